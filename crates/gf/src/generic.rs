@@ -1,0 +1,153 @@
+//! The dot product, written once for every vector width.
+//!
+//! Everything here is inlined into a `#[target_feature]` entry point. Closures would not inherit those features, so
+//! there are none around vector operations.
+
+use std::ops::Range;
+
+use crate::scalar::Byte;
+
+/// The arguments of a dot product. All buffers have one length, and the matrix is `outputs` by `inputs`.
+pub(crate) struct Job<'a, 'b> {
+    pub(crate) matrix: &'a [u8],
+    pub(crate) inputs: &'a [&'a [u8]],
+    pub(crate) outputs: &'a mut [&'b mut [u8]],
+    pub(crate) accumulate: bool,
+}
+
+/// A register of field elements. Every method needs the implementor's instruction set, and pointers that are valid
+/// for `BYTES` bytes.
+pub(crate) trait Vector: Copy {
+    const BYTES: usize;
+
+    unsafe fn zero() -> Self;
+    unsafe fn load(from: *const u8) -> Self;
+    unsafe fn store(self, to: *mut u8);
+    unsafe fn add(self, other: Self) -> Self;
+    unsafe fn mul(self, factor: u8) -> Self;
+}
+
+/// Outputs that are computed in one pass over the inputs. With two vectors each, their sums fit 16 registers.
+const GROUP: usize = 4;
+
+/// Bytes of each buffer that all groups finish before moving on, so that later groups find the inputs in cache.
+const TILE: usize = 4096;
+
+/// # Safety
+/// The processor has `V`'s instruction set, and the job has the shape that [`Job`] describes.
+#[inline(always)]
+pub(crate) unsafe fn dot<V: Vector>(job: Job<'_, '_>) {
+    let Job { matrix, inputs, outputs, accumulate } = job;
+    let len = outputs[0].len();
+    let tile = if outputs.len() > GROUP { TILE } else { len.max(1) };
+    for start in (0..len).step_by(tile) {
+        let span = start..len.min(start + tile);
+        for (group, outputs) in outputs.chunks_mut(GROUP).enumerate() {
+            let matrix = &matrix[group * GROUP * inputs.len()..];
+            let job = Job { matrix, inputs, outputs, accumulate };
+            // SAFETY: passed on from the caller; the span lies within every buffer.
+            unsafe {
+                match job.outputs.len() {
+                    1 => rows::<V, 1, 4>(job, span.clone()),
+                    2 => rows::<V, 2, 4>(job, span.clone()),
+                    3 => rows::<V, 3, 2>(job, span.clone()),
+                    _ => rows::<V, GROUP, 2>(job, span.clone()),
+                }
+            }
+        }
+    }
+}
+
+/// Covers `span` of `N` outputs with steps of `UNROLL` vectors, then of one, then of one byte.
+#[inline(always)]
+unsafe fn rows<V: Vector, const N: usize, const UNROLL: usize>(job: Job<'_, '_>, span: Range<usize>) {
+    let outputs: [*mut u8; N] = std::array::from_fn(|row| job.outputs[row].as_mut_ptr());
+    // SAFETY: passed on from the caller.
+    unsafe {
+        let at = sweep::<V, N, UNROLL>(&job, outputs, span.start, span.end);
+        let at = sweep::<V, N, 1>(&job, outputs, at, span.end);
+        sweep::<Byte, N, 1>(&job, outputs, at, span.end);
+    }
+}
+
+/// Takes as many whole steps as fit before `end`, and returns where it stopped.
+#[inline(always)]
+#[allow(clippy::needless_range_loop)]
+unsafe fn sweep<V: Vector, const N: usize, const UNROLL: usize>(
+    job: &Job<'_, '_>,
+    outputs: [*mut u8; N],
+    mut at: usize,
+    end: usize,
+) -> usize {
+    let (matrix, inputs, accumulate) = (job.matrix, job.inputs, job.accumulate);
+    while end - at >= UNROLL * V::BYTES {
+        // SAFETY: the step ends at or before `end`, which is within every buffer, and the matrix has N whole rows.
+        unsafe {
+            let mut sums = [[V::zero(); UNROLL]; N];
+            if accumulate {
+                for row in 0..N {
+                    for lane in 0..UNROLL {
+                        sums[row][lane] = V::load(outputs[row].add(at + lane * V::BYTES));
+                    }
+                }
+            }
+            for (column, input) in inputs.iter().enumerate() {
+                for lane in 0..UNROLL {
+                    let value = V::load(input.as_ptr().add(at + lane * V::BYTES));
+                    for row in 0..N {
+                        let factor = *matrix.get_unchecked(row * inputs.len() + column);
+                        sums[row][lane] = sums[row][lane].add(value.mul(factor));
+                    }
+                }
+            }
+            for row in 0..N {
+                for lane in 0..UNROLL {
+                    sums[row][lane].store(outputs[row].add(at + lane * V::BYTES));
+                }
+            }
+        }
+        at += UNROLL * V::BYTES;
+    }
+    at
+}
+
+/// Implements [`Vector`] for a new wrapper of a register type, from one expression for each operation.
+macro_rules! vector {
+    ($name:ident($register:ty), $zero:expr, $load:path, $store:path, $add:path, |$value:ident, $factor:ident| $mul:expr) => {
+        #[derive(Clone, Copy)]
+        pub(crate) struct $name($register);
+
+        // The trait's methods are unsafe as a whole, for the reasons that it gives.
+        #[allow(unsafe_op_in_unsafe_fn)]
+        impl $crate::generic::Vector for $name {
+            const BYTES: usize = size_of::<$register>();
+
+            #[inline(always)]
+            unsafe fn zero() -> Self {
+                Self($zero)
+            }
+
+            #[inline(always)]
+            unsafe fn load(from: *const u8) -> Self {
+                Self($load(from.cast()))
+            }
+
+            #[inline(always)]
+            unsafe fn store(self, to: *mut u8) {
+                $store(to.cast(), self.0)
+            }
+
+            #[inline(always)]
+            unsafe fn add(self, other: Self) -> Self {
+                Self($add(self.0, other.0))
+            }
+
+            #[inline(always)]
+            unsafe fn mul(self, $factor: u8) -> Self {
+                let $value = self.0;
+                Self($mul)
+            }
+        }
+    };
+}
+pub(crate) use vector;

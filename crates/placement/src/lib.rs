@@ -1,0 +1,15 @@
+//! Where a stripe's chunks go: the topology of nodes and failure domains, and the rules that deal stripes over it.
+//!
+//! Everything here is a pure function of its arguments, so every gateway deals stripe `n` the same way.
+
+mod d3;
+mod even;
+mod labels;
+mod orthogonal;
+mod placer;
+mod stand_in;
+mod topology;
+
+pub use labels::{LabelKeys, RACK_LABEL, ZONE_LABEL};
+pub use placer::{Placement, PlacementError, Placer, Shape};
+pub use topology::{Domain, DomainId, FailureDomain, Location, Member, NodeId, Topology};

@@ -1,0 +1,170 @@
+use std::{fmt, str::FromStr};
+
+use rand::{SeedableRng, rngs::ChaCha8Rng, seq::SliceRandom};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Domain, FailureDomain, NodeId, Topology,
+    d3::{D3, group_sizes},
+    even::Even,
+    stand_in,
+};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Placement {
+    /// The fewest failure domains for each stripe, with even load: D³ where it fits, the even rule elsewhere.
+    D3,
+    /// Any nodes that keep the stripe safe. The papers' baseline.
+    Random,
+}
+
+impl Placement {
+    pub const ALL: [Placement; 2] = [Self::D3, Self::Random];
+}
+
+impl FromStr for Placement {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        Self::ALL.into_iter().find(|rule| text.eq_ignore_ascii_case(&rule.to_string())).ok_or_else(|| {
+            format!("unknown placement {text:?}; use one of {}", Self::ALL.map(|rule| rule.to_string()).join(", "))
+        })
+    }
+}
+
+impl fmt::Display for Placement {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::D3 => "d3",
+            Self::Random => "random",
+        })
+    }
+}
+
+/// What placement needs to know of a code.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Shape {
+    pub chunks: usize,
+    pub data: usize,
+    /// Any this many chunks may be lost.
+    pub tolerance: usize,
+    /// This many failure domains may be lost at once.
+    pub tolerate: usize,
+}
+
+impl Shape {
+    /// The most chunks of a stripe that one failure domain may hold.
+    pub fn per_domain(&self) -> usize {
+        self.tolerance.checked_div(self.tolerate).unwrap_or(0)
+    }
+
+    pub(crate) fn room(&self, domain: &Domain) -> usize {
+        self.per_domain().min(domain.nodes.len())
+    }
+}
+
+#[derive(Clone, Debug, thiserror::Error, PartialEq, Eq)]
+pub enum PlacementError {
+    #[error(
+        "the code survives {tolerance} lost chunks, so it cannot tolerate {tolerate} lost failure domains; \
+         tolerate between 1 and {tolerance}, or choose a code with more parity"
+    )]
+    Tolerate { tolerance: usize, tolerate: usize },
+    #[error(
+        "a stripe has {chunks} chunks, with at most {per_domain} in a {level} and one on a node, but the {nodes} nodes \
+         in {domains} {level}s have room for {room}; add {level}s or nodes, or choose a narrower code"
+    )]
+    TooSmall { chunks: usize, per_domain: usize, level: FailureDomain, nodes: usize, domains: usize, room: usize },
+    #[error("only {live} nodes can take writes, too few for a stripe to survive the loss of one more")]
+    TooFewLive { live: usize },
+}
+
+enum Rule {
+    D3(D3),
+    Even(Box<Even>),
+    Random,
+}
+
+/// Deals stripes over one topology.
+pub struct Placer {
+    topology: Topology,
+    shape: Shape,
+    rule: Rule,
+}
+
+impl Placer {
+    pub fn new(topology: Topology, shape: Shape, placement: Placement) -> Result<Self, PlacementError> {
+        let groups = group_sizes(shape.chunks, fewest_domains(&topology, &shape)?);
+        let rule = match placement {
+            Placement::Random => Rule::Random,
+            Placement::D3 => match D3::new(&topology, groups.clone()) {
+                Some(d3) => Rule::D3(d3),
+                None => Rule::Even(Box::new(Even::new(&topology, groups))),
+            },
+        };
+        Ok(Self { topology, shape, rule })
+    }
+
+    pub fn topology(&self) -> &Topology {
+        &self.topology
+    }
+
+    /// The rule in force: `d3`, `even` or `random`.
+    pub fn rule(&self) -> &'static str {
+        match self.rule {
+            Rule::D3(_) => "d3",
+            Rule::Even(_) => "even",
+            Rule::Random => "random",
+        }
+    }
+
+    /// The node of each chunk of the stripe with this number. Asking in rising order is fastest.
+    pub fn place(&mut self, ordinal: u64) -> Vec<NodeId> {
+        match &mut self.rule {
+            Rule::D3(d3) => d3.place(ordinal),
+            Rule::Even(even) => even.place(&self.topology, &self.shape, ordinal),
+            Rule::Random => self.place_at_random(ordinal),
+        }
+    }
+
+    /// `home`, which [`Placer::place`] gave, with stand-ins for the nodes that are not `live`.
+    pub fn stand_in(
+        &self,
+        home: &[NodeId],
+        ordinal: u64,
+        live: impl Fn(NodeId) -> bool,
+    ) -> Result<Vec<NodeId>, PlacementError> {
+        stand_in::choose(&self.topology, &self.shape, home, ordinal, live)
+    }
+
+    fn place_at_random(&self, ordinal: u64) -> Vec<NodeId> {
+        let mut nodes: Vec<NodeId> = self.topology.nodes().collect();
+        nodes.shuffle(&mut ChaCha8Rng::seed_from_u64(ordinal));
+        let mut held = vec![0; self.topology.domains().len()];
+        let fits = |&node: &NodeId| {
+            let held = &mut held[self.topology.domain_of(node).0];
+            *held += 1;
+            *held <= self.shape.per_domain()
+        };
+        nodes.into_iter().filter(fits).take(self.shape.chunks).collect()
+    }
+}
+
+fn fewest_domains(topology: &Topology, shape: &Shape) -> Result<usize, PlacementError> {
+    if shape.per_domain() == 0 {
+        return Err(PlacementError::Tolerate { tolerance: shape.tolerance, tolerate: shape.tolerate });
+    }
+    let mut rooms: Vec<usize> = topology.domains().iter().map(|domain| shape.room(domain)).collect();
+    rooms.sort_unstable_by(|a, b| b.cmp(a));
+    (1..=rooms.len()).find(|&count| rooms[..count].iter().sum::<usize>() >= shape.chunks).ok_or(
+        PlacementError::TooSmall {
+            chunks: shape.chunks,
+            per_domain: shape.per_domain(),
+            level: topology.level(),
+            nodes: topology.nodes().len(),
+            domains: rooms.len(),
+            room: rooms.iter().sum(),
+        },
+    )
+}

@@ -1,0 +1,166 @@
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fmt,
+    str::FromStr,
+};
+
+use serde::{Deserialize, Serialize};
+
+/// The level at which a stripe must survive a loss.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum FailureDomain {
+    Rack,
+    Zone,
+    Node,
+}
+
+impl FromStr for FailureDomain {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        [Self::Rack, Self::Zone, Self::Node]
+            .into_iter()
+            .find(|level| text.eq_ignore_ascii_case(&level.to_string()))
+            .ok_or_else(|| format!("unknown failure domain {text:?}; use rack, zone or node"))
+    }
+}
+
+impl fmt::Display for FailureDomain {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Rack => "rack",
+            Self::Zone => "zone",
+            Self::Node => "node",
+        })
+    }
+}
+
+/// Where a node stands. A part that is not known is empty.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Location {
+    pub zone: String,
+    pub rack: String,
+}
+
+impl Location {
+    pub fn rack(rack: impl Into<String>) -> Self {
+        Self { zone: String::new(), rack: rack.into() }
+    }
+
+    /// Whether this says which failure domain the node is in.
+    pub fn names(&self, level: FailureDomain) -> bool {
+        match level {
+            FailureDomain::Rack => !self.rack.is_empty(),
+            FailureDomain::Zone => !self.zone.is_empty(),
+            FailureDomain::Node => true,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Member {
+    pub name: String,
+    pub location: Location,
+}
+
+/// A node's position in one [`Topology`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct NodeId(pub usize);
+
+/// A failure domain's position in one [`Topology`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct DomainId(pub usize);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Domain {
+    pub name: String,
+    pub nodes: Vec<NodeId>,
+}
+
+/// Nodes grouped into failure domains. The order of both depends only on their names.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Topology {
+    level: FailureDomain,
+    nodes: Vec<(Member, DomainId)>,
+    domains: Vec<Domain>,
+    by_name: BTreeMap<String, NodeId>,
+}
+
+/// Puts `r9` before `r10`.
+fn natural(name: &str) -> (usize, String) {
+    (name.len(), name.to_owned())
+}
+
+impl Topology {
+    /// Of members with one name, the last counts.
+    pub fn new(level: FailureDomain, members: impl IntoIterator<Item = Member>) -> Self {
+        let members: BTreeMap<_, _> = members.into_iter().map(|member| (natural(&member.name), member)).collect();
+        let mut zones_of_rack = BTreeMap::<String, BTreeSet<String>>::new();
+        for Member { location, .. } in members.values() {
+            zones_of_rack.entry(location.rack.clone()).or_default().insert(location.zone.clone());
+        }
+        let mut grouped = BTreeMap::<_, Vec<Member>>::new();
+        for member in members.into_values() {
+            let Location { zone, rack } = &member.location;
+            let name = match level {
+                FailureDomain::Rack if zones_of_rack[rack].len() > 1 => format!("{zone}/{rack}"),
+                FailureDomain::Rack => rack.clone(),
+                FailureDomain::Zone => zone.clone(),
+                FailureDomain::Node => member.name.clone(),
+            };
+            grouped.entry(natural(&name)).or_default().push(member);
+        }
+        let mut topology = Self { level, nodes: Vec::new(), domains: Vec::new(), by_name: BTreeMap::new() };
+        for ((_, name), members) in grouped {
+            let (id, first) = (DomainId(topology.domains.len()), topology.nodes.len());
+            topology.domains.push(Domain { name, nodes: (first..first + members.len()).map(NodeId).collect() });
+            topology.nodes.extend(members.into_iter().map(|member| (member, id)));
+        }
+        topology.by_name = topology.nodes().map(|node| (topology.name(node).to_owned(), node)).collect();
+        topology
+    }
+
+    /// Racks `r1`, `r2`, ... of the given sizes, with nodes `r1n1`, `r1n2`, ...
+    pub fn of_racks(sizes: &[usize]) -> Self {
+        let members = (1..).zip(sizes).flat_map(|(rack, &size)| {
+            (1..=size).map(move |node| Member {
+                name: format!("r{rack}n{node}"),
+                location: Location::rack(format!("r{rack}")),
+            })
+        });
+        Self::new(FailureDomain::Rack, members)
+    }
+
+    pub fn level(&self) -> FailureDomain {
+        self.level
+    }
+
+    pub fn nodes(&self) -> impl ExactSizeIterator<Item = NodeId> + Clone + use<> {
+        (0..self.nodes.len()).map(NodeId)
+    }
+
+    pub fn domains(&self) -> &[Domain] {
+        &self.domains
+    }
+
+    pub fn domain(&self, id: DomainId) -> &Domain {
+        &self.domains[id.0]
+    }
+
+    pub fn domain_of(&self, node: NodeId) -> DomainId {
+        self.nodes[node.0].1
+    }
+
+    pub fn member(&self, node: NodeId) -> &Member {
+        &self.nodes[node.0].0
+    }
+
+    pub fn name(&self, node: NodeId) -> &str {
+        &self.member(node).name
+    }
+
+    pub fn find(&self, name: &str) -> Option<NodeId> {
+        self.by_name.get(name).copied()
+    }
+}

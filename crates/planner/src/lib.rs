@@ -1,0 +1,19 @@
+//! Turns lost chunks into plans: trees whose leaves read symbols, whose inner nodes add weighted inputs, and whose
+//! root stores the result or answers a read.
+//!
+//! A method only chooses the tree. [`Plan::weave`] then works out every coefficient, the same way for all methods.
+//! There is no I/O and no clock here, and randomness comes from the caller's seed.
+
+mod auto;
+mod baseline;
+mod method;
+mod plan;
+mod read;
+mod stripe;
+mod traffic;
+
+pub use method::{Method, Planned, Stuck, Unsuited, plan};
+pub use plan::{Plan, Step, Transfer};
+pub use read::plan_read;
+pub use stripe::{Damaged, Site};
+pub use traffic::Traffic;

@@ -1,0 +1,35 @@
+use reweave_codes::{ChunkSet, Symbol};
+use reweave_placement::{DomainId, Topology};
+
+use crate::{Damaged, Step, plan::Hop};
+
+/// The step by which a reader in the domain `near` gets the symbols `want` of chunks that it cannot read. It asks as
+/// few domains as it can, and each sends one sum. `turn` varies the helpers from one read to the next.
+pub fn plan_read(
+    topology: &Topology,
+    stripe: &Damaged,
+    want: &[Symbol],
+    near: Option<DomainId>,
+    turn: usize,
+) -> Option<Step> {
+    let lost: ChunkSet = want.iter().map(|symbol| symbol.chunk).collect();
+    let mut groups = stripe.groups(topology);
+    let count = groups.len().max(1);
+    groups.rotate_left(turn % count);
+    groups.sort_by_key(|group| (Some(group.domain) != near, std::cmp::Reverse(group.chunks.len())));
+    // In a code with local groups, the order of the indexes finds the local repair.
+    let helpers = match stripe.code.is_mds() {
+        true => stripe.needed(groups.iter().flat_map(|group| group.chunks.iter()), lost)?,
+        false => stripe.needed(stripe.readable.iter(), lost)?,
+    };
+    let mut tree = Hop::default();
+    for group in &groups {
+        let chunks = group.chunks & helpers;
+        if Some(group.domain) == near {
+            tree.inputs.extend(Hop::star(&stripe.nodes, chunks).inputs);
+        } else if let Some(hub) = chunks.iter().nth(turn % chunks.len().max(1)) {
+            tree.inputs.push(Hop::hub(&stripe.nodes, chunks, hub));
+        }
+    }
+    tree.weave(&stripe.code, want, None)
+}
