@@ -1,0 +1,96 @@
+//! The messages of etcd's v3 API that we use, with only the fields that we use.
+
+use prost::{Message, Oneof};
+
+#[derive(Clone, Message)]
+pub(super) struct Header {
+    #[prost(uint64, tag = "2")]
+    pub member_id: u64,
+    #[prost(int64, tag = "3")]
+    pub revision: i64,
+}
+
+#[derive(Clone, Message)]
+pub(super) struct KeyValue {
+    #[prost(bytes, tag = "1")]
+    pub key: Vec<u8>,
+    #[prost(int64, tag = "3")]
+    pub mod_revision: i64,
+    #[prost(bytes, tag = "5")]
+    pub value: Vec<u8>,
+}
+
+#[derive(Clone, Message)]
+pub(super) struct RangeRequest {
+    #[prost(bytes, tag = "1")]
+    pub key: Vec<u8>,
+    #[prost(bytes, tag = "2")]
+    pub range_end: Vec<u8>,
+    #[prost(int64, tag = "3")]
+    pub limit: i64,
+}
+
+#[derive(Clone, Message)]
+pub(super) struct RangeResponse {
+    #[prost(message, required, tag = "1")]
+    pub header: Header,
+    #[prost(message, repeated, tag = "2")]
+    pub kvs: Vec<KeyValue>,
+}
+
+pub(super) const EQUAL: i32 = 0;
+pub(super) const GREATER: i32 = 1;
+pub(super) const MOD_REVISION: i32 = 2;
+
+#[derive(Clone, Message)]
+pub(super) struct Compare {
+    #[prost(int32, tag = "1")]
+    pub result: i32,
+    #[prost(int32, tag = "2")]
+    pub target: i32,
+    #[prost(bytes, tag = "3")]
+    pub key: Vec<u8>,
+    #[prost(int64, optional, tag = "6")]
+    pub mod_revision: Option<i64>,
+    #[prost(bytes, tag = "64")]
+    pub range_end: Vec<u8>,
+}
+
+/// A put, or with no value a delete.
+#[derive(Clone, Message)]
+pub(super) struct Write {
+    #[prost(bytes, tag = "1")]
+    pub key: Vec<u8>,
+    #[prost(bytes, tag = "2")]
+    pub value: Vec<u8>,
+}
+
+#[derive(Clone, Oneof)]
+pub(super) enum Operation {
+    #[prost(message, tag = "2")]
+    Put(Write),
+    #[prost(message, tag = "3")]
+    Delete(Write),
+}
+
+#[derive(Clone, Message)]
+pub(super) struct RequestOp {
+    #[prost(oneof = "Operation", tags = "2, 3")]
+    pub operation: Option<Operation>,
+}
+
+#[derive(Clone, Message)]
+pub(super) struct TxnRequest {
+    #[prost(message, repeated, tag = "1")]
+    pub compare: Vec<Compare>,
+    #[prost(message, repeated, tag = "2")]
+    pub success: Vec<RequestOp>,
+}
+
+#[derive(Clone, Message)]
+pub(super) struct TxnResponse {
+    #[prost(message, required, tag = "1")]
+    pub header: Header,
+    #[prost(bool, tag = "2")]
+    pub succeeded: bool,
+}

@@ -1,0 +1,93 @@
+use std::collections::BTreeMap;
+
+use reweave_types::{BlobId, StripeId, UploadId};
+use serde::{Deserialize, Serialize};
+
+use super::record;
+use crate::Batch;
+
+/// A run of bytes in one row of a stripe. A row's bytes fill the payloads of its first data cell, then of its second,
+/// and so on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Extent {
+    pub stripe: StripeId,
+    /// The number of the row's first block.
+    pub row: u32,
+    /// Blocks in each of the row's cells.
+    pub height: u16,
+    pub offset: u32,
+    pub len: u32,
+}
+
+/// Consecutive extents of a blob, keyed by the blob and the offset in it at which they end.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct BlobPage {
+    pub extents: Vec<Extent>,
+}
+record!(BlobPage, (BlobId, u64));
+
+/// A blob's page has this many bytes in a stripe. Keyed by the stripe and the page's key.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Reference {
+    pub bytes: u64,
+}
+record!(Reference, (StripeId, BlobId, u64));
+
+impl BlobPage {
+    /// Small enough for a page, a reference for each extent, and their replacements to share a batch.
+    pub const MAX_EXTENTS: usize = 32;
+
+    pub fn bytes(&self) -> u64 {
+        self.extents.iter().map(|extent| u64::from(extent.len)).sum()
+    }
+
+    fn by_stripe(&self) -> BTreeMap<StripeId, u64> {
+        let mut bytes = BTreeMap::new();
+        self.extents.iter().for_each(|extent| *bytes.entry(extent.stripe).or_default() += u64::from(extent.len));
+        bytes
+    }
+
+    /// Writes the page and its references. A stripe without references may be removed, so each must still exist.
+    pub fn link(&self, blob: BlobId, end: u64) -> Batch {
+        self.by_stripe().into_iter().fold(Batch::default().put(&(blob, end), self), |batch, (stripe, bytes)| {
+            batch.exists::<super::Stripe>(&stripe).put(&(stripe, blob, end), &Reference { bytes })
+        })
+    }
+
+    /// Deletes the page and its references.
+    pub fn unlink(&self, blob: BlobId, end: u64) -> Batch {
+        let batch = Batch::default().delete::<Self>(&(blob, end));
+        self.by_stripe().into_keys().fold(batch, |batch, stripe| batch.delete::<Reference>(&(stripe, blob, end)))
+    }
+}
+
+/// A blob has pages, but its upload has not finished. The writer touches this with each page and removes it when an
+/// object or part claims the blob; one that stays untouched becomes garbage.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Unclaimed;
+record!(Unclaimed, BlobId);
+
+/// Records that nothing names any more. They are kept for a while, for the sake of reads in progress.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Garbage {
+    Blob(BlobId),
+    /// The manifest of an object, and the blobs in it.
+    Manifest(UploadId),
+    /// The part records of an upload that has ended, and the blobs of all but the parts with these numbers.
+    Parts {
+        upload: UploadId,
+        kept: Vec<u16>,
+    },
+}
+record!(Garbage, (u8, u128));
+
+impl Batch {
+    pub fn discard(self, garbage: Garbage) -> Self {
+        let key = match &garbage {
+            Garbage::Blob(blob) => (0, blob.0),
+            Garbage::Manifest(upload) => (1, upload.0),
+            Garbage::Parts { upload, .. } => (2, upload.0),
+        };
+        self.put(&key, &garbage)
+    }
+}

@@ -1,0 +1,67 @@
+use reweave_codes::Code;
+use reweave_placement::{FailureDomain, Location, Placement, Shape};
+use reweave_types::{ClusterId, VolumeId};
+use serde::{Deserialize, Serialize};
+
+use super::record;
+
+/// How new stripes are made. Stripes that exist record all that they need themselves.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Settings {
+    pub code: Code,
+    pub placement: Placement,
+    pub failure_domain: FailureDomain,
+    /// How many failure domains may be lost at once.
+    pub tolerate: u8,
+    pub chunk_bytes: u64,
+}
+
+impl Settings {
+    pub const MIN_CHUNK_BYTES: u64 = 4 << 10;
+    pub const MAX_CHUNK_BYTES: u64 = 4 << 30;
+
+    pub fn shape(&self) -> Shape {
+        let code = &self.code;
+        Shape {
+            chunks: code.chunks(),
+            data: code.data_chunks(),
+            tolerance: code.tolerance(),
+            tolerate: self.tolerate.into(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Cluster {
+    pub id: ClusterId,
+    pub settings: Settings,
+}
+record!(Cluster, ());
+
+/// Written by each coordinator as it starts. Its later commits require this record to be unchanged.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Leader;
+record!(Leader, ());
+
+/// Keyed by the node's name.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Node {
+    /// As it was when the node joined.
+    pub location: Location,
+    /// The host and port of its peer service.
+    pub address: String,
+    /// What it had attached when it last started.
+    pub volumes: Vec<VolumeId>,
+    /// It takes no new chunks.
+    pub draining: bool,
+}
+record!(Node, String);
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Volume {
+    /// Where it was last attached.
+    pub node: String,
+    /// A blank disk took its place, or its node was removed, so there is no point in waiting for it.
+    pub gone: bool,
+}
+record!(Volume, VolumeId);

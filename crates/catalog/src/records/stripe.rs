@@ -1,0 +1,63 @@
+use reweave_codes::Code;
+use reweave_types::{ChunkId, CopyId, StripeId, VolumeId};
+use serde::{Deserialize, Serialize};
+
+use super::record;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "Unchecked")]
+pub struct Stripe {
+    pub code: Code,
+    /// The most blocks that each symbol can have.
+    pub capacity: u32,
+    /// The committed blocks of each symbol. Files may be longer.
+    pub blocks: u32,
+    /// The gateway that appends to it, or `None` once it is sealed. Any change to the record by someone else fails
+    /// that gateway's next commit, and so ends its appends.
+    pub writer: Option<String>,
+    pub chunks: Vec<Chunk>,
+}
+record!(Stripe, StripeId);
+
+#[derive(Deserialize)]
+struct Unchecked(Code, u32, u32, Option<String>, Vec<Chunk>);
+
+impl TryFrom<Unchecked> for Stripe {
+    type Error = &'static str;
+
+    fn try_from(Unchecked(code, capacity, blocks, writer, chunks): Unchecked) -> Result<Self, Self::Error> {
+        let sound = chunks.len() == code.chunks() && blocks <= capacity && capacity > 0;
+        sound.then_some(Self { code, capacity, blocks, writer, chunks }).ok_or("the stripe contradicts its code")
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Chunk {
+    pub volume: VolumeId,
+    pub copy: CopyId,
+    /// The checksum of its committed blocks, as they were first written.
+    pub digest: u64,
+    /// Its file is known to be missing or corrupt.
+    pub damaged: bool,
+}
+
+impl Stripe {
+    pub fn chunk_id(&self, stripe: StripeId, index: usize) -> ChunkId {
+        ChunkId { stripe, index: index as u8, copy: self.chunks[index].copy }
+    }
+}
+
+/// The number that the next stripe takes. It is raised in the batch that makes the stripe.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NextStripe(pub StripeId);
+record!(NextStripe, ());
+
+/// A reader found this chunk missing or corrupt. The coordinator checks the report and marks the stripe.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Damage;
+record!(Damage, ChunkId);
+
+/// This file is no stripe's chunk and never will be again. Nothing else allows a chunk to be deleted.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Dead;
+record!(Dead, (VolumeId, ChunkId));

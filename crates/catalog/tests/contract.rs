@@ -1,0 +1,111 @@
+//! What every backend must do. `make e2e` also runs this against a real etcd, whose address it sets.
+#![allow(clippy::unwrap_used)]
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
+use reweave_catalog::*;
+
+fn span(start: &[u8], end: &[u8]) -> Span {
+    Span { start: start.to_vec(), end: end.to_vec(), narrow: false }
+}
+
+fn puts(keys: impl IntoIterator<Item = Vec<u8>>, value: &[u8]) -> Batch {
+    Batch { checks: Vec::new(), writes: keys.into_iter().map(|key| (key, Some(value.to_vec()))).collect() }
+}
+
+async fn agrees_with_a_map(store: &dyn Store) {
+    let mut rng = ChaCha8Rng::seed_from_u64(1);
+    let key = |rng: &mut ChaCha8Rng| -> Vec<u8> {
+        [b'm']
+            .into_iter()
+            .chain((0..rng.random_range(0..3)).map(|_| [0, 1, b'/', 0xff][rng.random_range(0..4)]))
+            .collect()
+    };
+    let mut model = BTreeMap::<Vec<u8>, Entry>::new();
+    let mut outcomes = [0; 2];
+    for round in 0..400u32 {
+        let (a, b, limit) = (key(&mut rng), key(&mut rng), rng.random_range(0..9));
+        let within: Vec<Entry> = model.values().filter(|entry| a <= entry.key && entry.key < b).cloned().collect();
+        assert_eq!(store.get(&a).await.unwrap().as_ref(), model.get(&a));
+        assert_eq!(store.range(&span(&a, &b), limit).await.unwrap(), within[..limit.min(within.len())]);
+
+        let revision = |key: &Vec<u8>| model.get(key).map(|entry| entry.revision);
+        let (check, holds) = match round % 4 {
+            0 => (Check::Is(a.clone(), revision(&a)), true),
+            1 => (Check::Is(a.clone(), revision(&b)), revision(&a) == revision(&b)),
+            2 => (Check::Exists(a.clone()), model.contains_key(&a)),
+            _ => (Check::Empty(span(&a, &b)), within.is_empty()),
+        };
+        let writes: BTreeMap<_, _> =
+            (0..3).map(|_| (key(&mut rng), rng.random_bool(0.6).then(|| round.to_be_bytes().to_vec()))).collect();
+        let committed =
+            store.commit(Batch { checks: vec![check], writes: writes.clone().into_iter().collect() }).await.unwrap();
+        assert_eq!(committed.is_some(), holds, "round {round}");
+        outcomes[usize::from(holds)] += 1;
+        let Some(revision) = committed else { continue };
+        assert!(store.revision().await.unwrap() >= revision);
+        for (key, value) in writes {
+            let old = match value {
+                Some(value) => model.insert(key.clone(), Entry { key, value, revision }),
+                None => model.remove(&key),
+            };
+            assert!(old.is_none_or(|old| old.revision < revision));
+        }
+    }
+    assert!(outcomes.iter().all(|&count| count > 50));
+}
+
+async fn pages_through_many_keys(store: &dyn Store) {
+    let keys: Vec<Vec<u8>> = (0..6000u32).map(|number| format!("p{number:05}").into()).collect();
+    for group in keys.chunks(MAX_BATCH) {
+        store.commit(puts(group.to_vec(), b"")).await.unwrap().unwrap();
+    }
+    for (first, limit) in [(0, 1), (0, 1000), (777, 3000), (5990, 100), (0, 10_000)] {
+        let page = store.range(&span(&keys[first], b"q"), limit).await.unwrap();
+        assert!(page.iter().map(|entry| &entry.key).eq(keys[first..].iter().take(limit)));
+    }
+}
+
+async fn loses_no_update_in_a_race(store: Arc<dyn Store>) {
+    let add_ten = |store: Arc<dyn Store>| async move {
+        let mut added = 0;
+        while added < 10 {
+            let old = store.get(b"counter").await.unwrap();
+            let next = old.as_ref().map_or(0, |old| old.value[0]) + 1;
+            let batch =
+                puts([b"counter".to_vec()], &[next]).check(Check::Is(b"counter".to_vec(), old.map(|old| old.revision)));
+            added += usize::from(store.commit(batch).await.unwrap().is_some());
+        }
+    };
+    futures::future::try_join_all((0..8).map(|_| tokio::spawn(add_ten(store.clone())))).await.unwrap();
+    assert_eq!(store.get(b"counter").await.unwrap().unwrap().value, [80]);
+}
+
+async fn refuses_what_the_strictest_backend_would(store: &dyn Store) {
+    let too_many = puts((0..=MAX_BATCH).map(|at| vec![b'x', at as u8]), b"");
+    for batch in [too_many, puts([b"x".to_vec()], &vec![0; 2 << 20]), puts([b"x".to_vec(), b"x".to_vec()], b"")] {
+        assert!(matches!(store.commit(batch).await, Err(CatalogError::Refused(_))));
+    }
+    assert_eq!(store.range(&span(b"x", b"y"), 1).await.unwrap(), []);
+    assert!(store.commit(puts([b"x".to_vec()], &vec![0; 1_000_000])).await.unwrap().is_some());
+}
+
+async fn contract(store: Arc<dyn Store>) {
+    agrees_with_a_map(&*store).await;
+    pages_through_many_keys(&*store).await;
+    refuses_what_the_strictest_backend_would(&*store).await;
+    loses_no_update_in_a_race(store).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn redb_keeps_the_contract() {
+    let dir = tempfile::tempdir().unwrap();
+    contract(Arc::new(Embedded::open(&dir.path().join("catalog")).unwrap())).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs a server; `make e2e` starts one and runs this"]
+async fn etcd_keeps_the_contract() {
+    contract(Arc::new(Etcd::new(&std::env::var("REWEAVE_TEST_ETCD").unwrap(), None).unwrap())).await;
+}

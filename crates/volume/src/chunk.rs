@@ -1,0 +1,172 @@
+//! A chunk file is a header block and then one run of `capacity` blocks for each symbol. Each run fills from its
+//! start, and what is not yet written stays a hole.
+
+use std::sync::Arc;
+
+use reweave_types::{ChunkId, ClusterId, StripeId};
+use serde::{Deserialize, Serialize};
+
+use crate::{BLOCK, ChunkError, Column, Digest, DiskFile, Volume, volume};
+
+const MAGIC: &[u8; 8] = b"REWEAVE\0";
+const FORMAT: u32 = 1;
+
+/// A chunk and the shape of its file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ChunkSpec {
+    pub id: ChunkId,
+    pub symbols: u8,
+    /// The most blocks that each symbol can have.
+    pub capacity: u32,
+}
+
+impl ChunkSpec {
+    pub fn column(&self, cluster: ClusterId, part: u8) -> Column {
+        Column::new(cluster, self.id.stripe, self.id.index, part)
+    }
+
+    /// The header says which chunk this is, but not which copy: a copy of a file is the same chunk.
+    fn header(&self, cluster: ClusterId) -> Vec<u8> {
+        let StripeId(stripe) = self.id.stripe;
+        let mut header = [
+            &MAGIC[..],
+            &FORMAT.to_le_bytes(),
+            &cluster.0.to_le_bytes(),
+            &stripe.to_le_bytes(),
+            &[self.id.index, self.symbols],
+            &self.capacity.to_le_bytes(),
+        ]
+        .concat();
+        header.resize(BLOCK, 0);
+        header
+    }
+
+    fn offset(&self, part: u8, first: u32, bytes: usize) -> Result<u64, ChunkError> {
+        let end = u64::from(first) + (bytes / BLOCK) as u64;
+        if part >= self.symbols || end > self.capacity.into() || !bytes.is_multiple_of(BLOCK) {
+            return Err(ChunkError::Disk(format!("blocks {first} to {end} of symbol {part} are outside the chunk")));
+        }
+        Ok((1 + u64::from(part) * u64::from(self.capacity) + u64::from(first)) * BLOCK as u64)
+    }
+}
+
+#[derive(Clone)]
+pub struct ChunkReader {
+    volume: Volume,
+    spec: ChunkSpec,
+    file: Arc<dyn DiskFile>,
+}
+
+impl ChunkReader {
+    pub(crate) fn open(volume: &Volume, spec: ChunkSpec) -> Result<Self, ChunkError> {
+        let file = volume.disk().open(&volume::path(spec.id))?;
+        let mut header = vec![0; BLOCK];
+        file.read_at(&mut header, 0)?;
+        if header != spec.header(volume.cluster()) {
+            return Err(ChunkError::Corrupt("its header is damaged, or is another chunk's".into()));
+        }
+        Ok(Self { volume: volume.clone(), spec, file: file.into() })
+    }
+
+    /// Whether the file is long enough to hold `blocks` blocks of each symbol.
+    pub(crate) fn holds(&self, blocks: u32) -> Result<bool, ChunkError> {
+        Ok(blocks == 0 || self.file.size()? >= self.spec.offset(self.spec.symbols.saturating_sub(1), blocks, 0)?)
+    }
+
+    /// Fills `buffer` with verified blocks of one symbol, from number `first` on.
+    pub async fn read(&self, part: u8, first: u32, mut buffer: Vec<u8>) -> Result<(Vec<u8>, Digest), ChunkError> {
+        let (file, spec) = (self.file.clone(), self.spec);
+        self.volume
+            .run(move |volume| {
+                let offset = spec.offset(part, first, buffer.len())?;
+                file.read_at(&mut buffer, offset)?;
+                match spec.column(volume.cluster(), part).verify(first, &buffer) {
+                    Ok(digest) => Ok((buffer, digest)),
+                    Err(block) => Err(ChunkError::Corrupt(format!("block {block} fails its checksum"))),
+                }
+            })
+            .await
+    }
+}
+
+/// Appends to a new chunk. Its methods consume it on failure: after a failed write or sync nobody knows what the
+/// file holds, and a second sync could report success for pages that the kernel has dropped.
+pub struct ChunkWriter {
+    volume: Volume,
+    spec: ChunkSpec,
+    file: Box<dyn DiskFile>,
+    blocks: u32,
+    /// Where the file is until it is whole, if it is a copy of a chunk that exists.
+    draft: Option<String>,
+    named: bool,
+}
+
+impl ChunkWriter {
+    pub(crate) fn create(volume: &Volume, spec: ChunkSpec, draft: Option<String>) -> Result<Self, ChunkError> {
+        volume.disk().make_dir(&volume::shard(spec.id.stripe))?;
+        let file = volume.disk().create(draft.as_ref().unwrap_or(&volume::path(spec.id)))?;
+        let writer = Self { volume: volume.clone(), spec, file, blocks: 0, draft, named: false };
+        writer.file.write_at(&spec.header(volume.cluster()), 0)?;
+        Ok(writer)
+    }
+
+    /// Blocks written so far, in each symbol.
+    pub fn blocks(&self) -> u32 {
+        self.blocks
+    }
+
+    /// Writes each of `slices`, which holds equally many sealed blocks of every symbol, one symbol after another.
+    /// With `sync`, everything written so far is durable on return, and a draft takes its real name.
+    pub async fn append<B>(mut self, slices: Vec<B>, sync: bool) -> Result<Self, ChunkError>
+    where
+        B: AsRef<[u8]> + Send + 'static,
+    {
+        let volume = self.volume.clone();
+        volume
+            .run(move |_| {
+                slices.iter().try_for_each(|slice| self.write(slice.as_ref()))?;
+                if sync {
+                    self.sync()?;
+                }
+                Ok(self)
+            })
+            .await
+    }
+
+    fn write(&mut self, slice: &[u8]) -> Result<(), ChunkError> {
+        let symbols = usize::from(self.spec.symbols);
+        if slice.is_empty() || symbols == 0 || !slice.len().is_multiple_of(symbols * BLOCK) {
+            return Err(ChunkError::Disk(format!("{} bytes are not whole blocks of each symbol", slice.len())));
+        }
+        for (cell, part) in slice.chunks(slice.len() / symbols).zip(0..) {
+            self.file.write_at(cell, self.spec.offset(part, self.blocks, cell.len())?)?;
+        }
+        self.blocks += (slice.len() / symbols / BLOCK) as u32;
+        Ok(())
+    }
+
+    fn sync(&mut self) -> Result<(), ChunkError> {
+        self.file.sync()?;
+        if !self.named {
+            let disk = self.volume.disk();
+            if let Some(draft) = &self.draft {
+                disk.rename(draft, &volume::path(self.spec.id))?;
+            }
+            self.draft = None;
+            disk.sync_dir(&volume::shard(self.spec.id.stripe))?;
+            disk.sync_dir(volume::CHUNKS)?;
+            self.named = true;
+        }
+        Ok(())
+    }
+}
+
+impl Drop for ChunkWriter {
+    /// Nobody was told of a draft, so no record can name it. One that is left here goes when the volume next opens.
+    fn drop(&mut self) {
+        if let (Some(draft), Ok(runtime)) = (self.draft.take(), tokio::runtime::Handle::try_current()) {
+            let volume = self.volume.clone();
+            runtime.spawn(async move { volume.run(move |volume| Ok(volume.disk().remove(&draft)?)).await });
+        }
+    }
+}

@@ -1,0 +1,120 @@
+#![allow(clippy::unwrap_used)]
+
+use std::{fs, path::Path, sync::Arc};
+
+use reweave_types::{ChunkId, ClusterId, CopyId, StripeId};
+use reweave_volume::*;
+
+const CLUSTER: ClusterId = ClusterId(7);
+
+fn open(dir: &Path, cluster: ClusterId) -> Result<Volume, OpenError> {
+    Volume::open(Arc::new(LocalDisk::lock(dir)?), cluster)
+}
+
+fn spec(stripe: u64) -> ChunkSpec {
+    ChunkSpec { id: ChunkId { stripe: StripeId(stripe), index: 1, copy: CopyId(5) }, symbols: 2, capacity: 8 }
+}
+
+/// Two blocks of each of the two symbols.
+fn slice(spec: ChunkSpec, first: u32) -> Vec<u8> {
+    let mut slice: Vec<u8> = (0..4 * BLOCK).map(|at| (at % 253) as u8).collect();
+    for (cell, part) in slice.chunks_mut(2 * BLOCK).zip(0..) {
+        spec.column(CLUSTER, part).seal_data(first, cell);
+    }
+    slice
+}
+
+async fn store(volume: &Volume, spec: ChunkSpec) {
+    let writer = volume.create(spec, Purpose::Upload).await.unwrap();
+    assert_eq!(writer.append(vec![slice(spec, 0), slice(spec, 2)], true).await.unwrap().blocks(), 4);
+}
+
+async fn read(volume: &Volume, spec: ChunkSpec) -> Result<Vec<u8>, ChunkError> {
+    Ok(volume.read(spec).await?.read(1, 2, vec![0; 2 * BLOCK]).await?.0)
+}
+
+fn file(dir: &Path, stripe: u64) -> std::path::PathBuf {
+    dir.join(format!("chunks/0000000000000/{stripe:016x}-01-00000005.chunk"))
+}
+
+#[tokio::test]
+async fn chunks_outlive_a_restart_and_are_listed_in_pages() {
+    let dir = tempfile::tempdir().unwrap();
+    let volume = open(dir.path(), CLUSTER).unwrap();
+    for stripe in [5000, 2, 1, 1 << 40] {
+        store(&volume, spec(stripe)).await;
+    }
+    let id = volume.id();
+    assert!(matches!(open(dir.path(), CLUSTER), Err(OpenError::InUse)));
+    drop(volume);
+
+    let volume = open(dir.path(), CLUSTER).unwrap();
+    assert_eq!(volume.id(), id);
+    assert_eq!(read(&volume, spec(2)).await.unwrap(), slice(spec(2), 2)[2 * BLOCK..]);
+    assert_eq!(volume.list(None, 3).await.unwrap(), [1, 2, 5000].map(|stripe| spec(stripe).id));
+    assert_eq!(volume.list(Some(spec(5000).id), 3).await.unwrap(), [spec(1 << 40).id]);
+    for _ in 0..2 {
+        volume.delete(spec(2).id).await.unwrap();
+        assert_eq!(read(&volume, spec(2)).await, Err(ChunkError::Missing));
+    }
+}
+
+#[tokio::test]
+async fn flipped_short_empty_and_swapped_files_are_corrupt() {
+    let dir = tempfile::tempdir().unwrap();
+    let volume = open(dir.path(), CLUSTER).unwrap();
+    for stripe in [1, 2] {
+        store(&volume, spec(stripe)).await;
+    }
+    let (good, other) = (fs::read(file(dir.path(), 1)).unwrap(), fs::read(file(dir.path(), 2)).unwrap());
+    let mut flipped = good.clone();
+    flipped[good.len() - 100] ^= 4;
+    let grafted = [&good[..BLOCK], &other[BLOCK..]].concat();
+    for (bytes, seen_without_reading) in
+        [(flipped, false), (grafted, false), (good[..good.len() - 1].to_vec(), true), (vec![], true), (other, true)]
+    {
+        fs::write(file(dir.path(), 1), bytes).unwrap();
+        assert!(matches!(read(&volume, spec(1)).await, Err(ChunkError::Corrupt(_))));
+        assert_eq!(volume.check(spec(1), 4).await.is_err(), seen_without_reading);
+    }
+}
+
+#[tokio::test]
+async fn a_rebuilt_chunk_appears_only_when_it_is_whole() {
+    let dir = tempfile::tempdir().unwrap();
+    let volume = open(dir.path(), CLUSTER).unwrap();
+    let writer =
+        volume.create(spec(1), Purpose::Rebuild).await.unwrap().append(vec![slice(spec(1), 0)], false).await.unwrap();
+    assert_eq!(volume.list(None, 9).await.unwrap(), []);
+    writer.append(vec![slice(spec(1), 2)], true).await.unwrap();
+    assert_eq!(volume.check(spec(1), 4).await, Ok(()));
+}
+
+#[tokio::test]
+async fn a_vanished_directory_acknowledges_nothing_and_is_not_taken_for_lost_chunks() {
+    let dir = tempfile::tempdir().unwrap();
+    let volume = open(dir.path(), CLUSTER).unwrap();
+    let writer =
+        volume.create(spec(1), Purpose::Upload).await.unwrap().append(vec![slice(spec(1), 0)], true).await.unwrap();
+    fs::remove_dir_all(dir.path()).unwrap();
+    assert!(writer.append(vec![slice(spec(1), 2)], true).await.is_err());
+    assert!(matches!(read(&volume, spec(1)).await, Err(ChunkError::Disk(_))));
+    assert!(volume.delete(spec(1).id).await.is_err());
+}
+
+#[test]
+fn directories_that_are_not_ours_are_refused_and_left_alone() {
+    let cases = [
+        ("notes.txt", "mine", "not a Reweave volume"),
+        ("volume.json", "{", "damaged"),
+        ("volume.json", r#"{"format": 2}"#, "newer"),
+        ("volume.json", r#"{"format": 1, "cluster": "08", "volume": "01"}"#, "catalog restore"),
+    ];
+    for (name, text, cause) in cases {
+        let dir = tempfile::tempdir().unwrap();
+        fs::write(dir.path().join(name), text).unwrap();
+        assert!(open(dir.path(), CLUSTER).err().unwrap().to_string().contains(cause), "{cause}");
+        assert_eq!(fs::read_dir(dir.path()).unwrap().count(), 1);
+        assert_eq!(fs::read_to_string(dir.path().join(name)).unwrap(), text);
+    }
+}
