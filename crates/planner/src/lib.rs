@@ -7,12 +7,14 @@
 mod auto;
 mod baseline;
 mod method;
+mod moves;
 mod plan;
 mod read;
 mod stripe;
 mod traffic;
 
 pub use method::{Method, Planned, Stuck, Unsuited, plan};
+pub use moves::plan_moves;
 pub use plan::{Plan, Step, Transfer};
 pub use read::plan_read;
 pub use stripe::{Damaged, Site};

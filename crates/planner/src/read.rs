@@ -3,8 +3,8 @@ use reweave_placement::{DomainId, Topology};
 
 use crate::{Damaged, Step, plan::Hop};
 
-/// The step by which a reader in the domain `near` gets the symbols `want` of chunks that it cannot read. It asks as
-/// few domains as it can, and each sends one sum. `turn` varies the helpers from one read to the next.
+/// The step by which a reader in the domain `near` gets the symbols `want`. If it must decode, it asks as few domains
+/// as it can, and each sends one sum. `turn` varies the helpers from one read to the next.
 pub fn plan_read(
     topology: &Topology,
     stripe: &Damaged,
@@ -13,6 +13,9 @@ pub fn plan_read(
     turn: usize,
 ) -> Option<Step> {
     let lost: ChunkSet = want.iter().map(|symbol| symbol.chunk).collect();
+    if (lost - stripe.readable).is_empty() {
+        return Hop::star(&stripe.nodes, lost).weave(&stripe.code, want, Some(want));
+    }
     let mut groups = stripe.groups(topology);
     let count = groups.len().max(1);
     groups.rotate_left(turn % count);

@@ -105,7 +105,7 @@ impl<'a> Room<'a> {
 
     /// The nodes of `domain` that can be written and hold nothing of the stripe.
     pub(crate) fn free(&self, domain: DomainId) -> impl Iterator<Item = NodeId> + Clone {
-        let open = |node: NodeId| self.site.to.map_or(self.site.writable[node.0], |only| only == node);
+        let open = |node: NodeId| self.site.writable[node.0] && self.site.to.is_none_or(|only| only == node);
         let nodes = self.site.topology.domain(domain).nodes.iter().copied();
         nodes.filter(move |&node| open(node) && self.placed.iter().all(|&(_, other)| other != node))
     }

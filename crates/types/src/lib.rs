@@ -1,9 +1,11 @@
 //! The words that every other crate shares: identifiers, and sizes, rates and times as people type them.
 
 mod ids;
+mod root_key;
 mod units;
 
 pub use ids::{BlobId, BucketId, ChunkId, ClusterId, CopyId, StripeId, UploadId, VolumeId};
+pub use root_key::RootKey;
 pub use units::{Period, Rate, Size, UnitError};
 
 /// The most chunks that a stripe can have, so that a set of them fits one machine word.

@@ -1,0 +1,87 @@
+//! The admin API and its one page. Every route here needs the root credentials, as HTTP Basic authentication.
+
+mod page;
+
+use std::sync::Arc;
+
+use axum::{
+    Json, Router,
+    extract::{DefaultBodyLimit, Path, Request, State},
+    http::{StatusCode, header},
+    middleware::{self, Next},
+    response::{IntoResponse, Response},
+    routing::{get, put},
+};
+use base64::{Engine, prelude::BASE64_STANDARD};
+use reweave_types::RootKey;
+use subtle::ConstantTimeEq;
+
+use crate::{Control, ControlError, Job, JobSpec, KeyInfo, KeySpec, Status};
+
+type Reply<T> = Result<Json<T>, ControlError>;
+
+pub fn router(control: Control, root: RootKey) -> Router {
+    Router::new()
+        .route("/", get(page::show))
+        .route(
+            "/v1/status",
+            get(async |State(control): State<Control>| -> Reply<Status> { control.status().await.map(Json) }),
+        )
+        .route("/v1/jobs", get(async |State(control): State<Control>| Json(control.jobs())))
+        .route("/v1/jobs/{name}", get(get_job).put(put_job).delete(delete_job))
+        .route(
+            "/v1/keys",
+            get(async |State(control): State<Control>| -> Reply<Vec<KeyInfo>> { control.keys().await.map(Json) }),
+        )
+        .route("/v1/keys/{name}", put(put_key).delete(delete_key))
+        .layer(DefaultBodyLimit::max(1 << 20))
+        .layer(middleware::from_fn_with_state(Arc::new(root), authenticate))
+        .with_state(control)
+}
+
+async fn authenticate(State(root): State<Arc<RootKey>>, request: Request, next: Next) -> Response {
+    let given = request.headers().get(header::AUTHORIZATION).and_then(|value| value.as_bytes().strip_prefix(b"Basic "));
+    let given = given.and_then(|encoded| BASE64_STANDARD.decode(encoded).ok()).unwrap_or_default();
+    if given.ct_eq(format!("{}:{}", root.access_key, root.secret_key).as_bytes()).into() {
+        return next.run(request).await;
+    }
+    let challenge = [(header::WWW_AUTHENTICATE, r#"Basic realm="Reweave", charset="UTF-8""#)];
+    (StatusCode::UNAUTHORIZED, challenge, "the credentials are not this cluster's root access key and secret key")
+        .into_response()
+}
+
+impl IntoResponse for ControlError {
+    fn into_response(self) -> Response {
+        let status = match self {
+            Self::Invalid(_) => StatusCode::BAD_REQUEST,
+            Self::NotFound(_) => StatusCode::NOT_FOUND,
+            Self::Catalog(_) | Self::Deposed => StatusCode::SERVICE_UNAVAILABLE,
+        };
+        (status, self.to_string()).into_response()
+    }
+}
+
+async fn get_job(State(control): State<Control>, Path(name): Path<String>) -> Reply<Job> {
+    control.job(&name).map(Json)
+}
+
+async fn put_job(State(control): State<Control>, Path(name): Path<String>, Json(spec): Json<JobSpec>) -> Reply<Job> {
+    control.submit(&name, spec).await.map(Json)
+}
+
+async fn delete_job(State(control): State<Control>, Path(name): Path<String>) -> Reply<()> {
+    control.cancel(&name).await.map(Json)
+}
+
+async fn put_key(
+    State(control): State<Control>,
+    Path(name): Path<String>,
+    Json(spec): Json<KeySpec>,
+) -> Reply<KeyInfo> {
+    let (key, new) = control.put_key(&name, spec).await?;
+    Ok(Json(KeyInfo { secret_key: key.secret_key.filter(|_| new), ..key }))
+}
+
+async fn delete_key(State(control): State<Control>, Path(name): Path<String>) -> Reply<()> {
+    control.delete_key(&name).await.map(Json)
+}

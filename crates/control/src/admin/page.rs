@@ -1,0 +1,46 @@
+//! The read-only page for the person on call. It has no scripts and no outside assets.
+
+use askama::Template;
+use axum::{
+    extract::State,
+    http::{StatusCode, header},
+    response::{Html, IntoResponse, Response},
+};
+use reweave_types::{Period, Rate, Size};
+
+use crate::{Control, NodeReport, Report, Status};
+
+#[derive(Template)]
+#[template(path = "page.html")]
+struct Page {
+    status: Status,
+}
+
+impl Page {
+    fn racks(&self) -> impl Iterator<Item = &[NodeReport]> {
+        self.status.nodes.chunk_by(|a, b| a.rack == b.rack)
+    }
+
+    fn size(&self, bytes: &u64) -> Size {
+        Size(*bytes)
+    }
+
+    fn busiest(&self, report: &Report) -> u64 {
+        report.racks.values().map(|link| link.up.max(link.down)).max().unwrap_or(0).max(1)
+    }
+
+    fn pace(&self, report: &Report) -> String {
+        let left =
+            report.seconds_left.map(|seconds| format!(", {} left", Period(std::time::Duration::from_secs(seconds))));
+        format!("{}{}", Rate(report.bytes_per_second), left.unwrap_or_default())
+    }
+}
+
+pub(super) async fn show(State(control): State<Control>) -> Response {
+    let policy =
+        [(header::CONTENT_SECURITY_POLICY, "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'")];
+    match (Page { status: control.last_status() }).render() {
+        Ok(html) => (policy, Html(html)).into_response(),
+        Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()).into_response(),
+    }
+}

@@ -1,0 +1,199 @@
+use std::{ops::Deref, sync::Arc, time::Duration};
+
+use futures::future::join_all;
+use parking_lot::RwLock;
+use prometheus::Registry;
+use reweave_catalog::{
+    Batch, Catalog, CatalogError,
+    records::{Cluster, Node, Settings},
+};
+use reweave_datapath::{Members, Peers};
+use reweave_planner::Method;
+use reweave_types::{ClusterId, Rate, Size};
+use tokio::time::{Instant, sleep};
+
+use crate::{collect, expire, health::Health, inventory::Inventory, job::Jobs, ledger::Ledger, metrics::Metrics, reap};
+
+const OBSERVE_EVERY: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum ControlError {
+    #[error(transparent)]
+    Catalog(#[from] CatalogError),
+    #[error("another coordinator has taken over this cluster")]
+    Deposed,
+    /// The request is wrong, and nothing was changed.
+    #[error("{0}")]
+    Invalid(String),
+    #[error("{0}")]
+    NotFound(String),
+}
+
+/// When and how the loop acts unaided. It can be changed while the loop runs.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Policy {
+    pub auto_repair: bool,
+    /// How long a node may be silent before its chunks are rebuilt.
+    pub repair_after: Duration,
+    /// The same for a whole failure domain.
+    pub domain_repair_after: Duration,
+    pub method: Method,
+    /// The most that background work sends over each uplink, each way.
+    pub uplink_limit: Option<Rate>,
+    /// How long dead chunks and records are kept.
+    pub delete_grace: Duration,
+    /// How long a helper may give nothing before its plan is made again.
+    pub helper_patience: Duration,
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self {
+            auto_repair: true,
+            repair_after: Duration::from_secs(600),
+            domain_repair_after: Duration::from_secs(3600),
+            method: Method::Auto,
+            uplink_limit: None,
+            delete_grace: Duration::from_secs(600),
+            helper_patience: Duration::from_secs(10),
+        }
+    }
+}
+
+/// Makes the cluster's record, or gives the cluster that exists these settings for its new stripes.
+pub async fn establish(catalog: &Catalog, settings: &Settings) -> Result<ClusterId, ControlError> {
+    let (least, most) = (Settings::MIN_CHUNK_BYTES, Settings::MAX_CHUNK_BYTES);
+    if !(least..=most).contains(&settings.chunk_bytes) {
+        return Err(ControlError::Invalid(format!("the chunk size must be from {} to {}", Size(least), Size(most))));
+    }
+    loop {
+        let old = catalog.get::<Cluster>(&()).await?;
+        let id = old.as_ref().map_or_else(ClusterId::random, |old| old.id);
+        if let Some(old) = &old {
+            if old.settings == *settings {
+                return Ok(id);
+            }
+            let (was, wanted) = (old.settings.failure_domain, settings.failure_domain);
+            if was != wanted && !catalog.all::<Node>().await?.is_empty() {
+                return Err(ControlError::Invalid(format!(
+                    "this cluster's failure domain is {was} and cannot become {wanted}; set it back"
+                )));
+            }
+        }
+        let batch = Batch::default().expect::<Cluster>(&(), old.map(|old| old.revision));
+        if catalog.commit(batch.put(&(), &Cluster { id, settings: settings.clone() })).await?.is_some() {
+            return Ok(id);
+        }
+    }
+}
+
+/// The coordinator of one cluster. Clones share it.
+#[derive(Clone)]
+pub struct Control(Arc<Shared>);
+
+pub struct Shared {
+    pub(crate) peers: Peers,
+    pub(crate) ledger: Ledger,
+    pub(crate) jobs: Jobs,
+    pub(crate) inventory: Inventory,
+    pub(crate) metrics: Metrics,
+    policy: RwLock<Policy>,
+    health: RwLock<Arc<Health>>,
+    observing: tokio::sync::Mutex<()>,
+    pub(crate) editing_keys: tokio::sync::Mutex<()>,
+}
+
+impl Deref for Control {
+    type Target = Shared;
+
+    fn deref(&self) -> &Shared {
+        &self.0
+    }
+}
+
+impl Control {
+    /// Takes over the cluster: from here on, an earlier coordinator's commits are refused.
+    pub async fn start(
+        catalog: Catalog,
+        peers: Peers,
+        policy: Policy,
+        registry: &Registry,
+    ) -> Result<Self, ControlError> {
+        let health = Health::unknown(Arc::new(Members::load(&catalog).await?), Instant::now());
+        let ledger = Ledger::take_over(catalog).await?;
+        let control = Self(Arc::new(Shared {
+            jobs: Jobs::load(ledger.catalog()).await?,
+            inventory: Inventory::default(),
+            metrics: Metrics::register(registry).map_err(|error| ControlError::Invalid(error.to_string()))?,
+            policy: policy.into(),
+            health: Arc::new(health).into(),
+            observing: tokio::sync::Mutex::default(),
+            editing_keys: tokio::sync::Mutex::default(),
+            peers,
+            ledger,
+        }));
+        control.observe().await?;
+        Ok(control)
+    }
+
+    /// Runs until another coordinator takes over. Dropping the future stops all work, which the next one resumes.
+    pub async fn run(&self) -> ControlError {
+        let (mut reaped, mut collected, mut abandoned) = Default::default();
+        tokio::select! {
+            biased;
+            deposed = repeat("watch the nodes", OBSERVE_EVERY, async || self.observe().await.map(|health| self.publish(&health))) => deposed,
+            deposed = repeat("check the volumes", OBSERVE_EVERY, async || self.check_volumes().await) => deposed,
+            deposed = self.run_jobs() => deposed,
+            deposed = repeat("delete dead chunks", OBSERVE_EVERY, async || reap::pass(self, &mut reaped).await) => deposed,
+            deposed = repeat("collect garbage", OBSERVE_EVERY, async || collect::garbage(self, &mut collected).await) => deposed,
+            deposed = repeat("find abandoned blobs", collect::EVERY, async || collect::abandoned(self, &mut abandoned).await) => deposed,
+            deposed = repeat("apply lifecycle rules", expire::EVERY, async || expire::pass(self).await) => deposed,
+        }
+    }
+
+    pub fn catalog(&self) -> &Catalog {
+        self.ledger.catalog()
+    }
+
+    pub fn policy(&self) -> Policy {
+        self.policy.read().clone()
+    }
+
+    pub fn set_policy(&self, policy: Policy) {
+        *self.policy.write() = policy;
+    }
+
+    pub(crate) fn health(&self) -> Arc<Health> {
+        self.health.read().clone()
+    }
+
+    /// Asks every node how it is, and catches up with the catalogue. Callers that wait together share one look.
+    pub(crate) async fn observe(&self) -> Result<Arc<Health>, ControlError> {
+        let asked = Instant::now();
+        let _turn = self.observing.lock().await;
+        let before = self.health();
+        if before.seen > asked {
+            return Ok(before);
+        }
+        let began = Instant::now();
+        // Stripes first: a stripe's volumes joined before it was made, so the members then cover all of them.
+        self.ledger.refresh().await?;
+        let members = Arc::new(Members::load(self.catalog()).await?);
+        let answers = join_all(members.topology.nodes().map(|node| self.peers.status(members.peer(node)))).await;
+        let health = Arc::new(before.next(members, answers.into_iter().map(Result::ok).collect(), began));
+        *self.health.write() = health.clone();
+        Ok(health)
+    }
+}
+
+/// Runs `pass` again and again, whatever fails, until the coordinator is deposed.
+async fn repeat(what: &str, pause: Duration, mut pass: impl AsyncFnMut() -> Result<(), ControlError>) -> ControlError {
+    loop {
+        match pass().await {
+            Err(ControlError::Deposed) => return ControlError::Deposed,
+            Err(error) => tracing::warn!("cannot {what}: {error}"),
+            Ok(()) => {}
+        }
+        sleep(pause).await;
+    }
+}

@@ -1,0 +1,161 @@
+//! Compares what volumes hold with what the catalogue says, without reading their data.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use futures::{StreamExt, TryStreamExt};
+use reweave_catalog::{
+    Batch,
+    records::{Damage, Dead},
+};
+use reweave_datapath::{Fault, Peer, chunk_spec};
+use reweave_types::{ChunkId, VolumeId};
+use reweave_volume::{ChunkError, Digest};
+use tokio::{sync::Mutex, time::Instant};
+
+use crate::{
+    Control, ControlError,
+    health::{Health, Presence},
+    ledger::Known,
+};
+
+const EVERY: Duration = Duration::from_secs(6 * 3600);
+
+/// For each volume, the attachment that was last checked, and when.
+#[derive(Default)]
+pub(crate) struct Inventory(Mutex<BTreeMap<VolumeId, (u64, Instant)>>);
+
+impl Control {
+    /// Checks each volume that was attached since its last check or is due, and follows up readers' reports.
+    pub async fn check_volumes(&self) -> Result<(), ControlError> {
+        self.take_inventory(EVERY).await?;
+        for report in self.catalog().all::<Damage>().await? {
+            let health = self.observe().await?;
+            let named = self.ledger.get(report.key.stripe).filter(|stripe| names(stripe, report.key));
+            if let Some(stripe) = named
+                && self.verify(&health, &stripe, report.key.index.into()).await?.is_none()
+            {
+                continue;
+            }
+            self.ledger.commit(Batch::default().remove(&report)).await?;
+        }
+        Ok(())
+    }
+
+    /// Checks the volumes whose last check is older than `age`, or was of an earlier attachment.
+    pub(crate) async fn take_inventory(&self, age: Duration) -> Result<(), ControlError> {
+        let mut checked = self.inventory.0.lock().await;
+        let (health, began) = (self.health(), Instant::now());
+        let due: Vec<(VolumeId, u64, Peer)> = (health.volumes.iter())
+            .filter_map(|(&id, presence)| {
+                let Presence::Up(status) = presence else { return None };
+                let fresh = checked
+                    .get(&id)
+                    .is_some_and(|&(attachment, when)| attachment == status.attachment && when + age > began);
+                (!fresh).then_some((id, status.attachment, health.members.peer(health.members.holder(id)?).clone()))
+            })
+            .collect();
+        let checks = futures::stream::iter(due).map(|(id, attachment, peer)| async move {
+            let outcome = self
+                .check_volume(&peer, id)
+                .await?
+                .inspect_err(|fault| tracing::info!("cannot check a volume: {fault}"));
+            Ok::<_, ControlError>(outcome.ok().map(|()| (id, (attachment, began))))
+        });
+        checked.extend(checks.buffer_unordered(8).try_collect::<Vec<_>>().await?.into_iter().flatten());
+        Ok(())
+    }
+
+    async fn check_volume(&self, peer: &Peer, volume: VolumeId) -> Result<Result<(), Fault>, ControlError> {
+        let mut expected = Vec::new();
+        for stripe in self.ledger.all().iter().filter(|stripe| stripe.blocks > 0) {
+            let here = (0..stripe.chunks.len())
+                .filter(|&index| stripe.chunks[index].volume == volume && !stripe.chunks[index].damaged);
+            expected.extend(here.map(|index| (chunk_spec(stripe.key, stripe, index), stripe.blocks)));
+        }
+        let results = match self.peers.check(peer, volume, &expected).await {
+            Ok(results) => results,
+            Err(fault) => return Ok(Err(fault)),
+        };
+        for ((chunk, _), result) in expected.iter().zip(results) {
+            if let Err(error @ (ChunkError::Missing | ChunkError::Corrupt(_))) = result {
+                self.mark_damaged(chunk.id, &error).await?;
+            }
+        }
+        let mut after = None;
+        loop {
+            let files = match self.peers.list(peer, volume, after).await {
+                Ok(files) if files.last().copied() > after => files,
+                other => return Ok(other.map(drop)),
+            };
+            for &file in &files {
+                self.condemn_if_left_over(volume, file).await?;
+            }
+            after = files.last().copied();
+        }
+    }
+
+    /// A file whose stripe names another is a leftover of a repair. One whose stripe is unknown is left alone: the
+    /// catalogue may be older than the disk.
+    async fn condemn_if_left_over(&self, volume: VolumeId, file: ChunkId) -> Result<(), ControlError> {
+        let named = |stripe: &reweave_catalog::records::Stripe| {
+            stripe
+                .chunks
+                .get(usize::from(file.index))
+                .is_none_or(|chunk| (chunk.volume, chunk.copy) == (volume, file.copy))
+        };
+        if self.ledger.get(file.stripe).is_none_or(|stripe| named(&stripe)) {
+            return Ok(());
+        }
+        if let Some(_claim) = self.ledger.claim(file.stripe, rand::random()) {
+            // Rewriting the stripe's record fails any commit of this file that is still on its way.
+            self.ledger
+                .update(file.stripe, |stripe| (!named(stripe)).then(|| Batch::default().create(&(volume, file), &Dead)))
+                .await?;
+        }
+        Ok(())
+    }
+
+    /// Has the chunk's node read all of it, and marks it if it is bad. `None` if the node could not say.
+    pub(crate) async fn verify(
+        &self,
+        health: &Health,
+        stripe: &Known,
+        index: usize,
+    ) -> Result<Option<bool>, ControlError> {
+        let (chunk, spec) = (stripe.chunks[index], chunk_spec(stripe.key, stripe, index));
+        let Some(node) = health.members.holder(chunk.volume).filter(|_| health.is_up(chunk.volume)) else {
+            return Ok(None);
+        };
+        match self.peers.digest(health.members.peer(node), chunk.volume, spec, stripe.blocks).await {
+            Ok(digest) if digest == Digest(chunk.digest) => return Ok(Some(true)),
+            Ok(_) => self.mark_damaged(spec.id, &"it is not what was first written").await?,
+            Err(fault) if fault.damaged().is_some() => self.mark_damaged(spec.id, &fault).await?,
+            Err(_) => return Ok(None),
+        }
+        Ok(Some(false))
+    }
+
+    pub(crate) async fn mark_damaged(
+        &self,
+        chunk: ChunkId,
+        why: &(impl std::fmt::Display + Sync),
+    ) -> Result<(), ControlError> {
+        let mark = |stripe: &mut reweave_catalog::records::Stripe| {
+            let record = stripe
+                .chunks
+                .get_mut(usize::from(chunk.index))
+                .filter(|record| record.copy == chunk.copy && !record.damaged)?;
+            record.damaged = true;
+            Some(Batch::default())
+        };
+        if self.ledger.update(chunk.stripe, mark).await?.is_some() {
+            tracing::warn!("{chunk} is damaged: {why}");
+            self.metrics.damaged.inc();
+        }
+        Ok(())
+    }
+}
+
+fn names(stripe: &Known, chunk: ChunkId) -> bool {
+    stripe.chunks.get(usize::from(chunk.index)).is_some_and(|record| record.copy == chunk.copy && !record.damaged)
+}

@@ -1,0 +1,156 @@
+//! One plan, from its start to its commit.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering},
+};
+
+use reweave_catalog::{
+    Batch,
+    records::{Chunk, Dead, Stripe},
+};
+use reweave_datapath::{Fault, Moved, Pace, Rebuild};
+use reweave_placement::NodeId;
+use reweave_planner::{Plan, Step, Traffic};
+use reweave_types::{CopyId, VolumeId};
+use tokio::time::Instant;
+
+use super::{
+    JobKind,
+    board::Handle,
+    schedule::{Needs, Resource},
+};
+use crate::{
+    Control, ControlError,
+    health::{Health, Presence},
+    ledger::Known,
+};
+
+/// Plans that may share a link: enough to keep it full while one starts or syncs, and more in a larger domain.
+const LEAST_LINK_SLOTS: usize = 4;
+const NODE_SLOTS: usize = 6;
+
+pub(super) struct Attempt {
+    pub(super) health: Arc<Health>,
+    pub(super) stripe: Known,
+    pub(super) plan: Plan,
+    pub(super) lanes: Vec<Step>,
+    /// Where on its node each of the plan's stores goes.
+    pub(super) files: Vec<(VolumeId, CopyId)>,
+}
+
+pub(super) enum Outcome {
+    Committed,
+    /// The stripe changed under the plan.
+    Stale,
+    Failed(Fault),
+}
+
+impl Attempt {
+    /// The chunks that the plan sends over each link.
+    fn links(&self) -> Vec<(Resource, f64)> {
+        let topology = &self.health.members.topology;
+        let Traffic { up, down } = Traffic::of(topology, self.plan.transfers(&self.stripe.code, &self.lanes));
+        let links = topology.domains().iter().zip(up.into_iter().zip(down));
+        let links = links.flat_map(|(domain, (up, down))| {
+            [(Resource::Up(domain.name.clone()), up), (Resource::Down(domain.name.clone()), down)]
+        });
+        links.filter(|&(_, chunks)| chunks > 0.0).collect()
+    }
+
+    pub(super) fn needs(&self) -> Needs {
+        let topology = &self.health.members.topology;
+        let slots = LEAST_LINK_SLOTS.max(topology.nodes().len() / topology.domains().len());
+        let mut nodes: Vec<NodeId> =
+            self.plan.transfers(&self.stripe.code, &self.lanes).iter().flat_map(|hop| [hop.from, hop.to]).collect();
+        nodes.sort_unstable();
+        nodes.dedup();
+        let nodes = nodes.into_iter().map(|node| (Resource::Node(topology.name(node).into()), NODE_SLOTS));
+        self.links().into_iter().map(|(link, _)| (link, slots)).chain(nodes).collect()
+    }
+
+    pub(super) async fn run(&self, control: &Control, job: &Handle) -> Result<Outcome, ControlError> {
+        let (members, patience) = (&self.health.members, control.policy().helper_patience);
+        let rebuild =
+            Rebuild::new(members, (self.stripe.key, &self.stripe), (&self.plan, &self.lanes), &self.files, patience);
+        let meter = Meter { control, job, attempt: self, links: self.links(), uncommitted: AtomicU64::new(0) };
+        if let Err(fault) = rebuild.run(&control.peers, &meter).await {
+            return Ok(Outcome::Failed(fault));
+        }
+        if control.ledger.update(self.stripe.key, |stripe| self.repoint(stripe)).await?.is_none() {
+            return Ok(Outcome::Stale);
+        }
+        meter.uncommitted.store(0, Ordering::Relaxed);
+        let (chunks, job) = (self.files.len() as u64, &mut *job.lock());
+        job.report.chunks += chunks;
+        job.report.chunks_left = job.report.chunks_left.saturating_sub(chunks);
+        control.metrics.chunks.inc_by(if job.spec.kind == JobKind::Repair { chunks } else { 0 });
+        Ok(Outcome::Committed)
+    }
+
+    /// Points the record at the new files and declares the old ones dead, if it still has what the plan replaced.
+    fn repoint(&self, stripe: &mut Stripe) -> Option<Batch> {
+        let mut batch = Batch::default();
+        for (&(index, _), &(volume, copy)) in self.plan.stores.iter().zip(&self.files) {
+            let (old, planned) = (stripe.chunks[index], self.stripe.chunks[index]);
+            if (old.volume, old.copy, old.digest, stripe.blocks)
+                != (planned.volume, planned.copy, planned.digest, self.stripe.blocks)
+            {
+                return None;
+            }
+            if self.health.volumes.get(&old.volume) != Some(&Presence::Gone) {
+                batch = batch.put(&(old.volume, stripe.chunk_id(self.stripe.key, index)), &Dead);
+            }
+            stripe.chunks[index] = Chunk { volume, copy, digest: old.digest, damaged: false };
+        }
+        Some(batch)
+    }
+}
+
+/// Counts an attempt's bytes into its job, and holds it to the job's limit.
+struct Meter<'a> {
+    control: &'a Control,
+    job: &'a Handle,
+    attempt: &'a Attempt,
+    links: Vec<(Resource, f64)>,
+    uncommitted: AtomicU64,
+}
+
+impl Pace for Meter<'_> {
+    async fn admit(&self, bytes: u64) {
+        let links: Vec<_> = self.links.iter().map(|(link, chunks)| (link.clone(), chunks * bytes as f64)).collect();
+        let limit = || self.job.lock().spec.limit.or_else(|| self.control.policy().uplink_limit);
+        while let Some(Err(wait)) = limit().map(|rate| self.control.jobs.throttle.take(&links, rate, Instant::now())) {
+            tokio::time::sleep(wait).await;
+        }
+    }
+
+    fn moved(&self, moved: Moved) {
+        let (topology, job) = (&self.attempt.health.members.topology, &mut *self.job.lock());
+        let metrics = (job.spec.kind == JobKind::Repair).then_some(&self.control.metrics);
+        self.uncommitted.fetch_add(moved.rebuilt, Ordering::Relaxed);
+        job.report.bytes += moved.rebuilt;
+        job.report.bytes_left = job.report.bytes_left.saturating_sub(moved.rebuilt);
+        job.report.read_bytes += moved.read;
+        metrics
+            .inspect(|metrics| metrics.rebuilt_bytes.inc_by(moved.rebuilt))
+            .inspect(|metrics| metrics.read_bytes.inc_by(moved.read));
+        for (from, to, bytes) in moved.transfers {
+            let [from, to] = [from, to].map(|node| topology.domain(topology.domain_of(node)).name.as_str());
+            if from != to {
+                job.report.count_crossing(from, to, bytes);
+                for labels in [[from, "up"], [to, "down"]] {
+                    metrics.inspect(|metrics| metrics.cross_rack_bytes.with_label_values(&labels).inc_by(bytes));
+                }
+            }
+        }
+    }
+}
+
+impl Drop for Meter<'_> {
+    fn drop(&mut self) {
+        let (bytes, report) = (*self.uncommitted.get_mut(), &mut self.job.lock().report);
+        report.bytes = report.bytes.saturating_sub(bytes);
+        report.bytes_left += bytes;
+    }
+}

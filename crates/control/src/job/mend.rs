@@ -1,0 +1,331 @@
+//! Gives chunks new files until the job wants none: plan, start what has room, learn from what fails, plan again.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
+
+use reweave_codes::ChunkSet;
+use reweave_datapath::Fault;
+use reweave_planner::{Damaged, Plan, Planned, Stuck, plan, plan_moves};
+use reweave_types::{CopyId, StripeId, VolumeId};
+use reweave_volume::{BLOCK, Purpose};
+use tokio::{task::JoinSet, time::Instant};
+
+use super::{
+    JobKind, JobSpec,
+    attempt::{Attempt, Outcome},
+    board::Handle,
+    goal, losses,
+    schedule::{Needs, Schedule},
+};
+use crate::{
+    Control, ControlError,
+    health::{Health, chunk_bytes},
+    ledger::Known,
+};
+
+/// Stripes that are planned together, and how long their plans stay fresh enough to start.
+const BATCH: usize = 5000;
+const PLANS_KEEP: Duration = Duration::from_secs(30);
+/// Failures come in bursts, and one new round of plans serves them all.
+const REPLAN_PAUSE: Duration = Duration::from_millis(250);
+const MAX_FAILURES: u8 = 8;
+/// How long a volume that failed a plan is used only as a last resort.
+const SHUN: Duration = Duration::from_secs(120);
+
+type Finished = (Attempt, Needs, Result<Outcome, ControlError>);
+
+struct Mender<'a> {
+    control: &'a Control,
+    job: &'a Handle,
+    spec: JobSpec,
+    owner: u64,
+    schedule: Schedule<Attempt>,
+    running: JoinSet<Finished>,
+    /// How many plans are running for each stripe.
+    in_flight: BTreeMap<StripeId, usize>,
+    /// The files that this job has committed since it last planned.
+    ours: BTreeSet<(StripeId, CopyId)>,
+    failures: BTreeMap<StripeId, (u8, Fault)>,
+    shunned: BTreeMap<VolumeId, Instant>,
+    /// What the last planning found no way for.
+    stuck: Vec<(StripeId, Stuck)>,
+    replan_at: Instant,
+}
+
+pub(super) async fn run(control: &Control, job: &Handle) -> Result<(), ControlError> {
+    let spec = job.lock().spec.clone();
+    let mut checked = spec.automatic || !spec.nodes.is_empty() || spec.kind != JobKind::Repair;
+    let health = control.health();
+    for domain in health.members.topology.domains() {
+        job.lock().report.racks.entry(domain.name.clone()).or_default();
+    }
+    let mut mender = Mender {
+        control,
+        job,
+        spec,
+        owner: rand::random(),
+        schedule: Schedule::new(),
+        running: JoinSet::new(),
+        in_flight: BTreeMap::new(),
+        ours: BTreeSet::new(),
+        failures: BTreeMap::new(),
+        shunned: BTreeMap::new(),
+        stuck: Vec::new(),
+        replan_at: Instant::now(),
+    };
+    if mender.spec.dry_run {
+        return mender.rehearse(&health).await;
+    }
+    loop {
+        mender.plan().await?;
+        if !mender.schedule.is_drained() || !mender.running.is_empty() {
+            mender.work().await?;
+        } else if !mender.stuck.is_empty() && !mender.shunned.is_empty() {
+            mender.shunned.clear();
+        } else if !std::mem::replace(&mut checked, true) {
+            // All that is lost includes files that have gone from working volumes.
+            control.take_inventory(Duration::ZERO).await?;
+        } else {
+            return mender.verdict().await;
+        }
+    }
+}
+
+impl Mender<'_> {
+    /// Every stripe with chunks that the job wants, those with the least redundancy first.
+    fn survey(&self, health: &Health) -> Vec<(Known, ChunkSet)> {
+        let policy = self.control.policy();
+        let wanted = |stripe: Known| {
+            let chunks = goal::wanted(&self.spec, health, &policy, &stripe, self.failures.contains_key(&stripe.key));
+            (!chunks.is_empty()).then_some((stripe, chunks))
+        };
+        let mut work: Vec<_> = self.control.ledger.all().into_iter().filter_map(wanted).collect();
+        work.sort_by_cached_key(|(stripe, _)| {
+            stripe.code.parity_chunks() as isize - health.missing(stripe).len() as isize
+        });
+        work
+    }
+
+    fn is_shunned(&self, volume: VolumeId) -> bool {
+        self.shunned.get(&volume).is_some_and(|since| since.elapsed() < SHUN)
+    }
+
+    fn make_plans(&self, health: &Health, work: &[(Known, ChunkSet)]) -> Result<Planned, ControlError> {
+        let longest = work.iter().map(|(stripe, _)| chunk_bytes(stripe)).max().unwrap_or(1);
+        let view = |(stripe, rebuild): &(Known, ChunkSet)| {
+            let mut view =
+                Damaged { rebuild: *rebuild, size: chunk_bytes(stripe) as f64 / longest as f64, ..health.view(stripe) };
+            for index in
+                (view.readable - view.rebuild).iter().filter(|&index| self.is_shunned(stripe.chunks[index].volume))
+            {
+                let without = view.readable - ChunkSet::of(index);
+                view.readable = if view.code.can_rebuild(without, view.rebuild) { without } else { view.readable };
+            }
+            view
+        };
+        let (views, site): (Vec<_>, _) =
+            (work.iter().map(view).collect(), goal::site(health, &self.spec, |volume| !self.is_shunned(volume)));
+        match self.spec.kind {
+            JobKind::Rebalance => Ok(plan_moves(&site, &views)),
+            JobKind::Repair => {
+                plan(self.spec.method.unwrap_or(self.control.policy().method), &site, &views, rand::random())
+                    .map_err(|unsuited| ControlError::Invalid(unsuited.to_string()))
+            }
+        }
+    }
+
+    async fn plan(&mut self) -> Result<(), ControlError> {
+        let mut work = self.survey(&self.control.health());
+        for (stripe, _) in work.iter_mut().filter(|(stripe, _)| stripe.writer.is_some()) {
+            *stripe =
+                self.control.ledger.update(stripe.key, |_| Some(Default::default())).await?.unwrap_or(stripe.clone());
+        }
+        let health = self.control.health();
+        if self.running.is_empty() {
+            let report = &mut self.job.lock().report;
+            report.chunks_left = work.iter().map(|(_, chunks)| chunks.len() as u64).sum();
+            report.bytes_left = work.iter().map(|(stripe, chunks)| chunk_bytes(stripe) * chunks.len() as u64).sum();
+        }
+        work.retain(|(stripe, _)| {
+            !self.in_flight.contains_key(&stripe.key)
+                && self.failures.get(&stripe.key).is_none_or(|(count, _)| *count < MAX_FAILURES)
+        });
+        self.stuck.clear();
+        self.ours.clear();
+        let mut attempts = Vec::new();
+        for batch in work.chunks(BATCH) {
+            let planned = self.make_plans(&health, batch)?;
+            self.stuck.extend(planned.stuck.iter().map(|&(at, _, why)| (batch[at].0.key, why)));
+            attempts.extend(
+                planned.plans.into_iter().filter_map(|plan| self.prepare(&health, batch[plan.stripe].0.clone(), plan)),
+            );
+            if !attempts.is_empty() {
+                break;
+            }
+        }
+        self.schedule.line_up(attempts);
+        self.replan_at = Instant::now() + PLANS_KEEP;
+        Ok(())
+    }
+
+    fn prepare(&self, health: &Arc<Health>, stripe: Known, plan: Plan) -> Option<(Attempt, Needs)> {
+        let file = |&(_, node)| {
+            // A node's volumes take turns, the emptier ones more often.
+            let fit: Vec<_> =
+                health.targets(node, Purpose::Rebuild).filter(|volume| !self.is_shunned(volume.id)).collect();
+            let volume = rand::seq::IndexedRandom::choose_weighted(&fit[..], &mut rand::rng(), |volume| {
+                volume.space.free_bytes as f64
+            })
+            .ok()?;
+            Some((volume.id, CopyId::random()))
+        };
+        let (files, lanes) = (plan.stores.iter().map(file).collect::<Option<_>>()?, plan.weave(&stripe.code)?);
+        let attempt = Attempt { health: health.clone(), stripe, plan, lanes, files };
+        let needs = attempt.needs();
+        Some((attempt, needs))
+    }
+
+    /// Runs the plans that are lined up, until it is time to plan again.
+    async fn work(&mut self) -> Result<(), ControlError> {
+        loop {
+            while let Some((attempt, needs)) = self.schedule.start() {
+                self.launch(attempt, needs);
+            }
+            if self.running.is_empty() && self.replan_at > Instant::now() + REPLAN_PAUSE {
+                return Ok(());
+            }
+            tokio::select! {
+                biased;
+                Some(finished) = self.running.join_next() => {
+                    let (attempt, needs, outcome) = finished.map_err(|error| ControlError::Invalid(format!("a plan crashed: {error}")))?;
+                    self.schedule.finish(&needs);
+                    self.settle(&attempt, outcome?).await?;
+                }
+                () = tokio::time::sleep_until(self.replan_at) => return Ok(()),
+            }
+        }
+    }
+
+    fn launch(&mut self, attempt: Attempt, needs: Needs) {
+        let (control, job, id) = (self.control.clone(), self.job.clone(), attempt.stripe.key);
+        // The plan's targets are safe only among the chunks that it saw, and those that its siblings placed.
+        let claim = control.ledger.claim(id, self.owner).filter(|_| {
+            let as_planned = |now: Known| {
+                now.chunks
+                    .iter()
+                    .zip(&attempt.stripe.chunks)
+                    .all(|(now, then)| now == then || self.ours.contains(&(id, now.copy)))
+            };
+            control.ledger.get(id).is_some_and(as_planned)
+        });
+        let Some(claim) = claim else {
+            self.schedule.finish(&needs);
+            return self.replan_soon();
+        };
+        self.ours.extend(attempt.files.iter().map(|&(_, copy)| (id, copy)));
+        *self.in_flight.entry(id).or_default() += 1;
+        self.running.spawn(async move {
+            let outcome = attempt.run(&control, &job).await;
+            drop(claim);
+            (attempt, needs, outcome)
+        });
+    }
+
+    fn replan_soon(&mut self) {
+        self.replan_at = self.replan_at.min(Instant::now() + REPLAN_PAUSE);
+    }
+
+    async fn settle(&mut self, attempt: &Attempt, outcome: Outcome) -> Result<(), ControlError> {
+        let id = attempt.stripe.key;
+        self.in_flight.entry(id).and_modify(|count| *count -= 1);
+        self.in_flight.retain(|_, count| *count > 0);
+        let fault = match outcome {
+            Outcome::Committed => return Ok(()),
+            Outcome::Stale => Fault::Refused("the stripe changed while it was being rebuilt".into()),
+            Outcome::Failed(fault) => fault,
+        };
+        tracing::warn!("planning stripe {id} again: {fault}");
+        self.control.metrics.failed_plans.inc();
+        // What is in line may lean on the same culprit.
+        self.schedule.line_up([]);
+        self.replan_soon();
+        let count = self.failures.get(&id).map_or(0, |(count, _)| *count) + 1;
+        let culprits = self.blame(attempt, &fault, count.into()).await?;
+        self.shunned.extend(culprits.into_iter().map(|volume| (volume, Instant::now())));
+        self.failures.insert(id, (count, fault));
+        Ok(())
+    }
+
+    /// Marks the chunks that `fault` shows to be bad, and returns the volumes to avoid.
+    async fn blame(&self, attempt: &Attempt, fault: &Fault, turn: usize) -> Result<Vec<VolumeId>, ControlError> {
+        let (stripe, members) = (&attempt.stripe, &attempt.health.members);
+        if let Some(chunk) = fault.damaged().filter(|chunk| attempt.files.iter().all(|&(_, copy)| copy != chunk.copy)) {
+            return self.control.mark_damaged(chunk, fault).await.map(|()| Vec::new());
+        }
+        Ok(match fault {
+            Fault::Unreachable { peer, .. } => {
+                members.topology.find(&peer.name).map_or_else(Vec::new, |node| members.node(node).volumes.clone())
+            }
+            Fault::Storage { volume, .. } => vec![*volume],
+            Fault::Refused(_) => Vec::new(),
+            Fault::WrongSum(_) => {
+                let helpers: ChunkSet = attempt.plan.reads(&attempt.lanes).iter().map(|symbol| symbol.chunk).collect();
+                let checks = helpers.iter().map(|index| self.control.verify(&attempt.health, stripe, index));
+                if futures::future::try_join_all(checks).await?.contains(&Some(false)) {
+                    return Ok(Vec::new());
+                }
+                // The chunks are good, so some node added wrongly. Avoid the root, and each helper in turn.
+                let helper = helpers.iter().nth(turn % helpers.len().max(1)).map(|index| stripe.chunks[index].volume);
+                helper.into_iter().chain([attempt.files[0].0]).collect()
+            }
+        })
+    }
+
+    /// A job succeeds only if it wants nothing more.
+    async fn verdict(&self) -> Result<(), ControlError> {
+        let left = self.survey(&self.control.health());
+        if left.is_empty() {
+            return Ok(());
+        }
+        let cause = |(stripe, _): &(Known, ChunkSet)| {
+            let stuck = self.stuck.iter().find(|(id, _)| *id == stripe.key).map(|&(_, why)| why);
+            (
+                stripe.key,
+                stuck.ok_or_else(|| {
+                    self.failures
+                        .get(&stripe.key)
+                        .map_or("no volume could take it".into(), |(_, fault)| fault.to_string())
+                }),
+            )
+        };
+        Err(ControlError::Invalid(losses::describe(self.control.catalog(), left.iter().map(cause).collect()).await?))
+    }
+
+    /// Reports what the plans would move, and moves nothing.
+    async fn rehearse(&mut self, health: &Health) -> Result<(), ControlError> {
+        let (work, topology) = (self.survey(health), &health.members.topology);
+        let planned = self.make_plans(health, &work)?;
+        for plan in &planned.plans {
+            let (stripe, report) = (&work[plan.stripe].0, &mut self.job.lock().report);
+            let (lanes, bytes) = (plan.weave(&stripe.code).unwrap_or_default(), chunk_bytes(stripe));
+            report.chunks += plan.stores.len() as u64;
+            report.bytes += plan.stores.len() as u64 * bytes;
+            report.read_bytes += (plan.reads(&lanes).len() * BLOCK) as u64 * u64::from(stripe.blocks);
+            for hop in plan.transfers(&stripe.code, &lanes) {
+                let [from, to] = [hop.from, hop.to].map(|node| &topology.domain(topology.domain_of(node)).name);
+                if from != to {
+                    report.count_crossing(from, to, (hop.size * bytes as f64).round() as u64);
+                }
+            }
+        }
+        let stuck: Vec<_> = planned.stuck.iter().map(|&(at, _, why)| (work[at].0.key, Ok(why))).collect();
+        if stuck.is_empty() {
+            Ok(())
+        } else {
+            Err(ControlError::Invalid(losses::describe(self.control.catalog(), stuck).await?))
+        }
+    }
+}

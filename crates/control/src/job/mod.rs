@@ -1,0 +1,15 @@
+//! Background work. A job is kept in the catalogue, so the next coordinator resumes it, and it finds what is left to
+//! do by looking at the stripes, not by remembering.
+
+mod attempt;
+mod board;
+mod goal;
+mod losses;
+mod mend;
+mod model;
+mod runner;
+mod schedule;
+mod throttle;
+
+pub(crate) use board::Jobs;
+pub use model::{Job, JobKind, JobSpec, LinkBytes, Phase, Report};

@@ -1,0 +1,109 @@
+use std::collections::BTreeMap;
+
+use reweave_planner::{Method, Traffic};
+use reweave_types::Rate;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, strum::Display)]
+#[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
+pub enum JobKind {
+    /// Rebuilds missing chunks.
+    #[default]
+    Repair,
+    /// Moves misplaced chunks to where their stripes are safe.
+    Rebalance,
+}
+
+/// Only `limit` and `suspend` can change once the job exists.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "camelCase")]
+pub struct JobSpec {
+    pub kind: JobKind,
+    /// Rebuild what these nodes lost, or with none all that is lost.
+    pub nodes: Vec<String>,
+    /// The cluster's, if not given.
+    pub method: Option<Method>,
+    /// The node that takes every rebuilt chunk.
+    pub to: Option<String>,
+    /// Bytes per second over each uplink, each way. The cluster's, if not given.
+    pub limit: Option<Rate>,
+    pub dry_run: bool,
+    pub suspend: bool,
+    /// The control loop started it. It leaves silent nodes their grace.
+    pub automatic: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, strum::Display)]
+pub enum Phase {
+    #[default]
+    Pending,
+    Running,
+    Suspended,
+    Succeeded,
+    Failed,
+}
+
+impl Phase {
+    pub fn has_ended(self) -> bool {
+        matches!(self, Self::Succeeded | Self::Failed)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LinkBytes {
+    pub up: u64,
+    pub down: u64,
+}
+
+/// What a job has done. Bytes are counted as they move; a dry run gives what its plans would move.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Report {
+    pub phase: Phase,
+    /// Chunks that are committed.
+    pub chunks: u64,
+    /// Bytes of those chunks, and so far of those under way.
+    pub bytes: u64,
+    pub chunks_left: u64,
+    pub bytes_left: u64,
+    /// These counts include the work of plans that failed.
+    pub read_bytes: u64,
+    pub cross_rack_bytes: u64,
+    pub racks: BTreeMap<String, LinkBytes>,
+    /// The busiest link over the mean of all links.
+    pub balance: f64,
+    /// Time spent running.
+    pub seconds: f64,
+    /// Lately, or once the job has ended over all of it.
+    pub bytes_per_second: u64,
+    pub seconds_left: Option<u64>,
+    /// Why it failed.
+    pub message: String,
+}
+
+impl Report {
+    pub(super) fn count_crossing(&mut self, from: &str, to: &str, bytes: u64) {
+        self.cross_rack_bytes += bytes;
+        self.racks.entry(from.into()).or_default().up += bytes;
+        self.racks.entry(to.into()).or_default().down += bytes;
+    }
+
+    /// Works out the figures that follow from the counts.
+    pub(super) fn derive(&mut self) {
+        let (up, down) = self.racks.values().map(|link| (link.up as f64, link.down as f64)).unzip();
+        self.balance = Traffic { up, down }.balance();
+        if self.phase.has_ended() {
+            self.bytes_per_second = if self.seconds > 0.0 { (self.bytes as f64 / self.seconds) as u64 } else { 0 };
+        }
+        self.seconds_left = self.bytes_left.checked_div(self.bytes_per_second).filter(|_| self.phase == Phase::Running);
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Job {
+    pub name: String,
+    pub spec: JobSpec,
+    #[serde(flatten)]
+    pub report: Report,
+}

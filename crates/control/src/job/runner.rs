@@ -1,0 +1,144 @@
+//! Keeps a task running for each job that should run, and starts jobs unaided.
+
+use std::{sync::Arc, time::Duration};
+
+use reweave_types::VolumeId;
+use tokio::time::{Instant, timeout};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{JobKind, JobSpec, Phase, board::Handle, goal, mend};
+use crate::{Control, ControlError, health::Health};
+
+const MAX_RUNNING: usize = 4;
+const TICK: Duration = Duration::from_secs(1);
+const SAVE_EVERY: Duration = Duration::from_secs(5);
+/// An automatic job is not repeated sooner than this while the cluster looks the same as when the last one left it.
+const RETRY_AFTER: Duration = Duration::from_secs(600);
+
+/// Enough of the cluster's state to tell whether another try could end differently.
+#[derive(PartialEq)]
+struct Outlook {
+    chunks: usize,
+    working: Vec<VolumeId>,
+}
+
+#[derive(Default)]
+struct Automatic {
+    running: bool,
+    looked: Option<Instant>,
+    left: Option<(Outlook, Instant)>,
+}
+
+impl Control {
+    pub(crate) async fn run_jobs(&self) -> ControlError {
+        let mut running: Vec<(Handle, AbortOnDropHandle<()>)> = Vec::new();
+        let mut automatic = [(JobKind::Repair, Automatic::default()), (JobKind::Rebalance, Automatic::default())];
+        loop {
+            let handles = self.jobs.handles();
+            let wanted = |handle: &Handle| {
+                let job = &mut *handle.lock();
+                if job.spec.suspend && !job.report.phase.has_ended() {
+                    (job.report.phase, job.report.bytes_per_second) = (Phase::Suspended, 0);
+                }
+                !job.spec.suspend && handles.iter().any(|other| Arc::ptr_eq(other, handle))
+            };
+            running.retain(|(handle, task)| wanted(handle) && !task.is_finished());
+            for handle in handles.iter().filter(|handle| wanted(handle) && !handle.lock().report.phase.has_ended()) {
+                // Jobs that people started must not keep the cluster from mending itself.
+                let room = running.len() < MAX_RUNNING || handle.lock().spec.automatic;
+                if room && !running.iter().any(|(other, _)| Arc::ptr_eq(other, handle)) {
+                    running.push((
+                        handle.clone(),
+                        AbortOnDropHandle::new(tokio::spawn(self.clone().drive(handle.clone()))),
+                    ));
+                }
+            }
+            for (kind, state) in &mut automatic {
+                match self.start_unaided(*kind, state).await {
+                    Err(ControlError::Deposed) => return ControlError::Deposed,
+                    Err(error) => tracing::warn!("cannot start a {kind} job: {error}"),
+                    Ok(()) => {}
+                }
+            }
+            let _ = timeout(TICK, self.jobs.changed.notified()).await;
+        }
+    }
+
+    async fn start_unaided(&self, kind: JobKind, state: &mut Automatic) -> Result<(), ControlError> {
+        let (policy, health) = (self.policy(), self.health());
+        let unfinished = |kind| {
+            self.jobs().iter().any(|job| job.spec.automatic && job.spec.kind == kind && !job.report.phase.has_ended())
+        };
+        if unfinished(kind)
+            || unfinished(JobKind::Repair)
+            || !policy.auto_repair
+            || state.looked.replace(health.seen) == Some(health.seen)
+        {
+            return Ok(());
+        }
+        let spec = JobSpec { kind, automatic: true, ..JobSpec::default() };
+        let outlook = self.outlook(&health, &spec);
+        if outlook.chunks == 0 {
+            *state = Automatic::default();
+        } else if std::mem::take(&mut state.running) {
+            state.left = Some((outlook, Instant::now()));
+        } else if state.left.as_ref().is_none_or(|(left, when)| *left != outlook || when.elapsed() >= RETRY_AFTER) {
+            tracing::info!("starting a {kind} of {} chunks", outlook.chunks);
+            self.submit(&format!("auto-{kind}-{:08x}", rand::random::<u32>()), spec).await?;
+            state.running = true;
+        }
+        Ok(())
+    }
+
+    fn outlook(&self, health: &Health, spec: &JobSpec) -> Outlook {
+        let policy = self.policy();
+        let chunks =
+            self.ledger.all().iter().map(|stripe| goal::wanted(spec, health, &policy, stripe, false).len()).sum();
+        Outlook { chunks, working: health.volumes.keys().copied().filter(|&volume| health.is_up(volume)).collect() }
+    }
+
+    /// Runs a job to its end, through any outage of the catalogue.
+    async fn drive(self, handle: Handle) {
+        handle.lock().report.phase = Phase::Running;
+        let (began, before) = (Instant::now(), handle.lock().report.seconds);
+        let clock = || handle.lock().report.seconds = before + began.elapsed().as_secs_f64();
+        let work = async {
+            loop {
+                match mend::run(&self, &handle).await {
+                    Err(ControlError::Catalog(error)) => tracing::warn!("a job is waiting: {error}"),
+                    Err(ControlError::Deposed) => std::future::pending().await,
+                    ended => return ended,
+                }
+                tokio::time::sleep(2 * TICK).await;
+            }
+        };
+        let follow = async {
+            let (mut saved, mut last) = (Instant::now(), handle.lock().report.bytes);
+            loop {
+                tokio::time::sleep(TICK).await;
+                clock();
+                {
+                    let report = &mut handle.lock().report;
+                    let rate = report.bytes.saturating_sub(std::mem::replace(&mut last, report.bytes));
+                    report.bytes_per_second =
+                        if report.bytes_per_second == 0 { rate } else { (report.bytes_per_second + rate) / 2 };
+                }
+                if saved.elapsed() >= SAVE_EVERY && self.save(&handle).await.is_ok() {
+                    saved = Instant::now();
+                }
+            }
+        };
+        let ended = tokio::select! { biased; ended = work => ended, never = follow => never };
+        clock();
+        let (phase, message) =
+            ended.map_or_else(|error| (Phase::Failed, error.to_string()), |()| (Phase::Succeeded, String::new()));
+        {
+            let job = &mut *handle.lock();
+            tracing::info!("job {} ended: {phase} after {} chunks. {message}", job.name, job.report.chunks);
+            (job.report.phase, job.report.message) = (phase, message);
+        }
+        self.metrics.jobs.with_label_values(&[phase.to_string()]).inc();
+        // If this is lost, the next coordinator runs the job again and finds nothing left to do.
+        let _ = self.save(&handle).await.and(self.forget_old_jobs().await);
+    }
+}

@@ -1,0 +1,56 @@
+//! Holds all jobs together to a rate on each uplink.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use parking_lot::Mutex;
+use reweave_types::Rate;
+use tokio::time::Instant;
+
+use super::schedule::Resource;
+
+/// How much unused time a link may save up.
+const BURST: Duration = Duration::from_millis(50);
+
+/// For each link, the bytes that it is ahead of its rate, and when that was so. Bytes, not a deadline, so that a new
+/// rate applies to them too.
+#[derive(Default)]
+pub(super) struct Throttle(Mutex<BTreeMap<Resource, (f64, Instant)>>);
+
+impl Throttle {
+    /// Charges each link its bytes if none is ahead of `rate`, or else says how long to wait.
+    pub(super) fn take(&self, links: &[(Resource, f64)], rate: Rate, now: Instant) -> Result<(), Duration> {
+        let (mut debts, rate) = (self.0.lock(), rate.0 as f64);
+        let mut ahead = 0f64;
+        for (link, _) in links {
+            let (debt, when) = debts.entry(link.clone()).or_insert((0.0, now));
+            *debt = (*debt - rate * (now - *when).as_secs_f64()).max(-rate * BURST.as_secs_f64());
+            *when = now;
+            ahead = ahead.max(*debt);
+        }
+        if ahead > 0.0 {
+            return Err(Duration::try_from_secs_f64(ahead / rate)
+                .unwrap_or(BURST)
+                .clamp(Duration::from_millis(1), BURST));
+        }
+        links.iter().for_each(|(link, bytes)| drop(debts.entry(link.clone()).and_modify(|(debt, _)| *debt += bytes)));
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_busiest_link_follows_the_rate_and_a_change_of_it() {
+        let (throttle, mut now) = (Throttle::default(), Instant::now());
+        let links = [(Resource::Up("a".into()), 1000.0), (Resource::Down("b".into()), 2000.0)];
+        for (rate, expected) in [(100_000, 500), (200_000, 1000), (1000, 5)] {
+            let (end, mut slices) = (now + Duration::from_secs(10), 0i32);
+            while now < end {
+                throttle.take(&links, Rate(rate), now).map_or_else(|wait| now += wait, |()| slices += 1);
+            }
+            assert!((slices - expected).abs() <= 1, "{slices} slices at {rate}");
+        }
+    }
+}

@@ -1,0 +1,159 @@
+//! The coordinator's copy of every stripe's record, and its only way to write to the catalogue.
+//!
+//! A sealed stripe changes only through here, so keeping up takes reading just the new stripes and the open ones.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
+
+use futures::{StreamExt, TryStreamExt};
+use parking_lot::Mutex;
+use reweave_catalog::{
+    Batch, Catalog, Found, Revision, Span,
+    records::{Leader, Stripe},
+};
+use reweave_types::StripeId;
+
+use crate::ControlError;
+
+pub(crate) type Known = Arc<Found<Stripe>>;
+
+pub(crate) struct Ledger {
+    catalog: Catalog,
+    /// The revision at which this coordinator took over.
+    term: Revision,
+    state: Arc<Mutex<State>>,
+}
+
+#[derive(Default)]
+struct State {
+    stripes: BTreeMap<StripeId, Known>,
+    next: StripeId,
+    /// Stripes that are open, or whose last commit from here has no known outcome.
+    unsettled: BTreeSet<StripeId>,
+    /// Who is making new files for a stripe, and how many claims they hold.
+    claims: BTreeMap<StripeId, (u64, usize)>,
+}
+
+/// While this lives, nobody else moves the stripe's chunks or takes its unnamed files for leftovers.
+pub(crate) struct Claim(Arc<Mutex<State>>, StripeId);
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        let claims = &mut self.0.lock().claims;
+        claims.entry(self.1).and_modify(|(_, count)| *count -= 1);
+        claims.retain(|_, (_, count)| *count > 0);
+    }
+}
+
+impl Ledger {
+    pub(crate) async fn take_over(catalog: Catalog) -> Result<Self, ControlError> {
+        let term = catalog.commit(Batch::default().put(&(), &Leader)).await?.ok_or(ControlError::Deposed)?;
+        Ok(Self { catalog, term, state: Arc::default() })
+    }
+
+    pub(crate) fn catalog(&self) -> &Catalog {
+        &self.catalog
+    }
+
+    async fn still_leading(&self) -> Result<(), ControlError> {
+        let leader = self.catalog.get::<Leader>(&()).await?;
+        if leader.is_some_and(|leader| leader.revision == self.term) { Ok(()) } else { Err(ControlError::Deposed) }
+    }
+
+    /// Commits unless one of the batch's checks fails, or another coordinator has taken over.
+    pub(crate) async fn commit(&self, batch: Batch) -> Result<Option<Revision>, ControlError> {
+        match self.catalog.commit(batch.expect::<Leader>(&(), Some(self.term))).await? {
+            None => self.still_leading().await.map(|()| None),
+            committed => Ok(committed),
+        }
+    }
+
+    pub(crate) async fn refresh(&self) -> Result<(), ControlError> {
+        self.still_leading().await?;
+        let (next, unsettled) = {
+            let state = self.state.lock();
+            (state.next, state.unsettled.clone())
+        };
+        let mut new = self.catalog.scan::<Stripe>(Span::all::<Stripe>().from::<Stripe>(&next));
+        while let Some(found) = new.try_next().await? {
+            self.remember(found);
+        }
+        futures::stream::iter(unsettled)
+            .map(|id| self.read(id))
+            .buffer_unordered(16)
+            .try_for_each(|_| async { Ok(()) })
+            .await
+    }
+
+    fn remember(&self, found: Found<Stripe>) -> Known {
+        let (state, found) = (&mut *self.state.lock(), Arc::new(found));
+        state.next = state.next.max(StripeId(found.key.0.saturating_add(1)));
+        let known = state.stripes.entry(found.key).or_insert_with(|| found.clone());
+        if found.revision > known.revision {
+            *known = found;
+            state.unsettled.remove(&known.key);
+        }
+        if known.writer.is_some() {
+            state.unsettled.insert(known.key);
+        }
+        known.clone()
+    }
+
+    /// Reads a stripe that is already known afresh.
+    async fn read(&self, id: StripeId) -> Result<Option<Known>, ControlError> {
+        let found = self.catalog.get::<Stripe>(&id).await?;
+        if found.is_none() {
+            let mut state = self.state.lock();
+            state.stripes.remove(&id);
+            state.unsettled.remove(&id);
+        }
+        Ok(found.map(|found| self.remember(found)))
+    }
+
+    pub(crate) fn get(&self, id: StripeId) -> Option<Known> {
+        self.state.lock().stripes.get(&id).cloned()
+    }
+
+    pub(crate) fn all(&self) -> Vec<Known> {
+        self.state.lock().stripes.values().cloned().collect()
+    }
+
+    /// Seals the stripe and applies `change`, together with the batch that it returns. It is called again if the
+    /// record changes meanwhile, and returns `None` to leave things as they are.
+    pub(crate) async fn update(
+        &self,
+        id: StripeId,
+        change: impl Fn(&mut Stripe) -> Option<Batch>,
+    ) -> Result<Option<Known>, ControlError> {
+        let mut known = self.get(id);
+        while let Some(old) = known {
+            let mut record = Stripe { writer: None, ..old.record.clone() };
+            let Some(batch) = change(&mut record) else { break };
+            self.state.lock().unsettled.insert(id);
+            if let Some(revision) = self.commit(batch.replace(&old, &record)).await? {
+                return Ok(Some(self.remember(Found { key: id, record, revision })));
+            }
+            known = self.read(id).await?.filter(|new| new.revision != old.revision);
+        }
+        Ok(None)
+    }
+
+    /// Deletes the stripe's record together with `batch`.
+    pub(crate) async fn remove(&self, stripe: &Known, batch: Batch) -> Result<(), ControlError> {
+        self.state.lock().unsettled.insert(stripe.key);
+        self.commit(batch.remove(stripe)).await?;
+        self.read(stripe.key).await.map(drop)
+    }
+
+    /// `None` if another owner has the stripe.
+    pub(crate) fn claim(&self, id: StripeId, owner: u64) -> Option<Claim> {
+        let mut state = self.state.lock();
+        let (holder, count) = state.claims.entry(id).or_insert((owner, 0));
+        (*holder == owner).then(|| {
+            *count += 1;
+            Claim(self.state.clone(), id)
+        })
+    }
+}

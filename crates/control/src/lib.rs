@@ -1,0 +1,22 @@
+//! The control loop: it watches nodes, decides what is lost, and runs jobs that mend it.
+//!
+//! The operator, `reweave dev` and `reweave coordinator` all host this one [`Control`]. It has no Kubernetes types,
+//! and reads and writes go on without it.
+
+pub mod admin;
+mod collect;
+mod control;
+mod expire;
+mod health;
+mod inventory;
+mod job;
+mod keys;
+mod ledger;
+mod metrics;
+mod reap;
+mod status;
+
+pub use control::{Control, ControlError, Policy, establish};
+pub use job::{Job, JobKind, JobSpec, LinkBytes, Phase, Report};
+pub use keys::{KeyInfo, KeySpec};
+pub use status::{ClusterHealth, NodeReport, NodeState, Status, StripeCounts};

@@ -1,0 +1,122 @@
+use prometheus::{Gauge, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, core::Collector};
+use strum::VariantArray;
+
+use crate::{ClusterHealth, Control, NodeState, Phase, StripeCounts, health::Health};
+
+pub(crate) struct Metrics {
+    pub(crate) rebuilt_bytes: IntCounter,
+    pub(crate) read_bytes: IntCounter,
+    pub(crate) cross_rack_bytes: IntCounterVec,
+    pub(crate) chunks: IntCounter,
+    pub(crate) failed_plans: IntCounter,
+    pub(crate) damaged: IntCounter,
+    pub(crate) jobs: IntCounterVec,
+    pending_bytes: IntGauge,
+    balance: Gauge,
+    stripes: IntGaugeVec,
+    health: IntGaugeVec,
+    nodes: IntGaugeVec,
+    stored_bytes: IntGaugeVec,
+    capacity_bytes: IntGaugeVec,
+    free_bytes: IntGaugeVec,
+}
+
+fn add<M: Collector + Clone + 'static>(registry: &Registry, metric: prometheus::Result<M>) -> prometheus::Result<M> {
+    metric.and_then(|metric| registry.register(Box::new(metric.clone())).map(|()| metric))
+}
+
+impl Metrics {
+    pub(crate) fn register(registry: &Registry) -> prometheus::Result<Self> {
+        let counter = |name: &str, help: &str| add(registry, IntCounter::new(name, help));
+        let counters =
+            |name: &str, help: &str, labels| add(registry, IntCounterVec::new(Opts::new(name, help), labels));
+        let gauges = |name: &str, help: &str, labels| add(registry, IntGaugeVec::new(Opts::new(name, help), labels));
+        Ok(Self {
+            rebuilt_bytes: counter("reweave_repair_bytes_total", "Bytes rebuilt.")?,
+            read_bytes: counter("reweave_repair_read_bytes_total", "Bytes that repair read from disks.")?,
+            cross_rack_bytes: counters(
+                "reweave_repair_cross_rack_bytes_total",
+                "Bytes that repair sent out of (up) and into (down) each failure domain.",
+                &["rack", "direction"],
+            )?,
+            chunks: counter("reweave_repair_chunks_total", "Chunks rebuilt and committed.")?,
+            failed_plans: counter("reweave_repair_failed_plans_total", "Plans that failed and were made again.")?,
+            damaged: counter("reweave_damaged_chunks_total", "Chunks found missing or corrupt on a working volume.")?,
+            jobs: counters("reweave_jobs_total", "Jobs that ended, by their last phase.", &["phase"])?,
+            pending_bytes: add(
+                registry,
+                IntGauge::new("reweave_repair_pending_bytes", "Bytes of all missing chunks."),
+            )?,
+            balance: add(
+                registry,
+                Gauge::new("reweave_repair_balance", "The busiest link of running jobs over the mean link."),
+            )?,
+            stripes: gauges(
+                "reweave_stripes",
+                "Stripes by state. Misplaced ones are also counted in another.",
+                &["state"],
+            )?,
+            health: gauges(
+                "reweave_cluster_health",
+                "1 for the cluster's present health, 0 for the others.",
+                &["health"],
+            )?,
+            nodes: gauges("reweave_nodes", "Nodes by failure domain and state.", &["rack", "state"])?,
+            stored_bytes: gauges("reweave_node_stored_bytes", "Bytes of a node's chunks.", &["rack", "node"])?,
+            capacity_bytes: gauges(
+                "reweave_node_capacity_bytes",
+                "Size of a node's working volumes.",
+                &["rack", "node"],
+            )?,
+            free_bytes: gauges(
+                "reweave_node_free_bytes",
+                "Free space on a node's working volumes.",
+                &["rack", "node"],
+            )?,
+        })
+    }
+}
+
+impl Control {
+    /// Sets the gauges, and gives each counter's labels a first sample, so that its first rise can be seen.
+    pub(crate) fn publish(&self, health: &Health) {
+        let (metrics, status) = (&self.metrics, self.summarise(health));
+        let StripeCounts { total, degraded, unreadable, misplaced } = status.stripes;
+        for (state, count) in [
+            ("healthy", total - degraded - unreadable),
+            ("degraded", degraded),
+            ("unreadable", unreadable),
+            ("misplaced", misplaced),
+        ] {
+            metrics.stripes.with_label_values(&[state]).set(count as i64);
+        }
+        for &health in ClusterHealth::VARIANTS {
+            metrics.health.with_label_values(&[health.to_string()]).set((health == status.health).into());
+        }
+        for phase in [Phase::Succeeded, Phase::Failed] {
+            metrics.jobs.with_label_values(&[phase.to_string()]);
+        }
+        metrics.pending_bytes.set(status.pending_bytes as i64);
+        metrics.balance.set(status.jobs.iter().map(|job| job.report.balance).fold(1.0, f64::max));
+        for nodes in status.nodes.chunk_by(|a, b| a.rack == b.rack) {
+            let rack = nodes[0].rack.as_str();
+            for direction in ["up", "down"] {
+                metrics.cross_rack_bytes.with_label_values(&[rack, direction]);
+            }
+            for &state in NodeState::VARIANTS {
+                let count = nodes.iter().filter(|node| node.state == state).count();
+                metrics.nodes.with_label_values(&[rack, &state.to_string()]).set(count as i64);
+            }
+            for node in nodes {
+                let sizes = [
+                    (&metrics.stored_bytes, node.bytes),
+                    (&metrics.capacity_bytes, node.capacity_bytes),
+                    (&metrics.free_bytes, node.free_bytes),
+                ];
+                sizes
+                    .into_iter()
+                    .for_each(|(gauge, bytes)| gauge.with_label_values(&[rack, &node.name]).set(bytes as i64));
+            }
+        }
+    }
+}

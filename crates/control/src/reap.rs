@@ -1,0 +1,85 @@
+//! Deletes the files of dead chunks, once they have been dead for the grace period.
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    time::Duration,
+};
+
+use futures::TryStreamExt;
+use reweave_catalog::{
+    Batch, Catalog, CatalogError, Check, Revision, Span,
+    records::{Dead, Reference, Stripe},
+};
+use tokio::time::Instant;
+
+use crate::{Control, ControlError, health::Presence};
+
+/// Tells how old a record is without a wall clock, by noting the catalogue's revision as time passes. A new
+/// coordinator starts afresh, which only makes it wait longer.
+#[derive(Default)]
+pub(crate) struct Ages(VecDeque<(Instant, Revision)>);
+
+impl Ages {
+    /// The latest revision that is at least `age` old.
+    pub(crate) async fn older_than(
+        &mut self,
+        catalog: &Catalog,
+        age: Duration,
+    ) -> Result<Option<Revision>, CatalogError> {
+        if self.0.back().is_none_or(|(when, _)| when.elapsed() >= age / 64) {
+            let revision = catalog.revision().await?;
+            self.0.push_back((Instant::now(), revision));
+        }
+        while self.0.get(1).is_some_and(|(when, _)| when.elapsed() >= age) {
+            self.0.pop_front();
+        }
+        Ok(self.0.front().filter(|(when, _)| when.elapsed() >= age).map(|&(_, revision)| revision))
+    }
+}
+
+pub(crate) async fn pass(control: &Control, ages: &mut Ages) -> Result<(), ControlError> {
+    tidy_stripes(control).await?;
+    let Some(old) = ages.older_than(control.catalog(), control.policy().delete_grace).await? else { return Ok(()) };
+    let health = control.health();
+    for (&volume, presence) in health.volumes.iter().filter(|(_, presence)| !matches!(presence, Presence::Silent(_))) {
+        let mut dead = control.catalog().scan::<Dead>(Span::under::<Dead>(&volume).narrow());
+        while let Some(record) = dead.try_next().await? {
+            let (chunk, holder) = (record.key.1, health.members.holder(volume));
+            if record.revision > old {
+                continue;
+            }
+            // No stripe should name a dead chunk. It costs little to be sure before a step that cannot be undone.
+            let stripe = control.catalog().get::<Stripe>(&chunk.stripe).await?;
+            let named = stripe.is_some_and(|stripe| {
+                stripe.chunks.iter().any(|live| (live.volume, live.copy) == (volume, chunk.copy))
+            });
+            if let (Presence::Up(_), Some(node), false) = (presence, holder, named)
+                && control.peers.delete(health.members.peer(node), volume, chunk).await.is_err()
+            {
+                break;
+            }
+            control.ledger.commit(Batch::default().remove(&record)).await?;
+        }
+    }
+    Ok(())
+}
+
+/// Seals the stripes of gateways that have moved on, and removes sealed stripes that never got a row.
+async fn tidy_stripes(control: &Control) -> Result<(), ControlError> {
+    let mut open = BTreeMap::new();
+    for stripe in control.ledger.all() {
+        if let Some(earlier) = stripe.writer.clone().and_then(|writer| open.insert(writer, stripe.key)) {
+            control.ledger.update(earlier, |_| Some(Batch::default())).await?;
+        }
+        if stripe.writer.is_none() && stripe.blocks == 0 {
+            let unused = Batch::default().check(Check::Empty(Span::under::<Reference>(&stripe.key)));
+            let files = stripe
+                .chunks
+                .iter()
+                .enumerate()
+                .map(|(index, chunk)| (chunk.volume, stripe.chunk_id(stripe.key, index)));
+            control.ledger.remove(&stripe, files.fold(unused, |batch, file| batch.put(&file, &Dead))).await?;
+        }
+    }
+    Ok(())
+}

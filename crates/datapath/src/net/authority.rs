@@ -1,0 +1,48 @@
+use std::time::Duration;
+
+use rcgen::{
+    BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair, KeyUsagePurpose,
+};
+use time::OffsetDateTime;
+
+use super::PEER_NAME;
+
+/// A certificate and its private key, as PEM.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Certificate {
+    pub certificate: String,
+    pub key: String,
+}
+
+/// Signs the certificates of one cluster.
+pub struct Authority(pub Certificate);
+
+fn parameters(common_name: &str, names: Vec<String>, lifetime: Duration) -> Result<CertificateParams, rcgen::Error> {
+    let mut parameters = CertificateParams::new(names)?;
+    parameters.distinguished_name.push(DnType::CommonName, common_name);
+    // Starting a day early allows for clocks that are behind.
+    parameters.not_before = OffsetDateTime::now_utc() - Duration::from_secs(86_400);
+    parameters.not_after = OffsetDateTime::now_utc() + lifetime;
+    Ok(parameters)
+}
+
+impl Authority {
+    const LIFETIME: Duration = Duration::from_secs(30 * 365 * 86_400);
+
+    pub fn generate() -> Result<Self, rcgen::Error> {
+        let mut parameters = parameters("Reweave cluster authority", Vec::new(), Self::LIFETIME)?;
+        parameters.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
+        parameters.key_usages = vec![KeyUsagePurpose::KeyCertSign];
+        let key = KeyPair::generate()?;
+        Ok(Self(Certificate { certificate: parameters.self_signed(&key)?.pem(), key: key.serialize_pem() }))
+    }
+
+    /// A certificate for both ends of a peer connection, and for serving under `names`.
+    pub fn issue(&self, names: &[String], lifetime: Duration) -> Result<Certificate, rcgen::Error> {
+        let mut parameters = parameters(PEER_NAME, [names, &[PEER_NAME.into()]].concat(), lifetime)?;
+        parameters.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
+        let issuer = Issuer::from_ca_cert_pem(&self.0.certificate, KeyPair::from_pem(&self.0.key)?)?;
+        let key = KeyPair::generate()?;
+        Ok(Certificate { certificate: parameters.signed_by(&key, &issuer)?.pem(), key: key.serialize_pem() })
+    }
+}

@@ -1,0 +1,12 @@
+//! The peer protocol. A connection carries one request at a time, and is used again once that has ended cleanly.
+//! Closing it cancels the request.
+
+pub(crate) mod append;
+mod client;
+mod service;
+pub(crate) mod wire;
+
+pub use client::Peers;
+pub use service::PeerService;
+pub(crate) use service::reply;
+pub use wire::{Fault, NodeStatus, Peer, VolumeStatus};

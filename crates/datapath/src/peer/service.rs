@@ -1,0 +1,159 @@
+use std::{collections::BTreeMap, io, sync::Arc, time::Duration};
+
+use parking_lot::RwLock;
+use reweave_gf::Kernel;
+use reweave_types::VolumeId;
+use reweave_volume::{BLOCK, ChunkError, ChunkSpec, Digest, Volume};
+use serde::Serialize;
+use tokio::{task::JoinSet, time::timeout};
+
+use super::{
+    Fault, NodeStatus, Peers, VolumeStatus, append,
+    wire::{self, Request},
+};
+use crate::{
+    net::{Connection, Listener},
+    plan,
+};
+
+pub(super) const IDLE: Duration = Duration::from_secs(120);
+const HANDSHAKE: Duration = Duration::from_secs(5);
+/// Under the caller's patience, so that one hanging disk does not make its whole node look dead.
+const PROBE: Duration = Duration::from_secs(2);
+const MAX_CONNECTIONS: usize = 8192;
+
+/// Serves one node's volumes to its peers. Clones share them.
+#[derive(Clone)]
+pub struct PeerService {
+    name: Arc<str>,
+    pub(crate) peers: Peers,
+    volumes: Arc<RwLock<BTreeMap<VolumeId, (Volume, u64)>>>,
+}
+
+impl PeerService {
+    pub fn new(name: &str, peers: Peers) -> Self {
+        Self { name: name.into(), peers, volumes: Arc::default() }
+    }
+
+    pub fn attach(&self, volume: Volume) {
+        self.volumes.write().insert(volume.id(), (volume, rand::random()));
+    }
+
+    pub(crate) fn volume(&self, id: VolumeId) -> Result<Volume, Fault> {
+        let error = || ChunkError::Disk(format!("it is not attached to node {}", self.name));
+        self.volumes.read().get(&id).map(|(volume, _)| volume.clone()).ok_or_else(|| Fault::Storage {
+            volume: id,
+            chunk: None,
+            error: error(),
+        })
+    }
+
+    pub async fn status(&self) -> NodeStatus {
+        let volumes: Vec<_> = self.volumes.read().values().cloned().collect();
+        let probes = volumes.into_iter().map(|(volume, attachment)| async move {
+            Some(VolumeStatus { id: volume.id(), space: timeout(PROBE, volume.probe()).await.ok()?.ok()?, attachment })
+        });
+        let volumes = futures::future::join_all(probes).await.into_iter().flatten().collect();
+        NodeStatus { name: self.name.to_string(), kernel: Kernel::best().name().into(), volumes }
+    }
+
+    /// Runs until it is dropped, which also ends its connections.
+    pub async fn serve(self, mut listener: impl Listener) {
+        let mut connections = JoinSet::new();
+        loop {
+            let accepted = listener.next().await;
+            while connections.try_join_next().is_some() {}
+            match accepted {
+                Ok(connection) if connections.len() < MAX_CONNECTIONS => {
+                    drop(connections.spawn(self.clone().converse(connection)))
+                }
+                Ok(_) => tracing::warn!("refusing a peer: {MAX_CONNECTIONS} connections are open"),
+                Err(error) => {
+                    tracing::warn!("cannot accept a peer: {error}");
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                }
+            }
+        }
+    }
+
+    async fn converse(self, connection: Connection) -> io::Result<()> {
+        let mut connection = timeout(HANDSHAKE, self.peers.transport().admit(connection)).await??;
+        loop {
+            let frame = timeout(IDLE, wire::receive_frame(&mut connection)).await??;
+            let request = match frame.split_first() {
+                Some((&wire::VERSION, request)) => postcard::from_bytes(request).map_err(|error| error.to_string()),
+                other => Err(format!(
+                    "it has protocol version {:?}, not {}",
+                    other.map(|(version, _)| version),
+                    wire::VERSION
+                )),
+            };
+            match request {
+                Ok(request) => self.answer(request, &mut connection).await?,
+                Err(cause) => return reply::<()>(&mut connection, Err(Fault::Refused(cause))).await,
+            }
+        }
+    }
+
+    async fn answer(&self, request: Request, connection: &mut Connection) -> io::Result<()> {
+        match request {
+            Request::Status => reply(connection, Ok(self.status().await)).await,
+            Request::List { volume, after } => {
+                let failed = |error| Fault::Storage { volume, chunk: None, error };
+                reply(connection, async { self.volume(volume)?.list(after, wire::PAGE).await.map_err(failed) }.await)
+                    .await
+            }
+            Request::Check { volume, chunks } => reply(connection, self.check(volume, chunks).await).await,
+            Request::Digest { volume, chunk, first, end } => {
+                reply(connection, self.digest(volume, chunk, first, end).await).await
+            }
+            Request::Delete { volume, chunk } => {
+                reply(
+                    connection,
+                    async { self.volume(volume)?.delete(chunk).await.map_err(Fault::storage(volume, chunk)) }.await,
+                )
+                .await
+            }
+            Request::Append { volume, chunk, purpose } => append::serve(self, connection, volume, chunk, purpose).await,
+            Request::Sum(order) => plan::serve_sum(self, connection, order).await,
+            Request::Rebuild(order) => plan::serve_rebuild(self, connection, order).await,
+        }
+    }
+
+    async fn check(
+        &self,
+        volume: VolumeId,
+        chunks: Vec<(ChunkSpec, u32)>,
+    ) -> Result<Vec<Result<(), ChunkError>>, Fault> {
+        let (volume, mut results) = (self.volume(volume)?, Vec::new());
+        for (chunk, blocks) in chunks.into_iter().take(wire::PAGE) {
+            results.push(volume.check(chunk, blocks).await);
+        }
+        Ok(results)
+    }
+
+    async fn digest(&self, volume: VolumeId, chunk: ChunkSpec, first: u32, end: u32) -> Result<Digest, Fault> {
+        const STEP: u32 = 256;
+        let failed = Fault::storage(volume, chunk.id);
+        let reader = self.volume(volume)?.read(chunk).await.map_err(failed)?;
+        let (mut total, mut buffer) = (Digest::default(), Vec::new());
+        for part in 0..chunk.symbols {
+            for at in (first..end).step_by(STEP as usize) {
+                buffer.resize(STEP.min(end - at) as usize * BLOCK, 0);
+                let digest;
+                (buffer, digest) = reader.read(part, at, buffer).await.map_err(failed)?;
+                total += digest;
+            }
+        }
+        Ok(total)
+    }
+}
+
+/// Sends a reply. After a fault the conversation may be out of step, so this then fails, which closes the connection.
+pub(crate) async fn reply<T: Serialize>(
+    out: &mut (impl tokio::io::AsyncWrite + Unpin),
+    result: Result<T, Fault>,
+) -> io::Result<()> {
+    timeout(IDLE, wire::send(out, &result, &[])).await??;
+    result.map(drop).map_err(io::Error::other)
+}

@@ -1,0 +1,134 @@
+//! The coordinator's end of a rebuild.
+
+use std::time::Duration;
+
+use reweave_catalog::records::Stripe;
+use reweave_placement::NodeId;
+use reweave_planner::{Plan, Step};
+use reweave_types::{ChunkId, CopyId, StripeId, VolumeId};
+use reweave_volume::{BLOCK, ChunkSpec, Digest};
+use tokio::sync::watch;
+
+use super::{
+    order::{Order, Slices, Tally},
+    root::{Progress, RebuildOrder, STORE_PATIENCE, Target},
+};
+use crate::{
+    Fault, Members, Peers, chunk_spec,
+    peer::wire::{self, Request},
+};
+
+/// Slices that may be under way in a lane, beyond one for each level of its tree.
+const WINDOW: usize = 8;
+
+/// What one slice really moved, in bytes.
+#[derive(Clone, Debug, Default)]
+pub struct Moved {
+    pub rebuilt: u64,
+    pub read: u64,
+    /// The sender, the receiver and the bytes.
+    pub transfers: Vec<(NodeId, NodeId, u64)>,
+}
+
+/// How a job follows, and holds back, one of its plans.
+pub trait Pace: Sync {
+    /// Returns when `bytes` more of each chunk may be rebuilt.
+    fn admit(&self, bytes: u64) -> impl Future<Output = ()> + Send;
+    fn moved(&self, moved: Moved);
+}
+
+/// A plan that is ready to run.
+pub struct Rebuild {
+    order: RebuildOrder,
+    /// The node of each step of each lane.
+    nodes: Vec<Vec<NodeId>>,
+    targets: Vec<NodeId>,
+}
+
+impl Rebuild {
+    /// `lanes` are from [`Plan::weave`], and `files` says where on its node each of the plan's stores goes. A helper
+    /// that gives nothing for `patience` fails the plan.
+    pub fn new(
+        members: &Members,
+        (id, stripe): (StripeId, &Stripe),
+        (plan, lanes): (&Plan, &[Step]),
+        files: &[(VolumeId, CopyId)],
+        patience: Duration,
+    ) -> Self {
+        let all = Slices::over(0..stripe.blocks, plan.stores.len() * stripe.code.symbols());
+        let lane = |(lane, step): (u8, &Step)| {
+            let slices = Slices { lane, lanes: lanes.len() as u8, ..all };
+            Order { credit: 0, ..Order::new(members, (id, stripe), members.peer(plan.root()), step, slices, patience) }
+        };
+        let target = |(&(index, node), &(volume, copy)): (&(usize, NodeId), &(VolumeId, CopyId))| {
+            let old = chunk_spec(id, stripe, index);
+            let chunk = ChunkSpec { id: ChunkId { copy, ..old.id }, ..old };
+            Target { peer: members.peer(node).clone(), volume, chunk, digest: Digest(stripe.chunks[index].digest) }
+        };
+        let lanes: Vec<Order> = (0..).zip(lanes).map(lane).collect();
+        let nodes =
+            |lane: &Order| lane.steps.iter().filter_map(|step| members.topology.find(&step.peer.name)).collect();
+        Self {
+            nodes: lanes.iter().map(nodes).collect(),
+            targets: plan.stores.iter().map(|&(_, node)| node).collect(),
+            order: RebuildOrder {
+                cluster: members.cluster.id,
+                lanes,
+                targets: plan.stores.iter().zip(files).map(target).collect(),
+            },
+        }
+    }
+
+    /// On success each target holds a durable file that matches the chunk's digest. Dropping the future cancels it.
+    pub async fn run(&self, peers: &Peers, pace: &impl Pace) -> Result<(), Fault> {
+        let (slices, root) = (self.order.slices()?, &self.order.targets[0].peer);
+        let symbols = u64::from(self.order.targets[0].chunk.symbols);
+        let bytes = |blocks: &std::ops::Range<u32>| blocks.len() as u64 * symbols * BLOCK as u64;
+        let depth = self.order.lanes[0].steps.iter().map(|step| usize::from(step.depth)).max().unwrap_or(0);
+        let (mut from, mut out) = tokio::io::split(peers.begin(root, &Request::Rebuild(self.order.clone())).await?);
+        let ((granted, mut due), (done, mut finished)) = (watch::channel(0), watch::channel(0));
+
+        let lend = async {
+            for (at, blocks) in slices.iter().enumerate() {
+                let _ = finished.wait_for(|&done| at < done + WINDOW + depth + self.order.lanes.len()).await;
+                pace.admit(bytes(&blocks)).await;
+                // If the root has hung up, its last message says why.
+                let _ = wire::send(&mut out, &blocks.end, &[]).await;
+                granted.send_replace(at + 1);
+            }
+            Ok(())
+        };
+        let follow = async {
+            let mut receive =
+                async |patience| root.within(patience, wire::receive::<Result<Progress, Fault>>(&mut from)).await?;
+            for ((at, blocks), lane) in slices.iter().enumerate().zip((0..self.order.lanes.len()).cycle()) {
+                let _ = due.wait_for(|&granted| granted > at).await;
+                // The root may wait first for an input, and then for a slice's blocks.
+                match receive(2 * self.order.lanes[lane].patience()).await? {
+                    Progress::Slice(tally) => pace.moved(self.moved(lane, &tally, bytes(&blocks))),
+                    Progress::Durable => return Err(root.unreachable("it finished early")),
+                }
+                done.send_replace(at + 1);
+            }
+            match receive(STORE_PATIENCE).await? {
+                Progress::Durable => Ok(()),
+                Progress::Slice(_) => Err(root.unreachable("it sent a slice too many")),
+            }
+        };
+        tokio::try_join!(lend, follow)?;
+        peers.reuse(root, from.unsplit(out));
+        Ok(())
+    }
+
+    fn moved(&self, lane: usize, tally: &Tally, bytes: u64) -> Moved {
+        let (order, nodes) = (&self.order.lanes[lane], &self.nodes[lane]);
+        let steps = || tally.iter().zip(nodes).enumerate();
+        let sums = steps().filter_map(|(at, (&(_, sent), &node))| Some((node, nodes[order.parent(at)?], sent.into())));
+        let forwards = self.targets[1..].iter().map(|&to| (self.targets[0], to, bytes));
+        Moved {
+            rebuilt: bytes * self.targets.len() as u64,
+            read: steps().map(|(_, (&(read, _), _))| u64::from(read)).sum(),
+            transfers: sums.chain(forwards).collect(),
+        }
+    }
+}

@@ -1,0 +1,145 @@
+use std::{collections::VecDeque, sync::Arc, time::Duration};
+
+use reweave_catalog::{
+    Batch, Revision,
+    records::{BlobPage, Extent, Garbage, Unclaimed},
+};
+use reweave_types::BlobId;
+use tokio::{sync::oneshot, time::Instant};
+
+use super::{Writer, row};
+use crate::{DataError, budget::Buffer};
+
+/// Pieces of one upload that may be on their way at once.
+const IN_FLIGHT: usize = 4;
+/// How long a slow client may keep a buffer half full while others wait for memory.
+const LINGER: Duration = Duration::from_secs(2);
+
+/// One upload. It cuts the bytes into pieces, and records a page whenever it has enough extents.
+pub struct BlobWriter {
+    writer: Arc<Writer>,
+    piece_bytes: usize,
+    /// What the caller expects still to come. It only sizes buffers.
+    expected: u64,
+    filling: Option<(Buffer, Instant)>,
+    in_flight: VecDeque<oneshot::Receiver<Result<Extent, DataError>>>,
+    written: Written,
+}
+
+/// A blob whose bytes are durable. Its records are discarded on drop, unless [`Written::claim`] was committed.
+pub struct Written {
+    writer: Arc<Writer>,
+    pub id: BlobId,
+    pub len: u64,
+    /// The extents since the last recorded page.
+    page: BlobPage,
+    /// The revision of its [`Unclaimed`] record, if it has recorded pages.
+    unclaimed: Option<Revision>,
+}
+
+impl BlobWriter {
+    pub(crate) async fn new(writer: Arc<Writer>, expected: u64) -> Result<Self, DataError> {
+        let members = writer.directory.get(Duration::from_secs(5)).await?;
+        let settings = &members.cluster.settings;
+        let written = Written {
+            writer: writer.clone(),
+            id: BlobId::random(),
+            len: 0,
+            page: BlobPage::default(),
+            unclaimed: None,
+        };
+        let piece_bytes = row::full_bytes(&settings.code, row::capacity(settings));
+        Ok(Self { writer, piece_bytes, expected, filling: None, in_flight: VecDeque::new(), written })
+    }
+
+    pub async fn write(&mut self, mut bytes: &[u8]) -> Result<(), DataError> {
+        while !bytes.is_empty() {
+            let (buffer, _) = match &mut self.filling {
+                Some(filling) => filling,
+                None => {
+                    let len = self.expected.max(bytes.len() as u64).min(self.piece_bytes as u64);
+                    self.filling.insert((self.writer.budget.buffer(len as usize).await?, Instant::now()))
+                }
+            };
+            let (here, rest) = bytes.split_at(bytes.len().min(buffer.bytes.capacity() - buffer.bytes.len()));
+            buffer.bytes.extend_from_slice(here);
+            (bytes, self.expected) = (rest, self.expected.saturating_sub(here.len() as u64));
+            if buffer.bytes.len() == buffer.bytes.capacity() {
+                self.submit(IN_FLIGHT - 1).await?;
+            }
+        }
+        self.relieve().await
+    }
+
+    /// Gives up a buffer that a slow client is holding, if memory is short. Call it while waiting for more bytes.
+    pub async fn relieve(&mut self) -> Result<(), DataError> {
+        if self.filling.as_ref().is_some_and(|(_, since)| since.elapsed() >= LINGER)
+            && !self.writer.budget.is_half_free()
+        {
+            self.submit(IN_FLIGHT - 1).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn finish(mut self) -> Result<Written, DataError> {
+        self.submit(0).await?;
+        Ok(self.written)
+    }
+
+    /// Sends off the buffer, and waits until at most `keep` pieces are in flight.
+    async fn submit(&mut self, keep: usize) -> Result<(), DataError> {
+        self.in_flight.extend(self.filling.take().map(|(buffer, _)| self.writer.submit(buffer)));
+        while self.in_flight.len() > keep
+            && let Some(oldest) = self.in_flight.pop_front()
+        {
+            let extent = oldest.await.map_err(|_| DataError::Unwritable("the gateway is stopping".into()))??;
+            self.written.push(extent).await?;
+        }
+        Ok(())
+    }
+}
+
+impl Written {
+    async fn push(&mut self, extent: Extent) -> Result<(), DataError> {
+        if self.page.extents.len() == BlobPage::MAX_EXTENTS {
+            let batch = self.link().put(&self.id, &Unclaimed);
+            let given_up =
+                || DataError::Unwritable("the upload was silent for so long that its space was reclaimed".into());
+            self.unclaimed = Some(self.writer.catalog.commit(batch).await?.ok_or_else(given_up)?);
+            self.page.extents.clear();
+        }
+        self.page.extents.push(extent);
+        self.len += u64::from(extent.len);
+        Ok(())
+    }
+
+    fn link(&self) -> Batch {
+        self.page.link(self.id, self.len).expect::<Unclaimed>(&self.id, self.unclaimed)
+    }
+
+    /// What must be committed together with the record that names this blob.
+    pub fn claim(&self) -> Batch {
+        match (self.len, self.unclaimed) {
+            (0, _) => Batch::default(),
+            (_, None) => self.page.link(self.id, self.len),
+            (_, Some(_)) => self.link().delete::<Unclaimed>(&self.id),
+        }
+    }
+
+    /// Says that the claim was committed.
+    pub fn claimed(mut self) {
+        self.unclaimed = None;
+    }
+}
+
+impl Drop for Written {
+    /// The condition makes this harmless after a claim whose outcome was never learnt. If it does not get through,
+    /// the coordinator finds the blob later.
+    fn drop(&mut self) {
+        if let (Some(revision), Ok(runtime)) = (self.unclaimed, tokio::runtime::Handle::try_current()) {
+            let batch = Batch::default().expect::<Unclaimed>(&self.id, Some(revision)).delete::<Unclaimed>(&self.id);
+            let (catalog, batch) = (self.writer.catalog.clone(), batch.discard(Garbage::Blob(self.id)));
+            runtime.spawn(async move { catalog.commit(batch).await });
+        }
+    }
+}

@@ -1,0 +1,45 @@
+use std::{env, fmt};
+
+/// The credentials that may do everything, in S3 and in the admin API.
+#[derive(Clone, PartialEq, Eq)]
+pub struct RootKey {
+    pub access_key: String,
+    pub secret_key: String,
+}
+
+impl RootKey {
+    pub const ACCESS_VARIABLE: &str = "REWEAVE_ACCESS_KEY";
+    pub const SECRET_VARIABLE: &str = "REWEAVE_SECRET_KEY";
+
+    /// A new pair, in the form of AWS's.
+    pub fn random() -> Self {
+        use rand::distr::{Alphanumeric, SampleString};
+        let text = |len| Alphanumeric.sample_string(&mut rand::rng(), len);
+        Self { access_key: format!("RW{}", text(18).to_uppercase()), secret_key: text(40) }
+    }
+
+    /// `None` if neither variable is set.
+    pub fn from_env() -> Result<Option<Self>, String> {
+        let (access, secret) = (Self::ACCESS_VARIABLE, Self::SECRET_VARIABLE);
+        match [access, secret].map(|name| env::var(name).ok().filter(|value| !value.is_empty())) {
+            [None, None] => Ok(None),
+            // These characters separate the parts of a signature, or of a password.
+            [Some(key), _] if !key.bytes().all(|byte| byte.is_ascii_graphic() && !b"/,:=".contains(&byte)) => {
+                Err(format!("{access} may hold only visible ASCII, without / , : or ="))
+            }
+            [Some(access_key), Some(secret_key)] => Ok(Some(Self { access_key, secret_key })),
+            _ => Err(format!("only one of {access} and {secret} is set; set both")),
+        }
+    }
+
+    pub fn required() -> Result<Self, String> {
+        let missing = || format!("no credentials; set {} and {}", Self::ACCESS_VARIABLE, Self::SECRET_VARIABLE);
+        Self::from_env()?.ok_or_else(missing)
+    }
+}
+
+impl fmt::Debug for RootKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RootKey").field("access_key", &self.access_key).finish_non_exhaustive()
+    }
+}
