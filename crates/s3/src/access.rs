@@ -1,0 +1,99 @@
+//! Who is asking, and which bucket a request is for.
+
+use std::sync::{Arc, OnceLock};
+
+use async_trait::async_trait;
+use reweave_catalog::{
+    Catalog, Found,
+    records::{AccessKey, Bucket, Right},
+};
+use reweave_types::RootKey;
+use s3s::{
+    S3Result,
+    access::{S3Access, S3AccessContext},
+    auth::{Credentials, S3Auth, SecretKey},
+    host::{S3Host, VirtualHost},
+    s3_error,
+};
+
+use crate::error::OrS3;
+
+#[derive(Clone)]
+pub(crate) struct Keys {
+    pub(crate) catalog: Catalog,
+    pub(crate) root: RootKey,
+}
+
+pub(crate) enum Caller {
+    Root,
+    Key(Found<AccessKey>),
+}
+
+impl Caller {
+    pub(crate) fn right(&self, bucket: &Found<Bucket>) -> Option<Right> {
+        match self {
+            Self::Root => Some(Right::Owner),
+            Self::Key(key) => key.right(&key.key, &bucket.key, bucket),
+        }
+    }
+}
+
+impl Keys {
+    /// Keys are read for every request, so a deleted one stops working at once.
+    async fn find(&self, id: &str) -> S3Result<Caller> {
+        if id == self.root.access_key {
+            return Ok(Caller::Root);
+        }
+        let key = self.catalog.get::<AccessKey>(&id.into()).await.s3()?;
+        key.map(Caller::Key)
+            .ok_or_else(|| s3_error!(InvalidAccessKeyId, "The access key is not one of this cluster's."))
+    }
+
+    pub(crate) async fn caller(&self, credentials: Option<&Credentials>) -> S3Result<Caller> {
+        self.find(&credentials.ok_or_else(|| s3_error!(AccessDenied, "Anonymous requests are refused."))?.access_key)
+            .await
+    }
+}
+
+#[async_trait]
+impl S3Auth for Keys {
+    async fn get_secret_key(&self, access_key: &str) -> S3Result<SecretKey> {
+        Ok(match self.find(access_key).await? {
+            Caller::Root => self.root.secret_key.as_str().into(),
+            Caller::Key(key) => key.secret.0.as_str().into(),
+        })
+    }
+}
+
+/// Carries the operation's name out of s3s, for metrics.
+#[derive(Clone, Default)]
+pub(crate) struct Operation(pub(crate) Arc<OnceLock<String>>);
+
+/// Rights are checked by each operation, as it reads its bucket.
+#[async_trait]
+impl S3Access for Keys {
+    async fn check(&self, context: &mut S3AccessContext<'_>) -> S3Result<()> {
+        context.credentials().ok_or_else(|| s3_error!(AccessDenied, "Anonymous requests are refused."))?;
+        let name = context.s3_op().name().to_owned();
+        context.extensions_mut().get::<Operation>().inspect(|operation| drop(operation.0.set(name)));
+        Ok(())
+    }
+}
+
+/// The domains under which `BUCKET.DOMAIN` names a bucket. Any other host, such as a Service's name, is path-style.
+#[derive(Clone)]
+pub(crate) struct Domains(pub(crate) Arc<[String]>);
+
+impl Domains {
+    pub(crate) fn bucket(&self, host: &str) -> Option<String> {
+        let name = host.rsplit_once(':').map_or(host, |(name, _)| name).to_ascii_lowercase();
+        let buckets = self.0.iter().filter_map(|domain| name.strip_suffix(domain.as_str())?.strip_suffix('.'));
+        buckets.min_by_key(|bucket| bucket.len()).filter(|_| !self.0.contains(&name)).map(String::from)
+    }
+}
+
+impl S3Host for Domains {
+    fn parse_host_header<'a>(&'a self, host: &'a str) -> S3Result<VirtualHost<'a>> {
+        Ok(self.bucket(host).into_iter().fold(VirtualHost::new(host), VirtualHost::with_bucket))
+    }
+}

@@ -1,0 +1,36 @@
+//! The one place where our errors become S3's.
+
+use http::StatusCode;
+use reweave_catalog::CatalogError;
+use reweave_datapath::DataError;
+use s3s::{S3Error, S3ErrorCode, S3Result};
+
+pub(crate) fn from_data(error: DataError) -> S3Error {
+    let code = match &error {
+        DataError::Busy => S3ErrorCode::SlowDown,
+        DataError::Catalog(CatalogError::Refused(_) | CatalogError::Unreadable(_)) => S3ErrorCode::InternalError,
+        DataError::Catalog(CatalogError::Unavailable(_))
+        | DataError::Unwritable(_)
+        | DataError::Unreadable(..)
+        | DataError::Vanished => S3ErrorCode::ServiceUnavailable,
+    };
+    tracing::warn!("{error}");
+    S3Error::with_message(code, error.to_string())
+}
+
+pub(crate) trait OrS3<T> {
+    fn s3(self) -> S3Result<T>;
+}
+
+impl<T, E: Into<DataError>> OrS3<T> for Result<T, E> {
+    fn s3(self) -> S3Result<T> {
+        self.map_err(|error| from_data(error.into()))
+    }
+}
+
+/// A code that S3 has and s3s lacks.
+pub(crate) fn custom(status: StatusCode, code: &'static str, message: &'static str) -> S3Error {
+    let mut error = S3Error::with_message(S3ErrorCode::Custom(code.into()), message);
+    error.set_status_code(status);
+    error
+}

@@ -1,0 +1,185 @@
+//! Checks on a request's body, made as it streams into s3s.
+
+use std::{
+    io,
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll, ready},
+};
+
+use bytes::Bytes;
+use http::{Method, request::Parts};
+use hyper::body::{Body, Frame, Incoming, SizeHint};
+use parking_lot::Mutex;
+use reweave_catalog::records::Algorithm;
+use s3s::{S3Error, S3Result, s3_error};
+
+use super::Head;
+use crate::{checksum::Verifier, socket::Patience};
+
+/// Enough for 10,000 parts with checksums, or 1,000 keys of the greatest length.
+pub(super) const MAX_XML_BYTES: u64 = 4 << 20;
+const MAX_XML_DEPTH: usize = 16;
+/// s3s holds each chunk of an `aws-chunked` body whole. SDKs send from 64 KiB to 1 MiB, or one chunk for each part.
+const MAX_CHUNK_BYTES: u64 = 16 << 20;
+
+pub(super) type Verdict = Arc<Mutex<Option<S3Error>>>;
+
+enum Inspect {
+    Nothing,
+    Chunks(Chunks),
+    Xml(Xml, Option<Box<Verifier>>),
+}
+
+struct Watched {
+    incoming: Incoming,
+    inspect: Inspect,
+    patience: Patience,
+    verdict: Verdict,
+}
+
+pub(super) fn watch(head: &Head, parts: &Parts, incoming: Incoming) -> S3Result<(s3s::Body, Verdict)> {
+    let chunked =
+        parts.headers.get("x-amz-content-sha256").is_some_and(|value| value.as_bytes().starts_with(b"STREAMING-"));
+    let object_data = parts.method == Method::PUT && head.names_object && !head.query.contains_key("tagging");
+    let inspect = match (object_data, chunked) {
+        // s3s decodes chunks only under a signature in the header, and would store the framing otherwise.
+        (true, true) if parts.headers.contains_key("authorization") => Inspect::Chunks(Chunks::Size(0)),
+        (_, true) => {
+            return Err(s3_error!(NotImplemented, "Only uploads that are signed in a header may use aws-chunked."));
+        }
+        (true, false) => Inspect::Nothing,
+        (false, false) => {
+            Xml::default().admit(incoming.size_hint().lower())?;
+            let mut headers = parts.headers.clone();
+            // When an upload starts or completes, its checksum headers describe the object.
+            if head.query.contains_key("uploadId") || head.query.contains_key("uploads") {
+                headers = headers
+                    .get("content-md5")
+                    .map(|md5| (http::HeaderName::from_static("content-md5"), md5.clone()))
+                    .into_iter()
+                    .collect();
+            }
+            Inspect::Xml(Xml::default(), Some(Verifier::new(&headers, Algorithm::Crc32)?.into()))
+        }
+    };
+    let verdict = Verdict::default();
+    if incoming.is_end_stream() {
+        return Ok((s3s::Body::empty(), verdict));
+    }
+    Ok((
+        s3s::Body::http_body(Watched { incoming, inspect, patience: Patience::new(), verdict: verdict.clone() }),
+        verdict,
+    ))
+}
+
+impl Watched {
+    fn poll_bytes(&mut self, context: &mut Context<'_>) -> Poll<S3Result<Option<Bytes>>> {
+        let Poll::Ready(frame) = Pin::new(&mut self.incoming).poll_frame(context) else {
+            return self
+                .patience
+                .poll_wait(context)
+                .map(|()| Err(s3_error!(RequestTimeout, "The body stalled, or came too slowly.")));
+        };
+        let frame = frame.transpose().map_err(|_| s3_error!(IncompleteBody, "The body was cut off."))?;
+        let bytes = frame.and_then(|frame| frame.into_data().ok());
+        let seen = bytes.as_deref().unwrap_or_default();
+        self.patience.moved(seen.len());
+        match &mut self.inspect {
+            Inspect::Nothing => {}
+            Inspect::Chunks(chunks) => chunks.scan(seen)?,
+            Inspect::Xml(xml, verifier) => {
+                xml.scan(seen)?;
+                verifier.iter_mut().for_each(|verifier| verifier.update(seen));
+                verifier
+                    .take_if(|_| bytes.is_none() || self.incoming.is_end_stream())
+                    .map(|verifier| verifier.finish(None))
+                    .transpose()?;
+            }
+        }
+        Poll::Ready(Ok(bytes))
+    }
+}
+
+impl Body for Watched {
+    type Data = Bytes;
+    type Error = io::Error;
+
+    fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<io::Result<Frame<Bytes>>>> {
+        let next = ready!(self.poll_bytes(context)).map_err(|error| {
+            self.verdict.lock().get_or_insert(error);
+            io::Error::other("the body was refused")
+        });
+        Poll::Ready(next.map(|bytes| bytes.map(Frame::data)).transpose())
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.incoming.size_hint()
+    }
+}
+
+/// Follows the framing of an `aws-chunked` body just far enough to see each chunk's size.
+enum Chunks {
+    Size(u64),
+    RestOfLine(u64),
+    Data(u64),
+    Trailers,
+}
+
+impl Chunks {
+    fn scan(&mut self, mut bytes: &[u8]) -> S3Result<()> {
+        while let Some((&byte, rest)) = bytes.split_first() {
+            (*self, bytes) = match (&*self, char::from(byte).to_digit(16)) {
+                (Self::Size(size), Some(digit)) => (Self::Size(size * 16 + u64::from(digit)), rest),
+                (Self::Size(size), None) => (Self::RestOfLine(*size), bytes),
+                (Self::RestOfLine(0), _) if byte == b'\n' => (Self::Trailers, rest),
+                (Self::RestOfLine(size), _) => {
+                    (if byte == b'\n' { Self::Data(size + 2) } else { Self::RestOfLine(*size) }, rest)
+                }
+                (&Self::Data(left), _) if left > bytes.len() as u64 => (Self::Data(left - bytes.len() as u64), &[][..]),
+                (&Self::Data(left), _) => (Self::Size(0), &bytes[left as usize..]),
+                (Self::Trailers, _) => return Ok(()),
+            };
+            if matches!(self, Self::Size(size) if *size > MAX_CHUNK_BYTES) {
+                return Err(s3_error!(
+                    InvalidRequest,
+                    "A chunk of an aws-chunked body may have at most {MAX_CHUNK_BYTES} bytes."
+                ));
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Bounds the size and nesting of an XML body. Well-formedness is for the parser.
+#[derive(Default)]
+struct Xml {
+    bytes: u64,
+    depth: usize,
+    last: u8,
+}
+
+impl Xml {
+    fn admit(&mut self, bytes: u64) -> S3Result<()> {
+        self.bytes = self.bytes.saturating_add(bytes);
+        if self.bytes > MAX_XML_BYTES {
+            return Err(s3_error!(MaxMessageLengthExceeded, "An XML body may have at most {MAX_XML_BYTES} bytes."));
+        }
+        Ok(())
+    }
+
+    fn scan(&mut self, bytes: &[u8]) -> S3Result<()> {
+        for &byte in bytes {
+            match (std::mem::replace(&mut self.last, byte), byte) {
+                (b'<', b'/') | (b'/', b'>') => self.depth = self.depth.saturating_sub(1),
+                (b'<', b'?' | b'!') => {}
+                (b'<', _) if self.depth == MAX_XML_DEPTH => {
+                    return Err(s3_error!(MalformedXML, "XML may nest {MAX_XML_DEPTH} deep."));
+                }
+                (b'<', _) => self.depth += 1,
+                _ => {}
+            }
+        }
+        self.admit(bytes.len() as u64)
+    }
+}

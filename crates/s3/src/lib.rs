@@ -1,0 +1,15 @@
+//! The S3 gateway.
+//!
+//! A request passes from the `server` through the `guard`, which refuses what s3s would let through, to s3s, which
+//! checks its signature and parses it, and then to `ops`, which holds S3's semantics.
+
+mod access;
+mod checksum;
+mod error;
+mod guard;
+mod metrics;
+mod ops;
+mod server;
+mod socket;
+
+pub use server::{S3Options, S3Server};
