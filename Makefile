@@ -1,0 +1,28 @@
+# Puts the tools that e2e/setup installs on the PATH of one recipe line.
+TOOLS = tools=$$(e2e/setup) && export PATH=$$tools/bin:$$PATH PYTHONDONTWRITEBYTECODE=1 &&
+
+.PHONY: test lint release e2e bench bench-kernels bench-listing
+
+test:
+	cargo test --workspace
+
+lint:
+	cargo fmt --all --check
+	cargo fmt --manifest-path bench/kernels/Cargo.toml --check
+	cargo clippy --workspace --all-targets --locked -- -D warnings
+	cargo clippy --manifest-path bench/kernels/Cargo.toml --target-dir target --locked -- -D warnings
+	$(TOOLS) shellcheck .ci/run e2e/setup && ruff format --check . && ruff check . && mypy
+
+release:
+	cargo build --release --workspace --locked
+
+e2e: release
+	$(TOOLS) pytest
+
+bench: bench-kernels bench-listing
+
+bench-kernels:
+	cargo run --release --manifest-path bench/kernels/Cargo.toml --target-dir target
+
+bench-listing: release
+	$(TOOLS) PYTHONPATH=e2e python bench/listing.py

@@ -1,0 +1,98 @@
+//! Commands that talk to a running cluster's admin API.
+
+pub(crate) mod job;
+pub(crate) mod key;
+pub(crate) mod status;
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use reqwest::{Method, StatusCode, Url};
+use reweave_types::RootKey;
+use serde::{Serialize, de::DeserializeOwned};
+
+pub(crate) const DEFAULT_ADDRESS: &str = "127.0.0.1:9001";
+
+pub(crate) struct Client {
+    http: reqwest::Client,
+    base: Url,
+    root: RootKey,
+}
+
+/// The request may not have arrived, and may work later.
+#[derive(Debug)]
+pub(crate) struct Unreachable(String);
+
+impl std::fmt::Display for Unreachable {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+/// The path of one item, whatever its name holds.
+fn item(kind: &str, name: &str) -> String {
+    format!("{kind}/{}", utf8_percent_encode(name, NON_ALPHANUMERIC))
+}
+
+impl Client {
+    pub(crate) fn find(flag: Option<&str>) -> Result<Self> {
+        let variable = std::env::var("REWEAVE_ADMIN").ok().filter(|address| !address.is_empty());
+        let address = flag.or(variable.as_deref()).unwrap_or(DEFAULT_ADDRESS);
+        Self::new(address, RootKey::required().map_err(|error| anyhow!(error))?)
+    }
+
+    pub(crate) fn new(address: &str, root: RootKey) -> Result<Self> {
+        let scheme = if address.contains("://") { "" } else { "http://" };
+        let base = Url::parse(&format!("{scheme}{}/v1/", address.trim_end_matches('/')));
+        let base = base
+            .with_context(|| format!("{address:?} is not an admin address; write it like http://{DEFAULT_ADDRESS}"))?;
+        // The request carries the root secret, so it goes to no proxy and follows no redirect.
+        let mut http = reqwest::Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none());
+        if base.scheme() == "http" {
+            http = http.tls_certs_only([]);
+        }
+        Ok(Self {
+            http: http.connect_timeout(Duration::from_secs(5)).timeout(Duration::from_secs(60)).build()?,
+            base,
+            root,
+        })
+    }
+
+    async fn call<T: DeserializeOwned>(&self, method: Method, path: &str, body: Option<&impl Serialize>) -> Result<T> {
+        let request = self
+            .http
+            .request(method, self.base.join(path)?)
+            .basic_auth(&self.root.access_key, Some(&self.root.secret_key));
+        let origin = self.base.origin().ascii_serialization();
+        let response = body.into_iter().fold(request, |request, body| request.json(body)).send().await.map_err(|error| {
+            let cause = anyhow!(error).root_cause().to_string();
+            anyhow!(Unreachable(format!("no cluster answers at {origin} ({cause}); start one, or give its address with --admin or REWEAVE_ADMIN")))
+        })?;
+        match response.status() {
+            StatusCode::OK => response.json().await.with_context(|| format!("{origin} is not a Reweave admin port")),
+            StatusCode::UNAUTHORIZED => {
+                bail!("{}; check {} and {}", response.text().await?, RootKey::ACCESS_VARIABLE, RootKey::SECRET_VARIABLE)
+            }
+            StatusCode::SERVICE_UNAVAILABLE => bail!(Unreachable(response.text().await?)),
+            status => match response.text().await? {
+                text if text.is_empty() || text.starts_with('<') => {
+                    bail!("{origin} answered {status}; is it a Reweave admin port?")
+                }
+                text => bail!(text),
+            },
+        }
+    }
+
+    async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
+        self.call(Method::GET, path, None::<&()>).await
+    }
+
+    async fn put<T: DeserializeOwned>(&self, path: &str, body: &impl Serialize) -> Result<T> {
+        self.call(Method::PUT, path, Some(body)).await
+    }
+
+    async fn delete(&self, path: &str) -> Result<()> {
+        self.call(Method::DELETE, path, None::<&()>).await
+    }
+}

@@ -1,0 +1,52 @@
+use anyhow::Result;
+use console::style;
+use reweave_control::{ClusterHealth, NodeReport, NodeState, Status, StripeCounts};
+use reweave_types::Size;
+
+use super::{Client, job};
+use crate::output::{Output, table};
+
+pub(crate) async fn fetch(client: &Client) -> Result<Status> {
+    client.get("status").await
+}
+
+pub(crate) async fn run(client: &Client, output: Output) -> Result<()> {
+    output.print(&fetch(client).await?, describe)
+}
+
+fn row(node: &NodeReport) -> [String; 7] {
+    let state = if node.state == NodeState::Up { style(node.state).green() } else { style(node.state).red() };
+    let [stored, free] = [node.bytes, node.free_bytes].map(|bytes| Size(bytes).to_string());
+    [
+        node.name.clone(),
+        node.rack.clone(),
+        state.to_string(),
+        node.chunks.to_string(),
+        node.missing_chunks.to_string(),
+        stored,
+        free,
+    ]
+}
+
+fn describe(status: &Status) -> String {
+    let health = match status.health {
+        ClusterHealth::Healthy => style(status.health).green(),
+        ClusterHealth::Degraded => style(status.health).yellow(),
+        ClusterHealth::Unavailable => style(status.health).red(),
+    };
+    let StripeCounts { total, degraded, unreadable, misplaced } = status.stripes;
+    let mut text = format!(
+        "Health   {}\nCode     {} across {}s, on kernel {}\nStripes  {total}: {degraded} degraded, {unreadable} unreadable, {misplaced} misplaced\n",
+        health.bold(),
+        status.code,
+        status.failure_domain,
+        status.kernel,
+    );
+    text.extend((status.pending_bytes > 0).then(|| format!("Missing  {}\n", Size(status.pending_bytes))));
+    text.extend(status.unwritable.as_ref().map(|cause| format!("Writes   fail: {cause}\n")));
+    let domain = status.failure_domain.to_uppercase();
+    text += "\n";
+    text += &table(["NODE", &domain, "STATE", ">CHUNKS", ">MISSING", ">STORED", ">FREE"], status.nodes.iter().map(row));
+    text.extend((!status.jobs.is_empty()).then(|| format!("\n{}", job::list(&status.jobs))));
+    text
+}

@@ -1,0 +1,85 @@
+//! `reweave`: the demo, clusters on one machine, the coordinator, admin commands and offline plans.
+
+mod admin;
+mod demo;
+mod offline;
+mod output;
+mod serve;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+use output::Output;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// S3-compatible, erasure-coded object storage that repairs at the speed of the rack uplinks.
+#[derive(Parser)]
+#[command(name = "reweave", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// How to print the result
+    #[arg(short, long, global = true, value_enum, default_value_t)]
+    output: Output,
+    /// The cluster's admin address, or for a server the HOST:PORT on which to serve it [default: 127.0.0.1:9001]
+    #[arg(long, global = true, value_name = "URL")]
+    admin: Option<String>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Store files on 16 nodes, destroy one, rebuild it, and check every byte
+    #[command(after_help = "Example:\n  reweave demo ~/Pictures")]
+    Demo(demo::Arguments),
+    /// Run a whole cluster in one process
+    #[command(after_help = "Example:\n  reweave dev --dir /tmp/cluster --racks 5 --nodes-per-rack 3 --code rs-3-2")]
+    Dev(serve::dev::Arguments),
+    /// Run the control loop for agents on plain hosts
+    #[command(after_help = "Example:\n  reweave coordinator --catalog etcd://etcd.example:2379 --tls-dir /etc/reweave")]
+    Coordinator(serve::coordinator::Arguments),
+    /// Make or renew the certificates that a cluster on plain hosts shares
+    #[command(after_help = "Example:\n  reweave certs /etc/reweave --host etcd.example")]
+    Certs(serve::certs::Arguments),
+    /// Show the cluster's health, nodes and jobs
+    #[command(after_help = "Example:\n  reweave status -o json")]
+    Status,
+    /// Rebuild lost chunks
+    #[command(after_help = "Example:\n  reweave repair --node r2n1 --limit 150Mbit --wait")]
+    Repair(admin::job::Repair),
+    /// List, slow down, suspend or cancel jobs
+    #[command(subcommand, after_help = "Example:\n  reweave job limit repair-1a2b3c4d 300Mbit")]
+    Job(admin::job::Command),
+    /// Manage access keys
+    #[command(subcommand, after_help = "Example:\n  reweave key put backup --grant archive=write")]
+    Key(admin::key::Command),
+    /// Plan placement or repair, with no cluster
+    #[command(subcommand)]
+    Plan(offline::Command),
+}
+
+#[tokio::main]
+async fn main() -> ExitCode {
+    let Cli { command, output, admin } = Cli::parse();
+    reweave_agent::host::prepare(if matches!(command, Command::Dev(_) | Command::Coordinator(_)) {
+        "info"
+    } else {
+        "error"
+    });
+    let client = || admin::Client::find(admin.as_deref());
+    let outcome = async {
+        match command {
+            Command::Demo(arguments) => demo::run(arguments, output).await,
+            Command::Dev(arguments) => serve::dev::run(arguments, admin.as_deref(), output).await,
+            Command::Coordinator(arguments) => serve::coordinator::run(arguments, admin.as_deref()).await,
+            Command::Certs(arguments) => serve::certs::run(&arguments, output),
+            Command::Status => admin::status::run(&client()?, output).await,
+            Command::Repair(arguments) => admin::job::repair(&client()?, arguments, output).await,
+            Command::Job(command) => admin::job::run(&client()?, command, output).await,
+            Command::Key(command) => admin::key::run(&client()?, command, output).await,
+            Command::Plan(command) => offline::run(command, output),
+        }
+    };
+    outcome.await.map_or_else(|error| output::fail(&error), |()| ExitCode::SUCCESS)
+}

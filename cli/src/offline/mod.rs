@@ -1,0 +1,30 @@
+//! Plans for a cluster that is only described in a file.
+
+mod input;
+mod layout;
+mod nodes;
+mod placement;
+mod repair;
+
+use anyhow::Result;
+
+use crate::output::Output;
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {
+    /// Deal stripes over a list of Kubernetes nodes
+    #[command(
+        after_help = "Example:\n  kubectl get nodes -o json | reweave plan placement --topology - --code rs-6-3 --stripes 1000 -o json"
+    )]
+    Placement(placement::Arguments),
+    /// Plan the repair of failed nodes in a layout
+    #[command(after_help = "Example:\n  reweave plan repair --layout layout.json --fail worker-7")]
+    Repair(repair::Arguments),
+}
+
+pub(crate) fn run(command: Command, output: Output) -> Result<()> {
+    match command {
+        Command::Placement(arguments) => placement::run(&arguments, output),
+        Command::Repair(arguments) => repair::run(&arguments, output),
+    }
+}

@@ -1,0 +1,79 @@
+use std::path::PathBuf;
+
+use anyhow::{Result, anyhow};
+use reweave_datapath::net::listen;
+use reweave_types::RootKey;
+
+use super::{
+    PolicyOptions, StripeOptions,
+    local::{LocalCluster, Recipe},
+};
+use crate::output::Output;
+
+#[derive(clap::Args)]
+pub(crate) struct Arguments {
+    /// Where the catalogue and every node's volume are kept
+    #[arg(long)]
+    dir: PathBuf,
+    /// [default: 4, or as many as DIR has]
+    #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u8).range(1..=64))]
+    racks: Option<u8>,
+    /// [default: 4, or as many as DIR has]
+    #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u8).range(1..=64))]
+    nodes_per_rack: Option<u8>,
+    #[command(flatten)]
+    stripes: StripeOptions,
+    /// Where to serve S3
+    #[arg(long, default_value = "127.0.0.1:9000", value_name = "HOST:PORT")]
+    s3: String,
+    /// Also take BUCKET.DOMAIN as a bucket's host name
+    #[arg(long, default_value = "localhost", value_name = "DOMAIN")]
+    s3_domain: Vec<String>,
+    /// Serve S3 over HTTPS with the tls.crt and tls.key in this directory
+    #[arg(long, value_name = "DIR")]
+    s3_tls_dir: Option<PathBuf>,
+    #[command(flatten)]
+    policy: PolicyOptions,
+}
+
+pub(crate) async fn run(arguments: Arguments, admin: Option<&str>, output: Output) -> Result<()> {
+    let root = RootKey::from_env().map_err(|error| anyhow!(error))?;
+    let (given, scheme) = (root.is_some(), if arguments.s3_tls_dir.is_some() { "https" } else { "http" });
+    let recipe = Recipe {
+        dir: arguments.dir,
+        racks: arguments.racks,
+        nodes_per_rack: arguments.nodes_per_rack,
+        stripes: arguments.stripes,
+        policy: (&arguments.policy).into(),
+        root,
+        s3_domains: arguments.s3_domain,
+        s3_tls_dir: arguments.s3_tls_dir,
+    };
+    let place = recipe.claim()?;
+    let (s3, admin) = (listen(&arguments.s3, "--s3").await?, super::listen_admin(admin).await?);
+    let (s3_url, admin_url) = (format!("{scheme}://{}", s3.local_addr()?), format!("http://{}", admin.local_addr()?));
+    let stop = reweave_agent::host::stop_signal()?;
+    let cluster = LocalCluster::start(recipe, place, true).await?;
+
+    let (status, RootKey { access_key, secret_key }) = (cluster.control.last_status(), cluster.root.clone());
+    let secret_key = (!given).then_some(secret_key);
+    let ready =
+        serde_json::json!({ "s3": s3_url, "admin": admin_url, "accessKey": access_key, "secretKey": secret_key });
+    output.print(&ready, |_| {
+        let variables = secret_key.map(|secret| {
+            format!(
+                "\n\nexport {}={access_key}\nexport {}={secret}",
+                RootKey::ACCESS_VARIABLE,
+                RootKey::SECRET_VARIABLE
+            )
+        });
+        let nodes = status.nodes.len();
+        format!(
+            "{nodes} nodes, {}, kernel {}\nS3     {s3_url}\nAdmin  {admin_url}{}",
+            status.code,
+            status.kernel,
+            variables.unwrap_or_default()
+        )
+    })?;
+    cluster.serve(s3, admin, stop).await
+}

@@ -1,0 +1,118 @@
+//! Chunks and volumes that are not what they should be.
+
+use std::{fs, path::Path};
+
+use object_store::ObjectStoreExt;
+use reweave_types::StripeId;
+use reweave_volume::{BLOCK, Column};
+
+use crate::harness::*;
+
+const MANUAL: [&str; 5] = ["--chunk-size", "32KiB", "--no-auto-repair", "--delete-grace", "0s"];
+
+fn edit(file: &Path, change: impl FnOnce(&mut Vec<u8>)) {
+    let mut bytes = fs::read(file).unwrap();
+    change(&mut bytes);
+    fs::write(file, bytes).unwrap();
+}
+
+fn contents(dev: &Dev, stripe: u64) -> Vec<Vec<u8>> {
+    dev.chunks(stripe).iter().map(|file| fs::read(file).unwrap()).collect()
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn bad_files_are_read_around_rebuilt_as_they_were_and_removed() {
+    let mut dev = Dev::start(&MANUAL).await;
+    dev.put([700_000]).await;
+    let before: Vec<_> = (0..4).map(|stripe| contents(&dev, stripe)).collect();
+    edit(&dev.chunks(0)[0], |bytes| bytes[2 * BLOCK + 17] ^= 1);
+    edit(&dev.chunks(1)[7], Vec::clear);
+    edit(&dev.chunks(1)[2], |bytes| bytes.truncate(3 * BLOCK));
+    edit(&dev.chunks(2)[4], |bytes| bytes.clone_from(&before[0][4]));
+    fs::remove_file(&dev.chunks(3)[8]).unwrap();
+    // What a repair leaves behind if it crashes before its commit.
+    fs::copy(&dev.chunks(3)[0], dev.chunks(3)[1].with_file_name("0000000000000003-00-0000abcd.chunk")).unwrap();
+
+    dev.check().await;
+    eventually("the reader's report", || dev.run(&["status"])["stripes"]["degraded"] == 3).await;
+    assert_eq!(dev.repair(&[])["chunks"], 5);
+    eventually("the old files going", || (0..4).all(|stripe| dev.chunks(stripe).len() == 9)).await;
+    assert!((0..4).all(|stripe| contents(&dev, stripe) == before[stripe as usize]));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_helper_whose_blocks_look_good_but_are_wrong_is_found_out() {
+    let mut dev = Dev::start(&MANUAL).await;
+    dev.put([150_000]).await;
+    let before = contents(&dev, 0);
+    let identity: serde_json::Value =
+        serde_json::from_slice(&fs::read(dev.nodes().join("r1n1/volume.json")).unwrap()).unwrap();
+    // Chunk 4 is in another rack than chunk 0, where every cheapest plan has it read or its neighbours.
+    for index in [4, 7] {
+        edit(&dev.chunks(0)[index], |bytes| {
+            bytes[BLOCK + 5] ^= 1 << index;
+            Column::new(identity["cluster"].as_str().unwrap().parse().unwrap(), StripeId(0), index as u8, 0)
+                .seal(0, &mut bytes[BLOCK..]);
+        });
+    }
+    fs::remove_file(&dev.chunks(0)[0]).unwrap();
+    // A read may find no good combination, but it never gives wrong bytes.
+    let read = async { dev.store.get(&"o0".into()).await?.bytes().await }.await;
+    assert!(read.is_err() || read.is_ok_and(|bytes| bytes == dev.objects["o0"]));
+    assert!(dev.repair(&[])["chunks"].as_u64() > Some(1));
+    dev.check().await;
+    assert!(contents(&dev, 0)[0] == before[0]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_stripe_past_repair_fails_the_job_by_name_and_the_rest_is_rebuilt() {
+    let mut dev = Dev::start(&MANUAL).await;
+    dev.put([196_224]).await;
+    dev.put([196_224]).await;
+    dev.chunks(0)[..4].iter().chain(&dev.chunks(1)[..1]).for_each(|file| fs::remove_file(file).unwrap());
+    fails(&mut dev.command(&["repair", "--wait"]), 1, &["Stripe 0: too few", "\"bucket/o0\"."]);
+    let status = dev.run(&["status"]);
+    assert_eq!((&status["health"], &status["stripes"]["degraded"]), (&"unavailable".into(), &0.into()));
+    assert_eq!(dev.signed(reqwest::Method::GET, "/bucket/o0").await, 503);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn swapped_volumes_are_recognised_and_a_clone_is_refused_untouched() {
+    let mut dev = Dev::start(&MANUAL).await;
+    dev.put([2_000_000]).await;
+    dev.restart(&MANUAL, |nodes| {
+        [("r1n1", "spare"), ("r1n2", "r1n1"), ("spare", "r1n2")]
+            .iter()
+            .for_each(|(from, to)| fs::rename(nodes.join(from), nodes.join(to)).unwrap());
+    });
+    assert_eq!((dev.health(), &dev.repair(&[])["chunks"]), ("healthy".into(), &0.into()));
+
+    dev.restart(&MANUAL, |nodes| {
+        fs::remove_dir_all(nodes.join("r2n1")).and_then(|()| fs::create_dir(nodes.join("r2n1"))).unwrap();
+        fs::copy(nodes.join("r3n1/volume.json"), nodes.join("r2n1/volume.json")).unwrap();
+    });
+    let status = dev.run(&["status"]);
+    let down: Vec<_> = status["nodes"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .filter(|node| node["state"] != "up")
+        .map(|node| &node["name"])
+        .collect();
+    assert_eq!((down, fs::read_dir(dev.nodes().join("r2n1")).unwrap().count()), (vec![&"r2n1".into()], 1));
+    dev.check().await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn volumes_without_their_catalogue_are_left_alone() {
+    let mut dev = Dev::start(&MANUAL).await;
+    dev.put([1000]).await;
+    dev.kill();
+    fs::remove_dir_all(dev.dir.path().join("catalog")).unwrap();
+    fails(
+        reweave(&["dev", "--s3", "127.0.0.1:0", "--admin", "127.0.0.1:0", "--dir"]).arg(dev.dir.path()),
+        1,
+        &["the catalogue does not know"],
+    );
+    assert_eq!((dev.chunks(0).len(), dev.dir.path().join("catalog").exists()), (9, false));
+}

@@ -1,0 +1,8 @@
+//! The `reweave` program, run as a user would run it.
+#![allow(clippy::unwrap_used)]
+
+mod damage;
+mod dev;
+mod durability;
+mod harness;
+mod plans;

@@ -1,0 +1,1 @@
+"""Real servers on loopback, for end-to-end tests and benchmarks."""

@@ -1,0 +1,124 @@
+"""Clusters of the release programs."""
+
+import json
+import shutil
+import subprocess
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import boto3
+from botocore.config import Config
+
+from rig.processes import ACCESS_KEY, ENVIRONMENT, SECRET_KEY, Server, free_address
+
+if TYPE_CHECKING:
+    from mypy_boto3_s3 import S3Client
+
+
+class Cluster:
+    """What both kinds of cluster share. `endpoints` are its S3 gateways, by node."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.admin = folder, free_address()
+        self.servers: dict[str, Server] = {}
+        self.endpoints: dict[str, str] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for server in self.servers.values():
+            server.kill()
+
+    def start(self, name: str, command: Sequence[str | Path], ready: str) -> Server:
+        self.servers[name] = Server(command, self.folder / f"{name}.log", ready)
+        return self.servers[name]
+
+    def wait_ready(self) -> None:
+        try:
+            for server in self.servers.values():
+                server.wait_ready()
+        except Exception:
+            self.__exit__()
+            raise
+
+    def run(self, *arguments: str) -> Any:
+        command = ["reweave", *arguments, "-o", "json", "--admin", self.admin]
+        return json.loads(subprocess.run(command, env=ENVIRONMENT, stdout=subprocess.PIPE, timeout=300).stdout)
+
+    @property
+    def endpoint(self) -> str:
+        return next(iter(self.endpoints.values()))
+
+    def client(self, node: str = "", keys: tuple[str, str] = (ACCESS_KEY, SECRET_KEY), **config: Any) -> "S3Client":
+        """boto3 with its default settings, but for retries, which would hide failures."""
+        return boto3.session.Session().client(
+            "s3",
+            endpoint_url=self.endpoints.get(node, self.endpoint),
+            aws_access_key_id=keys[0],
+            aws_secret_access_key=keys[1],
+            region_name=config.pop("region_name", "us-east-1"),
+            verify=config.pop("verify", None),
+            config=Config(retries={"total_max_attempts": 1}, proxies={}, max_pool_connections=32, **config),
+        )
+
+    def make_certificates(self, name: str = "tls") -> Path:
+        command: list[str | Path] = ["reweave", "certs", self.folder / name, "--host", "127.0.0.1"]
+        subprocess.run(command, env=ENVIRONMENT, check=True, stdout=subprocess.DEVNULL)
+        return self.folder / name
+
+    def start_etcd(self, tls: Path | None) -> str:
+        """Returns its address as a catalogue."""
+        client, peer, health = free_address(), f"http://{free_address()}", f"http://{free_address()}"
+        url = f"{'https' if tls else 'http'}://{client}"
+        flags = [f"--data-dir={self.folder / 'etcd'}", f"--listen-metrics-urls={health}"]
+        flags += [f"--listen-client-urls={url}", f"--advertise-client-urls={url}", f"--listen-peer-urls={peer}"]
+        flags += [f"--initial-advertise-peer-urls={peer}", f"--initial-cluster=default={peer}"]
+        if tls:
+            flags += [f"--cert-file={tls}/tls.crt", f"--key-file={tls}/tls.key", f"--trusted-ca-file={tls}/ca.crt"]
+            flags += ["--client-cert-auth"]
+        self.start("etcd", ["etcd", *flags], f"{health}/health")
+        self.wait_ready()
+        return f"{'etcd' if tls else 'etcd+http'}://{client}"
+
+
+class Dev(Cluster):
+    """`reweave dev`."""
+
+    def __init__(self, folder: Path, *flags: str, https: bool = False) -> None:
+        super().__init__(folder)
+        s3 = free_address()
+        self.endpoints["dev"] = f"{'https' if https else 'http'}://{s3}"
+        tls = [f"--s3-tls-dir={self.make_certificates()}"] if https else []
+        command = ["reweave", "dev", f"--dir={folder / 'dev'}", f"--s3={s3}", f"--admin={self.admin}", *tls, *flags]
+        self.start("dev", command, f"http://{self.admin}/readyz")
+        self.wait_ready()
+
+
+class Hosts(Cluster):
+    """etcd, a coordinator, and an agent process for each node. `flags` are the coordinator's."""
+
+    def __init__(self, folder: Path, racks: int, nodes: int, *flags: str) -> None:
+        super().__init__(folder)
+        tls = self.make_certificates()
+        self.shared = [f"--catalog={self.start_etcd(tls)}", f"--tls-dir={tls}"]
+        command = ["reweave", "coordinator", f"--admin={self.admin}", *self.shared, *flags]
+        self.start("coordinator", command, f"http://{self.admin}/readyz")
+        for rack in range(1, racks + 1):
+            for node in range(1, nodes + 1):
+                self.start_agent(f"r{rack}n{node}", f"r{rack}")
+        self.wait_ready()
+
+    def start_agent(self, name: str, rack: str, *flags: str) -> Server:
+        s3, metrics, volume = free_address(), free_address(), self.folder / name
+        volume.mkdir()
+        self.endpoints[name] = f"http://{s3}"
+        command = ["reweave-agent", f"--name={name}", f"--rack={rack}", f"--volume={volume}", *(flags or self.shared)]
+        command += [f"--peer={free_address()}", f"--s3={s3}", f"--metrics={metrics}"]
+        return self.start(name, command, f"http://{metrics}/readyz")
+
+    def destroy(self, node: str) -> None:
+        self.servers[node].kill()
+        shutil.rmtree(self.folder / node)
+        (self.folder / node).mkdir()

@@ -1,0 +1,185 @@
+"""What a gateway does with requests that are odd, broken or hostile."""
+
+import base64
+import hashlib
+import shutil
+import socket
+import time
+import zlib
+from urllib.parse import urlsplit
+
+import pytest
+
+from rig.cluster import Dev
+from rig.processes import eventually
+from rig.raw import Signed, Wire
+
+BODY = bytes(range(256)) * 800
+CRC32 = base64.b64encode(zlib.crc32(BODY).to_bytes(4)).decode()
+
+
+@pytest.fixture(scope="module", params=["http", "https"])
+def cluster(request, tmp_path_factory):
+    with Dev(tmp_path_factory.mktemp("wire"), https=request.param == "https") as cluster:
+        cluster.authority = str(cluster.folder / "tls/ca.crt")
+        cluster.s3 = cluster.client(verify=cluster.authority, signature_version="s3v4")
+        cluster.s3.create_bucket(Bucket="data")
+        yield cluster
+
+
+@pytest.fixture
+def wire(cluster):
+    cluster.s3.put_object(Bucket="data", Key="k", Body=b"old")
+    return Wire(cluster.endpoint, cluster.authority)
+
+
+def stored(cluster):
+    return cluster.s3.get_object(Bucket="data", Key="k")["Body"].read()
+
+
+def chunked(wire, kind, trailer=f"x-amz-checksum-crc32:{CRC32}"):
+    headers = {"x-amz-content-sha256": f"STREAMING-{kind}", "x-amz-decoded-content-length": str(len(BODY))}
+    headers |= {"content-encoding": "gzip, aws-chunked"}
+    headers |= {"x-amz-trailer": "x-amz-checksum-crc32"} if "TRAILER" in kind else {}
+    request = wire.sign("PUT", "/data/k", headers)
+    return request, request.chunks([BODY[:65536], BODY[65536:]], trailer if "TRAILER" in kind else "")
+
+
+KINDS = ["AWS4-HMAC-SHA256-PAYLOAD", "AWS4-HMAC-SHA256-PAYLOAD-TRAILER", "UNSIGNED-PAYLOAD-TRAILER"]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_chunked_bodies_are_stored_exactly(cluster, wire, kind):
+    request, frames = chunked(wire, kind)
+    assert wire.send(request, b"".join(frames)).status == 200
+    assert stored(cluster) == BODY
+    assert cluster.s3.head_object(Bucket="data", Key="k")["ContentEncoding"] == "gzip"
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("fault", ["stops between chunks", "stops in a chunk", "flipped", "huge chunk"])
+def test_broken_chunked_bodies_leave_the_old_object(cluster, wire, kind, fault):
+    request, frames = chunked(wire, kind)
+    body = {
+        "stops between chunks": frames[0],
+        "stops in a chunk": b"".join(frames)[:100_000],
+        "flipped": b"".join(frames).replace(b"\x10\x11", b"\x11\x11", 1),
+        "huge chunk": b"7fffffff" + frames[0][5:],
+    }[fault]
+    assert wire.send(request, body).status in (400, 403)
+    assert stored(cluster) == b"old"
+
+
+@pytest.mark.parametrize("kind", KINDS[1:])
+@pytest.mark.parametrize("trailer", ["", "x-amz-checksum-crc32:AAAAAA=="])
+def test_a_wrong_or_missing_trailer_leaves_the_old_object(cluster, wire, kind, trailer):
+    request, frames = chunked(wire, kind, trailer)
+    assert wire.send(request, b"".join(frames)).status in (400, 403)
+    assert stored(cluster) == b"old"
+
+
+@pytest.mark.parametrize(
+    ("signed", "unsigned", "code"),
+    [
+        ({"x-amz-content-sha256": hashlib.sha256(b"other").hexdigest()}, {}, "XAmzContentSHA256Mismatch"),
+        ({"content-md5": base64.b64encode(bytes(16)).decode()}, {}, "BadDigest"),
+        ({"content-md5": "short"}, {}, "InvalidDigest"),
+        ({"x-amz-checksum-crc32c": CRC32}, {}, "BadDigest"),
+        ({"x-amz-checksum-xxhash64": CRC32}, {}, "NotImplemented"),
+        ({"x-amz-server-side-encryption": "AES256"}, {}, "NotImplemented"),
+        ({"x-amz-server-side-encryption-customer-algorithm": "AES256"}, {}, "NotImplemented"),
+        ({"x-amz-object-lock-mode": "COMPLIANCE"}, {}, "NotImplemented"),
+        ({"x-amz-acl": "public-read"}, {}, "NotImplemented"),
+        ({"x-amz-meta-big": "x" * 2100}, {}, "MetadataTooLarge"),
+        ({}, {"content-length": str(6 << 30)}, "EntityTooLarge"),
+        ({}, {"x-amz-copy-source": "data/other"}, "AccessDenied"),
+        ({}, {"host": "rewritten.example"}, "SignatureDoesNotMatch"),
+        ({}, {"authorization": "AWS e2e-root:c2lnbmF0dXJl"}, "InvalidRequest"),
+    ],
+)
+def test_refused_uploads_leave_the_old_object(cluster, wire, signed, unsigned, code):
+    assert wire.send(wire.sign("PUT", "/data/k", signed), b"new", unsigned).code == code
+    assert stored(cluster) == b"old"
+    assert "host" not in unsigned or unsigned["host"] in cluster.servers["dev"].log.read_text()
+
+
+@pytest.mark.parametrize(
+    ("method", "target", "headers", "body", "code"),
+    [
+        ("POST", "/data?delete=", {}, b"<Delete><Object><Key>k</Key></Delete>", "MalformedXML"),
+        ("POST", "/data?delete=", {}, b"<a>" * 100, "MalformedXML"),
+        ("POST", "/data?delete=", {}, b" " * (5 << 20), "MaxMessageLengthExceeded"),
+        ("POST", "/data?delete=", {"x-amz-checksum-crc32": CRC32}, b"<Delete><Object><Key>k</Key></Object></Delete>", "BadDigest"),
+        ("POST", "/data", {"content-type": "multipart/form-data; boundary=x"}, b"--x", "NotImplemented"),
+        ("PUT", "/data/k?renameObject=", {}, b"", "NotImplemented"),
+        ("PUT", "/data?versioning=", {}, b"<VersioningConfiguration/>", "NotImplemented"),
+        ("DELETE", "/data/k?versionId=3", {}, b"", "NotImplemented"),
+        ("PUT", "/data/" + "k" * 1025, {}, b"", "KeyTooLongError"),
+    ],
+    ids=lambda value: str(value)[:24],
+)  # fmt: skip
+def test_other_refusals(cluster, wire, method, target, headers, body, code):
+    assert wire.send(wire.sign(method, target, headers), body).code == code
+    assert stored(cluster) == b"old"
+
+
+def test_a_connection_that_drops_in_mid_body_leaves_the_old_object(cluster, wire):
+    wire.socket.sendall(wire.sign("PUT", "/data/k").head({"content-length": "100"}) + b"new")
+    wire.socket.close()
+    time.sleep(0.3)
+    assert stored(cluster) == b"old"
+
+
+def test_presigned_urls_allow_only_what_was_signed(cluster, wire):
+    def send(method, url, headers=""):
+        wire, url = Wire(cluster.endpoint, cluster.authority), urlsplit(url)
+        head = f"{method} {url.path}?{url.query} HTTP/1.1\r\nhost: {wire.host}\r\ncontent-length: 3\r\n{headers}\r\n"
+        wire.socket.sendall(head.encode() + b"new")
+        return wire.reply().status
+
+    target = {"Bucket": "data", "Key": "k"}
+    for client in [cluster.s3, cluster.client(verify=cluster.authority)]:
+        cluster.s3.put_object(**target, Body=b"old")
+        url = client.generate_presigned_url("put_object", target)
+        assert send("PUT", url, "x-amz-copy-source: data/k\r\n") == 403
+        assert send("PUT", client.generate_presigned_url("put_object", target, ExpiresIn=8 * 86400)) == 403
+        assert send("PUT", client.generate_presigned_url("put_object", target, ExpiresIn=-5)) == 403
+        assert (send("DELETE", url), send("PUT", url.split("?")[0]), stored(cluster)) == (403, 403, b"old")
+        assert (send("PUT", url), stored(cluster)) == (200, b"new")
+
+
+def test_an_empty_put_gets_its_100_continue(wire):
+    for _ in range(2):
+        wire.socket.sendall(wire.sign("PUT", "/data/k").head({"content-length": "0", "expect": "100-continue"}))
+        assert wire.socket.recv(25) == b"HTTP/1.1 100 Continue\r\n\r\n"
+        assert wire.reply().status == 200
+
+
+def test_proxies_and_host_styles(cluster, wire):
+    proxied = {"x-forwarded-for": "192.0.2.1", "x-forwarded-proto": "https", "transfer-encoding": "chunked"}
+    assert wire.send(Signed("s3.example:443", "PUT", "/data/k", {}), b"3\r\nnew\r\n0\r\n\r\n", proxied).status == 200
+    assert wire.send(Signed("data.localhost:9000", "GET", "/k", {})).body == b"new"
+    assert wire.send(Signed("main-s3.storage.svc", "GET", "/data/k", {})).body == b"new"
+
+
+def test_a_renewed_certificate_is_served_without_a_restart(tmp_path):
+    with Dev(tmp_path, https=True) as cluster:
+        other = cluster.make_certificates("other")
+        for name in ["tls.crt", "tls.key"]:
+            shutil.copy(other / name, tmp_path / "tls")
+        time.sleep(1.5)
+        assert cluster.client(verify=str(other / "ca.crt")).list_buckets()["Buckets"] == []
+
+
+def test_connections_past_the_limit_are_told_to_slow_down(tmp_path):
+    with Dev(tmp_path) as cluster:
+        url = urlsplit(cluster.endpoint)
+        idle = [socket.create_connection((url.hostname, url.port)) for _ in range(1024)]
+
+        def code():
+            wire = Wire(cluster.endpoint)
+            return wire.send(wire.sign("GET", "/")).code
+
+        assert code() == "SlowDown"
+        idle.pop().close()
+        eventually("room for another", lambda: code() == "200")

@@ -1,0 +1,53 @@
+//! Process set-up, and the routes that every server leaves open.
+
+use std::io::IsTerminal;
+
+use axum::{Router, http::StatusCode, routing::get};
+use prometheus::{TextEncoder, proto::MetricFamily};
+use rustix::process::{Resource, getrlimit, setrlimit};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio_util::sync::CancellationToken;
+use tracing_subscriber::EnvFilter;
+
+/// Logs at `level`, unless `REWEAVE_LOG` says otherwise.
+pub fn prepare(level: &str) {
+    reweave_datapath::net::install_crypto();
+    // s3s logs every refused request as an error, with its headers.
+    let filter = EnvFilter::try_from_env("REWEAVE_LOG").unwrap_or_else(|_| EnvFilter::new(format!("{level},s3s=off")));
+    let log = tracing_subscriber::fmt().with_env_filter(filter).with_target(false).with_writer(std::io::stderr);
+    let _ = log.with_ansi(std::io::stderr().is_terminal()).try_init();
+    // The usual soft limit of 1024 files is less than the connections of a small cluster.
+    let mut files = getrlimit(Resource::Nofile);
+    files.current = files.maximum.or(Some(10_240));
+    let _ = setrlimit(Resource::Nofile, files);
+}
+
+/// Cancelled by SIGINT or SIGTERM.
+pub fn stop_signal() -> std::io::Result<CancellationToken> {
+    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let stop = CancellationToken::new();
+    let guard = stop.clone().drop_guard();
+    tokio::spawn(async move {
+        tokio::select! { _ = interrupt.recv() => drop(guard), _ = terminate.recv() => drop(guard) }
+    });
+    Ok(stop)
+}
+
+/// `/healthz`, `/readyz` and `/metrics`.
+pub fn open_routes(
+    ready: impl Fn() -> bool + Clone + Send + Sync + 'static,
+    gather: impl Fn() -> Vec<MetricFamily> + Clone + Send + Sync + 'static,
+) -> Router {
+    let readiness = move || {
+        std::future::ready(if ready() {
+            (StatusCode::OK, "ok")
+        } else {
+            (StatusCode::SERVICE_UNAVAILABLE, "not ready")
+        })
+    };
+    let metrics = move || {
+        let text = TextEncoder::new().encode_to_string(&gather()).map_err(|_| StatusCode::INTERNAL_SERVER_ERROR);
+        std::future::ready(text.map(|text| ([("content-type", prometheus::TEXT_FORMAT)], text)))
+    };
+    Router::new().route("/healthz", get(async || "ok")).route("/readyz", get(readiness)).route("/metrics", get(metrics))
+}

@@ -1,0 +1,150 @@
+use std::{
+    path::PathBuf,
+    process::ExitCode,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use clap::Parser;
+use prometheus::Registry;
+use reweave_agent::{NodeConfig, host, join};
+use reweave_catalog::{Catalog, CatalogError};
+use reweave_datapath::{
+    Gateway, Peers,
+    net::{Credentials, listen},
+};
+use reweave_placement::Location;
+use reweave_s3::{S3Options, S3Server};
+use reweave_types::RootKey;
+use reweave_volume::{Disk, LocalDisk};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// One Reweave storage node: it keeps chunks on its volumes, and serves S3.
+///
+/// The root credentials come from REWEAVE_ACCESS_KEY and REWEAVE_SECRET_KEY.
+#[derive(Parser)]
+#[command(
+    version,
+    after_help = "Example:\n  reweave-agent --name a1 --rack a --volume /mnt/disk1 --advertise a1.example:7000 \\\n    --catalog etcd://etcd.example:2379 --tls-dir /etc/reweave"
+)]
+struct Arguments {
+    /// The node's name, unique in the cluster
+    #[arg(long, value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    name: String,
+    /// The node's rack. It is recorded when the node first joins
+    #[arg(long)]
+    rack: Option<String>,
+    /// The node's zone. It is recorded when the node first joins
+    #[arg(long)]
+    zone: Option<String>,
+    /// An empty directory, or one that is a volume already. Give one for each disk
+    #[arg(long, required = true, value_name = "DIR")]
+    volume: Vec<PathBuf>,
+    /// The catalogue, as etcd://HOST:PORT[,HOST:PORT...]
+    #[arg(long, value_name = "URL")]
+    catalog: String,
+    /// A directory with ca.crt, tls.crt and tls.key, as `reweave certs` makes
+    #[arg(long, value_name = "DIR")]
+    tls_dir: PathBuf,
+    /// Where to listen for other nodes
+    #[arg(long, default_value = "0.0.0.0:7000", value_name = "HOST:PORT")]
+    peer: String,
+    /// Where other nodes reach this one [default: the --peer address]
+    #[arg(long, value_name = "HOST:PORT")]
+    advertise: Option<String>,
+    /// Where to serve S3
+    #[arg(long, default_value = "0.0.0.0:9000", value_name = "HOST:PORT")]
+    s3: String,
+    /// Also take BUCKET.DOMAIN as a bucket's host name
+    #[arg(long, value_name = "DOMAIN")]
+    s3_domain: Vec<String>,
+    /// Serve S3 over HTTPS with the tls.crt and tls.key in this directory
+    #[arg(long, value_name = "DIR")]
+    s3_tls_dir: Option<PathBuf>,
+    /// Where to serve /healthz, /readyz and /metrics
+    #[arg(long, default_value = "0.0.0.0:9001", value_name = "HOST:PORT")]
+    metrics: String,
+}
+
+#[tokio::main]
+async fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    host::prepare("info");
+    run(arguments).await.map_or_else(
+        |error| {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}
+
+fn lock(dir: &PathBuf) -> Result<(String, Arc<dyn Disk>)> {
+    Ok((
+        dir.display().to_string(),
+        Arc::new(LocalDisk::lock(dir).with_context(|| format!("cannot use {}", dir.display()))?),
+    ))
+}
+
+async fn run(arguments: Arguments) -> Result<()> {
+    let (root, stop) = (RootKey::required().map_err(|error| anyhow!(error))?, host::stop_signal()?);
+    let credentials = Credentials::from_dir(&arguments.tls_dir)?;
+    let catalog = Catalog::new(credentials.catalog(&arguments.catalog)?);
+    let (peer, s3) = (listen(&arguments.peer, "--peer").await?, listen(&arguments.s3, "--s3").await?);
+    let metrics = listen(&arguments.metrics, "--metrics").await?;
+    let bound = peer.local_addr()?;
+    ensure!(
+        arguments.advertise.is_some() || !bound.ip().is_unspecified(),
+        "other nodes cannot reach {bound}; give this node's address with --advertise"
+    );
+    let config = NodeConfig {
+        location: Location { zone: arguments.zone.unwrap_or_default(), rack: arguments.rack.unwrap_or_default() },
+        address: arguments.advertise.unwrap_or(bound.to_string()),
+        disks: arguments.volume.iter().map(lock).collect::<Result<_>>()?,
+        name: arguments.name,
+    };
+
+    let (peers, registry) = (Peers::new(Arc::new(credentials)), Registry::new());
+    let options = S3Options { root, domains: arguments.s3_domain, tls_dir: arguments.s3_tls_dir };
+    let gateway =
+        S3Server::new(catalog.clone(), Gateway::new(&config.name, catalog.clone(), peers.clone()), options, &registry)?;
+    let joined = Arc::new(AtomicBool::new(false));
+    let ready = joined.clone();
+    tokio::spawn(
+        axum::serve(metrics, host::open_routes(move || ready.load(Ordering::Relaxed), move || registry.gather()))
+            .into_future(),
+    );
+
+    let Some(service) = stop.run_until_cancelled(join_when_possible(&catalog, &peers, &config)).await.transpose()?
+    else {
+        return Ok(());
+    };
+    tokio::spawn(service.serve(peer));
+    joined.store(true, Ordering::Relaxed);
+    tracing::info!("node {} has joined, and serves S3 on {}", config.name, s3.local_addr()?);
+    gateway.serve(s3, stop).await;
+    Ok(())
+}
+
+/// After a power cut the catalogue may well come up later than the nodes.
+async fn join_when_possible(
+    catalog: &Catalog,
+    peers: &Peers,
+    config: &NodeConfig,
+) -> Result<reweave_datapath::PeerService> {
+    loop {
+        match join(catalog, peers.clone(), config).await {
+            Err(error) if matches!(error.downcast_ref(), Some(CatalogError::Unavailable(_))) => {
+                tracing::info!("waiting: {error}")
+            }
+            joined => return joined,
+        }
+        tokio::time::sleep(Duration::from_secs(1)).await;
+    }
+}
