@@ -48,6 +48,16 @@ impl Code {
         self.0.tolerance
     }
 
+    /// How many groups of data chunks have a parity chunk of their own. Those come first among the parity chunks.
+    pub fn local_groups(&self) -> usize {
+        self.0.local_groups
+    }
+
+    /// A row for each parity symbol, and a column for each data symbol.
+    pub fn parity(&self) -> &Matrix {
+        &self.0.parity
+    }
+
     /// Whether all chunks are alike: any `data_chunks` of them rebuild the rest, and no fewer rebuild anything.
     pub fn is_mds(&self) -> bool {
         self.tolerance() == self.parity_chunks()

@@ -7,6 +7,7 @@ mod code;
 mod family;
 mod matrix;
 mod set;
+mod xor;
 
 pub use code::{Code, Recipe, Symbol};
 pub use family::CodeError;

@@ -49,7 +49,19 @@ fn reed_solomon_chunks_equal_the_reference_library() {
 
 #[test]
 fn every_loss_pattern_decodes_or_is_past_repair() {
-    for name in ["rs-1-2", "rs-2-1", "rs-3-2", "rs-6-3"] {
+    let plain = ["rs-1-2", "rs-2-1", "rs-3-2", "rs-6-3", "lrc-4-2-1", "lrc-6-2-2", "lrc-6-3-1", "lrc-3-1-2"];
+    let xor = [
+        "cauchy-4-3-3",
+        "cauchy-3-2-16",
+        "cauchy-2-1-2",
+        "cauchy-5-4-5",
+        "blaum-roth-6-6",
+        "blaum-roth-2-2",
+        "liber8tion-8",
+        "rdp-3",
+        "rdp-7",
+    ];
+    for name in plain.into_iter().chain(xor) {
         let code: Code = name.parse().unwrap();
         let symbols = stripe(&code, 67);
         for lost in loss_patterns(&code) {
@@ -66,7 +78,37 @@ fn names_ignore_case_and_errors_name_the_cause() {
     for name in ["", "rs", "rs-6", "rs-6-3-1", "6-3-rs", "rs--6-3", "rs-6-x", "raid5", "rs-99999999999999999999-1"] {
         assert_eq!(name.parse::<Code>(), Err(CodeError::Unknown(name.into())));
     }
-    for (name, cause) in [("rs-0-3", "at least one"), ("rs-6-0", "at least one"), ("rs-60-5", "at most 64")] {
+    let impossible = [
+        ("rs-0-3", "at least one"),
+        ("rs-6-0", "at least one"),
+        ("rs-60-5", "at most 64"),
+        ("lrc-5-2-2", "equally"),
+        ("cauchy-7-2-3", "2 to the power W"),
+        ("cauchy-4-2-40", "2 to 16"),
+        ("blaum-roth-4-8", "prime"),
+        ("blaum-roth-7-6", "at most W"),
+        ("blaum-roth-2-65520", "1024 symbols"),
+        ("liber8tion-9", "at most 8"),
+        ("rdp-9", "prime"),
+        ("rdp-0", "at least one"),
+    ];
+    for (name, cause) in impossible {
         assert!(name.parse::<Code>().unwrap_err().to_string().contains(cause), "{name}");
+    }
+}
+
+#[test]
+fn xor_codes_equal_jerasures() {
+    let reference: serde_json::Value = serde_json::from_str(include_str!("data/xor-codes.json")).unwrap();
+    for entry in reference["codes"].as_array().unwrap() {
+        let name = match entry["name"].as_str().unwrap() {
+            "cauchy" => format!("cauchy-{}-{}-{}", entry["k"], entry["m"], entry["w"]),
+            "blaum-roth" => format!("blaum-roth-{}-{}", entry["k"], entry["w"]),
+            other => format!("{other}-{}", entry["k"]),
+        };
+        let parity = name.parse::<Code>().unwrap().parity().clone();
+        let rows: Vec<String> =
+            (0..parity.rows()).map(|row| parity.row(row).iter().map(u8::to_string).collect()).collect();
+        assert_eq!(serde_json::json!(rows), entry["rows"], "{name}");
     }
 }

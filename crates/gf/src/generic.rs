@@ -39,6 +39,10 @@ const TILE: usize = 4096;
 pub(crate) unsafe fn dot<V: Vector>(job: Job<'_, '_>) {
     let Job { matrix, inputs, outputs, accumulate } = job;
     let len = outputs[0].len();
+    if !accumulate && !inputs.is_empty() && matrix.iter().all(|&factor| factor <= 1) {
+        // SAFETY: passed on from the caller.
+        return unsafe { xor::<V>(matrix, inputs, outputs) };
+    }
     let tile = if outputs.len() > GROUP { TILE } else { len.max(1) };
     for start in (0..len).step_by(tile) {
         let span = start..len.min(start + tile);
@@ -55,6 +59,57 @@ pub(crate) unsafe fn dot<V: Vector>(job: Job<'_, '_>) {
                 }
             }
         }
+    }
+}
+
+/// The dot product for a matrix of zeros and ones: each output adds up just its own inputs, with no multiplication.
+#[inline(always)]
+unsafe fn xor<V: Vector>(matrix: &[u8], inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
+    let select = |row: &[u8]| inputs.iter().zip(row).filter(|&(_, &bit)| bit == 1).map(|(&input, _)| input).collect();
+    let (selected, ones): (Vec<Vec<&[u8]>>, _) =
+        (matrix.chunks(inputs.len()).map(select).collect(), vec![1; inputs.len()]);
+    let len = outputs[0].len();
+    for start in (0..len).step_by(TILE) {
+        for (inputs, outputs) in selected.iter().zip(outputs.chunks_mut(1)) {
+            let job = Job { matrix: &ones[..inputs.len()], inputs, outputs, accumulate: false };
+            // SAFETY: passed on from the caller; the job has one row, and the span lies within every buffer.
+            unsafe { rows::<Unit<V>, 1, 4>(job, start..len.min(start + TILE)) }
+        }
+    }
+}
+
+/// A vector whose factors are all known to be 1.
+#[derive(Clone, Copy)]
+struct Unit<V>(V);
+
+// The trait's methods are unsafe as a whole, for the reasons that it gives.
+#[allow(unsafe_op_in_unsafe_fn)]
+impl<V: Vector> Vector for Unit<V> {
+    const BYTES: usize = V::BYTES;
+
+    #[inline(always)]
+    unsafe fn zero() -> Self {
+        Self(V::zero())
+    }
+
+    #[inline(always)]
+    unsafe fn load(from: *const u8) -> Self {
+        Self(V::load(from))
+    }
+
+    #[inline(always)]
+    unsafe fn store(self, to: *mut u8) {
+        self.0.store(to);
+    }
+
+    #[inline(always)]
+    unsafe fn add(self, other: Self) -> Self {
+        Self(self.0.add(other.0))
+    }
+
+    #[inline(always)]
+    unsafe fn mul(self, _: u8) -> Self {
+        self
     }
 }
 

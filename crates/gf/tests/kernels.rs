@@ -34,7 +34,9 @@ fn dot_products_are_right_at_odd_lengths_and_offsets_and_touch_nothing_else() {
     for kernel in Kernel::available() {
         for (case, (&(columns, rows), len)) in shapes.iter().flat_map(|s| lengths.map(|len| (s, len))).enumerate() {
             let span = case % 67..case % 67 + len;
-            let matrix = noise(case, columns * rows);
+            // Every third matrix is of zeros and ones, which takes the path without multiplication.
+            let matrix: Vec<u8> =
+                noise(case, columns * rows).iter().map(|factor| factor >> [0, 0, 7][case % 3]).collect();
             let inputs: Vec<_> = (0..columns).map(|column| noise(case + column + 1, span.end)).collect();
             let mut outputs = vec![vec![0xa5; span.end + 70]; rows];
             let mut expected = outputs.clone();

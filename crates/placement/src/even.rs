@@ -14,6 +14,8 @@ const SLACK: f64 = 1.5;
 pub(crate) struct Even {
     /// The preferred group sizes, largest first.
     groups: Vec<usize>,
+    /// Chunks beyond those that go to one of the groups.
+    extra: usize,
     dealt: u64,
     chunks: Vec<f64>,
     data: Vec<f64>,
@@ -21,15 +23,15 @@ pub(crate) struct Even {
 }
 
 impl Even {
-    pub(crate) fn new(topology: &Topology, groups: Vec<usize>) -> Self {
+    pub(crate) fn new(topology: &Topology, groups: Vec<usize>, extra: usize) -> Self {
         let none = vec![0.0; topology.nodes().len()];
-        Self { groups, dealt: 0, chunks: none.clone(), data: none, rng: ChaCha8Rng::seed_from_u64(0) }
+        Self { groups, extra, dealt: 0, chunks: none.clone(), data: none, rng: ChaCha8Rng::seed_from_u64(0) }
     }
 
     pub(crate) fn place(&mut self, topology: &Topology, shape: &Shape, ordinal: u64) -> Vec<NodeId> {
         let ordinal = ordinal % (PERIOD_PER_NODE * topology.nodes().len() as u64);
         if ordinal < self.dealt {
-            *self = Self::new(topology, std::mem::take(&mut self.groups));
+            *self = Self::new(topology, std::mem::take(&mut self.groups), self.extra);
         }
         while self.dealt < ordinal {
             self.deal(topology, shape);
@@ -38,9 +40,11 @@ impl Even {
     }
 
     fn deal(&mut self, topology: &Topology, shape: &Shape) -> Vec<NodeId> {
-        let emptiest = self.pick_domains(topology, shape);
-        let domains = self.relieve(topology, shape, emptiest);
-        let counts = self.share_out(topology, shape, &domains);
+        let lean = &Shape { chunks: shape.chunks - self.extra, ..shape.clone() };
+        let emptiest = self.pick_domains(topology, lean);
+        let domains = self.relieve(topology, lean, emptiest);
+        let mut counts = self.share_out(topology, lean, &domains);
+        counts[0] += self.extra;
         let mut groups: Vec<_> =
             domains.iter().zip(counts).map(|(&id, count)| self.pick_nodes(topology, id, count)).collect();
         // Reads go to data chunks, so those go where there are fewest.

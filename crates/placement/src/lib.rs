@@ -10,6 +10,7 @@ mod placer;
 mod stand_in;
 mod topology;
 
+pub use d3::spare_domain;
 pub use labels::{LabelKeys, RACK_LABEL, ZONE_LABEL};
 pub use placer::{Placement, PlacementError, Placer, Shape};
 pub use topology::{Domain, DomainId, FailureDomain, Location, Member, NodeId, Topology};

@@ -51,12 +51,22 @@ pub struct Shape {
     pub tolerance: usize,
     /// This many failure domains may be lost at once.
     pub tolerate: usize,
+    /// How many groups of data chunks have a local parity chunk, or 0.
+    pub local_groups: usize,
 }
 
 impl Shape {
     /// The most chunks of a stripe that one failure domain may hold.
     pub fn per_domain(&self) -> usize {
         self.tolerance.checked_div(self.tolerate).unwrap_or(0)
+    }
+
+    /// Each chunk's index, in the order in which they are put into groups: a local group is followed by its parity.
+    fn order(&self) -> Vec<usize> {
+        let size = self.data / self.local_groups.max(1);
+        let local =
+            (0..self.local_groups).flat_map(|group| (group * size..(group + 1) * size).chain([self.data + group]));
+        local.chain((size + 1) * self.local_groups..self.chunks).collect()
     }
 
     pub(crate) fn room(&self, domain: &Domain) -> usize {
@@ -83,7 +93,10 @@ pub enum PlacementError {
 enum Rule {
     D3(D3),
     Even(Box<Even>),
-    Random,
+    /// One domain may hold `extra` chunks more than the others.
+    Random {
+        extra: usize,
+    },
 }
 
 /// Deals stripes over one topology.
@@ -91,19 +104,33 @@ pub struct Placer {
     topology: Topology,
     shape: Shape,
     rule: Rule,
+    order: Vec<usize>,
 }
 
 impl Placer {
     pub fn new(topology: Topology, shape: Shape, placement: Placement) -> Result<Self, PlacementError> {
-        let groups = group_sizes(shape.chunks, fewest_domains(&topology, &shape)?);
+        // CAR's theorem 2: what does not divide among the domains that may be lost can go to one of them.
+        let spare = shape.tolerance.checked_rem(shape.tolerate).unwrap_or(0);
+        let roomy = topology.domains().iter().all(|domain| domain.nodes.len() >= shape.per_domain() + spare);
+        let lean = fewest_domains(&topology, &Shape { chunks: shape.chunks - spare, ..shape.clone() });
+        let (mut count, extra) = match (fewest_domains(&topology, &shape), lean) {
+            (plain, Ok(lean)) if roomy && plain != Ok(lean) => (lean, spare),
+            (plain, _) => (plain?, 0),
+        };
+        // D³ gives each chunk of a locally repairable code its own rack, where there are enough (4.4).
+        let apart = shape.local_groups > 1 && topology.domains().len() > shape.chunks;
+        let extra = if apart { 0 } else { extra };
+        count = if apart { shape.chunks } else { count };
+        let groups = group_sizes(shape.chunks - extra, count);
         let rule = match placement {
-            Placement::Random => Rule::Random,
-            Placement::D3 => match D3::new(&topology, groups.clone()) {
+            Placement::Random => Rule::Random { extra },
+            Placement::D3 => match D3::new(&topology, &groups, extra, apart.then_some(&shape)) {
                 Some(d3) => Rule::D3(d3),
-                None => Rule::Even(Box::new(Even::new(&topology, groups))),
+                None => Rule::Even(Box::new(Even::new(&topology, groups, extra))),
             },
         };
-        Ok(Self { topology, shape, rule })
+        let order = if apart { (0..shape.chunks).collect() } else { shape.order() };
+        Ok(Self { topology, shape, rule, order })
     }
 
     pub fn topology(&self) -> &Topology {
@@ -115,17 +142,20 @@ impl Placer {
         match self.rule {
             Rule::D3(_) => "d3",
             Rule::Even(_) => "even",
-            Rule::Random => "random",
+            Rule::Random { .. } => "random",
         }
     }
 
     /// The node of each chunk of the stripe with this number. Asking in rising order is fastest.
     pub fn place(&mut self, ordinal: u64) -> Vec<NodeId> {
-        match &mut self.rule {
+        let dealt = match &mut self.rule {
             Rule::D3(d3) => d3.place(ordinal),
             Rule::Even(even) => even.place(&self.topology, &self.shape, ordinal),
-            Rule::Random => self.place_at_random(ordinal),
-        }
+            &mut Rule::Random { extra } => self.place_at_random(ordinal, extra),
+        };
+        let mut placed = dealt.clone();
+        self.order.iter().zip(dealt).for_each(|(&index, node)| placed[index] = node);
+        placed
     }
 
     /// `home`, which [`Placer::place`] gave, with stand-ins for the nodes that are not `live`.
@@ -138,14 +168,15 @@ impl Placer {
         stand_in::choose(&self.topology, &self.shape, home, ordinal, live)
     }
 
-    fn place_at_random(&self, ordinal: u64) -> Vec<NodeId> {
+    fn place_at_random(&self, ordinal: u64, extra: usize) -> Vec<NodeId> {
         let mut nodes: Vec<NodeId> = self.topology.nodes().collect();
         nodes.shuffle(&mut ChaCha8Rng::seed_from_u64(ordinal));
         let mut held = vec![0; self.topology.domains().len()];
+        let favoured = self.topology.domain_of(nodes[0]);
         let fits = |&node: &NodeId| {
-            let held = &mut held[self.topology.domain_of(node).0];
-            *held += 1;
-            *held <= self.shape.per_domain()
+            let domain = self.topology.domain_of(node);
+            held[domain.0] += 1;
+            held[domain.0] <= self.shape.per_domain() + if domain == favoured { extra } else { 0 }
         };
         nodes.into_iter().filter(fits).take(self.shape.chunks).collect()
     }

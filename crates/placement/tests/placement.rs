@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use reweave_placement::*;
 
 fn placer(topology: Topology, k: usize, m: usize, placement: Placement) -> Result<Placer, PlacementError> {
-    Placer::new(topology, Shape { chunks: k + m, data: k, tolerance: m, tolerate: 1 }, placement)
+    Placer::new(topology, Shape { chunks: k + m, data: k, tolerance: m, tolerate: 1, local_groups: 0 }, placement)
 }
 
 fn deal(placer: &mut Placer, stripes: usize) -> Vec<Vec<NodeId>> {
@@ -149,5 +149,36 @@ fn a_topology_that_cannot_hold_the_code_says_why() {
     for sizes in [&[][..], &[9, 9], &[3, 3, 2]] {
         let error = placer(Topology::of_racks(sizes), 6, 3, Placement::D3).err().unwrap().to_string();
         assert!(error.contains("at most 3 in a rack") && error.contains("add racks or nodes"), "{error}");
+    }
+}
+
+#[test]
+fn several_lost_racks_are_tolerated_in_as_few_racks_as_cars_theorem_gives() {
+    for (k, m, tolerate) in [(7usize, 5, 2), (10, 8, 3), (10, 8, 5), (6, 3, 2), (6, 3, 3), (4, 4, 2)] {
+        let fewest = tolerate + k.div_ceil(m / tolerate);
+        for (racks, placement) in [(fewest, Placement::D3), (17, Placement::D3), (fewest, Placement::Random)] {
+            let shape = Shape { chunks: k + m, data: k, tolerance: m, tolerate, local_groups: 0 };
+            let mut placer = Placer::new(Topology::of_racks(&vec![5; racks]), shape, placement).unwrap();
+            for stripe in deal(&mut placer, 60) {
+                let mut counts = per_domain(placer.topology(), &stripe);
+                counts.sort_unstable();
+                assert_eq!((counts.len(), stripe.iter().collect::<BTreeSet<_>>().len()), (fewest, k + m));
+                assert!(counts.iter().rev().take(tolerate).sum::<usize>() <= m, "{counts:?}");
+            }
+        }
+    }
+}
+
+#[test]
+fn d3_gives_every_node_the_same_of_each_kind_of_lrc_chunk() {
+    let shape = Shape { chunks: 7, data: 4, tolerance: 2, tolerate: 1, local_groups: 2 };
+    let mut placer = Placer::new(Topology::of_racks(&[3; 8]), shape, Placement::D3).unwrap();
+    let stripes = deal(&mut placer, 8 * 7 * 9);
+    assert!(placer.rule() == "d3" && stripes.iter().all(|stripe| per_domain(placer.topology(), stripe) == [1; 7]));
+    for kind in [0..4, 4..6, 6..7] {
+        assert_eq!(
+            fullest_over_mean(&loads(placer.topology(), stripes.iter().flat_map(|stripe| &stripe[kind.clone()]))),
+            1.0
+        );
     }
 }

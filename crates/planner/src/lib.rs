@@ -6,16 +6,24 @@
 
 mod auto;
 mod baseline;
+mod d3;
 mod method;
 mod moves;
+mod pipeline;
 mod plan;
 mod read;
+mod risk;
+mod speeds;
 mod stripe;
+mod symbols;
 mod traffic;
 
 pub use method::{Method, Planned, Stuck, Unsuited, plan};
 pub use moves::plan_moves;
 pub use plan::{Plan, Step, Transfer};
 pub use read::plan_read;
+pub use risk::chance_of_loss;
+pub use speeds::Speeds;
 pub use stripe::{Damaged, Site};
+pub use symbols::{BitMatrix, Chosen, Search};
 pub use traffic::Traffic;

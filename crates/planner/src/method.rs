@@ -4,22 +4,50 @@ use rand::{SeedableRng, rngs::ChaCha8Rng};
 use reweave_codes::ChunkSet;
 use serde::{Deserialize, Serialize};
 
-use crate::{Damaged, Plan, Site, auto, baseline};
+use crate::{Damaged, Plan, Site, auto, baseline, d3, pipeline};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Method {
     #[default]
     Auto,
+    Clustersr,
+    D3,
+    Car,
+    Pipeline,
+    PipelineCyclic,
+    PipelineWeighted,
+    Ppr,
+    /// ClusterSR's baseline: random helpers and target, with a sum in each rack.
+    Random,
     Conventional,
 }
 
 impl Method {
-    pub const ALL: [Method; 2] = [Self::Auto, Self::Conventional];
+    pub const ALL: [Method; 10] = [
+        Self::Auto,
+        Self::Clustersr,
+        Self::D3,
+        Self::Car,
+        Self::Pipeline,
+        Self::PipelineCyclic,
+        Self::PipelineWeighted,
+        Self::Ppr,
+        Self::Random,
+        Self::Conventional,
+    ];
 
     pub fn name(self) -> &'static str {
         match self {
             Self::Auto => "auto",
+            Self::Clustersr => "clustersr",
+            Self::D3 => "d3",
+            Self::Car => "car",
+            Self::Pipeline => "pipeline",
+            Self::PipelineCyclic => "pipeline-cyclic",
+            Self::PipelineWeighted => "pipeline-weighted",
+            Self::Ppr => "ppr",
+            Self::Random => "random",
             Self::Conventional => "conventional",
         }
     }
@@ -94,6 +122,12 @@ pub fn plan(method: Method, site: &Site, stripes: &[Damaged], seed: u64) -> Resu
     let rng = &mut ChaCha8Rng::seed_from_u64(seed);
     let mut plans = match method {
         Method::Auto => auto::plan(site, &work, rng),
+        Method::Clustersr => auto::clustersr::plan(site, &work, rng),
+        Method::D3 => d3::plan(site, &work).map_err(|reason| Unsuited { method, reason })?,
+        Method::Car => auto::car::plan(site, &work, rng),
+        Method::Pipeline | Method::PipelineCyclic | Method::PipelineWeighted => pipeline::plan(method, site, &work),
+        Method::Ppr => baseline::ppr(site, &work, rng),
+        Method::Random => baseline::random(site, &work, rng),
         Method::Conventional => baseline::conventional(site, &work, rng),
     };
     let mut planned = vec![ChunkSet::EMPTY; stripes.len()];

@@ -8,14 +8,15 @@ use crate::{Damaged, Plan, Planned, Site, Stuck, plan::Hop, stripe::Room};
 impl Damaged {
     /// Those of the chunks `placed` that must move before the stripe can lose any node, and `tolerate` domains.
     pub fn misplaced(&self, placed: ChunkSet, topology: &Topology, tolerate: usize) -> ChunkSet {
-        let mut kept = ChunkSet::EMPTY;
+        let (mut kept, mut spare) = (ChunkSet::EMPTY, self.code.tolerance() % tolerate);
         for index in placed.iter() {
             let (node, domain) = (self.nodes[index], topology.domain_of(self.nodes[index]));
             let beside: ChunkSet =
                 kept.iter().filter(|&other| topology.domain_of(self.nodes[other]) == domain).collect();
             let fits = beside.len() < self.code.tolerance() / tolerate
                 || (tolerate == 1 && self.code.survives(beside | ChunkSet::of(index)));
-            if fits && beside.iter().all(|other| self.nodes[other] != node) {
+            if (fits || spare > 0) && beside.iter().all(|other| self.nodes[other] != node) {
+                spare -= usize::from(!fits);
                 kept.insert(index);
             }
         }

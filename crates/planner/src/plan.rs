@@ -1,5 +1,5 @@
 use reweave_codes::{ChunkSet, Code, Matrix, Recipe, Symbol};
-use reweave_placement::NodeId;
+use reweave_placement::{DomainId, NodeId, Topology};
 
 /// The shape of a plan at one node: the chunks that it reads, and the nodes that it pulls from.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -21,6 +21,26 @@ impl Hop {
     /// The node of chunk `hub` adds the rest of `chunks` to its own.
     pub(crate) fn hub(nodes: &[NodeId], chunks: ChunkSet, hub: usize) -> (NodeId, Self) {
         (nodes[hub], Self { chunks: ChunkSet::of(hub), ..Self::star(nodes, chunks - ChunkSet::of(hub)) })
+    }
+
+    /// Pulls the chunks in the domain `home` straight, and one sum from each other domain, made where `hub` says.
+    pub(crate) fn by_domain(
+        topology: &Topology,
+        nodes: &[NodeId],
+        mut chunks: ChunkSet,
+        home: Option<DomainId>,
+        hub: impl Fn(ChunkSet) -> Option<usize>,
+    ) -> Self {
+        let mut tree = Self::default();
+        while let Some(domain) = chunks.iter().next().map(|index| topology.domain_of(nodes[index])) {
+            let here: ChunkSet = chunks.iter().filter(|&index| topology.domain_of(nodes[index]) == domain).collect();
+            match hub(here).filter(|_| Some(domain) != home) {
+                Some(hub) => tree.inputs.push(Self::hub(nodes, here, hub)),
+                None => tree.inputs.extend(Self::star(nodes, here).inputs),
+            }
+            chunks = chunks - here;
+        }
+        tree
     }
 
     fn all_chunks(&self) -> ChunkSet {

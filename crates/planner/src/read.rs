@@ -20,19 +20,7 @@ pub fn plan_read(
     let count = groups.len().max(1);
     groups.rotate_left(turn % count);
     groups.sort_by_key(|group| (Some(group.domain) != near, std::cmp::Reverse(group.chunks.len())));
-    // In a code with local groups, the order of the indexes finds the local repair.
-    let helpers = match stripe.code.is_mds() {
-        true => stripe.needed(groups.iter().flat_map(|group| group.chunks.iter()), lost)?,
-        false => stripe.needed(stripe.readable.iter(), lost)?,
-    };
-    let mut tree = Hop::default();
-    for group in &groups {
-        let chunks = group.chunks & helpers;
-        if Some(group.domain) == near {
-            tree.inputs.extend(Hop::star(&stripe.nodes, chunks).inputs);
-        } else if let Some(hub) = chunks.iter().nth(turn % chunks.len().max(1)) {
-            tree.inputs.push(Hop::hub(&stripe.nodes, chunks, hub));
-        }
-    }
-    tree.weave(&stripe.code, want, None)
+    let helpers = stripe.needed(groups.iter().flat_map(|group| group.chunks.iter()), lost)?;
+    let hub = |chunks: ChunkSet| chunks.iter().nth(turn % chunks.len());
+    Hop::by_domain(topology, &stripe.nodes, helpers, near, hub).weave(&stripe.code, want, None)
 }

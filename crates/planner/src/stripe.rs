@@ -1,7 +1,10 @@
 //! What a planner is given, and the questions that every method asks of it.
 
+use itertools::Itertools;
 use reweave_codes::{ChunkSet, Code};
 use reweave_placement::{DomainId, NodeId, Topology};
+
+use crate::Speeds;
 
 /// The cluster as a planner sees it.
 #[derive(Clone, Debug)]
@@ -13,6 +16,8 @@ pub struct Site<'a> {
     pub fill: Vec<f64>,
     /// For each failure domain, the speed of its uplink in any one unit.
     pub uplinks: Vec<f64>,
+    /// Links' speeds, where they are known.
+    pub speeds: Option<Speeds>,
     /// How many failure domains a stripe must be able to lose at once.
     pub tolerate: usize,
     /// The one node that takes every rebuilt chunk, if they are not to be scattered.
@@ -27,9 +32,14 @@ impl<'a> Site<'a> {
             writable: topology.nodes().map(|node| !failed.contains(&node)).collect(),
             fill: vec![0.0; topology.nodes().len()],
             uplinks: vec![1.0; topology.domains().len()],
+            speeds: None,
             tolerate: 1,
             to: None,
         }
+    }
+
+    pub fn with_speeds(self, speeds: Speeds) -> Self {
+        Self { uplinks: speeds.uplinks(self.topology), speeds: Some(speeds), ..self }
     }
 
     pub(crate) fn domains(&self) -> impl Iterator<Item = DomainId> + Clone + use<> {
@@ -64,6 +74,15 @@ impl Damaged {
         Self { code: code.clone(), nodes: nodes.to_vec(), readable: code.all() - rebuild, rebuild, size: 1.0 }
     }
 
+    /// The same stripe with the `unwanted` chunks unreadable, as far as it can do without them.
+    pub fn avoiding(mut self, unwanted: impl Fn(usize) -> bool) -> Self {
+        for index in (self.readable - self.rebuild).iter().filter(|&index| unwanted(index)) {
+            let without = self.readable - ChunkSet::of(index);
+            self.readable = if self.code.can_rebuild(without, self.rebuild) { without } else { self.readable };
+        }
+        self
+    }
+
     /// Largest first, and otherwise in the order of their domains.
     pub(crate) fn groups(&self, topology: &Topology) -> Vec<Group> {
         let mut groups: Vec<Group> = Vec::with_capacity(self.nodes.len());
@@ -84,7 +103,14 @@ impl Damaged {
             let chunks: ChunkSet = order.into_iter().take(self.code.data_chunks()).collect();
             return (chunks.len() == self.code.data_chunks()).then_some(chunks);
         }
-        let recipe = self.code.recipe(&self.code.symbols_of(order), &self.code.symbols_of(want.iter()))?;
+        // Rising indexes find a local group, which reads fewer.
+        let (order, want): (Vec<usize>, _) = (order.into_iter().collect(), self.code.symbols_of(want.iter()));
+        let offers = [
+            self.code.symbols_of(order.iter().copied()),
+            self.code.symbols_of(order.iter().copied().collect::<ChunkSet>().iter()),
+        ];
+        let recipe =
+            offers.iter().filter_map(|have| self.code.recipe(have, &want)).min_by_key(|recipe| recipe.reads.len())?;
         Some(recipe.reads.iter().map(|symbol| symbol.chunk).collect())
     }
 }
@@ -95,12 +121,32 @@ pub(crate) struct Room<'a> {
     code: &'a Code,
     /// The chunks that stay where they are, and those that have been given a target.
     placed: Vec<(usize, NodeId)>,
+    /// The one domain that may also hold what does not divide among those that may be lost.
+    largest: Option<DomainId>,
 }
 
 impl<'a> Room<'a> {
     pub(crate) fn new(site: &'a Site<'a>, stripe: &'a Damaged) -> Self {
         let placed = stripe.nodes.iter().copied().enumerate().filter(|&(index, _)| !stripe.rebuild.contains(index));
-        Self { site, code: &stripe.code, placed: placed.collect() }
+        // The chunks that stay decide, and the lost ones only break ties.
+        let weights = stripe
+            .nodes
+            .iter()
+            .copied()
+            .chain(placed.clone().flat_map(|(_, node)| std::iter::repeat_n(node, stripe.nodes.len())));
+        let largest = (site.tolerate > 1).then(|| {
+            weights
+                .map(|node| site.topology.domain_of(node))
+                .counts()
+                .into_iter()
+                .max_by_key(|&(domain, count)| (count, domain))
+        });
+        Self {
+            site,
+            code: &stripe.code,
+            placed: placed.collect(),
+            largest: largest.flatten().map(|(domain, _)| domain),
+        }
     }
 
     /// The nodes of `domain` that can be written and hold nothing of the stripe.
@@ -114,7 +160,9 @@ impl<'a> Room<'a> {
     pub(crate) fn within(&self, domain: DomainId, chunks: ChunkSet) -> usize {
         let here = self.placed.iter().filter(|&&(_, node)| self.site.topology.domain_of(node) == domain);
         let held: ChunkSet = here.map(|&(index, _)| index).collect();
-        let mut room = (self.code.tolerance() / self.site.tolerate).saturating_sub(held.len()).min(chunks.len());
+        let (tolerance, tolerate) = (self.code.tolerance(), self.site.tolerate);
+        let most = tolerance / tolerate + if Some(domain) == self.largest { tolerance % tolerate } else { 0 };
+        let mut room = most.saturating_sub(held.len()).min(chunks.len());
         if room < chunks.len() && self.site.tolerate == 1 && self.code.survives(held | chunks) {
             room = chunks.len();
         }

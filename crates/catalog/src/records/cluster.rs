@@ -22,12 +22,8 @@ impl Settings {
 
     pub fn shape(&self) -> Shape {
         let code = &self.code;
-        Shape {
-            chunks: code.chunks(),
-            data: code.data_chunks(),
-            tolerance: code.tolerance(),
-            tolerate: self.tolerate.into(),
-        }
+        let (tolerance, tolerate, local_groups) = (code.tolerance(), self.tolerate.into(), code.local_groups());
+        Shape { chunks: code.chunks(), data: code.data_chunks(), tolerance, tolerate, local_groups }
     }
 }
 

@@ -116,15 +116,9 @@ impl Mender<'_> {
     fn make_plans(&self, health: &Health, work: &[(Known, ChunkSet)]) -> Result<Planned, ControlError> {
         let longest = work.iter().map(|(stripe, _)| chunk_bytes(stripe)).max().unwrap_or(1);
         let view = |(stripe, rebuild): &(Known, ChunkSet)| {
-            let mut view =
+            let view =
                 Damaged { rebuild: *rebuild, size: chunk_bytes(stripe) as f64 / longest as f64, ..health.view(stripe) };
-            for index in
-                (view.readable - view.rebuild).iter().filter(|&index| self.is_shunned(stripe.chunks[index].volume))
-            {
-                let without = view.readable - ChunkSet::of(index);
-                view.readable = if view.code.can_rebuild(without, view.rebuild) { without } else { view.readable };
-            }
-            view
+            view.avoiding(|index| self.is_shunned(stripe.chunks[index].volume))
         };
         let (views, site): (Vec<_>, _) =
             (work.iter().map(view).collect(), goal::site(health, &self.spec, |volume| !self.is_shunned(volume)));

@@ -25,6 +25,13 @@ pub(super) struct Choice {
     pub(super) sends: Vec<(usize, DomainId)>,
 }
 
+impl Choice {
+    /// Every helper sends straight to the root.
+    pub(super) fn star(task: &Task, route: usize) -> Self {
+        Self { route, sends: (0..task.routes[route].helpers.len()).map(|at| (at, task.routes[route].root)).collect() }
+    }
+}
+
 #[derive(Clone, Copy, Default)]
 struct Link {
     /// The time that one chunk takes, where the fastest link takes 1.

@@ -183,6 +183,9 @@ fn offers(code: &Code, class: &Class, rng: &mut impl Rng) -> Vec<Vec<Symbol>> {
         offers.push(code.symbols_of(set.iter()));
         offers.push(code.symbols_of(set.iter().collect_vec().into_iter().rev()));
     }
+    if let (Some(lost), true) = (class.want.iter().next(), union(&groups).len() + 1 == code.chunks()) {
+        offers.extend(crate::symbols::fewest(code, lost));
+    }
     let turn = rng.random_range(0..groups.len().max(1));
     groups.rotate_left(turn);
     groups.sort_by_key(|group| std::cmp::Reverse(group.chunks.len()));

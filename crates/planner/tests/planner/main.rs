@@ -1,7 +1,9 @@
 #![allow(clippy::unwrap_used)]
 
 mod optimum;
+mod papers;
 mod rebuild;
+mod symbols;
 
 use reweave_codes::Code;
 use reweave_placement::{NodeId, Placement, Placer, Shape, Topology};
@@ -24,7 +26,13 @@ impl Case {
         failed: &[usize],
     ) -> Option<Self> {
         let (code, topology): (Code, _) = (code.parse().unwrap(), Topology::of_racks(racks));
-        let shape = Shape { chunks: code.chunks(), data: code.data_chunks(), tolerance: code.tolerance(), tolerate: 1 };
+        let shape = Shape {
+            chunks: code.chunks(),
+            data: code.data_chunks(),
+            tolerance: code.tolerance(),
+            tolerate: 1,
+            local_groups: code.local_groups(),
+        };
         let mut placer = Placer::new(topology.clone(), shape, placement).ok()?;
         let failed: Vec<NodeId> = failed.iter().copied().map(NodeId).collect();
         let all = stripes.map(|ordinal| Damaged::without(&code, &placer.place(ordinal), &failed));

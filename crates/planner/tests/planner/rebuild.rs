@@ -4,11 +4,24 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng, seq::IndexedRandom};
 use reweave_codes::{ChunkSet, Symbol};
-use reweave_planner::{Step, Stuck, plan_read};
+use reweave_planner::{Speeds, Step, Stuck, plan_read};
 
 use super::*;
 
-const CODES: [&str; 6] = ["rs-1-2", "rs-2-1", "rs-3-2", "rs-4-3", "rs-6-3", "rs-10-4"];
+const CODES: [&str; 12] = [
+    "rs-1-2",
+    "rs-2-1",
+    "rs-3-2",
+    "rs-4-3",
+    "rs-6-3",
+    "rs-10-4",
+    "lrc-4-2-1",
+    "lrc-6-2-2",
+    "liber8tion-4",
+    "rdp-5",
+    "cauchy-4-3-4",
+    "blaum-roth-3-4",
+];
 
 fn encoded(code: &Code, rng: &mut ChaCha8Rng) -> BTreeMap<Symbol, Vec<u8>> {
     let mut bytes: Vec<Vec<u8>> = (0..code.chunks() * code.symbols()).map(|_| rng.random::<[u8; 8]>().into()).collect();
@@ -48,10 +61,12 @@ fn random_cases(count: u64) -> impl Iterator<Item = (Case, ChaCha8Rng)> {
 #[test]
 fn every_method_rebuilds_the_bytes_and_leaves_the_stripe_safe() {
     let mut rebuilt = BTreeMap::new();
-    for (case, mut rng) in random_cases(200) {
+    for (case, mut rng) in random_cases(400) {
         let bytes = encoded(&case.code, &mut rng);
+        let speeds = Speeds::from_fn(&case.topology, |from, to| (1 + from.0 % 7 * 10 + to.0 % 3) as f64);
+        let site = if rng.random() { case.site().with_speeds(speeds) } else { case.site() };
         for method in Method::ALL {
-            let Ok(planned) = plan(method, &case.site(), &case.damaged, rng.random()) else { continue };
+            let Ok(planned) = plan(method, &site, &case.damaged, rng.random()) else { continue };
             let mut after = case.damaged.clone();
             for plan in &planned.plans {
                 let want = case.code.symbols_of(plan.stores.iter().map(|store| store.0));
