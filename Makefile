@@ -1,7 +1,7 @@
 # Puts the tools that e2e/setup installs on the PATH of one recipe line.
 TOOLS = tools=$$(e2e/setup) && export PATH=$$tools/bin:$$PATH PYTHONDONTWRITEBYTECODE=1 &&
 
-.PHONY: test lint release e2e bench bench-kernels bench-listing
+.PHONY: test lint release e2e bench bench-kernels bench-listing bench-papers
 
 test:
 	cargo test --workspace
@@ -19,10 +19,13 @@ release:
 e2e: release
 	$(TOOLS) pytest
 
-bench: bench-kernels bench-listing
+bench: bench-kernels bench-listing bench-papers
 
 bench-kernels:
 	cargo run --release --manifest-path bench/kernels/Cargo.toml --target-dir target
 
 bench-listing: release
 	$(TOOLS) PYTHONPATH=e2e python bench/listing.py
+
+bench-papers: release
+	$(TOOLS) PYTHONPATH=e2e python bench/papers.py

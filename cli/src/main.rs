@@ -48,6 +48,9 @@ enum Command {
     /// Rebuild lost chunks
     #[command(after_help = "Example:\n  reweave repair --node r2n1 --limit 150Mbit --wait")]
     Repair(admin::job::Repair),
+    /// Move misplaced chunks to safety, or rebuilt ones back to a replaced node
+    #[command(after_help = "Example:\n  reweave rebalance --to r2n1 --wait")]
+    Rebalance(admin::job::Common),
     /// List, slow down, suspend or cancel jobs
     #[command(subcommand, after_help = "Example:\n  reweave job limit repair-1a2b3c4d 300Mbit")]
     Job(admin::job::Command),
@@ -57,6 +60,11 @@ enum Command {
     /// Plan placement or repair, with no cluster
     #[command(subcommand)]
     Plan(offline::Command),
+    /// Compare placements and repair methods on a real or made-up topology
+    #[command(
+        after_help = "Example:\n  reweave simulate --racks 5 --nodes-per-rack 8 --code rs-6-3 --uplink 10Gbit --svg repair.svg"
+    )]
+    Simulate(offline::simulate::Arguments),
 }
 
 #[tokio::main]
@@ -76,6 +84,8 @@ async fn main() -> ExitCode {
             Command::Certs(arguments) => serve::certs::run(&arguments, output),
             Command::Status => admin::status::run(&client()?, output).await,
             Command::Repair(arguments) => admin::job::repair(&client()?, arguments, output).await,
+            Command::Rebalance(arguments) => admin::job::rebalance(&client()?, arguments, output).await,
+            Command::Simulate(arguments) => offline::simulate::run(&arguments, output),
             Command::Job(command) => admin::job::run(&client()?, command, output).await,
             Command::Key(command) => admin::key::run(&client()?, command, output).await,
             Command::Plan(command) => offline::run(command, output),

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from rig.cluster import Cluster, Hosts
-from rig.processes import ROOT, eventually
+from rig.processes import ENVIRONMENT, ROOT, eventually
 
 
 @pytest.fixture
@@ -120,6 +120,36 @@ def test_a_coordinator_that_was_replaced_stops(cluster):
     old.process.send_signal(signal.SIGCONT)
     assert old.process.wait(30) == 1
     assert "another coordinator has taken over" in old.log.read_text()
+
+
+def test_mistakes_in_starting_a_server_change_nothing(cluster):
+    def refusal(*command):
+        done = subprocess.run(
+            [*command, *cluster.shared], env=ENVIRONMENT, stderr=subprocess.PIPE, text=True, timeout=30
+        )
+        assert done.returncode == 1
+        return done.stderr
+
+    (cluster.folder / "blank").mkdir()
+    agent = [
+        "reweave-agent",
+        "--name=r1n1",
+        "--rack=r1",
+        *(f"--{port}=127.0.0.1:0" for port in ["peer", "s3", "metrics"]),
+    ]
+    assert "r1n1 is running" in refusal(*agent, f"--volume={cluster.folder / 'blank'}")
+    assert "another process" in refusal(*agent, f"--volume={cluster.folder / 'r1n1'}")
+    assert "add racks" in refusal("reweave", "coordinator", "--admin=127.0.0.1:0", "--code=rs-12-2")
+    assert "cannot tolerate" in refusal("reweave", "coordinator", "--admin=127.0.0.1:0", "--tolerate=0")
+
+    # A disk that is dead leaves the node's other one working.
+    server = cluster.servers["r1n1"]
+    server.kill()
+    server.command.append(f"--volume={cluster.folder / 'dead'}")
+    server.start()
+    server.wait_ready()
+    status = cluster.run("status")
+    assert (status["health"], status["code"], os.listdir(cluster.folder / "blank")) == ("healthy", "rs-6-3", [])
 
 
 def test_etcd_keeps_the_catalogue_contract(tmp_path):

@@ -15,6 +15,7 @@ from rig.processes import eventually
 from rig.raw import Signed, Wire
 
 BODY = bytes(range(256)) * 800
+DELETE = b"<Delete><Object><Key>k</Key></Object></Delete>"
 CRC32 = base64.b64encode(zlib.crc32(BODY).to_bytes(4)).decode()
 
 
@@ -109,7 +110,7 @@ def test_refused_uploads_leave_the_old_object(cluster, wire, signed, unsigned, c
         ("POST", "/data?delete=", {}, b"<Delete><Object><Key>k</Key></Delete>", "MalformedXML"),
         ("POST", "/data?delete=", {}, b"<a>" * 100, "MalformedXML"),
         ("POST", "/data?delete=", {}, b" " * (5 << 20), "MaxMessageLengthExceeded"),
-        ("POST", "/data?delete=", {"x-amz-checksum-crc32": CRC32}, b"<Delete><Object><Key>k</Key></Object></Delete>", "BadDigest"),
+        ("POST", "/data?delete=", {"x-amz-checksum-crc32": CRC32}, DELETE, "BadDigest"),
         ("POST", "/data", {"content-type": "multipart/form-data; boundary=x"}, b"--x", "NotImplemented"),
         ("PUT", "/data/k?renameObject=", {}, b"", "NotImplemented"),
         ("PUT", "/data?versioning=", {}, b"<VersioningConfiguration/>", "NotImplemented"),
@@ -158,6 +159,13 @@ def test_an_empty_put_gets_its_100_continue(wire):
 def test_proxies_and_host_styles(cluster, wire):
     proxied = {"x-forwarded-for": "192.0.2.1", "x-forwarded-proto": "https", "transfer-encoding": "chunked"}
     assert wire.send(Signed("s3.example:443", "PUT", "/data/k", {}), b"3\r\nnew\r\n0\r\n\r\n", proxied).status == 200
+    hashed = {"x-amz-content-sha256": hashlib.sha256(b"new").hexdigest()}
+    assert wire.send(wire.sign("PUT", "/data/k", hashed), b"3\r\nnew\r\n0\r\n\r\n", proxied).status == 200
+    assert wire.send(wire.sign("PUT", "/data/k", hashed), b"3\r\nbad\r\n0\r\n\r\n", proxied).status == 400
+    xml = b"<Delete><Object><Key>other</Key></Object></Delete>"
+    assert (
+        wire.send(wire.sign("POST", "/data?delete="), b"%x\r\n%b\r\n0\r\n\r\n" % (len(xml), xml), proxied).status == 200
+    )
     assert wire.send(Signed("data.localhost:9000", "GET", "/k", {})).body == b"new"
     assert wire.send(Signed("main-s3.storage.svc", "GET", "/data/k", {})).body == b"new"
 

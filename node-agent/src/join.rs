@@ -33,6 +33,17 @@ pub async fn join(catalog: &Catalog, peers: Peers, config: &NodeConfig) -> Resul
         config.location.names(level) || members.topology.find(&config.name).is_some(),
         "this cluster's failure domain is the {level}; say which one this node is in with --{level}"
     );
+    if let Some(namesake) =
+        members.topology.find(&config.name).map(|node| members.peer(node)).filter(|peer| peer.address != config.address)
+    {
+        let working = peers.status(namesake).await.is_ok();
+        ensure!(
+            !working,
+            "node {} is running at {}; stop it, or give this one another name",
+            namesake.name,
+            namesake.address
+        );
+    }
     let (mut volumes, mut refusal) = (Vec::<Volume>::new(), None);
     for (label, disk) in &config.disks {
         match open(&members, &peers, &config.name, disk.clone(), &volumes)

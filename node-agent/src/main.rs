@@ -20,7 +20,7 @@ use reweave_datapath::{
 use reweave_placement::Location;
 use reweave_s3::{S3Options, S3Server};
 use reweave_types::RootKey;
-use reweave_volume::{Disk, LocalDisk};
+use reweave_volume::{Disk, LocalDisk, OpenError};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -85,11 +85,19 @@ async fn main() -> ExitCode {
     )
 }
 
-fn lock(dir: &PathBuf) -> Result<(String, Arc<dyn Disk>)> {
-    Ok((
-        dir.display().to_string(),
-        Arc::new(LocalDisk::lock(dir).with_context(|| format!("cannot use {}", dir.display()))?),
-    ))
+/// A dead disk must not take the node's other disks down with it.
+fn lock(dirs: &[PathBuf]) -> Result<Vec<(String, Arc<dyn Disk>)>> {
+    let mut disks = Vec::new();
+    for (at, dir) in dirs.iter().enumerate() {
+        match LocalDisk::lock(dir) {
+            Ok(disk) => disks.push((dir.display().to_string(), Arc::new(disk) as _)),
+            Err(OpenError::Io(error)) if !disks.is_empty() || at + 1 < dirs.len() => {
+                tracing::error!("cannot use {}: {error}", dir.display())
+            }
+            Err(error) => return Err(error).with_context(|| format!("cannot use {}", dir.display())),
+        }
+    }
+    Ok(disks)
 }
 
 async fn run(arguments: Arguments) -> Result<()> {
@@ -106,7 +114,7 @@ async fn run(arguments: Arguments) -> Result<()> {
     let config = NodeConfig {
         location: Location { zone: arguments.zone.unwrap_or_default(), rack: arguments.rack.unwrap_or_default() },
         address: arguments.advertise.unwrap_or(bound.to_string()),
-        disks: arguments.volume.iter().map(lock).collect::<Result<_>>()?,
+        disks: lock(&arguments.volume)?,
         name: arguments.name,
     };
 

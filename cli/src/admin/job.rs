@@ -1,7 +1,7 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
-use reweave_control::{Job, JobSpec, Phase};
+use reweave_control::{Job, JobKind, JobSpec, Phase};
 use reweave_planner::Method;
 use reweave_types::{Rate, Size};
 
@@ -19,7 +19,13 @@ pub(crate) struct Repair {
     /// How to plan the repair [default: the cluster's, which is auto unless set]
     #[arg(long)]
     method: Option<Method>,
-    /// Put every rebuilt chunk on this node
+    #[command(flatten)]
+    common: Common,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Common {
+    /// The node that takes the chunks
     #[arg(long, value_name = "NODE")]
     to: Option<String>,
     /// The most to send over each uplink, such as 150Mbit or 20MB/s
@@ -76,8 +82,21 @@ pub(crate) fn succeeded(job: &Job) -> Result<()> {
 }
 
 pub(crate) async fn repair(client: &Client, arguments: Repair, output: Output) -> Result<()> {
-    let Repair { node: nodes, method, to, limit, dry_run, wait: follow } = arguments;
-    let job = start(client, &JobSpec { nodes, method, to, limit, dry_run, ..JobSpec::default() }).await?;
+    let Repair { node: nodes, method, common } = arguments;
+    submit(client, JobSpec { nodes, method, ..JobSpec::default() }, common, output).await
+}
+
+pub(crate) async fn rebalance(client: &Client, common: Common, output: Output) -> Result<()> {
+    submit(client, JobSpec { kind: JobKind::Rebalance, ..JobSpec::default() }, common, output).await
+}
+
+async fn submit(
+    client: &Client,
+    spec: JobSpec,
+    Common { to, limit, dry_run, wait: follow }: Common,
+    output: Output,
+) -> Result<()> {
+    let job = start(client, &JobSpec { to, limit, dry_run, ..spec }).await?;
     show(&if follow || dry_run { wait(client, job).await? } else { job }, output)
 }
 
@@ -103,15 +122,16 @@ pub(crate) async fn run(client: &Client, command: Command, output: Output) -> Re
 fn show(job: &Job, output: Output) -> Result<()> {
     output.print(job, |Job { name, spec, report }| {
         let (chunks, bytes) = (count(report.chunks, "chunk"), Size(report.bytes));
+        let (verb, done) = if spec.kind == JobKind::Repair { ("rebuild", "Rebuilt") } else { ("move", "Moved") };
         let headline = match (report.phase, spec.dry_run) {
-            (Phase::Succeeded, _) if report.chunks == 0 => return "Nothing needed rebuilding.".into(),
-            (Phase::Failed, _) if report.chunks == 0 => return "Nothing was rebuilt.".into(),
+            (Phase::Succeeded, _) if report.chunks == 0 => return format!("There was nothing to {verb}."),
+            (Phase::Failed, _) if report.chunks == 0 => return format!("{done} nothing."),
             (phase, _) if !phase.has_ended() => {
                 return format!("Started job {name}. Follow it with `reweave job wait {name}`.");
             }
-            (_, true) => format!("Would rebuild {chunks}, {bytes}."),
+            (_, true) => format!("Would {verb} {chunks}, {bytes}."),
             (_, false) => {
-                format!("Rebuilt {chunks}, {bytes}, in {:.2} s at {}.", report.seconds, Rate(report.bytes_per_second))
+                format!("{done} {chunks}, {bytes}, in {:.2} s at {}.", report.seconds, Rate(report.bytes_per_second))
             }
         };
         let links = report
@@ -119,7 +139,7 @@ fn show(job: &Job, output: Output) -> Result<()> {
             .iter()
             .map(|(rack, link)| [rack.clone(), Size(link.up).to_string(), Size(link.down).to_string()]);
         format!(
-            "{headline}\n{} read, and {} across racks: {:.2} for each rebuilt byte.\n\n{}",
+            "{headline}\n{} read, and {} across racks: {:.2} for each byte.\n\n{}",
             Size(report.read_bytes),
             Size(report.cross_rack_bytes),
             report.cross_rack_bytes as f64 / report.bytes.max(1) as f64,

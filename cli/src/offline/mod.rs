@@ -2,9 +2,13 @@
 
 mod input;
 mod layout;
+mod links;
 mod nodes;
+mod picture;
 mod placement;
 mod repair;
+pub(crate) mod simulate;
+mod symbols;
 
 use anyhow::Result;
 
@@ -20,11 +24,15 @@ pub(crate) enum Command {
     /// Plan the repair of failed nodes in a layout
     #[command(after_help = "Example:\n  reweave plan repair --layout layout.json --fail worker-7")]
     Repair(repair::Arguments),
+    /// Choose the symbols that rebuild a chunk of an XOR code
+    #[command(after_help = "Example:\n  reweave plan symbols --code liber8tion-4 --lost 0")]
+    Symbols(symbols::Arguments),
 }
 
 pub(crate) fn run(command: Command, output: Output) -> Result<()> {
     match command {
         Command::Placement(arguments) => placement::run(&arguments, output),
+        Command::Symbols(arguments) => symbols::run(arguments, output),
         Command::Repair(arguments) => repair::run(&arguments, output),
     }
 }

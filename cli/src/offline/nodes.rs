@@ -15,7 +15,7 @@ use super::input;
 pub(super) struct NodeList {
     /// The output of `kubectl get nodes -o json` or `-o yaml`, or - for standard input
     #[arg(long, value_name = "FILE")]
-    topology: PathBuf,
+    topology: Option<PathBuf>,
     /// What a stripe must survive the loss of: rack, zone or node [default: rack, or zone if no node has a rack]
     #[arg(long, value_name = "LEVEL")]
     failure_domain: Option<FailureDomain>,
@@ -69,7 +69,7 @@ fn members(resources: Vec<Resource>, keys: &LabelKeys, found: &mut Vec<Member>) 
 impl NodeList {
     pub(super) fn read(&self) -> Result<Topology> {
         let keys = LabelKeys { zone: self.zone_label.clone(), rack: self.rack_label.clone() };
-        input::read(&self.topology, |resources| {
+        input::read(self.topology.as_deref().context("give the nodes with --topology")?, |resources| {
             let (mut all, mut names) = (Vec::new(), BTreeSet::new());
             members(resources, &keys, &mut all)?;
             ensure!(!all.is_empty(), "it lists no nodes");

@@ -7,6 +7,7 @@ use super::{layout::Layout, nodes::NodeList};
 use crate::output::{Output, count, table};
 
 #[derive(clap::Args)]
+#[command(mut_arg("topology", |topology| topology.required(true)))]
 pub(crate) struct Arguments {
     #[command(flatten)]
     nodes: NodeList,

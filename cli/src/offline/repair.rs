@@ -25,6 +25,8 @@ pub(crate) struct Arguments {
     /// How many failure domains a stripe must still be able to lose at once
     #[arg(long, default_value_t = 1, value_name = "COUNT", value_parser = clap::value_parser!(u8).range(1..))]
     tolerate: u8,
+    #[command(flatten)]
+    links: super::links::LinkOptions,
     /// Varies the random choices
     #[arg(long, default_value_t = 0)]
     seed: u64,
@@ -74,6 +76,7 @@ pub(super) fn run(arguments: &Arguments, output: Output) -> Result<()> {
     let failed = arguments.fail.iter().map(|name| layout.find(name)).collect::<Result<Vec<_>>>()?;
     let to = arguments.to.as_deref().map(|name| layout.find(name)).transpose()?;
     let mut site = Site { to, tolerate: arguments.tolerate.into(), ..Site::new(topology, &failed) };
+    site = arguments.links.speeds(topology)?.into_iter().fold(site, Site::with_speeds);
     to.into_iter().for_each(|node| site.writable[node.0] = true);
     layout.stripes.iter().flatten().for_each(|node| site.fill[node.0] += 1.0);
     let all = layout.stripes.iter().map(|nodes| Damaged::without(code, nodes, &failed)).enumerate();

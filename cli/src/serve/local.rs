@@ -153,7 +153,8 @@ impl LocalCluster {
         let (lock, catalog) = (claimed.map_or_else(|| lock(dir), Ok)?, existing.map_or_else(open, Ok)?);
         File::open(dir.join("catalog"))?.sync_all().and_then(|()| lock.sync_all())?;
         let root = recipe.root()?;
-        establish(&catalog, &settings).await?;
+        // Nodes that the new settings need must join before those are set.
+        establish(&catalog, known.as_ref().map_or(&settings, |members| &members.cluster.settings)).await?;
         let peers = Peers::new(Arc::new(Credentials::ephemeral()?));
         let nodes =
             Nodes { dir: dir.join("nodes"), catalog: catalog.clone(), peers: peers.clone(), running: Arc::default() };
@@ -169,6 +170,7 @@ impl LocalCluster {
                 .unwrap_or_else(|error| tracing::error!("node {} stays down: {error:#}", member.name));
         }
 
+        establish(&catalog, &settings).await?;
         let registry = Registry::new();
         let control = Control::start(catalog.clone(), peers.clone(), recipe.policy, &registry).await?;
         control.check_volumes().await?;

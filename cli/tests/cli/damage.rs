@@ -116,3 +116,21 @@ async fn volumes_without_their_catalogue_are_left_alone() {
     );
     assert_eq!((dev.chunks(0).len(), dev.dir.path().join("catalog").exists()), (9, false));
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn files_that_go_from_a_named_node_are_rebuilt_and_files_that_return_are_trusted_again() {
+    let mut dev = Dev::start(&MANUAL).await;
+    dev.put([1000]).await;
+    let (files, before) = (dev.chunks(0), contents(&dev, 0));
+    fs::remove_file(&files[8]).unwrap();
+    let node = files[8].strip_prefix(dev.nodes()).unwrap().iter().next().unwrap().to_str().unwrap();
+    assert_eq!(dev.repair(&["--node", node, "--dry-run"])["chunks"], 1);
+    assert_eq!(dev.repair(&["--node", node])["chunks"], 1);
+
+    dev.restart(&MANUAL, |_| files[..4].iter().for_each(|file| fs::remove_file(file).unwrap()));
+    assert_eq!(dev.health(), "unavailable");
+    dev.restart(&MANUAL, |_| {
+        files.iter().zip(&before).take(4).for_each(|(file, bytes)| fs::write(file, bytes).unwrap())
+    });
+    assert_eq!(dev.health(), "healthy");
+}

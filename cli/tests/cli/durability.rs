@@ -75,6 +75,10 @@ async fn a_disk_that_vanishes_is_rebuilt_unaided_while_writes_go_on() {
     dev.put([1_000_000, 100]).await;
     dev.check().await;
     eventually("an automatic repair", || dev.health() == "healthy").await;
+    // A loss that follows hard on a repair must not wait as a failed one would.
+    dev.chunks(0).iter().take(1).for_each(|file| fs::remove_file(file).unwrap());
+    dev.check().await;
+    eventually("another", || dev.chunks(0).len() == 9 && dev.health() == "healthy").await;
     let metrics = reqwest::get(format!("{}/metrics", dev.admin)).await.unwrap().text().await.unwrap();
     let sum = |name: &str| {
         metrics

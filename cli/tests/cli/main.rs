@@ -5,4 +5,5 @@ mod damage;
 mod dev;
 mod durability;
 mod harness;
+mod methods;
 mod plans;

@@ -163,7 +163,7 @@ mod tests {
     fn keys_round_trip_and_sort_like_their_values() {
         let texts = ["", "\0", "\0\0", "a", "a\0", "a\0b", "a/", "a/b", "ab", "é", "\u{10ffff}"];
         let keys: Vec<_> = texts.iter().flat_map(|text| [0, 255, u64::MAX].map(|n| (text.to_string(), n))).collect();
-        let encoded: Vec<Vec<u8>> = keys.iter().map(|key| encode::<crate::records::Object>(key)).collect();
+        let encoded: Vec<Vec<u8>> = keys.iter().map(encode::<crate::records::Object>).collect();
         assert!(keys.is_sorted() && encoded.is_sorted());
         assert!(keys.iter().zip(&encoded).all(|(key, bytes)| Key::decode(&mut &bytes[1..]).as_ref() == Some(key)));
     }

@@ -8,6 +8,7 @@ use reweave_catalog::{
     records::{Cluster, Node, Settings},
 };
 use reweave_datapath::{Members, Peers};
+use reweave_placement::Placer;
 use reweave_planner::Method;
 use reweave_types::{ClusterId, Rate, Size};
 use tokio::time::{Instant, sleep};
@@ -66,6 +67,8 @@ pub async fn establish(catalog: &Catalog, settings: &Settings) -> Result<Cluster
     if !(least..=most).contains(&settings.chunk_bytes) {
         return Err(ControlError::Invalid(format!("the chunk size must be from {} to {}", Size(least), Size(most))));
     }
+    let unplaceable = |error| ControlError::Invalid(format!("cannot place {}: {error}", settings.code));
+    settings.shape().check().map_err(unplaceable)?;
     loop {
         let old = catalog.get::<Cluster>(&()).await?;
         let id = old.as_ref().map_or_else(ClusterId::random, |old| old.id);
@@ -78,6 +81,13 @@ pub async fn establish(catalog: &Catalog, settings: &Settings) -> Result<Cluster
                 return Err(ControlError::Invalid(format!(
                     "this cluster's failure domain is {was} and cannot become {wanted}; set it back"
                 )));
+            }
+        }
+        if let Some(old) = &old {
+            // A cluster that is still waiting for its nodes has nothing to lose by new settings.
+            let (nodes, was) = (Members::load(catalog).await?.placeable(), &old.settings);
+            if Placer::new(nodes.clone(), was.shape(), was.placement).is_ok() {
+                Placer::new(nodes, settings.shape(), settings.placement).map_err(unplaceable)?;
             }
         }
         let batch = Batch::default().expect::<Cluster>(&(), old.map(|old| old.revision));

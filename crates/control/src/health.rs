@@ -70,7 +70,9 @@ impl Health {
 
     /// The node's working volumes.
     pub(crate) fn volumes_of(&self, node: NodeId) -> impl Iterator<Item = &VolumeStatus> {
-        self.answers[node.0].iter().flat_map(|answer| &answer.volumes).filter(|volume| self.is_up(volume.id))
+        // A node may still serve a volume of which the catalogue has accepted a copy elsewhere.
+        let ours = move |volume: &&VolumeStatus| self.is_up(volume.id) && self.members.holder(volume.id) == Some(node);
+        self.answers[node.0].iter().flat_map(|answer| &answer.volumes).filter(ours)
     }
 
     /// The node's volumes that can take a chunk.

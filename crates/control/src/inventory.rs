@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, time::Duration};
 use futures::{StreamExt, TryStreamExt};
 use reweave_catalog::{
     Batch,
-    records::{Damage, Dead},
+    records::{Damage, Dead, Stripe},
 };
 use reweave_datapath::{Fault, Peer, chunk_spec};
 use reweave_types::{ChunkId, VolumeId};
@@ -27,7 +27,9 @@ pub(crate) struct Inventory(Mutex<BTreeMap<VolumeId, (u64, Instant)>>);
 impl Control {
     /// Checks each volume that was attached since its last check or is due, and follows up readers' reports.
     pub async fn check_volumes(&self) -> Result<(), ControlError> {
-        self.take_inventory(EVERY).await?;
+        for (_, fault) in self.take_inventory(EVERY, &[]).await? {
+            tracing::info!("cannot check a volume: {fault}");
+        }
         for report in self.catalog().all::<Damage>().await? {
             let health = self.observe().await?;
             let named = self.ledger.get(report.key.stripe).filter(|stripe| names(stripe, report.key));
@@ -41,8 +43,13 @@ impl Control {
         Ok(())
     }
 
-    /// Checks the volumes whose last check is older than `age`, or was of an earlier attachment.
-    pub(crate) async fn take_inventory(&self, age: Duration) -> Result<(), ControlError> {
+    /// Checks the volumes of `nodes`, or of all, whose last check is older than `age` or was of an earlier attachment.
+    /// Returns those that could not be checked.
+    pub(crate) async fn take_inventory(
+        &self,
+        age: Duration,
+        nodes: &[String],
+    ) -> Result<Vec<(VolumeId, Fault)>, ControlError> {
         let mut checked = self.inventory.0.lock().await;
         let (health, began) = (self.health(), Instant::now());
         let due: Vec<(VolumeId, u64, Peer)> = (health.volumes.iter())
@@ -51,26 +58,48 @@ impl Control {
                 let fresh = checked
                     .get(&id)
                     .is_some_and(|&(attachment, when)| attachment == status.attachment && when + age > began);
-                (!fresh).then_some((id, status.attachment, health.members.peer(health.members.holder(id)?).clone()))
+                let peer = health.members.peer(health.members.holder(id)?);
+                (!fresh && (nodes.is_empty() || nodes.contains(&peer.name)))
+                    .then(|| (id, status.attachment, peer.clone()))
             })
             .collect();
         let checks = futures::stream::iter(due).map(|(id, attachment, peer)| async move {
-            let outcome = self
-                .check_volume(&peer, id)
-                .await?
-                .inspect_err(|fault| tracing::info!("cannot check a volume: {fault}"));
-            Ok::<_, ControlError>(outcome.ok().map(|()| (id, (attachment, began))))
+            self.check_volume(&peer, id).await.map(|outcome| (id, attachment, outcome))
         });
-        checked.extend(checks.buffer_unordered(8).try_collect::<Vec<_>>().await?.into_iter().flatten());
+        let mut unchecked = Vec::new();
+        for (id, attachment, outcome) in checks.buffer_unordered(8).try_collect::<Vec<_>>().await? {
+            match outcome {
+                Ok(()) => checked.extend([(id, (attachment, began))]),
+                Err(fault) => unchecked.push((id, fault)),
+            }
+        }
+        Ok(unchecked)
+    }
+
+    /// A file that was away may be back. It is trusted again only once all of it has been read.
+    async fn reprieve(&self, peer: &Peer, stripe: &Known, index: usize) -> Result<(), ControlError> {
+        let chunk = stripe.chunks[index];
+        if self.peers.digest(peer, chunk.volume, chunk_spec(stripe.key, stripe, index), stripe.blocks).await
+            == Ok(Digest(chunk.digest))
+        {
+            let clear = |stripe: &mut Stripe| {
+                stripe.chunks.get_mut(index).filter(|now| **now == chunk)?.damaged = false;
+                Some(Batch::default())
+            };
+            self.ledger.update(stripe.key, clear).await?;
+        }
         Ok(())
     }
 
     async fn check_volume(&self, peer: &Peer, volume: VolumeId) -> Result<Result<(), Fault>, ControlError> {
         let mut expected = Vec::new();
         for stripe in self.ledger.all().iter().filter(|stripe| stripe.blocks > 0) {
-            let here = (0..stripe.chunks.len())
-                .filter(|&index| stripe.chunks[index].volume == volume && !stripe.chunks[index].damaged);
-            expected.extend(here.map(|index| (chunk_spec(stripe.key, stripe, index), stripe.blocks)));
+            for index in (0..stripe.chunks.len()).filter(|&index| stripe.chunks[index].volume == volume) {
+                match stripe.chunks[index].damaged {
+                    true => self.reprieve(peer, stripe, index).await?,
+                    false => expected.push((chunk_spec(stripe.key, stripe, index), stripe.blocks)),
+                }
+            }
         }
         let results = match self.peers.check(peer, volume, &expected).await {
             Ok(results) => results,
@@ -97,13 +126,15 @@ impl Control {
     /// A file whose stripe names another is a leftover of a repair. One whose stripe is unknown is left alone: the
     /// catalogue may be older than the disk.
     async fn condemn_if_left_over(&self, volume: VolumeId, file: ChunkId) -> Result<(), ControlError> {
-        let named = |stripe: &reweave_catalog::records::Stripe| {
+        let named = |stripe: &Stripe| {
             stripe
                 .chunks
                 .get(usize::from(file.index))
                 .is_none_or(|chunk| (chunk.volume, chunk.copy) == (volume, file.copy))
         };
-        if self.ledger.get(file.stripe).is_none_or(|stripe| named(&stripe)) {
+        if self.ledger.get(file.stripe).is_none_or(|stripe| named(&stripe))
+            || self.catalog().get::<Dead>(&(volume, file)).await?.is_some()
+        {
             return Ok(());
         }
         if let Some(_claim) = self.ledger.claim(file.stripe, rand::random()) {
@@ -140,7 +171,7 @@ impl Control {
         chunk: ChunkId,
         why: &(impl std::fmt::Display + Sync),
     ) -> Result<(), ControlError> {
-        let mark = |stripe: &mut reweave_catalog::records::Stripe| {
+        let mark = |stripe: &mut Stripe| {
             let record = stripe
                 .chunks
                 .get_mut(usize::from(chunk.index))

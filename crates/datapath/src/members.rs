@@ -86,7 +86,8 @@ impl Members {
 pub struct Directory {
     catalog: Catalog,
     latest: Mutex<Option<(Instant, Arc<Members>)>>,
-    loading: tokio::sync::Mutex<()>,
+    /// Held while reading. It keeps the last failure, and when that was.
+    loading: tokio::sync::Mutex<Option<(Instant, CatalogError)>>,
 }
 
 impl Directory {
@@ -101,11 +102,17 @@ impl Directory {
         if let Some(members) = fresh() {
             return Ok(members);
         }
-        let _turn = self.loading.lock().await;
+        let mut failure = self.loading.lock().await;
+        if let Some((_, error)) = failure.as_ref().filter(|(when, _)| *when > asked) {
+            return Err(error.clone());
+        }
         if let Some(members) = fresh() {
             return Ok(members);
         }
-        let (read, members) = (Instant::now(), Arc::new(Members::load(&self.catalog).await?));
+        let read = Instant::now();
+        let members = Arc::new(
+            Members::load(&self.catalog).await.inspect_err(|error| *failure = Some((Instant::now(), error.clone())))?,
+        );
         *self.latest.lock() = Some((read, members.clone()));
         Ok(members)
     }

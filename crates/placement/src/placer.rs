@@ -61,6 +61,15 @@ impl Shape {
         self.tolerance.checked_div(self.tolerate).unwrap_or(0)
     }
 
+    /// Whether any topology could hold such a stripe.
+    pub fn check(&self) -> Result<(), PlacementError> {
+        if self.per_domain() == 0 {
+            Err(PlacementError::Tolerate { tolerance: self.tolerance, tolerate: self.tolerate })
+        } else {
+            Ok(())
+        }
+    }
+
     /// Each chunk's index, in the order in which they are put into groups: a local group is followed by its parity.
     fn order(&self) -> Vec<usize> {
         let size = self.data / self.local_groups.max(1);
@@ -183,9 +192,7 @@ impl Placer {
 }
 
 fn fewest_domains(topology: &Topology, shape: &Shape) -> Result<usize, PlacementError> {
-    if shape.per_domain() == 0 {
-        return Err(PlacementError::Tolerate { tolerance: shape.tolerance, tolerate: shape.tolerate });
-    }
+    shape.check()?;
     let mut rooms: Vec<usize> = topology.domains().iter().map(|domain| shape.room(domain)).collect();
     rooms.sort_unstable_by(|a, b| b.cmp(a));
     (1..=rooms.len()).find(|&count| rooms[..count].iter().sum::<usize>() >= shape.chunks).ok_or(

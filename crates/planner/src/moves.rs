@@ -47,5 +47,12 @@ pub fn plan_moves(site: &Site, stripes: &[Damaged]) -> Planned {
             }
         }
     }
+    // Sources take turns, so that each run of plans draws evenly on the uplinks (D³, section 5.3).
+    let mut turns = vec![0; site.topology.domains().len()];
+    planned.plans.sort_by_cached_key(|plan| {
+        let turn = &mut turns[site.topology.domain_of(stripes[plan.stripe].nodes[plan.stores[0].0]).0];
+        *turn += 1;
+        *turn
+    });
     planned
 }

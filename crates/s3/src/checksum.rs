@@ -5,7 +5,7 @@ use crc_fast::CrcAlgorithm;
 use http::HeaderMap;
 use md5::{Digest, Md5};
 use reweave_catalog::records::{Algorithm, Checksum, Part};
-use s3s::{S3Result, dto::ChecksumType, s3_error};
+use s3s::{S3Error, S3ErrorCode, S3Result, dto::ChecksumType, s3_error};
 
 /// Each algorithm, its name and its header.
 pub(crate) const ALGORITHMS: [(Algorithm, &str, &str); 5] = [
@@ -74,6 +74,15 @@ pub(crate) struct Verifier {
     claimed_md5: Option<Vec<u8>>,
     claimed: Option<Vec<u8>>,
     in_trailer: bool,
+    payload: Option<(Hasher, Vec<u8>)>,
+}
+
+/// S3 has this code, and s3s lacks it.
+pub(crate) fn wrong_payload_hash() -> S3Error {
+    let code = S3ErrorCode::Custom("XAmzContentSHA256Mismatch".into());
+    let mut error = S3Error::with_message(code, "The x-amz-content-sha256 does not match the body.");
+    error.set_status_code(http::StatusCode::BAD_REQUEST);
+    error
 }
 
 impl Verifier {
@@ -104,12 +113,20 @@ impl Verifier {
             claimed_md5: claimed_md5.transpose()?,
             claimed: claimed.map(|value| BASE64_STANDARD.decode(value).unwrap_or_default()),
             in_trailer: trailer.is_some(),
+            payload: None,
         })
+    }
+
+    /// Also holds the body to the hash in its signature, if that has one.
+    pub(crate) fn check_payload_hash(&mut self, headers: &HeaderMap) {
+        let signed = headers.get("x-amz-content-sha256").filter(|value| *value != "UNSIGNED-PAYLOAD");
+        self.payload = signed.map(|value| (Hasher::new(Algorithm::Sha256), hex::decode(value).unwrap_or_default()));
     }
 
     pub(crate) fn update(&mut self, bytes: &[u8]) {
         self.md5.update(bytes);
         self.hasher.update(bytes);
+        self.payload.iter_mut().for_each(|(hasher, _)| hasher.update(bytes));
     }
 
     pub(crate) fn finish(self, trailers: Option<HeaderMap>) -> S3Result<([u8; 16], Checksum)> {
@@ -119,6 +136,9 @@ impl Verifier {
             .as_ref()
             .and_then(|trailers| trailers.get(header))
             .map(|value| BASE64_STANDARD.decode(value).unwrap_or_default());
+        if self.payload.is_some_and(|(hasher, signed)| hasher.finish() != signed) {
+            return Err(wrong_payload_hash());
+        }
         if self.in_trailer && trailing.is_none() {
             return Err(s3_error!(InvalidRequest, "The body ended without its {header} trailer."));
         }

@@ -1,6 +1,5 @@
 //! The one place where our errors become S3's.
 
-use http::StatusCode;
 use reweave_catalog::CatalogError;
 use reweave_datapath::DataError;
 use s3s::{S3Error, S3ErrorCode, S3Result};
@@ -26,11 +25,4 @@ impl<T, E: Into<DataError>> OrS3<T> for Result<T, E> {
     fn s3(self) -> S3Result<T> {
         self.map_err(|error| from_data(error.into()))
     }
-}
-
-/// A code that S3 has and s3s lacks.
-pub(crate) fn custom(status: StatusCode, code: &'static str, message: &'static str) -> S3Error {
-    let mut error = S3Error::with_message(S3ErrorCode::Custom(code.into()), message);
-    error.set_status_code(status);
-    error
 }

@@ -50,6 +50,16 @@ impl ChunkSpec {
     }
 }
 
+/// A bad sector spoils one chunk, which must then be rebuilt. `Volume::blame` tells it from a dead disk.
+fn unreadable(error: std::io::Error) -> ChunkError {
+    match rustix::io::Errno::from_io_error(&error) {
+        Some(rustix::io::Errno::IO | rustix::io::Errno::BADMSG) => {
+            ChunkError::Corrupt(format!("it cannot be read: {error}"))
+        }
+        _ => error.into(),
+    }
+}
+
 #[derive(Clone)]
 pub struct ChunkReader {
     volume: Volume,
@@ -61,7 +71,7 @@ impl ChunkReader {
     pub(crate) fn open(volume: &Volume, spec: ChunkSpec) -> Result<Self, ChunkError> {
         let file = volume.disk().open(&volume::path(spec.id))?;
         let mut header = vec![0; BLOCK];
-        file.read_at(&mut header, 0)?;
+        file.read_at(&mut header, 0).map_err(unreadable)?;
         if header != spec.header(volume.cluster()) {
             return Err(ChunkError::Corrupt("its header is damaged, or is another chunk's".into()));
         }
@@ -79,7 +89,7 @@ impl ChunkReader {
         self.volume
             .run(move |volume| {
                 let offset = spec.offset(part, first, buffer.len())?;
-                file.read_at(&mut buffer, offset)?;
+                file.read_at(&mut buffer, offset).map_err(|error| volume.blame(unreadable(error)))?;
                 match spec.column(volume.cluster(), part).verify(first, &buffer) {
                     Ok(digest) => Ok((buffer, digest)),
                     Err(block) => Err(ChunkError::Corrupt(format!("block {block} fails its checksum"))),

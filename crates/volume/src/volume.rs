@@ -130,7 +130,7 @@ impl Volume {
     }
 
     /// A file is only missing if the volume is there: an unmounted disk has not lost its chunks.
-    fn blame(&self, error: ChunkError) -> ChunkError {
+    pub(crate) fn blame(&self, error: ChunkError) -> ChunkError {
         self.space().err().unwrap_or(error)
     }
 

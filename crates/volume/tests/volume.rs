@@ -1,6 +1,6 @@
 #![allow(clippy::unwrap_used)]
 
-use std::{fs, path::Path, sync::Arc};
+use std::{fs, io, path::Path, sync::Arc};
 
 use reweave_types::{ChunkId, ClusterId, CopyId, StripeId};
 use reweave_volume::*;
@@ -117,4 +117,58 @@ fn directories_that_are_not_ours_are_refused_and_left_alone() {
         assert_eq!(fs::read_dir(dir.path()).unwrap().count(), 1);
         assert_eq!(fs::read_to_string(dir.path().join(name)).unwrap(), text);
     }
+}
+
+/// A real directory in which no chunk can be read.
+struct BadSectors(LocalDisk);
+struct BadFile;
+
+impl DiskFile for BadFile {
+    fn read_at(&self, _: &mut [u8], _: u64) -> io::Result<()> {
+        Err(rustix::io::Errno::IO.into())
+    }
+    fn write_at(&self, _: &[u8], _: u64) -> io::Result<()> {
+        Err(rustix::io::Errno::IO.into())
+    }
+    fn sync(&self) -> io::Result<()> {
+        Err(rustix::io::Errno::IO.into())
+    }
+    fn size(&self) -> io::Result<u64> {
+        Ok(u64::MAX)
+    }
+}
+
+impl Disk for BadSectors {
+    fn open(&self, path: &str) -> io::Result<Box<dyn DiskFile>> {
+        self.0.open(path).map(|file| if path.ends_with(".chunk") { Box::new(BadFile) } else { file })
+    }
+    fn create(&self, path: &str) -> io::Result<Box<dyn DiskFile>> {
+        self.0.create(path)
+    }
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        self.0.rename(from, to)
+    }
+    fn remove(&self, path: &str) -> io::Result<()> {
+        self.0.remove(path)
+    }
+    fn make_dir(&self, path: &str) -> io::Result<()> {
+        self.0.make_dir(path)
+    }
+    fn sync_dir(&self, path: &str) -> io::Result<()> {
+        self.0.sync_dir(path)
+    }
+    fn list(&self, path: &str) -> io::Result<Vec<String>> {
+        self.0.list(path)
+    }
+    fn space(&self) -> io::Result<Space> {
+        self.0.space()
+    }
+}
+
+#[tokio::test]
+async fn a_bad_sector_on_a_working_disk_is_a_corrupt_chunk() {
+    let dir = tempfile::tempdir().unwrap();
+    let volume = Volume::open(Arc::new(BadSectors(LocalDisk::lock(dir.path()).unwrap())), CLUSTER).unwrap();
+    store(&volume, spec(1)).await;
+    assert!(matches!(read(&volume, spec(1)).await, Err(ChunkError::Corrupt(_))));
 }

@@ -77,8 +77,8 @@ fn validate(name: &str, spec: &JobSpec, health: &Health) -> Result<(), String> {
     {
         return Err(format!("node {to} is down, so it cannot take the chunks; start it, or choose another"));
     }
-    if spec.kind != JobKind::Repair && (spec.method.is_some() || spec.to.is_some() || !spec.nodes.is_empty()) {
-        return Err(format!("a {} job takes no nodes, method or target", spec.kind));
+    if spec.kind != JobKind::Repair && (spec.method.is_some() || !spec.nodes.is_empty()) {
+        return Err(format!("a {} job takes no nodes or method", spec.kind));
     }
     Ok(())
 }

@@ -2,40 +2,69 @@
 
 use reweave_catalog::records::Stripe;
 use reweave_codes::ChunkSet;
-use reweave_placement::NodeId;
+use reweave_placement::{NodeId, Placer};
 use reweave_planner::{Damaged, Site, plan_moves};
-use reweave_types::VolumeId;
+use reweave_types::{StripeId, VolumeId};
 use reweave_volume::Purpose;
 
 use super::{JobKind, JobSpec};
 use crate::{Policy, health::Health};
 
-/// The chunks of `stripe` that the job must give a new file. One that has `touched` the stripe also mends the damage
-/// that it found there.
-pub(super) fn wanted(spec: &JobSpec, health: &Health, policy: &Policy, stripe: &Stripe, touched: bool) -> ChunkSet {
-    match spec.kind {
-        JobKind::Repair if spec.automatic => health.overdue(stripe, policy),
-        JobKind::Repair => {
-            let named = |index: usize| {
-                health
-                    .members
-                    .volumes
-                    .get(&stripe.chunks[index].volume)
-                    .is_some_and(|volume| spec.nodes.contains(&volume.node))
-            };
-            let asked =
-                |&index: &usize| spec.nodes.is_empty() || named(index) || (touched && stripe.chunks[index].damaged);
-            health.missing(stripe).iter().filter(asked).collect()
-        }
-        JobKind::Rebalance => {
-            let misplaced = health.misplaced(stripe);
-            if misplaced.is_empty() || !spec.automatic {
-                return misplaced;
+pub(super) struct Goal<'a> {
+    spec: &'a JobSpec,
+    health: &'a Health,
+    policy: Policy,
+    site: Site<'a>,
+    /// Says where chunks belong, for a job that brings them back to a node.
+    placer: Option<Placer>,
+}
+
+impl<'a> Goal<'a> {
+    pub(super) fn new(spec: &'a JobSpec, health: &'a Health, policy: Policy) -> Self {
+        let settings = &health.members.cluster.settings;
+        let homing = spec.kind == JobKind::Rebalance && spec.to.is_some();
+        let placer = homing
+            .then(|| Placer::new(health.members.placeable(), settings.shape(), settings.placement).ok())
+            .flatten();
+        Self { spec, health, policy, site: site(health, spec, |_| true), placer }
+    }
+
+    /// The chunks of a stripe that the job must give a new file. One that has `touched` the stripe also mends the
+    /// damage that it found there. Asking in the order of the stripes is fastest.
+    pub(super) fn wanted(&mut self, id: StripeId, stripe: &Stripe, touched: bool) -> ChunkSet {
+        let (spec, health) = (self.spec, self.health);
+        let holder = |index: usize| health.members.volumes.get(&stripe.chunks[index].volume).map(|volume| &volume.node);
+        match (spec.kind, &mut self.placer) {
+            (JobKind::Repair, _) if spec.automatic => health.overdue(stripe, &self.policy),
+            (JobKind::Repair, _) => {
+                let named = |index: usize| holder(index).is_some_and(|node| spec.nodes.contains(node));
+                let asked =
+                    |&index: &usize| spec.nodes.is_empty() || named(index) || (touched && stripe.chunks[index].damaged);
+                health.missing(stripe).iter().filter(asked).collect()
             }
+            (JobKind::Rebalance, Some(placer))
+                if stripe.code == health.members.cluster.settings.code && stripe.blocks > 0 =>
+            {
+                let home = placer
+                    .place(id.0)
+                    .iter()
+                    .position(|&node| Some(placer.topology().name(node)) == spec.to.as_deref());
+                self.movable(stripe, home.into_iter().filter(|&index| holder(index) != spec.to.as_ref()).collect())
+            }
+            (JobKind::Rebalance, _) if spec.to.is_some() => ChunkSet::EMPTY,
             // While the nodes that were stood in for are still away, there is nothing to start a job for.
-            let view = Damaged { rebuild: misplaced, ..health.view(stripe) };
-            plan_moves(&site(health, spec, |_| true), &[view]).plans.iter().map(|plan| plan.stores[0].0).collect()
+            (JobKind::Rebalance, _) if spec.automatic => self.movable(stripe, health.misplaced(stripe)),
+            (JobKind::Rebalance, _) => health.misplaced(stripe),
         }
+    }
+
+    /// Those of `chunks` that have somewhere safe to go.
+    fn movable(&self, stripe: &Stripe, chunks: ChunkSet) -> ChunkSet {
+        let view = (!chunks.is_empty()).then(|| Damaged { rebuild: chunks, ..self.health.view(stripe) });
+        view.iter()
+            .flat_map(|view| plan_moves(&self.site, std::slice::from_ref(view)).plans)
+            .map(|plan| plan.stores[0].0)
+            .collect()
     }
 }
 

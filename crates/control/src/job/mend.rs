@@ -8,7 +8,7 @@ use std::{
 
 use reweave_codes::ChunkSet;
 use reweave_datapath::Fault;
-use reweave_planner::{Damaged, Plan, Planned, Stuck, plan, plan_moves};
+use reweave_planner::{Damaged, Method, Plan, Planned, Site, Stuck, plan, plan_moves};
 use reweave_types::{CopyId, StripeId, VolumeId};
 use reweave_volume::{BLOCK, Purpose};
 use tokio::{task::JoinSet, time::Instant};
@@ -17,7 +17,9 @@ use super::{
     JobKind, JobSpec,
     attempt::{Attempt, Outcome},
     board::Handle,
-    goal, losses,
+    goal,
+    links::Links,
+    losses,
     schedule::{Needs, Schedule},
 };
 use crate::{
@@ -32,6 +34,8 @@ const PLANS_KEEP: Duration = Duration::from_secs(30);
 /// Failures come in bursts, and one new round of plans serves them all.
 const REPLAN_PAUSE: Duration = Duration::from_millis(250);
 const MAX_FAILURES: u8 = 8;
+/// `auto` measures the links only for a repair so large that doing so adds next to nothing.
+const WORTH_MEASURING: u64 = 16 << 30;
 /// How long a volume that failed a plan is used only as a last resort.
 const SHUN: Duration = Duration::from_secs(120);
 
@@ -50,6 +54,7 @@ struct Mender<'a> {
     ours: BTreeSet<(StripeId, CopyId)>,
     failures: BTreeMap<StripeId, (u8, Fault)>,
     shunned: BTreeMap<VolumeId, Instant>,
+    links: Option<Links>,
     /// What the last planning found no way for.
     stuck: Vec<(StripeId, Stuck)>,
     replan_at: Instant,
@@ -57,7 +62,7 @@ struct Mender<'a> {
 
 pub(super) async fn run(control: &Control, job: &Handle) -> Result<(), ControlError> {
     let spec = job.lock().spec.clone();
-    let mut checked = spec.automatic || !spec.nodes.is_empty() || spec.kind != JobKind::Repair;
+    let mut checked = spec.automatic || spec.kind != JobKind::Repair;
     let health = control.health();
     for domain in health.members.topology.domains() {
         job.lock().report.racks.entry(domain.name.clone()).or_default();
@@ -73,10 +78,12 @@ pub(super) async fn run(control: &Control, job: &Handle) -> Result<(), ControlEr
         ours: BTreeSet::new(),
         failures: BTreeMap::new(),
         shunned: BTreeMap::new(),
+        links: None,
         stuck: Vec::new(),
         replan_at: Instant::now(),
     };
     if mender.spec.dry_run {
+        mender.look_for_bad_files().await?;
         return mender.rehearse(&health).await;
     }
     loop {
@@ -86,8 +93,7 @@ pub(super) async fn run(control: &Control, job: &Handle) -> Result<(), ControlEr
         } else if !mender.stuck.is_empty() && !mender.shunned.is_empty() {
             mender.shunned.clear();
         } else if !std::mem::replace(&mut checked, true) {
-            // All that is lost includes files that have gone from working volumes.
-            control.take_inventory(Duration::ZERO).await?;
+            mender.look_for_bad_files().await?;
         } else {
             return mender.verdict().await;
         }
@@ -95,11 +101,22 @@ pub(super) async fn run(control: &Control, job: &Handle) -> Result<(), ControlEr
 }
 
 impl Mender<'_> {
+    /// What is lost includes files that have gone from working volumes.
+    async fn look_for_bad_files(&self) -> Result<(), ControlError> {
+        let unchecked = self.control.take_inventory(Duration::ZERO, &self.spec.nodes).await?;
+        // A volume that has just fallen silent is one more to rebuild. One that answers but cannot be checked is not.
+        let health = if unchecked.is_empty() { self.control.health() } else { self.control.observe().await? };
+        match unchecked.iter().find(|&&(volume, _)| health.is_up(volume)) {
+            Some((_, fault)) => Err(ControlError::Invalid(format!("A volume could not be checked: {fault}."))),
+            None => Ok(()),
+        }
+    }
+
     /// Every stripe with chunks that the job wants, those with the least redundancy first.
     fn survey(&self, health: &Health) -> Vec<(Known, ChunkSet)> {
-        let policy = self.control.policy();
+        let mut goal = goal::Goal::new(&self.spec, health, self.control.policy());
         let wanted = |stripe: Known| {
-            let chunks = goal::wanted(&self.spec, health, &policy, &stripe, self.failures.contains_key(&stripe.key));
+            let chunks = goal.wanted(stripe.key, &stripe, self.failures.contains_key(&stripe.key));
             (!chunks.is_empty()).then_some((stripe, chunks))
         };
         let mut work: Vec<_> = self.control.ledger.all().into_iter().filter_map(wanted).collect();
@@ -107,6 +124,10 @@ impl Mender<'_> {
             stripe.code.parity_chunks() as isize - health.missing(stripe).len() as isize
         });
         work
+    }
+
+    fn method(&self) -> Method {
+        self.spec.method.unwrap_or(self.control.policy().method)
     }
 
     fn is_shunned(&self, volume: VolumeId) -> bool {
@@ -125,7 +146,9 @@ impl Mender<'_> {
         match self.spec.kind {
             JobKind::Rebalance => Ok(plan_moves(&site, &views)),
             JobKind::Repair => {
-                plan(self.spec.method.unwrap_or(self.control.policy().method), &site, &views, rand::random())
+                let site =
+                    self.links.iter().map(|links| links.speeds(&health.members.topology)).fold(site, Site::with_speeds);
+                plan(self.method(), &site, &views, rand::random())
                     .map_err(|unsuited| ControlError::Invalid(unsuited.to_string()))
             }
         }
@@ -137,11 +160,17 @@ impl Mender<'_> {
             *stripe =
                 self.control.ledger.update(stripe.key, |_| Some(Default::default())).await?.unwrap_or(stripe.clone());
         }
+        let bytes: u64 = work.iter().map(|(stripe, chunks)| chunk_bytes(stripe) * chunks.len() as u64).sum();
+        let weighs =
+            self.method() == Method::PipelineWeighted || (self.method() == Method::Auto && bytes >= WORTH_MEASURING);
+        if weighs && bytes > 0 && self.spec.kind == JobKind::Repair && self.links.is_none() {
+            self.links = Some(Links::measure(&self.control.peers, &self.control.health()).await);
+        }
         let health = self.control.health();
         if self.running.is_empty() {
             let report = &mut self.job.lock().report;
             report.chunks_left = work.iter().map(|(_, chunks)| chunks.len() as u64).sum();
-            report.bytes_left = work.iter().map(|(stripe, chunks)| chunk_bytes(stripe) * chunks.len() as u64).sum();
+            report.bytes_left = bytes;
         }
         work.retain(|(stripe, _)| {
             !self.in_flight.contains_key(&stripe.key)

@@ -4,6 +4,7 @@
 mod attempt;
 mod board;
 mod goal;
+mod links;
 mod losses;
 mod mend;
 mod model;

@@ -11,7 +11,7 @@ pub enum JobKind {
     /// Rebuilds missing chunks.
     #[default]
     Repair,
-    /// Moves misplaced chunks to where their stripes are safe.
+    /// Moves misplaced chunks to where their stripes are safe, or with `to` brings back the chunks that belong there.
     Rebalance,
 }
 

@@ -12,7 +12,7 @@ use crate::{Control, ControlError, health::Health};
 const MAX_RUNNING: usize = 4;
 const TICK: Duration = Duration::from_secs(1);
 const SAVE_EVERY: Duration = Duration::from_secs(5);
-/// An automatic job is not repeated sooner than this while the cluster looks the same as when the last one left it.
+/// An automatic job that failed or was cancelled is not repeated sooner than this, while the cluster looks the same.
 const RETRY_AFTER: Duration = Duration::from_secs(600);
 
 /// Enough of the cluster's state to tell whether another try could end differently.
@@ -24,7 +24,8 @@ struct Outlook {
 
 #[derive(Default)]
 struct Automatic {
-    running: bool,
+    /// The job that was last started.
+    job: Option<String>,
     looked: Option<Instant>,
     left: Option<(Outlook, Instant)>,
 }
@@ -80,20 +81,23 @@ impl Control {
         let outlook = self.outlook(&health, &spec);
         if outlook.chunks == 0 {
             *state = Automatic::default();
-        } else if std::mem::take(&mut state.running) {
+        } else if state
+            .job
+            .take()
+            .is_some_and(|name| !self.job(&name).is_ok_and(|job| job.report.phase == Phase::Succeeded))
+        {
             state.left = Some((outlook, Instant::now()));
         } else if state.left.as_ref().is_none_or(|(left, when)| *left != outlook || when.elapsed() >= RETRY_AFTER) {
             tracing::info!("starting a {kind} of {} chunks", outlook.chunks);
-            self.submit(&format!("auto-{kind}-{:08x}", rand::random::<u32>()), spec).await?;
-            state.running = true;
+            state.job = Some(self.submit(&format!("auto-{kind}-{:08x}", rand::random::<u32>()), spec).await?.name);
+            state.left = None;
         }
         Ok(())
     }
 
     fn outlook(&self, health: &Health, spec: &JobSpec) -> Outlook {
-        let policy = self.policy();
-        let chunks =
-            self.ledger.all().iter().map(|stripe| goal::wanted(spec, health, &policy, stripe, false).len()).sum();
+        let mut goal = goal::Goal::new(spec, health, self.policy());
+        let chunks = self.ledger.all().iter().map(|stripe| goal.wanted(stripe.key, stripe, false).len()).sum();
         Outlook { chunks, working: health.volumes.keys().copied().filter(|&volume| health.is_up(volume)).collect() }
     }
 

@@ -60,6 +60,7 @@ pub(super) async fn serve(
         let mut batch = Vec::new();
         while let Ok(open) = writer {
             waiting.recv_many(&mut batch, QUEUE).await;
+            let _urgent = (purpose == Purpose::Upload).then(|| node.priority.urgent());
             let sync = batch.iter().any(|&(_, sync)| sync);
             let slices = batch.drain(..).map(|(blocks, _)| blocks).filter(|blocks| !blocks.is_empty()).collect();
             writer = open.append(slices, sync).await.map_err(failed);

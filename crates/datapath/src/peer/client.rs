@@ -130,6 +130,23 @@ impl Peers {
         self.call(peer, Request::Delete { volume, chunk }, SLOW).await
     }
 
+    /// Bytes per second between two other nodes, from one short transfer.
+    pub async fn measure(&self, from: &Peer, to: &Peer) -> Result<f64, Fault> {
+        self.call(to, Request::Measure { from: from.clone() }, 3 * QUICK).await
+    }
+
+    /// A transfer that does not end in time gives the most that its speed can be.
+    pub(super) async fn time_filler(&self, from: &Peer) -> Result<f64, Fault> {
+        let (mut connection, began) = (self.begin(from, &Request::Filler).await?, Instant::now());
+        from.within(QUICK, wire::receive::<Result<(), Fault>>(&mut connection)).await??;
+        if from.within(QUICK, connection.read_exact(&mut vec![0; wire::FILLER_BYTES])).await.is_ok() {
+            self.reuse(from, connection);
+        } else if began.elapsed() < QUICK {
+            return Err(from.unreachable("it hung up"));
+        }
+        Ok(wire::FILLER_BYTES as f64 / began.elapsed().as_secs_f64().max(1e-6))
+    }
+
     pub(crate) fn is_suspect(&self, peer: &Peer) -> bool {
         self.0.suspects.lock().contains(peer)
     }

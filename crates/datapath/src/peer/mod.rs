@@ -3,6 +3,7 @@
 
 pub(crate) mod append;
 mod client;
+mod priority;
 mod service;
 pub(crate) mod wire;
 

@@ -27,12 +27,13 @@ const MAX_CONNECTIONS: usize = 8192;
 pub struct PeerService {
     name: Arc<str>,
     pub(crate) peers: Peers,
+    pub(crate) priority: super::priority::Priority,
     volumes: Arc<RwLock<BTreeMap<VolumeId, (Volume, u64)>>>,
 }
 
 impl PeerService {
     pub fn new(name: &str, peers: Peers) -> Self {
-        Self { name: name.into(), peers, volumes: Arc::default() }
+        Self { name: name.into(), peers, priority: Default::default(), volumes: Arc::default() }
     }
 
     pub fn attach(&self, volume: Volume) {
@@ -115,6 +116,10 @@ impl PeerService {
                 .await
             }
             Request::Append { volume, chunk, purpose } => append::serve(self, connection, volume, chunk, purpose).await,
+            Request::Measure { from } => reply(connection, self.peers.time_filler(&from).await).await,
+            Request::Filler => {
+                timeout(IDLE, wire::send(connection, &Ok::<_, Fault>(()), &vec![0; wire::FILLER_BYTES])).await?
+            }
             Request::Sum(order) => plan::serve_sum(self, connection, order).await,
             Request::Rebuild(order) => plan::serve_rebuild(self, connection, order).await,
         }

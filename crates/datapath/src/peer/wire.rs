@@ -16,6 +16,7 @@ const MAX_MESSAGE_BYTES: usize = 4 << 20;
 pub(crate) const MAX_BLOCKS: usize = 4096;
 /// The most chunks in a reply to `List`, or in a `Check`.
 pub(crate) const PAGE: usize = 4096;
+pub(crate) const FILLER_BYTES: usize = 1 << 20;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Peer {
@@ -54,6 +55,12 @@ pub(crate) enum Request {
     },
     Sum(Order),
     Rebuild(RebuildOrder),
+    /// The bytes per second at which a `Filler` arrives from another node.
+    Measure {
+        from: Peer,
+    },
+    /// [`FILLER_BYTES`] follow the reply.
+    Filler,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -66,13 +66,15 @@ pub(crate) struct Order {
     pub(crate) credit: u32,
     /// How long a leaf may take over a slice.
     pub(crate) patience_ms: u32,
+    /// A client is waiting for it.
+    pub(crate) urgent: bool,
 }
 
 /// For each step of an order, the bytes that it read from its disk and the bytes that its parent received from it.
 pub(crate) type Tally = Vec<(u32, u32)>;
 
 impl Order {
-    /// `step` as run by `root`, with all the credit that it needs.
+    /// `step` as run by `root` for a client, with all the credit that it needs.
     pub(crate) fn new(
         members: &Members,
         (id, stripe): (StripeId, &Stripe),
@@ -96,7 +98,7 @@ impl Order {
             });
             pending.extend(step.inputs.iter().rev().map(|(node, input)| (members.peer(*node), input, depth + 1)));
         }
-        Self { steps, slices, credit: slices.end, patience_ms: patience.as_millis() as u32 }
+        Self { steps, slices, credit: slices.end, patience_ms: patience.as_millis() as u32, urgent: true }
     }
 
     /// The order for each input of the first step.

@@ -58,7 +58,11 @@ impl Rebuild {
         let all = Slices::over(0..stripe.blocks, plan.stores.len() * stripe.code.symbols());
         let lane = |(lane, step): (u8, &Step)| {
             let slices = Slices { lane, lanes: lanes.len() as u8, ..all };
-            Order { credit: 0, ..Order::new(members, (id, stripe), members.peer(plan.root()), step, slices, patience) }
+            Order {
+                credit: 0,
+                urgent: false,
+                ..Order::new(members, (id, stripe), members.peer(plan.root()), step, slices, patience)
+            }
         };
         let target = |(&(index, node), &(volume, copy)): (&(usize, NodeId), &(VolumeId, CopyId))| {
             let old = chunk_spec(id, stripe, index);
@@ -103,14 +107,14 @@ impl Rebuild {
                 async |patience| root.within(patience, wire::receive::<Result<Progress, Fault>>(&mut from)).await?;
             for ((at, blocks), lane) in slices.iter().enumerate().zip((0..self.order.lanes.len()).cycle()) {
                 let _ = due.wait_for(|&granted| granted > at).await;
-                // The root may wait first for an input, and then for a slice's blocks.
-                match receive(2 * self.order.lanes[lane].patience()).await? {
+                // The root may wait for an input, then for a slice's blocks, and then for another target.
+                match receive(3 * self.order.lanes[lane].patience()).await? {
                     Progress::Slice(tally) => pace.moved(self.moved(lane, &tally, bytes(&blocks))),
                     Progress::Durable => return Err(root.unreachable("it finished early")),
                 }
                 done.send_replace(at + 1);
             }
-            match receive(STORE_PATIENCE).await? {
+            match receive(STORE_PATIENCE + self.order.lanes[0].patience()).await? {
                 Progress::Durable => Ok(()),
                 Progress::Slice(_) => Err(root.unreachable("it sent a slice too many")),
             }

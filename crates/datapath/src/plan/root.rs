@@ -18,7 +18,7 @@ use crate::{
     peer::{append, reply, wire::Request},
 };
 
-/// For a write or a sync on another node.
+/// For a sync on another node.
 pub(super) const STORE_PATIENCE: Duration = Duration::from_secs(70);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -61,7 +61,7 @@ impl Sink {
     }
 
     /// Stores more blocks, or with `None` makes the chunk durable.
-    async fn write(self, target: &Target, blocks: Option<Vec<u8>>) -> Result<Self, Fault> {
+    async fn write(self, target: &Target, blocks: Option<Vec<u8>>, patience: Duration) -> Result<Self, Fault> {
         let last = blocks.is_none();
         match self {
             Self::Local(writer) => {
@@ -71,12 +71,13 @@ impl Sink {
             Self::Remote(mut connection) => {
                 let sent = target
                     .peer
-                    .within(STORE_PATIENCE, append::send(&mut connection, &blocks.unwrap_or_default(), last))
+                    .within(patience, append::send(&mut connection, &blocks.unwrap_or_default(), last))
                     .await;
                 // A target that gave up has said why, and that is better to report than the broken connection.
                 if last || sent.is_err() {
                     let patience = if sent.is_ok() { STORE_PATIENCE } else { Duration::from_millis(100) };
-                    target.peer.within(patience, append::synced(&mut connection)).await??;
+                    let said = target.peer.within(patience, append::synced(&mut connection)).await;
+                    said.map_err(|silence| sent.clone().err().unwrap_or(silence))??;
                 }
                 sent.map(|()| Self::Remote(connection))
             }
@@ -117,6 +118,7 @@ impl RebuildOrder {
         out: &mut (impl AsyncWrite + Unpin),
     ) -> Result<Progress, Fault> {
         let gone = || Fault::Refused("the coordinator hung up".into());
+        let patience = self.lanes[0].patience();
         let mut digests = vec![Digest::default(); self.targets.len()];
         for (blocks, lane) in slices.iter().zip((0..summers.len()).cycle()) {
             allowed.wait_for(|&credit| credit >= blocks.end).await.map_err(|_| gone())?;
@@ -129,7 +131,7 @@ impl RebuildOrder {
                 for (cell, part) in own.chunks_mut(cell).zip(0..) {
                     *digest += target.chunk.column(self.cluster, part).seal(blocks.start, cell);
                 }
-                sink.write(target, Some(own))
+                sink.write(target, Some(own), patience)
             });
             sinks = try_join_all(writes).await?;
             reply(out, Ok(Progress::Slice(tally))).await.map_err(|_| gone())?;
@@ -138,7 +140,8 @@ impl RebuildOrder {
         {
             return Err(Fault::WrongSum(target.chunk.id));
         }
-        try_join_all(sinks.into_iter().zip(&self.targets).map(|(sink, target)| sink.write(target, None))).await?;
+        try_join_all(sinks.into_iter().zip(&self.targets).map(|(sink, target)| sink.write(target, None, patience)))
+            .await?;
         Ok(Progress::Durable)
     }
 }

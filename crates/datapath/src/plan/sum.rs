@@ -150,6 +150,7 @@ pub(super) async fn pass_credit(
 
 /// Each slice is a `Result` with a [`Tally`], and then its blocks.
 pub(crate) async fn serve_sum(node: &PeerService, connection: &mut Connection, order: Order) -> io::Result<()> {
+    let _urgent = order.urgent.then(|| node.priority.urgent());
     let (mut summer, lenders) = match Summer::start(&node.peers, Some(node), &order).await {
         Ok(started) => started,
         Err(fault) => return reply::<Tally>(connection, Err(fault)).await,
@@ -160,6 +161,9 @@ pub(crate) async fn serve_sum(node: &PeerService, connection: &mut Connection, o
         let mut slice = Vec::new();
         for blocks in order.slices.iter() {
             allowed.wait_for(|&credit| credit >= blocks.end).await.map_err(io::Error::other)?;
+            if !order.urgent {
+                node.priority.give_way().await;
+            }
             match summer.next(blocks, &mut slice).await {
                 Ok(tally) => timeout(PARENT_PATIENCE, wire::send(&mut out, &Ok::<_, Fault>(tally), &slice)).await??,
                 Err(fault) => reply::<Tally>(&mut out, Err(fault)).await?,

@@ -14,7 +14,7 @@ use tokio::time::Instant;
 
 use super::{
     row,
-    session::{Failure, Session},
+    session::{Failure, Makeshift, Session},
 };
 use crate::{DataError, Directory, Fault, Members, Peer, Peers};
 
@@ -58,7 +58,7 @@ impl Opener {
         for _ in 0..MAX_RACES {
             let counter = self.catalog.get::<NextStripe>(&()).await?;
             let id = counter.as_ref().map_or(StripeId(0), |counter| counter.record.0);
-            let (targets, absent) = self.place(&members, &mut placer, id, &mut answers).await?;
+            let (targets, makeshift) = self.place(&members, &mut placer, id, &mut answers).await?;
             let chunks =
                 targets.iter().map(|&(_, volume)| Chunk { volume, copy: CopyId::random(), digest: 0, damaged: false });
             let (code, capacity) = (settings.code.clone(), row::capacity(settings));
@@ -76,7 +76,7 @@ impl Opener {
                     members.cluster.id,
                     stripe,
                     peers,
-                    absent,
+                    makeshift,
                 ));
             }
         }
@@ -101,7 +101,7 @@ impl Opener {
         placer: &mut Placer,
         id: StripeId,
         answers: &mut Answers,
-    ) -> Result<(Vec<(Peer, VolumeId)>, Vec<Peer>), DataError> {
+    ) -> Result<(Vec<(Peer, VolumeId)>, Option<Makeshift>), DataError> {
         let home = placer.place(id.0);
         let peer = |node: NodeId| members.peer(members.topology.find(placer.topology().name(node)).unwrap_or(node));
         let mut trust_suspicion = true;
@@ -120,7 +120,10 @@ impl Opener {
             let known = nodes.iter().map(|&node| Some((peer(node).clone(), *answers.get(peer(node))?.as_ref().ok()?)));
             if let Some(targets) = known.collect() {
                 let absent = home.iter().filter(|node| !nodes.contains(node)).map(|&node| peer(node));
-                return Ok((targets, absent.filter(|peer| self.peers.is_suspect(peer)).cloned().collect()));
+                let (silent, unfit): (Vec<Peer>, Vec<Peer>) =
+                    absent.cloned().partition(|peer| self.peers.is_suspect(peer));
+                let until = (!unfit.is_empty()).then(|| Instant::now() + SHUN);
+                return Ok((targets, (nodes != home).then_some(Makeshift { silent, until })));
             }
             let unasked = nodes.iter().map(|&node| peer(node)).filter(|peer| !answers.contains_key(peer));
             let asked = join_all(

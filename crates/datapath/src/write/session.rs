@@ -44,13 +44,26 @@ struct Appender {
     synced: u32,
 }
 
+/// Why a stripe has stand-ins. It takes rows only until a new stripe might have its proper shape.
+pub(super) struct Makeshift {
+    pub(super) silent: Vec<Peer>,
+    /// When to ask again the nodes that answered but had no volume fit for a chunk.
+    pub(super) until: Option<Instant>,
+}
+
+impl Makeshift {
+    fn is_over(&self, peers: &Peers) -> bool {
+        self.silent.iter().any(|peer| !peers.is_suspect(peer))
+            || self.until.is_some_and(|until| Instant::now() >= until)
+    }
+}
+
 pub(super) struct Session {
     catalog: Catalog,
     peers: Peers,
     cluster: ClusterId,
     stripe: Found<Stripe>,
-    /// Silent nodes that others stand in for. When they are back, a new stripe can have its proper shape.
-    absent: Vec<Peer>,
+    makeshift: Option<Makeshift>,
     appenders: Vec<Appender>,
     events: mpsc::UnboundedReceiver<(usize, Result<u32, Fault>)>,
     _tasks: JoinSet<()>,
@@ -68,7 +81,7 @@ impl Session {
         cluster: ClusterId,
         stripe: Found<Stripe>,
         nodes: Vec<Peer>,
-        absent: Vec<Peer>,
+        makeshift: Option<Makeshift>,
     ) -> Self {
         let ((report, events), mut tasks) = (mpsc::unbounded_channel(), JoinSet::new());
         let appender = |(index, peer): (usize, Peer)| {
@@ -89,7 +102,7 @@ impl Session {
             peers,
             cluster,
             stripe,
-            absent,
+            makeshift,
             appenders,
             events,
             _tasks: tasks,
@@ -153,7 +166,7 @@ impl Session {
                 continue;
             }
             if next > room
-                || (first > 0 && !self.absent.is_empty() && !self.absent.iter().any(|peer| self.peers.is_suspect(peer)))
+                || (first > 0 && self.makeshift.as_ref().is_some_and(|makeshift| makeshift.is_over(&self.peers)))
             {
                 return false;
             }

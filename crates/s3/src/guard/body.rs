@@ -15,7 +15,7 @@ use reweave_catalog::records::Algorithm;
 use s3s::{S3Error, S3Result, s3_error};
 
 use super::Head;
-use crate::{checksum::Verifier, socket::Patience};
+use crate::{checksum::Verifier, ops::Unmeasured, socket::Patience};
 
 /// Enough for 10,000 parts with checksums, or 1,000 keys of the greatest length.
 pub(super) const MAX_XML_BYTES: u64 = 4 << 20;
@@ -38,7 +38,7 @@ struct Watched {
     verdict: Verdict,
 }
 
-pub(super) fn watch(head: &Head, parts: &Parts, incoming: Incoming) -> S3Result<(s3s::Body, Verdict)> {
+pub(super) async fn watch(head: &Head, parts: &mut Parts, incoming: Incoming) -> S3Result<(s3s::Body, Verdict)> {
     let chunked =
         parts.headers.get("x-amz-content-sha256").is_some_and(|value| value.as_bytes().starts_with(b"STREAMING-"));
     let object_data = parts.method == Method::PUT && head.names_object && !head.query.contains_key("tagging");
@@ -67,10 +67,20 @@ pub(super) fn watch(head: &Head, parts: &Parts, incoming: Incoming) -> S3Result<
     if incoming.is_end_stream() {
         return Ok((s3s::Body::empty(), verdict));
     }
-    Ok((
-        s3s::Body::http_body(Watched { incoming, inspect, patience: Patience::new(), verdict: verdict.clone() }),
-        verdict,
-    ))
+    let unmeasured = incoming.size_hint().exact().is_none() && !chunked;
+    let mut body =
+        s3s::Body::http_body(Watched { incoming, inspect, patience: Patience::new(), verdict: verdict.clone() });
+    // s3s refuses a body of unknown length, which is what a proxy that re-chunks sends.
+    if unmeasured && object_data {
+        parts.extensions.insert(Unmeasured(Arc::new(Mutex::new(Some(std::mem::take(&mut body))))));
+    } else if unmeasured {
+        let whole = body.store_all_limited(MAX_XML_BYTES as usize).await;
+        body = whole.map_err(|_| verdict.lock().take().unwrap_or(s3_error!(IncompleteBody)))?.into();
+    }
+    if let Some(len) = body.size_hint().exact().filter(|_| unmeasured) {
+        parts.headers.insert(http::header::CONTENT_LENGTH, len.into());
+    }
+    Ok((body, verdict))
 }
 
 impl Watched {

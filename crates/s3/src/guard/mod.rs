@@ -60,8 +60,9 @@ impl Guard {
         if let Some(ask) = cors.filter(|ask| !ask.preflight) {
             cors::decorate(&self.ops.catalog, &head, &ask, response.headers_mut()).await;
         }
-        response.headers_mut().insert("x-amz-request-id", HeaderValue::from(rand::random::<u64>()));
+
         let (metrics, operation) = (&self.ops.metrics, operation.0.get().map_or("Refused", String::as_str));
+        mend(&mut response, operation);
         metrics.requests.with_label_values(&[operation, response.status().as_str()]).inc();
         metrics.seconds.with_label_values(&[operation]).observe(began.elapsed().as_secs_f64());
         response
@@ -70,9 +71,27 @@ impl Guard {
     async fn pass(&self, head: &Head, request: Request<Incoming>) -> S3Result<Response<Body>> {
         let (mut parts, incoming) = request.into_parts();
         head.admit(&mut parts)?;
-        let (body, verdict) = body::watch(head, &parts, incoming)?;
+        let (body, verdict) = body::watch(head, &mut parts, incoming).await?;
         let response = self.service.call(Request::from_parts(parts, body)).await;
         // s3s reports any trouble with a body as its own, so what the watcher saw comes first.
         verdict.lock().take().map_or_else(|| response.map_err(|_| s3_error!(InternalError)), Err)
+    }
+}
+
+/// Gives the reply an id, and makes its XML what S3's is where s3s cannot be told to.
+fn mend(response: &mut Response<Body>, operation: &str) {
+    let id: u64 = rand::random();
+    response.headers_mut().insert("x-amz-request-id", HeaderValue::from(id));
+    let xml = || Some(String::from_utf8_lossy(&response.body().bytes()?).into_owned());
+    let mended = match (response.status().is_success(), operation) {
+        (false, _) => xml().map(|xml| xml.replace("</Error>", &format!("<RequestId>{id}</RequestId></Error>"))),
+        // Only here does an ETag have no quotes.
+        (true, "GetObjectAttributes") => {
+            xml().map(|xml| xml.replace("<ETag>\"", "<ETag>").replace("\"</ETag>", "</ETag>").replace("&quot;", ""))
+        }
+        (true, _) => None,
+    };
+    if let Some(xml) = mended {
+        *response.body_mut() = xml.into();
     }
 }

@@ -14,6 +14,9 @@ const MAX_LISTED: usize = 10_000;
 
 pub(super) async fn create(ops: &Ops, request: S3Request<CreateBucketInput>) -> Reply<CreateBucketOutput> {
     let (caller, name) = (ops.keys.caller(request.credentials.as_ref()).await?, request.input.bucket);
+    if name.contains(".-") || name.contains("-.") {
+        return Err(s3_error!(InvalidBucketName, "A bucket's name may not have a dash next to a dot."));
+    }
     let configuration = request.input.create_bucket_configuration.unwrap_or_default();
     if configuration.bucket.is_some() || configuration.location.is_some() {
         return Err(s3_error!(NotImplemented, "Directory buckets are not supported."));

@@ -182,7 +182,7 @@ pub(super) async fn complete(
         expiration: lifecycle::expiration(&bucket, &order.key, &object),
         location: Some(uri.path().into()),
         bucket: Some(input.bucket),
-        key: Some(order.key),
+        key: Some(super::echo(&order.key)),
         ..Default::default()
     };
     reply(with_checksum!(output, &object.checksum, part_count(&object)))

@@ -11,7 +11,7 @@ use s3s::{S3Error, S3ErrorCode, S3Request, S3Response, S3Result, dto, dto::*, s3
 use super::{Ops, Reply, conditions, etag, lifecycle, list::page_size, part_count, reply, timestamp};
 use crate::{
     checksum::{self, with_checksum},
-    error::{OrS3, custom, from_data},
+    error::{OrS3, from_data},
 };
 
 impl Ops {
@@ -52,7 +52,7 @@ impl Ops {
                     let within = |offset: u64| offset.clamp(place.start, place.end) - place.start;
                     Ok((part.blob, within(range.start)..within(range.end)))
                 };
-                pages.map_ok(move |parts| stream::iter(parts).map(overlap.clone())).try_flatten().boxed()
+                pages.map_ok(move |parts| stream::iter(parts).map(overlap)).try_flatten().boxed()
             }
         };
         blobs.map_ok(move |(blob, range)| gateway.read(blob, range).map_err(from_data)).try_flatten()
@@ -92,9 +92,7 @@ impl Ops {
                     .s3()?;
                 Ok((Some(place), part.checksum))
             }
-            (None, Some(1..=10_000), _) => {
-                Err(custom(StatusCode::RANGE_NOT_SATISFIABLE, "InvalidPartNumber", "The object has no such part."))
-            }
+            (None, Some(1..=10_000), _) => Err(s3_error!(InvalidPart, "The object has no such part.")),
             (None, Some(_), _) => Err(s3_error!(InvalidArgument, "A part number is from 1 to 10000.")),
         }
     }
@@ -199,7 +197,7 @@ pub(super) async fn attributes(
     let checksum = dto::Checksum { checksum_type: object.checksum.as_ref().map(checksum::kind), ..Default::default() };
     let mut output = GetObjectAttributesOutput {
         checksum: (asked("Checksum") && object.checksum.is_some())
-            .then(|| with_checksum!(checksum, &object.checksum, None)),
+            .then(|| with_checksum!(checksum, &object.checksum, part_count(&object))),
         e_tag: asked("ETag").then(|| etag(&object)),
         last_modified: Some(timestamp(object.modified)),
         object_size: asked("ObjectSize").then_some(object.size as i64),

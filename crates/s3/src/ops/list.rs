@@ -94,8 +94,8 @@ pub(super) async fn objects(ops: &Ops, request: S3Request<ListObjectsInput>) -> 
     let (ask, marker) = (ask!(request.input, max_keys), request.input.marker.unwrap_or_default());
     let page = ask.objects(ops, &request.credentials, &marker).await?;
     reply(ListObjectsOutput {
-        // S3 leaves this one field as it is, and SDKs do not decode it.
-        prefix: Some(ask.prefix.clone()),
+        // SDKs do not decode this one field.
+        prefix: Some(super::echo(&ask.prefix)),
         marker: Some(ask.encode(&marker)),
         max_keys: Some(ask.most as i32),
         is_truncated: Some(page.next.is_some()),

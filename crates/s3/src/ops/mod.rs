@@ -15,6 +15,7 @@ mod walk;
 
 use std::{sync::Arc, time::Duration};
 
+pub(crate) use put::Unmeasured;
 use reweave_catalog::{
     Batch, Catalog, Found,
     records::{Bucket, Content, Object, Right, Time},
@@ -94,6 +95,11 @@ fn reply<T>(output: T) -> Reply<T> {
 fn timestamp(time: Time) -> Timestamp {
     const YEAR_9999: u64 = 253_370_764_800;
     (std::time::UNIX_EPOCH + Duration::from_secs((time.0 / 1000).min(YEAR_9999))).into()
+}
+
+/// A client's own text, for a reply that has no encoding. A control character would make all its XML unreadable.
+fn echo(text: &str) -> String {
+    text.replace(|c| (c < ' ' && !"\t\n\r".contains(c)) || matches!(c, '\u{fffe}' | '\u{ffff}'), "\u{fffd}")
 }
 
 fn part_count(object: &Object) -> Option<u16> {

@@ -110,7 +110,7 @@ pub(super) async fn create(
         checksum_type: upload.checksum.as_ref().map(checksum::kind),
         upload_id: Some(id.to_string()),
         bucket: Some(input.bucket),
-        key: Some(input.key),
+        key: Some(super::echo(&input.key)),
         ..Default::default()
     })
 }
@@ -213,7 +213,7 @@ pub(super) async fn list_parts(ops: &Ops, request: S3Request<ListPartsInput>) ->
         parts: Some(listed),
         storage_class: Some(StorageClass::from_static(StorageClass::STANDARD)),
         bucket: Some(input.bucket),
-        key: Some(input.key),
+        key: Some(super::echo(&input.key)),
         upload_id: Some(input.upload_id),
         ..Default::default()
     })

@@ -4,7 +4,7 @@ use std::{ops::Range, time::Duration};
 
 use bytes::Bytes;
 use futures::{Stream, StreamExt, TryStreamExt};
-use http::{HeaderMap, StatusCode};
+use http::HeaderMap;
 use reweave_catalog::{
     Found,
     records::{Algorithm, Attributes, Bucket, Checksum, Content, Object, Right, Time},
@@ -15,11 +15,15 @@ use s3s::{S3Error, S3Request, S3Result, StdError, TrailingHeaders, auth::Credent
 use super::{Ops, Reply, attributes, conditions, etag, lifecycle, reply, timestamp};
 use crate::{
     checksum::{self, Verifier, with_checksum},
-    error::{OrS3, custom},
+    error::OrS3,
 };
 
 /// The most in one request, as in S3.
 const MAX_BLOB_BYTES: u64 = 5 << 30;
+
+/// A body of unknown length that went round s3s, which has therefore not checked its signed hash.
+#[derive(Clone)]
+pub(crate) struct Unmeasured(pub(crate) std::sync::Arc<parking_lot::Mutex<Option<s3s::Body>>>);
 
 /// A blob that is durable, and has passed every check that its request asked for.
 pub(super) struct Stored {
@@ -31,11 +35,7 @@ pub(super) struct Stored {
 /// s3s keeps the types of these errors private, so their names are all that there is to go by.
 fn body_error(error: StdError) -> S3Error {
     match format!("{error:?}") {
-        name if name.contains("Sha256Mismatch") => custom(
-            StatusCode::BAD_REQUEST,
-            "XAmzContentSHA256Mismatch",
-            "The x-amz-content-sha256 does not match the body.",
-        ),
+        name if name.contains("Sha256Mismatch") => checksum::wrong_payload_hash(),
         name if name.contains("SignatureMismatch") => s3_error!(SignatureDoesNotMatch, "A chunk's signature is wrong."),
         _ => s3_error!(IncompleteBody, "The body is cut off or badly framed: {error}"),
     }
@@ -80,12 +80,15 @@ impl Ops {
     pub(super) async fn store_body<T>(
         &self,
         request: &S3Request<T>,
-        body: Option<StreamingBlob>,
-        verifier: Verifier,
+        mut body: Option<StreamingBlob>,
+        mut verifier: Verifier,
     ) -> S3Result<Stored> {
         let number = |name: &str| request.headers.get(name).and_then(|value| value.to_str().ok()?.parse::<u64>().ok());
-        let len = number("x-amz-decoded-content-length").or_else(|| number("content-length"));
-        if len.is_none() && !request.headers.contains_key("transfer-encoding") {
+        let mut len = number("x-amz-decoded-content-length").or_else(|| number("content-length"));
+        if let Some(Unmeasured(whole)) = request.extensions.get() {
+            (body, len) = (whole.lock().take().map(Into::into), None);
+            verifier.check_payload_hash(&request.headers);
+        } else if len.is_none() {
             return Err(s3_error!(MissingContentLength, "An upload must have a Content-Length."));
         }
         let bytes = futures::stream::iter(body).flatten().map_err(body_error);

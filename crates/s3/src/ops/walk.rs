@@ -39,7 +39,10 @@ impl Walk<'_> {
         let mut page = Page { records: Vec::new(), prefixes: Vec::new(), next: None };
         let (mut last, mut appetite) =
             (self.marker.to_owned(), if self.delimiter.is_empty() { usize::MAX } else { 8 * LEAST_READ });
-        while self.most > 0 {
+        if self.most == 0 {
+            return Ok(page);
+        }
+        loop {
             let listed = page.records.len() + page.prefixes.len();
             let limit = appetite.min(self.most - listed + 1);
             let batch = catalog.page::<R>(&span, limit).await?;
