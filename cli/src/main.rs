@@ -51,6 +51,12 @@ enum Command {
     /// Move misplaced chunks to safety, or rebuilt ones back to a replaced node
     #[command(after_help = "Example:\n  reweave rebalance --to r2n1 --wait")]
     Rebalance(admin::job::Common),
+    /// Read and check every chunk, and rebuild the bad ones
+    #[command(after_help = "Example:\n  reweave scrub --limit 50MB/s --wait")]
+    Scrub(admin::job::Scrub),
+    /// Back up or restore the catalogue
+    #[command(subcommand, after_help = "Example:\n  reweave catalog backup /backups/monday")]
+    Catalog(admin::catalog::Command),
     /// List, slow down, suspend or cancel jobs
     #[command(subcommand, after_help = "Example:\n  reweave job limit repair-1a2b3c4d 300Mbit")]
     Job(admin::job::Command),
@@ -86,6 +92,8 @@ async fn main() -> ExitCode {
             Command::Repair(arguments) => admin::job::repair(&client()?, arguments, output).await,
             Command::Rebalance(arguments) => admin::job::rebalance(&client()?, arguments, output).await,
             Command::Simulate(arguments) => offline::simulate::run(&arguments, output),
+            Command::Scrub(arguments) => admin::job::scrub(&client()?, arguments, output).await,
+            Command::Catalog(command) => admin::catalog::run(command, client, output).await,
             Command::Job(command) => admin::job::run(&client()?, command, output).await,
             Command::Key(command) => admin::key::run(&client()?, command, output).await,
             Command::Plan(command) => offline::run(command, output),

@@ -10,7 +10,7 @@ use reweave_catalog::{
 use reweave_datapath::{Members, PeerService, Peers};
 use reweave_placement::Location;
 use reweave_types::VolumeId;
-use reweave_volume::{Disk, Identity, Volume};
+use reweave_volume::{Disk, Identity, Volume, blocking};
 
 /// So that a node and all its volumes, old and new, fit one batch.
 const MAX_VOLUMES: usize = 48;
@@ -68,7 +68,7 @@ pub async fn join(catalog: &Catalog, peers: Peers, config: &NodeConfig) -> Resul
 
 async fn open(members: &Members, peers: &Peers, name: &str, disk: Arc<dyn Disk>, opened: &[Volume]) -> Result<Volume> {
     let peek = disk.clone();
-    if let Some(Identity { volume: id, .. }) = tokio::task::spawn_blocking(move || Identity::read(&*peek)).await?? {
+    if let Some(Identity { volume: id, .. }) = blocking(&*disk, move || Identity::read(&*peek)).await?? {
         // A volume that was last seen on another node has moved, unless that node still has it.
         let other = members.holder(id).map(|node| members.peer(node)).filter(|peer| peer.name != name);
         let elsewhere = match other {
@@ -83,7 +83,7 @@ async fn open(members: &Members, peers: &Peers, name: &str, disk: Arc<dyn Disk>,
         }
     }
     let cluster = members.cluster.id;
-    Ok(tokio::task::spawn_blocking(move || Volume::open(disk, cluster)).await??)
+    Ok(blocking(&*disk.clone(), move || Volume::open(disk, cluster)).await??)
 }
 
 async fn registration(catalog: &Catalog, config: &NodeConfig, attached: &[VolumeId]) -> Result<Batch> {

@@ -1,7 +1,7 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
-use reweave_control::{Job, JobKind, JobSpec, Phase};
+use reweave_control::{Job, JobKind, JobSpec, Phase, Report};
 use reweave_planner::Method;
 use reweave_types::{Rate, Size};
 
@@ -60,7 +60,11 @@ pub(crate) async fn start(client: &Client, spec: &JobSpec) -> Result<Job> {
 }
 
 pub(crate) async fn wait(client: &Client, mut job: Job) -> Result<Job> {
-    let (bar, began, mut heard) = (progress("rebuilding", 0), Instant::now(), Instant::now());
+    let (bar, began, mut heard) = (
+        progress(if job.spec.kind == JobKind::Repair { "rebuilding" } else { "working" }, 0),
+        Instant::now(),
+        Instant::now(),
+    );
     while !job.report.phase.has_ended() {
         tokio::time::sleep((began.elapsed() / 10).clamp(Duration::from_millis(20), Duration::from_millis(500))).await;
         match client.get(&item("jobs", &job.name)).await {
@@ -88,6 +92,26 @@ pub(crate) async fn repair(client: &Client, arguments: Repair, output: Output) -
 
 pub(crate) async fn rebalance(client: &Client, common: Common, output: Output) -> Result<()> {
     submit(client, JobSpec { kind: JobKind::Rebalance, ..JobSpec::default() }, common, output).await
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Scrub {
+    /// The most to read from each node, such as 20MB/s
+    #[arg(long, value_name = "RATE")]
+    limit: Option<Rate>,
+    /// Follow the job to its end
+    #[arg(long)]
+    wait: bool,
+}
+
+pub(crate) async fn scrub(client: &Client, Scrub { limit, wait }: Scrub, output: Output) -> Result<()> {
+    submit(
+        client,
+        JobSpec { kind: JobKind::Scrub, ..JobSpec::default() },
+        Common { to: None, limit, dry_run: false, wait },
+        output,
+    )
+    .await
 }
 
 async fn submit(
@@ -124,6 +148,12 @@ fn show(job: &Job, output: Output) -> Result<()> {
         let (chunks, bytes) = (count(report.chunks, "chunk"), Size(report.bytes));
         let (verb, done) = if spec.kind == JobKind::Repair { ("rebuild", "Rebuilt") } else { ("move", "Moved") };
         let headline = match (report.phase, spec.dry_run) {
+            (phase, _) if phase.has_ended() && spec.kind == JobKind::Scrub => {
+                let Report { corrupt, repaired, unchecked, .. } = report;
+                return format!(
+                    "Checked {chunks}, {bytes}: {corrupt} bad, {repaired} rebuilt, {unchecked} out of reach."
+                );
+            }
             (Phase::Succeeded, _) if report.chunks == 0 => return format!("There was nothing to {verb}."),
             (Phase::Failed, _) if report.chunks == 0 => return format!("{done} nothing."),
             (phase, _) if !phase.has_ended() => {

@@ -1,5 +1,6 @@
 //! Commands that talk to a running cluster's admin API.
 
+pub(crate) mod catalog;
 pub(crate) mod job;
 pub(crate) mod key;
 pub(crate) mod status;
@@ -53,13 +54,25 @@ impl Client {
             http = http.tls_certs_only([]);
         }
         Ok(Self {
-            http: http.connect_timeout(Duration::from_secs(5)).timeout(Duration::from_secs(60)).build()?,
+            http: http.connect_timeout(Duration::from_secs(5)).read_timeout(Duration::from_secs(60)).build()?,
             base,
             root,
         })
     }
 
     async fn call<T: DeserializeOwned>(&self, method: Method, path: &str, body: Option<&impl Serialize>) -> Result<T> {
+        self.send(method, path, body)
+            .await?
+            .json()
+            .await
+            .with_context(|| format!("{} is not a Reweave admin API", self.base))
+    }
+
+    async fn download(&self, path: &str) -> Result<reqwest::Response> {
+        self.send(Method::GET, path, None::<&()>).await
+    }
+
+    async fn send(&self, method: Method, path: &str, body: Option<&impl Serialize>) -> Result<reqwest::Response> {
         let request = self
             .http
             .request(method, self.base.join(path)?)
@@ -70,7 +83,7 @@ impl Client {
             anyhow!(Unreachable(format!("no cluster answers at {origin} ({cause}); start one, or give its address with --admin or REWEAVE_ADMIN")))
         })?;
         match response.status() {
-            StatusCode::OK => response.json().await.with_context(|| format!("{origin} is not a Reweave admin port")),
+            StatusCode::OK => Ok(response),
             StatusCode::UNAUTHORIZED => {
                 bail!("{}; check {} and {}", response.text().await?, RootKey::ACCESS_VARIABLE, RootKey::SECRET_VARIABLE)
             }

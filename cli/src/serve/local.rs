@@ -26,7 +26,7 @@ use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
 use super::{StripeOptions, write_private};
 
-const CATALOG: &str = "catalog/catalog.redb";
+pub(crate) const CATALOG: &str = "catalog/catalog.redb";
 
 pub(crate) struct Recipe {
     pub(crate) dir: PathBuf,

@@ -76,6 +76,9 @@ pub(crate) struct PolicyOptions {
     /// The most that repair sends over each uplink, unless a job says otherwise
     #[arg(long, value_name = "RATE")]
     uplink_limit: Option<Rate>,
+    /// How often every chunk is read and checked, or 0 for never
+    #[arg(long, default_value = "14d", value_name = "TIME")]
+    scrub_every: Period,
     /// How long dead chunks are kept
     #[arg(long, default_value = "10m", value_name = "TIME")]
     delete_grace: Period,
@@ -90,6 +93,7 @@ impl From<&PolicyOptions> for Policy {
             method: options.repair_method,
             uplink_limit: options.uplink_limit,
             delete_grace: options.delete_grace.0,
+            scrub_every: Some(options.scrub_every.0).filter(|_| !options.no_auto_repair),
             ..Self::default()
         }
     }

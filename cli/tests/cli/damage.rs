@@ -134,3 +134,67 @@ async fn files_that_go_from_a_named_node_are_rebuilt_and_files_that_return_are_t
     });
     assert_eq!(dev.health(), "healthy");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_scrub_mends_what_no_read_has_touched() {
+    let mut dev = Dev::start(&MANUAL).await;
+    dev.put([580_000]).await;
+    let (first, second) = (contents(&dev, 0), contents(&dev, 1));
+    edit(&dev.chunks(0)[8], |bytes| bytes[3 * BLOCK] ^= 0x80);
+    edit(&dev.chunks(2)[6], Vec::clear);
+    edit(&dev.chunks(0)[7], |bytes| bytes.clone_from(&second[7]));
+    edit(&dev.chunks(1)[7], |bytes| bytes.clone_from(&first[7]));
+    for bad in [4, 0] {
+        let report = dev.run(&["scrub", "--wait"]);
+        assert!(report["corrupt"] == bad && report["repaired"] == bad && report["bytes"] == 27 * 8 * BLOCK, "{report}");
+    }
+
+    edit(&dev.chunks(1)[8], |bytes| bytes[BLOCK] ^= 1);
+    dev.restart(&["--scrub-every", "2s", "--delete-grace", "0s"], |_| {});
+    eventually("a scrub that nobody asked for", || {
+        dev.chunks(1).last().and_then(|file| fs::read(file).ok()).as_ref() == second.last()
+    })
+    .await;
+    dev.restart(&MANUAL, |nodes| {
+        (1..=4).for_each(|node| fs::remove_dir_all(nodes.join(format!("r1n{node}"))).unwrap())
+    });
+    dev.check().await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_backup_from_before_a_repair_opens_every_object_and_deletes_nothing_newer() {
+    let mut dev = Dev::start(&MANUAL).await;
+    dev.put([2_000_000, 10]).await;
+    let secret = dev.run(&["key", "put", "app"])["secretKey"].as_str().unwrap().to_owned();
+    let (dir, file) =
+        (dev.dir.path().to_str().unwrap().to_owned(), dev.dir.path().join("backup").to_str().unwrap().to_owned());
+    let (saved, then) = (dev.run(&["catalog", "backup", &format!("file://{file}")]), dev.objects.clone());
+    let bytes = fs::read(&file).unwrap();
+    assert!(!bytes.windows(secret.len()).any(|window| window == secret.as_bytes()));
+    // More chunks of each stripe move than the code could do without.
+    for rack in 1..=2 {
+        dev.restart(&MANUAL, |nodes| {
+            (1..=4).for_each(|node| fs::remove_dir_all(nodes.join(format!("r{rack}n{node}"))).unwrap())
+        });
+        dev.repair(&[]);
+    }
+    dev.put([400_000]).await;
+    let newer = contents(&dev, 12);
+
+    let restore = |file: &str| reweave(&["catalog", "restore", file, "--dir", &dir, "-o", "json"]);
+    dev.kill();
+    fails(&mut restore(&file), 1, &["holds a cluster"]);
+    fs::remove_dir_all(dev.dir.path().join("catalog")).unwrap();
+    fs::write(format!("{file}-cut"), &bytes[..bytes.len() - 21]).unwrap();
+    fails(&mut restore(&format!("{file}-cut")), 1, &["cut off"]);
+    fails(restore(&file).env("REWEAVE_SECRET_KEY", "other"), 1, &["another root secret"]);
+    assert_eq!(json(&restore(&file).output().unwrap()), saved);
+
+    dev.objects = then;
+    dev.restart(&MANUAL, |_| {});
+    assert_eq!(dev.health(), "healthy");
+    dev.put([400_000]).await;
+    dev.repair(&[]);
+    dev.check().await;
+    assert!(newer.len() == 9 && contents(&dev, 12) == newer);
+}

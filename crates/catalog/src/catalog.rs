@@ -172,6 +172,10 @@ impl Catalog {
         self.0.commit(batch).await
     }
 
+    pub async fn dump(&self, pages: tokio::sync::mpsc::Sender<Vec<Entry>>) -> Result<(), CatalogError> {
+        self.0.dump(pages).await
+    }
+
     pub async fn revision(&self) -> Result<Revision, CatalogError> {
         self.0.revision().await
     }

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use redb::{Database, DatabaseError, ReadableDatabase, ReadableTable, TableDefinition};
 use tokio::sync::oneshot;
 
-use crate::{Batch, CatalogError, Check, Entry, Revision, Span, Store};
+use crate::{Batch, CatalogError, Check, Entry, Revision, Span, Store, store::DUMP_PAGE};
 
 /// Each key's revision and value.
 const ENTRIES: TableDefinition<&[u8], (u64, &[u8])> = TableDefinition::new("entries");
@@ -144,6 +144,20 @@ impl Store for Embedded {
             tokio::task::spawn_blocking(move || shared.apply_waiting());
         }
         outcome.await.map_err(unavailable)?
+    }
+
+    async fn dump(&self, pages: tokio::sync::mpsc::Sender<Vec<Entry>>) -> Result<(), CatalogError> {
+        self.read(move |view| {
+            let table = view.open_table(ENTRIES)?;
+            let mut all = table.iter()?.map(|pair| pair.map(|(key, value)| entry(key.value(), value.value())));
+            loop {
+                let page: Vec<Entry> = all.by_ref().take(DUMP_PAGE).collect::<Result<_, _>>()?;
+                if page.is_empty() || pages.blocking_send(page).is_err() {
+                    return Ok(());
+                }
+            }
+        })
+        .await
     }
 
     async fn revision(&self) -> Result<Revision, CatalogError> {

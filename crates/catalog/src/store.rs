@@ -4,6 +4,7 @@ use crate::Span;
 
 /// The most checks, and the most writes, in a batch. etcd allows 128.
 pub const MAX_BATCH: usize = 120;
+pub(crate) const DUMP_PAGE: usize = 2000;
 /// etcd allows 1.5 MiB for the whole request.
 const MAX_BATCH_BYTES: usize = 1 << 20;
 
@@ -77,4 +78,7 @@ pub trait Store: Send + Sync + 'static {
 
     /// No key has been written later than this.
     async fn revision(&self) -> Result<Revision, CatalogError>;
+
+    /// Sends every entry, in pages, as they all were at one moment. It stops early if nobody listens.
+    async fn dump(&self, pages: tokio::sync::mpsc::Sender<Vec<Entry>>) -> Result<(), CatalogError>;
 }

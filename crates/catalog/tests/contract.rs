@@ -91,9 +91,25 @@ async fn refuses_what_the_strictest_backend_would(store: &dyn Store) {
     assert!(store.commit(puts([b"x".to_vec()], &vec![0; 1_000_000])).await.unwrap().is_some());
 }
 
+async fn dumps_one_moment(store: &dyn Store) {
+    let (before, (pages, mut dumped)) =
+        (store.range(&span(b"", b"z"), 100_000).await.unwrap(), tokio::sync::mpsc::channel::<Vec<Entry>>(1));
+    let listen = async {
+        let mut all = Vec::new();
+        while let Some(page) = dumped.recv().await {
+            all.extend(page);
+            store.commit(puts([b"p05999".to_vec(), b"y".to_vec()], b"later")).await.unwrap();
+        }
+        all
+    };
+    let (sent, all) = tokio::join!(store.dump(pages), listen);
+    assert!(sent.is_ok() && all.len() > 6000 && all == before);
+}
+
 async fn contract(store: Arc<dyn Store>) {
     agrees_with_a_map(&*store).await;
     pages_through_many_keys(&*store).await;
+    dumps_one_moment(&*store).await;
     refuses_what_the_strictest_backend_would(&*store).await;
     loses_no_update_in_a_race(store).await;
 }

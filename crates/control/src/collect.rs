@@ -15,7 +15,7 @@ pub(crate) const EVERY: Duration = Duration::from_secs(60);
 /// An upload that records no page for this long has died with its gateway.
 const ABANDONED_AFTER: Duration = Duration::from_secs(6 * 3600);
 
-pub(crate) async fn garbage(control: &Control, ages: &mut Ages) -> Result<(), ControlError> {
+pub(crate) async fn garbage(control: &Control, ages: &Ages) -> Result<(), ControlError> {
     let Some(old) = ages.older_than(control.catalog(), control.policy().delete_grace).await? else { return Ok(()) };
     let due = control
         .catalog()
@@ -64,7 +64,7 @@ async fn unlink(control: &Control, blob: BlobId) -> Result<(), ControlError> {
 }
 
 /// If such an upload is alive after all, its next commit fails, so it is never acknowledged.
-pub(crate) async fn abandoned(control: &Control, ages: &mut Ages) -> Result<(), ControlError> {
+pub(crate) async fn abandoned(control: &Control, ages: &Ages) -> Result<(), ControlError> {
     let Some(old) = ages.older_than(control.catalog(), ABANDONED_AFTER).await? else { return Ok(()) };
     for blob in control.catalog().all::<Unclaimed>().await?.iter().filter(|blob| blob.revision <= old) {
         control.ledger.commit(Batch::default().remove(blob).discard(Garbage::Blob(blob.key))).await?;

@@ -1,6 +1,6 @@
 use std::{ops::Deref, sync::Arc, time::Duration};
 
-use futures::future::join_all;
+use futures::{FutureExt, TryFutureExt, future::join_all};
 use parking_lot::RwLock;
 use prometheus::Registry;
 use reweave_catalog::{
@@ -16,6 +16,7 @@ use tokio::time::{Instant, sleep};
 use crate::{collect, expire, health::Health, inventory::Inventory, job::Jobs, ledger::Ledger, metrics::Metrics, reap};
 
 const OBSERVE_EVERY: Duration = Duration::from_secs(2);
+const SCRUB_PAUSE: Duration = Duration::from_secs(3600);
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum ControlError {
@@ -43,6 +44,8 @@ pub struct Policy {
     pub uplink_limit: Option<Rate>,
     /// How long dead chunks and records are kept.
     pub delete_grace: Duration,
+    /// How often every chunk is read and checked, if at all.
+    pub scrub_every: Option<Duration>,
     /// How long a helper may give nothing before its plan is made again.
     pub helper_patience: Duration,
 }
@@ -56,6 +59,7 @@ impl Default for Policy {
             method: Method::Auto,
             uplink_limit: None,
             delete_grace: Duration::from_secs(600),
+            scrub_every: None,
             helper_patience: Duration::from_secs(10),
         }
     }
@@ -148,16 +152,20 @@ impl Control {
 
     /// Runs until another coordinator takes over. Dropping the future stops all work, which the next one resumes.
     pub async fn run(&self) -> ControlError {
-        let (mut reaped, mut collected, mut abandoned) = Default::default();
+        let (reaped, collected, abandoned) = Default::default();
+        // A cluster that has only just come up has better things to do.
+        let pause = self.policy().scrub_every.map_or(SCRUB_PAUSE, |every| every.clamp(OBSERVE_EVERY, SCRUB_PAUSE));
+        let scrubs = sleep(pause).then(|()| repeat("start a scrub", pause, || self.scrub_if_due()));
         tokio::select! {
             biased;
-            deposed = repeat("watch the nodes", OBSERVE_EVERY, async || self.observe().await.map(|health| self.publish(&health))) => deposed,
-            deposed = repeat("check the volumes", OBSERVE_EVERY, async || self.check_volumes().await) => deposed,
+            deposed = repeat("watch the nodes", OBSERVE_EVERY, || self.observe().map_ok(|health| self.publish(&health))) => deposed,
+            deposed = repeat("check the volumes", OBSERVE_EVERY, || self.check_volumes()) => deposed,
             deposed = self.run_jobs() => deposed,
-            deposed = repeat("delete dead chunks", OBSERVE_EVERY, async || reap::pass(self, &mut reaped).await) => deposed,
-            deposed = repeat("collect garbage", OBSERVE_EVERY, async || collect::garbage(self, &mut collected).await) => deposed,
-            deposed = repeat("find abandoned blobs", collect::EVERY, async || collect::abandoned(self, &mut abandoned).await) => deposed,
-            deposed = repeat("apply lifecycle rules", expire::EVERY, async || expire::pass(self).await) => deposed,
+            deposed = scrubs => deposed,
+            deposed = repeat("delete dead chunks", OBSERVE_EVERY, || reap::pass(self, &reaped)) => deposed,
+            deposed = repeat("collect garbage", OBSERVE_EVERY, || collect::garbage(self, &collected)) => deposed,
+            deposed = repeat("find abandoned blobs", collect::EVERY, || collect::abandoned(self, &abandoned)) => deposed,
+            deposed = repeat("apply lifecycle rules", expire::EVERY, || expire::pass(self)) => deposed,
         }
     }
 
@@ -197,7 +205,10 @@ impl Control {
 }
 
 /// Runs `pass` again and again, whatever fails, until the coordinator is deposed.
-async fn repeat(what: &str, pause: Duration, mut pass: impl AsyncFnMut() -> Result<(), ControlError>) -> ControlError {
+async fn repeat<F>(what: &str, pause: Duration, pass: impl Fn() -> F) -> ControlError
+where
+    F: Future<Output = Result<(), ControlError>>,
+{
     loop {
         match pass().await {
             Err(ControlError::Deposed) => return ControlError::Deposed,

@@ -5,11 +5,11 @@ use std::{collections::BTreeMap, time::Duration};
 use futures::{StreamExt, TryStreamExt};
 use reweave_catalog::{
     Batch,
-    records::{Damage, Dead, Stripe},
+    records::{Chunk, Damage, Dead, Stripe},
 };
 use reweave_datapath::{Fault, Peer, chunk_spec};
 use reweave_types::{ChunkId, VolumeId};
-use reweave_volume::{ChunkError, Digest};
+use reweave_volume::{ChunkError, ChunkSpec, Digest};
 use tokio::{sync::Mutex, time::Instant};
 
 use crate::{
@@ -117,31 +117,48 @@ impl Control {
                 other => return Ok(other.map(drop)),
             };
             for &file in &files {
-                self.condemn_if_left_over(volume, file).await?;
+                self.judge(peer, volume, file).await?;
             }
             after = files.last().copied();
         }
     }
 
-    /// A file whose stripe names another is a leftover of a repair. One whose stripe is unknown is left alone: the
-    /// catalogue may be older than the disk.
-    async fn condemn_if_left_over(&self, volume: VolumeId, file: ChunkId) -> Result<(), ControlError> {
-        let named = |stripe: &Stripe| {
-            stripe
-                .chunks
-                .get(usize::from(file.index))
-                .is_none_or(|chunk| (chunk.volume, chunk.copy) == (volume, file.copy))
+    /// A file whose stripe names another is a leftover of a repair, or, if the catalogue is older than the disk, the
+    /// chunk itself. So it is condemned only beside a good copy, and adopted if it is the good one. A file whose
+    /// stripe is unknown is left alone.
+    async fn judge(&self, peer: &Peer, volume: VolumeId, file: ChunkId) -> Result<(), ControlError> {
+        let index = usize::from(file.index);
+        let unnamed = |stripe: &Known| {
+            stripe.chunks.get(index).is_some_and(|chunk| (chunk.volume, chunk.copy) != (volume, file.copy))
         };
-        if self.ledger.get(file.stripe).is_none_or(|stripe| named(&stripe))
-            || self.catalog().get::<Dead>(&(volume, file)).await?.is_some()
-        {
+        let claim = self
+            .ledger
+            .get(file.stripe)
+            .filter(unnamed)
+            .and_then(|_| self.ledger.claim(file.stripe, reweave_types::random()));
+        let Some(stripe) = claim.as_ref().and_then(|_| self.ledger.get(file.stripe)).filter(unnamed) else {
+            return Ok(());
+        };
+        if self.catalog().get::<Dead>(&(volume, file)).await?.is_some() {
             return Ok(());
         }
-        if let Some(_claim) = self.ledger.claim(file.stripe, rand::random()) {
+        let (named, spec) = (stripe.chunks[index], ChunkSpec { id: file, ..chunk_spec(stripe.key, &stripe, index) });
+        let same = |now: &Stripe| {
+            now.blocks == stripe.blocks
+                && (now.chunks[index].volume, now.chunks[index].copy) == (named.volume, named.copy)
+        };
+        if self.verify(&self.health(), &stripe, index).await? == Some(true) {
             // Rewriting the stripe's record fails any commit of this file that is still on its way.
             self.ledger
-                .update(file.stripe, |stripe| (!named(stripe)).then(|| Batch::default().create(&(volume, file), &Dead)))
+                .update(file.stripe, |now| same(now).then(|| Batch::default().create(&(volume, file), &Dead)))
                 .await?;
+        } else if self.peers.digest(peer, volume, spec, stripe.blocks).await == Ok(Digest(named.digest)) {
+            let adopt = |now: &mut Stripe| {
+                let batch = same(now).then(|| Batch::default().expect::<Dead>(&(volume, file), None))?;
+                now.chunks[index] = Chunk { volume, copy: file.copy, damaged: false, ..named };
+                Some(batch)
+            };
+            self.ledger.update(file.stripe, adopt).await?;
         }
         Ok(())
     }

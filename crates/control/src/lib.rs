@@ -4,6 +4,7 @@
 //! and reads and writes go on without it.
 
 pub mod admin;
+pub mod backup;
 mod collect;
 mod control;
 mod expire;

@@ -10,34 +10,31 @@ use reweave_catalog::{
     Batch, Catalog, CatalogError, Check, Revision, Span,
     records::{Dead, Reference, Stripe},
 };
-use tokio::time::Instant;
+use tokio::{sync::Mutex, time::Instant};
 
 use crate::{Control, ControlError, health::Presence};
 
 /// Tells how old a record is without a wall clock, by noting the catalogue's revision as time passes. A new
 /// coordinator starts afresh, which only makes it wait longer.
 #[derive(Default)]
-pub(crate) struct Ages(VecDeque<(Instant, Revision)>);
+pub(crate) struct Ages(Mutex<VecDeque<(Instant, Revision)>>);
 
 impl Ages {
     /// The latest revision that is at least `age` old.
-    pub(crate) async fn older_than(
-        &mut self,
-        catalog: &Catalog,
-        age: Duration,
-    ) -> Result<Option<Revision>, CatalogError> {
-        if self.0.back().is_none_or(|(when, _)| when.elapsed() >= age / 64) {
+    pub(crate) async fn older_than(&self, catalog: &Catalog, age: Duration) -> Result<Option<Revision>, CatalogError> {
+        let mut marks = self.0.lock().await;
+        if marks.back().is_none_or(|(when, _)| when.elapsed() >= age / 64) {
             let revision = catalog.revision().await?;
-            self.0.push_back((Instant::now(), revision));
+            marks.push_back((Instant::now(), revision));
         }
-        while self.0.get(1).is_some_and(|(when, _)| when.elapsed() >= age) {
-            self.0.pop_front();
+        while marks.get(1).is_some_and(|(when, _)| when.elapsed() >= age) {
+            marks.pop_front();
         }
-        Ok(self.0.front().filter(|(when, _)| when.elapsed() >= age).map(|&(_, revision)| revision))
+        Ok(marks.front().filter(|(when, _)| when.elapsed() >= age).map(|&(_, revision)| revision))
     }
 }
 
-pub(crate) async fn pass(control: &Control, ages: &mut Ages) -> Result<(), ControlError> {
+pub(crate) async fn pass(control: &Control, ages: &Ages) -> Result<(), ControlError> {
     tidy_stripes(control).await?;
     let Some(old) = ages.older_than(control.catalog(), control.policy().delete_grace).await? else { return Ok(()) };
     let health = control.health();

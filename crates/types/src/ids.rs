@@ -10,7 +10,7 @@ macro_rules! random_id {
 
         impl $name {
             pub fn random() -> Self {
-                Self(rand::random())
+                Self(crate::random())
             }
         }
 

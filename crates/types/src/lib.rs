@@ -1,10 +1,12 @@
 //! The words that every other crate shares: identifiers, and sizes, rates and times as people type them.
 
 mod ids;
+mod random;
 mod root_key;
 mod units;
 
 pub use ids::{BlobId, BucketId, ChunkId, ClusterId, CopyId, StripeId, UploadId, VolumeId};
+pub use random::{random, seed_thread};
 pub use root_key::RootKey;
 pub use units::{Period, Rate, Size, UnitError};
 

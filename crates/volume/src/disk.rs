@@ -20,6 +20,11 @@ pub struct Space {
 
 /// A directory tree. Paths are relative, and the root is the empty one. Every call may block.
 pub trait Disk: Send + Sync + 'static {
+    /// For a simulated disk, whose calls do not block: how long the next piece of work on it takes. That work then
+    /// stays on the caller's thread, so that a run can be replayed.
+    fn simulated_delay(&self) -> Option<std::time::Duration> {
+        None
+    }
     /// Fails if the file exists.
     fn create(&self, path: &str) -> io::Result<Box<dyn DiskFile>>;
     fn open(&self, path: &str) -> io::Result<Box<dyn DiskFile>>;
@@ -30,6 +35,13 @@ pub trait Disk: Send + Sync + 'static {
     fn sync_dir(&self, path: &str) -> io::Result<()>;
     fn list(&self, path: &str) -> io::Result<Vec<String>>;
     fn space(&self) -> io::Result<Space>;
+}
+
+/// Does work that uses `disk` without holding up other tasks.
+pub async fn blocking<T: Send + 'static>(disk: &dyn Disk, work: impl FnOnce() -> T + Send + 'static) -> io::Result<T> {
+    let Some(delay) = disk.simulated_delay() else { return Ok(tokio::task::spawn_blocking(work).await?) };
+    tokio::time::sleep(delay).await;
+    Ok(work())
 }
 
 pub trait DiskFile: Send + Sync {

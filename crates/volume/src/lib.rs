@@ -12,7 +12,7 @@ mod volume;
 
 pub use block::{BLOCK, Column, Digest, PAYLOAD};
 pub use chunk::{ChunkReader, ChunkSpec, ChunkWriter};
-pub use disk::{Disk, DiskFile, LocalDisk, Space};
+pub use disk::{Disk, DiskFile, LocalDisk, Space, blocking};
 pub use error::{ChunkError, OpenError};
 pub use identity::Identity;
 pub use volume::{Purpose, Volume};

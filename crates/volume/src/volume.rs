@@ -103,7 +103,7 @@ impl Volume {
         let volume = self.clone();
         let call = async {
             let turn = self.calls.clone().acquire_owned().await;
-            tokio::task::spawn_blocking(move || (work(&volume), drop(turn)).0).await
+            crate::blocking(self.disk(), move || (work(&volume), drop(turn)).0).await
         };
         match tokio::time::timeout(PATIENCE, call).await {
             Ok(Ok(result)) => result,

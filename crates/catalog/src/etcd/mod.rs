@@ -16,6 +16,7 @@ use crate::{Batch, CatalogError, Check, Entry, Revision, Span, Store};
 
 const FENCE_SPACING: usize = 256;
 const MAX_OPERATIONS: usize = 128;
+const NOW: Revision = Revision(0);
 
 pub struct Etcd {
     client: Client,
@@ -47,22 +48,43 @@ impl Etcd {
         })
     }
 
-    /// Reads from the key space `space`. An empty `end` reads just `start`.
+    /// Reads from the key space `space`, as it was `at` a revision or with 0 as it is. An empty `end` reads just `start`.
     async fn read(
         &self,
         space: &[u8],
         start: &[u8],
         end: &[u8],
         limit: usize,
+        at: Revision,
     ) -> Result<(Vec<Entry>, Revision), CatalogError> {
         let range_end = if end.is_empty() { Vec::new() } else { [space, end].concat() };
-        let request = RangeRequest { key: [space, start].concat(), range_end, limit: limit.try_into().unwrap_or(0) };
+        let request = RangeRequest {
+            key: [space, start].concat(),
+            range_end,
+            limit: limit.try_into().unwrap_or(0),
+            revision: at.0 as i64,
+        };
         let reply: RangeResponse = self.client.call("/etcdserverpb.KV/Range", request, Repeat::Safe).await?;
         let entries = reply.kvs.into_iter().filter_map(|found| {
             let key = found.key.strip_prefix(space)?.to_vec();
             Some(Entry { key, value: found.value, revision: Revision(found.mod_revision as u64) })
         });
         Ok((entries.collect(), Revision(reply.header.revision as u64)))
+    }
+
+    async fn range_at(&self, span: &Span, limit: usize, at: Revision) -> Result<Vec<Entry>, CatalogError> {
+        let (mut found, mut start) = (Vec::new(), span.start.clone());
+        while found.len() < limit && start < span.end {
+            let (wanted, mut end) = (limit - found.len(), span.end.clone());
+            if !span.narrow {
+                let reach = wanted / FENCE_SPACING * 3 / 2 + 3;
+                let (fences, _) = self.read(&self.fences, &start, &end, reach, NOW).await?;
+                end = fences.into_iter().nth(reach - 1).map_or(end, |fence| fence.key);
+            }
+            found.extend(self.read(&self.entries, &start, &end, wanted, at).await?.0);
+            start = end;
+        }
+        Ok(found)
     }
 
     fn compare(&self, check: &Check) -> Option<Compare> {
@@ -90,22 +112,23 @@ fn write(space: &[u8], key: &[u8], value: Option<Vec<u8>>) -> RequestOp {
 #[async_trait]
 impl Store for Etcd {
     async fn get(&self, key: &[u8]) -> Result<Option<Entry>, CatalogError> {
-        Ok(self.read(&self.entries, key, &[], 1).await?.0.pop())
+        Ok(self.read(&self.entries, key, &[], 1, NOW).await?.0.pop())
     }
 
     async fn range(&self, span: &Span, limit: usize) -> Result<Vec<Entry>, CatalogError> {
-        let (mut found, mut start) = (Vec::new(), span.start.clone());
-        while found.len() < limit && start < span.end {
-            let (wanted, mut end) = (limit - found.len(), span.end.clone());
-            if !span.narrow {
-                let reach = wanted / FENCE_SPACING * 3 / 2 + 3;
-                let (fences, _) = self.read(&self.fences, &start, &end, reach).await?;
-                end = fences.into_iter().nth(reach - 1).map_or(end, |fence| fence.key);
+        self.range_at(span, limit, NOW).await
+    }
+
+    async fn dump(&self, pages: tokio::sync::mpsc::Sender<Vec<Entry>>) -> Result<(), CatalogError> {
+        let (at, mut rest) = (self.revision().await?, Span { start: Vec::new(), end: vec![0xff], narrow: false });
+        loop {
+            let page = self.range_at(&rest, crate::store::DUMP_PAGE, at).await?;
+            let Some(last) = page.last() else { return Ok(()) };
+            rest.start = [&last.key[..], &[0]].concat();
+            if pages.send(page).await.is_err() {
+                return Ok(());
             }
-            found.extend(self.read(&self.entries, &start, &end, wanted).await?.0);
-            start = end;
         }
-        Ok(found)
     }
 
     async fn commit(&self, batch: Batch) -> Result<Option<Revision>, CatalogError> {
@@ -123,6 +146,6 @@ impl Store for Etcd {
     }
 
     async fn revision(&self) -> Result<Revision, CatalogError> {
-        Ok(self.read(&self.entries, &[], &[], 1).await?.1)
+        Ok(self.read(&self.entries, &[], &[], 1, NOW).await?.1)
     }
 }

@@ -21,7 +21,12 @@ use crate::{Control, ControlError, Job, JobSpec, KeyInfo, KeySpec, Status};
 type Reply<T> = Result<Json<T>, ControlError>;
 
 pub fn router(control: Control, root: RootKey) -> Router {
+    let secret = root.clone();
+    let backup = move |State(control): State<Control>| {
+        std::future::ready(crate::backup::write(control.catalog().clone(), &secret).map(axum::body::Body::from_stream))
+    };
     Router::new()
+        .route("/v1/catalog", get(backup))
         .route("/", get(page::show))
         .route(
             "/v1/status",

@@ -77,6 +77,9 @@ fn validate(name: &str, spec: &JobSpec, health: &Health) -> Result<(), String> {
     {
         return Err(format!("node {to} is down, so it cannot take the chunks; start it, or choose another"));
     }
+    if spec.kind == JobKind::Scrub && (spec.to.is_some() || spec.dry_run) {
+        return Err("a scrub has no target and no dry run".into());
+    }
     if spec.kind != JobKind::Repair && (spec.method.is_some() || !spec.nodes.is_empty()) {
         return Err(format!("a {} job takes no nodes or method", spec.kind));
     }
@@ -160,7 +163,12 @@ impl Control {
     }
 
     pub(super) async fn forget_old_jobs(&self) -> Result<(), ControlError> {
-        for job in self.jobs().iter().rev().filter(|job| job.report.phase.has_ended()).skip(KEEP_FINISHED) {
+        // The last automatic scrub is kept, because its name says that this period's is done.
+        let jobs = self.jobs();
+        let scrub = jobs.iter().rfind(|job| job.spec.automatic && job.spec.kind == JobKind::Scrub);
+        for job in
+            jobs.iter().rev().filter(|job| job.report.phase.has_ended() && Some(*job) != scrub).skip(KEEP_FINISHED)
+        {
             self.cancel(&job.name).await?;
         }
         Ok(())

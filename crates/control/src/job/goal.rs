@@ -35,6 +35,9 @@ impl<'a> Goal<'a> {
         let (spec, health) = (self.spec, self.health);
         let holder = |index: usize| health.members.volumes.get(&stripe.chunks[index].volume).map(|volume| &volume.node);
         match (spec.kind, &mut self.placer) {
+            (JobKind::Scrub, _) => {
+                health.missing(stripe).iter().filter(|&index| stripe.chunks[index].damaged).collect()
+            }
             (JobKind::Repair, _) if spec.automatic => health.overdue(stripe, &self.policy),
             (JobKind::Repair, _) => {
                 let named = |index: usize| holder(index).is_some_and(|node| spec.nodes.contains(node));

@@ -7,7 +7,7 @@ use std::{
 };
 
 use reweave_codes::ChunkSet;
-use reweave_datapath::Fault;
+use reweave_datapath::{Fault, VolumeStatus};
 use reweave_planner::{Damaged, Method, Plan, Planned, Site, Stuck, plan, plan_moves};
 use reweave_types::{CopyId, StripeId, VolumeId};
 use reweave_volume::{BLOCK, Purpose};
@@ -71,7 +71,7 @@ pub(super) async fn run(control: &Control, job: &Handle) -> Result<(), ControlEr
         control,
         job,
         spec,
-        owner: rand::random(),
+        owner: reweave_types::random(),
         schedule: Schedule::new(),
         running: JoinSet::new(),
         in_flight: BTreeMap::new(),
@@ -145,10 +145,10 @@ impl Mender<'_> {
             (work.iter().map(view).collect(), goal::site(health, &self.spec, |volume| !self.is_shunned(volume)));
         match self.spec.kind {
             JobKind::Rebalance => Ok(plan_moves(&site, &views)),
-            JobKind::Repair => {
+            JobKind::Repair | JobKind::Scrub => {
                 let site =
                     self.links.iter().map(|links| links.speeds(&health.members.topology)).fold(site, Site::with_speeds);
-                plan(self.method(), &site, &views, rand::random())
+                plan(self.method(), &site, &views, reweave_types::random())
                     .map_err(|unsuited| ControlError::Invalid(unsuited.to_string()))
             }
         }
@@ -199,11 +199,10 @@ impl Mender<'_> {
             // A node's volumes take turns, the emptier ones more often.
             let fit: Vec<_> =
                 health.targets(node, Purpose::Rebuild).filter(|volume| !self.is_shunned(volume.id)).collect();
-            let volume = rand::seq::IndexedRandom::choose_weighted(&fit[..], &mut rand::rng(), |volume| {
-                volume.space.free_bytes as f64
-            })
-            .ok()?;
-            Some((volume.id, CopyId::random()))
+            let draw = |volume: &VolumeStatus| reweave_types::random::<f64>().ln() / volume.space.free_bytes as f64;
+            let (_, volume) =
+                fit.into_iter().map(|volume| (draw(volume), volume.id)).max_by(|a, b| a.0.total_cmp(&b.0))?;
+            Some((volume, CopyId::random()))
         };
         let (files, lanes) = (plan.stores.iter().map(file).collect::<Option<_>>()?, plan.weave(&stripe.code)?);
         let attempt = Attempt { health: health.clone(), stripe, plan, lanes, files };

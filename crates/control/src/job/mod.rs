@@ -10,6 +10,7 @@ mod mend;
 mod model;
 mod runner;
 mod schedule;
+mod scrub;
 mod throttle;
 
 pub(crate) use board::Jobs;

@@ -13,6 +13,8 @@ pub enum JobKind {
     Repair,
     /// Moves misplaced chunks to where their stripes are safe, or with `to` brings back the chunks that belong there.
     Rebalance,
+    /// Reads every chunk, and rebuilds the bad ones. Its limit is for each node.
+    Scrub,
 }
 
 /// Only `limit` and `suspend` can change once the job exists.
@@ -78,6 +80,12 @@ pub struct Report {
     /// Lately, or once the job has ended over all of it.
     pub bytes_per_second: u64,
     pub seconds_left: Option<u64>,
+    /// For a scrub: the chunks that it found bad, that it rebuilt, and that it could not reach.
+    pub corrupt: u64,
+    pub repaired: u64,
+    pub unchecked: u64,
+    /// Where a scrub resumes.
+    pub next_stripe: u64,
     /// Why it failed.
     pub message: String,
 }

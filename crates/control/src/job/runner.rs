@@ -6,7 +6,7 @@ use reweave_types::VolumeId;
 use tokio::time::{Instant, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{JobKind, JobSpec, Phase, board::Handle, goal, mend};
+use super::{JobKind, JobSpec, Phase, board::Handle, goal, mend, scrub};
 use crate::{Control, ControlError, health::Health};
 
 const MAX_RUNNING: usize = 4;
@@ -89,8 +89,24 @@ impl Control {
             state.left = Some((outlook, Instant::now()));
         } else if state.left.as_ref().is_none_or(|(left, when)| *left != outlook || when.elapsed() >= RETRY_AFTER) {
             tracing::info!("starting a {kind} of {} chunks", outlook.chunks);
-            state.job = Some(self.submit(&format!("auto-{kind}-{:08x}", rand::random::<u32>()), spec).await?.name);
+            state.job =
+                Some(self.submit(&format!("auto-{kind}-{:08x}", reweave_types::random::<u32>()), spec).await?.name);
             state.left = None;
+        }
+        Ok(())
+    }
+
+    /// Starts the scrub of the present period, unless it has been started or another is still going.
+    pub(crate) async fn scrub_if_due(&self) -> Result<(), ControlError> {
+        let Some(period) = self.policy().scrub_every.filter(|every| !every.is_zero()) else { return Ok(()) };
+        let name =
+            format!("auto-scrub-{}", u128::from(reweave_catalog::records::Time::now().0) / period.as_millis().max(1));
+        if !self
+            .jobs()
+            .iter()
+            .any(|job| job.name == name || (job.spec.kind == JobKind::Scrub && !job.report.phase.has_ended()))
+        {
+            self.submit(&name, JobSpec { kind: JobKind::Scrub, automatic: true, ..JobSpec::default() }).await?;
         }
         Ok(())
     }
@@ -108,7 +124,12 @@ impl Control {
         let clock = || handle.lock().report.seconds = before + began.elapsed().as_secs_f64();
         let work = async {
             loop {
-                match mend::run(&self, &handle).await {
+                let kind = handle.lock().spec.kind;
+                match if kind == JobKind::Scrub {
+                    scrub::run(&self, &handle).await
+                } else {
+                    mend::run(&self, &handle).await
+                } {
                     Err(ControlError::Catalog(error)) => tracing::warn!("a job is waiting: {error}"),
                     Err(ControlError::Deposed) => std::future::pending().await,
                     ended => return ended,

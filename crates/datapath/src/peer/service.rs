@@ -37,7 +37,7 @@ impl PeerService {
     }
 
     pub fn attach(&self, volume: Volume) {
-        self.volumes.write().insert(volume.id(), (volume, rand::random()));
+        self.volumes.write().insert(volume.id(), (volume, reweave_types::random()));
     }
 
     pub(crate) fn volume(&self, id: VolumeId) -> Result<Volume, Fault> {

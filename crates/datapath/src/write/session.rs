@@ -146,6 +146,9 @@ impl Session {
                     return Err(Failure::Chunk(self.stripe.chunks[index].volume, fault));
                 }
                 more = backlog.grow() => if !more {
+                    // The gateway is gone, and with it everyone who waited for these.
+                    self.rows.clear();
+                    backlog.pieces.clear();
                     return Ok(());
                 }
             }

@@ -1,0 +1,151 @@
+//! Backups of the catalogue.
+//!
+//! A backup is a header and then frames, each a 32-bit length and a page of entries sealed with AES-256-GCM. The key
+//! comes from the root secret, so a backup shows nothing to whoever stores it. An empty page ends it.
+
+use std::num::NonZeroU32;
+
+use futures::{Stream, StreamExt, stream};
+use reweave_catalog::{
+    Batch, Catalog, Entry, Found, MAX_BATCH, Revision, Span, Table,
+    records::{Cluster, NextStripe, Node, Stripe},
+};
+use reweave_types::{RootKey, StripeId};
+use ring::{
+    aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey},
+    pbkdf2,
+    rand::SystemRandom,
+};
+use tokio::{
+    io::{AsyncRead, AsyncReadExt},
+    sync::mpsc,
+};
+
+use crate::ControlError;
+
+const MAGIC: &[u8; 16] = b"REWEAVE-BACKUP-1";
+const ROUNDS: NonZeroU32 = NonZeroU32::new(100_000).expect("it is not 0");
+/// A page of this many bytes, and one more entry, fits a batch.
+const PAGE_BYTES: usize = 256 << 10;
+const MAX_FRAME_BYTES: u32 = 4 << 20;
+/// Stripes made after the backup are still on the volumes, so their numbers must never be used again.
+const STRIPE_GAP: u64 = 1 << 40;
+
+type Page = Vec<(Vec<u8>, Vec<u8>)>;
+
+fn invalid(why: impl std::fmt::Display) -> ControlError {
+    ControlError::Invalid(format!("the backup cannot be used: {why}"))
+}
+
+/// Frames are numbered by their nonces, so none can be dropped or moved unseen.
+struct Cipher(LessSafeKey, u64);
+
+impl Cipher {
+    fn new(root: &RootKey, salt: &[u8]) -> Result<Self, ControlError> {
+        let mut key = [0; 32];
+        pbkdf2::derive(pbkdf2::PBKDF2_HMAC_SHA256, ROUNDS, salt, root.secret_key.as_bytes(), &mut key);
+        Ok(Self(LessSafeKey::new(UnboundKey::new(&AES_256_GCM, &key).map_err(invalid)?), 0))
+    }
+
+    fn nonce(&mut self) -> Nonce {
+        self.1 += 1;
+        let mut nonce = [0; 12];
+        nonce[..8].copy_from_slice(&self.1.to_le_bytes());
+        Nonce::assume_unique_for_key(nonce)
+    }
+
+    fn seal(&mut self, page: &Page) -> Result<Vec<u8>, ControlError> {
+        let (mut frame, nonce) = (postcard::to_stdvec(page).map_err(invalid)?, self.nonce());
+        self.0.seal_in_place_append_tag(nonce, Aad::from(MAGIC), &mut frame).map_err(invalid)?;
+        Ok([&(frame.len() as u32).to_le_bytes(), &frame[..]].concat())
+    }
+
+    async fn open(&mut self, from: &mut (impl AsyncRead + Unpin)) -> Result<Page, ControlError> {
+        let cut = |error| invalid(format_args!("it is cut off ({error})"));
+        let len = Some(from.read_u32_le().await.map_err(cut)?)
+            .filter(|&len| len <= MAX_FRAME_BYTES)
+            .ok_or_else(|| invalid("it is damaged"))?;
+        let (mut frame, nonce) = (vec![0; len as usize], self.nonce());
+        from.read_exact(&mut frame).await.map_err(cut)?;
+        let plain = self.0.open_in_place(nonce, Aad::from(MAGIC), &mut frame);
+        postcard::from_bytes(plain.map_err(|_| invalid("it is damaged, or was made with another root secret key"))?)
+            .map_err(invalid)
+    }
+}
+
+/// The bytes of a backup of one moment of the catalogue.
+pub(crate) fn write(
+    catalog: Catalog,
+    root: &RootKey,
+) -> Result<impl Stream<Item = Result<Vec<u8>, ControlError>> + use<>, ControlError> {
+    let salt: [u8; 16] = ring::rand::generate(&SystemRandom::new()).map_err(invalid)?.expose();
+    let (mut cipher, (pages, mut dumped)) = (Cipher::new(root, &salt)?, mpsc::channel::<Vec<Entry>>(2));
+    let dump = tokio::spawn(async move { catalog.dump(pages).await });
+    let pages = stream::poll_fn(move |context| dumped.poll_recv(context)).flat_map(|entries| {
+        let (mut pages, mut bytes) = (Vec::<Page>::new(), usize::MAX);
+        for Entry { key, value, .. } in entries {
+            bytes = bytes.saturating_add(key.len() + value.len());
+            match pages.last_mut().filter(|page| bytes <= PAGE_BYTES && page.len() < MAX_BATCH) {
+                Some(page) => page.push((key, value)),
+                None => {
+                    bytes = key.len() + value.len();
+                    pages.push(vec![(key, value)]);
+                }
+            }
+        }
+        stream::iter(pages).map(Ok)
+    });
+    let end = stream::once(async { Ok::<_, ControlError>(dump.await.map_err(invalid)?.map(|()| Page::new())?) });
+    Ok(stream::iter([Ok([&MAGIC[..], &salt].concat())]).chain(pages.chain(end).map(move |page| cipher.seal(&page?))))
+}
+
+/// Reads a backup, giving each page to `take`. Returns how many records it has.
+pub async fn read(
+    mut from: impl AsyncRead + Unpin,
+    root: &RootKey,
+    mut take: impl AsyncFnMut(Page) -> Result<(), ControlError>,
+) -> Result<u64, ControlError> {
+    let mut header = [0; 32];
+    if from.read_exact(&mut header).await.is_err() || !header.starts_with(MAGIC) {
+        return Err(invalid("it is not a Reweave backup, or is from a newer Reweave"));
+    }
+    let (mut cipher, mut records) = (Cipher::new(root, &header[MAGIC.len()..])?, 0);
+    loop {
+        let page = cipher.open(&mut from).await?;
+        if page.is_empty() {
+            return Ok(records);
+        }
+        records += page.len() as u64;
+        take(page).await?;
+    }
+}
+
+/// Fills a catalogue that no node has joined. The cluster's record goes in last, so a restore that is cut short is
+/// not taken for a cluster, and can be run again.
+pub async fn restore(catalog: &Catalog, from: impl AsyncRead + Unpin, root: &RootKey) -> Result<u64, ControlError> {
+    let existing = catalog.get::<Cluster>(&()).await?;
+    if existing.is_some() && !catalog.page::<Node>(&Span::all::<Node>(), 1).await?.is_empty() {
+        return Err(ControlError::Invalid("this catalogue holds a cluster; restore into an empty one".into()));
+    }
+    catalog.commit(Batch::default().delete::<Cluster>(&())).await?;
+    let (mut last, mut next) = (Batch::default(), StripeId(0));
+    let records = read(from, root, async |page| {
+        let mut batch = Batch::default();
+        for (key, value) in page {
+            let entry = || Entry { key: key.clone(), value: value.clone(), revision: Revision(0) };
+            let is = |table: Table| key.first() == Some(&(table as u8));
+            if is(Table::NextStripe) {
+                next = Found::<NextStripe>::try_from(entry())?.record.0;
+            } else if is(Table::Cluster) {
+                last.writes.push((key, Some(value)));
+            } else if !is(Table::Stripe) || Found::<Stripe>::try_from(entry())?.blocks > 0 {
+                // An empty stripe is left out: it may have been filled since, and its record would have it deleted.
+                batch.writes.push((key, Some(value)));
+            }
+        }
+        Ok(catalog.commit(batch).await.map(drop)?)
+    })
+    .await?;
+    catalog.commit(last.put(&(), &NextStripe(StripeId(next.0.saturating_add(STRIPE_GAP))))).await?;
+    Ok(records)
+}

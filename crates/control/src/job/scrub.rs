@@ -1,0 +1,56 @@
+//! Reads every chunk, block by block and against its digest, and then mends what was bad.
+
+use std::time::Duration;
+
+use futures::future::try_join_all;
+use reweave_types::{Rate, StripeId};
+use tokio::time::Instant;
+
+use super::{board::Handle, mend};
+use crate::{Control, ControlError, health::chunk_bytes};
+
+/// What a scrub that nobody asked for reads from each node, unless it is given a limit.
+const GENTLE: Rate = Rate(10_000_000);
+const TICK: Duration = Duration::from_millis(100);
+
+pub(super) async fn run(control: &Control, job: &Handle) -> Result<(), ControlError> {
+    let first = StripeId(job.lock().report.next_stripe);
+    let stripes: Vec<_> =
+        control.ledger.all().into_iter().filter(|stripe| stripe.key >= first && stripe.blocks > 0).collect();
+    job.lock().report.bytes_left = stripes.iter().map(|stripe| chunk_bytes(stripe) * stripe.chunks.len() as u64).sum();
+    for stripe in stripes.iter().filter_map(|listed| control.ledger.get(listed.key)) {
+        let (health, began, bytes) = (control.health(), Instant::now(), chunk_bytes(&stripe));
+        let verdicts =
+            try_join_all((0..stripe.chunks.len()).map(|index| control.verify(&health, &stripe, index))).await?;
+        {
+            let (report, count) =
+                (&mut job.lock().report, |verdict| verdicts.iter().filter(|&&other| other == verdict).count() as u64);
+            report.corrupt += count(Some(false));
+            report.unchecked += count(None);
+            report.chunks += verdicts.len() as u64 - count(None);
+            report.bytes += bytes * (verdicts.len() as u64 - count(None));
+            report.bytes_left = report.bytes_left.saturating_sub(bytes * verdicts.len() as u64);
+            report.next_stripe = stripe.key.0 + 1;
+        }
+        // The limit is for each node, and a stripe uses only some of them.
+        let per_node = (bytes * stripe.chunks.len() as u64) as f64 / health.members.topology.nodes().len() as f64;
+        let limit = || {
+            let spec = &job.lock().spec;
+            spec.limit.or(spec.automatic.then_some(GENTLE))
+        };
+        while let Some(wait) =
+            limit().map(|rate| per_node / rate.0 as f64 - began.elapsed().as_secs_f64()).filter(|&wait| wait > 0.0)
+        {
+            tokio::time::sleep(Duration::from_secs_f64(wait.clamp(0.001, TICK.as_secs_f64()))).await;
+        }
+    }
+
+    // The repair keeps its own counts, so that the scrub's stay those of what it read.
+    let mut repair = job.lock().clone();
+    repair.report = Default::default();
+    let repair = Handle::new(repair.into());
+    let outcome = mend::run(control, &repair).await;
+    let repaired = repair.lock().report.chunks;
+    job.lock().report.repaired += repaired;
+    outcome
+}

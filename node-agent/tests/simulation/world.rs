@@ -1,0 +1,116 @@
+//! Real nodes, gateways and coordinators on the simulated network and disks.
+
+use std::{sync::Arc, time::Duration};
+
+use prometheus::Registry;
+use reweave_agent::{NodeConfig, join};
+use reweave_catalog::{Catalog, records::Settings};
+use reweave_control::{ClusterHealth, Control, JobKind, JobSpec, Phase, Policy, establish};
+use reweave_datapath::Peers;
+use reweave_placement::{Placement, Topology};
+use tokio::time::sleep;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::{disk::SimDisk, network::Host};
+
+pub(crate) struct World {
+    pub(crate) settings: Settings,
+    pub(crate) topology: Topology,
+    pub(crate) disks: Vec<SimDisk>,
+    pub(crate) control: Control,
+    /// Nothing cuts this one off.
+    pub(crate) observer: Host,
+    nodes: Vec<Option<AbortOnDropHandle<()>>>,
+    /// The last leads. The others have been replaced, but may not know it.
+    pub(crate) coordinators: Vec<AbortOnDropHandle<()>>,
+}
+
+pub(crate) fn connect(host: &Host, name: &str) -> (Catalog, Peers) {
+    let host = Host { name: name.into(), ..host.clone() };
+    (Catalog::new(host.clone()), Peers::new(Arc::new(host)))
+}
+
+async fn coordinator(host: &Host, number: usize) -> (Control, AbortOnDropHandle<()>) {
+    let seconds = Duration::from_secs;
+    let policy = Policy {
+        repair_after: seconds(8),
+        domain_repair_after: seconds(20),
+        delete_grace: seconds(3),
+        ..Policy::default()
+    };
+    let (catalog, peers) = connect(host, &format!("coordinator{number}"));
+    loop {
+        if let Ok(control) = Control::start(catalog.clone(), peers.clone(), policy.clone(), &Registry::new()).await {
+            let running = control.clone();
+            return (control, AbortOnDropHandle::new(tokio::spawn(async move { drop(running.run().await) })));
+        }
+    }
+}
+
+impl World {
+    pub(crate) async fn start(code: &str, racks: &[usize]) -> Self {
+        let (topology, observer) =
+            (Topology::of_racks(racks), Host { name: "observer".into(), network: Arc::default() });
+        let code: reweave_codes::Code = code.parse().unwrap();
+        let chunk_bytes = (code.symbols() * 3 * reweave_volume::BLOCK) as u64;
+        let settings =
+            Settings { code, placement: Placement::D3, failure_domain: topology.level(), tolerate: 1, chunk_bytes };
+        establish(&Catalog::new(observer.clone()), &settings).await.unwrap();
+        let (control, running) = coordinator(&observer, 0).await;
+        let (disks, nodes) = topology.nodes().map(|_| (SimDisk::default(), None)).unzip();
+        let mut world = Self { settings, topology, disks, control, observer, nodes, coordinators: vec![running] };
+        for node in 0..world.disks.len() {
+            world.boot(node).await;
+        }
+        world
+    }
+
+    pub(crate) fn name(&self, node: usize) -> String {
+        self.topology.name(reweave_placement::NodeId(node)).into()
+    }
+
+    pub(crate) fn cut_power(&mut self, node: usize) {
+        self.nodes[node] = None;
+        self.disks[node] = self.disks[node].after_power_cut();
+    }
+
+    pub(crate) async fn boot(&mut self, node: usize) {
+        let (name, disk) = (self.name(node), Arc::new(self.disks[node].clone()));
+        let (catalog, peers) = connect(&self.observer, &name);
+        let location = self.topology.member(reweave_placement::NodeId(node)).location.clone();
+        let config =
+            NodeConfig { name: name.clone(), location, address: name.clone(), disks: vec![(name.clone(), disk)] };
+        while self.nodes[node].is_none() {
+            let serve = |service: reweave_datapath::PeerService| {
+                tokio::spawn(service.serve(Host { name: name.clone(), ..self.observer.clone() }.listen()))
+            };
+            self.nodes[node] = join(&catalog, peers.clone(), &config).await.ok().map(serve).map(AbortOnDropHandle::new);
+        }
+    }
+
+    pub(crate) async fn replace_coordinator(&mut self) {
+        let (control, running) = coordinator(&self.observer, self.coordinators.len()).await;
+        self.control = control;
+        self.coordinators.push(running);
+    }
+
+    /// Waits for the cluster to mend itself. Returns what a scrub of all of it then finds corrupt.
+    pub(crate) async fn settle(&self) -> u64 {
+        for waited in 0.. {
+            let status = self.control.status().await.unwrap();
+            if status.health == ClusterHealth::Healthy && status.jobs.is_empty() {
+                break;
+            }
+            assert!(waited < 400, "it never became healthy: {status:?}\n{:?}", self.control.jobs().last());
+            sleep(Duration::from_secs(3)).await;
+        }
+        let name = format!("scrub-{}", reweave_types::random::<u32>());
+        let mut job = self.control.submit(&name, JobSpec { kind: JobKind::Scrub, ..JobSpec::default() }).await.unwrap();
+        while !job.report.phase.has_ended() {
+            sleep(Duration::from_millis(200)).await;
+            job = self.control.job(&name).unwrap();
+        }
+        assert_eq!(job.report.phase, Phase::Succeeded, "{job:?}");
+        job.report.corrupt
+    }
+}
