@@ -112,6 +112,11 @@ def test_refused_uploads_leave_the_old_object(cluster, wire, signed, unsigned, c
         ("POST", "/data?delete=", {}, b" " * (5 << 20), "MaxMessageLengthExceeded"),
         ("POST", "/data?delete=", {"x-amz-checksum-crc32": CRC32}, DELETE, "BadDigest"),
         ("POST", "/data", {"content-type": "multipart/form-data; boundary=x"}, b"--x", "NotImplemented"),
+        ("POST", "/data?delete=", {}, DELETE.replace(b">k<", b">k<![CDATA[2]]><"), "MalformedXML"),
+        ("PUT", "/data/k?partNumber=1", {}, b"part", "InvalidRequest"),
+        ("PUT", "/data/k?uploadId=1", {}, b"part", "InvalidRequest"),
+        ("DELETE", "/data/k?cors=", {}, b"", "InvalidRequest"),
+        ("DELETE", "/data?versioning=", {}, b"", "InvalidRequest"),
         ("PUT", "/data/k?renameObject=", {}, b"", "NotImplemented"),
         ("PUT", "/data?versioning=", {}, b"<VersioningConfiguration/>", "NotImplemented"),
         ("DELETE", "/data/k?versionId=3", {}, b"", "NotImplemented"),
@@ -122,6 +127,11 @@ def test_refused_uploads_leave_the_old_object(cluster, wire, signed, unsigned, c
 def test_other_refusals(cluster, wire, method, target, headers, body, code):
     assert wire.send(wire.sign(method, target, headers), body).code == code
     assert stored(cluster) == b"old"
+
+
+def test_a_chunk_size_that_s3s_would_misread_is_refused(wire):
+    request, frames = chunked(wire, KINDS[2])
+    assert wire.send(request, b"0000" + b"".join(frames)).code == "InvalidRequest"
 
 
 def test_a_connection_that_drops_in_mid_body_leaves_the_old_object(cluster, wire):

@@ -52,7 +52,9 @@ impl LinkOptions {
 
     /// `None` if all links are alike, as planners assume.
     pub(super) fn speeds(&self, topology: &Topology) -> Result<Option<Speeds>> {
-        self.links.as_ref().map(|_| Ok(self.read(topology)?.speeds(topology))).transpose()
+        (self.links.is_some() || self.uplink != self.node_link)
+            .then(|| Ok(self.read(topology)?.speeds(topology)))
+            .transpose()
     }
 
     fn resolve(&self, written: &Written, topology: &Topology) -> Result<Links> {

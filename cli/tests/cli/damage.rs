@@ -149,12 +149,14 @@ async fn a_scrub_mends_what_no_read_has_touched() {
         assert!(report["corrupt"] == bad && report["repaired"] == bad && report["bytes"] == 27 * 8 * BLOCK, "{report}");
     }
 
+    eventually("the old file going", || dev.chunks(1).len() == 9).await;
     edit(&dev.chunks(1)[8], |bytes| bytes[BLOCK] ^= 1);
     dev.restart(&["--scrub-every", "2s", "--delete-grace", "0s"], |_| {});
     eventually("a scrub that nobody asked for", || {
         dev.chunks(1).last().and_then(|file| fs::read(file).ok()).as_ref() == second.last()
     })
     .await;
+    eventually("its commit", || dev.health() == "healthy").await;
     dev.restart(&MANUAL, |nodes| {
         (1..=4).for_each(|node| fs::remove_dir_all(nodes.join(format!("r1n{node}"))).unwrap())
     });

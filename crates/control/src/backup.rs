@@ -28,8 +28,9 @@ const ROUNDS: NonZeroU32 = NonZeroU32::new(100_000).expect("it is not 0");
 /// A page of this many bytes, and one more entry, fits a batch.
 const PAGE_BYTES: usize = 256 << 10;
 const MAX_FRAME_BYTES: u32 = 4 << 20;
-/// Stripes made after the backup are still on the volumes, so their numbers must never be used again.
-const STRIPE_GAP: u64 = 1 << 40;
+/// Stripes made after the backup, or after an earlier restore of it, are still on the volumes. So that their numbers
+/// are not used again, numbering jumps by a random multiple of this.
+const STRIPE_GAP: u64 = 1 << 32;
 
 type Page = Vec<(Vec<u8>, Vec<u8>)>;
 
@@ -127,7 +128,7 @@ pub async fn restore(catalog: &Catalog, from: impl AsyncRead + Unpin, root: &Roo
     if existing.is_some() && !catalog.page::<Node>(&Span::all::<Node>(), 1).await?.is_empty() {
         return Err(ControlError::Invalid("this catalogue holds a cluster; restore into an empty one".into()));
     }
-    catalog.commit(Batch::default().delete::<Cluster>(&())).await?;
+    clear(catalog).await?;
     let (mut last, mut next) = (Batch::default(), StripeId(0));
     let records = read(from, root, async |page| {
         let mut batch = Batch::default();
@@ -146,6 +147,54 @@ pub async fn restore(catalog: &Catalog, from: impl AsyncRead + Unpin, root: &Roo
         Ok(catalog.commit(batch).await.map(drop)?)
     })
     .await?;
-    catalog.commit(last.put(&(), &NextStripe(StripeId(next.0.saturating_add(STRIPE_GAP))))).await?;
+    catalog
+        .commit(last.put(
+            &(),
+            &NextStripe(StripeId(next.0.saturating_add(STRIPE_GAP * (1 + reweave_types::random::<u64>() % (1 << 18))))),
+        ))
+        .await?;
     Ok(records)
+}
+
+/// What an unfinished restore of another backup left could mark this one's blobs as garbage.
+async fn clear(catalog: &Catalog) -> Result<(), ControlError> {
+    let (pages, mut dumped) = mpsc::channel::<Vec<Entry>>(2);
+    let delete = async move {
+        while let Some(page) = dumped.recv().await {
+            for entries in page.chunks(MAX_BATCH) {
+                catalog
+                    .commit(Batch {
+                        checks: Vec::new(),
+                        writes: entries.iter().map(|entry| (entry.key.clone(), None)).collect(),
+                    })
+                    .await?;
+            }
+        }
+        Ok(())
+    };
+    Ok(tokio::try_join!(catalog.dump(pages), delete).map(drop)?)
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::TryStreamExt;
+    use reweave_catalog::{Embedded, records::Garbage};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_restore_keeps_no_leftovers_and_numbers_its_stripes_afresh() {
+        let [source, target] = [(); 2].map(|()| Catalog::new(Embedded::in_memory().unwrap()));
+        let (root, mut numbers) = (RootKey::random(), Vec::new());
+        source.commit(Batch::default().put(&(), &NextStripe(StripeId(7)))).await.unwrap();
+        let backup: Vec<u8> = write(source, &root).unwrap().try_concat().await.unwrap();
+        reweave_types::seed_thread(1);
+        for _ in 0..2 {
+            target.commit(Batch::default().discard(Garbage::Blob(reweave_types::BlobId(1)))).await.unwrap();
+            assert_eq!(restore(&target, &backup[..], &root).await.unwrap(), 1);
+            assert!(target.all::<Garbage>().await.unwrap().is_empty());
+            numbers.push(target.get::<NextStripe>(&()).await.unwrap().unwrap().record.0.0);
+        }
+        assert!(numbers[0].min(numbers[1]) > STRIPE_GAP && numbers[0].abs_diff(numbers[1]) >= STRIPE_GAP);
+    }
 }

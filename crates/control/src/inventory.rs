@@ -19,6 +19,8 @@ use crate::{
 };
 
 const EVERY: Duration = Duration::from_secs(6 * 3600);
+/// Volumes are checked side by side, and must not lock each other out of a stripe.
+const OWNER: u64 = 0;
 
 /// For each volume, the attachment that was last checked, and when.
 #[derive(Default)]
@@ -131,11 +133,7 @@ impl Control {
         let unnamed = |stripe: &Known| {
             stripe.chunks.get(index).is_some_and(|chunk| (chunk.volume, chunk.copy) != (volume, file.copy))
         };
-        let claim = self
-            .ledger
-            .get(file.stripe)
-            .filter(unnamed)
-            .and_then(|_| self.ledger.claim(file.stripe, reweave_types::random()));
+        let claim = self.ledger.get(file.stripe).filter(unnamed).and_then(|_| self.ledger.claim(file.stripe, OWNER));
         let Some(stripe) = claim.as_ref().and_then(|_| self.ledger.get(file.stripe)).filter(unnamed) else {
             return Ok(());
         };

@@ -49,7 +49,15 @@ pub(super) async fn run(control: &Control, job: &Handle) -> Result<(), ControlEr
     let mut repair = job.lock().clone();
     repair.report = Default::default();
     let repair = Handle::new(repair.into());
-    let outcome = mend::run(control, &repair).await;
+    let follow_limit = async {
+        loop {
+            tokio::time::sleep(TICK).await;
+            let limit = job.lock().spec.limit;
+            repair.lock().spec.limit = limit;
+        }
+    };
+    let outcome =
+        tokio::select! { biased; outcome = mend::run(control, &repair) => outcome, never = follow_limit => never };
     let repaired = repair.lock().report.chunks;
     job.lock().report.repaired += repaired;
     outcome

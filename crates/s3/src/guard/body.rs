@@ -13,9 +13,14 @@ use hyper::body::{Body, Frame, Incoming, SizeHint};
 use parking_lot::Mutex;
 use reweave_catalog::records::Algorithm;
 use s3s::{S3Error, S3Result, s3_error};
+use tokio::sync::Semaphore;
 
 use super::Head;
-use crate::{checksum::Verifier, ops::Unmeasured, socket::Patience};
+use crate::{
+    checksum::Verifier,
+    ops::Unmeasured,
+    socket::{PATIENCE, Patience},
+};
 
 /// Enough for 10,000 parts with checksums, or 1,000 keys of the greatest length.
 pub(super) const MAX_XML_BYTES: u64 = 4 << 20;
@@ -44,7 +49,7 @@ pub(super) async fn watch(head: &Head, parts: &mut Parts, incoming: Incoming) ->
     let object_data = parts.method == Method::PUT && head.names_object && !head.query.contains_key("tagging");
     let inspect = match (object_data, chunked) {
         // s3s decodes chunks only under a signature in the header, and would store the framing otherwise.
-        (true, true) if parts.headers.contains_key("authorization") => Inspect::Chunks(Chunks::Size(0)),
+        (true, true) if parts.headers.contains_key("authorization") => Inspect::Chunks(Chunks::Size(0, 0)),
         (_, true) => {
             return Err(s3_error!(NotImplemented, "Only uploads that are signed in a header may use aws-chunked."));
         }
@@ -74,6 +79,10 @@ pub(super) async fn watch(head: &Head, parts: &mut Parts, incoming: Incoming) ->
     if unmeasured && object_data {
         parts.extensions.insert(Unmeasured(Arc::new(Mutex::new(Some(std::mem::take(&mut body))))));
     } else if unmeasured {
+        // No signature has been checked yet, so only a few such bodies are held at once.
+        static TURNS: Semaphore = Semaphore::const_new(16);
+        let turn = tokio::time::timeout(PATIENCE / 6, TURNS.acquire()).await;
+        let _turn = turn.map_err(|_| s3_error!(SlowDown, "Too many XML bodies have no Content-Length."))?;
         let whole = body.store_all_limited(MAX_XML_BYTES as usize).await;
         body = whole.map_err(|_| verdict.lock().take().unwrap_or(s3_error!(IncompleteBody)))?.into();
     }
@@ -130,7 +139,8 @@ impl Body for Watched {
 
 /// Follows the framing of an `aws-chunked` body just far enough to see each chunk's size.
 enum Chunks {
-    Size(u64),
+    /// The number so far, and how many digits it has.
+    Size(u64, u8),
     RestOfLine(u64),
     Data(u64),
     Trailers,
@@ -140,17 +150,18 @@ impl Chunks {
     fn scan(&mut self, mut bytes: &[u8]) -> S3Result<()> {
         while let Some((&byte, rest)) = bytes.split_first() {
             (*self, bytes) = match (&*self, char::from(byte).to_digit(16)) {
-                (Self::Size(size), Some(digit)) => (Self::Size(size * 16 + u64::from(digit)), rest),
-                (Self::Size(size), None) => (Self::RestOfLine(*size), bytes),
+                (Self::Size(size, digits), Some(digit)) => (Self::Size(size * 16 + u64::from(digit), digits + 1), rest),
+                (Self::Size(size, _), None) => (Self::RestOfLine(*size), bytes),
                 (Self::RestOfLine(0), _) if byte == b'\n' => (Self::Trailers, rest),
                 (Self::RestOfLine(size), _) => {
                     (if byte == b'\n' { Self::Data(size + 2) } else { Self::RestOfLine(*size) }, rest)
                 }
                 (&Self::Data(left), _) if left > bytes.len() as u64 => (Self::Data(left - bytes.len() as u64), &[][..]),
-                (&Self::Data(left), _) => (Self::Size(0), &bytes[left as usize..]),
+                (&Self::Data(left), _) => (Self::Size(0, 0), &bytes[left as usize..]),
                 (Self::Trailers, _) => return Ok(()),
             };
-            if matches!(self, Self::Size(size) if *size > MAX_CHUNK_BYTES) {
+            // s3s reads only eight digits, so with more the two would disagree on where chunks end.
+            if matches!(self, Self::Size(size, digits) if *size > MAX_CHUNK_BYTES || *digits > 8) {
                 return Err(s3_error!(
                     InvalidRequest,
                     "A chunk of an aws-chunked body may have at most {MAX_CHUNK_BYTES} bytes."
@@ -182,7 +193,9 @@ impl Xml {
         for &byte in bytes {
             match (std::mem::replace(&mut self.last, byte), byte) {
                 (b'<', b'/') | (b'/', b'>') => self.depth = self.depth.saturating_sub(1),
-                (b'<', b'?' | b'!') => {}
+                // s3s drops a CDATA section, which could turn a rule's prefix into one that matches everything.
+                (b'<', b'!') => return Err(s3_error!(MalformedXML, "CDATA, comments and DTDs are not supported.")),
+                (b'<', b'?') => {}
                 (b'<', _) if self.depth == MAX_XML_DEPTH => {
                     return Err(s3_error!(MalformedXML, "XML may nest {MAX_XML_DEPTH} deep."));
                 }

@@ -98,10 +98,29 @@ impl Head {
         {
             return Err(s3_error!(NotImplemented, "{name:?} is not supported."));
         }
+        self.admit_change(&parts.method)?;
         if self.query.get("versionId").is_some_and(|version| version != "null") {
             return Err(s3_error!(NotImplemented, "Versioning is not supported."));
         }
         parts.headers.iter().try_for_each(|(name, value)| supported(name.as_str(), value))
+    }
+
+    /// s3s takes a PUT or DELETE of a subresource that its target does not have for one of the target itself.
+    fn admit_change(&self, method: &Method) -> S3Result<()> {
+        let named =
+            self.query.keys().map(String::as_str).filter(|name| SUBRESOURCES.contains(name) || *name == "partNumber");
+        let fits = match (method.as_str(), self.names_object, &named.collect::<Vec<_>>()[..]) {
+            (_, _, [] | ["tagging"]) | (_, false, ["cors" | "lifecycle"]) => true,
+            ("PUT", true, ["partNumber", "uploadId"])
+            | ("PUT", false, ["versioning"])
+            | ("DELETE", true, ["uploadId"]) => true,
+            (method, ..) => !["PUT", "DELETE"].contains(&method),
+        };
+        if fits {
+            Ok(())
+        } else {
+            Err(s3_error!(InvalidRequest, "The query names nothing here that {method} applies to."))
+        }
     }
 
     fn admit_presigned(&self, headers: &mut HeaderMap) -> S3Result<()> {
