@@ -99,7 +99,8 @@ def test_a_wrong_or_missing_trailer_leaves_the_old_object(cluster, wire, kind, t
     ],
 )
 def test_refused_uploads_leave_the_old_object(cluster, wire, signed, unsigned, code):
-    assert wire.send(wire.sign("PUT", "/data/k", signed), b"new", unsigned).code == code
+    reply = wire.send(wire.sign("PUT", "/data/k", signed), b"new", unsigned)
+    assert (reply.code, reply.headers["connection"]) == (code, "close")
     assert stored(cluster) == b"old"
     assert "host" not in unsigned or unsigned["host"] in cluster.servers["dev"].log.read_text()
 

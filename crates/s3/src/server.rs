@@ -97,8 +97,15 @@ impl S3Server {
                 .get("expect")
                 .is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"));
             owes_continue.store(expects && request.body().is_end_stream(), Ordering::Relaxed);
-            let server = self.clone();
-            async move { Ok::<_, Infallible>(server.guard.handle(request).await) }
+            let (server, has_body) = (self.clone(), !request.body().is_end_stream());
+            async move {
+                let mut response = server.guard.handle(request).await;
+                // A refused body may be unread. The connection then closes, and a client that is not told would reuse it.
+                if has_body && !response.status().is_success() {
+                    response.headers_mut().insert(http::header::CONNECTION, http::HeaderValue::from_static("close"));
+                }
+                Ok::<_, Infallible>(response)
+            }
         });
         {
             let mut http = http1::Builder::new();

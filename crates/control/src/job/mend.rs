@@ -16,6 +16,7 @@ use tokio::{task::JoinSet, time::Instant};
 use super::{
     JobKind, JobSpec,
     attempt::{Attempt, Outcome},
+    blame::blame,
     board::Handle,
     goal,
     links::Links,
@@ -275,35 +276,10 @@ impl Mender<'_> {
         self.schedule.line_up([]);
         self.replan_soon();
         let count = self.failures.get(&id).map_or(0, |(count, _)| *count) + 1;
-        let culprits = self.blame(attempt, &fault, count.into()).await?;
+        let culprits = blame(self.control, attempt, &fault, count.into()).await?;
         self.shunned.extend(culprits.into_iter().map(|volume| (volume, Instant::now())));
         self.failures.insert(id, (count, fault));
         Ok(())
-    }
-
-    /// Marks the chunks that `fault` shows to be bad, and returns the volumes to avoid.
-    async fn blame(&self, attempt: &Attempt, fault: &Fault, turn: usize) -> Result<Vec<VolumeId>, ControlError> {
-        let (stripe, members) = (&attempt.stripe, &attempt.health.members);
-        if let Some(chunk) = fault.damaged().filter(|chunk| attempt.files.iter().all(|&(_, copy)| copy != chunk.copy)) {
-            return self.control.mark_damaged(chunk, fault).await.map(|()| Vec::new());
-        }
-        Ok(match fault {
-            Fault::Unreachable { peer, .. } => {
-                members.topology.find(&peer.name).map_or_else(Vec::new, |node| members.node(node).volumes.clone())
-            }
-            Fault::Storage { volume, .. } => vec![*volume],
-            Fault::Refused(_) => Vec::new(),
-            Fault::WrongSum(_) => {
-                let helpers: ChunkSet = attempt.plan.reads(&attempt.lanes).iter().map(|symbol| symbol.chunk).collect();
-                let checks = helpers.iter().map(|index| self.control.verify(&attempt.health, stripe, index));
-                if futures::future::try_join_all(checks).await?.contains(&Some(false)) {
-                    return Ok(Vec::new());
-                }
-                // The chunks are good, so some node added wrongly. Avoid the root, and each helper in turn.
-                let helper = helpers.iter().nth(turn % helpers.len().max(1)).map(|index| stripe.chunks[index].volume);
-                helper.into_iter().chain([attempt.files[0].0]).collect()
-            }
-        })
     }
 
     /// A job succeeds only if it wants nothing more.

@@ -2,6 +2,7 @@
 //! do by looking at the stripes, not by remembering.
 
 mod attempt;
+mod blame;
 mod board;
 mod goal;
 mod links;
