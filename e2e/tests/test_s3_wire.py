@@ -172,7 +172,8 @@ def test_proxies_and_host_styles(cluster, wire):
     assert wire.send(Signed("s3.example:443", "PUT", "/data/k", {}), b"3\r\nnew\r\n0\r\n\r\n", proxied).status == 200
     hashed = {"x-amz-content-sha256": hashlib.sha256(b"new").hexdigest()}
     assert wire.send(wire.sign("PUT", "/data/k", hashed), b"3\r\nnew\r\n0\r\n\r\n", proxied).status == 200
-    assert wire.send(wire.sign("PUT", "/data/k", hashed), b"3\r\nbad\r\n0\r\n\r\n", proxied).status == 400
+    other = Wire(cluster.endpoint, cluster.authority)
+    assert other.send(other.sign("PUT", "/data/k", hashed), b"3\r\nbad\r\n0\r\n\r\n", proxied).status == 400
     xml = b"<Delete><Object><Key>other</Key></Object></Delete>"
     assert (
         wire.send(wire.sign("POST", "/data?delete="), b"%x\r\n%b\r\n0\r\n\r\n" % (len(xml), xml), proxied).status == 200
