@@ -200,3 +200,16 @@ async fn a_backup_from_before_a_repair_opens_every_object_and_deletes_nothing_ne
     dev.check().await;
     assert!(newer.len() == 9 && contents(&dev, 12) == newer);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_gateway_that_decoded_round_a_chunk_reads_it_again_once_it_is_rebuilt() {
+    let mut dev = Dev::start(&MANUAL).await;
+    dev.put([1000]).await;
+    dev.restart(&MANUAL, |nodes| fs::remove_dir_all(nodes.join("r1n1")).unwrap());
+    dev.check().await;
+    assert_eq!(dev.repair(&[])["chunks"], 1);
+    // Only a read of the new file can notice that it has gone.
+    fs::remove_file(&dev.chunks(0)[0]).unwrap();
+    dev.check().await;
+    eventually("the reader's report", || dev.health() == "degraded").await;
+}

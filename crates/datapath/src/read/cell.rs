@@ -33,6 +33,12 @@ impl Reader {
     ) -> Result<Vec<u8>, DataError> {
         let want = Symbol { chunk: cell / stripe.code.symbols(), part: cell % stripe.code.symbols() };
         let mut members = self.directory.get(Duration::from_secs(5)).await?;
+        // Decoding round a lost chunk meets no failure, so nothing else would show that it has been rebuilt.
+        let cached = stripe.chunks[want.chunk];
+        let silent = members.holder(cached.volume).is_none_or(|node| self.peers.is_suspect(members.peer(node)));
+        if silent || cached.damaged || members.volumes[&cached.volume].gone {
+            stripe = self.stripe(id).await?;
+        }
         let (mut faults, mut doubted) = (Vec::<Fault>::new(), None);
         let mut cause = String::from("too few of its chunks are left");
         // Each failure rules out a chunk. A wrong sum does not say whose fault it is, so each chunk is doubted in turn.
