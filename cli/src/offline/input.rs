@@ -23,6 +23,18 @@ pub(super) fn read<T: DeserializeOwned, U>(path: &Path, check: impl FnOnce(Vec<T
     read().with_context(|| format!("cannot use {name}"))
 }
 
+/// The same for a file that holds a single `what`.
+pub(super) fn read_one<T: DeserializeOwned, U>(
+    path: &Path,
+    what: &str,
+    check: impl FnOnce(T) -> Result<U>,
+) -> Result<U> {
+    read(path, |documents| {
+        let [document] = <[T; 1]>::try_from(documents).map_err(|_| anyhow!("it must hold exactly one {what}"))?;
+        check(document)
+    })
+}
+
 fn decode(bytes: &[u8]) -> Result<String> {
     // Both formats start with an ASCII character, which gives UTF-16 away even without a mark.
     let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {

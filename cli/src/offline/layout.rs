@@ -3,7 +3,7 @@ use std::{
     path::Path,
 };
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use reweave_codes::Code;
 use reweave_placement::{FailureDomain, Location, Member, NodeId, Topology};
 use serde::{Deserialize, Serialize};
@@ -43,9 +43,7 @@ impl Layout {
     }
 
     pub(super) fn read(path: &Path) -> Result<Self> {
-        super::input::read(path, |documents: Vec<Written<String>>| {
-            let [Written { code, nodes, stripes }] =
-                documents.try_into().map_err(|_| anyhow!("it must hold exactly one layout"))?;
+        super::input::read_one(path, "layout", |Written { code, nodes, stripes }: Written<String>| {
             let topology = Topology::new(
                 FailureDomain::Rack,
                 nodes.into_iter().map(|(name, domain)| Member { name, location: Location::rack(domain) }),

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, path::Path};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 use reweave_placement::{NodeId, Topology};
 use reweave_planner::Speeds;
 use reweave_types::Rate;
@@ -41,12 +41,8 @@ pub(super) struct Links {
 
 impl LinkOptions {
     pub(super) fn read(&self, topology: &Topology) -> Result<Links> {
-        let one = |documents: Vec<Written>| {
-            <[Written; 1]>::try_from(documents).map_err(|_| anyhow!("it must hold exactly one document"))
-        };
-        let from_file = |path: &Path| {
-            super::input::read(path, |documents| one(documents).and_then(|[written]| self.resolve(&written, topology)))
-        };
+        let from_file =
+            |path: &Path| super::input::read_one(path, "document", |written| self.resolve(&written, topology));
         self.links.as_deref().map_or_else(|| self.resolve(&Written::default(), topology), from_file)
     }
 

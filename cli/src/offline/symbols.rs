@@ -38,8 +38,7 @@ struct Written {
 pub(super) fn run(Arguments { code, matrix, lost, search, seed }: Arguments, output: Output) -> Result<()> {
     let matrix = match code {
         Some(code) => BitMatrix::of(&code).with_context(|| format!("{code} has one symbol in a chunk, so there is nothing to choose; give an XOR code, such as liber8tion-4"))?,
-        None => super::input::read(&matrix.unwrap_or_default(), |documents: Vec<Written>| {
-            let [Written { k, m, w, rows }] = documents.try_into().map_err(|_| anyhow!("it must hold exactly one matrix"))?;
+        None => super::input::read_one(&matrix.unwrap_or_default(), "matrix", |Written { k, m, w, rows }| {
             BitMatrix::parse(k, m, w, &rows).map_err(|error| anyhow!(error))
         })?,
     };

@@ -1,4 +1,4 @@
-//! Compares what volumes hold with what the catalogue says, without reading their data.
+//! Compares what volumes hold with what the catalogue says. Only a chunk that is in doubt is read whole.
 
 use std::{collections::BTreeMap, time::Duration};
 
