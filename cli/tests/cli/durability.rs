@@ -77,8 +77,17 @@ async fn a_disk_that_vanishes_is_rebuilt_unaided_while_writes_go_on() {
     eventually("an automatic repair", || dev.health() == "healthy").await;
     // A loss that follows hard on a repair must not wait as a failed one would.
     dev.chunks(0).iter().take(1).for_each(|file| fs::remove_file(file).unwrap());
-    dev.check().await;
-    eventually("another", || dev.chunks(0).len() == 9 && dev.health() == "healthy").await;
+    // Reads go on, because for a few seconds a gateway may not know the volume that took the rebuilt chunk.
+    let reads = async {
+        loop {
+            dev.check().await;
+            tokio::time::sleep(Duration::from_secs(1)).await;
+        }
+    };
+    tokio::select! {
+        () = eventually("another", || dev.chunks(0).len() == 9 && dev.health() == "healthy") => {}
+        never = reads => never,
+    }
     let metrics = reqwest::get(format!("{}/metrics", dev.admin)).await.unwrap().text().await.unwrap();
     let sum = |name: &str| {
         metrics
