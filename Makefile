@@ -1,7 +1,7 @@
 # Puts the tools that e2e/setup installs on the PATH of one recipe line.
 TOOLS = tools=$$(e2e/setup) && export PATH=$$tools/bin:$$PATH PYTHONDONTWRITEBYTECODE=1 &&
 
-.PHONY: test lint release e2e bench bench-kernels bench-listing bench-papers
+.PHONY: test lint release e2e generate bench bench-kernels bench-listing bench-papers
 
 test:
 	cargo test --workspace
@@ -11,13 +11,17 @@ lint:
 	cargo fmt --manifest-path bench/kernels/Cargo.toml --check
 	cargo clippy --workspace --all-targets --locked -- -D warnings
 	cargo clippy --manifest-path bench/kernels/Cargo.toml --target-dir target --locked -- -D warnings
-	$(TOOLS) shellcheck .ci/run e2e/setup && ruff format --check . && ruff check . && mypy
+	$(TOOLS) shellcheck .ci/run e2e/setup e2e/rig/boot-node && ruff format --check . && ruff check . && mypy
 
 release:
 	cargo build --release --workspace --locked
 
 e2e: release
 	$(TOOLS) pytest
+	$(TOOLS) PYTHONPATH=e2e python -m rig.kubernetes pytest --exitfirst e2e/kubernetes
+
+generate:
+	REWEAVE_GENERATE=1 cargo test --workspace generated_files_are_current
 
 bench: bench-kernels bench-listing bench-papers
 

@@ -6,9 +6,9 @@ mod offline;
 mod output;
 mod serve;
 
-use std::process::ExitCode;
+use std::{io::Write, process::ExitCode};
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use output::Output;
 
 #[global_allocator]
@@ -23,9 +23,8 @@ struct Cli {
     /// How to print the result
     #[arg(short, long, global = true, value_enum, default_value_t)]
     output: Output,
-    /// The cluster's admin address, or for a server the HOST:PORT on which to serve it [default: 127.0.0.1:9001]
-    #[arg(long, global = true, value_name = "URL")]
-    admin: Option<String>,
+    #[command(flatten)]
+    target: admin::Target,
 }
 
 #[derive(Subcommand)]
@@ -45,12 +44,21 @@ enum Command {
     /// Show the cluster's health, nodes and jobs
     #[command(after_help = "Example:\n  reweave status -o json")]
     Status,
+    /// Give the address of a page that shows nodes and jobs
+    #[command(after_help = "Example:\n  kubectl reweave page -n storage")]
+    Page,
     /// Rebuild lost chunks
     #[command(after_help = "Example:\n  reweave repair --node r2n1 --limit 150Mbit --wait")]
     Repair(admin::job::Repair),
     /// Move misplaced chunks to safety, or rebuilt ones back to a replaced node
     #[command(after_help = "Example:\n  reweave rebalance --to r2n1 --wait")]
     Rebalance(admin::job::Common),
+    /// Move all chunks off nodes, so that they can be removed
+    #[command(after_help = "Example:\n  reweave drain r2n1 --wait")]
+    Drain(admin::job::Drain),
+    /// Keep or remove a draining node
+    #[command(subcommand, after_help = "Example:\n  reweave node remove r2n1")]
+    Node(admin::node::Command),
     /// Read and check every chunk, and rebuild the bad ones
     #[command(after_help = "Example:\n  reweave scrub --limit 50MB/s --wait")]
     Scrub(admin::job::Scrub),
@@ -71,32 +79,57 @@ enum Command {
         after_help = "Example:\n  reweave simulate --racks 5 --nodes-per-rack 8 --code rs-6-3 --uplink 10Gbit --svg repair.svg"
     )]
     Simulate(offline::simulate::Arguments),
+    /// Print a shell's completion script
+    #[command(after_help = "Example:\n  source <(reweave completions bash)")]
+    Completions { shell: clap_complete::Shell },
 }
 
 #[tokio::main]
 async fn main() -> ExitCode {
-    let Cli { command, output, admin } = Cli::parse();
+    let Cli { command, output, target } = Cli::parse();
+    if target.kubernetes.is_given()
+        && matches!(
+            command,
+            Command::Demo(_)
+                | Command::Dev(_)
+                | Command::Coordinator(_)
+                | Command::Certs(_)
+                | Command::Plan(_)
+                | Command::Simulate(_)
+        )
+    {
+        let why = "--cluster, --namespace and --context are only for commands that talk to a running cluster";
+        Cli::command().error(clap::error::ErrorKind::ArgumentConflict, why).exit();
+    }
     reweave_agent::host::prepare(if matches!(command, Command::Dev(_) | Command::Coordinator(_)) {
         "info"
     } else {
         "error"
     });
-    let client = || admin::Client::find(admin.as_deref());
+    let (admin, client) = (&target.admin, || target.client());
     let outcome = async {
         match command {
             Command::Demo(arguments) => demo::run(arguments, output).await,
             Command::Dev(arguments) => serve::dev::run(arguments, admin.as_deref(), output).await,
             Command::Coordinator(arguments) => serve::coordinator::run(arguments, admin.as_deref()).await,
             Command::Certs(arguments) => serve::certs::run(&arguments, output),
-            Command::Status => admin::status::run(&client()?, output).await,
-            Command::Repair(arguments) => admin::job::repair(&client()?, arguments, output).await,
-            Command::Rebalance(arguments) => admin::job::rebalance(&client()?, arguments, output).await,
+            Command::Status => admin::status::run(&client().await?, output).await,
+            Command::Repair(arguments) => admin::job::repair(&client().await?, arguments, output).await,
+            Command::Rebalance(arguments) => admin::job::rebalance(&client().await?, arguments, output).await,
             Command::Simulate(arguments) => offline::simulate::run(&arguments, output),
-            Command::Scrub(arguments) => admin::job::scrub(&client()?, arguments, output).await,
-            Command::Catalog(command) => admin::catalog::run(command, client, output).await,
-            Command::Job(command) => admin::job::run(&client()?, command, output).await,
-            Command::Key(command) => admin::key::run(&client()?, command, output).await,
+            Command::Scrub(arguments) => admin::job::scrub(&client().await?, arguments, output).await,
+            Command::Catalog(command) => admin::catalog::run(command, &target, output).await,
+            Command::Job(command) => admin::job::run(&client().await?, command, output).await,
+            Command::Key(command) => admin::key::run(&client().await?, command, output).await,
+            Command::Page => admin::status::page(&client().await?, output).await,
+            Command::Drain(arguments) => admin::job::drain(&client().await?, arguments, output).await,
+            Command::Node(command) => admin::node::run(&client().await?, command, output).await,
             Command::Plan(command) => offline::run(command, output),
+            Command::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Cli::command(), "reweave", &mut script);
+                Ok(std::io::stdout().write_all(&script)?)
+            }
         }
     };
     outcome.await.map_or_else(|error| output::fail(&error), |()| ExitCode::SUCCESS)

@@ -3,7 +3,7 @@
 use std::io::IsTerminal;
 
 use axum::{Router, http::StatusCode, routing::get};
-use prometheus::{TextEncoder, proto::MetricFamily};
+use prometheus::{Registry, TextEncoder, proto::MetricFamily};
 use rustix::process::{Resource, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
@@ -31,6 +31,11 @@ pub fn stop_signal() -> std::io::Result<CancellationToken> {
         tokio::select! { _ = interrupt.recv() => drop(guard), _ = terminate.recv() => drop(guard) }
     });
     Ok(stop)
+}
+
+/// Metrics that all have `cluster`, if any, as their `storage_cluster` label.
+pub fn registry(cluster: Option<String>) -> Registry {
+    Registry::new_custom(None, cluster.map(|name| [("storage_cluster".into(), name)].into())).unwrap_or_default()
 }
 
 /// `/healthz`, `/readyz` and `/metrics`.

@@ -10,7 +10,7 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::Parser;
-use prometheus::Registry;
+
 use reweave_agent::{NodeConfig, host, join};
 use reweave_catalog::{Catalog, CatalogError};
 use reweave_datapath::{
@@ -70,6 +70,9 @@ struct Arguments {
     /// Where to serve /healthz, /readyz and /metrics
     #[arg(long, default_value = "0.0.0.0:9001", value_name = "HOST:PORT")]
     metrics: String,
+    /// Give every metric this storage_cluster label
+    #[arg(long, value_name = "NAME")]
+    metrics_label: Option<String>,
 }
 
 #[tokio::main]
@@ -118,7 +121,7 @@ async fn run(arguments: Arguments) -> Result<()> {
         name: arguments.name,
     };
 
-    let (peers, registry) = (Peers::new(Arc::new(credentials)), Registry::new());
+    let (peers, registry) = (Peers::new(Arc::new(credentials)), host::registry(arguments.metrics_label));
     let options = S3Options { root, domains: arguments.s3_domain, tls_dir: arguments.s3_tls_dir };
     let gateway =
         S3Server::new(catalog.clone(), Gateway::new(&config.name, catalog.clone(), peers.clone()), options, &registry)?;

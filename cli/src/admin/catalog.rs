@@ -13,7 +13,7 @@ use reweave_types::RootKey;
 use tokio::io::{AsyncRead, AsyncWriteExt};
 use tokio_util::io::StreamReader;
 
-use super::Client;
+use super::Target;
 use crate::{output::Output, serve::local};
 
 #[derive(clap::Subcommand)]
@@ -80,21 +80,21 @@ impl Place {
     }
 }
 
-pub(crate) async fn run(command: Command, client: impl FnOnce() -> Result<Client>, output: Output) -> Result<()> {
-    let root = RootKey::required().map_err(|error| anyhow!(error))?;
+pub(crate) async fn run(command: Command, target: &Target, output: Output) -> Result<()> {
     let (records, done) = match command {
         Command::Backup { url } => {
-            let (place, mut response) = (Place::parse(&url)?, client()?.download("catalog").await?);
+            let (place, client) = (Place::parse(&url)?, target.client().await?);
+            let mut response = client.download("catalog").await?;
             // The object appears only at the end, so a backup that fails leaves an older one as it was.
             let mut writer = BufWriter::new(place.0.clone(), place.1.clone());
             while let Some(bytes) = response.chunk().await.context("the backup was cut off")? {
                 writer.put(bytes).await?;
             }
             writer.shutdown().await.with_context(|| format!("cannot write {url}"))?;
-            (place.verify(&root).await?, "Saved")
+            (place.verify(&client.root).await?, "Saved")
         }
         Command::Restore { url, dir, catalog, tls_dir } => {
-            let place = Place::parse(&url)?;
+            let (place, root) = (Place::parse(&url)?, RootKey::required().map_err(|error| anyhow!(error))?);
             place.verify(&root).await?;
             let catalog = match catalog.zip(tls_dir) {
                 Some((url, tls_dir)) => Catalog::new(Credentials::from_dir(&tls_dir)?.catalog(&url)?),

@@ -114,6 +114,23 @@ pub(crate) async fn scrub(client: &Client, Scrub { limit, wait }: Scrub, output:
     .await
 }
 
+#[derive(clap::Args)]
+pub(crate) struct Drain {
+    #[arg(required = true, value_name = "NODE")]
+    nodes: Vec<String>,
+    /// The most to send over each uplink, such as 150Mbit or 20MB/s
+    #[arg(long, value_name = "RATE")]
+    limit: Option<Rate>,
+    /// Follow the job to its end, when the nodes are safe to remove
+    #[arg(long)]
+    wait: bool,
+}
+
+pub(crate) async fn drain(client: &Client, Drain { nodes, limit, wait }: Drain, output: Output) -> Result<()> {
+    let spec = JobSpec { kind: JobKind::Drain, nodes, ..JobSpec::default() };
+    submit(client, spec, Common { to: None, limit, dry_run: false, wait }, output).await
+}
+
 async fn submit(
     client: &Client,
     spec: JobSpec,

@@ -3,6 +3,8 @@
 pub(crate) mod catalog;
 pub(crate) mod job;
 pub(crate) mod key;
+mod kubernetes;
+pub(crate) mod node;
 pub(crate) mod status;
 
 use std::time::Duration;
@@ -36,13 +38,39 @@ fn item(kind: &str, name: &str) -> String {
     format!("{kind}/{}", utf8_percent_encode(name, NON_ALPHANUMERIC))
 }
 
-impl Client {
-    pub(crate) fn find(flag: Option<&str>) -> Result<Self> {
-        let variable = std::env::var("REWEAVE_ADMIN").ok().filter(|address| !address.is_empty());
-        let address = flag.or(variable.as_deref()).unwrap_or(DEFAULT_ADDRESS);
-        Self::new(address, RootKey::required().map_err(|error| anyhow!(error))?)
-    }
+/// Where the cluster is.
+#[derive(clap::Args)]
+pub(crate) struct Target {
+    /// The cluster's admin address, or for a server the HOST:PORT on which to serve it [default: REWEAVE_ADMIN, else through the kubeconfig, else 127.0.0.1:9001]
+    #[arg(long, global = true, value_name = "URL")]
+    pub(crate) admin: Option<String>,
+    #[command(flatten)]
+    pub(crate) kubernetes: kubernetes::Choice,
+}
 
+impl Target {
+    pub(crate) async fn client(&self) -> Result<Client> {
+        let plugin = std::env::args_os().next().is_some_and(|name| name == "kubectl reweave");
+        let insist = plugin || self.kubernetes.is_given();
+        let variable = std::env::var("REWEAVE_ADMIN").ok().filter(|address| !address.is_empty() && !insist);
+        let address = self.admin.clone().or(variable);
+        if address.is_none() {
+            match self.kubernetes.candidates().await {
+                Ok(clusters) if insist || !clusters.is_empty() => {
+                    let cluster = kubernetes::Cluster::only(clusters)?;
+                    let root = cluster.root_key().await?;
+                    return Client::new(&cluster.tunnel().await?, root);
+                }
+                Err(error) if insist => return Err(error),
+                // Many people have a kubeconfig that has nothing to do with Reweave.
+                _ => {}
+            }
+        }
+        Client::new(address.as_deref().unwrap_or(DEFAULT_ADDRESS), RootKey::required().map_err(|error| anyhow!(error))?)
+    }
+}
+
+impl Client {
     pub(crate) fn new(address: &str, root: RootKey) -> Result<Self> {
         let scheme = if address.contains("://") { "" } else { "http://" };
         let base = Url::parse(&format!("{scheme}{}/v1/", address.trim_end_matches('/')));

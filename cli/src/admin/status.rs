@@ -14,13 +14,24 @@ pub(crate) async fn run(client: &Client, output: Output) -> Result<()> {
     output.print(&fetch(client).await?, describe)
 }
 
+/// A page that is reached through Kubernetes lasts only as long as this process.
+pub(crate) async fn page(client: &Client, output: Output) -> Result<()> {
+    fetch(client).await?;
+    let (url, stop) = (client.base.join("..")?, reweave_agent::host::stop_signal()?);
+    output.print(&serde_json::json!({ "url": url.as_str() }), |_| {
+        format!("Open {url} and sign in with the root access key and secret key. Ctrl-C ends this.")
+    })?;
+    stop.cancelled().await;
+    Ok(())
+}
+
 fn row(node: &NodeReport) -> [String; 7] {
     let state = if node.state == NodeState::Up { style(node.state).green() } else { style(node.state).red() };
     let [stored, free] = [node.bytes, node.free_bytes].map(|bytes| Size(bytes).to_string());
     [
         node.name.clone(),
         node.rack.clone(),
-        state.to_string(),
+        format!("{state}{}", if node.draining { ", draining" } else { "" }),
         node.chunks.to_string(),
         node.missing_chunks.to_string(),
         stored,

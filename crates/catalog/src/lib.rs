@@ -12,6 +12,6 @@ mod store;
 
 pub use catalog::{Catalog, Found, Record, Table};
 pub use embedded::Embedded;
-pub use etcd::{Etcd, EtcdTls};
+pub use etcd::{Etcd, EtcdMember, EtcdStatus, EtcdTls};
 pub use key::{Key, Span};
 pub use store::{Batch, CatalogError, Check, Entry, MAX_BATCH, Revision, Store};

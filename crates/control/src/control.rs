@@ -10,7 +10,7 @@ use reweave_catalog::{
 use reweave_datapath::{Members, Peers};
 use reweave_placement::Placer;
 use reweave_planner::Method;
-use reweave_types::{ClusterId, Rate, Size};
+use reweave_types::{ClusterId, Rate};
 use tokio::time::{Instant, sleep};
 
 use crate::{collect, expire, health::Health, inventory::Inventory, job::Jobs, ledger::Ledger, metrics::Metrics, reap};
@@ -48,6 +48,8 @@ pub struct Policy {
     pub scrub_every: Option<Duration>,
     /// How long a helper may give nothing before its plan is made again.
     pub helper_patience: Duration,
+    /// The loop's host says which nodes drain and leave, so the admin API may not.
+    pub managed_nodes: bool,
 }
 
 impl Default for Policy {
@@ -61,18 +63,15 @@ impl Default for Policy {
             delete_grace: Duration::from_secs(600),
             scrub_every: None,
             helper_patience: Duration::from_secs(10),
+            managed_nodes: false,
         }
     }
 }
 
 /// Makes the cluster's record, or gives the cluster that exists these settings for its new stripes.
 pub async fn establish(catalog: &Catalog, settings: &Settings) -> Result<ClusterId, ControlError> {
-    let (least, most) = (Settings::MIN_CHUNK_BYTES, Settings::MAX_CHUNK_BYTES);
-    if !(least..=most).contains(&settings.chunk_bytes) {
-        return Err(ControlError::Invalid(format!("the chunk size must be from {} to {}", Size(least), Size(most))));
-    }
+    settings.check().map_err(ControlError::Invalid)?;
     let unplaceable = |error| ControlError::Invalid(format!("cannot place {}: {error}", settings.code));
-    settings.shape().check().map_err(unplaceable)?;
     loop {
         let old = catalog.get::<Cluster>(&()).await?;
         let id = old.as_ref().map_or_else(ClusterId::random, |old| old.id);

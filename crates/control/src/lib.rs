@@ -5,6 +5,7 @@
 
 pub mod admin;
 pub mod backup;
+mod buckets;
 mod collect;
 mod control;
 mod expire;
@@ -14,6 +15,7 @@ mod job;
 mod keys;
 mod ledger;
 mod metrics;
+mod nodes;
 mod reap;
 mod status;
 

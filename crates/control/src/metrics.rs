@@ -19,6 +19,8 @@ pub(crate) struct Metrics {
     stored_bytes: IntGaugeVec,
     capacity_bytes: IntGaugeVec,
     free_bytes: IntGaugeVec,
+    /// What the gauges were last set for, so that those of nodes that have left can be dropped.
+    topology: parking_lot::Mutex<Option<reweave_placement::Topology>>,
 }
 
 fn add<M: Collector + Clone + 'static>(registry: &Registry, metric: prometheus::Result<M>) -> prometheus::Result<M> {
@@ -32,6 +34,7 @@ impl Metrics {
             |name: &str, help: &str, labels| add(registry, IntCounterVec::new(Opts::new(name, help), labels));
         let gauges = |name: &str, help: &str, labels| add(registry, IntGaugeVec::new(Opts::new(name, help), labels));
         Ok(Self {
+            topology: None.into(),
             rebuilt_bytes: counter("reweave_repair_bytes_total", "Bytes rebuilt.")?,
             read_bytes: counter("reweave_repair_read_bytes_total", "Bytes that repair read from disks.")?,
             cross_rack_bytes: counters(
@@ -98,6 +101,12 @@ impl Control {
         }
         metrics.pending_bytes.set(status.pending_bytes as i64);
         metrics.balance.set(status.jobs.iter().map(|job| job.report.balance).fold(1.0, f64::max));
+        let topology = &health.members.topology;
+        if metrics.topology.lock().replace(topology.clone()).as_ref() != Some(topology) {
+            for gauges in [&metrics.nodes, &metrics.stored_bytes, &metrics.capacity_bytes, &metrics.free_bytes] {
+                gauges.reset();
+            }
+        }
         for nodes in status.nodes.chunk_by(|a, b| a.rack == b.rack) {
             let rack = nodes[0].rack.as_str();
             for direction in ["up", "down"] {

@@ -38,6 +38,8 @@ pub struct NodeReport {
     /// Its failure domain.
     pub rack: String,
     pub state: NodeState,
+    /// It takes no new chunks, and gives away those that it has.
+    pub draining: bool,
     pub chunks: u64,
     pub bytes: u64,
     /// Its chunks that cannot be read, those on volumes that it has lost included.
@@ -111,6 +113,7 @@ impl Control {
                 name: topology.name(node).into(),
                 rack: topology.domain(topology.domain_of(node)).name.clone(),
                 state,
+                draining: members.node(node).draining,
                 chunks: 0,
                 bytes: 0,
                 missing_chunks: 0,

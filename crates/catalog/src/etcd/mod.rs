@@ -5,11 +5,13 @@
 //! Fences are only hints: a missing or stale one costs time, never a key.
 
 mod client;
+mod upkeep;
 mod wire;
 
 use async_trait::async_trait;
 pub use client::EtcdTls;
 use client::{Client, Repeat};
+pub use upkeep::{EtcdMember, EtcdStatus};
 use wire::{Compare, Operation, RangeRequest, RangeResponse, RequestOp, TxnRequest, TxnResponse, Write};
 
 use crate::{Batch, CatalogError, Check, Entry, Revision, Span, Store};

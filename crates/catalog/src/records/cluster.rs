@@ -1,6 +1,6 @@
 use reweave_codes::Code;
 use reweave_placement::{FailureDomain, Location, Placement, Shape};
-use reweave_types::{ClusterId, VolumeId};
+use reweave_types::{ClusterId, Size, VolumeId};
 use serde::{Deserialize, Serialize};
 
 use super::record;
@@ -19,6 +19,15 @@ pub struct Settings {
 impl Settings {
     pub const MIN_CHUNK_BYTES: u64 = 4 << 10;
     pub const MAX_CHUNK_BYTES: u64 = 4 << 30;
+
+    /// Whether any cluster could have these settings.
+    pub fn check(&self) -> Result<(), String> {
+        let (least, most) = (Self::MIN_CHUNK_BYTES, Self::MAX_CHUNK_BYTES);
+        if !(least..=most).contains(&self.chunk_bytes) {
+            return Err(format!("the chunk size must be from {} to {}", Size(least), Size(most)));
+        }
+        self.shape().check().map_err(|error| format!("cannot place {}: {error}", self.code))
+    }
 
     pub fn shape(&self) -> Shape {
         let code = &self.code;

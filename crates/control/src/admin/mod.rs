@@ -10,13 +10,13 @@ use axum::{
     http::{StatusCode, header},
     middleware::{self, Next},
     response::{IntoResponse, Response},
-    routing::{get, put},
+    routing::{delete, get, put},
 };
 use base64::{Engine, prelude::BASE64_STANDARD};
 use reweave_types::RootKey;
 use subtle::ConstantTimeEq;
 
-use crate::{Control, ControlError, Job, JobSpec, KeyInfo, KeySpec, Status};
+use crate::{Control, ControlError, Job, JobKind, JobSpec, KeyInfo, KeySpec, Status};
 
 type Reply<T> = Result<Json<T>, ControlError>;
 
@@ -39,6 +39,8 @@ pub fn router(control: Control, root: RootKey) -> Router {
             get(async |State(control): State<Control>| -> Reply<Vec<KeyInfo>> { control.keys().await.map(Json) }),
         )
         .route("/v1/keys/{name}", put(put_key).delete(delete_key))
+        .route("/v1/nodes/{name}", delete(delete_node))
+        .route("/v1/drains/{name}", delete(keep_node))
         .layer(DefaultBodyLimit::max(1 << 20))
         .layer(middleware::from_fn_with_state(Arc::new(root), authenticate))
         .with_state(control)
@@ -71,7 +73,33 @@ async fn get_job(State(control): State<Control>, Path(name): Path<String>) -> Re
 }
 
 async fn put_job(State(control): State<Control>, Path(name): Path<String>, Json(spec): Json<JobSpec>) -> Reply<Job> {
+    if !spec.owner.is_empty() || control.job(&name).is_ok_and(|job| !job.spec.owner.is_empty()) {
+        return Err(ControlError::Invalid(format!("job {name} belongs to a RepairJob; change that instead")));
+    }
+    if spec.kind == JobKind::Drain && control.job(&name).is_err() {
+        check_unmanaged(&control)?;
+    }
     control.submit(&name, spec).await.map(Json)
+}
+
+fn check_unmanaged(control: &Control) -> Result<(), ControlError> {
+    let why = "the StorageCluster's nodeSelector decides which nodes this cluster has; change the node's labels";
+    if control.policy().managed_nodes { Err(ControlError::Invalid(why.into())) } else { Ok(()) }
+}
+
+async fn keep_node(State(control): State<Control>, Path(name): Path<String>) -> Reply<()> {
+    check_unmanaged(&control)?;
+    for job in control.jobs().iter().filter(|job| job.spec.kind == JobKind::Drain && !job.report.phase.has_ended()) {
+        if job.spec.nodes.contains(&name) {
+            control.cancel(&job.name).await?;
+        }
+    }
+    control.set_draining(&[name], false).await.map(Json)
+}
+
+async fn delete_node(State(control): State<Control>, Path(name): Path<String>) -> Reply<()> {
+    check_unmanaged(&control)?;
+    control.remove_node(&name).await.map(Json)
 }
 
 async fn delete_job(State(control): State<Control>, Path(name): Path<String>) -> Reply<()> {

@@ -80,7 +80,10 @@ fn validate(name: &str, spec: &JobSpec, health: &Health) -> Result<(), String> {
     if spec.kind == JobKind::Scrub && (spec.to.is_some() || spec.dry_run) {
         return Err("a scrub has no target and no dry run".into());
     }
-    if spec.kind != JobKind::Repair && (spec.method.is_some() || !spec.nodes.is_empty()) {
+    if spec.kind == JobKind::Drain && (spec.method.is_some() || spec.to.is_some()) {
+        return Err("a drain takes no method or target".into());
+    }
+    if !matches!(spec.kind, JobKind::Repair | JobKind::Drain) && (spec.method.is_some() || !spec.nodes.is_empty()) {
         return Err(format!("a {} job takes no nodes or method", spec.kind));
     }
     Ok(())
@@ -106,12 +109,16 @@ impl Control {
         }
         if self.jobs.find(name).is_none() {
             validate(name, &spec, &*self.observe().await?).map_err(ControlError::Invalid)?;
+            if spec.kind == JobKind::Drain && !spec.dry_run && !spec.automatic {
+                self.set_draining(&spec.nodes, true).await?;
+            }
         }
         let _turn = self.jobs.writing.lock().await;
         let handle = match self.jobs.find(name) {
             Some(handle) => {
                 let old = snapshot(&handle);
-                if (JobSpec { limit: spec.limit, suspend: spec.suspend, ..old.spec.clone() }) != spec {
+                let (limit, suspend, owner) = (spec.limit, spec.suspend, spec.owner.clone());
+                if (JobSpec { limit, suspend, owner, ..old.spec.clone() }) != spec {
                     return Err(ControlError::Invalid(format!(
                         "job {name} exists, and only its limit and suspension can change"
                     )));

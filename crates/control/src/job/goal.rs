@@ -45,6 +45,17 @@ impl<'a> Goal<'a> {
                     |&index: &usize| spec.nodes.is_empty() || named(index) || (touched && stripe.chunks[index].damaged);
                 health.missing(stripe).iter().filter(asked).collect()
             }
+            (JobKind::Drain, _) if stripe.blocks == 0 => ChunkSet::EMPTY,
+            (JobKind::Drain, _) => {
+                let leaves = |&index: &usize| match health.members.holder(stripe.chunks[index].volume) {
+                    Some(node) if spec.nodes.is_empty() => health.members.node(node).draining,
+                    _ => holder(index).is_some_and(|node| spec.nodes.contains(node)),
+                };
+                let (leaving, missing): (ChunkSet, _) =
+                    (stripe.code.all().iter().filter(leaves).collect(), health.missing(stripe));
+                // Unaided, what cannot be copied is left to repair, which gives a silent node its grace.
+                if spec.automatic || (leaving & missing).is_empty() { leaving - missing } else { leaving & missing }
+            }
             (JobKind::Rebalance, Some(placer))
                 if stripe.code == health.members.cluster.settings.code && stripe.blocks > 0 =>
             {
@@ -80,10 +91,11 @@ pub(super) fn site<'a>(health: &'a Health, spec: &JobSpec, fit: impl Fn(VolumeId
         });
         1.0 - free / capacity
     };
+    let leaving = |node| spec.kind == JobKind::Drain && spec.nodes.iter().any(|name| name == topology.name(node));
     Site {
         writable: topology
             .nodes()
-            .map(|node| health.targets(node, Purpose::Rebuild).any(|volume| fit(volume.id)))
+            .map(|node| !leaving(node) && health.targets(node, Purpose::Rebuild).any(|volume| fit(volume.id)))
             .collect(),
         fill: topology.nodes().map(fill).collect(),
         tolerate: health.members.cluster.settings.tolerate.max(1).into(),

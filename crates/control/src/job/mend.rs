@@ -64,6 +64,9 @@ struct Mender<'a> {
 pub(super) async fn run(control: &Control, job: &Handle) -> Result<(), ControlError> {
     let spec = job.lock().spec.clone();
     let mut checked = spec.automatic || spec.kind != JobKind::Repair;
+    if spec.kind == JobKind::Drain {
+        control.seal_for_drains().await?;
+    }
     let health = control.health();
     for domain in health.members.topology.domains() {
         job.lock().report.racks.entry(domain.name.clone()).or_default();
@@ -144,15 +147,25 @@ impl Mender<'_> {
         };
         let (views, site): (Vec<_>, _) =
             (work.iter().map(view).collect(), goal::site(health, &self.spec, |volume| !self.is_shunned(volume)));
-        match self.spec.kind {
-            JobKind::Rebalance => Ok(plan_moves(&site, &views)),
-            JobKind::Repair | JobKind::Scrub => {
-                let site =
-                    self.links.iter().map(|links| links.speeds(&health.members.topology)).fold(site, Site::with_speeds);
-                plan(self.method(), &site, &views, reweave_types::random())
-                    .map_err(|unsuited| ControlError::Invalid(unsuited.to_string()))
-            }
+        let site = self.links.iter().map(|links| links.speeds(&health.members.topology)).fold(site, Site::with_speeds);
+        // A chunk that can be read is copied, and any other is rebuilt.
+        let (copied, rebuilt): (Vec<_>, Vec<_>) =
+            views.into_iter().enumerate().partition(|(_, view)| (view.rebuild - view.readable).is_empty());
+        let mut all = Planned::default();
+        for (part, copy) in [(rebuilt, false), (copied, true)].into_iter().filter(|(part, _)| !part.is_empty()) {
+            let (places, views): (Vec<usize>, Vec<Damaged>) = part.into_iter().unzip();
+            let planned = match copy {
+                true => plan_moves(&site, &views),
+                false => plan(self.method(), &site, &views, reweave_types::random())
+                    .map_err(|unsuited| ControlError::Invalid(unsuited.to_string()))?,
+            };
+            all.plans.extend(planned.plans.into_iter().map(|mut plan| {
+                plan.stripe = places[plan.stripe];
+                plan
+            }));
+            all.stuck.extend(planned.stuck.into_iter().map(|(at, chunks, why)| (places[at], chunks, why)));
         }
+        Ok(all)
     }
 
     async fn plan(&mut self) -> Result<(), ControlError> {

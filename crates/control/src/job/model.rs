@@ -15,9 +15,11 @@ pub enum JobKind {
     Rebalance,
     /// Reads every chunk, and rebuilds the bad ones. Its limit is for each node.
     Scrub,
+    /// Moves every chunk off draining nodes. The nodes that it names start draining.
+    Drain,
 }
 
-/// Only `limit` and `suspend` can change once the job exists.
+/// Only `limit`, `suspend` and `owner` can change once the job exists.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "camelCase")]
 pub struct JobSpec {
@@ -34,6 +36,8 @@ pub struct JobSpec {
     pub suspend: bool,
     /// The control loop started it. It leaves silent nodes their grace.
     pub automatic: bool,
+    /// The resource that stands for the job, if any. Only through that can the job be changed.
+    pub owner: String,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, strum::Display)]

@@ -33,7 +33,8 @@ struct Automatic {
 impl Control {
     pub(crate) async fn run_jobs(&self) -> ControlError {
         let mut running: Vec<(Handle, AbortOnDropHandle<()>)> = Vec::new();
-        let mut automatic = [(JobKind::Repair, Automatic::default()), (JobKind::Rebalance, Automatic::default())];
+        let mut automatic =
+            [JobKind::Repair, JobKind::Drain, JobKind::Rebalance].map(|kind| (kind, Automatic::default()));
         loop {
             let handles = self.jobs.handles();
             let wanted = |handle: &Handle| {
@@ -70,9 +71,12 @@ impl Control {
         let unfinished = |kind| {
             self.jobs().iter().any(|job| job.spec.automatic && job.spec.kind == kind && !job.report.phase.has_ended())
         };
+        // A drain that someone asked for keeps its own limit, and its own count.
+        let draining = || self.jobs().iter().any(|job| job.spec.kind == kind && !job.report.phase.has_ended());
         if unfinished(kind)
+            || (kind == JobKind::Drain && draining())
             || unfinished(JobKind::Repair)
-            || !policy.auto_repair
+            || (!policy.auto_repair && kind != JobKind::Drain)
             || state.looked.replace(health.seen) == Some(health.seen)
         {
             return Ok(());

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use futures::future::join_all;
 use reweave_catalog::{
     Batch, Catalog, Found,
-    records::{Chunk, NextStripe, Settings, Stripe},
+    records::{Chunk, Cluster, NextStripe, Settings, Stripe},
 };
 use reweave_placement::{NodeId, Placer};
 use reweave_types::{CopyId, StripeId, VolumeId};
@@ -51,12 +51,20 @@ impl Opener {
     }
 
     pub(super) async fn open(&mut self) -> Result<Session, DataError> {
-        let members = self.directory.get(Duration::ZERO).await?;
-        let settings = &members.cluster.settings;
-        let mut placer = self.placer(&members)?;
-        let mut answers = Answers::new();
+        let (mut known, mut answers) = (None, Answers::new());
         for _ in 0..MAX_RACES {
-            let counter = self.catalog.get::<NextStripe>(&()).await?;
+            // The cluster's record is rewritten when a node starts draining, which so gets no stripe afterwards.
+            let (cluster, counter) =
+                tokio::try_join!(self.catalog.get::<Cluster>(&()), self.catalog.get::<NextStripe>(&()))?;
+            let epoch = cluster.map(|cluster| cluster.revision);
+            let (members, mut placer) = match known.take() {
+                Some((then, members, placer)) if then == epoch => (members, placer),
+                _ => {
+                    let members = self.directory.get(Duration::ZERO).await?;
+                    (members.clone(), self.placer(&members)?)
+                }
+            };
+            let settings = &members.cluster.settings;
             let id = counter.as_ref().map_or(StripeId(0), |counter| counter.record.0);
             let (targets, makeshift) = self.place(&members, &mut placer, id, &mut answers).await?;
             let chunks =
@@ -65,7 +73,8 @@ impl Opener {
             let record =
                 Stripe { code, capacity, blocks: 0, writer: Some(self.name.clone()), chunks: chunks.collect() };
             let batch = Batch::default().expect::<NextStripe>(&(), counter.map(|counter| counter.revision));
-            let batch = batch.put(&(), &NextStripe(StripeId(id.0 + 1))).create(&id, &record);
+            let batch =
+                batch.expect::<Cluster>(&(), epoch).put(&(), &NextStripe(StripeId(id.0 + 1))).create(&id, &record);
             if let Some(revision) = self.catalog.commit(batch).await? {
                 self.placer = Some((settings.clone(), placer));
                 let (stripe, peers) =
@@ -79,6 +88,7 @@ impl Opener {
                     makeshift,
                 ));
             }
+            known = Some((epoch, members, placer));
         }
         Err(DataError::Unwritable("other gateways keep taking the next stripe's number".into()))
     }

@@ -1,0 +1,69 @@
+# Each alert has a section in docs/monitoring.md.
+groups:
+  - name: reweave
+    rules:
+      - alert: ReweaveUnavailable
+        expr: max by (storage_cluster) (reweave_cluster_health{health="unavailable"}) == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.storage_cluster }} cannot read some objects, or cannot write."
+      - alert: ReweaveDegraded
+        expr: max by (storage_cluster) (reweave_cluster_health{health="degraded"}) == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.storage_cluster }} has less redundancy than planned."
+      - alert: ReweaveRepairStalled
+        expr: >-
+          max by (storage_cluster) (reweave_repair_pending_bytes) > 0
+          unless sum by (storage_cluster) (increase(reweave_repair_bytes_total[10m])) > 0
+        for: 75m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.storage_cluster }} lacks chunks, and is not rebuilding them."
+      - alert: ReweaveNodeDown
+        expr: max by (storage_cluster, rack, state) (reweave_nodes{state!="up"}) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.storage_cluster }} has a {{ $labels.state }} node in {{ $labels.rack }}."
+      - alert: ReweaveDamagedChunks
+        expr: sum by (storage_cluster) (increase(reweave_damaged_chunks_total[1h])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.storage_cluster }} found damaged chunks on a working volume."
+      - alert: ReweaveNodeFilling
+        expr: max by (storage_cluster, node) (reweave_node_free_bytes / (reweave_node_capacity_bytes > 0)) < 0.15
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Node {{ $labels.node }} of {{ $labels.storage_cluster }} is over 85% full."
+      - alert: ReweaveCatalogMemberDown
+        expr: max by (storage_cluster) (reweave_catalog_members - reweave_catalog_members_up) > 0
+        for: 15m
+        labels: {severity: critical}
+        annotations:
+          summary: "The catalogue of {{ $labels.storage_cluster }} lacks a member."
+      - alert: ReweaveCatalogFilling
+        expr: max by (storage_cluster) (reweave_catalog_used_bytes / reweave_catalog_quota_bytes) > 0.6
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "The catalogue of {{ $labels.storage_cluster }} is over 60% full."
+      - alert: ReweaveNoCoordinator
+        expr: >-
+          count by (storage_cluster) (reweave_s3_bytes_total)
+          unless count by (storage_cluster) (reweave_cluster_health)
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Nothing watches or repairs {{ $labels.storage_cluster }}."
+      - alert: ReweaveS3Errors
+        expr: >-
+          sum by (storage_cluster) (rate(reweave_s3_requests_total{code=~"5..", code!="501"}[5m]))
+          / sum by (storage_cluster) (rate(reweave_s3_requests_total[5m])) > 0.05
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Over 5% of S3 requests to {{ $labels.storage_cluster }} fail."

@@ -1,0 +1,55 @@
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  {{- include "reweave.metadata" . | nindent 2 }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: reweave-operator
+  labels:
+    {{- include "reweave.labels" . | nindent 4 }}
+rules:
+  - {apiGroups: [reweave.io], resources: [storageclusters, accesskeys], verbs: [list, watch]}
+  - {apiGroups: [reweave.io], resources: [buckets], verbs: [list, watch, patch]}
+  - {apiGroups: [reweave.io], resources: [repairjobs], verbs: [list, watch, create, delete]}
+  - apiGroups: [reweave.io]
+    resources: [storageclusters/status, repairjobs/status, buckets/status, accesskeys/status]
+    verbs: [patch]
+  - {apiGroups: [""], resources: [nodes], verbs: [list, watch]}
+  - {apiGroups: [storage.k8s.io], resources: [storageclasses], verbs: [list]}
+  - {apiGroups: [""], resources: [pods], verbs: [list, watch, delete]}
+  - {apiGroups: [""], resources: [pods/eviction], verbs: [create]}
+  - {apiGroups: [""], resources: [persistentvolumeclaims], verbs: [list, create, patch, delete]}
+  # Where permissions on owner references are enforced, as on OpenShift, setting an owner needs delete.
+  - {apiGroups: [""], resources: [secrets], verbs: [get, create, patch, delete]}
+  - {apiGroups: [""], resources: [services, configmaps], verbs: [get, list, create, patch, delete]}
+  - {apiGroups: [apps], resources: [statefulsets], verbs: [get, list, create, patch, delete]}
+  - {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [get, list, create, patch, delete]}
+  - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: reweave-operator
+  labels:
+    {{- include "reweave.labels" . | nindent 4 }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: reweave-operator}
+subjects:
+  - {kind: ServiceAccount, name: reweave-operator, namespace: {{ .Release.Namespace | quote }}}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  {{- include "reweave.metadata" . | nindent 2 }}
+rules:
+  - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create]}
+  - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [reweave-operator], verbs: [get, patch]}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  {{- include "reweave.metadata" . | nindent 2 }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: reweave-operator}
+subjects:
+  - {kind: ServiceAccount, name: reweave-operator, namespace: {{ .Release.Namespace | quote }}}

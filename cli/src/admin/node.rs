@@ -1,0 +1,26 @@
+use anyhow::Result;
+use serde_json::json;
+
+use super::{Client, item};
+use crate::output::Output;
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {
+    /// Call off a node's drain, so that it takes chunks again
+    Keep { name: String },
+    /// Take a node that has been drained and stopped off the list
+    Remove { name: String },
+}
+
+pub(crate) async fn run(client: &Client, command: Command, output: Output) -> Result<()> {
+    match command {
+        Command::Keep { name } => {
+            client.delete(&item("drains", &name)).await?;
+            output.print(&json!({ "kept": name }), |_| format!("{name} takes chunks again."))
+        }
+        Command::Remove { name } => {
+            client.delete(&item("nodes", &name)).await?;
+            output.print(&json!({ "removed": name }), |_| format!("Removed {name}."))
+        }
+    }
+}

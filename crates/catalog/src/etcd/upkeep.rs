@@ -1,0 +1,124 @@
+//! Membership and maintenance, for whoever runs the etcd cluster.
+
+use std::time::Duration;
+
+use futures::future::join_all;
+use prost::Message;
+
+use super::{Etcd, client::Repeat};
+use crate::{CatalogError, Store};
+
+const STATUS_PATIENCE: Duration = Duration::from_secs(2);
+const DEFRAGMENT_PATIENCE: Duration = Duration::from_secs(600);
+const NO_SPACE: i32 = 1;
+const DEACTIVATE: i32 = 2;
+
+#[derive(Clone, PartialEq, Message)]
+pub struct EtcdMember {
+    #[prost(uint64, tag = "1")]
+    pub id: u64,
+    /// Empty until it has started for the first time.
+    #[prost(string, tag = "2")]
+    pub name: String,
+    #[prost(string, repeated, tag = "3")]
+    pub peer_urls: Vec<String>,
+}
+
+#[derive(Clone, Copy, PartialEq, Message)]
+pub struct EtcdStatus {
+    /// The size of its database file, which counts against the quota.
+    #[prost(uint64, tag = "3")]
+    pub file_bytes: u64,
+    #[prost(uint64, tag = "9")]
+    pub used_bytes: u64,
+}
+
+#[derive(Clone, Message)]
+struct MemberList {
+    #[prost(message, repeated, tag = "2")]
+    members: Vec<EtcdMember>,
+}
+
+#[derive(Clone, Message)]
+struct Alarm {
+    #[prost(uint64, tag = "1")]
+    member: u64,
+    #[prost(int32, tag = "2")]
+    kind: i32,
+}
+
+#[derive(Clone, Message)]
+struct AlarmList {
+    #[prost(message, repeated, tag = "2")]
+    alarms: Vec<Alarm>,
+}
+
+#[derive(Clone, Message)]
+struct AlarmRequest {
+    #[prost(int32, tag = "1")]
+    action: i32,
+    #[prost(uint64, tag = "2")]
+    member: u64,
+    #[prost(int32, tag = "3")]
+    kind: i32,
+}
+
+#[derive(Clone, Message)]
+struct CompactRequest {
+    #[prost(uint64, tag = "1")]
+    revision: u64,
+    #[prost(bool, tag = "2")]
+    physical: bool,
+}
+
+// A request with one field, numbered 1, is written as that field's bare type: prost encodes those alike.
+impl Etcd {
+    /// As a quorum has them now.
+    pub async fn members(&self) -> Result<Vec<EtcdMember>, CatalogError> {
+        let linearizable = true;
+        let list: MemberList = self.client.call("/etcdserverpb.Cluster/MemberList", linearizable, Repeat::Safe).await?;
+        Ok(list.members)
+    }
+
+    pub async fn add_member(&self, peer_url: String) -> Result<(), CatalogError> {
+        self.client.call("/etcdserverpb.Cluster/MemberAdd", peer_url, Repeat::Unsafe).await
+    }
+
+    pub async fn remove_member(&self, id: u64) -> Result<(), CatalogError> {
+        self.client.call("/etcdserverpb.Cluster/MemberRemove", id, Repeat::Unsafe).await
+    }
+
+    /// For each member in the address, its status if it answers and has a leader.
+    pub async fn statuses(&self) -> Vec<Option<EtcdStatus>> {
+        let calls = self.client.members.iter().map(|m| m.call("/etcdserverpb.Maintenance/Status", (), STATUS_PATIENCE));
+        join_all(calls).await.into_iter().map(|reply| reply.ok()?.ok()).collect()
+    }
+
+    /// Shrinks the file of the member at this place in the address. It serves nothing meanwhile.
+    pub async fn defragment(&self, place: usize) -> Result<(), CatalogError> {
+        let member = self.client.members.get(place).ok_or_else(|| CatalogError::Refused("no such member".into()))?;
+        let reply = member.call("/etcdserverpb.Maintenance/Defragment", (), DEFRAGMENT_PATIENCE).await;
+        reply.and_then(|reply| reply.map_err(|status| status.message().into())).map_err(CatalogError::Unavailable)
+    }
+
+    /// Forgets every revision but the latest. A backup that is under way fails.
+    pub async fn compact(&self) -> Result<(), CatalogError> {
+        let request = CompactRequest { revision: self.revision().await?.0, physical: true };
+        match self.client.call("/etcdserverpb.KV/Compact", request, Repeat::Unsafe).await {
+            Err(error) if error.to_string().ends_with("has been compacted") => Ok(()),
+            done => done,
+        }
+    }
+
+    /// The members that have reached the quota. While there is one, nothing can be written.
+    pub async fn full_members(&self) -> Result<Vec<u64>, CatalogError> {
+        let request = AlarmRequest { kind: NO_SPACE, ..AlarmRequest::default() };
+        let list: AlarmList = self.client.call("/etcdserverpb.Maintenance/Alarm", request, Repeat::Safe).await?;
+        Ok(list.alarms.iter().filter(|alarm| alarm.kind == NO_SPACE).map(|alarm| alarm.member).collect())
+    }
+
+    pub async fn allow_writes(&self, member: u64) -> Result<(), CatalogError> {
+        let request = AlarmRequest { action: DEACTIVATE, member, kind: NO_SPACE };
+        self.client.call("/etcdserverpb.Maintenance/Alarm", request, Repeat::Safe).await
+    }
+}

@@ -1,0 +1,75 @@
+//! Keeps the files that are made from the resources' types current. `make generate` rewrites them.
+
+use std::{fs, path::Path};
+
+use kube::CustomResourceExt;
+use serde_json::{Value, json};
+
+use super::{AccessKey, Bucket, RepairJob, StorageCluster};
+
+fn check(path: &str, wanted: &str) {
+    let file = Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path);
+    if std::env::var_os("REWEAVE_GENERATE").is_some() {
+        fs::write(&file, wanted).unwrap();
+    }
+    assert!(fs::read_to_string(file).is_ok_and(|found| found == wanted), "{path} is stale; run `make generate`");
+}
+
+/// Kubernetes' own types bring pages of description, and are not listed field by field.
+fn is_borrowed(field: &str) -> bool {
+    ["tolerations", "resources", "imagePullSecrets", "conditions"].contains(&field)
+}
+
+fn drop_descriptions(schema: &mut Value) {
+    let Some(schema) = schema.as_object_mut() else { return };
+    schema.retain(|key, value| key != "description" || !value.is_string());
+    schema.values_mut().for_each(drop_descriptions);
+}
+
+/// Lists the fields under `path`, and trims the schema of what an API server would only warn about.
+fn walk(schema: &mut Value, path: &str, rows: &mut String) {
+    let required = schema["required"].as_array().cloned().unwrap_or_default();
+    let Some(fields) = schema.get_mut("properties").and_then(Value::as_object_mut) else { return };
+    for (name, field) in fields {
+        let path = format!("{path}.{name}");
+        if field["type"] == "integer" {
+            field["format"] = json!("int64");
+        }
+        let choices = field["enum"].as_array().into_iter().flatten().filter(|choice| !choice.is_null());
+        let choices: Vec<_> = choices.map(|choice| format!("`{choice}`").replace('"', "")).collect();
+        let kind = if choices.is_empty() { field["type"].as_str().unwrap().into() } else { choices.join(", ") };
+        let default = match &field["default"] {
+            _ if required.contains(&json!(name)) => "required".into(),
+            Value::Null | Value::Object(_) | Value::Array(_) => String::new(),
+            _ if path.starts_with(".status") => String::new(),
+            value => format!("`{value}`").replace('"', ""),
+        };
+        if let Some(text) = field["description"].as_str() {
+            *rows += &format!("| `{}` | {kind} | {default} | {text} |\n", &path[1..]);
+        }
+        match field.get_mut("items") {
+            _ if is_borrowed(name) => field.as_object_mut().unwrap().values_mut().for_each(drop_descriptions),
+            Some(items) => walk(items, &format!("{path}[]"), rows),
+            None => walk(field, &path, rows),
+        }
+    }
+}
+
+#[test]
+fn generated_files_are_current() {
+    let mut page = String::from("# Resources\n\nAll are in `reweave.io/v1alpha1`. `make generate` writes this page.\n");
+    for crd in [StorageCluster::crd(), RepairJob::crd(), Bucket::crd(), AccessKey::crd()] {
+        let (names, mut crd) = (crd.spec.names.clone(), json!(crd));
+        let schema = &mut crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"];
+        page += &format!("\n## {}\n\n{}\n\n", names.kind, schema["description"].as_str().unwrap());
+        page += "| Field | Type | Default | Meaning |\n| --- | --- | --- | --- |\n";
+        walk(schema, "", &mut page);
+        let yaml = |crd: &Value| format!("# Written by `make generate`.\n{}", serde_saphyr::to_string(crd).unwrap());
+        check(&format!("crds/{}.yaml", names.plural), &yaml(&crd));
+        // Helm never upgrades what is in a chart's crds folder, so the chart has them as templates.
+        crd["metadata"]["annotations"] = json!({ "helm.sh/resource-policy": "keep" });
+        let template = format!("{{{{- if .Values.crds.install }}}}\n{}{{{{- end }}}}\n", yaml(&crd));
+        check(&format!("charts/reweave/templates/crds/{}.yaml", names.plural), &template);
+    }
+    check("docs/resources.md", &page);
+}

@@ -1,0 +1,60 @@
+//! Buckets.
+
+use std::{sync::Arc, time::Duration};
+
+use anyhow::Result;
+use kube::{ResourceExt, runtime::controller::Action};
+use reweave_control::ControlError;
+use serde_json::json;
+
+use crate::{
+    Operator,
+    api::{Bucket, BucketStatus, DeletionPolicy},
+    change::{Change, identify},
+    report::{Finding, Problem, report},
+};
+
+const FINALIZER: &str = "reweave.io/destroy-bucket";
+
+pub(crate) async fn reconcile(bucket: Arc<Bucket>, operator: Arc<Operator>) -> Result<Action> {
+    let (name, namespace, spec) = (bucket.name_any(), bucket.namespace().unwrap_or_default(), &bucket.spec);
+    let found = operator.control(spec.cluster_namespace.as_ref().unwrap_or(&namespace), &spec.cluster, &namespace);
+    let (deleted, mut hold) =
+        (bucket.metadata.deletion_timestamp.is_some(), spec.deletion_policy == DeletionPolicy::Destroy);
+    let held = bucket.finalizers().iter().any(|finalizer| finalizer == FINALIZER);
+    let outcome = match found {
+        _ if deleted && !(hold && held) => {
+            hold = false;
+            Ok(())
+        }
+        // Without a cluster to ask, the objects stay, and the resource must not keep its namespace from going.
+        Err(problem) => {
+            hold &= !deleted || problem.reason == "ClusterUnavailable";
+            Err(problem)
+        }
+        Ok((_, control)) if deleted => {
+            hold = !control.destroy_bucket(&name, &namespace).await?;
+            Err(Problem::new("Destroying", "its objects are being deleted"))
+        }
+        Ok((cluster, control)) => {
+            control.claim_bucket(&name, &namespace, cluster.home() == namespace).await.map_err(|error| match error {
+                ControlError::Invalid(why) => Problem::new("NameTaken", why),
+                error => Problem::new("ClusterUnavailable", error),
+            })
+        }
+    };
+    if hold != held {
+        let others = bucket.finalizers().iter().map(String::as_str).filter(|&finalizer| finalizer != FINALIZER);
+        let mut patch = identify(&*bucket);
+        patch["metadata"]["finalizers"] = json!(others.chain(hold.then_some(FINALIZER)).collect::<Vec<_>>());
+        patch["metadata"]["resourceVersion"] = json!(bucket.resource_version());
+        Change::Amend(patch).make(&operator.client, &namespace).await?;
+    } else if hold || !deleted {
+        report(&operator, &*bucket, BucketStatus::default(), &[Finding::new("Ready", outcome.clone().err())]).await?;
+    }
+    Ok(Action::requeue(match outcome {
+        Err(Problem { reason: "Destroying", .. }) => Duration::ZERO,
+        Err(_) => Duration::from_secs(3),
+        Ok(()) => Duration::from_secs(60),
+    }))
+}

@@ -1,0 +1,197 @@
+//! Plans the agents: their workloads and claims, their upgrades, and how they leave.
+
+use kube::ResourceExt;
+use serde_json::json;
+
+use super::{
+    manifest::{
+        self,
+        agent::{self, COMPONENT},
+        pod_revision, workload_revision,
+    },
+    observed::{is_lost, is_ready, node_of, trouble},
+    plan::{Context, Plan, Step},
+    roster::{Agent, Roster},
+    turn::{Standing, Turn},
+};
+use crate::{
+    change::Change,
+    report::{Problem, some_of},
+};
+
+struct Agents<'a> {
+    context: &'a Context<'a>,
+    roster: &'a Roster<'a>,
+    revision: String,
+    /// The spec can work. Until it can, no agent is made, upgraded or removed.
+    valid: bool,
+}
+
+pub(super) fn plan(context: &Context, roster: &Roster, valid: bool, plan: &mut Plan) {
+    let Context { cluster, images, observed } = context;
+    let agents = Agents { context, roster, revision: agent::revision(cluster, images), valid };
+    let turn = agents.take_turn(plan);
+    let suspect = roster.agents.iter().find(|agent| agents.fails_when_current(agent));
+    for agent in &roster.agents {
+        if agent.is_retired() && observed.store.is_some() {
+            agents.retire(agent, plan);
+            continue;
+        }
+        let down = !agent.pod.is_some_and(is_ready);
+        agents.claim(agent, down, plan);
+        agents.run(agent, turn == Turn::Domain(&agent.domain) || (down && suspect.is_none()), plan);
+    }
+    for service in agent::services(cluster) {
+        let found = service["metadata"]["name"].as_str().and_then(|name| observed.services.get(name));
+        plan.change(Change::towards(service, found));
+    }
+    agents.drain(plan);
+    plan.find("Drainable", turn.problem());
+    plan.find("UpToDate", agents.rollout(suspect));
+    plan.find("AgentsReady", agents.problem());
+}
+
+impl<'a> Agents<'a> {
+    fn is_stale(&self, agent: &Agent) -> bool {
+        let revisions = agent.workload.map(workload_revision).into_iter().chain(agent.pod.map(pod_revision));
+        !agent.is_retired() && revisions.into_iter().any(|revision| revision != Some(&self.revision))
+    }
+
+    /// It has the wanted revision and a working node, and yet does not serve.
+    fn fails_when_current(&self, agent: &Agent) -> bool {
+        let placed = agent.pod.is_none_or(|pod| node_of(pod).is_some()) || agent.report.is_some();
+        let able = agent.selected && placed && agent.machine.is_some_and(|machine| machine.ready && !machine.cordoned);
+        able && agent.workload.and_then(workload_revision) == Some(&self.revision) && !agent.is_serving()
+    }
+
+    /// The budget goes first in the plan, so that no pod is deleted unless the turn is really ours.
+    fn take_turn(&self, plan: &mut Plan) -> Turn<'a> {
+        let Context { cluster, observed, .. } = self.context;
+        let found = observed.budgets.get(&cluster.part(COMPONENT));
+        let Some(store) = &observed.store else {
+            plan.change(found.filter(|_| !cluster.spec.manage_disruptions).and_then(Change::delete));
+            return Turn::Nobody(Problem::new("CatalogUnavailable", "the stripes' redundancy is not known"));
+        };
+        let evicted = |agent: &Agent| {
+            let pods = found.and_then(|budget| budget.status.as_ref()?.disrupted_pods.as_ref());
+            pods.zip(agent.pod).is_some_and(|(pods, pod)| pods.contains_key(&pod.name_any()))
+        };
+        let upgrading = self.valid && self.roster.agents.iter().any(|agent| self.is_stale(agent));
+        let counts =
+            |agent: &&Agent| agent.is_serving() || agent.has_chunks() || (upgrading && self.fails_when_current(agent));
+        let standing = |agent: &'a Agent| Standing {
+            domain: &agent.domain,
+            disrupted: !agent.is_serving() || evicted(agent),
+            spare: agent.report.is_none() || store.spare.contains(&agent.member.name),
+            wanted: upgrading && self.is_stale(agent),
+        };
+        let mut standings: Vec<_> = self.roster.agents.iter().filter(counts).map(standing).collect();
+        let mut turn = Turn::decide(&standings);
+        if matches!(turn, Turn::Nobody(_)) {
+            // One budget cannot open some domains and hold others, so a cordon shows which to open.
+            for (standing, agent) in standings.iter_mut().zip(self.roster.agents.iter().filter(counts)) {
+                standing.wanted = agent.machine.is_some_and(|machine| machine.cordoned);
+            }
+            turn = Turn::decide(&standings);
+        }
+        let (held, free): (Vec<_>, Vec<_>) =
+            self.roster.agents.iter().partition(|agent| counts(agent) && turn != Turn::Domain(&agent.domain));
+        let free: Vec<_> = free.iter().map(|agent| agent.workload_name.clone()).collect();
+        let budget =
+            manifest::budget(cluster, COMPONENT, &free, held.len().saturating_sub((turn == Turn::Anyone).into()));
+        plan.budget(cluster.spec.manage_disruptions.then_some(budget), found);
+        turn
+    }
+
+    fn claim(&self, agent: &Agent, down: bool, plan: &mut Plan) {
+        let Context { cluster, observed, .. } = self.context;
+        for name in agent::claim_names(cluster, &agent.workload_name) {
+            match observed.claims.get(&name) {
+                Some(claim) if is_lost(claim) && down => {
+                    // A claim goes only once no scheduled pod names it.
+                    plan.change(Change::delete(claim));
+                    plan.change(agent.pod.filter(|pod| node_of(pod).is_some()).and_then(Change::delete));
+                }
+                None if self.may_create(agent) => plan.change([Change::Create(agent::claim(cluster, &name))]),
+                _ => {}
+            }
+        }
+    }
+
+    /// Only the catalogue knows whether a node has joined before, and where.
+    fn may_create(&self, agent: &Agent) -> bool {
+        let wanted = agent.report.is_some() || (self.valid && agent.selected);
+        self.context.observed.store.is_some() && agent.machine.is_some() && wanted
+    }
+
+    fn run(&self, agent: &Agent, may_restart: bool, plan: &mut Plan) {
+        let Context { cluster, images, .. } = self.context;
+        let (current, may_restart) =
+            (agent.workload.and_then(workload_revision) == Some(&self.revision), may_restart && self.valid);
+        if agent.workload.map_or(self.may_create(agent), |_| current || may_restart) {
+            plan.change(Change::towards(
+                agent::workload(cluster, images, &agent.member, &agent.machine_name),
+                agent.workload,
+            ));
+            let stale =
+                agent.pod.filter(|pod| pod_revision(pod) != Some(&self.revision) && (may_restart || !is_ready(pod)));
+            plan.change(stale.and_then(Change::delete));
+        }
+    }
+
+    /// Its claims stay, as any other deletion of data is left to people.
+    fn retire(&self, agent: &Agent, plan: &mut Plan) {
+        match (agent.workload, agent.pod, agent.report) {
+            _ if !self.valid => {}
+            (Some(workload), ..) => plan.change(Change::delete(workload)),
+            (None, None, Some(_)) => plan.steps.push(Step::Forget(agent.member.name.clone())),
+            _ => {}
+        }
+    }
+
+    fn drain(&self, plan: &mut Plan) {
+        let Context { cluster, observed, .. } = self.context;
+        let own = observed
+            .claims
+            .values()
+            .filter(|claim| claim.labels().get(manifest::COMPONENT).is_some_and(|part| part == COMPONENT));
+        plan.change(own.filter_map(|claim| manifest::keep(cluster, claim, &json!({}))));
+        let is = |agent: &Agent, draining| agent.report.is_some_and(|report| report.draining == draining);
+        let deleted =
+            self.roster.names(|agent| agent.machine.is_none() && agent.report.is_some_and(|report| report.chunks > 0));
+        plan.steps.extend(deleted.into_iter().map(Step::GiveUp));
+        for (nodes, draining) in [
+            (self.roster.names(|agent| agent.selected && is(agent, true)), false),
+            (self.roster.names(|agent| self.valid && !agent.selected && is(agent, false)), true),
+        ] {
+            plan.steps.extend((!nodes.is_empty()).then_some(Step::Drain { nodes, draining }));
+        }
+    }
+
+    fn rollout(&self, suspect: Option<&Agent>) -> Option<Problem> {
+        let stale = self.roster.names(|agent| self.is_stale(agent));
+        let waiting = suspect.map_or_else(String::new, |agent| format!("; waiting for {}", describe(agent)));
+        (!stale.is_empty())
+            .then(|| Problem::new("Upgrading", format!("{} agents have yet to restart{waiting}", stale.len())))
+    }
+
+    fn problem(&self) -> Option<Problem> {
+        if self.context.observed.store.is_none() {
+            return Some(Problem::new("CatalogUnavailable", "agents wait for the catalogue"));
+        }
+        let down: Vec<_> = self.roster.agents.iter().filter(|agent| agent.selected && !agent.is_serving()).collect();
+        let leaving = self.roster.names(|agent| !agent.selected);
+        match down.first() {
+            Some(first) => {
+                Some(Problem::new("AgentsDown", format!("{} not serving, such as {}", down.len(), describe(first))))
+            }
+            None if leaving.is_empty() => None,
+            None => Some(Problem::new("Draining", format!("chunks are moving off {}", some_of(&leaving)))),
+        }
+    }
+}
+
+fn describe(agent: &Agent) -> String {
+    let why = agent.pod.and_then(trouble).map_or_else(String::new, |why| format!(" ({why})"));
+    format!("pod {}-0 on {}{why}", agent.workload_name, agent.machine_name)
+}

@@ -1,0 +1,116 @@
+//! Reconciles a StorageCluster: observe, plan, take the steps, report.
+
+mod agents;
+mod catalog;
+mod config;
+mod manifest;
+mod observed;
+mod plan;
+mod roster;
+mod secrets;
+#[cfg(test)]
+mod tests;
+mod turn;
+
+use std::{sync::Arc, time::Duration};
+
+use anyhow::{Context as _, Result};
+pub(crate) use config::parse;
+use k8s_openapi::api::core::v1::Pod;
+use kube::{
+    ResourceExt,
+    runtime::{controller::Action, reflector::ObjectRef},
+};
+pub(crate) use manifest::Images;
+pub(crate) use observed::Quorum;
+use observed::{Observed, Store};
+use plan::{Context, Plan, Step};
+
+use crate::{
+    Operator,
+    api::StorageCluster,
+    change::is_conflict,
+    host::Host,
+    report::{Problem, report},
+};
+
+const UNSETTLED: Duration = Duration::from_secs(2);
+const SETTLED: Duration = Duration::from_secs(15);
+
+/// Selects the pods of all clusters.
+pub(crate) const POD_LABEL: &str = manifest::CLUSTER;
+
+pub(crate) fn owner(pod: Pod) -> Option<ObjectRef<StorageCluster>> {
+    Some(ObjectRef::new(pod.labels().get(POD_LABEL)?).within(&pod.namespace()?))
+}
+
+pub(crate) async fn reconcile(cluster: Arc<StorageCluster>, operator: Arc<Operator>) -> Result<Action> {
+    if cluster.metadata.deletion_timestamp.is_some() {
+        return Ok(Action::await_change());
+    }
+    // The store is read before the pods. An agent that stops in between then shows as down in the later of the two.
+    let host = operator.hosts.get(&cluster);
+    let (quorum, store) = match &host {
+        Some(host) => look(host).await,
+        None => (None, None),
+    };
+    let (machines, objection) = (operator.machines.borrow().clone(), host.as_ref().and_then(|host| host.objection()));
+    let observed = Observed { quorum, store, objection, ..Observed::read(&operator.client, &cluster, machines).await? };
+    let mut plan = Plan::new(&Context { cluster: &cluster, images: &operator.images, observed: &observed });
+    if plan.begun {
+        match secrets::changes(&cluster, &observed) {
+            Ok(changes) => drop(plan.steps.splice(..0, changes.into_iter().map(Step::Change))),
+            Err(error) => plan
+                .find("Accepted", Some(Problem::new("InvalidSecret", format!("cannot issue a certificate: {error}")))),
+        }
+        let keys = secrets::keys(&cluster, &observed).ok().flatten();
+        if let Some(Err(error)) =
+            keys.map(|keys| operator.hosts.ensure(&cluster, &manifest::catalog::url(&cluster), keys))
+        {
+            plan.find(
+                "Accepted",
+                Some(Problem::new("InvalidSecret", format!("Secret {}: {error}", cluster.part("tls")))),
+            );
+        }
+    }
+    let (steps, mut failure) = (std::mem::take(&mut plan.steps), None);
+    for step in &steps {
+        let Err(error) = take(step, &operator, &cluster, host.as_deref()).await else { continue };
+        if error.downcast_ref().is_some_and(is_conflict) {
+            return Ok(Action::requeue(Duration::from_millis(200)));
+        }
+        tracing::warn!("{}/{}: {error:#}", cluster.home(), cluster.name_any());
+        failure.get_or_insert(Problem::new("StepFailed", format!("{error:#}")));
+        // Later changes may count on this one.
+        if matches!(step, Step::Change(_)) {
+            break;
+        }
+    }
+    plan.find("Reconciled", failure);
+    plan.status.coordinator = Some(operator.pod.clone());
+    report(&operator, &*cluster, &plan.status, &plan.findings).await?;
+    let settled = steps.is_empty() && (!plan.begun || plan.findings.iter().all(|finding| finding.holds));
+    Ok(Action::requeue(if settled { SETTLED } else { UNSETTLED }))
+}
+
+async fn look(host: &Host) -> (Option<Quorum>, Option<Store>) {
+    match (host.quorum().await, host.control()) {
+        (Some(quorum), Some(control)) => (Some(quorum), Store::read(&control).await),
+        (quorum, _) => (quorum, None),
+    }
+}
+
+async fn take(step: &Step, operator: &Operator, cluster: &StorageCluster, host: Option<&Host>) -> Result<()> {
+    let host = || host.context("the catalogue is not reachable");
+    let control = || host()?.control().context("the control loop is not running");
+    match step {
+        Step::Change(change) => return change.make(&operator.client, cluster.home()).await,
+        Step::AddMember(url) => host()?.etcd.add_member(url.clone()).await.context("cannot add a catalogue member")?,
+        Step::RemoveMember(id) => host()?.etcd.remove_member(*id).await.context("cannot remove a catalogue member")?,
+        Step::Drain { nodes, draining } => control()?.set_draining(nodes, *draining).await?,
+        Step::GiveUp(node) => control()?.give_up_on(node).await?,
+        Step::Forget(node) => control()?.remove_node(node).await?,
+    }
+    tracing::info!("{}/{}: {step:?}", cluster.home(), cluster.name_any());
+    Ok(())
+}

@@ -1,0 +1,126 @@
+//! From what is observed to what is to be done. There is no I/O, clock or randomness here.
+
+use k8s_openapi::api::policy::v1::PodDisruptionBudget;
+use reweave_control::{ClusterHealth, StripeCounts};
+use reweave_placement::Placer;
+use serde_json::Value;
+
+use super::{Images, agents, catalog, observed::Observed, roster::Roster, secrets};
+use crate::{
+    api::{ClusterStatus, StorageCluster},
+    change::Change,
+    report::{Finding, Problem},
+};
+
+#[derive(Clone, Copy)]
+pub(super) struct Context<'a> {
+    pub(super) cluster: &'a StorageCluster,
+    pub(super) images: &'a Images,
+    pub(super) observed: &'a Observed,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(super) enum Step {
+    Change(Change),
+    /// By its peer URL.
+    AddMember(String),
+    RemoveMember(u64),
+    Drain {
+        nodes: Vec<String>,
+        draining: bool,
+    },
+    /// The node was deleted, so repair need not wait for it.
+    GiveUp(String),
+    Forget(String),
+}
+
+/// The steps are taken in order. The operator may stop after any of them, and then plans afresh.
+#[derive(Default)]
+pub(super) struct Plan {
+    pub(super) steps: Vec<Step>,
+    pub(super) findings: Vec<Finding>,
+    pub(super) status: ClusterStatus,
+    /// Whether the cluster is to exist at all yet.
+    pub(super) begun: bool,
+}
+
+impl Plan {
+    pub(super) fn new(context: &Context) -> Self {
+        let (Context { cluster, observed, .. }, roster) = (context, Roster::new(context));
+        let mut plan = Self::default();
+        let leftover = observed.leftover(cluster).map(|name| {
+            Problem::new(
+                "EarlierClusterRemains",
+                format!("waiting for Kubernetes to delete {name}, of an earlier cluster with this name"),
+            )
+        });
+        let unusable = check(context, &roster).err();
+        plan.begun = leftover.is_none() && (unusable.is_none() || !observed.claims.is_empty());
+        let keys = secrets::keys(cluster, observed);
+        if plan.begun && matches!(keys, Ok(Some(_))) {
+            catalog::plan(context, &mut plan);
+            agents::plan(context, &roster, unusable.is_none(), &mut plan);
+        }
+        let problem = leftover.or(unusable).or(keys.err()).or(observed.objection.clone());
+        let status = observed.store.as_ref().map(|store| &store.status);
+        let unready = match status {
+            None => problem.clone().or(Some(Problem::new("CatalogUnavailable", "waiting for the catalogue"))),
+            Some(status) if status.stripes.unreadable > 0 => {
+                Some(Problem::new("StripesUnreadable", "too many nodes are down to read all objects"))
+            }
+            Some(status) => status.unwritable.as_ref().map(|why| Problem::new("Unwritable", why)),
+        };
+        plan.find("Ready", unready);
+        plan.find("Accepted", problem);
+        plan.find("NodesLabelled", roster.problem.clone());
+        if let Some(status) = status {
+            let exposed = status.stripes != StripeCounts { total: status.stripes.total, ..StripeCounts::default() };
+            plan.find(
+                "Redundant",
+                exposed.then(|| {
+                    Problem::new("StripesDegraded", "some stripes lack chunks or are misplaced; see the RepairJobs")
+                }),
+            );
+        }
+        plan.status.health = Some(status.map_or(ClusterHealth::Unavailable, |status| status.health).to_string());
+        plan.status.nodes = Some(format!("{}/{}", roster.names(|agent| agent.is_serving()).len(), roster.agents.len()));
+        plan.status.endpoint = Some(cluster.endpoint());
+        plan
+    }
+
+    pub(super) fn change(&mut self, changes: impl IntoIterator<Item = Change>) {
+        self.steps.extend(changes.into_iter().map(Step::Change));
+    }
+
+    pub(super) fn budget(&mut self, wanted: Option<Value>, found: Option<&PodDisruptionBudget>) {
+        self.change(wanted.map_or_else(|| found.and_then(Change::delete), |wanted| Change::towards(wanted, found)));
+    }
+
+    pub(super) fn find(&mut self, kind: &'static str, problem: Option<Problem>) {
+        self.findings.retain(|finding| finding.kind != kind);
+        self.findings.push(Finding::new(kind, problem));
+    }
+}
+
+/// Whether the spec can work on these nodes.
+fn check(Context { cluster, observed, .. }: &Context, roster: &Roster) -> Result<(), Problem> {
+    let spec = &cluster.spec;
+    let (settings, _) = (spec.settings()?, spec.policy()?);
+    if let Some(class) = [&spec.storage.storage_class_name, spec.catalog_class()]
+        .into_iter()
+        .find(|&class| !observed.classes.contains(class))
+    {
+        let message =
+            format!("there is no StorageClass {class}; create it, or name one from `kubectl get storageclass`");
+        return Err(Problem::new("StorageClassMissing", message));
+    }
+    if !observed.machines.values().any(|machine| machine.matches(&spec.node_selector)) {
+        return Err(Problem::new(
+            "NoNodes",
+            "no node has all the labels of spec.nodeSelector; label the storage nodes",
+        ));
+    }
+    Placer::new(roster.topology(spec.level()), settings.shape(), settings.placement)
+        .map_err(|error| Problem::new("TooFewFailureDomains", format!("cannot place {}: {error}", settings.code)))?;
+    secrets::problem(cluster, observed).map_or(Ok(()), Err)
+}

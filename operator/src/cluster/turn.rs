@@ -1,0 +1,60 @@
+//! Whose turn it is to be disrupted. Node drains and upgrades share it, so together they take one failure domain.
+
+use std::collections::BTreeSet;
+
+use crate::report::{Problem, some_of};
+
+/// What matters of an agent here.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Standing<'a> {
+    pub(super) domain: &'a str,
+    pub(super) disrupted: bool,
+    /// Every stripe can be read without its failure domain.
+    pub(super) spare: bool,
+    /// Somebody is waiting to restart it.
+    pub(super) wanted: bool,
+}
+
+#[derive(Debug, PartialEq)]
+pub(super) enum Turn<'a> {
+    /// The first agent to be evicted decides.
+    Anyone,
+    Domain(&'a str),
+    Nobody(Problem),
+}
+
+impl<'a> Turn<'a> {
+    pub(super) fn decide(agents: &[Standing<'a>]) -> Self {
+        let domains = |include: fn(&Standing) -> bool| -> BTreeSet<_> {
+            agents.iter().filter(|agent| include(agent)).map(|agent| agent.domain).collect()
+        };
+        let (disrupted, needed) = (domains(|agent| agent.disrupted), domains(|agent| !agent.spare));
+        let list = |domains: &BTreeSet<&str>| some_of(&domains.iter().map(|&domain| domain.into()).collect::<Vec<_>>());
+        if disrupted.len() > 1 {
+            let message =
+                format!("agents are down in {}; drains wait until they are back or rebuilt", list(&disrupted));
+            return Self::Nobody(Problem::new("SeveralDomainsDown", message));
+        }
+        let waiting = || domains(|agent| agent.wanted).into_iter().find(|domain| !needed.contains(domain));
+        match disrupted.first().copied().or_else(waiting) {
+            Some(domain) if !needed.contains(domain) => Self::Domain(domain),
+            None if needed.is_empty() => Self::Anyone,
+            _ => {
+                let message =
+                    format!("some stripes could not be read without {}; drains wait for repair", list(&needed));
+                Self::Nobody(Problem::new("RedundancyLow", message))
+            }
+        }
+    }
+
+    pub(super) fn problem(&self) -> Option<Problem> {
+        match self {
+            Self::Anyone => None,
+            Self::Domain(domain) => Some(Problem::new(
+                "DomainDisrupted",
+                format!("only nodes of {domain} can be drained, until its agents are back or their chunks are rebuilt"),
+            )),
+            Self::Nobody(problem) => Some(problem.clone()),
+        }
+    }
+}

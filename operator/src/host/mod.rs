@@ -1,0 +1,218 @@
+//! Runs the control loop of each StorageCluster, and serves its admin API.
+
+mod upkeep;
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use anyhow::Result;
+use axum::{
+    Router,
+    extract::{Request, State},
+    http::StatusCode,
+    response::{IntoResponse, Response},
+    routing::any,
+};
+use kube::ResourceExt;
+use parking_lot::Mutex;
+use prometheus::{Registry, proto::MetricFamily};
+use reweave_catalog::{Catalog, Etcd};
+use reweave_control::{Control, ControlError, Policy, admin, establish};
+use reweave_datapath::{
+    Peers,
+    net::{Certificate, Credentials},
+};
+use reweave_types::RootKey;
+use tokio::{
+    sync::watch,
+    time::{sleep, timeout},
+};
+use tokio_util::task::AbortOnDropHandle;
+use tower::ServiceExt;
+
+use crate::{api::StorageCluster, cluster::Quorum, report::Problem};
+
+const RETRY: Duration = Duration::from_secs(1);
+const QUORUM_PATIENCE: Duration = Duration::from_secs(6);
+
+#[derive(Clone, PartialEq)]
+pub(crate) struct Keys {
+    pub(crate) authority: String,
+    pub(crate) own: Certificate,
+    pub(crate) root: RootKey,
+}
+
+pub(crate) struct Host {
+    pub(crate) etcd: Etcd,
+    keys: Keys,
+    cluster: watch::Sender<Arc<StorageCluster>>,
+    /// The catalogue's own metrics.
+    registry: Registry,
+    running: Mutex<Option<(Control, Registry)>>,
+    objection: Mutex<Option<Problem>>,
+}
+
+/// By `NAMESPACE/NAME`.
+#[derive(Clone, Default)]
+pub(crate) struct Hosts(Arc<Mutex<BTreeMap<String, Entry>>>);
+
+struct Entry {
+    host: Arc<Host>,
+    _task: AbortOnDropHandle<()>,
+}
+
+fn key(cluster: &StorageCluster) -> String {
+    format!("{}/{}", cluster.home(), cluster.name_any())
+}
+
+impl Hosts {
+    pub(crate) fn get(&self, cluster: &StorageCluster) -> Option<Arc<Host>> {
+        self.0
+            .lock()
+            .get(&key(cluster))
+            .map(|entry| entry.host.clone())
+            .filter(|host| host.cluster().uid() == cluster.uid())
+    }
+
+    pub(crate) fn all(&self) -> Vec<Arc<Host>> {
+        self.0.lock().values().map(|entry| entry.host.clone()).collect()
+    }
+
+    /// Stops the loops of all clusters but these.
+    pub(crate) fn retain(&self, clusters: &[Arc<StorageCluster>]) {
+        let living = || clusters.iter().filter(|cluster| cluster.metadata.deletion_timestamp.is_none());
+        self.0.lock().retain(|_, entry| living().any(|cluster| cluster.uid() == entry.host.cluster().uid()));
+    }
+
+    /// Starts the cluster's loop, or has it follow the spec.
+    pub(crate) fn ensure(&self, cluster: &Arc<StorageCluster>, url: &str, keys: Keys) -> Result<()> {
+        if let Some(host) = self.get(cluster).filter(|host| host.keys == keys) {
+            if host.cluster().metadata.generation != cluster.metadata.generation {
+                host.cluster.send_replace(cluster.clone());
+            }
+            return Ok(());
+        }
+        let credentials = Credentials::from_pem(&keys.authority, &keys.own)?;
+        let host = Arc::new(Host {
+            etcd: credentials.catalog(url)?,
+            keys,
+            cluster: watch::Sender::new(cluster.clone()),
+            registry: reweave_agent::host::registry(Some(key(cluster))),
+            running: Mutex::default(),
+            objection: Mutex::default(),
+        });
+        let (catalog, gauges) = (Catalog::new(credentials.catalog(url)?), upkeep::Gauges::register(&host.registry)?);
+        let (peers, running) = (Peers::new(Arc::new(credentials)), host.clone());
+        let task = tokio::spawn(async move {
+            tokio::join!(running.coordinate(catalog, peers), upkeep::run(&running, gauges));
+        });
+        self.0.lock().insert(key(cluster), Entry { host, _task: AbortOnDropHandle::new(task) });
+        Ok(())
+    }
+
+    pub(crate) fn gather(&self) -> Vec<MetricFamily> {
+        // The text format allows each family only once.
+        let mut families = BTreeMap::<String, MetricFamily>::new();
+        for host in self.all() {
+            let control = host.running.lock().as_ref().map(|(_, registry)| registry.gather());
+            for mut family in host.registry.gather().into_iter().chain(control.into_iter().flatten()) {
+                let metrics = family.take_metric();
+                families.entry(family.name().into()).or_insert(family).mut_metric().extend(metrics);
+            }
+        }
+        families.into_values().collect()
+    }
+
+    /// Each cluster's admin API, under `/clusters/NAMESPACE/NAME/`.
+    pub(crate) fn router(&self) -> Router {
+        Router::new().route("/clusters/{*rest}", any(forward)).with_state(self.clone())
+    }
+}
+
+async fn forward(State(hosts): State<Hosts>, mut request: Request) -> Response {
+    let path = request.uri().path().to_owned();
+    let mut parts = path.splitn(5, '/').skip(2);
+    let [namespace, name, rest] = [(); 3].map(|()| parts.next().unwrap_or_default());
+    let host = hosts.0.lock().get(&format!("{namespace}/{name}")).map(|entry| entry.host.clone());
+    let (Some((control, host)), Ok(uri)) =
+        (host.and_then(|host| Some((host.control()?, host))), format!("/{rest}").parse())
+    else {
+        return (
+            StatusCode::SERVICE_UNAVAILABLE,
+            "this pod does not coordinate that cluster now; see the StorageCluster's conditions",
+        )
+            .into_response();
+    };
+    *request.uri_mut() = uri;
+    // The outer route's parameters would be mistaken for the inner one's.
+    request.extensions_mut().clear();
+    admin::router(control, host.keys.root.clone()).oneshot(request).await.into_response()
+}
+
+impl Host {
+    pub(crate) fn cluster(&self) -> Arc<StorageCluster> {
+        self.cluster.borrow().clone()
+    }
+
+    pub(crate) fn control(&self) -> Option<Control> {
+        self.running.lock().as_ref().map(|(control, _)| control.clone())
+    }
+
+    pub(crate) fn objection(&self) -> Option<Problem> {
+        self.objection.lock().clone()
+    }
+
+    pub(crate) async fn quorum(&self) -> Option<Quorum> {
+        let answering: Vec<_> = self.etcd.statuses().await.iter().map(Option::is_some).collect();
+        let asked = answering
+            .contains(&true)
+            .then_some(async { tokio::try_join!(self.etcd.members(), self.etcd.full_members()) })?;
+        let (members, full) = timeout(QUORUM_PATIENCE, asked).await.ok()?.ok()?;
+        Some(Quorum { members, answering, full: !full.is_empty() })
+    }
+
+    async fn coordinate(&self, catalog: Catalog, peers: Peers) {
+        loop {
+            let name = key(&self.cluster());
+            let run = async {
+                self.establish(&catalog).await?;
+                let registry = reweave_agent::host::registry(Some(name.clone()));
+                let policy =
+                    self.cluster().spec.policy().unwrap_or(Policy { managed_nodes: true, ..Policy::default() });
+                let control = Control::start(catalog.clone(), peers.clone(), policy, &registry).await?;
+                *self.running.lock() = Some((control.clone(), registry));
+                tracing::info!("coordinating {name}");
+                Err::<(), _>(tokio::select! { error = control.run() => error, never = self.follow(&control) => never })
+            };
+            if let Err(error) = run.await {
+                tracing::info!("cannot coordinate {name}: {error}");
+            }
+            *self.running.lock() = None;
+            sleep(RETRY).await;
+        }
+    }
+
+    /// Settings that cannot be used are reported, and the cluster goes on with those that it has.
+    async fn establish(&self, catalog: &Catalog) -> Result<(), ControlError> {
+        let Ok(settings) = self.cluster().spec.settings() else { return Ok(()) };
+        *self.objection.lock() = match establish(catalog, &settings).await {
+            Err(ControlError::Invalid(why)) => Some(Problem::new("InvalidSpec", why)),
+            outcome => outcome.map(|_| None)?,
+        };
+        Ok(())
+    }
+
+    async fn follow(&self, control: &Control) -> ControlError {
+        let mut specs = self.cluster.subscribe();
+        loop {
+            if let Ok(policy) = self.cluster().spec.policy() {
+                control.set_policy(policy);
+            }
+            // A code may become possible as nodes join.
+            if self.establish(control.catalog()).await.is_err() || self.objection().is_some() {
+                sleep(RETRY).await;
+            } else {
+                let _ = specs.changed().await;
+            }
+        }
+    }
+}

@@ -1,0 +1,86 @@
+//! Keeps etcd's files small, and lifts its ban on writes once there is room again.
+
+use std::time::Duration;
+
+use prometheus::{IntGauge, Registry};
+use reweave_catalog::{CatalogError, EtcdStatus};
+
+use super::Host;
+
+const EVERY: Duration = Duration::from_secs(5);
+
+pub(super) struct Gauges([IntGauge; 4]);
+
+impl Gauges {
+    pub(super) fn register(registry: &Registry) -> prometheus::Result<Self> {
+        let gauge = |name: &str, help: &str| {
+            IntGauge::new(name, help).and_then(|gauge| registry.register(Box::new(gauge.clone())).map(|()| gauge))
+        };
+        Ok(Self([
+            gauge("reweave_catalog_members", "Members that the catalogue should have.")?,
+            gauge("reweave_catalog_members_up", "Members of the catalogue that answer and have a leader.")?,
+            gauge("reweave_catalog_used_bytes", "Bytes in use in the catalogue's fullest member.")?,
+            gauge("reweave_catalog_quota_bytes", "The most that the catalogue may hold.")?,
+        ]))
+    }
+}
+
+/// A member serves nothing while it is defragmented, so it must be worth it, and the others must be there.
+fn wasteful(statuses: &[Option<EtcdStatus>], quota_bytes: u64, full: bool) -> Option<usize> {
+    let statuses: Vec<_> = statuses.iter().copied().collect::<Option<_>>()?;
+    statuses.iter().position(|status| {
+        let waste = status.file_bytes.saturating_sub(status.used_bytes);
+        let pressed = full || status.file_bytes > quota_bytes / 10 * 8;
+        waste > quota_bytes / 20 && (pressed || waste > status.used_bytes)
+    })
+}
+
+pub(super) async fn run(host: &Host, gauges: Gauges) {
+    loop {
+        if let Err(error) = pass(host, &gauges).await {
+            tracing::warn!("cannot maintain the catalogue: {error}");
+        }
+        tokio::time::sleep(EVERY).await;
+    }
+}
+
+async fn pass(host: &Host, Gauges(gauges): &Gauges) -> Result<(), CatalogError> {
+    let (etcd, quota_bytes) = (&host.etcd, host.cluster().spec.catalog_quota_bytes());
+    let statuses = etcd.statuses().await;
+    let up = || statuses.iter().flatten();
+    let used_bytes = up().map(|status| status.used_bytes).max().unwrap_or(0);
+    for (gauge, value) in gauges.iter().zip([statuses.len() as u64, up().count() as u64, used_bytes, quota_bytes]) {
+        gauge.set(value as i64);
+    }
+    if up().count() == 0 {
+        return Ok(());
+    }
+    let full = etcd.full_members().await?;
+    // etcd compacts by the clock, which a burst of writes can outrun.
+    if !full.is_empty() || used_bytes > quota_bytes / 10 * 9 {
+        etcd.compact().await?;
+    }
+    if let Some(member) = wasteful(&statuses, quota_bytes, !full.is_empty()) {
+        tracing::info!("defragmenting catalogue member {member}");
+        etcd.defragment(member).await?;
+    } else if up().all(|status| status.file_bytes < quota_bytes / 20 * 19) {
+        for member in full {
+            etcd.allow_writes(member).await?;
+        }
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_member_is_defragmented_only_when_it_pays_and_the_others_are_up() {
+        let member = |file_bytes, used_bytes| Some(EtcdStatus { file_bytes, used_bytes });
+        assert_eq!(wasteful(&[member(300, 200), member(500, 200), member(500, 200)], 1000, false), Some(1));
+        assert_eq!(wasteful(&[None, member(500, 200), member(500, 200)], 1000, false), None);
+        assert_eq!(wasteful(&[member(40, 1), member(700, 600)], 1000, false), None);
+        assert_eq!(wasteful(&[member(1000, 990), member(900, 800)], 1000, false), Some(1));
+    }
+}

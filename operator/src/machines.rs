@@ -1,0 +1,63 @@
+//! The Kubernetes nodes, cut down to what matters here, so that their heartbeats wake nobody.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use futures::StreamExt;
+use k8s_openapi::api::core::v1::Node;
+use kube::{
+    Api, Client, ResourceExt,
+    runtime::{
+        WatchStreamExt,
+        watcher::{self, Event},
+    },
+};
+use tokio::sync::watch;
+
+pub(crate) type Machines = BTreeMap<String, Machine>;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Machine {
+    pub(crate) labels: BTreeMap<String, String>,
+    pub(crate) ready: bool,
+    pub(crate) cordoned: bool,
+}
+
+impl Machine {
+    fn new(node: &Node) -> Self {
+        let mut conditions = node.status.iter().flat_map(|status| &status.conditions).flatten();
+        Self {
+            labels: node.labels().clone(),
+            ready: conditions.any(|condition| condition.type_ == "Ready" && condition.status == "True"),
+            cordoned: node.spec.as_ref().is_some_and(|spec| spec.unschedulable == Some(true)),
+        }
+    }
+
+    pub(crate) fn matches(&self, selector: &BTreeMap<String, String>) -> bool {
+        selector.iter().all(|(key, value)| self.labels.get(key) == Some(value))
+    }
+}
+
+/// Returns once the first full list is in: a node that is missing from it is taken to have been deleted.
+pub(crate) async fn follow(client: Client) -> watch::Receiver<Arc<Machines>> {
+    let (sender, mut receiver) = watch::channel(Arc::new(Machines::new()));
+    tokio::spawn(async move {
+        let mut events =
+            watcher::watcher(Api::<Node>::all(client), watcher::Config::default()).default_backoff().boxed();
+        let mut listed = Machines::new();
+        while let Some(event) = events.next().await {
+            match event {
+                Ok(Event::Init) => listed.clear(),
+                Ok(Event::InitApply(node)) => drop(listed.insert(node.name_any(), Machine::new(&node))),
+                Ok(Event::InitDone) => drop(sender.send(Arc::new(std::mem::take(&mut listed)))),
+                Ok(Event::Apply(node)) if sender.borrow().get(&node.name_any()) == Some(&Machine::new(&node)) => {}
+                Ok(Event::Apply(node)) => {
+                    sender.send_modify(|all| drop(Arc::make_mut(all).insert(node.name_any(), Machine::new(&node))));
+                }
+                Ok(Event::Delete(node)) => sender.send_modify(|all| drop(Arc::make_mut(all).remove(&node.name_any()))),
+                Err(error) => tracing::warn!("cannot watch the nodes: {error}"),
+            }
+        }
+    });
+    let _ = receiver.changed().await;
+    receiver
+}

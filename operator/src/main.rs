@@ -1,0 +1,81 @@
+//! `reweave-operator`: custom resources in; pods, topology and jobs out.
+//!
+//! It also hosts each cluster's control loop. Reads and writes go on without it.
+
+mod api;
+mod bucket;
+mod change;
+mod cluster;
+mod host;
+mod key;
+mod machines;
+mod operator;
+mod repair;
+mod report;
+
+use std::{process::ExitCode, time::Duration};
+
+use anyhow::{Context, Result, bail};
+use clap::Parser;
+use kube_lease_manager::LeaseManagerBuilder;
+use operator::Operator;
+use reweave_agent::host::{open_routes, prepare, stop_signal};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+const LEASE_SECONDS: u64 = 15;
+/// The lease is renewed this long before it would end.
+const GRACE_SECONDS: u64 = 10;
+
+/// Runs Reweave's StorageClusters on Kubernetes. The Helm chart starts it.
+#[derive(Parser)]
+#[command(version)]
+struct Arguments {
+    /// This pod's name
+    #[arg(long, env = "POD_NAME")]
+    pod: String,
+    #[command(flatten)]
+    images: cluster::Images,
+    /// Where to serve health checks, metrics and the admin API
+    #[arg(long, default_value = "0.0.0.0:9001", value_name = "HOST:PORT")]
+    admin: String,
+}
+
+#[tokio::main]
+async fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    prepare("info,kube_runtime=warn,kube_lease_manager=warn");
+    let outcome = run(arguments).await.inspect_err(|error| eprintln!("error: {error:#}"));
+    if outcome.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
+
+async fn run(Arguments { pod, images, admin }: Arguments) -> Result<()> {
+    let (stop, hosts) = (stop_signal()?, host::Hosts::default());
+    let client = kube::Client::try_default().await.context("cannot find Kubernetes")?;
+    let pod = api::PodName { namespace: client.default_namespace().into(), name: pod };
+    let gathered = hosts.clone();
+    let routes = open_routes(|| true, move || gathered.gather()).merge(hosts.router());
+    tokio::spawn(axum::serve(reweave_datapath::net::listen(&admin, "--admin").await?, routes).into_future());
+
+    let lease = LeaseManagerBuilder::new(client.clone(), change::MANAGER)
+        .with_namespace(&pod.namespace)
+        .with_identity(&pod.name);
+    let lease =
+        lease.with_duration(LEASE_SECONDS).with_grace(GRACE_SECONDS).build().await.context("cannot use the lease")?;
+    let (mut leading, renewing) = lease.watch().await;
+    let lead = async {
+        leading.wait_for(|&leading| leading).await?;
+        tracing::info!("leading");
+        tokio::select! {
+            () = Operator::run(client, pod, images, hosts.clone()) => bail!("the controllers have stopped"),
+            _ = leading.wait_for(|&leading| !leading) => bail!("another pod has taken the lease"),
+        }
+    };
+    let outcome = stop.run_until_cancelled(lead).await.unwrap_or(Ok(()));
+    hosts.retain(&[]);
+    // With nobody listening, the lease is given up, so that the next pod need not wait for it to end.
+    drop(leading);
+    let _ = tokio::time::timeout(Duration::from_secs(5), renewing).await;
+    outcome
+}
