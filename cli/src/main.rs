@@ -50,12 +50,15 @@ enum Command {
     /// Rebuild lost chunks
     #[command(after_help = "Example:\n  reweave repair --node r2n1 --limit 150Mbit --wait")]
     Repair(admin::job::Repair),
-    /// Move misplaced chunks to safety, or rebuilt ones back to a replaced node
-    #[command(after_help = "Example:\n  reweave rebalance --to r2n1 --wait")]
+    /// Even out the nodes and move misplaced chunks to safety, or bring chunks back to a replaced node
+    #[command(after_help = "Example:\n  reweave rebalance --limit 150Mbit --wait")]
     Rebalance(admin::job::Common),
     /// Move all chunks off nodes, so that they can be removed
     #[command(after_help = "Example:\n  reweave drain r2n1 --wait")]
     Drain(admin::job::Drain),
+    /// Give back the space of deleted objects
+    #[command(after_help = "Example:\n  reweave compact --wait")]
+    Compact(admin::job::Compact),
     /// Keep or remove a draining node
     #[command(subcommand, after_help = "Example:\n  reweave node remove r2n1")]
     Node(admin::node::Command),
@@ -123,6 +126,7 @@ async fn main() -> ExitCode {
             Command::Key(command) => admin::key::run(&client().await?, command, output).await,
             Command::Page => admin::status::page(&client().await?, output).await,
             Command::Drain(arguments) => admin::job::drain(&client().await?, arguments, output).await,
+            Command::Compact(arguments) => admin::job::compact(&client().await?, arguments, output).await,
             Command::Node(command) => admin::node::run(&client().await?, command, output).await,
             Command::Plan(command) => offline::run(command, output),
             Command::Completions { shell } => {

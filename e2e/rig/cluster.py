@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 class Cluster:
-    """What both kinds of cluster share. `endpoints` are its S3 gateways, by node."""
+    """What all kinds of cluster share. `endpoints` are its S3 gateways, by node."""
 
     def __init__(self, folder: Path) -> None:
         self.folder, self.admin = folder, free_address()
@@ -63,8 +63,14 @@ class Cluster:
             config=Config(retries={"total_max_attempts": 1}, proxies={}, max_pool_connections=32, **config),
         )
 
-    def make_certificates(self, name: str = "tls") -> Path:
-        command: list[str | Path] = ["reweave", "certs", self.folder / name, "--host", "127.0.0.1"]
+    def destroy(self, node: str) -> None:
+        """Kills an agent, and leaves it a blank disk."""
+        self.servers[node].kill()
+        shutil.rmtree(self.folder / node)
+        (self.folder / node).mkdir()
+
+    def make_certificates(self, name: str = "tls", hosts: Sequence[str] = ("127.0.0.1",)) -> Path:
+        command = ["reweave", "certs", str(self.folder / name), *(f"--host={host}" for host in hosts)]
         subprocess.run(command, env=ENVIRONMENT, check=True, stdout=subprocess.DEVNULL)
         return self.folder / name
 
@@ -118,7 +124,4 @@ class Hosts(Cluster):
         command += [f"--peer={free_address()}", f"--s3={s3}", f"--metrics={metrics}"]
         return self.start(name, command, f"http://{metrics}/readyz")
 
-    def destroy(self, node: str) -> None:
-        self.servers[node].kill()
-        shutil.rmtree(self.folder / node)
-        (self.folder / node).mkdir()
+    

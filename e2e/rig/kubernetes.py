@@ -213,7 +213,7 @@ def _up() -> None:
         start(node)
     local = {"apiVersion": "storage.k8s.io/v1", "kind": "StorageClass", "metadata": {"name": "local"}}
     local |= {"provisioner": "kubernetes.io/no-provisioner", "volumeBindingMode": "WaitForFirstConsumer"}
-    storage = [local, *(volume(node, disk) for node in RACKS.nodes for disk in DISKS)]
+    storage = [local, *(volume(node, disk) for node in HOSTS for disk in DISKS)]
     sh(*_enter("kubectl", "create", "-f", "-"), stdin="\n".join(map(json.dumps, storage)))
     eventually("the nodes being ready", lambda: _kubectl("get", "nodes").split().count("Ready") == len(HOSTS), 180)
 

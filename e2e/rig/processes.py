@@ -32,12 +32,12 @@ def free_address() -> str:
     raise RuntimeError("no port is free")
 
 
-def eventually(what: str, holds: Callable[[], object], seconds: float = 60) -> None:
+def eventually(what: str, holds: Callable[[], object], seconds: float = 60, pause: float = 0.1) -> None:
     deadline = time.monotonic() + seconds
     while not holds():
         if time.monotonic() > deadline:
             raise TimeoutError(f"never happened: {what}")
-        time.sleep(0.1)
+        time.sleep(pause)
 
 
 def fetch(url: str) -> str:

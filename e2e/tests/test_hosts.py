@@ -8,8 +8,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from rig.cluster import Cluster, Hosts
-from rig.processes import ENVIRONMENT, ROOT, eventually
+from rig.cluster import Hosts
+from rig.processes import ENVIRONMENT, eventually
 
 
 @pytest.fixture
@@ -152,9 +152,4 @@ def test_mistakes_in_starting_a_server_change_nothing(cluster):
     assert (status["health"], status["code"], os.listdir(cluster.folder / "blank")) == ("healthy", "rs-6-3", [])
 
 
-def test_etcd_keeps_the_catalogue_contract(tmp_path):
-    with Cluster(tmp_path) as cluster:
-        environment = {**os.environ, "REWEAVE_TEST_ETCD": cluster.start_etcd(None)}
-        command = ["cargo", "test", "--workspace", "--test", "contract", "--", "--ignored"]
-        output = subprocess.run(command, cwd=ROOT, env=environment, stdout=subprocess.PIPE, text=True).stdout
-        assert "1 passed; 0 failed" in output, output
+

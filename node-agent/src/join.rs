@@ -60,7 +60,11 @@ pub async fn join(catalog: &Catalog, peers: Peers, config: &NodeConfig) -> Resul
         None => {}
     }
     let attached: Vec<VolumeId> = volumes.iter().map(Volume::id).collect();
-    while catalog.commit(registration(catalog, config, &attached).await?).await?.is_none() {}
+    let mut capacity_bytes = 0u64;
+    for volume in &volumes {
+        capacity_bytes = capacity_bytes.saturating_add(volume.probe().await.map_or(0, |space| space.capacity_bytes));
+    }
+    while catalog.commit(registration(catalog, config, &attached, capacity_bytes).await?).await?.is_none() {}
     let service = PeerService::new(&config.name, peers);
     volumes.into_iter().for_each(|volume| service.attach(volume));
     Ok(service)
@@ -86,7 +90,12 @@ async fn open(members: &Members, peers: &Peers, name: &str, disk: Arc<dyn Disk>,
     Ok(blocking(&*disk.clone(), move || Volume::open(disk, cluster)).await??)
 }
 
-async fn registration(catalog: &Catalog, config: &NodeConfig, attached: &[VolumeId]) -> Result<Batch> {
+async fn registration(
+    catalog: &Catalog,
+    config: &NodeConfig,
+    attached: &[VolumeId],
+    capacity_bytes: u64,
+) -> Result<Batch> {
     let old = catalog.get::<Node>(&config.name).await?;
     let mut batch = Batch::default().expect::<Node>(&config.name, old.as_ref().map(|old| old.revision));
     let (mut blank, mut absent) = (0, Vec::new());
@@ -109,5 +118,5 @@ async fn registration(catalog: &Catalog, config: &NodeConfig, attached: &[Volume
     }
     let volumes = attached.iter().copied().chain(absent.iter().map(|volume| volume.key)).collect();
     let draining = old.is_some_and(|old| old.draining);
-    Ok(batch.put(&config.name, &Node { location, address: config.address.clone(), volumes, draining }))
+    Ok(batch.put(&config.name, &Node { location, address: config.address.clone(), volumes, capacity_bytes, draining }))
 }

@@ -46,8 +46,8 @@ struct Arguments {
     /// An empty directory, or one that is a volume already. Give one for each disk
     #[arg(long, required = true, value_name = "DIR")]
     volume: Vec<PathBuf>,
-    /// The catalogue, as etcd://HOST:PORT[,HOST:PORT...]
-    #[arg(long, value_name = "URL")]
+    /// The catalogue, as etcd://HOST:PORT[,HOST:PORT...] or postgres://USER@HOST/DATABASE
+    #[arg(long, value_name = "URL", env = "REWEAVE_CATALOG", hide_env_values = true)]
     catalog: String,
     /// A directory with ca.crt, tls.crt and tls.key, as `reweave certs` makes
     #[arg(long, value_name = "DIR")]
@@ -106,7 +106,7 @@ fn lock(dirs: &[PathBuf]) -> Result<Vec<(String, Arc<dyn Disk>)>> {
 async fn run(arguments: Arguments) -> Result<()> {
     let (root, stop) = (RootKey::required().map_err(|error| anyhow!(error))?, host::stop_signal()?);
     let credentials = Credentials::from_dir(&arguments.tls_dir)?;
-    let catalog = Catalog::new(credentials.catalog(&arguments.catalog)?);
+    let catalog = credentials.catalog(&arguments.catalog)?;
     let (peer, s3) = (listen(&arguments.peer, "--peer").await?, listen(&arguments.s3, "--s3").await?);
     let metrics = listen(&arguments.metrics, "--metrics").await?;
     let bound = peer.local_addr()?;

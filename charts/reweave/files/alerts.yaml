@@ -1,4 +1,4 @@
-# Each alert has a section in docs/monitoring.md.
+# Each alert has a row in docs/monitoring.md.
 groups:
   - name: reweave
     rules:
@@ -51,6 +51,14 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The catalogue of {{ $labels.storage_cluster }} is over 60% full."
+      - alert: ReweaveBackupLate
+        expr: >-
+          max by (storage_cluster) (time() - reweave_backup_timestamp_seconds)
+          > 2 * max by (storage_cluster) (reweave_backup_interval_seconds > 0)
+        for: 15m
+        labels: {severity: critical}
+        annotations:
+          summary: "The catalogue of {{ $labels.storage_cluster }} is not being backed up."
       - alert: ReweaveNoCoordinator
         expr: >-
           count by (storage_cluster) (reweave_s3_bytes_total)

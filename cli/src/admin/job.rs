@@ -131,6 +131,24 @@ pub(crate) async fn drain(client: &Client, Drain { nodes, limit, wait }: Drain, 
     submit(client, spec, Common { to: None, limit, dry_run: false, wait }, output).await
 }
 
+#[derive(clap::Args)]
+pub(crate) struct Compact {
+    /// Also rewrite every stripe that has another code than the cluster's
+    #[arg(long)]
+    recode: bool,
+    /// The most to write, such as 150Mbit or 20MB/s
+    #[arg(long, value_name = "RATE")]
+    limit: Option<Rate>,
+    /// Follow the job to its end
+    #[arg(long)]
+    wait: bool,
+}
+
+pub(crate) async fn compact(client: &Client, Compact { recode, limit, wait }: Compact, output: Output) -> Result<()> {
+    let spec = JobSpec { kind: JobKind::Compact, recode, ..JobSpec::default() };
+    submit(client, spec, Common { to: None, limit, dry_run: false, wait }, output).await
+}
+
 async fn submit(
     client: &Client,
     spec: JobSpec,
@@ -170,6 +188,16 @@ fn show(job: &Job, output: Output) -> Result<()> {
                 return format!(
                     "Checked {chunks}, {bytes}: {corrupt} bad, {repaired} rebuilt, {unchecked} out of reach."
                 );
+            }
+            (phase, _) if phase.has_ended() && spec.kind == JobKind::Compact => {
+                let grace = "Deleted objects, and then these chunks, are each kept for the delete grace.";
+                return format!(
+                    "Copied {bytes} and removed {chunks}, which frees {}.\n{grace}",
+                    Size(report.freed_bytes)
+                );
+            }
+            (Phase::Succeeded, _) if spec.kind == JobKind::Drain => {
+                return format!("Moved {chunks}, {bytes}. {} can now be stopped and removed.", spec.nodes.join(", "));
             }
             (Phase::Succeeded, _) if report.chunks == 0 => return format!("There was nothing to {verb}."),
             (Phase::Failed, _) if report.chunks == 0 => return format!("{done} nothing."),

@@ -53,6 +53,9 @@ fn describe(status: &Status) -> String {
         status.failure_domain,
         status.kernel,
     );
+    text += &format!("Usable   {} for objects", Size(status.usable_bytes));
+    text += &status.capacity_limit.as_ref().map_or("\n".into(), |limit| format!("; {limit}\n"));
+    text.extend((status.reclaimable_bytes > 0).then(|| format!("Waste    {}\n", Size(status.reclaimable_bytes))));
     text.extend((status.pending_bytes > 0).then(|| format!("Missing  {}\n", Size(status.pending_bytes))));
     text.extend(status.unwritable.as_ref().map(|cause| format!("Writes   fail: {cause}\n")));
     let domain = status.failure_domain.to_uppercase();

@@ -2,18 +2,18 @@ use std::{path::PathBuf, sync::Arc};
 
 use anyhow::{Result, anyhow};
 use prometheus::Registry;
-use reweave_catalog::{Catalog, records::Cluster};
-use reweave_control::{Control, establish};
+use reweave_catalog::records::Cluster;
+use reweave_control::{Control, backup::Schedule, establish};
 use reweave_datapath::{Peers, net::Credentials};
 use reweave_placement::FailureDomain;
-use reweave_types::RootKey;
+use reweave_types::{Period, RootKey};
 
 use super::{PolicyOptions, StripeOptions};
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
-    /// The catalogue, as etcd://HOST:PORT[,HOST:PORT...]
-    #[arg(long, value_name = "URL")]
+    /// The catalogue, as etcd://HOST:PORT[,HOST:PORT...] or postgres://USER@HOST/DATABASE
+    #[arg(long, value_name = "URL", env = "REWEAVE_CATALOG", hide_env_values = true)]
     catalog: String,
     /// A directory with ca.crt, tls.crt and tls.key, as `reweave certs` makes
     #[arg(long, value_name = "DIR")]
@@ -21,6 +21,15 @@ pub(crate) struct Arguments {
     /// What a stripe must survive the loss of: rack, zone or node [default: rack]
     #[arg(long, value_name = "LEVEL")]
     failure_domain: Option<FailureDomain>,
+    /// A folder for backups of the catalogue: a path, or s3://BUCKET/PREFIX with the AWS_ variables set
+    #[arg(long, value_name = "URL")]
+    backup_to: Option<String>,
+    /// How often to make one
+    #[arg(long, default_value = "1h", value_name = "TIME", requires = "backup_to")]
+    backup_every: Period,
+    /// How many to keep
+    #[arg(long, default_value = "24", value_name = "COUNT", requires = "backup_to")]
+    backup_keep: std::num::NonZeroUsize,
     #[command(flatten)]
     stripes: StripeOptions,
     #[command(flatten)]
@@ -29,8 +38,10 @@ pub(crate) struct Arguments {
 
 pub(crate) async fn run(arguments: Arguments, admin: Option<&str>) -> Result<()> {
     let root = RootKey::required().map_err(|error| anyhow!(error))?;
+    let folder = arguments.backup_to.as_deref().map(crate::admin::catalog::place).transpose()?;
+    let (every, keep) = (arguments.backup_every.0, arguments.backup_keep.get());
     let credentials = Credentials::from_dir(&arguments.tls_dir)?;
-    let (catalog, admin) = (Catalog::new(credentials.catalog(&arguments.catalog)?), super::listen_admin(admin).await?);
+    let (catalog, admin) = (credentials.catalog(&arguments.catalog)?, super::listen_admin(admin).await?);
     let mut settings =
         arguments.stripes.over(catalog.get::<Cluster>(&()).await?.map(|cluster| cluster.record.settings))?;
     settings.failure_domain = arguments.failure_domain.unwrap_or(settings.failure_domain);
@@ -39,6 +50,7 @@ pub(crate) async fn run(arguments: Arguments, admin: Option<&str>) -> Result<()>
     let registry = Registry::new();
     let control =
         Control::start(catalog, Peers::new(Arc::new(credentials)), (&arguments.policy).into(), &registry).await?;
+    control.schedule_backups(folder.map(|folder| Schedule { folder: Ok(folder), every, keep, root: root.clone() }));
     tracing::info!("coordinating, with the admin API on {}", admin.local_addr()?);
     reweave_agent::host::stop_signal()?
         .run_until_cancelled(super::host(control, root, registry, admin))

@@ -75,7 +75,7 @@ impl Dev {
         dev
     }
 
-    fn launch(dir: Arc<TempDir>, flags: &[&str]) -> Self {
+    pub(crate) fn launch(dir: Arc<TempDir>, flags: &[&str]) -> Self {
         reweave_datapath::net::install_crypto();
         let mut command = reweave(&["dev", "-o", "json", "--s3", "127.0.0.1:0", "--admin", "127.0.0.1:0", "--dir"]);
         let mut child = command.arg(dir.path()).args(flags).stdout(Stdio::piped()).spawn().unwrap();
@@ -158,7 +158,12 @@ impl Dev {
     }
 
     pub(crate) async fn put(&mut self, sizes: impl IntoIterator<Item = usize>) {
-        let new: Vec<_> = (self.objects.len()..)
+        let new: Vec<_> = (self
+            .objects
+            .keys()
+            .filter_map(|key| key.strip_prefix('o')?.parse().ok())
+            .max()
+            .map_or(0, |last: usize| last + 1)..)
             .zip(sizes)
             .map(|(number, size)| (format!("o{number}"), noise(number as u64, size)))
             .collect();
@@ -167,6 +172,14 @@ impl Dev {
         };
         stream::iter(&new).for_each_concurrent(8, put).await;
         self.objects.extend(new);
+    }
+
+    pub(crate) async fn delete(&mut self, doomed: impl Fn(usize) -> bool) {
+        let keys: Vec<_> = self.objects.keys().filter(|key| doomed(key[1..].parse().unwrap())).cloned().collect();
+        for key in keys {
+            self.store.delete(&key.as_str().into()).await.unwrap();
+            self.objects.remove(&key);
+        }
     }
 
     /// Every object reads back, whole and in part.

@@ -2,8 +2,10 @@
 #![allow(clippy::unwrap_used)]
 
 mod damage;
+mod day_two;
 mod dev;
 mod durability;
+mod formats;
 mod harness;
 mod methods;
 mod plans;

@@ -17,6 +17,7 @@ pub enum Table {
     Dead = b'D',
     Garbage = b'g',
     Job = b'j',
+    LastBackup = b'l',
     Leader = b'L',
     Manifest = b'm',
     NextStripe = b'N',
@@ -137,6 +138,17 @@ impl Catalog {
 
     pub fn new(store: impl Store) -> Self {
         Self(Arc::new(store))
+    }
+
+    /// The catalogue at an `etcd://` URL, which needs `tls`, or at a `postgres://` one.
+    pub fn connect(url: &str, tls: Option<crate::EtcdTls>) -> Result<Self, CatalogError> {
+        match url.split_once("://") {
+            Some(("postgres" | "postgresql", _)) => crate::Postgres::new(url, None).map(Self::new),
+            Some(("etcd" | "etcd+http", _)) => crate::Etcd::new(url, tls).map(Self::new),
+            _ => Err(CatalogError::Refused(
+                "that is not a catalogue address; write etcd://HOST:PORT or postgres://USER@HOST/DATABASE".into(),
+            )),
+        }
     }
 
     pub async fn get<R: Record>(&self, key: &R::Key) -> Result<Option<Found<R>>, CatalogError> {

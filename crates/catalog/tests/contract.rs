@@ -1,4 +1,4 @@
-//! What every backend must do. `make e2e` also runs this against a real etcd, whose address it sets.
+//! What every backend must do. `make e2e` also runs this against real servers, whose addresses it sets.
 #![allow(clippy::unwrap_used)]
 
 use std::{collections::BTreeMap, sync::Arc};
@@ -82,6 +82,19 @@ async fn loses_no_update_in_a_race(store: Arc<dyn Store>) {
     assert_eq!(store.get(b"counter").await.unwrap().unwrap().value, [80]);
 }
 
+/// Of two batches that each forbid what the other writes, only one may commit.
+async fn lets_no_key_into_a_span_that_was_found_empty(store: &dyn Store) {
+    for round in 0..50u8 {
+        let (parent, child) = (vec![b's', round], vec![b'r', round, 1]);
+        store.commit(puts([parent.clone()], b"")).await.unwrap();
+        let link = puts([child], b"").check(Check::Exists(parent.clone()));
+        let checks = vec![Check::Empty(span(&[b'r', round], &[b'r', round + 1]))];
+        let (linked, removed) =
+            tokio::join!(store.commit(link), store.commit(Batch { checks, writes: vec![(parent, None)] }));
+        assert_ne!(linked.unwrap().is_some(), removed.unwrap().is_some());
+    }
+}
+
 async fn refuses_what_the_strictest_backend_would(store: &dyn Store) {
     let too_many = puts((0..=MAX_BATCH).map(|at| vec![b'x', at as u8]), b"");
     for batch in [too_many, puts([b"x".to_vec()], &vec![0; 2 << 20]), puts([b"x".to_vec(), b"x".to_vec()], b"")] {
@@ -111,6 +124,7 @@ async fn contract(store: Arc<dyn Store>) {
     pages_through_many_keys(&*store).await;
     dumps_one_moment(&*store).await;
     refuses_what_the_strictest_backend_would(&*store).await;
+    lets_no_key_into_a_span_that_was_found_empty(&*store).await;
     loses_no_update_in_a_race(store).await;
 }
 
@@ -124,4 +138,10 @@ async fn redb_keeps_the_contract() {
 #[ignore = "needs a server; `make e2e` starts one and runs this"]
 async fn etcd_keeps_the_contract() {
     contract(Arc::new(Etcd::new(&std::env::var("REWEAVE_TEST_ETCD").unwrap(), None).unwrap())).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs a server; `make e2e` starts one and runs this"]
+async fn postgres_keeps_the_contract() {
+    contract(Arc::new(Postgres::new(&std::env::var("REWEAVE_TEST_POSTGRES").unwrap(), None).unwrap())).await;
 }

@@ -15,8 +15,10 @@ pub(crate) const EVERY: Duration = Duration::from_secs(60);
 /// An upload that records no page for this long has died with its gateway.
 const ABANDONED_AFTER: Duration = Duration::from_secs(6 * 3600);
 
-pub(crate) async fn garbage(control: &Control, ages: &Ages) -> Result<(), ControlError> {
-    let Some(old) = ages.older_than(control.catalog(), control.policy().delete_grace).await? else { return Ok(()) };
+pub(crate) async fn garbage(control: &Control) -> Result<(), ControlError> {
+    let Some(old) = control.ages.older_than(control.catalog(), control.policy().delete_grace).await? else {
+        return Ok(());
+    };
     let due = control
         .catalog()
         .scan::<Garbage>(Span::all::<Garbage>())
@@ -55,7 +57,11 @@ async fn unlink(control: &Control, blob: BlobId) -> Result<(), ControlError> {
         let pages = control.catalog().page::<BlobPage>(&Span::under::<BlobPage>(&blob).narrow(), 64).await?;
         let mut all = pages.len() < 64;
         for page in pages {
-            all &= control.ledger.commit(page.unlink(blob, page.key.1).unchanged(&page)).await?.is_some();
+            let outcome = control.ledger.commit(page.unlink(blob, page.key.1).unchanged(&page)).await;
+            if !matches!(outcome, Ok(None)) {
+                control.census.unlinked(&page, outcome.is_ok());
+            }
+            all &= outcome?.is_some();
         }
         if all {
             return Ok(());

@@ -13,7 +13,17 @@ use reweave_planner::Method;
 use reweave_types::{ClusterId, Rate};
 use tokio::time::{Instant, sleep};
 
-use crate::{collect, expire, health::Health, inventory::Inventory, job::Jobs, ledger::Ledger, metrics::Metrics, reap};
+use crate::{
+    backup::Backups,
+    census::Census,
+    collect, expire,
+    health::Health,
+    inventory::Inventory,
+    job::Jobs,
+    ledger::Ledger,
+    metrics::Metrics,
+    reap::{self, Ages},
+};
 
 const OBSERVE_EVERY: Duration = Duration::from_secs(2);
 const SCRUB_PAUSE: Duration = Duration::from_secs(3600);
@@ -34,6 +44,7 @@ pub enum ControlError {
 /// When and how the loop acts unaided. It can be changed while the loop runs.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Policy {
+    /// Whether it repairs, rebalances and compacts.
     pub auto_repair: bool,
     /// How long a node may be silent before its chunks are rebuilt.
     pub repair_after: Duration,
@@ -109,6 +120,10 @@ pub struct Shared {
     pub(crate) ledger: Ledger,
     pub(crate) jobs: Jobs,
     pub(crate) inventory: Inventory,
+    pub(crate) census: Census,
+    pub(crate) backups: Backups,
+    /// For the grace of what is deleted.
+    pub(crate) ages: Ages,
     pub(crate) metrics: Metrics,
     policy: RwLock<Policy>,
     health: RwLock<Arc<Health>>,
@@ -137,6 +152,9 @@ impl Control {
         let control = Self(Arc::new(Shared {
             jobs: Jobs::load(ledger.catalog()).await?,
             inventory: Inventory::default(),
+            census: Census::default(),
+            backups: Backups::default(),
+            ages: Ages::default(),
             metrics: Metrics::register(registry).map_err(|error| ControlError::Invalid(error.to_string()))?,
             policy: policy.into(),
             health: Arc::new(health).into(),
@@ -151,7 +169,7 @@ impl Control {
 
     /// Runs until another coordinator takes over. Dropping the future stops all work, which the next one resumes.
     pub async fn run(&self) -> ControlError {
-        let (reaped, collected, abandoned) = Default::default();
+        let abandoned = Ages::default();
         // A cluster that has only just come up has better things to do.
         let pause = self.policy().scrub_every.map_or(SCRUB_PAUSE, |every| every.clamp(OBSERVE_EVERY, SCRUB_PAUSE));
         let scrubs = sleep(pause).then(|()| repeat("start a scrub", pause, || self.scrub_if_due()));
@@ -161,8 +179,10 @@ impl Control {
             deposed = repeat("check the volumes", OBSERVE_EVERY, || self.check_volumes()) => deposed,
             deposed = self.run_jobs() => deposed,
             deposed = scrubs => deposed,
-            deposed = repeat("delete dead chunks", OBSERVE_EVERY, || reap::pass(self, &reaped)) => deposed,
-            deposed = repeat("collect garbage", OBSERVE_EVERY, || collect::garbage(self, &collected)) => deposed,
+            deposed = repeat("delete dead chunks", OBSERVE_EVERY, || reap::pass(self)) => deposed,
+            deposed = repeat("count live bytes", OBSERVE_EVERY, || self.take_census()) => deposed,
+            deposed = repeat("back up the catalogue", OBSERVE_EVERY, || self.back_up_if_due()) => deposed,
+            deposed = repeat("collect garbage", OBSERVE_EVERY, || collect::garbage(self)) => deposed,
             deposed = repeat("find abandoned blobs", collect::EVERY, || collect::abandoned(self, &abandoned)) => deposed,
             deposed = repeat("apply lifecycle rules", expire::EVERY, || expire::pass(self)) => deposed,
         }

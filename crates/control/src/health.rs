@@ -31,6 +31,8 @@ pub(crate) struct Health {
     /// For each failure domain, whether it has several nodes and none answers.
     dark: Vec<bool>,
     pub(crate) seen: Instant,
+    /// Since then, the same volumes have worked on the same nodes.
+    pub(crate) steady_since: Instant,
 }
 
 /// The length of each of a stripe's chunks.
@@ -41,7 +43,8 @@ pub(crate) fn chunk_bytes(stripe: &Stripe) -> u64 {
 impl Health {
     pub(crate) fn unknown(members: Arc<Members>, now: Instant) -> Self {
         let answers = vec![None; members.topology.nodes().len()];
-        Self { members: members.clone(), answers: Vec::new(), volumes: BTreeMap::new(), dark: Vec::new(), seen: now }
+        let (volumes, dark) = Default::default();
+        Self { members: members.clone(), answers: Vec::new(), volumes, dark, seen: now, steady_since: now }
             .next(members, answers, now)
     }
 
@@ -61,7 +64,10 @@ impl Health {
         let volumes = members.volumes.iter().map(|(&id, record)| (id, presence(id, record.gone))).collect();
         let dark = |nodes: &[NodeId]| nodes.len() > 1 && nodes.iter().all(|node| answers[node.0].is_none());
         let dark = members.topology.domains().iter().map(|domain| dark(&domain.nodes)).collect();
-        Self { members, answers, volumes, dark, seen: now }
+        let next = Self { members, answers, volumes, dark, seen: now, steady_since: now };
+        let steady = next.members.volumes == self.members.volumes
+            && next.volumes.keys().all(|&volume| next.is_up(volume) == self.is_up(volume));
+        Self { steady_since: if steady { self.steady_since } else { now }, ..next }
     }
 
     pub(crate) fn is_up(&self, volume: VolumeId) -> bool {
@@ -146,6 +152,7 @@ mod tests {
             location: Location::rack(format!("r{}", n / 2)),
             address: String::new(),
             volumes: vec![],
+            capacity_bytes: 0,
             draining: false,
         };
         let members = Arc::new(Members::new(

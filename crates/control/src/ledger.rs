@@ -140,11 +140,19 @@ impl Ledger {
         Ok(None)
     }
 
-    /// Deletes the stripe's record together with `batch`.
-    pub(crate) async fn remove(&self, stripe: &Known, batch: Batch) -> Result<(), ControlError> {
+    /// Ends the appends to the stripe, and gives it as it then is.
+    pub(crate) async fn seal(&self, stripe: Known) -> Result<Known, ControlError> {
+        if stripe.writer.is_none() {
+            return Ok(stripe);
+        }
+        Ok(self.update(stripe.key, |_| Some(Batch::default())).await?.unwrap_or(stripe))
+    }
+
+    /// Deletes the stripe's record together with `batch`, and says whether it is gone.
+    pub(crate) async fn remove(&self, stripe: &Known, batch: Batch) -> Result<bool, ControlError> {
         self.state.lock().unsettled.insert(stripe.key);
         self.commit(batch.remove(stripe)).await?;
-        self.read(stripe.key).await.map(drop)
+        Ok(self.read(stripe.key).await?.is_none())
     }
 
     /// `None` if another owner has the stripe.

@@ -6,6 +6,7 @@
 pub mod admin;
 pub mod backup;
 mod buckets;
+mod census;
 mod collect;
 mod control;
 mod expire;

@@ -1,7 +1,7 @@
 use prometheus::{Gauge, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, core::Collector};
 use strum::VariantArray;
 
-use crate::{ClusterHealth, Control, NodeState, Phase, StripeCounts, health::Health};
+use crate::{ClusterHealth, Control, JobKind, NodeState, Phase, StripeCounts, health::Health};
 
 pub(crate) struct Metrics {
     pub(crate) rebuilt_bytes: IntCounter,
@@ -11,6 +11,12 @@ pub(crate) struct Metrics {
     pub(crate) failed_plans: IntCounter,
     pub(crate) damaged: IntCounter,
     pub(crate) jobs: IntCounterVec,
+    pub(crate) removed_bytes: IntCounter,
+    pub(crate) backup_time: IntGauge,
+    pub(crate) backup_interval: IntGauge,
+    usable_bytes: IntGauge,
+    reclaimable_bytes: IntGauge,
+    job_bytes: IntGaugeVec,
     pending_bytes: IntGauge,
     balance: Gauge,
     stripes: IntGaugeVec,
@@ -32,6 +38,7 @@ impl Metrics {
         let counter = |name: &str, help: &str| add(registry, IntCounter::new(name, help));
         let counters =
             |name: &str, help: &str, labels| add(registry, IntCounterVec::new(Opts::new(name, help), labels));
+        let gauge = |name: &str, help: &str| add(registry, IntGauge::new(name, help));
         let gauges = |name: &str, help: &str, labels| add(registry, IntGaugeVec::new(Opts::new(name, help), labels));
         Ok(Self {
             topology: None.into(),
@@ -46,10 +53,16 @@ impl Metrics {
             failed_plans: counter("reweave_repair_failed_plans_total", "Plans that failed and were made again.")?,
             damaged: counter("reweave_damaged_chunks_total", "Chunks found missing or corrupt on a working volume.")?,
             jobs: counters("reweave_jobs_total", "Jobs that ended, by their last phase.", &["phase"])?,
-            pending_bytes: add(
-                registry,
-                IntGauge::new("reweave_repair_pending_bytes", "Bytes of all missing chunks."),
+            removed_bytes: counter(
+                "reweave_compaction_removed_bytes_total",
+                "Bytes of the chunks of compacted stripes.",
             )?,
+            backup_time: gauge("reweave_backup_timestamp_seconds", "When the last scheduled backup began.")?,
+            backup_interval: gauge("reweave_backup_interval_seconds", "The time between backups, or 0 for none.")?,
+            usable_bytes: gauge("reweave_usable_bytes", "Bytes of objects that the nodes could hold in all.")?,
+            reclaimable_bytes: gauge("reweave_reclaimable_bytes", "Bytes of chunks that compaction could free.")?,
+            job_bytes: gauges("reweave_job_pending_bytes", "Bytes that unfinished jobs have left.", &["kind"])?,
+            pending_bytes: gauge("reweave_repair_pending_bytes", "Bytes of all missing chunks.")?,
             balance: add(
                 registry,
                 Gauge::new("reweave_repair_balance", "The busiest link of running jobs over the mean link."),
@@ -99,6 +112,12 @@ impl Control {
         for phase in [Phase::Succeeded, Phase::Failed] {
             metrics.jobs.with_label_values(&[phase.to_string()]);
         }
+        for kind in JobKind::VARIANTS {
+            let left = status.jobs.iter().filter(|job| job.spec.kind == *kind).map(|job| job.report.bytes_left);
+            metrics.job_bytes.with_label_values(&[kind.to_string()]).set(left.sum::<u64>() as i64);
+        }
+        metrics.usable_bytes.set(status.usable_bytes as i64);
+        metrics.reclaimable_bytes.set(status.reclaimable_bytes as i64);
         metrics.pending_bytes.set(status.pending_bytes as i64);
         metrics.balance.set(status.jobs.iter().map(|job| job.report.balance).fold(1.0, f64::max));
         let topology = &health.members.topology;

@@ -9,7 +9,7 @@ use reweave_catalog::{
 };
 use reweave_codes::ChunkSet;
 use reweave_datapath::Members;
-use reweave_placement::{Placer, Topology};
+use reweave_placement::Placer;
 use reweave_types::Size;
 
 use crate::{Control, ControlError, NodeReport, health::Health};
@@ -63,14 +63,16 @@ impl Control {
 
     fn check_room(&self, health: &Health, leaving: &[String]) -> Result<(), String> {
         let (all, settings) = (health.members.placeable(), &health.members.cluster.settings);
-        let staying = all.nodes().map(|node| all.member(node).clone()).filter(|node| !leaving.contains(&node.name));
-        Placer::new(Topology::new(all.level(), staying), settings.shape(), settings.placement)
-            .map_err(|error| error.to_string())?;
+        let staying = all.only(|node| !leaving.contains(&all.member(node).name));
+        let placer = Placer::new(staying, settings.shape(), settings.placement).map_err(|error| error.to_string())?;
         let leaves = |node: &NodeReport| node.draining || leaving.contains(&node.name);
         let (going, rest): (Vec<_>, Vec<_>) = self.summarise(health).nodes.into_iter().partition(leaves);
-        let bytes: u64 = going.iter().map(|node| node.bytes).sum();
-        match rest.iter().fold(0, |sum, node| node.free_bytes.saturating_add(sum)) {
-            free if free < bytes => Err(format!("{} must move, and {} is free; add room", Size(bytes), Size(free))),
+        let [moving, kept] = [&going, &rest].map(|nodes| nodes.iter().map(|node| node.bytes).sum::<u64>());
+        // Free space counts only where stripes can use it.
+        let reach = placer.usable().bytes / settings.code.data_chunks() as u64 * settings.code.chunks() as u64;
+        let free = rest.iter().fold(0, |sum, node| node.free_bytes.saturating_add(sum));
+        match free.min(reach.saturating_sub(kept)) {
+            room if room < moving => Err(format!("{} must move, and {} would fit; add room", Size(moving), Size(room))),
             _ => Ok(()),
         }
     }

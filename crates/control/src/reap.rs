@@ -12,7 +12,7 @@ use reweave_catalog::{
 };
 use tokio::{sync::Mutex, time::Instant};
 
-use crate::{Control, ControlError, health::Presence};
+use crate::{Control, ControlError, health::Presence, ledger::Known};
 
 /// Tells how old a record is without a wall clock, by noting the catalogue's revision as time passes. A new
 /// coordinator starts afresh, which only makes it wait longer.
@@ -34,9 +34,10 @@ impl Ages {
     }
 }
 
-pub(crate) async fn pass(control: &Control, ages: &Ages) -> Result<(), ControlError> {
+pub(crate) async fn pass(control: &Control) -> Result<(), ControlError> {
     tidy_stripes(control).await?;
-    let Some(old) = ages.older_than(control.catalog(), control.policy().delete_grace).await? else { return Ok(()) };
+    let old = control.ages.older_than(control.catalog(), control.policy().delete_grace).await?;
+    let Some(old) = old.min(Some(control.backed_up())) else { return Ok(()) };
     let health = control.health();
     for (&volume, presence) in health.volumes.iter().filter(|(_, presence)| !matches!(presence, Presence::Silent(_))) {
         let mut dead = control.catalog().scan::<Dead>(Span::under::<Dead>(&volume).narrow());
@@ -69,14 +70,15 @@ async fn tidy_stripes(control: &Control) -> Result<(), ControlError> {
             control.ledger.update(earlier, |_| Some(Batch::default())).await?;
         }
         if stripe.writer.is_none() && stripe.blocks == 0 {
-            let unused = Batch::default().check(Check::Empty(Span::under::<Reference>(&stripe.key)));
-            let files = stripe
-                .chunks
-                .iter()
-                .enumerate()
-                .map(|(index, chunk)| (chunk.volume, stripe.chunk_id(stripe.key, index)));
-            control.ledger.remove(&stripe, files.fold(unused, |batch, file| batch.put(&file, &Dead))).await?;
+            retire(control, &stripe).await?;
         }
     }
     Ok(())
+}
+
+/// Removes a stripe and declares its chunks dead, unless it has changed or something refers to it.
+pub(crate) async fn retire(control: &Control, stripe: &Known) -> Result<bool, ControlError> {
+    let unused = Batch::default().check(Check::Empty(Span::under::<Reference>(&stripe.key)));
+    let files = stripe.chunks.iter().enumerate().map(|(at, chunk)| (chunk.volume, stripe.chunk_id(stripe.key, at)));
+    control.ledger.remove(stripe, files.fold(unused, |batch, file| batch.put(&file, &Dead))).await
 }

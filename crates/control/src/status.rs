@@ -1,6 +1,8 @@
 //! The cluster at a glance.
 
-use reweave_placement::{Placer, Topology};
+use reweave_datapath::Members;
+use reweave_placement::{Placer, Topology, Usable};
+use reweave_types::Size;
 use reweave_volume::Purpose;
 use serde::{Deserialize, Serialize};
 
@@ -67,6 +69,12 @@ pub struct Status {
     pub failure_domain: String,
     pub nodes: Vec<NodeReport>,
     pub stripes: StripeCounts,
+    /// The bytes of objects that the nodes could hold in all, with the present code and placement.
+    pub usable_bytes: u64,
+    /// Why that is less than the code's overhead alone would leave, if it is.
+    pub capacity_limit: Option<String>,
+    /// Bytes of chunks that compaction could free, as far as they have been counted.
+    pub reclaimable_bytes: u64,
     /// The bytes of all missing chunks.
     pub pending_bytes: u64,
     /// Why new objects cannot be stored, if they cannot.
@@ -87,6 +95,20 @@ fn unwritable(health: &Health) -> Option<String> {
         placer.stand_in(&home, 0, |node| live(placer.topology().name(node)))
     });
     placed.err().map(|error| error.to_string())
+}
+
+fn capacity(members: &Members) -> (u64, Option<String>) {
+    let settings = &members.cluster.settings;
+    let Ok(placer) = Placer::new(members.placeable(), settings.shape(), settings.placement) else { return (0, None) };
+    let (Usable { bytes, stranded_bytes, stranded_in }, topology) = (placer.usable(), placer.topology());
+    let limit = format!(
+        "{} of disk cannot be filled, most of it in {level} {}, because each stripe needs as much room on other nodes \
+         and in other {level}s",
+        Size(stranded_bytes),
+        topology.domain(stranded_in).name,
+        level = topology.level(),
+    );
+    (bytes, (stranded_bytes > bytes / 50).then_some(limit))
 }
 
 impl Control {
@@ -139,7 +161,7 @@ impl Control {
                 node.missing_chunks += u64::from(missing.contains(index));
             }
         }
-        let unwritable = unwritable(health);
+        let (unwritable, (usable_bytes, capacity_limit)) = (unwritable(health), capacity(members));
         let mut kernels: Vec<&str> = health.answers.iter().flatten().map(|answer| answer.kernel.as_str()).collect();
         kernels.sort_unstable();
         kernels.dedup();
@@ -149,6 +171,9 @@ impl Control {
                 StripeCounts { degraded: 0, misplaced: 0, .. } => ClusterHealth::Healthy,
                 _ => ClusterHealth::Degraded,
             },
+            usable_bytes,
+            capacity_limit,
+            reclaimable_bytes: self.reclaimable_bytes(),
             kernel: kernels.join(", "),
             code: members.cluster.settings.code.to_string(),
             failure_domain: topology.level().to_string(),

@@ -34,7 +34,13 @@ impl Gateway {
     pub fn new(name: &str, catalog: Catalog, peers: Peers) -> Self {
         let directory = Arc::new(Directory::new(catalog.clone()));
         Self {
-            writer: Arc::new(Writer::start(name, catalog.clone(), directory.clone(), peers.clone())),
+            writer: Arc::new(Writer::start(
+                name,
+                reweave_volume::Purpose::Upload,
+                catalog.clone(),
+                directory.clone(),
+                peers.clone(),
+            )),
             reader: Arc::new(Reader::new(name, catalog, directory, peers)),
         }
     }

@@ -43,7 +43,8 @@ impl Members {
         let members = nodes.iter().map(|(name, node)| Member { name: name.clone(), location: node.location.clone() });
         let topology = Topology::new(cluster.settings.failure_domain, members);
         let nodes = topology.nodes().filter_map(|id| nodes.remove_entry(topology.name(id)));
-        let nodes = nodes.map(|(name, node)| (Peer { name, address: node.address.clone() }, node)).collect();
+        let nodes: Vec<_> = nodes.map(|(name, node)| (Peer { name, address: node.address.clone() }, node)).collect();
+        let topology = topology.with_capacities(|node| nodes[node.0].1.capacity_bytes);
         let holders = volumes.iter().filter_map(|(&id, volume)| Some((id, topology.find(&volume.node)?))).collect();
         Self { cluster, topology, nodes, volumes, holders }
     }
@@ -58,8 +59,7 @@ impl Members {
 
     /// The nodes that new stripes are dealt over.
     pub fn placeable(&self) -> Topology {
-        let staying = self.topology.nodes().filter(|&node| !self.node(node).draining);
-        Topology::new(self.topology.level(), staying.map(|node| self.topology.member(node).clone()))
+        self.topology.only(|node| !self.node(node).draining)
     }
 
     /// Where the volume is, or last was.

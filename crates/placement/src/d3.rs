@@ -31,6 +31,7 @@ impl D3 {
         let (racks, nodes) = (OrthogonalArray::new(rings.len()), OrthogonalArray::new(size));
         // The rack array needs a column to spare, which names the rack that repair falls back on.
         let fits = rings.len() > groups.len()
+            && !topology.is_weighted()
             && rings.iter().all(|ring| ring.len() == size)
             && groups.iter().all(|&(chunks, column)| chunks <= size && column < nodes.columns())
             && racks.linear_columns() > groups.len();

@@ -16,22 +16,28 @@ pub(crate) struct Even {
     groups: Vec<usize>,
     /// Chunks beyond those that go to one of the groups.
     extra: usize,
+    /// The sizes are not only preferred.
+    exact: bool,
     dealt: u64,
     chunks: Vec<f64>,
     data: Vec<f64>,
     rng: ChaCha8Rng,
 }
 
+fn weight(topology: &Topology, domain: DomainId) -> f64 {
+    topology.domain(domain).nodes.iter().map(|&node| topology.weight(node)).sum()
+}
+
 impl Even {
-    pub(crate) fn new(topology: &Topology, groups: Vec<usize>, extra: usize) -> Self {
+    pub(crate) fn new(topology: &Topology, groups: Vec<usize>, extra: usize, exact: bool) -> Self {
         let none = vec![0.0; topology.nodes().len()];
-        Self { groups, extra, dealt: 0, chunks: none.clone(), data: none, rng: ChaCha8Rng::seed_from_u64(0) }
+        Self { groups, extra, exact, dealt: 0, chunks: none.clone(), data: none, rng: ChaCha8Rng::seed_from_u64(0) }
     }
 
     pub(crate) fn place(&mut self, topology: &Topology, shape: &Shape, ordinal: u64) -> Vec<NodeId> {
         let ordinal = ordinal % (PERIOD_PER_NODE * topology.nodes().len() as u64);
         if ordinal < self.dealt {
-            *self = Self::new(topology, std::mem::take(&mut self.groups), self.extra);
+            *self = Self::new(topology, std::mem::take(&mut self.groups), self.extra, self.exact);
         }
         while self.dealt < ordinal {
             self.deal(topology, shape);
@@ -41,9 +47,14 @@ impl Even {
 
     fn deal(&mut self, topology: &Topology, shape: &Shape) -> Vec<NodeId> {
         let lean = &Shape { chunks: shape.chunks - self.extra, ..shape.clone() };
-        let emptiest = self.pick_domains(topology, lean);
-        let domains = self.relieve(topology, lean, emptiest);
-        let mut counts = self.share_out(topology, lean, &domains);
+        let (domains, mut counts) = if self.exact {
+            (self.fit_groups(topology, lean), self.groups.clone())
+        } else {
+            let emptiest = self.pick_domains(topology, lean);
+            let domains = self.relieve(topology, lean, emptiest);
+            let counts = self.share_out(topology, lean, &domains);
+            (domains, counts)
+        };
         counts[0] += self.extra;
         let mut groups: Vec<_> =
             domains.iter().zip(counts).map(|(&id, count)| self.pick_nodes(topology, id, count)).collect();
@@ -61,10 +72,23 @@ impl Even {
         placed
     }
 
-    /// A domain's chunks for each node, once it has `more`.
+    /// A domain's chunks for each node of the mean size, once it has `more`.
     fn fill(&self, topology: &Topology, domain: DomainId, more: f64) -> f64 {
         let nodes = &topology.domain(domain).nodes;
-        (nodes.iter().map(|node| self.chunks[node.0]).sum::<f64>() + more) / nodes.len() as f64
+        (nodes.iter().map(|node| self.chunks[node.0]).sum::<f64>() + more) / weight(topology, domain)
+    }
+
+    /// For each group in turn, the emptiest domain with room for it.
+    fn fit_groups(&mut self, topology: &Topology, shape: &Shape) -> Vec<DomainId> {
+        let mut rest: Vec<_> = (0..topology.domains().len()).map(DomainId).collect();
+        rest.shuffle(&mut self.rng);
+        let pick = |&size: &usize| {
+            let fill = |at: usize| self.fill(topology, rest[at], size as f64 / 2.0);
+            let roomy = (0..rest.len()).filter(|&at| shape.room(topology.domain(rest[at])) >= size);
+            let emptiest = roomy.min_by(|&a, &b| fill(a).total_cmp(&fill(b)))?;
+            Some(rest.remove(emptiest))
+        };
+        self.groups.iter().filter_map(pick).collect()
     }
 
     /// The emptiest domains that together have room for the stripe.
@@ -106,7 +130,7 @@ impl Even {
         let strain = |set: &[DomainId]| -> f64 {
             let rise = |(&id, count): (&DomainId, usize)| {
                 let level = |more: f64| (self.fill(topology, id, more) - top).exp();
-                topology.domain(id).nodes.len() as f64 * (level(count as f64) - level(0.0))
+                weight(topology, id) * (level(count as f64) - level(0.0))
             };
             set.iter().zip(self.share_out(topology, shape, set)).map(rise).sum()
         };
@@ -137,7 +161,7 @@ impl Even {
         for next in 0..count {
             let cost = |at: usize| {
                 let neighbours = nodes[..next].iter().filter(|&&other| rack(other) == rack(nodes[at])).count();
-                self.chunks[nodes[at].0] + SLACK * neighbours as f64
+                (self.chunks[nodes[at].0] + 0.5) / topology.weight(nodes[at]) + SLACK * neighbours as f64
             };
             let best = (next..nodes.len()).min_by(|&a, &b| cost(a).total_cmp(&cost(b))).unwrap_or(next);
             nodes.swap(next, best);

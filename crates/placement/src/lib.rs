@@ -2,6 +2,7 @@
 //!
 //! Everything here is a pure function of its arguments, so every gateway deals stripe `n` the same way.
 
+mod capacity;
 mod d3;
 mod even;
 mod labels;
@@ -9,7 +10,9 @@ mod orthogonal;
 mod placer;
 mod stand_in;
 mod topology;
+mod wide;
 
+pub use capacity::Usable;
 pub use d3::spare_domain;
 pub use labels::{LabelKeys, RACK_LABEL, ZONE_LABEL};
 pub use placer::{Placement, PlacementError, Placer, Shape};

@@ -4,10 +4,10 @@ use rand::{SeedableRng, rngs::ChaCha8Rng, seq::SliceRandom};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Domain, FailureDomain, NodeId, Topology,
+    Domain, FailureDomain, NodeId, Topology, Usable, capacity,
     d3::{D3, group_sizes},
     even::Even,
-    stand_in,
+    stand_in, wide,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -15,12 +15,14 @@ use crate::{
 pub enum Placement {
     /// The fewest failure domains for each stripe, with even load: D³ where it fits, the even rule elsewhere.
     D3,
+    /// Smaller groups in more failure domains, where that repairs faster for no more traffic.
+    D3Wide,
     /// Any nodes that keep the stripe safe. The papers' baseline.
     Random,
 }
 
 impl Placement {
-    pub const ALL: [Placement; 2] = [Self::D3, Self::Random];
+    pub const ALL: [Placement; 3] = [Self::D3, Self::D3Wide, Self::Random];
 }
 
 impl FromStr for Placement {
@@ -37,6 +39,7 @@ impl fmt::Display for Placement {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(match self {
             Self::D3 => "d3",
+            Self::D3Wide => "d3-wide",
             Self::Random => "random",
         })
     }
@@ -113,6 +116,8 @@ pub struct Placer {
     topology: Topology,
     shape: Shape,
     rule: Rule,
+    /// How many failure domains a stripe lies in.
+    groups: usize,
     order: Vec<usize>,
 }
 
@@ -131,19 +136,29 @@ impl Placer {
         let extra = if apart { 0 } else { extra };
         count = if apart { shape.chunks } else { count };
         let groups = group_sizes(shape.chunks - extra, count);
+        let widens = placement == Placement::D3Wide && shape.tolerate == 1 && shape.local_groups == 0;
+        let wider = widens.then(|| wide::groups(&topology, &shape, &groups)).flatten();
+        let (exact, groups) = (wider.is_some(), wider.unwrap_or(groups));
+        let count = if placement == Placement::Random { topology.domains().len() } else { groups.len() };
         let rule = match placement {
             Placement::Random => Rule::Random { extra },
-            Placement::D3 => match D3::new(&topology, &groups, extra, apart.then_some(&shape)) {
+            Placement::D3 | Placement::D3Wide => match D3::new(&topology, &groups, extra, apart.then_some(&shape)) {
                 Some(d3) => Rule::D3(d3),
-                None => Rule::Even(Box::new(Even::new(&topology, groups, extra))),
+                None => Rule::Even(Box::new(Even::new(&topology, groups, extra, exact))),
             },
         };
         let order = if apart { (0..shape.chunks).collect() } else { shape.order() };
-        Ok(Self { topology, shape, rule, order })
+        Ok(Self { topology, shape, rule, groups: count, order })
     }
 
     pub fn topology(&self) -> &Topology {
         &self.topology
+    }
+
+    pub fn usable(&self) -> Usable {
+        // One domain of a stripe may hold a little more than the others, and here any may.
+        let tolerance = self.shape.per_domain().max(self.shape.chunks.div_ceil(self.groups));
+        capacity::usable(&self.topology, &Shape { tolerance, tolerate: 1, ..self.shape.clone() }, self.groups)
     }
 
     /// The rule in force: `d3`, `even` or `random`.

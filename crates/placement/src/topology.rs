@@ -85,6 +85,10 @@ pub struct Topology {
     nodes: Vec<(Member, DomainId)>,
     domains: Vec<Domain>,
     by_name: BTreeMap<String, NodeId>,
+    /// Each node's bytes, or nothing if they are not known.
+    capacities: Vec<u64>,
+    /// The mean capacity, if nodes differ enough for it to matter.
+    unit: Option<u64>,
 }
 
 /// Puts `r9` before `r10`.
@@ -111,7 +115,8 @@ impl Topology {
             };
             grouped.entry(natural(&name)).or_default().push(member);
         }
-        let mut topology = Self { level, nodes: Vec::new(), domains: Vec::new(), by_name: BTreeMap::new() };
+        let (nodes, domains, by_name, capacities) = Default::default();
+        let mut topology = Self { level, nodes, domains, by_name, capacities, unit: None };
         for ((_, name), members) in grouped {
             let (id, first) = (DomainId(topology.domains.len()), topology.nodes.len());
             topology.domains.push(Domain { name, nodes: (first..first + members.len()).map(NodeId).collect() });
@@ -130,6 +135,36 @@ impl Topology {
             })
         });
         Self::new(FailureDomain::Rack, members)
+    }
+
+    /// Disks that are sold as one size differ a little, so sizes within 5% count as equal.
+    pub fn with_capacities(self, bytes: impl Fn(NodeId) -> u64) -> Self {
+        let capacities: Vec<u64> = self.nodes().map(bytes).collect();
+        let range = capacities.iter().min().zip(capacities.iter().max());
+        let mean = capacities.iter().map(|&bytes| bytes as f64).sum::<f64>() / capacities.len() as f64;
+        let unit = range.filter(|&(least, most)| most - least > most / 20).map(|_| mean.ceil() as u64);
+        Self { capacities, unit, ..self }
+    }
+
+    /// The same without some nodes. Those that are left are numbered afresh.
+    pub fn only(&self, keep: impl Fn(NodeId) -> bool) -> Self {
+        let kept = Self::new(self.level, self.nodes().filter(|&node| keep(node)).map(|node| self.member(node).clone()));
+        let capacities: Vec<_> =
+            kept.nodes().map(|node| self.find(kept.name(node)).map_or(0, |old| self.capacity(old))).collect();
+        kept.with_capacities(|node| capacities[node.0])
+    }
+
+    pub(crate) fn capacity(&self, node: NodeId) -> u64 {
+        self.capacities.get(node.0).copied().unwrap_or(0)
+    }
+
+    pub(crate) fn is_weighted(&self) -> bool {
+        self.unit.is_some()
+    }
+
+    /// The node's size, where the mean is 1.
+    pub fn weight(&self, node: NodeId) -> f64 {
+        self.unit.map_or(1.0, |unit| (self.capacity(node) as f64 / unit as f64).max(1e-6))
     }
 
     pub fn level(&self) -> FailureDomain {

@@ -182,3 +182,47 @@ fn d3_gives_every_node_the_same_of_each_kind_of_lrc_chunk() {
         );
     }
 }
+
+#[test]
+fn d3_wide_uses_more_racks_only_where_that_lets_the_damaged_one_help() {
+    for (sizes, k, m, counts) in [
+        (&[4; 4][..], 6, 3, &[2, 2, 2, 3][..]),
+        (&[4; 7], 6, 3, &[2, 2, 2, 3]),
+        (&[4, 4, 4, 2], 6, 3, &[2, 2, 2, 3]),
+        (&[4; 3], 6, 3, &[3, 3, 3]),
+        (&[1; 9], 4, 2, &[1; 6]),
+    ] {
+        let mut placer = placer(Topology::of_racks(sizes), k, m, Placement::D3Wide).unwrap();
+        let stripes = deal(&mut placer, 500);
+        for stripe in &stripes {
+            assert_safe(placer.topology(), stripe, k, m);
+            let mut found = per_domain(placer.topology(), stripe);
+            found.sort_unstable();
+            assert_eq!(found, counts, "{sizes:?}");
+        }
+        assert!(sizes.contains(&2) || fullest_over_mean(&loads(placer.topology(), stripes.iter().flatten())) < 1.02);
+    }
+}
+
+#[test]
+fn nodes_of_unequal_sizes_fill_at_one_rate() {
+    for (racks, nodes, k, m) in [(4, 6, 6, 3), (5, 3, 2, 1), (3, 9, 6, 3)] {
+        let topology = Topology::of_racks(&vec![nodes; racks]).with_capacities(|node| 1 << (node.0 % 3));
+        let stripes = deal(&mut placer(topology.clone(), k, m, Placement::D3).unwrap(), 1000);
+        let loads = loads(&topology, stripes.iter().flatten());
+        let levels: Vec<_> = loads.iter().enumerate().map(|(node, load)| load * (4 >> (node % 3))).collect();
+        assert!(fullest_over_mean(&levels) < 1.02, "{loads:?}");
+    }
+}
+
+#[test]
+fn usable_capacity_leaves_out_what_no_stripe_can_reach() {
+    let usable = |sizes: &[usize], bytes: fn(NodeId) -> u64| {
+        let usable = placer(Topology::of_racks(sizes).with_capacities(bytes), 6, 3, Placement::D3).unwrap().usable();
+        (usable.bytes, usable.stranded_bytes, usable.stranded_in.0 * usize::from(usable.stranded_bytes > 0))
+    };
+    assert_eq!(usable(&[4; 4], |_| 900), (9600, 0, 0));
+    assert_eq!(usable(&[3, 5, 4], |_| 900), (5400, 2700, 1));
+    assert_eq!(usable(&[4, 4, 4, 2], |_| 900), (7200, 1800, 3));
+    assert_eq!(usable(&[3; 3], |node| if node.0 == 4 { 9000 } else { 900 }), (5400, 8100, 1));
+}

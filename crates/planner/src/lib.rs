@@ -7,6 +7,7 @@
 mod auto;
 mod baseline;
 mod d3;
+mod level;
 mod method;
 mod moves;
 mod pipeline;
@@ -18,6 +19,7 @@ mod stripe;
 mod symbols;
 mod traffic;
 
+pub use level::plan_levelling;
 pub use method::{Method, Planned, Stuck, Unsuited, plan};
 pub use moves::plan_moves;
 pub use plan::{Plan, Step, Transfer};

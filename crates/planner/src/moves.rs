@@ -35,7 +35,8 @@ pub fn plan_moves(site: &Site, stripes: &[Damaged]) -> Planned {
             let rank = |node: &NodeId| {
                 let domain = site.topology.domain_of(*node);
                 let away = domain != site.topology.domain_of(stripe.nodes[index]);
-                (away, groups.iter().all(|group| group.domain != domain), given[node.0], site.fill[node.0].to_bits())
+                let load = (given[node.0] as f64 + 0.5) / site.topology.weight(*node);
+                (away, groups.iter().all(|group| group.domain != domain), load.to_bits(), site.fill[node.0].to_bits())
             };
             match room.targets(index).into_iter().filter(|&node| node != stripe.nodes[index]).min_by_key(rank) {
                 Some(target) => {

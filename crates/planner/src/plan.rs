@@ -116,6 +116,11 @@ impl Plan {
         Self { stripe, stores: vec![(index, target)], lanes: vec![tree], only: None }
     }
 
+    /// Copies a chunk to another volume of its own node.
+    pub fn within_node(stripe: usize, index: usize, node: NodeId) -> Self {
+        Self::single(stripe, index, node, Hop::leaf(index))
+    }
+
     pub fn root(&self) -> NodeId {
         self.stores[0].1
     }

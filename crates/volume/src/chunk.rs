@@ -149,7 +149,12 @@ impl ChunkWriter {
             return Err(ChunkError::Disk(format!("{} bytes are not whole blocks of each symbol", slice.len())));
         }
         for (cell, part) in slice.chunks(slice.len() / symbols).zip(0..) {
-            self.file.write_at(cell, self.spec.offset(part, self.blocks, cell.len())?)?;
+            let offset = self.spec.offset(part, self.blocks, cell.len())?;
+            // The sender's memory, or this node's, may have changed a block since it was sealed.
+            if let Err(block) = self.spec.column(self.volume.cluster(), part).verify(self.blocks, cell) {
+                return Err(ChunkError::Disk(format!("block {block} arrived with a wrong checksum")));
+            }
+            self.file.write_at(cell, offset)?;
         }
         self.blocks += (slice.len() / symbols / BLOCK) as u32;
         Ok(())

@@ -9,7 +9,12 @@ use reweave_catalog::{Batch, records::Garbage};
 use reweave_datapath::{DataError, Gateway};
 use reweave_types::BlobId;
 
-use crate::{network::Host, world::connect};
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::{
+    network::Host,
+    world::{World, connect},
+};
 
 /// The bytes of every acknowledged blob that has not been deleted, in the order of their acknowledgement.
 #[derive(Default)]
@@ -17,14 +22,36 @@ pub(crate) struct Model {
     pub(crate) blobs: BTreeMap<usize, (BlobId, Arc<Vec<u8>>)>,
     pub(crate) acknowledged: usize,
     pub(crate) reads: usize,
+    /// The catalogue is sound, so reads must be right.
+    pub(crate) trusted: bool,
 }
 
 pub(crate) async fn read(gateway: &Gateway, blob: BlobId, range: std::ops::Range<usize>) -> Result<Vec<u8>, DataError> {
-    Ok(gateway.read(blob, range.start as u64..range.end as u64).try_collect::<Vec<_>>().await?.concat())
+    let (mut pieces, mut bytes) =
+        (std::pin::pin!(gateway.read(blob, range.start as u64..range.end as u64)), Vec::new());
+    while let Some(piece) = pieces.try_next().await? {
+        bytes.extend(piece);
+        // Long enough for compaction to take a stripe away.
+        tokio::time::sleep(Duration::from_secs(if reweave_types::random::<u8>() < 8 { 12 } else { 0 })).await;
+    }
+    Ok(bytes)
+}
+
+/// Two clients on each of two gateways.
+pub(crate) fn start(world: &World, model: &Arc<Mutex<Model>>, rng: &mut SmallRng) -> Vec<AbortOnDropHandle<()>> {
+    let mut clients = Vec::new();
+    for name in ["gateway0", "gateway1"] {
+        let ((catalog, peers), host) =
+            (connect(&world.observer, name), Host { name: name.into(), ..world.observer.clone() });
+        let gateway = Gateway::new(name, catalog, peers);
+        let mut client = || tokio::spawn(run(host.clone(), gateway.clone(), model.clone(), rng.random()));
+        clients.extend([client(), client()].map(AbortOnDropHandle::new));
+    }
+    clients
 }
 
 /// A request may fail while there are faults. It may never give wrong bytes.
-pub(crate) async fn run(host: Host, gateway: Gateway, model: Arc<Mutex<Model>>, seed: u64) {
+async fn run(host: Host, gateway: Gateway, model: Arc<Mutex<Model>>, seed: u64) {
     let (catalog, mut rng) = (connect(&host, &host.name).0, SmallRng::seed_from_u64(seed));
     loop {
         let pause = if rng.random_ratio(1, 3) { 6000 } else { 20 };
@@ -34,15 +61,15 @@ pub(crate) async fn run(host: Host, gateway: Gateway, model: Arc<Mutex<Model>>, 
             blobs.iter().nth(rng.random_range(0..blobs.len().max(1))).map(|(&number, blob)| (number, blob.clone()))
         };
         match (rng.random_range(0..8), chosen) {
-            (0, Some((number, (blob, _)))) => {
+            (0 | 1, Some((number, (blob, _)))) => {
                 model.lock().blobs.remove(&number);
                 let _ = catalog.commit(Batch::default().discard(Garbage::Blob(blob))).await;
             }
-            (1..=4, Some((_, (blob, bytes)))) => {
+            (2..=4, Some((_, (blob, bytes)))) => {
                 let start = rng.random_range(0..bytes.len());
                 let range = start..rng.random_range(start..=bytes.len());
                 if let Ok(got) = read(&gateway, blob, range.clone()).await {
-                    assert!(got == bytes[range], "a read gave wrong bytes");
+                    assert!(got == bytes[range] || !model.lock().trusted, "a read gave wrong bytes");
                     model.lock().reads += 1;
                 }
             }
@@ -53,6 +80,14 @@ pub(crate) async fn run(host: Host, gateway: Gateway, model: Arc<Mutex<Model>>, 
                 let upload = async {
                     let mut writer = gateway.write(bytes.len() as u64).await.ok()?;
                     writer.write(&bytes).await.ok()?;
+                    // A slow client, or a gateway that is paused before it has recorded its extents.
+                    let (seconds, paused) = (if rng.random_ratio(1, 10) { 10 } else { 0 }, rng.random_bool(0.5));
+                    for _ in 0..seconds {
+                        tokio::time::sleep(Duration::from_secs(1)).await;
+                        if !paused {
+                            writer.relieve().await.ok()?;
+                        }
+                    }
                     let blob = writer.finish().await.ok()?;
                     catalog.commit(blob.claim()).await.ok()?.map(|_| blob)
                 };

@@ -14,6 +14,7 @@ use reweave_volume::{Disk, DiskFile, Space};
 struct Contents {
     written: Vec<u8>,
     synced: Vec<u8>,
+    spoilt: bool,
 }
 
 type Names = BTreeMap<String, Arc<Mutex<Contents>>>;
@@ -24,6 +25,14 @@ pub(crate) enum Trouble {
     None,
     Full,
     FailingSyncs,
+    FailingReads,
+    ReadOnly,
+    Hanging,
+}
+
+impl Trouble {
+    pub(crate) const ALL: [Self; 5] =
+        [Self::Full, Self::FailingSyncs, Self::FailingReads, Self::ReadOnly, Self::Hanging];
 }
 
 #[derive(Default)]
@@ -33,6 +42,8 @@ struct State {
     synced_names: Names,
     dirs: BTreeSet<String>,
     trouble: Trouble,
+    /// Chunk files that have been deleted since the referee last asked.
+    removed: Vec<String>,
 }
 
 #[derive(Clone, Default)]
@@ -49,8 +60,8 @@ impl SimDisk {
     pub(crate) fn after_power_cut(&self) -> Self {
         let state = self.0.lock();
         let survivor = |contents: &Mutex<Contents>| {
-            let synced = contents.lock().synced.clone();
-            Arc::new(Mutex::new(Contents { written: synced.clone(), synced }))
+            let Contents { synced, spoilt, .. } = &*contents.lock();
+            Arc::new(Mutex::new(Contents { written: synced.clone(), synced: synced.clone(), spoilt: *spoilt }))
         };
         let names: Names =
             state.synced_names.iter().map(|(name, contents)| (name.clone(), survivor(contents))).collect();
@@ -58,7 +69,7 @@ impl SimDisk {
             synced_names: names.clone(),
             names,
             dirs: state.dirs.clone(),
-            trouble: Trouble::None,
+            ..State::default()
         })))
     }
 
@@ -74,17 +85,35 @@ impl SimDisk {
             let contents = &mut *contents.lock();
             change(split(name).1, &mut contents.written);
             contents.synced.clone_from(&contents.written);
+            contents.spoilt = true;
         }
     }
 
+    pub(crate) fn take_removed(&self) -> Vec<String> {
+        std::mem::take(&mut self.0.lock().removed)
+    }
+
+    /// What a power cut would leave of a chunk file, if it is here and no fault has changed it.
+    pub(crate) fn unspoilt(&self, name: &str) -> Option<Vec<u8>> {
+        let (state, path) = (self.0.lock(), format!("chunks/{:013}/{name}", 0));
+        let contents = state.names.get(&path)?.lock();
+        let synced = if state.synced_names.contains_key(&path) { &contents.synced[..] } else { &[] };
+        (!contents.spoilt).then(|| synced.to_vec())
+    }
+
     fn unless(&self, trouble: Trouble, kind: ErrorKind) -> io::Result<()> {
-        if self.0.lock().trouble == trouble { Err(kind.into()) } else { Ok(()) }
+        match self.0.lock().trouble {
+            Trouble::ReadOnly if trouble != Trouble::FailingReads => Err(ErrorKind::ReadOnlyFilesystem.into()),
+            now if now == trouble => Err(kind.into()),
+            _ => Ok(()),
+        }
     }
 }
 
 impl Disk for SimDisk {
     fn simulated_delay(&self) -> Option<Duration> {
-        Some(Duration::from_millis(1 + u64::from(reweave_types::random::<u8>() % 4)))
+        let hang = if self.0.lock().trouble == Trouble::Hanging { 70_000 } else { 0 };
+        Some(Duration::from_millis(hang + 1 + u64::from(reweave_types::random::<u8>() % 4)))
     }
 
     fn create(&self, path: &str) -> io::Result<Box<dyn DiskFile>> {
@@ -106,7 +135,11 @@ impl Disk for SimDisk {
     }
 
     fn remove(&self, path: &str) -> io::Result<()> {
-        Ok(self.0.lock().names.remove(path).map(drop).ok_or(ErrorKind::NotFound)?)
+        self.unless(Trouble::ReadOnly, ErrorKind::ReadOnlyFilesystem)?;
+        let mut state = self.0.lock();
+        state.names.remove(path).ok_or(ErrorKind::NotFound)?;
+        state.removed.extend(path.starts_with("chunks/").then(|| split(path).1.into()));
+        Ok(())
     }
 
     fn make_dir(&self, path: &str) -> io::Result<()> {
@@ -144,6 +177,7 @@ impl Disk for SimDisk {
 
 impl DiskFile for SimFile {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        self.0.unless(Trouble::FailingReads, ErrorKind::Other)?;
         let contents = self.1.lock();
         buffer.copy_from_slice(
             contents.written.get(offset as usize..offset as usize + buffer.len()).ok_or(ErrorKind::UnexpectedEof)?,

@@ -1,130 +1,55 @@
 //! The real datapath and control loop under faults, on a simulated network, clock and disk.
 //!
-//! `REWEAVE_SEEDS=100..10000 cargo test --release -p reweave-agent --test simulation` runs more seeds, and `7..8` replays one.
+//! `REWEAVE_SEEDS=100..10000` runs other seeds, and `7..8` replays one.
 #![allow(clippy::unwrap_used)]
 
 mod clients;
 mod disk;
+mod fuzz;
 mod network;
+mod referee;
+mod storm;
 mod world;
 
 use std::{
     cell::Cell,
+    ops::Range,
     sync::{Arc, Once},
     time::Duration,
 };
 
 use clients::Model;
-use disk::Trouble;
 use parking_lot::Mutex;
-use rand::{
-    RngExt, SeedableRng,
-    rngs::SmallRng,
-    seq::{IndexedRandom, IteratorRandom},
-};
-use reweave_catalog::{Catalog, records::Cluster};
+use rand::{RngExt, SeedableRng, rngs::SmallRng};
 use reweave_datapath::Gateway;
-use reweave_types::{ClusterId, StripeId};
-use reweave_volume::{BLOCK, Column};
 use tokio::time::sleep;
-use tokio_util::task::AbortOnDropHandle;
 use world::{World, connect};
 
-const CLUSTERS: [(&str, &[usize]); 5] =
-    [("rs-3-2", &[3; 4]), ("rs-6-3", &[4; 4]), ("rs-4-2", &[3; 3]), ("lrc-4-2-1", &[3; 5]), ("rdp-3", &[2, 3, 3])];
+/// The last node of each joins late.
+const CLUSTERS: [(&str, &[usize]); 5] = [
+    ("rs-3-2", &[3; 4]),
+    ("rs-6-3", &[4; 4]),
+    ("rs-4-2", &[3, 3, 4]),
+    ("lrc-4-2-1", &[3; 5]),
+    ("rdp-3", &[2, 3, 3, 1]),
+];
 const STORMS: usize = 2;
-const FAULTS_PER_STORM: usize = 7;
-
-/// Flips a bit. With `reseal`, the block still passes its own checksum, as after a fault in memory.
-fn corrupt(cluster: ClusterId, name: &str, bytes: &mut [u8], at: usize, reseal: bool) {
-    let mut parts = name.split('-');
-    let (stripe, index) =
-        (u64::from_str_radix(parts.next().unwrap(), 16).unwrap(), parts.next().unwrap().parse().unwrap());
-    if bytes.len() >= 2 * BLOCK {
-        bytes[if reseal { BLOCK + at % 4000 } else { at % bytes.len() }] ^= 1;
-    }
-    if bytes.len() >= 2 * BLOCK && reseal {
-        Column::new(cluster, StripeId(stripe), index, 0).seal(0, &mut bytes[BLOCK..2 * BLOCK]);
-    }
-}
-
-/// Any number of passing faults, and the lasting loss of what one node holds: every acknowledged byte survives that.
-async fn storm(world: &mut World, rng: &mut SmallRng) {
-    let (nodes, network) = (world.disks.len(), world.observer.network.clone());
-    let cluster = Catalog::new(world.observer.clone()).get::<Cluster>(&()).await.unwrap().unwrap().id;
-    let victim = rng.random_range(0..nodes);
-    for _ in 0..FAULTS_PER_STORM {
-        sleep(Duration::from_millis(
-            *[30, 300, 3000, 14_000].map(|most| rng.random_range(0..most)).choose(rng).unwrap(),
-        ))
-        .await;
-        let (node, leader) = (rng.random_range(0..nodes), format!("coordinator{}", world.coordinators.len() - 1));
-        let everyone =
-            || (0..nodes).map(|node| world.name(node)).chain(["gateway0".into(), "gateway1".into(), leader.clone()]);
-        let [a, b] = [(); 2].map(|()| everyone().choose(rng).unwrap());
-        match rng.random_range(0..12) {
-            0 => world.cut_power(node),
-            1 => (0..nodes).for_each(|node| world.cut_power(node)),
-            2 => network.lock().cuts.extend([(a, b)]),
-            3 => network.lock().cuts.extend([(a.clone(), "*".into()), ("*".into(), a)]),
-            4 => world.disks[node].set(*[Trouble::Full, Trouble::FailingSyncs].choose(rng).unwrap()),
-            5 => network.lock().flaky_catalog = true,
-            6 => {
-                network.lock().cuts.insert((leader, network::CATALOG.into()));
-                world.replace_coordinator().await;
-            }
-            7 | 8 => {
-                let (at, reseal) = (rng.random_range(0..1 << 20), rng.random());
-                (0..4).for_each(|more| {
-                    world.disks[victim].spoil(at + more, |name, bytes| corrupt(cluster, name, bytes, at, reseal))
-                });
-            }
-            9 => {
-                world.cut_power(victim);
-                world.disks[victim] = Default::default();
-            }
-            _ => calm(world).await,
-        }
-    }
-    sleep(Duration::from_millis(rng.random_range(0..20_000))).await;
-    calm(world).await;
-}
-
-async fn calm(world: &mut World) {
-    world.observer.network.lock().cuts.clear();
-    world.observer.network.lock().flaky_catalog = false;
-    for node in 0..world.disks.len() {
-        world.disks[node].set(Trouble::None);
-        world.boot(node).await;
-    }
-}
 
 /// Returns figures that two runs of a seed must share.
 async fn run(seed: u64) -> (usize, usize, u64) {
     let mut rng = SmallRng::seed_from_u64(seed);
     let (code, racks) = CLUSTERS[seed as usize % CLUSTERS.len()];
-    let (mut world, model) = (World::start(code, racks).await, Arc::new(Mutex::new(Model::default())));
+    let model = Arc::new(Mutex::new(Model { trusted: true, ..Model::default() }));
+    let mut world = World::start(code, racks).await;
     for _ in 0..STORMS {
-        let mut clients = Vec::new();
-        for name in ["gateway0", "gateway1"] {
-            let ((catalog, peers), host) =
-                (connect(&world.observer, name), network::Host { name: name.into(), ..world.observer.clone() });
-            let gateway = Gateway::new(name, catalog, peers);
-            clients.extend([(); 2].map(|()| {
-                AbortOnDropHandle::new(tokio::spawn(clients::run(
-                    host.clone(),
-                    gateway.clone(),
-                    model.clone(),
-                    rng.random(),
-                )))
-            }));
-        }
-        storm(&mut world, &mut rng).await;
+        let clients = clients::start(&world, &model, &mut rng);
+        storm::storm(&mut world, &mut rng).await;
         for client in clients {
             client.abort();
             assert!(client.await.is_err_and(|ended| ended.is_cancelled()), "a client failed");
         }
         sleep(Duration::from_secs(20)).await;
+        world.end_drains().await;
         world.settle().await;
     }
     assert_eq!(world.settle().await, 0, "a scrub left damage behind");
@@ -151,7 +76,13 @@ async fn run(seed: u64) -> (usize, usize, u64) {
     (model.acknowledged, model.reads, catalog.revision().await.unwrap().0)
 }
 
-fn simulate(seed: u64) -> (usize, usize, u64) {
+fn seeds(default: Range<u64>) -> Range<u64> {
+    let Ok(seeds) = std::env::var("REWEAVE_SEEDS") else { return default };
+    let (first, end) = seeds.split_once("..").expect("REWEAVE_SEEDS is like 0..100");
+    first.parse().unwrap()..end.parse().unwrap()
+}
+
+fn simulate<F: Future<Output: Send + 'static>>(seed: u64, story: impl FnOnce() -> F + Send + 'static) -> F::Output {
     // The runtime would swallow a panic in a background task.
     thread_local!(static PANICKED: Cell<bool> = const { Cell::new(false) });
     static HOOK: Once = Once::new();
@@ -169,7 +100,7 @@ fn simulate(seed: u64) -> (usize, usize, u64) {
             .start_paused(true)
             .build()
             .unwrap()
-            .block_on(run(seed));
+            .block_on(story());
         assert!(!PANICKED.get(), "a task panicked");
         figures
     };
@@ -179,9 +110,7 @@ fn simulate(seed: u64) -> (usize, usize, u64) {
 
 #[test]
 fn no_acknowledged_byte_is_lost_and_no_wrong_one_is_served() {
-    let seeds = std::env::var("REWEAVE_SEEDS").unwrap_or("0..15".into());
-    let (first, end) = seeds.split_once("..").expect("REWEAVE_SEEDS is like 0..100");
-    let runs: Vec<_> = (first.parse().unwrap()..end.parse().unwrap()).map(simulate).collect();
+    let runs: Vec<_> = seeds(0..15).map(|seed| simulate(seed, move || run(seed))).collect();
     let (writes, reads) = runs.iter().fold((0, 0), |(writes, reads), run| (writes + run.0, reads + run.1));
     println!("{} seeds, {writes} acknowledged writes, {reads} reads", runs.len());
     assert!(writes > 0 && reads > 0);
@@ -189,5 +118,5 @@ fn no_acknowledged_byte_is_lost_and_no_wrong_one_is_served() {
 
 #[test]
 fn a_seed_replays_its_run() {
-    assert_eq!(simulate(3), simulate(3));
+    assert_eq!(simulate(3, || run(3)), simulate(3, || run(3)));
 }

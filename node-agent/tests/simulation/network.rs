@@ -29,7 +29,12 @@ pub(crate) struct State {
     pub(crate) cuts: BTreeSet<(String, String)>,
     /// Some commits are applied but reported as failed, and some fail.
     pub(crate) flaky_catalog: bool,
-    entries: BTreeMap<Vec<u8>, Entry>,
+    /// So many more of the sums that nodes send each other get a wrong bit, as from bad memory.
+    pub(crate) flips: usize,
+    /// Unless it is 0, one in so many writes to a connection is garbled.
+    pub(crate) garble_one_in: u32,
+    pub(crate) referee: Option<crate::referee::Referee>,
+    pub(crate) entries: BTreeMap<Vec<u8>, Entry>,
     revision: u64,
 }
 
@@ -122,7 +127,18 @@ impl AsyncRead for Wire {
 
 impl AsyncWrite for Wire {
     fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.stream).poll_write(context, bytes)
+        let (between_nodes, network) =
+            (self.host.name.starts_with('r') && self.far.starts_with('r'), self.host.network.clone());
+        let State { flips, garble_one_in, .. } = &mut *network.lock();
+        let mut sent = std::borrow::Cow::Borrowed(bytes);
+        if *flips > 0 && between_nodes && bytes.len() >= reweave_volume::BLOCK && random::<u8>() < 64 {
+            *flips -= 1;
+            sent.to_mut()[5] ^= 1;
+        } else if *garble_one_in > 0 && random::<u32>().is_multiple_of(*garble_one_in) {
+            crate::fuzz::garble(sent.to_mut());
+            sent.to_mut().resize(bytes.len(), 0);
+        }
+        Pin::new(&mut self.stream).poll_write(context, &sent)
     }
 
     fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -139,7 +155,7 @@ impl State {
         self.entries.range(span.start.clone()..span.end.clone().max(span.start.clone())).map(|(_, entry)| entry)
     }
 
-    fn apply(&mut self, batch: Batch) -> Option<Revision> {
+    fn apply(&mut self, sender: &str, batch: Batch) -> Option<Revision> {
         let holds = |check: &Check| match check {
             Check::Is(key, revision) => self.entries.get(key).map(|entry| entry.revision) == *revision,
             Check::Exists(key) => self.entries.contains_key(key),
@@ -147,6 +163,7 @@ impl State {
         };
         let revision = batch.checks.iter().all(holds).then_some(Revision(self.revision + 1))?;
         self.revision = revision.0;
+        self.referee.iter_mut().for_each(|referee| referee.judge(&self.entries, sender, &batch));
         for (key, value) in batch.writes {
             self.entries.remove(&key);
             self.entries.extend(value.map(|value| (key.clone(), Entry { key, value, revision })));
@@ -169,8 +186,8 @@ impl Store for Host {
         let lost = || CatalogError::Unavailable("the answer was lost".into());
         self.ask(|state| match random::<u8>() % 8 {
             0 if state.flaky_catalog => Err(lost()),
-            1 if state.flaky_catalog => state.apply(batch).map_or(Ok(None), |_| Err(lost())),
-            _ => Ok(state.apply(batch)),
+            1 if state.flaky_catalog => state.apply(&self.name, batch).map_or(Ok(None), |_| Err(lost())),
+            _ => Ok(state.apply(&self.name, batch)),
         })
         .await
     }

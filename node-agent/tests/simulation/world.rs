@@ -1,6 +1,6 @@
 //! Real nodes, gateways and coordinators on the simulated network and disks.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use prometheus::Registry;
 use reweave_agent::{NodeConfig, join};
@@ -11,10 +11,20 @@ use reweave_placement::{Placement, Topology};
 use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::{disk::SimDisk, network::Host};
+use crate::{
+    disk::{SimDisk, Trouble},
+    network::Host,
+    referee::Referee,
+};
 
 pub(crate) struct World {
+    pub(crate) cluster: reweave_types::ClusterId,
     pub(crate) settings: Settings,
+    /// The last node joins when the faults next stop.
+    pub(crate) grown: bool,
+    /// A node has been told to drain in this storm.
+    pub(crate) drained: bool,
+    pub(crate) finished_drains: BTreeSet<String>,
     pub(crate) topology: Topology,
     pub(crate) disks: Vec<SimDisk>,
     pub(crate) control: Control,
@@ -55,14 +65,64 @@ impl World {
         let chunk_bytes = (code.symbols() * 3 * reweave_volume::BLOCK) as u64;
         let settings =
             Settings { code, placement: Placement::D3, failure_domain: topology.level(), tolerate: 1, chunk_bytes };
-        establish(&Catalog::new(observer.clone()), &settings).await.unwrap();
+        observer.network.lock().referee = Some(Referee::default());
+        let cluster = establish(&Catalog::new(observer.clone()), &settings).await.unwrap();
         let (control, running) = coordinator(&observer, 0).await;
         let (disks, nodes) = topology.nodes().map(|_| (SimDisk::default(), None)).unzip();
-        let mut world = Self { settings, topology, disks, control, observer, nodes, coordinators: vec![running] };
-        for node in 0..world.disks.len() {
-            world.boot(node).await;
-        }
+        let ((grown, drained, finished_drains), coordinators) = (Default::default(), vec![running]);
+        let mut world = Self {
+            cluster,
+            settings,
+            grown,
+            drained,
+            finished_drains,
+            topology,
+            disks,
+            control,
+            observer,
+            nodes,
+            coordinators,
+        };
+        world.show_disks();
+        world.calm().await;
         world
+    }
+
+    fn show_disks(&self) {
+        self.observer.network.lock().referee.iter_mut().for_each(|referee| referee.disks.clone_from(&self.disks));
+    }
+
+    /// Ends all passing faults.
+    pub(crate) async fn calm(&mut self) {
+        {
+            let network = &mut *self.observer.network.lock();
+            (network.cuts, network.flaky_catalog, network.flips, network.garble_one_in) = Default::default();
+        }
+        self.disks.iter().for_each(|disk| disk.set(Trouble::None));
+        for node in 0..self.disks.len() - usize::from(!self.grown) {
+            self.boot(node).await;
+        }
+    }
+
+    pub(crate) fn blank(&mut self, node: usize) {
+        (self.nodes[node], self.disks[node]) = (None, SimDisk::default());
+        self.show_disks();
+    }
+
+    /// It may be refused, or never arrive.
+    pub(crate) fn submit(&self, spec: JobSpec) {
+        let (control, name) = (self.control.clone(), format!("job-{}", reweave_types::random::<u32>()));
+        tokio::spawn(async move { control.submit(&name, spec).await });
+    }
+
+    /// A drain may have taken the room that a repair needs.
+    pub(crate) async fn end_drains(&mut self) {
+        for job in self.control.jobs().iter().filter(|job| job.spec.kind == JobKind::Drain) {
+            self.control.cancel(&job.name).await.unwrap();
+        }
+        let nodes: Vec<_> = self.control.status().await.unwrap().nodes.into_iter().map(|node| node.name).collect();
+        self.control.set_draining(&nodes, false).await.unwrap();
+        self.drained = false;
     }
 
     pub(crate) fn name(&self, node: usize) -> String {
@@ -72,6 +132,7 @@ impl World {
     pub(crate) fn cut_power(&mut self, node: usize) {
         self.nodes[node] = None;
         self.disks[node] = self.disks[node].after_power_cut();
+        self.show_disks();
     }
 
     pub(crate) async fn boot(&mut self, node: usize) {

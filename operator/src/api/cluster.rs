@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{DeletionPolicy, NAME, PERIOD, RATE, Reported, SIZE, methods};
 
+const S3_URL: &str = r"^s3://[^/]+/.+$";
 const CODE: &str = r"^(?i)(rs-\d+-\d+|lrc-\d+-\d+-\d+|cauchy-\d+-\d+-\d+|blaum-roth-\d+-\d+|liber8tion-\d+|rdp-\d+)$";
 
 #[derive(CustomResource, Clone, Debug, Serialize, Deserialize, KubeSchema)]
@@ -17,6 +18,7 @@ const CODE: &str = r"^(?i)(rs-\d+-\d+|lrc-\d+-\d+-\d+|cauchy-\d+-\d+-\d+|blaum-r
 #[kube(printcolumn(name = "Health", type_ = "string", json_path = ".status.health"))]
 #[kube(printcolumn(name = "Nodes", type_ = "string", json_path = ".status.nodes"))]
 #[kube(printcolumn(name = "Code", type_ = "string", json_path = ".spec.code"))]
+#[kube(printcolumn(name = "Usable", type_ = "string", json_path = ".status.usable"))]
 #[kube(printcolumn(name = "Endpoint", type_ = "string", json_path = ".status.endpoint"))]
 #[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
 #[serde(rename_all = "camelCase")]
@@ -64,9 +66,13 @@ pub(crate) struct StorageClusterSpec {
     /// The S3 Service.
     #[serde(default)]
     pub(crate) s3: S3,
-    /// The etcd that records what is where.
+    /// The record of what is where: an etcd that the operator runs, or your PostgreSQL.
     #[serde(default)]
     #[x_kube(validation = Rule::new("self.members == oldSelf.members").message("the number of members cannot change"))]
+    #[x_kube(validation = Rule::new("has(self.postgresSecret) == has(oldSelf.postgresSecret)")
+        .message("the catalogue can move only by a backup and a restore"))]
+    #[x_kube(validation = Rule::new("!has(self.restoreFrom) || has(self.backup)")
+        .message("restoreFrom needs backup.secret to reach the bucket"))]
     pub(crate) catalog: Catalog,
     /// Other namespaces whose Buckets and AccessKeys may use this cluster. `*` allows all.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -136,7 +142,7 @@ pub(crate) struct Storage {
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
 pub(crate) struct Repair {
-    /// Whether lost chunks are rebuilt without a RepairJob being applied.
+    /// Whether the cluster repairs, rebalances and compacts without being asked.
     pub(crate) auto: bool,
     /// How long a node may be silent before its chunks are rebuilt.
     #[schemars(regex(pattern = PERIOD))]
@@ -225,13 +231,62 @@ pub(crate) struct Catalog {
     /// For each member.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) resources: Option<ResourceRequirements>,
+    /// A Secret with a PostgreSQL database's `uri`, and its authority's `ca.crt`. With one, no etcd is run.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(regex(pattern = NAME), length(max = 253))]
+    pub(crate) postgres_secret: Option<String>,
+    /// Backups at intervals. Dead chunks are then kept until the next one is done.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) backup: Option<Backup>,
+    /// A backup, as s3://BUCKET/KEY, that fills the catalogue if no node has joined it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(regex(pattern = S3_URL))]
+    pub(crate) restore_from: Option<String>,
 }
 
 impl Default for Catalog {
     fn default() -> Self {
+        let (storage_class_name, node_selector, image, resources, postgres_secret, backup, restore_from) =
+            Default::default();
         let size = "20Gi".into();
-        Self { members: 3, size, storage_class_name: None, node_selector: None, image: None, resources: None }
+        Self {
+            members: 3,
+            size,
+            storage_class_name,
+            node_selector,
+            image,
+            resources,
+            postgres_secret,
+            backup,
+            restore_from,
+        }
     }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct Backup {
+    /// A folder in another store, as s3://BUCKET/PREFIX.
+    #[schemars(regex(pattern = S3_URL))]
+    pub(crate) url: String,
+    /// A Secret with AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and AWS_ENDPOINT_URL or AWS_REGION.
+    #[schemars(regex(pattern = NAME))]
+    pub(crate) secret: String,
+    /// The time between backups.
+    #[serde(default = "hourly")]
+    #[schemars(regex(pattern = PERIOD))]
+    pub(crate) every: String,
+    /// How many stay in the folder.
+    #[serde(default = "a_day")]
+    #[schemars(range(min = 1, max = 10_000))]
+    pub(crate) keep: u16,
+}
+
+fn hourly() -> String {
+    "1h".into()
+}
+
+fn a_day() -> u16 {
+    24
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
@@ -243,6 +298,12 @@ pub(crate) struct ClusterStatus {
     pub(crate) nodes: Option<String>,
     /// The URL of S3.
     pub(crate) endpoint: Option<String>,
+    /// The bytes of objects that the nodes could hold in all.
+    pub(crate) usable: Option<String>,
+    /// Each unfinished job, with what it has left.
+    pub(crate) jobs: Option<Vec<String>>,
+    /// The newest scheduled backup.
+    pub(crate) last_backup: Option<String>,
     /// The operator's pod that serves this cluster's admin API.
     pub(crate) coordinator: Option<PodName>,
     #[serde(flatten)]

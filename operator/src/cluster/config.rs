@@ -1,6 +1,6 @@
 //! What a spec means to the control loop.
 
-use std::{fmt::Display, str::FromStr};
+use std::{fmt::Display, str::FromStr, time::Duration};
 
 use reweave_catalog::records::Settings;
 use reweave_control::Policy;
@@ -56,6 +56,14 @@ impl StorageClusterSpec {
             managed_nodes: true,
             ..Policy::default()
         })
+    }
+
+    pub(crate) fn backup_every(&self) -> Result<Option<Duration>, Problem> {
+        let every = |text| match parse::<Period>("catalog.backup.every", text)? {
+            Period(Duration::ZERO) => Err(Problem::new("InvalidSpec", "spec.catalog.backup.every: it must be above 0")),
+            Period(every) => Ok(every),
+        };
+        self.catalog.backup.as_ref().map(|backup| every(&backup.every)).transpose()
     }
 
     /// Defragmenting needs room for a second copy, and the log needs some too.

@@ -69,7 +69,7 @@ pub(crate) async fn reconcile(cluster: Arc<StorageCluster>, operator: Arc<Operat
         {
             plan.find(
                 "Accepted",
-                Some(Problem::new("InvalidSecret", format!("Secret {}: {error}", cluster.part("tls")))),
+                Some(Problem::new("InvalidSecret", format!("cannot use the cluster's Secrets: {error}"))),
             );
         }
     }
@@ -95,7 +95,7 @@ pub(crate) async fn reconcile(cluster: Arc<StorageCluster>, operator: Arc<Operat
 
 async fn look(host: &Host) -> (Option<Quorum>, Option<Store>) {
     match (host.quorum().await, host.control()) {
-        (Some(quorum), Some(control)) => (Some(quorum), Store::read(&control).await),
+        (quorum, Some(control)) if quorum.is_some() || host.etcd.is_none() => (quorum, Store::read(&control).await),
         (quorum, _) => (quorum, None),
     }
 }
@@ -103,10 +103,11 @@ async fn look(host: &Host) -> (Option<Quorum>, Option<Store>) {
 async fn take(step: &Step, operator: &Operator, cluster: &StorageCluster, host: Option<&Host>) -> Result<()> {
     let host = || host.context("the catalogue is not reachable");
     let control = || host()?.control().context("the control loop is not running");
+    let etcd = || host()?.etcd.as_ref().context("the catalogue is not an etcd");
     match step {
         Step::Change(change) => return change.make(&operator.client, cluster.home()).await,
-        Step::AddMember(url) => host()?.etcd.add_member(url.clone()).await.context("cannot add a catalogue member")?,
-        Step::RemoveMember(id) => host()?.etcd.remove_member(*id).await.context("cannot remove a catalogue member")?,
+        Step::AddMember(url) => etcd()?.add_member(url.clone()).await.context("cannot add a catalogue member")?,
+        Step::RemoveMember(id) => etcd()?.remove_member(*id).await.context("cannot remove a catalogue member")?,
         Step::Drain { nodes, draining } => control()?.set_draining(nodes, *draining).await?,
         Step::GiveUp(node) => control()?.give_up_on(node).await?,
         Step::Forget(node) => control()?.remove_node(node).await?,

@@ -67,6 +67,7 @@ pub(super) struct Store {
     pub(super) locations: Named<Location>,
     /// The nodes of the failure domains without which every stripe can still be read.
     pub(super) spare: BTreeSet<String>,
+    pub(super) backups: reweave_control::backup::Progress,
 }
 
 impl Store {
@@ -78,7 +79,8 @@ impl Store {
         let spare = control.can_spare(&domains).into_iter().zip(domains).filter(|(spare, _)| *spare);
         let all = topology.nodes().map(|node| topology.member(node).clone());
         let locations = all.map(|member| (member.name, member.location)).collect();
-        Some(Self { status, locations, spare: spare.flat_map(|(_, nodes)| nodes).collect() })
+        let spare = spare.flat_map(|(_, nodes)| nodes).collect();
+        Some(Self { status, locations, spare, backups: control.backup_progress() })
     }
 }
 
@@ -106,8 +108,11 @@ impl Observed {
             list(client, cluster),
         )?;
         let secrets = Api::<Secret>::namespaced(client.clone(), cluster.home());
+        let (s3, catalog) = (&cluster.spec.s3, &cluster.spec.catalog);
+        let named =
+            s3.tls_secret.iter().chain(&catalog.postgres_secret).chain(catalog.backup.iter().map(|one| &one.secret));
         for name in
-            ["ca", "root", "tls"].map(|part| cluster.part(part)).into_iter().chain(cluster.spec.s3.tls_secret.clone())
+            ["ca", "root", "tls"].map(|part| cluster.part(part)).into_iter().chain(named.cloned().collect::<Vec<_>>())
         {
             observed.secrets.extend(secrets.get_opt(&name).await?.map(|secret| (name, secret)));
         }

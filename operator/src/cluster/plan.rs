@@ -1,8 +1,9 @@
 //! From what is observed to what is to be done. There is no I/O, clock or randomness here.
 
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
-use reweave_control::{ClusterHealth, StripeCounts};
+use reweave_control::{ClusterHealth, Job, StripeCounts, backup::Progress};
 use reweave_placement::Placer;
+use reweave_types::Size;
 use serde_json::Value;
 
 use super::{Images, agents, catalog, observed::Observed, roster::Roster, secrets};
@@ -58,7 +59,13 @@ impl Plan {
         plan.begun = leftover.is_none() && (unusable.is_none() || !observed.claims.is_empty());
         let keys = secrets::keys(cluster, observed);
         if plan.begun && matches!(keys, Ok(Some(_))) {
-            catalog::plan(context, &mut plan);
+            if cluster.spec.catalog.postgres_secret.is_none() {
+                catalog::plan(context, &mut plan);
+            } else {
+                let silent =
+                    observed.objection.clone().unwrap_or(Problem::new("CatalogUnavailable", "waiting for PostgreSQL"));
+                plan.find("CatalogHealthy", observed.store.is_none().then_some(silent));
+            }
             agents::plan(context, &roster, unusable.is_none(), &mut plan);
         }
         let problem = leftover.or(unusable).or(keys.err()).or(observed.objection.clone());
@@ -82,6 +89,16 @@ impl Plan {
                 }),
             );
         }
+        if let Some((backup, store)) = cluster.spec.catalog.backup.as_ref().zip(observed.store.as_ref()) {
+            let Progress { last, failure } = &store.backups;
+            let pending = last.is_none().then(|| Problem::new("BackupPending", "the first backup is not done yet"));
+            plan.find("BackedUp", failure.as_ref().map(|why| Problem::new("BackupFailed", why)).or(pending));
+            plan.status.last_backup =
+                last.as_ref().map(|last| format!("{}/{}", backup.url.trim_end_matches('/'), last.name));
+        }
+        let describe = |job: &Job| format!("{}: {} left", job.name, Size(job.report.bytes_left));
+        plan.status.jobs = status.map(|status| status.jobs.iter().map(describe).collect());
+        plan.status.usable = status.map(|status| Size(status.usable_bytes).to_string());
         plan.status.health = Some(status.map_or(ClusterHealth::Unavailable, |status| status.health).to_string());
         plan.status.nodes = Some(format!("{}/{}", roster.names(|agent| agent.is_serving()).len(), roster.agents.len()));
         plan.status.endpoint = Some(cluster.endpoint());
@@ -105,7 +122,7 @@ impl Plan {
 /// Whether the spec can work on these nodes.
 fn check(Context { cluster, observed, .. }: &Context, roster: &Roster) -> Result<(), Problem> {
     let spec = &cluster.spec;
-    let (settings, _) = (spec.settings()?, spec.policy()?);
+    let (settings, _) = (spec.settings()?, spec.policy().and(spec.backup_every())?);
     if let Some(class) = [&spec.storage.storage_class_name, spec.catalog_class()]
         .into_iter()
         .find(|&class| !observed.classes.contains(class))

@@ -27,6 +27,11 @@ fn certificate(secret: &Secret) -> Result<Certificate, Problem> {
     Ok(Certificate { certificate: text(secret, "tls.crt")?, key: text(secret, "tls.key")? })
 }
 
+fn named<'a>(observed: &'a Observed, field: &str, name: &str) -> Result<&'a Secret, Problem> {
+    let missing = || Problem::new("SecretMissing", format!("spec.{field}: there is no Secret {name}; create it"));
+    observed.secrets.get(name).ok_or_else(missing)
+}
+
 /// `None` until the Secrets have been made.
 pub(super) fn keys(cluster: &StorageCluster, observed: &Observed) -> Result<Option<Keys>, Problem> {
     let [Some(tls), Some(root)] = ["tls", "root"].map(|part| observed.secrets.get(&cluster.part(part))) else {
@@ -36,7 +41,21 @@ pub(super) fn keys(cluster: &StorageCluster, observed: &Observed) -> Result<Opti
         access_key: text(root, RootKey::ACCESS_VARIABLE)?,
         secret_key: text(root, RootKey::SECRET_VARIABLE)?,
     };
-    Ok(Some(Keys { authority: text(tls, "ca.crt")?, own: certificate(tls)?, root }))
+    let catalog = &cluster.spec.catalog;
+    let postgres = catalog.postgres_secret.as_ref().map(|name| {
+        let secret = named(observed, "catalog.postgresSecret", name)?;
+        Ok((text(secret, "uri")?, text(secret, "ca.crt")?))
+    });
+    let variables = catalog.backup.iter().filter_map(|backup| observed.secrets.get(&backup.secret)?.data.as_ref());
+    let variables = variables.flatten().map(|(key, value)| (key.clone(), String::from_utf8_lossy(&value.0).into()));
+    Ok(Some(Keys {
+        authority: text(tls, "ca.crt")?,
+        own: certificate(tls)?,
+        root,
+        postgres: postgres.transpose()?,
+        backup_variables: variables.collect(),
+        restore_from: catalog.restore_from.clone(),
+    }))
 }
 
 /// Makes the Secrets that are missing, and renews the certificate. It is apart from the plan because it is random.
@@ -86,7 +105,5 @@ pub(super) fn problem(cluster: &StorageCluster, observed: &Observed) -> Option<P
             format!("without Secret {ca} no certificate can be renewed; {remedy}"),
         ));
     }
-    let name = cluster.spec.s3.tls_secret.as_ref()?;
-    let missing = || Problem::new("SecretMissing", format!("spec.s3.tlsSecret: there is no Secret {name}; create it"));
-    observed.secrets.get(name).ok_or_else(missing).and_then(certificate).err()
+    named(observed, "s3.tlsSecret", cluster.spec.s3.tls_secret.as_ref()?).and_then(certificate).err()
 }

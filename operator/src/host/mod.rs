@@ -15,8 +15,12 @@ use axum::{
 use kube::ResourceExt;
 use parking_lot::Mutex;
 use prometheus::{Registry, proto::MetricFamily};
-use reweave_catalog::{Catalog, Etcd};
-use reweave_control::{Control, ControlError, Policy, admin, establish};
+use reweave_catalog::{Catalog, Etcd, Postgres};
+use reweave_control::{
+    Control, ControlError, Policy, admin,
+    backup::{self, Place, Schedule},
+    establish,
+};
 use reweave_datapath::{
     Peers,
     net::{Certificate, Credentials},
@@ -34,15 +38,20 @@ use crate::{api::StorageCluster, cluster::Quorum, report::Problem};
 const RETRY: Duration = Duration::from_secs(1);
 const QUORUM_PATIENCE: Duration = Duration::from_secs(6);
 
+/// What a control loop starts with. It is started again if any of this changes.
 #[derive(Clone, PartialEq)]
 pub(crate) struct Keys {
     pub(crate) authority: String,
     pub(crate) own: Certificate,
     pub(crate) root: RootKey,
+    /// Its URL, and its authority's certificate.
+    pub(crate) postgres: Option<(String, String)>,
+    pub(crate) backup_variables: BTreeMap<String, String>,
+    pub(crate) restore_from: Option<String>,
 }
 
 pub(crate) struct Host {
-    pub(crate) etcd: Etcd,
+    pub(crate) etcd: Option<Etcd>,
     keys: Keys,
     cluster: watch::Sender<Arc<StorageCluster>>,
     /// The catalogue's own metrics.
@@ -92,15 +101,19 @@ impl Hosts {
             return Ok(());
         }
         let credentials = Credentials::from_pem(&keys.authority, &keys.own)?;
+        let (catalog, etcd) = match &keys.postgres {
+            Some((url, authority)) => (Catalog::new(Postgres::new(url, Some(authority))?), None),
+            None => (credentials.catalog(url)?, Some(credentials.etcd(url)?)),
+        };
         let host = Arc::new(Host {
-            etcd: credentials.catalog(url)?,
+            etcd,
             keys,
             cluster: watch::Sender::new(cluster.clone()),
             registry: reweave_agent::host::registry(Some(key(cluster))),
             running: Mutex::default(),
             objection: Mutex::default(),
         });
-        let (catalog, gauges) = (Catalog::new(credentials.catalog(url)?), upkeep::Gauges::register(&host.registry)?);
+        let gauges = host.etcd.as_ref().map(|_| upkeep::Gauges::register(&host.registry)).transpose()?;
         let (peers, running) = (Peers::new(Arc::new(credentials)), host.clone());
         let task = tokio::spawn(async move {
             tokio::join!(running.coordinate(catalog, peers), upkeep::run(&running, gauges));
@@ -162,10 +175,10 @@ impl Host {
     }
 
     pub(crate) async fn quorum(&self) -> Option<Quorum> {
-        let answering: Vec<_> = self.etcd.statuses().await.iter().map(Option::is_some).collect();
-        let asked = answering
-            .contains(&true)
-            .then_some(async { tokio::try_join!(self.etcd.members(), self.etcd.full_members()) })?;
+        let etcd = self.etcd.as_ref()?;
+        let answering: Vec<_> = etcd.statuses().await.iter().map(Option::is_some).collect();
+        let asked =
+            answering.contains(&true).then_some(async { tokio::try_join!(etcd.members(), etcd.full_members()) })?;
         let (members, full) = timeout(QUORUM_PATIENCE, asked).await.ok()?.ok()?;
         Some(Quorum { members, answering, full: !full.is_empty() })
     }
@@ -174,21 +187,55 @@ impl Host {
         loop {
             let name = key(&self.cluster());
             let run = async {
+                self.restore(&catalog).await?;
                 self.establish(&catalog).await?;
                 let registry = reweave_agent::host::registry(Some(name.clone()));
                 let policy =
                     self.cluster().spec.policy().unwrap_or(Policy { managed_nodes: true, ..Policy::default() });
                 let control = Control::start(catalog.clone(), peers.clone(), policy, &registry).await?;
+                self.schedule_backups(&control);
                 *self.running.lock() = Some((control.clone(), registry));
                 tracing::info!("coordinating {name}");
                 Err::<(), _>(tokio::select! { error = control.run() => error, never = self.follow(&control) => never })
             };
             if let Err(error) = run.await {
                 tracing::info!("cannot coordinate {name}: {error}");
+                match error {
+                    ControlError::Invalid(why) => *self.objection.lock() = Some(Problem::new("RestoreFailed", why)),
+                    // An etcd's troubles are told from its pods.
+                    ControlError::Catalog(why) if self.etcd.is_none() => {
+                        *self.objection.lock() = Some(Problem::new("CatalogUnavailable", why));
+                    }
+                    _ => {}
+                }
             }
             *self.running.lock() = None;
             sleep(RETRY).await;
         }
+    }
+
+    fn place(&self, url: &str) -> Result<Place, ControlError> {
+        Place::parse(url, |name| self.keys.backup_variables.get(name).cloned())
+    }
+
+    async fn restore(&self, catalog: &Catalog) -> Result<(), ControlError> {
+        let Some(url) = &self.keys.restore_from else { return Ok(()) };
+        if backup::is_vacant(catalog).await? {
+            let place = self.place(url)?;
+            place.verify(&self.keys.root).await?;
+            tracing::info!("restored {} records from {url}", place.restore(catalog, &self.keys.root).await?);
+        }
+        Ok(())
+    }
+
+    fn schedule_backups(&self, control: &Control) {
+        let spec = &self.cluster().spec;
+        control.schedule_backups(spec.catalog.backup.as_ref().map(|backup| Schedule {
+            folder: self.place(&backup.url),
+            every: spec.backup_every().ok().flatten().unwrap_or(Duration::from_secs(3600)),
+            keep: backup.keep.into(),
+            root: self.keys.root.clone(),
+        }));
     }
 
     /// Settings that cannot be used are reported, and the cluster goes on with those that it has.
@@ -207,6 +254,7 @@ impl Host {
             if let Ok(policy) = self.cluster().spec.policy() {
                 control.set_policy(policy);
             }
+            self.schedule_backups(control);
             // A code may become possible as nodes join.
             if self.establish(control.catalog()).await.is_err() || self.objection().is_some() {
                 sleep(RETRY).await;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use prometheus::{IntGauge, Registry};
-use reweave_catalog::{CatalogError, EtcdStatus};
+use reweave_catalog::{CatalogError, Etcd, EtcdStatus};
 
 use super::Host;
 
@@ -35,17 +35,17 @@ fn wasteful(statuses: &[Option<EtcdStatus>], quota_bytes: u64, full: bool) -> Op
     })
 }
 
-pub(super) async fn run(host: &Host, gauges: Gauges) {
+pub(super) async fn run(host: &Host, gauges: Option<Gauges>) {
+    let Some((etcd, gauges)) = host.etcd.as_ref().zip(gauges) else { return };
     loop {
-        if let Err(error) = pass(host, &gauges).await {
+        if let Err(error) = pass(etcd, host.cluster().spec.catalog_quota_bytes(), &gauges).await {
             tracing::warn!("cannot maintain the catalogue: {error}");
         }
         tokio::time::sleep(EVERY).await;
     }
 }
 
-async fn pass(host: &Host, Gauges(gauges): &Gauges) -> Result<(), CatalogError> {
-    let (etcd, quota_bytes) = (&host.etcd, host.cluster().spec.catalog_quota_bytes());
+async fn pass(etcd: &Etcd, quota_bytes: u64, Gauges(gauges): &Gauges) -> Result<(), CatalogError> {
     let statuses = etcd.statuses().await;
     let up = || statuses.iter().flatten();
     let used_bytes = up().map(|status| status.used_bytes).max().unwrap_or(0);

@@ -4,7 +4,7 @@ use reweave_types::{BlobId, StripeId, UploadId};
 use serde::{Deserialize, Serialize};
 
 use super::record;
-use crate::Batch;
+use crate::{Batch, Found};
 
 /// A run of bytes in one row of a stripe. A row's bytes fill the payloads of its first data cell, then of its second,
 /// and so on.
@@ -41,7 +41,7 @@ impl BlobPage {
         self.extents.iter().map(|extent| u64::from(extent.len)).sum()
     }
 
-    fn by_stripe(&self) -> BTreeMap<StripeId, u64> {
+    pub fn by_stripe(&self) -> BTreeMap<StripeId, u64> {
         let mut bytes = BTreeMap::new();
         self.extents.iter().for_each(|extent| *bytes.entry(extent.stripe).or_default() += u64::from(extent.len));
         bytes
@@ -52,6 +52,19 @@ impl BlobPage {
         self.by_stripe().into_iter().fold(Batch::default().put(&(blob, end), self), |batch, (stripe, bytes)| {
             batch.exists::<super::Stripe>(&stripe).put(&(stripe, blob, end), &Reference { bytes })
         })
+    }
+
+    /// Gives a page that is still as it was other extents for the same bytes. It is split if they are too many.
+    pub fn replace(old: &Found<Self>, extents: &[Extent]) -> Batch {
+        let ((blob, mut end), mut batch) = (old.key, Batch::default().unchanged(old));
+        for extents in extents.rchunks(Self::MAX_EXTENTS) {
+            let page = Self { extents: extents.to_vec() };
+            batch = batch.and(page.link(blob, end));
+            end = end.saturating_sub(page.bytes());
+        }
+        let mut stale = old.unlink(blob, old.key.1);
+        stale.writes.retain(|(key, _)| batch.writes.iter().all(|(written, _)| written != key));
+        batch.and(stale)
     }
 
     /// Deletes the page and its references.

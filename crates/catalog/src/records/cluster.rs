@@ -48,6 +48,16 @@ record!(Cluster, ());
 pub struct Leader;
 record!(Leader, ());
 
+/// The newest backup that was made on a schedule.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct LastBackup {
+    pub name: String,
+    pub time: super::Time,
+    /// It has every commit up to this one.
+    pub revision: u64,
+}
+record!(LastBackup, ());
+
 /// Keyed by the node's name.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Node {
@@ -57,6 +67,8 @@ pub struct Node {
     pub address: String,
     /// What it had attached when it last started.
     pub volumes: Vec<VolumeId>,
+    /// The size of those volumes then.
+    pub capacity_bytes: u64,
     /// It takes no new chunks.
     pub draining: bool,
 }

@@ -13,7 +13,6 @@ use reweave_datapath::{Fault, Moved, Pace, Rebuild};
 use reweave_placement::NodeId;
 use reweave_planner::{Plan, Step, Traffic};
 use reweave_types::{CopyId, VolumeId};
-use tokio::time::Instant;
 
 use super::{
     JobKind,
@@ -119,10 +118,7 @@ struct Meter<'a> {
 impl Pace for Meter<'_> {
     async fn admit(&self, bytes: u64) {
         let links: Vec<_> = self.links.iter().map(|(link, chunks)| (link.clone(), chunks * bytes as f64)).collect();
-        let limit = || self.job.lock().spec.limit.or_else(|| self.control.policy().uplink_limit);
-        while let Some(Err(wait)) = limit().map(|rate| self.control.jobs.throttle.take(&links, rate, Instant::now())) {
-            tokio::time::sleep(wait).await;
-        }
+        self.control.throttle(self.job, &links).await;
     }
 
     fn moved(&self, moved: Moved) {

@@ -32,6 +32,9 @@ pub(crate) struct Jobs {
     writing: tokio::sync::Mutex<()>,
     pub(super) changed: Notify,
     pub(super) throttle: Throttle,
+    /// Two jobs that did either of these at once would each do all of it.
+    pub(super) levelling: tokio::sync::Mutex<()>,
+    pub(super) compacting: tokio::sync::Mutex<()>,
 }
 
 impl Jobs {
@@ -43,7 +46,8 @@ impl Jobs {
             all.insert(found.revision, Arc::new(Mutex::new(job)));
         }
         let all = Mutex::new(all.into_values().collect());
-        Ok(Self { all, writing: tokio::sync::Mutex::default(), changed: Notify::new(), throttle: Throttle::default() })
+        let (writing, changed, throttle, levelling, compacting) = Default::default();
+        Ok(Self { all, writing, changed, throttle, levelling, compacting })
     }
 
     pub(super) fn handles(&self) -> Vec<Handle> {
@@ -77,8 +81,11 @@ fn validate(name: &str, spec: &JobSpec, health: &Health) -> Result<(), String> {
     {
         return Err(format!("node {to} is down, so it cannot take the chunks; start it, or choose another"));
     }
-    if spec.kind == JobKind::Scrub && (spec.to.is_some() || spec.dry_run) {
-        return Err("a scrub has no target and no dry run".into());
+    if matches!(spec.kind, JobKind::Scrub | JobKind::Compact) && (spec.to.is_some() || spec.dry_run) {
+        return Err(format!("a {} job has no target and no dry run", spec.kind));
+    }
+    if spec.recode && spec.kind != JobKind::Compact {
+        return Err("only a compaction can change stripes' code".into());
     }
     if spec.kind == JobKind::Drain && (spec.method.is_some() || spec.to.is_some()) {
         return Err("a drain takes no method or target".into());

@@ -45,6 +45,7 @@ impl<'a> Goal<'a> {
                     |&index: &usize| spec.nodes.is_empty() || named(index) || (touched && stripe.chunks[index].damaged);
                 health.missing(stripe).iter().filter(asked).collect()
             }
+            (JobKind::Compact, _) => ChunkSet::EMPTY,
             (JobKind::Drain, _) if stripe.blocks == 0 => ChunkSet::EMPTY,
             (JobKind::Drain, _) => {
                 let leaves = |&index: &usize| match health.members.holder(stripe.chunks[index].volume) {

@@ -10,7 +10,7 @@ use reweave_codes::ChunkSet;
 use reweave_datapath::{Fault, VolumeStatus};
 use reweave_planner::{Damaged, Method, Plan, Planned, Site, Stuck, plan, plan_moves};
 use reweave_types::{CopyId, StripeId, VolumeId};
-use reweave_volume::{BLOCK, Purpose};
+use reweave_volume::Purpose;
 use tokio::{task::JoinSet, time::Instant};
 
 use super::{
@@ -19,6 +19,7 @@ use super::{
     blame::blame,
     board::Handle,
     goal,
+    level::{Loads, Move},
     links::Links,
     losses,
     schedule::{Needs, Schedule},
@@ -90,7 +91,11 @@ pub(super) async fn run(control: &Control, job: &Handle) -> Result<(), ControlEr
         mender.look_for_bad_files().await?;
         return mender.rehearse(&health).await;
     }
+    let (mut levelling, may_level) = (None, mender.spec.kind == JobKind::Rebalance && mender.spec.to.is_none());
     loop {
+        if mender.is_behind_repair() && mender.running.is_empty() {
+            control.give_way_to_repair().await;
+        }
         mender.plan().await?;
         if !mender.schedule.is_drained() || !mender.running.is_empty() {
             mender.work().await?;
@@ -98,6 +103,10 @@ pub(super) async fn run(control: &Control, job: &Handle) -> Result<(), ControlEr
             mender.shunned.clear();
         } else if !std::mem::replace(&mut checked, true) {
             mender.look_for_bad_files().await?;
+        } else if may_level && levelling.is_none() && mender.wants_levelling() {
+            levelling = Some(control.jobs.levelling.lock().await);
+        } else if levelling.is_some() && mender.plan_levelling().await? {
+            mender.work().await?;
         } else {
             return mender.verdict().await;
         }
@@ -128,6 +137,47 @@ impl Mender<'_> {
             stripe.code.parity_chunks() as isize - health.missing(stripe).len() as isize
         });
         work
+    }
+
+    fn is_behind_repair(&self) -> bool {
+        matches!(self.spec.kind, JobKind::Drain | JobKind::Rebalance)
+    }
+
+    fn has_given_up(&self, stripe: StripeId) -> bool {
+        self.failures.get(&stripe).is_some_and(|(count, _)| *count >= MAX_FAILURES)
+    }
+
+    fn wants_levelling(&self) -> bool {
+        !self.spec.automatic
+            || Loads::new(&self.control.health(), self.control.ledger.all()).is_due(&self.control.policy())
+    }
+
+    fn levelling_moves(&self, health: &Health) -> Vec<Move> {
+        let site = goal::site(health, &self.spec, |volume| !self.is_shunned(volume));
+        let usable = |stripe: &Known| stripe.chunks.iter().all(|chunk| !self.is_shunned(chunk.volume));
+        Loads::new(health, self.control.ledger.all()).moves(
+            &site,
+            |one| usable(one) && !self.has_given_up(one.key),
+            BATCH,
+        )
+    }
+
+    /// False if the nodes are as even as they can be.
+    async fn plan_levelling(&mut self) -> Result<bool, ControlError> {
+        let (health, mut attempts) = (self.control.observe().await?, Vec::new());
+        for (stripe, plan, volume) in self.levelling_moves(&health) {
+            let stripe = self.control.ledger.seal(stripe).await?;
+            attempts.extend(self.prepare(&health, stripe, plan).map(|(mut attempt, needs)| {
+                attempt.files[0].0 = volume.unwrap_or(attempt.files[0].0);
+                (attempt, needs)
+            }));
+        }
+        let sizes =
+            || attempts.iter().flat_map(|(attempt, _)| attempt.files.iter().map(|_| chunk_bytes(&attempt.stripe)));
+        let report = &mut self.job.lock().report;
+        (report.chunks_left, report.bytes_left) = (sizes().count() as u64, sizes().sum());
+        self.schedule.line_up(attempts);
+        Ok(!self.schedule.is_drained())
     }
 
     fn method(&self) -> Method {
@@ -170,9 +220,8 @@ impl Mender<'_> {
 
     async fn plan(&mut self) -> Result<(), ControlError> {
         let mut work = self.survey(&self.control.health());
-        for (stripe, _) in work.iter_mut().filter(|(stripe, _)| stripe.writer.is_some()) {
-            *stripe =
-                self.control.ledger.update(stripe.key, |_| Some(Default::default())).await?.unwrap_or(stripe.clone());
+        for (stripe, _) in &mut work {
+            *stripe = self.control.ledger.seal(stripe.clone()).await?;
         }
         let bytes: u64 = work.iter().map(|(stripe, chunks)| chunk_bytes(stripe) * chunks.len() as u64).sum();
         let weighs =
@@ -186,10 +235,7 @@ impl Mender<'_> {
             report.chunks_left = work.iter().map(|(_, chunks)| chunks.len() as u64).sum();
             report.bytes_left = bytes;
         }
-        work.retain(|(stripe, _)| {
-            !self.in_flight.contains_key(&stripe.key)
-                && self.failures.get(&stripe.key).is_none_or(|(count, _)| *count < MAX_FAILURES)
-        });
+        work.retain(|(stripe, _)| !self.in_flight.contains_key(&stripe.key) && !self.has_given_up(stripe.key));
         self.stuck.clear();
         self.ours.clear();
         let mut attempts = Vec::new();
@@ -227,6 +273,9 @@ impl Mender<'_> {
     /// Runs the plans that are lined up, until it is time to plan again.
     async fn work(&mut self) -> Result<(), ControlError> {
         loop {
+            if self.is_behind_repair() && self.control.is_repairing() {
+                self.schedule.line_up([]);
+            }
             while let Some((attempt, needs)) = self.schedule.start() {
                 self.launch(attempt, needs);
             }
@@ -319,19 +368,12 @@ impl Mender<'_> {
     async fn rehearse(&mut self, health: &Health) -> Result<(), ControlError> {
         let (work, topology) = (self.survey(health), &health.members.topology);
         let planned = self.make_plans(health, &work)?;
-        for plan in &planned.plans {
-            let (stripe, report) = (&work[plan.stripe].0, &mut self.job.lock().report);
-            let (lanes, bytes) = (plan.weave(&stripe.code).unwrap_or_default(), chunk_bytes(stripe));
-            report.chunks += plan.stores.len() as u64;
-            report.bytes += plan.stores.len() as u64 * bytes;
-            report.read_bytes += (plan.reads(&lanes).len() * BLOCK) as u64 * u64::from(stripe.blocks);
-            for hop in plan.transfers(&stripe.code, &lanes) {
-                let [from, to] = [hop.from, hop.to].map(|node| &topology.domain(topology.domain_of(node)).name);
-                if from != to {
-                    report.count_crossing(from, to, (hop.size * bytes as f64).round() as u64);
-                }
-            }
+        let mut plans: Vec<Move> =
+            planned.plans.into_iter().map(|plan| (work[plan.stripe].0.clone(), plan, None)).collect();
+        if self.spec.kind == JobKind::Rebalance && self.spec.to.is_none() {
+            plans.extend(self.levelling_moves(health));
         }
+        plans.iter().for_each(|(stripe, plan, _)| self.job.lock().report.count_planned(topology, stripe, plan));
         let stuck: Vec<_> = planned.stuck.iter().map(|&(at, _, why)| (work[at].0.key, Ok(why))).collect();
         if stuck.is_empty() {
             Ok(())

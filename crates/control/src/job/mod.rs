@@ -4,7 +4,9 @@
 mod attempt;
 mod blame;
 mod board;
+mod compact;
 mod goal;
+mod level;
 mod links;
 mod losses;
 mod mend;

@@ -1,22 +1,30 @@
 use std::collections::BTreeMap;
 
-use reweave_planner::{Method, Traffic};
+use reweave_catalog::records::Stripe;
+use reweave_placement::Topology;
+use reweave_planner::{Method, Plan, Traffic};
 use reweave_types::Rate;
+use reweave_volume::BLOCK;
 use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, strum::Display)]
+use crate::health::chunk_bytes;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, strum::Display, strum::VariantArray)]
 #[serde(rename_all = "lowercase")]
 #[strum(serialize_all = "lowercase")]
 pub enum JobKind {
     /// Rebuilds missing chunks.
     #[default]
     Repair,
-    /// Moves misplaced chunks to where their stripes are safe, or with `to` brings back the chunks that belong there.
+    /// Moves misplaced chunks to where their stripes are safe, and evens out the nodes. With `to`, it brings back the
+    /// chunks that belong there instead.
     Rebalance,
     /// Reads every chunk, and rebuilds the bad ones. Its limit is for each node.
     Scrub,
     /// Moves every chunk off draining nodes. The nodes that it names start draining.
     Drain,
+    /// Copies the live bytes out of wasteful stripes, and removes them.
+    Compact,
 }
 
 /// Only `limit`, `suspend` and `owner` can change once the job exists.
@@ -32,6 +40,8 @@ pub struct JobSpec {
     pub to: Option<String>,
     /// Bytes per second over each uplink, each way. The cluster's, if not given.
     pub limit: Option<Rate>,
+    /// For a compaction: also rewrite the stripes that have another code than the cluster's.
+    pub recode: bool,
     pub dry_run: bool,
     pub suspend: bool,
     /// The control loop started it. It leaves silent nodes their grace.
@@ -88,6 +98,8 @@ pub struct Report {
     pub corrupt: u64,
     pub repaired: u64,
     pub unchecked: u64,
+    /// For a compaction: the bytes of the chunks that it removed, less those of its copies.
+    pub freed_bytes: u64,
     /// Where a scrub resumes.
     pub next_stripe: u64,
     /// Why it failed.
@@ -99,6 +111,20 @@ impl Report {
         self.cross_rack_bytes += bytes;
         self.racks.entry(from.into()).or_default().up += bytes;
         self.racks.entry(to.into()).or_default().down += bytes;
+    }
+
+    /// For a dry run.
+    pub(super) fn count_planned(&mut self, topology: &Topology, stripe: &Stripe, plan: &Plan) {
+        let (lanes, bytes) = (plan.weave(&stripe.code).unwrap_or_default(), chunk_bytes(stripe));
+        self.chunks += plan.stores.len() as u64;
+        self.bytes += plan.stores.len() as u64 * bytes;
+        self.read_bytes += (plan.reads(&lanes).len() * BLOCK) as u64 * u64::from(stripe.blocks);
+        for hop in plan.transfers(&stripe.code, &lanes) {
+            let [from, to] = [hop.from, hop.to].map(|node| &topology.domain(topology.domain_of(node)).name);
+            if from != to {
+                self.count_crossing(from, to, (hop.size * bytes as f64).round() as u64);
+            }
+        }
     }
 
     /// Works out the figures that follow from the counts.

@@ -6,7 +6,7 @@ use reweave_types::VolumeId;
 use tokio::time::{Instant, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{JobKind, JobSpec, Phase, board::Handle, goal, mend, scrub};
+use super::{JobKind, JobSpec, Phase, board::Handle, compact, goal, level::Loads, mend, scrub};
 use crate::{Control, ControlError, health::Health};
 
 const MAX_RUNNING: usize = 4;
@@ -27,14 +27,16 @@ struct Automatic {
     /// The job that was last started.
     job: Option<String>,
     looked: Option<Instant>,
+    /// Looking for work takes only a small part of the time, however many stripes there are.
+    rests_until: Option<Instant>,
     left: Option<(Outlook, Instant)>,
 }
 
 impl Control {
     pub(crate) async fn run_jobs(&self) -> ControlError {
         let mut running: Vec<(Handle, AbortOnDropHandle<()>)> = Vec::new();
-        let mut automatic =
-            [JobKind::Repair, JobKind::Drain, JobKind::Rebalance].map(|kind| (kind, Automatic::default()));
+        let mut automatic = [JobKind::Repair, JobKind::Drain, JobKind::Rebalance, JobKind::Compact]
+            .map(|kind| (kind, Automatic::default()));
         loop {
             let handles = self.jobs.handles();
             let wanted = |handle: &Handle| {
@@ -71,10 +73,10 @@ impl Control {
         let unfinished = |kind| {
             self.jobs().iter().any(|job| job.spec.automatic && job.spec.kind == kind && !job.report.phase.has_ended())
         };
-        // A drain that someone asked for keeps its own limit, and its own count.
-        let draining = || self.jobs().iter().any(|job| job.spec.kind == kind && !job.report.phase.has_ended());
+        // A job that someone asked for keeps its own limit, and its own count.
+        let asked = || self.jobs().iter().any(|job| job.spec.kind == kind && !job.report.phase.has_ended());
         if unfinished(kind)
-            || (kind == JobKind::Drain && draining())
+            || (kind != JobKind::Repair && (asked() || state.rests_until > Some(Instant::now())))
             || unfinished(JobKind::Repair)
             || (!policy.auto_repair && kind != JobKind::Drain)
             || state.looked.replace(health.seen) == Some(health.seen)
@@ -82,9 +84,10 @@ impl Control {
             return Ok(());
         }
         let spec = JobSpec { kind, automatic: true, ..JobSpec::default() };
-        let outlook = self.outlook(&health, &spec);
+        let (began, outlook) = (Instant::now(), self.outlook(&health, &spec));
+        state.rests_until = Some(began + 50 * began.elapsed());
         if outlook.chunks == 0 {
-            *state = Automatic::default();
+            (state.job, state.left) = (None, None);
         } else if state
             .job
             .take()
@@ -92,7 +95,7 @@ impl Control {
         {
             state.left = Some((outlook, Instant::now()));
         } else if state.left.as_ref().is_none_or(|(left, when)| *left != outlook || when.elapsed() >= RETRY_AFTER) {
-            tracing::info!("starting a {kind} of {} chunks", outlook.chunks);
+            tracing::info!("starting a {kind} job");
             state.job =
                 Some(self.submit(&format!("auto-{kind}-{:08x}", reweave_types::random::<u32>()), spec).await?.name);
             state.left = None;
@@ -117,7 +120,14 @@ impl Control {
 
     fn outlook(&self, health: &Health, spec: &JobSpec) -> Outlook {
         let mut goal = goal::Goal::new(spec, health, self.policy());
-        let chunks = self.ledger.all().iter().map(|stripe| goal.wanted(stripe.key, stripe, false).len()).sum();
+        let wanted = self.ledger.all().iter().map(|stripe| goal.wanted(stripe.key, stripe, false).len()).sum();
+        let chunks = match (spec.kind, wanted) {
+            (JobKind::Compact, _) => compact::wanted(self.counted(), health, spec).len(),
+            (JobKind::Rebalance, 0) => Some(Loads::new(health, self.ledger.all()))
+                .filter(|loads| loads.is_due(&self.policy()))
+                .map_or(0, |loads| loads.moves(&goal::site(health, spec, |_| true), |_| true, 1).len()),
+            _ => wanted,
+        };
         Outlook { chunks, working: health.volumes.keys().copied().filter(|&volume| health.is_up(volume)).collect() }
     }
 
@@ -129,11 +139,12 @@ impl Control {
         let work = async {
             loop {
                 let kind = handle.lock().spec.kind;
-                match if kind == JobKind::Scrub {
-                    scrub::run(&self, &handle).await
-                } else {
-                    mend::run(&self, &handle).await
-                } {
+                let ended = match kind {
+                    JobKind::Scrub => scrub::run(&self, &handle).await,
+                    JobKind::Compact => compact::run(&self, &handle).await,
+                    _ => mend::run(&self, &handle).await,
+                };
+                match ended {
                     Err(ControlError::Catalog(error)) => tracing::warn!("a job is waiting: {error}"),
                     Err(ControlError::Deposed) => std::future::pending().await,
                     ended => return ended,

@@ -10,6 +10,7 @@ pub(super) enum Resource {
     Up(String),
     Down(String),
     Node(String),
+    Coordinator,
 }
 
 /// Each resource that a plan uses, and how many plans may share it.

@@ -1,4 +1,4 @@
-//! Holds all jobs together to a rate on each uplink.
+//! Holds all jobs together to a rate on each uplink, and the others behind repair.
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -6,7 +6,8 @@ use parking_lot::Mutex;
 use reweave_types::Rate;
 use tokio::time::Instant;
 
-use super::schedule::Resource;
+use super::{JobKind, Phase, board::Handle, schedule::Resource};
+use crate::Control;
 
 /// How much unused time a link may save up.
 const BURST: Duration = Duration::from_millis(50);
@@ -34,6 +35,27 @@ impl Throttle {
         }
         links.iter().for_each(|(link, bytes)| drop(debts.entry(link.clone()).and_modify(|(debt, _)| *debt += bytes)));
         Ok(())
+    }
+}
+
+impl Control {
+    /// Returns when the job may send so many bytes over each link.
+    pub(super) async fn throttle(&self, job: &Handle, links: &[(Resource, f64)]) {
+        let limit = || job.lock().spec.limit.or_else(|| self.policy().uplink_limit);
+        while let Some(Err(wait)) = limit().map(|rate| self.jobs.throttle.take(links, rate, Instant::now())) {
+            tokio::time::sleep(wait).await;
+        }
+    }
+
+    pub(super) fn is_repairing(&self) -> bool {
+        let repairs = |job: &super::Job| job.spec.kind == JobKind::Repair && job.report.phase == Phase::Running;
+        self.jobs.handles().iter().any(|job| repairs(&job.lock()))
+    }
+
+    pub(super) async fn give_way_to_repair(&self) {
+        while self.is_repairing() {
+            tokio::time::sleep(4 * BURST).await;
+        }
     }
 }
 

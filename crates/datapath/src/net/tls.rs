@@ -6,6 +6,7 @@ use std::{
 };
 
 use parking_lot::Mutex;
+use reweave_catalog::{Catalog, CatalogError, Etcd, EtcdTls};
 use tokio_rustls::rustls::{
     ClientConfig, RootCertStore, ServerConfig,
     crypto::{CryptoProvider, ring},
@@ -142,9 +143,17 @@ impl Credentials {
         self.0.get().1
     }
 
-    /// The catalogue at `url`, reached with these credentials.
-    pub fn catalog(&self, url: &str) -> Result<reweave_catalog::Etcd, reweave_catalog::CatalogError> {
+    fn for_etcd(&self) -> Option<EtcdTls> {
         let credentials = self.clone();
-        reweave_catalog::Etcd::new(url, Some(Arc::new(move || credentials.client())))
+        Some(Arc::new(move || credentials.client()))
+    }
+
+    /// The catalogue at `url`. An etcd is reached with these credentials.
+    pub fn catalog(&self, url: &str) -> Result<Catalog, CatalogError> {
+        Catalog::connect(url, self.for_etcd())
+    }
+
+    pub fn etcd(&self, url: &str) -> Result<Etcd, CatalogError> {
+        Etcd::new(url, self.for_etcd())
     }
 }

@@ -21,7 +21,10 @@ use reweave_types::{BlobId, StripeId};
 use reweave_volume::{BLOCK, PAYLOAD};
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::{DataError, Directory, Peers, budget::Budget};
+use crate::{
+    DataError, Directory, Peers,
+    budget::{Budget, Buffer},
+};
 
 const BUDGET_BYTES: usize = 128 << 20;
 const READ_AHEAD: usize = 3;
@@ -43,22 +46,40 @@ struct Download {
     blob: BlobId,
     /// The part of the range whose extents have not been looked up.
     rest: Range<u64>,
+    /// Where the next bytes for the client start.
+    position: u64,
     extents: VecDeque<Extent>,
-    fetching: VecDeque<AbortOnDropHandle<Result<Bytes, DataError>>>,
+    fetching: VecDeque<(Extent, AbortOnDropHandle<Result<Buffer, DataError>>)>,
 }
 
 impl Download {
     async fn next(&mut self) -> Result<Option<Bytes>, DataError> {
-        // Reading ahead is for when memory is plentiful: a stalled client holds what was read for it.
-        while self.fetching.is_empty() || (self.fetching.len() < READ_AHEAD && self.reader.budget.is_half_free()) {
-            if self.extents.is_empty() && !self.rest.is_empty() {
-                self.look_up().await?;
+        loop {
+            // Reading ahead is for when memory is plentiful: a stalled client holds what was read for it.
+            while self.fetching.is_empty() || (self.fetching.len() < READ_AHEAD && self.reader.budget.is_half_free()) {
+                if self.extents.is_empty() && !self.rest.is_empty() {
+                    self.look_up().await?;
+                }
+                let Some(extent) = self.extents.pop_front() else { break };
+                let task = tokio::spawn(self.reader.clone().extent(extent));
+                self.fetching.push_back((extent, AbortOnDropHandle::new(task)));
             }
-            let Some(extent) = self.extents.pop_front() else { break };
-            self.fetching.push_back(AbortOnDropHandle::new(tokio::spawn(self.reader.clone().extent(extent))));
+            let Some((extent, oldest)) = self.fetching.pop_front() else { return Ok(None) };
+            match oldest.await.map_err(|_| DataError::Busy)? {
+                Ok(buffer) => {
+                    self.position += u64::from(extent.len);
+                    return Ok(Some(buffer.into()));
+                }
+                // Compaction may have moved the bytes since they were looked up.
+                Err(error) => {
+                    (self.rest.start, self.extents, self.fetching) = (self.position, VecDeque::new(), VecDeque::new());
+                    self.look_up().await?;
+                    if self.extents.front().is_none_or(|now| now.stripe == extent.stripe) {
+                        return Err(error);
+                    }
+                }
+            }
         }
-        let Some(oldest) = self.fetching.pop_front() else { return Ok(None) };
-        oldest.await.map_err(|_| DataError::Busy)?.map(Some)
     }
 
     /// Takes the wanted parts of the extents in the page where `rest` starts.
@@ -95,14 +116,20 @@ impl Reader {
         blob: BlobId,
         range: Range<u64>,
     ) -> impl Stream<Item = Result<Bytes, DataError>> + Send {
-        let download =
-            Download { reader: self, blob, rest: range, extents: VecDeque::new(), fetching: VecDeque::new() };
+        let download = Download {
+            reader: self,
+            blob,
+            position: range.start,
+            rest: range,
+            extents: VecDeque::new(),
+            fetching: VecDeque::new(),
+        };
         futures::stream::try_unfold(download, async |mut download| {
             Ok(download.next().await?.map(|bytes| (bytes, download)))
         })
     }
 
-    async fn extent(self: Arc<Self>, extent: Extent) -> Result<Bytes, DataError> {
+    pub(crate) async fn extent(self: Arc<Self>, extent: Extent) -> Result<Buffer, DataError> {
         let (offset, len, height) = (extent.offset as usize, extent.len as usize, usize::from(extent.height));
         let cached = self.stripes.lock().get(&extent.stripe).cloned();
         let covers = |stripe: &Stripe| {
@@ -130,7 +157,7 @@ impl Reader {
             let payload = &block[std::mem::take(&mut skip)..PAYLOAD];
             buffer.bytes.extend_from_slice(&payload[..payload.len().min(len - buffer.bytes.len())]);
         }
-        Ok(buffer.into())
+        Ok(buffer)
     }
 
     /// Reads the record, and caches it.

@@ -5,9 +5,9 @@ use reweave_catalog::{
     records::{BlobPage, Extent, Garbage, Unclaimed},
 };
 use reweave_types::BlobId;
-use tokio::{sync::oneshot, time::Instant};
+use tokio::time::Instant;
 
-use super::{Writer, row};
+use super::{Placing, Writer};
 use crate::{DataError, budget::Buffer};
 
 /// Pieces of one upload that may be on their way at once.
@@ -22,7 +22,9 @@ pub struct BlobWriter {
     /// What the caller expects still to come. It only sizes buffers.
     expected: u64,
     filling: Option<(Buffer, Instant)>,
-    in_flight: VecDeque<oneshot::Receiver<Result<Extent, DataError>>>,
+    in_flight: VecDeque<Placing>,
+    /// When the oldest piece that no page records was sent off.
+    unrecorded: Option<Instant>,
     written: Written,
 }
 
@@ -38,6 +40,8 @@ pub struct Written {
 }
 
 impl BlobWriter {
+    /// Compaction takes a stripe that nothing refers to for dead, so a slow upload records its extents this soon.
+    pub const RECORD_AFTER: Duration = Duration::from_secs(2);
     pub(crate) async fn new(writer: Arc<Writer>, expected: u64) -> Result<Self, DataError> {
         let members = writer.directory.get(Duration::from_secs(5)).await?;
         let settings = &members.cluster.settings;
@@ -48,8 +52,8 @@ impl BlobWriter {
             page: BlobPage::default(),
             unclaimed: None,
         };
-        let piece_bytes = row::full_bytes(&settings.code, row::capacity(settings));
-        Ok(Self { writer, piece_bytes, expected, filling: None, in_flight: VecDeque::new(), written })
+        let piece_bytes = Writer::piece_bytes(settings);
+        Ok(Self { writer, piece_bytes, expected, filling: None, in_flight: VecDeque::new(), unrecorded: None, written })
     }
 
     pub async fn write(&mut self, mut bytes: &[u8]) -> Result<(), DataError> {
@@ -71,8 +75,13 @@ impl BlobWriter {
         self.relieve().await
     }
 
-    /// Gives up a buffer that a slow client is holding, if memory is short. Call it while waiting for more bytes.
+    /// Records what a slow client has sent, and gives up its buffer if memory is short. Call it every second while
+    /// waiting for more bytes.
     pub async fn relieve(&mut self) -> Result<(), DataError> {
+        if self.unrecorded.take_if(|since| since.elapsed() >= Self::RECORD_AFTER).is_some() {
+            self.collect(0).await?;
+            self.written.record().await?;
+        }
         if self.filling.as_ref().is_some_and(|(_, since)| since.elapsed() >= LINGER)
             && !self.writer.budget.is_half_free()
         {
@@ -88,25 +97,36 @@ impl BlobWriter {
 
     /// Sends off the buffer, and waits until at most `keep` pieces are in flight.
     async fn submit(&mut self, keep: usize) -> Result<(), DataError> {
-        self.in_flight.extend(self.filling.take().map(|(buffer, _)| self.writer.submit(buffer)));
+        if let Some((buffer, _)) = self.filling.take() {
+            self.in_flight.push_back(self.writer.submit(buffer));
+            self.unrecorded.get_or_insert_with(Instant::now);
+        }
+        self.collect(keep).await
+    }
+
+    async fn collect(&mut self, keep: usize) -> Result<(), DataError> {
         while self.in_flight.len() > keep
             && let Some(oldest) = self.in_flight.pop_front()
         {
-            let extent = oldest.await.map_err(|_| DataError::Unwritable("the gateway is stopping".into()))??;
-            self.written.push(extent).await?;
+            self.written.push(oldest.await?).await?;
         }
         Ok(())
     }
 }
 
 impl Written {
+    async fn record(&mut self) -> Result<(), DataError> {
+        let batch = self.link().put(&self.id, &Unclaimed);
+        let given_up =
+            || DataError::Unwritable("the upload was silent for so long that its space was reclaimed".into());
+        self.unclaimed = Some(self.writer.catalog.commit(batch).await?.ok_or_else(given_up)?);
+        self.page.extents.clear();
+        Ok(())
+    }
+
     async fn push(&mut self, extent: Extent) -> Result<(), DataError> {
         if self.page.extents.len() == BlobPage::MAX_EXTENTS {
-            let batch = self.link().put(&self.id, &Unclaimed);
-            let given_up =
-                || DataError::Unwritable("the upload was silent for so long that its space was reclaimed".into());
-            self.unclaimed = Some(self.writer.catalog.commit(batch).await?.ok_or_else(given_up)?);
-            self.page.extents.clear();
+            self.record().await?;
         }
         self.page.extents.push(extent);
         self.len += u64::from(extent.len);
@@ -114,7 +134,8 @@ impl Written {
     }
 
     fn link(&self) -> Batch {
-        self.page.link(self.id, self.len).expect::<Unclaimed>(&self.id, self.unclaimed)
+        let page = if self.page.extents.is_empty() { Batch::default() } else { self.page.link(self.id, self.len) };
+        page.expect::<Unclaimed>(&self.id, self.unclaimed)
     }
 
     /// What must be committed together with the record that names this blob.

@@ -8,8 +8,13 @@ mod session;
 use std::{collections::VecDeque, sync::Arc};
 
 pub use blob::{BlobWriter, Written};
+use futures::{FutureExt, future::Map};
 use open::Opener;
-use reweave_catalog::{Catalog, records::Extent};
+use reweave_catalog::{
+    Catalog,
+    records::{Extent, Settings},
+};
+use reweave_volume::Purpose;
 use tokio::sync::{mpsc, oneshot};
 
 use crate::{
@@ -20,6 +25,9 @@ use crate::{
 const BUDGET_BYTES: usize = 96 << 20;
 /// Stripes that may fail under a piece before its upload does.
 const MAX_ATTEMPTS: u8 = 5;
+
+type Placed = Result<Extent, DataError>;
+type Placing = Map<oneshot::Receiver<Placed>, fn(Result<Placed, oneshot::error::RecvError>) -> Placed>;
 
 /// Bytes of one upload that go into one row.
 struct Piece {
@@ -59,17 +67,29 @@ pub(crate) struct Writer {
 }
 
 impl Writer {
-    pub(crate) fn start(name: &str, catalog: Catalog, directory: Arc<Directory>, peers: Peers) -> Self {
+    pub(crate) fn start(
+        name: &str,
+        purpose: Purpose,
+        catalog: Catalog,
+        directory: Arc<Directory>,
+        peers: Peers,
+    ) -> Self {
         let (queue, arriving) = mpsc::unbounded_channel();
-        let opener = Opener::new(name, catalog.clone(), directory.clone(), peers);
+        let opener = Opener::new(name, purpose, catalog.clone(), directory.clone(), peers);
         tokio::spawn(run(opener, Backlog { arriving, pieces: VecDeque::new() }));
         Self { catalog, directory, budget: Budget::new(BUDGET_BYTES), queue }
     }
 
-    fn submit(&self, buffer: Buffer) -> oneshot::Receiver<Result<Extent, DataError>> {
+    /// The most that one piece may hold.
+    pub(crate) fn piece_bytes(settings: &Settings) -> usize {
+        row::full_bytes(&settings.code, row::capacity(settings))
+    }
+
+    /// The piece is on its way at once, whether or not its extent is waited for.
+    pub(crate) fn submit(&self, buffer: Buffer) -> Placing {
         let (reply, extent) = oneshot::channel();
         let _ = self.queue.send(Piece { buffer, attempts: 0, reply });
-        extent
+        extent.map(|sent| sent.unwrap_or_else(|_| Err(DataError::Unwritable("the gateway is stopping".into()))))
     }
 }
 

@@ -25,6 +25,7 @@ const MAX_RACES: usize = 200;
 
 pub(super) struct Opener {
     name: String,
+    purpose: Purpose,
     catalog: Catalog,
     directory: Arc<Directory>,
     peers: Peers,
@@ -36,8 +37,8 @@ pub(super) struct Opener {
 type Answers = BTreeMap<Peer, Result<VolumeId, String>>;
 
 impl Opener {
-    pub(super) fn new(name: &str, catalog: Catalog, directory: Arc<Directory>, peers: Peers) -> Self {
-        Self { name: name.into(), catalog, directory, peers, placer: None, shunned: BTreeMap::new() }
+    pub(super) fn new(name: &str, purpose: Purpose, catalog: Catalog, directory: Arc<Directory>, peers: Peers) -> Self {
+        Self { name: name.into(), purpose, catalog, directory, peers, placer: None, shunned: BTreeMap::new() }
     }
 
     pub(super) fn avoid(&mut self, failure: &Failure) {
@@ -72,6 +73,11 @@ impl Opener {
             let (code, capacity) = (settings.code.clone(), row::capacity(settings));
             let record =
                 Stripe { code, capacity, blocks: 0, writer: Some(self.name.clone()), chunks: chunks.collect() };
+            let view = members.view(&record, |_, _| true);
+            let unsafe_chunks = view.misplaced(view.readable, &members.topology, settings.tolerate.max(1).into());
+            if self.purpose == Purpose::Reclaim && !unsafe_chunks.is_empty() {
+                return Err(DataError::Unwritable("with nodes down or full, the copies would be less safe".into()));
+            }
             let batch = Batch::default().expect::<NextStripe>(&(), counter.map(|counter| counter.revision));
             let batch =
                 batch.expect::<Cluster>(&(), epoch).put(&(), &NextStripe(StripeId(id.0 + 1))).create(&id, &record);
@@ -82,7 +88,7 @@ impl Opener {
                 return Ok(Session::start(
                     self.catalog.clone(),
                     self.peers.clone(),
-                    members.cluster.id,
+                    (members.cluster.id, self.purpose),
                     stripe,
                     peers,
                     makeshift,
@@ -154,7 +160,7 @@ impl Opener {
             .map_err(|fault| fault.to_string())?;
         let fit = status.volumes.iter().filter(|volume| {
             members.volumes.get(&volume.id).is_some_and(|record| record.node == peer.name)
-                && volume.space.admits(Purpose::Upload, members.cluster.settings.chunk_bytes)
+                && volume.space.admits(self.purpose, members.cluster.settings.chunk_bytes)
                 && self.shunned.get(&volume.id).is_none_or(|since| since.elapsed() >= SHUN)
         });
         let best = fit.max_by_key(|volume| volume.space.free_bytes).map(|volume| volume.id);

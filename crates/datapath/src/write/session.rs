@@ -78,7 +78,7 @@ impl Session {
     pub(super) fn start(
         catalog: Catalog,
         peers: Peers,
-        cluster: ClusterId,
+        (cluster, purpose): (ClusterId, Purpose),
         stripe: Found<Stripe>,
         nodes: Vec<Peer>,
         makeshift: Option<Makeshift>,
@@ -89,7 +89,7 @@ impl Session {
             let (volume, chunk) = (stripe.chunks[index].volume, chunk_spec(stripe.key, &stripe, index));
             let (peers, to, report) = (peers.clone(), peer.clone(), report.clone());
             tasks.spawn(async move {
-                let request = Request::Append { volume, chunk, purpose: Purpose::Upload };
+                let request = Request::Append { volume, chunk, purpose };
                 let Err(fault) =
                     stream(&peers, &to, request, queue, |blocks| drop(report.send((index, Ok(blocks))))).await;
                 let _ = report.send((index, Err(fault)));

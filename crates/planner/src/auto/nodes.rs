@@ -29,7 +29,9 @@ impl Busy<'_> {
         let at_root = std::iter::repeat_n(route.root, task.work.want.len() - route.forwards.len());
         let mut stores = Vec::with_capacity(task.work.want.len());
         for (index, domain) in task.work.want.iter().zip(at_root.chain(route.forwards.iter().copied())) {
-            let rank = |node: &NodeId| (self.chunks[node.0], self.site.fill[node.0]);
+            // A larger node has more disks, and must fill no faster than a small one.
+            let load = |node: NodeId| (self.chunks[node.0] + stripe.size / 2.0) / self.site.topology.weight(node);
+            let rank = |node: &NodeId| (load(*node), self.site.fill[node.0]);
             let node = room.free(domain).min_by(|a, b| rank(a).partial_cmp(&rank(b)).unwrap_or(a.cmp(b)))?;
             room.take(index, node);
             self.chunks[node.0] += stripe.size;

@@ -1,5 +1,6 @@
 #![allow(clippy::unwrap_used)]
 
+mod level;
 mod optimum;
 mod papers;
 mod rebuild;

@@ -34,7 +34,6 @@ fn pod(cluster: &StorageCluster, images: &Images, Member { name, location }: &Me
         format!("--name={name}"),
         format!("--zone={}", location.zone),
         format!("--rack={}", location.rack),
-        format!("--catalog={}", super::catalog::url(cluster)),
         format!("--metrics-label={}/{}", cluster.home(), cluster.name_any()),
         "--advertise=$(POD_IP):7000".into(),
         "--tls-dir=/tls".into(),
@@ -48,13 +47,24 @@ fn pod(cluster: &StorageCluster, images: &Images, Member { name, location }: &Me
         arguments.push("--s3-tls-dir=/s3-tls".into());
         mounts.push(("s3-tls".into(), json!({ "secret": { "secretName": secret, "defaultMode": 0o440 } })));
     }
+    let mut variables = vec![json!({ "name": "POD_IP", "valueFrom": { "fieldRef": { "fieldPath": "status.podIP" } } })];
+    if let Some(secret) = &spec.catalog.postgres_secret {
+        variables.push(
+            json!({ "name": "REWEAVE_CATALOG", "valueFrom": { "secretKeyRef": { "name": secret, "key": "uri" } } }),
+        );
+        variables.push(json!({ "name": "PGSSLROOTCERT", "value": "/postgres/ca.crt" }));
+        let only = json!([{ "key": "ca.crt", "path": "ca.crt" }]);
+        mounts.push(("postgres".into(), json!({ "secret": { "secretName": secret, "items": only } })));
+    } else {
+        arguments.push(format!("--catalog={}", super::catalog::url(cluster)));
+    }
     let ports = [("peer", 7000), ("s3", 9000), ("metrics", 9001)];
     let container = json!({
         "name": COMPONENT,
         "image": spec.image.as_ref().unwrap_or(&images.agent_image),
         "command": ["reweave-agent"],
         "args": arguments,
-        "env": [{ "name": "POD_IP", "valueFrom": { "fieldRef": { "fieldPath": "status.podIP" } } }],
+        "env": variables,
         "envFrom": [{ "secretRef": { "name": cluster.part("root") } }],
         "ports": ports.map(|(name, port)| json!({ "name": name, "containerPort": port })),
         "resources": spec.resources,

@@ -3,6 +3,9 @@
 //! A backup is a header and then frames, each a 32-bit length and a page of entries sealed with AES-256-GCM. The key
 //! comes from the root secret, so a backup shows nothing to whoever stores it. An empty page ends it.
 
+mod place;
+mod schedule;
+
 use std::num::NonZeroU32;
 
 use futures::{Stream, StreamExt, stream};
@@ -20,6 +23,10 @@ use tokio::{
     io::{AsyncRead, AsyncReadExt},
     sync::mpsc,
 };
+
+pub use place::Place;
+pub(crate) use schedule::Backups;
+pub use schedule::{Progress, Schedule};
 
 use crate::ControlError;
 
@@ -100,37 +107,46 @@ pub(crate) fn write(
     Ok(stream::iter([Ok([&MAGIC[..], &salt].concat())]).chain(pages.chain(end).map(move |page| cipher.seal(&page?))))
 }
 
-/// Reads a backup, giving each page to `take`. Returns how many records it has.
-pub async fn read(
-    mut from: impl AsyncRead + Unpin,
-    root: &RootKey,
-    mut take: impl AsyncFnMut(Page) -> Result<(), ControlError>,
-) -> Result<u64, ControlError> {
-    let mut header = [0; 32];
-    if from.read_exact(&mut header).await.is_err() || !header.starts_with(MAGIC) {
-        return Err(invalid("it is not a Reweave backup, or is from a newer Reweave"));
-    }
-    let (mut cipher, mut records) = (Cipher::new(root, &header[MAGIC.len()..])?, 0);
-    loop {
-        let page = cipher.open(&mut from).await?;
-        if page.is_empty() {
-            return Ok(records);
+struct Reader<R> {
+    from: R,
+    cipher: Cipher,
+    /// So far.
+    records: u64,
+}
+
+impl<R: AsyncRead + Unpin> Reader<R> {
+    async fn start(mut from: R, root: &RootKey) -> Result<Self, ControlError> {
+        let mut header = [0; 32];
+        if from.read_exact(&mut header).await.is_err() || !header.starts_with(MAGIC) {
+            return Err(invalid("it is not a Reweave backup, or is from a newer Reweave"));
         }
-        records += page.len() as u64;
-        take(page).await?;
+        Ok(Self { from, cipher: Cipher::new(root, &header[MAGIC.len()..])?, records: 0 })
     }
+
+    async fn next(&mut self) -> Result<Option<Page>, ControlError> {
+        let page = self.cipher.open(&mut self.from).await?;
+        self.records += page.len() as u64;
+        Ok(Some(page).filter(|page| !page.is_empty()))
+    }
+}
+
+/// Whether a restore would overwrite nothing of worth.
+pub async fn is_vacant(catalog: &Catalog) -> Result<bool, ControlError> {
+    Ok(catalog.get::<Cluster>(&()).await?.is_none() || catalog.page::<Node>(&Span::all::<Node>(), 1).await?.is_empty())
 }
 
 /// Fills a catalogue that no node has joined. The cluster's record goes in last, so a restore that is cut short is
 /// not taken for a cluster, and can be run again.
-pub async fn restore(catalog: &Catalog, from: impl AsyncRead + Unpin, root: &RootKey) -> Result<u64, ControlError> {
-    let existing = catalog.get::<Cluster>(&()).await?;
-    if existing.is_some() && !catalog.page::<Node>(&Span::all::<Node>(), 1).await?.is_empty() {
+async fn restore(catalog: &Catalog, from: impl AsyncRead + Unpin, root: &RootKey) -> Result<u64, ControlError> {
+    if !is_vacant(catalog).await? {
         return Err(ControlError::Invalid("this catalogue holds a cluster; restore into an empty one".into()));
     }
+    let mut backup = Reader::start(from, root).await?;
+    // A catalogue that a cut-off restore has left with nodes must not look like a cluster.
+    catalog.commit(Batch::default().delete::<Cluster>(&())).await?;
     clear(catalog).await?;
     let (mut last, mut next) = (Batch::default(), StripeId(0));
-    let records = read(from, root, async |page| {
+    while let Some(page) = backup.next().await? {
         let mut batch = Batch::default();
         for (key, value) in page {
             let entry = || Entry { key: key.clone(), value: value.clone(), revision: Revision(0) };
@@ -139,21 +155,22 @@ pub async fn restore(catalog: &Catalog, from: impl AsyncRead + Unpin, root: &Roo
                 next = Found::<NextStripe>::try_from(entry())?.record.0;
             } else if is(Table::Cluster) {
                 last.writes.push((key, Some(value)));
+            } else if is(Table::LastBackup) || is(Table::Leader) {
+                // Their revisions mean nothing here.
             } else if !is(Table::Stripe) || Found::<Stripe>::try_from(entry())?.blocks > 0 {
                 // An empty stripe is left out: it may have been filled since, and its record would have it deleted.
                 batch.writes.push((key, Some(value)));
             }
         }
-        Ok(catalog.commit(batch).await.map(drop)?)
-    })
-    .await?;
+        catalog.commit(batch).await?;
+    }
     catalog
         .commit(last.put(
             &(),
             &NextStripe(StripeId(next.0.saturating_add(STRIPE_GAP * (1 + reweave_types::random::<u64>() % (1 << 18))))),
         ))
         .await?;
-    Ok(records)
+    Ok(backup.records)
 }
 
 /// What an unfinished restore of another backup left could mark this one's blobs as garbage.
@@ -181,6 +198,27 @@ mod tests {
     use reweave_catalog::{Embedded, records::Garbage};
 
     use super::*;
+
+    #[tokio::test]
+    async fn any_damage_to_a_backup_is_noticed() {
+        let (catalog, root) = (Catalog::new(Embedded::in_memory().unwrap()), RootKey::random());
+        for blob in 0..3 {
+            catalog.commit(Batch::default().discard(Garbage::Blob(reweave_types::BlobId(blob)))).await.unwrap();
+        }
+        let backup: Vec<u8> = write(catalog, &root).unwrap().try_concat().await.unwrap();
+        let Reader { cipher: Cipher(key, _), from: frames, .. } = Reader::start(&backup[..], &root).await.unwrap();
+        let opens = async |frames: &[u8]| {
+            let mut backup = Reader { from: frames, cipher: Cipher(key.clone(), 0), records: 0 };
+            while backup.next().await?.is_some() {}
+            Ok::<_, ControlError>(backup.records)
+        };
+        assert_eq!(opens(frames).await.unwrap(), 3);
+        for bit in 0..8 * frames.len() {
+            let mut flipped = frames.to_vec();
+            flipped[bit / 8] ^= 1 << (bit % 8);
+            assert!(opens(&flipped).await.is_err() && opens(&frames[..bit / 8]).await.is_err(), "bit {bit}");
+        }
+    }
 
     #[tokio::test]
     async fn a_restore_keeps_no_leftovers_and_numbers_its_stripes_afresh() {

@@ -1,0 +1,508 @@
+{{- if .Values.crds.install }}
+# Written by `make generate`.
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    helm.sh/resource-policy: keep
+  name: storageclusters.reweave.io
+spec:
+  group: reweave.io
+  names:
+    categories:
+    - reweave
+    kind: StorageCluster
+    plural: storageclusters
+    singular: storagecluster
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .status.health
+      name: Health
+      type: string
+    - jsonPath: .status.nodes
+      name: Nodes
+      type: string
+    - jsonPath: .spec.code
+      name: Code
+      type: string
+    - jsonPath: .status.usable
+      name: Usable
+      type: string
+    - jsonPath: .status.endpoint
+      name: Endpoint
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: An S3 store on the nodes that it selects.
+        properties:
+          spec:
+            properties:
+              allowedNamespaces:
+                description: >-
+                  Other namespaces whose Buckets and AccessKeys may use this cluster. `*` allows
+                  all.
+                items:
+                  type: string
+                type: array
+              catalog:
+                default:
+                  members: 3
+                  size: 20Gi
+                description: "The record of what is where: an etcd that the operator runs, or your PostgreSQL."
+                properties:
+                  backup:
+                    description: Backups at intervals. Dead chunks are then kept until the next one is done.
+                    nullable: true
+                    properties:
+                      every:
+                        default: 1h
+                        description: The time between backups.
+                        pattern: ^(0|([0-9]+(ms|s|m|h|d))+)$
+                        type: string
+                      keep:
+                        default: 24
+                        description: How many stay in the folder.
+                        format: int64
+                        maximum: 10000.0
+                        minimum: 1.0
+                        type: integer
+                      secret:
+                        description: >-
+                          A Secret with AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and AWS_ENDPOINT_URL
+                          or AWS_REGION.
+                        pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                        type: string
+                      url:
+                        description: A folder in another store, as s3://BUCKET/PREFIX.
+                        pattern: ^s3://[^/]+/.+$
+                        type: string
+                    required:
+                    - secret
+                    - url
+                    type: object
+                  image:
+                    description: An image of etcd 3.6 or later. The chart's, if not given.
+                    minLength: 1
+                    nullable: true
+                    type: string
+                  members:
+                    default: 3
+                    description: 3, or 1 for a trial. It cannot change.
+                    enum:
+                    - 1
+                    - 3
+                    format: int64
+                    maximum: 255.0
+                    minimum: 0.0
+                    type: integer
+                  nodeSelector:
+                    additionalProperties:
+                      type: string
+                    description: Where members may run. The storage nodes, if not given.
+                    nullable: true
+                    type: object
+                  postgresSecret:
+                    description: >-
+                      A Secret with a PostgreSQL database's `uri`, and its authority's `ca.crt`. With
+                      one, no etcd is run.
+                    maxLength: 253
+                    nullable: true
+                    pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                    type: string
+                  resources:
+                    description: For each member.
+                    nullable: true
+                    properties:
+                      claims:
+                        items:
+                          properties:
+                            name:
+                              type: string
+                            request:
+                              type: string
+                          required:
+                          - name
+                          type: object
+                        type: array
+                      limits:
+                        additionalProperties:
+                          x-kubernetes-int-or-string: true
+                        type: object
+                      requests:
+                        additionalProperties:
+                          x-kubernetes-int-or-string: true
+                        type: object
+                    type: object
+                  restoreFrom:
+                    description: A backup, as s3://BUCKET/KEY, that fills the catalogue if no node has joined it.
+                    nullable: true
+                    pattern: ^s3://[^/]+/.+$
+                    type: string
+                  size:
+                    default: 20Gi
+                    description: >-
+                      What each member's new claim asks for. The catalogue may fill 40% of it, up to
+                      8Gi.
+                    pattern: ^[0-9]+(\.[0-9]+)?([kMGTP]|[KMGTP]i)?$
+                    type: string
+                  storageClassName:
+                    description: For new claims. That of the chunks, if not given.
+                    nullable: true
+                    type: string
+                type: object
+                x-kubernetes-validations:
+                - message: the number of members cannot change
+                  rule: self.members == oldSelf.members
+                - message: the catalogue can move only by a backup and a restore
+                  rule: has(self.postgresSecret) == has(oldSelf.postgresSecret)
+                - message: restoreFrom needs backup.secret to reach the bucket
+                  rule: "!has(self.restoreFrom) || has(self.backup)"
+              chunkSize:
+                default: 64Mi
+                description: The most that one chunk of a new stripe holds.
+                type: string
+              code:
+                description: The erasure code of new stripes, such as rs-6-3, lrc-12-2-2 or liber8tion-4.
+                pattern: >-
+                  ^(?i)(rs-\d+-\d+|lrc-\d+-\d+-\d+|cauchy-\d+-\d+-\d+|blaum-roth-\d+-\d+|liber8tion-\d+|rdp-\d+)$
+                type: string
+              deletionPolicy:
+                default: Retain
+                description: >-
+                  With Destroy, deleting this resource also deletes its volume claims and root
+                  credentials, and so all data.
+                enum:
+                - Retain
+                - Destroy
+                type: string
+              failureDomain:
+                default: rack
+                description: >-
+                  What a stripe must survive the loss of. `volume` runs an agent for each volume,
+                  for trials. It cannot change.
+                enum:
+                - rack
+                - zone
+                - node
+                - volume
+                type: string
+                x-kubernetes-validations:
+                - message: the failure domain cannot change
+                  rule: self == oldSelf
+              image:
+                description: The agents' image. The operator's own, if not given.
+                minLength: 1
+                nullable: true
+                type: string
+              imagePullSecrets:
+                description: For the pods of agents and of the catalogue.
+                items:
+                  properties:
+                    name:
+                      type: string
+                  required:
+                  - name
+                  type: object
+                type: array
+              manageDisruptions:
+                default: true
+                description: Whether disruption budgets hold back node drains that would be unsafe.
+                type: boolean
+              nodeSelector:
+                additionalProperties:
+                  type: string
+                description: >-
+                  Nodes with all these labels store chunks. One that stops matching is drained,
+                  and then its agent is removed.
+                minProperties: 1
+                type: object
+              placement:
+                default: d3
+                description: How new stripes are dealt over the nodes.
+                enum:
+                - d3
+                - d3-wide
+                - random
+                type: string
+              repair:
+                default:
+                  after: 10m
+                  auto: true
+                  deleteGrace: 10m
+                  domainAfter: 1h
+                  method: auto
+                  scrubEvery: 14d
+                description: When and how the cluster mends itself.
+                properties:
+                  after:
+                    default: 10m
+                    description: How long a node may be silent before its chunks are rebuilt.
+                    pattern: ^(0|([0-9]+(ms|s|m|h|d))+)$
+                    type: string
+                  auto:
+                    default: true
+                    description: Whether the cluster repairs, rebalances and compacts without being asked.
+                    type: boolean
+                  deleteGrace:
+                    default: 10m
+                    description: How long dead chunks are kept.
+                    pattern: ^(0|([0-9]+(ms|s|m|h|d))+)$
+                    type: string
+                  domainAfter:
+                    default: 1h
+                    description: The same for a whole failure domain.
+                    pattern: ^(0|([0-9]+(ms|s|m|h|d))+)$
+                    type: string
+                  method:
+                    default: auto
+                    description: How repairs are planned.
+                    enum:
+                    - auto
+                    - clustersr
+                    - d3
+                    - car
+                    - pipeline
+                    - pipeline-cyclic
+                    - pipeline-weighted
+                    - ppr
+                    - random
+                    - conventional
+                    type: string
+                  scrubEvery:
+                    default: 14d
+                    description: How often every chunk is read and checked. 0 means never.
+                    pattern: ^(0|([0-9]+(ms|s|m|h|d))+)$
+                    type: string
+                  uplinkLimit:
+                    description: >-
+                      The most that background work sends over each uplink, each way, such as 1Gbit
+                      or 50MB/s.
+                    nullable: true
+                    pattern: ^[0-9]+(\.[0-9]+)? ?([kKMGT]i?)?(bit|bit/s|bps|B|B/s)$
+                    type: string
+                type: object
+              resources:
+                description: For each agent.
+                nullable: true
+                properties:
+                  claims:
+                    items:
+                      properties:
+                        name:
+                          type: string
+                        request:
+                          type: string
+                      required:
+                      - name
+                      type: object
+                    type: array
+                  limits:
+                    additionalProperties:
+                      x-kubernetes-int-or-string: true
+                    type: object
+                  requests:
+                    additionalProperties:
+                      x-kubernetes-int-or-string: true
+                    type: object
+                type: object
+              s3:
+                default:
+                  serviceType: ClusterIP
+                description: The S3 Service.
+                properties:
+                  annotations:
+                    additionalProperties:
+                      type: string
+                    description: For the Service.
+                    type: object
+                  domains:
+                    description: BUCKET.DOMAIN names a bucket, for each of these.
+                    items:
+                      pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                      type: string
+                    type: array
+                  endpoint:
+                    description: The URL that keys' Secrets give to clients. The Service's, if not given.
+                    nullable: true
+                    pattern: ^https?://\S+$
+                    type: string
+                  serviceType:
+                    default: ClusterIP
+                    description: The type of the Service.
+                    enum:
+                    - ClusterIP
+                    - NodePort
+                    - LoadBalancer
+                    type: string
+                  tlsSecret:
+                    description: A Secret with tls.crt and tls.key. With one, S3 is served over HTTPS.
+                    nullable: true
+                    pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                    type: string
+                type: object
+              storage:
+                description: Each node's volumes.
+                properties:
+                  size:
+                    description: What each new claim asks for.
+                    pattern: ^[0-9]+(\.[0-9]+)?([kMGTP]|[KMGTP]i)?$
+                    type: string
+                  storageClassName:
+                    description: A class of local volumes that waits for the first consumer. It cannot change.
+                    maxLength: 253
+                    minLength: 1
+                    type: string
+                    x-kubernetes-validations:
+                    - message: the storage class cannot change
+                      rule: self == oldSelf
+                  volumesPerNode:
+                    default: 1
+                    description: It can only grow.
+                    format: int64
+                    maximum: 48.0
+                    minimum: 1.0
+                    type: integer
+                    x-kubernetes-validations:
+                    - message: volumes cannot be taken from a node
+                      rule: self >= oldSelf
+                required:
+                - size
+                - storageClassName
+                type: object
+              tolerate:
+                default: 1
+                description: How many failure domains may be lost at once.
+                format: int64
+                maximum: 64.0
+                minimum: 1.0
+                type: integer
+              tolerations:
+                description: For the pods of agents and of the catalogue.
+                items:
+                  properties:
+                    effect:
+                      type: string
+                    key:
+                      type: string
+                    operator:
+                      type: string
+                    tolerationSeconds:
+                      format: int64
+                      type: integer
+                    value:
+                      type: string
+                  type: object
+                type: array
+              topology:
+                default: {}
+                description: The node labels that give a node's place.
+                properties:
+                  rackLabel:
+                    description: topology.reweave.io/rack or else topology.rook.io/rack, if not given.
+                    nullable: true
+                    type: string
+                  zoneLabel:
+                    description: topology.kubernetes.io/zone, if not given.
+                    nullable: true
+                    type: string
+                type: object
+            required:
+            - code
+            - nodeSelector
+            - storage
+            type: object
+          status:
+            nullable: true
+            properties:
+              conditions:
+                description: What holds and what does not, each with its cause.
+                items:
+                  properties:
+                    lastTransitionTime:
+                      format: date-time
+                      type: string
+                    message:
+                      type: string
+                    observedGeneration:
+                      format: int64
+                      type: integer
+                    reason:
+                      type: string
+                    status:
+                      type: string
+                    type:
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              coordinator:
+                description: The operator's pod that serves this cluster's admin API.
+                nullable: true
+                properties:
+                  name:
+                    type: string
+                  namespace:
+                    type: string
+                required:
+                - name
+                - namespace
+                type: object
+              endpoint:
+                description: The URL of S3.
+                nullable: true
+                type: string
+              health:
+                description: healthy, degraded or unavailable.
+                nullable: true
+                type: string
+              jobs:
+                description: Each unfinished job, with what it has left.
+                items:
+                  type: string
+                nullable: true
+                type: array
+              lastBackup:
+                description: The newest scheduled backup.
+                nullable: true
+                type: string
+              nodes:
+                description: Agents that are serving, of all.
+                nullable: true
+                type: string
+              observedGeneration:
+                description: The generation of the spec that this status describes.
+                format: int64
+                nullable: true
+                type: integer
+              usable:
+                description: The bytes of objects that the nodes could hold in all.
+                nullable: true
+                type: string
+            type: object
+        required:
+        - spec
+        title: StorageCluster
+        type: object
+        x-kubernetes-validations:
+        - message: >-
+            the name must be at most 30 lower-case letters, digits and dashes, and start
+            with a letter
+          rule: self.metadata.name.matches('^[a-z]([-a-z0-9]{0,28}[a-z0-9])?$')
+    served: true
+    storage: true
+    subresources:
+      status: {}
+{{- end }}

@@ -1,0 +1,127 @@
+//! Where backups are kept: in files or in an S3 bucket.
+
+use std::sync::Arc;
+
+use futures::{Stream, TryStreamExt};
+use object_store::{
+    ObjectStore, ObjectStoreExt,
+    aws::{AmazonS3Builder, AmazonS3ConfigKey},
+    buffered::BufWriter,
+    local::LocalFileSystem,
+    path::Path,
+};
+use reweave_catalog::Catalog;
+use reweave_types::RootKey;
+use tokio::io::{AsyncRead, AsyncWriteExt};
+use tokio_util::io::StreamReader;
+
+use crate::ControlError;
+
+/// The settings that are taken from the variables. Others could send the client to ask elsewhere for keys.
+const VARIABLES: [(&str, AmazonS3ConfigKey); 6] = [
+    ("AWS_ACCESS_KEY_ID", AmazonS3ConfigKey::AccessKeyId),
+    ("AWS_SECRET_ACCESS_KEY", AmazonS3ConfigKey::SecretAccessKey),
+    ("AWS_SESSION_TOKEN", AmazonS3ConfigKey::Token),
+    ("AWS_DEFAULT_REGION", AmazonS3ConfigKey::Region),
+    ("AWS_REGION", AmazonS3ConfigKey::Region),
+    ("AWS_ENDPOINT_URL", AmazonS3ConfigKey::Endpoint),
+];
+
+/// One backup, or a folder of them.
+#[derive(Clone)]
+pub struct Place {
+    url: String,
+    store: Arc<dyn ObjectStore>,
+    path: Path,
+}
+
+impl Place {
+    /// A path, `file:///PATH`, or `s3://BUCKET/KEY` with its keys and endpoint in the AWS SDKs' variables.
+    pub fn parse(url: &str, variable: impl Fn(&str) -> Option<String>) -> Result<Self, ControlError> {
+        let (store, path) = Self::locate(url, |name| variable(name).filter(|value| !value.is_empty()))
+            .map_err(|why| ControlError::Invalid(format!("{url} is no place for a backup: {why}")))?;
+        Ok(Self { url: url.trim_end_matches('/').into(), store, path })
+    }
+
+    fn locate(
+        url: &str,
+        variable: impl Fn(&str) -> Option<String>,
+    ) -> Result<(Arc<dyn ObjectStore>, Path), Box<dyn std::error::Error>> {
+        let file = match url.split_once("://") {
+            None => std::path::absolute(url)?,
+            Some(("file", _)) => url::Url::parse(url)?.to_file_path().map_err(|()| "write a file as file:///PATH")?,
+            Some(("s3", rest)) => {
+                let place = rest.split_once('/').filter(|(bucket, key)| !bucket.is_empty() && !key.is_empty());
+                let (bucket, key) = place.ok_or("write s3://BUCKET/KEY")?;
+                // Without keys, the client would go asking the machine's metadata service for some.
+                if VARIABLES[..2].iter().any(|(name, _)| variable(name).is_none()) {
+                    return Err("give AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY".into());
+                }
+                let mut builder = AmazonS3Builder::new().with_bucket_name(bucket).with_allow_http(true);
+                for (name, key) in VARIABLES {
+                    builder = variable(name).into_iter().fold(builder, |all, value| all.with_config(key, value.trim()));
+                }
+                return Ok((Arc::new(builder.build()?), Path::parse(key)?));
+            }
+            Some(_) => return Err("give a path, file:///PATH or s3://BUCKET/KEY".into()),
+        };
+        Ok((Arc::new(LocalFileSystem::new().with_fsync(true)), Path::from_absolute_path(file)?))
+    }
+
+    fn failed(&self, verb: &str, error: impl std::fmt::Display) -> ControlError {
+        ControlError::Invalid(format!("cannot {verb} {}: {error}", self.url))
+    }
+
+    pub(super) fn child(&self, name: &str) -> Self {
+        Self { url: format!("{}/{name}", self.url), store: self.store.clone(), path: self.path.clone().join(name) }
+    }
+
+    /// The names in this folder, in order.
+    pub(super) async fn list(&self) -> Result<Vec<String>, ControlError> {
+        let listed =
+            self.store.list_with_delimiter(Some(&self.path)).await.map_err(|error| self.failed("list", error))?;
+        let mut names: Vec<_> =
+            listed.objects.iter().filter_map(|one| one.location.filename().map(String::from)).collect();
+        names.sort();
+        Ok(names)
+    }
+
+    pub(super) async fn delete(&self) -> Result<(), ControlError> {
+        self.store.delete(&self.path).await.map_err(|error| self.failed("delete", error))
+    }
+
+    async fn open(&self) -> Result<impl AsyncRead + Unpin + use<>, ControlError> {
+        let found = self.store.get(&self.path).await.map_err(|error| self.failed("read", error))?;
+        Ok(StreamReader::new(found.into_stream()))
+    }
+
+    /// Reads all of it, and counts its records.
+    pub async fn verify(&self, root: &RootKey) -> Result<u64, ControlError> {
+        let mut backup = super::Reader::start(self.open().await?, root).await?;
+        while backup.next().await?.is_some() {}
+        Ok(backup.records)
+    }
+
+    /// The backup appears only at the end, so one that fails leaves an older one as it was. It is then read back.
+    pub async fn save<B: AsRef<[u8]>, E: std::fmt::Display>(
+        &self,
+        backup: impl Stream<Item = Result<B, E>>,
+        root: &RootKey,
+    ) -> Result<u64, ControlError> {
+        let mut writer = BufWriter::new(self.store.clone(), self.path.clone());
+        let mut backup = std::pin::pin!(backup.map_err(|error| self.failed("finish", error)));
+        while let Some(bytes) = backup.try_next().await.transpose() {
+            match bytes {
+                Ok(bytes) => writer.write_all(bytes.as_ref()).await.map_err(|error| self.failed("write", error))?,
+                Err(error) => return (writer.abort().await, Err(error)).1,
+            }
+        }
+        writer.shutdown().await.map_err(|error| self.failed("write", error))?;
+        self.verify(root).await
+    }
+
+    /// Fills a catalogue that no node has joined.
+    pub async fn restore(&self, catalog: &Catalog, root: &RootKey) -> Result<u64, ControlError> {
+        super::restore(catalog, self.open().await?, root).await
+    }
+}

@@ -1,0 +1,133 @@
+# Written by `make generate`.
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: accesskeys.reweave.io
+spec:
+  group: reweave.io
+  names:
+    categories:
+    - reweave
+    kind: AccessKey
+    plural: accesskeys
+    singular: accesskey
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.cluster
+      name: Cluster
+      type: string
+    - jsonPath: .status.conditions[?(@.type=='Ready')].status
+      name: Ready
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: >-
+          S3 credentials, delivered as a Secret of the same name. Deleting it revokes
+          them.
+        properties:
+          spec:
+            properties:
+              buckets:
+                default: []
+                description: What the key may use. Only buckets of this namespace count.
+                items:
+                  properties:
+                    name:
+                      description: The Bucket.
+                      maxLength: 63
+                      minLength: 3
+                      pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                      type: string
+                    rights:
+                      description: write includes read. owner may also change the bucket's settings, and delete it.
+                      enum:
+                      - read
+                      - write
+                      - owner
+                      type: string
+                  required:
+                  - name
+                  - rights
+                  type: object
+                maxItems: 1000
+                type: array
+                x-kubernetes-list-map-keys:
+                - name
+                x-kubernetes-list-type: map
+              cluster:
+                description: The StorageCluster.
+                maxLength: 30
+                pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                type: string
+              clusterNamespace:
+                description: Where the StorageCluster is. This namespace, if not given.
+                maxLength: 63
+                nullable: true
+                pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                type: string
+            required:
+            - cluster
+            type: object
+            x-kubernetes-validations:
+            - message: a key cannot move to another cluster
+              rule: >-
+                self.cluster == oldSelf.cluster && self.?clusterNamespace ==
+                oldSelf.?clusterNamespace
+          status:
+            nullable: true
+            properties:
+              accessKeyId:
+                description: The public half of the key.
+                nullable: true
+                type: string
+              conditions:
+                description: What holds and what does not, each with its cause.
+                items:
+                  properties:
+                    lastTransitionTime:
+                      format: date-time
+                      type: string
+                    message:
+                      type: string
+                    observedGeneration:
+                      format: int64
+                      type: integer
+                    reason:
+                      type: string
+                    status:
+                      type: string
+                    type:
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              observedGeneration:
+                description: The generation of the spec that this status describes.
+                format: int64
+                nullable: true
+                type: integer
+            type: object
+        required:
+        - spec
+        title: AccessKey
+        type: object
+        x-kubernetes-validations:
+        - message: the name must be at most 200 characters
+          rule: size(self.metadata.name) <= 200
+    served: true
+    storage: true
+    subresources:
+      status: {}

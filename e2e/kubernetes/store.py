@@ -1,0 +1,117 @@
+"""The README's cluster, and the objects that the tests have put in it."""
+
+import base64
+import contextlib
+import json
+import random
+import re
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import boto3
+from botocore.config import Config
+
+from rig import kubernetes
+from rig.kubectl import NAMESPACE, get, is_ready, kubectl, pods, reaches
+from rig.processes import ROOT, eventually
+from rig.racks import sh
+
+MAIN = "storagecluster/main"
+IMAGE = "localhost/reweave"
+README_RESOURCES = re.search(r"```yaml\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1]
+
+
+def install(chart=ROOT / "charts/reweave"):
+    values = [f"image.repository={IMAGE}", "image.tag=first", "catalogImage=localhost/etcd:first"]
+    values += [r"nodeSelector.kubernetes\.io/hostname=client", "networkPolicy.enabled=true", "monitoring.dashboards=true"]
+    flags = [f"--namespace={NAMESPACE}", "--wait", f"--set={','.join(values)}"]
+    sh("helm", "upgrade", "--install", "reweave", chart, *flags)
+
+
+def secret(name, namespace=NAMESPACE):
+    data = get("secret", name, f"--namespace={namespace}")["data"]
+    return {key: base64.b64decode(value).decode() for key, value in data.items()}
+
+
+def client(key, namespace=NAMESPACE, attempts=5):
+    """boto3 as `envFrom` would set it up. It retries by default, and so outlasts a pod that has just gone."""
+    reaches(f"accesskey/{key}", "Ready", namespace=namespace)
+    values = secret(key, namespace)
+    return boto3.session.Session().client(
+        "s3",
+        endpoint_url=values["AWS_ENDPOINT_URL"],
+        aws_access_key_id=values["AWS_ACCESS_KEY_ID"],
+        aws_secret_access_key=values["AWS_SECRET_ACCESS_KEY"],
+        region_name=values["AWS_REGION"],
+        config=Config(proxies={}, connect_timeout=3, retries={"total_max_attempts": attempts}),
+    )
+
+
+def reweave(*arguments, cluster="main"):
+    return json.loads(kubectl("reweave", *arguments, f"--cluster={cluster}", "-o", "json"))
+
+
+def settle(cluster=MAIN):
+    for kind in ["Ready", "CatalogHealthy", "UpToDate", "AgentsReady", "Redundant", "Drainable", "Reconciled"]:
+        reaches(cluster, kind, seconds=180)
+
+
+def plain_nodes():
+    """Nodes with chunks and no catalogue member, the fullest first."""
+    nodes = sorted(reweave("status")["nodes"], key=lambda node: -node["bytes"])
+    members = pods("catalog")
+    return [node["name"] for node in nodes if node["name"] not in members]
+
+
+def destroy(node):
+    kubernetes.stop(node)
+    kubernetes.wipe(node)
+
+
+def revive(*nodes):
+    for node in nodes:
+        kubernetes.start(node)
+
+    def back():
+        states = {node["name"]: node["state"] for node in reweave("status")["nodes"]}
+        agents = pods("agent")
+        return all(states.get(node) == "up" and node in agents and is_ready(agents[node]) for node in nodes)
+
+    eventually(f"{nodes} returning", back, 180, pause=1)
+
+
+class Objects:
+    def __init__(self, bucket="photos", key="photos-app"):
+        self.bucket, self.s3, self.once, self.bodies = bucket, client(key), client(key, attempts=1), {}
+
+    def put(self, *sizes):
+        def one(number, size):
+            body = random.Random(number).randbytes(size)
+            self.s3.put_object(Bucket=self.bucket, Key=str(number), Body=body)
+            return str(number), body
+
+        with ThreadPoolExecutor(8) as pool:
+            self.bodies.update(list(pool.map(one, range(len(self.bodies), 10**6), sizes)))
+
+    def check(self, keys=None):
+        for key in keys or self.bodies:
+            assert self.s3.get_object(Bucket=self.bucket, Key=key)["Body"].read() == self.bodies[key], key
+
+    @contextlib.contextmanager
+    def load(self):
+        """Writes and reads meanwhile. No request may fail."""
+        done = threading.Event()
+
+        def work():
+            while not done.wait(0.3):
+                self.put(20_000)
+                self.check(random.Random(len(self.bodies)).sample(list(self.bodies), 2))
+
+        with ThreadPoolExecutor(1) as pool:
+            before, working = len(self.bodies), pool.submit(work)
+            try:
+                yield
+            finally:
+                done.set()
+            working.result()
+            assert len(self.bodies) > before

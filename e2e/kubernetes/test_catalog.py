@@ -1,0 +1,78 @@
+"""The catalogue of a small second cluster: its upkeep, its backups, and its move to PostgreSQL."""
+
+import re
+
+from store import MAIN, Objects, secret, settle
+
+from rig import kubernetes
+from rig.kubectl import apply, get, kubectl, patch, pods, reaches, resource
+from rig.postgres import postgres
+from rig.processes import eventually, fetch
+
+SMALL = "storagecluster/small"
+
+
+def etcd_metric(name):
+    (member,) = pods("catalog", "small").values()
+    return float(re.search(rf"\n{name} (\S+)", fetch(f"http://{member['status']['podIP']}:2381/metrics"))[1])
+
+
+def test_a_catalogue_is_kept_small_backed_up_and_restored_into_postgres(installed):
+    kubectl("label", "nodes", "r1n1", "r2n1", "r3n1", "small=true")
+    catalog = {"members": 1, "size": "5Mi", "backup": {"url": "s3://backups/small", "secret": "backups", "every": "2s"}}
+    spec = {"code": "rs-2-1", "nodeSelector": {"small": "true"}, "storage": {"storageClassName": "local", "size": "1Gi"}}
+    apply(resource("StorageCluster", "small", **spec, catalog=catalog), resource("Bucket", "small", cluster="small"))
+    apply(resource("AccessKey", "small", cluster="small", buckets=[{"name": "small", "rights": "write"}]))
+    settle(SMALL)
+    assert "AWS_ACCESS_KEY_ID" in reaches(SMALL, "BackedUp", "BackupFailed")
+    apply(resource("Bucket", "backups", cluster="main"))
+    apply(resource("AccessKey", "backups", cluster="main", buckets=[{"name": "backups", "rights": "write"}]))
+    reaches(SMALL, "BackedUp")
+
+    # Old versions of one record are enough to fill 2 MiB.
+    small = Objects("small", "small")
+    small.put(10, 3_000_000)
+
+    def writes():
+        try:
+            return small.once.put_object(Bucket="small", Key="churn", Metadata={"padding": "x" * 2000})
+        except small.once.exceptions.ClientError:
+            return False
+
+    defragmented = "etcd_disk_backend_defrag_duration_seconds_count"
+    eventually("a full catalogue", lambda: not all(writes() for _ in range(200)) or etcd_metric(defragmented))
+    eventually("a smaller file", lambda: etcd_metric("etcd_mvcc_db_total_size_in_bytes") < 1_000_000, pause=1)
+    eventually("writes again", writes, pause=1)
+    small.put(5000)
+
+    seen = set()
+    eventually("a later backup", lambda: seen.add(get(SMALL)["status"].get("lastBackup")) or len(seen - {None}) > 2, pause=1)
+    catalog |= {"restoreFrom": max(seen - {None}), "postgresSecret": "database"}
+    kubectl("delete", SMALL)
+    with postgres(kubernetes.CONTROL) as database:
+        apply(resource("StorageCluster", "small", **spec, catalog=catalog))
+        assert "no Secret database" in reaches(SMALL, "Accepted", "SecretMissing")
+        values = [f"--from-literal=uri={database.url}", f"--from-file=ca.crt={database.authority}"]
+        kubectl("create", "secret", "generic", "database", *values)
+        settle(SMALL)
+        assert not pods("catalog", "small")
+        small.put(5000)
+        small.check()
+        shown = kubectl("get", "reweave,events,pods", "--output=yaml")
+        shown += kubectl("logs", "--selector=app.kubernetes.io/name=reweave", "--tail=-1")
+        hidden = [database.url, secret("small-root")["REWEAVE_SECRET_KEY"], secret("small")["AWS_SECRET_ACCESS_KEY"]]
+        assert "restored" in shown and not any(value in shown for value in hidden)
+        kubectl("delete", SMALL, "bucket/small", "accesskey/small")
+        eventually("its pods going", lambda: not pods("agent", "small"), pause=1)
+
+
+def test_the_certificate_is_renewed_with_no_restart(objects):
+    before, agents = secret("main-tls"), pods("agent")
+    with objects.load():
+        kubectl("annotate", "secret/main-tls", "reweave.io/renew-at-")
+        kubectl("annotate", MAIN, "nudge=renew")
+        eventually("a new certificate", lambda: secret("main-tls")["tls.crt"] != before["tls.crt"], pause=1)
+        settle()
+        objects.put(1000)
+    assert secret("main-tls")["ca.crt"] == before["ca.crt"]
+    assert all(pod["metadata"]["uid"] == agents[node]["metadata"]["uid"] for node, pod in pods("agent").items())

@@ -1,0 +1,74 @@
+"""kubectl, for code that runs inside `rig.kubernetes`."""
+
+import json
+import subprocess
+from typing import Any
+
+from rig.processes import eventually
+from rig.racks import sh
+
+NAMESPACE = "reweave"
+
+
+def kubectl(*arguments: str, stdin: str | None = None) -> str:
+    """A later `--namespace` wins."""
+    namespace = [] if any(word.startswith("--namespace") for word in arguments) else [f"--namespace={NAMESPACE}"]
+    return sh("kubectl", *arguments, *namespace, stdin=stdin)
+
+
+def get(*arguments: str) -> Any:
+    """One object, a list of them, or None."""
+    found = json.loads(kubectl("get", *arguments, "--ignore-not-found", "--output=json") or "null")
+    return found.get("items", found) if found else None
+
+
+def resource(kind: str, name: str, namespace: str = NAMESPACE, /, **spec: object) -> dict[str, Any]:
+    metadata = {"name": name, "namespace": namespace}
+    return {"apiVersion": "reweave.io/v1alpha1", "kind": kind, "metadata": metadata, "spec": spec}
+
+
+def apply(*objects: dict[str, Any]) -> None:
+    sh("kubectl", "apply", "--filename=-", stdin="\n".join(map(json.dumps, objects)))
+
+
+def patch(name: str, /, **spec: object) -> None:
+    kubectl("patch", name, "--type=merge", "--patch", json.dumps({"spec": spec}))
+
+
+def condition(name: str, kind: str, namespace: str = NAMESPACE) -> dict[str, Any]:
+    """Empty until the operator has judged the present spec."""
+    found = get(name, f"--namespace={namespace}")
+    conditions = found.get("status", {}).get("conditions", []) if found else []
+    current = (one for one in conditions if one["observedGeneration"] == found["metadata"]["generation"])
+    return next((one for one in current if one["type"] == kind), {})
+
+
+def reaches(name: str, kind: str, reason: str = "", namespace: str = NAMESPACE, seconds: float = 120) -> str:
+    """Waits for a condition to hold, or to have `reason`. Returns its message."""
+    seen: dict[str, Any] = {}
+
+    def holds() -> bool:
+        seen.update(condition(name, kind, namespace))
+        return seen.get("reason") == (reason or kind)
+
+    try:
+        eventually(f"{name} being {reason or kind}", holds, seconds, pause=0.5)
+    except TimeoutError as error:
+        raise TimeoutError(f"{error}: {seen}") from None
+    return str(seen["message"])
+
+
+def pods(component: str, cluster: str = "main") -> dict[str, Any]:
+    """By node, if they have one."""
+    own = "" if component == "operator" else f",reweave.io/cluster={cluster}"
+    found = get("pods", f"--selector=app.kubernetes.io/component={component}{own}") or []
+    return {pod["spec"].get("nodeName", pod["metadata"]["name"]): pod for pod in found}
+
+
+def is_ready(pod: dict[str, Any]) -> bool:
+    ready = any(one["type"] == "Ready" and one["status"] == "True" for one in pod["status"].get("conditions", []))
+    return ready and "deletionTimestamp" not in pod["metadata"]
+
+
+def drain(*nodes: str) -> subprocess.Popen[bytes]:
+    return subprocess.Popen(["kubectl", "drain", "--timeout=240s", *nodes], stdout=subprocess.DEVNULL)

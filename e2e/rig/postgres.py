@@ -1,0 +1,51 @@
+"""Debian's PostgreSQL, which takes only TLS connections with a password."""
+
+import contextlib
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from rig.processes import ENVIRONMENT, free_address
+from rig.racks import sh
+
+PASSWORD = "postgres-e2e-password"
+
+
+class Postgres:
+    def __init__(self, folder: Path, host: str) -> None:
+        self.folder, self.host, self.port = folder, host, free_address().partition(":")[2]
+        self.authority = folder / "ca.crt"
+        self.url = f"postgres://postgres:{PASSWORD}@{host}:{self.port}/postgres"
+        subprocess.run(["reweave", "certs", folder, "--host", host], env=ENVIRONMENT, check=True, capture_output=True)
+        (folder / "password").write_text(PASSWORD)
+        (folder / "access").write_text("hostssl all all all scram-sha-256\n")
+        sh("chown", "-R", "postgres", folder)
+        self._run("initdb", f"--pwfile={folder}/password", "--auth=scram-sha-256", "--no-sync")
+
+    def _run(self, program: str, *arguments: str) -> None:
+        path = max(Path("/usr/lib/postgresql").glob(f"*/bin/{program}"))
+        sh("runuser", "-u", "postgres", "--", path, f"--pgdata={self.folder}/data", *arguments)
+
+    def start(self) -> None:
+        settings = [f"listen_addresses={self.host}", f"port={self.port}", "unix_socket_directories=", "ssl=on"]
+        settings += [f"ssl_cert_file={self.folder}/tls.crt", f"ssl_key_file={self.folder}/tls.key"]
+        settings += [f"hba_file={self.folder}/access"]
+        self._run("pg_ctl", "start", f"--log={self.folder}/log", *(f"--options=-c {one}" for one in settings))
+
+    def crash(self) -> None:
+        self._run("pg_ctl", "stop", "--mode=immediate")
+
+
+@contextlib.contextmanager
+def postgres(host: str = "127.0.0.1") -> Iterator[Postgres]:
+    # Its user cannot enter the tests' own folders.
+    server = Postgres(Path(tempfile.mkdtemp()), host)
+    try:
+        server.start()
+        yield server
+    finally:
+        with contextlib.suppress(RuntimeError):
+            server.crash()
+        shutil.rmtree(server.folder)

@@ -1,0 +1,121 @@
+"""Who gets in, and what is never shown."""
+
+import os
+import shutil
+import socket
+import ssl
+import subprocess
+import time
+import urllib.error
+import urllib.request
+
+import pytest
+
+from rig.cluster import Hosts
+from rig.processes import ENVIRONMENT, SECRET_KEY, eventually, fetch
+
+# Version 1 of the peer protocol, and its first request.
+STATUS = b"\x02\0\0\0\x01\0"
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    with Hosts(tmp_path, 3, 1, "--code=rs-2-1") as cluster:
+        cluster.client().create_bucket(Bucket="data")
+        yield cluster
+
+
+def flag(server, name):
+    return next(word for word in server.command if word.startswith(f"--{name}=")).partition("=")[2]
+
+
+def converse(address, identity, request=STATUS):
+    """What the server answers, and its certificate. `identity` is a folder of certificates, "anonymous" or "plain"."""
+    host, port = address.split(":")
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+    if not isinstance(identity, str):
+        context.load_cert_chain(identity / "tls.crt", identity / "tls.key")
+    with socket.create_connection((host, port), timeout=10) as plain:
+        try:
+            stream = plain if identity == "plain" else context.wrap_socket(plain)
+            stream.sendall(request)
+            return stream.recv(4096), identity != "plain" and stream.getpeercert(binary_form=True)
+        except (ssl.SSLError, ConnectionError):
+            return b"", None
+
+
+def test_only_the_clusters_own_certificate_reaches_chunks_or_the_catalogue(cluster):
+    peer, etcd = flag(cluster.servers["r1n1"], "peer"), flag(cluster.servers["r1n1"], "catalog").removeprefix("etcd://")
+    version = b"GET /version HTTP/1.0\r\n\r\n"
+    assert b"r1n1" in converse(peer, cluster.folder / "tls")[0]
+    assert b"etcdserver" in converse(etcd, cluster.folder / "tls", version)[0]
+    for stranger in ["plain", "anonymous", cluster.make_certificates("other")]:
+        # At most a TLS alert, whatever the request: it is not read before the handshake has ended.
+        assert len(converse(peer, stranger)[0]) <= 7
+        assert b"etcdserver" not in converse(etcd, stranger, version)[0]
+
+
+def test_certificates_and_then_their_authority_are_replaced_with_no_failed_request(cluster):
+    def works():
+        time.sleep(1.5)
+        for gateway in cluster.endpoints:
+            body, s3 = os.urandom(1000), cluster.client(gateway)
+            s3.put_object(Bucket="data", Key=gateway, Body=body)
+            assert s3.get_object(Bucket="data", Key=gateway)["Body"].read() == body
+        assert cluster.run("status")["health"] == "healthy"
+
+    tls, peer = cluster.folder / "tls", flag(cluster.servers["r1n1"], "peer")
+    first = converse(peer, tls)[1]
+    cluster.make_certificates()
+    works()
+    assert converse(peer, tls)[1] not in (first, None)
+
+    old, new = shutil.copytree(tls, cluster.folder / "old"), cluster.make_certificates("new")
+    (tls / "ca.crt").write_text((old / "ca.crt").read_text() + (new / "ca.crt").read_text())
+    # etcd reads its authorities only as it starts.
+    cluster.servers["etcd"].kill()
+    cluster.servers["etcd"].start()
+    cluster.wait_ready()
+    for files in [["tls.crt", "tls.key"], ["ca.crt"]]:
+        works()
+        for file in files:
+            shutil.copy(new / file, tls)
+    works()
+    assert converse(peer, new)[0] and not converse(peer, old)[0]
+
+
+def test_every_admin_route_needs_the_root_credentials(cluster):
+    routes = ["GET ", "GET v1/status", "GET v1/catalog", "GET v1/jobs", "GET v1/keys", "GET v1/jobs/a", "PUT v1/jobs/a"]
+    routes += ["PUT v1/keys/a", *(f"DELETE v1/{kind}/a" for kind in ["jobs", "keys", "nodes", "drains"])]
+    for method, path in (route.split(" ") for route in routes):
+        for headers in [{}, {"Authorization": "Basic ZTJlLXJvb3Q6"}]:
+            request = urllib.request.Request(f"http://{cluster.admin}/{path}", method=method, headers=headers)
+            with pytest.raises(urllib.error.HTTPError, match="401"):
+                urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request)
+
+
+def test_no_secret_is_in_a_log_a_status_a_metric_or_a_backup(tmp_path, monkeypatch):
+    monkeypatch.setitem(ENVIRONMENT, "REWEAVE_LOG", "debug")
+    with Hosts(tmp_path, 3, 1, "--code=rs-2-1") as cluster:
+        key = cluster.run("key", "put", "app", "--grant", "data=write")
+        cluster.client().create_bucket(Bucket="data")
+        cluster.client(keys=(key["accessKey"], key["secretKey"])).put_object(Bucket="data", Key="a", Body=b"a")
+        wrong = cluster.client(keys=(key["accessKey"], "wrong"))
+        with pytest.raises(wrong.exceptions.ClientError) as refusal:
+            wrong.get_object(Bucket="data", Key="a")
+
+        # The backup goes to the cluster itself, only for want of another.
+        variables = {"AWS_ENDPOINT_URL": cluster.endpoint, "AWS_ACCESS_KEY_ID": key["accessKey"]}
+        backup = ["reweave", "catalog", "backup", "s3://data/backup", "--admin", cluster.admin]
+        keyless = subprocess.run(backup, env=ENVIRONMENT | variables, capture_output=True, text=True)
+        assert keyless.returncode == 1 and "AWS_SECRET_ACCESS_KEY" in keyless.stderr
+        variables["AWS_SECRET_ACCESS_KEY"] = key["secretKey"]
+        shown = [subprocess.run(backup, env=ENVIRONMENT | variables, capture_output=True, check=True)]
+        shown += [cluster.client().get_object(Bucket="data", Key="backup")["Body"].read(), refusal.value.response]
+        shown += [cluster.run("status"), cluster.run("key", "list"), cluster.run("job", "list")]
+        eventually("metrics", lambda: "reweave_stripes" in fetch(f"http://{cluster.admin}/metrics"))
+        shown += [fetch(server.ready.replace("readyz", "metrics")) for server in cluster.servers.values()]
+        shown += [server.log.read_text() for server in cluster.servers.values()]
+    private = (tmp_path / "tls/tls.key").read_text().splitlines()[1]
+    assert "DEBUG" in str(shown) and not any(secret in str(shown) for secret in [SECRET_KEY, key["secretKey"], private])

@@ -1,0 +1,145 @@
+//! The plans, over whole stories.
+
+mod world;
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use serde_json::{Value, json};
+use world::{World, typed};
+
+use super::{
+    manifest::agent,
+    observed::{is_ready, node_of},
+    turn::{Standing, Turn},
+};
+
+const TIRELESS: usize = usize::MAX;
+
+fn running() -> World {
+    let mut world = World::new();
+    world.settle(TIRELESS, |_| {});
+    world
+}
+
+fn reasons(world: &World) -> Vec<&'static str> {
+    world.plan().findings.iter().filter(|finding| !finding.holds).map(|finding| finding.reason).collect()
+}
+
+fn objects(World { observed, .. }: &World) -> Value {
+    json!([observed.workloads, observed.claims, observed.services, observed.config_maps, observed.budgets])
+}
+
+fn racks_down(world: &World) -> BTreeSet<String> {
+    let serves = |node: &&String| world.observed.pod(&agent::workload_name(&world.cluster, node)).is_some_and(is_ready);
+    world.observed.machines.keys().filter(|node| !serves(node)).map(|node| node[..2].to_owned()).collect()
+}
+
+fn members_up(world: &World) -> Vec<String> {
+    let pods = (0..3).filter_map(|slot| world.observed.pod(&format!("main-catalog-{slot}")));
+    pods.filter(|pod| is_ready(pod)).filter_map(node_of).cloned().collect()
+}
+
+#[test]
+fn an_operator_that_restarts_after_each_write_ends_in_the_same_state() {
+    let stories: [fn(&mut World); 5] = [
+        |_| {},
+        |world| world.cluster.spec.image = Some("next".into()),
+        |world| world.cluster.spec.catalog.image = Some("next".into()),
+        |world| drop(world.machine("r4n3").labels.remove("storage")),
+        |world| drop(Arc::make_mut(&mut world.observed.machines).remove("r1n1")),
+    ];
+    let founded = [TIRELESS, 1].map(|stamina| {
+        let mut world = World::new();
+        world.settle(stamina, |_| {});
+        (stamina, world)
+    });
+    for story in stories {
+        let [steady, restarted] = founded.clone().map(|(stamina, mut world)| {
+            story(&mut world);
+            world.settle(stamina, |world| assert!(racks_down(world).len() <= 1 && members_up(world).len() >= 2));
+            assert_eq!((reasons(&world), members_up(&world).len()), (vec![], 3));
+            objects(&world)
+        });
+        assert_eq!(steady, restarted);
+    }
+}
+
+#[test]
+fn a_broken_image_stops_at_one_rack_or_member_and_costs_no_claim() {
+    let (mut world, settled) = (running(), objects(&running()));
+    for image in [Some("broken".to_owned()), None] {
+        (world.cluster.spec.image, world.cluster.spec.catalog.image) = (image.clone(), image.clone());
+        world.settle(TIRELESS, |world| assert!(racks_down(world).len() <= 1 && members_up(world).len() >= 2));
+        assert_eq!(reasons(&world).contains(&"Upgrading"), image.is_some());
+    }
+    assert_eq!(objects(&world), settled);
+}
+
+#[test]
+fn an_upgrade_waits_for_a_rack_that_is_down_and_no_member_is_replaced_without_the_other_two() {
+    let mut world = running();
+    ["r1n1", "r2n1"].iter().for_each(|node| world.machine(node).ready = false);
+    world.cluster.spec.image = Some("next".into());
+    world.observed.claims.get_mut("main-catalog-0").unwrap().status = typed(json!({ "phase": "Lost" }));
+    world.settle(TIRELESS, |world| assert!(racks_down(world).len() <= 2 && world.observed.claims.len() == 15));
+    assert!(reasons(&world).contains(&"NoQuorum"));
+}
+
+#[test]
+fn the_objects_of_an_earlier_cluster_with_the_same_name_are_not_adopted_but_its_claims_are() {
+    let mut world = running();
+    let claims = json!(world.observed.claims);
+    world.cluster.metadata.uid = Some("2".into());
+    assert!(world.plan().steps.is_empty() && reasons(&world).contains(&"EarlierClusterRemains"));
+    let observed = &mut world.observed;
+    (observed.workloads, observed.services, observed.config_maps, observed.budgets) = Default::default();
+    world.settle(TIRELESS, |_| {});
+    assert_eq!((reasons(&world), json!(world.observed.claims)), (vec![], claims));
+}
+
+#[test]
+fn a_spec_that_cannot_work_makes_and_deletes_nothing() {
+    type Mistake = fn(&mut World);
+    let mistakes: [(Mistake, &str); 5] = [
+        (|world| world.cluster.spec.code = "rs-12-2".into(), "TooFewFailureDomains"),
+        (|world| world.cluster.spec.chunk_size = "1".into(), "InvalidSpec"),
+        (|world| world.observed.classes.clear(), "StorageClassMissing"),
+        (|world| world.cluster.spec.node_selector = typed(json!({ "storage": "typo" })), "NoNodes"),
+        (|world| world.cluster.spec.s3.tls_secret = Some("absent".into()), "SecretMissing"),
+    ];
+    for (mistake, reason) in mistakes {
+        for mut world in [World::new(), running()] {
+            let before = json!([world.observed.pods, world.observed.claims.keys().collect::<Vec<_>>()]);
+            mistake(&mut world);
+            world.settle(TIRELESS, |_| {});
+            assert!(reasons(&world).contains(&reason), "{reason}: {:?}", reasons(&world));
+            assert_eq!(
+                json!([world.observed.pods, world.observed.claims.keys().collect::<Vec<_>>()]),
+                before,
+                "{reason}"
+            );
+        }
+    }
+}
+
+#[test]
+fn the_turn_goes_to_a_disrupted_domain_only_while_the_stripes_can_spare_it() {
+    let decide = |flags: [&str; 3]| {
+        let standing = |(domain, flags): (&'static str, &str)| Standing {
+            domain,
+            disrupted: flags.contains("down"),
+            spare: !flags.contains("needed"),
+            wanted: flags.contains("wanted"),
+        };
+        match Turn::decide(&["a", "b", "c"].into_iter().zip(flags).map(standing).collect::<Vec<_>>()) {
+            Turn::Anyone => "anyone",
+            Turn::Domain(domain) => domain,
+            Turn::Nobody(problem) => problem.reason,
+        }
+    };
+    assert_eq!(decide(["", "", ""]), "anyone");
+    assert_eq!(decide(["wanted", "down", ""]), "b");
+    assert_eq!(decide(["wanted needed", "", "wanted"]), "c");
+    assert_eq!(decide(["down needed", "wanted", ""]), "RedundancyLow");
+    assert_eq!(decide(["down", "down", ""]), "SeveralDomainsDown");
+}
