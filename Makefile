@@ -1,7 +1,7 @@
 # Puts the tools that e2e/setup installs on the PATH of one recipe line.
 TOOLS = tools=$$(e2e/setup) && export PATH=$$tools/bin:$$PATH PYTHONDONTWRITEBYTECODE=1 &&
 
-.PHONY: test lint release e2e generate bench bench-kernels bench-listing bench-papers
+.PHONY: test lint release e2e generate bench
 
 test:
 	cargo test --workspace
@@ -11,7 +11,7 @@ lint:
 	cargo fmt --manifest-path bench/kernels/Cargo.toml --check
 	cargo clippy --workspace --all-targets --locked -- -D warnings
 	cargo clippy --manifest-path bench/kernels/Cargo.toml --target-dir target --locked -- -D warnings
-	$(TOOLS) shellcheck .ci/run e2e/setup e2e/rig/boot-node && ruff format --check . && ruff check . && mypy
+	$(TOOLS) shellcheck .ci/run bench/setup e2e/setup e2e/rig/boot-node && ruff format --check . && ruff check . && mypy
 
 release:
 	cargo build --release --workspace --locked
@@ -23,13 +23,7 @@ e2e: release
 generate:
 	REWEAVE_GENERATE=1 cargo test --workspace generated_files_are_current
 
-bench: bench-kernels bench-listing bench-papers
+bench: $(addprefix bench-,repair s3 kernels planning memory scale listing papers)
 
-bench-kernels:
-	cargo run --release --manifest-path bench/kernels/Cargo.toml --target-dir target
-
-bench-listing: release
-	$(TOOLS) PYTHONPATH=e2e python bench/listing.py
-
-bench-papers: release
-	$(TOOLS) PYTHONPATH=e2e python bench/papers.py
+bench-%: release
+	tools=$$(bench/setup) && PATH=$$tools/bin:$$PATH PYTHONDONTWRITEBYTECODE=1 PYTHONPATH=e2e python bench/$*.py

@@ -76,8 +76,7 @@ spec:
             x-kubernetes-validations:
             - message: a key cannot move to another cluster
               rule: >-
-                self.cluster == oldSelf.cluster && self.?clusterNamespace ==
-                oldSelf.?clusterNamespace
+                self.cluster == oldSelf.cluster && has(self.clusterNamespace) == has(oldSelf.clusterNamespace) && (!has(self.clusterNamespace) || self.clusterNamespace == oldSelf.clusterNamespace)
           status:
             nullable: true
             properties:

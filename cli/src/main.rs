@@ -4,6 +4,8 @@ mod admin;
 mod demo;
 mod offline;
 mod output;
+#[cfg(test)]
+mod reference;
 mod serve;
 
 use std::{io::Write, process::ExitCode};
@@ -16,7 +18,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// S3-compatible, erasure-coded object storage that repairs at the speed of the rack uplinks.
 #[derive(Parser)]
-#[command(name = "reweave", version)]
+#[command(name = "reweave", version, after_help = "Example:\n  reweave demo")]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -75,7 +77,7 @@ enum Command {
     #[command(subcommand, after_help = "Example:\n  reweave key put backup --grant archive=write")]
     Key(admin::key::Command),
     /// Plan placement or repair, with no cluster
-    #[command(subcommand)]
+    #[command(subcommand, after_help = "Example:\n  reweave plan symbols --code liber8tion-4 --lost 0")]
     Plan(offline::Command),
     /// Compare placements and repair methods on a real or made-up topology
     #[command(

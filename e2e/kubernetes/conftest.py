@@ -1,3 +1,4 @@
+import contextlib
 import os
 import shutil
 from pathlib import Path
@@ -32,12 +33,14 @@ def installed():
 
 @pytest.fixture
 def objects(installed):
-    """Every test finds the cluster settled, and must leave it so with all its objects."""
+    """Every test finds the cluster settled with no RepairJobs, and must leave it settled with all its objects."""
+    kubectl("delete", "repairjobs", "--all")
     yield installed
     settle()
     installed.check()
 
 
 def pytest_exception_interact():
-    print(kubectl("get", "reweave,pods", "--output=wide"))
+    with contextlib.suppress(RuntimeError):
+        print(kubectl("get", "reweave,pods", "--output=wide"))
     print(kubectl("logs", "--selector=app.kubernetes.io/component=operator", "--tail=60"))

@@ -23,7 +23,11 @@ README_RESOURCES = re.search(r"```yaml\n(.*?)```", (ROOT / "README.md").read_tex
 
 def install(chart=ROOT / "charts/reweave"):
     values = [f"image.repository={IMAGE}", "image.tag=first", "catalogImage=localhost/etcd:first"]
-    values += [r"nodeSelector.kubernetes\.io/hostname=client", "networkPolicy.enabled=true", "monitoring.dashboards=true"]
+    values += [
+        r"nodeSelector.kubernetes\.io/hostname=client",
+        "networkPolicy.enabled=true",
+        "monitoring.dashboards=true",
+    ]
     flags = [f"--namespace={NAMESPACE}", "--wait", f"--set={','.join(values)}"]
     sh("helm", "upgrade", "--install", "reweave", chart, *flags)
 

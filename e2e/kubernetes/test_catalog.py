@@ -5,7 +5,7 @@ import re
 from store import MAIN, Objects, secret, settle
 
 from rig import kubernetes
-from rig.kubectl import apply, get, kubectl, patch, pods, reaches, resource
+from rig.kubectl import apply, get, kubectl, pods, reaches, resource
 from rig.postgres import postgres
 from rig.processes import eventually, fetch
 
@@ -20,7 +20,11 @@ def etcd_metric(name):
 def test_a_catalogue_is_kept_small_backed_up_and_restored_into_postgres(installed):
     kubectl("label", "nodes", "r1n1", "r2n1", "r3n1", "small=true")
     catalog = {"members": 1, "size": "5Mi", "backup": {"url": "s3://backups/small", "secret": "backups", "every": "2s"}}
-    spec = {"code": "rs-2-1", "nodeSelector": {"small": "true"}, "storage": {"storageClassName": "local", "size": "1Gi"}}
+    spec = {
+        "code": "rs-2-1",
+        "nodeSelector": {"small": "true"},
+        "storage": {"storageClassName": "local", "size": "1Gi"},
+    }
     apply(resource("StorageCluster", "small", **spec, catalog=catalog), resource("Bucket", "small", cluster="small"))
     apply(resource("AccessKey", "small", cluster="small", buckets=[{"name": "small", "rights": "write"}]))
     settle(SMALL)
@@ -46,7 +50,9 @@ def test_a_catalogue_is_kept_small_backed_up_and_restored_into_postgres(installe
     small.put(5000)
 
     seen = set()
-    eventually("a later backup", lambda: seen.add(get(SMALL)["status"].get("lastBackup")) or len(seen - {None}) > 2, pause=1)
+    eventually(
+        "a later backup", lambda: seen.add(get(SMALL)["status"].get("lastBackup")) or len(seen - {None}) > 2, pause=1
+    )
     catalog |= {"restoreFrom": max(seen - {None}), "postgresSecret": "database"}
     kubectl("delete", SMALL)
     with postgres(kubernetes.CONTROL) as database:

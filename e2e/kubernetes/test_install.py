@@ -11,6 +11,8 @@ from rig.kubernetes import AUDIT_LOG
 from rig.processes import ROOT, eventually
 from rig.racks import sh
 
+OWN = "--selector=reweave.io/cluster=main"
+
 
 def test_the_readme_gives_a_cluster_with_its_catalogue_in_three_racks(objects):
     assert "healthy 12/12 rs-6-3" in " ".join(kubectl("get", MAIN).split())
@@ -56,7 +58,15 @@ def test_data_and_keys_outlast_the_resources_and_the_chart(objects, tmp_path):
         return {claim["metadata"]["uid"] for claim in get("pvc")}, secret("main-root"), secret("photos-app")
 
     before, spec = kept(), get(MAIN)["spec"]
-    kubectl("delete", "bucket/photos", MAIN)
+    # The last policy counts, even if the operator has had no time to act on it.
+    patch(MAIN, deletionPolicy="Destroy")
+    eventually("the claims being owned", lambda: all("ownerReferences" in one["metadata"] for one in get("pvc", OWN)))
+    kubectl("scale", "deployment/reweave-operator", "--replicas=0")
+    eventually("the operator stopping", lambda: not pods("operator"))
+    patch(MAIN, deletionPolicy="Retain")
+    kubectl("delete", "bucket/photos", MAIN, "--wait=false")
+    kubectl("scale", "deployment/reweave-operator", "--replicas=2")
+    eventually("its deletion", lambda: not get(MAIN))
     sh("helm", "uninstall", "reweave", f"--namespace={NAMESPACE}", "--wait")
     eventually("the pods going", lambda: not get("pods"), 120, pause=1)
     sh("helm", "package", ROOT / "charts/reweave", f"--destination={tmp_path}")

@@ -13,6 +13,7 @@ from rig.processes import ROOT, Server, eventually, fetch, free_address
 from rig.racks import sh
 
 CHART = ROOT / "charts/reweave"
+MANUAL = "".join((ROOT / "docs" / page).read_text() for page in ["metrics.md", "monitoring.md"])
 
 
 def scrape_targets():
@@ -54,6 +55,8 @@ def query(objects, tmp_path):
         for target in targets:
             lint = subprocess.run(["promtool", "check", "metrics"], input=fetch(f"http://{target}/metrics"), text=True)
             assert lint.returncode == 0
+            names = re.findall(r"# TYPE (\w+)", fetch(f"http://{target}/metrics"))
+            assert all(f"`{name}`" in MANUAL for name in names)
         yield ask
     finally:
         server.kill()

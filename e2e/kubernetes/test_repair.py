@@ -28,7 +28,6 @@ def test_a_lost_node_is_rebuilt_unaided_and_then_any_three_more_can_go(objects):
     objects.check()
     kubectl("uncordon", other)
     revive(lost, *more)
-    kubectl("delete", "repairjobs", "--all")
 
 
 def test_a_repair_job_can_be_rehearsed_suspended_limited_cancelled_and_waited_for(objects):
@@ -58,7 +57,6 @@ def test_a_repair_job_can_be_rehearsed_suspended_limited_cancelled_and_waited_fo
     assert 0 < done["chunks"] <= planned and done["crossRackBytes"] >= 2 * done["bytes"] and done["balance"] >= 1
     assert not get("repairjob/dry")
     revive(lost)
-    kubectl("delete", "repairjobs", "--all")
 
 
 def test_every_method_runs_as_a_repair_job(objects):
@@ -74,7 +72,6 @@ def test_every_method_runs_as_a_repair_job(objects):
         reaches(f"repairjob/{method}", "Complete")
     assert sum(job["status"]["chunks"] > 0 for job in get("repairjobs")) == len(methods)
     patch(MAIN, repair={"auto": True})
-    kubectl("delete", "repairjobs", "--all")
 
 
 def test_a_deleted_node_is_not_waited_for_and_its_catalogue_member_is_replaced(objects):
@@ -83,7 +80,9 @@ def test_a_deleted_node_is_not_waited_for_and_its_catalogue_member_is_replaced(o
     destroy(lost)
     kubectl("delete", "node", lost)
     volumes = [volume for volume in get("pv") if volume["metadata"]["name"].startswith(lost)]
+    claims = [volume["spec"]["claimRef"]["name"] for volume in volumes if "claimRef" in volume["spec"]]
     kubectl("delete", "pv", *(volume["metadata"]["name"] for volume in volumes), "--wait=false")
+    kubectl("delete", "pvc", *claims, "--wait=false", "--ignore-not-found")
     eventually("a RepairJob", lambda: get("repairjobs"), pause=1)
     reaches(MAIN, "Redundant")
 
@@ -101,4 +100,3 @@ def test_a_deleted_node_is_not_waited_for_and_its_catalogue_member_is_replaced(o
     kubectl("label", "node", lost, "reweave.io/storage=true")
     eventually("its agent", lambda: (pod := pods("agent").get(lost)) and is_ready(pod), 180, pause=1)
     assert get("pod", member["metadata"]["name"])["spec"]["nodeName"] != lost
-    kubectl("delete", "repairjobs", "--all")

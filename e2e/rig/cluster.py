@@ -123,5 +123,3 @@ class Hosts(Cluster):
         command = ["reweave-agent", f"--name={name}", f"--rack={rack}", f"--volume={volume}", *(flags or self.shared)]
         command += [f"--peer={free_address()}", f"--s3={s3}", f"--metrics={metrics}"]
         return self.start(name, command, f"http://{metrics}/readyz")
-
-    

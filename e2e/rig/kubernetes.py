@@ -88,6 +88,7 @@ def _configure(host: str) -> None:
         "failSwapOn": False,
         "oomScoreAdj": 0,
         "nodeLeaseDurationSeconds": 16,
+        "syncFrequency": "10s",
         "volumePluginDir": "/var/lib/volume-plugins",
         "imageGCHighThresholdPercent": 100,
         "evictionHard": {"memory.available": "50Mi"},
@@ -125,6 +126,14 @@ def start(host: str) -> None:
         group.mkdir(exist_ok=True)
         for inherited in group.parent.glob("cpuset.[cm][pe][um]s"):
             (group / inherited.name).write_text(inherited.read_text())
+    # A dead pod's link lingers while its sockets do, and would hold the route to a new pod with its address.
+    links = re.findall(r"(veth\w+)@", sh(*RACKS.inside(host), "ip", "-brief", "link"))
+    subprocess.run(
+        [*RACKS.inside(host), "ip", "-force", "-batch", "-"],
+        input="".join(f"link del {link}\n" for link in links),
+        text=True,
+        capture_output=True,
+    )
     RACKS.plug(host, True)
     rack = f"r{RACKS.position(host)[0]}"
     labels = f"--node-labels=topology.kubernetes.io/zone={rack},topology.reweave.io/rack={rack}"
@@ -197,7 +206,10 @@ def _up() -> None:
     _write(STATE / "cgroups", _find_cgroups())
     RACKS.up()
     _write(STATE / "resolv.conf", f"nameserver {CONTROL}\nsearch svc.cluster.local cluster.local\noptions ndots:5\n")
-    _write(STATE / "Corefile", f". {{\nbind {CONTROL}\nkubernetes cluster.local {{\nkubeconfig {STATE}/admin.conf\n}}\n}}\n")
+    _write(
+        STATE / "Corefile",
+        f". {{\nbind {CONTROL}\nkubernetes cluster.local {{\nkubeconfig {STATE}/admin.conf\n}}\n}}\n",
+    )
     writes = {"level": "Metadata", "userGroups": ["system:serviceaccounts"], "omitStages": ["RequestReceived"]}
     writes |= {"verbs": ["create", "update", "patch", "delete"]}
     _write(STATE / "audit.json", {"apiVersion": "audit.k8s.io/v1", "kind": "Policy", "rules": [writes]})

@@ -16,18 +16,26 @@ def _enter(namespace: int) -> None:
 
 
 @contextlib.contextmanager
-def wired(racks: int, size: int) -> Iterator[Racks]:
-    """Meanwhile this thread, and the threads and processes that it starts, are on the `client` host."""
-    network = Racks(f"reweave-{os.getpid()}", racks, size)
-    with open("/proc/thread-self/ns/net") as outside:
+def on_host(network: Racks, host: str) -> Iterator[None]:
+    """Meanwhile this thread, and the sockets, threads and processes that it makes, are on `host`."""
+    with open("/proc/thread-self/ns/net") as outside, open(f"/run/netns/{network.name}-{host}") as inside:
+        _enter(inside.fileno())
         try:
-            network.up()
-            with open(f"/run/netns/{network.name}-{CLIENT}") as inside:
-                _enter(inside.fileno())
-            yield network
+            yield
         finally:
             _enter(outside.fileno())
-            network.down()
+
+
+@contextlib.contextmanager
+def wired(racks: int, size: int) -> Iterator[Racks]:
+    """A new network, with this thread on its `client` host."""
+    network = Racks(f"reweave-{os.getpid()}", racks, size)
+    try:
+        network.up()
+        with on_host(network, CLIENT):
+            yield network
+    finally:
+        network.down()
 
 
 class Racked(Cluster):
@@ -56,6 +64,10 @@ class Racked(Cluster):
             (folder / node).mkdir()
             address = network.address(node)
             agent = ["reweave-agent", f"--name={node}", f"--rack={node.partition('n')[0]}", f"--volume={folder / node}"]
-            self.start(node, [*network.inside(node), *agent, f"--peer={address}:7000", *shared], f"http://{address}:9001/readyz")
+            self.start(
+                node,
+                [*network.inside(node), *agent, f"--peer={address}:7000", *shared],
+                f"http://{address}:9001/readyz",
+            )
             self.endpoints[node] = f"http://{address}:9000"
         self.wait_ready()

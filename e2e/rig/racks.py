@@ -62,15 +62,19 @@ class Racks:
                 sh("ip", "netns", "delete", space.split()[0])
 
     def plug(self, host: str, connected: bool) -> None:
-        self.ip("fabric", f"link set dev {host} " + (f"master rack{self.position(host)[0]}" if connected else "nomaster"))
+        self.ip(
+            "fabric", f"link set dev {host} " + (f"master rack{self.position(host)[0]}" if connected else "nomaster")
+        )
 
-    def shape(self, mbit: int) -> None:
-        """Holds each uplink to this rate, each way."""
-        # The bucket must hold a whole offloaded segment.
-        limit = f"tbf rate {mbit}mbit burst {max(mbit * 500, 128 << 10)} latency 50ms"
-        links = [f"{way}{rack}" for rack in range(1, self.racks + 1) for way in ("up", "down")]
-        batch = "".join(f"qdisc replace dev {link} root {limit}\n" for link in links)
-        sh(*self.inside("fabric"), "tc", "-batch", "-", stdin=batch)
+    def shape(self, mbit: int | None) -> None:
+        """Holds each uplink to this rate, each way, and counts from nothing."""
+        changes = [f"del dev {link} root" for link in self.sent()]
+        if mbit:
+            # The bucket must hold a whole offloaded segment.
+            limit = f"tbf rate {mbit}mbit burst {max(mbit * 500, 128 << 10)} latency 50ms"
+            links = [f"{way}{rack}" for rack in range(1, self.racks + 1) for way in ("up", "down")]
+            changes += [f"add dev {link} root {limit}" for link in links]
+        sh(*self.inside("fabric"), "tc", "-batch", "-", stdin="".join(f"qdisc {change}\n" for change in changes))
 
     def sent(self) -> dict[str, int]:
         """Bytes on each shaped link (`up1`, `down1`, ...), with their headers."""

@@ -37,7 +37,9 @@ def put(cluster, count, size=100_000):
 
 
 def check(cluster):
-    assert all(cluster.s3.get_object(Bucket="data", Key=key)["Body"].read() == body for key, body in cluster.bodies.items())
+    assert all(
+        cluster.s3.get_object(Bucket="data", Key=key)["Body"].read() == body for key, body in cluster.bodies.items()
+    )
 
 
 def restart(cluster):
@@ -95,7 +97,10 @@ def test_nodes_of_one_two_and_four_units_fill_alike(tmp_path):
     with mounted(tmp_path, 4, [16, 32, 64], *MANUAL) as cluster:
         put(cluster, 36, 5_000_000)
         status = cluster.run("status")
-        assert spread() <= 5 and (status["usableBytes"], status["capacityLimit"]) == (round(4 * 112 * 2**20 / 1.5), None)
+        assert spread() <= 5 and (status["usableBytes"], status["capacityLimit"]) == (
+            round(4 * 112 * 2**20 / 1.5),
+            None,
+        )
         sh("find", tmp_path / "dev/nodes/r1n3", "-mindepth", "1", "-delete")
         restart(cluster)
         for job in ["repair", "rebalance"]:

@@ -150,6 +150,3 @@ def test_mistakes_in_starting_a_server_change_nothing(cluster):
     server.wait_ready()
     status = cluster.run("status")
     assert (status["health"], status["code"], os.listdir(cluster.folder / "blank")) == ("healthy", "rs-6-3", [])
-
-
-

@@ -6,16 +6,22 @@ import shutil
 import socket
 import time
 import zlib
+from concurrent.futures import ThreadPoolExecutor
 from urllib.parse import urlsplit
 
 import pytest
+from botocore.auth import S3SigV4QueryAuth
+from botocore.awsrequest import AWSRequest
+from botocore.credentials import Credentials
 
 from rig.cluster import Dev
-from rig.processes import eventually
+from rig.processes import ACCESS_KEY, SECRET_KEY, eventually
 from rig.raw import Signed, Wire
 
 BODY = bytes(range(256)) * 800
 DELETE = b"<Delete><Object><Key>k</Key></Object></Delete>"
+RULE = b"<LifecycleConfiguration><Rule>%b<Status>Enabled</Status>"
+RULE += b"<Expiration><Days>%b</Days></Expiration></Rule></LifecycleConfiguration>"
 CRC32 = base64.b64encode(zlib.crc32(BODY).to_bytes(4)).decode()
 
 
@@ -121,6 +127,14 @@ def test_refused_uploads_leave_the_old_object(cluster, wire, signed, unsigned, c
         ("PUT", "/data/k?renameObject=", {}, b"", "NotImplemented"),
         ("PUT", "/data?versioning=", {}, b"<VersioningConfiguration/>", "NotImplemented"),
         ("DELETE", "/data/k?versionId=3", {}, b"", "NotImplemented"),
+        ("PUT", "/data/k?x-amz-server-side-encryption=AES256", {}, b"new", "NotImplemented"),
+        ("PUT", "/data/k", {"if-none-match": '"a", "b"'}, b"new", "NotImplemented"),
+        ("PUT", "/tagged", {}, b"<CreateBucketConfiguration><Tags>", "NotImplemented"),
+        ("POST", "/data?delete=", {}, b"<Delete>" + b"<Object/>" * 70_000, "MalformedXML"),
+        ("PUT", "/data?lifecycle=", {}, RULE % (b"<Filter/>", b"1"), "200"),
+        ("PUT", "/data?lifecycle=", {}, RULE % (b"<Filter/>", b"1,000"), "MalformedXML"),
+        ("PUT", "/data?lifecycle=", {}, RULE % (b"<Filter>tmp/</Filter>", b"1"), "MalformedXML"),
+        ("PUT", "/data?lifecycle=", {}, RULE % (b"", b"1"), "MalformedXML"),
         ("PUT", "/data/" + "k" * 1025, {}, b"", "KeyTooLongError"),
     ],
     ids=lambda value: str(value)[:24],
@@ -128,6 +142,45 @@ def test_refused_uploads_leave_the_old_object(cluster, wire, signed, unsigned, c
 def test_other_refusals(cluster, wire, method, target, headers, body, code):
     assert wire.send(wire.sign(method, target, headers), body).code == code
     assert stored(cluster) == b"old"
+
+
+def test_a_download_resumes_only_on_its_own_version(wire):
+    tag = wire.send(wire.sign("GET", "/data/k")).headers["etag"]
+    for version, rest in [(tag, b"ld"), ('"earlier"', b"old")]:
+        assert wire.send(wire.sign("GET", "/data/k", {"range": "bytes=1-", "if-range": version})).body == rest
+
+
+def test_control_bytes_in_keys_leave_replies_valid(cluster, wire):
+    for key in ["c\r", "c\x01"]:
+        cluster.s3.put_object(Bucket="data", Key=key)
+    assert b"<Key>c&#13;</Key>" in wire.send(wire.sign("GET", "/data?prefix=c%0D")).body
+    deleted = cluster.s3.delete_objects(Bucket="data", Delete={"Objects": [{"Key": "c\r"}, {"Key": "c\x01"}]})
+    assert len(deleted["Deleted"]) == 2 and not cluster.s3.list_objects_v2(Bucket="data", Prefix="c")["KeyCount"]
+
+
+def test_bodies_that_are_held_whole_share_one_budget(tmp_path):
+    def upload(number):
+        wire, size = Wire(cluster.endpoint), 16 << 20
+        headers = {"x-amz-content-sha256": f"STREAMING-{KINDS[0]}", "x-amz-decoded-content-length": str(size)}
+        request = wire.sign("PUT", f"/data/{number}", headers)
+        body = b"".join(request.chunks([bytes(size)], ""))
+        wire.socket.sendall(request.head({"content-length": str(len(body))}) + body[:-1000])
+        time.sleep(0.5)
+        wire.socket.sendall(body[-1000:])
+        return wire.reply().status
+
+    with Dev(tmp_path) as cluster, ThreadPoolExecutor(40) as pool:
+        cluster.client().create_bucket(Bucket="data")
+        before, wire = cluster.servers["dev"].peak_memory_bytes(), Wire(cluster.endpoint)
+        wire.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        wire.socket.sendall(wire.sign("POST", "/data?delete=").head({"content-length": str(20_000 + len(DELETE))}))
+        for _ in range(20_000):
+            wire.socket.sendall(b" ")
+            time.sleep(0)
+        wire.socket.sendall(DELETE)
+        assert wire.reply().status == 200 and cluster.servers["dev"].peak_memory_bytes() < before + (32 << 20)
+        assert set(pool.map(upload, range(40))) == {200}
+        assert cluster.servers["dev"].peak_memory_bytes() < 512 << 20
 
 
 def test_a_chunk_size_that_s3s_would_misread_is_refused(wire):
@@ -158,6 +211,16 @@ def test_presigned_urls_allow_only_what_was_signed(cluster, wire):
         assert send("PUT", client.generate_presigned_url("put_object", target, ExpiresIn=-5)) == 403
         assert (send("DELETE", url), send("PUT", url.split("?")[0]), stored(cluster)) == (403, 403, b"old")
         assert (send("PUT", url), stored(cluster)) == (200, b"new")
+
+
+def test_a_url_that_is_presigned_with_the_checksum_of_nothing_takes_any_body(cluster, wire):
+    """JavaScript's SDK makes such URLs by default."""
+    query = "x-amz-checksum-crc32=AAAAAA%3D%3D&x-amz-sdk-checksum-algorithm=CRC32"
+    request = AWSRequest("PUT", f"{cluster.endpoint}/data/k?{query}")
+    S3SigV4QueryAuth(Credentials(ACCESS_KEY, SECRET_KEY), "s3", "us-east-1").add_auth(request)
+    head = f"PUT /data/k?{urlsplit(request.url).query} HTTP/1.1\r\nhost: {wire.host}\r\ncontent-length: 3\r\n\r\n"
+    wire.socket.sendall(head.encode() + b"new")
+    assert (wire.reply().status, stored(cluster)) == (200, b"new")
 
 
 def test_an_empty_put_gets_its_100_continue(wire):

@@ -2,17 +2,15 @@
 
 use std::{sync::Arc, time::Duration};
 
-use anyhow::Result;
-use kube::{ResourceExt, runtime::controller::Action};
-use reweave_control::ControlError;
-use serde_json::json;
-
 use crate::{
     Operator,
     api::{Bucket, BucketStatus, DeletionPolicy},
-    change::{Change, identify},
+    change::Change,
     report::{Finding, Problem, report},
 };
+use anyhow::Result;
+use kube::{ResourceExt, runtime::controller::Action};
+use reweave_control::ControlError;
 
 const FINALIZER: &str = "reweave.io/destroy-bucket";
 
@@ -43,12 +41,8 @@ pub(crate) async fn reconcile(bucket: Arc<Bucket>, operator: Arc<Operator>) -> R
             })
         }
     };
-    if hold != held {
-        let others = bucket.finalizers().iter().map(String::as_str).filter(|&finalizer| finalizer != FINALIZER);
-        let mut patch = identify(&*bucket);
-        patch["metadata"]["finalizers"] = json!(others.chain(hold.then_some(FINALIZER)).collect::<Vec<_>>());
-        patch["metadata"]["resourceVersion"] = json!(bucket.resource_version());
-        Change::Amend(patch).make(&operator.client, &namespace).await?;
+    if let Some(change) = Change::finalizer(&*bucket, FINALIZER, hold) {
+        change.make(&operator.client, &namespace).await?;
     } else if hold || !deleted {
         report(&operator, &*bucket, BucketStatus::default(), &[Finding::new("Ready", outcome.clone().err())]).await?;
     }

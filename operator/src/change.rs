@@ -83,6 +83,16 @@ impl Change {
         object.meta().deletion_timestamp.is_none().then(|| Self::Delete(identify(object)))
     }
 
+    /// Adds or removes a finalizer of this version of the object, if need be.
+    pub(crate) fn finalizer<K: Resource<DynamicType = ()>>(object: &K, name: &str, held: bool) -> Option<Self> {
+        let (own, others): (Vec<_>, Vec<_>) =
+            object.finalizers().iter().map(String::as_str).partition(|&one| one == name);
+        let mut patch = identify(object);
+        patch["metadata"]["finalizers"] = others.into_iter().chain(held.then_some(name)).collect();
+        patch["metadata"]["resourceVersion"] = json!(object.resource_version());
+        (own.is_empty() == held).then_some(Self::Amend(patch))
+    }
+
     pub(crate) fn object(&self) -> &Value {
         let (Self::Create(object)
         | Self::Introduce(object)

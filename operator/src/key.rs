@@ -63,7 +63,7 @@ async fn deliver(key: &AccessKey, operator: &Operator, status: &mut AccessKeySta
         "data": {
             "AWS_ACCESS_KEY_ID": bytes(access_key),
             "AWS_SECRET_ACCESS_KEY": secret_key.map(|secret| bytes(secret.0)),
-            "AWS_ENDPOINT_URL": bytes(cluster.endpoint()),
+            "AWS_ENDPOINT_URL": bytes(cluster.status.as_ref().and_then(|status| status.endpoint.clone()).unwrap_or_else(|| cluster.endpoint())),
             "AWS_REGION": bytes(REGION.into()),
             "AWS_DEFAULT_REGION": bytes(REGION.into()),
         },

@@ -8,25 +8,21 @@ mod change;
 mod cluster;
 mod host;
 mod key;
+mod lease;
 mod machines;
 mod operator;
 mod repair;
 mod report;
 
-use std::{process::ExitCode, time::Duration};
+use std::process::ExitCode;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use clap::Parser;
-use kube_lease_manager::LeaseManagerBuilder;
 use operator::Operator;
 use reweave_agent::host::{open_routes, prepare, stop_signal};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
-const LEASE_SECONDS: u64 = 15;
-/// The lease is renewed this long before it would end.
-const GRACE_SECONDS: u64 = 10;
 
 /// Runs Reweave's StorageClusters on Kubernetes. The Helm chart starts it.
 #[derive(Parser)]
@@ -58,24 +54,8 @@ async fn run(Arguments { pod, images, admin }: Arguments) -> Result<()> {
     let routes = open_routes(|| true, move || gathered.gather()).merge(hosts.router());
     tokio::spawn(axum::serve(reweave_datapath::net::listen(&admin, "--admin").await?, routes).into_future());
 
-    let lease = LeaseManagerBuilder::new(client.clone(), change::MANAGER)
-        .with_namespace(&pod.namespace)
-        .with_identity(&pod.name);
-    let lease =
-        lease.with_duration(LEASE_SECONDS).with_grace(GRACE_SECONDS).build().await.context("cannot use the lease")?;
-    let (mut leading, renewing) = lease.watch().await;
-    let lead = async {
-        leading.wait_for(|&leading| leading).await?;
-        tracing::info!("leading");
-        tokio::select! {
-            () = Operator::run(client, pod, images, hosts.clone()) => bail!("the controllers have stopped"),
-            _ = leading.wait_for(|&leading| !leading) => bail!("another pod has taken the lease"),
-        }
-    };
-    let outcome = stop.run_until_cancelled(lead).await.unwrap_or(Ok(()));
+    let work = Operator::run(client.clone(), pod.clone(), images, hosts.clone());
+    let outcome = lease::lead(client, &pod, &stop, work).await;
     hosts.retain(&[]);
-    // With nobody listening, the lease is given up, so that the next pod need not wait for it to end.
-    drop(leading);
-    let _ = tokio::time::timeout(Duration::from_secs(5), renewing).await;
     outcome
 }

@@ -1,4 +1,6 @@
-//! Encoding on one core, beside reed-solomon-erasure with `simd-accel`.
+//! Times the kernels on one core beside their peers. Each line is a case, our speed in GB/s, and the peer's.
+
+mod isal;
 
 use std::{
     hint::black_box,
@@ -6,25 +8,15 @@ use std::{
 };
 
 use reed_solomon_erasure::galois_8::ReedSolomon;
+use reweave_codes::{Code, Matrix};
 use reweave_gf::Kernel;
+use reweave_types::{ClusterId, StripeId};
+use reweave_volume::{BLOCK, Column, PAYLOAD};
 
-const ROUNDS: usize = 15;
-const TURN: Duration = Duration::from_millis(20);
+const ROUNDS: usize = 31;
+const TURN: Duration = Duration::from_millis(15);
 
-/// Calls per second over one turn.
-fn rate(mut work: impl FnMut()) -> f64 {
-    let (began, mut calls) = (Instant::now(), 0.0);
-    while began.elapsed() < TURN {
-        work();
-        calls += 1.0;
-    }
-    calls / began.elapsed().as_secs_f64()
-}
-
-fn median(mut values: Vec<f64>) -> f64 {
-    values.sort_by(f64::total_cmp);
-    values[values.len() / 2]
-}
+type Work<'a> = &'a mut dyn FnMut(&mut [&mut [u8]], &mut [&mut [u8]]);
 
 /// `count` buffers that start on cache lines. The extra line between them keeps them out of one cache set.
 fn buffers(arena: &mut Vec<u8>, count: usize, len: usize) -> Vec<&mut [u8]> {
@@ -33,30 +25,69 @@ fn buffers(arena: &mut Vec<u8>, count: usize, len: usize) -> Vec<&mut [u8]> {
     arena[start..].chunks_exact_mut(len + 64).take(count).map(|buffer| &mut buffer[..len]).collect()
 }
 
-fn main() -> Result<(), reed_solomon_erasure::Error> {
-    println!("{:8} {:>9} {:12} {:>10} {:>10} {:>6}", "code", "chunk", "kernel", "ours GB/s", "peer GB/s", "ratio");
-    for (k, m, len) in [(6, 3, 32 << 10), (6, 3, 1 << 20), (10, 4, 32 << 10), (10, 4, 1 << 20)] {
-        let peer = ReedSolomon::new(k, m)?;
-        let mut units: Vec<Vec<u8>> = (0..k + m).map(|row| (0..k).map(|at| u8::from(row == at)).collect()).collect();
-        peer.encode(&mut units)?;
-        let matrix = units[k..].concat();
-        let mut arenas = [Vec::new(), Vec::new(), Vec::new()];
-        let [data, ours, theirs] = &mut arenas;
-        let data: Vec<&[u8]> = buffers(data, k, len).into_iter().map(|buffer| &*buffer).collect();
-        let (mut ours, mut theirs) = (buffers(ours, m, len), buffers(theirs, m, len));
+fn shared<'a>(buffers: &'a [&mut [u8]]) -> Vec<&'a [u8]> {
+    buffers.iter().map(|buffer| &**buffer).collect()
+}
 
-        for kernel in Kernel::available() {
-            // The two take turns, so that noise from the rest of the machine falls on both.
-            let mut rates = (Vec::new(), Vec::new());
-            for _ in 0..ROUNDS {
-                rates.0.push(rate(|| kernel.dot(&matrix, black_box(&data), &mut ours)));
-                rates.1.push(rate(|| peer.encode_sep(black_box(&data), &mut theirs).expect("the shapes match")));
+/// The two take turns on the same buffers, so that noise from the rest of the machine falls on both.
+fn compare(case: &str, matrix: &Matrix, len: usize, mut rivals: [Work; 2]) {
+    let mut arena = Vec::new();
+    let mut all = buffers(&mut arena, matrix.columns() + matrix.rows(), len);
+    let (inputs, outputs) = all.split_at_mut(matrix.columns());
+    let [ours, theirs] = rivals.each_mut().map(|work| {
+        outputs.iter_mut().for_each(|output| output.fill(0));
+        work(inputs, outputs);
+        outputs.concat().chunks(BLOCK).flat_map(|block| block[..PAYLOAD].to_vec()).collect::<Vec<_>>()
+    });
+    assert!(ours == theirs, "{case}: the results differ");
+    let mut rates = [Vec::new(), Vec::new()];
+    for _ in 0..ROUNDS {
+        for (work, rates) in rivals.iter_mut().zip(&mut rates) {
+            let (began, mut bytes) = (Instant::now(), 0);
+            while began.elapsed() < TURN {
+                work(black_box(inputs), black_box(outputs));
+                bytes += inputs.len() * len;
             }
-            assert!(ours == theirs, "the parity differs");
-            let [ours, theirs] = [rates.0, rates.1].map(|rates| median(rates) * (k * len) as f64 / 1e9);
-            let (code, name) = (format!("rs-{k}-{m}"), kernel.name());
-            println!("{code:8} {:5} KiB {name:12} {ours:10.1} {theirs:10.1} {:6.2}", len >> 10, ours / theirs);
+            rates.push(bytes as f64 / began.elapsed().as_secs_f64() / 1e9);
         }
+    }
+    let [ours, theirs] = rates.map(|mut rates| *rates.select_nth_unstable_by(ROUNDS / 2, f64::total_cmp).1);
+    println!("{case}, {} KiB\t{ours}\t{theirs}", len >> 10);
+}
+
+/// What a gateway does to a row.
+fn encode_and_seal(code: &Code, data: &mut [&mut [u8]], parity: &mut [&mut [u8]]) {
+    let column = |index| Column::new(ClusterId(1), StripeId(1), index, 0);
+    data.iter_mut().zip(0..).for_each(|(cell, index)| _ = black_box(column(index).seal_data(0, cell)));
+    code.encode(&shared(data), parity);
+    parity.iter_mut().zip(data.len() as u8..).for_each(|(cell, index)| _ = black_box(column(index).seal(0, cell)));
+}
+
+fn main() -> Result<(), Box<dyn std::error::Error>> {
+    println!("{}", Kernel::best().name());
+    let encoder = |matrix: &Matrix| {
+        isal::Encoder::new(&(0..matrix.rows()).flat_map(|row| matrix.row(row).to_vec()).collect::<Vec<_>>(), matrix.columns())
+    };
+    for len in [32 << 10, 1 << 20] {
+        for name in ["rs-6-3", "rs-10-4"] {
+            let code: Code = name.parse()?;
+            let (matrix, peer) = (code.parity(), encoder(code.parity()));
+            let other = ReedSolomon::new(code.data_chunks(), code.parity_chunks())?;
+            let ours: Work = &mut |data, parity| code.encode(&shared(data), parity);
+            compare(name, matrix, len, [ours, &mut |data, parity| peer.encode(data, parity)]);
+            let other: Work = &mut |data, parity| other.encode_sep(data, parity).expect("the shapes match");
+            compare(&format!("{name} over reed-solomon-erasure"), matrix, len, [ours, other]);
+            let peer: Work = &mut |data, parity| {
+                peer.encode(data, parity);
+                let blocks = data.iter().chain(&*parity).flat_map(|cell| cell.chunks(BLOCK));
+                blocks.for_each(|block| _ = black_box(isal::crc(block)));
+            };
+            let ours: Work = &mut |data, parity| encode_and_seal(&code, data, parity);
+            compare(&format!("{name} with checksums"), matrix, len, [ours, peer]);
+        }
+        let sum = Matrix::from_fn(1, 6, |_, column| 29 * column as u8 + 7);
+        let (ours, peer): (Work, _) = (&mut |inputs, output| sum.apply(&shared(inputs), output), encoder(&sum));
+        compare("6-to-1 sum", &sum, len, [ours, &mut |inputs, output| peer.encode(inputs, output)]);
     }
     Ok(())
 }

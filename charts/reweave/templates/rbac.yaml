@@ -10,8 +10,8 @@ metadata:
   labels:
     {{- include "reweave.labels" . | nindent 4 }}
 rules:
-  - {apiGroups: [reweave.io], resources: [storageclusters, accesskeys], verbs: [list, watch]}
-  - {apiGroups: [reweave.io], resources: [buckets], verbs: [list, watch, patch]}
+  - {apiGroups: [reweave.io], resources: [accesskeys], verbs: [list, watch]}
+  - {apiGroups: [reweave.io], resources: [storageclusters, buckets], verbs: [list, watch, patch]}
   - {apiGroups: [reweave.io], resources: [repairjobs], verbs: [list, watch, create, delete]}
   - apiGroups: [reweave.io]
     resources: [storageclusters/status, repairjobs/status, buckets/status, accesskeys/status]

@@ -42,16 +42,22 @@ pub(crate) struct Common {
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
     /// List running and recent jobs
+    #[command(after_help = "Example:\n  reweave job list")]
     List,
     /// Follow a job to its end
+    #[command(after_help = "Example:\n  reweave job wait repair-1a2b3c4d")]
     Wait { name: String },
     /// Change the most that a job sends over each uplink
+    #[command(after_help = "Example:\n  reweave job limit repair-1a2b3c4d 300Mbit")]
     Limit { name: String, rate: Rate },
     /// Stop a job until it is resumed
+    #[command(after_help = "Example:\n  reweave job suspend repair-1a2b3c4d")]
     Suspend { name: String },
     /// Go on with a suspended job
+    #[command(after_help = "Example:\n  reweave job resume repair-1a2b3c4d")]
     Resume { name: String },
     /// Stop a job and forget it. What it has rebuilt stays
+    #[command(after_help = "Example:\n  reweave job cancel repair-1a2b3c4d")]
     Cancel { name: String },
 }
 

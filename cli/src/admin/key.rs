@@ -8,6 +8,7 @@ use crate::output::{Output, table};
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
     /// Make a key and print its secret, or replace the rights of the key with this name
+    #[command(after_help = "Example:\n  reweave key put backup --grant photos=write --grant reports=read")]
     Put {
         name: String,
         /// A right in a bucket: read, write or owner
@@ -18,8 +19,10 @@ pub(crate) enum Command {
         create_buckets: bool,
     },
     /// List keys and their rights
+    #[command(after_help = "Example:\n  reweave key list")]
     List,
     /// Delete a key. It stops working at once
+    #[command(after_help = "Example:\n  reweave key delete backup")]
     Delete { name: String },
 }
 

@@ -7,8 +7,10 @@ use crate::output::Output;
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
     /// Call off a node's drain, so that it takes chunks again
+    #[command(after_help = "Example:\n  reweave node keep r2n1")]
     Keep { name: String },
     /// Take a node that has been drained and stopped off the list
+    #[command(after_help = "Example:\n  reweave node remove r2n1")]
     Remove { name: String },
 }
 

@@ -120,3 +120,26 @@ async fn deleted_overwritten_and_abandoned_bytes_are_reclaimed_unaided() {
     dev.delete(|_| true).await;
     eventually("all of it coming back", || disk_bytes(&dev) == 0).await;
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn restoring_an_older_backup_deletes_nothing_that_a_newer_one_names() {
+    let mut dev = Dev::start(&MANUAL).await;
+    let [older, newer] = ["older", "newer"].map(|name| dev.dir.path().join(name).display().to_string());
+    // The second object is appended to the stripe of the first.
+    for backup in [&older, &newer] {
+        dev.put([10_000]).await;
+        dev.run(&["catalog", "backup", backup]);
+    }
+    let restore = |dev: &mut Dev, backup: &str| {
+        dev.restart(&MANUAL, |nodes| {
+            let dir = nodes.parent().unwrap();
+            fs::remove_dir_all(dir.join("catalog")).unwrap();
+            assert!(reweave(&["catalog", "restore", backup, "--dir"]).arg(dir).output().unwrap().status.success());
+        })
+    };
+    restore(&mut dev, &older);
+    dev.store.delete(&"o0".into()).await.unwrap();
+    assert_eq!(job(&dev, &["compact"])["chunks"], 9);
+    restore(&mut dev, &newer);
+    dev.check().await;
+}

@@ -8,4 +8,5 @@ mod durability;
 mod formats;
 mod harness;
 mod methods;
+mod metrics;
 mod plans;

@@ -17,6 +17,7 @@ pub enum Table {
     Dead = b'D',
     Garbage = b'g',
     Job = b'j',
+    Kept = b'k',
     LastBackup = b'l',
     Leader = b'L',
     Manifest = b'm',

@@ -52,6 +52,10 @@ impl Control {
         futures::stream::iter(deletions.into_iter().map(Ok))
             .try_for_each_concurrent(16, |batch| async { self.ledger.commit(batch).await.map(drop) })
             .await?;
+        // Checking a range in a commit has etcd read all of it.
+        if some_objects.len().max(some_uploads.len()) == DESTROY_STEP {
+            return Ok(false);
+        }
         let empty = Batch::default().check(Check::Empty(objects)).check(Check::Empty(uploads));
         Ok(self.ledger.commit(empty.remove(&bucket)).await?.is_some())
     }

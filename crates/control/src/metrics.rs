@@ -52,7 +52,7 @@ impl Metrics {
             chunks: counter("reweave_repair_chunks_total", "Chunks rebuilt and committed.")?,
             failed_plans: counter("reweave_repair_failed_plans_total", "Plans that failed and were made again.")?,
             damaged: counter("reweave_damaged_chunks_total", "Chunks found missing or corrupt on a working volume.")?,
-            jobs: counters("reweave_jobs_total", "Jobs that ended, by their last phase.", &["phase"])?,
+            jobs: counters("reweave_jobs_total", "Jobs that ended, by their last phase.", &["kind", "phase"])?,
             removed_bytes: counter(
                 "reweave_compaction_removed_bytes_total",
                 "Bytes of the chunks of compacted stripes.",
@@ -109,10 +109,10 @@ impl Control {
         for &health in ClusterHealth::VARIANTS {
             metrics.health.with_label_values(&[health.to_string()]).set((health == status.health).into());
         }
-        for phase in [Phase::Succeeded, Phase::Failed] {
-            metrics.jobs.with_label_values(&[phase.to_string()]);
-        }
         for kind in JobKind::VARIANTS {
+            for phase in [Phase::Succeeded, Phase::Failed] {
+                metrics.jobs.with_label_values(&[kind.to_string(), phase.to_string()]);
+            }
             let left = status.jobs.iter().filter(|job| job.spec.kind == *kind).map(|job| job.report.bytes_left);
             metrics.job_bytes.with_label_values(&[kind.to_string()]).set(left.sum::<u64>() as i64);
         }

@@ -8,7 +8,7 @@ use std::{
 use futures::TryStreamExt;
 use reweave_catalog::{
     Batch, Catalog, CatalogError, Check, Revision, Span,
-    records::{Dead, Reference, Stripe},
+    records::{Dead, Kept, Reference, Stripe},
 };
 use tokio::{sync::Mutex, time::Instant};
 
@@ -52,6 +52,7 @@ pub(crate) async fn pass(control: &Control) -> Result<(), ControlError> {
                 stripe.chunks.iter().any(|live| (live.volume, live.copy) == (volume, chunk.copy))
             });
             if let (Presence::Up(_), Some(node), false) = (presence, holder, named)
+                && control.catalog().get::<Kept>(&record.key).await?.is_none()
                 && control.peers.delete(health.members.peer(node), volume, chunk).await.is_err()
             {
                 break;
@@ -60,6 +61,18 @@ pub(crate) async fn pass(control: &Control) -> Result<(), ControlError> {
         }
     }
     Ok(())
+}
+
+/// Whether a volume that is nearly full has dead chunks that wait to be deleted.
+pub(crate) async fn room_is_coming(control: &Control) -> Result<bool, ControlError> {
+    let health = control.health();
+    for volume in health.members.topology.nodes().flat_map(|node| health.volumes_of(node)) {
+        let dead = Span::under::<Dead>(&volume.id).narrow();
+        if volume.space.is_tight() && !control.catalog().page::<Dead>(&dead, 1).await?.is_empty() {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 /// Seals the stripes of gateways that have moved on, and removes sealed stripes that never got a row.
@@ -78,7 +91,11 @@ async fn tidy_stripes(control: &Control) -> Result<(), ControlError> {
 
 /// Removes a stripe and declares its chunks dead, unless it has changed or something refers to it.
 pub(crate) async fn retire(control: &Control, stripe: &Known) -> Result<bool, ControlError> {
-    let unused = Batch::default().check(Check::Empty(Span::under::<Reference>(&stripe.key)));
-    let files = stripe.chunks.iter().enumerate().map(|(at, chunk)| (chunk.volume, stripe.chunk_id(stripe.key, at)));
-    control.ledger.remove(stripe, files.fold(unused, |batch, file| batch.put(&file, &Dead))).await
+    // Checking a range in a commit has etcd read all of it, so that is done only when it looks empty.
+    let references = Span::under::<Reference>(&stripe.key);
+    if !control.catalog().page::<Reference>(&references, 1).await?.is_empty() {
+        return Ok(false);
+    }
+    let unused = Batch::default().check(Check::Empty(references));
+    control.ledger.remove(stripe, stripe.files(stripe.key).fold(unused, |batch, file| batch.put(&file, &Dead))).await
 }

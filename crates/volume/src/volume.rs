@@ -27,10 +27,19 @@ pub enum Purpose {
 }
 
 impl Space {
+    fn reserve_bytes(&self) -> u64 {
+        (self.capacity_bytes / 50).min(16 << 30)
+    }
+
+    /// Whether uploads are about to run out of room.
+    pub fn is_tight(&self) -> bool {
+        self.free_bytes < 2 * self.reserve_bytes()
+    }
+
     /// Whether a chunk of `bytes` may be started. Uploads leave 2% of a disk, at most 16 GiB, for repair and compaction.
     pub fn admits(&self, purpose: Purpose, bytes: u64) -> bool {
         let (reserve, files) = match purpose {
-            Purpose::Upload => ((self.capacity_bytes / 50).min(16 << 30).max(bytes), 64),
+            Purpose::Upload => (self.reserve_bytes().max(bytes), 64),
             Purpose::Reclaim | Purpose::Rebuild => (0, 2),
         };
         self.free_bytes >= bytes.saturating_add(reserve) && self.free_files >= files

@@ -4,6 +4,10 @@ use serde::{Deserialize, Serialize};
 
 use super::{DeletionPolicy, LABEL, NAME, Reported};
 
+// An API server cannot bound the cost of comparing optionals, and so refuses the shorter `self.?a == oldSelf.?a`.
+const SAME_CLUSTER: &str = "self.cluster == oldSelf.cluster && has(self.clusterNamespace) == has(oldSelf.clusterNamespace) \
+    && (!has(self.clusterNamespace) || self.clusterNamespace == oldSelf.clusterNamespace)";
+
 #[derive(CustomResource, Clone, Debug, Serialize, Deserialize, KubeSchema)]
 #[kube(group = "reweave.io", version = "v1alpha1", kind = "Bucket", namespaced, category = "reweave")]
 #[kube(status = "BucketStatus", doc = "An S3 bucket with this resource's name, which belongs to its namespace.")]
@@ -13,8 +17,7 @@ use super::{DeletionPolicy, LABEL, NAME, Reported};
 #[kube(printcolumn(name = "Cluster", type_ = "string", json_path = ".spec.cluster"))]
 #[kube(printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type=='Ready')].status"))]
 #[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
-#[x_kube(validation = Rule::new("self.cluster == oldSelf.cluster && self.?clusterNamespace == oldSelf.?clusterNamespace")
-    .message("a bucket cannot move to another cluster"))]
+#[x_kube(validation = Rule::new(SAME_CLUSTER).message("a bucket cannot move to another cluster"))]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct BucketSpec {
     /// The StorageCluster.
@@ -44,8 +47,7 @@ pub(crate) struct BucketStatus {
 #[kube(printcolumn(name = "Cluster", type_ = "string", json_path = ".spec.cluster"))]
 #[kube(printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type=='Ready')].status"))]
 #[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
-#[x_kube(validation = Rule::new("self.cluster == oldSelf.cluster && self.?clusterNamespace == oldSelf.?clusterNamespace")
-    .message("a key cannot move to another cluster"))]
+#[x_kube(validation = Rule::new(SAME_CLUSTER).message("a key cannot move to another cluster"))]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct AccessKeySpec {
     /// The StorageCluster.

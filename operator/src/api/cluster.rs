@@ -21,6 +21,8 @@ const CODE: &str = r"^(?i)(rs-\d+-\d+|lrc-\d+-\d+-\d+|cauchy-\d+-\d+-\d+|blaum-r
 #[kube(printcolumn(name = "Usable", type_ = "string", json_path = ".status.usable"))]
 #[kube(printcolumn(name = "Endpoint", type_ = "string", json_path = ".status.endpoint"))]
 #[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
+#[x_kube(validation = Rule::new("self.failureDomain != 'volume' || self.storage.volumesPerNode >= oldSelf.storage.volumesPerNode")
+    .message("volumes cannot be taken from a node"))]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct StorageClusterSpec {
     /// The erasure code of new stripes, such as rs-6-3, lrc-12-2-2 or liber8tion-4.
@@ -132,10 +134,9 @@ pub(crate) struct Storage {
     /// What each new claim asks for.
     #[schemars(regex(pattern = SIZE))]
     pub(crate) size: String,
-    /// It can only grow.
+    /// It cannot be lowered once the further claims are bound.
     #[serde(default = "one")]
     #[schemars(range(min = 1, max = 48))]
-    #[x_kube(validation = Rule::new("self >= oldSelf").message("volumes cannot be taken from a node"))]
     pub(crate) volumes_per_node: u8,
 }
 
@@ -268,7 +269,7 @@ pub(crate) struct Backup {
     /// A folder in another store, as s3://BUCKET/PREFIX.
     #[schemars(regex(pattern = S3_URL))]
     pub(crate) url: String,
-    /// A Secret with AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and AWS_ENDPOINT_URL or AWS_REGION.
+    /// A Secret with AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, AWS_ENDPOINT_URL or AWS_REGION, and if need be ca.crt.
     #[schemars(regex(pattern = NAME))]
     pub(crate) secret: String,
     /// The time between backups.
@@ -294,13 +295,15 @@ fn a_day() -> u16 {
 pub(crate) struct ClusterStatus {
     /// healthy, degraded or unavailable.
     pub(crate) health: Option<String>,
-    /// Agents that are serving, of all.
+    /// Agents that are serving, of all, for people.
     pub(crate) nodes: Option<String>,
     /// The URL of S3.
     pub(crate) endpoint: Option<String>,
     /// The bytes of objects that the nodes could hold in all.
+    pub(crate) usable_bytes: Option<u64>,
+    /// The same, for people.
     pub(crate) usable: Option<String>,
-    /// Each unfinished job, with what it has left.
+    /// Each unfinished job, with what it has left, for people.
     pub(crate) jobs: Option<Vec<String>>,
     /// The newest scheduled backup.
     pub(crate) last_backup: Option<String>,

@@ -1,4 +1,6 @@
 //! The custom resources. Their doc comments become `kubectl explain` and the reference page.
+// Clippy takes the printer columns of one type for duplicates.
+#![allow(clippy::duplicated_attributes)]
 
 mod access;
 mod cluster;

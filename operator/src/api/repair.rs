@@ -17,7 +17,9 @@ use super::{LABEL, RATE, Reported, methods};
 #[kube(printcolumn(name = "Seconds-Left", type_ = "integer", json_path = ".status.secondsLeft"))]
 #[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
 #[x_kube(validation = Rule::new("self.cluster == oldSelf.cluster && self.nodes == oldSelf.nodes \
-        && self.?method == oldSelf.?method && self.?to == oldSelf.?to && self.dryRun == oldSelf.dryRun")
+        && has(self.method) == has(oldSelf.method) && (!has(self.method) || self.method == oldSelf.method) \
+        && has(self.to) == has(oldSelf.to) && (!has(self.to) || self.to == oldSelf.to) \
+        && self.dryRun == oldSelf.dryRun")
     .message("only limit, suspend and ttlSecondsAfterFinished can change; apply another RepairJob"))]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct RepairJobSpec {

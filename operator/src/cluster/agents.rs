@@ -1,7 +1,6 @@
 //! Plans the agents: their workloads and claims, their upgrades, and how they leave.
 
 use kube::ResourceExt;
-use serde_json::json;
 
 use super::{
     manifest::{
@@ -12,6 +11,7 @@ use super::{
     observed::{is_lost, is_ready, node_of, trouble},
     plan::{Context, Plan, Step},
     roster::{Agent, Roster},
+    secrets,
     turn::{Standing, Turn},
 };
 use crate::{
@@ -29,7 +29,8 @@ struct Agents<'a> {
 
 pub(super) fn plan(context: &Context, roster: &Roster, valid: bool, plan: &mut Plan) {
     let Context { cluster, images, observed } = context;
-    let agents = Agents { context, roster, revision: agent::revision(cluster, images), valid };
+    let revision = agent::revision(cluster, images, secrets::read_once(cluster, observed));
+    let agents = Agents { context, roster, revision, valid };
     let turn = agents.take_turn(plan);
     let suspect = roster.agents.iter().find(|agent| agents.fails_when_current(agent));
     for agent in &roster.agents {
@@ -43,7 +44,7 @@ pub(super) fn plan(context: &Context, roster: &Roster, valid: bool, plan: &mut P
     }
     for service in agent::services(cluster) {
         let found = service["metadata"]["name"].as_str().and_then(|name| observed.services.get(name));
-        plan.change(Change::towards(service, found));
+        plan.change(Change::towards(service, found).filter(|_| valid || found.is_none()));
     }
     agents.drain(plan);
     plan.find("Drainable", turn.problem());
@@ -130,7 +131,7 @@ impl<'a> Agents<'a> {
             (agent.workload.and_then(workload_revision) == Some(&self.revision), may_restart && self.valid);
         if agent.workload.map_or(self.may_create(agent), |_| current || may_restart) {
             plan.change(Change::towards(
-                agent::workload(cluster, images, &agent.member, &agent.machine_name),
+                agent::workload(cluster, images, &self.revision, &agent.member, &agent.machine_name),
                 agent.workload,
             ));
             let stale =
@@ -150,12 +151,6 @@ impl<'a> Agents<'a> {
     }
 
     fn drain(&self, plan: &mut Plan) {
-        let Context { cluster, observed, .. } = self.context;
-        let own = observed
-            .claims
-            .values()
-            .filter(|claim| claim.labels().get(manifest::COMPONENT).is_some_and(|part| part == COMPONENT));
-        plan.change(own.filter_map(|claim| manifest::keep(cluster, claim, &json!({}))));
         let is = |agent: &Agent, draining| agent.report.is_some_and(|report| report.draining == draining);
         let deleted =
             self.roster.names(|agent| agent.machine.is_none() && agent.report.is_some_and(|report| report.chunks > 0));

@@ -30,6 +30,7 @@ use crate::{
 const STAGE: &str = "reweave.io/stage";
 const DOMAIN: &str = "reweave.io/domain";
 const MACHINE: &str = "reweave.io/machine";
+const SUPERSEDED: &str = "reweave.io/superseded";
 /// How long a member may be away while the others work.
 const PATIENCE: Duration = Duration::from_secs(600);
 
@@ -60,10 +61,27 @@ struct Catalog<'a> {
     slots: Vec<Slot<'a>>,
     /// The nodes that may run a member, by failure domain.
     domains: BTreeMap<String, Vec<String>>,
+    /// The spec can work. Until it can, no member that works is moved or restarted.
+    valid: bool,
 }
 
-pub(super) fn plan(context: &Context, plan: &mut Plan) {
-    let (Context { cluster, observed, .. }, mut catalog) = (context, Catalog::new(context));
+/// Marks etcd's claims once PostgreSQL serves in their place.
+pub(super) fn supersede(Context { cluster, observed, .. }: &Context) -> Vec<Change> {
+    let claims = (0..3).filter_map(|slot| observed.claims.get(&catalog::name(cluster, slot)));
+    let mark = |claim| manifest::keep(cluster, claim, &json!({ SUPERSEDED: "true" }));
+    claims.filter(|_| observed.store.is_some()).filter_map(mark).collect()
+}
+
+/// An etcd that has missed PostgreSQL's writes would use the numbers of their stripes again.
+pub(super) fn superseded(Context { cluster, observed, .. }: &Context) -> Option<Problem> {
+    let claim = observed.claims.values().find(|claim| claim.annotations().contains_key(SUPERSEDED))?.name_any();
+    let remedy = "set spec.catalog.postgresSecret, or delete etcd's claims and restore a new backup";
+    let problem = Problem::new("CatalogSuperseded", format!("the catalogue has moved on from {claim}; {remedy}"));
+    cluster.spec.catalog.postgres_secret.is_none().then_some(problem)
+}
+
+pub(super) fn plan(context: &Context, valid: bool, plan: &mut Plan) {
+    let (Context { cluster, observed, .. }, mut catalog) = (context, Catalog::new(context, valid));
     plan.change(Change::towards(catalog::service(cluster), observed.services.get(&cluster.part(COMPONENT))));
     let founding = catalog.slots.iter().all(|slot| slot.claim.is_none() || slot.stage == Stage::New);
     let mut claims = Vec::new();
@@ -84,7 +102,7 @@ pub(super) fn plan(context: &Context, plan: &mut Plan) {
 }
 
 impl<'a> Catalog<'a> {
-    fn new(context: &'a Context) -> Self {
+    fn new(context: &'a Context, valid: bool) -> Self {
         let (Context { cluster, observed, .. }, spec) = (context, &context.cluster.spec);
         let slot = |index| {
             let (name, url, quorum) =
@@ -114,7 +132,7 @@ impl<'a> Catalog<'a> {
         let topology = Topology::new(spec.level(), members.filter(|member| member.location.names(spec.level())));
         let names = |nodes: &[_]| nodes.iter().map(|&node| topology.name(node).to_owned()).collect();
         let domains = topology.domains().iter().map(|domain| (domain.name.clone(), names(&domain.nodes))).collect();
-        Self { context, slots: (0..spec.catalog.members.into()).map(slot).collect(), domains }
+        Self { context, slots: (0..spec.catalog.members.into()).map(slot).collect(), domains, valid }
     }
 
     fn others(&self, index: usize) -> impl Iterator<Item = &Slot<'a>> {
@@ -131,7 +149,11 @@ impl<'a> Catalog<'a> {
                 slot.domain.as_ref() == Some(name) || slot.machine().is_some_and(|node| nodes.contains(node))
             })
         };
-        self.domains.iter().find(|&domain| !taken(domain) && domain.1.iter().any(usable)).map(|(name, _)| name)
+        // The domain that was tried last comes last, as it may have no volume to spare.
+        let tried = self.slots[index].workload.map(manifest::allowed_nodes).unwrap_or_default();
+        let next = self.domains.values().position(|nodes| nodes.iter().any(|node| tried.contains(node)));
+        let mut domains = self.domains.iter().cycle().skip(next.map_or(0, |at| at + 1)).take(self.domains.len());
+        domains.find(|&domain| !taken(domain) && domain.1.iter().any(usable)).map(|(name, _)| name)
     }
 
     /// Makes the slot's claim once etcd expects it, and keeps its notes current.
@@ -164,7 +186,7 @@ impl<'a> Catalog<'a> {
             let away = others().chain([pod]).filter_map(changed_at).all(|at| at + PATIENCE <= observed.now);
             proven && !is_ready(pod) && (crashing || away)
         });
-        is_lost(claim) || ((deselected || failed) && self.vacancy(slot.index).is_some())
+        is_lost(claim) || (self.valid && (deselected || failed) && self.vacancy(slot.index).is_some())
     }
 
     /// Takes the next step of a replacement, if the slot needs one. The other two members hold all data meanwhile.
@@ -193,7 +215,7 @@ impl<'a> Catalog<'a> {
         let is_stale =
             |slot: &&Slot| !is_current(slot) || slot.pod.is_some_and(|pod| pod_revision(pod) != wanted.as_ref());
         let next = self.slots.iter().find(is_stale);
-        let calm = replaced.is_none() && self.slots.iter().all(Slot::is_healthy);
+        let calm = self.valid && replaced.is_none() && self.slots.iter().all(Slot::is_healthy);
         let suspect = self.slots.iter().any(|slot| !is_stale(&slot) && !slot.is_healthy());
         for slot in self.slots.iter().filter(|slot| slot.domain.is_some() && replaced != Some(slot.index)) {
             let down = !slot.pod.is_some_and(is_ready);
@@ -223,7 +245,7 @@ impl<'a> Catalog<'a> {
         if quorum.is_some_and(|quorum| quorum.full) {
             return Some(Problem::new(
                 "CatalogFull",
-                "the catalogue is full; expand its claims and raise spec.catalog.size",
+                "the catalogue is full; move it to PostgreSQL, or if spec.catalog.size is under 20Gi, expand its claims and raise that",
             ));
         }
         let slot = self.slots.iter().find(|slot| !slot.is_healthy())?;

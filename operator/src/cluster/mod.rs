@@ -3,6 +3,7 @@
 mod agents;
 mod catalog;
 mod config;
+mod fate;
 mod manifest;
 mod observed;
 mod plan;
@@ -34,6 +35,7 @@ use crate::{
     report::{Problem, report},
 };
 
+const AT_ONCE: Duration = Duration::from_millis(200);
 const UNSETTLED: Duration = Duration::from_secs(2);
 const SETTLED: Duration = Duration::from_secs(15);
 
@@ -45,9 +47,6 @@ pub(crate) fn owner(pod: Pod) -> Option<ObjectRef<StorageCluster>> {
 }
 
 pub(crate) async fn reconcile(cluster: Arc<StorageCluster>, operator: Arc<Operator>) -> Result<Action> {
-    if cluster.metadata.deletion_timestamp.is_some() {
-        return Ok(Action::await_change());
-    }
     // The store is read before the pods. An agent that stops in between then shows as down in the later of the two.
     let host = operator.hosts.get(&cluster);
     let (quorum, store) = match &host {
@@ -56,6 +55,15 @@ pub(crate) async fn reconcile(cluster: Arc<StorageCluster>, operator: Arc<Operat
     };
     let (machines, objection) = (operator.machines.borrow().clone(), host.as_ref().and_then(|host| host.objection()));
     let observed = Observed { quorum, store, objection, ..Observed::read(&operator.client, &cluster, machines).await? };
+    let fate = fate::changes(&cluster, &observed);
+    for change in &fate {
+        change.make(&operator.client, cluster.home()).await?;
+    }
+    if cluster.metadata.deletion_timestamp.is_some() {
+        return Ok(Action::await_change());
+    } else if !fate.is_empty() {
+        return Ok(Action::requeue(AT_ONCE));
+    }
     let mut plan = Plan::new(&Context { cluster: &cluster, images: &operator.images, observed: &observed });
     if plan.begun {
         match secrets::changes(&cluster, &observed) {
@@ -77,7 +85,7 @@ pub(crate) async fn reconcile(cluster: Arc<StorageCluster>, operator: Arc<Operat
     for step in &steps {
         let Err(error) = take(step, &operator, &cluster, host.as_deref()).await else { continue };
         if error.downcast_ref().is_some_and(is_conflict) {
-            return Ok(Action::requeue(Duration::from_millis(200)));
+            return Ok(Action::requeue(AT_ONCE));
         }
         tracing::warn!("{}/{}: {error:#}", cluster.home(), cluster.name_any());
         failure.get_or_insert(Problem::new("StepFailed", format!("{error:#}")));

@@ -6,7 +6,12 @@ use reweave_placement::Placer;
 use reweave_types::Size;
 use serde_json::Value;
 
-use super::{Images, agents, catalog, observed::Observed, roster::Roster, secrets};
+use super::{
+    Images, agents, catalog, manifest,
+    observed::Observed,
+    roster::{Agent, Roster},
+    secrets,
+};
 use crate::{
     api::{ClusterStatus, StorageCluster},
     change::Change,
@@ -55,19 +60,22 @@ impl Plan {
                 format!("waiting for Kubernetes to delete {name}, of an earlier cluster with this name"),
             )
         });
+        let leftover = leftover.or_else(|| catalog::superseded(context));
         let unusable = check(context, &roster).err();
         plan.begun = leftover.is_none() && (unusable.is_none() || !observed.claims.is_empty());
         let keys = secrets::keys(cluster, observed);
         if plan.begun && matches!(keys, Ok(Some(_))) {
             if cluster.spec.catalog.postgres_secret.is_none() {
-                catalog::plan(context, &mut plan);
+                catalog::plan(context, unusable.is_none(), &mut plan);
             } else {
+                plan.change(catalog::supersede(context));
                 let silent =
                     observed.objection.clone().unwrap_or(Problem::new("CatalogUnavailable", "waiting for PostgreSQL"));
                 plan.find("CatalogHealthy", observed.store.is_none().then_some(silent));
             }
             agents::plan(context, &roster, unusable.is_none(), &mut plan);
         }
+        let refused = unusable.is_some();
         let problem = leftover.or(unusable).or(keys.err()).or(observed.objection.clone());
         let status = observed.store.as_ref().map(|store| &store.status);
         let unready = match status {
@@ -90,7 +98,7 @@ impl Plan {
             );
         }
         if let Some((backup, store)) = cluster.spec.catalog.backup.as_ref().zip(observed.store.as_ref()) {
-            let Progress { last, failure } = &store.backups;
+            let Progress { last, failure, .. } = &store.backups;
             let pending = last.is_none().then(|| Problem::new("BackupPending", "the first backup is not done yet"));
             plan.find("BackedUp", failure.as_ref().map(|why| Problem::new("BackupFailed", why)).or(pending));
             plan.status.last_backup =
@@ -101,7 +109,9 @@ impl Plan {
         plan.status.usable = status.map(|status| Size(status.usable_bytes).to_string());
         plan.status.health = Some(status.map_or(ClusterHealth::Unavailable, |status| status.health).to_string());
         plan.status.nodes = Some(format!("{}/{}", roster.names(|agent| agent.is_serving()).len(), roster.agents.len()));
-        plan.status.endpoint = Some(cluster.endpoint());
+        plan.status.usable_bytes = status.map(|status| status.usable_bytes);
+        let accepted = cluster.status.as_ref().and_then(|status| status.endpoint.clone());
+        plan.status.endpoint = accepted.filter(|_| refused).or_else(|| Some(cluster.endpoint()));
         plan
     }
 
@@ -136,6 +146,14 @@ fn check(Context { cluster, observed, .. }: &Context, roster: &Roster) -> Result
             "NoNodes",
             "no node has all the labels of spec.nodeSelector; label the storage nodes",
         ));
+    }
+    let dropped = |agent: &Agent| {
+        let kept = manifest::agent::claim_names(cluster, &agent.workload_name).len();
+        observed.claims.get(&format!("{}-{kept}", agent.workload_name))?.spec.as_ref()?.volume_name.as_ref()
+    };
+    if let Some(volume) = roster.agents.iter().find_map(dropped) {
+        let message = format!("spec.storage.volumesPerNode leaves out {volume}, which may hold chunks; set it back");
+        return Err(Problem::new("InvalidSpec", message));
     }
     Placer::new(roster.topology(spec.level()), settings.shape(), settings.placement)
         .map_err(|error| Problem::new("TooFewFailureDomains", format!("cannot place {}: {error}", settings.code)))?;

@@ -58,6 +58,13 @@ pub(super) fn keys(cluster: &StorageCluster, observed: &Observed) -> Result<Opti
     }))
 }
 
+/// What agents read only as they start. The authority's key is among it, so that a digest gives no password away.
+pub(super) fn read_once(cluster: &StorageCluster, observed: &Observed) -> Value {
+    let names =
+        ["ca", "root"].map(|part| cluster.part(part)).into_iter().chain(cluster.spec.catalog.postgres_secret.clone());
+    names.map(|name| json!(observed.secrets.get(&name).map(|secret| &secret.data))).collect()
+}
+
 /// Makes the Secrets that are missing, and renews the certificate. It is apart from the plan because it is random.
 pub(super) fn changes(cluster: &StorageCluster, observed: &Observed) -> Result<Vec<Change>> {
     let [ca, root, tls] = ["ca", "root", "tls"].map(|part| observed.secrets.get(&cluster.part(part)));
@@ -65,9 +72,8 @@ pub(super) fn changes(cluster: &StorageCluster, observed: &Observed) -> Result<V
         let metadata = manifest::kept_metadata(cluster, &cluster.part(part), "credentials");
         json!({ "apiVersion": "v1", "kind": "Secret", "metadata": metadata, "stringData": data })
     };
-    let mut changes: Vec<_> =
-        [ca, root, tls].into_iter().flatten().filter_map(|found| manifest::keep(cluster, found, &json!({}))).collect();
-    if root.is_none() {
+    let mut changes = Vec::new();
+    if root.is_none() && observed.claims.is_empty() {
         let RootKey { access_key, secret_key } = RootKey::random();
         let data = json!({ RootKey::ACCESS_VARIABLE: access_key, RootKey::SECRET_VARIABLE: secret_key });
         changes.push(Change::Create(secret("root", data)));
@@ -103,6 +109,15 @@ pub(super) fn problem(cluster: &StorageCluster, observed: &Observed) -> Option<P
         return Some(Problem::new(
             "AuthorityMissing",
             format!("without Secret {ca} no certificate can be renewed; {remedy}"),
+        ));
+    }
+    let root = cluster.part("root");
+    if !observed.secrets.contains_key(&root) && !observed.claims.is_empty() {
+        let (access, secret) = (RootKey::ACCESS_VARIABLE, RootKey::SECRET_VARIABLE);
+        let remedy = format!("restore it, or make it with a new {access} and {secret}");
+        return Some(Problem::new(
+            "SecretMissing",
+            format!("Secret {root}, which opens the backups, is gone; {remedy}"),
         ));
     }
     named(observed, "s3.tlsSecret", cluster.spec.s3.tls_secret.as_ref()?).and_then(certificate).err()

@@ -38,14 +38,15 @@ fn wasteful(statuses: &[Option<EtcdStatus>], quota_bytes: u64, full: bool) -> Op
 pub(super) async fn run(host: &Host, gauges: Option<Gauges>) {
     let Some((etcd, gauges)) = host.etcd.as_ref().zip(gauges) else { return };
     loop {
-        if let Err(error) = pass(etcd, host.cluster().spec.catalog_quota_bytes(), &gauges).await {
+        let backing_up = host.control().is_some_and(|control| control.backup_progress().running);
+        if let Err(error) = pass(etcd, host.cluster().spec.catalog_quota_bytes(), backing_up, &gauges).await {
             tracing::warn!("cannot maintain the catalogue: {error}");
         }
         tokio::time::sleep(EVERY).await;
     }
 }
 
-async fn pass(etcd: &Etcd, quota_bytes: u64, Gauges(gauges): &Gauges) -> Result<(), CatalogError> {
+async fn pass(etcd: &Etcd, quota_bytes: u64, backing_up: bool, Gauges(gauges): &Gauges) -> Result<(), CatalogError> {
     let statuses = etcd.statuses().await;
     let up = || statuses.iter().flatten();
     let used_bytes = up().map(|status| status.used_bytes).max().unwrap_or(0);
@@ -56,8 +57,8 @@ async fn pass(etcd: &Etcd, quota_bytes: u64, Gauges(gauges): &Gauges) -> Result<
         return Ok(());
     }
     let full = etcd.full_members().await?;
-    // etcd compacts by the clock, which a burst of writes can outrun.
-    if !full.is_empty() || used_bytes > quota_bytes / 10 * 9 {
+    // etcd compacts by the clock, which a burst of writes can outrun. Doing it here would fail a backup.
+    if !full.is_empty() || (used_bytes > quota_bytes / 10 * 9 && !backing_up) {
         etcd.compact().await?;
     }
     if let Some(member) = wasteful(&statuses, quota_bytes, !full.is_empty()) {

@@ -1,6 +1,6 @@
 //! Reads a PostgreSQL URL. No error repeats it, because it may hold a password.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use tokio_postgres::config::{Config, SslMode, TargetSessionAttrs};
 use tokio_postgres_rustls::MakeRustlsConnect;
@@ -29,6 +29,8 @@ pub(super) fn parse(url: &str, authority: Option<&str>) -> Result<(Config, MakeR
     if let (None, Ok(password)) = (config.get_password(), std::env::var("PGPASSWORD")) {
         config.password(password);
     }
+    // Otherwise a silent first host uses up all the time, and the next is never tried.
+    config.connect_timeout(config.get_connect_timeout().copied().unwrap_or(Duration::from_secs(2)));
     config.ssl_mode(mode).target_session_attrs(TargetSessionAttrs::ReadWrite).application_name("reweave");
 
     let certificates = match (authority, file.filter(|path| path != "system")) {

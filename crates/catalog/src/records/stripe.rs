@@ -45,6 +45,11 @@ impl Stripe {
     pub fn chunk_id(&self, stripe: StripeId, index: usize) -> ChunkId {
         ChunkId { stripe, index: index as u8, copy: self.chunks[index].copy }
     }
+
+    /// Where each chunk is.
+    pub fn files(&self, stripe: StripeId) -> impl Iterator<Item = (VolumeId, ChunkId)> {
+        self.chunks.iter().enumerate().map(move |(index, chunk)| (chunk.volume, self.chunk_id(stripe, index)))
+    }
 }
 
 /// The number that the next stripe takes. It is raised in the batch that makes the stripe.
@@ -61,3 +66,9 @@ record!(Damage, ChunkId);
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Dead;
 record!(Dead, (VolumeId, ChunkId));
+
+/// This file was being appended to when the catalogue's backup was made, so it may hold later bytes that a newer
+/// backup names. It is never deleted.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Kept;
+record!(Kept, (VolumeId, ChunkId));

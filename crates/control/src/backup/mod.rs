@@ -11,7 +11,7 @@ use std::num::NonZeroU32;
 use futures::{Stream, StreamExt, stream};
 use reweave_catalog::{
     Batch, Catalog, Entry, Found, MAX_BATCH, Revision, Span, Table,
-    records::{Cluster, NextStripe, Node, Stripe},
+    records::{Cluster, Kept, NextStripe, Node, Stripe},
 };
 use reweave_types::{RootKey, StripeId};
 use ring::{
@@ -157,9 +157,17 @@ async fn restore(catalog: &Catalog, from: impl AsyncRead + Unpin, root: &RootKey
                 last.writes.push((key, Some(value)));
             } else if is(Table::LastBackup) || is(Table::Leader) {
                 // Their revisions mean nothing here.
-            } else if !is(Table::Stripe) || Found::<Stripe>::try_from(entry())?.blocks > 0 {
-                // An empty stripe is left out: it may have been filled since, and its record would have it deleted.
+            } else if !is(Table::Stripe) {
                 batch.writes.push((key, Some(value)));
+            } else {
+                let stripe = Found::<Stripe>::try_from(entry())?;
+                // An empty stripe is left out: it may have been filled since, and its record would have it deleted.
+                batch.writes.extend((stripe.blocks > 0).then_some((key, Some(value))));
+                if stripe.writer.is_some() {
+                    catalog
+                        .commit(stripe.files(stripe.key).fold(Batch::default(), |all, file| all.put(&file, &Kept)))
+                        .await?;
+                }
             }
         }
         catalog.commit(batch).await?;

@@ -1,10 +1,10 @@
 //! Where backups are kept: in files or in an S3 bucket.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use futures::{Stream, TryStreamExt};
 use object_store::{
-    ObjectStore, ObjectStoreExt,
+    Certificate, ClientOptions, ObjectStore, ObjectStoreExt,
     aws::{AmazonS3Builder, AmazonS3ConfigKey},
     buffered::BufWriter,
     local::LocalFileSystem,
@@ -16,6 +16,10 @@ use tokio::io::{AsyncRead, AsyncWriteExt};
 use tokio_util::io::StreamReader;
 
 use crate::ControlError;
+
+/// The key of a Secret that gives the endpoint's authority, in place of the system's.
+const AUTHORITY: &str = "ca.crt";
+const PATIENCE: Duration = Duration::from_secs(300);
 
 /// The settings that are taken from the variables. Others could send the client to ask elsewhere for keys.
 const VARIABLES: [(&str, AmazonS3ConfigKey); 6] = [
@@ -57,7 +61,16 @@ impl Place {
                 if VARIABLES[..2].iter().any(|(name, _)| variable(name).is_none()) {
                     return Err("give AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY".into());
                 }
-                let mut builder = AmazonS3Builder::new().with_bucket_name(bucket).with_allow_http(true);
+                // The default limits a whole request, and a restore reads at the pace of the catalogue.
+                let options = ClientOptions::new().with_timeout_disabled().with_read_timeout(PATIENCE);
+                // With neither root certificates nor this, there would be no client even for plain HTTP.
+                let plain = variable("AWS_ENDPOINT_URL").is_some_and(|url| url.trim().starts_with("http://"));
+                let mut options = options.with_no_system_certificates(plain || variable(AUTHORITY).is_some());
+                for certificate in Certificate::from_pem_bundle(variable(AUTHORITY).unwrap_or_default().as_bytes())? {
+                    options = options.with_root_certificate(certificate);
+                }
+                let mut builder =
+                    AmazonS3Builder::new().with_bucket_name(bucket).with_client_options(options.with_allow_http(true));
                 for (name, key) in VARIABLES {
                     builder = variable(name).into_iter().fold(builder, |all, value| all.with_config(key, value.trim()));
                 }
@@ -111,9 +124,11 @@ impl Place {
         let mut writer = BufWriter::new(self.store.clone(), self.path.clone());
         let mut backup = std::pin::pin!(backup.map_err(|error| self.failed("finish", error)));
         while let Some(bytes) = backup.try_next().await.transpose() {
-            match bytes {
-                Ok(bytes) => writer.write_all(bytes.as_ref()).await.map_err(|error| self.failed("write", error))?,
-                Err(error) => return (writer.abort().await, Err(error)).1,
+            let written =
+                async { writer.write_all(bytes?.as_ref()).await.map_err(|error| self.failed("write", error)) };
+            if let Err(error) = written.await {
+                let _ = writer.abort().await;
+                return Err(error);
             }
         }
         writer.shutdown().await.map_err(|error| self.failed("write", error))?;

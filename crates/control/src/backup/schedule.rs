@@ -32,6 +32,7 @@ pub struct Progress {
     pub last: Option<LastBackup>,
     /// Why the last try failed, if it did.
     pub failure: Option<String>,
+    pub running: bool,
 }
 
 #[derive(Default)]
@@ -73,10 +74,12 @@ impl Control {
         if resting || unused || last.as_ref().is_some_and(fresh) {
             return Ok(());
         }
+        self.backups.progress.lock().0.running = true;
         let outcome = self.back_up(&schedule).await;
         let failure = outcome.as_ref().err().map(ToString::to_string);
         let failed = failure.as_ref().map(|_| Instant::now());
-        *self.backups.progress.lock() = (Progress { last: outcome.clone().ok().or(last), failure }, failed);
+        *self.backups.progress.lock() =
+            (Progress { last: outcome.clone().ok().or(last), failure, running: false }, failed);
         outcome.map(drop)
     }
 
@@ -86,14 +89,19 @@ impl Control {
         let suffix = format!("-{}.backup", self.members().cluster.id);
         let moment = humantime::format_rfc3339_seconds(std::time::UNIX_EPOCH + Duration::from_millis(time.0));
         let name = format!("{}{suffix}", moment.to_string().replace([':', '-'], ""));
-        folder.child(&name).save(super::write(self.catalog().clone(), root)?, root).await?;
-        let last = LastBackup { name, time, revision };
-        self.ledger.commit(Batch::default().put(&(), &last)).await?;
+        if let Err(error) = folder.child(&name).save(super::write(self.catalog().clone(), root)?, root).await {
+            let _ = folder.child(&name).delete().await;
+            return Err(error);
+        }
+        let (last, recorded) = (LastBackup { name, time, revision }, self.backup_progress().last.map(|last| last.name));
+        // Backups must not pile up while a full catalogue takes no commit, nor push out the one that chunks are kept for.
+        let committed = self.ledger.commit(Batch::default().put(&(), &last)).await;
         let mut older = folder.list().await?;
         older.retain(|name| name.ends_with(&suffix) && *name != last.name);
+        older.retain(|name| committed.is_ok() || Some(name) != recorded.as_ref());
         for name in older.iter().rev().skip(keep.saturating_sub(1)) {
             folder.child(name).delete().await?;
         }
-        Ok(last)
+        committed.map(|_| last)
     }
 }

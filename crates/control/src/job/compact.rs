@@ -44,6 +44,8 @@ struct Compactor<'a> {
     mover: Mover,
     /// Bytes that copies have taken, and that removals have not yet made up for.
     debt: u64,
+    /// No copy can be written, so further rounds would fail alike.
+    unwritable: bool,
 }
 
 pub(super) async fn run(control: &Control, job: &Handle) -> Result<(), ControlError> {
@@ -63,14 +65,23 @@ pub(super) async fn run(control: &Control, job: &Handle) -> Result<(), ControlEr
     for (stripe, _) in &mut chosen {
         *stripe = control.ledger.seal(stripe.clone()).await?;
     }
-    let mut compactor =
-        Compactor { control, job, mover: Mover::new(control.catalog().clone(), control.peers.clone()), debt: 0 };
+    let mut compactor = Compactor {
+        control,
+        job,
+        mover: Mover::new(control.catalog().clone(), control.peers.clone()),
+        debt: 0,
+        unwritable: false,
+    };
     // Dead stripes have rounds of their own, because removing them needs no room and makes some.
     let rounds = chosen.chunk_by(|a, b| (a.1 == 0) == (b.1 == 0)).flat_map(|kind| kind.chunks(ROUND));
     for round in rounds.collect::<Vec<_>>() {
         let newest = round.iter().map(|(stripe, _)| stripe.revision).max();
         while newest > control.settled().await? {
             sleep(PAUSE).await;
+        }
+        // Copies take room at once, and removed chunks give it back only after their grace.
+        while round[0].1 > 0 && reap::room_is_coming(control).await? {
+            sleep(10 * PAUSE).await;
         }
         let stripes = round.iter().map(|(stripe, _)| stripe.key).collect();
         let outcome = compactor.empty(&stripes).await;
@@ -81,6 +92,9 @@ pub(super) async fn run(control: &Control, job: &Handle) -> Result<(), ControlEr
         match outcome {
             Err(ControlError::Invalid(why)) => failure = failure.or(Some(why)),
             outcome => outcome?,
+        }
+        if compactor.unwritable {
+            break;
         }
     }
     job.lock().report.bytes_left = 0;
@@ -110,11 +124,12 @@ impl Compactor<'_> {
         let (control, mut idle) = (self.control, 0);
         while let Some(pages) = self.next_pages(stripes).await? {
             control.give_way_to_repair().await;
-            let Copies { batches, bytes, stored_bytes } =
-                self.mover.copy(&pages, stripes).await.map_err(|error| match error {
-                    DataError::Catalog(error) => error.into(),
-                    error => ControlError::Invalid(error.to_string()),
-                })?;
+            let copied = self.mover.copy(&pages, stripes).await;
+            self.unwritable = matches!(copied, Err(DataError::Unwritable(_)));
+            let Copies { batches, bytes, stored_bytes } = copied.map_err(|error| match error {
+                DataError::Catalog(error) => error.into(),
+                error => ControlError::Invalid(error.to_string()),
+            })?;
             self.debt += stored_bytes;
             let commits = stream::iter(batches).map(|batch| control.ledger.commit(batch)).buffer_unordered(CALLS);
             let commits: Vec<_> = commits.try_collect().await?;

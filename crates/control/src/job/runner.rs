@@ -177,7 +177,7 @@ impl Control {
             tracing::info!("job {} ended: {phase} after {} chunks. {message}", job.name, job.report.chunks);
             (job.report.phase, job.report.message) = (phase, message);
         }
-        self.metrics.jobs.with_label_values(&[phase.to_string()]).inc();
+        self.metrics.jobs.with_label_values(&[handle.lock().spec.kind.to_string(), phase.to_string()]).inc();
         // If this is lost, the next coordinator runs the job again and finds nothing left to do.
         let _ = self.save(&handle).await.and(self.forget_old_jobs().await);
     }

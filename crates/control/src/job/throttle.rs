@@ -9,8 +9,10 @@ use tokio::time::Instant;
 use super::{JobKind, Phase, board::Handle, schedule::Resource};
 use crate::Control;
 
-/// How much unused time a link may save up.
-const BURST: Duration = Duration::from_millis(50);
+/// How much unused time a link may save up. What is saved leaves in one burst, ahead of clients.
+const BURST: Duration = Duration::from_millis(5);
+/// A wait is cut short after this, in case the limit has changed.
+const LOOK_AGAIN: Duration = Duration::from_millis(50);
 
 /// For each link, the bytes that it is ahead of its rate, and when that was so. Bytes, not a deadline, so that a new
 /// rate applies to them too.
@@ -30,8 +32,8 @@ impl Throttle {
         }
         if ahead > 0.0 {
             return Err(Duration::try_from_secs_f64(ahead / rate)
-                .unwrap_or(BURST)
-                .clamp(Duration::from_millis(1), BURST));
+                .unwrap_or(LOOK_AGAIN)
+                .clamp(Duration::from_millis(1), LOOK_AGAIN));
         }
         links.iter().for_each(|(link, bytes)| drop(debts.entry(link.clone()).and_modify(|(debt, _)| *debt += bytes)));
         Ok(())
@@ -39,10 +41,14 @@ impl Throttle {
 }
 
 impl Control {
+    pub(super) fn limit_of(&self, job: &Handle) -> Option<Rate> {
+        job.lock().spec.limit.or_else(|| self.policy().uplink_limit)
+    }
+
     /// Returns when the job may send so many bytes over each link.
     pub(super) async fn throttle(&self, job: &Handle, links: &[(Resource, f64)]) {
-        let limit = || job.lock().spec.limit.or_else(|| self.policy().uplink_limit);
-        while let Some(Err(wait)) = limit().map(|rate| self.jobs.throttle.take(links, rate, Instant::now())) {
+        while let Some(Err(wait)) = self.limit_of(job).map(|rate| self.jobs.throttle.take(links, rate, Instant::now()))
+        {
             tokio::time::sleep(wait).await;
         }
     }
@@ -54,7 +60,7 @@ impl Control {
 
     pub(super) async fn give_way_to_repair(&self) {
         while self.is_repairing() {
-            tokio::time::sleep(4 * BURST).await;
+            tokio::time::sleep(4 * LOOK_AGAIN).await;
         }
     }
 }

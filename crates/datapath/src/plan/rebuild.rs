@@ -5,7 +5,7 @@ use std::time::Duration;
 use reweave_catalog::records::Stripe;
 use reweave_placement::NodeId;
 use reweave_planner::{Plan, Step};
-use reweave_types::{ChunkId, CopyId, StripeId, VolumeId};
+use reweave_types::{ChunkId, CopyId, Rate, StripeId, VolumeId};
 use reweave_volume::{BLOCK, ChunkSpec, Digest};
 use tokio::sync::watch;
 
@@ -20,6 +20,13 @@ use crate::{
 
 /// Slices that may be under way in a lane, beyond one for each level of its tree.
 const WINDOW: usize = 8;
+
+/// A deeper tree takes long to fill, so it gets thinner slices.
+const SHALLOW: u8 = 3;
+const THIN_BLOCKS: u64 = 16;
+/// Under a rate limit a slice is this short, since a client's packets may have to wait behind one.
+const SLICES_PER_SECOND: u64 = 400;
+const THINNEST_BLOCKS: u64 = 4;
 
 /// What one slice really moved, in bytes.
 #[derive(Clone, Debug, Default)]
@@ -81,6 +88,18 @@ impl Rebuild {
                 targets: plan.stores.iter().zip(files).map(target).collect(),
             },
         }
+    }
+
+    /// Cuts thinner slices, if the plan is deep or will be held to `limit`.
+    pub fn sliced_for(mut self, limit: Option<Rate>) -> Self {
+        let deep = self.order.lanes.iter().flat_map(|lane| &lane.steps).any(|step| step.depth > SHALLOW);
+        let paced = limit.map(|Rate(bytes)| (bytes / SLICES_PER_SECOND / BLOCK as u64).max(THINNEST_BLOCKS));
+        let Some(blocks) = paced.into_iter().chain(deep.then_some(THIN_BLOCKS)).min() else { return self };
+        let symbols: u64 = self.order.targets.iter().map(|target| u64::from(target.chunk.symbols)).sum();
+        for slices in self.order.lanes.iter_mut().map(|lane| &mut lane.slices) {
+            slices.height = (blocks / symbols).clamp(1, slices.height.into()) as u32;
+        }
+        self
     }
 
     /// On success each target holds a durable file that matches the chunk's digest. Dropping the future cancels it.

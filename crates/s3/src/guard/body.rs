@@ -3,7 +3,7 @@
 use std::{
     io,
     pin::Pin,
-    sync::Arc,
+    sync::{Arc, LazyLock},
     task::{Context, Poll, ready},
 };
 
@@ -13,18 +13,24 @@ use hyper::body::{Body, Frame, Incoming, SizeHint};
 use parking_lot::Mutex;
 use reweave_catalog::records::Algorithm;
 use s3s::{S3Error, S3Result, s3_error};
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio_util::sync::PollSemaphore;
 
-use super::Head;
+use super::{
+    Head,
+    xml::{self, Xml},
+};
 use crate::{
     checksum::Verifier,
     ops::Unmeasured,
     socket::{PATIENCE, Patience},
 };
 
-/// Enough for 10,000 parts with checksums, or 1,000 keys of the greatest length.
-pub(super) const MAX_XML_BYTES: u64 = 4 << 20;
-const MAX_XML_DEPTH: usize = 16;
+/// Bytes of all the XML bodies and chunks that s3s holds whole. Small ones are bounded by the connections.
+static HELD: LazyLock<Arc<Semaphore>> = LazyLock::new(|| Arc::new(Semaphore::new(96 << 20)));
+const SMALL_BYTES: u64 = 65 << 10;
+/// Each frame that s3s holds pins a read buffer, so thinner ones are copied together.
+const LEAST_FRAME_BYTES: usize = 16 << 10;
 /// s3s holds each chunk of an `aws-chunked` body whole. SDKs send from 64 KiB to 1 MiB, or one chunk for each part.
 const MAX_CHUNK_BYTES: u64 = 16 << 20;
 
@@ -41,9 +47,27 @@ struct Watched {
     inspect: Inspect,
     patience: Patience,
     verdict: Verdict,
+    gathered: Vec<u8>,
+    ended: bool,
+    room: PollSemaphore,
+    share: Share,
 }
 
-pub(super) async fn watch(head: &Head, parts: &mut Parts, incoming: Incoming) -> S3Result<(s3s::Body, Verdict)> {
+/// A part of [`HELD`].
+type Share = Option<OwnedSemaphorePermit>;
+
+fn crowded() -> S3Error {
+    s3_error!(SlowDown, "Too many large XML bodies and aws-chunked chunks are in progress.")
+}
+
+async fn share_for_xml(len: u64) -> S3Result<Share> {
+    let Some(bytes) = Some(xml::memory_bytes(len)).filter(|&bytes| bytes > SMALL_BYTES) else { return Ok(None) };
+    let share = tokio::time::timeout(PATIENCE / 2, HELD.clone().acquire_many_owned(bytes as u32)).await;
+    share.map(Result::ok).map_err(|_| crowded())
+}
+
+/// The share must be kept until the request has been answered.
+pub(super) async fn watch(head: &Head, parts: &mut Parts, incoming: Incoming) -> S3Result<(s3s::Body, Verdict, Share)> {
     let chunked =
         parts.headers.get("x-amz-content-sha256").is_some_and(|value| value.as_bytes().starts_with(b"STREAMING-"));
     let object_data = parts.method == Method::PUT && head.names_object && !head.query.contains_key("tagging");
@@ -70,11 +94,20 @@ pub(super) async fn watch(head: &Head, parts: &mut Parts, incoming: Incoming) ->
     };
     let verdict = Verdict::default();
     if incoming.is_end_stream() {
-        return Ok((s3s::Body::empty(), verdict));
+        return Ok((s3s::Body::empty(), verdict, None));
     }
     let unmeasured = incoming.size_hint().exact().is_none() && !chunked;
-    let mut body =
-        s3s::Body::http_body(Watched { incoming, inspect, patience: Patience::new(), verdict: verdict.clone() });
+    let mut share = if object_data { None } else { share_for_xml(incoming.size_hint().lower()).await? };
+    let mut body = s3s::Body::http_body(Watched {
+        incoming,
+        inspect,
+        patience: Patience::new(),
+        verdict: verdict.clone(),
+        gathered: Vec::new(),
+        ended: false,
+        room: PollSemaphore::new(HELD.clone()),
+        share: None,
+    });
     // s3s refuses a body of unknown length, which is what a proxy that re-chunks sends.
     if unmeasured && object_data {
         parts.extensions.insert(Unmeasured(Arc::new(Mutex::new(Some(std::mem::take(&mut body))))));
@@ -83,16 +116,44 @@ pub(super) async fn watch(head: &Head, parts: &mut Parts, incoming: Incoming) ->
         static TURNS: Semaphore = Semaphore::const_new(16);
         let turn = tokio::time::timeout(PATIENCE / 6, TURNS.acquire()).await;
         let _turn = turn.map_err(|_| s3_error!(SlowDown, "Too many XML bodies have no Content-Length."))?;
-        let whole = body.store_all_limited(MAX_XML_BYTES as usize).await;
-        body = whole.map_err(|_| verdict.lock().take().unwrap_or(s3_error!(IncompleteBody)))?.into();
+        let whole = body.store_all_limited(xml::MAX_BYTES as usize).await;
+        let whole = whole.map_err(|_| verdict.lock().take().unwrap_or(s3_error!(IncompleteBody)))?;
+        (share, body) = (share_for_xml(whole.len() as u64).await?, whole.into());
     }
     if let Some(len) = body.size_hint().exact().filter(|_| unmeasured) {
         parts.headers.insert(http::header::CONTENT_LENGTH, len.into());
     }
-    Ok((body, verdict))
+    Ok((body, verdict, share))
 }
 
 impl Watched {
+    /// Waits until the chunk that has begun may be held. It keeps no share meanwhile, so all cannot wait for ever.
+    fn poll_room(&mut self, context: &mut Context<'_>) -> Poll<S3Result<()>> {
+        let held = self.share.as_ref().map_or(SMALL_BYTES, |share| share.num_permits() as u64);
+        if let Inspect::Chunks(Chunks::Data(left)) = self.inspect
+            && left > held
+        {
+            self.share = None;
+            let Poll::Ready(share) = self.room.poll_acquire_many(context, left.next_multiple_of(1 << 18) as u32) else {
+                return self.patience.poll_wait(context).map(|()| Err(crowded()));
+            };
+            self.share = share;
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_gathered(&mut self, context: &mut Context<'_>) -> Poll<S3Result<Option<Bytes>>> {
+        while self.gathered.len() < LEAST_FRAME_BYTES && !self.ended {
+            ready!(self.poll_room(context))?;
+            match ready!(self.poll_bytes(context))? {
+                bytes if matches!(self.inspect, Inspect::Nothing) => return Poll::Ready(Ok(bytes)),
+                Some(bytes) => self.gathered.extend_from_slice(&bytes),
+                None => self.ended = true,
+            }
+        }
+        let all = std::mem::take(&mut self.gathered).into_boxed_slice();
+        Poll::Ready(Ok((!all.is_empty()).then(|| all.into())))
+    }
     fn poll_bytes(&mut self, context: &mut Context<'_>) -> Poll<S3Result<Option<Bytes>>> {
         let Poll::Ready(frame) = Pin::new(&mut self.incoming).poll_frame(context) else {
             return self
@@ -125,7 +186,7 @@ impl Body for Watched {
     type Error = io::Error;
 
     fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<io::Result<Frame<Bytes>>>> {
-        let next = ready!(self.poll_bytes(context)).map_err(|error| {
+        let next = ready!(self.poll_gathered(context)).map_err(|error| {
             self.verdict.lock().get_or_insert(error);
             io::Error::other("the body was refused")
         });
@@ -169,40 +230,5 @@ impl Chunks {
             }
         }
         Ok(())
-    }
-}
-
-/// Bounds the size and nesting of an XML body. Well-formedness is for the parser.
-#[derive(Default)]
-struct Xml {
-    bytes: u64,
-    depth: usize,
-    last: u8,
-}
-
-impl Xml {
-    fn admit(&mut self, bytes: u64) -> S3Result<()> {
-        self.bytes = self.bytes.saturating_add(bytes);
-        if self.bytes > MAX_XML_BYTES {
-            return Err(s3_error!(MaxMessageLengthExceeded, "An XML body may have at most {MAX_XML_BYTES} bytes."));
-        }
-        Ok(())
-    }
-
-    fn scan(&mut self, bytes: &[u8]) -> S3Result<()> {
-        for &byte in bytes {
-            match (std::mem::replace(&mut self.last, byte), byte) {
-                (b'<', b'/') | (b'/', b'>') => self.depth = self.depth.saturating_sub(1),
-                // s3s drops a CDATA section, which could turn a rule's prefix into one that matches everything.
-                (b'<', b'!') => return Err(s3_error!(MalformedXML, "CDATA, comments and DTDs are not supported.")),
-                (b'<', b'?') => {}
-                (b'<', _) if self.depth == MAX_XML_DEPTH => {
-                    return Err(s3_error!(MalformedXML, "XML may nest {MAX_XML_DEPTH} deep."));
-                }
-                (b'<', _) => self.depth += 1,
-                _ => {}
-            }
-        }
-        self.admit(bytes.len() as u64)
     }
 }

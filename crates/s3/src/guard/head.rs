@@ -102,7 +102,13 @@ impl Head {
         if self.query.get("versionId").is_some_and(|version| version != "null") {
             return Err(s3_error!(NotImplemented, "Versioning is not supported."));
         }
-        parts.headers.iter().try_for_each(|(name, value)| supported(name.as_str(), value))
+        // s3s takes a list for one ETag that matches nothing, which would let a write through.
+        let unless = parts.headers.get_all("if-none-match").iter().any(|tags| tags.as_bytes().contains(&b','));
+        if unless && !parts.method.is_safe() {
+            return Err(s3_error!(NotImplemented, "A write's condition may name only one ETag."));
+        }
+        self.query.iter().try_for_each(|(name, value)| supported(&name.to_ascii_lowercase(), value.as_bytes()))?;
+        parts.headers.iter().try_for_each(|(name, value)| supported(name.as_str(), value.as_bytes()))
     }
 
     /// s3s takes a PUT or DELETE of a subresource that its target does not have for one of the target itself.
@@ -141,6 +147,8 @@ impl Head {
                 name.to_ascii_lowercase().strip_prefix("x-amz-").is_some_and(|rest| !SIGNATURE.contains(&rest));
             match (HeaderName::try_from(name), HeaderValue::try_from(value)) {
                 _ if !hoisted => {}
+                // JavaScript's SDK presigns with the checksum of no body at all.
+                _ if (name.as_str(), value.as_str()) == ("x-amz-checksum-crc32", "AAAAAA==") => {}
                 (Ok(name), Ok(value)) => drop(headers.entry(name).or_insert(value)),
                 _ => return Err(s3_error!(InvalidArgument, "{name:?} is not a valid header.")),
             }
@@ -195,12 +203,11 @@ fn all_signed(list: &str, headers: &HeaderMap) -> S3Result<()> {
     }
 }
 
-fn supported(name: &str, value: &HeaderValue) -> S3Result<()> {
+fn supported(name: &str, value: &[u8]) -> S3Result<()> {
     let Some(rest) = name.strip_prefix("x-amz-") else { return Ok(()) };
     let known = ALGORITHMS.iter().any(|(_, _, header)| *header == name)
         || ["checksum-algorithm", "checksum-mode", "checksum-type"].contains(&rest);
-    let harmless =
-        |values: &[&str]| values.iter().any(|harmless| harmless.as_bytes().eq_ignore_ascii_case(value.as_bytes()));
+    let harmless = |values: &[&str]| values.iter().any(|harmless| harmless.as_bytes().eq_ignore_ascii_case(value));
     if !known && UNSUPPORTED.iter().any(|(prefix, values)| rest.starts_with(prefix) && !harmless(values)) {
         return Err(s3_error!(NotImplemented, "The header {name} asks for something that is not supported."));
     }

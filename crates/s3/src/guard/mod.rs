@@ -3,6 +3,7 @@
 mod body;
 mod cors;
 mod head;
+mod xml;
 
 use std::{sync::Arc, time::Instant};
 
@@ -30,7 +31,7 @@ pub(crate) struct Guard {
 impl Guard {
     pub(crate) fn new(ops: Ops, domains: Domains) -> Self {
         let mut config = S3Config::default();
-        config.xml_max_body_size = body::MAX_XML_BYTES as usize;
+        config.xml_max_body_size = xml::MAX_BYTES as usize;
         config.normalize_forward_slash_path = false;
         let mut builder = S3ServiceBuilder::new(ops.clone());
         builder.set_config(Arc::new(StaticConfigProvider::new(config.into())));
@@ -71,7 +72,7 @@ impl Guard {
     async fn pass(&self, head: &Head, request: Request<Incoming>) -> S3Result<Response<Body>> {
         let (mut parts, incoming) = request.into_parts();
         head.admit(&mut parts)?;
-        let (body, verdict) = body::watch(head, &mut parts, incoming).await?;
+        let (body, verdict, _share) = body::watch(head, &mut parts, incoming).await?;
         let response = self.service.call(Request::from_parts(parts, body)).await;
         // s3s reports any trouble with a body as its own, so what the watcher saw comes first.
         verdict.lock().take().map_or_else(|| response.map_err(|_| s3_error!(InternalError)), Err)
@@ -89,6 +90,13 @@ fn mend(response: &mut Response<Body>, operation: &str) {
         (true, "GetObjectAttributes") => {
             xml().map(|xml| xml.replace("<ETag>\"", "<ETag>").replace("\"</ETag>", "</ETag>").replace("&quot;", ""))
         }
+        // A parser would read a bare carriage return in a key as a line feed.
+        (true, _) if operation.starts_with("List") || operation == "DeleteObjects" => response
+            .body()
+            .bytes()
+            .filter(|bytes| bytes.contains(&b'\r'))
+            .and_then(|_| xml())
+            .map(|xml| xml.replace('\r', "&#13;")),
         (true, _) => None,
     };
     if let Some(xml) = mended {

@@ -5,7 +5,7 @@ use reweave_catalog::{
 };
 use s3s::{S3Request, S3Result, dto::*, s3_error};
 
-use super::{Ops, Reply, conditions, etag, reply, timestamp};
+use super::{Ops, Reply, conditions, echo, etag, reply, timestamp};
 use crate::error::OrS3;
 
 const MAX_KEYS: usize = 1000;
@@ -52,11 +52,11 @@ pub(super) async fn many(ops: &Ops, request: S3Request<DeleteObjectsInput>) -> R
     for (outcome, ObjectIdentifier { key, version_id, .. }) in outcomes.collect::<Vec<_>>().await {
         match outcome {
             Ok(()) if quiet == Some(true) => {}
-            Ok(()) => deleted.push(DeletedObject { key: Some(key), version_id, ..Default::default() }),
+            Ok(()) => deleted.push(DeletedObject { key: Some(echo(&key)), version_id, ..Default::default() }),
             Err(error) => errors.push(Error {
                 code: Some(error.code().as_str().into()),
                 message: error.message().map(Into::into),
-                key: Some(key),
+                key: Some(echo(&key)),
                 version_id,
             }),
         }

@@ -115,7 +115,7 @@ pub(super) fn http_date(time: &Timestamp) -> String {
 /// body, the object, and the bytes to send.
 macro_rules! describe {
     ($ops:expr, $request:expr, $output:ident) => {{
-        let S3Request { input, credentials, .. } = $request;
+        let S3Request { input, credentials, headers: asked, .. } = $request;
         let bucket = $ops.bucket(&credentials, &input.bucket, Right::Read).await?;
         let object = $ops.object(&bucket, &input.key).await?.record;
         let (tag, modified) = (etag(&object), timestamp(object.modified));
@@ -125,12 +125,13 @@ macro_rules! describe {
             if_modified_since: &input.if_modified_since,
             if_unmodified_since: &input.if_unmodified_since,
         };
+        let version = [(header::ETAG, format!("\"{}\"", tag.value())), (header::LAST_MODIFIED, http_date(&modified))];
         if !condition.is_news(&object)? {
-            let headers =
-                [(header::ETAG, format!("\"{}\"", tag.value())), (header::LAST_MODIFIED, http_date(&modified))];
-            return Err(with_headers(S3Error::new(S3ErrorCode::NotModified), headers));
+            return Err(with_headers(S3Error::new(S3ErrorCode::NotModified), version));
         }
-        let (range, checksum) = $ops.select(&object, input.range, input.part_number).await?;
+        // A download that resumes must not get the rest of another version.
+        let same = asked.get(header::IF_RANGE).is_none_or(|had| version.iter().any(|(_, now)| had == now));
+        let (range, checksum) = $ops.select(&object, input.range.filter(|_| same), input.part_number).await?;
         let checksum = checksum.filter(|_| input.checksum_mode.is_some());
         let (stored, sent) = (object.attributes.clone(), range.clone().unwrap_or(0..object.size));
         let output = $output {

@@ -55,6 +55,7 @@ fn from_xml(rule: LifecycleRule) -> S3Result<records::LifecycleRule> {
     let bare_prefix = rule.prefix.is_some();
     let LifecycleRuleFilter { and, object_size_greater_than, object_size_less_than, prefix, tag } = match rule.filter {
         Some(_) if bare_prefix => return Err(s3_error!(MalformedXML, "A rule has a Prefix or a Filter, not both.")),
+        None if !bare_prefix => return Err(s3_error!(MalformedXML, "A rule needs a Filter, even if an empty one.")),
         filter => filter.unwrap_or(LifecycleRuleFilter { prefix: rule.prefix, ..Default::default() }),
     };
     let terms = [

@@ -78,13 +78,20 @@ fn pod(cluster: &StorageCluster, images: &Images, Member { name, location }: &Me
     pod
 }
 
-pub(crate) fn revision(cluster: &StorageCluster, images: &Images) -> String {
-    digest(&pod(cluster, images, &Member { name: String::new(), location: Location::default() }, &String::new()))
+pub(crate) fn revision(cluster: &StorageCluster, images: &Images, secrets: Value) -> String {
+    let nobody = Member { name: String::new(), location: Location::default() };
+    digest(&json!([pod(cluster, images, &nobody, &String::new()), secrets]))
 }
 
-pub(crate) fn workload(cluster: &StorageCluster, images: &Images, member: &Member, machine: &String) -> Value {
+pub(crate) fn workload(
+    cluster: &StorageCluster,
+    images: &Images,
+    revision: &str,
+    member: &Member,
+    machine: &String,
+) -> Value {
     let (name, pod) = (workload_name(cluster, &member.name), pod(cluster, images, member, machine));
-    let mut workload = super::workload(cluster, &name, COMPONENT, &revision(cluster, images), pod);
+    let mut workload = super::workload(cluster, &name, COMPONENT, revision, pod);
     for (key, value) in IDENTITY.into_iter().zip([&member.name, &member.location.zone, &member.location.rack]) {
         workload["metadata"]["annotations"][key] = json!(value);
     }

@@ -105,6 +105,17 @@ fn on_nodes<'a>(nodes: impl IntoIterator<Item = &'a String>) -> Value {
     json!({ "requiredDuringSchedulingIgnoredDuringExecution": { "nodeSelectorTerms": terms } })
 }
 
+/// The nodes that [`on_nodes`] gave a workload.
+pub(super) fn allowed_nodes(workload: &StatefulSet) -> Vec<String> {
+    let affinity = &json!(workload)["spec"]["template"]["spec"]["affinity"]["nodeAffinity"];
+    let terms = affinity["requiredDuringSchedulingIgnoredDuringExecution"]["nodeSelectorTerms"].as_array();
+    terms
+        .into_iter()
+        .flatten()
+        .filter_map(|term| term["matchFields"][0]["values"][0].as_str().map(String::from))
+        .collect()
+}
+
 /// A pod that passes the `restricted` Pod Security level, with the cluster's certificate in /tls. Each of `mounts` is
 /// a folder's name and its volume source.
 fn pod_spec(cluster: &StorageCluster, mut container: Value, mut mounts: Vec<(String, Value)>) -> Value {

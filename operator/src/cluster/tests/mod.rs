@@ -100,7 +100,14 @@ fn the_objects_of_an_earlier_cluster_with_the_same_name_are_not_adopted_but_its_
 #[test]
 fn a_spec_that_cannot_work_makes_and_deletes_nothing() {
     type Mistake = fn(&mut World);
-    let mistakes: [(Mistake, &str); 5] = [
+    let mistakes: [(Mistake, &str); 6] = [
+        (
+            |world| {
+                world.machine("r4n1").labels.insert("storage".into(), "one".into());
+                world.cluster.spec.node_selector = typed(json!({ "storage": "one" }));
+            },
+            "TooFewFailureDomains",
+        ),
         (|world| world.cluster.spec.code = "rs-12-2".into(), "TooFewFailureDomains"),
         (|world| world.cluster.spec.chunk_size = "1".into(), "InvalidSpec"),
         (|world| world.observed.classes.clear(), "StorageClassMissing"),
@@ -109,17 +116,49 @@ fn a_spec_that_cannot_work_makes_and_deletes_nothing() {
     ];
     for (mistake, reason) in mistakes {
         for mut world in [World::new(), running()] {
-            let before = json!([world.observed.pods, world.observed.claims.keys().collect::<Vec<_>>()]);
+            let state = |World { observed, .. }: &World| {
+                json!([observed.pods, observed.services, observed.claims.keys().collect::<Vec<_>>()])
+            };
+            let before = state(&world);
             mistake(&mut world);
             world.settle(TIRELESS, |_| {});
             assert!(reasons(&world).contains(&reason), "{reason}: {:?}", reasons(&world));
-            assert_eq!(
-                json!([world.observed.pods, world.observed.claims.keys().collect::<Vec<_>>()]),
-                before,
-                "{reason}"
-            );
+            assert_eq!(state(&world), before, "{reason}");
         }
     }
+}
+
+#[test]
+fn a_changed_secret_restarts_the_agents_and_a_lost_one_is_not_made_again() {
+    let (mut world, mut restarted) = (running(), BTreeSet::new());
+    let root = world.observed.secrets.get_mut("main-root").unwrap();
+    root.data.as_mut().unwrap().values_mut().for_each(|value| value.0.push(b'y'));
+    world.settle(TIRELESS, |world| {
+        assert!(racks_down(world).len() <= 1);
+        restarted.extend(racks_down(world));
+    });
+    assert_eq!(restarted.len(), 4);
+    world.observed.secrets.remove("main-root");
+    assert!(reasons(&world).contains(&"SecretMissing"));
+    assert!(super::secrets::changes(&world.cluster, &world.observed).unwrap().is_empty());
+}
+
+#[test]
+fn an_etcd_that_postgres_has_replaced_is_not_started_again() {
+    let mut world = running();
+    world.observed.secrets.insert("database".into(), typed(json!({ "data": { "uri": "eA==", "ca.crt": "eA==" } })));
+    world.cluster.spec.catalog.postgres_secret = Some("database".into());
+    world.settle(TIRELESS, |_| {});
+    world.cluster.spec.catalog.postgres_secret = None;
+    assert!(world.plan().steps.is_empty() && reasons(&world).contains(&"CatalogSuperseded"));
+}
+
+#[test]
+fn a_member_that_is_replaced_tries_another_domain() {
+    let mut world = running();
+    world.observed.claims.get_mut("main-catalog-0").unwrap().status = typed(json!({ "phase": "Lost" }));
+    world.settle(TIRELESS, |_| {});
+    assert_eq!(members_up(&world), ["r4n1", "r2n1", "r3n1"]);
 }
 
 #[test]

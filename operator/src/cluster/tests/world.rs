@@ -204,22 +204,6 @@ impl World {
             let steps = self.plan().steps;
             steps.iter().take(stamina).for_each(|step| self.take(step));
             check(self);
-            if std::env::var("DBG").is_ok() {
-                for s in steps.iter().take(stamina) {
-                    println!(
-                        "{stamina} {}",
-                        match s {
-                            Step::Change(c) => format!(
-                                "{} {} {}",
-                                &format!("{c:?}")[..7],
-                                c.object()["kind"],
-                                c.object()["metadata"]["name"]
-                            ),
-                            s => format!("{s:?}"),
-                        }
-                    )
-                }
-            }
             quiet = if steps.is_empty() { quiet + 1 } else { 0 };
             if quiet == 8 {
                 return;

@@ -1,0 +1,127 @@
+//! Puts or gets numbered objects in the bucket `data`, and prints the rate and the latencies as JSON.
+//!
+//! Clients and servers share the benchmarks' cores, so this does as little as it can: it hashes no payload.
+
+use std::{
+    cell::{Cell, RefCell},
+    time::{Duration, Instant},
+};
+
+use anyhow::{Result, ensure};
+use bytes::Bytes;
+use clap::{Parser, ValueEnum};
+use futures::{TryStreamExt, future::try_join_all};
+use object_store::{
+    ClientOptions, ObjectStoreExt, PutPayload, RetryConfig,
+    aws::{AmazonS3, AmazonS3Builder},
+    client::{HttpClient, HttpConnector},
+    path::Path,
+};
+use rand::{Rng, SeedableRng, rngs::SmallRng};
+
+/// Longer objects repeat this much noise.
+const NOISE: usize = 16 << 20;
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Verb {
+    Put,
+    Get,
+}
+
+#[derive(Parser)]
+struct Arguments {
+    verb: Verb,
+    /// Requests take these in turn
+    #[arg(long, required = true)]
+    endpoint: Vec<String>,
+    #[arg(long, env = "REWEAVE_ACCESS_KEY")]
+    access_key: String,
+    #[arg(long, env = "REWEAVE_SECRET_KEY")]
+    secret_key: String,
+    #[arg(long, default_value = "")]
+    prefix: String,
+    #[arg(long)]
+    bytes: usize,
+    #[arg(long)]
+    clients: usize,
+    /// Puts end after so many objects. Gets go round them
+    #[arg(long)]
+    objects: usize,
+    /// Requests that are under way by then are dropped
+    #[arg(long, default_value_t = 3600.0)]
+    seconds: f64,
+    /// Each client's rest between requests
+    #[arg(long, default_value_t = 0)]
+    pause_ms: u64,
+}
+
+/// Ignores any proxy that the environment names.
+#[derive(Debug)]
+struct Direct;
+
+impl HttpConnector for Direct {
+    fn connect(&self, _: &ClientOptions) -> object_store::Result<HttpClient> {
+        let client = reqwest::Client::builder().no_proxy().tls_certs_only([]).build();
+        client.map(HttpClient::new).map_err(|error| object_store::Error::Generic { store: "S3", source: error.into() })
+    }
+}
+
+impl Arguments {
+    fn connect(&self, endpoint: &str) -> object_store::Result<AmazonS3> {
+        AmazonS3Builder::new()
+            .with_endpoint(endpoint)
+            .with_bucket_name("data")
+            .with_access_key_id(&self.access_key)
+            .with_secret_access_key(&self.secret_key)
+            .with_allow_http(true)
+            .with_unsigned_payload(true)
+            .with_retry(RetryConfig { max_retries: 0, ..RetryConfig::default() })
+            .with_http_connector(Direct)
+            .build()
+    }
+
+    async fn request(&self, store: &AmazonS3, noise: &Bytes, number: usize) -> Result<()> {
+        let key = Path::from(format!("{}{number:08}", self.prefix));
+        if self.verb == Verb::Put {
+            // Each object starts elsewhere in the noise, so that no store can keep two as one.
+            let piece = |at| noise.slice(number % NOISE..).slice(..NOISE.min(self.bytes - at));
+            store.put(&key, (0..self.bytes).step_by(NOISE).map(piece).collect::<PutPayload>()).await?;
+        } else {
+            let body = store.get(&key).await?.into_stream();
+            let received = body.try_fold(0, async |sum, piece| Ok(sum + piece.len())).await?;
+            ensure!(received == self.bytes, "{key} has {received} bytes");
+        }
+        Ok(())
+    }
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> Result<()> {
+    let arguments = Arguments::parse();
+    reweave_datapath::net::install_crypto();
+    let stores = arguments.endpoint.iter().map(|url| arguments.connect(url)).collect::<Result<Vec<_>, _>>()?;
+    let mut noise = vec![0; 2 * NOISE];
+    SmallRng::seed_from_u64(0).fill_bytes(&mut noise);
+    let (noise, next, latencies) = (Bytes::from(noise), Cell::new(0), RefCell::new(Vec::new()));
+    let client = async |_| {
+        while arguments.verb == Verb::Get || next.get() < arguments.objects {
+            let (turn, began) = (next.replace(next.get() + 1), Instant::now());
+            arguments.request(&stores[turn % stores.len()], &noise, turn % arguments.objects).await?;
+            latencies.borrow_mut().push(began.elapsed().as_secs_f64());
+            if arguments.pause_ms > 0 {
+                tokio::time::sleep(Duration::from_millis(arguments.pause_ms)).await;
+            }
+        }
+        anyhow::Ok(())
+    };
+    let (began, clients) = (Instant::now(), try_join_all((0..arguments.clients).map(client)));
+    tokio::time::timeout(Duration::from_secs_f64(arguments.seconds), clients).await.ok().transpose()?;
+    let (seconds, mut latencies) = (began.elapsed().as_secs_f64(), latencies.take());
+    latencies.sort_by(f64::total_cmp);
+    let (done, percentile) = (latencies.len(), |part: usize| latencies.get(latencies.len() * part / 100));
+    let result = serde_json::json!({
+        "requests": done, "perSecond": done as f64 / seconds, "median": percentile(50), "p99": percentile(99),
+    });
+    println!("{result}");
+    Ok(())
+}

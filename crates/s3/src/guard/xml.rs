@@ -1,0 +1,93 @@
+//! Bounds an XML body, and refuses what s3s would misread. Well-formedness is for the parser.
+
+use s3s::{S3Result, s3_error};
+
+/// Enough for 10,000 parts with checksums, or 1,000 keys of the greatest length.
+pub(super) const MAX_BYTES: u64 = 4 << 20;
+const MAX_ELEMENTS: u64 = 60_000;
+const MAX_DEPTH: usize = 16;
+const MAX_NAME_BYTES: usize = 32;
+
+/// What the text after a start tag may hold.
+#[derive(Clone, Copy, Default)]
+enum Text {
+    #[default]
+    Any,
+    /// s3s stops at the first byte that is no digit, so that 1,000 days would be 1.
+    Number,
+    /// s3s skips text where it expects elements, so that a filter would match everything.
+    Blank,
+}
+
+#[derive(Default)]
+pub(super) struct Xml {
+    bytes: u64,
+    elements: u64,
+    depth: usize,
+    last: u8,
+    /// So far, while inside a start tag.
+    tag: Option<Vec<u8>>,
+    text: Text,
+}
+
+/// The most that a body of `len` bytes takes once it is parsed.
+pub(super) fn memory_bytes(len: u64) -> u64 {
+    2 * len + 512 * (len / "<Part/>".len() as u64).min(MAX_ELEMENTS)
+}
+
+impl Xml {
+    pub(super) fn admit(&mut self, bytes: u64) -> S3Result<()> {
+        self.bytes = self.bytes.saturating_add(bytes);
+        if self.bytes > MAX_BYTES {
+            return Err(s3_error!(MaxMessageLengthExceeded, "An XML body may have at most {MAX_BYTES} bytes."));
+        }
+        Ok(())
+    }
+
+    pub(super) fn scan(&mut self, bytes: &[u8]) -> S3Result<()> {
+        for &byte in bytes {
+            match (std::mem::replace(&mut self.last, byte), byte) {
+                (b'<', b'/') | (b'/', b'>') => (self.depth, self.tag) = (self.depth.saturating_sub(1), None),
+                // s3s drops a CDATA section, which could turn a rule's prefix into one that matches everything.
+                (b'<', b'!') => return Err(s3_error!(MalformedXML, "CDATA, comments and DTDs are not supported.")),
+                (b'<', b'?') => {}
+                (b'<', _) => self.open(byte)?,
+                (_, b'<') => self.text = Text::Any,
+                _ => self.follow(byte)?,
+            }
+        }
+        self.admit(bytes.len() as u64)
+    }
+
+    fn open(&mut self, first: u8) -> S3Result<()> {
+        if self.depth == MAX_DEPTH || self.elements == MAX_ELEMENTS {
+            return Err(s3_error!(MalformedXML, "XML may nest {MAX_DEPTH} deep, and have {MAX_ELEMENTS} elements."));
+        }
+        (self.depth, self.elements, self.tag) = (self.depth + 1, self.elements + 1, Some(vec![first]));
+        Ok(())
+    }
+
+    fn follow(&mut self, byte: u8) -> S3Result<()> {
+        match (&mut self.tag, self.text) {
+            (Some(tag), _) if byte == b'>' => {
+                self.text = match tag.split(u8::is_ascii_whitespace).next().unwrap_or_default() {
+                    b"Days" | b"DaysAfterInitiation" | b"MaxAgeSeconds" | b"PartNumber" | b"Size" => Text::Number,
+                    b"ObjectSizeGreaterThan" | b"ObjectSizeLessThan" => Text::Number,
+                    b"Filter" | b"And" => Text::Blank,
+                    b"Tags" => return Err(s3_error!(NotImplemented, "Tag a bucket after it has been made.")),
+                    _ => Text::Any,
+                };
+                self.tag = None;
+            }
+            (Some(tag), _) => tag.extend((tag.len() < MAX_NAME_BYTES).then_some(byte)),
+            (None, Text::Number) if !byte.is_ascii_digit() && byte != b'-' => {
+                return Err(s3_error!(MalformedXML, "A number may have only digits."));
+            }
+            (None, Text::Blank) if !byte.is_ascii_whitespace() => {
+                return Err(s3_error!(MalformedXML, "A filter holds elements, such as Prefix, and no text."));
+            }
+            (None, _) => {}
+        }
+        Ok(())
+    }
+}

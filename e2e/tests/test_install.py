@@ -1,0 +1,54 @@
+"""Installs outside the checkout, as a user would, and runs the demo."""
+
+import os
+import shutil
+import subprocess
+import tarfile
+
+import pytest
+
+from rig.processes import PROGRAMS, ROOT
+from rig.racks import sh
+
+# A debug build in the checkout's own target folder shares the dependencies that the tests have built.
+INSTALL = ["cargo", "install", "--debug", "--locked", f"--target-dir={PROGRAMS.parent}"]
+
+
+@pytest.fixture
+def source(tmp_path):
+    """A repository of the checkout as it stands."""
+    for name in sh("git", "-C", ROOT, "ls-files", "-z", "--cached", "--others", "--exclude-standard").split("\0"):
+        if (ROOT / name).is_file():
+            (tmp_path / "source" / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(ROOT / name, tmp_path / "source" / name)
+    git = ["git", "-C", tmp_path / "source", "-c", "user.name=Test", "-c", "user.email=test@example.com"]
+    for command in [["init"], ["add", "--all"], ["commit", "--message=All"]]:
+        sh(*git, *command)
+    return tmp_path / "source"
+
+
+def runs_the_demo(root):
+    (root / "file").write_bytes(os.urandom(3_000_000))
+    demo = subprocess.run([root / "bin/reweave", "demo", "file"], cwd=root, env={}, capture_output=True, text=True)
+    assert demo.returncode == 0 and "the cluster is healthy" in demo.stdout + demo.stderr
+    assert sh(root / "bin/reweave", "--version").startswith("reweave ") and (root / "bin/kubectl-reweave").exists()
+    assert "rebalance" in sh(root / "bin/reweave", "completions", "bash")
+
+
+def test_from_a_git_url(source, tmp_path):
+    sh(*INSTALL, f"--root={tmp_path}", f"--git=file://{source}", "reweave")
+    runs_the_demo(tmp_path)
+
+
+def test_from_packages(source, tmp_path):
+    where = [f"--manifest-path={source}/Cargo.toml", f"--target-dir={tmp_path}"]
+    sh("cargo", "package", "--workspace", "--exclude=reweave-load", "--no-verify", *where)
+    for package in (tmp_path / "package").glob("*.crate"):
+        with tarfile.open(package) as archive:
+            archive.extractall(tmp_path / "unpacked", filter="data")
+    crates = {folder.name.rpartition("-")[0]: folder for folder in (tmp_path / "unpacked").iterdir()}
+    shutil.rmtree(source)
+    # The patches stand in for a registry, and change the lock file's sources, though not its versions.
+    patches = [f'--config=patch.crates-io.{name}.path="{folder}"' for name, folder in crates.items()]
+    sh(*INSTALL, f"--root={tmp_path}", f"--path={crates['reweave']}", *patches)
+    runs_the_demo(tmp_path)
