@@ -56,7 +56,9 @@ spec:
             x-kubernetes-validations:
             - message: a bucket cannot move to another cluster
               rule: >-
-                self.cluster == oldSelf.cluster && has(self.clusterNamespace) == has(oldSelf.clusterNamespace) && (!has(self.clusterNamespace) || self.clusterNamespace == oldSelf.clusterNamespace)
+                self.cluster == oldSelf.cluster && has(self.clusterNamespace) ==
+                has(oldSelf.clusterNamespace) && (!has(self.clusterNamespace) || self.clusterNamespace ==
+                oldSelf.clusterNamespace)
           status:
             nullable: true
             properties:

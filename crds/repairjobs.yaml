@@ -104,7 +104,10 @@ spec:
                 only limit, suspend and ttlSecondsAfterFinished can change; apply another
                 RepairJob
               rule: >-
-                self.cluster == oldSelf.cluster && self.nodes == oldSelf.nodes && has(self.method) == has(oldSelf.method) && (!has(self.method) || self.method == oldSelf.method) && has(self.to) == has(oldSelf.to) && (!has(self.to) || self.to == oldSelf.to) && self.dryRun == oldSelf.dryRun
+                self.cluster == oldSelf.cluster && self.nodes == oldSelf.nodes &&
+                has(self.method) == has(oldSelf.method) && (!has(self.method) || self.method ==
+                oldSelf.method) && has(self.to) == has(oldSelf.to) && (!has(self.to) || self.to == oldSelf.to)
+                && self.dryRun == oldSelf.dryRun
           status:
             nullable: true
             properties:

@@ -70,7 +70,7 @@ def test_a_scheduled_backup_outlasts_compaction_and_moves_a_cluster_to_postgres(
 
         database.crash()
         with pytest.raises(s3.exceptions.ClientError, match="ServiceUnavailable"):
-            s3.head_bucket(Bucket="data") and s3.put_object(Bucket="data", Key="refused", Body=b"")
+            s3.put_object(Bucket="data", Key="refused", Body=b"")
         database.start()
         cluster.destroy("r2n1")
         assert cluster.run("repair", "--wait")["phase"] == "Succeeded"

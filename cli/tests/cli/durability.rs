@@ -105,7 +105,7 @@ async fn a_limited_job_survives_a_restart_and_follows_a_new_limit() {
     let mut dev = Dev::start(&MANUAL).await;
     dev.put([6_000_000]).await;
     dev.restart(&MANUAL, |nodes| fs::remove_dir_all(nodes.join("r1n1")).unwrap());
-    let job = dev.run(&["repair", "--limit", "1kB/s"])["name"].as_str().unwrap().to_owned();
+    let job = dev.run(&["repair", "--limit", "15kB/s"])["name"].as_str().unwrap().to_owned();
     eventually("a first chunk", || dev.run(&["job", "list"])[0]["chunks"].as_u64() > Some(0)).await;
     dev.restart(&MANUAL, |_| {});
     tokio::time::sleep(Duration::from_secs(1)).await;

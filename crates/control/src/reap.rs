@@ -65,7 +65,7 @@ pub(crate) async fn pass(control: &Control) -> Result<(), ControlError> {
 
 /// Whether a volume that is nearly full has dead chunks that wait to be deleted.
 pub(crate) async fn room_is_coming(control: &Control) -> Result<bool, ControlError> {
-    let health = control.health();
+    let health = control.observe().await?;
     for volume in health.members.topology.nodes().flat_map(|node| health.volumes_of(node)) {
         let dead = Span::under::<Dead>(&volume.id).narrow();
         if volume.space.is_tight() && !control.catalog().page::<Dead>(&dead, 1).await?.is_empty() {

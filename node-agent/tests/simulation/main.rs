@@ -7,6 +7,7 @@ mod clients;
 mod disk;
 mod fuzz;
 mod network;
+mod pace;
 mod referee;
 mod storm;
 mod world;

@@ -149,10 +149,14 @@ impl<'a> Catalog<'a> {
                 slot.domain.as_ref() == Some(name) || slot.machine().is_some_and(|node| nodes.contains(node))
             })
         };
-        // The domain that was tried last comes last, as it may have no volume to spare.
-        let tried = self.slots[index].workload.map(manifest::allowed_nodes).unwrap_or_default();
-        let next = self.domains.values().position(|nodes| nodes.iter().any(|node| tried.contains(node)));
-        let mut domains = self.domains.iter().cycle().skip(next.map_or(0, |at| at + 1)).take(self.domains.len());
+        // A claim's own domain comes last, as it may have no volume to spare. Between claims, the workload knows the way.
+        let slot = &self.slots[index];
+        let aim = slot.workload.map(manifest::allowed_nodes).unwrap_or_default();
+        let first = match &slot.domain {
+            Some(own) => self.domains.keys().position(|name| name > own),
+            None => self.domains.values().position(|nodes| nodes.iter().any(|node| aim.contains(node))),
+        };
+        let mut domains = self.domains.iter().cycle().skip(first.unwrap_or(0)).take(self.domains.len());
         domains.find(|&domain| !taken(domain) && domain.1.iter().any(usable)).map(|(name, _)| name)
     }
 
@@ -183,7 +187,7 @@ impl<'a> Catalog<'a> {
             let containers = pod.status.iter().flat_map(|status| &status.container_statuses).flatten();
             let crashing = trouble(pod).is_some_and(|why| why == "CrashLoopBackOff")
                 && containers.map(|one| one.restart_count).sum::<i32>() >= 2;
-            let away = others().chain([pod]).filter_map(changed_at).all(|at| at + PATIENCE <= observed.now);
+            let away = others().chain([pod]).all(|pod| changed_at(pod).is_some_and(|at| at + PATIENCE <= observed.now));
             proven && !is_ready(pod) && (crashing || away)
         });
         is_lost(claim) || (self.valid && (deselected || failed) && self.vacancy(slot.index).is_some())
@@ -198,6 +202,10 @@ impl<'a> Catalog<'a> {
             (Some((id, _)), _) if self.is_past_help(slot) => plan.steps.push(Step::RemoveMember(id)),
             (Some(_), _) => return false,
             (None, Some(claim)) => {
+                // First, or a pod with the old aim could bind the new claim.
+                let Context { cluster, images, .. } = self.context;
+                let aim = |domain| catalog::workload(cluster, images, slot.index, &self.domains[domain]);
+                plan.change(self.vacancy(slot.index).and_then(|domain| Change::towards(aim(domain), slot.workload)));
                 plan.change(Change::delete(claim));
                 // etcd refuses a removed member, so its pod does no harm if it is still running somewhere.
                 plan.change(slot.pod.filter(|pod| node_of(pod).is_some()).map(|pod| Change::Abandon(identify(pod))));

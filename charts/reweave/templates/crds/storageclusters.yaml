@@ -73,8 +73,8 @@ spec:
                         type: integer
                       secret:
                         description: >-
-                          A Secret with AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and AWS_ENDPOINT_URL
-                          or AWS_REGION.
+                          A Secret with AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, AWS_ENDPOINT_URL or
+                          AWS_REGION, and if need be ca.crt.
                         pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
                         type: string
                       url:
@@ -362,14 +362,11 @@ spec:
                       rule: self == oldSelf
                   volumesPerNode:
                     default: 1
-                    description: It can only grow.
+                    description: It cannot be lowered once the further claims are bound.
                     format: int64
                     maximum: 48.0
                     minimum: 1.0
                     type: integer
-                    x-kubernetes-validations:
-                    - message: volumes cannot be taken from a node
-                      rule: self >= oldSelf
                 required:
                 - size
                 - storageClassName
@@ -416,6 +413,11 @@ spec:
             - nodeSelector
             - storage
             type: object
+            x-kubernetes-validations:
+            - message: volumes cannot be taken from a node
+              rule: >-
+                self.failureDomain != 'volume' || self.storage.volumesPerNode >=
+                oldSelf.storage.volumesPerNode
           status:
             nullable: true
             properties:
@@ -469,7 +471,7 @@ spec:
                 nullable: true
                 type: string
               jobs:
-                description: Each unfinished job, with what it has left.
+                description: Each unfinished job, with what it has left, for people.
                 items:
                   type: string
                 nullable: true
@@ -479,7 +481,7 @@ spec:
                 nullable: true
                 type: string
               nodes:
-                description: Agents that are serving, of all.
+                description: Agents that are serving, of all, for people.
                 nullable: true
                 type: string
               observedGeneration:
@@ -488,9 +490,15 @@ spec:
                 nullable: true
                 type: integer
               usable:
-                description: The bytes of objects that the nodes could hold in all.
+                description: The same, for people.
                 nullable: true
                 type: string
+              usableBytes:
+                description: The bytes of objects that the nodes could hold in all.
+                format: int64
+                minimum: 0.0
+                nullable: true
+                type: integer
             type: object
         required:
         - spec

@@ -38,6 +38,22 @@ pub(super) fn wanted(mut counted: Vec<(Known, u64)>, health: &Health, spec: &Job
     census::choose(counted, &health.members.cluster.settings, thrift, spec.recode)
 }
 
+/// How many of the first stripes to empty together. Their copies must fit before any of them is removed, and dead
+/// stripes go by themselves, because removing them needs no room and makes some.
+fn round_length(stripes: &[(Known, u64)], health: &Health) -> usize {
+    let (settings, nodes) = (&health.members.cluster.settings, health.members.topology.nodes());
+    let mut free: Vec<u64> =
+        nodes.filter_map(|node| health.volumes_of(node).map(|volume| volume.space.free_bytes).max()).collect();
+    free.sort_unstable();
+    let usual = free.get(free.len() / 2).map_or(0, |free| free.saturating_sub(settings.chunk_bytes));
+    let (room, mut needed) = ((usual / 2).saturating_mul(settings.code.data_chunks() as u64), 0);
+    let fits = |&&(_, live): &&(Known, u64)| {
+        needed += live;
+        needed <= room && (live == 0) == (stripes[0].1 == 0)
+    };
+    stripes.iter().take(ROUND).take_while(fits).count().max(1)
+}
+
 struct Compactor<'a> {
     control: &'a Control,
     job: &'a Handle,
@@ -72,16 +88,17 @@ pub(super) async fn run(control: &Control, job: &Handle) -> Result<(), ControlEr
         debt: 0,
         unwritable: false,
     };
-    // Dead stripes have rounds of their own, because removing them needs no room and makes some.
-    let rounds = chosen.chunk_by(|a, b| (a.1 == 0) == (b.1 == 0)).flat_map(|kind| kind.chunks(ROUND));
-    for round in rounds.collect::<Vec<_>>() {
+    let mut left = &chosen[..];
+    while let Some(&(_, live)) = left.first() {
+        // Copies take room at once, and removed chunks give it back only after their grace.
+        while live > 0 && reap::room_is_coming(control).await? {
+            sleep(5 * PAUSE).await;
+        }
+        let round;
+        (round, left) = left.split_at(round_length(left, &control.health()));
         let newest = round.iter().map(|(stripe, _)| stripe.revision).max();
         while newest > control.settled().await? {
             sleep(PAUSE).await;
-        }
-        // Copies take room at once, and removed chunks give it back only after their grace.
-        while round[0].1 > 0 && reap::room_is_coming(control).await? {
-            sleep(10 * PAUSE).await;
         }
         let stripes = round.iter().map(|(stripe, _)| stripe.key).collect();
         let outcome = compactor.empty(&stripes).await;

@@ -162,6 +162,17 @@ fn a_member_that_is_replaced_tries_another_domain() {
 }
 
 #[test]
+fn a_silent_member_is_replaced_only_after_ten_minutes() {
+    let mut world = running();
+    world.machine("r1n1").ready = false;
+    for (minutes, members) in [(0, 2), (9, 2), (1, 3)] {
+        world.observed.now += std::time::Duration::from_secs(60 * minutes);
+        world.settle(TIRELESS, |_| {});
+        assert_eq!(members_up(&world).len(), members);
+    }
+}
+
+#[test]
 fn the_turn_goes_to_a_disrupted_domain_only_while_the_stripes_can_spare_it() {
     let decide = |flags: [&str; 3]| {
         let standing = |(domain, flags): (&'static str, &str)| Standing {

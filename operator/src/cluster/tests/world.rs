@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use k8s_openapi::api::core::v1::Pod;
+use k8s_openapi::{api::core::v1::Pod, apimachinery::pkg::apis::meta::v1::Time};
 use kube::ResourceExt;
 use reweave_catalog::EtcdMember;
 use reweave_control::{NodeReport, NodeState};
@@ -138,7 +138,7 @@ impl World {
 
     /// What happens by itself. A pod takes one tick to appear, and another to be ready.
     pub(super) fn tick(&mut self) {
-        let Observed { pods, workloads, claims, machines, .. } = &mut self.observed;
+        let Observed { pods, workloads, claims, machines, now, .. } = &mut self.observed;
         pods.retain(|name, _| workloads.contains_key(name.strip_suffix("-0").unwrap()));
         let used = |claim: &str| {
             pods.values().any(|pod| node_of(pod).is_some() && json!(pod.spec).to_string().contains(claim))
@@ -160,8 +160,11 @@ impl World {
             let ready =
                 existed && node.as_deref().is_some_and(works) && pod["spec"]["containers"][0]["image"] != "broken";
             (pod["metadata"]["name"], pod["spec"]["nodeName"]) = (json!(format!("{name}-0")), json!(node));
-            pod["status"] =
-                json!({ "conditions": [{ "type": "Ready", "status": if ready { "True" } else { "False" } }] });
+            let status = if ready { "True" } else { "False" };
+            if pod["status"]["conditions"][0]["status"] != status {
+                pod["status"] =
+                    json!({ "conditions": [{ "type": "Ready", "status": status, "lastTransitionTime": Time(*now) }] });
+            }
             pods.insert(format!("{name}-0"), typed::<Pod>(pod));
         }
         let serves = |workload: &str| self.observed.pod(workload).is_some_and(is_ready);
