@@ -63,11 +63,15 @@ def test_every_method_runs_as_a_repair_job(objects):
     patch(MAIN, repair={"auto": False})
     settle()
     methods = "clustersr d3 car pipeline pipeline-cyclic pipeline-weighted ppr conventional".split()
-    for method in methods:
-        nodes = reweave("status")["nodes"]
-        # A file of a stripe that nothing is appended to any more.
-        node = max(nodes, key=lambda node: node["chunks"])["name"]
-        min((kubernetes.STATE / "nodes" / node).glob("lib/disks/*/**/*.chunk"), key=lambda file: file.name).unlink()
+    nodes = kubernetes.STATE / "nodes"
+    # D³'s method needs a stripe as it was placed, and no earlier repair has touched a new one.
+    old = {file.name[:16] for file in nodes.glob("*/lib/disks/*/**/*.chunk")}
+    objects.put(20_000_000)
+    full = [file for file in nodes.glob("*/lib/disks/*/**/*.chunk") if file.stat().st_size > 256 << 10]
+    new = {file.name[:16]: file for file in full if file.name[:16] not in old}
+    for method, file in zip(methods, new.values(), strict=False):
+        node = file.relative_to(nodes).parts[0]
+        file.unlink()
         apply(resource("RepairJob", method, cluster="main", method=method, **({"to": node} if method == "car" else {})))
         reaches(f"repairjob/{method}", "Complete")
     assert sum(job["status"]["chunks"] > 0 for job in get("repairjobs")) == len(methods)

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use prometheus::{IntGauge, Registry};
-use reweave_catalog::{CatalogError, Etcd, EtcdStatus};
+use reweave_catalog::{CatalogError, Etcd, EtcdStatus, Revision, Store};
 
 use super::Host;
 
@@ -35,18 +35,46 @@ fn wasteful(statuses: &[Option<EtcdStatus>], quota_bytes: u64, full: bool) -> Op
     })
 }
 
+/// etcd counts pages as free only after a later write, and a full one takes none. So each member of a full catalogue
+/// is defragmented once, whatever it reports.
+#[derive(Default)]
+struct Squeezed {
+    at: Option<Revision>,
+    members: usize,
+}
+
+impl Squeezed {
+    fn next(&mut self, revision: Revision, members: usize) -> Option<usize> {
+        if self.at.replace(revision) != Some(revision) {
+            self.members = 0;
+        }
+        (self.members < members).then(|| {
+            self.members += 1;
+            self.members - 1
+        })
+    }
+}
+
 pub(super) async fn run(host: &Host, gauges: Option<Gauges>) {
     let Some((etcd, gauges)) = host.etcd.as_ref().zip(gauges) else { return };
+    let mut squeezed = Squeezed::default();
     loop {
         let backing_up = host.control().is_some_and(|control| control.backup_progress().running);
-        if let Err(error) = pass(etcd, host.cluster().spec.catalog_quota_bytes(), backing_up, &gauges).await {
+        let quota_bytes = host.cluster().spec.catalog_quota_bytes();
+        if let Err(error) = pass(etcd, quota_bytes, backing_up, &gauges, &mut squeezed).await {
             tracing::warn!("cannot maintain the catalogue: {error}");
         }
         tokio::time::sleep(EVERY).await;
     }
 }
 
-async fn pass(etcd: &Etcd, quota_bytes: u64, backing_up: bool, Gauges(gauges): &Gauges) -> Result<(), CatalogError> {
+async fn pass(
+    etcd: &Etcd,
+    quota_bytes: u64,
+    backing_up: bool,
+    Gauges(gauges): &Gauges,
+    squeezed: &mut Squeezed,
+) -> Result<(), CatalogError> {
     let statuses = etcd.statuses().await;
     let up = || statuses.iter().flatten();
     let used_bytes = up().map(|status| status.used_bytes).max().unwrap_or(0);
@@ -61,7 +89,11 @@ async fn pass(etcd: &Etcd, quota_bytes: u64, backing_up: bool, Gauges(gauges): &
     if !full.is_empty() || (used_bytes > quota_bytes / 10 * 9 && !backing_up) {
         etcd.compact().await?;
     }
-    if let Some(member) = wasteful(&statuses, quota_bytes, !full.is_empty()) {
+    let mut member = wasteful(&statuses, quota_bytes, !full.is_empty());
+    if !full.is_empty() && up().count() == statuses.len() {
+        member = squeezed.next(etcd.revision().await?, statuses.len()).or(member);
+    }
+    if let Some(member) = member {
         tracing::info!("defragmenting catalogue member {member}");
         etcd.defragment(member).await?;
     } else if up().all(|status| status.file_bytes < quota_bytes / 20 * 19) {
@@ -83,5 +115,12 @@ mod tests {
         assert_eq!(wasteful(&[None, member(500, 200), member(500, 200)], 1000, false), None);
         assert_eq!(wasteful(&[member(40, 1), member(700, 600)], 1000, false), None);
         assert_eq!(wasteful(&[member(1000, 990), member(900, 800)], 1000, false), Some(1));
+    }
+
+    #[test]
+    fn each_member_of_a_full_catalogue_is_defragmented_once_until_something_changes() {
+        let mut squeezed = Squeezed::default();
+        let turns = [5, 5, 5, 5, 6].map(|revision| squeezed.next(Revision(revision), 2));
+        assert_eq!(turns, [Some(0), Some(1), None, None, Some(0)]);
     }
 }

@@ -103,7 +103,7 @@ impl Etcd {
 
     /// Forgets every revision but the latest. A backup that is under way fails.
     pub async fn compact(&self) -> Result<(), CatalogError> {
-        let request = CompactRequest { revision: self.revision().await?.0, physical: false };
+        let request = CompactRequest { revision: self.revision().await?.0, physical: true };
         match self.client.call("/etcdserverpb.KV/Compact", request, Repeat::Unsafe).await {
             Err(error) if error.to_string().ends_with("has been compacted") => Ok(()),
             done => done,
