@@ -98,6 +98,11 @@ impl Health {
         chunks.filter(|(_, chunk)| chunk.damaged || absent(chunk.volume)).map(|(index, _)| index).collect()
     }
 
+    /// How many more chunks the stripe has than it needs.
+    pub(crate) fn spare(&self, stripe: &Stripe) -> isize {
+        stripe.code.parity_chunks() as isize - self.missing(stripe).len() as isize
+    }
+
     /// The readable chunks that share a node or overfill a failure domain.
     pub(crate) fn misplaced(&self, stripe: &Stripe) -> ChunkSet {
         let view = self.view(stripe);

@@ -25,9 +25,10 @@ use crate::{
     ledger::Known,
 };
 
-/// Plans that may share a link: enough to keep it full while one starts or syncs, and more in a larger domain.
-const LEAST_LINK_SLOTS: usize = 4;
-const NODE_SLOTS: usize = 6;
+/// Chunks that may be on their way over a link: so many that one plan's start or sync hardly shows, and more in a
+/// larger domain.
+const LEAST_LINK_SLOTS: usize = 16;
+const NODE_SLOTS: f64 = 24.0;
 
 pub(super) struct Attempt {
     pub(super) health: Arc<Health>,
@@ -64,8 +65,13 @@ impl Attempt {
             self.plan.transfers(&self.stripe.code, &self.lanes).iter().flat_map(|hop| [hop.from, hop.to]).collect();
         nodes.sort_unstable();
         nodes.dedup();
-        let nodes = nodes.into_iter().map(|node| (Resource::Node(topology.name(node).into()), NODE_SLOTS));
-        self.links().into_iter().map(|(link, _)| (link, slots)).chain(nodes).collect()
+        Needs {
+            spare: self.health.spare(&self.stripe),
+            links: self.links(),
+            link_slots: slots as f64,
+            nodes: nodes.into_iter().map(|node| Resource::Node(topology.name(node).into())).collect(),
+            node_slots: NODE_SLOTS,
+        }
     }
 
     pub(super) async fn run(&self, control: &Control, job: &Handle) -> Result<Outcome, ControlError> {

@@ -133,9 +133,7 @@ impl Mender<'_> {
             (!chunks.is_empty()).then_some((stripe, chunks))
         };
         let mut work: Vec<_> = self.control.ledger.all().into_iter().filter_map(wanted).collect();
-        work.sort_by_cached_key(|(stripe, _)| {
-            stripe.code.parity_chunks() as isize - health.missing(stripe).len() as isize
-        });
+        work.sort_by_cached_key(|(stripe, _)| health.spare(stripe));
         work
     }
 

@@ -1,8 +1,9 @@
-//! Decides which plan starts next: the first in line whose links and nodes have room. There are no rounds.
+//! Decides which plan starts next. There are no rounds: of the plans whose links and nodes have room, the most urgent
+//! starts, and of those the one whose links have the most left to carry, so that all links end together.
 
 use std::collections::{BTreeMap, VecDeque};
 
-/// How far down the line a plan may be taken from, which bounds both the search and how long the first can wait.
+/// How far down the line a plan may be taken from, which bounds the search.
 const LOOK_AHEAD: usize = 512;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -13,12 +14,28 @@ pub(super) enum Resource {
     Coordinator,
 }
 
-/// Each resource that a plan uses, and how many plans may share it.
-pub(super) type Needs = Vec<(Resource, usize)>;
+pub(super) struct Needs {
+    /// Further losses that the stripe could bear.
+    pub(super) spare: isize,
+    /// The chunks that the plan sends over each link, and how many may be on their way over one.
+    pub(super) links: Vec<(Resource, f64)>,
+    pub(super) link_slots: f64,
+    /// The nodes that take part, and how many plans may share one.
+    pub(super) nodes: Vec<Resource>,
+    pub(super) node_slots: f64,
+}
+
+impl Needs {
+    /// Each resource, how much of it the plan takes, and how much there is.
+    fn uses(&self) -> impl Iterator<Item = (&Resource, f64, f64)> {
+        let links = self.links.iter().map(|(link, chunks)| (link, *chunks, self.link_slots));
+        links.chain(self.nodes.iter().map(|node| (node, 1.0, self.node_slots)))
+    }
+}
 
 pub(super) struct Schedule<T> {
     line: VecDeque<(T, Needs)>,
-    busy: BTreeMap<Resource, usize>,
+    busy: BTreeMap<Resource, f64>,
 }
 
 impl<T> Schedule<T> {
@@ -37,18 +54,33 @@ impl<T> Schedule<T> {
 
     /// Takes room for a plan, which [`Schedule::finish`] gives back.
     pub(super) fn start(&mut self) -> Option<(T, Needs)> {
-        let fits = |needs: &Needs| {
-            needs.iter().all(|(resource, slots)| self.busy.get(resource).is_none_or(|busy| busy < slots))
-        };
-        let at = self.line.iter().take(LOOK_AHEAD).position(|(_, needs)| fits(needs))?;
-        let (plan, needs) = self.line.remove(at)?;
-        needs.iter().for_each(|(resource, _)| *self.busy.entry(resource.clone()).or_default() += 1);
+        let (plan, needs) = self.line.remove(self.choose()?)?;
+        needs.uses().for_each(|(resource, share, _)| *self.busy.entry(resource.clone()).or_default() += share);
         Some((plan, needs))
     }
 
+    fn choose(&self) -> Option<usize> {
+        let ahead = || self.line.iter().take(LOOK_AHEAD).map(|(_, needs)| needs);
+        let fits = |needs: &Needs| {
+            needs.uses().all(|(resource, _, slots)| self.busy.get(resource).is_none_or(|&busy| busy < slots))
+        };
+        let mut fitting = ahead().enumerate().filter(|(_, needs)| fits(needs)).peekable();
+        fitting.peek()?;
+        let mut left = BTreeMap::<&Resource, f64>::new();
+        for (link, chunks) in ahead().flat_map(|needs| &needs.links) {
+            *left.entry(link).or_default() += chunks;
+        }
+        let backlog = |needs: &Needs| {
+            let sent: f64 = needs.links.iter().map(|(_, chunks)| chunks).sum();
+            needs.links.iter().map(|(link, chunks)| left[link] * chunks / sent).sum::<f64>()
+        };
+        let ranked = fitting.map(|(at, needs)| (at, needs.spare, backlog(needs)));
+        ranked.min_by(|a, b| a.1.cmp(&b.1).then(b.2.total_cmp(&a.2))).map(|(at, ..)| at)
+    }
+
     pub(super) fn finish(&mut self, needs: &Needs) {
-        for (resource, _) in needs {
-            self.busy.entry(resource.clone()).and_modify(|busy| *busy -= 1);
+        for (resource, share, _) in needs.uses() {
+            self.busy.entry(resource.clone()).and_modify(|busy| *busy -= share);
         }
     }
 }
@@ -57,20 +89,33 @@ impl<T> Schedule<T> {
 mod tests {
     use super::*;
 
+    fn crossing(from: &str, to: &str) -> Needs {
+        let links = vec![(Resource::Up(from.into()), 1.0), (Resource::Down(to.into()), 0.5)];
+        Needs { spare: 2, links, link_slots: 1.0, nodes: Vec::new(), node_slots: 1.0 }
+    }
+
+    fn lined_up<const N: usize>(needs: [Needs; N]) -> Schedule<usize> {
+        let mut schedule = Schedule::new();
+        schedule.line_up(needs.into_iter().enumerate());
+        schedule
+    }
+
     #[test]
     fn a_full_link_holds_back_only_the_plans_that_need_it() {
-        let crossing = |from: &str, to: &str| vec![(Resource::Up(from.into()), 1), (Resource::Down(to.into()), 2)];
-        let mut schedule = Schedule::new();
-        schedule.line_up([
-            (0, crossing("a", "b")),
-            (1, crossing("a", "c")),
-            (2, crossing("b", "a")),
-            (3, crossing("c", "b")),
-        ]);
+        let mut schedule = lined_up([crossing("a", "b"), crossing("a", "c"), crossing("b", "a"), crossing("c", "b")]);
         let started: Vec<_> = std::iter::from_fn(|| schedule.start()).collect();
         assert_eq!(started.iter().map(|(plan, _)| *plan).collect::<Vec<_>>(), [0, 2, 3]);
         schedule.finish(&started[0].1);
         assert_eq!(schedule.start().map(|(plan, _)| plan), Some(1));
         assert!(schedule.is_drained());
+    }
+
+    #[test]
+    fn the_link_with_the_most_left_goes_first_unless_another_stripe_is_in_more_danger() {
+        for (spare, first) in [(2, 1), (1, 0)] {
+            let mut schedule =
+                lined_up([Needs { spare, ..crossing("a", "x") }, crossing("b", "y"), crossing("b", "z")]);
+            assert_eq!(schedule.start().map(|(plan, _)| plan), Some(first));
+        }
     }
 }

@@ -26,6 +26,11 @@ fn parameters(common_name: &str, names: Vec<String>, lifetime: Duration) -> Resu
     Ok(parameters)
 }
 
+/// A repair opens hundreds of connections at once, and handshakes on the library's default curve, P-384, hold it up.
+fn new_key() -> Result<KeyPair, rcgen::Error> {
+    KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)
+}
+
 impl Authority {
     const LIFETIME: Duration = Duration::from_secs(30 * 365 * 86_400);
 
@@ -33,7 +38,7 @@ impl Authority {
         let mut parameters = parameters("Reweave cluster authority", Vec::new(), Self::LIFETIME)?;
         parameters.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         parameters.key_usages = vec![KeyUsagePurpose::KeyCertSign];
-        let key = KeyPair::generate()?;
+        let key = new_key()?;
         Ok(Self(Certificate { certificate: parameters.self_signed(&key)?.pem(), key: key.serialize_pem() }))
     }
 
@@ -42,7 +47,7 @@ impl Authority {
         let mut parameters = parameters(PEER_NAME, [names, &[PEER_NAME.into()]].concat(), lifetime)?;
         parameters.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
         let issuer = Issuer::from_ca_cert_pem(&self.0.certificate, KeyPair::from_pem(&self.0.key)?)?;
-        let key = KeyPair::generate()?;
+        let key = new_key()?;
         Ok(Certificate { certificate: parameters.signed_by(&key, &issuer)?.pem(), key: key.serialize_pem() })
     }
 }

@@ -9,13 +9,16 @@ use async_trait::async_trait;
 pub use authority::{Authority, Certificate};
 pub use tls::{Credentials, Reloading, install_crypto};
 use tokio::{
-    io::{AsyncRead, AsyncWrite},
+    io::{AsyncRead, AsyncWrite, BufReader},
     net::{TcpListener, TcpStream},
 };
 use tokio_rustls::{TlsAcceptor, TlsConnector, rustls::pki_types::ServerName};
 
 /// Every peer's certificate has this name. Requests name volumes, so which peer answers needs no proof.
 pub const PEER_NAME: &str = "peer.reweave";
+
+/// Left to itself, the TLS library reads a socket in pieces as small as 4 KiB.
+const READ_BYTES: usize = 32 << 10;
 
 pub trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
@@ -40,7 +43,7 @@ fn tune(socket: TcpStream) -> io::Result<Connection> {
     let keepalive =
         socket2::TcpKeepalive::new().with_time(Duration::from_secs(30)).with_interval(Duration::from_secs(10));
     socket2::SockRef::from(&socket).set_tcp_keepalive(&keepalive)?;
-    Ok(Box::new(socket))
+    Ok(Box::new(BufReader::with_capacity(READ_BYTES, socket)))
 }
 
 #[async_trait]

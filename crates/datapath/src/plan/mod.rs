@@ -8,6 +8,7 @@ mod order;
 mod rebuild;
 mod root;
 mod sum;
+mod window;
 
 pub(crate) use order::{Order, Slices};
 pub use rebuild::{Moved, Pace, Rebuild};

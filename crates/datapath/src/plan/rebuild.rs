@@ -7,22 +7,24 @@ use reweave_placement::NodeId;
 use reweave_planner::{Plan, Step};
 use reweave_types::{ChunkId, CopyId, Rate, StripeId, VolumeId};
 use reweave_volume::{BLOCK, ChunkSpec, Digest};
-use tokio::sync::watch;
+use tokio::{sync::watch, time::Instant};
 
 use super::{
     order::{Order, Slices, Tally},
     root::{Progress, RebuildOrder, STORE_PATIENCE, Target},
+    window::Window,
 };
 use crate::{
     Fault, Members, Peers, chunk_spec,
     peer::wire::{self, Request},
 };
 
-/// Slices that may be under way in a lane, beyond one for each level of its tree.
-const WINDOW: usize = 8;
+/// The most slices that may be under way, beyond one for each lane and each level of its tree.
+const WINDOW: usize = 16;
 
-/// A deeper tree takes long to fill, so it gets thinner slices.
-const SHALLOW: u8 = 3;
+const SLICE_BLOCKS: u64 = 32;
+/// A deeper tree takes long to fill, so it gets thinner slices, and the whole window at once.
+const SHALLOW: usize = 3;
 const THIN_BLOCKS: u64 = 16;
 /// Under a rate limit a slice is this short, since a client's packets may have to wait behind one.
 const SLICES_PER_SECOND: u64 = 400;
@@ -90,11 +92,15 @@ impl Rebuild {
         }
     }
 
-    /// Cuts thinner slices, if the plan is deep or will be held to `limit`.
+    fn depth(&self) -> usize {
+        self.order.lanes.iter().flat_map(|lane| &lane.steps).map(|step| step.depth.into()).max().unwrap_or(0)
+    }
+
+    /// Cuts the slices, thinner if the plan is deep or will be held to `limit`.
     pub fn sliced_for(mut self, limit: Option<Rate>) -> Self {
-        let deep = self.order.lanes.iter().flat_map(|lane| &lane.steps).any(|step| step.depth > SHALLOW);
-        let paced = limit.map(|Rate(bytes)| (bytes / SLICES_PER_SECOND / BLOCK as u64).max(THINNEST_BLOCKS));
-        let Some(blocks) = paced.into_iter().chain(deep.then_some(THIN_BLOCKS)).min() else { return self };
+        let most = if self.depth() > SHALLOW { THIN_BLOCKS } else { SLICE_BLOCKS };
+        let blocks =
+            limit.map_or(most, |Rate(bytes)| (bytes / SLICES_PER_SECOND / BLOCK as u64).clamp(THINNEST_BLOCKS, most));
         let symbols: u64 = self.order.targets.iter().map(|target| u64::from(target.chunk.symbols)).sum();
         for slices in self.order.lanes.iter_mut().map(|lane| &mut lane.slices) {
             slices.height = (blocks / symbols).clamp(1, slices.height.into()) as u32;
@@ -107,31 +113,33 @@ impl Rebuild {
         let (slices, root) = (self.order.slices()?, &self.order.targets[0].peer);
         let symbols = u64::from(self.order.targets[0].chunk.symbols);
         let bytes = |blocks: &std::ops::Range<u32>| blocks.len() as u64 * symbols * BLOCK as u64;
-        let depth = self.order.lanes[0].steps.iter().map(|step| usize::from(step.depth)).max().unwrap_or(0);
+        let (depth, lanes) = (self.depth(), self.order.lanes.len());
+        let most = WINDOW + depth + lanes;
         let (mut from, mut out) = tokio::io::split(peers.begin(root, &Request::Rebuild(self.order.clone())).await?);
-        let ((granted, mut due), (done, mut finished)) = (watch::channel(0), watch::channel(0));
+        let (window, mut room) = watch::channel(Window::new(if depth > SHALLOW { most } else { lanes + 1 }..=most));
+        let mut due = room.clone();
 
         let lend = async {
-            for (at, blocks) in slices.iter().enumerate() {
-                let _ = finished.wait_for(|&done| at < done + WINDOW + depth + self.order.lanes.len()).await;
+            for blocks in slices.iter() {
+                let _ = room.wait_for(Window::has_room).await;
                 pace.admit(bytes(&blocks)).await;
                 // If the root has hung up, its last message says why.
                 let _ = wire::send(&mut out, &blocks.end, &[]).await;
-                granted.send_replace(at + 1);
+                window.send_modify(|window| window.begin(Instant::now()));
             }
             Ok(())
         };
         let follow = async {
             let mut receive =
                 async |patience| root.within(patience, wire::receive::<Result<Progress, Fault>>(&mut from)).await?;
-            for ((at, blocks), lane) in slices.iter().enumerate().zip((0..self.order.lanes.len()).cycle()) {
-                let _ = due.wait_for(|&granted| granted > at).await;
+            for (blocks, lane) in slices.iter().zip((0..lanes).cycle()) {
+                let _ = due.wait_for(|window| !window.is_empty()).await;
                 // The root may wait for an input, then for a slice's blocks, and then for another target.
                 match receive(3 * self.order.lanes[lane].patience()).await? {
                     Progress::Slice(tally) => pace.moved(self.moved(lane, &tally, bytes(&blocks))),
                     Progress::Durable => return Err(root.unreachable("it finished early")),
                 }
-                done.send_replace(at + 1);
+                window.send_modify(|window| window.end(Instant::now()));
             }
             match receive(STORE_PATIENCE + self.order.lanes[0].patience()).await? {
                 Progress::Durable => Ok(()),
