@@ -49,6 +49,7 @@ class Ceph(Cluster):
         folder, monitor = self.folder, f"[v2:{self.network.address(CLIENT)}:3300]"
         settings: dict[str, object] = {"fsid": uuid.uuid4(), "mon_host": monitor, "public_network": "10.77.0.0/16"}
         settings |= {f"auth_{who}_required": "none" for who in ["cluster", "service", "client"]}
+        settings |= {"ms_mon_client_mode": "crc"}  # The gateway would otherwise insist on keys.
         settings |= {f"{kind}_data": f"{folder}/$name" for kind in ["mon", "mgr", "osd", "rgw"]}
         settings |= {"run_dir": folder, "crash_dir": folder, "keyring": folder / "keyring", "ms_bind_msgr1": False}
         settings |= {"log_file": "/dev/null", "mon_cluster_log_to_file": False, "debug_rgw": 0}
