@@ -7,7 +7,14 @@ use erasure_isa_l_sys as _;
 
 unsafe extern "C" {
     fn ec_init_tables(inputs: c_int, outputs: c_int, matrix: *const u8, tables: *mut u8);
-    fn ec_encode_data(len: c_int, inputs: c_int, outputs: c_int, tables: *const u8, from: *const *const u8, to: *const *mut u8);
+    fn ec_encode_data(
+        len: c_int,
+        inputs: c_int,
+        outputs: c_int,
+        tables: *const u8,
+        from: *const *const u8,
+        to: *const *mut u8,
+    );
     fn crc32_iscsi(bytes: *const u8, len: c_int, start: u32) -> u32;
 }
 
@@ -26,7 +33,9 @@ impl Encoder {
 
     pub fn encode(&self, inputs: &[&mut [u8]], outputs: &mut [&mut [u8]]) {
         let len = inputs[0].len();
-        assert!((inputs.len(), outputs.len()) == self.shape && inputs.iter().chain(&*outputs).all(|one| one.len() == len));
+        assert!(
+            (inputs.len(), outputs.len()) == self.shape && inputs.iter().chain(&*outputs).all(|one| one.len() == len)
+        );
         let from: Vec<_> = inputs.iter().map(|input| input.as_ptr()).collect();
         let to: Vec<_> = outputs.iter_mut().map(|output| output.as_mut_ptr()).collect();
         let [len, inputs, outputs] = [len, from.len(), to.len()].map(|count| count as c_int);

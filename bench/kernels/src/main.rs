@@ -66,7 +66,10 @@ fn encode_and_seal(code: &Code, data: &mut [&mut [u8]], parity: &mut [&mut [u8]]
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("{}", Kernel::best().name());
     let encoder = |matrix: &Matrix| {
-        isal::Encoder::new(&(0..matrix.rows()).flat_map(|row| matrix.row(row).to_vec()).collect::<Vec<_>>(), matrix.columns())
+        isal::Encoder::new(
+            &(0..matrix.rows()).flat_map(|row| matrix.row(row).to_vec()).collect::<Vec<_>>(),
+            matrix.columns(),
+        )
     };
     for len in [32 << 10, 1 << 20] {
         for name in ["rs-6-3", "rs-10-4"] {
