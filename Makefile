@@ -17,8 +17,8 @@ release:
 	cargo build --release --workspace --locked
 
 e2e: release
-	$(TOOLS) pytest
 	$(TOOLS) PYTHONPATH=e2e python -m rig.kubernetes pytest --exitfirst e2e/kubernetes
+	$(TOOLS) pytest
 
 generate:
 	REWEAVE_GENERATE=1 cargo test --workspace generated_files_are_current

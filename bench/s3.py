@@ -20,15 +20,9 @@ from rig.racks import Racks, sh
 SIZES = {"4 KiB": 4 * KIB, "16 MiB": 16 * MIB}
 
 
-def ceph(folder: Path, network: Racks) -> Cluster:
-    cluster = Ceph(folder, network)
-    cluster.serve_s3()
-    return cluster
-
-
 STORES: dict[str, Callable[[Path, Racks], Cluster]] = {
     "Reweave": Racked,
-    "Ceph": ceph,
+    "Ceph": lambda folder, network: Ceph(folder, network, s3=True),
     "SeaweedFS": lambda folder, network: Seaweed(folder, network, sync=True),
 }
 

@@ -23,7 +23,7 @@ RULE = """rule wide { id 1 type erasure min_size 9 max_size 9 step set_choose_tr
 
 
 class Ceph(Cluster):
-    def __init__(self, folder: Path, network: Racks) -> None:
+    def __init__(self, folder: Path, network: Racks, s3: bool = False) -> None:
         super().__init__(folder)
         self.network, self.conf = network, f"--conf={folder}/ceph.conf"
         try:
@@ -33,6 +33,8 @@ class Ceph(Cluster):
             shape = {"pg_num": GROUPS, "pgp_num": GROUPS, "erasure_code_profile": "six", "rule": "wide"}
             self.ask("osd pool create", pool="data", pool_type="erasure", **shape)
             eventually("a clean pool", lambda: self._is_clean(self._groups()), 180, pause=1)
+            if s3:
+                self._serve_s3()
         except BaseException:
             self.__exit__()
             raise
@@ -138,7 +140,7 @@ class Ceph(Cluster):
         eventually("the rebuild", rebuilt, 900, pause=0.25)
         return objects * self.chunk_bytes / (time.monotonic() - began)
 
-    def serve_s3(self) -> None:
+    def _serve_s3(self) -> None:
         """Objects go to the 6+3 pool. The bucket index cannot, and is kept in three copies."""
         self.ask("osd pool rename", srcpool="data", destpool="default.rgw.buckets.data")
         sh("radosgw-admin", self.conf, "user", "create", "--uid=bench", "--display-name=bench",

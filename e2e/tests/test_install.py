@@ -47,8 +47,11 @@ def test_from_packages(source, tmp_path):
         with tarfile.open(package) as archive:
             archive.extractall(tmp_path / "unpacked", filter="data")
     crates = {folder.name.rpartition("-")[0]: folder for folder in (tmp_path / "unpacked").iterdir()}
+    # A package has no profile. Given the workspace's, it shares what has been built.
+    manifest = (source / "Cargo.toml").read_text()
+    (tmp_path / "profile.toml").write_text(manifest[manifest.index("[profile.dev]") :])
     shutil.rmtree(source)
     # The patches stand in for a registry, and change the lock file's sources, though not its versions.
     patches = [f'--config=patch.crates-io.{name}.path="{folder}"' for name, folder in crates.items()]
-    sh(*INSTALL, f"--root={tmp_path}", f"--path={crates['reweave']}", *patches)
+    sh(*INSTALL, f"--root={tmp_path}", f"--path={crates['reweave']}", f"--config={tmp_path}/profile.toml", *patches)
     runs_the_demo(tmp_path)
