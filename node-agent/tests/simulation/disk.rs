@@ -56,8 +56,10 @@ fn split(path: &str) -> (&str, &str) {
 }
 
 impl SimDisk {
-    /// The disk as it is after a power cut. What the dead process still does goes to the old one, and is lost.
+    /// The disk as it is after a power cut. The dead process may run for one more turn, on the old one, so that must
+    /// not tell it that a sync has succeeded.
     pub(crate) fn after_power_cut(&self) -> Self {
+        self.set(Trouble::FailingSyncs);
         let state = self.0.lock();
         let survivor = |contents: &Mutex<Contents>| {
             let Contents { synced, spoilt, .. } = &*contents.lock();
