@@ -146,6 +146,8 @@ class Ceph(Cluster):
         sh("radosgw-admin", self.conf, "user", "create", "--uid=bench", "--display-name=bench",
            f"--access-key={ACCESS_KEY}", f"--secret={SECRET_KEY}")  # fmt: skip
         address = free_address()
-        self.start("gateway", ["radosgw", self.conf, "-f", f"--rgw-frontends=beast endpoint={address}"], "")
+        # By default each small reply waits 40 ms for an acknowledgement.
+        frontend = f"--rgw-frontends=beast endpoint={address} tcp_nodelay=1"
+        self.start("gateway", ["radosgw", self.conf, "-f", frontend], "")
         self.endpoints["gateway"] = f"http://{address}"
         eventually("the gateway", lambda: fetch(self.endpoint), 180, pause=1)

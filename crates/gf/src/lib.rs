@@ -1,4 +1,4 @@
-//! Bulk arithmetic in GF(2^8) with the polynomial 0x11d.
+//! Bulk arithmetic in GF(2^8) with the polynomial 0x11d, and the checksum that goes with it.
 //!
 //! One algorithm (`generic`) serves every vector width, with a thin file for each architecture. A [`Kernel`] exists
 //! only if the processor can run it, which is what makes its methods safe. This is the only crate with `unsafe`.
@@ -6,6 +6,7 @@
 
 #[cfg(target_arch = "aarch64")]
 mod aarch64;
+mod crc;
 mod generic;
 mod scalar;
 mod tables;
@@ -14,6 +15,7 @@ mod x86_64;
 
 use std::sync::LazyLock;
 
+pub use crc::crc32c_abreast;
 use generic::Job;
 
 /// Dot products on one instruction set that this processor has.

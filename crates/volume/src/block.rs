@@ -41,6 +41,17 @@ fn word(block: &[u8; BLOCK], at: usize) -> u32 {
     u32::from_le_bytes([block[at], block[at + 1], block[at + 2], block[at + 3]])
 }
 
+/// Blocks whose CRCs are taken together.
+const ABREAST: usize = 4;
+
+/// The CRC-32C of each payload in a group of up to [`ABREAST`] blocks.
+fn crcs(group: &[[u8; BLOCK]]) -> [u32; ABREAST] {
+    let whole = group.as_array::<ABREAST>().map(|group| group.each_ref().map(|block| &block[..PAYLOAD]));
+    whole.and_then(reweave_gf::crc32c_abreast).unwrap_or_else(|| {
+        std::array::from_fn(|at| group.get(at).map_or(0, |block| crc_fast::crc32_iscsi(&block[..PAYLOAD])))
+    })
+}
+
 /// A block's CRC-32C and the hash of its place, from which both checksums follow.
 struct Sums {
     crc: u32,
@@ -66,8 +77,14 @@ impl Column {
         Self([(cluster.0 >> 64) as u64, cluster.0 as u64, stripe.0, index.into(), part.into()].into_iter().fold(0, mix))
     }
 
-    fn sums(self, number: u32, block: &[u8; BLOCK]) -> Sums {
-        Sums { crc: crc_fast::crc32_iscsi(&block[..PAYLOAD]), place: mix(self.0, number.into()) }
+    fn sums(self, number: u32, crc: u32) -> Sums {
+        Sums { crc, place: mix(self.0, number.into()) }
+    }
+
+    /// Each block, with its number and its sums.
+    fn summed(self, first: u32, blocks: &[u8]) -> impl Iterator<Item = (&[u8; BLOCK], u32, Sums)> {
+        let blocks = blocks.as_chunks().0.chunks(ABREAST).flat_map(|group| group.iter().zip(crcs(group)));
+        blocks.zip(first..).map(move |((block, crc), number)| (block, number, self.sums(number, crc)))
     }
 
     /// Gives new data blocks both checksums.
@@ -82,8 +99,9 @@ impl Column {
 
     fn write(self, first: u32, blocks: &mut [u8], origin: bool) -> Digest {
         let mut digest = Digest::default();
-        for (block, number) in blocks.as_chunks_mut::<BLOCK>().0.iter_mut().zip(first..) {
-            let sums = self.sums(number, block);
+        let blocks = blocks.as_chunks_mut().0.chunks_mut(ABREAST).flat_map(|group| crcs(group).into_iter().zip(group));
+        for ((crc, block), number) in blocks.zip(first..) {
+            let sums = self.sums(number, crc);
             if origin {
                 block[PAYLOAD..SEAL].copy_from_slice(&sums.origin().to_le_bytes());
             }
@@ -97,8 +115,7 @@ impl Column {
     /// Checks seals. The error is the number of the first bad block.
     pub fn verify(self, first: u32, blocks: &[u8]) -> Result<Digest, u32> {
         let mut digest = Digest::default();
-        for (block, number) in blocks.as_chunks::<BLOCK>().0.iter().zip(first..) {
-            let sums = self.sums(number, block);
+        for (block, number, sums) in self.summed(first, blocks) {
             if sums.seal(block) != word(block, SEAL) {
                 return Err(number);
             }
@@ -109,9 +126,8 @@ impl Column {
 
     /// Checks the origins of data blocks, whether read or decoded. The error is the number of the first bad block.
     pub fn verify_data(self, first: u32, blocks: &[u8]) -> Result<(), u32> {
-        let mut blocks = blocks.as_chunks::<BLOCK>().0.iter().zip(first..);
-        blocks
-            .find(|&(block, number)| self.sums(number, block).origin() != word(block, PAYLOAD))
+        self.summed(first, blocks)
+            .find(|(block, _, sums)| sums.origin() != word(block, PAYLOAD))
             .map_or(Ok(()), |bad| Err(bad.1))
     }
 }
@@ -140,6 +156,23 @@ mod tests {
             assert_eq!(column.verify(7, &blocks), Err(8));
             assert_eq!(column.verify_data(7, &blocks).is_err(), at < BLOCK + SEAL);
             blocks[at] ^= 1 << (at % 8);
+        }
+    }
+
+    #[test]
+    fn blocks_get_the_same_checksums_together_as_alone() {
+        let column = column(1, 2, 3, 0);
+        for count in 0..=2 * ABREAST + 1 {
+            let mut together: Vec<u8> = (0..count * BLOCK).map(|at| (at % 251) as u8).collect();
+            let (mut alone, mut digest) = (together.clone(), Digest::default());
+            alone.chunks_mut(BLOCK).zip(7..).for_each(|(block, number)| digest += column.seal_data(number, block));
+            assert!(column.seal_data(7, &mut together) == digest && together == alone);
+            assert_eq!((column.verify(7, &alone), column.verify_data(7, &alone)), (Ok(digest), Ok(())));
+            for (at, number) in (0..count).zip(7..) {
+                let mut bad = alone.clone();
+                bad[at * BLOCK + PAYLOAD - 1] ^= 1;
+                assert_eq!((column.verify(7, &bad), column.verify_data(7, &bad)), (Err(number), Err(number)));
+            }
         }
     }
 

@@ -20,7 +20,8 @@ const QUICK: Duration = Duration::from_secs(3);
 const SLOW: Duration = Duration::from_secs(90);
 /// Well under the time after which a service closes an idle connection.
 const KEEP_IDLE: Duration = super::service::IDLE.checked_div(2).expect("2 is not 0");
-const MAX_IDLE_PER_PEER: usize = 32;
+/// With fewer, a gateway that is busy with downloads keeps making new ones.
+const MAX_IDLE_PER_PEER: usize = 64;
 const RETRY_EVERY: Duration = Duration::from_secs(1);
 /// After this many failed probes a suspect is forgotten, in case it has left for good.
 const MAX_RETRIES: usize = 600;
