@@ -147,12 +147,12 @@ unsafe fn sweep<V: Vector, const N: usize, const UNROLL: usize>(
                 }
             }
             for (column, input) in inputs.iter().enumerate() {
-                for lane in 0..UNROLL {
+                // A whole group's tables do not fit beside its sums, so there each serves all lanes before the next is loaded.
+                for step in 0..N * UNROLL {
+                    let (row, lane) = if N == GROUP { (step / UNROLL, step % UNROLL) } else { (step % N, step / N) };
                     let value = V::load(input.as_ptr().add(at + lane * V::BYTES));
-                    for row in 0..N {
-                        let factor = *matrix.get_unchecked(row * inputs.len() + column);
-                        sums[row][lane] = sums[row][lane].add(value.mul(factor));
-                    }
+                    let factor = *matrix.get_unchecked(row * inputs.len() + column);
+                    sums[row][lane] = sums[row][lane].add(value.mul(factor));
                 }
             }
             for row in 0..N {
