@@ -65,6 +65,16 @@ def peers() -> None:
     print(f"  {free / free_ceph:.2f} times Ceph")
 
 
+def longer() -> None:
+    """Tells what the start and the end of a job cost from what is lost all the time."""
+    with scratch() as rig, Filled(*rig, 4 * MIB, 3 * STORED // (4 * MIB), CHUNKS, "--placement=d3-wide") as cluster:
+        speed = statistics.median(rebuild(cluster, MBIT) for _ in range(TRIALS))
+        cluster.network.shape(MBIT)
+        limit = LIMITS["d3-wide"] * 100 / send_seconds(cluster.network, 100 * 10**6)
+    chart("repair-longer", "A node with three times as much, MB/s", {"Reweave, d3-wide": speed, "The limit": limit})
+    print(f"  {speed / limit:.1%} of the limit")
+
+
 def methods() -> None:
     names = ["auto", "clustersr", "car", "conventional"]
     speeds = ours("random", 4 * MIB, [(MBIT, method) for method in names], trials=1)
@@ -102,6 +112,6 @@ def latency() -> None:
 
 
 if __name__ == "__main__":
-    experiments = {one.__name__: one for one in [peers, methods, pipeline, latency]}
+    experiments = {one.__name__: one for one in [peers, longer, methods, pipeline, latency]}
     for name in sys.argv[1:] or experiments:
         experiments[name]()

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from rig.cluster import Cluster
-from rig.processes import ACCESS_KEY, SECRET_KEY, eventually
+from rig.processes import ACCESS_KEY, SECRET_KEY, eventually, fetch
 from rig.racks import CLIENT, Racks, sh
 
 
@@ -24,6 +24,7 @@ class Seaweed(Cluster):
         weed("master", CLIENT, "9333/cluster/status", "master", "-mdir=.", "-telemetry=false", "-peers=none", *copies)
         for node in network.nodes[:: network.size]:
             weed(node, node, "8080/status", "volume", "-dir=.", "-max=50", f"-rack={node[:2]}", master)
+        eventually("its racks", lambda: fetch(f"http://{here}:9333/dir/status").count('"Url"') == network.racks)
         weed("filer", CLIENT, "8888/", "filer", master, "-defaultStoreDir=.", "-s3")
         self.endpoints["filer"] = f"http://{here}:8333"
         eventually("its S3", self._answers, pause=1)
