@@ -74,12 +74,12 @@ impl Attempt {
         }
     }
 
-    pub(super) async fn run(&self, control: &Control, job: &Handle) -> Result<Outcome, ControlError> {
+    pub(super) async fn run(&self, control: &Control, job: &Handle, needs: &Needs) -> Result<Outcome, ControlError> {
         let (members, patience) = (&self.health.members, control.policy().helper_patience);
         let rebuild =
             Rebuild::new(members, (self.stripe.key, &self.stripe), (&self.plan, &self.lanes), &self.files, patience)
                 .sliced_for(control.limit_of(job));
-        let meter = Meter { control, job, attempt: self, links: self.links(), uncommitted: AtomicU64::new(0) };
+        let meter = Meter { control, job, attempt: self, links: &needs.links, uncommitted: AtomicU64::new(0) };
         if let Err(fault) = rebuild.run(&control.peers, &meter).await {
             return Ok(Outcome::Failed(fault));
         }
@@ -118,7 +118,7 @@ struct Meter<'a> {
     control: &'a Control,
     job: &'a Handle,
     attempt: &'a Attempt,
-    links: Vec<(Resource, f64)>,
+    links: &'a [(Resource, f64)],
     uncommitted: AtomicU64,
 }
 

@@ -311,7 +311,7 @@ impl Mender<'_> {
         self.ours.extend(attempt.files.iter().map(|&(_, copy)| (id, copy)));
         *self.in_flight.entry(id).or_default() += 1;
         self.running.spawn(async move {
-            let outcome = attempt.run(&control, &job).await;
+            let outcome = attempt.run(&control, &job, &needs).await;
             drop(claim);
             (attempt, needs, outcome)
         });
