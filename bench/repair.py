@@ -35,8 +35,10 @@ def rebuild(cluster: Filled, mbit: int | None, method: str = "auto") -> float:
     return float(job["bytes"] / job["seconds"] / 1e6)
 
 
-def ours(placement: str, size: int, cases: Sequence[tuple[int | None, str]], trials: int = TRIALS) -> list[float]:
-    with scratch() as rig, Filled(*rig, size, STORED // size, CHUNKS, f"--placement={placement}") as cluster:
+def ours(
+    placement: str, size: int, cases: Sequence[tuple[int | None, str]], trials: int = TRIALS, stored: int = STORED
+) -> list[float]:
+    with scratch() as rig, Filled(*rig, size, stored // size, CHUNKS, f"--placement={placement}") as cluster:
         return [statistics.median(rebuild(cluster, *case) for _ in range(trials)) for case in cases]
 
 
@@ -47,10 +49,15 @@ def theirs(mbit: int | None) -> float:
         return ceph.rebuild() / 1e6
 
 
-def peers() -> None:
+def uplink() -> float:
+    """MB/s of plain TCP."""
     with scratch() as (_, network):
         network.shape(MBIT)
-        link = 100 / send_seconds(network, 100 * 10**6)
+        return 100 / send_seconds(network, 100 * 10**6)
+
+
+def peers() -> None:
+    link = uplink()
     ceph, free_ceph = theirs(MBIT), theirs(None)
     d3, free = ours("d3", 4 * MIB, [(MBIT, "auto"), (None, "auto")])
     (wide,), (small,) = ours("d3-wide", 4 * MIB, [(MBIT, "auto")]), ours("d3", 64 * KIB, [(MBIT, "auto")])
@@ -67,10 +74,8 @@ def peers() -> None:
 
 def longer() -> None:
     """Tells what the start and the end of a job cost from what is lost all the time."""
-    with scratch() as rig, Filled(*rig, 4 * MIB, 3 * STORED // (4 * MIB), CHUNKS, "--placement=d3-wide") as cluster:
-        speed = statistics.median(rebuild(cluster, MBIT) for _ in range(TRIALS))
-        cluster.network.shape(MBIT)
-        limit = LIMITS["d3-wide"] * 100 / send_seconds(cluster.network, 100 * 10**6)
+    (speed,) = ours("d3-wide", 4 * MIB, [(MBIT, "auto")], stored=3 * STORED)
+    limit = LIMITS["d3-wide"] * uplink()
     chart("repair-longer", "A node with three times as much, MB/s", {"Reweave, d3-wide": speed, "The limit": limit})
     print(f"  {speed / limit:.1%} of the limit")
 
