@@ -2,6 +2,7 @@
 
 import base64
 import contextlib
+import itertools
 import json
 import random
 import re
@@ -85,21 +86,26 @@ def revive(*nodes):
 
 
 class Objects:
+    """Each key is written once, even if several threads call `put`, so it has only one right body."""
+
     def __init__(self, bucket="photos", key="photos-app"):
         self.bucket, self.s3, self.once, self.bodies = bucket, client(key), client(key, attempts=1), {}
+        self.numbers = itertools.count()
 
     def put(self, *sizes):
-        def one(number, size):
+        def one(size):
+            number = next(self.numbers)
             body = random.Random(number).randbytes(size)
             self.s3.put_object(Bucket=self.bucket, Key=str(number), Body=body)
             return str(number), body
 
         with ThreadPoolExecutor(8) as pool:
-            self.bodies.update(list(pool.map(one, range(len(self.bodies), 10**6), sizes)))
+            self.bodies.update(list(pool.map(one, sizes)))
 
     def check(self, keys=None):
-        for key in keys or self.bodies:
-            assert self.s3.get_object(Bucket=self.bucket, Key=key)["Body"].read() == self.bodies[key], key
+        for key in keys or list(self.bodies):
+            read, written = self.s3.get_object(Bucket=self.bucket, Key=key)["Body"].read(), self.bodies[key]
+            assert read == written, f"{key}: the {len(read)} bytes read are not the {len(written)} written"
 
     @contextlib.contextmanager
     def load(self):
