@@ -45,7 +45,14 @@ def test_a_catalogue_is_kept_small_backed_up_and_restored_into_postgres(installe
 
     defragmented = "etcd_disk_backend_defrag_duration_seconds_count"
     eventually("a full catalogue", lambda: not all(writes() for _ in range(200)) or etcd_metric(defragmented))
-    eventually("a smaller file", lambda: etcd_metric("etcd_mvcc_db_total_size_in_bytes") < 1_000_000, pause=1)
+
+    # A defragmentation can come before any compaction, and leave a file that needs neither until it fills again.
+    def has_shrunk():
+        for _ in range(20):
+            writes()
+        return etcd_metric("etcd_mvcc_db_total_size_in_bytes") < 1_000_000
+
+    eventually("a smaller file", has_shrunk)
     eventually("writes again", writes, pause=1)
     small.put(5000)
 

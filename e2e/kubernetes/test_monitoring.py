@@ -64,7 +64,9 @@ def query(objects, tmp_path):
 
 def test_the_degraded_alert_fires_and_clears_and_every_panel_has_data(objects, query):
     firing = 'ALERTS{alertstate="firing", alertname="ReweaveDegraded", storage_cluster="reweave/main"}'
-    assert not query('ALERTS{severity="critical"}') and not query(firing)
+    # Until the leader's first scrape has been evaluated, there seems to be no coordinator.
+    eventually("no critical alert", lambda: not query('ALERTS{severity="critical"}'), 10)
+    assert not query(firing)
     lost = plain_nodes()[0]
     destroy(lost)
     eventually("the alert", lambda: query(firing))
@@ -72,6 +74,8 @@ def test_the_degraded_alert_fires_and_clears_and_every_panel_has_data(objects, q
     reaches("repairjob/watched", "Complete")
     eventually("its end", lambda: not query(firing))
     revive(lost)
+    # A kept connection to the destroyed node would stay silent for longer than the wait below.
+    objects.s3.close()
 
     dashboards = [json.loads(text) for text in get("configmap", "reweave-operator")["data"].values()]
     targets = [target for one in dashboards for panel in one["panels"] for target in panel.get("targets", [])]

@@ -84,9 +84,11 @@ def test_a_silent_node_is_rebuilt_after_its_grace(cluster):
     coordinator.wait_ready()
     eventually("a repair", lambda: health(cluster) == "healthy")
 
-    # The files that it comes back with are dead by now.
+    # The files that it comes back with are dead by now. A rebalance may soon give it others.
+    dead = list((cluster.folder / "r4n4").rglob("*.chunk"))
+    assert dead
     cluster.servers["r4n4"].start()
-    eventually("their removal", lambda: not list((cluster.folder / "r4n4").rglob("*.chunk")))
+    eventually("their removal", lambda: not any(file.exists() for file in dead))
     check(cluster, "r3n1")
 
 
