@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from rig.cluster import Cluster
+from rig.cluster import Cluster, stops_on_failure
 from rig.processes import ACCESS_KEY, SECRET_KEY, eventually, fetch, free_address
 from rig.racks import CLIENT, Racks, sh
 
@@ -23,21 +23,18 @@ RULE = """rule wide { id 1 type erasure min_size 9 max_size 9 step set_choose_tr
 
 
 class Ceph(Cluster):
+    @stops_on_failure
     def __init__(self, folder: Path, network: Racks, s3: bool = False) -> None:
         super().__init__(folder)
         self.network, self.conf = network, f"--conf={folder}/ceph.conf"
-        try:
-            self._start_monitor()
-            self._start_osds()
-            self.ask("osd erasure-code-profile set", name="six", profile=["k=6", "m=3", "plugin=jerasure"])
-            shape = {"pg_num": GROUPS, "pgp_num": GROUPS, "erasure_code_profile": "six", "rule": "wide"}
-            self.ask("osd pool create", pool="data", pool_type="erasure", **shape)
-            eventually("a clean pool", lambda: self._is_clean(self._groups()), 180, pause=1)
-            if s3:
-                self._serve_s3()
-        except BaseException:
-            self.__exit__()
-            raise
+        self._start_monitor()
+        self._start_osds()
+        self.ask("osd erasure-code-profile set", name="six", profile=["k=6", "m=3", "plugin=jerasure"])
+        shape = {"pg_num": GROUPS, "pgp_num": GROUPS, "erasure_code_profile": "six", "rule": "wide"}
+        self.ask("osd pool create", pool="data", pool_type="erasure", **shape)
+        eventually("a clean pool", lambda: self._is_clean(self._groups()), 180, pause=1)
+        if s3:
+            self._serve_s3()
 
     def __exit__(self, *_: object) -> None:
         if hasattr(self, "rados"):

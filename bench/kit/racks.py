@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from kit.load import load
+from rig.cluster import stops_on_failure
 from rig.racked import Racked, on_host, wired
 from rig.racks import Racks, sh
 
@@ -37,14 +38,11 @@ def send_seconds(network: Racks, size: int) -> float:
 class Filled(Racked):
     """`count` objects of `size` bytes. Every trial starts from the same stripes."""
 
+    @stops_on_failure
     def __init__(self, folder: Path, network: Racks, size: int, count: int, *flags: str) -> None:
         super().__init__(folder, network, "--no-auto-repair", *flags)
-        try:
-            self.client().create_bucket(Bucket="data")
-            load("put", [self.endpoint], bytes=size, objects=count, clients=min(count, 128 if size < 1 << 20 else 8))
-        except BaseException:
-            self.__exit__()
-            raise
+        self.client().create_bucket(Bucket="data")
+        load("put", [self.endpoint], bytes=size, objects=count, clients=min(count, 128 if size < 1 << 20 else 8))
         self.kept = folder / "kept"
 
     def rewind(self) -> None:

@@ -2,12 +2,13 @@
 
 from pathlib import Path
 
-from rig.cluster import Cluster
+from rig.cluster import Cluster, stops_on_failure
 from rig.processes import ACCESS_KEY, SECRET_KEY, eventually, fetch
 from rig.racks import CLIENT, Racks, sh
 
 
 class Seaweed(Cluster):
+    @stops_on_failure
     def __init__(self, folder: Path, network: Racks, sync: bool) -> None:
         super().__init__(folder)
         here = network.address(CLIENT)

@@ -1,11 +1,12 @@
 """Clusters of the release programs."""
 
+import functools
 import json
 import shutil
 import subprocess
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Self, TypeVar
 
 import boto3
 from botocore.config import Config
@@ -14,6 +15,25 @@ from rig.processes import ACCESS_KEY, ENVIRONMENT, SECRET_KEY, Server, free_addr
 
 if TYPE_CHECKING:
     from mypy_boto3_s3 import S3Client
+
+Kind = TypeVar("Kind", bound="Cluster")
+Arguments = ParamSpec("Arguments")
+
+
+def stops_on_failure(
+    init: Callable[Concatenate[Kind, Arguments], None],
+) -> Callable[Concatenate[Kind, Arguments], None]:
+    """For a cluster's constructor: if that fails, no `with` block is there to end what it has started."""
+
+    @functools.wraps(init)
+    def guarded(cluster: Kind, /, *arguments: Arguments.args, **named: Arguments.kwargs) -> None:
+        try:
+            init(cluster, *arguments, **named)
+        except BaseException:
+            cluster.__exit__()
+            raise
+
+    return guarded
 
 
 class Cluster:
@@ -36,12 +56,8 @@ class Cluster:
         return self.servers[name]
 
     def wait_ready(self) -> None:
-        try:
-            for server in self.servers.values():
-                server.wait_ready()
-        except Exception:
-            self.__exit__()
-            raise
+        for server in self.servers.values():
+            server.wait_ready()
 
     def run(self, *arguments: str) -> Any:
         command = ["reweave", *arguments, "-o", "json", "--admin", self.admin]
@@ -92,6 +108,7 @@ class Cluster:
 class Dev(Cluster):
     """`reweave dev`."""
 
+    @stops_on_failure
     def __init__(self, folder: Path, *flags: str, https: bool = False) -> None:
         super().__init__(folder)
         s3 = free_address()
@@ -105,6 +122,7 @@ class Dev(Cluster):
 class Hosts(Cluster):
     """etcd, a coordinator, and an agent process for each node. `flags` are the coordinator's."""
 
+    @stops_on_failure
     def __init__(self, folder: Path, racks: int, nodes: int, *flags: str) -> None:
         super().__init__(folder)
         tls = self.make_certificates()

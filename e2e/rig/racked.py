@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from rig.cluster import Cluster
+from rig.cluster import Cluster, stops_on_failure
 from rig.racks import CLIENT, Racks
 
 
@@ -41,6 +41,7 @@ def wired(racks: int, size: int) -> Iterator[Racks]:
 class Racked(Cluster):
     """The coordinator runs on `client` with `flags`, and an etcd member on each of `members`."""
 
+    @stops_on_failure
     def __init__(self, folder: Path, network: Racks, *flags: str, members: tuple[str, ...] = (CLIENT,)) -> None:
         super().__init__(folder)
         self.network = network
