@@ -8,7 +8,7 @@ use std::{
 use parking_lot::Mutex;
 use reweave_catalog::{Catalog, CatalogError, Etcd, EtcdTls};
 use tokio_rustls::rustls::{
-    ClientConfig, RootCertStore, ServerConfig,
+    ClientConfig, NamedGroup, RootCertStore, ServerConfig,
     crypto::{CryptoProvider, ring},
     pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
     server::{WebPkiClientVerifier, danger::ClientCertVerifier},
@@ -16,11 +16,12 @@ use tokio_rustls::rustls::{
 
 use super::{Authority, Certificate};
 
-/// AES-128 comes first, as it is the fastest where AES is in hardware.
+/// AES-128 and X25519 come first, as the fastest. A repair opens hundreds of connections at once.
 #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds with only a C compiler")]
 fn provider() -> CryptoProvider {
     let mut provider = ring::default_provider();
     provider.cipher_suites.sort_by_key(|suite| *suite != ring::cipher_suite::TLS13_AES_128_GCM_SHA256);
+    provider.kx_groups.sort_by_key(|group| group.name() != NamedGroup::X25519);
     provider
 }
 
@@ -155,5 +156,23 @@ impl Credentials {
 
     pub fn etcd(&self, url: &str) -> Result<Etcd, CatalogError> {
         Etcd::new(url, self.for_etcd())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio_rustls::{TlsAcceptor, TlsConnector, rustls::CipherSuite};
+
+    use super::*;
+    use crate::net::PEER_NAME;
+
+    #[tokio::test]
+    async fn peers_agree_on_the_fast_algorithms_whatever_the_library_prefers() {
+        let (credentials, (near, far)) = (Credentials::ephemeral().unwrap(), tokio::io::duplex(1 << 16));
+        let connect = TlsConnector::from(credentials.client()).connect(PEER_NAME.try_into().unwrap(), near);
+        let (client, _server) = tokio::try_join!(connect, TlsAcceptor::from(credentials.server()).accept(far)).unwrap();
+        let (_, session) = client.get_ref();
+        assert_eq!(session.negotiated_key_exchange_group().unwrap().name(), NamedGroup::X25519);
+        assert_eq!(session.negotiated_cipher_suite().unwrap().suite(), CipherSuite::TLS13_AES_128_GCM_SHA256);
     }
 }
