@@ -75,10 +75,9 @@ impl Attempt {
     }
 
     pub(super) async fn run(&self, control: &Control, job: &Handle, needs: &Needs) -> Result<Outcome, ControlError> {
-        let (members, patience) = (&self.health.members, control.policy().helper_patience);
-        let rebuild =
-            Rebuild::new(members, (self.stripe.key, &self.stripe), (&self.plan, &self.lanes), &self.files, patience)
-                .sliced_for(control.limit_of(job));
+        let (stripe, plan) = ((self.stripe.key, &self.stripe.record), (&self.plan, &*self.lanes));
+        let (patience, limit) = (control.policy().helper_patience, control.limit_of(job));
+        let rebuild = Rebuild::new(&self.health.members, stripe, plan, &self.files, patience, limit);
         let meter = Meter { control, job, attempt: self, links: &needs.links, uncommitted: AtomicU64::new(0) };
         if let Err(fault) = rebuild.run(&control.peers, &meter).await {
             return Ok(Outcome::Failed(fault));

@@ -11,8 +11,6 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Fault, Members, Peer, chunk_spec, peer::wire::MAX_BLOCKS};
 
-/// Blocks that a step gives in one slice, over all its symbols: 256 KiB.
-const SLICE_BLOCKS: usize = 64;
 const MAX_STEPS: usize = 256;
 /// A parent waits this much longer than its inputs do, so that the deepest fault is the one reported.
 const PATIENCE_PER_LEVEL: Duration = Duration::from_millis(500);
@@ -28,9 +26,9 @@ pub(crate) struct Slices {
 }
 
 impl Slices {
-    /// All of `blocks`, for a root that gives `symbols` symbols.
-    pub(crate) fn over(blocks: Range<u32>, symbols: usize) -> Self {
-        Self { first: blocks.start, end: blocks.end, height: (SLICE_BLOCKS / symbols).max(1) as u32, lane: 0, lanes: 1 }
+    /// All of `blocks` as one slice.
+    pub(crate) fn single(blocks: &Range<u32>) -> Self {
+        Self { first: blocks.start, end: blocks.end, height: blocks.len() as u32, lane: 0, lanes: 1 }
     }
 
     /// This lane's slices.

@@ -22,6 +22,7 @@ use crate::{
 /// The most slices that may be under way, beyond one for each lane and each level of its tree.
 const WINDOW: usize = 16;
 
+/// Blocks that the root gives in one slice, over all its symbols.
 const SLICE_BLOCKS: u64 = 32;
 /// A deeper tree takes long to fill, so it gets thinner slices, and the whole window at once.
 const SHALLOW: usize = 3;
@@ -29,6 +30,18 @@ const THIN_BLOCKS: u64 = 16;
 /// Under a rate limit a slice is this short, since a client's packets may have to wait behind one.
 const SLICES_PER_SECOND: u64 = 400;
 const THINNEST_BLOCKS: u64 = 4;
+
+fn depth(step: &Step) -> usize {
+    step.inputs.iter().map(|(_, input)| 1 + depth(input)).max().unwrap_or(0)
+}
+
+/// The blocks of each of `symbols` symbols in a slice.
+fn slice_height(symbols: usize, depth: usize, limit: Option<Rate>) -> u32 {
+    let most = if depth > SHALLOW { THIN_BLOCKS } else { SLICE_BLOCKS };
+    let blocks =
+        limit.map_or(most, |Rate(bytes)| (bytes / SLICES_PER_SECOND / BLOCK as u64).clamp(THINNEST_BLOCKS, most));
+    (blocks / symbols as u64).max(1) as u32
+}
 
 /// What one slice really moved, in bytes.
 #[derive(Clone, Debug, Default)]
@@ -52,21 +65,24 @@ pub struct Rebuild {
     /// The node of each step of each lane.
     nodes: Vec<Vec<NodeId>>,
     targets: Vec<NodeId>,
+    depth: usize,
 }
 
 impl Rebuild {
     /// `lanes` are from [`Plan::weave`], and `files` says where on its node each of the plan's stores goes. A helper
-    /// that gives nothing for `patience` fails the plan.
+    /// that gives nothing for `patience` fails the plan. `limit` is the rate to which it will be held.
     pub fn new(
         members: &Members,
         (id, stripe): (StripeId, &Stripe),
         (plan, lanes): (&Plan, &[Step]),
         files: &[(VolumeId, CopyId)],
         patience: Duration,
+        limit: Option<Rate>,
     ) -> Self {
-        let all = Slices::over(0..stripe.blocks, plan.stores.len() * stripe.code.symbols());
+        let depth = lanes.iter().map(depth).max().unwrap_or(0);
+        let height = slice_height(plan.stores.len() * stripe.code.symbols(), depth, limit);
         let lane = |(lane, step): (u8, &Step)| {
-            let slices = Slices { lane, lanes: lanes.len() as u8, ..all };
+            let slices = Slices { first: 0, end: stripe.blocks, height, lane, lanes: lanes.len() as u8 };
             Order {
                 credit: 0,
                 urgent: false,
@@ -84,6 +100,7 @@ impl Rebuild {
         Self {
             nodes: lanes.iter().map(nodes).collect(),
             targets: plan.stores.iter().map(|&(_, node)| node).collect(),
+            depth,
             order: RebuildOrder {
                 cluster: members.cluster.id,
                 lanes,
@@ -92,28 +109,12 @@ impl Rebuild {
         }
     }
 
-    fn depth(&self) -> usize {
-        self.order.lanes.iter().flat_map(|lane| &lane.steps).map(|step| step.depth.into()).max().unwrap_or(0)
-    }
-
-    /// Cuts the slices, thinner if the plan is deep or will be held to `limit`.
-    pub fn sliced_for(mut self, limit: Option<Rate>) -> Self {
-        let most = if self.depth() > SHALLOW { THIN_BLOCKS } else { SLICE_BLOCKS };
-        let blocks =
-            limit.map_or(most, |Rate(bytes)| (bytes / SLICES_PER_SECOND / BLOCK as u64).clamp(THINNEST_BLOCKS, most));
-        let symbols: u64 = self.order.targets.iter().map(|target| u64::from(target.chunk.symbols)).sum();
-        for slices in self.order.lanes.iter_mut().map(|lane| &mut lane.slices) {
-            slices.height = (blocks / symbols).clamp(1, slices.height.into()) as u32;
-        }
-        self
-    }
-
     /// On success each target holds a durable file that matches the chunk's digest. Dropping the future cancels it.
     pub async fn run(&self, peers: &Peers, pace: &impl Pace) -> Result<(), Fault> {
         let (slices, root) = (self.order.slices()?, &self.order.targets[0].peer);
         let symbols = u64::from(self.order.targets[0].chunk.symbols);
         let bytes = |blocks: &std::ops::Range<u32>| blocks.len() as u64 * symbols * BLOCK as u64;
-        let (depth, lanes) = (self.depth(), self.order.lanes.len());
+        let (depth, lanes) = (self.depth, self.order.lanes.len());
         let most = WINDOW + depth + lanes;
         let (mut from, mut out) = tokio::io::split(peers.begin(root, &Request::Rebuild(self.order.clone())).await?);
         let (window, mut room) = watch::channel(Window::new(if depth > SHALLOW { most } else { lanes + 1 }..=most));

@@ -93,7 +93,7 @@ impl Reader {
         want: Symbol,
         blocks: Range<u32>,
     ) -> Result<Vec<u8>, Fault> {
-        let slices = Slices { height: blocks.len() as u32, ..Slices::over(blocks.clone(), 1) };
+        let slices = Slices::single(&blocks);
         let gateway = Peer { name: self.name.clone(), address: String::new() };
         let (mut summer, lenders) =
             Summer::start(&self.peers, None, &Order::new(members, stripe, &gateway, step, slices, PATIENCE)).await?;
