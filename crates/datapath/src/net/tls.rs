@@ -16,12 +16,20 @@ use tokio_rustls::rustls::{
 
 use super::{Authority, Certificate};
 
-/// AES-128 and X25519 come first, as the fastest. A repair opens hundreds of connections at once.
+/// AES-128 and X25519 come first, as the fastest.
 #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds with only a C compiler")]
 fn provider() -> CryptoProvider {
     let mut provider = ring::default_provider();
     provider.cipher_suites.sort_by_key(|suite| *suite != ring::cipher_suite::TLS13_AES_128_GCM_SHA256);
     provider.kx_groups.sort_by_key(|group| group.name() != NamedGroup::X25519);
+    provider
+}
+
+/// A server takes P-384 whenever it can, in whatever order. That holds up a repair, which opens hundreds of
+/// connections at once, and is stronger than the cipher and the certificates.
+fn peer_provider() -> CryptoProvider {
+    let mut provider = provider();
+    provider.kx_groups.retain(|group| group.name() != NamedGroup::secp384r1);
     provider
 }
 
@@ -83,8 +91,13 @@ fn read_key(pem: &[u8]) -> io::Result<PrivateKeyDer<'static>> {
 }
 
 /// Serves with a PEM chain and its key, to the clients that `verifier` accepts.
-fn server(chain: &[u8], key: &[u8], verifier: Arc<dyn ClientCertVerifier>) -> io::Result<Arc<ServerConfig>> {
-    let builder = ServerConfig::builder_with_provider(provider().into()).with_safe_default_protocol_versions();
+fn server(
+    provider: CryptoProvider,
+    chain: &[u8],
+    key: &[u8],
+    verifier: Arc<dyn ClientCertVerifier>,
+) -> io::Result<Arc<ServerConfig>> {
+    let builder = ServerConfig::builder_with_provider(provider.into()).with_safe_default_protocol_versions();
     let builder = builder.map_err(io::Error::other)?.with_client_cert_verifier(verifier);
     builder.with_single_cert(read_certificates(chain)?, read_key(key)?).map(Arc::new).map_err(io::Error::other)
 }
@@ -93,7 +106,7 @@ impl Reloading<Arc<ServerConfig>> {
     /// Serves any client with the `tls.crt` and `tls.key` in `dir`.
     pub fn server(dir: &Path) -> io::Result<Self> {
         Self::open(vec![dir.join("tls.crt"), dir.join("tls.key")], |files| {
-            server(&files[0], &files[1], WebPkiClientVerifier::no_client_auth())
+            server(provider(), &files[0], &files[1], WebPkiClientVerifier::no_client_auth())
         })
     }
 }
@@ -132,7 +145,7 @@ impl Credentials {
         let client = client.with_client_auth_cert(read_certificates(&files[1])?, read_key(&files[2])?);
         Ok((
             client.map_err(io::Error::other)?.into(),
-            server(&files[1], &files[2], verifier.map_err(io::Error::other)?)?,
+            server(peer_provider(), &files[1], &files[2], verifier.map_err(io::Error::other)?)?,
         ))
     }
 
