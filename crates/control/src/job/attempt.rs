@@ -16,12 +16,13 @@ use reweave_types::{CopyId, VolumeId};
 
 use super::{
     JobKind,
+    backlog::{Backlog, Share},
     board::Handle,
     schedule::{Needs, Resource},
 };
 use crate::{
     Control, ControlError,
-    health::{Health, Presence},
+    health::{Health, Presence, chunk_bytes},
     ledger::Known,
 };
 
@@ -37,6 +38,7 @@ pub(super) struct Attempt {
     pub(super) lanes: Vec<Step>,
     /// Where on its node each of the plan's stores goes.
     pub(super) files: Vec<(VolumeId, CopyId)>,
+    share: Share,
 }
 
 pub(super) enum Outcome {
@@ -47,15 +49,22 @@ pub(super) enum Outcome {
 }
 
 impl Attempt {
-    /// The chunks that the plan sends over each link.
-    fn links(&self) -> Vec<(Resource, f64)> {
-        let topology = &self.health.members.topology;
-        let Traffic { up, down } = Traffic::of(topology, self.plan.transfers(&self.stripe.code, &self.lanes));
+    /// `None` if the plan's tree cannot give its chunks.
+    pub(super) fn new(
+        health: Arc<Health>,
+        stripe: Known,
+        plan: Plan,
+        files: Vec<(VolumeId, CopyId)>,
+        backlog: &Backlog,
+    ) -> Option<Self> {
+        let (topology, lanes) = (&health.members.topology, plan.weave(&stripe.code)?);
+        let Traffic { up, down } = Traffic::of(topology, plan.transfers(&stripe.code, &lanes));
         let links = topology.domains().iter().zip(up.into_iter().zip(down));
         let links = links.flat_map(|(domain, (up, down))| {
             [(Resource::Up(domain.name.clone()), up), (Resource::Down(domain.name.clone()), down)]
         });
-        links.filter(|&(_, chunks)| chunks > 0.0).collect()
+        let share = backlog.add(links.filter(|&(_, chunks)| chunks > 0.0).collect(), chunk_bytes(&stripe));
+        Some(Self { health, stripe, plan, lanes, files, share })
     }
 
     pub(super) fn needs(&self) -> Needs {
@@ -67,18 +76,18 @@ impl Attempt {
         nodes.dedup();
         Needs {
             spare: self.health.spare(&self.stripe),
-            links: self.links(),
+            links: self.share.links().to_vec(),
             link_slots: slots as f64,
             nodes: nodes.into_iter().map(|node| Resource::Node(topology.name(node).into())).collect(),
             node_slots: NODE_SLOTS,
         }
     }
 
-    pub(super) async fn run(&self, control: &Control, job: &Handle, needs: &Needs) -> Result<Outcome, ControlError> {
+    pub(super) async fn run(&self, control: &Control, job: &Handle) -> Result<Outcome, ControlError> {
         let (stripe, plan) = ((self.stripe.key, &self.stripe.record), (&self.plan, &*self.lanes));
         let (patience, limit) = (control.policy().helper_patience, control.limit_of(job));
         let rebuild = Rebuild::new(&self.health.members, stripe, plan, &self.files, patience, limit);
-        let meter = Meter { control, job, attempt: self, links: &needs.links, uncommitted: AtomicU64::new(0) };
+        let meter = Meter { control, job, attempt: self, uncommitted: AtomicU64::new(0) };
         if let Err(fault) = rebuild.run(&control.peers, &meter).await {
             return Ok(Outcome::Failed(fault));
         }
@@ -117,14 +126,19 @@ struct Meter<'a> {
     control: &'a Control,
     job: &'a Handle,
     attempt: &'a Attempt,
-    links: &'a [(Resource, f64)],
     uncommitted: AtomicU64,
 }
 
 impl Pace for Meter<'_> {
     async fn admit(&self, bytes: u64) {
-        let links: Vec<_> = self.links.iter().map(|(link, chunks)| (link.clone(), chunks * bytes as f64)).collect();
+        let share = &self.attempt.share;
+        let links: Vec<_> = share.links().iter().map(|(link, chunks)| (link.clone(), chunks * bytes as f64)).collect();
         self.control.throttle(self.job, &links).await;
+        share.sent(bytes);
+    }
+
+    fn lag_bytes(&self) -> u64 {
+        self.attempt.share.lag_bytes()
     }
 
     fn moved(&self, moved: Moved) {

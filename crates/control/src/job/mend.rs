@@ -16,6 +16,7 @@ use tokio::{task::JoinSet, time::Instant};
 use super::{
     JobKind, JobSpec,
     attempt::{Attempt, Outcome},
+    backlog::Backlog,
     blame::blame,
     board::Handle,
     goal,
@@ -49,6 +50,7 @@ struct Mender<'a> {
     spec: JobSpec,
     owner: u64,
     schedule: Schedule<Attempt>,
+    backlog: Backlog,
     running: JoinSet<Finished>,
     /// How many plans are running for each stripe.
     in_flight: BTreeMap<StripeId, usize>,
@@ -78,6 +80,7 @@ pub(super) async fn run(control: &Control, job: &Handle) -> Result<(), ControlEr
         spec,
         owner: reweave_types::random(),
         schedule: Schedule::new(),
+        backlog: Backlog::default(),
         running: JoinSet::new(),
         in_flight: BTreeMap::new(),
         ours: BTreeSet::new(),
@@ -262,8 +265,8 @@ impl Mender<'_> {
                 fit.into_iter().map(|volume| (draw(volume), volume.id)).max_by(|a, b| a.0.total_cmp(&b.0))?;
             Some((volume, CopyId::random()))
         };
-        let (files, lanes) = (plan.stores.iter().map(file).collect::<Option<_>>()?, plan.weave(&stripe.code)?);
-        let attempt = Attempt { health: health.clone(), stripe, plan, lanes, files };
+        let files = plan.stores.iter().map(file).collect::<Option<_>>()?;
+        let attempt = Attempt::new(health.clone(), stripe, plan, files, &self.backlog)?;
         let needs = attempt.needs();
         Some((attempt, needs))
     }
@@ -311,7 +314,7 @@ impl Mender<'_> {
         self.ours.extend(attempt.files.iter().map(|&(_, copy)| (id, copy)));
         *self.in_flight.entry(id).or_default() += 1;
         self.running.spawn(async move {
-            let outcome = attempt.run(&control, &job, &needs).await;
+            let outcome = attempt.run(&control, &job).await;
             drop(claim);
             (attempt, needs, outcome)
         });

@@ -2,6 +2,7 @@
 //! do by looking at the stripes, not by remembering.
 
 mod attempt;
+mod backlog;
 mod blame;
 mod board;
 mod compact;

@@ -19,7 +19,7 @@ use crate::{
     peer::wire::{self, Request},
 };
 
-/// The most slices that may be under way, beyond one for each lane and each level of its tree.
+/// How wide a window may open, in slices beyond one for each lane and each level of its tree.
 const WINDOW: usize = 16;
 
 /// Blocks that the root gives in one slice, over all its symbols.
@@ -56,6 +56,8 @@ pub struct Moved {
 pub trait Pace: Sync {
     /// Returns when `bytes` more of each chunk may be rebuilt.
     fn admit(&self, bytes: u64) -> impl Future<Output = ()> + Send;
+    /// How far the plan's links are behind the job's others.
+    fn lag_bytes(&self) -> u64;
     fn moved(&self, moved: Moved);
 }
 
@@ -114,6 +116,7 @@ impl Rebuild {
         let (slices, root) = (self.order.slices()?, &self.order.targets[0].peer);
         let symbols = u64::from(self.order.targets[0].chunk.symbols);
         let bytes = |blocks: &std::ops::Range<u32>| blocks.len() as u64 * symbols * BLOCK as u64;
+        let slice_bytes = bytes(&(0..slices.height));
         let (depth, lanes) = (self.depth, self.order.lanes.len());
         let most = WINDOW + depth + lanes;
         let (mut from, mut out) = tokio::io::split(peers.begin(root, &Request::Rebuild(self.order.clone())).await?);
@@ -122,7 +125,7 @@ impl Rebuild {
 
         let lend = async {
             for blocks in slices.iter() {
-                let _ = room.wait_for(Window::has_room).await;
+                let _ = room.wait_for(|window| window.has_room(pace.lag_bytes() / slice_bytes)).await;
                 pace.admit(bytes(&blocks)).await;
                 // If the root has hung up, its last message says why.
                 let _ = wire::send(&mut out, &blocks.end, &[]).await;

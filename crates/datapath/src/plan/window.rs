@@ -2,6 +2,7 @@
 //!
 //! A plan needs several links at once. If it kept all its slices queued, TCP would share out each link by itself, and
 //! plans that lost on one link would leave their others idle. With short queues, plans go in step and links stay full.
+//! In step, though, a link that falls behind could never catch up, so its plans may have a few more under way.
 
 use std::{collections::VecDeque, ops::RangeInclusive, time::Duration};
 
@@ -9,6 +10,8 @@ use tokio::time::Instant;
 
 /// A slice that takes longer than this has stood in a queue.
 const PROMPT: Duration = Duration::from_millis(50);
+/// Slices beyond its size. More only lengthen the queues.
+const MOST_CATCHING_UP: u64 = 4;
 
 pub(super) struct Window {
     size: usize,
@@ -22,8 +25,9 @@ impl Window {
         Self { size: *sizes.start(), sizes, began: VecDeque::new() }
     }
 
-    pub(super) fn has_room(&self) -> bool {
-        self.began.len() < self.size
+    /// For a plan whose links are `lag` slices behind.
+    pub(super) fn has_room(&self, lag: u64) -> bool {
+        self.began.len() < self.size + lag.div_ceil(2).min(MOST_CATCHING_UP) as usize
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -51,7 +55,7 @@ mod tests {
         let (mut window, mut now) = (Window::new(2..=10), Instant::now());
         let mut round = |takes: Duration| {
             let mut slices = 0;
-            while window.has_room() {
+            while window.has_room(0) {
                 window.begin(now);
                 slices += 1;
             }
@@ -61,5 +65,17 @@ mod tests {
         };
         assert_eq!([PROMPT; 5].map(&mut round), [2, 4, 8, 10, 10]);
         assert_eq!([2 * PROMPT; 3].map(&mut round), [10, 2, 2]);
+    }
+
+    #[test]
+    fn a_plan_that_lags_gets_a_few_more_slices() {
+        let slices = |lag| {
+            let mut window = Window::new(2..=10);
+            while window.has_room(lag) {
+                window.begin(Instant::now());
+            }
+            window.began.len()
+        };
+        assert_eq!([0, 1, 4, u64::MAX].map(slices), [2, 3, 4, 6]);
     }
 }
