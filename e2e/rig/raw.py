@@ -88,7 +88,12 @@ class Wire:
         self.socket.sendall(request.head({**length, **unsigned}) + body)
         return self.reply()
 
-    def reply(self) -> Reply:
+    def begin_reply(self) -> http.client.HTTPResponse:
+        """Waits only for its head."""
         response = http.client.HTTPResponse(self.socket)
         response.begin()
+        return response
+
+    def reply(self) -> Reply:
+        response = self.begin_reply()
         return Reply(response.status, {name.lower(): value for name, value in response.getheaders()}, response.read())

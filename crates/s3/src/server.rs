@@ -1,4 +1,5 @@
 use std::{
+    any::Any,
     convert::Infallible,
     io,
     path::PathBuf,
@@ -15,7 +16,7 @@ use reweave_datapath::{
     net::{Connection, Listener, Reloading},
 };
 use reweave_types::RootKey;
-use tokio::{io::AsyncWriteExt, task::JoinSet, time::timeout};
+use tokio::{io::AsyncWriteExt, net::TcpListener, task::JoinSet, time::timeout};
 use tokio_rustls::{TlsAcceptor, rustls::ServerConfig};
 use tokio_util::sync::CancellationToken;
 
@@ -24,7 +25,7 @@ use crate::{
     guard::Guard,
     metrics::Metrics,
     ops::Ops,
-    socket::{PATIENCE, Socket},
+    socket::{self, PATIENCE, Socket},
 };
 
 const MAX_CONNECTIONS: usize = 1024;
@@ -62,6 +63,9 @@ impl S3Server {
 
     /// Serves until `stop`, and then lets requests in progress finish.
     pub async fn serve(self, mut listener: impl Listener, stop: CancellationToken) {
+        if let Some(listener) = (&listener as &dyn Any).downcast_ref::<TcpListener>() {
+            socket::limit_unsent(listener);
+        }
         let (server, mut served, mut refused) = (Arc::new(self), JoinSet::new(), JoinSet::new());
         while let Some(accepted) = stop.run_until_cancelled(listener.next()).await {
             while served.try_join_next().or_else(|| refused.try_join_next()).is_some() {}

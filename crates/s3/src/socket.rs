@@ -14,12 +14,26 @@ use std::{
 use reweave_datapath::net::Connection;
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
+    net::TcpListener,
     time::{Instant, Sleep},
 };
 
 /// The longest that a client may keep us waiting.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
 const LEAST_BYTES_PER_SECOND: u32 = 1024;
+
+/// Left to itself, the kernel queues megabytes for each slow reader, and takes more only once a third of them have
+/// gone. That can be minutes, in which the reader looks stalled. Connections inherit this from their listener.
+#[cfg(target_os = "linux")]
+pub(crate) fn limit_unsent(listener: &TcpListener) {
+    const UNSENT_BYTES: u32 = 64 << 10;
+    if let Err(error) = socket2::SockRef::from(listener).set_tcp_notsent_lowat(UNSENT_BYTES) {
+        tracing::warn!("cannot limit what the kernel queues for slow clients: {error}");
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+pub(crate) fn limit_unsent(_: &TcpListener) {}
 
 /// Time spent waiting for a client runs a balance down, and bytes that it moves top it up. So a client is cut off if
 /// it stalls, or if it only trickles.

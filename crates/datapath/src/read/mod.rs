@@ -1,9 +1,11 @@
-//! Streams a blob: its pages give extents, and each extent's cells are fetched at once, a little ahead of the client.
+//! Reads blobs: a blob's pages give extents, and each extent's cells are fetched at once.
 
 mod cell;
+mod download;
+mod fetch;
+mod pace;
 
 use std::{
-    collections::VecDeque,
     num::NonZeroUsize,
     ops::Range,
     sync::{Arc, atomic::AtomicUsize},
@@ -14,20 +16,19 @@ use futures::{Stream, future::try_join_all};
 use lru::LruCache;
 use parking_lot::Mutex;
 use reweave_catalog::{
-    Catalog, Span,
-    records::{BlobPage, Extent, Stripe},
+    Catalog,
+    records::{Extent, Stripe},
 };
 use reweave_types::{BlobId, StripeId};
 use reweave_volume::{BLOCK, PAYLOAD};
-use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
     DataError, Directory, Peers,
     budget::{Budget, Buffer},
 };
+use download::Download;
 
 const BUDGET_BYTES: usize = 128 << 20;
-const READ_AHEAD: usize = 3;
 const CACHED_STRIPES: NonZeroUsize = NonZeroUsize::new(8192).expect("it is not 0");
 
 pub(crate) struct Reader {
@@ -41,67 +42,30 @@ pub(crate) struct Reader {
     turn: AtomicUsize,
 }
 
-struct Download {
-    reader: Arc<Reader>,
-    blob: BlobId,
-    /// The part of the range whose extents have not been looked up.
-    rest: Range<u64>,
-    /// Where the next bytes for the client start.
-    position: u64,
-    extents: VecDeque<Extent>,
-    fetching: VecDeque<(Extent, AbortOnDropHandle<Result<Buffer, DataError>>)>,
+/// The verified blocks that hold an extent.
+struct Blocks {
+    cells: Vec<Vec<u8>>,
+    /// The bytes not yet copied out, counted along the blocks' payloads.
+    rest: Range<usize>,
 }
 
-impl Download {
-    async fn next(&mut self) -> Result<Option<Bytes>, DataError> {
-        loop {
-            // Reading ahead is for when memory is plentiful: a stalled client holds what was read for it.
-            while self.fetching.is_empty() || (self.fetching.len() < READ_AHEAD && self.reader.budget.is_half_free()) {
-                if self.extents.is_empty() && !self.rest.is_empty() {
-                    self.look_up().await?;
-                }
-                let Some(extent) = self.extents.pop_front() else { break };
-                let task = tokio::spawn(self.reader.clone().extent(extent));
-                self.fetching.push_back((extent, AbortOnDropHandle::new(task)));
-            }
-            let Some((extent, oldest)) = self.fetching.pop_front() else { return Ok(None) };
-            match oldest.await.map_err(|_| DataError::Busy)? {
-                Ok(buffer) => {
-                    self.position += u64::from(extent.len);
-                    return Ok(Some(buffer.into()));
-                }
-                // Compaction may have moved the bytes since they were looked up.
-                Err(error) => {
-                    (self.rest.start, self.extents, self.fetching) = (self.position, VecDeque::new(), VecDeque::new());
-                    self.look_up().await?;
-                    if self.extents.front().is_none_or(|now| now.stripe == extent.stripe) {
-                        return Err(error);
-                    }
-                }
-            }
+impl Blocks {
+    /// Moves the next bytes to `out`, at most `len` of them.
+    fn drain_into(&mut self, out: &mut Vec<u8>, len: usize) {
+        let end = self.rest.end.min(self.rest.start + len);
+        let blocks = self.cells.iter().flat_map(|cell| cell.chunks(BLOCK));
+        for block in blocks.take(end.div_ceil(PAYLOAD)).skip(self.rest.start / PAYLOAD) {
+            let payload = &block[self.rest.start % PAYLOAD..PAYLOAD];
+            let wanted = &payload[..payload.len().min(end - self.rest.start)];
+            out.extend_from_slice(wanted);
+            self.rest.start += wanted.len();
         }
     }
 
-    /// Takes the wanted parts of the extents in the page where `rest` starts.
-    async fn look_up(&mut self) -> Result<(), DataError> {
-        let later = Span::under::<BlobPage>(&self.blob).after::<BlobPage>(&(self.blob, self.rest.start)).narrow();
-        let page = self.reader.catalog.page::<BlobPage>(&later, 1).await?.pop().ok_or(DataError::Vanished)?;
-        let mut start = page
-            .key
-            .1
-            .checked_sub(page.bytes())
-            .filter(|&start| start <= self.rest.start)
-            .ok_or(DataError::Vanished)?;
-        for extent in &page.extents {
-            let wanted = self.rest.start.max(start)..self.rest.end.min(start + u64::from(extent.len));
-            if !wanted.is_empty() {
-                let offset = extent.offset.saturating_add((wanted.start - start) as u32);
-                self.extents.push_back(Extent { offset, len: (wanted.end - wanted.start) as u32, ..*extent });
-            }
-            start += u64::from(extent.len);
-        }
-        self.rest.start = page.key.1;
-        Ok(())
+    fn frame(&mut self, len: usize) -> Bytes {
+        let mut frame = Vec::with_capacity(len.min(self.rest.len()));
+        self.drain_into(&mut frame, len);
+        frame.into()
     }
 }
 
@@ -116,20 +80,19 @@ impl Reader {
         blob: BlobId,
         range: Range<u64>,
     ) -> impl Stream<Item = Result<Bytes, DataError>> + Send {
-        let download = Download {
-            reader: self,
-            blob,
-            position: range.start,
-            rest: range,
-            extents: VecDeque::new(),
-            fetching: VecDeque::new(),
-        };
-        futures::stream::try_unfold(download, async |mut download| {
+        futures::stream::try_unfold(Download::new(self, blob, range), async |mut download| {
             Ok(download.next().await?.map(|bytes| (bytes, download)))
         })
     }
 
     pub(crate) async fn extent(self: Arc<Self>, extent: Extent) -> Result<Buffer, DataError> {
+        let len = extent.len as usize;
+        let mut buffer = self.budget.buffer(len).await?;
+        self.blocks(extent).await?.drain_into(&mut buffer.bytes, len);
+        Ok(buffer)
+    }
+
+    async fn blocks(&self, extent: Extent) -> Result<Blocks, DataError> {
         let (offset, len, height) = (extent.offset as usize, extent.len as usize, usize::from(extent.height));
         let cached = self.stripes.lock().get(&extent.stripe).cloned();
         let covers = |stripe: &Stripe| {
@@ -144,7 +107,6 @@ impl Reader {
             return Err(DataError::Unreadable(extent.stripe, "an extent lies outside it".into()));
         }
 
-        let mut buffer = self.budget.buffer(len).await?;
         // Blocks are counted along the row here: all of its first cell, then its second, and so on.
         let blocks = offset / PAYLOAD..(offset + len).div_ceil(PAYLOAD);
         let cells = (blocks.start / height..blocks.end.div_ceil(height)).map(|cell| {
@@ -152,12 +114,8 @@ impl Reader {
                 |along: usize| extent.row + (along.clamp(cell * height, (cell + 1) * height) - cell * height) as u32;
             self.cell(extent.stripe, stripe.clone(), cell, block(blocks.start)..block(blocks.end))
         });
-        let mut skip = offset % PAYLOAD;
-        for block in try_join_all(cells).await?.iter().flat_map(|cell| cell.chunks(BLOCK)) {
-            let payload = &block[std::mem::take(&mut skip)..PAYLOAD];
-            buffer.bytes.extend_from_slice(&payload[..payload.len().min(len - buffer.bytes.len())]);
-        }
-        Ok(buffer)
+        let skip = offset % PAYLOAD;
+        Ok(Blocks { cells: try_join_all(cells).await?, rest: skip..skip + len })
     }
 
     /// Reads the record, and caches it.

@@ -7,21 +7,25 @@ use reweave_catalog::{
 use reweave_types::BlobId;
 use tokio::time::Instant;
 
-use super::{Placing, Writer};
-use crate::{DataError, budget::Buffer};
+use super::{
+    Placing, Writer,
+    filling::{Filling, Sizes},
+    row,
+};
+use crate::DataError;
 
 /// Pieces of one upload that may be on their way at once.
 const IN_FLIGHT: usize = 4;
-/// How long a slow client may keep a buffer half full while others wait for memory.
-const LINGER: Duration = Duration::from_secs(2);
 
 /// One upload. It cuts the bytes into pieces, and records a page whenever it has enough extents.
 pub struct BlobWriter {
     writer: Arc<Writer>,
-    piece_bytes: usize,
+    sizes: Sizes,
     /// What the caller expects still to come. It only sizes buffers.
-    expected: u64,
-    filling: Option<(Buffer, Instant)>,
+    expected: usize,
+    filling: Option<Filling>,
+    /// Whether the last piece filled quickly.
+    fast: bool,
     in_flight: VecDeque<Placing>,
     /// When the oldest piece that no page records was sent off.
     unrecorded: Option<Instant>,
@@ -52,27 +56,50 @@ impl BlobWriter {
             page: BlobPage::default(),
             unclaimed: None,
         };
-        let piece_bytes = Writer::piece_bytes(settings);
-        Ok(Self { writer, piece_bytes, expected, filling: None, in_flight: VecDeque::new(), unrecorded: None, written })
+        let sizes = Sizes { full: Writer::piece_bytes(settings), level: row::level_bytes(&settings.code) };
+        Ok(Self {
+            writer,
+            sizes,
+            expected: usize::try_from(expected).unwrap_or(usize::MAX),
+            filling: None,
+            fast: false,
+            in_flight: VecDeque::new(),
+            unrecorded: None,
+            written,
+        })
     }
 
     pub async fn write(&mut self, mut bytes: &[u8]) -> Result<(), DataError> {
+        self.expected = self.expected.max(bytes.len());
         while !bytes.is_empty() {
-            let (buffer, _) = match &mut self.filling {
+            let mut filling = match self.filling.take() {
                 Some(filling) => filling,
-                None => {
-                    let len = self.expected.max(bytes.len() as u64).min(self.piece_bytes as u64);
-                    self.filling.insert((self.writer.budget.buffer(len as usize).await?, Instant::now()))
-                }
+                None => self.start_filling().await?,
             };
-            let (here, rest) = bytes.split_at(bytes.len().min(buffer.bytes.capacity() - buffer.bytes.len()));
-            buffer.bytes.extend_from_slice(here);
-            (bytes, self.expected) = (rest, self.expected.saturating_sub(here.len() as u64));
-            if buffer.bytes.len() == buffer.bytes.capacity() {
-                self.submit(IN_FLIGHT - 1).await?;
+            let taken = filling.push(bytes);
+            bytes = &bytes[taken..];
+            self.expected -= taken;
+            if filling.is_full() && !filling.grow(&self.writer.budget, 2 * filling.len(), self.expected) {
+                self.submit(filling).await?;
+            } else {
+                self.filling = Some(filling);
             }
         }
         self.relieve().await
+    }
+
+    /// A client that was fast gets its room at once, which saves copying as the buffer grows.
+    async fn start_filling(&mut self) -> Result<Filling, DataError> {
+        if !self.fast {
+            return Ok(Filling::new(self.sizes, self.expected));
+        }
+        // When memory is short, fewer pieces in flight cost less than smaller ones.
+        while self.writer.budget.spare() < self.sizes.full.min(self.expected) && !self.in_flight.is_empty() {
+            self.collect(self.in_flight.len() - 1).await?;
+        }
+        let mut filling = Filling::new(self.sizes, self.expected);
+        filling.grow(&self.writer.budget, self.sizes.full, self.expected);
+        Ok(filling)
     }
 
     /// Records what a slow client has sent, and gives up its buffer if memory is short. Call it every second while
@@ -82,28 +109,37 @@ impl BlobWriter {
             self.collect(0).await?;
             self.written.record().await?;
         }
-        if self.filling.as_ref().is_some_and(|(_, since)| since.elapsed() >= LINGER)
-            && !self.writer.budget.is_half_free()
-        {
-            self.submit(IN_FLIGHT - 1).await?;
+        if let Some(mut large) = self.filling.take_if(|filling| filling.is_in_the_way(&self.writer.budget)) {
+            let tail = large.split_off_tail();
+            self.submit(large).await?;
+            if !tail.is_empty() {
+                let small = Filling::new(self.sizes, self.expected.saturating_add(tail.len()));
+                self.filling.insert(small).push(&tail);
+            }
         }
         Ok(())
     }
 
     pub async fn finish(mut self) -> Result<Written, DataError> {
-        self.submit(0).await?;
+        if let Some(last) = self.filling.take() {
+            self.submit(last).await?;
+        }
+        self.collect(0).await?;
         Ok(self.written)
     }
 
-    /// Sends off the buffer, and waits until at most `keep` pieces are in flight.
-    async fn submit(&mut self, keep: usize) -> Result<(), DataError> {
-        if let Some((buffer, _)) = self.filling.take() {
+    /// Sends off a piece, and waits until there may be another.
+    async fn submit(&mut self, filling: Filling) -> Result<(), DataError> {
+        self.fast = !filling.is_slow();
+        if filling.len() > 0 {
+            let buffer = filling.into_buffer(&self.writer.budget).await?;
             self.in_flight.push_back(self.writer.submit(buffer));
             self.unrecorded.get_or_insert_with(Instant::now);
         }
-        self.collect(keep).await
+        self.collect(IN_FLIGHT - 1).await
     }
 
+    /// Waits until at most `keep` pieces are in flight.
     async fn collect(&mut self, keep: usize) -> Result<(), DataError> {
         while self.in_flight.len() > keep
             && let Some(oldest) = self.in_flight.pop_front()

@@ -1,6 +1,7 @@
 //! Packs the bytes of concurrent uploads into rows, and rows into this gateway's open stripe.
 
 mod blob;
+mod filling;
 mod open;
 mod row;
 mod session;
