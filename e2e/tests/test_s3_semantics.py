@@ -1,6 +1,7 @@
 """S3's behaviour through boto3, on two gateways that share an etcd."""
 
 import base64
+import functools
 import random
 from concurrent.futures import ThreadPoolExecutor
 
@@ -160,9 +161,53 @@ def test_keys_have_only_their_rights(cluster, gateways, bucket):
             outcome(s3.create_bucket, Bucket="another"),
         ]
         assert outcomes == ["OK"] * allowed + ["AccessDenied"] * (5 - allowed)
+        assert outcomes[:3] == [
+            outcome(s3.get_object_acl, **bucket, Key="k"),
+            outcome(s3.put_object_acl, **bucket, Key="k", ACL="private"),
+            outcome(s3.put_bucket_acl, **bucket, ACL="private"),
+        ]
     assert [entry["Name"] for entry in s3.list_buckets()["Buckets"]] == [bucket["Bucket"]]
     cluster.run("key", "delete", "app")
     assert outcome(s3.list_buckets) == "InvalidAccessKeyId"
+
+
+def test_a_bucket_is_made_with_its_tags(gateways):
+    def create(value):
+        configuration = {"LocationConstraint": "far-1", "Tags": [{"Key": "a&b", "Value": value}]}
+        return outcome(gateways[0].create_bucket, Bucket="tagged", CreateBucketConfiguration=configuration)
+
+    assert [create("<é>"), create("<é>"), create("other")] == ["OK", "OK", "BucketAlreadyOwnedByYou"]
+    assert gateways[1].get_bucket_tagging(Bucket="tagged")["TagSet"] == [{"Key": "a&b", "Value": "<é>"}]
+    assert gateways[1].get_bucket_location(Bucket="tagged")["LocationConstraint"] == "far-1"
+
+
+@pytest.mark.parametrize("kind", ["bucket", "object"])
+def test_the_owner_has_full_control_and_nobody_else_can_get_any(gateways, bucket, kind):
+    s3, target = gateways[0], {**bucket, "Key": "k"} if kind == "object" else bucket
+    get, put = getattr(s3, f"get_{kind}_acl"), getattr(s3, f"put_{kind}_acl")
+    s3.put_object(**bucket, Key="k", Body=b"x")
+    owner = s3.list_buckets()["Owner"]
+    private = {"Owner": owner, "Grants": [{"Grantee": {**owner, "Type": "CanonicalUser"}, "Permission": "FULL_CONTROL"}]}
+    other = {"Grantee": {"ID": "other", "Type": "CanonicalUser"}, "Permission": "FULL_CONTROL"}
+    shared = {**private, "Grants": [*private["Grants"], other]}
+
+    for accepted in [{"ACL": "private"}, {"AccessControlPolicy": private}]:
+        assert outcome(put, **target, **accepted) == "OK"
+    for refused in [{"ACL": "public-read"}, {"GrantRead": "id=other"}, {"AccessControlPolicy": shared}]:
+        assert outcome(put, **target, **refused) == "NotImplemented"
+    assert {name: get(**target)[name] for name in private} == private
+    assert s3.get_object(**bucket, Key="k")["Body"].read() == b"x"
+
+    missing = {**target, "Key" if kind == "object" else "Bucket": "missing"}
+    assert {outcome(get, **missing), outcome(put, **missing, ACL="private")} <= {"NoSuchKey", "NoSuchBucket"}
+
+
+def test_lifecycle_replies_name_the_least_size_for_transitions(gateways, bucket):
+    s3, field = gateways[0], "TransitionDefaultMinimumObjectSize"
+    rules = {"Rules": [{"Status": "Enabled", "Filter": {}, "Expiration": {"Days": 1}}]}
+    put = functools.partial(s3.put_bucket_lifecycle_configuration, **bucket, LifecycleConfiguration=rules)
+    assert put()[field] == s3.get_bucket_lifecycle_configuration(**bucket)[field] == "all_storage_classes_128K"
+    assert outcome(put, **{field: "varies_by_storage_class"}) == "NotImplemented"
 
 
 def test_cors_rules_answer_preflights(cluster, gateways, bucket):

@@ -2,17 +2,20 @@
 
 import base64
 import hashlib
+import re
 import shutil
 import socket
 import time
 import zlib
 from concurrent.futures import ThreadPoolExecutor
 from urllib.parse import urlsplit
+from xml.etree import ElementTree
 
 import pytest
 from botocore.auth import S3SigV4QueryAuth
 from botocore.awsrequest import AWSRequest
 from botocore.credentials import Credentials
+from botocore.exceptions import ClientError
 
 from rig.cluster import Dev
 from rig.processes import ACCESS_KEY, SECRET_KEY, eventually
@@ -22,6 +25,7 @@ BODY = bytes(range(256)) * 800
 DELETE = b"<Delete><Object><Key>k</Key></Object></Delete>"
 RULE = b"<LifecycleConfiguration><Rule>%b<Status>Enabled</Status>"
 RULE += b"<Expiration><Days>%b</Days></Expiration></Rule></LifecycleConfiguration>"
+CONFIGURATION = b"<CreateBucketConfiguration>%b</CreateBucketConfiguration>"
 CRC32 = base64.b64encode(zlib.crc32(BODY).to_bytes(4)).decode()
 
 
@@ -44,12 +48,12 @@ def stored(cluster):
     return cluster.s3.get_object(Bucket="data", Key="k")["Body"].read()
 
 
-def chunked(wire, kind, trailer=f"x-amz-checksum-crc32:{CRC32}"):
-    headers = {"x-amz-content-sha256": f"STREAMING-{kind}", "x-amz-decoded-content-length": str(len(BODY))}
+def chunked(wire, kind, trailer=f"x-amz-checksum-crc32:{CRC32}", pieces=(BODY[:65536], BODY[65536:])):
+    headers = {"x-amz-content-sha256": f"STREAMING-{kind}", "x-amz-decoded-content-length": str(sum(map(len, pieces)))}
     headers |= {"content-encoding": "gzip, aws-chunked"}
     headers |= {"x-amz-trailer": "x-amz-checksum-crc32"} if "TRAILER" in kind else {}
     request = wire.sign("PUT", "/data/k", headers)
-    return request, request.chunks([BODY[:65536], BODY[65536:]], trailer if "TRAILER" in kind else "")
+    return request, request.chunks(pieces, trailer if "TRAILER" in kind else "")
 
 
 KINDS = ["AWS4-HMAC-SHA256-PAYLOAD", "AWS4-HMAC-SHA256-PAYLOAD-TRAILER", "UNSIGNED-PAYLOAD-TRAILER"]
@@ -77,8 +81,33 @@ def test_broken_chunked_bodies_leave_the_old_object(cluster, wire, kind, fault):
     assert stored(cluster) == b"old"
 
 
+def one_chunk(wire, kind, data):
+    crc32 = base64.b64encode(zlib.crc32(data).to_bytes(4)).decode()
+    request, frames = chunked(wire, kind, f"x-amz-checksum-crc32:{crc32}", [data])
+    return request, b"".join(frames)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_large_chunk_is_checked_at_its_end(cluster, wire, kind):
+    data = BODY * 100 + b"last bytes"
+    request, body = one_chunk(wire, kind, data)
+    refusal = Wire(cluster.endpoint, cluster.authority).send(request, body.replace(b"last bytes", b"lost bytes"))
+    assert (refusal.code, stored(cluster)) == ("BadDigest" if "UNSIGNED" in kind else "SignatureDoesNotMatch", b"old")
+    assert wire.send(request, body).status == 200
+    assert stored(cluster) == data
+
+
+def test_a_chunk_is_not_held_whole(tmp_path):
+    with Dev(tmp_path) as cluster:
+        cluster.client().create_bucket(Bucket="data")
+        wire, size = Wire(cluster.endpoint), 300 << 20
+        assert wire.send(*one_chunk(wire, KINDS[1], bytes(size))).status == 200
+        assert cluster.servers["dev"].peak_memory_bytes() < size
+    shutil.rmtree(tmp_path)
+
+
 @pytest.mark.parametrize("kind", KINDS[1:])
-@pytest.mark.parametrize("trailer", ["", "x-amz-checksum-crc32:AAAAAA=="])
+@pytest.mark.parametrize("trailer", ["", "x-amz-checksum-crc32:AAAAAA==", f"x-amz-checksum-crc32c:{CRC32}"])
 def test_a_wrong_or_missing_trailer_leaves_the_old_object(cluster, wire, kind, trailer):
     request, frames = chunked(wire, kind, trailer)
     assert wire.send(request, b"".join(frames)).status in (400, 403)
@@ -98,6 +127,7 @@ def test_a_wrong_or_missing_trailer_leaves_the_old_object(cluster, wire, kind, t
         ({"x-amz-object-lock-mode": "COMPLIANCE"}, {}, "NotImplemented"),
         ({"x-amz-acl": "public-read"}, {}, "NotImplemented"),
         ({"x-amz-meta-big": "x" * 2100}, {}, "MetadataTooLarge"),
+        ({}, {"X-Amz-Content-Sha256": "UNSIGNED-PAYLOAD"}, "InvalidRequest"),
         ({}, {"content-length": str(6 << 30)}, "EntityTooLarge"),
         ({}, {"x-amz-copy-source": "data/other"}, "AccessDenied"),
         ({}, {"host": "rewritten.example"}, "SignatureDoesNotMatch"),
@@ -129,7 +159,14 @@ def test_refused_uploads_leave_the_old_object(cluster, wire, signed, unsigned, c
         ("DELETE", "/data/k?versionId=3", {}, b"", "NotImplemented"),
         ("PUT", "/data/k?x-amz-server-side-encryption=AES256", {}, b"new", "NotImplemented"),
         ("PUT", "/data/k", {"if-none-match": '"a", "b"'}, b"new", "NotImplemented"),
-        ("PUT", "/tagged", {}, b"<CreateBucketConfiguration><Tags>", "NotImplemented"),
+        ("PUT", "/tagged", {}, b"<CreateBucketConfiguration><Tags>", "MalformedXML"),
+        ("PUT", "/tagged", {}, CONFIGURATION % b"<Tags><Label/></Tags>", "MalformedXML"),
+        ("PUT", "/tagged", {}, CONFIGURATION % b"<Tags>a=b</Tags>", "MalformedXML"),
+        ("PUT", "/tagged", {}, CONFIGURATION % b"<Versioning/>", "MalformedXML"),
+        ("PUT", "/tagged", {}, CONFIGURATION % b"<Tags><Tag><Value>1</Value></Tag></Tags>", "InvalidTag"),
+        ("PUT", "/data/k?acl=", {}, b"", "MissingSecurityHeader"),
+        ("PUT", "/data/k?acl=", {"x-amz-acl": "private"}, b"", "200"),
+        ("DELETE", "/data/k?acl=", {}, b"", "InvalidRequest"),
         ("POST", "/data?delete=", {}, b"<Delete>" + b"<Object/>" * 70_000, "MalformedXML"),
         ("PUT", "/data?lifecycle=", {}, RULE % (b"<Filter/>", b"1"), "200"),
         ("PUT", "/data?lifecycle=", {}, RULE % (b"<Filter/>", b"1,000"), "MalformedXML"),
@@ -158,7 +195,7 @@ def test_control_bytes_in_keys_leave_replies_valid(cluster, wire):
     assert len(deleted["Deleted"]) == 2 and not cluster.s3.list_objects_v2(Bucket="data", Prefix="c")["KeyCount"]
 
 
-def test_bodies_that_are_held_whole_share_one_budget(tmp_path):
+def test_thin_frames_and_many_large_chunks_take_bounded_memory(tmp_path):
     def upload(number):
         wire, size = Wire(cluster.endpoint), 16 << 20
         headers = {"x-amz-content-sha256": f"STREAMING-{KINDS[0]}", "x-amz-decoded-content-length": str(size)}
@@ -183,9 +220,13 @@ def test_bodies_that_are_held_whole_share_one_budget(tmp_path):
         assert cluster.servers["dev"].peak_memory_bytes() < 512 << 20
 
 
-def test_a_chunk_size_that_s3s_would_misread_is_refused(wire):
+@pytest.mark.parametrize(
+    ("digits", "code"), [(b"0000", "200"), (b"10000", "IncompleteBody"), (b"1" + b"0" * 11, "InvalidRequest")]
+)
+def test_every_digit_of_a_chunks_size_counts(cluster, wire, digits, code):
     request, frames = chunked(wire, KINDS[2])
-    assert wire.send(request, b"0000" + b"".join(frames)).code == "InvalidRequest"
+    assert wire.send(request, digits + b"".join(frames)).code == code
+    assert stored(cluster) == (BODY if code == "200" else b"old")
 
 
 def test_a_connection_that_drops_in_mid_body_leaves_the_old_object(cluster, wire):
@@ -213,14 +254,69 @@ def test_presigned_urls_allow_only_what_was_signed(cluster, wire):
         assert (send("PUT", url), stored(cluster)) == (200, b"new")
 
 
-def test_a_url_that_is_presigned_with_the_checksum_of_nothing_takes_any_body(cluster, wire):
-    """JavaScript's SDK makes such URLs by default."""
-    query = "x-amz-checksum-crc32=AAAAAA%3D%3D&x-amz-sdk-checksum-algorithm=CRC32"
+def send_presigned(cluster, wire, query):
     request = AWSRequest("PUT", f"{cluster.endpoint}/data/k?{query}")
     S3SigV4QueryAuth(Credentials(ACCESS_KEY, SECRET_KEY), "s3", "us-east-1").add_auth(request)
     head = f"PUT /data/k?{urlsplit(request.url).query} HTTP/1.1\r\nhost: {wire.host}\r\ncontent-length: 3\r\n\r\n"
     wire.socket.sendall(head.encode() + b"new")
-    assert (wire.reply().status, stored(cluster)) == (200, b"new")
+    return wire.reply()
+
+
+def test_a_url_that_is_presigned_with_the_checksum_of_nothing_takes_any_body(cluster, wire):
+    """JavaScript's SDK makes such URLs by default."""
+    query = "x-amz-checksum-crc32=AAAAAA%3D%3D&x-amz-sdk-checksum-algorithm=CRC32"
+    assert (send_presigned(cluster, wire, query).status, stored(cluster)) == (200, b"new")
+
+
+ASKING_FOR_NOTHING = ["acl", "storage-class", "server-side-encryption", "sdk-checksum-algorithm", "meta-note"]
+
+
+@pytest.mark.parametrize("name", [f"x-amz-{name}" for name in ASKING_FOR_NOTHING])
+@pytest.mark.parametrize("place", ["header", "url"])
+def test_an_empty_value_asks_for_nothing(cluster, wire, name, place):
+    if place == "header":
+        reply = wire.send(wire.sign("PUT", "/data/k", {name: ""}), b"new")
+    else:
+        reply = send_presigned(cluster, wire, f"{name}=")
+    assert (reply.code, stored(cluster)) == ("200", b"new")
+    assert cluster.s3.head_object(Bucket="data", Key="k")["Metadata"] == ({"note": ""} if "meta" in name else {})
+
+
+def test_metadata_in_a_url_is_the_same_as_in_a_header(cluster, wire):
+    assert wire.send(wire.sign("PUT", "/data/k", {"x-amz-meta-note": "é"})).status == 200
+    from_header = cluster.s3.head_object(Bucket="data", Key="k")["Metadata"]
+    assert send_presigned(cluster, wire, "x-amz-meta-note=%C3%A9").status == 200
+    assert cluster.s3.head_object(Bucket="data", Key="k")["Metadata"] == from_header != {}
+
+
+@pytest.mark.parametrize("call", ["get_object", "head_object"])
+def test_response_overrides_come_back_in_latin_1(cluster, call):
+    target, name = {"Bucket": "data", "Key": "k"}, 'attachment; filename="café.txt"'
+    cluster.s3.put_object(**target, ContentDisposition="inline", ContentType="text/plain")
+    reply = getattr(cluster.s3, call)(**target, ResponseContentDisposition=name, ResponseContentType="")
+    assert (reply["ContentDisposition"], reply["ContentType"]) == (name, "text/plain")
+
+
+@pytest.mark.parametrize(
+    ("method", "target", "headers", "cause"),
+    [
+        ("GET", "/data/k?response-content-disposition=%E8%AA%9E", {}, "response-content-disposition"),
+        ("GET", "/data/k?response-content-type=a%0Ab", {}, "response-content-type"),
+        ("GET", "/data/k", {"if-modified-since": "yesterday"}, "if-modified-since"),
+        ("GET", "/data/k?a%01=", {}, "parameter"),
+        ("GET", "/data?max-keys=%01", {}, "max-keys"),
+        ("PUT", "/data/k", {"content-disposition": "café"}, "content-disposition"),
+        ("PUT", "/data/k", {"x-amz-sdk-checksum-algorithm": "SUM"}, "SUM"),
+    ],
+)
+def test_a_message_names_its_cause_and_shows_no_debug_form(wire, method, target, headers, cause):
+    message = ElementTree.fromstring(wire.send(wire.sign(method, target, headers)).body).findtext("Message")
+    assert cause in message and not re.search(r'Some\(|["\\{]', message)
+
+
+def test_a_bad_regions_message_shows_no_debug_form(cluster):
+    with pytest.raises(ClientError, match="region's name may have only"):
+        cluster.client(verify=cluster.authority, region_name="Upper").list_buckets()
 
 
 def test_an_empty_put_gets_its_100_continue(wire):

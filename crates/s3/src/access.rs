@@ -9,14 +9,15 @@ use reweave_catalog::{
 };
 use reweave_types::RootKey;
 use s3s::{
-    S3Result,
+    S3Request, S3Result,
     access::{S3Access, S3AccessContext},
     auth::{Credentials, S3Auth, SecretKey},
+    dto::{GetObjectInput, HeadObjectInput},
     host::{S3Host, VirtualHost},
     s3_error,
 };
 
-use crate::error::OrS3;
+use crate::{error::OrS3, overrides};
 
 #[derive(Clone)]
 pub(crate) struct Keys {
@@ -77,6 +78,15 @@ impl S3Access for Keys {
         let name = context.s3_op().name().to_owned();
         context.extensions_mut().get::<Operation>().inspect(|operation| drop(operation.0.set(name)));
         Ok(())
+    }
+
+    /// This is the only hook that runs before s3s turns the `response-` parameters into headers.
+    async fn get_object(&self, request: &mut S3Request<GetObjectInput>) -> S3Result<()> {
+        overrides::set_aside!(request)
+    }
+
+    async fn head_object(&self, request: &mut S3Request<HeadObjectInput>) -> S3Result<()> {
+        overrides::set_aside!(request)
     }
 }
 

@@ -24,7 +24,7 @@ pub(crate) fn parse(text: &str) -> S3Result<Algorithm> {
     let known = ALGORITHMS.iter().find(|(_, name, _)| name.eq_ignore_ascii_case(text));
     known
         .map(|known| known.0)
-        .ok_or_else(|| s3_error!(NotImplemented, "The checksum algorithm {text:?} is not supported."))
+        .ok_or_else(|| s3_error!(NotImplemented, "The checksum algorithm '{text}' is not supported."))
 }
 
 pub(crate) fn crc(algorithm: Algorithm) -> Option<(CrcAlgorithm, usize)> {
@@ -78,7 +78,7 @@ pub(crate) struct Verifier {
 }
 
 /// S3 has this code, and s3s lacks it.
-pub(crate) fn wrong_payload_hash() -> S3Error {
+fn wrong_payload_hash() -> S3Error {
     let code = S3ErrorCode::Custom("XAmzContentSHA256Mismatch".into());
     let mut error = S3Error::with_message(code, "The x-amz-content-sha256 does not match the body.");
     error.set_status_code(http::StatusCode::BAD_REQUEST);
@@ -129,18 +129,18 @@ impl Verifier {
         self.payload.iter_mut().for_each(|(hasher, _)| hasher.update(bytes));
     }
 
-    pub(crate) fn finish(self, trailers: Option<HeaderMap>) -> S3Result<([u8; 16], Checksum)> {
+    pub(crate) fn finish(self, trailers: &HeaderMap) -> S3Result<([u8; 16], Checksum)> {
         let (md5, value): ([u8; 16], _) = (self.md5.finalize().into(), self.hasher.finish());
         let (_, name, header) = ALGORITHMS[self.algorithm as usize];
-        let trailing = trailers
-            .as_ref()
-            .and_then(|trailers| trailers.get(header))
-            .map(|value| BASE64_STANDARD.decode(value).unwrap_or_default());
+        let trailing = trailers.get(header).map(|value| BASE64_STANDARD.decode(value).unwrap_or_default());
         if self.payload.is_some_and(|(hasher, signed)| hasher.finish() != signed) {
             return Err(wrong_payload_hash());
         }
         if self.in_trailer && trailing.is_none() {
             return Err(s3_error!(InvalidRequest, "The body ended without its {header} trailer."));
+        }
+        if let Some(other) = trailers.keys().find(|name| *name != header) {
+            return Err(s3_error!(InvalidRequest, "The trailer {other} is not the one that x-amz-trailer names."));
         }
         if self.claimed_md5.is_some_and(|claimed| claimed != md5) {
             return Err(s3_error!(BadDigest, "The Content-MD5 does not match the body."));

@@ -1,4 +1,4 @@
-//! Checks on a request's body, made as it streams into s3s.
+//! Sends an upload's body round s3s, and checks any other as it streams into s3s.
 
 use std::{
     io,
@@ -8,13 +8,13 @@ use std::{
 };
 
 use bytes::Bytes;
-use http::{Method, request::Parts};
+use futures::{Stream, StreamExt};
+use http::{HeaderMap, Method, request::Parts};
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use parking_lot::Mutex;
 use reweave_catalog::records::Algorithm;
 use s3s::{S3Error, S3Result, s3_error};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use tokio_util::sync::PollSemaphore;
 
 use super::{
     Head,
@@ -22,162 +22,141 @@ use super::{
 };
 use crate::{
     checksum::Verifier,
-    ops::Unmeasured,
+    ops::{self, BucketXml},
+    payload::{self, Detour},
     socket::{PATIENCE, Patience},
 };
 
-/// Bytes of all the XML bodies and chunks that s3s holds whole. Small ones are bounded by the connections.
+/// Bytes of all the XML bodies that s3s holds whole. Small ones are bounded by the connections.
 static HELD: LazyLock<Arc<Semaphore>> = LazyLock::new(|| Arc::new(Semaphore::new(96 << 20)));
 const SMALL_BYTES: u64 = 65 << 10;
 /// Each frame that s3s holds pins a read buffer, so thinner ones are copied together.
 const LEAST_FRAME_BYTES: usize = 16 << 10;
-/// s3s holds each chunk of an `aws-chunked` body whole. SDKs send from 64 KiB to 1 MiB, or one chunk for each part.
-const MAX_CHUNK_BYTES: u64 = 16 << 20;
 
 pub(super) type Verdict = Arc<Mutex<Option<S3Error>>>;
-
-enum Inspect {
-    Nothing,
-    Chunks(Chunks),
-    Xml(Xml, Option<Box<Verifier>>),
-}
-
-struct Watched {
-    incoming: Incoming,
-    inspect: Inspect,
-    patience: Patience,
-    verdict: Verdict,
-    gathered: Vec<u8>,
-    ended: bool,
-    room: PollSemaphore,
-    share: Share,
-}
 
 /// A part of [`HELD`].
 type Share = Option<OwnedSemaphorePermit>;
 
-fn crowded() -> S3Error {
-    s3_error!(SlowDown, "Too many large XML bodies and aws-chunked chunks are in progress.")
-}
-
 async fn share_for_xml(len: u64) -> S3Result<Share> {
     let Some(bytes) = Some(xml::memory_bytes(len)).filter(|&bytes| bytes > SMALL_BYTES) else { return Ok(None) };
     let share = tokio::time::timeout(PATIENCE / 2, HELD.clone().acquire_many_owned(bytes as u32)).await;
-    share.map(Result::ok).map_err(|_| crowded())
+    share.map(Result::ok).map_err(|_| s3_error!(SlowDown, "Too many large XML bodies are in progress."))
 }
 
 /// The share must be kept until the request has been answered.
 pub(super) async fn watch(head: &Head, parts: &mut Parts, incoming: Incoming) -> S3Result<(s3s::Body, Verdict, Share)> {
-    let chunked =
-        parts.headers.get("x-amz-content-sha256").is_some_and(|value| value.as_bytes().starts_with(b"STREAMING-"));
-    let object_data = parts.method == Method::PUT && head.names_object && !head.query.contains_key("tagging");
-    let inspect = match (object_data, chunked) {
-        // s3s decodes chunks only under a signature in the header, and would store the framing otherwise.
-        (true, true) if parts.headers.contains_key("authorization") => Inspect::Chunks(Chunks::Size(0, 0)),
-        (_, true) => {
-            return Err(s3_error!(NotImplemented, "Only uploads that are signed in a header may use aws-chunked."));
-        }
-        (true, false) => Inspect::Nothing,
-        (false, false) => {
-            Xml::default().admit(incoming.size_hint().lower())?;
-            let mut headers = parts.headers.clone();
-            // When an upload starts or completes, its checksum headers describe the object.
-            if head.query.contains_key("uploadId") || head.query.contains_key("uploads") {
-                headers = headers
-                    .get("content-md5")
-                    .map(|md5| (http::HeaderName::from_static("content-md5"), md5.clone()))
-                    .into_iter()
-                    .collect();
-            }
-            Inspect::Xml(Xml::default(), Some(Verifier::new(&headers, Algorithm::Crc32)?.into()))
-        }
-    };
+    let puts = parts.method == Method::PUT && !head.names_setting();
+    let is_upload = puts && head.names_object;
+    // The chunks' signatures follow from the one in the header.
+    if payload::is_chunked(&parts.headers) && !(is_upload && parts.headers.contains_key("authorization")) {
+        return Err(s3_error!(NotImplemented, "Only uploads that are signed in a header may use aws-chunked."));
+    }
+    let frames = Frames { incoming, patience: Patience::new() };
     let verdict = Verdict::default();
-    if incoming.is_end_stream() {
+    if is_upload {
+        parts.extensions.insert(Detour::new(frames.boxed()));
         return Ok((s3s::Body::empty(), verdict, None));
     }
-    let unmeasured = incoming.size_hint().exact().is_none() && !chunked;
-    let mut share = if object_data { None } else { share_for_xml(incoming.size_hint().lower()).await? };
+
+    let size = frames.incoming.size_hint();
+    Xml::default().admit(size.lower())?;
+    let verifier = xml_verifier(head, &parts.headers)?;
+    if frames.incoming.is_end_stream() {
+        return Ok((s3s::Body::empty(), verdict, None));
+    }
+    let copy = puts.then(BucketXml::default);
+    if let Some(copy) = &copy {
+        parts.extensions.insert(copy.clone());
+    }
     let mut body = s3s::Body::http_body(Watched {
-        incoming,
-        inspect,
-        patience: Patience::new(),
+        frames,
+        xml: Xml::default(),
+        verifier: Some(verifier),
+        copy,
         verdict: verdict.clone(),
         gathered: Vec::new(),
-        ended: false,
-        room: PollSemaphore::new(HELD.clone()),
-        share: None,
     });
-    // s3s refuses a body of unknown length, which is what a proxy that re-chunks sends.
-    if unmeasured && object_data {
-        parts.extensions.insert(Unmeasured(Arc::new(Mutex::new(Some(std::mem::take(&mut body))))));
-    } else if unmeasured {
-        // No signature has been checked yet, so only a few such bodies are held at once.
-        static TURNS: Semaphore = Semaphore::const_new(16);
-        let turn = tokio::time::timeout(PATIENCE / 6, TURNS.acquire()).await;
-        let _turn = turn.map_err(|_| s3_error!(SlowDown, "Too many XML bodies have no Content-Length."))?;
-        let whole = body.store_all_limited(xml::MAX_BYTES as usize).await;
-        let whole = whole.map_err(|_| verdict.lock().take().unwrap_or(s3_error!(IncompleteBody)))?;
-        (share, body) = (share_for_xml(whole.len() as u64).await?, whole.into());
+    if let Some(len) = size.exact() {
+        return Ok((body, verdict, share_for_xml(len).await?));
     }
-    if let Some(len) = body.size_hint().exact().filter(|_| unmeasured) {
-        parts.headers.insert(http::header::CONTENT_LENGTH, len.into());
-    }
-    Ok((body, verdict, share))
+
+    // s3s refuses a body of unknown length, which is what a proxy that re-chunks sends. No signature has been checked
+    // yet, so only a few such bodies are held at once.
+    static TURNS: Semaphore = Semaphore::const_new(16);
+    let turn = tokio::time::timeout(PATIENCE / 6, TURNS.acquire()).await;
+    let _turn = turn.map_err(|_| s3_error!(SlowDown, "Too many XML bodies have no Content-Length."))?;
+    let whole = body.store_all_limited(xml::MAX_BYTES as usize).await;
+    let whole = whole.map_err(|_| verdict.lock().take().unwrap_or(s3_error!(IncompleteBody)))?;
+    let share = share_for_xml(whole.len() as u64).await?;
+    parts.headers.insert(http::header::CONTENT_LENGTH, whole.len().into());
+    Ok((whole.into(), verdict, share))
 }
 
-impl Watched {
-    /// Waits until the chunk that has begun may be held. It keeps no share meanwhile, so all cannot wait for ever.
-    fn poll_room(&mut self, context: &mut Context<'_>) -> Poll<S3Result<()>> {
-        let held = self.share.as_ref().map_or(SMALL_BYTES, |share| share.num_permits() as u64);
-        if let Inspect::Chunks(Chunks::Data(left)) = self.inspect
-            && left > held
-        {
-            self.share = None;
-            let Poll::Ready(share) = self.room.poll_acquire_many(context, left.next_multiple_of(1 << 18) as u32) else {
-                return self.patience.poll_wait(context).map(|()| Err(crowded()));
-            };
-            self.share = share;
-        }
-        Poll::Ready(Ok(()))
+fn xml_verifier(head: &Head, headers: &HeaderMap) -> S3Result<Verifier> {
+    let mut headers = headers.clone();
+    ops::drop_empty(&mut headers);
+    // When an upload starts or completes, its checksum headers describe the object.
+    if head.query.contains_key("uploadId") || head.query.contains_key("uploads") {
+        let md5 = headers.remove("content-md5");
+        headers = md5.map(|md5| (http::HeaderName::from_static("content-md5"), md5)).into_iter().collect();
     }
+    Verifier::new(&headers, Algorithm::Crc32)
+}
 
-    fn poll_gathered(&mut self, context: &mut Context<'_>) -> Poll<S3Result<Option<Bytes>>> {
-        while self.gathered.len() < LEAST_FRAME_BYTES && !self.ended {
-            ready!(self.poll_room(context))?;
-            match ready!(self.poll_bytes(context))? {
-                bytes if matches!(self.inspect, Inspect::Nothing) => return Poll::Ready(Ok(bytes)),
-                Some(bytes) => self.gathered.extend_from_slice(&bytes),
-                None => self.ended = true,
-            }
-        }
-        let all = std::mem::take(&mut self.gathered).into_boxed_slice();
-        Poll::Ready(Ok((!all.is_empty()).then(|| all.into())))
-    }
-    fn poll_bytes(&mut self, context: &mut Context<'_>) -> Poll<S3Result<Option<Bytes>>> {
+/// A body's bytes, for as long as they come fast enough.
+struct Frames {
+    incoming: Incoming,
+    patience: Patience,
+}
+
+impl Stream for Frames {
+    type Item = S3Result<Bytes>;
+
+    fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
         let Poll::Ready(frame) = Pin::new(&mut self.incoming).poll_frame(context) else {
-            return self
-                .patience
-                .poll_wait(context)
-                .map(|()| Err(s3_error!(RequestTimeout, "The body stalled, or came too slowly.")));
+            ready!(self.patience.poll_wait(context));
+            return Poll::Ready(Some(Err(s3_error!(RequestTimeout, "The body stalled, or came too slowly."))));
         };
         let frame = frame.transpose().map_err(|_| s3_error!(IncompleteBody, "The body was cut off."))?;
         let bytes = frame.and_then(|frame| frame.into_data().ok());
-        let seen = bytes.as_deref().unwrap_or_default();
-        self.patience.moved(seen.len());
-        match &mut self.inspect {
-            Inspect::Nothing => {}
-            Inspect::Chunks(chunks) => chunks.scan(seen)?,
-            Inspect::Xml(xml, verifier) => {
-                xml.scan(seen)?;
-                verifier.iter_mut().for_each(|verifier| verifier.update(seen));
-                verifier
-                    .take_if(|_| bytes.is_none() || self.incoming.is_end_stream())
-                    .map(|verifier| verifier.finish(None))
-                    .transpose()?;
+        self.patience.moved(bytes.as_ref().map_or(0, Bytes::len));
+        Poll::Ready(bytes.map(Ok))
+    }
+}
+
+/// An XML body on its way into s3s.
+struct Watched {
+    frames: Frames,
+    xml: Xml,
+    /// Until the body has ended.
+    verifier: Option<Verifier>,
+    copy: Option<BucketXml>,
+    verdict: Verdict,
+    gathered: Vec<u8>,
+}
+
+impl Watched {
+    fn poll_gathered(&mut self, context: &mut Context<'_>) -> Poll<S3Result<Option<Bytes>>> {
+        while self.gathered.len() < LEAST_FRAME_BYTES
+            && let Some(verifier) = &mut self.verifier
+        {
+            let bytes = ready!(self.frames.poll_next_unpin(context)).transpose()?;
+            if let Some(bytes) = &bytes {
+                self.xml.scan(bytes)?;
+                verifier.update(bytes);
+                self.gathered.extend_from_slice(bytes);
+            }
+            let ended = bytes.is_none() || self.frames.incoming.is_end_stream();
+            if let Some(verifier) = self.verifier.take_if(|_| ended) {
+                verifier.finish(&HeaderMap::new())?;
             }
         }
-        Poll::Ready(Ok(bytes))
+        let all = Bytes::from(std::mem::take(&mut self.gathered).into_boxed_slice());
+        if let Some(copy) = &self.copy {
+            copy.0.lock().push(all.clone());
+        }
+        Poll::Ready(Ok((!all.is_empty()).then_some(all)))
     }
 }
 
@@ -194,41 +173,6 @@ impl Body for Watched {
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.incoming.size_hint()
-    }
-}
-
-/// Follows the framing of an `aws-chunked` body just far enough to see each chunk's size.
-enum Chunks {
-    /// The number so far, and how many digits it has.
-    Size(u64, u8),
-    RestOfLine(u64),
-    Data(u64),
-    Trailers,
-}
-
-impl Chunks {
-    fn scan(&mut self, mut bytes: &[u8]) -> S3Result<()> {
-        while let Some((&byte, rest)) = bytes.split_first() {
-            (*self, bytes) = match (&*self, char::from(byte).to_digit(16)) {
-                (Self::Size(size, digits), Some(digit)) => (Self::Size(size * 16 + u64::from(digit), digits + 1), rest),
-                (Self::Size(size, _), None) => (Self::RestOfLine(*size), bytes),
-                (Self::RestOfLine(0), _) if byte == b'\n' => (Self::Trailers, rest),
-                (Self::RestOfLine(size), _) => {
-                    (if byte == b'\n' { Self::Data(size + 2) } else { Self::RestOfLine(*size) }, rest)
-                }
-                (&Self::Data(left), _) if left > bytes.len() as u64 => (Self::Data(left - bytes.len() as u64), &[][..]),
-                (&Self::Data(left), _) => (Self::Size(0, 0), &bytes[left as usize..]),
-                (Self::Trailers, _) => return Ok(()),
-            };
-            // s3s reads only eight digits, so with more the two would disagree on where chunks end.
-            if matches!(self, Self::Size(size, digits) if *size > MAX_CHUNK_BYTES || *digits > 8) {
-                return Err(s3_error!(
-                    InvalidRequest,
-                    "A chunk of an aws-chunked body may have at most {MAX_CHUNK_BYTES} bytes."
-                ));
-            }
-        }
-        Ok(())
+        self.frames.incoming.size_hint()
     }
 }

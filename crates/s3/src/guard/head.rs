@@ -14,7 +14,8 @@ const MAX_PRESIGNED_SECONDS: u64 = 7 * 86_400;
 const SIGNATURE: [&str; 6] = ["algorithm", "credential", "date", "expires", "signedheaders", "signature"];
 
 /// The parameters without a value that name something we serve. s3s would take a new one for a plain read or write.
-const SUBRESOURCES: [&str; 18] = [
+const SUBRESOURCES: [&str; 19] = [
+    "acl",
     "attributes",
     "cors",
     "delete",
@@ -77,6 +78,11 @@ impl Head {
         Self { host, bucket, names_object: !key.is_empty(), query }
     }
 
+    /// Whether the query names a setting of the bucket or object, rather than the thing itself.
+    pub(super) fn names_setting(&self) -> bool {
+        ["acl", "cors", "lifecycle", "tagging", "versioning"].iter().any(|name| self.query.contains_key(*name))
+    }
+
     /// Refuses the request, or completes its headers with those that its signed query carries.
     pub(super) fn admit(&self, parts: &mut Parts) -> S3Result<()> {
         let content_type =
@@ -93,10 +99,8 @@ impl Head {
             (None, false, true) => self.admit_old_presigned()?,
             _ => return Err(s3_error!(InvalidArgument, "A request may be signed in only one way.")),
         }
-        if let Some((name, _)) =
-            self.query.iter().find(|(name, value)| value.is_empty() && !SUBRESOURCES.contains(&name.as_str()))
-        {
-            return Err(s3_error!(NotImplemented, "{name:?} is not supported."));
+        if let Some((name, _)) = self.query.iter().find(|(name, value)| value.is_empty() && !may_be_empty(name)) {
+            return Err(s3_error!(NotImplemented, "The parameter '{name}' is not supported."));
         }
         self.admit_change(&parts.method)?;
         if self.query.get("versionId").is_some_and(|version| version != "null") {
@@ -116,7 +120,7 @@ impl Head {
         let named =
             self.query.keys().map(String::as_str).filter(|name| SUBRESOURCES.contains(name) || *name == "partNumber");
         let fits = match (method.as_str(), self.names_object, &named.collect::<Vec<_>>()[..]) {
-            (_, _, [] | ["tagging"]) | (_, false, ["cors" | "lifecycle"]) => true,
+            (_, _, [] | ["acl" | "tagging"]) | (_, false, ["cors" | "lifecycle"]) => true,
             ("PUT", true, ["partNumber", "uploadId"])
             | ("PUT", false, ["versioning"])
             | ("DELETE", true, ["uploadId"]) => true,
@@ -145,12 +149,12 @@ impl Head {
         for (name, value) in &self.query {
             let hoisted =
                 name.to_ascii_lowercase().strip_prefix("x-amz-").is_some_and(|rest| !SIGNATURE.contains(&rest));
-            match (HeaderName::try_from(name), HeaderValue::try_from(value)) {
+            match (HeaderName::try_from(name), HeaderValue::from_bytes(value.as_bytes())) {
                 _ if !hoisted => {}
                 // JavaScript's SDK presigns with the checksum of no body at all.
                 _ if (name.as_str(), value.as_str()) == ("x-amz-checksum-crc32", "AAAAAA==") => {}
                 (Ok(name), Ok(value)) => drop(headers.entry(name).or_insert(value)),
-                _ => return Err(s3_error!(InvalidArgument, "{name:?} is not a valid header.")),
+                _ => return Err(s3_error!(InvalidArgument, "The parameter '{name}' is not valid as a header.")),
             }
         }
         Ok(())
@@ -174,6 +178,14 @@ impl Head {
     }
 }
 
+/// A parameter that stands for a header may be empty, as the header may.
+fn may_be_empty(name: &str) -> bool {
+    SUBRESOURCES.contains(&name)
+        || ["content-md5", "content-type"].contains(&name)
+        || name.starts_with("response-")
+        || name.to_ascii_lowercase().starts_with("x-amz-")
+}
+
 fn use_version_4() -> s3s::S3Error {
     s3_error!(
         InvalidRequest,
@@ -183,6 +195,11 @@ fn use_version_4() -> s3s::S3Error {
 
 fn admit_header(authorization: &str, headers: &HeaderMap) -> S3Result<()> {
     let fields = authorization.strip_prefix("AWS4-HMAC-SHA256 ").ok_or_else(use_version_4)?;
+    // With none or several, s3s may take the signature to cover the empty body that it sees of an upload.
+    let hashes: Vec<_> = headers.get_all("x-amz-content-sha256").iter().collect();
+    if !matches!(hashes[..], [hash] if hash.to_str().is_ok()) {
+        return Err(s3_error!(InvalidRequest, "A request that is signed in a header needs one x-amz-content-sha256."));
+    }
     let mut lists = fields.split(',').filter_map(|field| field.trim().strip_prefix("SignedHeaders="));
     match (lists.next(), lists.next()) {
         (Some(signed), None) => all_signed(signed, headers),
@@ -204,7 +221,7 @@ fn all_signed(list: &str, headers: &HeaderMap) -> S3Result<()> {
 }
 
 fn supported(name: &str, value: &[u8]) -> S3Result<()> {
-    let Some(rest) = name.strip_prefix("x-amz-") else { return Ok(()) };
+    let Some(rest) = name.strip_prefix("x-amz-").filter(|_| !value.is_empty()) else { return Ok(()) };
     let known = ALGORITHMS.iter().any(|(_, _, header)| *header == name)
         || ["checksum-algorithm", "checksum-mode", "checksum-type"].contains(&rest);
     let harmless = |values: &[&str]| values.iter().any(|harmless| harmless.as_bytes().eq_ignore_ascii_case(value));

@@ -3,6 +3,7 @@
 mod body;
 mod cors;
 mod head;
+mod messages;
 mod xml;
 
 use std::{sync::Arc, time::Instant};
@@ -85,7 +86,9 @@ fn mend(response: &mut Response<Body>, operation: &str) {
     response.headers_mut().insert("x-amz-request-id", HeaderValue::from(id));
     let xml = || Some(String::from_utf8_lossy(&response.body().bytes()?).into_owned());
     let mended = match (response.status().is_success(), operation) {
-        (false, _) => xml().map(|xml| xml.replace("</Error>", &format!("<RequestId>{id}</RequestId></Error>"))),
+        (false, _) => {
+            xml().map(|xml| messages::mend(&xml).replace("</Error>", &format!("<RequestId>{id}</RequestId></Error>")))
+        }
         // Only here does an ETag have no quotes.
         (true, "GetObjectAttributes") => {
             xml().map(|xml| xml.replace("<ETag>\"", "<ETag>").replace("\"</ETag>", "</ETag>").replace("&quot;", ""))

@@ -73,8 +73,7 @@ impl Xml {
                 self.text = match tag.split(u8::is_ascii_whitespace).next().unwrap_or_default() {
                     b"Days" | b"DaysAfterInitiation" | b"MaxAgeSeconds" | b"PartNumber" | b"Size" => Text::Number,
                     b"ObjectSizeGreaterThan" | b"ObjectSizeLessThan" => Text::Number,
-                    b"Filter" | b"And" => Text::Blank,
-                    b"Tags" => return Err(s3_error!(NotImplemented, "Tag a bucket after it has been made.")),
+                    b"Filter" | b"And" | b"Tags" => Text::Blank,
                     _ => Text::Any,
                 };
                 self.tag = None;
@@ -84,7 +83,7 @@ impl Xml {
                 return Err(s3_error!(MalformedXML, "A number may have only digits."));
             }
             (None, Text::Blank) if !byte.is_ascii_whitespace() => {
-                return Err(s3_error!(MalformedXML, "A filter holds elements, such as Prefix, and no text."));
+                return Err(s3_error!(MalformedXML, "Filter, And and Tags hold elements, and no text."));
             }
             (None, _) => {}
         }

@@ -1,16 +1,58 @@
+use std::sync::Arc;
+
+use bytes::Bytes;
 use futures::TryStreamExt;
+use parking_lot::Mutex;
 use reweave_catalog::{
     Batch, Check, Span,
-    records::{Bucket, Object, Right, Upload},
+    records::{Bucket, Object, Right, Tags, Upload},
 };
-use s3s::{S3Request, S3Response, dto, dto::*, s3_error};
+use s3s::{
+    S3Request, S3Response, S3Result, dto,
+    dto::*,
+    s3_error,
+    xml::{DeError, Deserializer},
+};
 
-use super::{Ops, Reply, owner, reply, timestamp};
+use super::{
+    Ops, Reply,
+    attributes::{MAX_BUCKET_TAGS, tags_from_xml},
+    owner, reply, timestamp,
+};
 use crate::{access::Caller, error::OrS3};
 
 /// The region that S3 has always left unnamed.
 const FIRST_REGION: &str = "us-east-1";
 const MAX_LISTED: usize = 10_000;
+
+/// The frames of a CreateBucket's body, which the guard keeps because s3s skips the tags in it.
+#[derive(Clone, Default)]
+pub(crate) struct BucketXml(pub(crate) Arc<Mutex<Vec<Bytes>>>);
+
+impl BucketXml {
+    fn tags(&self) -> S3Result<Tags> {
+        let xml = self.0.lock().concat();
+        let mut tags = Vec::new();
+        let field = |parser: &mut Deserializer<'_>, name: &[u8]| match name {
+            b"LocationConstraint" => parser.text(|_| Ok(())),
+            b"Tags" => parser.for_each_element(|parser, name| match name {
+                b"Tag" => parser.content::<Tag>().map(|tag| tags.push(tag)),
+                _ => Err(DeError::UnexpectedTagName),
+            }),
+            _ => Err(DeError::UnexpectedTagName),
+        };
+        if !xml.is_empty() {
+            let parsed = Deserializer::new(&xml).element(|parser, _| parser.for_each_element(field));
+            parsed.map_err(|_| {
+                s3_error!(
+                    MalformedXML,
+                    "A bucket's configuration may have a LocationConstraint, and Tags with a Tag for each."
+                )
+            })?;
+        }
+        tags_from_xml(tags, MAX_BUCKET_TAGS)
+    }
+}
 
 pub(super) async fn create(ops: &Ops, request: S3Request<CreateBucketInput>) -> Reply<CreateBucketOutput> {
     let (caller, name) = (ops.keys.caller(request.credentials.as_ref()).await?, request.input.bucket);
@@ -25,10 +67,12 @@ pub(super) async fn create(ops: &Ops, request: S3Request<CreateBucketInput>) -> 
     if region.len() > 63 || !region.bytes().all(|byte| byte.is_ascii_graphic()) {
         return Err(s3_error!(InvalidLocationConstraint, "A region's name is at most 63 visible ASCII characters."));
     }
+    let tags = request.extensions.get().map(BucketXml::tags).transpose()?.unwrap_or_default();
     let bucket = match &caller {
         Caller::Root => Some(Bucket::new(String::new(), String::new(), region)),
         Caller::Key(key) => key.create_buckets.then(|| Bucket::new(key.key.clone(), key.namespace.clone(), region)),
     };
+    let bucket = bucket.map(|bucket| Bucket { tags: tags.clone(), ..bucket });
     let created = reply(CreateBucketOutput { location: Some(format!("/{name}")) });
     if let Some(bucket) = &bucket
         && ops.catalog.commit(Batch::default().create(&name, bucket)).await.s3()?.is_some()
@@ -36,8 +80,10 @@ pub(super) async fn create(ops: &Ops, request: S3Request<CreateBucketInput>) -> 
         return created;
     }
     // Many tools make sure of their bucket before they upload, with a key that may only write to it.
-    match ops.catalog.get::<Bucket>(&name).await.s3()?.map(|existing| caller.right(&existing)) {
-        Some(Some(_)) if request.region.is_none_or(|region| region.as_str() == FIRST_REGION) => created,
+    let existing = ops.catalog.get::<Bucket>(&name).await.s3()?;
+    let has_tags = tags.is_empty() || existing.as_ref().is_some_and(|existing| existing.tags == tags);
+    match existing.map(|existing| caller.right(&existing)) {
+        Some(Some(_)) if has_tags && request.region.is_none_or(|region| region.as_str() == FIRST_REGION) => created,
         Some(Some(_)) => Err(s3_error!(BucketAlreadyOwnedByYou, "The bucket exists, and this key can use it.")),
         _ if bucket.is_none() => Err(s3_error!(AccessDenied, "This key may not create buckets.")),
         Some(None) => Err(s3_error!(BucketAlreadyExists, "The bucket exists, and is not this key's.")),

@@ -54,6 +54,18 @@ pub(super) struct Read<'a> {
 }
 
 impl Read<'_> {
+    pub(super) fn is_some(&self) -> bool {
+        self.if_match.is_some()
+            || self.if_none_match.is_some()
+            || self.if_modified_since.is_some()
+            || self.if_unmodified_since.is_some()
+    }
+
+    /// For the source of a copy, which has no Not Modified to answer with.
+    pub(super) fn require(&self, object: &Object) -> S3Result<()> {
+        if self.is_news(object)? { Ok(()) } else { Err(failed()) }
+    }
+
     /// Whether the client lacks this version. As in HTTP, a condition on the ETag overrides the one on the time.
     pub(super) fn is_news(&self, object: &Object) -> S3Result<bool> {
         let since = |time: &Timestamp| timestamp(object.modified) > *time;

@@ -12,6 +12,7 @@ use super::{Ops, Reply, conditions, etag, lifecycle, list::page_size, part_count
 use crate::{
     checksum::{self, with_checksum},
     error::{OrS3, from_data},
+    overrides::Overrides,
 };
 
 impl Ops {
@@ -105,7 +106,7 @@ fn with_headers(mut error: S3Error, headers: impl IntoIterator<Item = (header::H
     error
 }
 
-pub(super) fn http_date(time: &Timestamp) -> String {
+pub(crate) fn http_date(time: &Timestamp) -> String {
     let mut text = Vec::new();
     let _ = time.format(TimestampFormat::HttpDate, &mut text);
     String::from_utf8_lossy(&text).into()
@@ -115,7 +116,7 @@ pub(super) fn http_date(time: &Timestamp) -> String {
 /// body, the object, and the bytes to send.
 macro_rules! describe {
     ($ops:expr, $request:expr, $output:ident) => {{
-        let S3Request { input, credentials, headers: asked, .. } = $request;
+        let S3Request { input, credentials, headers: asked, mut extensions, .. } = $request;
         let bucket = $ops.bucket(&credentials, &input.bucket, Right::Read).await?;
         let object = $ops.object(&bucket, &input.key).await?.record;
         let (tag, modified) = (etag(&object), timestamp(object.modified));
@@ -136,16 +137,16 @@ macro_rules! describe {
         let (stored, sent) = (object.attributes.clone(), range.clone().unwrap_or(0..object.size));
         let output = $output {
             accept_ranges: Some("bytes".into()),
-            cache_control: input.response_cache_control.or(stored.cache_control),
+            cache_control: stored.cache_control,
             checksum_type: checksum.as_ref().and(object.checksum.as_ref()).map(checksum::kind),
-            content_disposition: input.response_content_disposition.or(stored.content_disposition),
-            content_encoding: input.response_content_encoding.or(stored.content_encoding),
-            content_language: input.response_content_language.or(stored.content_language),
+            content_disposition: stored.content_disposition,
+            content_encoding: stored.content_encoding,
+            content_language: stored.content_language,
             content_length: Some((sent.end - sent.start) as i64),
             content_range: range
                 .filter(|range| !range.is_empty())
                 .map(|range| format!("bytes {}-{}/{}", range.start, range.end - 1, object.size)),
-            content_type: input.response_content_type.or(stored.content_type).or(Some("binary/octet-stream".into())),
+            content_type: stored.content_type.or(Some("binary/octet-stream".into())),
             e_tag: Some(tag),
             expiration: lifecycle::expiration(&bucket, &input.key, &object),
             last_modified: Some(modified),
@@ -154,8 +155,10 @@ macro_rules! describe {
             ..Default::default()
         };
         let mut headers = HeaderMap::new();
-        let expires = input.response_expires.as_ref().map(http_date).or(stored.expires);
-        headers.extend(expires.and_then(|text| Some((header::EXPIRES, HeaderValue::try_from(text).ok()?))));
+        headers.extend(stored.expires.and_then(|text| Some((header::EXPIRES, HeaderValue::try_from(text).ok()?))));
+        if let Some(Overrides(overrides)) = extensions.remove() {
+            headers.extend(overrides);
+        }
         if !stored.tags.is_empty() {
             headers.insert("x-amz-tagging-count", stored.tags.len().into());
         }

@@ -15,6 +15,8 @@ use super::{
 const MAX_RULES: usize = 1000;
 /// Every request reads its bucket's record, rules and all.
 const MAX_BYTES: usize = 256 << 10;
+/// S3's default. No rule here has a transition, but Terraform waits until it reads back what it sent.
+const LEAST_TRANSITION: &str = TransitionDefaultMinimumObjectSize::ALL_STORAGE_CLASSES_128K;
 
 /// A rule's id, made fit for a header.
 pub(super) fn escape(id: &str) -> String {
@@ -142,6 +144,12 @@ pub(super) async fn put(
     ops: &Ops,
     request: S3Request<PutBucketLifecycleConfigurationInput>,
 ) -> Reply<PutBucketLifecycleConfigurationOutput> {
+    if request.input.transition_default_minimum_object_size.is_some_and(|least| least.as_str() != LEAST_TRANSITION) {
+        return Err(s3_error!(
+            NotImplemented,
+            "Transitions are not supported, so their minimum object size can only be {LEAST_TRANSITION}."
+        ));
+    }
     let given =
         request.input.lifecycle_configuration.ok_or_else(|| s3_error!(MalformedXML, "The request has no rules."))?;
     let rules: Vec<_> = given.rules.into_iter().map(from_xml).collect::<S3Result<_>>()?;
@@ -157,7 +165,11 @@ pub(super) async fn put(
     if rules.iter().map(|rule| &rule.id).collect::<BTreeSet<_>>().len() < rules.len() {
         return Err(s3_error!(InvalidArgument, "Each rule needs its own ID."));
     }
-    ops.change_bucket(&request.credentials, &request.input.bucket, |bucket| bucket.lifecycle = rules.clone()).await
+    ops.change_bucket::<()>(&request.credentials, &request.input.bucket, |bucket| bucket.lifecycle = rules.clone())
+        .await?;
+    reply(PutBucketLifecycleConfigurationOutput {
+        transition_default_minimum_object_size: Some(TransitionDefaultMinimumObjectSize::from_static(LEAST_TRANSITION)),
+    })
 }
 
 pub(super) async fn get(
@@ -170,7 +182,7 @@ pub(super) async fn get(
     }
     reply(GetBucketLifecycleConfigurationOutput {
         rules: Some(rules.into_iter().map(to_xml).collect()),
-        ..Default::default()
+        transition_default_minimum_object_size: Some(TransitionDefaultMinimumObjectSize::from_static(LEAST_TRANSITION)),
     })
 }
 

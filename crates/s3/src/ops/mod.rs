@@ -1,9 +1,11 @@
 //! S3's operations. One that is not listed here answers `NotImplemented`.
 
+mod acl;
 mod attributes;
 mod bucket;
 mod complete;
 mod conditions;
+mod copy;
 mod delete;
 mod get;
 mod lifecycle;
@@ -15,18 +17,22 @@ mod walk;
 
 use std::{sync::Arc, time::Duration};
 
-pub(crate) use put::Unmeasured;
+pub(crate) use bucket::BucketXml;
+pub(crate) use get::http_date;
+use http::HeaderMap;
 use reweave_catalog::{
     Batch, Catalog, Found,
     records::{Bucket, Content, Object, Right, Time},
 };
 use reweave_datapath::Gateway;
-use s3s::{S3, S3Request, S3Response, S3Result, auth::Credentials, dto::*, s3_error};
+use s3s::{S3, S3Error, S3Request, S3Response, S3Result, auth::Credentials, dto::*, s3_error};
 
 use crate::{access::Keys, error::OrS3, metrics::Metrics};
 
 /// Times that a commit may lose a race before the client is asked to try again.
 const MAX_RACES: u32 = 32;
+/// Rights belong to keys, so everything shows one owner.
+const OWNER: &str = "reweave";
 
 type Reply<T> = S3Result<S3Response<T>>;
 
@@ -42,7 +48,8 @@ macro_rules! operations {
     ($($name:ident($input:ty) -> $output:ty = $handler:path;)*) => {
         #[async_trait::async_trait]
         impl S3 for Ops {
-            $(async fn $name(&self, request: S3Request<$input>) -> Reply<$output> {
+            $(async fn $name(&self, mut request: S3Request<$input>) -> Reply<$output> {
+                drop_empty(&mut request.headers);
                 $handler(self, request).await
             })*
         }
@@ -52,7 +59,7 @@ macro_rules! operations {
 operations! {
     abort_multipart_upload(AbortMultipartUploadInput) -> AbortMultipartUploadOutput = multipart::abort;
     complete_multipart_upload(CompleteMultipartUploadInput) -> CompleteMultipartUploadOutput = complete::complete;
-    copy_object(CopyObjectInput) -> CopyObjectOutput = put::copy;
+    copy_object(CopyObjectInput) -> CopyObjectOutput = copy::copy;
     create_bucket(CreateBucketInput) -> CreateBucketOutput = bucket::create;
     create_multipart_upload(CreateMultipartUploadInput) -> CreateMultipartUploadOutput = multipart::create;
     delete_bucket(DeleteBucketInput) -> DeleteBucketOutput = bucket::delete;
@@ -62,12 +69,14 @@ operations! {
     delete_object(DeleteObjectInput) -> DeleteObjectOutput = delete::one;
     delete_object_tagging(DeleteObjectTaggingInput) -> DeleteObjectTaggingOutput = settings::delete_object_tags;
     delete_objects(DeleteObjectsInput) -> DeleteObjectsOutput = delete::many;
+    get_bucket_acl(GetBucketAclInput) -> GetBucketAclOutput = acl::get_bucket;
     get_bucket_cors(GetBucketCorsInput) -> GetBucketCorsOutput = settings::get_cors;
     get_bucket_lifecycle_configuration(GetBucketLifecycleConfigurationInput) -> GetBucketLifecycleConfigurationOutput = lifecycle::get;
     get_bucket_location(GetBucketLocationInput) -> GetBucketLocationOutput = bucket::location;
     get_bucket_tagging(GetBucketTaggingInput) -> GetBucketTaggingOutput = settings::get_bucket_tags;
     get_bucket_versioning(GetBucketVersioningInput) -> GetBucketVersioningOutput = bucket::versioning;
     get_object(GetObjectInput) -> GetObjectOutput = get::get;
+    get_object_acl(GetObjectAclInput) -> GetObjectAclOutput = acl::get_object;
     get_object_attributes(GetObjectAttributesInput) -> GetObjectAttributesOutput = get::attributes;
     get_object_tagging(GetObjectTaggingInput) -> GetObjectTaggingOutput = settings::get_object_tags;
     head_bucket(HeadBucketInput) -> HeadBucketOutput = bucket::head;
@@ -78,13 +87,29 @@ operations! {
     list_objects(ListObjectsInput) -> ListObjectsOutput = list::objects;
     list_objects_v2(ListObjectsV2Input) -> ListObjectsV2Output = list::objects_v2;
     list_parts(ListPartsInput) -> ListPartsOutput = multipart::list_parts;
+    put_bucket_acl(PutBucketAclInput) -> PutBucketAclOutput = acl::put_bucket;
     put_bucket_cors(PutBucketCorsInput) -> PutBucketCorsOutput = settings::put_cors;
     put_bucket_lifecycle_configuration(PutBucketLifecycleConfigurationInput) -> PutBucketLifecycleConfigurationOutput = lifecycle::put;
     put_bucket_tagging(PutBucketTaggingInput) -> PutBucketTaggingOutput = settings::put_bucket_tags;
     put_object(PutObjectInput) -> PutObjectOutput = put::put;
+    put_object_acl(PutObjectAclInput) -> PutObjectAclOutput = acl::put_object;
     put_object_tagging(PutObjectTaggingInput) -> PutObjectTaggingOutput = settings::put_object_tags;
     upload_part(UploadPartInput) -> UploadPartOutput = multipart::put_part;
     upload_part_copy(UploadPartCopyInput) -> UploadPartCopyOutput = multipart::copy_part;
+}
+
+/// An `x-amz-` header without a value asks for nothing. s3s has already put metadata, which may be empty, in the input.
+pub(crate) fn drop_empty(headers: &mut HeaderMap) {
+    let is_empty = |name: &&http::HeaderName| headers.get_all(*name).iter().all(|value| value.is_empty());
+    let empty: Vec<_> =
+        headers.keys().filter(|name| name.as_str().starts_with("x-amz-")).filter(is_empty).cloned().collect();
+    for name in empty {
+        headers.remove(name);
+    }
+}
+
+fn no_such_key() -> S3Error {
+    s3_error!(NoSuchKey, "The key does not exist.")
 }
 
 fn reply<T>(output: T) -> Reply<T> {
@@ -98,7 +123,7 @@ fn timestamp(time: Time) -> Timestamp {
 }
 
 /// A client's own text, for a reply that has no encoding. A control character would make all its XML unreadable.
-fn echo(text: &str) -> String {
+pub(crate) fn echo(text: &str) -> String {
     text.replace(|c| (c < ' ' && !"\t\n\r".contains(c)) || matches!(c, '\u{fffe}' | '\u{ffff}'), "\u{fffd}")
 }
 
@@ -113,9 +138,8 @@ fn etag(object: &Object) -> ETag {
     ETag::Strong(hex::encode(object.md5) + &part_count(object).map_or_else(String::new, |count| format!("-{count}")))
 }
 
-/// Rights belong to keys, so everything shows one owner.
 fn owner() -> Option<Owner> {
-    Some(Owner { id: Some("reweave".into()), display_name: Some("reweave".into()) })
+    Some(Owner { id: Some(OWNER.into()), display_name: Some(OWNER.into()) })
 }
 
 impl Ops {
@@ -124,7 +148,12 @@ impl Ops {
         let (caller, bucket) = tokio::join!(self.keys.caller(credentials.as_ref()), self.find_bucket(name));
         let (caller, bucket) = (caller?, bucket?);
         if caller.right(&bucket) < Some(right) {
-            return Err(s3_error!(AccessDenied, "This key does not have the {right:?} right in this bucket."));
+            let right = match right {
+                Right::Read => "read",
+                Right::Write => "write",
+                Right::Owner => "owner",
+            };
+            return Err(s3_error!(AccessDenied, "This key does not have the {right} right in this bucket."));
         }
         Ok(bucket)
     }
@@ -134,11 +163,7 @@ impl Ops {
     }
 
     async fn object(&self, bucket: &Bucket, key: &str) -> S3Result<Found<Object>> {
-        self.catalog
-            .get(&(bucket.id, key.into()))
-            .await
-            .s3()?
-            .ok_or_else(|| s3_error!(NoSuchKey, "The key does not exist."))
+        self.catalog.get(&(bucket.id, key.into())).await.s3()?.ok_or_else(no_such_key)
     }
 
     /// Commits what `attempt` makes of the catalogue as it is, and has it try again after each lost race. The bucket

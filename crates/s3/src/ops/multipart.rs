@@ -11,9 +11,10 @@ use s3s::{S3Error, S3Request, S3Result, dto, dto::*, s3_error};
 
 use super::{
     Ops, Reply, attributes, conditions,
+    copy::{Source, source_conditions},
     list::page_size,
     owner,
-    put::{Stored, source_conditions},
+    put::Stored,
     reply, timestamp,
 };
 use crate::{
@@ -60,6 +61,7 @@ impl Ops {
         upload: &Found<Upload>,
         number: u16,
         stored: Stored,
+        source: Option<&Source<'_>>,
     ) -> S3Result<Part> {
         let (Stored { blob, md5, checksum }, key) = (stored, (upload.key.2, number));
         let part = Part { number, blob: blob.id, size: blob.len, md5, modified: Time::now(), checksum: Some(checksum) };
@@ -67,7 +69,10 @@ impl Ops {
             let (open, old) =
                 tokio::try_join!(self.catalog.get::<Upload>(&upload.key), self.catalog.get::<Part>(&key)).s3()?;
             let batch = blob.claim().unchanged(&open.ok_or_else(no_such_upload)?).put(&key.0, &PartsChanged);
-            let batch = batch.expect::<Part>(&key, old.as_ref().map(|old| old.revision)).put(&key, &part);
+            let mut batch = batch.expect::<Part>(&key, old.as_ref().map(|old| old.revision)).put(&key, &part);
+            if let Some(source) = source {
+                batch = batch.and(source.checks(self).await?);
+            }
             Ok((
                 old.into_iter()
                     .fold(batch, |batch, old| batch.discard(reweave_catalog::records::Garbage::Blob(old.blob))),
@@ -115,8 +120,8 @@ pub(super) async fn create(
     })
 }
 
-pub(super) async fn put_part(ops: &Ops, mut request: S3Request<UploadPartInput>) -> Reply<UploadPartOutput> {
-    let (body, input) = (request.input.body.take(), &request.input);
+pub(super) async fn put_part(ops: &Ops, request: S3Request<UploadPartInput>) -> Reply<UploadPartOutput> {
+    let input = &request.input;
     let (bucket, number) =
         (ops.bucket(&request.credentials, &input.bucket, Right::Write).await?, part_number(input.part_number)?);
     let upload = ops.upload(&bucket, &input.key, &input.upload_id).await?;
@@ -128,7 +133,8 @@ pub(super) async fn put_part(ops: &Ops, mut request: S3Request<UploadPartInput>)
             checksum::name(algorithm(&upload))
         ));
     }
-    let part = ops.add_part(&bucket, &upload, number, ops.store_body(&request, body, verifier).await?).await?;
+    let stored = ops.store_body(&request, verifier).await?;
+    let part = ops.add_part(&bucket, &upload, number, stored, None).await?;
     reply(with_checksum!(
         UploadPartOutput { e_tag: Some(part_etag(&part)), ..Default::default() },
         &part.checksum,
@@ -153,10 +159,9 @@ pub(super) async fn copy_part(ops: &Ops, request: S3Request<UploadPartCopyInput>
         (ops.bucket(&credentials, &input.bucket, Right::Write).await?, part_number(input.part_number)?);
     let upload = ops.upload(&bucket, &input.key, &input.upload_id).await?;
     let source = ops.source(&credentials, &input.copy_source, source_conditions!(input)).await?;
-    let stored = ops
-        .store_copy(&source, copy_range(input.copy_source_range.as_deref(), source.size)?, algorithm(&upload))
-        .await?;
-    let part = ops.add_part(&bucket, &upload, number, stored).await?;
+    let range = copy_range(input.copy_source_range.as_deref(), source.object.size)?;
+    let stored = ops.store_copy(&source, range, algorithm(&upload)).await?;
+    let part = ops.add_part(&bucket, &upload, number, stored, Some(&source)).await?;
     let result = CopyPartResult {
         e_tag: Some(part_etag(&part)),
         last_modified: Some(timestamp(part.modified)),

@@ -108,11 +108,11 @@ fn cors_rule(rule: CORSRule) -> S3Result<CorsRule> {
     if let Some(method) =
         rule.allowed_methods.iter().find(|method| !["GET", "PUT", "POST", "DELETE", "HEAD"].contains(&method.as_str()))
     {
-        return Err(s3_error!(InvalidRequest, "A CORS rule cannot allow the method {method:?}."));
+        return Err(s3_error!(InvalidRequest, "A CORS rule cannot allow the method '{method}'."));
     }
     if let Some(pattern) = rule.allowed_origins.iter().chain(&headers).find(|pattern| pattern.matches('*').count() > 1)
     {
-        return Err(s3_error!(InvalidRequest, "{pattern:?} has more than one wildcard."));
+        return Err(s3_error!(InvalidRequest, "'{pattern}' has more than one wildcard."));
     }
     Ok(CorsRule {
         id: rule.id,
