@@ -6,6 +6,7 @@
 
 mod auto;
 mod baseline;
+mod blocks;
 mod d3;
 mod level;
 mod method;
@@ -19,6 +20,7 @@ mod stripe;
 mod symbols;
 mod traffic;
 
+pub use blocks::{BlockMap, LostBlocks, Run};
 pub use level::plan_levelling;
 pub use method::{Method, Planned, Stuck, Unsuited, plan};
 pub use moves::plan_moves;

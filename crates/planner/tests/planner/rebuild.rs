@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng, seq::IndexedRandom};
 use reweave_codes::{ChunkSet, Symbol};
-use reweave_planner::{Speeds, Step, Stuck, plan_read};
+use reweave_planner::{BlockMap, Speeds, Step, Stuck, plan_read};
 
 use super::*;
 
@@ -132,4 +132,44 @@ fn the_least_redundant_stripes_come_first() {
     let plans = plan(Method::Auto, &case.site(), &case.damaged, 0).unwrap().plans;
     let left: Vec<usize> = plans.iter().map(|plan| case.damaged[plan.stripe].readable.len()).collect();
     assert!(left.is_sorted() && left[0] == 6 && left[left.len() - 1] == 8);
+}
+
+#[test]
+fn a_patch_gives_each_block_from_good_blocks_alone_or_there_is_none() {
+    const BLOCKS: u32 = 6;
+    let mut outcomes = BTreeSet::new();
+    for (case, mut rng) in random_cases(60) {
+        let Some(stripe) = case.damaged.first() else { continue };
+        let code = &stripe.code;
+        let symbols = code.symbols_of(0..code.chunks());
+        let mut map = BlockMap::new(code, 0..BLOCKS, ChunkSet::EMPTY);
+        let mut bad = BTreeSet::new();
+        for _ in 0..rng.random_range(1..5 * code.parity_chunks() * code.symbols()) {
+            let symbol = *symbols.choose(&mut rng).unwrap();
+            let block = rng.random_range(0..BLOCKS);
+            map.lose_blocks(symbol, block..block + 1);
+            bad.insert((symbol, block));
+        }
+        let (Symbol { chunk, .. }, _) = *bad.first().unwrap();
+        let wanted = code.symbols_of([chunk]);
+        let good = |block| Vec::from_iter(symbols.iter().copied().filter(|&symbol| !bad.contains(&(symbol, block))));
+
+        let runs = map.plan_patch(&case.topology, &stripe.nodes, chunk, stripe.nodes[chunk]);
+        assert_eq!(runs.is_some(), (0..BLOCKS).all(|block| code.recipe(&good(block), &wanted).is_some()));
+        outcomes.insert(runs.is_some());
+        let whole = Damaged { readable: code.all(), ..stripe.clone() };
+        let mut next = 0;
+        for (block, step) in runs.iter().flatten().flat_map(|run| run.blocks.clone().map(|block| (block, &run.step))) {
+            assert_eq!(block, next);
+            next += 1;
+            let mut bytes = encoded(code, &mut rng);
+            let expected: Vec<_> = wanted.iter().map(|symbol| bytes[symbol].clone()).collect();
+            bytes.retain(|symbol, _| good(block).contains(symbol));
+            assert_eq!(run(step, Some(stripe.nodes[chunk]), &whole, &bytes), expected);
+            let is_local = wanted.iter().all(|symbol| bytes.contains_key(symbol));
+            assert_eq!(step.inputs.is_empty(), is_local);
+        }
+        assert_eq!(next, if runs.is_some() { BLOCKS } else { 0 });
+    }
+    assert_eq!(outcomes.len(), 2);
 }

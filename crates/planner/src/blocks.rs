@@ -1,0 +1,157 @@
+//! Damage counted by block.
+//!
+//! The code ties together only the blocks that have the same number. So a stripe with more damaged chunks than it has
+//! parity may still hold every byte, and each run of blocks gets the tree that suits it.
+
+use std::{
+    cmp::Reverse,
+    collections::{BTreeMap, BTreeSet},
+    ops::Range,
+};
+
+use itertools::Itertools;
+use reweave_codes::{ChunkSet, Code, Symbol};
+use reweave_placement::{DomainId, NodeId, Topology};
+
+use crate::{Step, plan::Hop};
+
+/// Which of some blocks of a stripe can be read.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct BlockMap {
+    code: Code,
+    blocks: Range<u32>,
+    /// The chunks that have none of them.
+    absent: ChunkSet,
+    bad: Vec<(Symbol, Range<u32>)>,
+}
+
+/// Consecutive blocks that one step gives.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Run {
+    pub blocks: Range<u32>,
+    pub step: Step,
+}
+
+/// The blocks of data symbols that can be neither read nor decoded.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct LostBlocks(BTreeMap<Symbol, Vec<Range<u32>>>);
+
+impl LostBlocks {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn contains(&self, symbol: Symbol, block: u32) -> bool {
+        let ranges = self.0.get(&symbol).map_or(&[][..], Vec::as_slice);
+        ranges.get(ranges.partition_point(|range| range.end <= block)).is_some_and(|range| range.contains(&block))
+    }
+}
+
+impl BlockMap {
+    /// Every chunk but those `absent` has all of `blocks`.
+    pub fn new(code: &Code, blocks: Range<u32>, absent: ChunkSet) -> Self {
+        Self { code: code.clone(), blocks, absent, bad: Vec::new() }
+    }
+
+    pub fn lose_chunk(&mut self, index: usize) {
+        self.absent.insert(index);
+    }
+
+    pub fn lose_blocks(&mut self, symbol: Symbol, blocks: Range<u32>) {
+        let within = blocks.start.max(self.blocks.start)..blocks.end.min(self.blocks.end);
+        if !within.is_empty() {
+            self.bad.push((symbol, within));
+        }
+    }
+
+    /// Cuts the blocks wherever damage begins or ends, and gives the symbols that are good in each stretch.
+    fn stretches(&self) -> Vec<(Range<u32>, Vec<Symbol>)> {
+        let mut changes = BTreeMap::from([(self.blocks.start, Vec::new()), (self.blocks.end, Vec::new())]);
+        for (symbol, blocks) in &self.bad {
+            changes.entry(blocks.start).or_default().push((*symbol, 1));
+            changes.entry(blocks.end).or_default().push((*symbol, -1));
+        }
+        let present = self.code.symbols_of((self.code.all() - self.absent).iter());
+        let mut faults = BTreeMap::<Symbol, i32>::new();
+        let mut stretches = Vec::new();
+        for ((&start, here), (&end, _)) in changes.iter().tuple_windows() {
+            here.iter().for_each(|&(symbol, change)| *faults.entry(symbol).or_default() += change);
+            let is_good = |symbol: &Symbol| faults.get(symbol).is_none_or(|&count| count == 0);
+            stretches.push((start..end, present.iter().copied().filter(is_good).collect()));
+        }
+        stretches
+    }
+
+    /// Whether every block can be read or decoded.
+    pub fn is_lossless(&self) -> bool {
+        self.code.survives(self.absent) && self.lost().is_empty()
+    }
+
+    pub fn lost(&self) -> LostBlocks {
+        let data = self.code.symbols_of(0..self.code.data_chunks());
+        let undecodable = |good: &[Symbol]| -> Vec<Symbol> {
+            let unread = data.iter().copied().filter(|symbol| !good.contains(symbol));
+            unread.filter(|&symbol| self.code.recipe(good, &[symbol]).is_none()).collect()
+        };
+        let mut by_pattern = BTreeMap::new();
+        let mut lost = LostBlocks::default();
+        for (blocks, good) in self.stretches() {
+            for &symbol in by_pattern.entry(good).or_insert_with_key(|good| undecodable(good)).iter() {
+                lost.0.entry(symbol).or_default().push(blocks.clone());
+            }
+        }
+        lost
+    }
+
+    /// How a reader in the domain `near` gets every block of one symbol. `nodes` has the node of each chunk.
+    pub fn plan_read(
+        &self,
+        topology: &Topology,
+        nodes: &[NodeId],
+        want: Symbol,
+        near: Option<DomainId>,
+    ) -> Option<Vec<Run>> {
+        self.plan(topology, nodes, &[want], near, ChunkSet::EMPTY)
+    }
+
+    /// How `root` gets every block of a chunk: those that are good from the chunk's file, and the rest by decoding.
+    pub fn plan_patch(&self, topology: &Topology, nodes: &[NodeId], index: usize, root: NodeId) -> Option<Vec<Run>> {
+        let local = (0..nodes.len()).filter(|&other| nodes[other] == root).collect();
+        self.plan(topology, nodes, &self.code.symbols_of([index]), Some(topology.domain_of(root)), local)
+    }
+
+    /// The root reads the chunks `local` itself.
+    fn plan(
+        &self,
+        topology: &Topology,
+        nodes: &[NodeId],
+        want: &[Symbol],
+        near: Option<DomainId>,
+        local: ChunkSet,
+    ) -> Option<Vec<Run>> {
+        let domain = |symbol: &Symbol| topology.domain_of(nodes[symbol.chunk]);
+        let wanted: BTreeSet<&Symbol> = want.iter().collect();
+        let mut runs: Vec<Run> = Vec::new();
+        for (blocks, mut good) in self.stretches() {
+            // Earlier symbols are preferred, so this asks as few other domains as it can.
+            let sizes = good.iter().map(domain).counts();
+            good.sort_by_key(|symbol| {
+                (
+                    !wanted.contains(symbol),
+                    Some(domain(symbol)) != near,
+                    Reverse(sizes[&domain(symbol)]),
+                    domain(symbol),
+                )
+            });
+            let reads = self.code.recipe(&good, want)?.reads;
+            let helpers: ChunkSet = reads.iter().map(|symbol| symbol.chunk).collect();
+            let remote = Hop::by_domain(topology, nodes, helpers - local, near, |chunks| chunks.iter().next());
+            let step = Hop { chunks: helpers & local, ..remote }.weave(&self.code, want, Some(&reads))?;
+            match runs.last_mut() {
+                Some(last) if last.step == step => last.blocks.end = blocks.end,
+                _ => runs.push(Run { blocks, step }),
+            }
+        }
+        Some(runs)
+    }
+}
