@@ -46,6 +46,9 @@ enum Command {
     /// Show the cluster's health, nodes and jobs
     #[command(after_help = "Example:\n  reweave status -o json")]
     Status,
+    /// List the objects that cannot be read with the disks that answer now
+    #[command(after_help = "Example:\n  reweave lost -o json")]
+    Lost,
     /// Give the address of a page that shows nodes and jobs
     #[command(after_help = "Example:\n  kubectl reweave page -n storage")]
     Page,
@@ -119,6 +122,7 @@ async fn main() -> ExitCode {
             Command::Coordinator(arguments) => serve::coordinator::run(arguments, admin.as_deref()).await,
             Command::Certs(arguments) => serve::certs::run(&arguments, output),
             Command::Status => admin::status::run(&client().await?, output).await,
+            Command::Lost => admin::lost::run(&client().await?, output).await,
             Command::Repair(arguments) => admin::job::repair(&client().await?, arguments, output).await,
             Command::Rebalance(arguments) => admin::job::rebalance(&client().await?, arguments, output).await,
             Command::Simulate(arguments) => offline::simulate::run(&arguments, output),

@@ -136,7 +136,7 @@ class Hosts(Cluster):
 
     def start_agent(self, name: str, rack: str, *flags: str) -> Server:
         s3, metrics, volume = free_address(), free_address(), self.folder / name
-        volume.mkdir()
+        volume.mkdir(exist_ok=True)
         self.endpoints[name] = f"http://{s3}"
         command = ["reweave-agent", f"--name={name}", f"--rack={rack}", f"--volume={volume}", *(flags or self.shared)]
         command += [f"--peer={free_address()}", f"--s3={s3}", f"--metrics={metrics}"]

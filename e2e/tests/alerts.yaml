@@ -15,6 +15,8 @@ tests:
       - {series: 'reweave_nodes{storage_cluster="well", rack="a", state="up"}', values: 3x90}
       - {series: 'reweave_damaged_chunks_total{storage_cluster="ill"}', values: 0+1x90}
       - {series: 'reweave_damaged_chunks_total{storage_cluster="well"}', values: 4x90}
+      - {series: 'reweave_stalled_items{storage_cluster="ill", task="delete-chunks"}', values: 1x90}
+      - {series: 'reweave_stalled_items{storage_cluster="well", task="delete-chunks"}', values: 1x20 0x70}
       - {series: 'reweave_node_free_bytes{storage_cluster="ill", node="a"}', values: 14x90}
       - {series: 'reweave_node_capacity_bytes{storage_cluster="ill", node="a"}', values: 100x90}
       - {series: 'reweave_node_free_bytes{storage_cluster="well", node="a"}', values: 0x90}
@@ -45,6 +47,7 @@ tests:
           - {labels: '{alertname="ReweaveRepairStalled", storage_cluster="ill"}', value: 1}
           - {labels: '{alertname="ReweaveNodeDown", storage_cluster="ill"}', value: 1}
           - {labels: '{alertname="ReweaveDamagedChunks", storage_cluster="ill"}', value: 1}
+          - {labels: '{alertname="ReweaveWorkStalled", storage_cluster="ill"}', value: 1}
           - {labels: '{alertname="ReweaveNodeFilling", storage_cluster="ill"}', value: 1}
           - {labels: '{alertname="ReweaveCatalogMemberDown", storage_cluster="ill"}', value: 1}
           - {labels: '{alertname="ReweaveCatalogFilling", storage_cluster="ill"}', value: 1}

@@ -2,6 +2,8 @@
 
 import contextlib
 import os
+import shutil
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from botocore.exceptions import ClientError
@@ -13,16 +15,19 @@ from rig.racks import sh
 MANUAL = ["--chunk-size=128KiB", "--delete-grace=0s", "--no-auto-repair", "--code=rs-2-1"]
 
 
+def mount(stack, folder, megabytes):
+    folder.mkdir(parents=True)
+    sh("mount", "-t", "tmpfs", "-o", f"size={megabytes}m,nr_inodes=1000", "tmpfs", folder)
+    stack.callback(sh, "umount", folder)
+
+
 @contextlib.contextmanager
 def mounted(tmp_path, racks, megabytes, *flags):
     """In each rack, a node on a file system of each size."""
     with contextlib.ExitStack() as stack:
         for rack in range(1, racks + 1):
             for node, size in enumerate(megabytes, 1):
-                folder = tmp_path / f"dev/nodes/r{rack}n{node}"
-                folder.mkdir(parents=True)
-                sh("mount", "-t", "tmpfs", "-o", f"size={size}m,nr_inodes=1000", "tmpfs", folder)
-                stack.callback(sh, "umount", folder)
+                mount(stack, tmp_path / f"dev/nodes/r{rack}n{node}", size)
         cluster = stack.enter_context(Dev(tmp_path, f"--racks={racks}", f"--nodes-per-rack={len(megabytes)}", *flags))
         cluster.s3, cluster.bodies = cluster.client(), {}
         cluster.s3.create_bucket(Bucket="data")
@@ -125,4 +130,66 @@ def test_a_new_volume_of_a_node_gets_its_share(tmp_path):
             return len(list((tmp_path / volume).rglob("*.chunk")))
 
         eventually("even volumes", lambda: abs(chunks("r1n1") - chunks("second")) <= 2)
+        check(cluster)
+
+
+def thin_out(cluster):
+    """Deletes three objects in four, so that hardly any stripe is wholly dead."""
+    for number, key in enumerate(list(cluster.bodies)):
+        if number % 4:
+            cluster.s3.delete_object(Bucket="data", Key=key)
+            del cluster.bodies[key]
+
+
+def test_a_nearly_full_read_only_volume_holds_up_no_compaction(tmp_path):
+    def used_by_others():
+        return sum(node["capacityBytes"] - node["freeBytes"] for node in cluster.run("status")["nodes"][1:])
+
+    with mounted(tmp_path, 5, [16], *MANUAL) as cluster:
+        put(cluster, 200)
+        thin_out(cluster)
+        cluster.servers["dev"].kill()
+        fill(tmp_path / "dev/nodes/r1n1", "bytes")
+        sh("mount", "-o", "remount,ro", tmp_path / "dev/nodes/r1n1")
+        restart(cluster)
+        before = used_by_others()
+
+        cluster.run("compact")
+        eventually("the others' room", lambda: used_by_others() < before / 2 and not cluster.run("status")["jobs"])
+        (stalled,) = cluster.run("status")["stalled"]
+        assert stalled["task"] == "delete-chunks" and "Read-only file system" in stalled["cause"]
+        assert "Read-only file system" in (tmp_path / "dev.log").read_text()
+
+        sh("mount", "-o", "remount,rw", tmp_path / "dev/nodes/r1n1")
+        eventually("the deletes that were put off", lambda: not cluster.run("status")["stalled"])
+        check(cluster)
+
+
+def test_disks_that_nine_gateways_have_filled_can_be_emptied(tmp_path):
+    def fill_through(node):
+        s3 = cluster.client(node)
+        with pytest.raises(ClientError, match="ServiceUnavailable"):
+            for _ in range(1000):
+                key, body = os.urandom(8).hex(), os.urandom(400_000)
+                s3.put_object(Bucket="data", Key=key, Body=body)
+                cluster.bodies[key] = body
+
+    def free_bytes():
+        return [shutil.disk_usage(tmp_path / node).free for node in nodes]
+
+    nodes = [f"r{rack}n{node}" for rack in "123" for node in "123"]
+    with contextlib.ExitStack() as stack:
+        for node in nodes:
+            mount(stack, tmp_path / node, 76)
+        cluster = stack.enter_context(Hosts(tmp_path, 3, 3, "--chunk-size=1MiB", "--delete-grace=0s"))
+        cluster.s3, cluster.bodies = cluster.client(), {}
+        cluster.s3.create_bucket(Bucket="data")
+        with ThreadPoolExecutor(len(nodes)) as pool:
+            list(pool.map(fill_through, nodes))
+        print(f"{len(cluster.bodies)} objects left {min(free_bytes())} bytes on the fullest disk")
+        assert min(free_bytes()) >= 2 << 20
+
+        thin_out(cluster)
+        eventually("half of each disk", lambda: min(free_bytes()) > 38 << 20)
+        put(cluster, 200, 400_000)
         check(cluster)

@@ -33,6 +33,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.storage_cluster }} found damaged chunks on a working volume."
+      - alert: ReweaveWorkStalled
+        expr: max by (storage_cluster, task) (reweave_stalled_items) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "In {{ $labels.storage_cluster }}, some items of {{ $labels.task }} keep failing."
       - alert: ReweaveNodeFilling
         expr: max by (storage_cluster, node) (reweave_node_free_bytes / (reweave_node_capacity_bytes > 0)) < 0.15
         for: 15m

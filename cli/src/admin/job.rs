@@ -205,6 +205,9 @@ fn show(job: &Job, output: Output) -> Result<()> {
             (Phase::Succeeded, _) if spec.kind == JobKind::Drain => {
                 return format!("Moved {chunks}, {bytes}. {} can now be stopped and removed.", spec.nodes.join(", "));
             }
+            (phase, _) if phase.has_ended() && report.chunks == 0 && report.bytes > 0 => {
+                return format!("Moved {bytes} to new stripes.");
+            }
             (Phase::Succeeded, _) if report.chunks == 0 => return format!("There was nothing to {verb}."),
             (Phase::Failed, _) if report.chunks == 0 => return format!("{done} nothing."),
             (phase, _) if !phase.has_ended() => {

@@ -4,6 +4,7 @@ pub(crate) mod catalog;
 pub(crate) mod job;
 pub(crate) mod key;
 mod kubernetes;
+pub(crate) mod lost;
 pub(crate) mod node;
 pub(crate) mod status;
 

@@ -1,6 +1,6 @@
 use anyhow::Result;
 use console::style;
-use reweave_control::{ClusterHealth, NodeReport, NodeState, Status, StripeCounts};
+use reweave_control::{ClusterHealth, NodeReport, NodeState, Overview, Stalled, Status, StripeCounts};
 use reweave_types::Size;
 
 use super::{Client, job};
@@ -11,7 +11,7 @@ pub(crate) async fn fetch(client: &Client) -> Result<Status> {
 }
 
 pub(crate) async fn run(client: &Client, output: Output) -> Result<()> {
-    output.print(&fetch(client).await?, describe)
+    output.print(&client.get("status").await?, describe)
 }
 
 /// A page that is reached through Kubernetes lasts only as long as this process.
@@ -39,7 +39,7 @@ fn row(node: &NodeReport) -> [String; 7] {
     ]
 }
 
-fn describe(status: &Status) -> String {
+fn describe(Overview { status, stalled, .. }: &Overview) -> String {
     let health = match status.health {
         ClusterHealth::Healthy => style(status.health).green(),
         ClusterHealth::Degraded => style(status.health).yellow(),
@@ -58,6 +58,10 @@ fn describe(status: &Status) -> String {
     text.extend((status.reclaimable_bytes > 0).then(|| format!("Waste    {}\n", Size(status.reclaimable_bytes))));
     text.extend((status.pending_bytes > 0).then(|| format!("Missing  {}\n", Size(status.pending_bytes))));
     text.extend(status.unwritable.as_ref().map(|cause| format!("Writes   fail: {cause}\n")));
+    text.extend((unreadable > 0).then_some("Reads    fail for some objects, which `reweave lost` lists\n"));
+    for Stalled { task, items, cause, .. } in stalled {
+        text += &format!("Stalled  {items} in {task}, such as {cause}\n");
+    }
     let domain = status.failure_domain.to_uppercase();
     text += "\n";
     text += &table(["NODE", &domain, "STATE", ">CHUNKS", ">MISSING", ">STORED", ">FREE"], status.nodes.iter().map(row));

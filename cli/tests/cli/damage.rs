@@ -1,6 +1,6 @@
 //! Chunks and volumes that are not what they should be.
 
-use std::{fs, path::Path};
+use std::fs;
 
 use object_store::ObjectStoreExt;
 use reweave_types::StripeId;
@@ -10,21 +10,11 @@ use crate::harness::*;
 
 const MANUAL: [&str; 5] = ["--chunk-size", "32KiB", "--no-auto-repair", "--delete-grace", "0s"];
 
-fn edit(file: &Path, change: impl FnOnce(&mut Vec<u8>)) {
-    let mut bytes = fs::read(file).unwrap();
-    change(&mut bytes);
-    fs::write(file, bytes).unwrap();
-}
-
-fn contents(dev: &Dev, stripe: u64) -> Vec<Vec<u8>> {
-    dev.chunks(stripe).iter().map(|file| fs::read(file).unwrap()).collect()
-}
-
 #[tokio::test(flavor = "multi_thread")]
 async fn bad_files_are_read_around_rebuilt_as_they_were_and_removed() {
     let mut dev = Dev::start(&MANUAL).await;
     dev.put([700_000]).await;
-    let before: Vec<_> = (0..4).map(|stripe| contents(&dev, stripe)).collect();
+    let before: Vec<_> = (0..4).map(|stripe| dev.contents(stripe)).collect();
     edit(&dev.chunks(0)[0], |bytes| bytes[2 * BLOCK + 17] ^= 1);
     edit(&dev.chunks(1)[7], Vec::clear);
     edit(&dev.chunks(1)[2], |bytes| bytes.truncate(3 * BLOCK));
@@ -37,14 +27,14 @@ async fn bad_files_are_read_around_rebuilt_as_they_were_and_removed() {
     eventually("the reader's report", || dev.run(&["status"])["stripes"]["degraded"] == 3).await;
     assert_eq!(dev.repair(&[])["chunks"], 5);
     eventually("the old files going", || (0..4).all(|stripe| dev.chunks(stripe).len() == 9)).await;
-    assert!((0..4).all(|stripe| contents(&dev, stripe) == before[stripe as usize]));
+    assert!((0..4).all(|stripe| dev.contents(stripe) == before[stripe as usize]));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_helper_whose_blocks_look_good_but_are_wrong_is_found_out() {
     let mut dev = Dev::start(&MANUAL).await;
     dev.put([150_000]).await;
-    let before = contents(&dev, 0);
+    let before = dev.contents(0);
     let identity: serde_json::Value =
         serde_json::from_slice(&fs::read(dev.nodes().join("r1n1/volume.json")).unwrap()).unwrap();
     // Chunk 4 is in another rack than chunk 0, where every cheapest plan has it read or its neighbours.
@@ -61,7 +51,7 @@ async fn a_helper_whose_blocks_look_good_but_are_wrong_is_found_out() {
     assert!(read.is_err() || read.is_ok_and(|bytes| bytes == dev.objects["o0"]));
     assert!(dev.repair(&[])["chunks"].as_u64() > Some(1));
     dev.check().await;
-    assert!(contents(&dev, 0)[0] == before[0]);
+    assert!(dev.contents(0)[0] == before[0]);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -121,7 +111,7 @@ async fn volumes_without_their_catalogue_are_left_alone() {
 async fn files_that_go_from_a_named_node_are_rebuilt_and_files_that_return_are_trusted_again() {
     let mut dev = Dev::start(&MANUAL).await;
     dev.put([1000]).await;
-    let (files, before) = (dev.chunks(0), contents(&dev, 0));
+    let (files, before) = (dev.chunks(0), dev.contents(0));
     fs::remove_file(&files[8]).unwrap();
     let node = files[8].strip_prefix(dev.nodes()).unwrap().iter().next().unwrap().to_str().unwrap();
     assert_eq!(dev.repair(&["--node", node, "--dry-run"])["chunks"], 1);
@@ -139,7 +129,7 @@ async fn files_that_go_from_a_named_node_are_rebuilt_and_files_that_return_are_t
 async fn a_scrub_mends_what_no_read_has_touched() {
     let mut dev = Dev::start(&MANUAL).await;
     dev.put([580_000]).await;
-    let (first, second) = (contents(&dev, 0), contents(&dev, 1));
+    let (first, second) = (dev.contents(0), dev.contents(1));
     edit(&dev.chunks(0)[8], |bytes| bytes[3 * BLOCK] ^= 0x80);
     edit(&dev.chunks(2)[6], Vec::clear);
     edit(&dev.chunks(0)[7], |bytes| bytes.clone_from(&second[7]));
@@ -181,7 +171,7 @@ async fn a_backup_from_before_a_repair_opens_every_object_and_deletes_nothing_ne
         dev.repair(&[]);
     }
     dev.put([400_000]).await;
-    let newer = contents(&dev, 12);
+    let newer = dev.contents(12);
 
     let restore = |file: &str| reweave(&["catalog", "restore", file, "--dir", &dir, "-o", "json"]);
     dev.kill();
@@ -198,7 +188,7 @@ async fn a_backup_from_before_a_repair_opens_every_object_and_deletes_nothing_ne
     dev.put([400_000]).await;
     dev.repair(&[]);
     dev.check().await;
-    assert!(newer.len() == 9 && contents(&dev, 12) == newer);
+    assert!(newer.len() == 9 && dev.contents(12) == newer);
 }
 
 #[tokio::test(flavor = "multi_thread")]

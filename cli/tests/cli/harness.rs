@@ -1,5 +1,6 @@
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
+    fs,
     io::{BufRead, BufReader},
     path::{Path, PathBuf},
     process::{Child, Command, Output, Stdio},
@@ -48,6 +49,17 @@ pub(crate) fn noise(seed: u64, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
     SmallRng::seed_from_u64(seed).fill_bytes(&mut bytes);
     bytes
+}
+
+pub(crate) fn chunk_files(folder: &Path) -> Vec<PathBuf> {
+    let all = walkdir::WalkDir::new(folder).into_iter().flatten().map(walkdir::DirEntry::into_path);
+    all.filter(|file| file.extension().is_some_and(|kind| kind == "chunk")).collect()
+}
+
+pub(crate) fn edit(file: &Path, change: impl FnOnce(&mut Vec<u8>)) {
+    let mut bytes = fs::read(file).unwrap();
+    change(&mut bytes);
+    fs::write(file, bytes).unwrap();
 }
 
 pub(crate) async fn eventually(what: &str, holds: impl Fn() -> bool) {
@@ -136,6 +148,10 @@ impl Dev {
         files.into_iter().map(walkdir::DirEntry::into_path).collect()
     }
 
+    pub(crate) fn contents(&self, stripe: u64) -> Vec<Vec<u8>> {
+        self.chunks(stripe).iter().map(|file| fs::read(file).unwrap()).collect()
+    }
+
     pub(crate) fn command(&self, arguments: &[&str]) -> Command {
         let mut command = reweave(arguments);
         command.args(["-o", "json", "--admin", &self.admin]);
@@ -180,6 +196,18 @@ impl Dev {
             self.store.delete(&key.as_str().into()).await.unwrap();
             self.objects.remove(&key);
         }
+    }
+
+    /// The keys of the objects that cannot be read. The others must be right.
+    pub(crate) async fn unreadable(&self) -> BTreeSet<String> {
+        let mut failed = BTreeSet::new();
+        for (key, bytes) in &self.objects {
+            match async { self.store.get(&key.as_str().into()).await?.bytes().await }.await {
+                Ok(got) => assert!(got == bytes[..], "{key}"),
+                Err(_) => drop(failed.insert(key.clone())),
+            }
+        }
+        failed
     }
 
     /// Every object reads back, whole and in part.

@@ -1,8 +1,10 @@
 //! The `reweave` program, run as a user would run it.
 #![allow(clippy::unwrap_used)]
 
+mod blocks;
 mod damage;
 mod day_two;
+mod dead_files;
 mod dev;
 mod durability;
 mod formats;

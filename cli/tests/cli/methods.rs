@@ -1,6 +1,6 @@
 //! Every method and family of codes, on real chunks.
 
-use std::fs;
+use std::{collections::BTreeSet, fs, path::Path};
 
 use reweave_planner::Method;
 
@@ -8,8 +8,17 @@ use crate::harness::*;
 
 const MANUAL: [&str; 3] = ["--chunk-size", "600KiB", "--no-auto-repair"];
 
+/// Old copies of their chunks go too, or they would be adopted and nothing be rebuilt.
 fn lose(dev: &mut Dev, nodes: &[&str]) {
-    dev.restart(&MANUAL, |dir| nodes.iter().for_each(|node| fs::remove_dir_all(dir.join(node)).unwrap()));
+    let chunk = |file: &Path| file.file_name().unwrap().to_str().unwrap().rsplit_once('-').unwrap().0.to_owned();
+    dev.restart(&MANUAL, |dir| {
+        let held = nodes.iter().flat_map(|node| chunk_files(&dir.join(node)));
+        let lost: BTreeSet<String> = held.map(|file| chunk(&file)).collect();
+        for file in chunk_files(dir).iter().filter(|file| lost.contains(&chunk(file))) {
+            fs::remove_file(file).unwrap();
+        }
+        nodes.iter().for_each(|node| fs::remove_dir_all(dir.join(node)).unwrap());
+    });
 }
 
 fn chunks_by_node(dev: &Dev) -> Vec<serde_json::Value> {

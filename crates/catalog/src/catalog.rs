@@ -161,16 +161,17 @@ impl Catalog {
         self.0.range(span, limit).await?.into_iter().map(Found::try_from).collect()
     }
 
-    /// All of `span`, a page at a time. It is not one moment's view.
+    /// All of `span`, a page at a time. It is not one moment's view. It goes on past a record that is
+    /// [`CatalogError::Unreadable`], and ends at any other error.
     pub fn scan<R: Record>(
         &self,
         span: Span,
     ) -> impl Stream<Item = Result<Found<R>, CatalogError>> + Send + Unpin + use<R> {
         let pages = stream::try_unfold((self.clone(), Some(span)), |(catalog, span)| async move {
             let Some(span) = span else { return Ok(None) };
-            let page = catalog.page::<R>(&span, Self::PAGE).await?;
-            let rest = page.get(Self::PAGE - 1).map(|last| span.after::<R>(&last.key));
-            Ok(Some((stream::iter(page.into_iter().map(Ok)), (catalog, rest))))
+            let page = catalog.0.range(&span, Self::PAGE).await?;
+            let rest = page.get(Self::PAGE - 1).map(|last| Span { start: [&last.key[..], &[0]].concat(), ..span });
+            Ok(Some((stream::iter(page.into_iter().map(Found::try_from)), (catalog, rest))))
         });
         Box::pin(pages.try_flatten())
     }

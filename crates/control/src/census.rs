@@ -14,7 +14,7 @@ use reweave_datapath::BlobWriter;
 use reweave_types::StripeId;
 use reweave_volume::PAYLOAD;
 
-use crate::{Control, ControlError, health::chunk_bytes, ledger::Known, reap::Ages};
+use crate::{Control, ControlError, health::chunk_bytes, ledger::Known, reap::Ages, setbacks::Task};
 
 /// By this long after a stripe's last row, the uploads that have bytes in it have said so.
 const SETTLE: Duration = BlobWriter::RECORD_AFTER.saturating_mul(3);
@@ -113,15 +113,25 @@ impl Control {
 
     /// Counts a few more stripes.
     pub(crate) async fn take_census(&self) -> Result<(), ControlError> {
-        let (settled, mut cost) = (self.settled().await?, 0);
+        let settled = self.settled().await?;
+        let pass = self.setbacks.pass(Task::CountBytes);
+        let mut cost = 0;
         for stripe in self.ledger.all().iter().filter(|stripe| stripe.blocks > 0 && Some(stripe.revision) <= settled) {
-            if cost < PASS_BUDGET && self.census.live(stripe).is_none() {
+            if cost >= PASS_BUDGET {
+                return Ok(());
+            }
+            let count = async {
                 self.census.counts.lock().insert(stripe.key, (stripe.blocks, None));
                 let (live, references) = self.count(stripe.key).await?;
                 self.census.counts.lock().entry(stripe.key).and_modify(|count| count.1 = Some(live));
                 cost += references.max(LEAST_COST);
+                Ok(())
+            };
+            if self.census.live(stripe).is_none() {
+                pass.attempt(format!("stripe {}", stripe.key), count).await?;
             }
         }
+        pass.end();
         Ok(())
     }
 
@@ -131,13 +141,18 @@ impl Control {
         self.ledger.all().into_iter().filter_map(live).collect()
     }
 
-    /// All stripes, with their live bytes.
+    /// All stripes that can be counted, with their live bytes.
     pub(crate) async fn count_all(&self) -> Result<Vec<(Known, u64)>, ControlError> {
         let mut counted = Vec::new();
         for stripe in self.ledger.all().into_iter().filter(|stripe| stripe.blocks > 0) {
             let live = match self.census.live(&stripe) {
                 Some(live) => live,
-                None => self.count(stripe.key).await?.0,
+                None => match self.count(stripe.key).await {
+                    Err(error) if error.stops_everything() => return Err(error),
+                    // The loop's own count shows why.
+                    Err(_) => continue,
+                    Ok((live, _)) => live,
+                },
             };
             counted.push((stripe, live));
         }

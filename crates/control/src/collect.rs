@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-use futures::TryStreamExt;
+use futures::{StreamExt, TryFutureExt, TryStreamExt};
 use reweave_catalog::{
     Batch, Found, Span,
     records::{BlobPage, Garbage, Manifest, Part, Unclaimed},
 };
 use reweave_types::BlobId;
 
-use crate::{Control, ControlError, reap::Ages};
+use crate::{Control, ControlError, reap::Ages, setbacks::Task};
 
 pub(crate) const EVERY: Duration = Duration::from_secs(60);
 /// An upload that records no page for this long has died with its gateway.
@@ -19,11 +19,16 @@ pub(crate) async fn garbage(control: &Control) -> Result<(), ControlError> {
     let Some(old) = control.ages.older_than(control.catalog(), control.policy().delete_grace).await? else {
         return Ok(());
     };
-    let due = control
-        .catalog()
-        .scan::<Garbage>(Span::all::<Garbage>())
-        .try_filter(|found| std::future::ready(found.revision <= old));
-    due.map_err(ControlError::from).try_for_each_concurrent(16, |found| collect(control, found)).await
+    let pass = &control.setbacks.pass(Task::CollectGarbage);
+    let take = |record| async move {
+        let Some(garbage) = pass.readable::<Found<Garbage>>(record)?.filter(|found| found.revision <= old) else {
+            return Ok(());
+        };
+        pass.attempt(format!("garbage {:032x}", garbage.key.1), collect(control, garbage)).await
+    };
+    control.catalog().scan::<Garbage>(Span::all::<Garbage>()).map(Ok).try_for_each_concurrent(16, take).await?;
+    pass.end();
+    Ok(())
 }
 
 async fn collect(control: &Control, garbage: Found<Garbage>) -> Result<(), ControlError> {
@@ -72,8 +77,13 @@ async fn unlink(control: &Control, blob: BlobId) -> Result<(), ControlError> {
 /// If such an upload is alive after all, its next commit fails, so it is never acknowledged.
 pub(crate) async fn abandoned(control: &Control, ages: &Ages) -> Result<(), ControlError> {
     let Some(old) = ages.older_than(control.catalog(), ABANDONED_AFTER).await? else { return Ok(()) };
-    for blob in control.catalog().all::<Unclaimed>().await?.iter().filter(|blob| blob.revision <= old) {
-        control.ledger.commit(Batch::default().remove(blob).discard(Garbage::Blob(blob.key))).await?;
+    let pass = control.setbacks.pass(Task::CollectUploads);
+    let mut records = control.catalog().scan::<Unclaimed>(Span::all::<Unclaimed>().narrow());
+    while let Some(record) = records.next().await {
+        let Some(blob) = pass.readable(record)?.filter(|blob| blob.revision <= old) else { continue };
+        let discard = control.ledger.commit(Batch::default().remove(&blob).discard(Garbage::Blob(blob.key)));
+        pass.attempt(format!("blob {}", blob.key), discard.map_ok(drop)).await?;
     }
+    pass.end();
     Ok(())
 }

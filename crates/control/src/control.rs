@@ -1,6 +1,6 @@
 use std::{ops::Deref, sync::Arc, time::Duration};
 
-use futures::{FutureExt, TryFutureExt, future::join_all};
+use futures::{FutureExt, StreamExt, TryFutureExt, future::join_all, stream::FuturesUnordered};
 use parking_lot::RwLock;
 use prometheus::Registry;
 use reweave_catalog::{
@@ -14,19 +14,28 @@ use reweave_types::{ClusterId, Rate};
 use tokio::time::{Instant, sleep};
 
 use crate::{
+    adopt::{self, Adoptions},
     backup::Backups,
     census::Census,
-    collect, expire,
+    collect,
+    damage::Findings,
+    expire,
     health::Health,
     inventory::Inventory,
     job::Jobs,
     ledger::Ledger,
+    losses::Reviews,
     metrics::Metrics,
     reap::{self, Ages},
+    setbacks::{Setbacks, Task},
 };
 
 const OBSERVE_EVERY: Duration = Duration::from_secs(2);
 const SCRUB_PAUSE: Duration = Duration::from_secs(3600);
+/// However seldom a task runs, a pass that failed is made again this soon.
+const RETRY_WITHIN: Duration = Duration::from_secs(60);
+/// The item that stands for a pass that failed as a whole.
+const WHOLE_PASS: &str = "all of it";
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum ControlError {
@@ -39,6 +48,13 @@ pub enum ControlError {
     Invalid(String),
     #[error("{0}")]
     NotFound(String),
+}
+
+impl ControlError {
+    /// Whether other work would fail for the same cause.
+    pub(crate) fn stops_everything(&self) -> bool {
+        matches!(self, Self::Deposed | Self::Catalog(CatalogError::Unavailable(_)))
+    }
 }
 
 /// When and how the loop acts unaided. It can be changed while the loop runs.
@@ -120,6 +136,10 @@ pub struct Shared {
     pub(crate) ledger: Ledger,
     pub(crate) jobs: Jobs,
     pub(crate) inventory: Inventory,
+    pub(crate) findings: Findings,
+    pub(crate) adoptions: Adoptions,
+    pub(crate) reviews: Reviews,
+    pub(crate) setbacks: Setbacks,
     pub(crate) census: Census,
     pub(crate) backups: Backups,
     /// For the grace of what is deleted.
@@ -129,6 +149,8 @@ pub struct Shared {
     health: RwLock<Arc<Health>>,
     observing: tokio::sync::Mutex<()>,
     pub(crate) editing_keys: tokio::sync::Mutex<()>,
+    /// Two passes at once would each raise a fence against the other.
+    pub(crate) deleting: tokio::sync::Mutex<()>,
 }
 
 impl Deref for Control {
@@ -152,6 +174,10 @@ impl Control {
         let control = Self(Arc::new(Shared {
             jobs: Jobs::load(ledger.catalog()).await?,
             inventory: Inventory::default(),
+            findings: Findings::default(),
+            adoptions: Adoptions::default(),
+            reviews: Reviews::default(),
+            setbacks: Setbacks::default(),
             census: Census::default(),
             backups: Backups::default(),
             ages: Ages::default(),
@@ -160,6 +186,7 @@ impl Control {
             health: Arc::new(health).into(),
             observing: tokio::sync::Mutex::default(),
             editing_keys: tokio::sync::Mutex::default(),
+            deleting: tokio::sync::Mutex::default(),
             peers,
             ledger,
         }));
@@ -172,19 +199,46 @@ impl Control {
         let abandoned = Ages::default();
         // A cluster that has only just come up has better things to do.
         let pause = self.policy().scrub_every.map_or(SCRUB_PAUSE, |every| every.clamp(OBSERVE_EVERY, SCRUB_PAUSE));
-        let scrubs = sleep(pause).then(|()| repeat("start a scrub", pause, || self.scrub_if_due()));
-        tokio::select! {
-            biased;
-            deposed = repeat("watch the nodes", OBSERVE_EVERY, || self.observe().map_ok(|health| self.publish(&health))) => deposed,
-            deposed = repeat("check the volumes", OBSERVE_EVERY, || self.check_volumes()) => deposed,
-            deposed = self.run_jobs() => deposed,
-            deposed = scrubs => deposed,
-            deposed = repeat("delete dead chunks", OBSERVE_EVERY, || reap::pass(self)) => deposed,
-            deposed = repeat("count live bytes", OBSERVE_EVERY, || self.take_census()) => deposed,
-            deposed = repeat("back up the catalogue", OBSERVE_EVERY, || self.back_up_if_due()) => deposed,
-            deposed = repeat("collect garbage", OBSERVE_EVERY, || collect::garbage(self)) => deposed,
-            deposed = repeat("find abandoned blobs", collect::EVERY, || collect::abandoned(self, &abandoned)) => deposed,
-            deposed = repeat("apply lifecycle rules", expire::EVERY, || expire::pass(self)) => deposed,
+        let scrubs = sleep(pause).then(|()| self.repeat(Task::StartScrubs, pause, || self.scrub_if_due()));
+        let watch = || self.observe().map_ok(|health| self.publish(&health));
+        let often = OBSERVE_EVERY;
+        let tasks = [
+            self.repeat(Task::WatchNodes, often, watch).boxed(),
+            self.repeat(Task::CheckVolumes, often, || self.check_due_volumes()).boxed(),
+            self.repeat(Task::CheckDamage, often, || self.check_damage()).boxed(),
+            self.repeat(Task::AdoptChunks, often, || adopt::pass(self, adopt::RETRY_AFTER)).boxed(),
+            self.repeat(Task::ReviewLosses, often, || self.review_losses()).boxed(),
+            self.run_jobs().boxed(),
+            scrubs.boxed(),
+            self.repeat(Task::TidyStripes, often, || reap::tidy_stripes(self)).boxed(),
+            self.repeat(Task::DeleteChunks, often, || reap::pass(self)).boxed(),
+            self.repeat(Task::CountBytes, often, || self.take_census()).boxed(),
+            self.repeat(Task::BackUp, often, || self.back_up_if_due()).boxed(),
+            self.repeat(Task::CollectGarbage, often, || collect::garbage(self)).boxed(),
+            self.repeat(Task::CollectUploads, collect::EVERY, || collect::abandoned(self, &abandoned)).boxed(),
+            self.repeat(Task::ApplyLifecycle, expire::EVERY, || expire::pass(self)).boxed(),
+        ];
+        FuturesUnordered::from_iter(tasks).next().await.unwrap_or(ControlError::Deposed)
+    }
+
+    /// Runs `pass` again and again, whatever fails, until the coordinator is deposed.
+    async fn repeat<F>(&self, task: Task, pause: Duration, pass: impl Fn() -> F) -> ControlError
+    where
+        F: Future<Output = Result<(), ControlError>>,
+    {
+        loop {
+            match pass().await {
+                Err(ControlError::Deposed) => return ControlError::Deposed,
+                Err(error) => {
+                    tracing::warn!("{task} failed: {error}");
+                    self.setbacks.record(task, WHOLE_PASS, error);
+                    sleep(pause.min(RETRY_WITHIN)).await;
+                }
+                Ok(()) => {
+                    self.setbacks.clear(task, WHOLE_PASS);
+                    sleep(pause).await;
+                }
+            }
         }
     }
 
@@ -220,20 +274,5 @@ impl Control {
         let health = Arc::new(before.next(members, answers.into_iter().map(Result::ok).collect(), began));
         *self.health.write() = health.clone();
         Ok(health)
-    }
-}
-
-/// Runs `pass` again and again, whatever fails, until the coordinator is deposed.
-async fn repeat<F>(what: &str, pause: Duration, pass: impl Fn() -> F) -> ControlError
-where
-    F: Future<Output = Result<(), ControlError>>,
-{
-    loop {
-        match pass().await {
-            Err(ControlError::Deposed) => return ControlError::Deposed,
-            Err(error) => tracing::warn!("cannot {what}: {error}"),
-            Ok(()) => {}
-        }
-        sleep(pause).await;
     }
 }

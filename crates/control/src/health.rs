@@ -2,12 +2,15 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use reweave_catalog::records::Stripe;
+use reweave_catalog::{
+    Batch,
+    records::{Dead, Stripe},
+};
 use reweave_codes::ChunkSet;
-use reweave_datapath::{Members, NodeStatus, VolumeStatus};
+use reweave_datapath::{Members, NodeStatus, Peer, VolumeStatus};
 use reweave_placement::NodeId;
 use reweave_planner::Damaged;
-use reweave_types::VolumeId;
+use reweave_types::{ChunkId, VolumeId};
 use reweave_volume::{BLOCK, Purpose};
 use tokio::time::Instant;
 
@@ -74,6 +77,19 @@ impl Health {
         matches!(self.volumes.get(&volume), Some(Presence::Up(_)))
     }
 
+    /// The node to ask for a volume, if that works.
+    pub(crate) fn server_of(&self, volume: VolumeId) -> Option<&Peer> {
+        self.members.holder(volume).filter(|_| self.is_up(volume)).map(|node| self.members.peer(node))
+    }
+
+    /// Declares a file dead. A volume that is gone needs no record: if it does come back, its files are listed.
+    pub(crate) fn condemn(&self, volume: VolumeId, file: ChunkId) -> Batch {
+        match self.volumes.get(&volume) {
+            Some(Presence::Gone) => Batch::default(),
+            _ => Batch::default().put(&(volume, file), &Dead),
+        }
+    }
+
     /// The node's working volumes.
     pub(crate) fn volumes_of(&self, node: NodeId) -> impl Iterator<Item = &VolumeStatus> {
         // A node may still serve a volume of which the catalogue has accepted a copy elsewhere.
@@ -87,6 +103,11 @@ impl Health {
         self.volumes_of(node).filter(move |volume| staying && volume.space.admits(purpose, bytes))
     }
 
+    /// Whether uploads have run out of room on the volume, or are about to.
+    pub(crate) fn is_tight(&self, volume: &VolumeStatus) -> bool {
+        volume.space.is_tight() || !volume.space.admits(Purpose::Upload, self.members.cluster.settings.chunk_bytes)
+    }
+
     pub(crate) fn view(&self, stripe: &Stripe) -> Damaged {
         self.members.view(stripe, |index, _| !stripe.chunks[index].damaged && self.is_up(stripe.chunks[index].volume))
     }
@@ -96,6 +117,11 @@ impl Health {
         let absent = |volume| self.volumes.get(&volume).is_some_and(|presence| !matches!(presence, Presence::Up(_)));
         let chunks = stripe.chunks.iter().enumerate().filter(|_| stripe.blocks > 0);
         chunks.filter(|(_, chunk)| chunk.damaged || absent(chunk.volume)).map(|(index, _)| index).collect()
+    }
+
+    /// Whether its whole chunks are too few to rebuild the rest. The good blocks of damaged ones may still be enough.
+    pub(crate) fn is_past_repair(&self, stripe: &Stripe) -> bool {
+        !stripe.code.survives(self.missing(stripe))
     }
 
     /// How many more chunks the stripe has than it needs.

@@ -7,10 +7,10 @@ use std::{
     sync::Arc,
 };
 
-use futures::{StreamExt, TryStreamExt};
+use futures::StreamExt;
 use parking_lot::Mutex;
 use reweave_catalog::{
-    Batch, Catalog, Found, Revision, Span,
+    Batch, Catalog, CatalogError, Found, Revision, Span,
     records::{Leader, Stripe},
 };
 use reweave_types::StripeId;
@@ -34,6 +34,7 @@ struct State {
     unsettled: BTreeSet<StripeId>,
     /// Who is making new files for a stripe, and how many claims they hold.
     claims: BTreeMap<StripeId, (u64, usize)>,
+    unreadable: BTreeSet<String>,
 }
 
 /// While this lives, nobody else moves the stripe's chunks or takes its unnamed files for leftovers.
@@ -57,7 +58,7 @@ impl Ledger {
         &self.catalog
     }
 
-    async fn still_leading(&self) -> Result<(), ControlError> {
+    pub(crate) async fn still_leading(&self) -> Result<(), ControlError> {
         let leader = self.catalog.get::<Leader>(&()).await?;
         if leader.is_some_and(|leader| leader.revision == self.term) { Ok(()) } else { Err(ControlError::Deposed) }
     }
@@ -77,14 +78,33 @@ impl Ledger {
             (state.next, state.unsettled.clone())
         };
         let mut new = self.catalog.scan::<Stripe>(Span::all::<Stripe>().from::<Stripe>(&next));
-        while let Some(found) = new.try_next().await? {
-            self.remember(found);
+        while let Some(found) = new.next().await {
+            self.tolerate(found.map(|found| self.remember(found)).map_err(ControlError::from))?;
         }
-        futures::stream::iter(unsettled)
-            .map(|id| self.read(id))
-            .buffer_unordered(16)
-            .try_for_each(|_| async { Ok(()) })
-            .await
+        let mut reads = futures::stream::iter(unsettled).map(|id| self.read(id)).buffer_unordered(16);
+        while let Some(read) = reads.next().await {
+            self.tolerate(read)?;
+        }
+        Ok(())
+    }
+
+    /// One record that cannot be read must not keep the other stripes from being repaired.
+    fn tolerate<T>(&self, read: Result<T, ControlError>) -> Result<(), ControlError> {
+        let Err(ControlError::Catalog(CatalogError::Unreadable(which))) = read else { return read.map(drop) };
+        if self.state.lock().unreadable.insert(which.clone()) {
+            tracing::error!("a stripe's record cannot be read: {which}");
+        }
+        Ok(())
+    }
+
+    /// The stripes' records that this coordinator has failed to read. Nothing is known of where their chunks are.
+    pub(crate) fn unreadable(&self) -> BTreeSet<String> {
+        self.state.lock().unreadable.clone()
+    }
+
+    /// For work that must have covered every stripe.
+    pub(crate) fn check_complete(&self) -> Result<(), ControlError> {
+        self.unreadable().pop_first().map_or(Ok(()), |which| Err(CatalogError::Unreadable(which).into()))
     }
 
     fn remember(&self, found: Found<Stripe>) -> Known {

@@ -1,7 +1,9 @@
 use prometheus::{Gauge, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, core::Collector};
 use strum::VariantArray;
 
-use crate::{ClusterHealth, Control, JobKind, NodeState, Phase, StripeCounts, health::Health};
+use crate::{
+    ClusterHealth, Control, JobKind, NodeState, Overview, Phase, StripeCounts, health::Health, setbacks::Task,
+};
 
 pub(crate) struct Metrics {
     pub(crate) rebuilt_bytes: IntCounter,
@@ -19,6 +21,7 @@ pub(crate) struct Metrics {
     job_bytes: IntGaugeVec,
     pending_bytes: IntGauge,
     balance: Gauge,
+    stalled: IntGaugeVec,
     stripes: IntGaugeVec,
     health: IntGaugeVec,
     nodes: IntGaugeVec,
@@ -67,6 +70,7 @@ impl Metrics {
                 registry,
                 Gauge::new("reweave_repair_balance", "The busiest link of running jobs over the mean link."),
             )?,
+            stalled: gauges("reweave_stalled_items", "Items of background work that keep failing.", &["task"])?,
             stripes: gauges(
                 "reweave_stripes",
                 "Stripes by state. Misplaced ones are also counted in another.",
@@ -96,7 +100,12 @@ impl Metrics {
 impl Control {
     /// Sets the gauges, and gives each counter's labels a first sample, so that its first rise can be seen.
     pub(crate) fn publish(&self, health: &Health) {
-        let (metrics, status) = (&self.metrics, self.summarise(health));
+        let metrics = &self.metrics;
+        let Overview { status, stalled } = self.overview(self.summarise(health));
+        for task in Task::VARIANTS.iter().map(Task::to_string) {
+            let items: u64 = stalled.iter().filter(|stalled| stalled.task == task).map(|stalled| stalled.items).sum();
+            metrics.stalled.with_label_values(&[task]).set(items as i64);
+        }
         let StripeCounts { total, degraded, unreadable, misplaced } = status.stripes;
         for (state, count) in [
             ("healthy", total - degraded - unreadable),

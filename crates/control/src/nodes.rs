@@ -22,7 +22,7 @@ impl Control {
 
     /// For each group of nodes, whether every stripe could still be read if it stopped now.
     pub fn can_spare(&self, groups: &[Vec<String>]) -> Vec<bool> {
-        let (health, stripes) = (self.health(), self.ledger.all());
+        let (health, stripes) = (self.health(), self.stripes_in_use());
         let (members, mut group_of) = (&health.members, vec![None; health.members.topology.nodes().len()]);
         for (group, nodes) in groups.iter().enumerate() {
             nodes.iter().filter_map(|name| members.topology.find(name)).for_each(|node| group_of[node.0] = Some(group));
@@ -107,6 +107,7 @@ impl Control {
         let node = node.ok_or_else(|| ControlError::NotFound(format!("there is no node {name:?}")))?;
         self.seal_for_drains().await?;
         let health = self.observe().await?;
+        self.ledger.check_complete()?;
         let volumes = health.members.volumes.iter().filter(|(_, volume)| volume.node == name);
         let volumes: BTreeSet<_> = volumes.map(|(&id, _)| id).collect();
         let stripes = self.ledger.all();

@@ -7,8 +7,9 @@ use reweave_volume::Purpose;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Control, ControlError, Job,
+    Control, ControlError, Job, Stalled,
     health::{Health, Presence, chunk_bytes},
+    setbacks::Task,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display, strum::VariantArray)]
@@ -53,8 +54,9 @@ pub struct NodeReport {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct StripeCounts {
     pub total: u64,
-    /// Missing chunks, but still readable.
+    /// Chunks are missing or damaged, but every object can be read.
     pub degraded: u64,
+    /// Some object cannot be read.
     pub unreadable: u64,
     /// Placed so that it cannot lose some node or failure domain.
     pub misplaced: u64,
@@ -81,6 +83,16 @@ pub struct Status {
     pub unwritable: Option<String>,
     /// Jobs that have not ended.
     pub jobs: Vec<Job>,
+}
+
+/// The status, and the background work that keeps failing.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Overview {
+    #[serde(flatten)]
+    pub status: Status,
+    #[serde(default)]
+    pub stalled: Vec<Stalled>,
 }
 
 /// Why a gateway could not open a stripe now.
@@ -112,9 +124,23 @@ fn capacity(members: &Members) -> (u64, Option<String>) {
 }
 
 impl Control {
-    /// Asks the nodes first, so it shows a failure that has only just happened.
+    /// Asks the nodes and checks readers' reports first, so it shows a failure that has only just happened.
     pub async fn status(&self) -> Result<Status, ControlError> {
-        Ok(self.summarise(&*self.observe().await?))
+        let health = self.observe().await?;
+        self.check_damage_briefly().await?;
+        Ok(self.summarise(&health))
+    }
+
+    pub(crate) fn overview(&self, status: Status) -> Overview {
+        let mut stalled = self.setbacks.summary();
+        let unreadable = self.ledger.unreadable();
+        stalled.extend(unreadable.first().map(|which| Stalled {
+            task: Task::WatchNodes.to_string(),
+            items: unreadable.len() as u64,
+            cause: format!("{which}: the record cannot be read"),
+            seconds: 0,
+        }));
+        Overview { status, stalled }
     }
 
     /// As of the loop's last look, a few seconds ago.
@@ -144,12 +170,14 @@ impl Control {
             }
         };
         let mut nodes: Vec<NodeReport> = topology.nodes().map(report).collect();
-        let (mut stripes, mut pending_bytes) = (StripeCounts::default(), 0);
-        for stripe in self.ledger.all().iter().filter(|stripe| stripe.blocks > 0) {
+        let unknown = self.ledger.unreadable().len() as u64;
+        let mut stripes = StripeCounts { total: unknown, unreadable: unknown, ..StripeCounts::default() };
+        let mut pending_bytes = 0;
+        for stripe in self.stripes_in_use().iter().filter(|stripe| stripe.blocks > 0) {
             let (missing, bytes) = (health.missing(stripe), chunk_bytes(stripe));
-            let readable = stripe.code.survives(missing);
+            let readable = !self.has_lost_objects(health, stripe);
             stripes.total += 1;
-            stripes.degraded += u64::from(readable && !missing.is_empty());
+            stripes.degraded += u64::from(readable && (!missing.is_empty() || self.findings.is_reported(stripe)));
             stripes.unreadable += u64::from(!readable);
             stripes.misplaced += u64::from(!health.misplaced(stripe).is_empty());
             pending_bytes += bytes * missing.len() as u64;

@@ -2,7 +2,8 @@
 //!
 //! - [`net`] carries connections, with mutual TLS.
 //! - [`Peers`] calls the [`PeerService`] of other nodes.
-//! - One executor runs every plan, whether it rebuilds chunks ([`Rebuild`]) or answers a read.
+//! - One executor runs every plan, whether it rebuilds chunks ([`Rebuild`]), mends their bad blocks ([`Patch`]) or
+//!   answers a read.
 //! - A [`Gateway`] packs blobs into stripes and reads them back. A [`Mover`] packs them again.
 
 mod budget;
@@ -13,11 +14,13 @@ pub mod net;
 mod peer;
 mod plan;
 mod read;
+mod sources;
 mod write;
 
 pub use gateway::{DataError, Gateway};
 pub use members::{Directory, Members, chunk_spec};
-pub use mover::{Copies, Mover};
-pub use peer::{Fault, NodeStatus, Peer, PeerService, Peers, VolumeStatus};
-pub use plan::{Moved, Pace, Rebuild};
+pub use mover::{Copied, Copies, Mover};
+pub use peer::{Fault, Fence, NodeStatus, Peer, PeerService, Peers, VolumeStatus};
+pub use plan::{Moved, Pace, Patch, Rebuild};
+pub use sources::Sources;
 pub use write::{BlobWriter, Written};

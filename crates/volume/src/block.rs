@@ -124,6 +124,15 @@ impl Column {
         Ok(digest)
     }
 
+    /// Each block's number, and its part of the digest if it is good.
+    pub(crate) fn judge(self, first: u32, blocks: &[u8], is_data: bool) -> impl Iterator<Item = (u32, Option<Digest>)> {
+        self.summed(first, blocks).map(move |(block, number, sums)| {
+            let seal = word(block, SEAL);
+            let good = sums.seal(block) == seal && (!is_data || sums.origin() == word(block, PAYLOAD));
+            (number, good.then(|| sums.digest(seal)))
+        })
+    }
+
     /// Checks the origins of data blocks, whether read or decoded. The error is the number of the first bad block.
     pub fn verify_data(self, first: u32, blocks: &[u8]) -> Result<(), u32> {
         self.summed(first, blocks)

@@ -1,12 +1,13 @@
 //! A chunk file is a header block and then one run of `capacity` blocks for each symbol. Each run fills from its
 //! start, and what is not yet written stays a hole.
 
-use std::sync::Arc;
+use std::{io, sync::Arc};
 
 use reweave_types::{ChunkId, ClusterId, StripeId};
+use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
-use crate::{BLOCK, ChunkError, Column, Digest, DiskFile, Volume, volume};
+use crate::{BLOCK, ChunkError, Column, Digest, DiskFile, Volume, space::Reservation, volume};
 
 const MAGIC: &[u8; 8] = b"REWEAVE\0";
 const FORMAT: u32 = 1;
@@ -23,6 +24,11 @@ pub struct ChunkSpec {
 impl ChunkSpec {
     pub fn column(&self, cluster: ClusterId, part: u8) -> Column {
         Column::new(cluster, self.id.stripe, self.id.index, part)
+    }
+
+    /// The most that its blocks can take.
+    pub(crate) fn full_bytes(&self) -> u64 {
+        u64::from(self.capacity) * u64::from(self.symbols) * BLOCK as u64
     }
 
     /// The header says which chunk this is, but not which copy: a copy of a file is the same chunk.
@@ -50,14 +56,14 @@ impl ChunkSpec {
     }
 }
 
-/// A bad sector spoils one chunk, which must then be rebuilt. `Volume::blame` tells it from a dead disk.
-fn unreadable(error: std::io::Error) -> ChunkError {
-    match rustix::io::Errno::from_io_error(&error) {
-        Some(rustix::io::Errno::IO | rustix::io::Errno::BADMSG) => {
-            ChunkError::Corrupt(format!("it cannot be read: {error}"))
-        }
-        _ => error.into(),
+/// A chunk that cannot be read must be rebuilt, whatever the cause, unless this process has only run short of
+/// something. `Volume::blame` tells it from a dead disk.
+fn unreadable(error: io::Error) -> ChunkError {
+    let short = matches!(Errno::from_io_error(&error), Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM));
+    if short || matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::UnexpectedEof) {
+        return error.into();
     }
+    ChunkError::Corrupt(format!("it cannot be read: {error}"))
 }
 
 #[derive(Clone)]
@@ -68,29 +74,47 @@ pub struct ChunkReader {
 }
 
 impl ChunkReader {
+    /// It does not need the header, since no block passes for another chunk's.
     pub(crate) fn open(volume: &Volume, spec: ChunkSpec) -> Result<Self, ChunkError> {
-        let file = volume.disk().open(&volume::path(spec.id))?;
-        let mut header = vec![0; BLOCK];
-        file.read_at(&mut header, 0).map_err(unreadable)?;
-        if header != spec.header(volume.cluster()) {
-            return Err(ChunkError::Corrupt("its header is damaged, or is another chunk's".into()));
-        }
+        let file = volume.disk().open(&volume::path(spec.id)).map_err(unreadable)?;
         Ok(Self { volume: volume.clone(), spec, file: file.into() })
     }
 
-    /// Whether the file is long enough to hold `blocks` blocks of each symbol.
-    pub(crate) fn holds(&self, blocks: u32) -> Result<bool, ChunkError> {
-        Ok(blocks == 0 || self.file.size()? >= self.spec.offset(self.spec.symbols.saturating_sub(1), blocks, 0)?)
+    pub(crate) fn check_header(&self) -> Result<(), ChunkError> {
+        let mut header = vec![0; BLOCK];
+        self.file.read_at(&mut header, 0).map_err(unreadable)?;
+        if header != self.spec.header(self.volume.cluster()) {
+            return Err(ChunkError::Corrupt("its header is damaged, or is another chunk's".into()));
+        }
+        Ok(())
+    }
+
+    /// The file must be long enough to hold `blocks` blocks of each symbol.
+    pub(crate) fn check_length(&self, blocks: u32) -> Result<(), ChunkError> {
+        let end = self.spec.offset(self.spec.symbols.saturating_sub(1), blocks, 0)?;
+        if blocks > 0 && self.file.size().map_err(unreadable)? < end {
+            return Err(ChunkError::Corrupt("its file is too short".into()));
+        }
+        Ok(())
+    }
+
+    pub(crate) fn column(&self, part: u8) -> Column {
+        self.spec.column(self.volume.cluster(), part)
+    }
+
+    /// Reads blocks without checking them. This blocks.
+    pub(crate) fn fill(&self, part: u8, first: u32, buffer: &mut [u8]) -> Result<(), ChunkError> {
+        let offset = self.spec.offset(part, first, buffer.len())?;
+        self.file.read_at(buffer, offset).map_err(unreadable)
     }
 
     /// Fills `buffer` with verified blocks of one symbol, from number `first` on.
     pub async fn read(&self, part: u8, first: u32, mut buffer: Vec<u8>) -> Result<(Vec<u8>, Digest), ChunkError> {
-        let (file, spec) = (self.file.clone(), self.spec);
+        let reader = self.clone();
         self.volume
             .run(move |volume| {
-                let offset = spec.offset(part, first, buffer.len())?;
-                file.read_at(&mut buffer, offset).map_err(|error| volume.blame(unreadable(error)))?;
-                match spec.column(volume.cluster(), part).verify(first, &buffer) {
+                reader.fill(part, first, &mut buffer).map_err(|error| volume.blame(error))?;
+                match reader.column(part).verify(first, &buffer) {
                     Ok(digest) => Ok((buffer, digest)),
                     Err(block) => Err(ChunkError::Corrupt(format!("block {block} fails its checksum"))),
                 }
@@ -109,14 +133,21 @@ pub struct ChunkWriter {
     /// Where the file is until it is whole, if it is a copy of a chunk that exists.
     draft: Option<String>,
     named: bool,
+    room: Reservation,
 }
 
 impl ChunkWriter {
-    pub(crate) fn create(volume: &Volume, spec: ChunkSpec, draft: Option<String>) -> Result<Self, ChunkError> {
+    pub(crate) fn create(
+        volume: &Volume,
+        spec: ChunkSpec,
+        draft: Option<String>,
+        room: Reservation,
+    ) -> Result<Self, ChunkError> {
         volume.disk().make_dir(&volume::shard(spec.id.stripe))?;
         let file = volume.disk().create(draft.as_ref().unwrap_or(&volume::path(spec.id)))?;
-        let writer = Self { volume: volume.clone(), spec, file, blocks: 0, draft, named: false };
+        let mut writer = Self { volume: volume.clone(), spec, file, blocks: 0, draft, named: false, room };
         writer.file.write_at(&spec.header(volume.cluster()), 0)?;
+        writer.room.release(BLOCK as u64);
         Ok(writer)
     }
 
@@ -155,6 +186,7 @@ impl ChunkWriter {
                 return Err(ChunkError::Disk(format!("block {block} arrived with a wrong checksum")));
             }
             self.file.write_at(cell, offset)?;
+            self.room.release(cell.len() as u64);
         }
         self.blocks += (slice.len() / symbols / BLOCK) as u32;
         Ok(())

@@ -8,6 +8,8 @@ mod chunk;
 mod disk;
 mod error;
 mod identity;
+mod inspect;
+mod space;
 mod volume;
 
 pub use block::{BLOCK, Column, Digest, PAYLOAD};
@@ -15,4 +17,6 @@ pub use chunk::{ChunkReader, ChunkSpec, ChunkWriter};
 pub use disk::{Disk, DiskFile, LocalDisk, Space, blocking};
 pub use error::{ChunkError, OpenError};
 pub use identity::Identity;
-pub use volume::{Purpose, Volume};
+pub use inspect::{BadBlocks, Inspection};
+pub use space::Purpose;
+pub use volume::Volume;

@@ -1,10 +1,12 @@
 use std::{sync::Arc, time::Duration};
 
 use reweave_types::{ChunkId, ClusterId, CopyId, StripeId, VolumeId};
-use serde::{Deserialize, Serialize};
 use tokio::sync::Semaphore;
 
-use crate::{BLOCK, ChunkError, ChunkReader, ChunkSpec, ChunkWriter, Disk, Identity, OpenError, Space};
+use crate::{
+    BLOCK, ChunkError, ChunkReader, ChunkSpec, ChunkWriter, Disk, Identity, OpenError, Purpose, Space,
+    space::Reservations,
+};
 
 pub(crate) const CHUNKS: &str = "chunks";
 const DRAFTS: &str = "drafts";
@@ -15,43 +17,13 @@ const SHARD_BITS: u32 = 12;
 const MAX_CALLS: usize = 32;
 const PATIENCE: Duration = Duration::from_secs(60);
 
-/// Why a chunk is being written.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Purpose {
-    /// For new data. It may be read while it grows, and leaves the reserve alone.
-    Upload,
-    /// For data that the cluster already holds. It may use the reserve.
-    Reclaim,
-    /// As another copy of a chunk. It may use the reserve, and appears only once it is whole.
-    Rebuild,
-}
-
-impl Space {
-    fn reserve_bytes(&self) -> u64 {
-        (self.capacity_bytes / 50).min(16 << 30)
-    }
-
-    /// Whether uploads are about to run out of room.
-    pub fn is_tight(&self) -> bool {
-        self.free_bytes < 2 * self.reserve_bytes()
-    }
-
-    /// Whether a chunk of `bytes` may be started. Uploads leave 2% of a disk, at most 16 GiB, for repair and compaction.
-    pub fn admits(&self, purpose: Purpose, bytes: u64) -> bool {
-        let (reserve, files) = match purpose {
-            Purpose::Upload => (self.reserve_bytes().max(bytes), 64),
-            Purpose::Reclaim | Purpose::Rebuild => (0, 2),
-        };
-        self.free_bytes >= bytes.saturating_add(reserve) && self.free_files >= files
-    }
-}
-
 /// An open volume. Clones share it.
 #[derive(Clone)]
 pub struct Volume {
     identity: Identity,
     disk: Arc<dyn Disk>,
     calls: Arc<Semaphore>,
+    reserved: Reservations,
 }
 
 pub(crate) fn shard(stripe: StripeId) -> String {
@@ -90,7 +62,7 @@ impl Volume {
         for name in disk.list(DRAFTS).unwrap_or_default() {
             let _ = disk.remove(&format!("{DRAFTS}/{name}"));
         }
-        Ok(Self { identity, disk, calls: Arc::new(Semaphore::new(MAX_CALLS)) })
+        Ok(Self { identity, disk, calls: Arc::new(Semaphore::new(MAX_CALLS)), reserved: Reservations::default() })
     }
 
     pub fn id(&self) -> VolumeId {
@@ -121,9 +93,14 @@ impl Volume {
         }
     }
 
-    /// The free space, if the directory still is this volume.
+    /// The free space less what open chunks may still take, if the directory still is this volume.
     pub async fn probe(&self) -> Result<Space, ChunkError> {
-        self.run(Self::space).await
+        self.run(|volume| volume.space_beyond(volume.reserved.bytes())).await
+    }
+
+    fn space_beyond(&self, reserved_bytes: u64) -> Result<Space, ChunkError> {
+        let space = self.space()?;
+        Ok(Space { free_bytes: space.free_bytes.saturating_sub(reserved_bytes), ..space })
     }
 
     fn space(&self) -> Result<Space, ChunkError> {
@@ -145,21 +122,23 @@ impl Volume {
 
     /// Checks, without reading its blocks, that the file is this chunk's and is long enough for `blocks`.
     pub async fn check(&self, spec: ChunkSpec, blocks: u32) -> Result<(), ChunkError> {
-        self.run(move |volume| match ChunkReader::open(volume, spec).and_then(|reader| reader.holds(blocks)) {
-            Ok(true) => Ok(()),
-            Ok(false) => Err(ChunkError::Corrupt("its file is too short".into())),
-            Err(error) => Err(volume.blame(error)),
-        })
-        .await
+        let check = move |volume: &Volume| {
+            let reader = ChunkReader::open(volume, spec)?;
+            reader.check_header()?;
+            reader.check_length(blocks)
+        };
+        self.run(move |volume| check(volume).map_err(|error| volume.blame(error))).await
     }
 
+    /// Room for the whole chunk stays reserved until the writer is dropped.
     pub async fn create(&self, spec: ChunkSpec, purpose: Purpose) -> Result<ChunkWriter, ChunkError> {
         self.run(move |volume| {
-            if !volume.space()?.admits(purpose, u64::from(spec.capacity) * u64::from(spec.symbols) * BLOCK as u64) {
+            let (room, reserved_before) = volume.reserved.add(spec.full_bytes() + BLOCK as u64);
+            if !volume.space_beyond(reserved_before)?.admits(purpose, spec.full_bytes()) {
                 return Err(ChunkError::Full);
             }
             let draft = (purpose == Purpose::Rebuild).then(|| format!("{DRAFTS}/{}", file_name(spec.id)));
-            ChunkWriter::create(volume, spec, draft)
+            ChunkWriter::create(volume, spec, draft, room)
         })
         .await
     }
@@ -176,7 +155,7 @@ impl Volume {
         .await
     }
 
-    /// Up to `limit` chunks that sort after `after`, in order.
+    /// Up to `limit` chunks that sort after `after`, in order. A directory that cannot be listed does not hide the rest.
     pub async fn list(&self, after: Option<ChunkId>, limit: usize) -> Result<Vec<ChunkId>, ChunkError> {
         self.run(move |volume| {
             let mut shards: Vec<String> =
@@ -186,7 +165,11 @@ impl Volume {
             let mut found = Vec::new();
             for dir in shards.iter().filter(|dir| dir.len() == shard(StripeId(0)).len() && Some(*dir) >= first.as_ref())
             {
-                let ids = volume.disk.list(dir)?.into_iter().filter_map(|name| parse_name(&name));
+                let names = volume.disk.list(dir).or_else(|error| {
+                    tracing::warn!("cannot list {dir} of volume {}: {error}", volume.id());
+                    volume.space().map(|_| Vec::new())
+                })?;
+                let ids = names.into_iter().filter_map(|name| parse_name(&name));
                 found.extend(ids.filter(|&id| Some(id) > after));
                 if found.len() >= limit {
                     break;

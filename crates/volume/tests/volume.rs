@@ -119,6 +119,36 @@ fn directories_that_are_not_ours_are_refused_and_left_alone() {
     }
 }
 
+#[tokio::test]
+async fn an_inspection_names_each_bad_block_and_needs_no_header() {
+    let dir = tempfile::tempdir().unwrap();
+    let volume = open(dir.path(), CLUSTER).unwrap();
+    store(&volume, spec(1)).await;
+    assert!(volume.inspect(spec(1), 0..4, true).await.unwrap().is_clean());
+
+    let mut bytes = fs::read(file(dir.path(), 1)).unwrap();
+    [0, 2, 3].into_iter().for_each(|block| bytes[block * BLOCK + 1] ^= 1);
+    bytes.pop();
+    fs::write(file(dir.path(), 1), bytes).unwrap();
+    let found = volume.inspect(spec(1), 0..4, true).await.unwrap();
+    assert!(found.bad_header);
+    assert_eq!(found.bad, [BadBlocks { part: 0, blocks: 1..3 }, BadBlocks { part: 1, blocks: 3..4 }]);
+}
+
+#[tokio::test]
+async fn an_open_chunk_keeps_the_room_that_it_may_still_take() {
+    let dir = tempfile::tempdir().unwrap();
+    let volume = open(dir.path(), CLUSTER).unwrap();
+    // Two of these never fit, however much others write meanwhile.
+    let most_of_it = volume.probe().await.unwrap().free_bytes / 4 * 3;
+    let huge = |stripe| ChunkSpec { capacity: (most_of_it / 2 / BLOCK as u64) as u32, ..spec(stripe) };
+    let first = volume.create(huge(1), Purpose::Reclaim).await.unwrap();
+    assert!(volume.probe().await.unwrap().free_bytes < most_of_it);
+    assert!(matches!(volume.create(huge(2), Purpose::Reclaim).await, Err(ChunkError::Full)));
+    drop(first);
+    assert!(volume.create(huge(3), Purpose::Reclaim).await.is_ok());
+}
+
 /// A real directory in which no chunk can be read.
 struct BadSectors(LocalDisk);
 struct BadFile;

@@ -37,7 +37,7 @@ pub struct Chunk {
     pub copy: CopyId,
     /// The checksum of its committed blocks, as they were first written.
     pub digest: u64,
-    /// Its file is known to be missing or corrupt.
+    /// Its file is known to be missing, or to have bad blocks.
     pub damaged: bool,
 }
 
@@ -62,7 +62,7 @@ record!(NextStripe, ());
 pub struct Damage;
 record!(Damage, ChunkId);
 
-/// This file is no stripe's chunk and never will be again. Nothing else allows a chunk to be deleted.
+/// This file is no stripe's chunk. Nothing else allows a chunk to be deleted. Until it is, its stripe may adopt it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Dead;
 record!(Dead, (VolumeId, ChunkId));

@@ -16,7 +16,7 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 use reweave_types::RootKey;
 use subtle::ConstantTimeEq;
 
-use crate::{Control, ControlError, Job, JobKind, JobSpec, KeyInfo, KeySpec, Status};
+use crate::{Control, ControlError, Job, JobKind, JobSpec, KeyInfo, KeySpec, Overview};
 
 type Reply<T> = Result<Json<T>, ControlError>;
 
@@ -28,10 +28,8 @@ pub fn router(control: Control, root: RootKey) -> Router {
     Router::new()
         .route("/v1/catalog", get(backup))
         .route("/", get(page::show))
-        .route(
-            "/v1/status",
-            get(async |State(control): State<Control>| -> Reply<Status> { control.status().await.map(Json) }),
-        )
+        .route("/v1/status", get(status))
+        .route("/v1/lost", get(async |State(control): State<Control>| control.lost().await.map(Json)))
         .route("/v1/jobs", get(async |State(control): State<Control>| Json(control.jobs())))
         .route("/v1/jobs/{name}", get(get_job).put(put_job).delete(delete_job))
         .route(
@@ -66,6 +64,10 @@ impl IntoResponse for ControlError {
         };
         (status, self.to_string()).into_response()
     }
+}
+
+async fn status(State(control): State<Control>) -> Reply<Overview> {
+    Ok(Json(control.overview(control.status().await?)))
 }
 
 async fn get_job(State(control): State<Control>, Path(name): Path<String>) -> Reply<Job> {

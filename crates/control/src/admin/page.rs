@@ -8,12 +8,13 @@ use axum::{
 };
 use reweave_types::{Period, Rate, Size};
 
-use crate::{Control, NodeReport, Report, Status};
+use crate::{Control, NodeReport, Overview, Report, Stalled, Status};
 
 #[derive(Template)]
 #[template(path = "page.html")]
 struct Page {
     status: Status,
+    stalled: Vec<Stalled>,
 }
 
 impl Page {
@@ -39,7 +40,8 @@ impl Page {
 pub(super) async fn show(State(control): State<Control>) -> Response {
     let policy =
         [(header::CONTENT_SECURITY_POLICY, "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'")];
-    match (Page { status: control.last_status() }).render() {
+    let Overview { status, stalled } = control.overview(control.last_status());
+    match (Page { status, stalled }).render() {
         Ok(html) => (policy, Html(html)).into_response(),
         Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()).into_response(),
     }

@@ -7,11 +7,11 @@ use std::sync::{
 
 use reweave_catalog::{
     Batch,
-    records::{Chunk, Dead, Stripe},
+    records::{Chunk, Stripe},
 };
-use reweave_datapath::{Fault, Moved, Pace, Rebuild};
+use reweave_datapath::{Fault, Moved, Pace, Patch, Rebuild};
 use reweave_placement::NodeId;
-use reweave_planner::{Plan, Step, Traffic};
+use reweave_planner::{Plan, Traffic};
 use reweave_types::{CopyId, VolumeId};
 
 use super::{
@@ -19,10 +19,11 @@ use super::{
     backlog::{Backlog, Share},
     board::Handle,
     schedule::{Needs, Resource},
+    way::Way,
 };
 use crate::{
     Control, ControlError,
-    health::{Health, Presence, chunk_bytes},
+    health::{Health, chunk_bytes},
     ledger::Known,
 };
 
@@ -35,7 +36,7 @@ pub(super) struct Attempt {
     pub(super) health: Arc<Health>,
     pub(super) stripe: Known,
     pub(super) plan: Plan,
-    pub(super) lanes: Vec<Step>,
+    pub(super) way: Way,
     /// Where on its node each of the plan's stores goes.
     pub(super) files: Vec<(VolumeId, CopyId)>,
     share: Share,
@@ -49,29 +50,29 @@ pub(super) enum Outcome {
 }
 
 impl Attempt {
-    /// `None` if the plan's tree cannot give its chunks.
     pub(super) fn new(
         health: Arc<Health>,
         stripe: Known,
-        plan: Plan,
+        (plan, way): (Plan, Way),
         files: Vec<(VolumeId, CopyId)>,
         backlog: &Backlog,
-    ) -> Option<Self> {
-        let (topology, lanes) = (&health.members.topology, plan.weave(&stripe.code)?);
-        let Traffic { up, down } = Traffic::of(topology, plan.transfers(&stripe.code, &lanes));
+    ) -> Self {
+        let topology = &health.members.topology;
+        let Traffic { up, down } = Traffic::of(topology, way.transfers(&plan, &stripe));
         let links = topology.domains().iter().zip(up.into_iter().zip(down));
         let links = links.flat_map(|(domain, (up, down))| {
             [(Resource::Up(domain.name.clone()), up), (Resource::Down(domain.name.clone()), down)]
         });
         let share = backlog.add(links.filter(|&(_, chunks)| chunks > 0.0).collect(), chunk_bytes(&stripe));
-        Some(Self { health, stripe, plan, lanes, files, share })
+        Self { health, stripe, plan, way, files, share }
     }
 
     pub(super) fn needs(&self) -> Needs {
         let topology = &self.health.members.topology;
         let slots = LEAST_LINK_SLOTS.max(topology.nodes().len() / topology.domains().len());
         let mut nodes: Vec<NodeId> =
-            self.plan.transfers(&self.stripe.code, &self.lanes).iter().flat_map(|hop| [hop.from, hop.to]).collect();
+            self.way.transfers(&self.plan, &self.stripe).iter().flat_map(|hop| [hop.from, hop.to]).collect();
+        nodes.push(self.plan.root());
         nodes.sort_unstable();
         nodes.dedup();
         Needs {
@@ -84,11 +85,21 @@ impl Attempt {
     }
 
     pub(super) async fn run(&self, control: &Control, job: &Handle) -> Result<Outcome, ControlError> {
-        let (stripe, plan) = ((self.stripe.key, &self.stripe.record), (&self.plan, &*self.lanes));
+        let members = &self.health.members;
+        let stripe = (self.stripe.key, &self.stripe.record);
         let (patience, limit) = (control.policy().helper_patience, control.limit_of(job));
-        let rebuild = Rebuild::new(&self.health.members, stripe, plan, &self.files, patience, limit);
         let meter = Meter { control, job, attempt: self, uncommitted: AtomicU64::new(0) };
-        if let Err(fault) = rebuild.run(&control.peers, &meter).await {
+        let stored = match &self.way {
+            Way::Whole(lanes) => {
+                let rebuild = Rebuild::new(members, stripe, (&self.plan, lanes), &self.files, patience, limit);
+                rebuild.run(&control.peers, &meter).await
+            }
+            Way::Patch(runs) => {
+                let patch = Patch::new(members, stripe, self.plan.stores[0], self.files[0], runs);
+                patch.run(&control.peers, &meter, patience, limit).await
+            }
+        };
+        if let Err(fault) = stored {
             return Ok(Outcome::Failed(fault));
         }
         if control.ledger.update(self.stripe.key, |stripe| self.repoint(stripe)).await?.is_none() {
@@ -112,9 +123,7 @@ impl Attempt {
             {
                 return None;
             }
-            if self.health.volumes.get(&old.volume) != Some(&Presence::Gone) {
-                batch = batch.put(&(old.volume, stripe.chunk_id(self.stripe.key, index)), &Dead);
-            }
+            batch = batch.and(self.health.condemn(old.volume, stripe.chunk_id(self.stripe.key, index)));
             stripe.chunks[index] = Chunk { volume, copy, digest: old.digest, damaged: false };
         }
         Some(batch)

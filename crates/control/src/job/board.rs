@@ -2,8 +2,9 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
+use futures::StreamExt;
 use parking_lot::Mutex;
-use reweave_catalog::{Batch, Catalog, CatalogError, Record, Table};
+use reweave_catalog::{Batch, Catalog, CatalogError, Found, Record, Span, Table};
 use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 
@@ -32,22 +33,31 @@ pub(crate) struct Jobs {
     writing: tokio::sync::Mutex<()>,
     pub(super) changed: Notify,
     pub(super) throttle: Throttle,
-    /// Two jobs that did either of these at once would each do all of it.
+    /// Two jobs that did any of these at once would each do all of it.
     pub(super) levelling: tokio::sync::Mutex<()>,
     pub(super) compacting: tokio::sync::Mutex<()>,
+    pub(super) salvaging: tokio::sync::Mutex<()>,
 }
 
 impl Jobs {
     pub(crate) async fn load(catalog: &Catalog) -> Result<Self, CatalogError> {
         let mut all = BTreeMap::new();
-        for found in catalog.all::<Stored>().await? {
-            let job = serde_json::from_str(&found.0)
-                .map_err(|error| CatalogError::Unreadable(format!("job {}: {error}", found.key)))?;
-            all.insert(found.revision, Arc::new(Mutex::new(job)));
+        let parse = |found: Found<Stored>| match serde_json::from_str::<Job>(&found.0) {
+            Ok(job) => Ok((found.revision, job)),
+            Err(error) => Err(CatalogError::Unreadable(format!("job {}: {error}", found.key))),
+        };
+        let mut records = catalog.scan::<Stored>(Span::all::<Stored>().narrow());
+        while let Some(record) = records.next().await {
+            match record.and_then(parse) {
+                Ok((revision, job)) => drop(all.insert(revision, Arc::new(Mutex::new(job)))),
+                // A job finds its work by looking, so another can do the same.
+                Err(error @ CatalogError::Unreadable(_)) => tracing::error!("going on without a job: {error}"),
+                Err(error) => return Err(error),
+            }
         }
         let all = Mutex::new(all.into_values().collect());
-        let (writing, changed, throttle, levelling, compacting) = Default::default();
-        Ok(Self { all, writing, changed, throttle, levelling, compacting })
+        let (writing, changed, throttle, levelling, compacting, salvaging) = Default::default();
+        Ok(Self { all, writing, changed, throttle, levelling, compacting, salvaging })
     }
 
     pub(super) fn handles(&self) -> Vec<Handle> {

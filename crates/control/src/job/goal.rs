@@ -30,7 +30,7 @@ impl<'a> Goal<'a> {
     }
 
     /// The chunks of a stripe that the job must give a new file. One that has `touched` the stripe also mends the
-    /// damage that it found there. Asking in the order of the stripes is fastest.
+    /// damage that it found there, as does one that cannot do without. Asking in the order of the stripes is fastest.
     pub(super) fn wanted(&mut self, id: StripeId, stripe: &Stripe, touched: bool) -> ChunkSet {
         let (spec, health) = (self.spec, self.health);
         let holder = |index: usize| health.members.volumes.get(&stripe.chunks[index].volume).map(|volume| &volume.node);
@@ -41,9 +41,12 @@ impl<'a> Goal<'a> {
             (JobKind::Repair, _) if spec.automatic => health.overdue(stripe, &self.policy),
             (JobKind::Repair, _) => {
                 let named = |index: usize| holder(index).is_some_and(|node| spec.nodes.contains(node));
-                let asked =
-                    |&index: &usize| spec.nodes.is_empty() || named(index) || (touched && stripe.chunks[index].damaged);
-                health.missing(stripe).iter().filter(asked).collect()
+                let missing = health.missing(stripe);
+                let mends_damage = touched || (missing.iter().any(named) && health.is_past_repair(stripe));
+                let asked = |&index: &usize| {
+                    spec.nodes.is_empty() || named(index) || (mends_damage && stripe.chunks[index].damaged)
+                };
+                missing.iter().filter(asked).collect()
             }
             (JobKind::Compact, _) => ChunkSet::EMPTY,
             (JobKind::Drain, _) if stripe.blocks == 0 => ChunkSet::EMPTY,

@@ -8,7 +8,7 @@ use std::{
 
 use reweave_codes::ChunkSet;
 use reweave_datapath::{Fault, VolumeStatus};
-use reweave_planner::{Damaged, Method, Plan, Planned, Site, Stuck, plan, plan_moves};
+use reweave_planner::{Method, Plan, Site, Stuck};
 use reweave_types::{CopyId, StripeId, VolumeId};
 use reweave_volume::Purpose;
 use tokio::{task::JoinSet, time::Instant};
@@ -19,11 +19,14 @@ use super::{
     backlog::Backlog,
     blame::blame,
     board::Handle,
+    failure::{self, Cause},
     goal,
     level::{Loads, Move},
     links::Links,
-    losses,
+    plans::{Planner, Plans},
+    salvage::Salvage,
     schedule::{Needs, Schedule},
+    way::Way,
 };
 use crate::{
     Control, ControlError,
@@ -62,6 +65,7 @@ struct Mender<'a> {
     /// What the last planning found no way for.
     stuck: Vec<(StripeId, Stuck)>,
     replan_at: Instant,
+    salvage: Salvage,
 }
 
 pub(super) async fn run(control: &Control, job: &Handle) -> Result<(), ControlError> {
@@ -70,6 +74,7 @@ pub(super) async fn run(control: &Control, job: &Handle) -> Result<(), ControlEr
     if spec.kind == JobKind::Drain {
         control.seal_for_drains().await?;
     }
+    control.check_damage_briefly().await?;
     let health = control.health();
     for domain in health.members.topology.domains() {
         job.lock().report.racks.entry(domain.name.clone()).or_default();
@@ -89,6 +94,7 @@ pub(super) async fn run(control: &Control, job: &Handle) -> Result<(), ControlEr
         links: None,
         stuck: Vec::new(),
         replan_at: Instant::now(),
+        salvage: Salvage::default(),
     };
     if mender.spec.dry_run {
         mender.look_for_bad_files().await?;
@@ -106,6 +112,8 @@ pub(super) async fn run(control: &Control, job: &Handle) -> Result<(), ControlEr
             mender.shunned.clear();
         } else if !std::mem::replace(&mut checked, true) {
             mender.look_for_bad_files().await?;
+        } else if mender.salvage.step(control, job, mender.survey(&control.health())).await? {
+            // What has broken meanwhile comes first.
         } else if may_level && levelling.is_none() && mender.wants_levelling() {
             levelling = Some(control.jobs.levelling.lock().await);
         } else if levelling.is_some() && mender.plan_levelling().await? {
@@ -119,11 +127,12 @@ pub(super) async fn run(control: &Control, job: &Handle) -> Result<(), ControlEr
 impl Mender<'_> {
     /// What is lost includes files that have gone from working volumes.
     async fn look_for_bad_files(&self) -> Result<(), ControlError> {
-        let unchecked = self.control.take_inventory(Duration::ZERO, &self.spec.nodes).await?;
+        let unchecked = self.control.take_inventory(&self.spec.nodes).await?;
+        self.control.check_damage().await?;
         // A volume that has just fallen silent is one more to rebuild. One that answers but cannot be checked is not.
         let health = if unchecked.is_empty() { self.control.health() } else { self.control.observe().await? };
         match unchecked.iter().find(|&&(volume, _)| health.is_up(volume)) {
-            Some((_, fault)) => Err(ControlError::Invalid(format!("A volume could not be checked: {fault}."))),
+            Some((_, error)) => Err(ControlError::Invalid(format!("A volume could not be checked: {error}."))),
             None => Ok(()),
         }
     }
@@ -135,7 +144,7 @@ impl Mender<'_> {
             let chunks = goal.wanted(stripe.key, &stripe, self.failures.contains_key(&stripe.key));
             (!chunks.is_empty()).then_some((stripe, chunks))
         };
-        let mut work: Vec<_> = self.control.ledger.all().into_iter().filter_map(wanted).collect();
+        let mut work: Vec<_> = self.control.stripes_in_use().into_iter().filter_map(wanted).collect();
         work.sort_by_cached_key(|(stripe, _)| health.spare(stripe));
         work
     }
@@ -168,7 +177,8 @@ impl Mender<'_> {
         let (health, mut attempts) = (self.control.observe().await?, Vec::new());
         for (stripe, plan, volume) in self.levelling_moves(&health) {
             let stripe = self.control.ledger.seal(stripe).await?;
-            attempts.extend(self.prepare(&health, stripe, plan).map(|(mut attempt, needs)| {
+            let Some(way) = Way::whole(&plan, &stripe) else { continue };
+            attempts.extend(self.prepare(&health, (stripe, plan, way)).map(|(mut attempt, needs)| {
                 attempt.files[0].0 = volume.unwrap_or(attempt.files[0].0);
                 (attempt, needs)
             }));
@@ -189,34 +199,12 @@ impl Mender<'_> {
         self.shunned.get(&volume).is_some_and(|since| since.elapsed() < SHUN)
     }
 
-    fn make_plans(&self, health: &Health, work: &[(Known, ChunkSet)]) -> Result<Planned, ControlError> {
-        let longest = work.iter().map(|(stripe, _)| chunk_bytes(stripe)).max().unwrap_or(1);
-        let view = |(stripe, rebuild): &(Known, ChunkSet)| {
-            let view =
-                Damaged { rebuild: *rebuild, size: chunk_bytes(stripe) as f64 / longest as f64, ..health.view(stripe) };
-            view.avoiding(|index| self.is_shunned(stripe.chunks[index].volume))
-        };
-        let (views, site): (Vec<_>, _) =
-            (work.iter().map(view).collect(), goal::site(health, &self.spec, |volume| !self.is_shunned(volume)));
+    fn make_plans(&self, health: &Health, work: &[(Known, ChunkSet)]) -> Result<Plans, ControlError> {
+        let is_shunned = |volume| self.is_shunned(volume);
+        let site = goal::site(health, &self.spec, |volume| !is_shunned(volume));
         let site = self.links.iter().map(|links| links.speeds(&health.members.topology)).fold(site, Site::with_speeds);
-        // A chunk that can be read is copied, and any other is rebuilt.
-        let (copied, rebuilt): (Vec<_>, Vec<_>) =
-            views.into_iter().enumerate().partition(|(_, view)| (view.rebuild - view.readable).is_empty());
-        let mut all = Planned::default();
-        for (part, copy) in [(rebuilt, false), (copied, true)].into_iter().filter(|(part, _)| !part.is_empty()) {
-            let (places, views): (Vec<usize>, Vec<Damaged>) = part.into_iter().unzip();
-            let planned = match copy {
-                true => plan_moves(&site, &views),
-                false => plan(self.method(), &site, &views, reweave_types::random())
-                    .map_err(|unsuited| ControlError::Invalid(unsuited.to_string()))?,
-            };
-            all.plans.extend(planned.plans.into_iter().map(|mut plan| {
-                plan.stripe = places[plan.stripe];
-                plan
-            }));
-            all.stuck.extend(planned.stuck.into_iter().map(|(at, chunks, why)| (places[at], chunks, why)));
-        }
-        Ok(all)
+        let findings = &self.control.findings;
+        Planner { findings, health, site, method: self.method(), is_shunned: &is_shunned }.plan(work)
     }
 
     async fn plan(&mut self) -> Result<(), ControlError> {
@@ -241,11 +229,9 @@ impl Mender<'_> {
         self.ours.clear();
         let mut attempts = Vec::new();
         for batch in work.chunks(BATCH) {
-            let planned = self.make_plans(&health, batch)?;
-            self.stuck.extend(planned.stuck.iter().map(|&(at, _, why)| (batch[at].0.key, why)));
-            attempts.extend(
-                planned.plans.into_iter().filter_map(|plan| self.prepare(&health, batch[plan.stripe].0.clone(), plan)),
-            );
+            let Plans { plans, stuck } = self.make_plans(&health, batch)?;
+            self.stuck.extend(stuck.into_iter().map(|(stripe, why)| (stripe.key, why)));
+            attempts.extend(plans.into_iter().filter_map(|plan| self.prepare(&health, plan)));
             if !attempts.is_empty() {
                 break;
             }
@@ -255,7 +241,7 @@ impl Mender<'_> {
         Ok(())
     }
 
-    fn prepare(&self, health: &Arc<Health>, stripe: Known, plan: Plan) -> Option<(Attempt, Needs)> {
+    fn prepare(&self, health: &Arc<Health>, (stripe, plan, way): (Known, Plan, Way)) -> Option<(Attempt, Needs)> {
         let file = |&(_, node)| {
             // A node's volumes take turns, the emptier ones more often.
             let fit: Vec<_> =
@@ -266,7 +252,7 @@ impl Mender<'_> {
             Some((volume, CopyId::random()))
         };
         let files = plan.stores.iter().map(file).collect::<Option<_>>()?;
-        let attempt = Attempt::new(health.clone(), stripe, plan, files, &self.backlog)?;
+        let attempt = Attempt::new(health.clone(), stripe, (plan, way), files, &self.backlog);
         let needs = attempt.needs();
         Some((attempt, needs))
     }
@@ -349,37 +335,33 @@ impl Mender<'_> {
     async fn verdict(&self) -> Result<(), ControlError> {
         let left = self.survey(&self.control.health());
         if left.is_empty() {
-            return Ok(());
+            return self.control.ledger.check_complete();
         }
-        let cause = |(stripe, _): &(Known, ChunkSet)| {
-            let stuck = self.stuck.iter().find(|(id, _)| *id == stripe.key).map(|&(_, why)| why);
-            (
-                stripe.key,
-                stuck.ok_or_else(|| {
-                    self.failures
-                        .get(&stripe.key)
-                        .map_or("no volume could take it".into(), |(_, fault)| fault.to_string())
-                }),
-            )
+        let stuck: BTreeMap<StripeId, Stuck> = self.stuck.iter().rev().copied().collect();
+        let cause = |id: StripeId| -> Cause {
+            let last_fault = || self.failures.get(&id).map(|(_, fault)| fault.to_string());
+            stuck.get(&id).copied().ok_or_else(|| last_fault().unwrap_or_else(|| "no volume could take it".into()))
         };
-        Err(ControlError::Invalid(losses::describe(self.control.catalog(), left.iter().map(cause).collect()).await?))
+        let left = left.into_iter().map(|(stripe, _)| (stripe.clone(), cause(stripe.key))).collect();
+        let message = failure::describe(self.control, left).await?;
+        Err(ControlError::Invalid(message + &self.salvage.describe()))
     }
 
     /// Reports what the plans would move, and moves nothing.
     async fn rehearse(&mut self, health: &Health) -> Result<(), ControlError> {
-        let (work, topology) = (self.survey(health), &health.members.topology);
-        let planned = self.make_plans(health, &work)?;
-        let mut plans: Vec<Move> =
-            planned.plans.into_iter().map(|plan| (work[plan.stripe].0.clone(), plan, None)).collect();
+        let Plans { mut plans, stuck } = self.make_plans(health, &self.survey(health))?;
         if self.spec.kind == JobKind::Rebalance && self.spec.to.is_none() {
-            plans.extend(self.levelling_moves(health));
+            for (stripe, plan, _) in self.levelling_moves(health) {
+                plans.extend(Way::whole(&plan, &stripe).map(|way| (stripe, plan, way)));
+            }
         }
-        plans.iter().for_each(|(stripe, plan, _)| self.job.lock().report.count_planned(topology, stripe, plan));
-        let stuck: Vec<_> = planned.stuck.iter().map(|&(at, _, why)| (work[at].0.key, Ok(why))).collect();
+        for (stripe, plan, way) in &plans {
+            self.job.lock().report.count_planned(&health.members.topology, stripe, plan, way);
+        }
         if stuck.is_empty() {
-            Ok(())
-        } else {
-            Err(ControlError::Invalid(losses::describe(self.control.catalog(), stuck).await?))
+            return Ok(());
         }
+        let stuck = stuck.into_iter().map(|(stripe, why)| (stripe, Ok(why))).collect();
+        Err(ControlError::Invalid(failure::describe(self.control, stuck).await?))
     }
 }

@@ -4,9 +4,9 @@ use reweave_catalog::records::Stripe;
 use reweave_placement::Topology;
 use reweave_planner::{Method, Plan, Traffic};
 use reweave_types::Rate;
-use reweave_volume::BLOCK;
 use serde::{Deserialize, Serialize};
 
+use super::way::Way;
 use crate::health::chunk_bytes;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, strum::Display, strum::VariantArray)]
@@ -79,7 +79,7 @@ pub struct Report {
     pub phase: Phase,
     /// Chunks that are committed.
     pub chunks: u64,
-    /// Bytes of those chunks, and so far of those under way.
+    /// Bytes of those chunks, and so far of those under way. Bytes that were moved to new stripes count too.
     pub bytes: u64,
     pub chunks_left: u64,
     pub bytes_left: u64,
@@ -114,12 +114,12 @@ impl Report {
     }
 
     /// For a dry run.
-    pub(super) fn count_planned(&mut self, topology: &Topology, stripe: &Stripe, plan: &Plan) {
-        let (lanes, bytes) = (plan.weave(&stripe.code).unwrap_or_default(), chunk_bytes(stripe));
+    pub(super) fn count_planned(&mut self, topology: &Topology, stripe: &Stripe, plan: &Plan, way: &Way) {
+        let bytes = chunk_bytes(stripe);
         self.chunks += plan.stores.len() as u64;
         self.bytes += plan.stores.len() as u64 * bytes;
-        self.read_bytes += (plan.reads(&lanes).len() * BLOCK) as u64 * u64::from(stripe.blocks);
-        for hop in plan.transfers(&stripe.code, &lanes) {
+        self.read_bytes += way.read_bytes(plan, stripe);
+        for hop in way.transfers(plan, stripe) {
             let [from, to] = [hop.from, hop.to].map(|node| &topology.domain(topology.domain_of(node)).name);
             if from != to {
                 self.count_crossing(from, to, (hop.size * bytes as f64).round() as u64);

@@ -2,12 +2,13 @@
 
 use std::{sync::Arc, time::Duration};
 
+use reweave_catalog::CatalogError;
 use reweave_types::VolumeId;
 use tokio::time::{Instant, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{JobKind, JobSpec, Phase, board::Handle, compact, goal, level::Loads, mend, scrub};
-use crate::{Control, ControlError, health::Health};
+use crate::{Control, ControlError, health::Health, setbacks::Task};
 
 const MAX_RUNNING: usize = 4;
 const TICK: Duration = Duration::from_secs(1);
@@ -88,6 +89,7 @@ impl Control {
         state.rests_until = Some(began + 50 * began.elapsed());
         if outlook.chunks == 0 {
             (state.job, state.left) = (None, None);
+            self.setbacks.clear(Task::RunJobs, &kind.to_string());
         } else if state
             .job
             .take()
@@ -120,9 +122,9 @@ impl Control {
 
     fn outlook(&self, health: &Health, spec: &JobSpec) -> Outlook {
         let mut goal = goal::Goal::new(spec, health, self.policy());
-        let wanted = self.ledger.all().iter().map(|stripe| goal.wanted(stripe.key, stripe, false).len()).sum();
+        let wanted = self.stripes_in_use().iter().map(|stripe| goal.wanted(stripe.key, stripe, false).len()).sum();
         let chunks = match (spec.kind, wanted) {
-            (JobKind::Compact, _) => compact::wanted(self.counted(), health, spec).len(),
+            (JobKind::Compact, _) => compact::wanted(self, self.counted(), health, spec).len(),
             (JobKind::Rebalance, 0) => Some(Loads::new(health, self.ledger.all()))
                 .filter(|loads| loads.is_due(&self.policy()))
                 .map_or(0, |loads| loads.moves(&goal::site(health, spec, |_| true), |_| true, 1).len()),
@@ -145,6 +147,8 @@ impl Control {
                     _ => mend::run(&self, &handle).await,
                 };
                 match ended {
+                    // Waiting would not mend that record, and would hold up every job behind this one.
+                    Err(ControlError::Catalog(CatalogError::Unreadable(_))) => return ended,
                     Err(ControlError::Catalog(error)) => tracing::warn!("a job is waiting: {error}"),
                     Err(ControlError::Deposed) => std::future::pending().await,
                     ended => return ended,
@@ -175,6 +179,13 @@ impl Control {
         {
             let job = &mut *handle.lock();
             tracing::info!("job {} ended: {phase} after {} chunks. {message}", job.name, job.report.chunks);
+            // Nobody waits for a job that started unaided.
+            let kind = job.spec.kind.to_string();
+            match phase {
+                Phase::Failed if job.spec.automatic => drop(self.setbacks.record(Task::RunJobs, &kind, &message)),
+                Phase::Succeeded if !job.spec.dry_run => self.setbacks.clear(Task::RunJobs, &kind),
+                _ => {}
+            }
             (job.report.phase, job.report.message) = (phase, message);
         }
         self.metrics.jobs.with_label_values(&[handle.lock().spec.kind.to_string(), phase.to_string()]).inc();

@@ -2,12 +2,11 @@
 
 use std::time::Duration;
 
-use futures::future::try_join_all;
 use reweave_types::{Rate, StripeId};
 use tokio::time::Instant;
 
 use super::{board::Handle, mend};
-use crate::{Control, ControlError, health::chunk_bytes};
+use crate::{Control, ControlError, damage::Verdict, health::chunk_bytes};
 
 /// What a scrub that nobody asked for reads from each node, unless it is given a limit.
 const GENTLE: Rate = Rate(10_000_000);
@@ -16,19 +15,19 @@ const TICK: Duration = Duration::from_millis(100);
 pub(super) async fn run(control: &Control, job: &Handle) -> Result<(), ControlError> {
     let first = StripeId(job.lock().report.next_stripe);
     let stripes: Vec<_> =
-        control.ledger.all().into_iter().filter(|stripe| stripe.key >= first && stripe.blocks > 0).collect();
+        control.stripes_in_use().into_iter().filter(|stripe| stripe.key >= first && stripe.blocks > 0).collect();
     job.lock().report.bytes_left = stripes.iter().map(|stripe| chunk_bytes(stripe) * stripe.chunks.len() as u64).sum();
     for stripe in stripes.iter().filter_map(|listed| control.ledger.get(listed.key)) {
         let (health, began, bytes) = (control.health(), Instant::now(), chunk_bytes(&stripe));
-        let verdicts =
-            try_join_all((0..stripe.chunks.len()).map(|index| control.verify(&health, &stripe, index))).await?;
+        let verdicts = control.verify_all(&health, &stripe).await?;
         {
-            let (report, count) =
-                (&mut job.lock().report, |verdict| verdicts.iter().filter(|&&other| other == verdict).count() as u64);
-            report.corrupt += count(Some(false));
-            report.unchecked += count(None);
-            report.chunks += verdicts.len() as u64 - count(None);
-            report.bytes += bytes * (verdicts.len() as u64 - count(None));
+            let count = |verdict| verdicts.iter().filter(|&&other| other == verdict).count() as u64;
+            let checked = count(Verdict::Good) + count(Verdict::Bad);
+            let report = &mut job.lock().report;
+            report.corrupt += count(Verdict::Bad);
+            report.unchecked += count(Verdict::Unknown);
+            report.chunks += checked;
+            report.bytes += bytes * checked;
             report.bytes_left = report.bytes_left.saturating_sub(bytes * verdicts.len() as u64);
             report.next_stripe = stripe.key.0 + 1;
         }
@@ -60,5 +59,12 @@ pub(super) async fn run(control: &Control, job: &Handle) -> Result<(), ControlEr
         tokio::select! { biased; outcome = mend::run(control, &repair) => outcome, never = follow_limit => never };
     let repaired = repair.lock().report.chunks;
     job.lock().report.repaired += repaired;
-    outcome
+    outcome?;
+    match job.lock().report.unchecked {
+        0 => Ok(()),
+        unchecked => Err(ControlError::Invalid(format!(
+            "{unchecked} of the chunks could not be checked, as their nodes or volumes did not answer. Scrub again once \
+             those are back or rebuilt."
+        ))),
+    }
 }

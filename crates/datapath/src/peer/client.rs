@@ -1,5 +1,6 @@
 use std::{
     collections::{HashMap, HashSet},
+    ops::Range,
     sync::{Arc, Weak},
     time::Duration,
 };
@@ -7,11 +8,11 @@ use std::{
 use futures::FutureExt;
 use parking_lot::Mutex;
 use reweave_types::{ChunkId, VolumeId};
-use reweave_volume::{ChunkError, ChunkSpec, Digest};
+use reweave_volume::{ChunkError, ChunkSpec, Digest, Inspection};
 use serde::de::DeserializeOwned;
 use tokio::{io::AsyncReadExt, time::Instant};
 
-use super::wire::{self, Fault, NodeStatus, Peer, Request};
+use super::wire::{self, Fault, Fence, NodeStatus, Peer, Request};
 use crate::net::{Connection, SharedTransport};
 
 /// For a connection, and for a status.
@@ -129,6 +130,45 @@ impl Peers {
 
     pub async fn delete(&self, peer: &Peer, volume: VolumeId, chunk: ChunkId) -> Result<(), Fault> {
         self.call(peer, Request::Delete { volume, chunk }, SLOW).await
+    }
+
+    /// Has the node read `blocks` of each symbol of a chunk, and say which are bad.
+    pub async fn inspect(
+        &self,
+        peer: &Peer,
+        volume: VolumeId,
+        chunk: ChunkSpec,
+        blocks: Range<u32>,
+        is_data: bool,
+    ) -> Result<Inspection, Fault> {
+        let mut found = Inspection::default();
+        for first in blocks.clone().step_by(wire::MAX_BLOCKS) {
+            let blocks = first..blocks.end.min(first.saturating_add(wire::MAX_BLOCKS as u32));
+            found.add(self.call(peer, Request::Inspect { volume, chunk, blocks, is_data }, SLOW).await?);
+        }
+        Ok(found)
+    }
+
+    /// On return, no delete that was sent with an earlier fence can take effect.
+    pub async fn raise_fence(&self, peer: &Peer, volume: VolumeId) -> Result<Fence, Fault> {
+        match self.call(peer, Request::Fence { volume }, SLOW).await {
+            Err(Fault::Refused(_)) => Ok(Fence(None)),
+            fence => fence.map(Some).map(Fence),
+        }
+    }
+
+    /// [`Fault::Refused`] if a newer fence has been raised.
+    pub async fn delete_fenced(
+        &self,
+        peer: &Peer,
+        volume: VolumeId,
+        chunk: ChunkId,
+        fence: Fence,
+    ) -> Result<(), Fault> {
+        match fence {
+            Fence(Some(fence)) => self.call(peer, Request::FencedDelete { volume, chunk, fence }, SLOW).await,
+            Fence(None) => self.delete(peer, volume, chunk).await,
+        }
     }
 
     /// Bytes per second between two other nodes, from one short transfer.

@@ -10,4 +10,4 @@ pub(crate) mod wire;
 pub use client::Peers;
 pub use service::PeerService;
 pub(crate) use service::reply;
-pub use wire::{Fault, NodeStatus, Peer, VolumeStatus};
+pub use wire::{Fault, Fence, NodeStatus, Peer, VolumeStatus};

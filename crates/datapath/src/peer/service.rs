@@ -2,10 +2,10 @@ use std::{collections::BTreeMap, io, sync::Arc, time::Duration};
 
 use parking_lot::RwLock;
 use reweave_gf::Kernel;
-use reweave_types::VolumeId;
+use reweave_types::{ChunkId, VolumeId, random};
 use reweave_volume::{BLOCK, ChunkError, ChunkSpec, Digest, Volume};
 use serde::Serialize;
-use tokio::{task::JoinSet, time::timeout};
+use tokio::{sync::Mutex, task::JoinSet, time::timeout};
 
 use super::{
     Fault, NodeStatus, Peers, VolumeStatus, append,
@@ -28,7 +28,15 @@ pub struct PeerService {
     name: Arc<str>,
     pub(crate) peers: Peers,
     pub(crate) priority: super::priority::Priority,
-    volumes: Arc<RwLock<BTreeMap<VolumeId, (Volume, u64)>>>,
+    volumes: Arc<RwLock<BTreeMap<VolumeId, Attached>>>,
+}
+
+#[derive(Clone)]
+struct Attached {
+    volume: Volume,
+    attachment: u64,
+    /// The newest fence. It is held during a delete.
+    fence: Arc<Mutex<u64>>,
 }
 
 impl PeerService {
@@ -37,21 +45,22 @@ impl PeerService {
     }
 
     pub fn attach(&self, volume: Volume) {
-        self.volumes.write().insert(volume.id(), (volume, reweave_types::random()));
+        let attached = Attached { volume, attachment: random(), fence: Arc::new(Mutex::new(random())) };
+        self.volumes.write().insert(attached.volume.id(), attached);
+    }
+
+    fn attached(&self, id: VolumeId) -> Result<Attached, Fault> {
+        let error = || ChunkError::Disk(format!("it is not attached to node {}", self.name));
+        self.volumes.read().get(&id).cloned().ok_or_else(|| Fault::Storage { volume: id, chunk: None, error: error() })
     }
 
     pub(crate) fn volume(&self, id: VolumeId) -> Result<Volume, Fault> {
-        let error = || ChunkError::Disk(format!("it is not attached to node {}", self.name));
-        self.volumes.read().get(&id).map(|(volume, _)| volume.clone()).ok_or_else(|| Fault::Storage {
-            volume: id,
-            chunk: None,
-            error: error(),
-        })
+        Ok(self.attached(id)?.volume)
     }
 
     pub async fn status(&self) -> NodeStatus {
         let volumes: Vec<_> = self.volumes.read().values().cloned().collect();
-        let probes = volumes.into_iter().map(|(volume, attachment)| async move {
+        let probes = volumes.into_iter().map(|Attached { volume, attachment, .. }| async move {
             Some(VolumeStatus { id: volume.id(), space: timeout(PROBE, volume.probe()).await.ok()?.ok()?, attachment })
         });
         let volumes = futures::future::join_all(probes).await.into_iter().flatten().collect();
@@ -108,13 +117,16 @@ impl PeerService {
             Request::Digest { volume, chunk, first, end } => {
                 reply(connection, self.digest(volume, chunk, first, end).await).await
             }
-            Request::Delete { volume, chunk } => {
-                reply(
-                    connection,
-                    async { self.volume(volume)?.delete(chunk).await.map_err(Fault::storage(volume, chunk)) }.await,
-                )
-                .await
+            Request::Inspect { volume, chunk, blocks, is_data } => {
+                let failed = Fault::storage(volume, chunk.id);
+                let found = async { self.volume(volume)?.inspect(chunk, blocks, is_data).await.map_err(failed) };
+                reply(connection, found.await).await
             }
+            Request::Delete { volume, chunk } => reply(connection, self.delete(volume, chunk, None).await).await,
+            Request::FencedDelete { volume, chunk, fence } => {
+                reply(connection, self.delete(volume, chunk, Some(fence)).await).await
+            }
+            Request::Fence { volume } => reply(connection, self.raise_fence(volume).await).await,
             Request::Append { volume, chunk, purpose } => append::serve(self, connection, volume, chunk, purpose).await,
             Request::Measure { from } => reply(connection, self.peers.time_filler(&from).await).await,
             Request::Filler => {
@@ -122,7 +134,23 @@ impl PeerService {
             }
             Request::Sum(order) => plan::serve_sum(self, connection, order).await,
             Request::Rebuild(order) => plan::serve_rebuild(self, connection, order).await,
+            Request::Patch(order) => plan::serve_patch(self, connection, order).await,
         }
+    }
+
+    async fn raise_fence(&self, volume: VolumeId) -> Result<u64, Fault> {
+        let fence = random();
+        *self.attached(volume)?.fence.lock().await = fence;
+        Ok(fence)
+    }
+
+    async fn delete(&self, volume: VolumeId, chunk: ChunkId, fence: Option<u64>) -> Result<(), Fault> {
+        let attached = self.attached(volume)?;
+        let newest = attached.fence.lock().await;
+        if fence.is_some_and(|fence| fence != *newest) {
+            return Err(Fault::Refused("a newer fence has been raised".into()));
+        }
+        attached.volume.delete(chunk).await.map_err(Fault::storage(volume, chunk))
     }
 
     async fn check(
@@ -140,7 +168,9 @@ impl PeerService {
     async fn digest(&self, volume: VolumeId, chunk: ChunkSpec, first: u32, end: u32) -> Result<Digest, Fault> {
         const STEP: u32 = 256;
         let failed = Fault::storage(volume, chunk.id);
-        let reader = self.volume(volume)?.read(chunk).await.map_err(failed)?;
+        let volume = self.volume(volume)?;
+        volume.check(chunk, 0).await.map_err(failed)?;
+        let reader = volume.read(chunk).await.map_err(failed)?;
         let (mut total, mut buffer) = (Digest::default(), Vec::new());
         for part in 0..chunk.symbols {
             for at in (first..end).step_by(STEP as usize) {

@@ -1,13 +1,13 @@
 //! Messages and their framing: a 32-bit length and then postcard. Blocks follow a message raw.
 
-use std::io;
+use std::{io, ops::Range};
 
 use reweave_types::{ChunkId, VolumeId};
 use reweave_volume::{ChunkError, ChunkSpec, Purpose, Space};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-use crate::plan::{Order, RebuildOrder};
+use crate::plan::{Order, PatchOrder, RebuildOrder};
 
 /// Sent before each request. It changes when a message does; new requests go at the end and leave it alone.
 pub(crate) const VERSION: u8 = 1;
@@ -61,7 +61,30 @@ pub(crate) enum Request {
     },
     /// [`FILLER_BYTES`] follow the reply.
     Filler,
+    /// Which of some blocks of every symbol are bad.
+    Inspect {
+        volume: VolumeId,
+        chunk: ChunkSpec,
+        blocks: Range<u32>,
+        is_data: bool,
+    },
+    Patch(PatchOrder),
+    /// A new [`Fence`] for a volume.
+    Fence {
+        volume: VolumeId,
+    },
+    /// A `Delete` that is refused unless `fence` is the volume's newest.
+    FencedDelete {
+        volume: VolumeId,
+        chunk: ChunkId,
+        fence: u64,
+    },
 }
+
+/// Allows deletes on a volume until the next one is raised, so that a late delete cannot hit a file that has been
+/// taken back into use. A node of the first release has none to give.
+#[derive(Clone, Copy, Debug)]
+pub struct Fence(pub(super) Option<u64>);
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct NodeStatus {

@@ -4,6 +4,7 @@ use std::{ops::Range, time::Duration};
 
 use reweave_catalog::records::Stripe;
 use reweave_codes::Matrix;
+use reweave_placement::NodeId;
 use reweave_planner::Step;
 use reweave_types::{StripeId, VolumeId};
 use reweave_volume::ChunkSpec;
@@ -104,6 +105,11 @@ impl Order {
         let (Some(root), Some(rest)) = (self.steps.first(), self.steps.get(1..)) else { return Vec::new() };
         let trees = rest.chunk_by(|_, next| next.depth > root.depth.saturating_add(1));
         trees.map(|steps| Order { steps: steps.to_vec(), ..*self }).collect()
+    }
+
+    /// The node of each step.
+    pub(super) fn nodes(&self, members: &Members) -> Vec<NodeId> {
+        self.steps.iter().filter_map(|step| members.topology.find(&step.peer.name)).collect()
     }
 
     /// The position of each step's parent.

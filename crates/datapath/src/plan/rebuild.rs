@@ -5,8 +5,8 @@ use std::time::Duration;
 use reweave_catalog::records::Stripe;
 use reweave_placement::NodeId;
 use reweave_planner::{Plan, Step};
-use reweave_types::{ChunkId, CopyId, Rate, StripeId, VolumeId};
-use reweave_volume::{BLOCK, ChunkSpec, Digest};
+use reweave_types::{CopyId, Rate, StripeId, VolumeId};
+use reweave_volume::BLOCK;
 use tokio::{sync::watch, time::Instant};
 
 use super::{
@@ -15,7 +15,7 @@ use super::{
     window::Window,
 };
 use crate::{
-    Fault, Members, Peers, chunk_spec,
+    Fault, Members, Peers,
     peer::wire::{self, Request},
 };
 
@@ -36,7 +36,7 @@ fn depth(step: &Step) -> usize {
 }
 
 /// The blocks of each of `symbols` symbols in a slice.
-fn slice_height(symbols: usize, depth: usize, limit: Option<Rate>) -> u32 {
+pub(super) fn slice_height(symbols: usize, depth: usize, limit: Option<Rate>) -> u32 {
     let most = if depth > SHALLOW { THIN_BLOCKS } else { SLICE_BLOCKS };
     let blocks =
         limit.map_or(most, |Rate(bytes)| (bytes / SLICES_PER_SECOND / BLOCK as u64).clamp(THINNEST_BLOCKS, most));
@@ -50,6 +50,15 @@ pub struct Moved {
     pub read: u64,
     /// The sender, the receiver and the bytes.
     pub transfers: Vec<(NodeId, NodeId, u64)>,
+}
+
+impl Moved {
+    /// What the steps of `order` read and sent, by their `tally` of one slice.
+    pub(super) fn by_steps(order: &Order, nodes: &[NodeId], tally: &Tally) -> Self {
+        let steps = || tally.iter().zip(nodes).enumerate();
+        let sums = steps().filter_map(|(at, (&(_, sent), &node))| Some((node, nodes[order.parent(at)?], sent.into())));
+        Self { rebuilt: 0, read: steps().map(|(_, (&(read, _), _))| u64::from(read)).sum(), transfers: sums.collect() }
+    }
 }
 
 /// How a job follows, and holds back, one of its plans.
@@ -91,16 +100,10 @@ impl Rebuild {
                 ..Order::new(members, (id, stripe), members.peer(plan.root()), step, slices, patience)
             }
         };
-        let target = |(&(index, node), &(volume, copy)): (&(usize, NodeId), &(VolumeId, CopyId))| {
-            let old = chunk_spec(id, stripe, index);
-            let chunk = ChunkSpec { id: ChunkId { copy, ..old.id }, ..old };
-            Target { peer: members.peer(node).clone(), volume, chunk, digest: Digest(stripe.chunks[index].digest) }
-        };
+        let target = |(&store, &file)| Target::new(members, (id, stripe), store, file);
         let lanes: Vec<Order> = (0..).zip(lanes).map(lane).collect();
-        let nodes =
-            |lane: &Order| lane.steps.iter().filter_map(|step| members.topology.find(&step.peer.name)).collect();
         Self {
-            nodes: lanes.iter().map(nodes).collect(),
+            nodes: lanes.iter().map(|lane| lane.nodes(members)).collect(),
             targets: plan.stores.iter().map(|&(_, node)| node).collect(),
             depth,
             order: RebuildOrder {
@@ -156,14 +159,9 @@ impl Rebuild {
     }
 
     fn moved(&self, lane: usize, tally: &Tally, bytes: u64) -> Moved {
-        let (order, nodes) = (&self.order.lanes[lane], &self.nodes[lane]);
-        let steps = || tally.iter().zip(nodes).enumerate();
-        let sums = steps().filter_map(|(at, (&(_, sent), &node))| Some((node, nodes[order.parent(at)?], sent.into())));
-        let forwards = self.targets[1..].iter().map(|&to| (self.targets[0], to, bytes));
-        Moved {
-            rebuilt: bytes * self.targets.len() as u64,
-            read: steps().map(|(_, (&(read, _), _))| u64::from(read)).sum(),
-            transfers: sums.chain(forwards).collect(),
-        }
+        let mut moved = Moved::by_steps(&self.order.lanes[lane], &self.nodes[lane], tally);
+        moved.rebuilt = bytes * self.targets.len() as u64;
+        moved.transfers.extend(self.targets[1..].iter().map(|&to| (self.targets[0], to, bytes)));
+        moved
     }
 }

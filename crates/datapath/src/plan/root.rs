@@ -1,9 +1,11 @@
 //! The root of a rebuild: it seals the sums, checks them against the digests from the catalogue, and stores them.
 
-use std::{io, time::Duration};
+use std::{io, ops::Range, time::Duration};
 
 use futures::future::try_join_all;
-use reweave_types::{ClusterId, VolumeId};
+use reweave_catalog::records::Stripe;
+use reweave_placement::NodeId;
+use reweave_types::{ChunkId, ClusterId, CopyId, StripeId, VolumeId};
 use reweave_volume::{BLOCK, ChunkSpec, ChunkWriter, Digest, Purpose};
 use serde::{Deserialize, Serialize};
 use tokio::{io::AsyncWrite, sync::watch};
@@ -13,7 +15,7 @@ use super::{
     sum::{Lenders, Summer, pass_credit},
 };
 use crate::{
-    Fault, Peer, PeerService,
+    Fault, Members, Peer, PeerService, chunk_spec,
     net::Connection,
     peer::{append, reply, wire::Request},
 };
@@ -27,6 +29,29 @@ pub(crate) struct Target {
     pub(super) volume: VolumeId,
     pub(super) chunk: ChunkSpec,
     pub(super) digest: Digest,
+}
+
+impl Target {
+    /// A new file for chunk `index`, on one of `node`'s volumes.
+    pub(super) fn new(
+        members: &Members,
+        (id, stripe): (StripeId, &Stripe),
+        (index, node): (usize, NodeId),
+        (volume, copy): (VolumeId, CopyId),
+    ) -> Self {
+        let old = chunk_spec(id, stripe, index);
+        let chunk = ChunkSpec { id: ChunkId { copy, ..old.id }, ..old };
+        Self { peer: members.peer(node).clone(), volume, chunk, digest: Digest(stripe.chunks[index].digest) }
+    }
+
+    /// Seals a slice: `blocks` of each symbol, one symbol after another.
+    pub(super) fn seal(&self, cluster: ClusterId, blocks: &Range<u32>, slice: &mut [u8]) -> Digest {
+        let mut digest = Digest::default();
+        for (cell, part) in slice.chunks_mut(blocks.len() * BLOCK).zip(0..) {
+            digest += self.chunk.column(cluster, part).seal(blocks.start, cell);
+        }
+        digest
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -128,9 +153,7 @@ impl RebuildOrder {
             let writes = sinks.into_iter().zip(&self.targets).zip(&mut digests).map(|((sink, target), digest)| {
                 let others = rest.split_off(usize::from(target.chunk.symbols) * cell);
                 let mut own = std::mem::replace(&mut rest, others);
-                for (cell, part) in own.chunks_mut(cell).zip(0..) {
-                    *digest += target.chunk.column(self.cluster, part).seal(blocks.start, cell);
-                }
+                *digest += target.seal(self.cluster, &blocks, &mut own);
                 sink.write(target, Some(own), patience)
             });
             sinks = try_join_all(writes).await?;

@@ -1,4 +1,5 @@
-//! Gets blocks of one data symbol: from its chunk if that can be had, and otherwise by decoding.
+//! Gets blocks of one data symbol: from its chunk if that can be had, otherwise by decoding, and as a last resort
+//! from whichever blocks of damaged chunks are still good.
 
 use std::{
     ops::Range,
@@ -6,13 +7,16 @@ use std::{
     time::Duration,
 };
 
+use futures::future::join_all;
 use reweave_catalog::{
     Batch,
     records::{Damage, Stripe},
 };
-use reweave_codes::Symbol;
-use reweave_planner::{Step, plan_read};
+use reweave_codes::{ChunkSet, Symbol};
+use reweave_planner::{BlockMap, Damaged, Step, plan_read};
 use reweave_types::{ChunkId, StripeId};
+use reweave_volume::BadBlocks;
+use tokio::time::timeout;
 
 use super::Reader;
 use crate::{
@@ -79,10 +83,86 @@ impl Reader {
             (stripe, members) =
                 tokio::try_join!(self.stripe(id), async { Ok(self.directory.get(Duration::ZERO).await?) })?;
             if let Some(chunk) = faults.last().and_then(Fault::damaged) {
-                self.report(id, &stripe, chunk).await;
+                let is_news = |index: usize| stripe.chunk_id(id, index) == chunk && !stripe.chunks[index].damaged;
+                if (0..stripe.chunks.len()).any(is_news) {
+                    self.report(chunk).await;
+                }
             }
         }
-        Err(DataError::Unreadable(id, cause))
+        self.piece_together(&members, (id, &stripe), want, blocks).await.ok_or(DataError::Unreadable(id, cause))
+    }
+
+    /// Asks every chunk which of `blocks` it still has, and decodes each block from those that have it.
+    async fn piece_together(
+        &self,
+        members: &Members,
+        (id, stripe): (StripeId, &Stripe),
+        want: Symbol,
+        blocks: Range<u32>,
+    ) -> Option<Vec<u8>> {
+        let in_reach = |index: usize, node| {
+            !members.volumes[&stripe.chunks[index].volume].gone && !self.peers.is_suspect(members.peer(node))
+        };
+        let view = members.view(stripe, in_reach);
+        if !stripe.code.can_rebuild(view.readable, ChunkSet::of(want.chunk)) {
+            return None;
+        }
+        let (map, damaged) = self.map_blocks(members, (id, stripe), &view, blocks).await;
+        let near = members.topology.find(&self.name).map(|node| members.topology.domain_of(node));
+        let decode = async {
+            let mut bytes = Vec::new();
+            for run in map.plan_read(&members.topology, &view.nodes, want, near).ok_or(damaged)? {
+                match self.run(members, (id, stripe), &run.step, want, run.blocks).await {
+                    Ok(blocks) => bytes.extend(blocks),
+                    // Only their digests can show which chunk is wrong.
+                    Err(Fault::WrongSum(_)) => return Err(view.readable),
+                    Err(_) => return Err(damaged),
+                }
+            }
+            Ok(bytes)
+        };
+        let outcome = decode.await;
+        // A read that fails may have met new damage in a chunk that is known to have some.
+        let news = damaged.iter().filter(|&index| !stripe.chunks[index].damaged).collect();
+        let doubted = outcome.as_ref().err().copied().unwrap_or(news);
+        join_all(doubted.iter().map(|index| self.report(stripe.chunk_id(id, index)))).await;
+        outcome.ok()
+    }
+
+    /// Which of `blocks` the readable chunks of `view` have, and the chunks whose nodes found fault with them.
+    async fn map_blocks(
+        &self,
+        members: &Members,
+        (id, stripe): (StripeId, &Stripe),
+        view: &Damaged,
+        blocks: Range<u32>,
+    ) -> (BlockMap, ChunkSet) {
+        let inspect = |index: usize| {
+            let peer = members.peer(view.nodes[index]);
+            let volume = stripe.chunks[index].volume;
+            let is_data = index < stripe.code.data_chunks();
+            timeout(PATIENCE, self.peers.inspect(peer, volume, chunk_spec(id, stripe, index), blocks.clone(), is_data))
+        };
+        let answers = join_all(view.readable.iter().map(inspect)).await;
+        let mut map = BlockMap::new(&stripe.code, blocks, stripe.code.all() - view.readable);
+        let mut damaged = ChunkSet::EMPTY;
+        for (chunk, answer) in view.readable.iter().zip(answers) {
+            match answer {
+                Ok(Ok(found)) if found.is_clean() => continue,
+                Ok(Ok(found)) => {
+                    for BadBlocks { part, blocks } in found.bad {
+                        map.lose_blocks(Symbol { chunk, part: part.into() }, blocks);
+                    }
+                }
+                Ok(Err(Fault::Unreachable { .. } | Fault::Refused(_))) => {
+                    map.lose_chunk(chunk);
+                    continue;
+                }
+                Ok(Err(_)) | Err(_) => map.lose_chunk(chunk),
+            }
+            damaged.insert(chunk);
+        }
+        (map, damaged)
     }
 
     async fn run(
@@ -105,12 +185,10 @@ impl Reader {
         verified.map(|()| bytes).map_err(|_| Fault::WrongSum(chunk.id))
     }
 
-    /// Tells the coordinator of a bad file, unless the stripe has moved on from it. The read goes on regardless.
-    async fn report(&self, id: StripeId, stripe: &Stripe, chunk: ChunkId) {
-        let current = |index: usize| stripe.chunk_id(id, index) == chunk && !stripe.chunks[index].damaged;
-        if (0..stripe.chunks.len()).any(current) {
-            tracing::warn!("{chunk} is missing or corrupt");
-            let _ = self.catalog.commit(Batch::default().create(&chunk, &Damage)).await;
+    /// Has the coordinator look at a file. The read goes on regardless.
+    async fn report(&self, chunk: ChunkId) {
+        if let Ok(Some(_)) = self.catalog.commit(Batch::default().create(&chunk, &Damage)).await {
+            tracing::warn!("{chunk} may be missing or corrupt");
         }
     }
 }

@@ -1,0 +1,195 @@
+//! Items of background work that fail. Each is tried again later and shown meanwhile, and its queue goes on without it.
+
+use std::{
+    collections::BTreeMap,
+    fmt::Display,
+    sync::atomic::{AtomicUsize, Ordering},
+    time::Duration,
+};
+
+use itertools::Itertools;
+use parking_lot::Mutex;
+use reweave_catalog::CatalogError;
+use serde::{Deserialize, Serialize};
+use tokio::time::Instant;
+
+use crate::ControlError;
+
+/// An item rests for as long as it has been failing, within these bounds.
+const LEAST_REST: Duration = Duration::from_secs(1);
+const MOST_REST: Duration = Duration::from_secs(60);
+/// Items past this many are not remembered, and so are tried in every pass.
+const MAX_ITEMS: usize = 65_536;
+const LOGGED_PER_PASS: usize = 10;
+
+/// A queue of background work.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::Display, strum::VariantArray)]
+#[strum(serialize_all = "kebab-case")]
+pub(crate) enum Task {
+    WatchNodes,
+    CheckVolumes,
+    CheckDamage,
+    AdoptChunks,
+    ReviewLosses,
+    RunJobs,
+    StartScrubs,
+    TidyStripes,
+    DeleteChunks,
+    CountBytes,
+    BackUp,
+    CollectGarbage,
+    CollectUploads,
+    ApplyLifecycle,
+}
+
+/// The items of one background task that keep failing.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Stalled {
+    pub task: String,
+    pub items: u64,
+    /// Which item has been failing longest, and why.
+    pub cause: String,
+    /// For how long that one has.
+    pub seconds: u64,
+}
+
+struct Setback {
+    cause: String,
+    since: Instant,
+    retry_at: Instant,
+    /// When a pass last came upon the item.
+    met: Instant,
+}
+
+#[derive(Default)]
+pub(crate) struct Setbacks(Mutex<BTreeMap<(Task, String), Setback>>);
+
+impl Setbacks {
+    /// True if the item was not failing before.
+    pub(crate) fn record(&self, task: Task, item: &str, cause: impl Display) -> bool {
+        let mut all = self.0.lock();
+        let key = (task, item.to_owned());
+        let now = Instant::now();
+        let earlier = all.get(&key).map(|setback| setback.since);
+        if earlier.is_some() || all.len() < MAX_ITEMS {
+            let since = earlier.unwrap_or(now);
+            let retry_at = now + (now - since).clamp(LEAST_REST, MOST_REST);
+            all.insert(key, Setback { cause: cause.to_string(), since, retry_at, met: now });
+        }
+        earlier.is_none()
+    }
+
+    pub(crate) fn clear(&self, task: Task, item: &str) {
+        self.0.lock().remove(&(task, item.to_owned()));
+    }
+
+    pub(crate) fn contains(&self, task: Task, item: &str) -> bool {
+        self.0.lock().contains_key(&(task, item.to_owned()))
+    }
+
+    pub(crate) fn pass(&self, task: Task) -> Pass<'_> {
+        Pass { setbacks: self, task, began: Instant::now(), logged: AtomicUsize::new(0) }
+    }
+
+    pub(crate) fn summary(&self) -> Vec<Stalled> {
+        let all = self.0.lock();
+        let by_task = all.iter().chunk_by(|((task, _), _)| *task);
+        let summarise = |(task, items): (Task, _)| {
+            let items: Vec<(&(Task, String), &Setback)> = Vec::from_iter(items);
+            let ((_, item), oldest) = items.iter().min_by_key(|(_, setback)| setback.since)?;
+            Some(Stalled {
+                task: task.to_string(),
+                items: items.len() as u64,
+                cause: format!("{item}: {}", oldest.cause),
+                seconds: oldest.since.elapsed().as_secs(),
+            })
+        };
+        by_task.into_iter().filter_map(summarise).collect()
+    }
+}
+
+/// One run through a task's queue.
+pub(crate) struct Pass<'a> {
+    setbacks: &'a Setbacks,
+    task: Task,
+    began: Instant,
+    logged: AtomicUsize,
+}
+
+impl Pass<'_> {
+    /// Does the work, unless it has failed lately. It fails only for a cause that no other item could get past.
+    pub(crate) async fn attempt(
+        &self,
+        item: String,
+        work: impl Future<Output = Result<(), ControlError>>,
+    ) -> Result<(), ControlError> {
+        if self.is_resting(&item) {
+            return Ok(());
+        }
+        match work.await {
+            Ok(()) => self.setbacks.clear(self.task, &item),
+            Err(error) if error.stops_everything() => return Err(error),
+            Err(error) => self.fail(&item, error),
+        }
+        Ok(())
+    }
+
+    /// Passes over a record that cannot be read.
+    pub(crate) fn readable<T>(&self, record: Result<T, CatalogError>) -> Result<Option<T>, ControlError> {
+        match record {
+            Err(CatalogError::Unreadable(which)) => {
+                self.fail(&which, "the record cannot be read");
+                Ok(None)
+            }
+            record => Ok(Some(record?)),
+        }
+    }
+
+    /// Forgets the items that have left the queue. Call it only after going through all of that.
+    pub(crate) fn end(&self) {
+        self.setbacks.0.lock().retain(|(task, _), setback| *task != self.task || setback.met >= self.began);
+    }
+
+    fn is_resting(&self, item: &str) -> bool {
+        let mut all = self.setbacks.0.lock();
+        let Some(setback) = all.get_mut(&(self.task, item.to_owned())) else { return false };
+        setback.met = Instant::now();
+        setback.met < setback.retry_at
+    }
+
+    fn fail(&self, item: &str, cause: impl Display) {
+        let is_new = self.setbacks.record(self.task, item, &cause);
+        if is_new && self.logged.fetch_add(1, Ordering::Relaxed) < LOGGED_PER_PASS {
+            tracing::warn!("{} goes on without {item}: {cause}", self.task);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn an_item_that_fails_rests_is_shown_and_is_forgotten_once_it_has_left_the_queue() {
+        let setbacks = Setbacks::default();
+        let tries = AtomicUsize::new(0);
+        let work = || async {
+            tries.fetch_add(1, Ordering::Relaxed);
+            Err(ControlError::Invalid("it is stuck".into()))
+        };
+        for _ in 0..600 {
+            let pass = setbacks.pass(Task::DeleteChunks);
+            pass.attempt("a file".into(), work()).await.unwrap();
+            pass.end();
+            tokio::time::sleep(Duration::from_secs(1)).await;
+        }
+        assert_eq!(tries.load(Ordering::Relaxed), 16);
+        let shown =
+            Stalled { task: "delete-chunks".into(), items: 1, cause: "a file: it is stuck".into(), seconds: 600 };
+        setbacks.pass(Task::CountBytes).end();
+        assert_eq!(setbacks.summary(), [shown]);
+        setbacks.pass(Task::DeleteChunks).end();
+        assert_eq!(setbacks.summary(), []);
+    }
+}
