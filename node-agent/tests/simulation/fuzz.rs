@@ -59,7 +59,9 @@ fn garbled_messages() {
 #[test]
 fn garbled_chunk_files() {
     let spoil = |world: &mut World| {
-        world.disks.iter().for_each(|disk| (0..3).for_each(|_| disk.spoil(below(1000), |_, bytes| garble(bytes))));
+        for disk in &world.disks {
+            (0..3).filter_map(|_| disk.pick(below(1000))).for_each(|name| disk.spoil(&name, garble));
+        }
     };
     for seed in seeds(0..5) {
         simulate(seed, move || fuzz(seed, true, spoil));

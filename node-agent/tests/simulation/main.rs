@@ -4,12 +4,18 @@
 #![allow(clippy::unwrap_used)]
 
 mod clients;
+mod crowd;
+mod disaster;
 mod disk;
 mod fuzz;
 mod network;
+mod objects;
+mod oracle;
 mod pace;
 mod referee;
+mod space;
 mod storm;
+mod trouble;
 mod world;
 
 use std::{

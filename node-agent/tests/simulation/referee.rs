@@ -6,10 +6,10 @@ use reweave_catalog::{
     Batch, Entry, Found, Revision, Table,
     records::{Cluster, Stripe},
 };
-use reweave_types::{ChunkId, StripeId};
+use reweave_types::StripeId;
 use reweave_volume::{BLOCK, Column, Digest};
 
-use crate::disk::SimDisk;
+use crate::disk::{SimDisk, file_name};
 
 #[derive(Default)]
 pub(crate) struct Referee {
@@ -18,10 +18,6 @@ pub(crate) struct Referee {
 }
 
 type Entries = BTreeMap<Vec<u8>, Entry>;
-
-fn file_name(id: ChunkId) -> String {
-    format!("{:016x}-{:02}-{}.chunk", id.stripe.0, id.index, id.copy)
-}
 
 fn files(stripe: &Found<Stripe>) -> impl Iterator<Item = String> {
     (0..stripe.chunks.len()).map(|index| file_name(stripe.chunk_id(stripe.key, index)))

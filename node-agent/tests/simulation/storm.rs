@@ -13,7 +13,11 @@ use reweave_types::{ClusterId, StripeId};
 use reweave_volume::{BLOCK, Column};
 use tokio::time::sleep;
 
-use crate::{disk::Trouble, network, world::World};
+use crate::{
+    network,
+    trouble::{Call, Trouble},
+    world::World,
+};
 
 const FAULTS: usize = 7;
 
@@ -49,13 +53,19 @@ async fn fault(world: &mut World, victim: usize, rng: &mut SmallRng) {
     let everyone =
         || (0..nodes).map(|node| world.name(node)).chain(["gateway0".into(), "gateway1".into(), leader.clone()]);
     let [a, b] = [(); 2].map(|()| everyone().choose(rng).unwrap());
-    match rng.random_range(0..14) {
+    match rng.random_range(0..17) {
         0 => world.cut_power(node),
         1 => (0..nodes).for_each(|node| world.cut_power(node)),
         2 => network.lock().cuts.extend([(a, b)]),
         // What it sent before arrives afterwards, so to the others this is a pause.
         3 => network.lock().cuts.extend([(a.clone(), "*".into()), ("*".into(), a)]),
-        4 | 5 => world.disks[node].set(*Trouble::ALL.choose(rng).unwrap()),
+        4 | 5 | 12 | 13 => world.disks[node].set(Trouble::any(rng)),
+        14 => {
+            let call =
+                *[Call::Open, Call::Read, Call::Size, Call::Write, Call::Sync, Call::Remove].choose(rng).unwrap();
+            let disk = &world.disks[node];
+            (0..4).filter_map(|_| disk.pick(rng.random_range(0..1000))).for_each(|name| disk.refuse(&name, call));
+        }
         6 => network.lock().flaky_catalog = true,
         7 => {
             network.lock().cuts.insert((leader, network::CATALOG.into()));
@@ -63,8 +73,9 @@ async fn fault(world: &mut World, victim: usize, rng: &mut SmallRng) {
         }
         8 | 9 => {
             let (at, reseal) = (rng.random_range(0..1 << 20), rng.random());
-            for more in 0..4 {
-                world.disks[victim].spoil(at + more, |name, bytes| corrupt(world.cluster, name, bytes, at, reseal));
+            let disk = &world.disks[victim];
+            for name in (0..4).filter_map(|more| disk.pick(at + more)) {
+                disk.spoil(&name, |bytes| corrupt(world.cluster, &name, bytes, at, reseal));
             }
         }
         10 => world.blank(victim),

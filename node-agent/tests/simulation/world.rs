@@ -5,17 +5,13 @@ use std::{collections::BTreeSet, sync::Arc, time::Duration};
 use prometheus::Registry;
 use reweave_agent::{NodeConfig, join};
 use reweave_catalog::{Catalog, records::Settings};
-use reweave_control::{ClusterHealth, Control, JobKind, JobSpec, Phase, Policy, establish};
+use reweave_control::{ClusterHealth, Control, JobKind, JobSpec, Phase, Policy, Report, establish};
 use reweave_datapath::Peers;
 use reweave_placement::{Placement, Topology};
 use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::{
-    disk::{SimDisk, Trouble},
-    network::Host,
-    referee::Referee,
-};
+use crate::{disk::SimDisk, network::Host, referee::Referee, trouble::Trouble};
 
 pub(crate) struct World {
     pub(crate) cluster: reweave_types::ClusterId,
@@ -28,6 +24,8 @@ pub(crate) struct World {
     pub(crate) topology: Topology,
     pub(crate) disks: Vec<SimDisk>,
     pub(crate) control: Control,
+    /// Of `control`.
+    metrics: Registry,
     /// Nothing cuts this one off.
     pub(crate) observer: Host,
     nodes: Vec<Option<AbortOnDropHandle<()>>>,
@@ -40,7 +38,7 @@ pub(crate) fn connect(host: &Host, name: &str) -> (Catalog, Peers) {
     (Catalog::new(host.clone()), Peers::new(Arc::new(host)))
 }
 
-async fn coordinator(host: &Host, number: usize) -> (Control, AbortOnDropHandle<()>) {
+async fn coordinator(host: &Host, number: usize) -> (Control, Registry, AbortOnDropHandle<()>) {
     let seconds = Duration::from_secs;
     let policy = Policy {
         repair_after: seconds(8),
@@ -50,24 +48,37 @@ async fn coordinator(host: &Host, number: usize) -> (Control, AbortOnDropHandle<
     };
     let (catalog, peers) = connect(host, &format!("coordinator{number}"));
     loop {
-        if let Ok(control) = Control::start(catalog.clone(), peers.clone(), policy.clone(), &Registry::new()).await {
+        let metrics = Registry::new();
+        if let Ok(control) = Control::start(catalog.clone(), peers.clone(), policy.clone(), &metrics).await {
             let running = control.clone();
-            return (control, AbortOnDropHandle::new(tokio::spawn(async move { drop(running.run().await) })));
+            return (control, metrics, AbortOnDropHandle::new(tokio::spawn(async move { drop(running.run().await) })));
         }
     }
 }
 
 impl World {
     pub(crate) async fn start(code: &str, racks: &[usize]) -> Self {
+        Self::without_last_node(code, racks, 3).await
+    }
+
+    /// With all its nodes, and so many blocks in each symbol of a chunk.
+    pub(crate) async fn whole(code: &str, racks: &[usize], blocks: usize) -> Self {
+        let mut world = Self::without_last_node(code, racks, blocks).await;
+        world.grown = true;
+        world.calm().await;
+        world
+    }
+
+    async fn without_last_node(code: &str, racks: &[usize], blocks: usize) -> Self {
         let (topology, observer) =
             (Topology::of_racks(racks), Host { name: "observer".into(), network: Arc::default() });
         let code: reweave_codes::Code = code.parse().unwrap();
-        let chunk_bytes = (code.symbols() * 3 * reweave_volume::BLOCK) as u64;
+        let chunk_bytes = (code.symbols() * blocks * reweave_volume::BLOCK) as u64;
         let settings =
             Settings { code, placement: Placement::D3, failure_domain: topology.level(), tolerate: 1, chunk_bytes };
         observer.network.lock().referee = Some(Referee::default());
         let cluster = establish(&Catalog::new(observer.clone()), &settings).await.unwrap();
-        let (control, running) = coordinator(&observer, 0).await;
+        let (control, metrics, running) = coordinator(&observer, 0).await;
         let (disks, nodes) = topology.nodes().map(|_| (SimDisk::default(), None)).unzip();
         let ((grown, drained, finished_drains), coordinators) = (Default::default(), vec![running]);
         let mut world = Self {
@@ -79,6 +90,7 @@ impl World {
             topology,
             disks,
             control,
+            metrics,
             observer,
             nodes,
             coordinators,
@@ -98,7 +110,10 @@ impl World {
             let network = &mut *self.observer.network.lock();
             (network.cuts, network.flaky_catalog, network.flips, network.garble_one_in) = Default::default();
         }
-        self.disks.iter().for_each(|disk| disk.set(Trouble::None));
+        for disk in &self.disks {
+            disk.set(Trouble::None);
+            disk.end_refusals();
+        }
         for node in 0..self.disks.len() - usize::from(!self.grown) {
             self.boot(node).await;
         }
@@ -150,8 +165,8 @@ impl World {
     }
 
     pub(crate) async fn replace_coordinator(&mut self) {
-        let (control, running) = coordinator(&self.observer, self.coordinators.len()).await;
-        self.control = control;
+        let running;
+        (self.control, self.metrics, running) = coordinator(&self.observer, self.coordinators.len()).await;
         self.coordinators.push(running);
     }
 
@@ -165,13 +180,41 @@ impl World {
             assert!(waited < 400, "it never became healthy: {status:?}\n{:?}", self.control.jobs().last());
             sleep(Duration::from_secs(3)).await;
         }
-        let name = format!("scrub-{}", reweave_types::random::<u32>());
-        let mut job = self.control.submit(&name, JobSpec { kind: JobKind::Scrub, ..JobSpec::default() }).await.unwrap();
-        while !job.report.phase.has_ended() {
+        let scrub = self.run(JobKind::Scrub).await;
+        assert_eq!(scrub.phase, Phase::Succeeded, "{scrub:?}");
+        scrub.corrupt
+    }
+
+    pub(crate) async fn run(&self, kind: JobKind) -> Report {
+        let name = format!("{kind}-{}", reweave_types::random::<u32>());
+        self.control.submit(&name, JobSpec { kind, ..JobSpec::default() }).await.unwrap();
+        for _ in 0..6000 {
             sleep(Duration::from_millis(200)).await;
-            job = self.control.job(&name).unwrap();
+            let report = self.control.job(&name).unwrap().report;
+            if report.phase.has_ended() {
+                return report;
+            }
         }
-        assert_eq!(job.report.phase, Phase::Succeeded, "{job:?}");
-        job.report.corrupt
+        panic!("it never ended: {:?}", self.control.job(&name));
+    }
+
+    /// Waits until no job has been seen running for longer than any grace.
+    pub(crate) async fn wait_until_idle(&self) {
+        let mut idle_seconds = 0;
+        for _ in 0..1200 {
+            sleep(Duration::from_secs(1)).await;
+            idle_seconds = if self.control.last_status().jobs.is_empty() { idle_seconds + 1 } else { 0 };
+            if idle_seconds > 20 {
+                return;
+            }
+        }
+        panic!("it never came to rest: {:?}", self.control.jobs().last());
+    }
+
+    /// As Prometheus would see it.
+    pub(crate) fn stalled_items(&self) -> usize {
+        let families = self.metrics.gather();
+        let stalled = families.iter().filter(|family| family.name() == "reweave_stalled_items");
+        stalled.flat_map(|family| family.get_metric()).map(|task| task.get_gauge().get_value() as usize).sum()
     }
 }

@@ -1,0 +1,86 @@
+//! Named objects, for the stories in which nothing changes but what they change themselves.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use futures::TryStreamExt;
+use rand::{Rng, rngs::SmallRng};
+use reweave_catalog::{
+    Batch, Catalog,
+    records::{Attributes, Bucket, Content, Object, Time},
+};
+use reweave_datapath::{DataError, Gateway};
+use reweave_types::BlobId;
+
+use crate::world::{World, connect};
+
+const BUCKET: &str = "data";
+
+pub(crate) struct Objects {
+    pub(crate) catalog: Catalog,
+    bucket: Bucket,
+    pub(crate) stored: BTreeMap<String, (BlobId, Vec<u8>)>,
+    made: usize,
+}
+
+pub(crate) fn gateway(world: &World, name: &str) -> Gateway {
+    let (catalog, peers) = connect(&world.observer, name);
+    Gateway::new(name, catalog, peers)
+}
+
+impl Objects {
+    pub(crate) async fn new(world: &World) -> Self {
+        let catalog = Catalog::new(world.observer.clone());
+        let bucket = Bucket::new(String::new(), String::new(), String::new());
+        catalog.commit(Batch::default().put(&BUCKET.to_owned(), &bucket)).await.unwrap();
+        Self { catalog, bucket, stored: BTreeMap::new(), made: 0 }
+    }
+
+    /// Returns its key.
+    pub(crate) async fn put(&mut self, gateway: &Gateway, len: usize, rng: &mut SmallRng) -> Result<String, DataError> {
+        let mut bytes = vec![0; len];
+        rng.fill_bytes(&mut bytes);
+        let mut writer = gateway.write(len as u64).await?;
+        writer.write(&bytes).await?;
+        let blob = writer.finish().await?;
+
+        let key = format!("o{:04}", self.made);
+        self.made += 1;
+        let object = Object {
+            size: blob.len,
+            md5: [0; 16],
+            modified: Time(0),
+            checksum: None,
+            attributes: Attributes::default(),
+            content: Content::Blob(blob.id),
+        };
+        self.catalog.commit(blob.claim().put(&(self.bucket.id, key.clone()), &object)).await?.unwrap();
+        self.stored.insert(key.clone(), (blob.id, bytes));
+        blob.claimed();
+        Ok(key)
+    }
+
+    pub(crate) async fn delete(&mut self, key: &str) {
+        let object = self.catalog.get::<Object>(&(self.bucket.id, key.into())).await.unwrap().unwrap();
+        self.catalog.commit(Batch::default().remove(&object).and(object.remains())).await.unwrap().unwrap();
+        self.stored.remove(key);
+    }
+
+    /// Reads them all through a new gateway. Even a read that fails must give no wrong byte before it does.
+    pub(crate) async fn unreadable(&self, world: &World) -> BTreeSet<String> {
+        let gateway = gateway(world, "reader");
+        let mut failed = BTreeSet::new();
+        for (key, (blob, bytes)) in &self.stored {
+            let mut got = Vec::new();
+            let gather = |piece: bytes::Bytes| {
+                got.extend(piece);
+                async { Ok(()) }
+            };
+            match gateway.read(*blob, 0..bytes.len() as u64).try_for_each(gather).await {
+                Ok(()) => assert_eq!(got.len(), bytes.len()),
+                Err(_) => drop(failed.insert(key.clone())),
+            }
+            assert!(bytes.starts_with(&got), "{key} was read with wrong bytes");
+        }
+        failed
+    }
+}
