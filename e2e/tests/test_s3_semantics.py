@@ -207,7 +207,8 @@ def test_lifecycle_replies_name_the_least_size_for_transitions(gateways, bucket)
     rules = {"Rules": [{"Status": "Enabled", "Filter": {}, "Expiration": {"Days": 1}}]}
     put = functools.partial(s3.put_bucket_lifecycle_configuration, **bucket, LifecycleConfiguration=rules)
     assert put()[field] == s3.get_bucket_lifecycle_configuration(**bucket)[field] == "all_storage_classes_128K"
-    assert outcome(put, **{field: "varies_by_storage_class"}) == "NotImplemented"
+    assert put(**{field: "varies_by_storage_class"})[field] == "all_storage_classes_128K"
+    assert outcome(put, **{field: "other"}) == "InvalidArgument"
 
 
 def test_cors_rules_answer_preflights(cluster, gateways, bucket):

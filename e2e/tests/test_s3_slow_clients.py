@@ -1,5 +1,7 @@
 """Nearly as many stalled clients as a gateway takes connections."""
 
+import base64
+import hashlib
 import random
 import resource
 import select
@@ -72,3 +74,19 @@ def test_stalled_uploads_hold_nobody_up_and_go_on_later(cluster):
     for wire in wires:
         answered.register(wire.socket, select.POLLIN)
     assert answered.poll(0) == []
+
+
+def test_stalled_xml_bodies_hold_no_room_for_parsing(cluster):
+    keys = b"<Object><Key>absent</Key></Object>" * 500
+    body = b"<Delete>" + keys + b" " * (1 << 20) + b"</Delete>"
+    md5 = {"content-md5": base64.b64encode(hashlib.md5(body).digest()).decode()}
+    wires = [Wire(cluster.endpoint) for _ in range(16)]
+    for wire in wires:
+        wire.socket.sendall(wire.sign("POST", "/data?delete", md5).head({"content-length": str(len(body))}) + body[:-1])
+
+    doomed = [{"Key": f"{number:0100}"} for number in range(1000)]
+    assert len(cluster.s3.delete_objects(Bucket="data", Delete={"Objects": doomed})["Deleted"]) == len(doomed)
+
+    for wire in wires:
+        wire.socket.sendall(body[-1:])
+        assert wire.reply().status == 200

@@ -92,11 +92,8 @@ impl PeerService {
             let frame = timeout(IDLE, wire::receive_frame(&mut connection)).await??;
             let request = match frame.split_first() {
                 Some((&wire::VERSION, request)) => postcard::from_bytes(request).map_err(|error| error.to_string()),
-                other => Err(format!(
-                    "it has protocol version {:?}, not {}",
-                    other.map(|(version, _)| version),
-                    wire::VERSION
-                )),
+                Some((version, _)) => Err(format!("it has protocol version {version}, not {}", wire::VERSION)),
+                None => Err("it is empty".into()),
             };
             match request {
                 Ok(request) => self.answer(request, &mut connection).await?,

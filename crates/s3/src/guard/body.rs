@@ -3,7 +3,7 @@
 use std::{
     io,
     pin::Pin,
-    sync::{Arc, LazyLock},
+    sync::Arc,
     task::{Context, Poll, ready},
 };
 
@@ -14,7 +14,7 @@ use hyper::body::{Body, Frame, Incoming, SizeHint};
 use parking_lot::Mutex;
 use reweave_catalog::records::Algorithm;
 use s3s::{S3Error, S3Result, s3_error};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::{
     Head,
@@ -27,25 +27,39 @@ use crate::{
     socket::{PATIENCE, Patience},
 };
 
-/// Bytes of all the XML bodies that s3s holds whole. Small ones are bounded by the connections.
-static HELD: LazyLock<Arc<Semaphore>> = LazyLock::new(|| Arc::new(Semaphore::new(96 << 20)));
+/// Bytes of XML bodies as they were sent.
+static RAW: Semaphore = Semaphore::const_new(32 << 20);
+/// Bytes of what s3s makes of them. Only a body that has all arrived takes these, so a slow client holds none.
+static PARSED: Semaphore = Semaphore::const_new(64 << 20);
+/// So little is bounded by the connections.
 const SMALL_BYTES: u64 = 65 << 10;
 /// Each frame that s3s holds pins a read buffer, so thinner ones are copied together.
 const LEAST_FRAME_BYTES: usize = 16 << 10;
 
 pub(super) type Verdict = Arc<Mutex<Option<S3Error>>>;
 
-/// A part of [`HELD`].
-type Share = Option<OwnedSemaphorePermit>;
+/// One request's parts of [`RAW`] and [`PARSED`].
+#[derive(Clone, Default)]
+pub(super) struct Shares(Arc<Mutex<Vec<SemaphorePermit<'static>>>>);
 
-async fn share_for_xml(len: u64) -> S3Result<Share> {
-    let Some(bytes) = Some(xml::memory_bytes(len)).filter(|&bytes| bytes > SMALL_BYTES) else { return Ok(None) };
-    let share = tokio::time::timeout(PATIENCE / 2, HELD.clone().acquire_many_owned(bytes as u32)).await;
-    share.map(Result::ok).map_err(|_| s3_error!(SlowDown, "Too many large XML bodies are in progress."))
+impl Shares {
+    async fn take(self, budget: &'static Semaphore, bytes: u64) -> S3Result<()> {
+        if bytes > SMALL_BYTES {
+            let share = tokio::time::timeout(PATIENCE / 2, budget.acquire_many(bytes as u32)).await;
+            let share = share.map_err(|_| s3_error!(SlowDown, "Too many large XML bodies are in progress."))?;
+            self.0.lock().extend(share);
+        }
+        Ok(())
+    }
 }
 
-/// The share must be kept until the request has been answered.
-pub(super) async fn watch(head: &Head, parts: &mut Parts, incoming: Incoming) -> S3Result<(s3s::Body, Verdict, Share)> {
+/// `shares` must be kept until the request has been answered.
+pub(super) async fn watch(
+    head: &Head,
+    parts: &mut Parts,
+    incoming: Incoming,
+    shares: &Shares,
+) -> S3Result<(s3s::Body, Verdict)> {
     let puts = parts.method == Method::PUT && !head.names_setting();
     let is_upload = puts && head.names_object;
     // The chunks' signatures follow from the one in the header.
@@ -56,14 +70,14 @@ pub(super) async fn watch(head: &Head, parts: &mut Parts, incoming: Incoming) ->
     let verdict = Verdict::default();
     if is_upload {
         parts.extensions.insert(Detour::new(frames.boxed()));
-        return Ok((s3s::Body::empty(), verdict, None));
+        return Ok((s3s::Body::empty(), verdict));
     }
 
     let size = frames.incoming.size_hint();
     Xml::default().admit(size.lower())?;
     let verifier = xml_verifier(head, &parts.headers)?;
     if frames.incoming.is_end_stream() {
-        return Ok((s3s::Body::empty(), verdict, None));
+        return Ok((s3s::Body::empty(), verdict));
     }
     let copy = puts.then(BucketXml::default);
     if let Some(copy) = &copy {
@@ -76,9 +90,12 @@ pub(super) async fn watch(head: &Head, parts: &mut Parts, incoming: Incoming) ->
         copy,
         verdict: verdict.clone(),
         gathered: Vec::new(),
+        shares: shares.clone(),
+        admission: None,
     });
     if let Some(len) = size.exact() {
-        return Ok((body, verdict, share_for_xml(len).await?));
+        shares.clone().take(&RAW, len).await?;
+        return Ok((body, verdict));
     }
 
     // s3s refuses a body of unknown length, which is what a proxy that re-chunks sends. No signature has been checked
@@ -88,9 +105,8 @@ pub(super) async fn watch(head: &Head, parts: &mut Parts, incoming: Incoming) ->
     let _turn = turn.map_err(|_| s3_error!(SlowDown, "Too many XML bodies have no Content-Length."))?;
     let whole = body.store_all_limited(xml::MAX_BYTES as usize).await;
     let whole = whole.map_err(|_| verdict.lock().take().unwrap_or(s3_error!(IncompleteBody)))?;
-    let share = share_for_xml(whole.len() as u64).await?;
     parts.headers.insert(http::header::CONTENT_LENGTH, whole.len().into());
-    Ok((whole.into(), verdict, share))
+    Ok((whole.into(), verdict))
 }
 
 fn xml_verifier(head: &Head, headers: &HeaderMap) -> S3Result<Verifier> {
@@ -134,6 +150,9 @@ struct Watched {
     copy: Option<BucketXml>,
     verdict: Verdict,
     gathered: Vec<u8>,
+    shares: Shares,
+    /// The wait for room to parse in, for which the last frame is held back.
+    admission: Option<Pin<Box<dyn Future<Output = S3Result<()>> + Send + Sync>>>,
 }
 
 impl Watched {
@@ -150,7 +169,13 @@ impl Watched {
             let ended = bytes.is_none() || self.frames.incoming.is_end_stream();
             if let Some(verifier) = self.verifier.take_if(|_| ended) {
                 verifier.finish(&HeaderMap::new())?;
+                self.admission = Some(Box::pin(self.shares.clone().take(&PARSED, self.xml.memory_bytes())));
             }
+        }
+        if let Some(admission) = &mut self.admission {
+            let admitted = ready!(admission.as_mut().poll(context));
+            self.admission = None;
+            admitted?;
         }
         let all = Bytes::from(std::mem::take(&mut self.gathered).into_boxed_slice());
         if let Some(copy) = &self.copy {

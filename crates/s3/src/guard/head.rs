@@ -120,8 +120,9 @@ impl Head {
         let named =
             self.query.keys().map(String::as_str).filter(|name| SUBRESOURCES.contains(name) || *name == "partNumber");
         let fits = match (method.as_str(), self.names_object, &named.collect::<Vec<_>>()[..]) {
-            (_, _, [] | ["acl" | "tagging"]) | (_, false, ["cors" | "lifecycle"]) => true,
-            ("PUT", true, ["partNumber", "uploadId"])
+            (_, _, [] | ["tagging"]) | (_, false, ["cors" | "lifecycle"]) => true,
+            ("PUT", _, ["acl"])
+            | ("PUT", true, ["partNumber", "uploadId"])
             | ("PUT", false, ["versioning"])
             | ("DELETE", true, ["uploadId"]) => true,
             (method, ..) => !["PUT", "DELETE"].contains(&method),
@@ -151,6 +152,7 @@ impl Head {
                 name.to_ascii_lowercase().strip_prefix("x-amz-").is_some_and(|rest| !SIGNATURE.contains(&rest));
             match (HeaderName::try_from(name), HeaderValue::from_bytes(value.as_bytes())) {
                 _ if !hoisted => {}
+                (Ok(name), _) if value.is_empty() && !name.as_str().starts_with("x-amz-meta-") => {}
                 // JavaScript's SDK presigns with the checksum of no body at all.
                 _ if (name.as_str(), value.as_str()) == ("x-amz-checksum-crc32", "AAAAAA==") => {}
                 (Ok(name), Ok(value)) => drop(headers.entry(name).or_insert(value)),

@@ -73,7 +73,8 @@ impl Guard {
     async fn pass(&self, head: &Head, request: Request<Incoming>) -> S3Result<Response<Body>> {
         let (mut parts, incoming) = request.into_parts();
         head.admit(&mut parts)?;
-        let (body, verdict, _share) = body::watch(head, &mut parts, incoming).await?;
+        let shares = body::Shares::default();
+        let (body, verdict) = body::watch(head, &mut parts, incoming, &shares).await?;
         let response = self.service.call(Request::from_parts(parts, body)).await;
         // s3s reports any trouble with a body as its own, so what the watcher saw comes first.
         verdict.lock().take().map_or_else(|| response.map_err(|_| s3_error!(InternalError)), Err)

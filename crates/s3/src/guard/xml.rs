@@ -30,12 +30,12 @@ pub(super) struct Xml {
     text: Text,
 }
 
-/// The most that a body of `len` bytes takes once it is parsed.
-pub(super) fn memory_bytes(len: u64) -> u64 {
-    2 * len + 512 * (len / "<Part/>".len() as u64).min(MAX_ELEMENTS)
-}
-
 impl Xml {
+    /// The most that what has been scanned takes once it is parsed.
+    pub(super) fn memory_bytes(&self) -> u64 {
+        2 * self.bytes + 512 * self.elements
+    }
+
     pub(super) fn admit(&mut self, bytes: u64) -> S3Result<()> {
         self.bytes = self.bytes.saturating_add(bytes);
         if self.bytes > MAX_BYTES {

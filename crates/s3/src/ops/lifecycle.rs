@@ -144,11 +144,10 @@ pub(super) async fn put(
     ops: &Ops,
     request: S3Request<PutBucketLifecycleConfigurationInput>,
 ) -> Reply<PutBucketLifecycleConfigurationOutput> {
-    if request.input.transition_default_minimum_object_size.is_some_and(|least| least.as_str() != LEAST_TRANSITION) {
-        return Err(s3_error!(
-            NotImplemented,
-            "Transitions are not supported, so their minimum object size can only be {LEAST_TRANSITION}."
-        ));
+    // Without transitions, both of S3's values mean the same.
+    let known = [LEAST_TRANSITION, TransitionDefaultMinimumObjectSize::VARIES_BY_STORAGE_CLASS];
+    if request.input.transition_default_minimum_object_size.is_some_and(|least| !known.contains(&least.as_str())) {
+        return Err(s3_error!(InvalidArgument, "The minimum object size for transitions is {}.", known.join(" or ")));
     }
     let given =
         request.input.lifecycle_configuration.ok_or_else(|| s3_error!(MalformedXML, "The request has no rules."))?;
