@@ -1,6 +1,6 @@
 use std::{ops::Deref, sync::Arc, time::Duration};
 
-use futures::{FutureExt, StreamExt, TryFutureExt, future::join_all, stream::FuturesUnordered};
+use futures::{FutureExt, StreamExt, future::join_all, stream::FuturesUnordered};
 use parking_lot::RwLock;
 use prometheus::Registry;
 use reweave_catalog::{
@@ -14,6 +14,7 @@ use reweave_types::{ClusterId, Rate};
 use tokio::time::{Instant, sleep};
 
 use crate::{
+    ClusterHealth,
     adopt::{self, Adoptions},
     backup::Backups,
     census::Census,
@@ -26,7 +27,7 @@ use crate::{
     ledger::Ledger,
     losses::Reviews,
     metrics::Metrics,
-    reap::{self, Ages},
+    reap::{self, Ages, Deletions},
     setbacks::{Setbacks, Task},
 };
 
@@ -138,6 +139,7 @@ pub struct Shared {
     pub(crate) inventory: Inventory,
     pub(crate) findings: Findings,
     pub(crate) adoptions: Adoptions,
+    pub(crate) deletions: Deletions,
     pub(crate) reviews: Reviews,
     pub(crate) setbacks: Setbacks,
     pub(crate) census: Census,
@@ -149,8 +151,6 @@ pub struct Shared {
     health: RwLock<Arc<Health>>,
     observing: tokio::sync::Mutex<()>,
     pub(crate) editing_keys: tokio::sync::Mutex<()>,
-    /// Two passes at once would each raise a fence against the other.
-    pub(crate) deleting: tokio::sync::Mutex<()>,
 }
 
 impl Deref for Control {
@@ -176,6 +176,7 @@ impl Control {
             inventory: Inventory::default(),
             findings: Findings::default(),
             adoptions: Adoptions::default(),
+            deletions: Deletions::default(),
             reviews: Reviews::default(),
             setbacks: Setbacks::default(),
             census: Census::default(),
@@ -186,7 +187,6 @@ impl Control {
             health: Arc::new(health).into(),
             observing: tokio::sync::Mutex::default(),
             editing_keys: tokio::sync::Mutex::default(),
-            deleting: tokio::sync::Mutex::default(),
             peers,
             ledger,
         }));
@@ -200,10 +200,9 @@ impl Control {
         // A cluster that has only just come up has better things to do.
         let pause = self.policy().scrub_every.map_or(SCRUB_PAUSE, |every| every.clamp(OBSERVE_EVERY, SCRUB_PAUSE));
         let scrubs = sleep(pause).then(|()| self.repeat(Task::StartScrubs, pause, || self.scrub_if_due()));
-        let watch = || self.observe().map_ok(|health| self.publish(&health));
         let often = OBSERVE_EVERY;
         let tasks = [
-            self.repeat(Task::WatchNodes, often, watch).boxed(),
+            self.repeat(Task::WatchNodes, often, || self.watch()).boxed(),
             self.repeat(Task::CheckVolumes, often, || self.check_due_volumes()).boxed(),
             self.repeat(Task::CheckDamage, often, || self.check_damage()).boxed(),
             self.repeat(Task::AdoptChunks, often, || adopt::pass(self, adopt::RETRY_AFTER)).boxed(),
@@ -219,6 +218,18 @@ impl Control {
             self.repeat(Task::ApplyLifecycle, expire::EVERY, || expire::pass(self)).boxed(),
         ];
         FuturesUnordered::from_iter(tasks).next().await.unwrap_or(ControlError::Deposed)
+    }
+
+    /// Sets the gauges even if it cannot look, so that they do not go on showing a healthy cluster.
+    async fn watch(&self) -> Result<(), ControlError> {
+        let looked = self.observe().await;
+        let health = self.health();
+        let mut status = self.summarise(&health);
+        if looked.is_err() {
+            status.health = ClusterHealth::Unavailable;
+        }
+        self.publish(&health.members.topology, status);
+        looked.map(drop)
     }
 
     /// Runs `pass` again and again, whatever fails, until the coordinator is deposed.

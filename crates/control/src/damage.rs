@@ -30,6 +30,8 @@ use crate::{
 
 /// A damaged chunk is read again no sooner than this, however many reads of it fail.
 const FRESH: Duration = Duration::from_secs(5);
+/// A file that stays unreadable is tried ever more seldom, down to this.
+const MOST_REST: Duration = Duration::from_secs(600);
 /// A finding outlives its chunk's mark by this long, since it is made before the mark is.
 const LINGER: Duration = Duration::from_secs(60);
 /// How long `status` and a new job wait for readers' reports to be checked.
@@ -54,6 +56,8 @@ pub(crate) enum Flaw {
     Hidden(Vec<BadBlocks>),
     /// Nothing of the file can be used, for this reason.
     Unreadable(String),
+    /// Some of it is bad. Its node runs the first release, which cannot say what.
+    Unlocated,
 }
 
 impl Flaw {
@@ -81,7 +85,7 @@ impl std::fmt::Display for Flaw {
             Self::Blocks(bad) => {
                 write!(f, "{} of its blocks cannot be read", bad.iter().map(|bad| bad.blocks.len()).sum::<usize>())
             }
-            Self::Hidden(_) => f.write_str("it is not what was first written"),
+            Self::Hidden(_) | Self::Unlocated => f.write_str("it is not what was first written"),
             Self::Unreadable(why) => f.write_str(why),
         }
     }
@@ -93,6 +97,8 @@ struct Finding {
     /// The stripe's length at the time.
     blocks: u32,
     when: Instant,
+    /// When the chunk was first found to be bad.
+    since: Instant,
 }
 
 #[derive(Default)]
@@ -120,7 +126,9 @@ impl Findings {
             (Some(Flaw::Hidden(_)), Flaw::Blocks(bad)) if !bad.is_empty() => Flaw::Hidden(bad),
             (_, flaw) => flaw,
         };
-        chunks.insert(chunk, Finding { flaw, blocks, when: Instant::now() });
+        let when = Instant::now();
+        let since = chunks.get(&chunk).map_or(when, |old| old.since);
+        chunks.insert(chunk, Finding { flaw, blocks, when, since });
     }
 
     /// Stops relying on the blocks of a damaged chunk that look good.
@@ -128,6 +136,17 @@ impl Findings {
         if let Some(Flaw::Blocks(bad)) = self.flaw(stripe, index) {
             self.note(stripe.chunk_id(stripe.key, index), stripe.blocks, Flaw::Hidden(bad));
         }
+    }
+
+    /// Whether the bad blocks of each damaged chunk that is in reach are known. If not, the map overstates the loss.
+    pub(crate) fn is_located(&self, health: &Health, stripe: &Known) -> bool {
+        damaged_in_reach(health, stripe).all(|index| !matches!(self.flaw(stripe, index), None | Some(Flaw::Unlocated)))
+    }
+
+    /// Whether only an upgrade of its nodes can get the stripe mended.
+    pub(crate) fn awaits_upgrade(&self, health: &Health, stripe: &Known) -> bool {
+        health.is_past_repair(stripe)
+            && damaged_in_reach(health, stripe).any(|index| self.flaw(stripe, index) == Some(Flaw::Unlocated))
     }
 
     pub(crate) fn is_reported(&self, stripe: &Known) -> bool {
@@ -164,6 +183,11 @@ impl Findings {
     }
 }
 
+fn damaged_in_reach(health: &Health, stripe: &Stripe) -> impl Iterator<Item = usize> {
+    let chunks = stripe.chunks.iter().enumerate();
+    chunks.filter(|(_, chunk)| chunk.damaged && health.is_up(chunk.volume)).map(|(index, _)| index)
+}
+
 impl Control {
     /// Has a node read the whole file that `stripe` names for a chunk. `Ok(None)` means that it is good, and an error
     /// that the node or the volume could not say.
@@ -178,9 +202,11 @@ impl Control {
         let is_data = index < stripe.code.data_chunks();
         let flaw = match self.peers.inspect(peer, chunk.volume, spec, 0..stripe.blocks, is_data).await {
             // A node of the first release can tell only whether all of it is good.
-            Err(Fault::Refused(_)) => self.peers.digest(peer, chunk.volume, spec, stripe.blocks).await.map(|digest| {
-                (digest != Digest(chunk.digest)).then(|| Flaw::Unreadable("it is not what was first written".into()))
-            }),
+            Err(Fault::Refused(_)) => match self.peers.digest(peer, chunk.volume, spec, stripe.blocks).await {
+                Ok(digest) => Ok((digest != Digest(chunk.digest)).then_some(Flaw::Unlocated)),
+                Err(fault) if fault.damaged().is_some() => Ok(Some(Flaw::Unlocated)),
+                Err(fault) => Err(fault),
+            },
             found => found.map(|found| Flaw::of(found, stripe, index)),
         };
         let Err(fault @ Fault::Storage { chunk: Some(_), .. }) = &flaw else { return flaw };
@@ -288,20 +314,19 @@ impl Control {
     }
 
     /// Damaged chunks with no finding, and files that would not open in stripes that cannot do without them: whoever
-    /// mends their permissions should not have to say so.
+    /// mends their permissions, or upgrades their node, should not have to say so.
     fn due_for_a_look(&self, health: &Health) -> Vec<(Known, usize)> {
         let mut due = Vec::new();
         for stripe in self.ledger.all() {
             let is_due = |&index: &usize| match self.findings.get(&stripe, index) {
                 None => true,
-                Some(Finding { flaw: Flaw::Unreadable(_), when, .. }) => {
-                    when.elapsed() >= FRESH && health.is_past_repair(&stripe)
+                Some(Finding { flaw: Flaw::Unreadable(_) | Flaw::Unlocated, when, since, .. }) => {
+                    let rest = ((when - since) / 4).clamp(FRESH, MOST_REST);
+                    when.elapsed() >= rest && health.is_past_repair(&stripe)
                 }
                 Some(_) => false,
             };
-            let damaged = (0..stripe.chunks.len()).filter(|&index| stripe.chunks[index].damaged);
-            let in_reach = damaged.filter(|&index| health.is_up(stripe.chunks[index].volume));
-            due.extend(in_reach.filter(is_due).map(|index| (stripe.clone(), index)));
+            due.extend(damaged_in_reach(health, &stripe).filter(is_due).map(|index| (stripe.clone(), index)));
         }
         due
     }

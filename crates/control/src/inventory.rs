@@ -129,7 +129,9 @@ impl Control {
             let named = stripe.chunks.get(usize::from(file.index));
             named.is_some_and(|chunk| (chunk.volume, chunk.copy) != (volume, file.copy))
         };
-        if self.ledger.get(file.stripe).is_some_and(|stripe| is_stray(&stripe)) {
+        if self.ledger.get(file.stripe).is_some_and(|stripe| is_stray(&stripe))
+            && self.catalog().get::<Dead>(&(volume, file)).await?.is_none()
+        {
             self.inventory.strays.lock().insert((volume, file));
             let Some(_claim) = self.ledger.claim(file.stripe, OWNER) else { return Ok(()) };
             // Rewriting the stripe's record fails any commit of this file that is still on its way.

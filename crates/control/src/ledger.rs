@@ -5,6 +5,7 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     sync::Arc,
+    time::Duration,
 };
 
 use futures::StreamExt;
@@ -14,8 +15,12 @@ use reweave_catalog::{
     records::{Leader, Stripe},
 };
 use reweave_types::StripeId;
+use tokio::time::Instant;
 
 use crate::ControlError;
+
+/// How often records that could not be read are looked for again.
+const REREAD_EVERY: Duration = Duration::from_secs(60);
 
 pub(crate) type Known = Arc<Found<Stripe>>;
 
@@ -35,6 +40,8 @@ struct State {
     /// Who is making new files for a stripe, and how many claims they hold.
     claims: BTreeMap<StripeId, (u64, usize)>,
     unreadable: BTreeSet<String>,
+    /// When those are due, if there are any.
+    reread_at: Option<Instant>,
 }
 
 /// While this lives, nobody else moves the stripe's chunks or takes its unnamed files for leftovers.
@@ -85,13 +92,35 @@ impl Ledger {
         while let Some(read) = reads.next().await {
             self.tolerate(read)?;
         }
+        let is_due = self.state.lock().reread_at.is_some_and(|due| due <= Instant::now());
+        if is_due { self.reread().await } else { Ok(()) }
+    }
+
+    /// Takes in the unreadable records that have been put right, and forgets those that have been removed.
+    async fn reread(&self) -> Result<(), ControlError> {
+        let mut unreadable = BTreeSet::new();
+        let mut all = self.catalog.scan::<Stripe>(Span::all::<Stripe>());
+        while let Some(found) = all.next().await {
+            match found {
+                Err(CatalogError::Unreadable(which)) => unreadable.extend([which]),
+                Err(error) => return Err(error.into()),
+                // It may instead have been removed since its page was read.
+                Ok(found) if self.get(found.key).is_none() => self.tolerate(self.read(found.key).await)?,
+                Ok(_) => {}
+            }
+        }
+        let mut state = self.state.lock();
+        state.reread_at = (!unreadable.is_empty()).then(|| Instant::now() + REREAD_EVERY);
+        state.unreadable = unreadable;
         Ok(())
     }
 
     /// One record that cannot be read must not keep the other stripes from being repaired.
     fn tolerate<T>(&self, read: Result<T, ControlError>) -> Result<(), ControlError> {
         let Err(ControlError::Catalog(CatalogError::Unreadable(which))) = read else { return read.map(drop) };
-        if self.state.lock().unreadable.insert(which.clone()) {
+        let mut state = self.state.lock();
+        state.reread_at.get_or_insert_with(|| Instant::now() + REREAD_EVERY);
+        if state.unreadable.insert(which.clone()) {
             tracing::error!("a stripe's record cannot be read: {which}");
         }
         Ok(())
@@ -121,7 +150,6 @@ impl Ledger {
         known.clone()
     }
 
-    /// Reads a stripe that is already known afresh.
     async fn read(&self, id: StripeId) -> Result<Option<Known>, ControlError> {
         let found = self.catalog.get::<Stripe>(&id).await?;
         if found.is_none() {

@@ -8,16 +8,19 @@ use futures::{Stream, StreamExt, TryStreamExt, future::ready};
 use parking_lot::Mutex;
 use reweave_catalog::{
     Catalog, CatalogError, Span,
-    records::{BlobPage, Bucket, Content, Garbage, Manifest, Object, Part, Reference, Upload},
+    records::{BlobPage, Bucket, Content, Garbage, Manifest, Object, Part, Reference, Unclaimed, Upload},
 };
 use reweave_datapath::Sources;
 use reweave_planner::BlockMap;
 use reweave_types::{BlobId, StripeId};
 use serde::{Deserialize, Serialize};
+use tokio::time::{Instant, sleep};
 
 use crate::{Control, ControlError, health::Health, ledger::Known, reap, setbacks::Task};
 
 const STRIPES_PER_PASS: usize = 32;
+/// Listing what has been deleted takes no more than this part of the time.
+const REST_PER_LISTING: u32 = 20;
 const CALLS: usize = 16;
 const MAX_LISTED: usize = 10_000;
 
@@ -44,6 +47,8 @@ pub struct LostObject {
 enum Holds {
     /// No blob that sorts before this one has lost bytes there.
     Lost(BlobId),
+    /// The lost bytes belong to uploads that have not been acknowledged. One may yet be.
+    Unfinished,
     OnlyReadable,
     OnlyDeleted,
 }
@@ -72,14 +77,20 @@ impl Control {
     }
 
     pub(crate) fn has_lost_objects(&self, health: &Health, stripe: &Known) -> bool {
+        self.has_loss(health, stripe, |holds| matches!(holds, Holds::Lost(_)))
+    }
+
+    /// Whether anything still refers to blocks of the stripe that are lost.
+    pub(crate) fn has_lost_bytes(&self, health: &Health, stripe: &Known) -> bool {
+        self.has_loss(health, stripe, |holds| matches!(holds, Holds::Lost(_) | Holds::Unfinished))
+    }
+
+    fn has_loss(&self, health: &Health, stripe: &Known, counts: fn(Holds) -> bool) -> bool {
         if !health.is_past_repair(stripe) {
             return false;
         }
         let map = self.findings.map(health, stripe);
-        match self.reviews.get(stripe.key, &map) {
-            Some(holds) => matches!(holds, Holds::Lost(_)),
-            None => !map.is_lossless(),
-        }
+        self.reviews.get(stripe.key, &map).map_or_else(|| !map.is_lossless(), counts)
     }
 
     /// Reviews a few more of the stripes that are past repair.
@@ -100,7 +111,9 @@ impl Control {
         stripes.truncate(STRIPES_PER_PASS);
 
         let pass = self.setbacks.pass(Task::ReviewLosses);
+        let began = Instant::now();
         let deleted = if stripes.is_empty() { BTreeSet::new() } else { deleted_blobs(self.catalog()).await? };
+        let rest = began.elapsed() * REST_PER_LISTING;
         for stripe in &stripes {
             pass.attempt(format!("stripe {}", stripe.key), self.review(&health, stripe, &deleted)).await?;
             *self.reviews.next.lock() = StripeId(stripe.key.0.saturating_add(1));
@@ -108,6 +121,7 @@ impl Control {
         if is_all {
             pass.end();
         }
+        sleep(rest).await;
         Ok(())
     }
 
@@ -131,8 +145,7 @@ impl Control {
             before => {
                 let from = if let Some(Holds::Lost(blob)) = before { blob } else { BlobId(0) };
                 let sources = self.sources(health, stripe);
-                let mut lost = std::pin::pin!(lost_among(self.catalog(), &sources, live(from)));
-                lost.try_next().await?.map_or(Holds::OnlyReadable, Holds::Lost)
+                first_loss(self.catalog(), lost_among(self.catalog(), &sources, live(from))).await?
             }
         };
         self.reviews.stripes.lock().insert(stripe.key, (map, holds));
@@ -153,7 +166,17 @@ impl Control {
     pub async fn lost(&self) -> Result<Lost, ControlError> {
         let health = self.observe().await?;
         self.check_damage_briefly().await?;
-        Ok(self.lost_in(&health, &self.stripes_in_use()).await?)
+        let stripes = self.stripes_in_use();
+        // People delete what this names, so it must not name an object that can be read.
+        let is_in_doubt =
+            |stripe: &&Known| self.has_lost_objects(&health, stripe) && !self.findings.is_located(&health, stripe);
+        if let Some(stripe) = stripes.iter().find(is_in_doubt) {
+            return Err(ControlError::Invalid(format!(
+                "it is not known yet which blocks of stripe {} are bad; ask again shortly, or once all nodes are upgraded",
+                stripe.key
+            )));
+        }
+        Ok(self.lost_in(&health, &stripes).await?)
     }
 
     pub(crate) async fn lost_in(&self, health: &Health, stripes: &[Known]) -> Result<Lost, CatalogError> {
@@ -176,6 +199,22 @@ fn lost_among<'a>(
 ) -> impl Stream<Item = Result<BlobId, CatalogError>> + Send + 'a {
     let pages = pages.map_ok(move |key| async move { catalog.get::<BlobPage>(&key).await }).try_buffered(CALLS);
     pages.try_filter_map(move |page| ready(Ok(page.filter(|page| sources.has_lost(page)).map(|page| page.key.0))))
+}
+
+/// What a stripe holds, if `lost` are its blobs with lost bytes.
+async fn first_loss(
+    catalog: &Catalog,
+    lost: impl Stream<Item = Result<BlobId, CatalogError>>,
+) -> Result<Holds, CatalogError> {
+    let mut lost = std::pin::pin!(lost);
+    let mut first = None;
+    while let Some(blob) = lost.try_next().await? {
+        let first = *first.get_or_insert(blob);
+        if catalog.get::<Unclaimed>(&blob).await?.is_none() {
+            return Ok(Holds::Lost(first));
+        }
+    }
+    Ok(if first.is_some() { Holds::Unfinished } else { Holds::OnlyReadable })
 }
 
 /// The blobs that nothing names any more, and that wait out their grace.

@@ -1,9 +1,8 @@
 use prometheus::{Gauge, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, core::Collector};
+use reweave_placement::Topology;
 use strum::VariantArray;
 
-use crate::{
-    ClusterHealth, Control, JobKind, NodeState, Overview, Phase, StripeCounts, health::Health, setbacks::Task,
-};
+use crate::{ClusterHealth, Control, JobKind, NodeState, Overview, Phase, Status, StripeCounts, setbacks::Task};
 
 pub(crate) struct Metrics {
     pub(crate) rebuilt_bytes: IntCounter,
@@ -29,7 +28,7 @@ pub(crate) struct Metrics {
     capacity_bytes: IntGaugeVec,
     free_bytes: IntGaugeVec,
     /// What the gauges were last set for, so that those of nodes that have left can be dropped.
-    topology: parking_lot::Mutex<Option<reweave_placement::Topology>>,
+    topology: parking_lot::Mutex<Option<Topology>>,
 }
 
 fn add<M: Collector + Clone + 'static>(registry: &Registry, metric: prometheus::Result<M>) -> prometheus::Result<M> {
@@ -99,9 +98,9 @@ impl Metrics {
 
 impl Control {
     /// Sets the gauges, and gives each counter's labels a first sample, so that its first rise can be seen.
-    pub(crate) fn publish(&self, health: &Health) {
+    pub(crate) fn publish(&self, topology: &Topology, status: Status) {
         let metrics = &self.metrics;
-        let Overview { status, stalled } = self.overview(self.summarise(health));
+        let Overview { status, stalled } = self.overview(status);
         for task in Task::VARIANTS.iter().map(Task::to_string) {
             let items: u64 = stalled.iter().filter(|stalled| stalled.task == task).map(|stalled| stalled.items).sum();
             metrics.stalled.with_label_values(&[task]).set(items as i64);
@@ -129,7 +128,6 @@ impl Control {
         metrics.reclaimable_bytes.set(status.reclaimable_bytes as i64);
         metrics.pending_bytes.set(status.pending_bytes as i64);
         metrics.balance.set(status.jobs.iter().map(|job| job.report.balance).fold(1.0, f64::max));
-        let topology = &health.members.topology;
         if metrics.topology.lock().replace(topology.clone()).as_ref() != Some(topology) {
             for gauges in [&metrics.nodes, &metrics.stored_bytes, &metrics.capacity_bytes, &metrics.free_bytes] {
                 gauges.reset();

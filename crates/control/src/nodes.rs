@@ -29,6 +29,9 @@ impl Control {
         }
         let mut spare = vec![true; groups.len()];
         for stripe in stripes.iter().filter(|stripe| stripe.blocks > 0) {
+            if self.findings.awaits_upgrade(&health, stripe) {
+                continue;
+            }
             let held: Vec<_> = stripe.chunks.iter().map(|chunk| group_of[members.holder(chunk.volume)?.0]).collect();
             let missing = health.missing(stripe);
             for &group in held.iter().flatten() {

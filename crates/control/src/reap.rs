@@ -25,6 +25,16 @@ use crate::{
 const CALLS: usize = 8;
 /// Volumes are cleared side by side, and must not lock each other out of a stripe.
 const OWNER: u64 = 2;
+/// While a file cannot be deleted, the chunk that took its place is read again only this often.
+const READ_BACK_EVERY: Duration = Duration::from_secs(3600);
+
+#[derive(Default)]
+pub(crate) struct Deletions {
+    /// Two passes at once would each raise a fence against the other.
+    turn: Mutex<()>,
+    /// When each chunk was read whole, for the sake of a file that then could not be deleted.
+    read_back: parking_lot::Mutex<BTreeMap<ChunkId, Instant>>,
+}
 
 /// Tells how old a record is without a wall clock, by noting the catalogue's revision as time passes. A new
 /// coordinator starts afresh, which only makes it wait longer.
@@ -47,7 +57,8 @@ impl Ages {
 }
 
 pub(crate) async fn pass(control: &Control) -> Result<(), ControlError> {
-    let _turn = control.deleting.lock().await;
+    let _turn = control.deletions.turn.lock().await;
+    control.deletions.read_back.lock().retain(|_, when| when.elapsed() < READ_BACK_EVERY);
     let old = control.ages.older_than(control.catalog(), control.policy().delete_grace).await?;
     let Some(old) = old.min(Some(control.backed_up())) else { return Ok(()) };
     let health = &*control.health();
@@ -97,6 +108,9 @@ impl Clearing<'_> {
     async fn clear(&mut self, dead: &Found<Dead>) -> Result<(), ControlError> {
         let control = self.control;
         if let Some(peer) = self.health.server_of(self.volume) {
+            if is_held(control, self.health, dead.key.1) {
+                return Ok(());
+            }
             let is_spared = control.catalog().get::<Kept>(&dead.key).await?.is_some();
             if !is_spared && !self.delete(peer, dead).await? {
                 return Ok(());
@@ -110,9 +124,6 @@ impl Clearing<'_> {
         let control = self.control;
         let (volume, file) = dead.key;
         let stripe = control.ledger.get(file.stripe);
-        if is_held(control, self.health, file) {
-            return Ok(false);
-        }
         if let Some(stripe) = &stripe
             && !self.is_whole(stripe, file).await?
         {
@@ -128,12 +139,17 @@ impl Clearing<'_> {
         if stripe_now.iter().flat_map(|stripe| stripe.files(stripe.key)).any(|named| named == dead.key) {
             return Ok(true);
         }
-        let is_unchanged = stripe_now.map(|now| now.revision) == stripe.map(|then| then.revision)
+        let is_unchanged = stripe_now.map(|now| now.revision) == stripe.as_ref().map(|then| then.revision)
             && dead_now.is_some_and(|now| now.revision == dead.revision);
         if !is_unchanged || is_held(control, &control.health(), file) {
             return Ok(false);
         }
         let deleted = control.peers.delete_fenced(peer, volume, file, fence).await;
+        if let (Err(Fault::Storage { .. }), Some(stripe)) = (&deleted, stripe) {
+            for (_, heir) in stripe.files(stripe.key).filter(|(_, chunk)| chunk.index == file.index) {
+                control.deletions.read_back.lock().entry(heir).or_insert_with(Instant::now);
+            }
+        }
         Ok(self.unless_interrupted(deleted)?.is_some())
     }
 
@@ -152,7 +168,9 @@ impl Clearing<'_> {
         else {
             return Ok(false);
         };
-        for index in (0..looks.len()).filter(|&index| !looks[index] || index == usize::from(old.index)) {
+        let was_read = |index| control.deletions.read_back.lock().contains_key(&stripe.chunk_id(stripe.key, index));
+        let needs_reading = |&index: &usize| !looks[index] || (index == usize::from(old.index) && !was_read(index));
+        for index in (0..looks.len()).filter(needs_reading) {
             if control.verify(self.health, stripe, index).await? != Verdict::Good {
                 return Ok(false);
             }
@@ -194,7 +212,7 @@ pub(crate) async fn room_is_coming(control: &Control, health: &Health) -> Result
                 Err(CatalogError::Unreadable(_)) => continue,
                 record => record?,
             };
-            let is_stuck = control.setbacks.contains(Task::DeleteChunks, &item(dead.key));
+            let is_stuck = control.setbacks.may_be_failing(Task::DeleteChunks, &item(dead.key));
             if !is_stuck && !is_held(control, health, dead.key.1) {
                 return Ok(true);
             }

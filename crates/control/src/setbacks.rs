@@ -7,7 +7,6 @@ use std::{
     time::Duration,
 };
 
-use itertools::Itertools;
 use parking_lot::Mutex;
 use reweave_catalog::CatalogError;
 use serde::{Deserialize, Serialize};
@@ -18,8 +17,8 @@ use crate::ControlError;
 /// An item rests for as long as it has been failing, within these bounds.
 const LEAST_REST: Duration = Duration::from_secs(1);
 const MOST_REST: Duration = Duration::from_secs(60);
-/// Items past this many are not remembered, and so are tried in every pass.
-const MAX_ITEMS: usize = 65_536;
+/// A task's items past this many are not remembered, and so are tried in every pass.
+const MAX_ITEMS: usize = 16_384;
 const LOGGED_PER_PASS: usize = 10;
 
 /// A queue of background work.
@@ -63,29 +62,30 @@ struct Setback {
 }
 
 #[derive(Default)]
-pub(crate) struct Setbacks(Mutex<BTreeMap<(Task, String), Setback>>);
+pub(crate) struct Setbacks(Mutex<BTreeMap<Task, BTreeMap<String, Setback>>>);
 
 impl Setbacks {
     /// True if the item was not failing before.
     pub(crate) fn record(&self, task: Task, item: &str, cause: impl Display) -> bool {
         let mut all = self.0.lock();
-        let key = (task, item.to_owned());
+        let items = all.entry(task).or_default();
         let now = Instant::now();
-        let earlier = all.get(&key).map(|setback| setback.since);
-        if earlier.is_some() || all.len() < MAX_ITEMS {
+        let earlier = items.get(item).map(|setback| setback.since);
+        if earlier.is_some() || items.len() < MAX_ITEMS {
             let since = earlier.unwrap_or(now);
             let retry_at = now + (now - since).clamp(LEAST_REST, MOST_REST);
-            all.insert(key, Setback { cause: cause.to_string(), since, retry_at, met: now });
+            items.insert(item.to_owned(), Setback { cause: cause.to_string(), since, retry_at, met: now });
         }
         earlier.is_none()
     }
 
     pub(crate) fn clear(&self, task: Task, item: &str) {
-        self.0.lock().remove(&(task, item.to_owned()));
+        self.0.lock().entry(task).or_default().remove(item);
     }
 
-    pub(crate) fn contains(&self, task: Task, item: &str) -> bool {
-        self.0.lock().contains_key(&(task, item.to_owned()))
+    /// Whether the item keeps failing, or so many do that it may.
+    pub(crate) fn may_be_failing(&self, task: Task, item: &str) -> bool {
+        self.0.lock().get(&task).is_some_and(|items| items.contains_key(item) || items.len() >= MAX_ITEMS)
     }
 
     pub(crate) fn pass(&self, task: Task) -> Pass<'_> {
@@ -93,11 +93,8 @@ impl Setbacks {
     }
 
     pub(crate) fn summary(&self) -> Vec<Stalled> {
-        let all = self.0.lock();
-        let by_task = all.iter().chunk_by(|((task, _), _)| *task);
-        let summarise = |(task, items): (Task, _)| {
-            let items: Vec<(&(Task, String), &Setback)> = Vec::from_iter(items);
-            let ((_, item), oldest) = items.iter().min_by_key(|(_, setback)| setback.since)?;
+        let summarise = |(task, items): (&Task, &BTreeMap<String, Setback>)| {
+            let (item, oldest) = items.iter().min_by_key(|(_, setback)| setback.since)?;
             Some(Stalled {
                 task: task.to_string(),
                 items: items.len() as u64,
@@ -105,7 +102,7 @@ impl Setbacks {
                 seconds: oldest.since.elapsed().as_secs(),
             })
         };
-        by_task.into_iter().filter_map(summarise).collect()
+        self.0.lock().iter().filter_map(summarise).collect()
     }
 }
 
@@ -148,12 +145,12 @@ impl Pass<'_> {
 
     /// Forgets the items that have left the queue. Call it only after going through all of that.
     pub(crate) fn end(&self) {
-        self.setbacks.0.lock().retain(|(task, _), setback| *task != self.task || setback.met >= self.began);
+        self.setbacks.0.lock().entry(self.task).or_default().retain(|_, setback| setback.met >= self.began);
     }
 
     fn is_resting(&self, item: &str) -> bool {
         let mut all = self.setbacks.0.lock();
-        let Some(setback) = all.get_mut(&(self.task, item.to_owned())) else { return false };
+        let Some(setback) = all.entry(self.task).or_default().get_mut(item) else { return false };
         setback.met = Instant::now();
         setback.met < setback.retry_at
     }
@@ -191,5 +188,18 @@ mod tests {
         assert_eq!(setbacks.summary(), [shown]);
         setbacks.pass(Task::DeleteChunks).end();
         assert_eq!(setbacks.summary(), []);
+    }
+
+    #[test]
+    fn a_task_with_very_many_failures_hides_no_others() {
+        let setbacks = Setbacks::default();
+        for item in 0..2 * MAX_ITEMS {
+            setbacks.record(Task::DeleteChunks, &item.to_string(), "it is read-only");
+        }
+        setbacks.record(Task::BackUp, "a backup", "it is refused");
+        let counts: Vec<u64> = setbacks.summary().iter().map(|stalled| stalled.items).collect();
+        assert_eq!(counts, [MAX_ITEMS as u64, 1]);
+        assert!(setbacks.may_be_failing(Task::DeleteChunks, &MAX_ITEMS.to_string()));
+        assert!(!setbacks.may_be_failing(Task::BackUp, "another"));
     }
 }

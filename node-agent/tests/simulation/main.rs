@@ -8,6 +8,7 @@ mod crowd;
 mod disaster;
 mod disk;
 mod fuzz;
+mod honesty;
 mod network;
 mod objects;
 mod oracle;

@@ -212,6 +212,14 @@ impl World {
     }
 
     /// As Prometheus would see it.
+    pub(crate) fn is_shown_as_healthy(&self) -> bool {
+        let families = self.metrics.gather();
+        let health = families.iter().filter(|family| family.name() == "reweave_cluster_health");
+        let mut states = health.flat_map(|family| family.get_metric());
+        states.any(|state| state.get_label()[0].value() == "healthy" && state.get_gauge().get_value() > 0.0)
+    }
+
+    /// As Prometheus would see it.
     pub(crate) fn stalled_items(&self) -> usize {
         let families = self.metrics.gather();
         let stalled = families.iter().filter(|family| family.name() == "reweave_stalled_items");

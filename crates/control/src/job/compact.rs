@@ -22,7 +22,7 @@ use crate::{
 
 const PAUSE: Duration = Duration::from_secs(1);
 
-/// The stripes that a job is after, of those that have been counted. One that has lost objects cannot be removed, and
+/// The stripes that a job is after, of those that have been counted. One that has lost bytes cannot be removed, and
 /// is left to repair.
 pub(super) fn wanted(
     control: &Control,
@@ -34,7 +34,7 @@ pub(super) fn wanted(
     let pressed = volumes
         .any(|volume| volume.space.free_bytes < volume.space.capacity_bytes / 100 * 15 || health.is_tight(volume));
     let thrift = if pressed || !spec.automatic { Thrift::Keen } else { Thrift::Easy };
-    counted.retain(|(stripe, live)| *live == 0 || !control.has_lost_objects(health, stripe));
+    counted.retain(|(stripe, live)| *live == 0 || !control.has_lost_bytes(health, stripe));
     census::choose(counted, &health.members.cluster.settings, thrift, spec.recode)
 }
 

@@ -41,8 +41,9 @@ pub(super) async fn describe(control: &Control, stripes: Vec<(Known, Cause)>) ->
     let health = control.health();
     let stripes = stripes.iter().map(|(stripe, _)| stripe).unique_by(|stripe| stripe.key);
     let losing: Vec<Known> = stripes.filter(|stripe| control.has_lost_objects(&health, stripe)).cloned().collect();
-    let searched = &losing[..losing.len().min(MAX_SEARCHED)];
-    let lost = control.lost_in(&health, searched).await?;
+    let located = losing.iter().filter(|stripe| control.findings.is_located(&health, stripe));
+    let searched: Vec<Known> = located.take(MAX_SEARCHED).cloned().collect();
+    let lost = control.lost_in(&health, &searched).await?;
     if lost.count > 0 {
         let names = some_of(lost.objects.iter().map(name), lost.count as usize);
         let which = if searched.len() < losing.len() { "Some of the objects" } else { "Objects" };
