@@ -187,7 +187,10 @@ def test_the_owner_has_full_control_and_nobody_else_can_get_any(gateways, bucket
     get, put = getattr(s3, f"get_{kind}_acl"), getattr(s3, f"put_{kind}_acl")
     s3.put_object(**bucket, Key="k", Body=b"x")
     owner = s3.list_buckets()["Owner"]
-    private = {"Owner": owner, "Grants": [{"Grantee": {**owner, "Type": "CanonicalUser"}, "Permission": "FULL_CONTROL"}]}
+    private = {
+        "Owner": owner,
+        "Grants": [{"Grantee": {**owner, "Type": "CanonicalUser"}, "Permission": "FULL_CONTROL"}],
+    }
     other = {"Grantee": {"ID": "other", "Type": "CanonicalUser"}, "Permission": "FULL_CONTROL"}
     shared = {**private, "Grants": [*private["Grants"], other]}
 

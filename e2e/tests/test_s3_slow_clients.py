@@ -82,7 +82,9 @@ def test_stalled_xml_bodies_hold_no_room_for_parsing(cluster):
     md5 = {"content-md5": base64.b64encode(hashlib.md5(body).digest()).decode()}
     wires = [Wire(cluster.endpoint) for _ in range(16)]
     for wire in wires:
-        wire.socket.sendall(wire.sign("POST", "/data?delete=", md5).head({"content-length": str(len(body))}) + body[:-1])
+        wire.socket.sendall(
+            wire.sign("POST", "/data?delete=", md5).head({"content-length": str(len(body))}) + body[:-1]
+        )
 
     doomed = [{"Key": f"{number:0100}"} for number in range(1000)]
     assert len(cluster.s3.delete_objects(Bucket="data", Delete={"Objects": doomed})["Deleted"]) == len(doomed)
