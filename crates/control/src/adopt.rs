@@ -2,7 +2,8 @@
 //!
 //! 1. Claim the stripe, so that this coordinator starts no delete of the copy.
 //! 2. Raise the volume's fence, so that no delete that was sent earlier, by any coordinator, can still arrive.
-//! 3. Read the copy.
+//! 3. Read the copy, and sync its name. A rebuild names its file only once the bytes are synced, but may have failed
+//!    just after that.
 //! 4. In one commit, name the copy, remove its `Dead` record, and declare the file that it replaces dead.
 //!
 //! A crash before the commit changes nothing. The replaced file is an old copy in its turn, and can come back.
@@ -116,6 +117,15 @@ async fn adopt(
             control.adoptions.rejected.lock().insert(dead.key, Instant::now());
             return Ok(());
         }
+    }
+
+    // A stripe that cannot be read without the copy takes it even from a disk that cannot sync.
+    if let Err(fault) = control.peers.sync_name(peer, volume, file).await
+        && !health.is_past_repair(stripe)
+    {
+        tracing::info!("passed over an old copy of {file}: {fault}");
+        control.adoptions.rejected.lock().insert(dead.key, Instant::now());
+        return Ok(());
     }
 
     let swap = |now: &mut Stripe| {

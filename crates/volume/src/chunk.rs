@@ -195,13 +195,11 @@ impl ChunkWriter {
     fn sync(&mut self) -> Result<(), ChunkError> {
         self.file.sync()?;
         if !self.named {
-            let disk = self.volume.disk();
             if let Some(draft) = &self.draft {
-                disk.rename(draft, &volume::path(self.spec.id))?;
+                self.volume.disk().rename(draft, &volume::path(self.spec.id))?;
             }
             self.draft = None;
-            disk.sync_dir(&volume::shard(self.spec.id.stripe))?;
-            disk.sync_dir(volume::CHUNKS)?;
+            self.volume.sync_dirs(self.spec.id.stripe)?;
             self.named = true;
         }
         Ok(())

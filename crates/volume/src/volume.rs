@@ -8,7 +8,7 @@ use crate::{
     space::Reservations,
 };
 
-pub(crate) const CHUNKS: &str = "chunks";
+const CHUNKS: &str = "chunks";
 const DRAFTS: &str = "drafts";
 /// A directory holds the chunks of 4096 consecutive stripes.
 const SHARD_BITS: u32 = 12;
@@ -141,6 +141,17 @@ impl Volume {
             ChunkWriter::create(volume, spec, draft, room)
         })
         .await
+    }
+
+    /// For a file whose writer may have failed after naming it.
+    pub async fn sync_name(&self, id: ChunkId) -> Result<(), ChunkError> {
+        self.run(move |volume| Ok(volume.sync_dirs(id.stripe)?)).await
+    }
+
+    /// Makes the names of the stripe's files durable. This blocks.
+    pub(crate) fn sync_dirs(&self, stripe: StripeId) -> std::io::Result<()> {
+        self.disk.sync_dir(&shard(stripe))?;
+        self.disk.sync_dir(CHUNKS)
     }
 
     /// Succeeds if the file is gone already.

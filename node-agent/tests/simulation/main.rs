@@ -3,6 +3,7 @@
 //! `REWEAVE_SEEDS=100..10000` runs other seeds, and `7..8` replays one.
 #![allow(clippy::unwrap_used)]
 
+mod adoption;
 mod clients;
 mod crowd;
 mod disaster;

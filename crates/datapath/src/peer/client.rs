@@ -149,6 +149,11 @@ impl Peers {
         Ok(found)
     }
 
+    /// On return, a power cut cannot take the chunk's name away.
+    pub async fn sync_name(&self, peer: &Peer, volume: VolumeId, chunk: ChunkId) -> Result<(), Fault> {
+        self.call(peer, Request::SyncName { volume, chunk }, SLOW).await
+    }
+
     /// On return, no delete that was sent with an earlier fence can take effect.
     pub async fn raise_fence(&self, peer: &Peer, volume: VolumeId) -> Result<Fence, Fault> {
         match self.call(peer, Request::Fence { volume }, SLOW).await {

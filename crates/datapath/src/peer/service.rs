@@ -124,6 +124,11 @@ impl PeerService {
                 reply(connection, self.delete(volume, chunk, Some(fence)).await).await
             }
             Request::Fence { volume } => reply(connection, self.raise_fence(volume).await).await,
+            Request::SyncName { volume, chunk } => {
+                let failed = Fault::storage(volume, chunk);
+                let synced = async { self.volume(volume)?.sync_name(chunk).await.map_err(failed) };
+                reply(connection, synced.await).await
+            }
             Request::Append { volume, chunk, purpose } => append::serve(self, connection, volume, chunk, purpose).await,
             Request::Measure { from } => reply(connection, self.peers.time_filler(&from).await).await,
             Request::Filler => {

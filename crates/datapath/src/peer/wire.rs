@@ -79,6 +79,11 @@ pub(crate) enum Request {
         chunk: ChunkId,
         fence: u64,
     },
+    /// Makes a chunk's name durable.
+    SyncName {
+        volume: VolumeId,
+        chunk: ChunkId,
+    },
 }
 
 /// Allows deletes on a volume until the next one is raised, so that a late delete cannot hit a file that has been

@@ -1,0 +1,39 @@
+//! What a failed rebuild leaves behind is no better than its last step. The referee checks what is adopted.
+
+use std::time::Duration;
+
+use rand::{SeedableRng, rngs::SmallRng};
+use reweave_control::{JobKind, Phase};
+use tokio::time::sleep;
+
+use crate::{
+    objects::{Objects, gateway},
+    simulate,
+    trouble::{Call, EIO, Trouble},
+    world::World,
+};
+
+#[test]
+fn a_rebuild_that_fails_at_any_step_leaves_nothing_that_is_adopted_unsynced() {
+    for call in [Call::Write, Call::Sync, Call::Rename, Call::SyncDir] {
+        simulate(0, move || async move {
+            let mut world = World::whole("rs-2-1", &[1; 4], 2).await;
+            let mut objects = Objects::new(&world).await;
+            objects.put(&gateway(&world, "gateway0"), 16_000, &mut SmallRng::seed_from_u64(0)).await.unwrap();
+            let spare = world.disks.iter().position(|disk| disk.chunks().is_empty()).unwrap();
+            world.disks[spare].set(Trouble::Failing(call, EIO));
+            world.cut_power((spare + 1) % 4);
+            sleep(Duration::from_secs(60)).await;
+            // A repair that was asked for also lists each volume's files.
+            assert_eq!(world.run(JobKind::Repair).await.phase, Phase::Failed);
+            world.control.check_volumes().await.unwrap();
+
+            world.disks[spare].set(Trouble::None);
+            world.settle().await;
+            world.cut_power(spare);
+            world.boot(spare).await;
+            world.cut_power((spare + 2) % 4);
+            assert!(objects.unreadable(&world).await.is_empty());
+        });
+    }
+}
