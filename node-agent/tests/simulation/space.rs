@@ -1,8 +1,11 @@
 //! Room comes back when objects are deleted, however full the disks are and whatever one of them refuses.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::{
+    collections::{BTreeSet, VecDeque},
+    time::Duration,
+};
 
-use rand::{RngExt, SeedableRng, rngs::SmallRng, seq::IndexedRandom};
+use rand::{RngExt, SeedableRng, rngs::SmallRng};
 use reweave_volume::BLOCK;
 use tokio::time::sleep;
 
@@ -13,8 +16,6 @@ use crate::{
     trouble::{Call, Trouble},
     world::World,
 };
-
-const CHUNK_BLOCKS: usize = 8;
 
 /// Leaves one object in four, so that hardly any stripe is wholly dead.
 async fn thin_out(objects: &mut Objects) {
@@ -36,24 +37,32 @@ async fn shrinks_to(disks: &[SimDisk], bytes: u64) {
 }
 
 async fn fill_and_empty(seed: u64) {
+    // Unaided compaction leaves the last MiB of waste alone, so the disks must hold several times that.
+    const OBJECT_BLOCKS: usize = 4;
+    const CHUNK_OBJECTS: usize = 8;
+    let chunk_blocks = CHUNK_OBJECTS * OBJECT_BLOCKS;
     let rng = &mut SmallRng::seed_from_u64(seed);
     let (code, racks) = [("rs-6-3", &[3; 3][..]), ("rs-2-1", &[1; 3]), ("rs-3-2", &[2; 4])][seed as usize % 3];
-    let world = World::whole(code, racks, CHUNK_BLOCKS).await;
-    let capacity = (rng.random_range(20 * CHUNK_BLOCKS..30 * CHUNK_BLOCKS) * BLOCK) as u64;
+    let world = World::whole(code, racks, chunk_blocks).await;
+    let capacity = (rng.random_range(20 * chunk_blocks..30 * chunk_blocks) * BLOCK) as u64;
     world.disks.iter().for_each(|disk| disk.set_capacity(capacity));
     let mut objects = Objects::new(&world).await;
     let gateways: Vec<_> = (0..9).map(|number| gateway(&world, &format!("gateway{number}"))).collect();
-    let len = world.settings.code.data_chunks() * 4000;
+    let len = world.settings.code.data_chunks() * OBJECT_BLOCKS * 4000;
 
     for _ in 0..2 {
         let before = objects.stored.len();
-        let mut accepting: Vec<usize> = (0..gateways.len()).collect();
-        while let Some(&chosen) = accepting.choose(rng) {
-            if objects.put(&gateways[chosen], len, rng).await.is_err() {
-                accepting.retain(|&other| other != chosen);
+        // Gateways that keep in step all open their last stripes together, which is the worst case.
+        let in_step = seed.is_multiple_of(2);
+        let mut accepting: VecDeque<_> = gateways.iter().collect();
+        while !accepting.is_empty() {
+            let next = if in_step { 0 } else { rng.random_range(0..accepting.len()) };
+            let gateway = accepting.remove(next).unwrap();
+            if objects.put(gateway, len, rng).await.is_ok() {
+                accepting.push_back(gateway);
             }
         }
-        assert!(objects.stored.len() > before + 2 * CHUNK_BLOCKS, "uploads did not resume");
+        assert!(objects.stored.len() > before + 2 * CHUNK_OBJECTS, "uploads did not resume");
         let full: u64 = world.disks.iter().map(SimDisk::used_bytes).sum();
         thin_out(&mut objects).await;
         shrinks_to(&world.disks, full * 2 / 3).await;
@@ -70,6 +79,7 @@ fn a_cluster_that_many_gateways_have_filled_can_be_emptied_and_filled_again() {
 }
 
 async fn reclaim_beside_obstacles(seed: u64) {
+    const CHUNK_BLOCKS: usize = 8;
     let rng = &mut SmallRng::seed_from_u64(seed);
     let world = World::whole("rs-2-1", &[2; 4], CHUNK_BLOCKS).await;
     let mut objects = Objects::new(&world).await;
