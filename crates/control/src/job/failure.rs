@@ -39,6 +39,9 @@ pub(super) async fn describe(control: &Control, stripes: Vec<(Known, Cause)>) ->
     }
 
     let health = control.health();
+    if stripes.iter().any(|(stripe, _)| control.findings.awaits_upgrade(&health, stripe)) {
+        sentences.push("Some nodes cannot tell which blocks are bad until they have been upgraded.".into());
+    }
     let stripes = stripes.iter().map(|(stripe, _)| stripe).unique_by(|stripe| stripe.key);
     let losing: Vec<Known> = stripes.filter(|stripe| control.has_lost_objects(&health, stripe)).cloned().collect();
     let located = losing.iter().filter(|stripe| control.findings.is_located(&health, stripe));

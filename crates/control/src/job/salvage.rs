@@ -39,7 +39,9 @@ impl Salvage {
         let is_due = |(stripe, wanted): &(Known, ChunkSet)| {
             // Unaided, nodes that are still in their grace may yet make it needless.
             let missing = if spec.automatic { *wanted } else { health.missing(stripe) };
-            !stripe.code.survives(missing) && !self.done.contains(&stripe.key)
+            !stripe.code.survives(missing)
+                && !self.done.contains(&stripe.key)
+                && !control.findings.awaits_upgrade(&health, stripe)
         };
         let round: Vec<Known> = left.into_iter().filter(is_due).map(|(stripe, _)| stripe).take(ROUND).collect();
         let only_moves = spec.kind == JobKind::Rebalance || (spec.kind == JobKind::Drain && spec.automatic);
