@@ -6,7 +6,7 @@ import time
 import pytest
 from store import MAIN, README_RESOURCES, Objects, client, install, reweave, secret, settle
 
-from rig.kubectl import NAMESPACE, apply, drain, get, is_ready, kubectl, patch, pods, reaches, resource
+from rig.kubectl import NAMESPACE, apply, delete_pods, drain, get, is_ready, kubectl, patch, pods, reaches, resource
 from rig.kubernetes import AUDIT_LOG
 from rig.processes import ROOT, eventually
 from rig.racks import sh
@@ -37,7 +37,7 @@ def test_without_the_operator_clients_work_and_pods_come_back(objects):
     eventually("the operator stopping", lambda: not pods("operator"))
     with objects.load():
         old = pods("agent")["r2n2"]["metadata"]
-        kubectl("delete", "pod", old["name"])
+        delete_pods(old["name"])
         eventually("its return", lambda: (pod := pods("agent").get("r2n2")) and is_ready(pod))
     assert pods("agent")["r2n2"]["metadata"]["uid"] != old["uid"]
     kubectl("scale", "deployment/reweave-operator", "--replicas=2")
@@ -47,7 +47,7 @@ def test_without_the_operator_clients_work_and_pods_come_back(objects):
 
 
 def test_all_pods_deleted_at_once_come_back(objects):
-    kubectl("delete", "pods", "--all")
+    delete_pods(*(pod["metadata"]["name"] for pod in get("pods")))
     eventually("their return", lambda: sum(map(is_ready, get("pods") or [])) == 12 + 3 + 2, 180, pause=1)
     names = kubectl("get", "pods")
     eventually("a leader", lambda: get(MAIN)["status"]["coordinator"]["name"] in names)
@@ -153,7 +153,7 @@ def test_an_empty_cluster_drains_and_an_xor_code_tolerates_two_domains(installed
 
     def lose(*lost):
         kubectl("cordon", *lost)
-        kubectl("delete", "pod", *(pods("agent", "xor")[node]["metadata"]["name"] for node in lost))
+        delete_pods(*(pods("agent", "xor")[node]["metadata"]["name"] for node in lost))
 
     fullest = sorted(reweave("status", cluster="xor")["nodes"], key=lambda node: -node["bytes"])
     first, second, third = (node["name"] for node in fullest[:3])

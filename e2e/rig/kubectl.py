@@ -22,6 +22,13 @@ def get(*arguments: str) -> Any:
     return found.get("items", found) if found else None
 
 
+def delete_pods(*names: str) -> None:
+    """kubectl's own wait can miss a pod's going if another takes its name at once, and then never ends."""
+    doomed = {pod["metadata"]["uid"] for pod in get("pods") if pod["metadata"]["name"] in names}
+    kubectl("delete", "pods", *names, "--wait=false")
+    eventually(f"{names} going", lambda: not any(pod["metadata"]["uid"] in doomed for pod in get("pods") or []), 120)
+
+
 def resource(kind: str, name: str, namespace: str = NAMESPACE, /, **spec: object) -> dict[str, Any]:
     metadata = {"name": name, "namespace": namespace}
     return {"apiVersion": "reweave.io/v1alpha1", "kind": kind, "metadata": metadata, "spec": spec}
