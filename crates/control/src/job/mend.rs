@@ -29,7 +29,7 @@ use super::{
     way::Way,
 };
 use crate::{
-    Control, ControlError,
+    Control, ControlError, adopt,
     health::{Health, chunk_bytes},
     ledger::Known,
 };
@@ -98,6 +98,8 @@ pub(super) async fn run(control: &Control, job: &Handle) -> Result<(), ControlEr
     };
     if mender.spec.dry_run {
         mender.look_for_bad_files().await?;
+        // The loop is about to do this anyway, and what it takes back needs no rebuild.
+        adopt::pass(control, adopt::RETRY_AFTER).await?;
         return mender.rehearse(&health).await;
     }
     let (mut levelling, may_level) = (None, mender.spec.kind == JobKind::Rebalance && mender.spec.to.is_none());
