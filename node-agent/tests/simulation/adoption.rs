@@ -1,9 +1,9 @@
-//! What a failed rebuild leaves behind is no better than its last step. The referee checks what is adopted.
+//! Old copies that come back into use. The referee checks what is adopted.
 
 use std::time::Duration;
 
 use rand::{SeedableRng, rngs::SmallRng};
-use reweave_control::{JobKind, Phase};
+use reweave_control::{JobKind, JobSpec, Phase};
 use tokio::time::sleep;
 
 use crate::{
@@ -34,6 +34,28 @@ fn a_rebuild_that_fails_at_any_step_leaves_nothing_that_is_adopted_unsynced() {
             world.boot(spare).await;
             world.cut_power((spare + 2) % 4);
             assert!(objects.unreadable(&world).await.is_empty());
+        });
+    }
+}
+
+#[test]
+fn a_dry_run_counts_no_chunk_that_an_old_copy_restores() {
+    // The loop that adopts would hide the fault if its turn came just before the job's.
+    for wait in [0, 700, 1400].map(Duration::from_millis) {
+        simulate(0, move || async move {
+            let mut world = World::whole("rs-2-1", &[1; 4], 2).await;
+            let mut objects = Objects::new(&world).await;
+            objects.put(&gateway(&world, "gateway0"), 16_000, &mut SmallRng::seed_from_u64(0)).await.unwrap();
+            let spare = world.disks.iter().position(|disk| disk.chunks().is_empty()).unwrap();
+            let first = (spare + 1) % 4;
+            world.cut_power(first);
+            sleep(Duration::from_secs(60) + wait).await;
+            assert_eq!(world.disks[spare].chunks().len(), 1);
+
+            world.cut_power(spare);
+            world.boot(first).await;
+            let planned = world.run_spec(JobSpec { dry_run: true, ..JobSpec::default() }).await;
+            assert_eq!((planned.phase, planned.chunks), (Phase::Succeeded, 0));
         });
     }
 }

@@ -186,8 +186,12 @@ impl World {
     }
 
     pub(crate) async fn run(&self, kind: JobKind) -> Report {
-        let name = format!("{kind}-{}", reweave_types::random::<u32>());
-        self.control.submit(&name, JobSpec { kind, ..JobSpec::default() }).await.unwrap();
+        self.run_spec(JobSpec { kind, ..JobSpec::default() }).await
+    }
+
+    pub(crate) async fn run_spec(&self, spec: JobSpec) -> Report {
+        let name = format!("{}-{}", spec.kind, reweave_types::random::<u32>());
+        self.control.submit(&name, spec).await.unwrap();
         for _ in 0..6000 {
             sleep(Duration::from_millis(200)).await;
             let report = self.control.job(&name).unwrap().report;
