@@ -28,16 +28,24 @@ def scrape_targets():
         yield from (f"{endpoint['addresses'][0]}:{port}" for endpoint in group["endpoints"])
 
 
+def discover(folder):
+    """Tells the Prometheus in this folder where the pods are now."""
+    targets = list(scrape_targets())
+    (folder / "targets.new").write_text(json.dumps([{"targets": targets}]))
+    (folder / "targets.new").replace(folder / "targets.json")
+    return targets
+
+
 @pytest.fixture
 def query(objects, tmp_path):
     # promtool's tests check how long each alert waits. Here none does.
     (tmp_path / "rules.yaml").write_text(re.sub(r" *for: \w+\n", "", (CHART / "files/alerts.yaml").read_text()))
-    targets = list(scrape_targets())
+    targets = discover(tmp_path)
     assert len(targets) == 12 + 2
     config = {
         "global": {"scrape_interval": "2s", "evaluation_interval": "1s"},
         "rule_files": ["rules.yaml"],
-        "scrape_configs": [{"job_name": "reweave", "static_configs": [{"targets": targets}]}],
+        "scrape_configs": [{"job_name": "reweave", "file_sd_configs": [{"files": ["targets.json"]}]}],
     }
     (tmp_path / "prometheus.yaml").write_text(json.dumps(config))
     address = free_address()
@@ -62,7 +70,7 @@ def query(objects, tmp_path):
         server.kill()
 
 
-def test_the_degraded_alert_fires_and_clears_and_every_panel_has_data(objects, query):
+def test_the_degraded_alert_fires_and_clears_and_every_panel_has_data(objects, query, tmp_path):
     firing = 'ALERTS{alertstate="firing", alertname="ReweaveDegraded", storage_cluster="reweave/main"}'
     # Until the leader's first scrape has been evaluated, there seems to be no coordinator.
     eventually("no critical alert", lambda: not query('ALERTS{severity="critical"}'), 10)
@@ -74,6 +82,8 @@ def test_the_degraded_alert_fires_and_clears_and_every_panel_has_data(objects, q
     reaches("repairjob/watched", "Complete")
     eventually("its end", lambda: not query(firing))
     revive(lost)
+    # The pod has a new address, and the Service may send it every request below.
+    eventually("every pod being scraped again", lambda: len(discover(tmp_path)) == len(query("up == 1")) == 14, pause=1)
     # A kept connection to the destroyed node would stay silent for longer than the wait below.
     objects.s3.close()
 
