@@ -13,14 +13,20 @@ use crate::{
     world::World,
 };
 
+/// The spare is the one node of the four that holds no chunk.
+async fn one_stripe_and_a_spare() -> (World, Objects, usize) {
+    let world = World::whole("rs-2-1", &[1; 4], 2).await;
+    let mut objects = Objects::new(&world).await;
+    objects.put(&gateway(&world, "gateway0"), 16_000, &mut SmallRng::seed_from_u64(0)).await.unwrap();
+    let spare = world.disks.iter().position(|disk| disk.chunks().is_empty()).unwrap();
+    (world, objects, spare)
+}
+
 #[test]
 fn a_rebuild_that_fails_at_any_step_leaves_nothing_that_is_adopted_unsynced() {
     for call in [Call::Write, Call::Sync, Call::Rename, Call::SyncDir] {
         simulate(0, move || async move {
-            let mut world = World::whole("rs-2-1", &[1; 4], 2).await;
-            let mut objects = Objects::new(&world).await;
-            objects.put(&gateway(&world, "gateway0"), 16_000, &mut SmallRng::seed_from_u64(0)).await.unwrap();
-            let spare = world.disks.iter().position(|disk| disk.chunks().is_empty()).unwrap();
+            let (mut world, objects, spare) = one_stripe_and_a_spare().await;
             world.disks[spare].set(Trouble::Failing(call, EIO));
             world.cut_power((spare + 1) % 4);
             sleep(Duration::from_secs(60)).await;
@@ -43,10 +49,7 @@ fn a_dry_run_counts_no_chunk_that_an_old_copy_restores() {
     // The loop that adopts would hide the fault if its turn came just before the job's.
     for wait in [0, 700, 1400].map(Duration::from_millis) {
         simulate(0, move || async move {
-            let mut world = World::whole("rs-2-1", &[1; 4], 2).await;
-            let mut objects = Objects::new(&world).await;
-            objects.put(&gateway(&world, "gateway0"), 16_000, &mut SmallRng::seed_from_u64(0)).await.unwrap();
-            let spare = world.disks.iter().position(|disk| disk.chunks().is_empty()).unwrap();
+            let (mut world, _, spare) = one_stripe_and_a_spare().await;
             let first = (spare + 1) % 4;
             world.cut_power(first);
             sleep(Duration::from_secs(60) + wait).await;
