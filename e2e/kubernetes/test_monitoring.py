@@ -14,6 +14,7 @@ from rig.racks import sh
 
 CHART = ROOT / "charts/reweave"
 MANUAL = "".join((ROOT / "docs" / page).read_text() for page in ["metrics.md", "monitoring.md"])
+PODS = 12 + 2
 
 
 def scrape_targets():
@@ -36,12 +37,16 @@ def discover(folder):
     return targets
 
 
+def wait_until_scraped(folder, ask):
+    eventually("every pod being scraped", lambda: len(discover(folder)) == len(ask("up == 1")) == PODS, pause=1)
+
+
 @pytest.fixture
 def query(objects, tmp_path):
     # promtool's tests check how long each alert waits. Here none does.
     (tmp_path / "rules.yaml").write_text(re.sub(r" *for: \w+\n", "", (CHART / "files/alerts.yaml").read_text()))
     targets = discover(tmp_path)
-    assert len(targets) == 12 + 2
+    assert len(targets) == PODS
     config = {
         "global": {"scrape_interval": "2s", "evaluation_interval": "1s"},
         "rule_files": ["rules.yaml"],
@@ -59,7 +64,7 @@ def query(objects, tmp_path):
 
     try:
         server.wait_ready()
-        eventually("every pod being scraped", lambda: len(ask("up == 1")) == len(targets))
+        wait_until_scraped(tmp_path, ask)
         for target in targets:
             lint = subprocess.run(["promtool", "check", "metrics"], input=fetch(f"http://{target}/metrics"), text=True)
             assert lint.returncode == 0
@@ -83,7 +88,7 @@ def test_the_degraded_alert_fires_and_clears_and_every_panel_has_data(objects, q
     eventually("its end", lambda: not query(firing))
     revive(lost)
     # The pod has a new address, and the Service may send it every request below.
-    eventually("every pod being scraped again", lambda: len(discover(tmp_path)) == len(query("up == 1")) == 14, pause=1)
+    wait_until_scraped(tmp_path, query)
     # A kept connection to the destroyed node would stay silent for longer than the wait below.
     objects.s3.close()
 
