@@ -80,7 +80,10 @@ enum Command {
     #[command(subcommand, after_help = "Example:\n  reweave key put backup --grant archive=write")]
     Key(admin::key::Command),
     /// Plan placement or repair, with no cluster
-    #[command(subcommand, after_help = "Example:\n  reweave plan symbols --code liber8tion-4 --lost 0")]
+    #[command(
+        subcommand,
+        after_help = "Example:\n  reweave plan symbols --code liber8tion-4 --lost 0"
+    )]
     Plan(offline::Command),
     /// Compare placements and repair methods on a real or made-up topology
     #[command(
@@ -94,7 +97,11 @@ enum Command {
 
 #[tokio::main]
 async fn main() -> ExitCode {
-    let Cli { command, output, target } = Cli::parse();
+    let Cli {
+        command,
+        output,
+        target,
+    } = Cli::parse();
     if target.kubernetes.is_given()
         && matches!(
             command,
@@ -107,7 +114,9 @@ async fn main() -> ExitCode {
         )
     {
         let why = "--cluster, --namespace and --context are only for commands that talk to a running cluster";
-        Cli::command().error(clap::error::ErrorKind::ArgumentConflict, why).exit();
+        Cli::command()
+            .error(clap::error::ErrorKind::ArgumentConflict, why)
+            .exit();
     }
     reweave_agent::host::prepare(if matches!(command, Command::Dev(_) | Command::Coordinator(_)) {
         "info"
@@ -142,5 +151,7 @@ async fn main() -> ExitCode {
             }
         }
     };
-    outcome.await.map_or_else(|error| output::fail(&error), |()| ExitCode::SUCCESS)
+    outcome
+        .await
+        .map_or_else(|error| output::fail(&error), |()| ExitCode::SUCCESS)
 }

@@ -19,19 +19,30 @@ pub(crate) enum Output {
 
 impl Output {
     pub(crate) fn print<T: Serialize>(self, result: &T, text: impl FnOnce(&T) -> String) -> Result<()> {
-        let text = if self == Self::Json { serde_json::to_string(result)? } else { text(result) };
+        let text = if self == Self::Json {
+            serde_json::to_string(result)?
+        } else {
+            text(result)
+        };
         Ok(writeln!(io::stdout(), "{}", text.trim_end())?)
     }
 
     /// Prints a line of narration, which JSON output keeps off standard output.
     pub(crate) fn say(self, line: impl std::fmt::Display) {
-        let _ = if self == Self::Json { writeln!(io::stderr(), "{line}") } else { writeln!(io::stdout(), "{line}") };
+        let _ = if self == Self::Json {
+            writeln!(io::stderr(), "{line}")
+        } else {
+            writeln!(io::stdout(), "{line}")
+        };
     }
 }
 
 pub(crate) fn fail(error: &anyhow::Error) -> ExitCode {
     // A reader such as `head` has all that it wants.
-    if error.downcast_ref::<io::Error>().is_none_or(|error| error.kind() != io::ErrorKind::BrokenPipe) {
+    if error
+        .downcast_ref::<io::Error>()
+        .is_none_or(|error| error.kind() != io::ErrorKind::BrokenPipe)
+    {
         let _ = writeln!(io::stderr(), "{} {error:#}", style("error:").for_stderr().red().bold());
     }
     ExitCode::FAILURE
@@ -44,7 +55,13 @@ pub(crate) fn table<const N: usize>(headings: [&str; N], rows: impl IntoIterator
     let widths: [usize; N] =
         std::array::from_fn(|at| rows.iter().map(|row| measure_text_width(&row[at])).max().unwrap_or(0));
     let line = |row: &[String; N]| {
-        let side = |at: usize| if headings[at].starts_with('>') { Alignment::Right } else { Alignment::Left };
+        let side = |at: usize| {
+            if headings[at].starts_with('>') {
+                Alignment::Right
+            } else {
+                Alignment::Left
+            }
+        };
         let cells: Vec<_> = (0..N).map(|at| pad_str(&row[at], widths[at], side(at), None)).collect();
         cells.join("  ").trim_end().to_owned() + "\n"
     };
@@ -60,8 +77,13 @@ pub(crate) fn bar(value: f64, most: f64, width: usize) -> String {
 /// A bar of bytes, which shows only on a terminal and leaves nothing behind.
 pub(crate) fn progress(what: &'static str, total: u64) -> ProgressBar {
     let look = ProgressStyle::with_template("  {prefix:10} {bar:32.cyan/dim} {bytes} of {total_bytes}, {eta} left");
-    let look = look.unwrap_or_else(|_| ProgressStyle::default_bar()).progress_chars("━╸─");
-    ProgressBar::new(total).with_style(look).with_prefix(what).with_finish(indicatif::ProgressFinish::AndClear)
+    let look = look
+        .unwrap_or_else(|_| ProgressStyle::default_bar())
+        .progress_chars("━╸─");
+    ProgressBar::new(total)
+        .with_style(look)
+        .with_prefix(what)
+        .with_finish(indicatif::ProgressFinish::AndClear)
 }
 
 pub(crate) fn count(number: u64, thing: &str) -> String {

@@ -14,7 +14,10 @@ pub fn prepare(level: &str) {
     reweave_datapath::net::install_crypto();
     // s3s logs every refused request as an error, with its headers.
     let filter = EnvFilter::try_from_env("REWEAVE_LOG").unwrap_or_else(|_| EnvFilter::new(format!("{level},s3s=off")));
-    let log = tracing_subscriber::fmt().with_env_filter(filter).with_target(false).with_writer(std::io::stderr);
+    let log = tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_target(false)
+        .with_writer(std::io::stderr);
     let _ = log.with_ansi(std::io::stderr().is_terminal()).try_init();
     // The usual soft limit of 1024 files is less than the connections of a small cluster.
     let mut files = getrlimit(Resource::Nofile);
@@ -51,8 +54,13 @@ pub fn open_routes(
         })
     };
     let metrics = move || {
-        let text = TextEncoder::new().encode_to_string(&gather()).map_err(|_| StatusCode::INTERNAL_SERVER_ERROR);
+        let text = TextEncoder::new()
+            .encode_to_string(&gather())
+            .map_err(|_| StatusCode::INTERNAL_SERVER_ERROR);
         std::future::ready(text.map(|text| ([("content-type", prometheus::TEXT_FORMAT)], text)))
     };
-    Router::new().route("/healthz", get(async || "ok")).route("/readyz", get(readiness)).route("/metrics", get(metrics))
+    Router::new()
+        .route("/healthz", get(async || "ok"))
+        .route("/readyz", get(readiness))
+        .route("/metrics", get(metrics))
 }

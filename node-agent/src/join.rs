@@ -28,13 +28,19 @@ pub struct NodeConfig {
 pub async fn join(catalog: &Catalog, peers: Peers, config: &NodeConfig) -> Result<PeerService> {
     let members = Members::load(catalog).await?;
     let level = members.cluster.settings.failure_domain;
-    ensure!(config.disks.len() <= MAX_VOLUMES, "a node may have at most {MAX_VOLUMES} volumes");
+    ensure!(
+        config.disks.len() <= MAX_VOLUMES,
+        "a node may have at most {MAX_VOLUMES} volumes"
+    );
     ensure!(
         config.location.names(level) || members.topology.find(&config.name).is_some(),
         "this cluster's failure domain is the {level}; say which one this node is in with --{level}"
     );
-    if let Some(namesake) =
-        members.topology.find(&config.name).map(|node| members.peer(node)).filter(|peer| peer.address != config.address)
+    if let Some(namesake) = members
+        .topology
+        .find(&config.name)
+        .map(|node| members.peer(node))
+        .filter(|peer| peer.address != config.address)
     {
         let working = peers.status(namesake).await.is_ok();
         ensure!(
@@ -51,7 +57,10 @@ pub async fn join(catalog: &Catalog, peers: Peers, config: &NodeConfig) -> Resul
             .with_context(|| format!("cannot use {label}"))
         {
             Ok(volume) => volumes.push(volume),
-            Err(error) => refusal.replace(error).into_iter().for_each(|earlier| tracing::error!("{earlier:#}")),
+            Err(error) => refusal
+                .replace(error)
+                .into_iter()
+                .for_each(|earlier| tracing::error!("{earlier:#}")),
         }
     }
     match refusal {
@@ -64,7 +73,11 @@ pub async fn join(catalog: &Catalog, peers: Peers, config: &NodeConfig) -> Resul
     for volume in &volumes {
         capacity_bytes = capacity_bytes.saturating_add(volume.probe().await.map_or(0, |space| space.capacity_bytes));
     }
-    while catalog.commit(registration(catalog, config, &attached, capacity_bytes).await?).await?.is_none() {}
+    while catalog
+        .commit(registration(catalog, config, &attached, capacity_bytes).await?)
+        .await?
+        .is_none()
+    {}
     let service = PeerService::new(&config.name, peers);
     volumes.into_iter().for_each(|volume| service.attach(volume));
     Ok(service)
@@ -74,11 +87,15 @@ async fn open(members: &Members, peers: &Peers, name: &str, disk: Arc<dyn Disk>,
     let peek = disk.clone();
     if let Some(Identity { volume: id, .. }) = blocking(&*disk, move || Identity::read(&*peek)).await?? {
         // A volume that was last seen on another node has moved, unless that node still has it.
-        let other = members.holder(id).map(|node| members.peer(node)).filter(|peer| peer.name != name);
+        let other = members
+            .holder(id)
+            .map(|node| members.peer(node))
+            .filter(|peer| peer.name != name);
         let elsewhere = match other {
-            Some(peer) => {
-                peers.status(peer).await.is_ok_and(|status| status.volumes.iter().any(|volume| volume.id == id))
-            }
+            Some(peer) => peers
+                .status(peer)
+                .await
+                .is_ok_and(|status| status.volumes.iter().any(|volume| volume.id == id)),
             None => false,
         };
         if elsewhere || opened.iter().any(|volume| volume.id() == id) {
@@ -101,22 +118,60 @@ async fn registration(
     let (mut blank, mut absent) = (0, Vec::new());
     for id in attached {
         blank += usize::from(catalog.get::<records::Volume>(id).await?.is_none());
-        batch = batch.put(id, &records::Volume { node: config.name.clone(), gone: false });
+        batch = batch.put(
+            id,
+            &records::Volume {
+                node: config.name.clone(),
+                gone: false,
+            },
+        );
     }
-    for id in old.iter().flat_map(|old| &old.volumes).filter(|id| !attached.contains(id)) {
-        absent.extend(catalog.get::<records::Volume>(id).await?.filter(|volume| volume.node == config.name));
+    for id in old
+        .iter()
+        .flat_map(|old| &old.volumes)
+        .filter(|id| !attached.contains(id))
+    {
+        absent.extend(
+            catalog
+                .get::<records::Volume>(id)
+                .await?
+                .filter(|volume| volume.node == config.name),
+        );
     }
     // Only blank disks in their place show that volumes are gone. Otherwise they may be on their way to another node.
     if blank >= absent.len() {
         for volume in absent.drain(..) {
-            batch = batch.replace(&volume, &records::Volume { gone: true, ..volume.record.clone() });
+            batch = batch.replace(
+                &volume,
+                &records::Volume {
+                    gone: true,
+                    ..volume.record.clone()
+                },
+            );
         }
     }
     let location = old.as_ref().map_or(&config.location, |old| &old.location).clone();
     if location != config.location {
-        tracing::warn!("node {} stays where it joined, in {location:?}, and not in {:?}", config.name, config.location);
+        tracing::warn!(
+            "node {} stays where it joined, in {location:?}, and not in {:?}",
+            config.name,
+            config.location
+        );
     }
-    let volumes = attached.iter().copied().chain(absent.iter().map(|volume| volume.key)).collect();
+    let volumes = attached
+        .iter()
+        .copied()
+        .chain(absent.iter().map(|volume| volume.key))
+        .collect();
     let draining = old.is_some_and(|old| old.draining);
-    Ok(batch.put(&config.name, &Node { location, address: config.address.clone(), volumes, capacity_bytes, draining }))
+    Ok(batch.put(
+        &config.name,
+        &Node {
+            location,
+            address: config.address.clone(),
+            volumes,
+            capacity_bytes,
+            draining,
+        },
+    ))
 }

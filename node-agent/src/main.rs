@@ -104,10 +104,16 @@ fn lock(dirs: &[PathBuf]) -> Result<Vec<(String, Arc<dyn Disk>)>> {
 }
 
 async fn run(arguments: Arguments) -> Result<()> {
-    let (root, stop) = (RootKey::required().map_err(|error| anyhow!(error))?, host::stop_signal()?);
+    let (root, stop) = (
+        RootKey::required().map_err(|error| anyhow!(error))?,
+        host::stop_signal()?,
+    );
     let credentials = Credentials::from_dir(&arguments.tls_dir)?;
     let catalog = credentials.catalog(&arguments.catalog)?;
-    let (peer, s3) = (listen(&arguments.peer, "--peer").await?, listen(&arguments.s3, "--s3").await?);
+    let (peer, s3) = (
+        listen(&arguments.peer, "--peer").await?,
+        listen(&arguments.s3, "--s3").await?,
+    );
     let metrics = listen(&arguments.metrics, "--metrics").await?;
     let bound = peer.local_addr()?;
     ensure!(
@@ -115,24 +121,44 @@ async fn run(arguments: Arguments) -> Result<()> {
         "other nodes cannot reach {bound}; give this node's address with --advertise"
     );
     let config = NodeConfig {
-        location: Location { zone: arguments.zone.unwrap_or_default(), rack: arguments.rack.unwrap_or_default() },
+        location: Location {
+            zone: arguments.zone.unwrap_or_default(),
+            rack: arguments.rack.unwrap_or_default(),
+        },
         address: arguments.advertise.unwrap_or(bound.to_string()),
         disks: lock(&arguments.volume)?,
         name: arguments.name,
     };
 
-    let (peers, registry) = (Peers::new(Arc::new(credentials)), host::registry(arguments.metrics_label));
-    let options = S3Options { root, domains: arguments.s3_domain, tls_dir: arguments.s3_tls_dir };
-    let gateway =
-        S3Server::new(catalog.clone(), Gateway::new(&config.name, catalog.clone(), peers.clone()), options, &registry)?;
+    let (peers, registry) = (
+        Peers::new(Arc::new(credentials)),
+        host::registry(arguments.metrics_label),
+    );
+    let options = S3Options {
+        root,
+        domains: arguments.s3_domain,
+        tls_dir: arguments.s3_tls_dir,
+    };
+    let gateway = S3Server::new(
+        catalog.clone(),
+        Gateway::new(&config.name, catalog.clone(), peers.clone()),
+        options,
+        &registry,
+    )?;
     let joined = Arc::new(AtomicBool::new(false));
     let ready = joined.clone();
     tokio::spawn(
-        axum::serve(metrics, host::open_routes(move || ready.load(Ordering::Relaxed), move || registry.gather()))
-            .into_future(),
+        axum::serve(
+            metrics,
+            host::open_routes(move || ready.load(Ordering::Relaxed), move || registry.gather()),
+        )
+        .into_future(),
     );
 
-    let Some(service) = stop.run_until_cancelled(join_when_possible(&catalog, &peers, &config)).await.transpose()?
+    let Some(service) = stop
+        .run_until_cancelled(join_when_possible(&catalog, &peers, &config))
+        .await
+        .transpose()?
     else {
         return Ok(());
     };

@@ -16,9 +16,15 @@ const FINALIZER: &str = "reweave.io/destroy-bucket";
 
 pub(crate) async fn reconcile(bucket: Arc<Bucket>, operator: Arc<Operator>) -> Result<Action> {
     let (name, namespace, spec) = (bucket.name_any(), bucket.namespace().unwrap_or_default(), &bucket.spec);
-    let found = operator.control(spec.cluster_namespace.as_ref().unwrap_or(&namespace), &spec.cluster, &namespace);
-    let (deleted, mut hold) =
-        (bucket.metadata.deletion_timestamp.is_some(), spec.deletion_policy == DeletionPolicy::Destroy);
+    let found = operator.control(
+        spec.cluster_namespace.as_ref().unwrap_or(&namespace),
+        &spec.cluster,
+        &namespace,
+    );
+    let (deleted, mut hold) = (
+        bucket.metadata.deletion_timestamp.is_some(),
+        spec.deletion_policy == DeletionPolicy::Destroy,
+    );
     let held = bucket.finalizers().iter().any(|finalizer| finalizer == FINALIZER);
     let outcome = match found {
         _ if deleted && !(hold && held) => {
@@ -34,20 +40,29 @@ pub(crate) async fn reconcile(bucket: Arc<Bucket>, operator: Arc<Operator>) -> R
             hold = !control.destroy_bucket(&name, &namespace).await?;
             Err(Problem::new("Destroying", "its objects are being deleted"))
         }
-        Ok((cluster, control)) => {
-            control.claim_bucket(&name, &namespace, cluster.home() == namespace).await.map_err(|error| match error {
+        Ok((cluster, control)) => control
+            .claim_bucket(&name, &namespace, cluster.home() == namespace)
+            .await
+            .map_err(|error| match error {
                 ControlError::Invalid(why) => Problem::new("NameTaken", why),
                 error => Problem::new("ClusterUnavailable", error),
-            })
-        }
+            }),
     };
     if let Some(change) = Change::finalizer(&*bucket, FINALIZER, hold) {
         change.make(&operator.client, &namespace).await?;
     } else if hold || !deleted {
-        report(&operator, &*bucket, BucketStatus::default(), &[Finding::new("Ready", outcome.clone().err())]).await?;
+        report(
+            &operator,
+            &*bucket,
+            BucketStatus::default(),
+            &[Finding::new("Ready", outcome.clone().err())],
+        )
+        .await?;
     }
     Ok(Action::requeue(match outcome {
-        Err(Problem { reason: "Destroying", .. }) => Duration::ZERO,
+        Err(Problem {
+            reason: "Destroying", ..
+        }) => Duration::ZERO,
         Err(_) => Duration::from_secs(3),
         Ok(()) => Duration::from_secs(60),
     }))

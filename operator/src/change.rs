@@ -38,7 +38,9 @@ pub(crate) fn digest(value: &Value) -> String {
 /// Whether `found` has everything in `wanted`. The API server drops what is empty, and rewrites quantities.
 fn covers(found: &Value, wanted: &Value) -> bool {
     match wanted {
-        Value::Object(fields) => fields.iter().all(|(key, value)| key == "resources" || covers(&found[key], value)),
+        Value::Object(fields) => fields
+            .iter()
+            .all(|(key, value)| key == "resources" || covers(&found[key], value)),
         Value::Array(items) => items.iter().enumerate().all(|(at, item)| covers(&found[at], item)),
         _ => found == wanted || (found.is_null() && [json!(""), json!(false)].contains(wanted)),
     }
@@ -70,7 +72,9 @@ impl Change {
     pub(crate) fn towards(mut wanted: Value, found: Option<&impl Serialize>) -> Option<Self> {
         drop_nulls(&mut wanted);
         wanted["metadata"]["annotations"][DIGEST] = json!(digest(&wanted));
-        let Some(found) = found.map(|found| json!(found)) else { return Some(Self::Introduce(wanted)) };
+        let Some(found) = found.map(|found| json!(found)) else {
+            return Some(Self::Introduce(wanted));
+        };
         if covers(&found, &wanted) || !found["metadata"]["deletionTimestamp"].is_null() {
             return None;
         }
@@ -80,13 +84,20 @@ impl Change {
     }
 
     pub(crate) fn delete<K: Resource<DynamicType = ()>>(object: &K) -> Option<Self> {
-        object.meta().deletion_timestamp.is_none().then(|| Self::Delete(identify(object)))
+        object
+            .meta()
+            .deletion_timestamp
+            .is_none()
+            .then(|| Self::Delete(identify(object)))
     }
 
     /// Adds or removes a finalizer of this version of the object, if need be.
     pub(crate) fn finalizer<K: Resource<DynamicType = ()>>(object: &K, name: &str, held: bool) -> Option<Self> {
-        let (own, others): (Vec<_>, Vec<_>) =
-            object.finalizers().iter().map(String::as_str).partition(|&one| one == name);
+        let (own, others): (Vec<_>, Vec<_>) = object
+            .finalizers()
+            .iter()
+            .map(String::as_str)
+            .partition(|&one| one == name);
         let mut patch = identify(object);
         patch["metadata"]["finalizers"] = others.into_iter().chain(held.then_some(name)).collect();
         patch["metadata"]["resourceVersion"] = json!(object.resource_version());
@@ -111,7 +122,9 @@ impl Change {
         let (group, version) = text("/apiVersion").split_once('/').unwrap_or(("", "v1"));
         let resource = ApiResource::from_gvk(&GroupVersionKind::gvk(group, version, kind));
         let api = Api::<DynamicObject>::namespaced_with(client.clone(), namespace, &resource);
-        self.send(&api, name).await.with_context(|| format!("cannot write {kind} {name}"))?;
+        self.send(&api, name)
+            .await
+            .with_context(|| format!("cannot write {kind} {name}"))?;
         tracing::info!("{} {kind} {namespace}/{name}", self.verb());
         Ok(())
     }
@@ -127,12 +140,15 @@ impl Change {
     async fn send(&self, api: &Api<DynamicObject>, name: &str) -> Result<()> {
         let (object, apply) = (self.object(), PatchParams::apply(MANAGER).force());
         let uid = object["metadata"]["uid"].as_str().map(String::from);
-        let mut delete =
-            DeleteParams::background().preconditions(Preconditions { uid: uid.clone(), resource_version: None });
+        let mut delete = DeleteParams::background().preconditions(Preconditions {
+            uid: uid.clone(),
+            resource_version: None,
+        });
         let sent = match self {
-            Self::Create(_) => {
-                api.create(&PostParams::default(), &serde_json::from_value(object.clone())?).await.map(drop)
-            }
+            Self::Create(_) => api
+                .create(&PostParams::default(), &serde_json::from_value(object.clone())?)
+                .await
+                .map(drop),
             Self::Introduce(_) => {
                 ensure!(
                     api.get_opt(name).await?.is_none(),
@@ -141,7 +157,10 @@ impl Change {
                 api.patch(name, &apply, &Patch::Apply(object)).await.map(drop)
             }
             Self::Apply(_) => api.patch(name, &apply, &Patch::Apply(object)).await.map(drop),
-            Self::Amend(_) => api.patch(name, &PatchParams::default(), &Patch::Merge(object)).await.map(drop),
+            Self::Amend(_) => api
+                .patch(name, &PatchParams::default(), &Patch::Merge(object))
+                .await
+                .map(drop),
             Self::Delete(_) | Self::Abandon(_) => {
                 delete.grace_period_seconds = matches!(self, Self::Abandon(_)).then_some(0);
                 api.delete(name, &delete).await.map(drop)
@@ -151,7 +170,9 @@ impl Change {
                     "apiVersion": "policy/v1", "kind": "Eviction", "metadata": { "name": name },
                     "deleteOptions": { "preconditions": { "uid": uid } },
                 });
-                api.create_subresource::<_, Value>("eviction", name, &PostParams::default(), &eviction).await.map(drop)
+                api.create_subresource::<_, Value>("eviction", name, &PostParams::default(), &eviction)
+                    .await
+                    .map(drop)
             }
         };
         match sent {

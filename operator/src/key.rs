@@ -21,7 +21,12 @@ const REGION: &str = "us-east-1";
 
 /// With the UID in it, a resource that is deleted and applied again gets a new key.
 fn catalog_name(key: &AccessKey) -> String {
-    format!("{}/{}/{}", key.namespace().unwrap_or_default(), key.name_any(), key.uid().unwrap_or_default())
+    format!(
+        "{}/{}/{}",
+        key.namespace().unwrap_or_default(),
+        key.name_any(),
+        key.uid().unwrap_or_default()
+    )
 }
 
 pub(crate) async fn reconcile(key: Arc<AccessKey>, operator: Arc<Operator>) -> Result<Action> {
@@ -33,8 +38,11 @@ pub(crate) async fn reconcile(key: Arc<AccessKey>, operator: Arc<Operator>) -> R
         ..Default::default()
     };
     let problem = deliver(&key, &operator, &mut status).await.err();
-    let problem =
-        problem.map(|error| error.downcast().unwrap_or_else(|error| Problem::new("StepFailed", format!("{error:#}"))));
+    let problem = problem.map(|error| {
+        error
+            .downcast()
+            .unwrap_or_else(|error| Problem::new("StepFailed", format!("{error:#}")))
+    });
     let pause = Duration::from_secs(if problem.is_some() { 3 } else { 30 });
     report(&operator, &*key, status, &[Finding::new("Ready", problem)]).await?;
     Ok(Action::requeue(pause))
@@ -42,17 +50,33 @@ pub(crate) async fn reconcile(key: Arc<AccessKey>, operator: Arc<Operator>) -> R
 
 async fn deliver(key: &AccessKey, operator: &Operator, status: &mut AccessKeyStatus) -> Result<()> {
     let (name, namespace, spec) = (key.name_any(), key.namespace().unwrap_or_default(), &key.spec);
-    let (cluster, control) =
-        operator.control(spec.cluster_namespace.as_ref().unwrap_or(&namespace), &spec.cluster, &namespace)?;
+    let (cluster, control) = operator.control(
+        spec.cluster_namespace.as_ref().unwrap_or(&namespace),
+        &spec.cluster,
+        &namespace,
+    )?;
     let right = |right| match right {
         Right::Read => records::Right::Read,
         Right::Write => records::Right::Write,
         Right::Owner => records::Right::Owner,
     };
-    let grants = spec.buckets.iter().map(|grant| (grant.name.clone(), right(grant.rights))).collect();
+    let grants = spec
+        .buckets
+        .iter()
+        .map(|grant| (grant.name.clone(), right(grant.rights)))
+        .collect();
     // Gateways compare this namespace with the bucket's on every request, so a grant alone opens nothing.
-    let rights = KeySpec { grants, create_buckets: false, namespace: namespace.clone() };
-    let (KeyInfo { access_key, secret_key, .. }, _) = control.put_key(&catalog_name(key), rights).await?;
+    let rights = KeySpec {
+        grants,
+        create_buckets: false,
+        namespace: namespace.clone(),
+    };
+    let (
+        KeyInfo {
+            access_key, secret_key, ..
+        },
+        _,
+    ) = control.put_key(&catalog_name(key), rights).await?;
     status.access_key_id = Some(access_key.clone());
 
     let bytes = |text: String| ByteString(text.into());
@@ -68,9 +92,15 @@ async fn deliver(key: &AccessKey, operator: &Operator, status: &mut AccessKeySta
             "AWS_DEFAULT_REGION": bytes(REGION.into()),
         },
     });
-    let found = Api::<Secret>::namespaced(operator.client.clone(), &namespace).get_opt(&name).await?;
-    let own = found
-        .filter(|found| found.owner_references().iter().any(|owner| Some(&owner.uid) == key.metadata.uid.as_ref()));
+    let found = Api::<Secret>::namespaced(operator.client.clone(), &namespace)
+        .get_opt(&name)
+        .await?;
+    let own = found.filter(|found| {
+        found
+            .owner_references()
+            .iter()
+            .any(|owner| Some(&owner.uid) == key.metadata.uid.as_ref())
+    });
     if let Some(change) = Change::towards(secret, own.as_ref()) {
         change.make(&operator.client, &namespace).await?;
     }
@@ -81,7 +111,10 @@ async fn deliver(key: &AccessKey, operator: &Operator, status: &mut AccessKeySta
             .await?
             .is_none_or(|bucket| bucket.namespace != namespace)
         {
-            let message = format!("this namespace has no bucket {}; apply a Bucket with that name here", grant.name);
+            let message = format!(
+                "this namespace has no bucket {}; apply a Bucket with that name here",
+                grant.name
+            );
             return Err(Problem::new("BucketMissing", message).into());
         }
     }
@@ -98,7 +131,9 @@ pub(crate) async fn sweep(operator: &Operator, cluster: &StorageCluster, control
         ours.filter(move |key| !living.contains(&key.name) || !cluster.allows(&key.spec.namespace))
     };
     if orphans(operator.keys.state().iter().map(|key| catalog_name(key)).collect()).count() > 0 {
-        let listed = Api::<AccessKey>::all(operator.client.clone()).list(&ListParams::default()).await?;
+        let listed = Api::<AccessKey>::all(operator.client.clone())
+            .list(&ListParams::default())
+            .await?;
         for key in orphans(listed.iter().map(catalog_name).collect()) {
             control.delete_key(&key.name).await?;
             tracing::info!("revoked key {}", key.name);

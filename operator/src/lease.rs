@@ -18,10 +18,15 @@ const LOOK_EVERY: Duration = Duration::from_secs(3);
 
 /// Waits for the lease, and runs `work` until `stop`. It is an error to lose the lease.
 pub(crate) async fn lead(client: Client, pod: &PodName, stop: &CancellationToken, work: impl Future) -> Result<()> {
-    let lease =
-        LeaseManagerBuilder::new(client.clone(), MANAGER).with_namespace(&pod.namespace).with_identity(&pod.name);
-    let lease =
-        lease.with_duration(LEASE_SECONDS).with_grace(GRACE_SECONDS).build().await.context("cannot use the lease")?;
+    let lease = LeaseManagerBuilder::new(client.clone(), MANAGER)
+        .with_namespace(&pod.namespace)
+        .with_identity(&pod.name);
+    let lease = lease
+        .with_duration(LEASE_SECONDS)
+        .with_grace(GRACE_SECONDS)
+        .build()
+        .await
+        .context("cannot use the lease")?;
     let (mut leading, renewing) = lease.watch().await;
     let lead = async {
         leading.wait_for(|&leading| leading).await?;

@@ -41,8 +41,9 @@ impl Machine {
 pub(crate) async fn follow(client: Client) -> watch::Receiver<Arc<Machines>> {
     let (sender, mut receiver) = watch::channel(Arc::new(Machines::new()));
     tokio::spawn(async move {
-        let mut events =
-            watcher::watcher(Api::<Node>::all(client), watcher::Config::default()).default_backoff().boxed();
+        let mut events = watcher::watcher(Api::<Node>::all(client), watcher::Config::default())
+            .default_backoff()
+            .boxed();
         let mut listed = Machines::new();
         while let Some(event) = events.next().await {
             match event {

@@ -43,13 +43,20 @@ async fn main() -> ExitCode {
     let arguments = Arguments::parse();
     prepare("info,kube_runtime=warn,kube_lease_manager=warn");
     let outcome = run(arguments).await.inspect_err(|error| eprintln!("error: {error:#}"));
-    if outcome.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+    if outcome.is_ok() {
+        ExitCode::SUCCESS
+    } else {
+        ExitCode::FAILURE
+    }
 }
 
 async fn run(Arguments { pod, images, admin }: Arguments) -> Result<()> {
     let (stop, hosts) = (stop_signal()?, host::Hosts::default());
     let client = kube::Client::try_default().await.context("cannot find Kubernetes")?;
-    let pod = api::PodName { namespace: client.default_namespace().into(), name: pod };
+    let pod = api::PodName {
+        namespace: client.default_namespace().into(),
+        name: pod,
+    };
     let gathered = hosts.clone();
     let routes = open_routes(|| true, move || gathered.gather()).merge(hosts.router());
     tokio::spawn(axum::serve(reweave_datapath::net::listen(&admin, "--admin").await?, routes).into_future());

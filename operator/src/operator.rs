@@ -66,7 +66,10 @@ impl Operator {
         let operator = Arc::new(Self {
             events: Recorder::new(
                 client.clone(),
-                Reporter { controller: MANAGER.into(), instance: Some(pod.name.clone()) },
+                Reporter {
+                    controller: MANAGER.into(),
+                    instance: Some(pod.name.clone()),
+                },
             ),
             repairs: repairs.store(),
             keys: keys.store(),
@@ -113,10 +116,17 @@ impl Operator {
         loop {
             tokio::time::sleep(SWEEP_EVERY).await;
             self.hosts.retain(&self.clusters.state());
-            let running = self.hosts.all().into_iter().filter_map(|host| Some((host.cluster(), host.control()?)));
+            let running = self
+                .hosts
+                .all()
+                .into_iter()
+                .filter_map(|host| Some((host.cluster(), host.control()?)));
             let sweeps = running.map(async |(cluster, control)| {
                 let both = async {
-                    tokio::join!(repair::sweep(self, &cluster, &control), key::sweep(self, &cluster, &control))
+                    tokio::join!(
+                        repair::sweep(self, &cluster, &control),
+                        key::sweep(self, &cluster, &control)
+                    )
                 };
                 if let Ok((Err(error), _) | (_, Err(error))) = timeout(SWEEP_PATIENCE, both).await {
                     tracing::warn!("cannot look for deleted resources: {error:#}");
@@ -139,7 +149,10 @@ impl Operator {
                 format!("there is no StorageCluster {name} in namespace {namespace}; apply one, or correct the name"),
             )
         };
-        let cluster = self.clusters.get(&ObjectRef::new(name).within(namespace)).ok_or_else(missing)?;
+        let cluster = self
+            .clusters
+            .get(&ObjectRef::new(name).within(namespace))
+            .ok_or_else(missing)?;
         if !cluster.allows(user) {
             return Err(Problem::new(
                 "NamespaceNotAllowed",
@@ -147,8 +160,12 @@ impl Operator {
             ));
         }
         let control = self.hosts.get(&cluster).and_then(|host| host.control());
-        let waiting =
-            || Problem::new("ClusterUnavailable", format!("waiting for the catalogue of StorageCluster {name}"));
+        let waiting = || {
+            Problem::new(
+                "ClusterUnavailable",
+                format!("waiting for the catalogue of StorageCluster {name}"),
+            )
+        };
         Ok((cluster, control.ok_or_else(waiting)?))
     }
 }

@@ -23,12 +23,19 @@ const MIRROR_TTL_SECONDS: u32 = 7 * 86_400;
 const FOLLOW: Duration = Duration::from_secs(2);
 
 pub(crate) async fn reconcile(resource: Arc<RepairJob>, operator: Arc<Operator>) -> Result<Action> {
-    let (namespace, mut status) =
-        (resource.namespace().unwrap_or_default(), resource.status.clone().unwrap_or_default());
-    let end =
-        status.reported.conditions.iter().find(|condition| ["Complete", "Failed"].contains(&condition.type_.as_str()));
+    let (namespace, mut status) = (
+        resource.namespace().unwrap_or_default(),
+        resource.status.clone().unwrap_or_default(),
+    );
+    let end = status
+        .reported
+        .conditions
+        .iter()
+        .find(|condition| ["Complete", "Failed"].contains(&condition.type_.as_str()));
     if let Some(end) = end {
-        let Some(ttl) = resource.spec.ttl_seconds_after_finished else { return Ok(Action::await_change()) };
+        let Some(ttl) = resource.spec.ttl_seconds_after_finished else {
+            return Ok(Action::await_change());
+        };
         let left = i64::from(ttl) - Timestamp::now().duration_since(end.last_transition_time.0).as_secs();
         if let Some(delete) = Change::delete(&*resource).filter(|_| left <= 0) {
             delete.make(&operator.client, &namespace).await?;
@@ -39,7 +46,12 @@ pub(crate) async fn reconcile(resource: Arc<RepairJob>, operator: Arc<Operator>)
         Ok((_, control)) => submit(&resource, &control).await,
         Err(problem) => Err(problem),
     };
-    let failed = |Problem { reason, message }| Finding { kind: "Failed", holds: true, reason, message };
+    let failed = |Problem { reason, message }| Finding {
+        kind: "Failed",
+        holds: true,
+        reason,
+        message,
+    };
     let mut findings = vec![Finding::new("Accepted", outcome.as_ref().err().cloned())];
     match outcome {
         Ok(job) => {
@@ -64,7 +76,9 @@ pub(crate) async fn reconcile(resource: Arc<RepairJob>, operator: Arc<Operator>)
 async fn submit(resource: &RepairJob, control: &Control) -> Result<Job, Problem> {
     let (wanted, owner) = (&resource.spec, resource.uid().unwrap_or_default());
     let mirrored = resource.annotations().get(JOB);
-    let name = mirrored.cloned().unwrap_or_else(|| format!("{}-{owner:.8}", resource.name_any()));
+    let name = mirrored
+        .cloned()
+        .unwrap_or_else(|| format!("{}-{owner:.8}", resource.name_any()));
     let started = mirrored.is_some() || resource.status.as_ref().is_some_and(|status| !status.job.is_empty());
     let spec = match control.job(&name) {
         Ok(job) if job.spec.kind == JobKind::Repair && [&owner, ""].contains(&job.spec.owner.as_str()) => job.spec,
@@ -74,22 +88,40 @@ async fn submit(resource: &RepairJob, control: &Control) -> Result<Job, Problem>
                 format!("job {name} is not this RepairJob's; remove its annotation {JOB}"),
             ));
         }
-        Err(_) if started => return Err(Problem::new("Cancelled", "the job was cancelled; apply another RepairJob")),
+        Err(_) if started => {
+            return Err(Problem::new(
+                "Cancelled",
+                "the job was cancelled; apply another RepairJob",
+            ));
+        }
         Err(_) => JobSpec {
             nodes: wanted.nodes.clone(),
-            method: wanted.method.as_ref().map(|method| parse("method", method)).transpose()?,
+            method: wanted
+                .method
+                .as_ref()
+                .map(|method| parse("method", method))
+                .transpose()?,
             to: wanted.to.clone(),
             dry_run: wanted.dry_run,
             ..JobSpec::default()
         },
     };
     let limit = wanted.limit.as_ref().map(|limit| parse("limit", limit)).transpose()?;
-    control.submit(&name, JobSpec { limit, suspend: wanted.suspend, owner, ..spec }).await.map_err(
-        |error| match error {
+    control
+        .submit(
+            &name,
+            JobSpec {
+                limit,
+                suspend: wanted.suspend,
+                owner,
+                ..spec
+            },
+        )
+        .await
+        .map_err(|error| match error {
             ControlError::Invalid(why) => Problem::new("Refused", why),
             error => Problem::new("ClusterUnavailable", error),
-        },
-    )
+        })
 }
 
 fn describe(Job { name, report, .. }: &Job) -> RepairJobStatus {
@@ -113,8 +145,17 @@ fn describe(Job { name, report, .. }: &Job) -> RepairJobStatus {
 
 /// A RepairJob for a repair that the cluster or the CLI started.
 fn mirror(cluster: &StorageCluster, Job { name, spec, .. }: &Job) -> Change {
-    let readable: String =
-        name.chars().take(200).map(|c| if c.is_ascii_alphanumeric() { c.to_ascii_lowercase() } else { '-' }).collect();
+    let readable: String = name
+        .chars()
+        .take(200)
+        .map(|c| {
+            if c.is_ascii_alphanumeric() {
+                c.to_ascii_lowercase()
+            } else {
+                '-'
+            }
+        })
+        .collect();
     let spec = RepairJobSpec {
         cluster: cluster.name_any(),
         nodes: spec.nodes.clone(),
@@ -135,10 +176,14 @@ fn mirror(cluster: &StorageCluster, Job { name, spec, .. }: &Job) -> Change {
 /// be deleted even while the operator is away.
 pub(crate) async fn sweep(operator: &Operator, cluster: &StorageCluster, control: &Control) -> Result<()> {
     let (jobs, cached) = (control.jobs(), operator.repairs.state());
-    for job in
-        jobs.iter().filter(|job| job.spec.kind == JobKind::Repair && job.spec.owner.is_empty() && !job.spec.dry_run)
+    for job in jobs
+        .iter()
+        .filter(|job| job.spec.kind == JobKind::Repair && job.spec.owner.is_empty() && !job.spec.dry_run)
     {
-        if !cached.iter().any(|resource| resource.annotations().get(JOB) == Some(&job.name)) {
+        if !cached
+            .iter()
+            .any(|resource| resource.annotations().get(JOB) == Some(&job.name))
+        {
             match mirror(cluster, job).make(&operator.client, cluster.home()).await {
                 Err(error) if !error.downcast_ref().is_some_and(is_conflict) => tracing::warn!("{error:#}"),
                 _ => {}
@@ -146,11 +191,13 @@ pub(crate) async fn sweep(operator: &Operator, cluster: &StorageCluster, control
         }
     }
     let orphans = |owners: BTreeSet<String>| {
-        jobs.iter().filter(move |job| !job.spec.owner.is_empty() && !owners.contains(&job.spec.owner))
+        jobs.iter()
+            .filter(move |job| !job.spec.owner.is_empty() && !owners.contains(&job.spec.owner))
     };
     if orphans(cached.iter().filter_map(|resource| resource.uid()).collect()).count() > 0 {
-        let listed =
-            Api::<RepairJob>::namespaced(operator.client.clone(), cluster.home()).list(&ListParams::default()).await?;
+        let listed = Api::<RepairJob>::namespaced(operator.client.clone(), cluster.home())
+            .list(&ListParams::default())
+            .await?;
         for job in orphans(listed.iter().filter_map(ResourceExt::uid).collect()) {
             control.cancel(&job.name).await?;
         }

@@ -28,7 +28,10 @@ pub(crate) struct Problem {
 
 impl Problem {
     pub(crate) fn new(reason: &'static str, message: impl ToString) -> Self {
-        Self { reason, message: message.to_string() }
+        Self {
+            reason,
+            message: message.to_string(),
+        }
     }
 }
 
@@ -44,7 +47,12 @@ pub(crate) struct Finding {
 impl Finding {
     pub(crate) fn new(kind: &'static str, problem: Option<Problem>) -> Self {
         let Problem { reason, message } = problem.clone().unwrap_or(Problem::new(kind, ""));
-        Self { kind, holds: problem.is_none(), reason, message }
+        Self {
+            kind,
+            holds: problem.is_none(),
+            reason,
+            message,
+        }
     }
 
     fn message(&self) -> &str {
@@ -98,12 +106,20 @@ where
     let object =
         json!({ "apiVersion": K::api_version(&()), "kind": K::kind(&()), "metadata": metadata, "status": new });
     let api = Api::<K>::namespaced(operator.client.clone(), &resource.namespace().unwrap_or_default());
-    match api.patch_status(&resource.name_any(), &PatchParams::apply(MANAGER).force(), &Patch::Apply(object)).await {
+    match api
+        .patch_status(
+            &resource.name_any(),
+            &PatchParams::apply(MANAGER).force(),
+            &Patch::Apply(object),
+        )
+        .await
+    {
         Err(error) if is_conflict(&error) => return Ok(()),
         written => written?,
     };
-    for finding in
-        findings.iter().filter(|finding| earlier(&old, finding).is_none_or(|old| old["reason"] != finding.reason))
+    for finding in findings
+        .iter()
+        .filter(|finding| earlier(&old, finding).is_none_or(|old| old["reason"] != finding.reason))
     {
         let good = finding.holds != (finding.kind == "Failed");
         let event = Event {

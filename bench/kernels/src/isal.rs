@@ -28,7 +28,10 @@ impl Encoder {
         let (outputs, mut tables) = (matrix.len() / inputs, vec![0; 32 * matrix.len()]);
         // SAFETY: there are 32 bytes of table for each coefficient.
         unsafe { ec_init_tables(inputs as c_int, outputs as c_int, matrix.as_ptr(), tables.as_mut_ptr()) };
-        Self { shape: (inputs, outputs), tables }
+        Self {
+            shape: (inputs, outputs),
+            tables,
+        }
     }
 
     pub fn encode(&self, inputs: &[&mut [u8]], outputs: &mut [&mut [u8]]) {

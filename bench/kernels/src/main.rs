@@ -20,9 +20,15 @@ type Work<'a> = &'a mut dyn FnMut(&mut [&mut [u8]], &mut [&mut [u8]]);
 
 /// `count` buffers that start on cache lines. The extra line between them keeps them out of one cache set.
 fn buffers(arena: &mut Vec<u8>, count: usize, len: usize) -> Vec<&mut [u8]> {
-    *arena = (0..(count + 1) * (len + 64)).map(|at| (at.wrapping_mul(0x9e37_79b9) >> 13) as u8).collect();
+    *arena = (0..(count + 1) * (len + 64))
+        .map(|at| (at.wrapping_mul(0x9e37_79b9) >> 13) as u8)
+        .collect();
     let start = arena.as_ptr().align_offset(64);
-    arena[start..].chunks_exact_mut(len + 64).take(count).map(|buffer| &mut buffer[..len]).collect()
+    arena[start..]
+        .chunks_exact_mut(len + 64)
+        .take(count)
+        .map(|buffer| &mut buffer[..len])
+        .collect()
 }
 
 fn shared<'a>(buffers: &'a [&mut [u8]]) -> Vec<&'a [u8]> {
@@ -37,7 +43,11 @@ fn compare(case: &str, matrix: &Matrix, len: usize, mut rivals: [Work; 2]) {
     let [ours, theirs] = rivals.each_mut().map(|work| {
         outputs.iter_mut().for_each(|output| output.fill(0));
         work(inputs, outputs);
-        outputs.concat().chunks(BLOCK).flat_map(|block| block[..PAYLOAD].to_vec()).collect::<Vec<_>>()
+        outputs
+            .concat()
+            .chunks(BLOCK)
+            .flat_map(|block| block[..PAYLOAD].to_vec())
+            .collect::<Vec<_>>()
     });
     assert!(ours == theirs, "{case}: the results differ");
     let mut rates = [Vec::new(), Vec::new()];
@@ -58,16 +68,23 @@ fn compare(case: &str, matrix: &Matrix, len: usize, mut rivals: [Work; 2]) {
 /// What a gateway does to a row.
 fn encode_and_seal(code: &Code, data: &mut [&mut [u8]], parity: &mut [&mut [u8]]) {
     let column = |index| Column::new(ClusterId(1), StripeId(1), index, 0);
-    data.iter_mut().zip(0..).for_each(|(cell, index)| _ = black_box(column(index).seal_data(0, cell)));
+    data.iter_mut()
+        .zip(0..)
+        .for_each(|(cell, index)| _ = black_box(column(index).seal_data(0, cell)));
     code.encode(&shared(data), parity);
-    parity.iter_mut().zip(data.len() as u8..).for_each(|(cell, index)| _ = black_box(column(index).seal(0, cell)));
+    parity
+        .iter_mut()
+        .zip(data.len() as u8..)
+        .for_each(|(cell, index)| _ = black_box(column(index).seal(0, cell)));
 }
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("{}", Kernel::best().name());
     let encoder = |matrix: &Matrix| {
         isal::Encoder::new(
-            &(0..matrix.rows()).flat_map(|row| matrix.row(row).to_vec()).collect::<Vec<_>>(),
+            &(0..matrix.rows())
+                .flat_map(|row| matrix.row(row).to_vec())
+                .collect::<Vec<_>>(),
             matrix.columns(),
         )
     };
@@ -90,7 +107,12 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         }
         let sum = Matrix::from_fn(1, 6, |_, column| 29 * column as u8 + 7);
         let (ours, peer): (Work, _) = (&mut |inputs, output| sum.apply(&shared(inputs), output), encoder(&sum));
-        compare("6-to-1 sum", &sum, len, [ours, &mut |inputs, output| peer.encode(inputs, output)]);
+        compare(
+            "6-to-1 sum",
+            &sum,
+            len,
+            [ours, &mut |inputs, output| peer.encode(inputs, output)],
+        );
     }
     Ok(())
 }

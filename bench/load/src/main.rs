@@ -62,7 +62,12 @@ struct Direct;
 impl HttpConnector for Direct {
     fn connect(&self, _: &ClientOptions) -> object_store::Result<HttpClient> {
         let client = reqwest::Client::builder().no_proxy().tls_certs_only([]).build();
-        client.map(HttpClient::new).map_err(|error| object_store::Error::Generic { store: "S3", source: error.into() })
+        client
+            .map(HttpClient::new)
+            .map_err(|error| object_store::Error::Generic {
+                store: "S3",
+                source: error.into(),
+            })
     }
 }
 
@@ -75,7 +80,10 @@ impl Arguments {
             .with_secret_access_key(&self.secret_key)
             .with_allow_http(true)
             .with_unsigned_payload(true)
-            .with_retry(RetryConfig { max_retries: 0, ..RetryConfig::default() })
+            .with_retry(RetryConfig {
+                max_retries: 0,
+                ..RetryConfig::default()
+            })
             .with_http_connector(Direct)
             .build()
     }
@@ -85,7 +93,9 @@ impl Arguments {
         if self.verb == Verb::Put {
             // Each object starts elsewhere in the noise, so that no store can keep two as one.
             let piece = |at| noise.slice(number % NOISE..).slice(..NOISE.min(self.bytes - at));
-            store.put(&key, (0..self.bytes).step_by(NOISE).map(piece).collect::<PutPayload>()).await?;
+            store
+                .put(&key, (0..self.bytes).step_by(NOISE).map(piece).collect::<PutPayload>())
+                .await?;
         } else {
             let body = store.get(&key).await?.into_stream();
             let received = body.try_fold(0, async |sum, piece| Ok(sum + piece.len())).await?;
@@ -99,14 +109,20 @@ impl Arguments {
 async fn main() -> Result<()> {
     let arguments = Arguments::parse();
     reweave_datapath::net::install_crypto();
-    let stores = arguments.endpoint.iter().map(|url| arguments.connect(url)).collect::<Result<Vec<_>, _>>()?;
+    let stores = arguments
+        .endpoint
+        .iter()
+        .map(|url| arguments.connect(url))
+        .collect::<Result<Vec<_>, _>>()?;
     let mut noise = vec![0; 2 * NOISE];
     SmallRng::seed_from_u64(0).fill_bytes(&mut noise);
     let (noise, next, latencies) = (Bytes::from(noise), Cell::new(0), RefCell::new(Vec::new()));
     let client = async |_| {
         while arguments.verb == Verb::Get || next.get() < arguments.objects {
             let (turn, began) = (next.replace(next.get() + 1), Instant::now());
-            arguments.request(&stores[turn % stores.len()], &noise, turn % arguments.objects).await?;
+            arguments
+                .request(&stores[turn % stores.len()], &noise, turn % arguments.objects)
+                .await?;
             latencies.borrow_mut().push(began.elapsed().as_secs_f64());
             if arguments.pause_ms > 0 {
                 tokio::time::sleep(Duration::from_millis(arguments.pause_ms)).await;
@@ -115,10 +131,15 @@ async fn main() -> Result<()> {
         anyhow::Ok(())
     };
     let (began, clients) = (Instant::now(), try_join_all((0..arguments.clients).map(client)));
-    tokio::time::timeout(Duration::from_secs_f64(arguments.seconds), clients).await.ok().transpose()?;
+    tokio::time::timeout(Duration::from_secs_f64(arguments.seconds), clients)
+        .await
+        .ok()
+        .transpose()?;
     let (seconds, mut latencies) = (began.elapsed().as_secs_f64(), latencies.take());
     latencies.sort_by(f64::total_cmp);
-    let (done, percentile) = (latencies.len(), |part: usize| latencies.get(latencies.len() * part / 100));
+    let (done, percentile) = (latencies.len(), |part: usize| {
+        latencies.get(latencies.len() * part / 100)
+    });
     let result = serde_json::json!({
         "requests": done, "perSecond": done as f64 / seconds, "median": percentile(50), "p99": percentile(99),
     });

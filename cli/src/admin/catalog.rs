@@ -50,7 +50,12 @@ pub(crate) async fn run(command: Command, target: &Target, output: Output) -> Re
             let records = place.save(backup, &client.root).await?;
             (records, format!("Saved {records} records."))
         }
-        Command::Restore { url, dir, catalog, tls_dir } => {
+        Command::Restore {
+            url,
+            dir,
+            catalog,
+            tls_dir,
+        } => {
             let (place, root) = (place(&url)?, RootKey::required().map_err(|error| anyhow!(error))?);
             place.verify(&root).await?;
             let catalog = match (catalog, tls_dir) {

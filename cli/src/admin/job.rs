@@ -62,12 +62,24 @@ pub(crate) enum Command {
 }
 
 pub(crate) async fn start(client: &Client, spec: &JobSpec) -> Result<Job> {
-    client.put(&item("jobs", &format!("{}-{:08x}", spec.kind, rand::random::<u32>())), spec).await
+    client
+        .put(
+            &item("jobs", &format!("{}-{:08x}", spec.kind, rand::random::<u32>())),
+            spec,
+        )
+        .await
 }
 
 pub(crate) async fn wait(client: &Client, mut job: Job) -> Result<Job> {
     let (bar, began, mut heard) = (
-        progress(if job.spec.kind == JobKind::Repair { "rebuilding" } else { "working" }, 0),
+        progress(
+            if job.spec.kind == JobKind::Repair {
+                "rebuilding"
+            } else {
+                "working"
+            },
+            0,
+        ),
         Instant::now(),
         Instant::now(),
     );
@@ -92,12 +104,35 @@ pub(crate) fn succeeded(job: &Job) -> Result<()> {
 }
 
 pub(crate) async fn repair(client: &Client, arguments: Repair, output: Output) -> Result<()> {
-    let Repair { node: nodes, method, common } = arguments;
-    submit(client, JobSpec { nodes, method, ..JobSpec::default() }, common, output).await
+    let Repair {
+        node: nodes,
+        method,
+        common,
+    } = arguments;
+    submit(
+        client,
+        JobSpec {
+            nodes,
+            method,
+            ..JobSpec::default()
+        },
+        common,
+        output,
+    )
+    .await
 }
 
 pub(crate) async fn rebalance(client: &Client, common: Common, output: Output) -> Result<()> {
-    submit(client, JobSpec { kind: JobKind::Rebalance, ..JobSpec::default() }, common, output).await
+    submit(
+        client,
+        JobSpec {
+            kind: JobKind::Rebalance,
+            ..JobSpec::default()
+        },
+        common,
+        output,
+    )
+    .await
 }
 
 #[derive(clap::Args)]
@@ -113,8 +148,16 @@ pub(crate) struct Scrub {
 pub(crate) async fn scrub(client: &Client, Scrub { limit, wait }: Scrub, output: Output) -> Result<()> {
     submit(
         client,
-        JobSpec { kind: JobKind::Scrub, ..JobSpec::default() },
-        Common { to: None, limit, dry_run: false, wait },
+        JobSpec {
+            kind: JobKind::Scrub,
+            ..JobSpec::default()
+        },
+        Common {
+            to: None,
+            limit,
+            dry_run: false,
+            wait,
+        },
         output,
     )
     .await
@@ -133,8 +176,23 @@ pub(crate) struct Drain {
 }
 
 pub(crate) async fn drain(client: &Client, Drain { nodes, limit, wait }: Drain, output: Output) -> Result<()> {
-    let spec = JobSpec { kind: JobKind::Drain, nodes, ..JobSpec::default() };
-    submit(client, spec, Common { to: None, limit, dry_run: false, wait }, output).await
+    let spec = JobSpec {
+        kind: JobKind::Drain,
+        nodes,
+        ..JobSpec::default()
+    };
+    submit(
+        client,
+        spec,
+        Common {
+            to: None,
+            limit,
+            dry_run: false,
+            wait,
+        },
+        output,
+    )
+    .await
 }
 
 #[derive(clap::Args)]
@@ -151,25 +209,63 @@ pub(crate) struct Compact {
 }
 
 pub(crate) async fn compact(client: &Client, Compact { recode, limit, wait }: Compact, output: Output) -> Result<()> {
-    let spec = JobSpec { kind: JobKind::Compact, recode, ..JobSpec::default() };
-    submit(client, spec, Common { to: None, limit, dry_run: false, wait }, output).await
+    let spec = JobSpec {
+        kind: JobKind::Compact,
+        recode,
+        ..JobSpec::default()
+    };
+    submit(
+        client,
+        spec,
+        Common {
+            to: None,
+            limit,
+            dry_run: false,
+            wait,
+        },
+        output,
+    )
+    .await
 }
 
 async fn submit(
     client: &Client,
     spec: JobSpec,
-    Common { to, limit, dry_run, wait: follow }: Common,
+    Common {
+        to,
+        limit,
+        dry_run,
+        wait: follow,
+    }: Common,
     output: Output,
 ) -> Result<()> {
-    let job = start(client, &JobSpec { to, limit, dry_run, ..spec }).await?;
-    show(&if follow || dry_run { wait(client, job).await? } else { job }, output)
+    let job = start(
+        client,
+        &JobSpec {
+            to,
+            limit,
+            dry_run,
+            ..spec
+        },
+    )
+    .await?;
+    show(
+        &if follow || dry_run {
+            wait(client, job).await?
+        } else {
+            job
+        },
+        output,
+    )
 }
 
 pub(crate) async fn run(client: &Client, command: Command, output: Output) -> Result<()> {
     let change = async |name: &str, change: &dyn Fn(&mut JobSpec)| {
         let Job { mut spec, .. } = client.get(&item("jobs", name)).await?;
         change(&mut spec);
-        output.print(&client.put(&item("jobs", name), &spec).await?, |job: &Job| list(std::slice::from_ref(job)))
+        output.print(&client.put(&item("jobs", name), &spec).await?, |job: &Job| {
+            list(std::slice::from_ref(job))
+        })
     };
     match command {
         Command::List => output.print(&client.get("jobs").await?, |jobs: &Vec<Job>| list(jobs)),
@@ -179,7 +275,9 @@ pub(crate) async fn run(client: &Client, command: Command, output: Output) -> Re
         Command::Resume { name } => change(&name, &|spec| spec.suspend = false).await,
         Command::Cancel { name } => {
             client.delete(&item("jobs", &name)).await?;
-            output.print(&serde_json::json!({ "cancelled": name }), |_| format!("Cancelled {name}."))
+            output.print(&serde_json::json!({ "cancelled": name }), |_| {
+                format!("Cancelled {name}.")
+            })
         }
     }
 }
@@ -187,10 +285,19 @@ pub(crate) async fn run(client: &Client, command: Command, output: Output) -> Re
 fn show(job: &Job, output: Output) -> Result<()> {
     output.print(job, |Job { name, spec, report }| {
         let (chunks, bytes) = (count(report.chunks, "chunk"), Size(report.bytes));
-        let (verb, done) = if spec.kind == JobKind::Repair { ("rebuild", "Rebuilt") } else { ("move", "Moved") };
+        let (verb, done) = if spec.kind == JobKind::Repair {
+            ("rebuild", "Rebuilt")
+        } else {
+            ("move", "Moved")
+        };
         let headline = match (report.phase, spec.dry_run) {
             (phase, _) if phase.has_ended() && spec.kind == JobKind::Scrub => {
-                let Report { corrupt, repaired, unchecked, .. } = report;
+                let Report {
+                    corrupt,
+                    repaired,
+                    unchecked,
+                    ..
+                } = report;
                 return format!(
                     "Checked {chunks}, {bytes}: {corrupt} bad, {repaired} rebuilt, {unchecked} out of reach."
                 );
@@ -203,7 +310,10 @@ fn show(job: &Job, output: Output) -> Result<()> {
                 );
             }
             (Phase::Succeeded, _) if spec.kind == JobKind::Drain => {
-                return format!("Moved {chunks}, {bytes}. {} can now be stopped and removed.", spec.nodes.join(", "));
+                return format!(
+                    "Moved {chunks}, {bytes}. {} can now be stopped and removed.",
+                    spec.nodes.join(", ")
+                );
             }
             (phase, _) if phase.has_ended() && report.chunks == 0 && report.bytes > 0 => {
                 return format!("Moved {bytes} to new stripes.");
@@ -215,7 +325,11 @@ fn show(job: &Job, output: Output) -> Result<()> {
             }
             (_, true) => format!("Would {verb} {chunks}, {bytes}."),
             (_, false) => {
-                format!("{done} {chunks}, {bytes}, in {:.2} s at {}.", report.seconds, Rate(report.bytes_per_second))
+                format!(
+                    "{done} {chunks}, {bytes}, in {:.2} s at {}.",
+                    report.seconds,
+                    Rate(report.bytes_per_second)
+                )
             }
         };
         let links = report
@@ -237,8 +351,21 @@ pub(super) fn list(jobs: &[Job]) -> String {
     let row = |Job { name, spec, report }: &Job| {
         let (done, left) = (Size(report.bytes).to_string(), Size(report.bytes_left).to_string());
         let limit = spec.limit.map_or_else(String::new, |limit| limit.to_string());
-        let estimate = report.seconds_left.map_or_else(String::new, |seconds| format!("{seconds} s"));
-        [name.clone(), report.phase.to_string(), done, left, Rate(report.bytes_per_second).to_string(), limit, estimate]
+        let estimate = report
+            .seconds_left
+            .map_or_else(String::new, |seconds| format!("{seconds} s"));
+        [
+            name.clone(),
+            report.phase.to_string(),
+            done,
+            left,
+            Rate(report.bytes_per_second).to_string(),
+            limit,
+            estimate,
+        ]
     };
-    table(["JOB", "PHASE", ">DONE", ">LEFT", ">SPEED", ">LIMIT", ">ESTIMATE"], jobs.iter().map(row))
+    table(
+        ["JOB", "PHASE", ">DONE", ">LEFT", ">SPEED", ">LIMIT", ">ESTIMATE"],
+        jobs.iter().map(row),
+    )
 }

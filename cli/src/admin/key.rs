@@ -35,9 +35,14 @@ fn grant(text: &str) -> Result<(String, Right), &'static str> {
 
 fn list(keys: &[KeyInfo]) -> String {
     let row = |key: &KeyInfo| {
-        let grants =
-            key.spec.grants.iter().map(|(bucket, right)| format!("{bucket}={}", format!("{right:?}").to_lowercase()));
-        let rights: Vec<String> = grants.chain(key.spec.create_buckets.then(|| "create-buckets".into())).collect();
+        let grants = key
+            .spec
+            .grants
+            .iter()
+            .map(|(bucket, right)| format!("{bucket}={}", format!("{right:?}").to_lowercase()));
+        let rights: Vec<String> = grants
+            .chain(key.spec.create_buckets.then(|| "create-buckets".into()))
+            .collect();
         [key.name.clone(), key.access_key.clone(), rights.join(" ")]
     };
     table(["NAME", "ACCESS KEY", "RIGHTS"], keys.iter().map(row))
@@ -45,15 +50,26 @@ fn list(keys: &[KeyInfo]) -> String {
 
 pub(crate) async fn run(client: &Client, command: Command, output: Output) -> Result<()> {
     match command {
-        Command::Put { name, grant, create_buckets } => {
-            let spec = KeySpec { grants: grant.into_iter().collect(), create_buckets, ..KeySpec::default() };
-            output.print(&client.put(&item("keys", &name), &spec).await?, |key: &KeyInfo| match &key.secret_key {
-                Some(secret) => format!(
-                    "# The secret is shown only now.\nAWS_ACCESS_KEY_ID={}\nAWS_SECRET_ACCESS_KEY={}",
-                    key.access_key, secret.0
-                ),
-                None => list(std::slice::from_ref(key)),
-            })
+        Command::Put {
+            name,
+            grant,
+            create_buckets,
+        } => {
+            let spec = KeySpec {
+                grants: grant.into_iter().collect(),
+                create_buckets,
+                ..KeySpec::default()
+            };
+            output.print(
+                &client.put(&item("keys", &name), &spec).await?,
+                |key: &KeyInfo| match &key.secret_key {
+                    Some(secret) => format!(
+                        "# The secret is shown only now.\nAWS_ACCESS_KEY_ID={}\nAWS_SECRET_ACCESS_KEY={}",
+                        key.access_key, secret.0
+                    ),
+                    None => list(std::slice::from_ref(key)),
+                },
+            )
         }
         Command::List => output.print(&client.get("keys").await?, |keys: &Vec<KeyInfo>| list(keys)),
         Command::Delete { name } => {

@@ -47,14 +47,24 @@ impl Choice {
 
     /// The clusters that fit: those of the context's namespace, or if it has none, of all.
     pub(super) async fn candidates(&self) -> Result<Vec<Cluster>> {
-        let options = KubeConfigOptions { context: self.context.clone(), ..KubeConfigOptions::default() };
-        let client = Client::try_from(Config::from_kubeconfig(&options).await.context("cannot use the kubeconfig")?)?;
+        let options = KubeConfigOptions {
+            context: self.context.clone(),
+            ..KubeConfigOptions::default()
+        };
+        let client = Client::try_from(
+            Config::from_kubeconfig(&options)
+                .await
+                .context("cannot use the kubeconfig")?,
+        )?;
         let list = async |api: Api<DynamicObject>| {
             let listed = tokio::time::timeout(PATIENCE, api.list(&ListParams::default())).await;
-            let found =
-                listed.context("Kubernetes does not answer")?.map_err(plain).context("cannot list StorageClusters")?;
-            let fitting =
-                found.iter().filter(|found| self.cluster.as_ref().is_none_or(|name| *name == found.name_any()));
+            let found = listed
+                .context("Kubernetes does not answer")?
+                .map_err(plain)
+                .context("cannot list StorageClusters")?;
+            let fitting = found
+                .iter()
+                .filter(|found| self.cluster.as_ref().is_none_or(|name| *name == found.name_any()));
             let cluster = |found: &DynamicObject| Cluster {
                 client: client.clone(),
                 namespace: found.namespace().unwrap_or_default(),
@@ -82,22 +92,39 @@ fn plain(error: kube::Error) -> anyhow::Error {
 impl Cluster {
     pub(super) fn only(mut clusters: Vec<Self>) -> Result<Self> {
         if clusters.len() > 1 {
-            let names: Vec<_> = clusters.iter().map(|one| format!("{}/{}", one.namespace, one.name)).collect();
-            bail!("there are several StorageClusters ({}); choose with --namespace and --cluster", names.join(", "));
+            let names: Vec<_> = clusters
+                .iter()
+                .map(|one| format!("{}/{}", one.namespace, one.name))
+                .collect();
+            bail!(
+                "there are several StorageClusters ({}); choose with --namespace and --cluster",
+                names.join(", ")
+            );
         }
-        clusters.pop().context("there is no such StorageCluster; `kubectl get storageclusters -A` lists them")
+        clusters
+            .pop()
+            .context("there is no such StorageCluster; `kubectl get storageclusters -A` lists them")
     }
 
     pub(super) async fn root_key(&self) -> Result<RootKey> {
         let name = format!("{}-root", self.name);
-        let secret = Api::<Secret>::namespaced(self.client.clone(), &self.namespace).get(&name).await;
-        let mut data = secret.map_err(plain).context("cannot read the root credentials")?.data.unwrap_or_default();
+        let secret = Api::<Secret>::namespaced(self.client.clone(), &self.namespace)
+            .get(&name)
+            .await;
+        let mut data = secret
+            .map_err(plain)
+            .context("cannot read the root credentials")?
+            .data
+            .unwrap_or_default();
         let mut take = |key: &str| {
             data.remove(key)
                 .and_then(|value| String::from_utf8(value.0).ok())
                 .with_context(|| format!("Secret {name} has no {key}"))
         };
-        Ok(RootKey { access_key: take(RootKey::ACCESS_VARIABLE)?, secret_key: take(RootKey::SECRET_VARIABLE)? })
+        Ok(RootKey {
+            access_key: take(RootKey::ACCESS_VARIABLE)?,
+            secret_key: take(RootKey::SECRET_VARIABLE)?,
+        })
     }
 
     /// A loopback URL that leads to the admin API for as long as this process runs.
@@ -105,7 +132,12 @@ impl Cluster {
         // Tried once here, where an error such as a missing permission can be shown.
         self.connect().await?.abort();
         let listener = TcpListener::bind("127.0.0.1:0").await?;
-        let url = format!("http://{}/clusters/{}/{}", listener.local_addr()?, self.namespace, self.name);
+        let url = format!(
+            "http://{}/clusters/{}/{}",
+            listener.local_addr()?,
+            self.namespace,
+            self.name
+        );
         tokio::spawn(async move {
             while let Ok((socket, _)) = listener.accept().await {
                 tokio::spawn(self.clone().carry(socket));
@@ -123,8 +155,12 @@ impl Cluster {
         else {
             bail!("no operator has taken up StorageCluster {}; is it running?", self.name);
         };
-        let forward = Api::<Pod>::namespaced(self.client.clone(), namespace).portforward(pod, &[ADMIN_PORT]).await;
-        forward.map_err(plain).with_context(|| format!("cannot forward a port to the operator's pod {namespace}/{pod}"))
+        let forward = Api::<Pod>::namespaced(self.client.clone(), namespace)
+            .portforward(pod, &[ADMIN_PORT])
+            .await;
+        forward
+            .map_err(plain)
+            .with_context(|| format!("cannot forward a port to the operator's pod {namespace}/{pod}"))
     }
 
     async fn carry(self, mut socket: TcpStream) -> Result<()> {

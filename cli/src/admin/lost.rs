@@ -12,8 +12,14 @@ fn describe(lost: &Lost) -> String {
     if lost.count == 0 {
         return "No object is known to be lost.".into();
     }
-    let row = |LostObject { bucket, key, upload_id, .. }: &LostObject| {
-        [bucket.clone(), format!("{key:?}"), upload_id.clone().unwrap_or_default()]
+    let row = |LostObject {
+                   bucket, key, upload_id, ..
+               }: &LostObject| {
+        [
+            bucket.clone(),
+            format!("{key:?}"),
+            upload_id.clone().unwrap_or_default(),
+        ]
     };
     let shown = match lost.objects.len() as u64 {
         listed if listed < lost.count => format!(" These are the first {listed}."),

@@ -53,7 +53,9 @@ impl Target {
     pub(crate) async fn client(&self) -> Result<Client> {
         let plugin = std::env::args_os().next().is_some_and(|name| name == "kubectl reweave");
         let insist = plugin || self.kubernetes.is_given();
-        let variable = std::env::var("REWEAVE_ADMIN").ok().filter(|address| !address.is_empty() && !insist);
+        let variable = std::env::var("REWEAVE_ADMIN")
+            .ok()
+            .filter(|address| !address.is_empty() && !insist);
         let address = self.admin.clone().or(variable);
         if address.is_none() {
             match self.kubernetes.candidates().await {
@@ -67,7 +69,10 @@ impl Target {
                 _ => {}
             }
         }
-        Client::new(address.as_deref().unwrap_or(DEFAULT_ADDRESS), RootKey::required().map_err(|error| anyhow!(error))?)
+        Client::new(
+            address.as_deref().unwrap_or(DEFAULT_ADDRESS),
+            RootKey::required().map_err(|error| anyhow!(error))?,
+        )
     }
 }
 
@@ -78,12 +83,17 @@ impl Client {
         let base = base
             .with_context(|| format!("{address:?} is not an admin address; write it like http://{DEFAULT_ADDRESS}"))?;
         // The request carries the root secret, so it goes to no proxy and follows no redirect.
-        let mut http = reqwest::Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none());
+        let mut http = reqwest::Client::builder()
+            .no_proxy()
+            .redirect(reqwest::redirect::Policy::none());
         if base.scheme() == "http" {
             http = http.tls_certs_only([]);
         }
         Ok(Self {
-            http: http.connect_timeout(Duration::from_secs(5)).read_timeout(Duration::from_secs(60)).build()?,
+            http: http
+                .connect_timeout(Duration::from_secs(5))
+                .read_timeout(Duration::from_secs(60))
+                .build()?,
             base,
             root,
         })
@@ -114,7 +124,12 @@ impl Client {
         match response.status() {
             StatusCode::OK => Ok(response),
             StatusCode::UNAUTHORIZED => {
-                bail!("{}; check {} and {}", response.text().await?, RootKey::ACCESS_VARIABLE, RootKey::SECRET_VARIABLE)
+                bail!(
+                    "{}; check {} and {}",
+                    response.text().await?,
+                    RootKey::ACCESS_VARIABLE,
+                    RootKey::SECRET_VARIABLE
+                )
             }
             StatusCode::SERVICE_UNAVAILABLE => bail!(Unreachable(response.text().await?)),
             status => match response.text().await? {

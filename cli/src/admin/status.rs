@@ -26,7 +26,11 @@ pub(crate) async fn page(client: &Client, output: Output) -> Result<()> {
 }
 
 fn row(node: &NodeReport) -> [String; 7] {
-    let state = if node.state == NodeState::Up { style(node.state).green() } else { style(node.state).red() };
+    let state = if node.state == NodeState::Up {
+        style(node.state).green()
+    } else {
+        style(node.state).red()
+    };
     let [stored, free] = [node.bytes, node.free_bytes].map(|bytes| Size(bytes).to_string());
     [
         node.name.clone(),
@@ -45,7 +49,12 @@ fn describe(Overview { status, stalled, .. }: &Overview) -> String {
         ClusterHealth::Degraded => style(status.health).yellow(),
         ClusterHealth::Unavailable => style(status.health).red(),
     };
-    let StripeCounts { total, degraded, unreadable, misplaced } = status.stripes;
+    let StripeCounts {
+        total,
+        degraded,
+        unreadable,
+        misplaced,
+    } = status.stripes;
     let mut text = format!(
         "Health   {}\nCode     {} across {}s, on kernel {}\nStripes  {total}: {degraded} degraded, {unreadable} unreadable, {misplaced} misplaced\n",
         health.bold(),
@@ -54,17 +63,28 @@ fn describe(Overview { status, stalled, .. }: &Overview) -> String {
         status.kernel,
     );
     text += &format!("Usable   {} for objects", Size(status.usable_bytes));
-    text += &status.capacity_limit.as_ref().map_or("\n".into(), |limit| format!("; {limit}\n"));
+    text += &status
+        .capacity_limit
+        .as_ref()
+        .map_or("\n".into(), |limit| format!("; {limit}\n"));
     text.extend((status.reclaimable_bytes > 0).then(|| format!("Waste    {}\n", Size(status.reclaimable_bytes))));
     text.extend((status.pending_bytes > 0).then(|| format!("Missing  {}\n", Size(status.pending_bytes))));
-    text.extend(status.unwritable.as_ref().map(|cause| format!("Writes   fail: {cause}\n")));
+    text.extend(
+        status
+            .unwritable
+            .as_ref()
+            .map(|cause| format!("Writes   fail: {cause}\n")),
+    );
     text.extend((unreadable > 0).then_some("Reads    fail for some objects, which `reweave lost` lists\n"));
     for Stalled { task, items, cause, .. } in stalled {
         text += &format!("Stalled  {items} in {task}, such as {cause}\n");
     }
     let domain = status.failure_domain.to_uppercase();
     text += "\n";
-    text += &table(["NODE", &domain, "STATE", ">CHUNKS", ">MISSING", ">STORED", ">FREE"], status.nodes.iter().map(row));
+    text += &table(
+        ["NODE", &domain, "STATE", ">CHUNKS", ">MISSING", ">STORED", ">FREE"],
+        status.nodes.iter().map(row),
+    );
     text.extend((!status.jobs.is_empty()).then(|| format!("\n{}", job::list(&status.jobs))));
     text
 }

@@ -8,7 +8,13 @@ use std::{
 
 fn main() -> ExitCode {
     let program = env::current_exe().unwrap_or_default().with_file_name("reweave");
-    let error = Command::new(&program).arg0("kubectl reweave").args(env::args_os().skip(1)).exec();
-    eprintln!("error: cannot run {}: {error}; install it beside kubectl-reweave", program.display());
+    let error = Command::new(&program)
+        .arg0("kubectl reweave")
+        .args(env::args_os().skip(1))
+        .exec();
+    eprintln!(
+        "error: cannot run {}: {error}; install it beside kubectl-reweave",
+        program.display()
+    );
     ExitCode::FAILURE
 }

@@ -11,7 +11,14 @@ pub(super) fn draw(ours: &Report, conventional: &Report) -> String {
     if ours.bytes == 0 {
         return "\nThe files are empty, so there was nothing to rebuild.".into();
     }
-    let busiest = |report: &Report| report.racks.values().map(|link| link.up.max(link.down)).max().unwrap_or(0) as f64;
+    let busiest = |report: &Report| {
+        report
+            .racks
+            .values()
+            .map(|link| link.up.max(link.down))
+            .max()
+            .unwrap_or(0) as f64
+    };
     let most = busiest(ours).max(busiest(conventional));
     let line = |label: &str, left: String, right: String| format!("  {label:9} {left}   {}\n", right.trim_end());
     let cell = |bytes: u64| format!("{:>9} {:WIDTH$}", Size(bytes), bar(bytes as f64, most, WIDTH));
@@ -25,9 +32,10 @@ pub(super) fn draw(ours: &Report, conventional: &Report) -> String {
         );
     for (rack, link) in &ours.racks {
         let LinkBytes { up, down } = conventional.racks.get(rack).copied().unwrap_or_default();
-        for (label, left, right) in
-            [(format!("{rack} up"), link.up, up), (format!("{:1$} down", "", rack.len()), link.down, down)]
-        {
+        for (label, left, right) in [
+            (format!("{rack} up"), link.up, up),
+            (format!("{:1$} down", "", rack.len()), link.down, down),
+        ] {
             text += &line(&label, style(cell(left)).cyan().to_string(), cell(right));
         }
     }
@@ -36,6 +44,11 @@ pub(super) fn draw(ours: &Report, conventional: &Report) -> String {
         "\n  {} bytes crossed racks for each one rebuilt, against {:.1}.\n  The busiest link, which sets the time of a repair, carried {} less.",
         style(format!("{:.1}", per_byte(ours))).cyan().bold(),
         per_byte(conventional),
-        style(format!("{:.0}%", 100.0 * (1.0 - busiest(ours) / busiest(conventional).max(1.0)))).cyan().bold(),
+        style(format!(
+            "{:.0}%",
+            100.0 * (1.0 - busiest(ours) / busiest(conventional).max(1.0))
+        ))
+        .cyan()
+        .bold(),
     )
 }

@@ -28,7 +28,12 @@ pub(super) struct Direct;
 impl HttpConnector for Direct {
     fn connect(&self, _: &ClientOptions) -> object_store::Result<HttpClient> {
         let client = reqwest::Client::builder().no_proxy().tls_certs_only([]).build();
-        client.map(HttpClient::new).map_err(|error| object_store::Error::Generic { store: "S3", source: error.into() })
+        client
+            .map(HttpClient::new)
+            .map_err(|error| object_store::Error::Generic {
+                store: "S3",
+                source: error.into(),
+            })
     }
 }
 
@@ -40,9 +45,14 @@ pub(super) struct Files {
 impl Files {
     /// The regular files at or under `paths`. Links inside folders are not followed.
     pub(super) fn find(paths: &[PathBuf]) -> Result<Self> {
-        let mut files = Self { paths: Vec::new(), bytes: 0 };
+        let mut files = Self {
+            paths: Vec::new(),
+            bytes: 0,
+        };
         for root in paths {
-            let real = root.canonicalize().with_context(|| format!("cannot read {}", root.display()))?;
+            let real = root
+                .canonicalize()
+                .with_context(|| format!("cannot read {}", root.display()))?;
             for entry in walkdir::WalkDir::new(real).sort_by_file_name() {
                 let entry = entry.map_err(|error| anyhow::anyhow!("{error}"))?;
                 if entry.file_type().is_file() {
@@ -51,7 +61,10 @@ impl Files {
                 }
             }
         }
-        ensure!(!files.paths.is_empty(), "there are no files there; give a file, a folder with files, or nothing");
+        ensure!(
+            !files.paths.is_empty(),
+            "there are no files there; give a file, a folder with files, or nothing"
+        );
         Ok(files)
     }
 
@@ -59,8 +72,10 @@ impl Files {
     pub(super) fn generate(dir: &Path) -> Result<Self> {
         fs::create_dir(dir)?;
         let mut rng = SmallRng::seed_from_u64(0);
-        let sizes =
-            (0..200).map(|small| small * 211).chain((1..=40).map(|medium| medium * 50_000)).chain([24 << 20; 4]);
+        let sizes = (0..200)
+            .map(|small| small * 211)
+            .chain((1..=40).map(|medium| medium * 50_000))
+            .chain([24 << 20; 4]);
         for (number, size) in sizes.enumerate() {
             let mut bytes = vec![0; size];
             rng.fill_bytes(&mut bytes);
@@ -79,7 +94,9 @@ impl Files {
         let (bar, work) = (&progress(what, self.bytes), &work);
         let files = stream::iter(self.paths.iter().enumerate()).map(|(number, path)| async move {
             let done = async { work(number.to_string().into(), tokio::fs::File::open(path).await?).await };
-            done.await.map(|bytes| bar.inc(bytes)).with_context(|| format!("{what} {}", path.display()))
+            done.await
+                .map(|bytes| bar.inc(bytes))
+                .with_context(|| format!("{what} {}", path.display()))
         });
         files.buffer_unordered(24).try_collect().await
     }

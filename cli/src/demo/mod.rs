@@ -38,13 +38,17 @@ pub(crate) struct Arguments {
 
 pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<()> {
     let stop = reweave_agent::host::stop_signal()?;
-    let given = (!arguments.paths.is_empty()).then(|| Files::find(&arguments.paths)).transpose()?;
+    let given = (!arguments.paths.is_empty())
+        .then(|| Files::find(&arguments.paths))
+        .transpose()?;
     let scratch = tempfile::Builder::new()
         .prefix("reweave-demo-")
         .tempdir()
         .context("cannot make a scratch folder; set TMPDIR")?;
     let files = given.map_or_else(|| Files::generate(&scratch.path().join("files")), Ok)?;
-    let outcome = stop.run_until_cancelled(stage(scratch.path().join("cluster"), &files, output)).await;
+    let outcome = stop
+        .run_until_cancelled(stage(scratch.path().join("cluster"), &files, output))
+        .await;
     // A write that was under way can put a file back while its folder is being removed.
     for _ in 0..20 {
         if std::fs::remove_dir_all(scratch.path()).is_ok() {
@@ -56,19 +60,32 @@ pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<()> {
 }
 
 async fn stage(dir: PathBuf, files: &Files, output: Output) -> Result<()> {
-    let chunk_size = Size((files.bytes / 6 / STRIPES).next_power_of_two().clamp(16 << 10, 64 << 20));
+    let chunk_size = Size(
+        (files.bytes / 6 / STRIPES)
+            .next_power_of_two()
+            .clamp(16 << 10, 64 << 20),
+    );
     let root = RootKey::random();
     let recipe = Recipe {
         dir,
         racks: None,
         nodes_per_rack: None,
-        stripes: StripeOptions { chunk_size: Some(chunk_size), ..StripeOptions::default() },
-        policy: Policy { auto_repair: false, ..Policy::default() },
+        stripes: StripeOptions {
+            chunk_size: Some(chunk_size),
+            ..StripeOptions::default()
+        },
+        policy: Policy {
+            auto_repair: false,
+            ..Policy::default()
+        },
         root: Some(root.clone()),
         s3_domains: Vec::new(),
         s3_tls_dir: None,
     };
-    let (s3, admin) = (TcpListener::bind("127.0.0.1:0").await?, TcpListener::bind("127.0.0.1:0").await?);
+    let (s3, admin) = (
+        TcpListener::bind("127.0.0.1:0").await?,
+        TcpListener::bind("127.0.0.1:0").await?,
+    );
     let store = AmazonS3Builder::new()
         .with_endpoint(format!("http://{}", s3.local_addr()?))
         .with_bucket_name(BUCKET)
@@ -83,7 +100,10 @@ async fn stage(dir: PathBuf, files: &Files, output: Output) -> Result<()> {
     cluster
         .control
         .catalog()
-        .commit(Batch::default().put(&BUCKET.into(), &Bucket::new(String::new(), String::new(), String::new())))
+        .commit(Batch::default().put(
+            &BUCKET.into(),
+            &Bucket::new(String::new(), String::new(), String::new()),
+        ))
         .await?;
     let nodes = cluster.nodes.clone();
     tokio::select! {
@@ -95,9 +115,16 @@ async fn stage(dir: PathBuf, files: &Files, output: Output) -> Result<()> {
 async fn show(files: &Files, store: files::Store, client: &Client, nodes: &Nodes, output: Output) -> Result<()> {
     let mut began = Instant::now();
     let mut done = |verb: &str, what: String| {
-        let seconds =
-            style(format!("{:5.2} s", std::mem::replace(&mut began, Instant::now()).elapsed().as_secs_f64())).dim();
-        output.say(format!("  {} {:9} {what:62} {seconds}", style("✓").green(), style(verb).bold()));
+        let seconds = style(format!(
+            "{:5.2} s",
+            std::mem::replace(&mut began, Instant::now()).elapsed().as_secs_f64()
+        ))
+        .dim();
+        output.say(format!(
+            "  {} {:9} {what:62} {seconds}",
+            style("✓").green(),
+            style(verb).bold()
+        ));
     };
     let before = status::fetch(client).await?;
     output.say(format!(
@@ -119,26 +146,59 @@ async fn show(files: &Files, store: files::Store, client: &Client, nodes: &Nodes
         ),
     );
 
-    let victim = stored.nodes.iter().rev().max_by_key(|node| node.bytes).context("the cluster has no nodes")?;
+    let victim = stored
+        .nodes
+        .iter()
+        .rev()
+        .max_by_key(|node| node.bytes)
+        .context("the cluster has no nodes")?;
     nodes.destroy(&victim.name)?;
     let degraded = status::fetch(client).await?.stripes.degraded;
-    done("Destroyed", format!("node {} and its disk: {} lost a chunk", victim.name, count(degraded, "stripe")));
+    done(
+        "Destroyed",
+        format!(
+            "node {} and its disk: {} lost a chunk",
+            victim.name,
+            count(degraded, "stripe")
+        ),
+    );
 
     files.check(&store).await?;
     done("Read", "every file while degraded, decoding what was lost".into());
 
     let repair = async |method, dry_run| {
-        let spec = JobSpec { nodes: vec![victim.name.clone()], method: Some(method), dry_run, ..JobSpec::default() };
+        let spec = JobSpec {
+            nodes: vec![victim.name.clone()],
+            method: Some(method),
+            dry_run,
+            ..JobSpec::default()
+        };
         let job = job::wait(client, job::start(client, &spec).await?).await?;
         job::succeeded(&job).map(|()| job.report)
     };
-    let (conventional, ours) = (repair(Method::Conventional, true).await?, repair(Method::Auto, false).await?);
+    let (conventional, ours) = (
+        repair(Method::Conventional, true).await?,
+        repair(Method::Auto, false).await?,
+    );
     let health = status::fetch(client).await?.health;
-    ensure!(health == ClusterHealth::Healthy, "the cluster is {health} after its repair");
-    done("Rebuilt", format!("{}, {}, on the other nodes", count(ours.chunks, "chunk"), Size(ours.bytes)));
+    ensure!(
+        health == ClusterHealth::Healthy,
+        "the cluster is {health} after its repair"
+    );
+    done(
+        "Rebuilt",
+        format!(
+            "{}, {}, on the other nodes",
+            count(ours.chunks, "chunk"),
+            Size(ours.bytes)
+        ),
+    );
 
     files.check(&store).await?;
-    done("Checked", format!("every byte against the originals: the cluster is {health}"));
+    done(
+        "Checked",
+        format!("every byte against the originals: the cluster is {health}"),
+    );
     let result = serde_json::json!({ "kernel": before.kernel, "files": files.count(), "bytes": files.bytes, "repair": ours, "conventional": conventional });
     output.print(&result, |_| chart::draw(&ours, &conventional))
 }

@@ -12,9 +12,17 @@ const MAX_BYTES: u64 = 256 << 20;
 /// The JSON or YAML documents in a file, or with `-` on standard input, as `check` makes sense of them.
 pub(super) fn read<T: DeserializeOwned, U>(path: &Path, check: impl FnOnce(Vec<T>) -> Result<U>) -> Result<U> {
     let stdin = path == Path::new("-");
-    let name = if stdin { "standard input".into() } else { path.display().to_string() };
+    let name = if stdin {
+        "standard input".into()
+    } else {
+        path.display().to_string()
+    };
     let read = || {
-        let source: Box<dyn Read> = if stdin { Box::new(std::io::stdin()) } else { Box::new(File::open(path)?) };
+        let source: Box<dyn Read> = if stdin {
+            Box::new(std::io::stdin())
+        } else {
+            Box::new(File::open(path)?)
+        };
         let mut bytes = Vec::new();
         source.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
         ensure!(bytes.len() as u64 <= MAX_BYTES, "it is larger than {}", Size(MAX_BYTES));
@@ -55,8 +63,12 @@ fn parse<T: DeserializeOwned>(text: &str) -> Result<Vec<T>> {
         options.with_snippet = false;
         if let Some(budget) = &mut options.budget {
             // The size of the file bounds these. The limits on depth and aliases stay.
-            (budget.max_events, budget.max_nodes, budget.max_documents, budget.max_total_scalar_bytes) =
-                (usize::MAX, usize::MAX, usize::MAX, MAX_BYTES as usize);
+            (
+                budget.max_events,
+                budget.max_nodes,
+                budget.max_documents,
+                budget.max_total_scalar_bytes,
+            ) = (usize::MAX, usize::MAX, usize::MAX, MAX_BYTES as usize);
         }
         serde_saphyr::from_multiple_with_options(text, options)
     };

@@ -32,7 +32,12 @@ impl Layout {
             code: self.code.clone(),
             nodes: topology
                 .nodes()
-                .map(|node| (topology.name(node), topology.domain(topology.domain_of(node)).name.as_str()))
+                .map(|node| {
+                    (
+                        topology.name(node),
+                        topology.domain(topology.domain_of(node)).name.as_str(),
+                    )
+                })
                 .collect(),
             stripes: self
                 .stripes
@@ -46,7 +51,10 @@ impl Layout {
         super::input::read_one(path, "layout", |Written { code, nodes, stripes }: Written<String>| {
             let topology = Topology::new(
                 FailureDomain::Rack,
-                nodes.into_iter().map(|(name, domain)| Member { name, location: Location::rack(domain) }),
+                nodes.into_iter().map(|(name, domain)| Member {
+                    name,
+                    location: Location::rack(domain),
+                }),
             );
             let resolve = |(number, names): (usize, &Vec<String>)| {
                 ensure!(
@@ -66,7 +74,11 @@ impl Layout {
                 };
                 names.iter().map(find).collect()
             };
-            Ok(Self { stripes: stripes.iter().enumerate().map(resolve).collect::<Result<_>>()?, code, topology })
+            Ok(Self {
+                stripes: stripes.iter().enumerate().map(resolve).collect::<Result<_>>()?,
+                code,
+                topology,
+            })
         })
     }
 

@@ -43,7 +43,9 @@ impl LinkOptions {
     pub(super) fn read(&self, topology: &Topology) -> Result<Links> {
         let from_file =
             |path: &Path| super::input::read_one(path, "document", |written| self.resolve(&written, topology));
-        self.links.as_deref().map_or_else(|| self.resolve(&Written::default(), topology), from_file)
+        self.links
+            .as_deref()
+            .map_or_else(|| self.resolve(&Written::default(), topology), from_file)
     }
 
     /// `None` if all links are alike, as planners assume.
@@ -55,7 +57,11 @@ impl LinkOptions {
 
     fn resolve(&self, written: &Written, topology: &Topology) -> Result<Links> {
         let rate = |text: &String| anyhow::Ok(text.parse::<Rate>()?.0 as f64);
-        let node = |name: &String| topology.find(name).with_context(|| format!("there is no node {name:?}"));
+        let node = |name: &String| {
+            topology
+                .find(name)
+                .with_context(|| format!("there is no node {name:?}"))
+        };
         let mut links = Links {
             uplinks: vec![written.uplink.as_ref().map_or(Ok(self.uplink.0 as f64), rate)?; topology.domains().len()],
             nodes: vec![written.node.as_ref().map_or(Ok(self.node_link.0 as f64), rate)?; topology.nodes().len()],
@@ -72,8 +78,10 @@ impl LinkOptions {
         for (name, speed) in &written.nodes {
             links.nodes[node(name)?.0] = rate(speed)?;
         }
-        for (from, (to, speed)) in
-            written.links.iter().flat_map(|(from, receivers)| receivers.iter().map(move |link| (from, link)))
+        for (from, (to, speed)) in written
+            .links
+            .iter()
+            .flat_map(|(from, receivers)| receivers.iter().map(move |link| (from, link)))
         {
             links.pairs.insert((node(from)?, node(to)?), rate(speed)?);
         }
@@ -85,8 +93,15 @@ impl Links {
     fn speeds(&self, topology: &Topology) -> Speeds {
         Speeds::from_fn(topology, |from, to| {
             let [a, b] = [from, to].map(|node| topology.domain_of(node).0);
-            let across = if a == b { f64::INFINITY } else { self.uplinks[a].min(self.uplinks[b]) };
-            self.pairs.get(&(from, to)).copied().unwrap_or(across.min(self.nodes[from.0]).min(self.nodes[to.0]))
+            let across = if a == b {
+                f64::INFINITY
+            } else {
+                self.uplinks[a].min(self.uplinks[b])
+            };
+            self.pairs
+                .get(&(from, to))
+                .copied()
+                .unwrap_or(across.min(self.nodes[from.0]).min(self.nodes[to.0]))
         })
     }
 }

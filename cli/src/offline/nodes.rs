@@ -56,7 +56,10 @@ fn members(resources: Vec<Resource>, keys: &LabelKeys, found: &mut Vec<Member>) 
                     .flatten()
                     .filter_map(|(key, value)| Some((key, value?.trim().to_owned())))
                     .collect();
-                found.push(Member { name, location: keys.locate(&labels) });
+                found.push(Member {
+                    name,
+                    location: keys.locate(&labels),
+                });
             }
             (None, Some(kind)) => {
                 bail!("it holds a {kind:?} where a Node belongs; give the output of `kubectl get nodes -o json`")
@@ -68,33 +71,44 @@ fn members(resources: Vec<Resource>, keys: &LabelKeys, found: &mut Vec<Member>) 
 
 impl NodeList {
     pub(super) fn read(&self) -> Result<Topology> {
-        let keys = LabelKeys { zone: self.zone_label.clone(), rack: self.rack_label.clone() };
-        input::read(self.topology.as_deref().context("give the nodes with --topology")?, |resources| {
-            let (mut all, mut names) = (Vec::new(), BTreeSet::new());
-            members(resources, &keys, &mut all)?;
-            ensure!(!all.is_empty(), "it lists no nodes");
-            if let Some(twice) = all.iter().find(|member| !names.insert(&member.name)) {
-                bail!("it lists node {:?} twice; remove one", twice.name);
-            }
-            let labelled = |level: &FailureDomain| all.iter().any(|member| member.location.names(*level));
-            let level = self
-                .failure_domain
-                .or([FailureDomain::Rack, FailureDomain::Zone].into_iter().find(labelled))
-                .unwrap_or(FailureDomain::Rack);
-            let label = if level == FailureDomain::Zone { keys.zone_key() } else { keys.rack_key() };
-            ensure!(
-                labelled(&level),
-                "no node has the label {label}; label the nodes, or choose another --failure-domain"
-            );
-            let (placed, unplaced): (Vec<_>, Vec<_>) = all.into_iter().partition(|member| member.location.names(level));
-            if let Some(first) = unplaced.first() {
-                eprintln!(
-                    "warning: {} without the label {label} will take no chunks, such as {:?}",
-                    crate::output::count(unplaced.len() as u64, "node"),
-                    first.name
+        let keys = LabelKeys {
+            zone: self.zone_label.clone(),
+            rack: self.rack_label.clone(),
+        };
+        input::read(
+            self.topology.as_deref().context("give the nodes with --topology")?,
+            |resources| {
+                let (mut all, mut names) = (Vec::new(), BTreeSet::new());
+                members(resources, &keys, &mut all)?;
+                ensure!(!all.is_empty(), "it lists no nodes");
+                if let Some(twice) = all.iter().find(|member| !names.insert(&member.name)) {
+                    bail!("it lists node {:?} twice; remove one", twice.name);
+                }
+                let labelled = |level: &FailureDomain| all.iter().any(|member| member.location.names(*level));
+                let level = self
+                    .failure_domain
+                    .or([FailureDomain::Rack, FailureDomain::Zone].into_iter().find(labelled))
+                    .unwrap_or(FailureDomain::Rack);
+                let label = if level == FailureDomain::Zone {
+                    keys.zone_key()
+                } else {
+                    keys.rack_key()
+                };
+                ensure!(
+                    labelled(&level),
+                    "no node has the label {label}; label the nodes, or choose another --failure-domain"
                 );
-            }
-            Ok(Topology::new(level, placed))
-        })
+                let (placed, unplaced): (Vec<_>, Vec<_>) =
+                    all.into_iter().partition(|member| member.location.names(level));
+                if let Some(first) = unplaced.first() {
+                    eprintln!(
+                        "warning: {} without the label {label} will take no chunks, such as {:?}",
+                        crate::output::count(unplaced.len() as u64, "node"),
+                        first.name
+                    );
+                }
+                Ok(Topology::new(level, placed))
+            },
+        )
     }
 }

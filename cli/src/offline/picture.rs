@@ -12,20 +12,53 @@ fn time(seconds: f64) -> String {
 }
 
 fn longest(simulation: &Simulation) -> f64 {
-    simulation.results.iter().filter_map(|row| Some(row.figures?.seconds)).fold(f64::MIN_POSITIVE, f64::max)
+    simulation
+        .results
+        .iter()
+        .filter_map(|row| Some(row.figures?.seconds))
+        .fold(f64::MIN_POSITIVE, f64::max)
 }
 
 pub(super) fn text(simulation: &Simulation) -> String {
-    let row = |Row { placement, method, figures, .. }: &Row| {
+    let row = |Row {
+                   placement,
+                   method,
+                   figures,
+                   ..
+               }: &Row| {
         let figures = figures.as_ref()?;
         let [traffic, balance] = [figures.cross_rack_per_byte, figures.balance].map(|figure| format!("{figure:.2}"));
-        let (risk, drawn) = (format!("{:.1e}", figures.chance_of_loss), bar(figures.seconds, longest(simulation), 24));
-        Some([placement.to_string(), method.to_string(), traffic, balance, risk, time(figures.seconds), drawn])
+        let (risk, drawn) = (
+            format!("{:.1e}", figures.chance_of_loss),
+            bar(figures.seconds, longest(simulation), 24),
+        );
+        Some([
+            placement.to_string(),
+            method.to_string(),
+            traffic,
+            balance,
+            risk,
+            time(figures.seconds),
+            drawn,
+        ])
     };
     let notes = simulation.results.iter().filter_map(|row| {
-        Some(format!("\nWith {} placement, {} {}.", row.placement, row.method, row.unsuited.as_ref()?))
+        Some(format!(
+            "\nWith {} placement, {} {}.",
+            row.placement,
+            row.method,
+            row.unsuited.as_ref()?
+        ))
     });
-    let headings = ["PLACEMENT", "METHOD", ">CROSS-RACK", ">BALANCE", ">CHANCE OF LOSS", ">TIME", ""];
+    let headings = [
+        "PLACEMENT",
+        "METHOD",
+        ">CROSS-RACK",
+        ">BALANCE",
+        ">CHANCE OF LOSS",
+        ">TIME",
+        "",
+    ];
     format!(
         "{}\n\n{}{}",
         simulation.title,
@@ -39,7 +72,10 @@ pub(super) fn svg(simulation: &Simulation) -> String {
     let (mut shapes, mut y) = (String::new(), 40);
     for rows in simulation.results.chunk_by(|a, b| a.placement == b.placement) {
         y += 30;
-        shapes += &format!(r#"<text x="20" y="{y}" font-weight="bold">{} placement</text>"#, rows[0].placement);
+        shapes += &format!(
+            r#"<text x="20" y="{y}" font-weight="bold">{} placement</text>"#,
+            rows[0].placement
+        );
         for (method, figures) in rows.iter().filter_map(|row| Some((row.method, row.figures?))) {
             y += 22;
             let (width, colour) = (

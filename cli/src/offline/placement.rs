@@ -26,9 +26,23 @@ pub(crate) struct Arguments {
 }
 
 pub(super) fn run(arguments: &Arguments, output: Output) -> Result<()> {
-    let (topology, &Arguments { ref code, placement, tolerate, .. }) = (arguments.nodes.read()?, arguments);
-    let shape =
-        Settings { code: code.clone(), placement, failure_domain: topology.level(), tolerate, chunk_bytes: 0 }.shape();
+    let (
+        topology,
+        &Arguments {
+            ref code,
+            placement,
+            tolerate,
+            ..
+        },
+    ) = (arguments.nodes.read()?, arguments);
+    let shape = Settings {
+        code: code.clone(),
+        placement,
+        failure_domain: topology.level(),
+        tolerate,
+        chunk_bytes: 0,
+    }
+    .shape();
     let mut placer = Placer::new(topology.clone(), shape, placement).with_context(|| format!("cannot place {code}"))?;
     let layout = Layout {
         code: code.clone(),
@@ -38,14 +52,25 @@ pub(super) fn run(arguments: &Arguments, output: Output) -> Result<()> {
     output.print(&layout.written(), |_| describe(&layout, placer.rule()))
 }
 
-fn describe(Layout { code, topology, stripes }: &Layout, rule: &str) -> String {
+fn describe(
+    Layout {
+        code,
+        topology,
+        stripes,
+    }: &Layout,
+    rule: &str,
+) -> String {
     let mut loads = vec![0usize; topology.nodes().len()];
     stripes.iter().flatten().for_each(|node| loads[node.0] += 1);
     let row = |domain: &Domain| {
         let held = || domain.nodes.iter().map(|node| loads[node.0]);
-        let [nodes, chunks, least, most] =
-            [held().count(), held().sum(), held().min().unwrap_or(0), held().max().unwrap_or(0)]
-                .map(|number| number.to_string());
+        let [nodes, chunks, least, most] = [
+            held().count(),
+            held().sum(),
+            held().min().unwrap_or(0),
+            held().max().unwrap_or(0),
+        ]
+        .map(|number| number.to_string());
         [domain.name.clone(), nodes, chunks, least, most]
     };
     let fullest =
@@ -54,7 +79,13 @@ fn describe(Layout { code, topology, stripes }: &Layout, rule: &str) -> String {
         "{} of {code} by the {rule} rule. The fullest node has {fullest:.3} times the mean.\n\n{}\nAdd -o json for the layout.",
         count(stripes.len() as u64, "stripe"),
         table(
-            [&topology.level().to_string().to_uppercase(), ">NODES", ">CHUNKS", ">EMPTIEST", ">FULLEST"],
+            [
+                &topology.level().to_string().to_uppercase(),
+                ">NODES",
+                ">CHUNKS",
+                ">EMPTIEST",
+                ">FULLEST"
+            ],
             topology.domains().iter().map(row)
         ),
     )

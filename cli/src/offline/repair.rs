@@ -73,13 +73,33 @@ struct Repairs<'a> {
 pub(super) fn run(arguments: &Arguments, output: Output) -> Result<()> {
     let layout = Layout::read(&arguments.layout)?;
     let (code, topology) = (&layout.code, &layout.topology);
-    let failed = arguments.fail.iter().map(|name| layout.find(name)).collect::<Result<Vec<_>>>()?;
+    let failed = arguments
+        .fail
+        .iter()
+        .map(|name| layout.find(name))
+        .collect::<Result<Vec<_>>>()?;
     let to = arguments.to.as_deref().map(|name| layout.find(name)).transpose()?;
-    let mut site = Site { to, tolerate: arguments.tolerate.into(), ..Site::new(topology, &failed) };
-    site = arguments.links.speeds(topology)?.into_iter().fold(site, Site::with_speeds);
+    let mut site = Site {
+        to,
+        tolerate: arguments.tolerate.into(),
+        ..Site::new(topology, &failed)
+    };
+    site = arguments
+        .links
+        .speeds(topology)?
+        .into_iter()
+        .fold(site, Site::with_speeds);
     to.into_iter().for_each(|node| site.writable[node.0] = true);
-    layout.stripes.iter().flatten().for_each(|node| site.fill[node.0] += 1.0);
-    let all = layout.stripes.iter().map(|nodes| Damaged::without(code, nodes, &failed)).enumerate();
+    layout
+        .stripes
+        .iter()
+        .flatten()
+        .for_each(|node| site.fill[node.0] += 1.0);
+    let all = layout
+        .stripes
+        .iter()
+        .map(|nodes| Damaged::without(code, nodes, &failed))
+        .enumerate();
     let (numbers, damaged): (Vec<usize>, Vec<Damaged>) = all.filter(|(_, stripe)| !stripe.rebuild.is_empty()).unzip();
 
     let began = Instant::now();
@@ -100,7 +120,9 @@ pub(super) fn run(arguments: &Arguments, output: Output) -> Result<()> {
 
     let (mut repairs, mut all) = (Vec::new(), Vec::new());
     for plan in &planned.plans {
-        let lanes = plan.weave(code).context("a plan does not rebuild its chunks; please report this")?;
+        let lanes = plan
+            .weave(code)
+            .context("a plan does not rebuild its chunks; please report this")?;
         let reads: ChunkSet = plan.reads(&lanes).iter().map(|symbol| symbol.chunk).collect();
         let transfers = plan.transfers(code, &lanes);
         // Chunks that are rebuilt in one pass share its sums equally, and each has its own last hop.
@@ -126,8 +148,12 @@ pub(super) fn run(arguments: &Arguments, output: Output) -> Result<()> {
         all.extend(transfers);
     }
     let traffic = Traffic::of(topology, all);
-    let result =
-        Repairs { repairs, cross_rack_chunks: Chunks(traffic.total()), balance: traffic.balance(), plan_seconds };
+    let result = Repairs {
+        repairs,
+        cross_rack_chunks: Chunks(traffic.total()),
+        balance: traffic.balance(),
+        plan_seconds,
+    };
     output.print(&result, |result| {
         let load = |chunks: f64| [format!("{chunks:.1}"), bar(chunks, traffic.busiest(), 16)];
         let rows = topology.domains().iter().enumerate().map(|(at, domain)| {

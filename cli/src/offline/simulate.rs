@@ -26,7 +26,12 @@ pub(crate) struct Arguments {
     #[command(flatten)]
     nodes: NodeList,
     /// Make up this many racks
-    #[arg(long, value_name = "COUNT", required_unless_present = "topology", requires = "nodes_per_rack")]
+    #[arg(
+        long,
+        value_name = "COUNT",
+        required_unless_present = "topology",
+        requires = "nodes_per_rack"
+    )]
     #[arg(conflicts_with_all = ["topology", "failure_domain", "zone_label", "rack_label"], value_parser = clap::value_parser!(u8).range(1..=100))]
     racks: Option<u8>,
     #[arg(long, value_name = "COUNT", requires = "racks", value_parser = clap::value_parser!(u8).range(1..=50))]
@@ -86,11 +91,19 @@ fn bottleneck(topology: &Topology, links: &Links, transfers: &[Transfer]) -> f64
     let racks = [traffic.up, traffic.down]
         .into_iter()
         .flat_map(|loads| loads.into_iter().zip(&links.uplinks).map(|(load, speed)| load / speed));
-    racks.chain(nodes.into_iter().flatten()).chain(pairs.into_values()).fold(0.0, f64::max)
+    racks
+        .chain(nodes.into_iter().flatten())
+        .chain(pairs.into_values())
+        .fold(0.0, f64::max)
 }
 
 pub(crate) fn run(arguments: &Arguments, output: Output) -> Result<()> {
-    let &Arguments { ref code, tolerate, node_size, .. } = arguments;
+    let &Arguments {
+        ref code,
+        tolerate,
+        node_size,
+        ..
+    } = arguments;
     let made_up = arguments
         .racks
         .zip(arguments.nodes_per_rack)
@@ -108,33 +121,55 @@ pub(crate) fn run(arguments: &Arguments, output: Output) -> Result<()> {
                 to: (method == Method::Car).then_some(*failed),
                 ..Site::new(topology, &[])
             };
-            let planned = plan(method, &speeds.clone().into_iter().fold(site, Site::with_speeds), damaged, 0)
-                .map_err(|error| error.reason)?;
-            planned.stuck.first().map_or(Ok(()), |(_, _, why)| Err(format!("cannot rebuild a stripe: {why}")))?;
+            let planned = plan(
+                method,
+                &speeds.clone().into_iter().fold(site, Site::with_speeds),
+                damaged,
+                0,
+            )
+            .map_err(|error| error.reason)?;
+            planned
+                .stuck
+                .first()
+                .map_or(Ok(()), |(_, _, why)| Err(format!("cannot rebuild a stripe: {why}")))?;
             let transfers: Vec<_> = planned
                 .plans
                 .iter()
                 .flat_map(|plan| plan.transfers(code, &plan.weave(code).unwrap_or_default()))
                 .collect();
-            let (traffic, chunks, share) =
-                (Traffic::of(topology, transfers.iter().copied()), damaged.len() as f64, 1.0 / trials.len() as f64);
+            let (traffic, chunks, share) = (
+                Traffic::of(topology, transfers.iter().copied()),
+                damaged.len() as f64,
+                1.0 / trials.len() as f64,
+            );
             mean.cross_rack_per_byte += share * traffic.total() / chunks;
             mean.balance += share * traffic.balance();
             mean.seconds += share * bottleneck(topology, &links, &transfers) * node_size.0 as f64 / chunks;
         }
-        Ok(Figures { chance_of_loss: chance_of_loss(nodes, domains, code.tolerance(), mean.seconds), ..mean })
+        Ok(Figures {
+            chance_of_loss: chance_of_loss(nodes, domains, code.tolerance(), mean.seconds),
+            ..mean
+        })
     };
     let mut results = Vec::new();
     for placement in Placement::ALL {
-        let shape =
-            Settings { code: code.clone(), placement, failure_domain: topology.level(), tolerate, chunk_bytes: 0 }
-                .shape();
+        let shape = Settings {
+            code: code.clone(),
+            placement,
+            failure_domain: topology.level(),
+            tolerate,
+            chunk_bytes: 0,
+        }
+        .shape();
         let mut placer =
             Placer::new(topology.clone(), shape, placement).with_context(|| format!("cannot place {code}"))?;
-        let stripes: Vec<_> =
-            (0..(SAMPLE_CHUNKS * nodes / code.chunks()) as u64).map(|ordinal| placer.place(ordinal)).collect();
-        let holders: Vec<NodeId> =
-            topology.nodes().filter(|node| stripes.iter().any(|stripe| stripe.contains(node))).collect();
+        let stripes: Vec<_> = (0..(SAMPLE_CHUNKS * nodes / code.chunks()) as u64)
+            .map(|ordinal| placer.place(ordinal))
+            .collect();
+        let holders: Vec<NodeId> = topology
+            .nodes()
+            .filter(|node| stripes.iter().any(|stripe| stripe.contains(node)))
+            .collect();
         let lose = |&node: &NodeId| {
             (
                 node,
@@ -145,14 +180,26 @@ pub(crate) fn run(arguments: &Arguments, output: Output) -> Result<()> {
                     .collect(),
             )
         };
-        let trials: Vec<_> = holders.iter().step_by(holders.len().div_ceil(TRIALS)).map(lose).collect();
+        let trials: Vec<_> = holders
+            .iter()
+            .step_by(holders.len().div_ceil(TRIALS))
+            .map(lose)
+            .collect();
         results.extend(Method::ALL.map(|method| {
             let outcome = figures(method, &trials);
-            Row { placement, method, figures: outcome.as_ref().ok().copied(), unsuited: outcome.err() }
+            Row {
+                placement,
+                method,
+                figures: outcome.as_ref().ok().copied(),
+                unsuited: outcome.err(),
+            }
         }));
     }
     let simulation = Simulation {
-        title: format!("Rebuilding {node_size} of {code} on {nodes} nodes in {domains} {}s", topology.level()),
+        title: format!(
+            "Rebuilding {node_size} of {code} on {nodes} nodes in {domains} {}s",
+            topology.level()
+        ),
         results,
     };
     if let Some(path) = &arguments.svg {

@@ -35,7 +35,16 @@ struct Written {
     rows: Vec<String>,
 }
 
-pub(super) fn run(Arguments { code, matrix, lost, search, seed }: Arguments, output: Output) -> Result<()> {
+pub(super) fn run(
+    Arguments {
+        code,
+        matrix,
+        lost,
+        search,
+        seed,
+    }: Arguments,
+    output: Output,
+) -> Result<()> {
     let matrix = match code {
         Some(code) => BitMatrix::of(&code).with_context(|| format!("{code} has one symbol in a chunk, so there is nothing to choose; give an XOR code, such as liber8tion-4"))?,
         None => super::input::read_one(&matrix.unwrap_or_default(), "matrix", |Written { k, m, w, rows }| {
@@ -46,6 +55,15 @@ pub(super) fn run(Arguments { code, matrix, lost, search, seed }: Arguments, out
     let chosen = matrix.choose(lost, search, seed).map_err(|error| anyhow!(error))?;
     let (symbols, seconds) = (chosen.reads.len(), began.elapsed().as_secs_f64());
     let result = serde_json::json!({ "symbols": symbols, "equations": chosen.equations, "proven": chosen.proven, "searchSeconds": seconds });
-    let proof = if chosen.proven { " No other rows read fewer." } else { "" };
-    output.print(&result, |_| format!("Read {symbols} symbols, with parity rows {:?}.{proof}", chosen.equations))
+    let proof = if chosen.proven {
+        " No other rows read fewer."
+    } else {
+        ""
+    };
+    output.print(&result, |_| {
+        format!(
+            "Read {symbols} symbols, with parity rows {:?}.{proof}",
+            chosen.equations
+        )
+    })
 }

@@ -22,13 +22,19 @@ pub(crate) struct Arguments {
 pub(crate) fn run(Arguments { dir, host, lifetime }: &Arguments, output: Output) -> Result<()> {
     let (certificate, key) = (dir.join("ca.crt"), dir.join("ca.key"));
     let authority = match (certificate.exists(), key.exists()) {
-        (true, true) => {
-            Authority(Certificate { certificate: fs::read_to_string(&certificate)?, key: fs::read_to_string(&key)? })
-        }
+        (true, true) => Authority(Certificate {
+            certificate: fs::read_to_string(&certificate)?,
+            key: fs::read_to_string(&key)?,
+        }),
         (false, false) => Authority::generate()?,
-        _ => bail!("{} has only one of ca.crt and ca.key; put the other beside it to renew", dir.display()),
+        _ => bail!(
+            "{} has only one of ca.crt and ca.key; put the other beside it to renew",
+            dir.display()
+        ),
     };
-    let issued = authority.issue(host, lifetime.0).context("cannot issue the certificate")?;
+    let issued = authority
+        .issue(host, lifetime.0)
+        .context("cannot issue the certificate")?;
     fs::create_dir_all(dir).with_context(|| format!("cannot make {}", dir.display()))?;
     for (name, text) in [
         ("ca.key", &authority.0.key),
@@ -39,6 +45,9 @@ pub(crate) fn run(Arguments { dir, host, lifetime }: &Arguments, output: Output)
         write_private(&dir.join(name), text).with_context(|| format!("cannot write {name} in {}", dir.display()))?;
     }
     output.print(&serde_json::json!({ "dir": dir.to_string_lossy() }), |_| {
-        format!("Copy ca.crt, tls.crt and tls.key from {} to every host. Keep ca.key to renew them.", dir.display())
+        format!(
+            "Copy ca.crt, tls.crt and tls.key from {} to every host. Keep ca.key to renew them.",
+            dir.display()
+        )
     })
 }

@@ -38,19 +38,40 @@ pub(crate) struct Arguments {
 
 pub(crate) async fn run(arguments: Arguments, admin: Option<&str>) -> Result<()> {
     let root = RootKey::required().map_err(|error| anyhow!(error))?;
-    let folder = arguments.backup_to.as_deref().map(crate::admin::catalog::place).transpose()?;
+    let folder = arguments
+        .backup_to
+        .as_deref()
+        .map(crate::admin::catalog::place)
+        .transpose()?;
     let (every, keep) = (arguments.backup_every.0, arguments.backup_keep.get());
     let credentials = Credentials::from_dir(&arguments.tls_dir)?;
-    let (catalog, admin) = (credentials.catalog(&arguments.catalog)?, super::listen_admin(admin).await?);
-    let mut settings =
-        arguments.stripes.over(catalog.get::<Cluster>(&()).await?.map(|cluster| cluster.record.settings))?;
+    let (catalog, admin) = (
+        credentials.catalog(&arguments.catalog)?,
+        super::listen_admin(admin).await?,
+    );
+    let mut settings = arguments.stripes.over(
+        catalog
+            .get::<Cluster>(&())
+            .await?
+            .map(|cluster| cluster.record.settings),
+    )?;
     settings.failure_domain = arguments.failure_domain.unwrap_or(settings.failure_domain);
     establish(&catalog, &settings).await?;
 
     let registry = Registry::new();
-    let control =
-        Control::start(catalog, Peers::new(Arc::new(credentials)), (&arguments.policy).into(), &registry).await?;
-    control.schedule_backups(folder.map(|folder| Schedule { folder: Ok(folder), every, keep, root: root.clone() }));
+    let control = Control::start(
+        catalog,
+        Peers::new(Arc::new(credentials)),
+        (&arguments.policy).into(),
+        &registry,
+    )
+    .await?;
+    control.schedule_backups(folder.map(|folder| Schedule {
+        folder: Ok(folder),
+        every,
+        keep,
+        root: root.clone(),
+    }));
     tracing::info!("coordinating, with the admin API on {}", admin.local_addr()?);
     reweave_agent::host::stop_signal()?
         .run_until_cancelled(super::host(control, root, registry, admin))

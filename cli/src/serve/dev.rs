@@ -38,7 +38,14 @@ pub(crate) struct Arguments {
 
 pub(crate) async fn run(arguments: Arguments, admin: Option<&str>, output: Output) -> Result<()> {
     let root = RootKey::from_env().map_err(|error| anyhow!(error))?;
-    let (given, scheme) = (root.is_some(), if arguments.s3_tls_dir.is_some() { "https" } else { "http" });
+    let (given, scheme) = (
+        root.is_some(),
+        if arguments.s3_tls_dir.is_some() {
+            "https"
+        } else {
+            "http"
+        },
+    );
     let recipe = Recipe {
         dir: arguments.dir,
         racks: arguments.racks,
@@ -51,7 +58,10 @@ pub(crate) async fn run(arguments: Arguments, admin: Option<&str>, output: Outpu
     };
     let place = recipe.claim()?;
     let (s3, admin) = (listen(&arguments.s3, "--s3").await?, super::listen_admin(admin).await?);
-    let (s3_url, admin_url) = (format!("{scheme}://{}", s3.local_addr()?), format!("http://{}", admin.local_addr()?));
+    let (s3_url, admin_url) = (
+        format!("{scheme}://{}", s3.local_addr()?),
+        format!("http://{}", admin.local_addr()?),
+    );
     let stop = reweave_agent::host::stop_signal()?;
     let cluster = LocalCluster::start(recipe, place, true).await?;
 

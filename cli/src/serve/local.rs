@@ -60,7 +60,11 @@ pub(crate) struct Nodes {
 
 fn lock(dir: &Path) -> Result<File> {
     let file = File::open(dir).with_context(|| format!("cannot open {}", dir.display()))?;
-    ensure!(file.metadata()?.is_dir(), "{} is not a directory; give another --dir", dir.display());
+    ensure!(
+        file.metadata()?.is_dir(),
+        "{} is not a directory; give another --dir",
+        dir.display()
+    );
     ensure!(
         file.try_lock().is_ok(),
         "{} is in use by another `reweave dev`; stop that one, or give another --dir",
@@ -86,7 +90,11 @@ impl Recipe {
         };
         let widest = racks.iter().map(|rack| rack.nodes.len()).max().unwrap_or(0);
         Ok(Topology::of_racks(&vec![
-            size("--nodes-per-rack", self.nodes_per_rack, widest)?;
+            size(
+                "--nodes-per-rack",
+                self.nodes_per_rack,
+                widest
+            )?;
             size("--racks", self.racks, racks.len())?
         ]))
     }
@@ -100,12 +108,17 @@ impl Recipe {
             let RootKey { access_key, secret_key } = RootKey::random();
             write_private(
                 &path,
-                &format!("{}={access_key}\n{}={secret_key}\n", RootKey::ACCESS_VARIABLE, RootKey::SECRET_VARIABLE),
+                &format!(
+                    "{}={access_key}\n{}={secret_key}\n",
+                    RootKey::ACCESS_VARIABLE,
+                    RootKey::SECRET_VARIABLE
+                ),
             )?;
         }
         let text = fs::read_to_string(&path)?;
         let value = |name: &str| {
-            text.lines().find_map(|line| Some(line.trim().strip_prefix(name)?.strip_prefix('=')?.to_owned()))
+            text.lines()
+                .find_map(|line| Some(line.trim().strip_prefix(name)?.strip_prefix('=')?.to_owned()))
         };
         let pair = value(RootKey::ACCESS_VARIABLE)
             .zip(value(RootKey::SECRET_VARIABLE))
@@ -124,15 +137,20 @@ impl LocalCluster {
     /// With `replace_disks`, a node whose folder is deleted while it runs comes back with a blank one.
     pub(crate) async fn start(recipe: Recipe, claimed: Option<File>, replace_disks: bool) -> Result<Self> {
         let (dir, file) = (&recipe.dir, recipe.dir.join(CATALOG));
-        let open =
-            || Embedded::open(&file).map(Catalog::new).with_context(|| format!("cannot open {}", file.display()));
+        let open = || {
+            Embedded::open(&file)
+                .map(Catalog::new)
+                .with_context(|| format!("cannot open {}", file.display()))
+        };
         let existing = file.exists().then(open).transpose()?;
         let known = match &existing {
             Some(catalog) if catalog.get::<Cluster>(&()).await?.is_some() => Some(Members::load(catalog).await?),
             _ => None,
         };
         let topology = recipe.topology(known.as_ref())?;
-        let settings = recipe.stripes.over(known.as_ref().map(|members| members.cluster.settings.clone()))?;
+        let settings = recipe
+            .stripes
+            .over(known.as_ref().map(|members| members.cluster.settings.clone()))?;
         Placer::new(topology.clone(), settings.shape(), settings.placement)
             .with_context(|| format!("cannot place {}", settings.code))?;
         recipe.s3_tls_dir.as_deref().map(Reloading::server).transpose()?;
@@ -151,17 +169,35 @@ impl LocalCluster {
                 .with_context(|| format!("cannot make {}", dir.join(folder).display()))?;
         }
         let (lock, catalog) = (claimed.map_or_else(|| lock(dir), Ok)?, existing.map_or_else(open, Ok)?);
-        File::open(dir.join("catalog"))?.sync_all().and_then(|()| lock.sync_all())?;
+        File::open(dir.join("catalog"))?
+            .sync_all()
+            .and_then(|()| lock.sync_all())?;
         let root = recipe.root()?;
         // Nodes that the new settings need must join before those are set.
-        establish(&catalog, known.as_ref().map_or(&settings, |members| &members.cluster.settings)).await?;
+        establish(
+            &catalog,
+            known.as_ref().map_or(&settings, |members| &members.cluster.settings),
+        )
+        .await?;
         let peers = Peers::new(Arc::new(Credentials::ephemeral()?));
-        let nodes =
-            Nodes { dir: dir.join("nodes"), catalog: catalog.clone(), peers: peers.clone(), running: Arc::default() };
+        let nodes = Nodes {
+            dir: dir.join("nodes"),
+            catalog: catalog.clone(),
+            peers: peers.clone(),
+            running: Arc::default(),
+        };
         // Nodes that still have their own volume go first, so that it is the copy of one that gets refused.
         let mut members: Vec<&Member> = topology.nodes().map(|node| topology.member(node)).collect();
-        let recorded =
-            |name: &str| Some(known.as_ref()?.volumes.get(&identity(&nodes.dir.join(name))?.volume)?.node == name);
+        let recorded = |name: &str| {
+            Some(
+                known
+                    .as_ref()?
+                    .volumes
+                    .get(&identity(&nodes.dir.join(name))?.volume)?
+                    .node
+                    == name,
+            )
+        };
         members.sort_by_cached_key(|member| recorded(&member.name) != Some(true));
         for member in members {
             nodes
@@ -174,9 +210,20 @@ impl LocalCluster {
         let registry = Registry::new();
         let control = Control::start(catalog.clone(), peers.clone(), recipe.policy, &registry).await?;
         control.check_volumes().await?;
-        let options = S3Options { root: root.clone(), domains: recipe.s3_domains, tls_dir: recipe.s3_tls_dir };
+        let options = S3Options {
+            root: root.clone(),
+            domains: recipe.s3_domains,
+            tls_dir: recipe.s3_tls_dir,
+        };
         let gateway = S3Server::new(catalog.clone(), Gateway::new("dev", catalog, peers), options, &registry)?;
-        Ok(Self { control, root, nodes, gateway, registry, _lock: lock })
+        Ok(Self {
+            control,
+            root,
+            nodes,
+            gateway,
+            registry,
+            _lock: lock,
+        })
     }
 
     pub(crate) async fn serve(self, s3: TcpListener, admin: TcpListener, stop: CancellationToken) -> Result<()> {
@@ -189,8 +236,12 @@ impl LocalCluster {
 
 impl Nodes {
     async fn start(&self, member: Member, replace_disk: bool) -> Result<()> {
-        let (dir, catalog, peers, name) =
-            (self.dir.join(&member.name), self.catalog.clone(), self.peers.clone(), member.name.clone());
+        let (dir, catalog, peers, name) = (
+            self.dir.join(&member.name),
+            self.catalog.clone(),
+            self.peers.clone(),
+            member.name.clone(),
+        );
         let folder = dir.clone();
         let boot = move || {
             let (dir, catalog, peers, Member { name, location }) =
@@ -200,7 +251,12 @@ impl Nodes {
                 File::open(dir.join(".."))?.sync_all()?;
                 let listener = TcpListener::bind("127.0.0.1:0").await?;
                 let disks = vec![(dir.display().to_string(), Arc::new(LocalDisk::lock(&dir)?) as _)];
-                let config = NodeConfig { name, location, address: listener.local_addr()?.to_string(), disks };
+                let config = NodeConfig {
+                    name,
+                    location,
+                    address: listener.local_addr()?.to_string(),
+                    disks,
+                };
                 anyhow::Ok(join(&catalog, peers, &config).await?.serve(listener))
             }
         };
@@ -216,7 +272,10 @@ impl Nodes {
                 }
             }),
         };
-        self.running.lock().map(|mut running| running.insert(name, AbortOnDropHandle::new(task))).ok();
+        self.running
+            .lock()
+            .map(|mut running| running.insert(name, AbortOnDropHandle::new(task)))
+            .ok();
         Ok(())
     }
 

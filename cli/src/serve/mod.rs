@@ -34,7 +34,11 @@ pub(crate) struct StripeOptions {
 }
 
 fn chunk_size(text: &str) -> Result<Size> {
-    let (size, least, most) = (text.parse()?, Size(Settings::MIN_CHUNK_BYTES), Size(Settings::MAX_CHUNK_BYTES));
+    let (size, least, most) = (
+        text.parse()?,
+        Size(Settings::MIN_CHUNK_BYTES),
+        Size(Settings::MAX_CHUNK_BYTES),
+    );
     ensure!((least..=most).contains(&size), "a chunk is from {least} to {most}");
     Ok(size)
 }

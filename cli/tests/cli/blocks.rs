@@ -38,10 +38,16 @@ async fn bad_blocks_in_four_chunks_are_mended_and_only_they_cross_racks() {
     }
     dev.check().await;
     let status = dev.run(&["status"]);
-    assert!(status["health"] == "degraded" && status["stripes"]["unreadable"] == 0, "{status}");
+    assert!(
+        status["health"] == "degraded" && status["stripes"]["unreadable"] == 0,
+        "{status}"
+    );
 
     let report = dev.repair(&[]);
-    assert!(report["chunks"] == 4 && report["crossRackBytes"] == 4 * 2 * BLOCK, "{report}");
+    assert!(
+        report["chunks"] == 4 && report["crossRackBytes"] == 4 * 2 * BLOCK,
+        "{report}"
+    );
     assert_eq!(dev.health(), "healthy");
     eventually("the old files going", || dev.chunks(0).len() == 9).await;
     assert!(dev.contents(0) == before);
@@ -63,10 +69,17 @@ async fn a_lost_rack_and_one_bad_bit_cost_only_the_objects_of_that_row() {
 
     let report = dev.run(&["repair", "--wait"]);
     let message = report["message"].as_str().unwrap();
-    let named = dev.objects.keys().filter(|key| message.contains(&format!("\"bucket/{key}\"")));
+    let named = dev
+        .objects
+        .keys()
+        .filter(|key| message.contains(&format!("\"bucket/{key}\"")));
     assert_eq!(named.cloned().collect::<BTreeSet<_>>(), lost, "{report}");
     let listed = dev.run(&["lost"]);
-    let listed = listed["objects"].as_array().unwrap().iter().map(|object| object["key"].as_str().unwrap().to_owned());
+    let listed = listed["objects"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|object| object["key"].as_str().unwrap().to_owned());
     assert_eq!(listed.collect::<BTreeSet<_>>(), lost);
     assert_eq!(dev.health(), "unavailable");
 
@@ -95,7 +108,11 @@ async fn files_that_cannot_be_opened_count_as_lost_until_they_can() {
     assert!(dev.unreadable().await.len() > 25);
     assert_eq!(dev.health(), "unavailable");
     for job in ["scrub", "repair"] {
-        fails(&mut dev.command(&[job, "--wait"]), 1, &["Stripe 0: too few", "Objects that cannot be read"]);
+        fails(
+            &mut dev.command(&[job, "--wait"]),
+            1,
+            &["Stripe 0: too few", "Objects that cannot be read"],
+        );
     }
 
     // With one of them back, the other three can be rebuilt.
@@ -112,5 +129,9 @@ async fn a_scrub_that_cannot_reach_a_chunk_fails() {
     let file = &dev.chunks(0)[8];
     fs::remove_file(file.ancestors().nth(3).unwrap().join("volume.json")).unwrap();
     assert_eq!(dev.health(), "degraded");
-    fails(&mut dev.command(&["scrub", "--wait"]), 1, &["1 of the chunks could not be checked"]);
+    fails(
+        &mut dev.command(&["scrub", "--wait"]),
+        1,
+        &["1 of the chunks could not be checked"],
+    );
 }

@@ -21,12 +21,22 @@ async fn bad_files_are_read_around_rebuilt_as_they_were_and_removed() {
     edit(&dev.chunks(2)[4], |bytes| bytes.clone_from(&before[0][4]));
     fs::remove_file(&dev.chunks(3)[8]).unwrap();
     // What a repair leaves behind if it crashes before its commit.
-    fs::copy(&dev.chunks(3)[0], dev.chunks(3)[1].with_file_name("0000000000000003-00-0000abcd.chunk")).unwrap();
+    fs::copy(
+        &dev.chunks(3)[0],
+        dev.chunks(3)[1].with_file_name("0000000000000003-00-0000abcd.chunk"),
+    )
+    .unwrap();
 
     dev.check().await;
-    eventually("the reader's report", || dev.run(&["status"])["stripes"]["degraded"] == 3).await;
+    eventually("the reader's report", || {
+        dev.run(&["status"])["stripes"]["degraded"] == 3
+    })
+    .await;
     assert_eq!(dev.repair(&[])["chunks"], 5);
-    eventually("the old files going", || (0..4).all(|stripe| dev.chunks(stripe).len() == 9)).await;
+    eventually("the old files going", || {
+        (0..4).all(|stripe| dev.chunks(stripe).len() == 9)
+    })
+    .await;
     assert!((0..4).all(|stripe| dev.contents(stripe) == before[stripe as usize]));
 }
 
@@ -41,8 +51,13 @@ async fn a_helper_whose_blocks_look_good_but_are_wrong_is_found_out() {
     for index in [4, 7] {
         edit(&dev.chunks(0)[index], |bytes| {
             bytes[BLOCK + 5] ^= 1 << index;
-            Column::new(identity["cluster"].as_str().unwrap().parse().unwrap(), StripeId(0), index as u8, 0)
-                .seal(0, &mut bytes[BLOCK..]);
+            Column::new(
+                identity["cluster"].as_str().unwrap().parse().unwrap(),
+                StripeId(0),
+                index as u8,
+                0,
+            )
+            .seal(0, &mut bytes[BLOCK..]);
         });
     }
     fs::remove_file(&dev.chunks(0)[0]).unwrap();
@@ -59,10 +74,20 @@ async fn a_stripe_past_repair_fails_the_job_by_name_and_the_rest_is_rebuilt() {
     let mut dev = Dev::start(&MANUAL).await;
     dev.put([196_224]).await;
     dev.put([196_224]).await;
-    dev.chunks(0)[..4].iter().chain(&dev.chunks(1)[..1]).for_each(|file| fs::remove_file(file).unwrap());
-    fails(&mut dev.command(&["repair", "--wait"]), 1, &["Stripe 0: too few", "\"bucket/o0\"."]);
+    dev.chunks(0)[..4]
+        .iter()
+        .chain(&dev.chunks(1)[..1])
+        .for_each(|file| fs::remove_file(file).unwrap());
+    fails(
+        &mut dev.command(&["repair", "--wait"]),
+        1,
+        &["Stripe 0: too few", "\"bucket/o0\"."],
+    );
     let status = dev.run(&["status"]);
-    assert_eq!((&status["health"], &status["stripes"]["degraded"]), (&"unavailable".into(), &0.into()));
+    assert_eq!(
+        (&status["health"], &status["stripes"]["degraded"]),
+        (&"unavailable".into(), &0.into())
+    );
     assert_eq!(dev.signed(reqwest::Method::GET, "/bucket/o0").await, 503);
 }
 
@@ -75,10 +100,15 @@ async fn swapped_volumes_are_recognised_and_a_clone_is_refused_untouched() {
             .iter()
             .for_each(|(from, to)| fs::rename(nodes.join(from), nodes.join(to)).unwrap());
     });
-    assert_eq!((dev.health(), &dev.repair(&[])["chunks"]), ("healthy".into(), &0.into()));
+    assert_eq!(
+        (dev.health(), &dev.repair(&[])["chunks"]),
+        ("healthy".into(), &0.into())
+    );
 
     dev.restart(&MANUAL, |nodes| {
-        fs::remove_dir_all(nodes.join("r2n1")).and_then(|()| fs::create_dir(nodes.join("r2n1"))).unwrap();
+        fs::remove_dir_all(nodes.join("r2n1"))
+            .and_then(|()| fs::create_dir(nodes.join("r2n1")))
+            .unwrap();
         fs::copy(nodes.join("r3n1/volume.json"), nodes.join("r2n1/volume.json")).unwrap();
     });
     let status = dev.run(&["status"]);
@@ -89,7 +119,10 @@ async fn swapped_volumes_are_recognised_and_a_clone_is_refused_untouched() {
         .filter(|node| node["state"] != "up")
         .map(|node| &node["name"])
         .collect();
-    assert_eq!((down, fs::read_dir(dev.nodes().join("r2n1")).unwrap().count()), (vec![&"r2n1".into()], 1));
+    assert_eq!(
+        (down, fs::read_dir(dev.nodes().join("r2n1")).unwrap().count()),
+        (vec![&"r2n1".into()], 1)
+    );
     dev.check().await;
 }
 
@@ -104,7 +137,10 @@ async fn volumes_without_their_catalogue_are_left_alone() {
         1,
         &["the catalogue does not know"],
     );
-    assert_eq!((dev.chunks(0).len(), dev.dir.path().join("catalog").exists()), (9, false));
+    assert_eq!(
+        (dev.chunks(0).len(), dev.dir.path().join("catalog").exists()),
+        (9, false)
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -113,14 +149,27 @@ async fn files_that_go_from_a_named_node_are_rebuilt_and_files_that_return_are_t
     dev.put([1000]).await;
     let (files, before) = (dev.chunks(0), dev.contents(0));
     fs::remove_file(&files[8]).unwrap();
-    let node = files[8].strip_prefix(dev.nodes()).unwrap().iter().next().unwrap().to_str().unwrap();
+    let node = files[8]
+        .strip_prefix(dev.nodes())
+        .unwrap()
+        .iter()
+        .next()
+        .unwrap()
+        .to_str()
+        .unwrap();
     assert_eq!(dev.repair(&["--node", node, "--dry-run"])["chunks"], 1);
     assert_eq!(dev.repair(&["--node", node])["chunks"], 1);
 
-    dev.restart(&MANUAL, |_| files[..4].iter().for_each(|file| fs::remove_file(file).unwrap()));
+    dev.restart(&MANUAL, |_| {
+        files[..4].iter().for_each(|file| fs::remove_file(file).unwrap())
+    });
     assert_eq!(dev.health(), "unavailable");
     dev.restart(&MANUAL, |_| {
-        files.iter().zip(&before).take(4).for_each(|(file, bytes)| fs::write(file, bytes).unwrap())
+        files
+            .iter()
+            .zip(&before)
+            .take(4)
+            .for_each(|(file, bytes)| fs::write(file, bytes).unwrap())
     });
     assert_eq!(dev.health(), "healthy");
 }
@@ -136,7 +185,10 @@ async fn a_scrub_mends_what_no_read_has_touched() {
     edit(&dev.chunks(1)[7], |bytes| bytes.clone_from(&first[7]));
     for bad in [4, 0] {
         let report = dev.run(&["scrub", "--wait"]);
-        assert!(report["corrupt"] == bad && report["repaired"] == bad && report["bytes"] == 27 * 8 * BLOCK, "{report}");
+        assert!(
+            report["corrupt"] == bad && report["repaired"] == bad && report["bytes"] == 27 * 8 * BLOCK,
+            "{report}"
+        );
     }
 
     eventually("the old file going", || dev.chunks(1).len() == 9).await;
@@ -157,10 +209,18 @@ async fn a_scrub_mends_what_no_read_has_touched() {
 async fn a_backup_from_before_a_repair_opens_every_object_and_deletes_nothing_newer() {
     let mut dev = Dev::start(&MANUAL).await;
     dev.put([2_000_000, 10]).await;
-    let secret = dev.run(&["key", "put", "app"])["secretKey"].as_str().unwrap().to_owned();
-    let (dir, file) =
-        (dev.dir.path().to_str().unwrap().to_owned(), dev.dir.path().join("backup").to_str().unwrap().to_owned());
-    let (saved, then) = (dev.run(&["catalog", "backup", &format!("file://{file}")]), dev.objects.clone());
+    let secret = dev.run(&["key", "put", "app"])["secretKey"]
+        .as_str()
+        .unwrap()
+        .to_owned();
+    let (dir, file) = (
+        dev.dir.path().to_str().unwrap().to_owned(),
+        dev.dir.path().join("backup").to_str().unwrap().to_owned(),
+    );
+    let (saved, then) = (
+        dev.run(&["catalog", "backup", &format!("file://{file}")]),
+        dev.objects.clone(),
+    );
     let bytes = fs::read(&file).unwrap();
     assert!(!bytes.windows(secret.len()).any(|window| window == secret.as_bytes()));
     // More chunks of each stripe move than the code could do without.
@@ -179,7 +239,11 @@ async fn a_backup_from_before_a_repair_opens_every_object_and_deletes_nothing_ne
     fs::remove_dir_all(dev.dir.path().join("catalog")).unwrap();
     fs::write(format!("{file}-cut"), &bytes[..bytes.len() - 21]).unwrap();
     fails(&mut restore(&format!("{file}-cut")), 1, &["cut off"]);
-    fails(restore(&file).env("REWEAVE_SECRET_KEY", "other"), 1, &["another root secret"]);
+    fails(
+        restore(&file).env("REWEAVE_SECRET_KEY", "other"),
+        1,
+        &["another root secret"],
+    );
     assert_eq!(json(&restore(&file).output().unwrap()), saved);
 
     dev.objects = then;

@@ -11,14 +11,22 @@ use crate::harness::*;
 const MANUAL: [&str; 5] = ["--chunk-size", "256KiB", "--no-auto-repair", "--delete-grace", "0s"];
 
 fn node_bytes(dev: &Dev) -> Vec<f64> {
-    dev.run(&["status"])["nodes"].as_array().unwrap().iter().map(|node| node["bytes"].as_f64().unwrap()).collect()
+    dev.run(&["status"])["nodes"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|node| node["bytes"].as_f64().unwrap())
+        .collect()
 }
 
 /// What the chunk files take on the disk.
 fn disk_bytes(dev: &Dev) -> u64 {
     let files = walkdir::WalkDir::new(dev.nodes()).into_iter().flatten();
     let chunks = files.filter(|file| file.path().extension().is_some_and(|extension| extension == "chunk"));
-    chunks.filter_map(|file| file.metadata().ok()).map(|file| file.blocks() * 512).sum()
+    chunks
+        .filter_map(|file| file.metadata().ok())
+        .map(|file| file.blocks() * 512)
+        .sum()
 }
 
 fn overhead(dev: &Dev) -> f64 {
@@ -78,7 +86,12 @@ async fn a_drained_node_can_be_destroyed_and_a_drain_without_room_is_refused() {
 #[tokio::test(flavor = "multi_thread")]
 async fn compaction_gives_space_back_while_objects_are_read_written_and_repaired() {
     let mut dev = Dev::start(&MANUAL).await;
-    dev.put((0..400).map(|number| [700, 9000, 70_001, 400_000][number / 4 % 4]).chain([30_000_000])).await;
+    dev.put(
+        (0..400)
+            .map(|number| [700, 9000, 70_001, 400_000][number / 4 % 4])
+            .chain([30_000_000]),
+    )
+    .await;
     dev.delete(|number| number % 4 > 0).await;
     dev.restart(&MANUAL, |nodes| fs::remove_dir_all(nodes.join("r2n2")).unwrap());
     let before = disk_bytes(&dev);
@@ -90,12 +103,21 @@ async fn compaction_gives_space_back_while_objects_are_read_written_and_repaired
         tokio::time::sleep(Duration::from_millis(500)).await;
     }
     let report = dev.run(&["job", "wait", &name]);
-    assert!(report["phase"] == "Succeeded" && report["freedBytes"].as_u64() > Some(before / 3), "{report}");
+    assert!(
+        report["phase"] == "Succeeded" && report["freedBytes"].as_u64() > Some(before / 3),
+        "{report}"
+    );
     job(&dev, &["compact"]);
-    println!("the disks hold {:.3} times the live bytes with their parity", overhead(&dev) / 1.5);
+    println!(
+        "the disks hold {:.3} times the live bytes with their parity",
+        overhead(&dev) / 1.5
+    );
     assert!(overhead(&dev) <= 1.25 * 1.5 && dev.health() == "healthy");
 
-    dev.restart(&[&MANUAL[2..], &["--code", "rs-2-2", "--chunk-size", "64KiB"]].concat(), |_| {});
+    dev.restart(
+        &[&MANUAL[2..], &["--code", "rs-2-2", "--chunk-size", "64KiB"]].concat(),
+        |_| {},
+    );
     assert!(overhead(&dev) < 2.0);
     // This download has looked up extents that will have gone by the time it comes to them.
     let stalled = dev.store.get(&"o400".into()).await.unwrap().into_stream();
@@ -134,7 +156,14 @@ async fn restoring_an_older_backup_deletes_nothing_that_a_newer_one_names() {
         dev.restart(&MANUAL, |nodes| {
             let dir = nodes.parent().unwrap();
             fs::remove_dir_all(dir.join("catalog")).unwrap();
-            assert!(reweave(&["catalog", "restore", backup, "--dir"]).arg(dir).output().unwrap().status.success());
+            assert!(
+                reweave(&["catalog", "restore", backup, "--dir"])
+                    .arg(dir)
+                    .output()
+                    .unwrap()
+                    .status
+                    .success()
+            );
         })
     };
     restore(&mut dev, &older);

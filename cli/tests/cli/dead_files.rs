@@ -27,17 +27,23 @@ async fn the_old_chunks_of_a_node_that_returns_restore_what_was_lost_meanwhile()
     // A directory that holds something else keeps its node from starting.
     let stop = |nodes: &Path, node: &str| {
         fs::rename(nodes.join(node), away(node)).unwrap();
-        fs::create_dir(nodes.join(node)).and_then(|()| fs::write(nodes.join(node).join("other"), "")).unwrap();
+        fs::create_dir(nodes.join(node))
+            .and_then(|()| fs::write(nodes.join(node).join("other"), ""))
+            .unwrap();
     };
     dev.restart(&SMALL, |nodes| stop(nodes, "r1n1"));
     dev.repair(&[]);
-    dev.restart(&SMALL, |nodes| ["r2n1", "r3n1"].into_iter().for_each(|node| stop(nodes, node)));
+    dev.restart(&SMALL, |nodes| {
+        ["r2n1", "r3n1"].into_iter().for_each(|node| stop(nodes, node))
+    });
     let unreadable = |dev: &Dev| dev.run(&["status"])["stripes"]["unreadable"].as_u64().unwrap();
     let all = unreadable(&dev);
     let old_copies = chunk_files(&away("r1n1")).len();
 
     dev.restart(&SMALL, |nodes| {
-        fs::remove_dir_all(nodes.join("r1n1")).and_then(|()| fs::rename(away("r1n1"), nodes.join("r1n1"))).unwrap()
+        fs::remove_dir_all(nodes.join("r1n1"))
+            .and_then(|()| fs::rename(away("r1n1"), nodes.join("r1n1")))
+            .unwrap()
     });
     // Of the stripes that were on the first node, all but those whose copy was rebuilt on the last.
     eventually("the old copies' adoption", || unreadable(&dev) <= all / 2 + 1).await;

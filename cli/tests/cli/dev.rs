@@ -12,12 +12,21 @@ fn the_demo_stores_a_users_files_and_cleans_up() {
     for (name, size) in [("empty", 0), ("a b #?%.txt", 5), ("größer", 2_000_000)] {
         fs::write(files.path().join(name), noise(1, size)).unwrap();
     }
-    let result =
-        json(&reweave(&["demo", "-o", "json"]).arg(files.path()).env("TMPDIR", scratch.path()).output().unwrap());
+    let result = json(
+        &reweave(&["demo", "-o", "json"])
+            .arg(files.path())
+            .env("TMPDIR", scratch.path())
+            .output()
+            .unwrap(),
+    );
     assert_eq!((&result["files"], &result["bytes"]), (&3.into(), &2_000_005.into()));
     assert!(result["repair"]["crossRackBytes"].as_u64() < result["conventional"]["crossRackBytes"].as_u64());
     assert_eq!(fs::read_dir(scratch.path()).unwrap().count(), 0);
-    fails(&mut reweave(&["demo", "/no/such/file"]), 1, &["cannot read /no/such/file"]);
+    fails(
+        &mut reweave(&["demo", "/no/such/file"]),
+        1,
+        &["cannot read /no/such/file"],
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -26,23 +35,51 @@ async fn mistakes_name_their_cause_and_change_nothing() {
     let (fresh, used) = (parent.path().join("fresh"), dev.dir.path());
     let busy = dev.s3.trim_start_matches("http://");
     let cases: [(_, &[&str], _, &[&str]); 5] = [
-        (&*fresh, &["--s3", "127.0.0.1:0", "--racks", "2"], 1, &["at most 3 in a rack", "add racks"]),
+        (
+            &*fresh,
+            &["--s3", "127.0.0.1:0", "--racks", "2"],
+            1,
+            &["at most 3 in a rack", "add racks"],
+        ),
         (&*fresh, &["--code", "raid-5"], 2, &["unknown code", "rs-6-3"]),
         (&*fresh, &["--chunk-size", "1"], 2, &["4.0 KiB"]),
         (&*fresh, &["--s3", busy], 1, &[busy, "--s3"]),
         (used, &["--s3", "127.0.0.1:0"], 1, &["in use", "--dir"]),
     ];
     for (dir, flags, status, words) in cases {
-        fails(reweave(&["dev", "--admin", "127.0.0.1:0", "--dir"]).arg(dir).args(flags), status, words);
+        fails(
+            reweave(&["dev", "--admin", "127.0.0.1:0", "--dir"])
+                .arg(dir)
+                .args(flags),
+            status,
+            words,
+        );
     }
     assert!(!fresh.exists());
-    fails(&mut dev.command(&["repair", "--node", "r9n9"]), 1, &["no node \"r9n9\"", "reweave status"]);
-    fails(dev.command(&["status"]).env("REWEAVE_SECRET_KEY", "wrong"), 1, &["REWEAVE_SECRET_KEY"]);
+    fails(
+        &mut dev.command(&["repair", "--node", "r9n9"]),
+        1,
+        &["no node \"r9n9\"", "reweave status"],
+    );
+    fails(
+        dev.command(&["status"]).env("REWEAVE_SECRET_KEY", "wrong"),
+        1,
+        &["REWEAVE_SECRET_KEY"],
+    );
     assert_eq!(dev.run(&["job", "list"]), serde_json::json!([]));
-    for (path, status) in
-        [("/readyz", 200), ("/healthz", 200), ("/metrics", 200), ("/", 401), ("/v1/status", 401), ("/v1/keys", 401)]
-    {
-        assert_eq!(reqwest::get(format!("{}{path}", dev.admin)).await.unwrap().status(), status, "{path}");
+    for (path, status) in [
+        ("/readyz", 200),
+        ("/healthz", 200),
+        ("/metrics", 200),
+        ("/", 401),
+        ("/v1/status", 401),
+        ("/v1/keys", 401),
+    ] {
+        assert_eq!(
+            reqwest::get(format!("{}{path}", dev.admin)).await.unwrap().status(),
+            status,
+            "{path}"
+        );
     }
 }
 
@@ -52,7 +89,10 @@ async fn a_cluster_keeps_its_settings_and_grows() {
     dev.put([100_000]).await;
     dev.restart(&["--racks", "4"], |_| {});
     let status = dev.run(&["status"]);
-    assert_eq!((&status["code"], status["nodes"].as_array().unwrap().len()), (&"rs-2-1".into(), 8));
+    assert_eq!(
+        (&status["code"], status["nodes"].as_array().unwrap().len()),
+        (&"rs-2-1".into(), 8)
+    );
     dev.check().await;
 }
 

@@ -8,7 +8,9 @@ use crate::harness::*;
 
 const MANUAL: [&str; 3] = ["--chunk-size", "32KiB", "--no-auto-repair"];
 /// From nothing to many stripes, and either side of a block's payload and of a stripe's.
-const SIZES: [usize; 12] = [0, 1, 4087, 4088, 4089, 24_528, 24_529, 196_223, 196_224, 196_225, 700_001, 7_000_003];
+const SIZES: [usize; 12] = [
+    0, 1, 4087, 4088, 4089, 24_528, 24_529, 196_223, 196_224, 196_225, 700_001, 7_000_003,
+];
 
 #[tokio::test(flavor = "multi_thread")]
 async fn every_node_is_lost_and_rebuilt_in_turn_and_then_a_rack() {
@@ -46,7 +48,9 @@ async fn every_acknowledged_object_survives_kill_9() {
         let write = async |client: u64| {
             for seed in (0..10_000).map(|number| round << 32 | client << 16 | number) {
                 let (key, bytes) = (format!("k{seed}"), noise(seed, (seed * 7919 % 90_000) as usize));
-                let Ok(_) = store.put(&key.as_str().into(), bytes.clone().into()).await else { break };
+                let Ok(_) = store.put(&key.as_str().into(), bytes.clone().into()).await else {
+                    break;
+                };
                 acknowledged.lock().unwrap().push((key, bytes));
             }
         };
@@ -61,7 +65,9 @@ async fn every_acknowledged_object_survives_kill_9() {
     }
     // Files that are longer than their records must still rebuild to the recorded digests.
     dev.restart(&MANUAL, |nodes| {
-        ["r1n1", "r2n2", "r3n3"].iter().for_each(|node| fs::remove_dir_all(nodes.join(node)).unwrap())
+        ["r1n1", "r2n2", "r3n3"]
+            .iter()
+            .for_each(|node| fs::remove_dir_all(nodes.join(node)).unwrap())
     });
     dev.repair(&[]);
     dev.check().await;
@@ -76,7 +82,10 @@ async fn a_disk_that_vanishes_is_rebuilt_unaided_while_writes_go_on() {
     dev.check().await;
     eventually("an automatic repair", || dev.health() == "healthy").await;
     // A loss that follows hard on a repair must not wait as a failed one would.
-    dev.chunks(0).iter().take(1).for_each(|file| fs::remove_file(file).unwrap());
+    dev.chunks(0)
+        .iter()
+        .take(1)
+        .for_each(|file| fs::remove_file(file).unwrap());
     // Reads go on, because for a few seconds a gateway may not know the volume that took the rebuilt chunk.
     let reads = async {
         loop {
@@ -88,7 +97,12 @@ async fn a_disk_that_vanishes_is_rebuilt_unaided_while_writes_go_on() {
         () = eventually("another", || dev.chunks(0).len() == 9 && dev.health() == "healthy") => {}
         never = reads => never,
     }
-    let metrics = reqwest::get(format!("{}/metrics", dev.admin)).await.unwrap().text().await.unwrap();
+    let metrics = reqwest::get(format!("{}/metrics", dev.admin))
+        .await
+        .unwrap()
+        .text()
+        .await
+        .unwrap();
     let sum = |name: &str| {
         metrics
             .lines()
@@ -97,7 +111,10 @@ async fn a_disk_that_vanishes_is_rebuilt_unaided_while_writes_go_on() {
             .sum::<u64>()
     };
     assert!(sum("reweave_repair_bytes_total") > 0);
-    assert_eq!(sum("reweave_repair_cross_rack_bytes_total{direction=\"up\""), 2 * sum("reweave_repair_bytes_total"));
+    assert_eq!(
+        sum("reweave_repair_cross_rack_bytes_total{direction=\"up\""),
+        2 * sum("reweave_repair_bytes_total")
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -105,13 +122,22 @@ async fn a_limited_job_survives_a_restart_and_follows_a_new_limit() {
     let mut dev = Dev::start(&MANUAL).await;
     dev.put([6_000_000]).await;
     dev.restart(&MANUAL, |nodes| fs::remove_dir_all(nodes.join("r1n1")).unwrap());
-    let job = dev.run(&["repair", "--limit", "15kB/s"])["name"].as_str().unwrap().to_owned();
-    eventually("a first chunk", || dev.run(&["job", "list"])[0]["chunks"].as_u64() > Some(0)).await;
+    let job = dev.run(&["repair", "--limit", "15kB/s"])["name"]
+        .as_str()
+        .unwrap()
+        .to_owned();
+    eventually("a first chunk", || {
+        dev.run(&["job", "list"])[0]["chunks"].as_u64() > Some(0)
+    })
+    .await;
     dev.restart(&MANUAL, |_| {});
     tokio::time::sleep(Duration::from_secs(1)).await;
     assert_eq!(dev.health(), "degraded");
     dev.run(&["job", "limit", &job, "1Gbit"]);
-    assert_eq!((&dev.run(&["job", "wait", &job])["phase"], dev.health()), (&"Succeeded".into(), "healthy".into()));
+    assert_eq!(
+        (&dev.run(&["job", "wait", &job])["phase"], dev.health()),
+        (&"Succeeded".into(), "healthy".into())
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -131,6 +157,8 @@ async fn writes_go_on_with_one_of_three_zones_down_and_go_home_afterwards() {
     );
     dev.restart(&flags, |nodes| rename(nodes, "hidden", "volume.json"));
     eventually("the chunks going home", || dev.health() == "healthy").await;
-    dev.restart(&flags, |nodes| (1..=3).for_each(|node| fs::remove_dir_all(nodes.join(format!("r2n{node}"))).unwrap()));
+    dev.restart(&flags, |nodes| {
+        (1..=3).for_each(|node| fs::remove_dir_all(nodes.join(format!("r2n{node}"))).unwrap())
+    });
     dev.check().await;
 }

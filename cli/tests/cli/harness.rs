@@ -52,8 +52,12 @@ pub(crate) fn noise(seed: u64, len: usize) -> Vec<u8> {
 }
 
 pub(crate) fn chunk_files(folder: &Path) -> Vec<PathBuf> {
-    let all = walkdir::WalkDir::new(folder).into_iter().flatten().map(walkdir::DirEntry::into_path);
-    all.filter(|file| file.extension().is_some_and(|kind| kind == "chunk")).collect()
+    let all = walkdir::WalkDir::new(folder)
+        .into_iter()
+        .flatten()
+        .map(walkdir::DirEntry::into_path);
+    all.filter(|file| file.extension().is_some_and(|kind| kind == "chunk"))
+        .collect()
 }
 
 pub(crate) fn edit(file: &Path, change: impl FnOnce(&mut Vec<u8>)) {
@@ -89,27 +93,71 @@ impl Dev {
 
     pub(crate) fn launch(dir: Arc<TempDir>, flags: &[&str]) -> Self {
         reweave_datapath::net::install_crypto();
-        let mut command = reweave(&["dev", "-o", "json", "--s3", "127.0.0.1:0", "--admin", "127.0.0.1:0", "--dir"]);
-        let mut child = command.arg(dir.path()).args(flags).stdout(Stdio::piped()).spawn().unwrap();
+        let mut command = reweave(&[
+            "dev",
+            "-o",
+            "json",
+            "--s3",
+            "127.0.0.1:0",
+            "--admin",
+            "127.0.0.1:0",
+            "--dir",
+        ]);
+        let mut child = command
+            .arg(dir.path())
+            .args(flags)
+            .stdout(Stdio::piped())
+            .spawn()
+            .unwrap();
         let mut line = String::new();
-        BufReader::new(child.stdout.take().unwrap()).read_line(&mut line).unwrap();
+        BufReader::new(child.stdout.take().unwrap())
+            .read_line(&mut line)
+            .unwrap();
         let ready: Value = serde_json::from_str(&line).unwrap();
         let [s3, admin] = ["s3", "admin"].map(|name| ready[name].as_str().unwrap().to_owned());
-        let builder = AmazonS3Builder::new().with_endpoint(&s3).with_allow_http(true).with_bucket_name("bucket");
-        let builder = builder.with_access_key_id(KEYS.0).with_secret_access_key(KEYS.1).with_unsigned_payload(true);
+        let builder = AmazonS3Builder::new()
+            .with_endpoint(&s3)
+            .with_allow_http(true)
+            .with_bucket_name("bucket");
+        let builder = builder
+            .with_access_key_id(KEYS.0)
+            .with_secret_access_key(KEYS.1)
+            .with_unsigned_payload(true);
         let builder = builder.with_copy_if_not_exists(object_store::aws::S3CopyIfNotExists::Multipart);
-        let store = builder.with_retry(RetryConfig { max_retries: 0, ..RetryConfig::default() }).build().unwrap();
-        Self { child, dir, admin, s3, store, objects: BTreeMap::new() }
+        let store = builder
+            .with_retry(RetryConfig {
+                max_retries: 0,
+                ..RetryConfig::default()
+            })
+            .build()
+            .unwrap();
+        Self {
+            child,
+            dir,
+            admin,
+            s3,
+            store,
+            objects: BTreeMap::new(),
+        }
     }
 
     /// Sends a request with no body, and returns its status.
     pub(crate) async fn signed(&self, method: reqwest::Method, path: &str) -> u16 {
         use object_store::{aws::*, client::HttpRequestBody};
-        let credential = AwsCredential { key_id: KEYS.0.into(), secret_key: KEYS.1.into(), token: None };
+        let credential = AwsCredential {
+            key_id: KEYS.0.into(),
+            secret_key: KEYS.1.into(),
+            token: None,
+        };
         let url = format!("{}{path}", self.s3);
-        let mut request =
-            axum::http::Request::builder().method(method.clone()).uri(&url).body(HttpRequestBody::empty()).unwrap();
-        AwsAuthorizer::new(&credential, "s3", "us-east-1").try_authorize(&mut request, None).unwrap();
+        let mut request = axum::http::Request::builder()
+            .method(method.clone())
+            .uri(&url)
+            .body(HttpRequestBody::empty())
+            .unwrap();
+        AwsAuthorizer::new(&credential, "s3", "us-east-1")
+            .try_authorize(&mut request, None)
+            .unwrap();
         reqwest::Client::new()
             .request(method, url)
             .headers(request.headers().clone())
@@ -142,8 +190,13 @@ impl Dev {
     /// The files of a stripe, in the order of their indexes.
     pub(crate) fn chunks(&self, stripe: u64) -> Vec<PathBuf> {
         let all = walkdir::WalkDir::new(self.nodes()).into_iter().flatten();
-        let mut files: Vec<_> =
-            all.filter(|file| file.file_name().to_string_lossy().starts_with(&format!("{stripe:016x}-"))).collect();
+        let mut files: Vec<_> = all
+            .filter(|file| {
+                file.file_name()
+                    .to_string_lossy()
+                    .starts_with(&format!("{stripe:016x}-"))
+            })
+            .collect();
         files.sort_by_key(|file| file.file_name().to_owned());
         files.into_iter().map(walkdir::DirEntry::into_path).collect()
     }
@@ -184,14 +237,24 @@ impl Dev {
             .map(|(number, size)| (format!("o{number}"), noise(number as u64, size)))
             .collect();
         let put = async |(key, bytes): &(String, Vec<u8>)| {
-            drop(self.store.put(&key.as_str().into(), bytes.clone().into()).await.unwrap())
+            drop(
+                self.store
+                    .put(&key.as_str().into(), bytes.clone().into())
+                    .await
+                    .unwrap(),
+            )
         };
         stream::iter(&new).for_each_concurrent(8, put).await;
         self.objects.extend(new);
     }
 
     pub(crate) async fn delete(&mut self, doomed: impl Fn(usize) -> bool) {
-        let keys: Vec<_> = self.objects.keys().filter(|key| doomed(key[1..].parse().unwrap())).cloned().collect();
+        let keys: Vec<_> = self
+            .objects
+            .keys()
+            .filter(|key| doomed(key[1..].parse().unwrap()))
+            .cloned()
+            .collect();
         for key in keys {
             self.store.delete(&key.as_str().into()).await.unwrap();
             self.objects.remove(&key);
@@ -214,11 +277,18 @@ impl Dev {
     pub(crate) async fn check(&self) {
         let check = async |(key, bytes): (&String, &Vec<u8>)| {
             let path = key.as_str().into();
-            assert!(self.store.get(&path).await.unwrap().bytes().await.unwrap() == bytes[..], "{key}");
+            assert!(
+                self.store.get(&path).await.unwrap().bytes().await.unwrap() == bytes[..],
+                "{key}"
+            );
             let part = bytes.len() / 3..bytes.len().min(bytes.len() / 3 + 30_001);
             if !part.is_empty() {
                 assert!(
-                    self.store.get_range(&path, part.start as u64..part.end as u64).await.unwrap() == bytes[part],
+                    self.store
+                        .get_range(&path, part.start as u64..part.end as u64)
+                        .await
+                        .unwrap()
+                        == bytes[part],
                     "{key}"
                 );
             }

@@ -10,19 +10,35 @@ const MANUAL: [&str; 3] = ["--chunk-size", "600KiB", "--no-auto-repair"];
 
 /// Old copies of their chunks go too, or they would be adopted and nothing be rebuilt.
 fn lose(dev: &mut Dev, nodes: &[&str]) {
-    let chunk = |file: &Path| file.file_name().unwrap().to_str().unwrap().rsplit_once('-').unwrap().0.to_owned();
+    let chunk = |file: &Path| {
+        file.file_name()
+            .unwrap()
+            .to_str()
+            .unwrap()
+            .rsplit_once('-')
+            .unwrap()
+            .0
+            .to_owned()
+    };
     dev.restart(&MANUAL, |dir| {
         let held = nodes.iter().flat_map(|node| chunk_files(&dir.join(node)));
         let lost: BTreeSet<String> = held.map(|file| chunk(&file)).collect();
         for file in chunk_files(dir).iter().filter(|file| lost.contains(&chunk(file))) {
             fs::remove_file(file).unwrap();
         }
-        nodes.iter().for_each(|node| fs::remove_dir_all(dir.join(node)).unwrap());
+        nodes
+            .iter()
+            .for_each(|node| fs::remove_dir_all(dir.join(node)).unwrap());
     });
 }
 
 fn chunks_by_node(dev: &Dev) -> Vec<serde_json::Value> {
-    dev.run(&["status"])["nodes"].as_array().unwrap().iter().map(|node| node["chunks"].clone()).collect()
+    dev.run(&["status"])["nodes"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|node| node["chunks"].clone())
+        .collect()
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -39,11 +55,22 @@ async fn every_method_rebuilds_a_node_and_its_chunks_can_go_back() {
             "{method}: {report}"
         );
         assert_eq!(dev.run(&["rebalance", "--to", "r2n2", "--wait"])["phase"], "Succeeded");
-        assert_eq!((dev.health(), &chunks_by_node(&dev)), ("healthy".into(), &before), "{method}");
+        assert_eq!(
+            (dev.health(), &chunks_by_node(&dev)),
+            ("healthy".into(), &before),
+            "{method}"
+        );
     }
     lose(&mut dev, &["r2n2", "r2n3"]);
-    fails(&mut dev.command(&["repair", "--method", "d3", "--wait"]), 1, &["one missing chunk", "use auto"]);
-    assert_eq!(dev.run(&["job", "list"]).as_array().unwrap().last().unwrap()["readBytes"], 0);
+    fails(
+        &mut dev.command(&["repair", "--method", "d3", "--wait"]),
+        1,
+        &["one missing chunk", "use auto"],
+    );
+    assert_eq!(
+        dev.run(&["job", "list"]).as_array().unwrap().last().unwrap()["readBytes"],
+        0
+    );
     dev.repair(&["--method", "pipeline-cyclic"]);
     dev.check().await;
 }
@@ -93,9 +120,17 @@ async fn an_xor_code_reads_less_than_conventional_repair() {
 fn simulate_finds_the_limit_of_the_uplinks() {
     let svg = tempfile::NamedTempFile::new().unwrap();
     let flags = "simulate -o json --racks 4 --nodes-per-rack 4 --code rs-6-3 --uplink 100MB/s --node-size 150GB --svg";
-    let result = json(&reweave(&flags.split(' ').collect::<Vec<_>>()).arg(svg.path()).output().unwrap());
+    let result = json(
+        &reweave(&flags.split(' ').collect::<Vec<_>>())
+            .arg(svg.path())
+            .output()
+            .unwrap(),
+    );
     // Three racks send two bytes for each rebuilt one.
     let auto = &result["results"][0];
-    assert!(auto["crossRackPerByte"] == 2.0 && (1000.0..1010.0).contains(&auto["seconds"].as_f64().unwrap()), "{auto}");
+    assert!(
+        auto["crossRackPerByte"] == 2.0 && (1000.0..1010.0).contains(&auto["seconds"].as_f64().unwrap()),
+        "{auto}"
+    );
     assert!(fs::read_to_string(svg.path()).unwrap().contains(">conventional</text>"));
 }

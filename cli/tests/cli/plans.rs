@@ -27,7 +27,11 @@ fn a_node_list_gives_one_layout_however_it_was_saved() {
     let list = format!("{:#}", json!({"kind": "List", "items": nodes}));
     let clean = json(&with_file(&dir, &PLACE, &list).output().unwrap());
     assert_eq!(
-        (&clean["code"], &clean["nodes"]["n7"], clean["stripes"].as_array().unwrap().len()),
+        (
+            &clean["code"],
+            &clean["nodes"]["n7"],
+            clean["stripes"].as_array().unwrap().len()
+        ),
         (&"rs-3-2".into(), &"r2".into(), 180)
     );
 
@@ -39,7 +43,10 @@ fn a_node_list_gives_one_layout_however_it_was_saved() {
     };
     let variants: [Vec<u8>; 4] = [
         format!("\u{feff}{list}").into(),
-        format!("\u{feff}{list}").encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        format!("\u{feff}{list}")
+            .encode_utf16()
+            .flat_map(u16::to_le_bytes)
+            .collect(),
         nodes.iter().rev().map(Value::to_string).collect::<String>().into(),
         (0..15).map(yaml).collect::<String>().into(),
     ];
@@ -52,24 +59,43 @@ fn a_node_list_gives_one_layout_however_it_was_saved() {
 fn a_repair_plan_adds_up() {
     let dir = tempfile::tempdir().unwrap();
     let layout = json(
-        &with_file(&dir, &PLACE, json!({"items": (0..15).map(node).collect::<Vec<_>>()}).to_string()).output().unwrap(),
+        &with_file(
+            &dir,
+            &PLACE,
+            json!({"items": (0..15).map(node).collect::<Vec<_>>()}).to_string(),
+        )
+        .output()
+        .unwrap(),
     );
     // A chunk costs 1 from a group of two and 2 from a group of one, and a whole group of two costs 3.
-    for (failed, lost, least) in [(&["n0"][..], 60, 48 + 12 * 2), (&["n0", "n1"], 120, 48 + 24 * 2 + 24 * 3)] {
+    for (failed, lost, least) in [
+        (&["n0"][..], 60, 48 + 12 * 2),
+        (&["n0", "n1"], 120, 48 + 24 * 2 + 24 * 3),
+    ] {
         let plan = json(
-            &with_file(&dir, &[&["repair", "--fail"], failed, &["--layout"]].concat(), layout.to_string())
-                .output()
-                .unwrap(),
+            &with_file(
+                &dir,
+                &[&["repair", "--fail"], failed, &["--layout"]].concat(),
+                layout.to_string(),
+            )
+            .output()
+            .unwrap(),
         );
         let (repairs, mut links) = (plan["repairs"].as_array().unwrap(), BTreeMap::<_, f64>::new());
-        for hop in repairs.iter().flat_map(|repair| repair["transfers"].as_array().unwrap()) {
+        for hop in repairs
+            .iter()
+            .flat_map(|repair| repair["transfers"].as_array().unwrap())
+        {
             let [from, to] = ["from", "to"].map(|end| layout["nodes"][hop[end].as_str().unwrap()].as_str().unwrap());
             for link in [(from, "up"), (to, "down")].into_iter().filter(|_| from != to) {
                 *links.entry(link).or_default() += hop["size"].as_f64().unwrap();
             }
         }
         let total: f64 = links.values().sum();
-        assert_eq!((repairs.len(), plan["crossRackChunks"].as_f64()), (lost, Some(total / 2.0)));
+        assert_eq!(
+            (repairs.len(), plan["crossRackChunks"].as_f64()),
+            (lost, Some(total / 2.0))
+        );
         assert!(
             (plan["balance"].as_f64().unwrap() - links.into_values().fold(0.0, f64::max) / (total / 10.0)).abs() < 1e-9
         );
@@ -104,6 +130,10 @@ fn bad_files_say_what_is_wrong() {
         (layout(&["a", "b", "c"]), "a", "add or replace a node"),
     ];
     for (text, failed, cause) in layouts {
-        fails(&mut with_file(&dir, &["repair", "--fail", failed, "--layout"], text), 1, &[cause]);
+        fails(
+            &mut with_file(&dir, &["repair", "--fail", failed, "--layout"], text),
+            1,
+            &[cause],
+        );
     }
 }

@@ -75,7 +75,11 @@ impl<R: Record> TryFrom<Entry> for Found<R> {
             Some((version, _)) => Err(format!("it has format {version}; run a newer Reweave")),
             None => Err("it is empty".into()),
         };
-        Ok(Self { key, record: record.map_err(unreadable)?, revision: entry.revision })
+        Ok(Self {
+            key,
+            record: record.map_err(unreadable)?,
+            revision: entry.revision,
+        })
     }
 }
 
@@ -153,12 +157,21 @@ impl Catalog {
     }
 
     pub async fn get<R: Record>(&self, key: &R::Key) -> Result<Option<Found<R>>, CatalogError> {
-        self.0.get(&key::encode::<R>(key)).await?.map(Found::try_from).transpose()
+        self.0
+            .get(&key::encode::<R>(key))
+            .await?
+            .map(Found::try_from)
+            .transpose()
     }
 
     /// The first `limit` records of `span`.
     pub async fn page<R: Record>(&self, span: &Span, limit: usize) -> Result<Vec<Found<R>>, CatalogError> {
-        self.0.range(span, limit).await?.into_iter().map(Found::try_from).collect()
+        self.0
+            .range(span, limit)
+            .await?
+            .into_iter()
+            .map(Found::try_from)
+            .collect()
     }
 
     /// All of `span`, a page at a time. It is not one moment's view. It goes on past a record that is
@@ -170,8 +183,14 @@ impl Catalog {
         let pages = stream::try_unfold((self.clone(), Some(span)), |(catalog, span)| async move {
             let Some(span) = span else { return Ok(None) };
             let page = catalog.0.range(&span, Self::PAGE).await?;
-            let rest = page.get(Self::PAGE - 1).map(|last| Span { start: [&last.key[..], &[0]].concat(), ..span });
-            Ok(Some((stream::iter(page.into_iter().map(Found::try_from)), (catalog, rest))))
+            let rest = page.get(Self::PAGE - 1).map(|last| Span {
+                start: [&last.key[..], &[0]].concat(),
+                ..span
+            });
+            Ok(Some((
+                stream::iter(page.into_iter().map(Found::try_from)),
+                (catalog, rest),
+            )))
         });
         Box::pin(pages.try_flatten())
     }

@@ -42,7 +42,11 @@ impl Embedded {
 
     fn start(database: Result<Database, DatabaseError>) -> Result<Self, CatalogError> {
         let database = database.map_err(|error| CatalogError::Refused(error.to_string()))?;
-        let shared = Shared { database, waiting: Mutex::default(), writer: Mutex::default() };
+        let shared = Shared {
+            database,
+            waiting: Mutex::default(),
+            writer: Mutex::default(),
+        };
         shared.apply(&[]).map_err(unavailable)?;
         Ok(Self(Arc::new(shared)))
     }
@@ -105,15 +109,24 @@ impl Shared {
 }
 
 fn entry(key: &[u8], (revision, value): (u64, &[u8])) -> Entry {
-    Entry { key: key.to_vec(), value: value.to_vec(), revision: Revision(revision) }
+    Entry {
+        key: key.to_vec(),
+        value: value.to_vec(),
+        revision: Revision(revision),
+    }
 }
 
 #[async_trait]
 impl Store for Embedded {
     async fn get(&self, key: &[u8]) -> Result<Option<Entry>, CatalogError> {
         let key = key.to_vec();
-        self.read(move |view| Ok(view.open_table(ENTRIES)?.get(&key[..])?.map(|found| entry(&key, found.value()))))
-            .await
+        self.read(move |view| {
+            Ok(view
+                .open_table(ENTRIES)?
+                .get(&key[..])?
+                .map(|found| entry(&key, found.value())))
+        })
+        .await
     }
 
     async fn range(&self, span: &Span, limit: usize) -> Result<Vec<Entry>, CatalogError> {
@@ -149,7 +162,9 @@ impl Store for Embedded {
     async fn dump(&self, pages: tokio::sync::mpsc::Sender<Vec<Entry>>) -> Result<(), CatalogError> {
         self.read(move |view| {
             let table = view.open_table(ENTRIES)?;
-            let mut all = table.iter()?.map(|pair| pair.map(|(key, value)| entry(key.value(), value.value())));
+            let mut all = table
+                .iter()?
+                .map(|pair| pair.map(|(key, value)| entry(key.value(), value.value())));
             loop {
                 let page: Vec<Entry> = all.by_ref().take(DUMP_PAGE).collect::<Result<_, _>>()?;
                 if page.is_empty() || pages.blocking_send(page).is_err() {
@@ -161,6 +176,11 @@ impl Store for Embedded {
     }
 
     async fn revision(&self) -> Result<Revision, CatalogError> {
-        self.read(|view| Ok(Revision(view.open_table(REVISION)?.get(())?.map_or(0, |stored| stored.value())))).await
+        self.read(|view| {
+            Ok(Revision(
+                view.open_table(REVISION)?.get(())?.map_or(0, |stored| stored.value()),
+            ))
+        })
+        .await
     }
 }

@@ -112,7 +112,11 @@ pub struct Span {
 
 impl Span {
     fn prefix(start: Vec<u8>) -> Self {
-        Self { end: past(start.clone()), start, narrow: false }
+        Self {
+            end: past(start.clone()),
+            start,
+            narrow: false,
+        }
     }
 
     pub fn all<R: Record>() -> Self {
@@ -133,7 +137,10 @@ impl Span {
 
     /// Only the keys that sort after all of `other`.
     pub fn beyond(self, other: Span) -> Self {
-        Self { start: self.start.max(other.end), ..self }
+        Self {
+            start: self.start.max(other.end),
+            ..self
+        }
     }
 
     /// Only the keys after those that start with `key`.
@@ -143,7 +150,10 @@ impl Span {
 
     /// Only `key` and the keys after it.
     pub fn from<R: Record>(self, key: &impl Key) -> Self {
-        Self { start: self.start.max(encode::<R>(key)), ..self }
+        Self {
+            start: self.start.max(encode::<R>(key)),
+            ..self
+        }
     }
 
     pub fn narrow(self) -> Self {
@@ -161,10 +171,29 @@ mod tests {
 
     #[test]
     fn keys_round_trip_and_sort_like_their_values() {
-        let texts = ["", "\0", "\0\0", "a", "a\0", "a\0b", "a/", "a/b", "ab", "é", "\u{10ffff}"];
-        let keys: Vec<_> = texts.iter().flat_map(|text| [0, 255, u64::MAX].map(|n| (text.to_string(), n))).collect();
+        let texts = [
+            "",
+            "\0",
+            "\0\0",
+            "a",
+            "a\0",
+            "a\0b",
+            "a/",
+            "a/b",
+            "ab",
+            "é",
+            "\u{10ffff}",
+        ];
+        let keys: Vec<_> = texts
+            .iter()
+            .flat_map(|text| [0, 255, u64::MAX].map(|n| (text.to_string(), n)))
+            .collect();
         let encoded: Vec<Vec<u8>> = keys.iter().map(encode::<crate::records::Object>).collect();
         assert!(keys.is_sorted() && encoded.is_sorted());
-        assert!(keys.iter().zip(&encoded).all(|(key, bytes)| Key::decode(&mut &bytes[1..]).as_ref() == Some(key)));
+        assert!(
+            keys.iter()
+                .zip(&encoded)
+                .all(|(key, bytes)| Key::decode(&mut &bytes[1..]).as_ref() == Some(key))
+        );
     }
 }

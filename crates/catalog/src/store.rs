@@ -39,7 +39,11 @@ pub struct Batch {
 impl Batch {
     /// Holds every backend to the limits of the strictest, so that what works on one works on all.
     pub(crate) fn validate(&self) -> Result<(), CatalogError> {
-        let bytes: usize = self.writes.iter().map(|(key, value)| key.len() + value.as_ref().map_or(0, Vec::len)).sum();
+        let bytes: usize = self
+            .writes
+            .iter()
+            .map(|(key, value)| key.len() + value.as_ref().map_or(0, Vec::len))
+            .sum();
         if self.checks.len().max(self.writes.len()) > MAX_BATCH || bytes > MAX_BATCH_BYTES {
             return Err(CatalogError::Refused(format!(
                 "a batch of {} writes and {bytes} bytes is too large",

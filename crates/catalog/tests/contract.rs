@@ -7,11 +7,18 @@ use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
 use reweave_catalog::*;
 
 fn span(start: &[u8], end: &[u8]) -> Span {
-    Span { start: start.to_vec(), end: end.to_vec(), narrow: false }
+    Span {
+        start: start.to_vec(),
+        end: end.to_vec(),
+        narrow: false,
+    }
 }
 
 fn puts(keys: impl IntoIterator<Item = Vec<u8>>, value: &[u8]) -> Batch {
-    Batch { checks: Vec::new(), writes: keys.into_iter().map(|key| (key, Some(value.to_vec()))).collect() }
+    Batch {
+        checks: Vec::new(),
+        writes: keys.into_iter().map(|key| (key, Some(value.to_vec()))).collect(),
+    }
 }
 
 async fn agrees_with_a_map(store: &dyn Store) {
@@ -26,9 +33,16 @@ async fn agrees_with_a_map(store: &dyn Store) {
     let mut outcomes = [0; 2];
     for round in 0..400u32 {
         let (a, b, limit) = (key(&mut rng), key(&mut rng), rng.random_range(0..9));
-        let within: Vec<Entry> = model.values().filter(|entry| a <= entry.key && entry.key < b).cloned().collect();
+        let within: Vec<Entry> = model
+            .values()
+            .filter(|entry| a <= entry.key && entry.key < b)
+            .cloned()
+            .collect();
         assert_eq!(store.get(&a).await.unwrap().as_ref(), model.get(&a));
-        assert_eq!(store.range(&span(&a, &b), limit).await.unwrap(), within[..limit.min(within.len())]);
+        assert_eq!(
+            store.range(&span(&a, &b), limit).await.unwrap(),
+            within[..limit.min(within.len())]
+        );
 
         let revision = |key: &Vec<u8>| model.get(key).map(|entry| entry.revision);
         let (check, holds) = match round % 4 {
@@ -37,10 +51,21 @@ async fn agrees_with_a_map(store: &dyn Store) {
             2 => (Check::Exists(a.clone()), model.contains_key(&a)),
             _ => (Check::Empty(span(&a, &b)), within.is_empty()),
         };
-        let writes: BTreeMap<_, _> =
-            (0..3).map(|_| (key(&mut rng), rng.random_bool(0.6).then(|| round.to_be_bytes().to_vec()))).collect();
-        let committed =
-            store.commit(Batch { checks: vec![check], writes: writes.clone().into_iter().collect() }).await.unwrap();
+        let writes: BTreeMap<_, _> = (0..3)
+            .map(|_| {
+                (
+                    key(&mut rng),
+                    rng.random_bool(0.6).then(|| round.to_be_bytes().to_vec()),
+                )
+            })
+            .collect();
+        let committed = store
+            .commit(Batch {
+                checks: vec![check],
+                writes: writes.clone().into_iter().collect(),
+            })
+            .await
+            .unwrap();
         assert_eq!(committed.is_some(), holds, "round {round}");
         outcomes[usize::from(holds)] += 1;
         let Some(revision) = committed else { continue };
@@ -78,7 +103,9 @@ async fn loses_no_update_in_a_race(store: Arc<dyn Store>) {
             added += usize::from(store.commit(batch).await.unwrap().is_some());
         }
     };
-    futures::future::try_join_all((0..8).map(|_| tokio::spawn(add_ten(store.clone())))).await.unwrap();
+    futures::future::try_join_all((0..8).map(|_| tokio::spawn(add_ten(store.clone()))))
+        .await
+        .unwrap();
     assert_eq!(store.get(b"counter").await.unwrap().unwrap().value, [80]);
 }
 
@@ -89,29 +116,49 @@ async fn lets_no_key_into_a_span_that_was_found_empty(store: &dyn Store) {
         store.commit(puts([parent.clone()], b"")).await.unwrap();
         let link = puts([child], b"").check(Check::Exists(parent.clone()));
         let checks = vec![Check::Empty(span(&[b'r', round], &[b'r', round + 1]))];
-        let (linked, removed) =
-            tokio::join!(store.commit(link), store.commit(Batch { checks, writes: vec![(parent, None)] }));
+        let (linked, removed) = tokio::join!(
+            store.commit(link),
+            store.commit(Batch {
+                checks,
+                writes: vec![(parent, None)]
+            })
+        );
         assert_ne!(linked.unwrap().is_some(), removed.unwrap().is_some());
     }
 }
 
 async fn refuses_what_the_strictest_backend_would(store: &dyn Store) {
     let too_many = puts((0..=MAX_BATCH).map(|at| vec![b'x', at as u8]), b"");
-    for batch in [too_many, puts([b"x".to_vec()], &vec![0; 2 << 20]), puts([b"x".to_vec(), b"x".to_vec()], b"")] {
+    for batch in [
+        too_many,
+        puts([b"x".to_vec()], &vec![0; 2 << 20]),
+        puts([b"x".to_vec(), b"x".to_vec()], b""),
+    ] {
         assert!(matches!(store.commit(batch).await, Err(CatalogError::Refused(_))));
     }
     assert_eq!(store.range(&span(b"x", b"y"), 1).await.unwrap(), []);
-    assert!(store.commit(puts([b"x".to_vec()], &vec![0; 1_000_000])).await.unwrap().is_some());
+    assert!(
+        store
+            .commit(puts([b"x".to_vec()], &vec![0; 1_000_000]))
+            .await
+            .unwrap()
+            .is_some()
+    );
 }
 
 async fn dumps_one_moment(store: &dyn Store) {
-    let (before, (pages, mut dumped)) =
-        (store.range(&span(b"", b"z"), 100_000).await.unwrap(), tokio::sync::mpsc::channel::<Vec<Entry>>(1));
+    let (before, (pages, mut dumped)) = (
+        store.range(&span(b"", b"z"), 100_000).await.unwrap(),
+        tokio::sync::mpsc::channel::<Vec<Entry>>(1),
+    );
     let listen = async {
         let mut all = Vec::new();
         while let Some(page) = dumped.recv().await {
             all.extend(page);
-            store.commit(puts([b"p05999".to_vec(), b"y".to_vec()], b"later")).await.unwrap();
+            store
+                .commit(puts([b"p05999".to_vec(), b"y".to_vec()], b"later"))
+                .await
+                .unwrap();
         }
         all
     };
@@ -137,11 +184,17 @@ async fn redb_keeps_the_contract() {
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs a server; `make e2e` starts one and runs this"]
 async fn etcd_keeps_the_contract() {
-    contract(Arc::new(Etcd::new(&std::env::var("REWEAVE_TEST_ETCD").unwrap(), None).unwrap())).await;
+    contract(Arc::new(
+        Etcd::new(&std::env::var("REWEAVE_TEST_ETCD").unwrap(), None).unwrap(),
+    ))
+    .await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs a server; `make e2e` starts one and runs this"]
 async fn postgres_keeps_the_contract() {
-    contract(Arc::new(Postgres::new(&std::env::var("REWEAVE_TEST_POSTGRES").unwrap(), None).unwrap())).await;
+    contract(Arc::new(
+        Postgres::new(&std::env::var("REWEAVE_TEST_POSTGRES").unwrap(), None).unwrap(),
+    ))
+    .await;
 }

@@ -69,7 +69,10 @@ impl Code {
 
     /// The symbols of `chunks`, in order.
     pub fn symbols_of(&self, chunks: impl IntoIterator<Item = usize>) -> Vec<Symbol> {
-        chunks.into_iter().flat_map(|chunk| (0..self.symbols()).map(move |part| Symbol { chunk, part })).collect()
+        chunks
+            .into_iter()
+            .flat_map(|chunk| (0..self.symbols()).map(move |part| Symbol { chunk, part }))
+            .collect()
     }
 
     /// Computes every parity symbol from every data symbol.
@@ -84,14 +87,17 @@ impl Code {
     pub fn recipe(&self, have: &[Symbol], want: &[Symbol]) -> Option<Recipe> {
         // Each symbol is a column of weights on the data. Reduction expresses later columns by earlier ones.
         let symbols: Vec<Symbol> = have.iter().chain(want).copied().collect();
-        let system = Matrix::from_fn(self.0.parity.columns(), symbols.len(), |row, at| self.weight(symbols[at], row));
+        let system = Matrix::from_fn(self.0.parity.columns(), symbols.len(), |row, at| {
+            self.weight(symbols[at], row)
+        });
         let (solved, pivots) = system.reduce();
         if pivots.last().is_some_and(|&column| column >= have.len()) {
             return None;
         }
         let weights = |row: usize| &solved.row(row)[have.len()..];
-        let used: Vec<usize> =
-            (0..pivots.len()).filter(|&row| weights(row).iter().any(|&weight| weight != 0)).collect();
+        let used: Vec<usize> = (0..pivots.len())
+            .filter(|&row| weights(row).iter().any(|&weight| weight != 0))
+            .collect();
         Some(Recipe {
             reads: used.iter().map(|&row| have[pivots[row]]).collect(),
             matrix: Matrix::from_fn(want.len(), used.len(), |wanted, read| weights(used[read])[wanted]),
@@ -103,7 +109,10 @@ impl Code {
         if (want - have).is_empty() || have.len() + self.tolerance() >= self.chunks() {
             return true;
         }
-        !self.is_mds() && self.recipe(&self.symbols_of(have.iter()), &self.symbols_of(want.iter())).is_some()
+        !self.is_mds()
+            && self
+                .recipe(&self.symbols_of(have.iter()), &self.symbols_of(want.iter()))
+                .is_some()
     }
 
     /// Whether a stripe without `lost` still holds all its data.
@@ -159,7 +168,10 @@ impl<'de> Deserialize<'de> for Code {
         // Records come in long runs that name one code, and building it costs a matrix inversion.
         thread_local!(static LAST: std::cell::Cell<Option<Code>> = const { std::cell::Cell::new(None) });
         let name = String::deserialize(deserializer)?;
-        let code = LAST.take().filter(|last| last.0.name == name).map_or_else(|| name.parse(), Ok);
+        let code = LAST
+            .take()
+            .filter(|last| last.0.name == name)
+            .map_or_else(|| name.parse(), Ok);
         let code = code.map_err(de::Error::custom)?;
         LAST.set(Some(code.clone()));
         Ok(code)

@@ -30,15 +30,18 @@ pub(crate) struct Definition {
 pub(crate) fn define(text: &str) -> Result<Definition, CodeError> {
     let unknown = || CodeError::Unknown(text.into());
     let lower = text.trim().to_ascii_lowercase();
-    let (words, numbers): (Vec<&str>, Vec<&str>) =
-        lower.split('-').partition(|part| !part.bytes().all(|b| b.is_ascii_digit()));
+    let (words, numbers): (Vec<&str>, Vec<&str>) = lower
+        .split('-')
+        .partition(|part| !part.bytes().all(|b| b.is_ascii_digit()));
     let numbers: Vec<usize> = numbers
         .iter()
         .map(|number| number.parse::<u16>().map(usize::from))
         .collect::<Result<_, _>>()
         .map_err(|_| unknown())?;
     let family = words.join("-");
-    let name = numbers.iter().fold(family.clone(), |name, number| format!("{name}-{number}"));
+    let name = numbers
+        .iter()
+        .fold(family.clone(), |name, number| format!("{name}-{number}"));
     if name != lower {
         return Err(unknown());
     }
@@ -54,9 +57,13 @@ pub(crate) fn define(text: &str) -> Result<Definition, CodeError> {
         _ => return Err(unknown()),
     };
     match built {
-        Ok((symbols, parity, tolerance, local_groups)) => {
-            Ok(Definition { name, symbols, parity, tolerance, local_groups })
-        }
+        Ok((symbols, parity, tolerance, local_groups)) => Ok(Definition {
+            name,
+            symbols,
+            parity,
+            tolerance,
+            local_groups,
+        }),
         Err(reason) => Err(CodeError::Impossible { name, reason }),
     }
 }
@@ -88,8 +95,11 @@ fn check_size(data: usize, parity: usize) -> Result<(), String> {
 /// The matrix of Backblaze's and klauspost's libraries. Encoding unit vectors reads it out.
 fn reed_solomon(k: usize, m: usize) -> Result<Matrix, String> {
     check_size(k, m)?;
-    let mut shards: Vec<Vec<u8>> =
-        (0..k + m).map(|row| (0..k).map(|column| u8::from(row == column)).collect()).collect();
-    ReedSolomon::new(k, m).and_then(|code| code.encode(&mut shards)).map_err(|error| format!("{error:?}"))?;
+    let mut shards: Vec<Vec<u8>> = (0..k + m)
+        .map(|row| (0..k).map(|column| u8::from(row == column)).collect())
+        .collect();
+    ReedSolomon::new(k, m)
+        .and_then(|code| code.encode(&mut shards))
+        .map_err(|error| format!("{error:?}"))?;
     Ok(Matrix::from_fn(m, k, |row, column| shards[k + row][column]))
 }

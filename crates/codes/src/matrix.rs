@@ -13,7 +13,11 @@ pub struct Matrix {
 
 impl Matrix {
     pub fn from_fn(rows: usize, columns: usize, mut cell: impl FnMut(usize, usize) -> u8) -> Self {
-        Self { rows, columns, cells: (0..rows * columns).map(|at| cell(at / columns, at % columns)).collect() }
+        Self {
+            rows,
+            columns,
+            cells: (0..rows * columns).map(|at| cell(at / columns, at % columns)).collect(),
+        }
     }
 
     pub fn identity(size: usize) -> Self {
@@ -42,9 +46,15 @@ impl Matrix {
 
     /// The columns of all `parts`, which have `rows` rows each, side by side.
     pub fn beside(rows: usize, parts: &[Matrix]) -> Self {
-        let cells: Vec<u8> =
-            (0..rows).flat_map(|row| parts.iter().flat_map(move |part| part.row(row))).copied().collect();
-        Self { rows, columns: parts.iter().map(Matrix::columns).sum(), cells }
+        let cells: Vec<u8> = (0..rows)
+            .flat_map(|row| parts.iter().flat_map(move |part| part.row(row)))
+            .copied()
+            .collect();
+        Self {
+            rows,
+            columns: parts.iter().map(Matrix::columns).sum(),
+            cells,
+        }
     }
 
     /// Splits the matrix into `left * right`, where `right` has as few rows as can be. If no row can be saved,
@@ -59,10 +69,13 @@ impl Matrix {
         let (columns, mut pivots) = (self.columns, Vec::new());
         for column in 0..columns {
             let rank = pivots.len();
-            let Some(found) = (rank..self.rows).find(|&row| self.row(row)[column] != 0) else { continue };
+            let Some(found) = (rank..self.rows).find(|&row| self.row(row)[column] != 0) else {
+                continue;
+            };
             let scale = div(1, self.row(found)[column]);
             let pivot: Vec<u8> = self.row(found).iter().map(|&cell| mul(cell, scale)).collect();
-            self.cells.copy_within(rank * columns..(rank + 1) * columns, found * columns);
+            self.cells
+                .copy_within(rank * columns..(rank + 1) * columns, found * columns);
             for row in self.cells.chunks_exact_mut(columns).filter(|row| row[column] != 0) {
                 Kernel::best().mul_add(row[column], &pivot, row);
             }
@@ -88,7 +101,11 @@ impl TryFrom<(u16, u16, Vec<u8>)> for Matrix {
 
     fn try_from((rows, columns, cells): (u16, u16, Vec<u8>)) -> Result<Self, Self::Error> {
         let (rows, columns) = (usize::from(rows), usize::from(columns));
-        if cells.len() == rows * columns { Ok(Self { rows, columns, cells }) } else { Err("ragged matrix") }
+        if cells.len() == rows * columns {
+            Ok(Self { rows, columns, cells })
+        } else {
+            Err("ragged matrix")
+        }
     }
 }
 
@@ -108,12 +125,17 @@ mod tests {
     fn factors_multiply_back_and_are_narrow() {
         let mut rng = ChaCha8Rng::seed_from_u64(1);
         for _ in 0..500 {
-            let (rows, columns, top) =
-                (rng.random_range(1..7), rng.random_range(1..7), [1, 255][rng.random_range(0..2)]);
+            let (rows, columns, top) = (
+                rng.random_range(1..7),
+                rng.random_range(1..7),
+                [1, 255][rng.random_range(0..2)],
+            );
             let matrix = Matrix::from_fn(rows, columns, |_, _| rng.random_range(0..=top));
             let (left, right) = matrix.factor();
             let product = Matrix::from_fn(rows, columns, |row, column| {
-                (0..right.rows()).fold(0, |sum, inner| sum ^ mul(left.row(row)[inner], right.row(inner)[column]))
+                (0..right.rows()).fold(0, |sum, inner| {
+                    sum ^ mul(left.row(row)[inner], right.row(inner)[column])
+                })
             });
             assert_eq!(product, matrix);
             assert!(right.rows() <= rows.min(columns));

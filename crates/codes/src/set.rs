@@ -43,7 +43,9 @@ impl ChunkSet {
 
 impl FromIterator<usize> for ChunkSet {
     fn from_iter<I: IntoIterator<Item = usize>>(indexes: I) -> Self {
-        indexes.into_iter().fold(Self::EMPTY, |set, index| set | Self::of(index))
+        indexes
+            .into_iter()
+            .fold(Self::EMPTY, |set, index| set | Self::of(index))
     }
 }
 

@@ -21,18 +21,29 @@ fn build(k: usize, m: usize, w: usize, bit: impl Fn(usize, usize, usize, usize) 
         small,
         format_args!("a chunk may have at most 64 symbols, and the data chunks {MAX_DATA_SYMBOLS} symbols in all"),
     )?;
-    Ok(Matrix::from_fn(m * w, k * w, |row, column| bit(row / w, row % w, column / w, column % w).into()))
+    Ok(Matrix::from_fn(m * w, k * w, |row, column| {
+        bit(row / w, row % w, column / w, column % w).into()
+    }))
 }
 
 /// Plain parity, and then a second parity chunk given by `bit(row, data, column)`.
 fn raid6(k: usize, w: usize, bit: impl Fn(usize, usize, usize) -> bool) -> Result<Matrix, String> {
-    build(k, 2, w, |parity, row, data, column| if parity == 0 { row == column } else { bit(row, data, column) })
+    build(k, 2, w, |parity, row, data, column| {
+        if parity == 0 {
+            row == column
+        } else {
+            bit(row, data, column)
+        }
+    })
 }
 
 /// Blaum and Roth's lowest-density code: each data chunk is rotated modulo the prime w + 1, with one more bit.
 pub(crate) fn blaum_roth(k: usize, w: usize) -> Result<Matrix, String> {
     let p = w + 1;
-    require(w >= 2 && is_prime(p), "W + 1 must be an odd prime, as for W = 4, 6 or 10")?;
+    require(
+        w >= 2 && is_prime(p),
+        "W + 1 must be an odd prime, as for W = 4, 6 or 10",
+    )?;
     require(k <= w, "K must be at most W")?;
     raid6(k, w, |row, data, column| match (row + 1 + data) % p {
         0 => column + 1 == data || 2 * (column + 1) % p == data,
@@ -53,13 +64,17 @@ pub(crate) fn liber8tion(k: usize) -> Result<Matrix, String> {
         ([4, 7, 1, 5, 3, 2, 0, 6], (3, 1)),
     ];
     require(k <= CHUNKS.len(), "K must be at most 8")?;
-    raid6(k, 8, |row, data, column| CHUNKS[data].0[row] == column || CHUNKS[data].1 == (row, column))
+    raid6(k, 8, |row, data, column| {
+        CHUNKS[data].0[row] == column || CHUNKS[data].1 == (row, column)
+    })
 }
 
 /// Row-diagonal parity (Corbett and others). A diagonal also crosses the row parity, which stands for its whole row.
 pub(crate) fn rdp(p: usize) -> Result<Matrix, String> {
     require(p > 2 && is_prime(p), "P must be an odd prime")?;
-    raid6(p - 1, p - 1, |diagonal, data, row| ((row + data) % p == diagonal) != ((row + p - 1) % p == diagonal))
+    raid6(p - 1, p - 1, |diagonal, data, row| {
+        ((row + data) % p == diagonal) != ((row + p - 1) % p == diagonal)
+    })
 }
 
 /// GF(2^w), with the usual primitive polynomial.
@@ -67,8 +82,9 @@ pub(crate) fn rdp(p: usize) -> Result<Matrix, String> {
 struct Field(usize);
 
 impl Field {
-    const POLYNOMIALS: [usize; 15] =
-        [0x7, 0xb, 0x13, 0x25, 0x43, 0x89, 0x11d, 0x211, 0x409, 0x805, 0x1053, 0x201b, 0x4443, 0x8003, 0x1100b];
+    const POLYNOMIALS: [usize; 15] = [
+        0x7, 0xb, 0x13, 0x25, 0x43, 0x89, 0x11d, 0x211, 0x409, 0x805, 0x1053, 0x201b, 0x4443, 0x8003, 0x1100b,
+    ];
 
     /// The element times 1, x, x², ...: the columns of its bit matrix.
     fn columns(self, element: usize) -> impl Iterator<Item = usize> {
@@ -77,7 +93,9 @@ impl Field {
     }
 
     fn mul(self, a: usize, b: usize) -> usize {
-        self.columns(a).enumerate().fold(0, |sum, (bit, column)| sum ^ (column * (b >> bit & 1)))
+        self.columns(a)
+            .enumerate()
+            .fold(0, |sum, (bit, column)| sum ^ (column * (b >> bit & 1)))
     }
 
     /// a times b to the power 2^w - 2, which is the product of b², b⁴, ...
@@ -109,10 +127,15 @@ pub(crate) fn cauchy(k: usize, m: usize, w: usize) -> Result<Matrix, String> {
         let scalings = std::iter::once(&1)
             .chain(&plain)
             .map(|&by| plain.iter().map(|&element| field.div(element, by)).collect::<Vec<_>>());
-        scalings.min_by_key(|row| row.iter().map(|&element| field.ones(element)).sum::<u32>()).unwrap_or_default()
+        scalings
+            .min_by_key(|row| row.iter().map(|&element| field.ones(element)).sum::<u32>())
+            .unwrap_or_default()
     };
     let rows: Vec<Vec<usize>> = (0..m).map(row).collect();
     build(k, m, w, |parity, row, data, column| {
-        field.columns(rows[parity][data]).nth(column).is_some_and(|bits| bits >> row & 1 == 1)
+        field
+            .columns(rows[parity][data])
+            .nth(column)
+            .is_some_and(|bits| bits >> row & 1 == 1)
     })
 }

@@ -7,8 +7,9 @@ use reweave_codes::{ChunkSet, Code, CodeError};
 /// Random data and its parity, one buffer for each symbol.
 fn stripe(code: &Code, len: usize) -> Vec<Vec<u8>> {
     let mut rng = ChaCha8Rng::seed_from_u64(len as u64);
-    let mut symbols: Vec<Vec<u8>> =
-        (0..code.chunks() * code.symbols()).map(|_| (0..len).map(|_| rng.random()).collect()).collect();
+    let mut symbols: Vec<Vec<u8>> = (0..code.chunks() * code.symbols())
+        .map(|_| (0..len).map(|_| rng.random()).collect())
+        .collect();
     let (data, parity) = symbols.split_at_mut(code.data_chunks() * code.symbols());
     code.encode(
         &data.iter().map(Vec::as_slice).collect::<Vec<_>>(),
@@ -20,7 +21,9 @@ fn stripe(code: &Code, len: usize) -> Vec<Vec<u8>> {
 /// Rebuilds `lost` from the rest and compares, or returns false if there is no recipe.
 fn decodes(code: &Code, symbols: &[Vec<u8>], lost: ChunkSet) -> bool {
     let want = code.symbols_of(lost.iter());
-    let Some(recipe) = code.recipe(&code.symbols_of((code.all() - lost).iter()), &want) else { return false };
+    let Some(recipe) = code.recipe(&code.symbols_of((code.all() - lost).iter()), &want) else {
+        return false;
+    };
     let bytes = |symbol: &reweave_codes::Symbol| symbols[symbol.chunk * code.symbols() + symbol.part].as_slice();
     let mut rebuilt = vec![vec![0; symbols[0].len()]; want.len()];
     recipe.matrix.apply(
@@ -28,7 +31,10 @@ fn decodes(code: &Code, symbols: &[Vec<u8>], lost: ChunkSet) -> bool {
         &mut rebuilt.iter_mut().map(Vec::as_mut_slice).collect::<Vec<_>>(),
     );
     assert!(recipe.reads.iter().all(|read| !lost.contains(read.chunk)));
-    assert!(rebuilt.iter().map(Vec::as_slice).eq(want.iter().map(bytes)), "{code} without {lost:?}");
+    assert!(
+        rebuilt.iter().map(Vec::as_slice).eq(want.iter().map(bytes)),
+        "{code} without {lost:?}"
+    );
     true
 }
 
@@ -49,7 +55,16 @@ fn reed_solomon_chunks_equal_the_reference_library() {
 
 #[test]
 fn every_loss_pattern_decodes_or_is_past_repair() {
-    let plain = ["rs-1-2", "rs-2-1", "rs-3-2", "rs-6-3", "lrc-4-2-1", "lrc-6-2-2", "lrc-6-3-1", "lrc-3-1-2"];
+    let plain = [
+        "rs-1-2",
+        "rs-2-1",
+        "rs-3-2",
+        "rs-6-3",
+        "lrc-4-2-1",
+        "lrc-6-2-2",
+        "lrc-6-3-1",
+        "lrc-3-1-2",
+    ];
     let xor = [
         "cauchy-4-3-3",
         "cauchy-3-2-16",
@@ -75,7 +90,17 @@ fn every_loss_pattern_decodes_or_is_past_repair() {
 #[test]
 fn names_ignore_case_and_errors_name_the_cause() {
     assert_eq!(" RS-6-3 ".parse::<Code>().unwrap().to_string(), "rs-6-3");
-    for name in ["", "rs", "rs-6", "rs-6-3-1", "6-3-rs", "rs--6-3", "rs-6-x", "raid5", "rs-99999999999999999999-1"] {
+    for name in [
+        "",
+        "rs",
+        "rs-6",
+        "rs-6-3-1",
+        "6-3-rs",
+        "rs--6-3",
+        "rs-6-x",
+        "raid5",
+        "rs-99999999999999999999-1",
+    ] {
         assert_eq!(name.parse::<Code>(), Err(CodeError::Unknown(name.into())));
     }
     let impossible = [
@@ -107,8 +132,9 @@ fn xor_codes_equal_jerasures() {
             other => format!("{other}-{}", entry["k"]),
         };
         let parity = name.parse::<Code>().unwrap().parity().clone();
-        let rows: Vec<String> =
-            (0..parity.rows()).map(|row| parity.row(row).iter().map(u8::to_string).collect()).collect();
+        let rows: Vec<String> = (0..parity.rows())
+            .map(|row| parity.row(row).iter().map(u8::to_string).collect())
+            .collect();
         assert_eq!(serde_json::json!(rows), entry["rows"], "{name}");
     }
 }

@@ -43,26 +43,46 @@ pub(crate) struct Adoptions {
 /// Copies that were rejected less than `retry_after` ago are not read again.
 pub(crate) async fn pass(control: &Control, retry_after: Duration) -> Result<(), ControlError> {
     let _turn = control.adoptions.searching.lock().await;
-    control.adoptions.rejected.lock().retain(|_, when| when.elapsed() < retry_after);
+    control
+        .adoptions
+        .rejected
+        .lock()
+        .retain(|_, when| when.elapsed() < retry_after);
     let health = &*control.health();
     let pass = control.setbacks.pass(Task::AdoptChunks);
-    if control.ledger.all().iter().any(|stripe| !health.missing(stripe).is_empty()) {
+    if control
+        .ledger
+        .all()
+        .iter()
+        .any(|stripe| !health.missing(stripe).is_empty())
+    {
         let volumes = stream::iter(health.volumes.keys().copied()).map(Ok);
-        volumes.try_for_each_concurrent(CALLS, |volume| search(control, health, &pass, volume)).await?;
+        volumes
+            .try_for_each_concurrent(CALLS, |volume| search(control, health, &pass, volume))
+            .await?;
     }
     pass.end();
     Ok(())
 }
 
 async fn search(control: &Control, health: &Health, pass: &Pass<'_>, volume: VolumeId) -> Result<(), ControlError> {
-    let Some(peer) = health.server_of(volume) else { return Ok(()) };
+    let Some(peer) = health.server_of(volume) else {
+        return Ok(());
+    };
     let mut records = control.catalog().scan::<Dead>(Span::under::<Dead>(&volume).narrow());
     while let Some(record) = records.next().await {
         let Some(dead) = pass.readable(record)? else { continue };
         let (_, file) = dead.key;
-        let stripe = control.ledger.get(file.stripe).filter(|stripe| is_wanted(health, stripe, dead.key));
+        let stripe = control
+            .ledger
+            .get(file.stripe)
+            .filter(|stripe| is_wanted(health, stripe, dead.key));
         if let Some(stripe) = stripe.filter(|_| !control.adoptions.rejected.lock().contains_key(&dead.key)) {
-            pass.attempt(format!("{file} on volume {volume}"), adopt(control, health, peer, &stripe, &dead)).await?;
+            pass.attempt(
+                format!("{file} on volume {volume}"),
+                adopt(control, health, peer, &stripe, &dead),
+            )
+            .await?;
         }
     }
     Ok(())
@@ -72,17 +92,28 @@ async fn search(control: &Control, health: &Health, pass: &Pass<'_>, volume: Vol
 fn with_copy(stripe: &Known, (volume, file): (VolumeId, ChunkId)) -> Found<Stripe> {
     let mut adopted = Found::clone(stripe);
     let chunk = &mut adopted.record.chunks[usize::from(file.index)];
-    *chunk = Chunk { volume, copy: file.copy, damaged: false, ..*chunk };
+    *chunk = Chunk {
+        volume,
+        copy: file.copy,
+        damaged: false,
+        ..*chunk
+    };
     adopted
 }
 
 /// A copy that would have to move again is taken only if the stripe cannot be read without it.
 fn is_wanted(health: &Health, stripe: &Known, (volume, file): (VolumeId, ChunkId)) -> bool {
-    let is_lacking = health.missing(stripe).iter().any(|index| index == usize::from(file.index));
+    let is_lacking = health
+        .missing(stripe)
+        .iter()
+        .any(|index| index == usize::from(file.index));
     if !is_lacking || stripe.files(stripe.key).any(|named| named == (volume, file)) {
         return false;
     }
-    let draining = health.members.holder(volume).is_some_and(|node| health.members.node(node).draining);
+    let draining = health
+        .members
+        .holder(volume)
+        .is_some_and(|node| health.members.node(node).draining);
     let misplaced = health.misplaced(&with_copy(stripe, (volume, file))).len() > health.misplaced(stripe).len();
     !(draining || misplaced) || health.is_past_repair(stripe)
 }
@@ -96,7 +127,9 @@ async fn adopt(
 ) -> Result<(), ControlError> {
     let (volume, file) = dead.key;
     let index = usize::from(file.index);
-    let Some(_claim) = control.ledger.claim(stripe.key, OWNER) else { return Ok(()) };
+    let Some(_claim) = control.ledger.claim(stripe.key, OWNER) else {
+        return Ok(());
+    };
     let adopted = with_copy(stripe, dead.key);
     let read = async {
         control.peers.raise_fence(peer, volume).await?;
@@ -132,8 +165,15 @@ async fn adopt(
         if now.blocks != stripe.blocks || now.chunks[index] != named {
             return None;
         }
-        now.chunks[index] = Chunk { damaged: flaw.is_some(), ..adopted.chunks[index] };
-        Some(Batch::default().remove(dead).and(health.condemn(named.volume, stripe.chunk_id(stripe.key, index))))
+        now.chunks[index] = Chunk {
+            damaged: flaw.is_some(),
+            ..adopted.chunks[index]
+        };
+        Some(
+            Batch::default()
+                .remove(dead)
+                .and(health.condemn(named.volume, stripe.chunk_id(stripe.key, index))),
+        )
     };
     if control.ledger.update(stripe.key, swap).await?.is_some() {
         tracing::info!("adopted an old copy of {file}, on node {}", peer.name);

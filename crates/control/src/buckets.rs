@@ -19,9 +19,13 @@ impl Control {
             let batch = match self.catalog().get::<Bucket>(&name).await? {
                 None => Batch::default().create(&name, &Bucket::new(String::new(), namespace.into(), String::new())),
                 Some(old) if old.namespace == namespace => return Ok(()),
-                Some(old) if old.namespace.is_empty() && adopt => {
-                    Batch::default().replace(&old, &Bucket { namespace: namespace.into(), ..old.record.clone() })
-                }
+                Some(old) if old.namespace.is_empty() && adopt => Batch::default().replace(
+                    &old,
+                    &Bucket {
+                        namespace: namespace.into(),
+                        ..old.record.clone()
+                    },
+                ),
                 Some(_) => {
                     return Err(ControlError::Invalid(format!(
                         "the cluster has a bucket {name} that is not this namespace's; choose another name"
@@ -38,7 +42,10 @@ impl Control {
     /// has such a bucket.
     pub async fn destroy_bucket(&self, name: &str, namespace: &str) -> Result<bool, ControlError> {
         let catalog = self.catalog();
-        let Some(bucket) = catalog.get::<Bucket>(&name.into()).await?.filter(|bucket| bucket.namespace == namespace)
+        let Some(bucket) = catalog
+            .get::<Bucket>(&name.into())
+            .await?
+            .filter(|bucket| bucket.namespace == namespace)
         else {
             return Ok(true);
         };
@@ -47,7 +54,10 @@ impl Control {
             catalog.page::<Object>(&objects, DESTROY_STEP),
             catalog.page::<Upload>(&uploads, DESTROY_STEP)
         )?;
-        let mut deletions: Vec<Batch> = some_objects.iter().map(|object| object.remains().remove(object)).collect();
+        let mut deletions: Vec<Batch> = some_objects
+            .iter()
+            .map(|object| object.remains().remove(object))
+            .collect();
         deletions.extend(some_uploads.iter().map(|upload| upload.end(Vec::new())));
         futures::stream::iter(deletions.into_iter().map(Ok))
             .try_for_each_concurrent(16, |batch| async { self.ledger.commit(batch).await.map(drop) })
@@ -56,7 +66,9 @@ impl Control {
         if some_objects.len().max(some_uploads.len()) == DESTROY_STEP {
             return Ok(false);
         }
-        let empty = Batch::default().check(Check::Empty(objects)).check(Check::Empty(uploads));
+        let empty = Batch::default()
+            .check(Check::Empty(objects))
+            .check(Check::Empty(uploads));
         Ok(self.ledger.commit(empty.remove(&bucket)).await?.is_some())
     }
 }

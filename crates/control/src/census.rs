@@ -58,18 +58,28 @@ pub(crate) fn choose(
     thrift: Thrift,
     recode: bool,
 ) -> Vec<(Known, u64)> {
-    let (all, level) = (counted.iter().map(|(stripe, _)| room(stripe)).sum::<u64>(), level_bytes(&settings.code));
+    let (all, level) = (
+        counted.iter().map(|(stripe, _)| room(stripe)).sum::<u64>(),
+        level_bytes(&settings.code),
+    );
     let (sparse, least_gain, least_short) = match thrift {
-        Thrift::Easy => {
-            (0.5, (settings.chunk_bytes * settings.code.data_chunks() as u64).min(all / 10).max(1 << 20), 16)
-        }
+        Thrift::Easy => (
+            0.5,
+            (settings.chunk_bytes * settings.code.data_chunks() as u64)
+                .min(all / 10)
+                .max(1 << 20),
+            16,
+        ),
         Thrift::Keen => (0.85, level, 2),
     };
     let is_short = |stripe: &Stripe| stripe.writer.is_none() && stripe.blocks < stripe.capacity / 4;
-    let (mut chosen, mut optional): (Vec<_>, Vec<_>) =
-        counted.into_iter().partition(|(stripe, live)| *live == 0 || (recode && stripe.code != settings.code));
+    let (mut chosen, mut optional): (Vec<_>, Vec<_>) = counted
+        .into_iter()
+        .partition(|(stripe, live)| *live == 0 || (recode && stripe.code != settings.code));
     optional.retain(|one| live_share(one) < sparse || is_short(&one.0));
-    let (before, live) = optional.iter().fold((0, 0), |sums, (stripe, live)| (sums.0 + room(stripe), sums.1 + live));
+    let (before, live) = optional
+        .iter()
+        .fold((0, 0), |sums, (stripe, live)| (sums.0 + room(stripe), sums.1 + live));
     let short = optional.iter().filter(|(stripe, _)| is_short(stripe)).count();
     if before >= live.next_multiple_of(level) + least_gain || short >= least_short {
         chosen.extend(optional);
@@ -80,7 +90,11 @@ pub(crate) fn choose(
 
 impl Census {
     fn live(&self, stripe: &Known) -> Option<u64> {
-        self.counts.lock().get(&stripe.key).filter(|(blocks, _)| *blocks == stripe.blocks)?.1
+        self.counts
+            .lock()
+            .get(&stripe.key)
+            .filter(|(blocks, _)| *blocks == stripe.blocks)?
+            .1
     }
 
     /// A page was deleted, or with `surely` false may have been.
@@ -108,7 +122,11 @@ impl Control {
     /// The live bytes of a stripe, and how many references it has.
     async fn count(&self, stripe: StripeId) -> Result<(u64, usize), ControlError> {
         let references = self.catalog().scan::<Reference>(Span::under::<Reference>(&stripe));
-        Ok(references.try_fold((0u64, 0), async |sum, one| Ok((sum.0.saturating_add(one.bytes), sum.1 + 1))).await?)
+        Ok(references
+            .try_fold((0u64, 0), async |sum, one| {
+                Ok((sum.0.saturating_add(one.bytes), sum.1 + 1))
+            })
+            .await?)
     }
 
     /// Counts a few more stripes.
@@ -116,14 +134,23 @@ impl Control {
         let settled = self.settled().await?;
         let pass = self.setbacks.pass(Task::CountBytes);
         let mut cost = 0;
-        for stripe in self.ledger.all().iter().filter(|stripe| stripe.blocks > 0 && Some(stripe.revision) <= settled) {
+        for stripe in self
+            .ledger
+            .all()
+            .iter()
+            .filter(|stripe| stripe.blocks > 0 && Some(stripe.revision) <= settled)
+        {
             if cost >= PASS_BUDGET {
                 return Ok(());
             }
             let count = async {
                 self.census.counts.lock().insert(stripe.key, (stripe.blocks, None));
                 let (live, references) = self.count(stripe.key).await?;
-                self.census.counts.lock().entry(stripe.key).and_modify(|count| count.1 = Some(live));
+                self.census
+                    .counts
+                    .lock()
+                    .entry(stripe.key)
+                    .and_modify(|count| count.1 = Some(live));
                 cost += references.max(LEAST_COST);
                 Ok(())
             };
@@ -177,11 +204,30 @@ mod tests {
     fn chosen(stripes: &[(u32, u64)], thrift: Thrift) -> Vec<u64> {
         let code: reweave_codes::Code = "rs-2-1".parse().unwrap();
         let (placement, failure_domain) = (Placement::D3, FailureDomain::Rack);
-        let settings = Settings { code: code.clone(), placement, failure_domain, tolerate: 1, chunk_bytes: 4_096_000 };
+        let settings = Settings {
+            code: code.clone(),
+            placement,
+            failure_domain,
+            tolerate: 1,
+            chunk_bytes: 4_096_000,
+        };
         let stripe = |(id, &(blocks, percent)): (u64, &(u32, u64))| {
-            let record = Stripe { code: code.clone(), capacity: 1000, blocks, writer: None, chunks: Vec::new() };
+            let record = Stripe {
+                code: code.clone(),
+                capacity: 1000,
+                blocks,
+                writer: None,
+                chunks: Vec::new(),
+            };
             let live = room(&record) * percent / 100;
-            (Known::new(Found { key: StripeId(id), record, revision: Revision(1) }), live)
+            (
+                Known::new(Found {
+                    key: StripeId(id),
+                    record,
+                    revision: Revision(1),
+                }),
+                live,
+            )
         };
         let chosen = choose((0..).zip(stripes).map(stripe).collect(), &settings, thrift, false);
         chosen.iter().map(|(stripe, _)| stripe.key.0).collect()
@@ -190,7 +236,10 @@ mod tests {
     #[test]
     fn the_emptiest_go_first_and_nothing_is_copied_for_no_gain() {
         let mixed = [(1000, 100), (1000, 70), (1000, 30), (1000, 0)];
-        assert_eq!((chosen(&mixed, Thrift::Easy), chosen(&mixed, Thrift::Keen)), (vec![3, 2], vec![3, 2, 1]));
+        assert_eq!(
+            (chosen(&mixed, Thrift::Easy), chosen(&mixed, Thrift::Keen)),
+            (vec![3, 2], vec![3, 2, 1])
+        );
         assert!(chosen(&[(1, 1), (1000, 100)], Thrift::Keen).is_empty());
         assert!(chosen(&[(10, 100); 2], Thrift::Easy).is_empty());
         assert_eq!(chosen(&[(10, 100); 2], Thrift::Keen), [0, 1]);

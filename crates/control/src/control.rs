@@ -122,7 +122,17 @@ pub async fn establish(catalog: &Catalog, settings: &Settings) -> Result<Cluster
             }
         }
         let batch = Batch::default().expect::<Cluster>(&(), old.map(|old| old.revision));
-        if catalog.commit(batch.put(&(), &Cluster { id, settings: settings.clone() })).await?.is_some() {
+        if catalog
+            .commit(batch.put(
+                &(),
+                &Cluster {
+                    id,
+                    settings: settings.clone(),
+                },
+            ))
+            .await?
+            .is_some()
+        {
             return Ok(id);
         }
     }
@@ -198,26 +208,40 @@ impl Control {
     pub async fn run(&self) -> ControlError {
         let abandoned = Ages::default();
         // A cluster that has only just come up has better things to do.
-        let pause = self.policy().scrub_every.map_or(SCRUB_PAUSE, |every| every.clamp(OBSERVE_EVERY, SCRUB_PAUSE));
+        let pause = self
+            .policy()
+            .scrub_every
+            .map_or(SCRUB_PAUSE, |every| every.clamp(OBSERVE_EVERY, SCRUB_PAUSE));
         let scrubs = sleep(pause).then(|()| self.repeat(Task::StartScrubs, pause, || self.scrub_if_due()));
         let often = OBSERVE_EVERY;
         let tasks = [
             self.repeat(Task::WatchNodes, often, || self.watch()).boxed(),
-            self.repeat(Task::CheckVolumes, often, || self.check_due_volumes()).boxed(),
+            self.repeat(Task::CheckVolumes, often, || self.check_due_volumes())
+                .boxed(),
             self.repeat(Task::CheckDamage, often, || self.check_damage()).boxed(),
-            self.repeat(Task::AdoptChunks, often, || adopt::pass(self, adopt::RETRY_AFTER)).boxed(),
+            self.repeat(Task::AdoptChunks, often, || adopt::pass(self, adopt::RETRY_AFTER))
+                .boxed(),
             self.repeat(Task::ReviewLosses, often, || self.review_losses()).boxed(),
             self.run_jobs().boxed(),
             scrubs.boxed(),
-            self.repeat(Task::TidyStripes, often, || reap::tidy_stripes(self)).boxed(),
+            self.repeat(Task::TidyStripes, often, || reap::tidy_stripes(self))
+                .boxed(),
             self.repeat(Task::DeleteChunks, often, || reap::pass(self)).boxed(),
             self.repeat(Task::CountBytes, often, || self.take_census()).boxed(),
             self.repeat(Task::BackUp, often, || self.back_up_if_due()).boxed(),
-            self.repeat(Task::CollectGarbage, often, || collect::garbage(self)).boxed(),
-            self.repeat(Task::CollectUploads, collect::EVERY, || collect::abandoned(self, &abandoned)).boxed(),
-            self.repeat(Task::ApplyLifecycle, expire::EVERY, || expire::pass(self)).boxed(),
+            self.repeat(Task::CollectGarbage, often, || collect::garbage(self))
+                .boxed(),
+            self.repeat(Task::CollectUploads, collect::EVERY, || {
+                collect::abandoned(self, &abandoned)
+            })
+            .boxed(),
+            self.repeat(Task::ApplyLifecycle, expire::EVERY, || expire::pass(self))
+                .boxed(),
         ];
-        FuturesUnordered::from_iter(tasks).next().await.unwrap_or(ControlError::Deposed)
+        FuturesUnordered::from_iter(tasks)
+            .next()
+            .await
+            .unwrap_or(ControlError::Deposed)
     }
 
     /// Sets the gauges even if it cannot look, so that they do not go on showing a healthy cluster.
@@ -281,7 +305,13 @@ impl Control {
         // Stripes first: a stripe's volumes joined before it was made, so the members then cover all of them.
         self.ledger.refresh().await?;
         let members = Arc::new(Members::load(self.catalog()).await?);
-        let answers = join_all(members.topology.nodes().map(|node| self.peers.status(members.peer(node)))).await;
+        let answers = join_all(
+            members
+                .topology
+                .nodes()
+                .map(|node| self.peers.status(members.peer(node))),
+        )
+        .await;
         let health = Arc::new(before.next(members, answers.into_iter().map(Result::ok).collect(), began));
         *self.health.write() = health.clone();
         Ok(health)

@@ -83,7 +83,11 @@ impl std::fmt::Display for Flaw {
         match self {
             Self::Blocks(bad) if bad.is_empty() => f.write_str("its header is bad"),
             Self::Blocks(bad) => {
-                write!(f, "{} of its blocks cannot be read", bad.iter().map(|bad| bad.blocks.len()).sum::<usize>())
+                write!(
+                    f,
+                    "{} of its blocks cannot be read",
+                    bad.iter().map(|bad| bad.blocks.len()).sum::<usize>()
+                )
             }
             Self::Hidden(_) | Self::Unlocated => f.write_str("it is not what was first written"),
             Self::Unreadable(why) => f.write_str(why),
@@ -128,7 +132,15 @@ impl Findings {
         };
         let when = Instant::now();
         let since = chunks.get(&chunk).map_or(when, |old| old.since);
-        chunks.insert(chunk, Finding { flaw, blocks, when, since });
+        chunks.insert(
+            chunk,
+            Finding {
+                flaw,
+                blocks,
+                when,
+                since,
+            },
+        );
     }
 
     /// Stops relying on the blocks of a damaged chunk that look good.
@@ -167,7 +179,10 @@ impl Findings {
     fn map_with(&self, health: &Health, stripe: &Known, hopeful: bool) -> BlockMap {
         let mut map = BlockMap::new(&stripe.code, 0..stripe.blocks, Default::default());
         for chunk in health.missing(stripe).iter() {
-            let bad = match self.flaw(stripe, chunk).filter(|_| health.is_up(stripe.chunks[chunk].volume)) {
+            let bad = match self
+                .flaw(stripe, chunk)
+                .filter(|_| health.is_up(stripe.chunks[chunk].volume))
+            {
                 Some(Flaw::Blocks(bad)) => bad,
                 Some(Flaw::Hidden(bad)) if hopeful => bad,
                 _ => {
@@ -176,7 +191,13 @@ impl Findings {
                 }
             };
             for BadBlocks { part, blocks } in bad {
-                map.lose_blocks(Symbol { chunk, part: part.into() }, blocks);
+                map.lose_blocks(
+                    Symbol {
+                        chunk,
+                        part: part.into(),
+                    },
+                    blocks,
+                );
             }
         }
         map
@@ -185,7 +206,9 @@ impl Findings {
 
 fn damaged_in_reach(health: &Health, stripe: &Stripe) -> impl Iterator<Item = usize> {
     let chunks = stripe.chunks.iter().enumerate();
-    chunks.filter(|(_, chunk)| chunk.damaged && health.is_up(chunk.volume)).map(|(index, _)| index)
+    chunks
+        .filter(|(_, chunk)| chunk.damaged && health.is_up(chunk.volume))
+        .map(|(index, _)| index)
 }
 
 impl Control {
@@ -200,7 +223,11 @@ impl Control {
         let chunk = stripe.chunks[index];
         let spec = chunk_spec(stripe.key, stripe, index);
         let is_data = index < stripe.code.data_chunks();
-        let flaw = match self.peers.inspect(peer, chunk.volume, spec, 0..stripe.blocks, is_data).await {
+        let flaw = match self
+            .peers
+            .inspect(peer, chunk.volume, spec, 0..stripe.blocks, is_data)
+            .await
+        {
             // A node of the first release can tell only whether all of it is good.
             Err(Fault::Refused(_)) => match self.peers.digest(peer, chunk.volume, spec, stripe.blocks).await {
                 Ok(digest) => Ok((digest != Digest(chunk.digest)).then_some(Flaw::Unlocated)),
@@ -209,9 +236,19 @@ impl Control {
             },
             found => found.map(|found| Flaw::of(found, stripe, index)),
         };
-        let Err(fault @ Fault::Storage { chunk: Some(_), .. }) = &flaw else { return flaw };
+        let Err(fault @ Fault::Storage { chunk: Some(_), .. }) = &flaw else {
+            return flaw;
+        };
         // Whatever the cause, such as a read that hangs, it is this file's if its volume works.
-        let works = async || Ok(self.peers.status(peer).await?.volumes.iter().any(|volume| volume.id == chunk.volume));
+        let works = async || {
+            Ok(self
+                .peers
+                .status(peer)
+                .await?
+                .volumes
+                .iter()
+                .any(|volume| volume.id == chunk.volume))
+        };
         match fault {
             Fault::Storage { error, .. } if fault.damaged().is_some() || works().await? => {
                 Ok(Some(Flaw::Unreadable(error.to_string())))
@@ -223,8 +260,12 @@ impl Control {
     /// Reads all of a chunk, and marks it as damaged or clears that mark.
     pub(crate) async fn verify(&self, health: &Health, stripe: &Known, index: usize) -> Result<Verdict, ControlError> {
         let (volume, id) = (stripe.chunks[index].volume, stripe.chunk_id(stripe.key, index));
-        let Some(peer) = health.server_of(volume) else { return Ok(Verdict::Unknown) };
-        let Ok(flaw) = self.examine(peer, stripe, index).await else { return Ok(Verdict::Unknown) };
+        let Some(peer) = health.server_of(volume) else {
+            return Ok(Verdict::Unknown);
+        };
+        let Ok(flaw) = self.examine(peer, stripe, index).await else {
+            return Ok(Verdict::Unknown);
+        };
         if let Some(flaw) = &flaw {
             self.findings.note(id, stripe.blocks, flaw.clone());
         }
@@ -232,7 +273,10 @@ impl Control {
         let mark = |now: &mut Stripe| {
             // Rows that were added meanwhile have not been read.
             let covered = damaged || now.blocks == stripe.blocks;
-            let chunk = now.chunks.get_mut(index).filter(|chunk| chunk.copy == id.copy && chunk.damaged != damaged)?;
+            let chunk = now
+                .chunks
+                .get_mut(index)
+                .filter(|chunk| chunk.copy == id.copy && chunk.damaged != damaged)?;
             chunk.damaged = damaged;
             covered.then(Batch::default)
         };
@@ -242,7 +286,11 @@ impl Control {
             tracing::warn!("{id}, on volume {volume} of node {}, is damaged: {flaw}", peer.name);
             self.metrics.damaged.inc();
         }
-        Ok(if self.named(id).is_some() { Verdict::Bad } else { Verdict::Replaced })
+        Ok(if self.named(id).is_some() {
+            Verdict::Bad
+        } else {
+            Verdict::Replaced
+        })
     }
 
     /// The verdict on each chunk of the stripe.
@@ -252,7 +300,9 @@ impl Control {
 
     /// The stripe whose chunk this file is.
     fn named(&self, chunk: ChunkId) -> Option<Known> {
-        self.ledger.get(chunk.stripe).filter(|stripe| stripe.files(stripe.key).any(|(_, file)| file == chunk))
+        self.ledger
+            .get(chunk.stripe)
+            .filter(|stripe| stripe.files(stripe.key).any(|(_, file)| file == chunk))
     }
 
     /// Follows up readers' reports, and reads the damaged chunks of which too little is known.
@@ -265,13 +315,19 @@ impl Control {
         }
         let health = &*self.health();
         let follow_up = |report: Found<Damage>| pass.attempt(report.key.to_string(), self.follow_up(health, report));
-        stream::iter(reports).map(Ok).try_for_each_concurrent(CALLS, follow_up).await?;
+        stream::iter(reports)
+            .map(Ok)
+            .try_for_each_concurrent(CALLS, follow_up)
+            .await?;
 
         let look = |(stripe, index): (Known, usize)| {
             let item = stripe.chunk_id(stripe.key, index).to_string();
             pass.attempt(item, async move { self.verify(health, &stripe, index).await.map(drop) })
         };
-        stream::iter(self.due_for_a_look(health)).map(Ok).try_for_each_concurrent(CALLS, look).await?;
+        stream::iter(self.due_for_a_look(health))
+            .map(Ok)
+            .try_for_each_concurrent(CALLS, look)
+            .await?;
         self.findings.chunks.lock().retain(|&chunk, found| {
             let is_marked = |stripe: Known| stripe.chunks[usize::from(chunk.index)].damaged;
             found.when.elapsed() < LINGER || self.named(chunk).is_some_and(is_marked)
@@ -285,7 +341,10 @@ impl Control {
         match timeout(BRIEF, self.check_damage()).await {
             Ok(Ok(())) => Ok(()),
             // A catalogue that is too full to take a mark can still be read.
-            _ => self.load_reports(&self.setbacks.pass(Task::CheckDamage)).await.map(drop),
+            _ => self
+                .load_reports(&self.setbacks.pass(Task::CheckDamage))
+                .await
+                .map(drop),
         }
     }
 
@@ -303,7 +362,10 @@ impl Control {
     async fn follow_up(&self, health: &Health, report: Found<Damage>) -> Result<(), ControlError> {
         if let Some(stripe) = self.named(report.key) {
             let index = usize::from(report.key.index);
-            let is_fresh = self.findings.get(&stripe, index).is_some_and(|found| found.when.elapsed() < FRESH);
+            let is_fresh = self
+                .findings
+                .get(&stripe, index)
+                .is_some_and(|found| found.when.elapsed() < FRESH);
             if is_fresh || self.verify(health, &stripe, index).await? == Verdict::Unknown {
                 return Ok(());
             }
@@ -320,13 +382,22 @@ impl Control {
         for stripe in self.ledger.all() {
             let is_due = |&index: &usize| match self.findings.get(&stripe, index) {
                 None => true,
-                Some(Finding { flaw: Flaw::Unreadable(_) | Flaw::Unlocated, when, since, .. }) => {
+                Some(Finding {
+                    flaw: Flaw::Unreadable(_) | Flaw::Unlocated,
+                    when,
+                    since,
+                    ..
+                }) => {
                     let rest = ((when - since) / 4).clamp(FRESH, MOST_REST);
                     when.elapsed() >= rest && health.is_past_repair(&stripe)
                 }
                 Some(_) => false,
             };
-            due.extend(damaged_in_reach(health, &stripe).filter(is_due).map(|index| (stripe.clone(), index)));
+            due.extend(
+                damaged_in_reach(health, &stripe)
+                    .filter(is_due)
+                    .map(|index| (stripe.clone(), index)),
+            );
         }
         due
     }

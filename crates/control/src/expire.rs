@@ -47,17 +47,27 @@ impl Control {
             let item = format!("{:?}", format!("{}/{key}", bucket.key));
             pass.attempt(item, self.ledger.commit(batch.unchanged(bucket)).map_ok(drop))
         };
-        let mut uploads = self.catalog().scan::<Upload>(Span::text::<Upload>(&bucket.id, &rule.prefix));
+        let mut uploads = self
+            .catalog()
+            .scan::<Upload>(Span::text::<Upload>(&bucket.id, &rule.prefix));
         while let Some(record) = uploads.next().await {
-            if let Some(upload) = pass.readable(record)?.filter(|upload| is_due(rule.aborts(&upload.key.1, upload))) {
+            if let Some(upload) = pass
+                .readable(record)?
+                .filter(|upload| is_due(rule.aborts(&upload.key.1, upload)))
+            {
                 commit(&upload.key.1, upload.end(Vec::new())).await?;
             }
         }
-        let mut objects = self.catalog().scan::<Object>(Span::text::<Object>(&bucket.id, &rule.prefix));
+        let mut objects = self
+            .catalog()
+            .scan::<Object>(Span::text::<Object>(&bucket.id, &rule.prefix));
         while rule.expiry.is_some()
             && let Some(record) = objects.next().await
         {
-            if let Some(object) = pass.readable(record)?.filter(|object| is_due(rule.expires(&object.key.1, object))) {
+            if let Some(object) = pass
+                .readable(record)?
+                .filter(|object| is_due(rule.expires(&object.key.1, object)))
+            {
                 commit(&object.key.1, Batch::default().remove(&object).and(object.remains())).await?;
             }
         }
@@ -85,9 +95,18 @@ mod tests {
     #[tokio::test]
     async fn an_upload_is_aborted_only_under_the_prefix_and_only_once_it_is_due() {
         const DAY: u64 = 86_400_000;
-        let (catalog, authority) = (Catalog::new(Embedded::in_memory().unwrap()), Authority::generate().unwrap());
+        let (catalog, authority) = (
+            Catalog::new(Embedded::in_memory().unwrap()),
+            Authority::generate().unwrap(),
+        );
         let (code, placement, failure_domain) = ("rs-2-1".parse().unwrap(), Placement::D3, FailureDomain::Rack);
-        let settings = Settings { code, placement, failure_domain, tolerate: 1, chunk_bytes: 1 << 20 };
+        let settings = Settings {
+            code,
+            placement,
+            failure_domain,
+            tolerate: 1,
+            chunk_bytes: 1 << 20,
+        };
         crate::establish(&catalog, &settings).await.unwrap();
         let mut bucket = Bucket::new(String::new(), String::new(), String::new());
         bucket.lifecycle.push(LifecycleRule {
@@ -101,8 +120,11 @@ mod tests {
             expiry: None,
             abort_uploads_after_days: Some(2),
         });
-        let upload =
-            |day: u64| Upload { started: Time(day * DAY + 1), attributes: Attributes::default(), checksum: None };
+        let upload = |day: u64| Upload {
+            started: Time(day * DAY + 1),
+            attributes: Attributes::default(),
+            checksum: None,
+        };
         let mut batch = Batch::default().put(&"data".to_owned(), &bucket);
         for (key, day) in [("kept", 0), ("tmp/new", 2), ("tmp/old", 0)] {
             batch = batch.put(&(bucket.id, key.to_owned(), UploadId::random()), &upload(day));
@@ -113,11 +135,20 @@ mod tests {
         catalog.commit(batch.and(unreadable)).await.unwrap();
         let own = Credentials::from_pem(&authority.0.certificate, &authority.issue(&[], EVERY).unwrap()).unwrap();
         let (peers, registry) = (Peers::new(Arc::new(own)), prometheus::Registry::new());
-        let control = Control::start(catalog.clone(), peers, crate::Policy::default(), &registry).await.unwrap();
-        for (day, left) in [(2, &["kept", "tmp/new", "tmp/old"][..]), (3, &["kept", "tmp/new"]), (9, &["kept"])] {
+        let control = Control::start(catalog.clone(), peers, crate::Policy::default(), &registry)
+            .await
+            .unwrap();
+        for (day, left) in [
+            (2, &["kept", "tmp/new", "tmp/old"][..]),
+            (3, &["kept", "tmp/new"]),
+            (9, &["kept"]),
+        ] {
             control.expire(Time(day * DAY)).await.unwrap();
             let uploads: Vec<_> = catalog.scan::<Upload>(Span::all::<Upload>()).collect().await;
-            assert_eq!(uploads.iter().flatten().map(|upload| &upload.key.1).collect::<Vec<_>>(), left);
+            assert_eq!(
+                uploads.iter().flatten().map(|upload| &upload.key.1).collect::<Vec<_>>(),
+                left
+            );
             assert_eq!(control.setbacks.summary()[0].task, "apply-lifecycle");
         }
     }

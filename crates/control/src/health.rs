@@ -47,8 +47,15 @@ impl Health {
     pub(crate) fn unknown(members: Arc<Members>, now: Instant) -> Self {
         let answers = vec![None; members.topology.nodes().len()];
         let (volumes, dark) = Default::default();
-        Self { members: members.clone(), answers: Vec::new(), volumes, dark, seen: now, steady_since: now }
-            .next(members, answers, now)
+        Self {
+            members: members.clone(),
+            answers: Vec::new(),
+            volumes,
+            dark,
+            seen: now,
+            steady_since: now,
+        }
+        .next(members, answers, now)
     }
 
     pub(crate) fn next(&self, members: Arc<Members>, answers: Vec<Option<NodeStatus>>, now: Instant) -> Self {
@@ -64,13 +71,35 @@ impl Health {
                 (None, _) => Presence::Silent(now),
             }
         };
-        let volumes = members.volumes.iter().map(|(&id, record)| (id, presence(id, record.gone))).collect();
+        let volumes = members
+            .volumes
+            .iter()
+            .map(|(&id, record)| (id, presence(id, record.gone)))
+            .collect();
         let dark = |nodes: &[NodeId]| nodes.len() > 1 && nodes.iter().all(|node| answers[node.0].is_none());
-        let dark = members.topology.domains().iter().map(|domain| dark(&domain.nodes)).collect();
-        let next = Self { members, answers, volumes, dark, seen: now, steady_since: now };
+        let dark = members
+            .topology
+            .domains()
+            .iter()
+            .map(|domain| dark(&domain.nodes))
+            .collect();
+        let next = Self {
+            members,
+            answers,
+            volumes,
+            dark,
+            seen: now,
+            steady_since: now,
+        };
         let steady = next.members.volumes == self.members.volumes
-            && next.volumes.keys().all(|&volume| next.is_up(volume) == self.is_up(volume));
-        Self { steady_since: if steady { self.steady_since } else { now }, ..next }
+            && next
+                .volumes
+                .keys()
+                .all(|&volume| next.is_up(volume) == self.is_up(volume));
+        Self {
+            steady_since: if steady { self.steady_since } else { now },
+            ..next
+        }
     }
 
     pub(crate) fn is_up(&self, volume: VolumeId) -> bool {
@@ -79,7 +108,10 @@ impl Health {
 
     /// The node to ask for a volume, if that works.
     pub(crate) fn server_of(&self, volume: VolumeId) -> Option<&Peer> {
-        self.members.holder(volume).filter(|_| self.is_up(volume)).map(|node| self.members.peer(node))
+        self.members
+            .holder(volume)
+            .filter(|_| self.is_up(volume))
+            .map(|node| self.members.peer(node))
     }
 
     /// Declares a file dead. A volume that is gone needs no record: if it does come back, its files are listed.
@@ -94,29 +126,48 @@ impl Health {
     pub(crate) fn volumes_of(&self, node: NodeId) -> impl Iterator<Item = &VolumeStatus> {
         // A node may still serve a volume of which the catalogue has accepted a copy elsewhere.
         let ours = move |volume: &&VolumeStatus| self.is_up(volume.id) && self.members.holder(volume.id) == Some(node);
-        self.answers[node.0].iter().flat_map(|answer| &answer.volumes).filter(ours)
+        self.answers[node.0]
+            .iter()
+            .flat_map(|answer| &answer.volumes)
+            .filter(ours)
     }
 
     /// The node's volumes that can take a chunk.
     pub(crate) fn targets(&self, node: NodeId, purpose: Purpose) -> impl Iterator<Item = &VolumeStatus> {
-        let (staying, bytes) = (!self.members.node(node).draining, self.members.cluster.settings.chunk_bytes);
-        self.volumes_of(node).filter(move |volume| staying && volume.space.admits(purpose, bytes))
+        let (staying, bytes) = (
+            !self.members.node(node).draining,
+            self.members.cluster.settings.chunk_bytes,
+        );
+        self.volumes_of(node)
+            .filter(move |volume| staying && volume.space.admits(purpose, bytes))
     }
 
     /// Whether uploads have run out of room on the volume, or are about to.
     pub(crate) fn is_tight(&self, volume: &VolumeStatus) -> bool {
-        volume.space.is_tight() || !volume.space.admits(Purpose::Upload, self.members.cluster.settings.chunk_bytes)
+        volume.space.is_tight()
+            || !volume
+                .space
+                .admits(Purpose::Upload, self.members.cluster.settings.chunk_bytes)
     }
 
     pub(crate) fn view(&self, stripe: &Stripe) -> Damaged {
-        self.members.view(stripe, |index, _| !stripe.chunks[index].damaged && self.is_up(stripe.chunks[index].volume))
+        self.members.view(stripe, |index, _| {
+            !stripe.chunks[index].damaged && self.is_up(stripe.chunks[index].volume)
+        })
     }
 
     /// The chunks that cannot be read now. A volume that joined after this look was taken is given the benefit.
     pub(crate) fn missing(&self, stripe: &Stripe) -> ChunkSet {
-        let absent = |volume| self.volumes.get(&volume).is_some_and(|presence| !matches!(presence, Presence::Up(_)));
+        let absent = |volume| {
+            self.volumes
+                .get(&volume)
+                .is_some_and(|presence| !matches!(presence, Presence::Up(_)))
+        };
         let chunks = stripe.chunks.iter().enumerate().filter(|_| stripe.blocks > 0);
-        chunks.filter(|(_, chunk)| chunk.damaged || absent(chunk.volume)).map(|(index, _)| index).collect()
+        chunks
+            .filter(|(_, chunk)| chunk.damaged || absent(chunk.volume))
+            .map(|(index, _)| index)
+            .collect()
     }
 
     /// Whether its whole chunks are too few to rebuild the rest. The good blocks of damaged ones may still be enough.
@@ -132,15 +183,26 @@ impl Health {
     /// The readable chunks that share a node or overfill a failure domain.
     pub(crate) fn misplaced(&self, stripe: &Stripe) -> ChunkSet {
         let view = self.view(stripe);
-        let placed = if stripe.blocks > 0 { view.readable } else { ChunkSet::EMPTY };
-        view.misplaced(placed, &self.members.topology, self.members.cluster.settings.tolerate.max(1).into())
+        let placed = if stripe.blocks > 0 {
+            view.readable
+        } else {
+            ChunkSet::EMPTY
+        };
+        view.misplaced(
+            placed,
+            &self.members.topology,
+            self.members.cluster.settings.tolerate.max(1).into(),
+        )
     }
 
     /// The missing chunks that are not worth waiting for any longer.
     pub(crate) fn overdue(&self, stripe: &Stripe, policy: &Policy) -> ChunkSet {
         let missing = self.missing(stripe);
-        let exposed =
-            || (stripe.code.all() - missing).iter().any(|next| !stripe.code.survives(missing | ChunkSet::of(next)));
+        let exposed = || {
+            (stripe.code.all() - missing)
+                .iter()
+                .any(|next| !stripe.code.survives(missing | ChunkSet::of(next)))
+        };
         let overdue = |&index: &usize| {
             let chunk = &stripe.chunks[index];
             let (Some(&Presence::Silent(since)), false) = (self.volumes.get(&chunk.volume), chunk.damaged) else {
@@ -187,22 +249,64 @@ mod tests {
             draining: false,
         };
         let members = Arc::new(Members::new(
-            Cluster { id: ClusterId(1), settings },
+            Cluster {
+                id: ClusterId(1),
+                settings,
+            },
             (0..6).map(|n| (format!("n{n}"), node(n))).collect(),
-            (0..6).map(|n| (VolumeId(n), Volume { node: format!("n{n}"), gone: gone.contains(&n) })).collect(),
+            (0..6)
+                .map(|n| {
+                    (
+                        VolumeId(n),
+                        Volume {
+                            node: format!("n{n}"),
+                            gone: gone.contains(&n),
+                        },
+                    )
+                })
+                .collect(),
         ));
         let answer = |n: u64| {
-            let volumes = vec![VolumeStatus { id: VolumeId(n), space: Default::default(), attachment: 0 }];
-            (!silent.contains(&n)).then(|| NodeStatus { name: format!("n{n}"), kernel: String::new(), volumes })
+            let volumes = vec![VolumeStatus {
+                id: VolumeId(n),
+                space: Default::default(),
+                attachment: 0,
+            }];
+            (!silent.contains(&n)).then(|| NodeStatus {
+                name: format!("n{n}"),
+                kernel: String::new(),
+                volumes,
+            })
         };
         let start = Instant::now();
-        let health = [0, seconds].iter().fold(Health::unknown(members.clone(), start), |health, &after| {
-            health.next(members.clone(), (0..6).map(answer).collect(), start + Duration::from_secs(after))
-        });
-        let chunks =
-            (0..6).map(|n| Chunk { volume: VolumeId(n), copy: CopyId(0), digest: 0, damaged: false }).collect();
+        let health = [0, seconds]
+            .iter()
+            .fold(Health::unknown(members.clone(), start), |health, &after| {
+                health.next(
+                    members.clone(),
+                    (0..6).map(answer).collect(),
+                    start + Duration::from_secs(after),
+                )
+            });
+        let chunks = (0..6)
+            .map(|n| Chunk {
+                volume: VolumeId(n),
+                copy: CopyId(0),
+                digest: 0,
+                damaged: false,
+            })
+            .collect();
         health
-            .overdue(&Stripe { code, capacity: 1, blocks: 1, writer: None, chunks }, &Policy::default())
+            .overdue(
+                &Stripe {
+                    code,
+                    capacity: 1,
+                    blocks: 1,
+                    writer: None,
+                    chunks,
+                },
+                &Policy::default(),
+            )
             .iter()
             .collect()
     }
@@ -215,11 +319,17 @@ mod tests {
     #[test]
     fn a_gone_volume_and_an_exposed_stripe_do_not_wait() {
         assert_eq!(overdue(&[], &[3], 0), [3]);
-        assert_eq!((overdue(&[0, 2], &[], 9), overdue(&[0, 2], &[], 10)), (vec![], vec![0, 2]));
+        assert_eq!(
+            (overdue(&[0, 2], &[], 9), overdue(&[0, 2], &[], 10)),
+            (vec![], vec![0, 2])
+        );
     }
 
     #[test]
     fn a_dark_domain_waits_an_hour_even_if_the_stripe_is_exposed() {
-        assert_eq!((overdue(&[2, 3], &[], 3599), overdue(&[2, 3], &[], 3600)), (vec![], vec![2, 3]));
+        assert_eq!(
+            (overdue(&[2, 3], &[], 3599), overdue(&[2, 3], &[], 3600)),
+            (vec![], vec![2, 3])
+        );
     }
 }

@@ -55,13 +55,17 @@ impl Control {
         };
         let due: Vec<_> = attachments(health).filter(is_due).collect();
         let check = |(volume, attachment)| {
-            pass.attempt(format!("volume {volume}"), self.check_volume(health, volume, attachment))
+            pass.attempt(
+                format!("volume {volume}"),
+                self.check_volume(health, volume, attachment),
+            )
         };
         stream::iter(due).map(Ok).try_for_each_concurrent(CALLS, check).await?;
 
         let strays = self.inventory.strays.lock().clone();
         for (volume, file) in strays {
-            pass.attempt(format!("{file} on volume {volume}"), self.judge(volume, file)).await?;
+            pass.attempt(format!("{file} on volume {volume}"), self.judge(volume, file))
+                .await?;
         }
         pass.end();
         Ok(())
@@ -81,13 +85,19 @@ impl Control {
                 outcome => Ok(outcome.err().map(|error| (volume, error))),
             }
         };
-        let unchecked: Vec<_> = stream::iter(asked).map(check).buffer_unordered(CALLS).try_collect().await?;
+        let unchecked: Vec<_> = stream::iter(asked)
+            .map(check)
+            .buffer_unordered(CALLS)
+            .try_collect()
+            .await?;
         Ok(unchecked.into_iter().flatten().collect())
     }
 
     async fn check_volume(&self, health: &Health, volume: VolumeId, attachment: u64) -> Result<(), ControlError> {
         let began = Instant::now();
-        let Some(peer) = health.server_of(volume) else { return Ok(()) };
+        let Some(peer) = health.server_of(volume) else {
+            return Ok(());
+        };
         let failed = |fault: Fault| ControlError::Invalid(fault.to_string());
 
         let mut held = Vec::new();
@@ -95,8 +105,10 @@ impl Control {
             let here = (0..stripe.chunks.len()).filter(|&index| stripe.chunks[index].volume == volume);
             held.extend(here.map(|index| (stripe.clone(), index)));
         }
-        let files: Vec<_> =
-            held.iter().map(|(stripe, index)| (chunk_spec(stripe.key, stripe, *index), stripe.blocks)).collect();
+        let files: Vec<_> = held
+            .iter()
+            .map(|(stripe, index)| (chunk_spec(stripe.key, stripe, *index), stripe.blocks))
+            .collect();
         let results = self.peers.check(peer, volume, &files).await.map_err(failed)?;
         for ((stripe, index), result) in held.iter().zip(results) {
             // A file that was away may be back. It is trusted again only once all of it has been read.
@@ -133,7 +145,9 @@ impl Control {
             && self.catalog().get::<Dead>(&(volume, file)).await?.is_none()
         {
             self.inventory.strays.lock().insert((volume, file));
-            let Some(_claim) = self.ledger.claim(file.stripe, OWNER) else { return Ok(()) };
+            let Some(_claim) = self.ledger.claim(file.stripe, OWNER) else {
+                return Ok(());
+            };
             // Rewriting the stripe's record fails any commit of this file that is still on its way.
             let condemn = |now: &mut Stripe| is_stray(now).then(|| Batch::default().create(&(volume, file), &Dead));
             self.ledger.update(file.stripe, condemn).await?;

@@ -41,25 +41,43 @@ impl From<&Found<AccessKey>> for KeyInfo {
             create_buckets: key.create_buckets,
             namespace: key.namespace.clone(),
         };
-        Self { name: key.name.clone(), access_key: key.key.clone(), secret_key: None, spec }
+        Self {
+            name: key.name.clone(),
+            access_key: key.key.clone(),
+            secret_key: None,
+            spec,
+        }
     }
 }
 
 impl Control {
     pub async fn keys(&self) -> Result<Vec<KeyInfo>, ControlError> {
-        let mut keys: Vec<KeyInfo> = self.catalog().all::<AccessKey>().await?.iter().map(KeyInfo::from).collect();
+        let mut keys: Vec<KeyInfo> = self
+            .catalog()
+            .all::<AccessKey>()
+            .await?
+            .iter()
+            .map(KeyInfo::from)
+            .collect();
         keys.sort_by(|a, b| a.name.cmp(&b.name));
         Ok(keys)
     }
 
     async fn find_key(&self, name: &str) -> Result<Option<Found<AccessKey>>, ControlError> {
-        Ok(self.catalog().all::<AccessKey>().await?.into_iter().find(|key| key.name == name))
+        Ok(self
+            .catalog()
+            .all::<AccessKey>()
+            .await?
+            .into_iter()
+            .find(|key| key.name == name))
     }
 
     /// Makes the key, or gives the one of that name these rights. Returns it with its secret, and whether it is new.
     pub async fn put_key(&self, name: &str, spec: KeySpec) -> Result<(KeyInfo, bool), ControlError> {
         if name.is_empty() || name.len() > 320 || name.contains(char::is_control) {
-            return Err(ControlError::Invalid("a key's name is 1 to 320 bytes of visible text".into()));
+            return Err(ControlError::Invalid(
+                "a key's name is 1 to 320 bytes of visible text".into(),
+            ));
         }
         if spec.grants.len() > MAX_GRANTS || spec.grants.keys().any(|bucket| !(3..=63).contains(&bucket.len())) {
             return Err(ControlError::Invalid(format!(
@@ -70,19 +88,44 @@ impl Control {
         let (old, fresh) = (self.find_key(name).await?, RootKey::random());
         let (id, secret) = old
             .as_ref()
-            .map_or((fresh.access_key, Secret(fresh.secret_key)), |old| (old.key.clone(), old.secret.clone()));
-        let KeySpec { grants, create_buckets, namespace } = spec.clone();
-        let key = AccessKey { name: name.into(), secret: secret.clone(), namespace, grants, create_buckets };
+            .map_or((fresh.access_key, Secret(fresh.secret_key)), |old| {
+                (old.key.clone(), old.secret.clone())
+            });
+        let KeySpec {
+            grants,
+            create_buckets,
+            namespace,
+        } = spec.clone();
+        let key = AccessKey {
+            name: name.into(),
+            secret: secret.clone(),
+            namespace,
+            grants,
+            create_buckets,
+        };
         if old.as_ref().is_none_or(|old| old.record != key) {
             self.ledger.commit(Batch::default().put(&id, &key)).await?;
         }
-        Ok((KeyInfo { name: name.into(), access_key: id, secret_key: Some(secret), spec }, old.is_none()))
+        Ok((
+            KeyInfo {
+                name: name.into(),
+                access_key: id,
+                secret_key: Some(secret),
+                spec,
+            },
+            old.is_none(),
+        ))
     }
 
     pub async fn delete_key(&self, name: &str) -> Result<(), ControlError> {
         let _turn = self.editing_keys.lock().await;
-        let key =
-            self.find_key(name).await?.ok_or_else(|| ControlError::NotFound(format!("there is no key {name:?}")))?;
-        self.ledger.commit(Batch::default().delete::<AccessKey>(&key.key)).await.map(drop)
+        let key = self
+            .find_key(name)
+            .await?
+            .ok_or_else(|| ControlError::NotFound(format!("there is no key {name:?}")))?;
+        self.ledger
+            .commit(Batch::default().delete::<AccessKey>(&key.key))
+            .await
+            .map(drop)
     }
 }

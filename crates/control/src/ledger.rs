@@ -57,8 +57,15 @@ impl Drop for Claim {
 
 impl Ledger {
     pub(crate) async fn take_over(catalog: Catalog) -> Result<Self, ControlError> {
-        let term = catalog.commit(Batch::default().put(&(), &Leader)).await?.ok_or(ControlError::Deposed)?;
-        Ok(Self { catalog, term, state: Arc::default() })
+        let term = catalog
+            .commit(Batch::default().put(&(), &Leader))
+            .await?
+            .ok_or(ControlError::Deposed)?;
+        Ok(Self {
+            catalog,
+            term,
+            state: Arc::default(),
+        })
     }
 
     pub(crate) fn catalog(&self) -> &Catalog {
@@ -67,12 +74,20 @@ impl Ledger {
 
     pub(crate) async fn still_leading(&self) -> Result<(), ControlError> {
         let leader = self.catalog.get::<Leader>(&()).await?;
-        if leader.is_some_and(|leader| leader.revision == self.term) { Ok(()) } else { Err(ControlError::Deposed) }
+        if leader.is_some_and(|leader| leader.revision == self.term) {
+            Ok(())
+        } else {
+            Err(ControlError::Deposed)
+        }
     }
 
     /// Commits unless one of the batch's checks fails, or another coordinator has taken over.
     pub(crate) async fn commit(&self, batch: Batch) -> Result<Option<Revision>, ControlError> {
-        match self.catalog.commit(batch.expect::<Leader>(&(), Some(self.term))).await? {
+        match self
+            .catalog
+            .commit(batch.expect::<Leader>(&(), Some(self.term)))
+            .await?
+        {
             None => self.still_leading().await.map(|()| None),
             committed => Ok(committed),
         }
@@ -88,7 +103,9 @@ impl Ledger {
         while let Some(found) = new.next().await {
             self.tolerate(found.map(|found| self.remember(found)).map_err(ControlError::from))?;
         }
-        let mut reads = futures::stream::iter(unsettled).map(|id| self.read(id)).buffer_unordered(16);
+        let mut reads = futures::stream::iter(unsettled)
+            .map(|id| self.read(id))
+            .buffer_unordered(16);
         while let Some(read) = reads.next().await {
             self.tolerate(read)?;
         }
@@ -117,7 +134,9 @@ impl Ledger {
 
     /// One record that cannot be read must not keep the other stripes from being repaired.
     fn tolerate<T>(&self, read: Result<T, ControlError>) -> Result<(), ControlError> {
-        let Err(ControlError::Catalog(CatalogError::Unreadable(which))) = read else { return read.map(drop) };
+        let Err(ControlError::Catalog(CatalogError::Unreadable(which))) = read else {
+            return read.map(drop);
+        };
         let mut state = self.state.lock();
         state.reread_at.get_or_insert_with(|| Instant::now() + REREAD_EVERY);
         if state.unreadable.insert(which.clone()) {
@@ -133,7 +152,9 @@ impl Ledger {
 
     /// For work that must have covered every stripe.
     pub(crate) fn check_complete(&self) -> Result<(), ControlError> {
-        self.unreadable().pop_first().map_or(Ok(()), |which| Err(CatalogError::Unreadable(which).into()))
+        self.unreadable()
+            .pop_first()
+            .map_or(Ok(()), |which| Err(CatalogError::Unreadable(which).into()))
     }
 
     fn remember(&self, found: Found<Stripe>) -> Known {
@@ -177,11 +198,18 @@ impl Ledger {
     ) -> Result<Option<Known>, ControlError> {
         let mut known = self.get(id);
         while let Some(old) = known {
-            let mut record = Stripe { writer: None, ..old.record.clone() };
+            let mut record = Stripe {
+                writer: None,
+                ..old.record.clone()
+            };
             let Some(batch) = change(&mut record) else { break };
             self.state.lock().unsettled.insert(id);
             if let Some(revision) = self.commit(batch.replace(&old, &record)).await? {
-                return Ok(Some(self.remember(Found { key: id, record, revision })));
+                return Ok(Some(self.remember(Found {
+                    key: id,
+                    record,
+                    revision,
+                })));
             }
             known = self.read(id).await?.filter(|new| new.revision != old.revision);
         }
@@ -193,7 +221,10 @@ impl Ledger {
         if stripe.writer.is_none() {
             return Ok(stripe);
         }
-        Ok(self.update(stripe.key, |_| Some(Batch::default())).await?.unwrap_or(stripe))
+        Ok(self
+            .update(stripe.key, |_| Some(Batch::default()))
+            .await?
+            .unwrap_or(stripe))
     }
 
     /// Deletes the stripe's record together with `batch`, and says whether it is gone.

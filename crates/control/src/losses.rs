@@ -63,7 +63,11 @@ pub(crate) struct Reviews {
 
 impl Reviews {
     fn get(&self, stripe: StripeId, map: &BlockMap) -> Option<Holds> {
-        self.stripes.lock().get(&stripe).filter(|(then, _)| then == map).map(|&(_, holds)| holds)
+        self.stripes
+            .lock()
+            .get(&stripe)
+            .filter(|(then, _)| then == map)
+            .map(|&(_, holds)| holds)
     }
 }
 
@@ -82,7 +86,9 @@ impl Control {
 
     /// Whether anything still refers to blocks of the stripe that are lost.
     pub(crate) fn has_lost_bytes(&self, health: &Health, stripe: &Known) -> bool {
-        self.has_loss(health, stripe, |holds| matches!(holds, Holds::Lost(_) | Holds::Unfinished))
+        self.has_loss(health, stripe, |holds| {
+            matches!(holds, Holds::Lost(_) | Holds::Unfinished)
+        })
     }
 
     fn has_loss(&self, health: &Health, stripe: &Known, counts: fn(Holds) -> bool) -> bool {
@@ -90,7 +96,9 @@ impl Control {
             return false;
         }
         let map = self.findings.map(health, stripe);
-        self.reviews.get(stripe.key, &map).map_or_else(|| !map.is_lossless(), counts)
+        self.reviews
+            .get(stripe.key, &map)
+            .map_or_else(|| !map.is_lossless(), counts)
     }
 
     /// Reviews a few more of the stripes that are past repair.
@@ -112,10 +120,15 @@ impl Control {
 
         let pass = self.setbacks.pass(Task::ReviewLosses);
         let began = Instant::now();
-        let deleted = if stripes.is_empty() { BTreeSet::new() } else { deleted_blobs(self.catalog()).await? };
+        let deleted = if stripes.is_empty() {
+            BTreeSet::new()
+        } else {
+            deleted_blobs(self.catalog()).await?
+        };
         let rest = began.elapsed() * REST_PER_LISTING;
         for stripe in &stripes {
-            pass.attempt(format!("stripe {}", stripe.key), self.review(&health, stripe, &deleted)).await?;
+            pass.attempt(format!("stripe {}", stripe.key), self.review(&health, stripe, &deleted))
+                .await?;
             *self.reviews.next.lock() = StripeId(stripe.key.0.saturating_add(1));
         }
         if is_all {
@@ -135,7 +148,10 @@ impl Control {
         let map = self.findings.map(health, stripe);
         let live = |from| {
             let references = Span::under::<Reference>(&stripe.key).from::<Reference>(&(stripe.key, from));
-            let pages = self.catalog().scan::<Reference>(references).map_ok(|found| (found.key.1, found.key.2));
+            let pages = self
+                .catalog()
+                .scan::<Reference>(references)
+                .map_ok(|found| (found.key.1, found.key.2));
             pages.try_filter(|(blob, _)| ready(!deleted.contains(blob)))
         };
         let holds = match self.reviews.get(stripe.key, &map) {
@@ -143,7 +159,11 @@ impl Control {
             Some(Holds::OnlyReadable) => Holds::OnlyReadable,
             _ if map.is_lossless() => Holds::OnlyReadable,
             before => {
-                let from = if let Some(Holds::Lost(blob)) = before { blob } else { BlobId(0) };
+                let from = if let Some(Holds::Lost(blob)) = before {
+                    blob
+                } else {
+                    BlobId(0)
+                };
                 let sources = self.sources(health, stripe);
                 first_loss(self.catalog(), lost_among(self.catalog(), &sources, live(from))).await?
             }
@@ -185,9 +205,17 @@ impl Control {
             let references = self.catalog().scan::<Reference>(Span::under::<Reference>(&stripe.key));
             let pages = references.map_ok(|found| (found.key.1, found.key.2));
             let sources = self.sources(health, stripe);
-            blobs.extend(lost_among(self.catalog(), &sources, pages).try_collect::<Vec<_>>().await?);
+            blobs.extend(
+                lost_among(self.catalog(), &sources, pages)
+                    .try_collect::<Vec<_>>()
+                    .await?,
+            );
         }
-        if blobs.is_empty() { Ok(Lost::default()) } else { name(self.catalog(), &blobs).await }
+        if blobs.is_empty() {
+            Ok(Lost::default())
+        } else {
+            name(self.catalog(), &blobs).await
+        }
     }
 }
 
@@ -197,7 +225,9 @@ fn lost_among<'a>(
     sources: &'a Sources,
     pages: impl Stream<Item = Result<(BlobId, u64), CatalogError>> + Send + 'a,
 ) -> impl Stream<Item = Result<BlobId, CatalogError>> + Send + 'a {
-    let pages = pages.map_ok(move |key| async move { catalog.get::<BlobPage>(&key).await }).try_buffered(CALLS);
+    let pages = pages
+        .map_ok(move |key| async move { catalog.get::<BlobPage>(&key).await })
+        .try_buffered(CALLS);
     pages.try_filter_map(move |page| ready(Ok(page.filter(|page| sources.has_lost(page)).map(|page| page.key.0))))
 }
 
@@ -214,7 +244,11 @@ async fn first_loss(
             return Ok(Holds::Lost(first));
         }
     }
-    Ok(if first.is_some() { Holds::Unfinished } else { Holds::OnlyReadable })
+    Ok(if first.is_some() {
+        Holds::Unfinished
+    } else {
+        Holds::OnlyReadable
+    })
 }
 
 /// The blobs that nothing names any more, and that wait out their grace.
@@ -252,7 +286,12 @@ async fn name(catalog: &Catalog, blobs: &BTreeSet<BlobId>) -> Result<Lost, Catal
     let mut manifests = BTreeSet::new();
     let mut pages = readable(catalog.scan::<Manifest>(Span::all::<Manifest>()));
     while let Some(page) = pages.try_next().await? {
-        manifests.extend(page.parts.iter().any(|part| blobs.contains(&part.blob)).then_some(page.key.0));
+        manifests.extend(
+            page.parts
+                .iter()
+                .any(|part| blobs.contains(&part.blob))
+                .then_some(page.key.0),
+        );
     }
     let mut uploads = BTreeSet::new();
     let mut parts = readable(catalog.scan::<Part>(Span::all::<Part>()));
@@ -266,7 +305,11 @@ async fn name(catalog: &Catalog, blobs: &BTreeSet<BlobId>) -> Result<Lost, Catal
         let mut add = |key: String, upload_id: Option<String>| {
             lost.count += 1;
             if lost.objects.len() < MAX_LISTED {
-                lost.objects.push(LostObject { bucket: bucket.key.clone(), key, upload_id });
+                lost.objects.push(LostObject {
+                    bucket: bucket.key.clone(),
+                    key,
+                    upload_id,
+                });
             }
         };
         let mut objects = readable(catalog.scan::<Object>(Span::under::<Object>(&bucket.id)));

@@ -52,24 +52,57 @@ impl Metrics {
                 &["rack", "direction"],
             )?,
             chunks: counter("reweave_repair_chunks_total", "Chunks rebuilt and committed.")?,
-            failed_plans: counter("reweave_repair_failed_plans_total", "Plans that failed and were made again.")?,
-            damaged: counter("reweave_damaged_chunks_total", "Chunks found missing or corrupt on a working volume.")?,
-            jobs: counters("reweave_jobs_total", "Jobs that ended, by their last phase.", &["kind", "phase"])?,
+            failed_plans: counter(
+                "reweave_repair_failed_plans_total",
+                "Plans that failed and were made again.",
+            )?,
+            damaged: counter(
+                "reweave_damaged_chunks_total",
+                "Chunks found missing or corrupt on a working volume.",
+            )?,
+            jobs: counters(
+                "reweave_jobs_total",
+                "Jobs that ended, by their last phase.",
+                &["kind", "phase"],
+            )?,
             removed_bytes: counter(
                 "reweave_compaction_removed_bytes_total",
                 "Bytes of the chunks of compacted stripes.",
             )?,
-            backup_time: gauge("reweave_backup_timestamp_seconds", "When the last scheduled backup began.")?,
-            backup_interval: gauge("reweave_backup_interval_seconds", "The time between backups, or 0 for none.")?,
-            usable_bytes: gauge("reweave_usable_bytes", "Bytes of objects that the nodes could hold in all.")?,
-            reclaimable_bytes: gauge("reweave_reclaimable_bytes", "Bytes of chunks that compaction could free.")?,
-            job_bytes: gauges("reweave_job_pending_bytes", "Bytes that unfinished jobs have left.", &["kind"])?,
+            backup_time: gauge(
+                "reweave_backup_timestamp_seconds",
+                "When the last scheduled backup began.",
+            )?,
+            backup_interval: gauge(
+                "reweave_backup_interval_seconds",
+                "The time between backups, or 0 for none.",
+            )?,
+            usable_bytes: gauge(
+                "reweave_usable_bytes",
+                "Bytes of objects that the nodes could hold in all.",
+            )?,
+            reclaimable_bytes: gauge(
+                "reweave_reclaimable_bytes",
+                "Bytes of chunks that compaction could free.",
+            )?,
+            job_bytes: gauges(
+                "reweave_job_pending_bytes",
+                "Bytes that unfinished jobs have left.",
+                &["kind"],
+            )?,
             pending_bytes: gauge("reweave_repair_pending_bytes", "Bytes of all missing chunks.")?,
             balance: add(
                 registry,
-                Gauge::new("reweave_repair_balance", "The busiest link of running jobs over the mean link."),
+                Gauge::new(
+                    "reweave_repair_balance",
+                    "The busiest link of running jobs over the mean link.",
+                ),
             )?,
-            stalled: gauges("reweave_stalled_items", "Items of background work that keep failing.", &["task"])?,
+            stalled: gauges(
+                "reweave_stalled_items",
+                "Items of background work that keep failing.",
+                &["task"],
+            )?,
             stripes: gauges(
                 "reweave_stripes",
                 "Stripes by state. Misplaced ones are also counted in another.",
@@ -80,8 +113,16 @@ impl Metrics {
                 "1 for the cluster's present health, 0 for the others.",
                 &["health"],
             )?,
-            nodes: gauges("reweave_nodes", "Nodes by failure domain and state.", &["rack", "state"])?,
-            stored_bytes: gauges("reweave_node_stored_bytes", "Bytes of a node's chunks.", &["rack", "node"])?,
+            nodes: gauges(
+                "reweave_nodes",
+                "Nodes by failure domain and state.",
+                &["rack", "state"],
+            )?,
+            stored_bytes: gauges(
+                "reweave_node_stored_bytes",
+                "Bytes of a node's chunks.",
+                &["rack", "node"],
+            )?,
             capacity_bytes: gauges(
                 "reweave_node_capacity_bytes",
                 "Size of a node's working volumes.",
@@ -102,10 +143,19 @@ impl Control {
         let metrics = &self.metrics;
         let Overview { status, stalled } = self.overview(status);
         for task in Task::VARIANTS.iter().map(Task::to_string) {
-            let items: u64 = stalled.iter().filter(|stalled| stalled.task == task).map(|stalled| stalled.items).sum();
+            let items: u64 = stalled
+                .iter()
+                .filter(|stalled| stalled.task == task)
+                .map(|stalled| stalled.items)
+                .sum();
             metrics.stalled.with_label_values(&[task]).set(items as i64);
         }
-        let StripeCounts { total, degraded, unreadable, misplaced } = status.stripes;
+        let StripeCounts {
+            total,
+            degraded,
+            unreadable,
+            misplaced,
+        } = status.stripes;
         for (state, count) in [
             ("healthy", total - degraded - unreadable),
             ("degraded", degraded),
@@ -115,21 +165,38 @@ impl Control {
             metrics.stripes.with_label_values(&[state]).set(count as i64);
         }
         for &health in ClusterHealth::VARIANTS {
-            metrics.health.with_label_values(&[health.to_string()]).set((health == status.health).into());
+            metrics
+                .health
+                .with_label_values(&[health.to_string()])
+                .set((health == status.health).into());
         }
         for kind in JobKind::VARIANTS {
             for phase in [Phase::Succeeded, Phase::Failed] {
                 metrics.jobs.with_label_values(&[kind.to_string(), phase.to_string()]);
             }
-            let left = status.jobs.iter().filter(|job| job.spec.kind == *kind).map(|job| job.report.bytes_left);
-            metrics.job_bytes.with_label_values(&[kind.to_string()]).set(left.sum::<u64>() as i64);
+            let left = status
+                .jobs
+                .iter()
+                .filter(|job| job.spec.kind == *kind)
+                .map(|job| job.report.bytes_left);
+            metrics
+                .job_bytes
+                .with_label_values(&[kind.to_string()])
+                .set(left.sum::<u64>() as i64);
         }
         metrics.usable_bytes.set(status.usable_bytes as i64);
         metrics.reclaimable_bytes.set(status.reclaimable_bytes as i64);
         metrics.pending_bytes.set(status.pending_bytes as i64);
-        metrics.balance.set(status.jobs.iter().map(|job| job.report.balance).fold(1.0, f64::max));
+        metrics
+            .balance
+            .set(status.jobs.iter().map(|job| job.report.balance).fold(1.0, f64::max));
         if metrics.topology.lock().replace(topology.clone()).as_ref() != Some(topology) {
-            for gauges in [&metrics.nodes, &metrics.stored_bytes, &metrics.capacity_bytes, &metrics.free_bytes] {
+            for gauges in [
+                &metrics.nodes,
+                &metrics.stored_bytes,
+                &metrics.capacity_bytes,
+                &metrics.free_bytes,
+            ] {
                 gauges.reset();
             }
         }
@@ -140,7 +207,10 @@ impl Control {
             }
             for &state in NodeState::VARIANTS {
                 let count = nodes.iter().filter(|node| node.state == state).count();
-                metrics.nodes.with_label_values(&[rack, &state.to_string()]).set(count as i64);
+                metrics
+                    .nodes
+                    .with_label_values(&[rack, &state.to_string()])
+                    .set(count as i64);
             }
             for node in nodes {
                 let sizes = [

@@ -25,14 +25,21 @@ impl Control {
         let (health, stripes) = (self.health(), self.stripes_in_use());
         let (members, mut group_of) = (&health.members, vec![None; health.members.topology.nodes().len()]);
         for (group, nodes) in groups.iter().enumerate() {
-            nodes.iter().filter_map(|name| members.topology.find(name)).for_each(|node| group_of[node.0] = Some(group));
+            nodes
+                .iter()
+                .filter_map(|name| members.topology.find(name))
+                .for_each(|node| group_of[node.0] = Some(group));
         }
         let mut spare = vec![true; groups.len()];
         for stripe in stripes.iter().filter(|stripe| stripe.blocks > 0) {
             if self.findings.awaits_upgrade(&health, stripe) {
                 continue;
             }
-            let held: Vec<_> = stripe.chunks.iter().map(|chunk| group_of[members.holder(chunk.volume)?.0]).collect();
+            let held: Vec<_> = stripe
+                .chunks
+                .iter()
+                .map(|chunk| group_of[members.holder(chunk.volume)?.0])
+                .collect();
             let missing = health.missing(stripe);
             for &group in held.iter().flatten() {
                 let there: ChunkSet = (0..held.len()).filter(|&index| held[index] == Some(group)).collect();
@@ -54,11 +61,26 @@ impl Control {
             })?;
         }
         for name in nodes {
-            while let Some(node) = self.catalog().get::<Node>(name).await?.filter(|node| node.draining != draining) {
+            while let Some(node) = self
+                .catalog()
+                .get::<Node>(name)
+                .await?
+                .filter(|node| node.draining != draining)
+            {
                 // A gateway opens a stripe only while the cluster's record is as it was when it read the nodes.
-                let Some(cluster) = self.catalog().get::<Cluster>(&()).await? else { break };
+                let Some(cluster) = self.catalog().get::<Cluster>(&()).await? else {
+                    break;
+                };
                 let batch = Batch::default().replace(&cluster, &cluster.record);
-                self.ledger.commit(batch.replace(&node, &Node { draining, ..node.record.clone() })).await?;
+                self.ledger
+                    .commit(batch.replace(
+                        &node,
+                        &Node {
+                            draining,
+                            ..node.record.clone()
+                        },
+                    ))
+                    .await?;
             }
         }
         self.seal_for_drains().await
@@ -75,7 +97,11 @@ impl Control {
         let reach = placer.usable().bytes / settings.code.data_chunks() as u64 * settings.code.chunks() as u64;
         let free = rest.iter().fold(0, |sum, node| node.free_bytes.saturating_add(sum));
         match free.min(reach.saturating_sub(kept)) {
-            room if room < moving => Err(format!("{} must move, and {} would fit; add room", Size(moving), Size(room))),
+            room if room < moving => Err(format!(
+                "{} must move, and {} would fit; add room",
+                Size(moving),
+                Size(room)
+            )),
             _ => Ok(()),
         }
     }
@@ -84,7 +110,12 @@ impl Control {
     pub(crate) async fn seal_for_drains(&self) -> Result<(), ControlError> {
         let members = self.observe().await?.members.clone();
         for stripe in self.ledger.all().iter().filter(|stripe| stripe.writer.is_some()) {
-            if stripe.chunks.iter().filter_map(|chunk| members.holder(chunk.volume)).any(|n| members.node(n).draining) {
+            if stripe
+                .chunks
+                .iter()
+                .filter_map(|chunk| members.holder(chunk.volume))
+                .any(|n| members.node(n).draining)
+            {
                 self.ledger.update(stripe.key, |_| Some(Batch::default())).await?;
             }
         }
@@ -97,8 +128,19 @@ impl Control {
         let volumes = self.catalog().all::<Volume>().await?;
         // Asked after reading the records, so that a node that rejoins meanwhile fails the commit.
         let health = self.observe().await?;
-        for volume in volumes.iter().filter(|volume| volume.node == name && !volume.gone && !health.is_up(volume.key)) {
-            self.ledger.commit(Batch::default().replace(volume, &Volume { node: name.into(), gone: true })).await?;
+        for volume in volumes
+            .iter()
+            .filter(|volume| volume.node == name && !volume.gone && !health.is_up(volume.key))
+        {
+            self.ledger
+                .commit(Batch::default().replace(
+                    volume,
+                    &Volume {
+                        node: name.into(),
+                        gone: true,
+                    },
+                ))
+                .await?;
         }
         Ok(())
     }
@@ -114,11 +156,19 @@ impl Control {
         let volumes = health.members.volumes.iter().filter(|(_, volume)| volume.node == name);
         let volumes: BTreeSet<_> = volumes.map(|(&id, _)| id).collect();
         let stripes = self.ledger.all();
-        let mut chunks = stripes.iter().filter(|stripe| stripe.blocks > 0).flat_map(|stripe| &stripe.chunks);
+        let mut chunks = stripes
+            .iter()
+            .filter(|stripe| stripe.blocks > 0)
+            .flat_map(|stripe| &stripe.chunks);
         if !node.draining || chunks.any(|chunk| volumes.contains(&chunk.volume)) {
             return refuse("has not been drained; drain it first");
         }
-        if health.members.topology.find(name).is_some_and(|node| health.answers[node.0].is_some()) {
+        if health
+            .members
+            .topology
+            .find(name)
+            .is_some_and(|node| health.answers[node.0].is_some())
+        {
             return refuse("is running; stop it first");
         }
         for volume in &volumes {
@@ -126,7 +176,9 @@ impl Control {
             while let Some(record) = dead.try_next().await? {
                 self.ledger.commit(Batch::default().remove(&record)).await?;
             }
-            self.ledger.commit(Batch::default().unchanged(&node).delete::<Volume>(volume)).await?;
+            self.ledger
+                .commit(Batch::default().unchanged(&node).delete::<Volume>(volume))
+                .await?;
         }
         match self.ledger.commit(Batch::default().remove(&node)).await? {
             Some(_) => self.observe().await.map(drop),

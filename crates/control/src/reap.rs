@@ -52,19 +52,43 @@ impl Ages {
         while marks.get(1).is_some_and(|(when, _)| when.elapsed() >= age) {
             marks.pop_front();
         }
-        Ok(marks.front().filter(|(when, _)| when.elapsed() >= age).map(|&(_, revision)| revision))
+        Ok(marks
+            .front()
+            .filter(|(when, _)| when.elapsed() >= age)
+            .map(|&(_, revision)| revision))
     }
 }
 
 pub(crate) async fn pass(control: &Control) -> Result<(), ControlError> {
     let _turn = control.deletions.turn.lock().await;
-    control.deletions.read_back.lock().retain(|_, when| when.elapsed() < READ_BACK_EVERY);
-    let old = control.ages.older_than(control.catalog(), control.policy().delete_grace).await?;
-    let Some(old) = old.min(Some(control.backed_up())) else { return Ok(()) };
+    control
+        .deletions
+        .read_back
+        .lock()
+        .retain(|_, when| when.elapsed() < READ_BACK_EVERY);
+    let old = control
+        .ages
+        .older_than(control.catalog(), control.policy().delete_grace)
+        .await?;
+    let Some(old) = old.min(Some(control.backed_up())) else {
+        return Ok(());
+    };
     let health = &*control.health();
     let pass = control.setbacks.pass(Task::DeleteChunks);
-    let clear = |volume| Clearing { control, health, volume, fence: None, interrupted: false }.run(&pass, old);
-    stream::iter(health.volumes.keys().copied()).map(Ok).try_for_each_concurrent(CALLS, clear).await?;
+    let clear = |volume| {
+        Clearing {
+            control,
+            health,
+            volume,
+            fence: None,
+            interrupted: false,
+        }
+        .run(&pass, old)
+    };
+    stream::iter(health.volumes.keys().copied())
+        .map(Ok)
+        .try_for_each_concurrent(CALLS, clear)
+        .await?;
     pass.end();
     Ok(())
 }
@@ -94,7 +118,10 @@ impl Clearing<'_> {
         if matches!(self.health.volumes[&self.volume], Presence::Silent(_)) {
             return Ok(());
         }
-        let mut records = self.control.catalog().scan::<Dead>(Span::under::<Dead>(&self.volume).narrow());
+        let mut records = self
+            .control
+            .catalog()
+            .scan::<Dead>(Span::under::<Dead>(&self.volume).narrow());
         while !self.interrupted
             && let Some(record) = records.next().await
         {
@@ -131,12 +158,22 @@ impl Clearing<'_> {
         }
 
         // The fence comes before the last look at the records. An adoption that this look misses raises a newer one.
-        let Some(_claim) = control.ledger.claim(file.stripe, OWNER) else { return Ok(false) };
-        let Some(fence) = self.fence(peer).await? else { return Ok(false) };
-        let (stripe_now, dead_now) =
-            tokio::try_join!(control.catalog().get::<Stripe>(&file.stripe), control.catalog().get::<Dead>(&dead.key))?;
+        let Some(_claim) = control.ledger.claim(file.stripe, OWNER) else {
+            return Ok(false);
+        };
+        let Some(fence) = self.fence(peer).await? else {
+            return Ok(false);
+        };
+        let (stripe_now, dead_now) = tokio::try_join!(
+            control.catalog().get::<Stripe>(&file.stripe),
+            control.catalog().get::<Dead>(&dead.key)
+        )?;
         // No stripe should name a dead chunk. It costs little to be sure before a step that cannot be undone.
-        if stripe_now.iter().flat_map(|stripe| stripe.files(stripe.key)).any(|named| named == dead.key) {
+        if stripe_now
+            .iter()
+            .flat_map(|stripe| stripe.files(stripe.key))
+            .any(|named| named == dead.key)
+        {
             return Ok(true);
         }
         let is_unchanged = stripe_now.map(|now| now.revision) == stripe.as_ref().map(|then| then.revision)
@@ -147,7 +184,12 @@ impl Clearing<'_> {
         let deleted = control.peers.delete_fenced(peer, volume, file, fence).await;
         if let (Err(Fault::Storage { .. }), Some(stripe)) = (&deleted, stripe) {
             for (_, heir) in stripe.files(stripe.key).filter(|(_, chunk)| chunk.index == file.index) {
-                control.deletions.read_back.lock().entry(heir).or_insert_with(Instant::now);
+                control
+                    .deletions
+                    .read_back
+                    .lock()
+                    .entry(heir)
+                    .or_insert_with(Instant::now);
             }
         }
         Ok(self.unless_interrupted(deleted)?.is_some())
@@ -160,15 +202,27 @@ impl Clearing<'_> {
         let looks_good = |index: usize| async move {
             let volume = stripe.chunks[index].volume;
             let file = [(chunk_spec(stripe.key, stripe, index), stripe.blocks)];
-            let results = control.peers.check(self.health.server_of(volume)?, volume, &file).await.ok()?;
+            let results = control
+                .peers
+                .check(self.health.server_of(volume)?, volume, &file)
+                .await
+                .ok()?;
             Some(results == [Ok(())])
         };
-        let Some(looks) =
-            join_all((0..stripe.chunks.len()).map(looks_good)).await.into_iter().collect::<Option<Vec<_>>>()
+        let Some(looks) = join_all((0..stripe.chunks.len()).map(looks_good))
+            .await
+            .into_iter()
+            .collect::<Option<Vec<_>>>()
         else {
             return Ok(false);
         };
-        let was_read = |index| control.deletions.read_back.lock().contains_key(&stripe.chunk_id(stripe.key, index));
+        let was_read = |index| {
+            control
+                .deletions
+                .read_back
+                .lock()
+                .contains_key(&stripe.chunk_id(stripe.key, index))
+        };
         let needs_reading = |&index: &usize| !looks[index] || (index == usize::from(old.index) && !was_read(index));
         for index in (0..looks.len()).filter(needs_reading) {
             if control.verify(self.health, stripe, index).await? != Verdict::Good {
@@ -204,7 +258,10 @@ impl Clearing<'_> {
 /// Whether a volume that is nearly full has dead chunks that only wait for their grace to end.
 pub(crate) async fn room_is_coming(control: &Control, health: &Health) -> Result<bool, ControlError> {
     let volumes = health.members.topology.nodes().flat_map(|node| health.volumes_of(node));
-    let tight: Vec<VolumeId> = volumes.filter(|volume| health.is_tight(volume)).map(|volume| volume.id).collect();
+    let tight: Vec<VolumeId> = volumes
+        .filter(|volume| health.is_tight(volume))
+        .map(|volume| volume.id)
+        .collect();
     for volume in tight {
         let mut records = control.catalog().scan::<Dead>(Span::under::<Dead>(&volume).narrow());
         while let Some(record) = records.next().await {
@@ -226,13 +283,20 @@ pub(crate) async fn tidy_stripes(control: &Control) -> Result<(), ControlError> 
     let pass = control.setbacks.pass(Task::TidyStripes);
     let mut open = BTreeMap::new();
     for stripe in control.ledger.all() {
-        if let Some(earlier) = stripe.writer.clone().and_then(|writer| open.insert(writer, stripe.clone())) {
+        if let Some(earlier) = stripe
+            .writer
+            .clone()
+            .and_then(|writer| open.insert(writer, stripe.clone()))
+        {
             let item = format!("stripe {}", earlier.key);
-            pass.attempt(item, async { control.ledger.seal(earlier).await.map(drop) }).await?;
+            pass.attempt(item, async { control.ledger.seal(earlier).await.map(drop) })
+                .await?;
         }
         if stripe.writer.is_none() && stripe.blocks == 0 {
-            pass.attempt(format!("stripe {}", stripe.key), async { retire(control, stripe.key).await.map(drop) })
-                .await?;
+            pass.attempt(format!("stripe {}", stripe.key), async {
+                retire(control, stripe.key).await.map(drop)
+            })
+            .await?;
         }
     }
     pass.end();
@@ -243,7 +307,9 @@ pub(crate) async fn tidy_stripes(control: &Control) -> Result<(), ControlError> 
 /// what it removed.
 pub(crate) async fn retire(control: &Control, id: StripeId) -> Result<Option<Known>, ControlError> {
     let claim = control.ledger.claim(id, reweave_types::random());
-    let Some(stripe) = claim.as_ref().and_then(|_| control.ledger.get(id)) else { return Ok(None) };
+    let Some(stripe) = claim.as_ref().and_then(|_| control.ledger.get(id)) else {
+        return Ok(None);
+    };
     // Checking a range in a commit has etcd read all of it, so that is done only when it looks empty.
     let references = Span::under::<Reference>(&id);
     match control.catalog().page::<Reference>(&references, 1).await {

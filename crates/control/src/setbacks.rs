@@ -74,7 +74,15 @@ impl Setbacks {
         if earlier.is_some() || items.len() < MAX_ITEMS {
             let since = earlier.unwrap_or(now);
             let retry_at = now + (now - since).clamp(LEAST_REST, MOST_REST);
-            items.insert(item.to_owned(), Setback { cause: cause.to_string(), since, retry_at, met: now });
+            items.insert(
+                item.to_owned(),
+                Setback {
+                    cause: cause.to_string(),
+                    since,
+                    retry_at,
+                    met: now,
+                },
+            );
         }
         earlier.is_none()
     }
@@ -85,11 +93,19 @@ impl Setbacks {
 
     /// Whether the item keeps failing, or so many do that it may.
     pub(crate) fn may_be_failing(&self, task: Task, item: &str) -> bool {
-        self.0.lock().get(&task).is_some_and(|items| items.contains_key(item) || items.len() >= MAX_ITEMS)
+        self.0
+            .lock()
+            .get(&task)
+            .is_some_and(|items| items.contains_key(item) || items.len() >= MAX_ITEMS)
     }
 
     pub(crate) fn pass(&self, task: Task) -> Pass<'_> {
-        Pass { setbacks: self, task, began: Instant::now(), logged: AtomicUsize::new(0) }
+        Pass {
+            setbacks: self,
+            task,
+            began: Instant::now(),
+            logged: AtomicUsize::new(0),
+        }
     }
 
     pub(crate) fn summary(&self) -> Vec<Stalled> {
@@ -145,12 +161,19 @@ impl Pass<'_> {
 
     /// Forgets the items that have left the queue. Call it only after going through all of that.
     pub(crate) fn end(&self) {
-        self.setbacks.0.lock().entry(self.task).or_default().retain(|_, setback| setback.met >= self.began);
+        self.setbacks
+            .0
+            .lock()
+            .entry(self.task)
+            .or_default()
+            .retain(|_, setback| setback.met >= self.began);
     }
 
     fn is_resting(&self, item: &str) -> bool {
         let mut all = self.setbacks.0.lock();
-        let Some(setback) = all.entry(self.task).or_default().get_mut(item) else { return false };
+        let Some(setback) = all.entry(self.task).or_default().get_mut(item) else {
+            return false;
+        };
         setback.met = Instant::now();
         setback.met < setback.retry_at
     }
@@ -182,8 +205,12 @@ mod tests {
             tokio::time::sleep(Duration::from_secs(1)).await;
         }
         assert_eq!(tries.load(Ordering::Relaxed), 16);
-        let shown =
-            Stalled { task: "delete-chunks".into(), items: 1, cause: "a file: it is stuck".into(), seconds: 600 };
+        let shown = Stalled {
+            task: "delete-chunks".into(),
+            items: 1,
+            cause: "a file: it is stuck".into(),
+            seconds: 600,
+        };
         setbacks.pass(Task::CountBytes).end();
         assert_eq!(setbacks.summary(), [shown]);
         setbacks.pass(Task::DeleteChunks).end();

@@ -100,7 +100,10 @@ fn unwritable(health: &Health) -> Option<String> {
     let (members, settings) = (&health.members, &health.members.cluster.settings);
     let topology: Topology = members.placeable();
     let live = |name: &str| {
-        members.topology.find(name).is_some_and(|node| health.targets(node, Purpose::Upload).next().is_some())
+        members
+            .topology
+            .find(name)
+            .is_some_and(|node| health.targets(node, Purpose::Upload).next().is_some())
     };
     let placed = Placer::new(topology, settings.shape(), settings.placement).and_then(|mut placer| {
         let home = placer.place(0);
@@ -111,8 +114,17 @@ fn unwritable(health: &Health) -> Option<String> {
 
 fn capacity(members: &Members) -> (u64, Option<String>) {
     let settings = &members.cluster.settings;
-    let Ok(placer) = Placer::new(members.placeable(), settings.shape(), settings.placement) else { return (0, None) };
-    let (Usable { bytes, stranded_bytes, stranded_in }, topology) = (placer.usable(), placer.topology());
+    let Ok(placer) = Placer::new(members.placeable(), settings.shape(), settings.placement) else {
+        return (0, None);
+    };
+    let (
+        Usable {
+            bytes,
+            stranded_bytes,
+            stranded_in,
+        },
+        topology,
+    ) = (placer.usable(), placer.topology());
     let limit = format!(
         "{} of disk cannot be filled, most of it in {level} {}, because each stripe needs as much room on other nodes \
          and in other {level}s",
@@ -171,7 +183,11 @@ impl Control {
         };
         let mut nodes: Vec<NodeReport> = topology.nodes().map(report).collect();
         let unknown = self.ledger.unreadable().len() as u64;
-        let mut stripes = StripeCounts { total: unknown, unreadable: unknown, ..StripeCounts::default() };
+        let mut stripes = StripeCounts {
+            total: unknown,
+            unreadable: unknown,
+            ..StripeCounts::default()
+        };
         let mut pending_bytes = 0;
         for stripe in self.stripes_in_use().iter().filter(|stripe| stripe.blocks > 0) {
             let (missing, bytes) = (health.missing(stripe), chunk_bytes(stripe));
@@ -182,7 +198,9 @@ impl Control {
             stripes.misplaced += u64::from(!health.misplaced(stripe).is_empty());
             pending_bytes += bytes * missing.len() as u64;
             for (index, chunk) in stripe.chunks.iter().enumerate() {
-                let Some(node) = members.holder(chunk.volume).map(|node| &mut nodes[node.0]) else { continue };
+                let Some(node) = members.holder(chunk.volume).map(|node| &mut nodes[node.0]) else {
+                    continue;
+                };
                 let held = u64::from(health.volumes.get(&chunk.volume) != Some(&Presence::Gone));
                 node.chunks += held;
                 node.bytes += held * bytes;
@@ -190,13 +208,22 @@ impl Control {
             }
         }
         let (unwritable, (usable_bytes, capacity_limit)) = (unwritable(health), capacity(members));
-        let mut kernels: Vec<&str> = health.answers.iter().flatten().map(|answer| answer.kernel.as_str()).collect();
+        let mut kernels: Vec<&str> = health
+            .answers
+            .iter()
+            .flatten()
+            .map(|answer| answer.kernel.as_str())
+            .collect();
         kernels.sort_unstable();
         kernels.dedup();
         Status {
             health: match stripes {
                 _ if stripes.unreadable > 0 || unwritable.is_some() => ClusterHealth::Unavailable,
-                StripeCounts { degraded: 0, misplaced: 0, .. } => ClusterHealth::Healthy,
+                StripeCounts {
+                    degraded: 0,
+                    misplaced: 0,
+                    ..
+                } => ClusterHealth::Healthy,
                 _ => ClusterHealth::Degraded,
             },
             usable_bytes,
@@ -205,7 +232,11 @@ impl Control {
             kernel: kernels.join(", "),
             code: members.cluster.settings.code.to_string(),
             failure_domain: topology.level().to_string(),
-            jobs: self.jobs().into_iter().filter(|job| !job.report.phase.has_ended()).collect(),
+            jobs: self
+                .jobs()
+                .into_iter()
+                .filter(|job| !job.report.phase.has_ended())
+                .collect(),
             nodes,
             stripes,
             pending_bytes,

@@ -30,7 +30,10 @@ pub(crate) struct Buffer {
 
 impl Budget {
     pub(crate) fn new(total: usize) -> Self {
-        Self { free: Arc::new(Semaphore::new(total)), total }
+        Self {
+            free: Arc::new(Semaphore::new(total)),
+            total,
+        }
     }
 
     pub(crate) fn is_half_free(&self) -> bool {
@@ -52,7 +55,11 @@ impl Budget {
     pub(crate) async fn wait_for(&self, len: usize) -> Result<Share, DataError> {
         // The floor also bounds the number of shares.
         let share = self.free.clone().acquire_many_owned(len.clamp(4096, self.total) as u32);
-        tokio::time::timeout(PATIENCE, share).await.ok().and_then(Result::ok).ok_or(DataError::Busy)
+        tokio::time::timeout(PATIENCE, share)
+            .await
+            .ok()
+            .and_then(Result::ok)
+            .ok_or(DataError::Busy)
     }
 
     /// An empty buffer with room for `len` bytes.

@@ -17,7 +17,11 @@ use tokio::time::Instant;
 use crate::Peer;
 
 pub fn chunk_spec(id: StripeId, stripe: &Stripe, index: usize) -> ChunkSpec {
-    ChunkSpec { id: stripe.chunk_id(id, index), symbols: stripe.code.symbols() as u8, capacity: stripe.capacity }
+    ChunkSpec {
+        id: stripe.chunk_id(id, index),
+        symbols: stripe.code.symbols() as u8,
+        capacity: stripe.capacity,
+    }
 }
 
 #[derive(Debug, PartialEq)]
@@ -31,22 +35,51 @@ pub struct Members {
 
 impl Members {
     pub async fn load(catalog: &Catalog) -> Result<Self, CatalogError> {
-        let (cluster, nodes, volumes) =
-            tokio::try_join!(catalog.get::<Cluster>(&()), catalog.all::<Node>(), catalog.all::<Volume>())?;
+        let (cluster, nodes, volumes) = tokio::try_join!(
+            catalog.get::<Cluster>(&()),
+            catalog.all::<Node>(),
+            catalog.all::<Volume>()
+        )?;
         let cluster = cluster
             .ok_or_else(|| CatalogError::Unavailable("it holds no cluster yet; start the coordinator".into()))?;
         let nodes = nodes.into_iter().map(|found| (found.key, found.record)).collect();
-        Ok(Self::new(cluster.record, nodes, volumes.into_iter().map(|found| (found.key, found.record)).collect()))
+        Ok(Self::new(
+            cluster.record,
+            nodes,
+            volumes.into_iter().map(|found| (found.key, found.record)).collect(),
+        ))
     }
 
     pub fn new(cluster: Cluster, mut nodes: BTreeMap<String, Node>, volumes: BTreeMap<VolumeId, Volume>) -> Self {
-        let members = nodes.iter().map(|(name, node)| Member { name: name.clone(), location: node.location.clone() });
+        let members = nodes.iter().map(|(name, node)| Member {
+            name: name.clone(),
+            location: node.location.clone(),
+        });
         let topology = Topology::new(cluster.settings.failure_domain, members);
         let nodes = topology.nodes().filter_map(|id| nodes.remove_entry(topology.name(id)));
-        let nodes: Vec<_> = nodes.map(|(name, node)| (Peer { name, address: node.address.clone() }, node)).collect();
+        let nodes: Vec<_> = nodes
+            .map(|(name, node)| {
+                (
+                    Peer {
+                        name,
+                        address: node.address.clone(),
+                    },
+                    node,
+                )
+            })
+            .collect();
         let topology = topology.with_capacities(|node| nodes[node.0].1.capacity_bytes);
-        let holders = volumes.iter().filter_map(|(&id, volume)| Some((id, topology.find(&volume.node)?))).collect();
-        Self { cluster, topology, nodes, volumes, holders }
+        let holders = volumes
+            .iter()
+            .filter_map(|(&id, volume)| Some((id, topology.find(&volume.node)?)))
+            .collect();
+        Self {
+            cluster,
+            topology,
+            nodes,
+            volumes,
+            holders,
+        }
     }
 
     pub fn node(&self, node: NodeId) -> &Node {
@@ -92,13 +125,23 @@ pub struct Directory {
 
 impl Directory {
     pub fn new(catalog: Catalog) -> Self {
-        Self { catalog, latest: Mutex::default(), loading: tokio::sync::Mutex::default() }
+        Self {
+            catalog,
+            latest: Mutex::default(),
+            loading: tokio::sync::Mutex::default(),
+        }
     }
 
     /// Members that were read at most `age` before the call. Callers that wait together share one read.
     pub async fn get(&self, age: Duration) -> Result<Arc<Members>, CatalogError> {
         let asked = Instant::now();
-        let fresh = || self.latest.lock().clone().filter(|(read, _)| *read + age >= asked).map(|(_, members)| members);
+        let fresh = || {
+            self.latest
+                .lock()
+                .clone()
+                .filter(|(read, _)| *read + age >= asked)
+                .map(|(_, members)| members)
+        };
         if let Some(members) = fresh() {
             return Ok(members);
         }
@@ -111,7 +154,9 @@ impl Directory {
         }
         let read = Instant::now();
         let members = Arc::new(
-            Members::load(&self.catalog).await.inspect_err(|error| *failure = Some((Instant::now(), error.clone())))?,
+            Members::load(&self.catalog)
+                .await
+                .inspect_err(|error| *failure = Some((Instant::now(), error.clone())))?,
         );
         *self.latest.lock() = Some((read, members.clone()));
         Ok(members)

@@ -137,21 +137,38 @@ impl Mover {
         let placed: Vec<Option<Extent>> = try_join_all(placed).await?;
 
         let bytes = placed.iter().flatten().map(|copy| u64::from(copy.len)).sum();
-        let rows: BTreeSet<_> = placed.iter().flatten().map(|copy| (copy.stripe, copy.row, copy.height)).collect();
+        let rows: BTreeSet<_> = placed
+            .iter()
+            .flatten()
+            .map(|copy| (copy.stripe, copy.row, copy.height))
+            .collect();
         let blocks: u64 = rows.iter().map(|&(_, _, height)| u64::from(height)).sum();
         let stored_bytes = blocks * (settings.code.chunks() * settings.code.symbols() * BLOCK) as u64;
 
         let mut placed = placed.into_iter();
         let mut batches = Vec::new();
         for (page, parts) in pages.iter().zip(&cuts) {
-            let place =
-                |&(old, moves): &(Extent, bool)| if moves { placed.next().flatten().unwrap_or(old) } else { old };
+            let place = |&(old, moves): &(Extent, bool)| {
+                if moves {
+                    placed.next().flatten().unwrap_or(old)
+                } else {
+                    old
+                }
+            };
             let extents: Vec<Extent> = parts.iter().map(place).collect();
             if extents.iter().zip(parts).any(|(new, (old, _))| new != old) {
                 batches.push(BlobPage::replace(page, &extents));
             }
         }
-        Ok(Copied { copies: Copies { batches, bytes, stored_bytes }, pages: cuts.len(), unread })
+        Ok(Copied {
+            copies: Copies {
+                batches,
+                bytes,
+                stored_bytes,
+            },
+            pages: cuts.len(),
+            unread,
+        })
     }
 }
 
@@ -173,27 +190,46 @@ mod tests {
             offset: 7,
             len: if stripe % 28 == 3 { 200_000 } else { 1000 },
         };
-        let page = BlobPage { extents: (0..BlobPage::MAX_EXTENTS as u64).map(extent).collect() };
+        let page = BlobPage {
+            extents: (0..BlobPage::MAX_EXTENTS as u64).map(extent).collect(),
+        };
         let bytes = |extents: &[Extent]| -> Vec<_> {
-            extents.iter().flat_map(|one| (one.offset..one.offset + one.len).map(|at| (one.stripe, at))).collect()
+            extents
+                .iter()
+                .flat_map(|one| (one.offset..one.offset + one.len).map(|at| (one.stripe, at)))
+                .collect()
         };
         // Every other block of these is lost.
         let code = "rs-2-1".parse().unwrap();
         let mut map = BlockMap::new(&code, 0..64, ChunkSet::of(2));
-        (0..64).step_by(2).for_each(|block| map.lose_blocks(Symbol { chunk: 0, part: 0 }, block..block + 1));
+        (0..64)
+            .step_by(2)
+            .for_each(|block| map.lose_blocks(Symbol { chunk: 0, part: 0 }, block..block + 1));
         let mut riddled = Sources::default();
-        [3, 31].into_iter().for_each(|stripe| riddled.add(StripeId(stripe), &code, map.lost()));
+        [3, 31]
+            .into_iter()
+            .for_each(|stripe| riddled.add(StripeId(stripe), &code, map.lost()));
         let whole = Sources::whole([StripeId(3), StripeId(31)]);
-        for (from, piece_bytes) in [1, 63, 9999, 100_000].into_iter().flat_map(|len| [(&whole, len), (&riddled, len)]) {
+        for (from, piece_bytes) in [1, 63, 9999, 100_000]
+            .into_iter()
+            .flat_map(|len| [(&whole, len), (&riddled, len)])
+        {
             let parts = cut(&page, from, piece_bytes);
             let is_lost = |&(extent, _): &(Extent, bool)| from.has_lost(&BlobPage { extents: vec![extent] });
             assert!(parts.iter().any(|part| part.1) && !parts.iter().any(|part| part.1 && is_lost(part)));
-            assert_eq!(bytes(&parts.iter().map(|part| part.0).collect::<Vec<_>>()), bytes(&page.extents));
+            assert_eq!(
+                bytes(&parts.iter().map(|part| part.0).collect::<Vec<_>>()),
+                bytes(&page.extents)
+            );
             let copy = |(at, &(old, moves)): (u64, &(Extent, bool))| Extent {
                 stripe: if moves { StripeId(at) } else { old.stripe },
                 ..old
             };
-            let found = Found { key: (BlobId(1), page.bytes()), record: page.clone(), revision: Revision(1) };
+            let found = Found {
+                key: (BlobId(1), page.bytes()),
+                record: page.clone(),
+                revision: Revision(1),
+            };
             let batch = BlobPage::replace(&found, &(100..).zip(&parts).map(copy).collect::<Vec<_>>());
             assert!(batch.checks.len().max(batch.writes.len()) < MAX_BATCH);
         }

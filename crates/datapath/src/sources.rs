@@ -34,7 +34,13 @@ impl Sources {
     }
 
     pub fn add(&mut self, stripe: StripeId, code: &Code, lost: LostBlocks) {
-        self.0.insert(stripe, Source { symbols: code.symbols(), lost });
+        self.0.insert(
+            stripe,
+            Source {
+                symbols: code.symbols(),
+                lost,
+            },
+        );
     }
 
     pub fn stripes(&self) -> impl Iterator<Item = StripeId> + Send {
@@ -52,12 +58,17 @@ impl Sources {
     }
 
     fn has(&self, page: &BlobPage, wanted: Fate) -> bool {
-        page.extents.iter().flat_map(|&extent| self.split(extent)).any(|(_, fate)| fate == wanted)
+        page.extents
+            .iter()
+            .flat_map(|&extent| self.split(extent))
+            .any(|(_, fate)| fate == wanted)
     }
 
     /// Cuts an extent wherever lost blocks begin or end.
     pub(crate) fn split(&self, extent: Extent) -> Vec<(Extent, Fate)> {
-        let Some(Source { symbols, lost }) = self.0.get(&extent.stripe) else { return vec![(extent, Fate::Elsewhere)] };
+        let Some(Source { symbols, lost }) = self.0.get(&extent.stripe) else {
+            return vec![(extent, Fate::Elsewhere)];
+        };
         if lost.is_empty() || extent.height == 0 {
             return vec![(extent, Fate::Readable)];
         }
@@ -69,7 +80,10 @@ impl Sources {
             // Blocks are counted along the row here: all of its first cell, then its second, and so on.
             let along = offset / PAYLOAD as u32;
             let cell = (along / height) as usize;
-            let symbol = Symbol { chunk: cell / symbols, part: cell % symbols };
+            let symbol = Symbol {
+                chunk: cell / symbols,
+                part: cell % symbols,
+            };
             let is_lost = lost.contains(symbol, extent.row.saturating_add(along % height));
             let fate = if is_lost { Fate::Lost } else { Fate::Readable };
             let len = (PAYLOAD as u32 - offset % PAYLOAD as u32).min(end - offset);

@@ -6,13 +6,20 @@ use crate::{
     tables::NIBBLES,
 };
 
-vector!(Neon(uint8x16_t), vdupq_n_u8(0), vld1q_u8, vst1q_u8, veorq_u8, |value, factor| {
-    let table = &NIBBLES[usize::from(factor)];
-    veorq_u8(
-        vqtbl1q_u8(vld1q_u8(table.low.as_ptr()), vandq_u8(value, vdupq_n_u8(15))),
-        vqtbl1q_u8(vld1q_u8(table.high.as_ptr()), vshrq_n_u8::<4>(value)),
-    )
-});
+vector!(
+    Neon(uint8x16_t),
+    vdupq_n_u8(0),
+    vld1q_u8,
+    vst1q_u8,
+    veorq_u8,
+    |value, factor| {
+        let table = &NIBBLES[usize::from(factor)];
+        veorq_u8(
+            vqtbl1q_u8(vld1q_u8(table.low.as_ptr()), vandq_u8(value, vdupq_n_u8(15))),
+            vqtbl1q_u8(vld1q_u8(table.high.as_ptr()), vshrq_n_u8::<4>(value)),
+        )
+    }
+);
 
 #[target_feature(enable = "neon")]
 unsafe fn run(job: Job<'_, '_>) {

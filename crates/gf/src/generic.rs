@@ -37,7 +37,12 @@ const TILE: usize = 4096;
 /// The processor has `V`'s instruction set, and the job has the shape that [`Job`] describes.
 #[inline(always)]
 pub(crate) unsafe fn dot<V: Vector>(job: Job<'_, '_>) {
-    let Job { matrix, inputs, outputs, accumulate } = job;
+    let Job {
+        matrix,
+        inputs,
+        outputs,
+        accumulate,
+    } = job;
     let len = outputs[0].len();
     if !accumulate && !inputs.is_empty() && matrix.iter().all(|&factor| factor <= 1) {
         // SAFETY: passed on from the caller.
@@ -48,7 +53,12 @@ pub(crate) unsafe fn dot<V: Vector>(job: Job<'_, '_>) {
         let span = start..len.min(start + tile);
         for (group, outputs) in outputs.chunks_mut(GROUP).enumerate() {
             let matrix = &matrix[group * GROUP * inputs.len()..];
-            let job = Job { matrix, inputs, outputs, accumulate };
+            let job = Job {
+                matrix,
+                inputs,
+                outputs,
+                accumulate,
+            };
             // SAFETY: passed on from the caller; the span lies within every buffer.
             unsafe {
                 match job.outputs.len() {
@@ -65,13 +75,25 @@ pub(crate) unsafe fn dot<V: Vector>(job: Job<'_, '_>) {
 /// The dot product for a matrix of zeros and ones: each output adds up just its own inputs, with no multiplication.
 #[inline(always)]
 unsafe fn xor<V: Vector>(matrix: &[u8], inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
-    let select = |row: &[u8]| inputs.iter().zip(row).filter(|&(_, &bit)| bit == 1).map(|(&input, _)| input).collect();
+    let select = |row: &[u8]| {
+        inputs
+            .iter()
+            .zip(row)
+            .filter(|&(_, &bit)| bit == 1)
+            .map(|(&input, _)| input)
+            .collect()
+    };
     let (selected, ones): (Vec<Vec<&[u8]>>, _) =
         (matrix.chunks(inputs.len()).map(select).collect(), vec![1; inputs.len()]);
     let len = outputs[0].len();
     for start in (0..len).step_by(TILE) {
         for (inputs, outputs) in selected.iter().zip(outputs.chunks_mut(1)) {
-            let job = Job { matrix: &ones[..inputs.len()], inputs, outputs, accumulate: false };
+            let job = Job {
+                matrix: &ones[..inputs.len()],
+                inputs,
+                outputs,
+                accumulate: false,
+            };
             // SAFETY: passed on from the caller; the job has one row, and the span lies within every buffer.
             unsafe { rows::<Unit<V>, 1, 4>(job, start..len.min(start + TILE)) }
         }
@@ -149,7 +171,11 @@ unsafe fn sweep<V: Vector, const N: usize, const UNROLL: usize>(
             for (column, input) in inputs.iter().enumerate() {
                 // A whole group's tables do not fit beside its sums, so there each serves all lanes before the next is loaded.
                 for step in 0..N * UNROLL {
-                    let (row, lane) = if N == GROUP { (step / UNROLL, step % UNROLL) } else { (step % N, step / N) };
+                    let (row, lane) = if N == GROUP {
+                        (step / UNROLL, step % UNROLL)
+                    } else {
+                        (step % N, step / N)
+                    };
                     let value = V::load(input.as_ptr().add(at + lane * V::BYTES));
                     let factor = *matrix.get_unchecked(row * inputs.len() + column);
                     sums[row][lane] = sums[row][lane].add(value.mul(factor));

@@ -52,7 +52,12 @@ impl Kernel {
     /// # Panics
     /// If the buffers differ in length, or the matrix is not `outputs` by `inputs`.
     pub fn dot(self, matrix: &[u8], inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
-        self.checked(Job { matrix, inputs, outputs, accumulate: false });
+        self.checked(Job {
+            matrix,
+            inputs,
+            outputs,
+            accumulate: false,
+        });
     }
 
     /// Adds `factor * input` to `output`.
@@ -60,14 +65,31 @@ impl Kernel {
     /// # Panics
     /// If the buffers differ in length.
     pub fn mul_add(self, factor: u8, input: &[u8], output: &mut [u8]) {
-        self.checked(Job { matrix: &[factor], inputs: &[input], outputs: &mut [output], accumulate: true });
+        self.checked(Job {
+            matrix: &[factor],
+            inputs: &[input],
+            outputs: &mut [output],
+            accumulate: true,
+        });
     }
 
     fn checked(self, job: Job<'_, '_>) {
-        assert_eq!(job.matrix.len(), job.inputs.len() * job.outputs.len(), "the matrix is not outputs by inputs");
-        let Some(len) = job.outputs.first().map(|output| output.len()) else { return };
-        assert!(job.inputs.iter().all(|input| input.len() == len), "buffers differ in length");
-        assert!(job.outputs.iter().all(|output| output.len() == len), "buffers differ in length");
+        assert_eq!(
+            job.matrix.len(),
+            job.inputs.len() * job.outputs.len(),
+            "the matrix is not outputs by inputs"
+        );
+        let Some(len) = job.outputs.first().map(|output| output.len()) else {
+            return;
+        };
+        assert!(
+            job.inputs.iter().all(|input| input.len() == len),
+            "buffers differ in length"
+        );
+        assert!(
+            job.outputs.iter().all(|output| output.len() == len),
+            "buffers differ in length"
+        );
         // SAFETY: a Kernel is made only after its instruction set was detected, and the shapes were just checked.
         unsafe { (self.run)(job) }
     }

@@ -13,4 +13,7 @@ vector!(Byte(u8), 0, ptr::read, ptr::write, BitXor::bitxor, |value, factor| {
     table.low[usize::from(value & 15)] ^ table.high[usize::from(value >> 4)]
 });
 
-pub(crate) const KERNEL: Kernel = Kernel { name: "scalar", run: dot::<Byte> };
+pub(crate) const KERNEL: Kernel = Kernel {
+    name: "scalar",
+    run: dot::<Byte>,
+};

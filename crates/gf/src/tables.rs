@@ -21,7 +21,10 @@ pub(crate) struct Nibbles {
 }
 
 pub(crate) static NIBBLES: [Nibbles; 256] = {
-    let mut tables = [Nibbles { low: [0; 16], high: [0; 16] }; 256];
+    let mut tables = [Nibbles {
+        low: [0; 16],
+        high: [0; 16],
+    }; 256];
     let mut at = 0;
     while at < 256 * 16 {
         let (factor, nibble) = (at / 16, at % 16);

@@ -11,16 +11,28 @@ use crate::{
 unsafe fn nibbles(factor: u8) -> (__m128i, __m128i) {
     let table = &NIBBLES[usize::from(factor)];
     // SAFETY: each table is 16 bytes, and SSE2 is part of x86-64.
-    unsafe { (_mm_loadu_si128(table.low.as_ptr().cast()), _mm_loadu_si128(table.high.as_ptr().cast())) }
+    unsafe {
+        (
+            _mm_loadu_si128(table.low.as_ptr().cast()),
+            _mm_loadu_si128(table.high.as_ptr().cast()),
+        )
+    }
 }
 
-vector!(Ssse3(__m128i), _mm_setzero_si128(), _mm_loadu_si128, _mm_storeu_si128, _mm_xor_si128, |value, factor| {
-    let ((low, high), mask) = (nibbles(factor), _mm_set1_epi8(15));
-    _mm_xor_si128(
-        _mm_shuffle_epi8(low, _mm_and_si128(value, mask)),
-        _mm_shuffle_epi8(high, _mm_and_si128(_mm_srli_epi64::<4>(value), mask)),
-    )
-});
+vector!(
+    Ssse3(__m128i),
+    _mm_setzero_si128(),
+    _mm_loadu_si128,
+    _mm_storeu_si128,
+    _mm_xor_si128,
+    |value, factor| {
+        let ((low, high), mask) = (nibbles(factor), _mm_set1_epi8(15));
+        _mm_xor_si128(
+            _mm_shuffle_epi8(low, _mm_and_si128(value, mask)),
+            _mm_shuffle_epi8(high, _mm_and_si128(_mm_srli_epi64::<4>(value), mask)),
+        )
+    }
+);
 
 vector!(
     Avx2(__m256i),

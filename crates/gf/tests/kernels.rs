@@ -4,8 +4,16 @@
 use reweave_gf::Kernel;
 
 fn naive_mul(a: u8, b: u8) -> u8 {
-    let product = (0..8).filter(|bit| b >> bit & 1 == 1).fold(0u16, |sum, bit| sum ^ u16::from(a) << bit);
-    (8..15).rev().fold(product, |rest, bit| if rest >> bit & 1 == 1 { rest ^ 0x11d << (bit - 8) } else { rest }) as u8
+    let product = (0..8)
+        .filter(|bit| b >> bit & 1 == 1)
+        .fold(0u16, |sum, bit| sum ^ u16::from(a) << bit);
+    (8..15).rev().fold(product, |rest, bit| {
+        if rest >> bit & 1 == 1 {
+            rest ^ 0x11d << (bit - 8)
+        } else {
+            rest
+        }
+    }) as u8
 }
 
 fn noise(seed: usize, len: usize) -> Vec<u8> {
@@ -20,7 +28,11 @@ fn multiply_accumulate_is_right_for_every_factor_and_byte() {
     for kernel in Kernel::available() {
         for factor in 0..=255 {
             let mut output = noise(1, input.len());
-            let expected: Vec<u8> = input.iter().zip(&output).map(|(&x, &y)| naive_mul(factor, x) ^ y).collect();
+            let expected: Vec<u8> = input
+                .iter()
+                .zip(&output)
+                .map(|(&x, &y)| naive_mul(factor, x) ^ y)
+                .collect();
             kernel.mul_add(factor, &input, &mut output);
             assert_eq!(output, expected, "{} with factor {factor}", kernel.name());
         }
@@ -35,8 +47,10 @@ fn dot_products_are_right_at_odd_lengths_and_offsets_and_touch_nothing_else() {
         for (case, (&(columns, rows), len)) in shapes.iter().flat_map(|s| lengths.map(|len| (s, len))).enumerate() {
             let span = case % 67..case % 67 + len;
             // Every third matrix is of zeros and ones, which takes the path without multiplication.
-            let matrix: Vec<u8> =
-                noise(case, columns * rows).iter().map(|factor| factor >> [0, 0, 7][case % 3]).collect();
+            let matrix: Vec<u8> = noise(case, columns * rows)
+                .iter()
+                .map(|factor| factor >> [0, 0, 7][case % 3])
+                .collect();
             let inputs: Vec<_> = (0..columns).map(|column| noise(case + column + 1, span.end)).collect();
             let mut outputs = vec![vec![0xa5; span.end + 70]; rows];
             let mut expected = outputs.clone();
@@ -49,9 +63,16 @@ fn dot_products_are_right_at_odd_lengths_and_offsets_and_touch_nothing_else() {
             kernel.dot(
                 &matrix,
                 &inputs.iter().map(|input| &input[span.clone()]).collect::<Vec<_>>(),
-                &mut outputs.iter_mut().map(|output| &mut output[span.clone()]).collect::<Vec<_>>(),
+                &mut outputs
+                    .iter_mut()
+                    .map(|output| &mut output[span.clone()])
+                    .collect::<Vec<_>>(),
             );
-            assert!(outputs == expected, "{}: {columns} to {rows} over {span:?}", kernel.name());
+            assert!(
+                outputs == expected,
+                "{}: {columns} to {rows} over {span:?}",
+                kernel.name()
+            );
         }
     }
 }

@@ -18,12 +18,22 @@ fn most(limit: f64, holds: impl Fn(f64) -> bool) -> f64 {
         middle if holds(middle) => (middle, high),
         middle => (low, middle),
     };
-    if holds(limit) { limit } else { (0..60).fold((0.0, limit), halve).0 }
+    if holds(limit) {
+        limit
+    } else {
+        (0..60).fold((0.0, limit), halve).0
+    }
 }
 
 /// For stripes that each lie in `groups` domains.
 pub(crate) fn usable(topology: &Topology, shape: &Shape, groups: usize) -> Usable {
-    let sizes = |domain: &'_ Domain| domain.nodes.iter().map(|&node| topology.capacity(node) as f64).collect();
+    let sizes = |domain: &'_ Domain| {
+        domain
+            .nodes
+            .iter()
+            .map(|&node| topology.capacity(node) as f64)
+            .collect()
+    };
     let sizes: Vec<Vec<f64>> = topology.domains().iter().map(sizes).collect();
     let total: f64 = sizes.iter().flatten().sum();
     let room = |at: usize| shape.room(&topology.domains()[at]);
@@ -33,7 +43,11 @@ pub(crate) fn usable(topology: &Topology, shape: &Shape, groups: usize) -> Usabl
     // With stripes whose chunks are `length` long in all, a node can hold no more than that.
     let spread = |at: usize, length: f64| sizes[at].iter().map(|size| size.min(length)).sum::<f64>();
     let longest: Vec<f64> = (0..sizes.len())
-        .map(|at| most(total, |length| room(at) >= least && spread(at, length) >= least as f64 * length))
+        .map(|at| {
+            most(total, |length| {
+                room(at) >= least && spread(at, length) >= least as f64 * length
+            })
+        })
         .collect();
     let held = |at: usize, length: f64| {
         let length = length.min(longest[at]);
@@ -45,6 +59,10 @@ pub(crate) fn usable(topology: &Topology, shape: &Shape, groups: usize) -> Usabl
     Usable {
         bytes: (length * shape.data as f64).round() as u64,
         stranded_bytes: (total - length * shape.chunks as f64).round() as u64,
-        stranded_in: DomainId((0..sizes.len()).max_by(|a, b| stranded(a).total_cmp(&stranded(b))).unwrap_or(0)),
+        stranded_in: DomainId(
+            (0..sizes.len())
+                .max_by(|a, b| stranded(a).total_cmp(&stranded(b)))
+                .unwrap_or(0),
+        ),
     }
 }

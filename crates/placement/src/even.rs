@@ -25,13 +25,26 @@ pub(crate) struct Even {
 }
 
 fn weight(topology: &Topology, domain: DomainId) -> f64 {
-    topology.domain(domain).nodes.iter().map(|&node| topology.weight(node)).sum()
+    topology
+        .domain(domain)
+        .nodes
+        .iter()
+        .map(|&node| topology.weight(node))
+        .sum()
 }
 
 impl Even {
     pub(crate) fn new(topology: &Topology, groups: Vec<usize>, extra: usize, exact: bool) -> Self {
         let none = vec![0.0; topology.nodes().len()];
-        Self { groups, extra, exact, dealt: 0, chunks: none.clone(), data: none, rng: ChaCha8Rng::seed_from_u64(0) }
+        Self {
+            groups,
+            extra,
+            exact,
+            dealt: 0,
+            chunks: none.clone(),
+            data: none,
+            rng: ChaCha8Rng::seed_from_u64(0),
+        }
     }
 
     pub(crate) fn place(&mut self, topology: &Topology, shape: &Shape, ordinal: u64) -> Vec<NodeId> {
@@ -46,7 +59,10 @@ impl Even {
     }
 
     fn deal(&mut self, topology: &Topology, shape: &Shape) -> Vec<NodeId> {
-        let lean = &Shape { chunks: shape.chunks - self.extra, ..shape.clone() };
+        let lean = &Shape {
+            chunks: shape.chunks - self.extra,
+            ..shape.clone()
+        };
         let (domains, mut counts) = if self.exact {
             (self.fit_groups(topology, lean), self.groups.clone())
         } else {
@@ -56,11 +72,16 @@ impl Even {
             (domains, counts)
         };
         counts[0] += self.extra;
-        let mut groups: Vec<_> =
-            domains.iter().zip(counts).map(|(&id, count)| self.pick_nodes(topology, id, count)).collect();
+        let mut groups: Vec<_> = domains
+            .iter()
+            .zip(counts)
+            .map(|(&id, count)| self.pick_nodes(topology, id, count))
+            .collect();
         // Reads go to data chunks, so those go where there are fewest.
         let data = |node: &NodeId| self.data[node.0] - self.chunks[node.0] * shape.data as f64 / shape.chunks as f64;
-        groups.iter_mut().for_each(|group| group.sort_by(|a, b| data(a).total_cmp(&data(b))));
+        groups
+            .iter_mut()
+            .for_each(|group| group.sort_by(|a, b| data(a).total_cmp(&data(b))));
         let mean = |group: &[NodeId]| group.iter().map(data).sum::<f64>() / group.len() as f64;
         groups.sort_by(|a, b| mean(a).total_cmp(&mean(b)));
         let placed = groups.concat();
@@ -94,8 +115,10 @@ impl Even {
     /// The emptiest domains that together have room for the stripe.
     fn pick_domains(&mut self, topology: &Topology, shape: &Shape) -> Vec<DomainId> {
         let half = shape.chunks as f64 / self.groups.len() as f64 / 2.0;
-        let mut rest: Vec<_> =
-            (0..topology.domains().len()).map(DomainId).map(|id| (self.fill(topology, id, half), id)).collect();
+        let mut rest: Vec<_> = (0..topology.domains().len())
+            .map(DomainId)
+            .map(|id| (self.fill(topology, id, half), id))
+            .collect();
         rest.shuffle(&mut self.rng);
         rest.sort_by(|a, b| a.0.total_cmp(&b.0));
         let room = |id: DomainId| shape.room(topology.domain(id));
@@ -106,7 +129,9 @@ impl Even {
             if let Some(at) = spare.iter().position(|&other| other == room(id)) {
                 spare.remove(at);
             }
-            let Some(after) = self.groups.len().checked_sub(picked.len() + 1) else { break };
+            let Some(after) = self.groups.len().checked_sub(picked.len() + 1) else {
+                break;
+            };
             if held + room(id) + spare.iter().take(after).sum::<usize>() >= shape.chunks {
                 picked.push(id);
                 held += room(id);
@@ -122,7 +147,10 @@ impl Even {
         let all = (0..topology.domains().len()).map(DomainId);
         let mut sets = vec![picked.clone()];
         for at in (0..picked.len()).filter(|&at| room(picked[at]) < self.groups[0]) {
-            for other in all.clone().filter(|other| !picked.contains(other) && room(*other) > room(picked[at])) {
+            for other in all
+                .clone()
+                .filter(|other| !picked.contains(other) && room(*other) > room(picked[at]))
+            {
                 sets.push([&picked[..at], &[other], &picked[at + 1..]].concat());
             }
         }
@@ -134,7 +162,9 @@ impl Even {
             };
             set.iter().zip(self.share_out(topology, shape, set)).map(rise).sum()
         };
-        sets.into_iter().min_by(|a, b| strain(a).total_cmp(&strain(b))).unwrap_or(picked)
+        sets.into_iter()
+            .min_by(|a, b| strain(a).total_cmp(&strain(b)))
+            .unwrap_or(picked)
     }
 
     /// How many chunks each of `domains` takes.
@@ -160,10 +190,15 @@ impl Even {
         let rack = |node: NodeId| &topology.member(node).location.rack;
         for next in 0..count {
             let cost = |at: usize| {
-                let neighbours = nodes[..next].iter().filter(|&&other| rack(other) == rack(nodes[at])).count();
+                let neighbours = nodes[..next]
+                    .iter()
+                    .filter(|&&other| rack(other) == rack(nodes[at]))
+                    .count();
                 (self.chunks[nodes[at].0] + 0.5) / topology.weight(nodes[at]) + SLACK * neighbours as f64
             };
-            let best = (next..nodes.len()).min_by(|&a, &b| cost(a).total_cmp(&cost(b))).unwrap_or(next);
+            let best = (next..nodes.len())
+                .min_by(|&a, &b| cost(a).total_cmp(&cost(b)))
+                .unwrap_or(next);
             nodes.swap(next, best);
         }
         nodes.truncate(count);

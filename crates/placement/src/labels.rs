@@ -25,6 +25,9 @@ impl LabelKeys {
     pub fn locate(&self, labels: &BTreeMap<String, String>) -> Location {
         let value = |key: &str| labels.get(key).filter(|value| !value.is_empty()).cloned();
         let rack = value(self.rack_key()).or_else(|| value(ROOK_RACK_LABEL).filter(|_| self.rack.is_none()));
-        Location { zone: value(self.zone_key()).unwrap_or_default(), rack: rack.unwrap_or_default() }
+        Location {
+            zone: value(self.zone_key()).unwrap_or_default(),
+            rack: rack.unwrap_or_default(),
+        }
     }
 }

@@ -11,14 +11,23 @@ struct Field {
 
 impl Field {
     fn new(prime: usize, order: usize) -> Self {
-        let mut field = Self { prime, order, powers: Vec::new(), logs: vec![0; order] };
+        let mut field = Self {
+            prime,
+            order,
+            powers: Vec::new(),
+            logs: vec![0; order],
+        };
         // Try each value for x^e until the powers of x reach every non-zero element. Such a value always exists.
         for overflow in 1..order {
             let times_x = |a: usize| (0..a * prime / order).fold(a * prime % order, |sum, _| field.add(sum, overflow));
-            let powers: Vec<usize> =
-                std::iter::successors(Some(1), |&a| Some(times_x(a)).filter(|&b| b != 1)).take(order).collect();
+            let powers: Vec<usize> = std::iter::successors(Some(1), |&a| Some(times_x(a)).filter(|&b| b != 1))
+                .take(order)
+                .collect();
             if powers.len() == order - 1 {
-                powers.iter().enumerate().for_each(|(log, &power)| field.logs[power] = log);
+                powers
+                    .iter()
+                    .enumerate()
+                    .for_each(|(log, &power)| field.logs[power] = log);
                 field.powers = powers;
                 break;
             }
@@ -34,7 +43,11 @@ impl Field {
     }
 
     fn mul(&self, a: usize, b: usize) -> usize {
-        if a == 0 || b == 0 { 0 } else { self.powers[(self.logs[a] + self.logs[b]) % (self.order - 1)] }
+        if a == 0 || b == 0 {
+            0
+        } else {
+            self.powers[(self.logs[a] + self.logs[b]) % (self.order - 1)]
+        }
     }
 }
 
@@ -66,7 +79,11 @@ impl OrthogonalArray {
 
     /// How many columns are of the form `slope * column + offset`.
     pub(crate) fn linear_columns(&self) -> usize {
-        self.fields.iter().map(|field| field.order).min().unwrap_or(usize::MAX - 1)
+        self.fields
+            .iter()
+            .map(|field| field.order)
+            .min()
+            .unwrap_or(usize::MAX - 1)
     }
 
     pub(crate) fn columns(&self) -> usize {
@@ -95,12 +112,25 @@ mod tests {
 
     #[test]
     fn any_two_columns_show_every_pair_once() {
-        for (order, columns) in
-            [(2, 3), (3, 4), (4, 5), (6, 3), (8, 9), (9, 10), (12, 4), (16, 17), (20, 5), (27, 28), (35, 6)]
-        {
+        for (order, columns) in [
+            (2, 3),
+            (3, 4),
+            (4, 5),
+            (6, 3),
+            (8, 9),
+            (9, 10),
+            (12, 4),
+            (16, 17),
+            (20, 5),
+            (27, 28),
+            (35, 6),
+        ] {
             let array = OrthogonalArray::new(order);
             assert_eq!(array.columns(), columns);
-            for (a, b) in (0..columns).flat_map(|a| (0..a).map(move |b| (a, b))).step_by(1 + columns / 8) {
+            for (a, b) in (0..columns)
+                .flat_map(|a| (0..a).map(move |b| (a, b)))
+                .step_by(1 + columns / 8)
+            {
                 let pair = |row: usize| [a, b].map(|column| array.at(row / order, row % order, column));
                 let pairs: BTreeSet<_> = (0..order * order).map(pair).collect();
                 assert_eq!(pairs.len(), order * order, "order {order}, columns {a} and {b}");

@@ -29,9 +29,15 @@ impl FromStr for Placement {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        Self::ALL.into_iter().find(|rule| text.eq_ignore_ascii_case(&rule.to_string())).ok_or_else(|| {
-            format!("unknown placement {text:?}; use one of {}", Self::ALL.map(|rule| rule.to_string()).join(", "))
-        })
+        Self::ALL
+            .into_iter()
+            .find(|rule| text.eq_ignore_ascii_case(&rule.to_string()))
+            .ok_or_else(|| {
+                format!(
+                    "unknown placement {text:?}; use one of {}",
+                    Self::ALL.map(|rule| rule.to_string()).join(", ")
+                )
+            })
     }
 }
 
@@ -67,7 +73,10 @@ impl Shape {
     /// Whether any topology could hold such a stripe.
     pub fn check(&self) -> Result<(), PlacementError> {
         if self.per_domain() == 0 {
-            Err(PlacementError::Tolerate { tolerance: self.tolerance, tolerate: self.tolerate })
+            Err(PlacementError::Tolerate {
+                tolerance: self.tolerance,
+                tolerate: self.tolerate,
+            })
         } else {
             Ok(())
         }
@@ -97,7 +106,14 @@ pub enum PlacementError {
         "a stripe has {chunks} chunks, with at most {per_domain} in a {level} and one on a node, but the {nodes} nodes \
          in {domains} {level}s have room for {room}; add {level}s or nodes, or choose a narrower code"
     )]
-    TooSmall { chunks: usize, per_domain: usize, level: FailureDomain, nodes: usize, domains: usize, room: usize },
+    TooSmall {
+        chunks: usize,
+        per_domain: usize,
+        level: FailureDomain,
+        nodes: usize,
+        domains: usize,
+        room: usize,
+    },
     #[error("only {live} nodes can take writes, too few for a stripe to survive the loss of one more")]
     TooFewLive { live: usize },
 }
@@ -125,8 +141,17 @@ impl Placer {
     pub fn new(topology: Topology, shape: Shape, placement: Placement) -> Result<Self, PlacementError> {
         // CAR's theorem 2: what does not divide among the domains that may be lost can go to one of them.
         let spare = shape.tolerance.checked_rem(shape.tolerate).unwrap_or(0);
-        let roomy = topology.domains().iter().all(|domain| domain.nodes.len() >= shape.per_domain() + spare);
-        let lean = fewest_domains(&topology, &Shape { chunks: shape.chunks - spare, ..shape.clone() });
+        let roomy = topology
+            .domains()
+            .iter()
+            .all(|domain| domain.nodes.len() >= shape.per_domain() + spare);
+        let lean = fewest_domains(
+            &topology,
+            &Shape {
+                chunks: shape.chunks - spare,
+                ..shape.clone()
+            },
+        );
         let (mut count, extra) = match (fewest_domains(&topology, &shape), lean) {
             (plain, Ok(lean)) if roomy && plain != Ok(lean) => (lean, spare),
             (plain, _) => (plain?, 0),
@@ -139,7 +164,11 @@ impl Placer {
         let widens = placement == Placement::D3Wide && shape.tolerate == 1 && shape.local_groups == 0;
         let wider = widens.then(|| wide::groups(&topology, &shape, &groups)).flatten();
         let (exact, groups) = (wider.is_some(), wider.unwrap_or(groups));
-        let count = if placement == Placement::Random { topology.domains().len() } else { groups.len() };
+        let count = if placement == Placement::Random {
+            topology.domains().len()
+        } else {
+            groups.len()
+        };
         let rule = match placement {
             Placement::Random => Rule::Random { extra },
             Placement::D3 | Placement::D3Wide => match D3::new(&topology, &groups, extra, apart.then_some(&shape)) {
@@ -147,8 +176,18 @@ impl Placer {
                 None => Rule::Even(Box::new(Even::new(&topology, groups, extra, exact))),
             },
         };
-        let order = if apart { (0..shape.chunks).collect() } else { shape.order() };
-        Ok(Self { topology, shape, rule, groups: count, order })
+        let order = if apart {
+            (0..shape.chunks).collect()
+        } else {
+            shape.order()
+        };
+        Ok(Self {
+            topology,
+            shape,
+            rule,
+            groups: count,
+            order,
+        })
     }
 
     pub fn topology(&self) -> &Topology {
@@ -158,7 +197,15 @@ impl Placer {
     pub fn usable(&self) -> Usable {
         // One domain of a stripe may hold a little more than the others, and here any may.
         let tolerance = self.shape.per_domain().max(self.shape.chunks.div_ceil(self.groups));
-        capacity::usable(&self.topology, &Shape { tolerance, tolerate: 1, ..self.shape.clone() }, self.groups)
+        capacity::usable(
+            &self.topology,
+            &Shape {
+                tolerance,
+                tolerate: 1,
+                ..self.shape.clone()
+            },
+            self.groups,
+        )
     }
 
     /// The rule in force: `d3`, `even` or `random`.
@@ -178,7 +225,10 @@ impl Placer {
             &mut Rule::Random { extra } => self.place_at_random(ordinal, extra),
         };
         let mut placed = dealt.clone();
-        self.order.iter().zip(dealt).for_each(|(&index, node)| placed[index] = node);
+        self.order
+            .iter()
+            .zip(dealt)
+            .for_each(|(&index, node)| placed[index] = node);
         placed
     }
 
@@ -210,14 +260,14 @@ fn fewest_domains(topology: &Topology, shape: &Shape) -> Result<usize, Placement
     shape.check()?;
     let mut rooms: Vec<usize> = topology.domains().iter().map(|domain| shape.room(domain)).collect();
     rooms.sort_unstable_by(|a, b| b.cmp(a));
-    (1..=rooms.len()).find(|&count| rooms[..count].iter().sum::<usize>() >= shape.chunks).ok_or(
-        PlacementError::TooSmall {
+    (1..=rooms.len())
+        .find(|&count| rooms[..count].iter().sum::<usize>() >= shape.chunks)
+        .ok_or(PlacementError::TooSmall {
             chunks: shape.chunks,
             per_domain: shape.per_domain(),
             level: topology.level(),
             nodes: topology.nodes().len(),
             domains: rooms.len(),
             room: rooms.iter().sum(),
-        },
-    )
+        })
 }

@@ -24,9 +24,18 @@ pub(crate) fn choose(
             let (domain, held) = (topology.domain_of(*node), in_domain[topology.domain_of(*node).0]);
             let overfill = (held + 1usize).saturating_sub(shape.per_domain());
             // Among safe choices, staying in few domains keeps the stripe cheap to repair.
-            (on_node[node.0], overfill, domain != topology.domain_of(*slot), held == 0)
+            (
+                on_node[node.0],
+                overfill,
+                domain != topology.domain_of(*slot),
+                held == 0,
+            )
         };
-        let best = candidates.iter().copied().min_by_key(badness).filter(|node| on_node[node.0] < shape.tolerance);
+        let best = candidates
+            .iter()
+            .copied()
+            .min_by_key(badness)
+            .filter(|node| on_node[node.0] < shape.tolerance);
         *slot = best.ok_or(PlacementError::TooFewLive { live: candidates.len() })?;
         on_node[slot.0] += 1;
         in_domain[topology.domain_of(*slot).0] += 1;

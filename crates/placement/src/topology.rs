@@ -45,7 +45,10 @@ pub struct Location {
 
 impl Location {
     pub fn rack(rack: impl Into<String>) -> Self {
-        Self { zone: String::new(), rack: rack.into() }
+        Self {
+            zone: String::new(),
+            rack: rack.into(),
+        }
     }
 
     /// Whether this says which failure domain the node is in.
@@ -99,10 +102,16 @@ fn natural(name: &str) -> (usize, String) {
 impl Topology {
     /// Of members with one name, the last counts.
     pub fn new(level: FailureDomain, members: impl IntoIterator<Item = Member>) -> Self {
-        let members: BTreeMap<_, _> = members.into_iter().map(|member| (natural(&member.name), member)).collect();
+        let members: BTreeMap<_, _> = members
+            .into_iter()
+            .map(|member| (natural(&member.name), member))
+            .collect();
         let mut zones_of_rack = BTreeMap::<String, BTreeSet<String>>::new();
         for Member { location, .. } in members.values() {
-            zones_of_rack.entry(location.rack.clone()).or_default().insert(location.zone.clone());
+            zones_of_rack
+                .entry(location.rack.clone())
+                .or_default()
+                .insert(location.zone.clone());
         }
         let mut grouped = BTreeMap::<_, Vec<Member>>::new();
         for member in members.into_values() {
@@ -116,13 +125,26 @@ impl Topology {
             grouped.entry(natural(&name)).or_default().push(member);
         }
         let (nodes, domains, by_name, capacities) = Default::default();
-        let mut topology = Self { level, nodes, domains, by_name, capacities, unit: None };
+        let mut topology = Self {
+            level,
+            nodes,
+            domains,
+            by_name,
+            capacities,
+            unit: None,
+        };
         for ((_, name), members) in grouped {
             let (id, first) = (DomainId(topology.domains.len()), topology.nodes.len());
-            topology.domains.push(Domain { name, nodes: (first..first + members.len()).map(NodeId).collect() });
+            topology.domains.push(Domain {
+                name,
+                nodes: (first..first + members.len()).map(NodeId).collect(),
+            });
             topology.nodes.extend(members.into_iter().map(|member| (member, id)));
         }
-        topology.by_name = topology.nodes().map(|node| (topology.name(node).to_owned(), node)).collect();
+        topology.by_name = topology
+            .nodes()
+            .map(|node| (topology.name(node).to_owned(), node))
+            .collect();
         topology
     }
 
@@ -142,15 +164,28 @@ impl Topology {
         let capacities: Vec<u64> = self.nodes().map(bytes).collect();
         let range = capacities.iter().min().zip(capacities.iter().max());
         let mean = capacities.iter().map(|&bytes| bytes as f64).sum::<f64>() / capacities.len() as f64;
-        let unit = range.filter(|&(least, most)| most - least > most / 20).map(|_| mean.ceil() as u64);
-        Self { capacities, unit, ..self }
+        let unit = range
+            .filter(|&(least, most)| most - least > most / 20)
+            .map(|_| mean.ceil() as u64);
+        Self {
+            capacities,
+            unit,
+            ..self
+        }
     }
 
     /// The same without some nodes. Those that are left are numbered afresh.
     pub fn only(&self, keep: impl Fn(NodeId) -> bool) -> Self {
-        let kept = Self::new(self.level, self.nodes().filter(|&node| keep(node)).map(|node| self.member(node).clone()));
-        let capacities: Vec<_> =
-            kept.nodes().map(|node| self.find(kept.name(node)).map_or(0, |old| self.capacity(old))).collect();
+        let kept = Self::new(
+            self.level,
+            self.nodes()
+                .filter(|&node| keep(node))
+                .map(|node| self.member(node).clone()),
+        );
+        let capacities: Vec<_> = kept
+            .nodes()
+            .map(|node| self.find(kept.name(node)).map_or(0, |old| self.capacity(old)))
+            .collect();
         kept.with_capacities(|node| capacities[node.0])
     }
 
@@ -164,7 +199,8 @@ impl Topology {
 
     /// The node's size, where the mean is 1.
     pub fn weight(&self, node: NodeId) -> f64 {
-        self.unit.map_or(1.0, |unit| (self.capacity(node) as f64 / unit as f64).max(1e-6))
+        self.unit
+            .map_or(1.0, |unit| (self.capacity(node) as f64 / unit as f64).max(1e-6))
     }
 
     pub fn level(&self) -> FailureDomain {

@@ -16,16 +16,24 @@ fn repair(groups: &[usize], lost: usize, shape: &Shape, domains: usize) -> (usiz
     let mut left = groups.to_vec();
     left[lost] -= 1;
     left.resize(domains.min(groups.len() + 1), 0);
-    let routes = (0..left.len()).filter(|&root| left[root] < shape.per_domain()).map(|root| {
-        let need = shape.data.saturating_sub(left[root]);
-        let others = |also: usize| {
-            let mut sizes: Vec<_> = (0..left.len()).filter(|&at| at != root && at != also).map(|at| left[at]).collect();
-            sizes.sort_unstable_by(|a, b| b.cmp(a));
-            sizes.into_iter()
-        };
-        let (sums, own) = (fewest(others(root), need), left[lost]);
-        (sums, root != lost && own > 0 && 1 + fewest(others(lost), need.saturating_sub(own)) == sums)
-    });
+    let routes = (0..left.len())
+        .filter(|&root| left[root] < shape.per_domain())
+        .map(|root| {
+            let need = shape.data.saturating_sub(left[root]);
+            let others = |also: usize| {
+                let mut sizes: Vec<_> = (0..left.len())
+                    .filter(|&at| at != root && at != also)
+                    .map(|at| left[at])
+                    .collect();
+                sizes.sort_unstable_by(|a, b| b.cmp(a));
+                sizes.into_iter()
+            };
+            let (sums, own) = (fewest(others(root), need), left[lost]);
+            (
+                sums,
+                root != lost && own > 0 && 1 + fewest(others(lost), need.saturating_sub(own)) == sums,
+            )
+        });
     routes.min_by_key(|&(sums, helps)| (sums, !helps)).unwrap_or_default()
 }
 
@@ -36,7 +44,10 @@ fn cost(groups: &[usize], shape: &Shape, domains: usize) -> (usize, f64) {
         let (sums, helps) = repair(groups, lost, shape, domains);
         (traffic, own) = (traffic + sums * size, own + usize::from(helps) * size);
     }
-    (traffic, (traffic as f64 / domains as f64).max((traffic - own) as f64 / (domains - 1).max(1) as f64))
+    (
+        traffic,
+        (traffic as f64 / domains as f64).max((traffic - own) as f64 / (domains - 1).max(1) as f64),
+    )
 }
 
 /// The sizes, largest first, that give the shortest repair, if any do better than `narrow`.

@@ -5,7 +5,17 @@ use std::collections::{BTreeMap, BTreeSet};
 use reweave_placement::*;
 
 fn placer(topology: Topology, k: usize, m: usize, placement: Placement) -> Result<Placer, PlacementError> {
-    Placer::new(topology, Shape { chunks: k + m, data: k, tolerance: m, tolerate: 1, local_groups: 0 }, placement)
+    Placer::new(
+        topology,
+        Shape {
+            chunks: k + m,
+            data: k,
+            tolerance: m,
+            tolerate: 1,
+            local_groups: 0,
+        },
+        placement,
+    )
 }
 
 fn deal(placer: &mut Placer, stripes: usize) -> Vec<Vec<NodeId>> {
@@ -24,20 +34,31 @@ fn fullest_over_mean(loads: &[usize]) -> f64 {
 
 fn per_domain(topology: &Topology, stripe: &[NodeId]) -> Vec<usize> {
     let mut counts = BTreeMap::new();
-    stripe.iter().for_each(|&node| *counts.entry(topology.domain_of(node)).or_insert(0) += 1);
+    stripe
+        .iter()
+        .for_each(|&node| *counts.entry(topology.domain_of(node)).or_insert(0) += 1);
     counts.into_values().collect()
 }
 
 fn assert_safe(topology: &Topology, stripe: &[NodeId], k: usize, m: usize) {
-    assert_eq!((stripe.len(), stripe.iter().collect::<BTreeSet<_>>().len()), (k + m, k + m));
+    assert_eq!(
+        (stripe.len(), stripe.iter().collect::<BTreeSet<_>>().len()),
+        (k + m, k + m)
+    );
     assert!(per_domain(topology, stripe).iter().all(|&count| count <= m));
 }
 
 #[test]
 fn a_full_period_of_d3_gives_every_node_the_same_data_and_parity() {
-    for (racks, size, k, m) in
-        [(5, 3, 3, 2), (8, 3, 6, 3), (4, 4, 6, 3), (9, 4, 10, 4), (20, 6, 4, 2), (4, 1, 2, 1), (4, 2, 4, 2)]
-    {
+    for (racks, size, k, m) in [
+        (5, 3, 3, 2),
+        (8, 3, 6, 3),
+        (4, 4, 6, 3),
+        (9, 4, 10, 4),
+        (20, 6, 4, 2),
+        (4, 1, 2, 1),
+        (4, 2, 4, 2),
+    ] {
         let topology = Topology::of_racks(&vec![size; racks]);
         let mut placer = placer(topology.clone(), k, m, Placement::D3).unwrap();
         assert_eq!(placer.rule(), "d3");
@@ -49,7 +70,10 @@ fn a_full_period_of_d3_gives_every_node_the_same_data_and_parity() {
             assert_eq!(fullest_over_mean(&loads), 1.0, "{racks} racks of {size}");
         }
         // What makes repair even: the stripes of any one node lean equally on all nodes of other racks.
-        let shared = loads(&topology, stripes.iter().filter(|stripe| stripe.contains(&NodeId(0))).flatten());
+        let shared = loads(
+            &topology,
+            stripes.iter().filter(|stripe| stripe.contains(&NodeId(0))).flatten(),
+        );
         assert_eq!(fullest_over_mean(&shared[size..]), 1.0, "{racks} racks of {size}");
     }
 }
@@ -83,7 +107,10 @@ fn every_topology_is_even_early_and_uses_the_fewest_racks() {
         }
         for (count, bound) in [(20 * nodes, 1.05), (200 * nodes, 1.02)] {
             let ratio = fullest_over_mean(&loads(&topology, stripes[..count].iter().flatten()));
-            assert!(ratio <= bound * forced, "{sizes:?} rs-{k}-{m}: {ratio} after {count} stripes");
+            assert!(
+                ratio <= bound * forced,
+                "{sizes:?} rs-{k}-{m}: {ratio} after {count} stripes"
+            );
         }
     }
 }
@@ -93,7 +120,9 @@ fn a_stripe_lands_in_one_place_whatever_was_asked_before() {
     for placement in Placement::ALL {
         let mut placer = placer(Topology::of_racks(&[3, 4, 5, 6]), 6, 3, placement).unwrap();
         let stripes = deal(&mut placer, 50);
-        stripes.iter().for_each(|stripe| assert_safe(placer.topology(), stripe, 6, 3));
+        stripes
+            .iter()
+            .for_each(|stripe| assert_safe(placer.topology(), stripe, 6, 3));
         for ordinal in [49, 3, 3, 20, 0] {
             assert_eq!(placer.place(ordinal as u64), stripes[ordinal]);
         }
@@ -104,7 +133,10 @@ fn a_stripe_lands_in_one_place_whatever_was_asked_before() {
 fn zoned(zones: usize, level: FailureDomain) -> Topology {
     let member = |at: usize| Member {
         name: format!("node-{at}"),
-        location: Location { zone: format!("z{}", at / 6), rack: format!("r{}", at % 6 / 2) },
+        location: Location {
+            zone: format!("z{}", at / 6),
+            rack: format!("r{}", at % 6 / 2),
+        },
     };
     Topology::new(level, (0..zones * 6).map(member))
 }
@@ -114,7 +146,14 @@ fn chunks_spread_over_the_racks_of_a_zone() {
     for zones in [3, 4] {
         let topology = zoned(zones, FailureDomain::Zone);
         for stripe in deal(&mut placer(topology.clone(), 6, 3, Placement::D3).unwrap(), 200) {
-            assert_eq!(stripe.iter().map(|&node| &topology.member(node).location).collect::<BTreeSet<_>>().len(), 9);
+            assert_eq!(
+                stripe
+                    .iter()
+                    .map(|&node| &topology.member(node).location)
+                    .collect::<BTreeSet<_>>()
+                    .len(),
+                9
+            );
         }
     }
 }
@@ -135,20 +174,33 @@ fn stand_ins_stay_safe_while_they_can_and_then_survive_one_more_node() {
         for down in [0..1, 0..4, 3..6] {
             let placed = roomy.stand_in(&home, ordinal, |node| !down.contains(&node.0)).unwrap();
             assert_safe(roomy.topology(), &placed, 6, 3);
-            assert!(home.iter().zip(&placed).all(|(a, b)| !down.contains(&b.0) && (a == b || down.contains(&a.0))));
+            assert!(
+                home.iter()
+                    .zip(&placed)
+                    .all(|(a, b)| !down.contains(&b.0) && (a == b || down.contains(&a.0)))
+            );
         }
         let home = tight.place(ordinal);
         let placed = tight.stand_in(&home, ordinal, |node| node.0 >= 3).unwrap();
         assert_eq!(loads(tight.topology(), placed.iter()).iter().max(), Some(&2));
-        assert_eq!(tight.stand_in(&home, ordinal, |node| node.0 < 2), Err(PlacementError::TooFewLive { live: 2 }));
+        assert_eq!(
+            tight.stand_in(&home, ordinal, |node| node.0 < 2),
+            Err(PlacementError::TooFewLive { live: 2 })
+        );
     }
 }
 
 #[test]
 fn a_topology_that_cannot_hold_the_code_says_why() {
     for sizes in [&[][..], &[9, 9], &[3, 3, 2]] {
-        let error = placer(Topology::of_racks(sizes), 6, 3, Placement::D3).err().unwrap().to_string();
-        assert!(error.contains("at most 3 in a rack") && error.contains("add racks or nodes"), "{error}");
+        let error = placer(Topology::of_racks(sizes), 6, 3, Placement::D3)
+            .err()
+            .unwrap()
+            .to_string();
+        assert!(
+            error.contains("at most 3 in a rack") && error.contains("add racks or nodes"),
+            "{error}"
+        );
     }
 }
 
@@ -156,13 +208,26 @@ fn a_topology_that_cannot_hold_the_code_says_why() {
 fn several_lost_racks_are_tolerated_in_as_few_racks_as_cars_theorem_gives() {
     for (k, m, tolerate) in [(7usize, 5, 2), (10, 8, 3), (10, 8, 5), (6, 3, 2), (6, 3, 3), (4, 4, 2)] {
         let fewest = tolerate + k.div_ceil(m / tolerate);
-        for (racks, placement) in [(fewest, Placement::D3), (17, Placement::D3), (fewest, Placement::Random)] {
-            let shape = Shape { chunks: k + m, data: k, tolerance: m, tolerate, local_groups: 0 };
+        for (racks, placement) in [
+            (fewest, Placement::D3),
+            (17, Placement::D3),
+            (fewest, Placement::Random),
+        ] {
+            let shape = Shape {
+                chunks: k + m,
+                data: k,
+                tolerance: m,
+                tolerate,
+                local_groups: 0,
+            };
             let mut placer = Placer::new(Topology::of_racks(&vec![5; racks]), shape, placement).unwrap();
             for stripe in deal(&mut placer, 60) {
                 let mut counts = per_domain(placer.topology(), &stripe);
                 counts.sort_unstable();
-                assert_eq!((counts.len(), stripe.iter().collect::<BTreeSet<_>>().len()), (fewest, k + m));
+                assert_eq!(
+                    (counts.len(), stripe.iter().collect::<BTreeSet<_>>().len()),
+                    (fewest, k + m)
+                );
                 assert!(counts.iter().rev().take(tolerate).sum::<usize>() <= m, "{counts:?}");
             }
         }
@@ -171,13 +236,27 @@ fn several_lost_racks_are_tolerated_in_as_few_racks_as_cars_theorem_gives() {
 
 #[test]
 fn d3_gives_every_node_the_same_of_each_kind_of_lrc_chunk() {
-    let shape = Shape { chunks: 7, data: 4, tolerance: 2, tolerate: 1, local_groups: 2 };
+    let shape = Shape {
+        chunks: 7,
+        data: 4,
+        tolerance: 2,
+        tolerate: 1,
+        local_groups: 2,
+    };
     let mut placer = Placer::new(Topology::of_racks(&[3; 8]), shape, Placement::D3).unwrap();
     let stripes = deal(&mut placer, 8 * 7 * 9);
-    assert!(placer.rule() == "d3" && stripes.iter().all(|stripe| per_domain(placer.topology(), stripe) == [1; 7]));
+    assert!(
+        placer.rule() == "d3"
+            && stripes
+                .iter()
+                .all(|stripe| per_domain(placer.topology(), stripe) == [1; 7])
+    );
     for kind in [0..4, 4..6, 6..7] {
         assert_eq!(
-            fullest_over_mean(&loads(placer.topology(), stripes.iter().flat_map(|stripe| &stripe[kind.clone()]))),
+            fullest_over_mean(&loads(
+                placer.topology(),
+                stripes.iter().flat_map(|stripe| &stripe[kind.clone()])
+            )),
             1.0
         );
     }
@@ -210,7 +289,11 @@ fn nodes_of_unequal_sizes_fill_at_one_rate() {
         let topology = Topology::of_racks(&vec![nodes; racks]).with_capacities(|node| 1 << (node.0 % 3));
         let stripes = deal(&mut placer(topology.clone(), k, m, Placement::D3).unwrap(), 1000);
         let loads = loads(&topology, stripes.iter().flatten());
-        let levels: Vec<_> = loads.iter().enumerate().map(|(node, load)| load * (4 >> (node % 3))).collect();
+        let levels: Vec<_> = loads
+            .iter()
+            .enumerate()
+            .map(|(node, load)| load * (4 >> (node % 3)))
+            .collect();
         assert!(fullest_over_mean(&levels) < 1.02, "{loads:?}");
     }
 }
@@ -218,11 +301,20 @@ fn nodes_of_unequal_sizes_fill_at_one_rate() {
 #[test]
 fn usable_capacity_leaves_out_what_no_stripe_can_reach() {
     let usable = |sizes: &[usize], bytes: fn(NodeId) -> u64| {
-        let usable = placer(Topology::of_racks(sizes).with_capacities(bytes), 6, 3, Placement::D3).unwrap().usable();
-        (usable.bytes, usable.stranded_bytes, usable.stranded_in.0 * usize::from(usable.stranded_bytes > 0))
+        let usable = placer(Topology::of_racks(sizes).with_capacities(bytes), 6, 3, Placement::D3)
+            .unwrap()
+            .usable();
+        (
+            usable.bytes,
+            usable.stranded_bytes,
+            usable.stranded_in.0 * usize::from(usable.stranded_bytes > 0),
+        )
     };
     assert_eq!(usable(&[4; 4], |_| 900), (9600, 0, 0));
     assert_eq!(usable(&[3, 5, 4], |_| 900), (5400, 2700, 1));
     assert_eq!(usable(&[4, 4, 4, 2], |_| 900), (7200, 1800, 3));
-    assert_eq!(usable(&[3; 3], |node| if node.0 == 4 { 9000 } else { 900 }), (5400, 8100, 1));
+    assert_eq!(
+        usable(&[3; 3], |node| if node.0 == 4 { 9000 } else { 900 }),
+        (5400, 8100, 1)
+    );
 }

@@ -36,7 +36,9 @@ pub(crate) fn ppr(site: &Site, work: &[Work], rng: &mut impl Rng) -> Vec<Plan> {
 pub(crate) fn random(site: &Site, work: &[Work], rng: &mut impl Rng) -> Vec<Plan> {
     let home = |target| Some(site.topology.domain_of(target));
     at_random(site, work, rng, |nodes, helpers, target| {
-        Hop::by_domain(site.topology, nodes, helpers, home(target), |chunks| chunks.iter().next())
+        Hop::by_domain(site.topology, nodes, helpers, home(target), |chunks| {
+            chunks.iter().next()
+        })
     })
 }
 

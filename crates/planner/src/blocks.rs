@@ -43,14 +43,21 @@ impl LostBlocks {
 
     pub fn contains(&self, symbol: Symbol, block: u32) -> bool {
         let ranges = self.0.get(&symbol).map_or(&[][..], Vec::as_slice);
-        ranges.get(ranges.partition_point(|range| range.end <= block)).is_some_and(|range| range.contains(&block))
+        ranges
+            .get(ranges.partition_point(|range| range.end <= block))
+            .is_some_and(|range| range.contains(&block))
     }
 }
 
 impl BlockMap {
     /// Every chunk but those `absent` has all of `blocks`.
     pub fn new(code: &Code, blocks: Range<u32>, absent: ChunkSet) -> Self {
-        Self { code: code.clone(), blocks, absent, bad: Vec::new() }
+        Self {
+            code: code.clone(),
+            blocks,
+            absent,
+            bad: Vec::new(),
+        }
     }
 
     pub fn lose_chunk(&mut self, index: usize) {
@@ -75,7 +82,8 @@ impl BlockMap {
         let mut faults = BTreeMap::<Symbol, i32>::new();
         let mut stretches = Vec::new();
         for ((&start, here), (&end, _)) in changes.iter().tuple_windows() {
-            here.iter().for_each(|&(symbol, change)| *faults.entry(symbol).or_default() += change);
+            here.iter()
+                .for_each(|&(symbol, change)| *faults.entry(symbol).or_default() += change);
             let is_good = |symbol: &Symbol| faults.get(symbol).is_none_or(|&count| count == 0);
             stretches.push((start..end, present.iter().copied().filter(is_good).collect()));
         }
@@ -91,12 +99,18 @@ impl BlockMap {
         let data = self.code.symbols_of(0..self.code.data_chunks());
         let undecodable = |good: &[Symbol]| -> Vec<Symbol> {
             let unread = data.iter().copied().filter(|symbol| !good.contains(symbol));
-            unread.filter(|&symbol| self.code.recipe(good, &[symbol]).is_none()).collect()
+            unread
+                .filter(|&symbol| self.code.recipe(good, &[symbol]).is_none())
+                .collect()
         };
         let mut by_pattern = BTreeMap::new();
         let mut lost = LostBlocks::default();
         for (blocks, good) in self.stretches() {
-            for &symbol in by_pattern.entry(good).or_insert_with_key(|good| undecodable(good)).iter() {
+            for &symbol in by_pattern
+                .entry(good)
+                .or_insert_with_key(|good| undecodable(good))
+                .iter()
+            {
                 lost.0.entry(symbol).or_default().push(blocks.clone());
             }
         }
@@ -117,7 +131,13 @@ impl BlockMap {
     /// How `root` gets every block of a chunk: those that are good from the chunk's file, and the rest by decoding.
     pub fn plan_patch(&self, topology: &Topology, nodes: &[NodeId], index: usize, root: NodeId) -> Option<Vec<Run>> {
         let local = (0..nodes.len()).filter(|&other| nodes[other] == root).collect();
-        self.plan(topology, nodes, &self.code.symbols_of([index]), Some(topology.domain_of(root)), local)
+        self.plan(
+            topology,
+            nodes,
+            &self.code.symbols_of([index]),
+            Some(topology.domain_of(root)),
+            local,
+        )
     }
 
     /// The root reads the chunks `local` itself.
@@ -146,7 +166,11 @@ impl BlockMap {
             let reads = self.code.recipe(&good, want)?.reads;
             let helpers: ChunkSet = reads.iter().map(|symbol| symbol.chunk).collect();
             let remote = Hop::by_domain(topology, nodes, helpers - local, near, |chunks| chunks.iter().next());
-            let step = Hop { chunks: helpers & local, ..remote }.weave(&self.code, want, Some(&reads))?;
+            let step = Hop {
+                chunks: helpers & local,
+                ..remote
+            }
+            .weave(&self.code, want, Some(&reads))?;
             match runs.last_mut() {
                 Some(last) if last.step == step => last.blocks.end = blocks.end,
                 _ => runs.push(Run { blocks, step }),

@@ -12,7 +12,9 @@ use crate::{
 
 pub(crate) fn plan(site: &Site, work: &[Work]) -> Result<Vec<Plan>, String> {
     let mut turns = vec![0; site.topology.domains().len()];
-    work.iter().filter_map(|work| recover(site, work, &mut turns).transpose()).collect()
+    work.iter()
+        .filter_map(|work| recover(site, work, &mut turns).transpose())
+        .collect()
 }
 
 fn recover(site: &Site, &Work { at, stripe, want }: &Work, turns: &mut [usize]) -> Result<Option<Plan>, String> {
@@ -20,7 +22,11 @@ fn recover(site: &Site, &Work { at, stripe, want }: &Work, turns: &mut [usize]) 
     let (Some(lost), true) = (want.iter().next(), (code.all() - stripe.readable).len() == 1) else {
         return Err("rebuilds a stripe with one missing chunk, and a stripe has more; use auto".into());
     };
-    let mut groups = crate::Damaged { readable: code.all(), ..stripe.clone() }.groups(topology);
+    let mut groups = crate::Damaged {
+        readable: code.all(),
+        ..stripe.clone()
+    }
+    .groups(topology);
     groups.sort_by_key(|group| group.chunks.iter().next());
     if code.is_mds() && groups.len() > code.chunks().div_ceil((code.tolerance() / site.tolerate).max(1)) {
         return Err("needs stripes that lie in the fewest racks, as the d3 placement puts them; use auto".into());
@@ -33,7 +39,9 @@ fn recover(site: &Site, &Work { at, stripe, want }: &Work, turns: &mut [usize]) 
     let target = match host {
         Some(host) => {
             let last = host.chunks.iter().last().map(|index| stripe.nodes[index]);
-            room.free(host.domain).find(|&node| Some(node) > last).or(room.free(host.domain).next())
+            room.free(host.domain)
+                .find(|&node| Some(node) > last)
+                .or(room.free(host.domain).next())
         }
         None => {
             let used: Vec<DomainId> = groups.iter().map(|group| group.domain).collect();
@@ -41,20 +49,30 @@ fn recover(site: &Site, &Work { at, stripe, want }: &Work, turns: &mut [usize]) 
                 .domains()
                 .filter(|&domain| fits(domain))
                 .min_by_key(|domain| (used.contains(domain), turns[domain.0]));
-            spare_domain(topology, &used).filter(|&domain| fits(domain)).or(others).map(|domain| {
-                let free: Vec<NodeId> = room.free(domain).collect();
-                turns[domain.0] += 1;
-                free[turns[domain.0] % free.len()]
-            })
+            spare_domain(topology, &used)
+                .filter(|&domain| fits(domain))
+                .or(others)
+                .map(|domain| {
+                    let free: Vec<NodeId> = room.free(domain).collect();
+                    turns[domain.0] += 1;
+                    free[turns[domain.0] % free.len()]
+                })
         }
     };
     let Some(target) = target else { return Ok(None) };
 
     let home = topology.domain_of(target);
-    let (local, remote): (Vec<&Group>, Vec<&Group>) =
-        surviving.into_iter().chain(failed).partition(|group| group.domain == home);
-    let order = local.iter().chain(&remote).flat_map(|group| (group.chunks - want).iter());
+    let (local, remote): (Vec<&Group>, Vec<&Group>) = surviving
+        .into_iter()
+        .chain(failed)
+        .partition(|group| group.domain == home);
+    let order = local
+        .iter()
+        .chain(&remote)
+        .flat_map(|group| (group.chunks - want).iter());
     let helpers = stripe.needed(order, want).unwrap_or(ChunkSet::EMPTY);
-    let tree = Hop::by_domain(topology, &stripe.nodes, helpers, Some(home), |chunks| chunks.iter().last());
+    let tree = Hop::by_domain(topology, &stripe.nodes, helpers, Some(home), |chunks| {
+        chunks.iter().last()
+    });
     Ok(Some(Plan::single(at, lost, target, tree)))
 }

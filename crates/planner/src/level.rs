@@ -27,7 +27,11 @@ struct Move {
 
 /// At most `limit` plans, and one for a stripe. `loads` is what each node holds, in the unit of the stripes' sizes.
 pub fn plan_levelling(site: &Site, stripes: &[Damaged], loads: &[f64], limit: usize) -> Vec<Plan> {
-    let level = site.topology.nodes().map(|node| loads[node.0] / site.topology.weight(node)).collect();
+    let level = site
+        .topology
+        .nodes()
+        .map(|node| loads[node.0] / site.topology.weight(node))
+        .collect();
     let (mut levels, mut plans) = (Levels { site, level }, Vec::new());
     let (mut waiting, mut bar): (Vec<usize>, _) = ((0..stripes.len()).collect(), f64::INFINITY);
     while plans.len() < limit {
@@ -41,7 +45,12 @@ pub fn plan_levelling(site: &Site, stripes: &[Damaged], loads: &[f64], limit: us
                         levels.add(to, stripe.size);
                     }
                     let tree = Hop::star(&stripe.nodes, stores.iter().map(|&(index, _)| index).collect());
-                    plans.push(Plan { stripe: at, stores, lanes: vec![tree], only: None });
+                    plans.push(Plan {
+                        stripe: at,
+                        stores,
+                        lanes: vec![tree],
+                        only: None,
+                    });
                     return false;
                 }
                 other => next = next.max(other.map_or(0.0, |found| found.gain)),
@@ -68,7 +77,12 @@ impl Levels<'_> {
 
     fn best(&self, stripe: &Damaged) -> Option<Move> {
         let (topology, groups) = (self.site.topology, stripe.groups(self.site.topology));
-        let held = |domain: DomainId| groups.iter().find(|group| group.domain == domain).map_or(0, |g| g.chunks.len());
+        let held = |domain: DomainId| {
+            groups
+                .iter()
+                .find(|group| group.domain == domain)
+                .map_or(0, |g| g.chunks.len())
+        };
         let given = |index: usize| self.halfway(stripe.nodes[index], -stripe.size);
         let taken = |node: NodeId| self.halfway(node, stripe.size);
         // For each domain, the nodes that hold nothing of the stripe, the emptiest first.
@@ -90,12 +104,18 @@ impl Levels<'_> {
                 let stores = || chunks.iter().zip(free[domain.0].iter().copied());
                 let gain = stores().map(|(index, to)| given(index) - taken(to)).sum::<f64>() / chunks.len() as f64;
                 let is_safe = || {
-                    let moving = Damaged { rebuild: chunks, ..stripe.clone() };
+                    let moving = Damaged {
+                        rebuild: chunks,
+                        ..stripe.clone()
+                    };
                     Room::new(self.site, &moving).within(domain, chunks) == chunks.len()
                 };
                 let better = gain > best.as_ref().map_or(WORTHWHILE, |best| best.gain);
                 if better && stores().count() == chunks.len() && is_safe() {
-                    best = Some(Move { gain, stores: stores().collect() });
+                    best = Some(Move {
+                        gain,
+                        stores: stores().collect(),
+                    });
                 }
             }
         }

@@ -60,7 +60,12 @@ impl FromStr for Method {
         Self::ALL
             .into_iter()
             .find(|method| text.eq_ignore_ascii_case(method.name()))
-            .ok_or_else(|| format!("unknown method {text:?}; use one of {}", Self::ALL.map(Self::name).join(", ")))
+            .ok_or_else(|| {
+                format!(
+                    "unknown method {text:?}; use one of {}",
+                    Self::ALL.map(Self::name).join(", ")
+                )
+            })
     }
 }
 
@@ -131,8 +136,14 @@ pub fn plan(method: Method, site: &Site, stripes: &[Damaged], seed: u64) -> Resu
         Method::Conventional => baseline::conventional(site, &work, rng),
     };
     let mut planned = vec![ChunkSet::EMPTY; stripes.len()];
-    plans.iter().for_each(|plan| plan.stores.iter().for_each(|&(index, _)| planned[plan.stripe].insert(index)));
-    let left = work.iter().map(|work| (work.at, work.want - planned[work.at], Stuck::NoRoom));
+    plans.iter().for_each(|plan| {
+        plan.stores
+            .iter()
+            .for_each(|&(index, _)| planned[plan.stripe].insert(index))
+    });
+    let left = work
+        .iter()
+        .map(|work| (work.at, work.want - planned[work.at], Stuck::NoRoom));
     stuck.extend(left.filter(|(_, chunks, _)| !chunks.is_empty()));
     plans.sort_by_key(|plan| {
         stripes[plan.stripe].readable.len() as isize - stripes[plan.stripe].code.data_chunks() as isize

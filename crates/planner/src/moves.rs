@@ -11,8 +11,10 @@ impl Damaged {
         let (mut kept, mut spare) = (ChunkSet::EMPTY, self.code.tolerance() % tolerate);
         for index in placed.iter() {
             let (node, domain) = (self.nodes[index], topology.domain_of(self.nodes[index]));
-            let beside: ChunkSet =
-                kept.iter().filter(|&other| topology.domain_of(self.nodes[other]) == domain).collect();
+            let beside: ChunkSet = kept
+                .iter()
+                .filter(|&other| topology.domain_of(self.nodes[other]) == domain)
+                .collect();
             let fits = beside.len() < self.code.tolerance() / tolerate
                 || (tolerate == 1 && self.code.survives(beside | ChunkSet::of(index)));
             if (fits || spare > 0) && beside.iter().all(|other| self.nodes[other] != node) {
@@ -36,13 +38,28 @@ pub fn plan_moves(site: &Site, stripes: &[Damaged]) -> Planned {
                 let domain = site.topology.domain_of(*node);
                 let away = domain != site.topology.domain_of(stripe.nodes[index]);
                 let load = (given[node.0] as f64 + 0.5) / site.topology.weight(*node);
-                (away, groups.iter().all(|group| group.domain != domain), load.to_bits(), site.fill[node.0].to_bits())
+                (
+                    away,
+                    groups.iter().all(|group| group.domain != domain),
+                    load.to_bits(),
+                    site.fill[node.0].to_bits(),
+                )
             };
-            match room.targets(index).into_iter().filter(|&node| node != stripe.nodes[index]).min_by_key(rank) {
+            match room
+                .targets(index)
+                .into_iter()
+                .filter(|&node| node != stripe.nodes[index])
+                .min_by_key(rank)
+            {
                 Some(target) => {
                     room.take(index, target);
                     given[target.0] += 1;
-                    planned.plans.push(Plan::single(at, index, target, Hop::star(&stripe.nodes, ChunkSet::of(index))));
+                    planned.plans.push(Plan::single(
+                        at,
+                        index,
+                        target,
+                        Hop::star(&stripe.nodes, ChunkSet::of(index)),
+                    ));
                 }
                 None => planned.stuck.push((at, ChunkSet::of(index), Stuck::NoRoom)),
             }

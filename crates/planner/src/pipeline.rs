@@ -29,18 +29,39 @@ pub(crate) fn plan(method: Method, site: &Site, work: &[Work]) -> Vec<Plan> {
         }
         path.iter().for_each(|&index| helped[stripe.nodes[index].0] = now);
         // Each rotation ends at another helper, so the root reads from k - 1 of them at once (4.1).
-        let rotations = if method == Method::PipelineCyclic { path.len().max(2) - 1 } else { 1 };
-        let lanes = (0..rotations).map(|turn| chain(&stripe.nodes, &[&path[turn..], &path[..turn]].concat())).collect();
-        plans.push(Plan { stripe: at, stores, lanes, only: None });
+        let rotations = if method == Method::PipelineCyclic {
+            path.len().max(2) - 1
+        } else {
+            1
+        };
+        let lanes = (0..rotations)
+            .map(|turn| chain(&stripe.nodes, &[&path[turn..], &path[..turn]].concat()))
+            .collect();
+        plans.push(Plan {
+            stripe: at,
+            stores,
+            lanes,
+            only: None,
+        });
     }
     plans
 }
 
 /// `path` starts with the helper next to the root.
 fn chain(nodes: &[NodeId], path: &[usize]) -> Hop {
-    let inputs =
-        path.iter().rev().fold(Vec::new(), |inputs, &index| vec![(nodes[index], Hop { inputs, ..Hop::leaf(index) })]);
-    Hop { chunks: ChunkSet::EMPTY, inputs }
+    let inputs = path.iter().rev().fold(Vec::new(), |inputs, &index| {
+        vec![(
+            nodes[index],
+            Hop {
+                inputs,
+                ..Hop::leaf(index)
+            },
+        )]
+    });
+    Hop {
+        chunks: ChunkSet::EMPTY,
+        inputs,
+    }
 }
 
 /// Algorithm 1: the root's rack and then the fullest others, each entered and left once. Where that leaves a choice,
@@ -64,11 +85,15 @@ fn rack_aware(site: &Site, stripe: &Damaged, want: ChunkSet, root: NodeId, helpe
 /// Algorithm 2: the path whose slowest link is fastest. It starts from `known`, and drops any path with a link that
 /// is no faster than the best path's slowest.
 fn widest(speeds: &Speeds, stripe: &Damaged, root: NodeId, known: Vec<usize>) -> Vec<usize> {
-    let hops = known
-        .iter()
-        .scan(root, |to, &index| Some(speeds.between(stripe.nodes[index], std::mem::replace(to, stripe.nodes[index]))));
+    let hops = known.iter().scan(root, |to, &index| {
+        Some(speeds.between(stripe.nodes[index], std::mem::replace(to, stripe.nodes[index])))
+    });
     // Only in an MDS code can any helper stand in for another.
-    let helpers = if stripe.code.is_mds() { stripe.readable } else { known.iter().copied().collect() };
+    let helpers = if stripe.code.is_mds() {
+        stripe.readable
+    } else {
+        known.iter().copied().collect()
+    };
     let mut search = Widest {
         speeds,
         nodes: &stripe.nodes,
@@ -94,8 +119,10 @@ impl Widest<'_> {
             (self.best, self.width) = (path.clone(), width);
             return;
         }
-        let mut links: Vec<(f64, usize)> =
-            unused.iter().map(|index| (self.speeds.between(self.nodes[index], to), index)).collect();
+        let mut links: Vec<(f64, usize)> = unused
+            .iter()
+            .map(|index| (self.speeds.between(self.nodes[index], to), index))
+            .collect();
         links.sort_by(|a, b| b.0.total_cmp(&a.0));
         for (speed, index) in links {
             if speed.min(width) <= self.width || self.budget == 0 {

@@ -10,17 +10,29 @@ pub(crate) struct Hop {
 
 impl Hop {
     pub(crate) fn leaf(index: usize) -> Self {
-        Self { chunks: ChunkSet::of(index), inputs: Vec::new() }
+        Self {
+            chunks: ChunkSet::of(index),
+            inputs: Vec::new(),
+        }
     }
 
     /// Pulls each of `chunks` straight from its node.
     pub(crate) fn star(nodes: &[NodeId], chunks: ChunkSet) -> Self {
-        Self { chunks: ChunkSet::EMPTY, inputs: chunks.iter().map(|index| (nodes[index], Hop::leaf(index))).collect() }
+        Self {
+            chunks: ChunkSet::EMPTY,
+            inputs: chunks.iter().map(|index| (nodes[index], Hop::leaf(index))).collect(),
+        }
     }
 
     /// The node of chunk `hub` adds the rest of `chunks` to its own.
     pub(crate) fn hub(nodes: &[NodeId], chunks: ChunkSet, hub: usize) -> (NodeId, Self) {
-        (nodes[hub], Self { chunks: ChunkSet::of(hub), ..Self::star(nodes, chunks - ChunkSet::of(hub)) })
+        (
+            nodes[hub],
+            Self {
+                chunks: ChunkSet::of(hub),
+                ..Self::star(nodes, chunks - ChunkSet::of(hub))
+            },
+        )
     }
 
     /// Pulls the chunks in the domain `home` straight, and one sum from each other domain, made where `hub` says.
@@ -33,7 +45,10 @@ impl Hop {
     ) -> Self {
         let mut tree = Self::default();
         while let Some(domain) = chunks.iter().next().map(|index| topology.domain_of(nodes[index])) {
-            let here: ChunkSet = chunks.iter().filter(|&index| topology.domain_of(nodes[index]) == domain).collect();
+            let here: ChunkSet = chunks
+                .iter()
+                .filter(|&index| topology.domain_of(nodes[index]) == domain)
+                .collect();
             match hub(here).filter(|_| Some(domain) != home) {
                 Some(hub) => tree.inputs.push(Self::hub(nodes, here, hub)),
                 None => tree.inputs.extend(Self::star(nodes, here).inputs),
@@ -44,7 +59,9 @@ impl Hop {
     }
 
     fn all_chunks(&self) -> ChunkSet {
-        self.inputs.iter().fold(self.chunks, |chunks, (_, hop)| chunks | hop.all_chunks())
+        self.inputs
+            .iter()
+            .fold(self.chunks, |chunks, (_, hop)| chunks | hop.all_chunks())
     }
 
     /// The step that gives the symbols `want`, from all of this tree's chunks or from just the symbols `only`.
@@ -55,8 +72,9 @@ impl Hop {
 
     /// A step whose outputs are this tree's terms of each wanted symbol.
     fn contribution(&self, recipe: &Recipe) -> Step {
-        let own: Vec<usize> =
-            (0..recipe.reads.len()).filter(|&at| self.chunks.contains(recipe.reads[at].chunk)).collect();
+        let own: Vec<usize> = (0..recipe.reads.len())
+            .filter(|&at| self.chunks.contains(recipe.reads[at].chunk))
+            .collect();
         let (mut weights, mut inputs) = (vec![recipe.matrix.select_columns(&own)], Vec::new());
         for (node, hop) in &self.inputs {
             // The input sends as few symbols as span its terms, and this step finishes the multiplication.
@@ -69,7 +87,11 @@ impl Hop {
             }
         }
         let reads = own.iter().map(|&at| recipe.reads[at]).collect();
-        Step { reads, inputs, matrix: Matrix::beside(recipe.matrix.rows(), &weights) }
+        Step {
+            reads,
+            inputs,
+            matrix: Matrix::beside(recipe.matrix.rows(), &weights),
+        }
     }
 }
 
@@ -113,7 +135,12 @@ pub struct Plan {
 
 impl Plan {
     pub(crate) fn single(stripe: usize, index: usize, target: NodeId, tree: Hop) -> Self {
-        Self { stripe, stores: vec![(index, target)], lanes: vec![tree], only: None }
+        Self {
+            stripe,
+            stores: vec![(index, target)],
+            lanes: vec![tree],
+            only: None,
+        }
     }
 
     /// Copies a chunk to another volume of its own node.
@@ -129,13 +156,18 @@ impl Plan {
     /// for this code.
     pub fn weave(&self, code: &Code) -> Option<Vec<Step>> {
         let want = code.symbols_of(self.stores.iter().map(|&(index, _)| index));
-        self.lanes.iter().map(|tree| tree.weave(code, &want, self.only.as_deref())).collect()
+        self.lanes
+            .iter()
+            .map(|tree| tree.weave(code, &want, self.only.as_deref()))
+            .collect()
     }
 
     /// The symbols that `lanes`, from [`Plan::weave`], read.
     pub fn reads(&self, lanes: &[Step]) -> Vec<Symbol> {
         let mut reads = Vec::new();
-        lanes.iter().for_each(|lane| lane.walk(self.root(), &mut |_, step| reads.extend(&step.reads)));
+        lanes
+            .iter()
+            .for_each(|lane| lane.walk(self.root(), &mut |_, step| reads.extend(&step.reads)));
         reads.sort_unstable();
         reads.dedup();
         reads
@@ -156,7 +188,11 @@ impl Plan {
                 }
             });
         }
-        transfers.extend(self.stores[1..].iter().map(|&(_, to)| Transfer { from: self.root(), to, size: 1.0 }));
+        transfers.extend(self.stores[1..].iter().map(|&(_, to)| Transfer {
+            from: self.root(),
+            to,
+            size: 1.0,
+        }));
         transfers
     }
 }

@@ -12,7 +12,9 @@ pub fn chance_of_loss(nodes: usize, domains: usize, tolerance: usize, seconds: f
     let [node, domain] = [NODE_YEARS, DOMAIN_YEARS].map(|years| seconds / (years * YEAR_SECONDS));
     let (node_fails, domain_fails) = (-(-node).exp_m1(), -(-domain).exp_m1());
     let exactly = |count: usize| {
-        let ways: f64 = (0..count).map(|taken| (y - 1.0 - taken as f64) / (taken + 1) as f64).product();
+        let ways: f64 = (0..count)
+            .map(|taken| (y - 1.0 - taken as f64) / (taken + 1) as f64)
+            .product();
         ways * node_fails.powi(count as i32) * (-node * (y - 1.0 - count as f64)).exp()
     };
     let few_nodes: f64 = (0..tolerance.min(nodes)).map(exactly).sum::<f64>() * (-domain * l).exp();

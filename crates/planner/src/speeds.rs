@@ -18,7 +18,12 @@ impl Speeds {
         Self(
             topology
                 .nodes()
-                .map(|from| topology.nodes().map(|to| speed(from, to).max(f64::MIN_POSITIVE)).collect())
+                .map(|from| {
+                    topology
+                        .nodes()
+                        .map(|to| speed(from, to).max(f64::MIN_POSITIVE))
+                        .collect()
+                })
                 .collect(),
         )
     }
@@ -29,21 +34,29 @@ impl Speeds {
 
     /// The best that a node does to any other domain.
     fn outward(&self, topology: &Topology, from: NodeId) -> f64 {
-        let away = topology.nodes().filter(|&to| topology.domain_of(to) != topology.domain_of(from));
+        let away = topology
+            .nodes()
+            .filter(|&to| topology.domain_of(to) != topology.domain_of(from));
         away.map(|to| self.between(from, to)).fold(f64::MIN_POSITIVE, f64::max)
     }
 
     /// Each domain's uplink, which is as fast as its fastest node shows it to be.
     pub fn uplinks(&self, topology: &Topology) -> Vec<f64> {
-        let fastest =
-            |nodes: &[NodeId]| nodes.iter().map(|&node| self.outward(topology, node)).fold(f64::MIN_POSITIVE, f64::max);
+        let fastest = |nodes: &[NodeId]| {
+            nodes
+                .iter()
+                .map(|&node| self.outward(topology, node))
+                .fold(f64::MIN_POSITIVE, f64::max)
+        };
         topology.domains().iter().map(|domain| fastest(&domain.nodes)).collect()
     }
 
     /// The nodes that are far slower than both their own uplink and the usual node.
     pub(crate) fn slow(&self, topology: &Topology) -> Vec<NodeId> {
-        let (outward, uplinks): (Vec<f64>, _) =
-            (topology.nodes().map(|node| self.outward(topology, node)).collect(), self.uplinks(topology));
+        let (outward, uplinks): (Vec<f64>, _) = (
+            topology.nodes().map(|node| self.outward(topology, node)).collect(),
+            self.uplinks(topology),
+        );
         let usual = median(outward.iter().copied()).unwrap_or(0.0);
         topology
             .nodes()

@@ -39,7 +39,11 @@ impl<'a> Site<'a> {
     }
 
     pub fn with_speeds(self, speeds: Speeds) -> Self {
-        Self { uplinks: speeds.uplinks(self.topology), speeds: Some(speeds), ..self }
+        Self {
+            uplinks: speeds.uplinks(self.topology),
+            speeds: Some(speeds),
+            ..self
+        }
     }
 
     pub(crate) fn domains(&self) -> impl Iterator<Item = DomainId> + Clone + use<> {
@@ -70,15 +74,27 @@ pub(crate) struct Group {
 impl Damaged {
     /// A full stripe on `nodes` that lost what it had on `failed`.
     pub fn without(code: &Code, nodes: &[NodeId], failed: &[NodeId]) -> Self {
-        let rebuild: ChunkSet = (0..nodes.len()).filter(|&index| failed.contains(&nodes[index])).collect();
-        Self { code: code.clone(), nodes: nodes.to_vec(), readable: code.all() - rebuild, rebuild, size: 1.0 }
+        let rebuild: ChunkSet = (0..nodes.len())
+            .filter(|&index| failed.contains(&nodes[index]))
+            .collect();
+        Self {
+            code: code.clone(),
+            nodes: nodes.to_vec(),
+            readable: code.all() - rebuild,
+            rebuild,
+            size: 1.0,
+        }
     }
 
     /// The same stripe with the `unwanted` chunks unreadable, as far as it can do without them.
     pub fn avoiding(mut self, unwanted: impl Fn(usize) -> bool) -> Self {
         for index in (self.readable - self.rebuild).iter().filter(|&index| unwanted(index)) {
             let without = self.readable - ChunkSet::of(index);
-            self.readable = if self.code.can_rebuild(without, self.rebuild) { without } else { self.readable };
+            self.readable = if self.code.can_rebuild(without, self.rebuild) {
+                without
+            } else {
+                self.readable
+            };
         }
         self
     }
@@ -90,7 +106,10 @@ impl Damaged {
             let domain = topology.domain_of(self.nodes[index]);
             match groups.iter_mut().find(|group| group.domain == domain) {
                 Some(group) => group.chunks.insert(index),
-                None => groups.push(Group { domain, chunks: ChunkSet::of(index) }),
+                None => groups.push(Group {
+                    domain,
+                    chunks: ChunkSet::of(index),
+                }),
             }
         }
         groups.sort_unstable_by_key(|group| (std::cmp::Reverse(group.chunks.len()), group.domain));
@@ -109,8 +128,10 @@ impl Damaged {
             self.code.symbols_of(order.iter().copied()),
             self.code.symbols_of(order.iter().copied().collect::<ChunkSet>().iter()),
         ];
-        let recipe =
-            offers.iter().filter_map(|have| self.code.recipe(have, &want)).min_by_key(|recipe| recipe.reads.len())?;
+        let recipe = offers
+            .iter()
+            .filter_map(|have| self.code.recipe(have, &want))
+            .min_by_key(|recipe| recipe.reads.len())?;
         Some(recipe.reads.iter().map(|symbol| symbol.chunk).collect())
     }
 }
@@ -127,13 +148,18 @@ pub(crate) struct Room<'a> {
 
 impl<'a> Room<'a> {
     pub(crate) fn new(site: &'a Site<'a>, stripe: &'a Damaged) -> Self {
-        let placed = stripe.nodes.iter().copied().enumerate().filter(|&(index, _)| !stripe.rebuild.contains(index));
-        // The chunks that stay decide, and the lost ones only break ties.
-        let weights = stripe
+        let placed = stripe
             .nodes
             .iter()
             .copied()
-            .chain(placed.clone().flat_map(|(_, node)| std::iter::repeat_n(node, stripe.nodes.len())));
+            .enumerate()
+            .filter(|&(index, _)| !stripe.rebuild.contains(index));
+        // The chunks that stay decide, and the lost ones only break ties.
+        let weights = stripe.nodes.iter().copied().chain(
+            placed
+                .clone()
+                .flat_map(|(_, node)| std::iter::repeat_n(node, stripe.nodes.len())),
+        );
         let largest = (site.tolerate > 1).then(|| {
             weights
                 .map(|node| site.topology.domain_of(node))
@@ -158,10 +184,18 @@ impl<'a> Room<'a> {
 
     /// How many of `chunks` fit in `domain`, whichever of them are chosen.
     pub(crate) fn within(&self, domain: DomainId, chunks: ChunkSet) -> usize {
-        let here = self.placed.iter().filter(|&&(_, node)| self.site.topology.domain_of(node) == domain);
+        let here = self
+            .placed
+            .iter()
+            .filter(|&&(_, node)| self.site.topology.domain_of(node) == domain);
         let held: ChunkSet = here.map(|&(index, _)| index).collect();
         let (tolerance, tolerate) = (self.code.tolerance(), self.site.tolerate);
-        let most = tolerance / tolerate + if Some(domain) == self.largest { tolerance % tolerate } else { 0 };
+        let most = tolerance / tolerate
+            + if Some(domain) == self.largest {
+                tolerance % tolerate
+            } else {
+                0
+            };
         let mut room = most.saturating_sub(held.len()).min(chunks.len());
         if room < chunks.len() && self.site.tolerate == 1 && self.code.survives(held | chunks) {
             room = chunks.len();
@@ -171,7 +205,10 @@ impl<'a> Room<'a> {
 
     /// Every node that could take chunk `index`.
     pub(crate) fn targets(&self, index: usize) -> Vec<NodeId> {
-        let roomy = self.site.domains().filter(|&domain| self.within(domain, ChunkSet::of(index)) > 0);
+        let roomy = self
+            .site
+            .domains()
+            .filter(|&domain| self.within(domain, ChunkSet::of(index)) > 0);
         roomy.flat_map(|domain| self.free(domain)).collect()
     }
 

@@ -12,7 +12,10 @@ pub struct Traffic {
 impl Traffic {
     pub fn of(topology: &Topology, transfers: impl IntoIterator<Item = Transfer>) -> Self {
         let none = vec![0.0; topology.domains().len()];
-        let mut traffic = Self { up: none.clone(), down: none };
+        let mut traffic = Self {
+            up: none.clone(),
+            down: none,
+        };
         for Transfer { from, to, size } in transfers {
             let (from, to) = (topology.domain_of(from), topology.domain_of(to));
             if from != to {
@@ -33,6 +36,10 @@ impl Traffic {
 
     /// The busiest link over the mean of all links, or 1 if nothing crosses.
     pub fn balance(&self) -> f64 {
-        if self.total() > 0.0 { self.busiest() * self.up.len() as f64 / self.total() } else { 1.0 }
+        if self.total() > 0.0 {
+            self.busiest() * self.up.len() as f64 / self.total()
+        } else {
+            1.0
+        }
     }
 }

@@ -51,8 +51,12 @@ impl Keys {
     }
 
     pub(crate) async fn caller(&self, credentials: Option<&Credentials>) -> S3Result<Caller> {
-        self.find(&credentials.ok_or_else(|| s3_error!(AccessDenied, "Anonymous requests are refused."))?.access_key)
-            .await
+        self.find(
+            &credentials
+                .ok_or_else(|| s3_error!(AccessDenied, "Anonymous requests are refused."))?
+                .access_key,
+        )
+        .await
     }
 }
 
@@ -74,9 +78,14 @@ pub(crate) struct Operation(pub(crate) Arc<OnceLock<String>>);
 #[async_trait]
 impl S3Access for Keys {
     async fn check(&self, context: &mut S3AccessContext<'_>) -> S3Result<()> {
-        context.credentials().ok_or_else(|| s3_error!(AccessDenied, "Anonymous requests are refused."))?;
+        context
+            .credentials()
+            .ok_or_else(|| s3_error!(AccessDenied, "Anonymous requests are refused."))?;
         let name = context.s3_op().name().to_owned();
-        context.extensions_mut().get::<Operation>().inspect(|operation| drop(operation.0.set(name)));
+        context
+            .extensions_mut()
+            .get::<Operation>()
+            .inspect(|operation| drop(operation.0.set(name)));
         Ok(())
     }
 
@@ -96,14 +105,26 @@ pub(crate) struct Domains(pub(crate) Arc<[String]>);
 
 impl Domains {
     pub(crate) fn bucket(&self, host: &str) -> Option<String> {
-        let name = host.rsplit_once(':').map_or(host, |(name, _)| name).to_ascii_lowercase();
-        let buckets = self.0.iter().filter_map(|domain| name.strip_suffix(domain.as_str())?.strip_suffix('.'));
-        buckets.min_by_key(|bucket| bucket.len()).filter(|_| !self.0.contains(&name)).map(String::from)
+        let name = host
+            .rsplit_once(':')
+            .map_or(host, |(name, _)| name)
+            .to_ascii_lowercase();
+        let buckets = self
+            .0
+            .iter()
+            .filter_map(|domain| name.strip_suffix(domain.as_str())?.strip_suffix('.'));
+        buckets
+            .min_by_key(|bucket| bucket.len())
+            .filter(|_| !self.0.contains(&name))
+            .map(String::from)
     }
 }
 
 impl S3Host for Domains {
     fn parse_host_header<'a>(&'a self, host: &'a str) -> S3Result<VirtualHost<'a>> {
-        Ok(self.bucket(host).into_iter().fold(VirtualHost::new(host), VirtualHost::with_bucket))
+        Ok(self
+            .bucket(host)
+            .into_iter()
+            .fold(VirtualHost::new(host), VirtualHost::with_bucket))
     }
 }

@@ -43,8 +43,11 @@ enum Hasher {
 
 impl Hasher {
     fn new(algorithm: Algorithm) -> Self {
-        let sha =
-            if algorithm == Algorithm::Sha1 { &ring::digest::SHA1_FOR_LEGACY_USE_ONLY } else { &ring::digest::SHA256 };
+        let sha = if algorithm == Algorithm::Sha1 {
+            &ring::digest::SHA1_FOR_LEGACY_USE_ONLY
+        } else {
+            &ring::digest::SHA256
+        };
         match crc(algorithm) {
             Some((crc, len)) => Self::Crc(crc_fast::Digest::new(crc).into(), len),
             None => Self::Sha(ring::digest::Context::new(sha).into()),
@@ -94,8 +97,10 @@ impl Verifier {
         });
         let trailer = headers.get("x-amz-trailer").map(|value| value.as_bytes().trim_ascii());
         let in_trailer = |header: &str| trailer.is_some_and(|trailer| trailer.eq_ignore_ascii_case(header.as_bytes()));
-        let named: Vec<_> =
-            ALGORITHMS.iter().filter(|(_, _, header)| headers.contains_key(*header) || in_trailer(header)).collect();
+        let named: Vec<_> = ALGORITHMS
+            .iter()
+            .filter(|(_, _, header)| headers.contains_key(*header) || in_trailer(header))
+            .collect();
         let declared = headers
             .get("x-amz-sdk-checksum-algorithm")
             .map(|value| parse(value.to_str().unwrap_or_default()))
@@ -104,7 +109,12 @@ impl Verifier {
             [&(named, _, header)] if trailer.is_none() || in_trailer(header) => (named, headers.get(header)),
             [] if trailer.is_none() => (declared.unwrap_or(algorithm), None),
             [] => return Err(s3_error!(NotImplemented, "The trailer is not a supported checksum.")),
-            _ => return Err(s3_error!(InvalidRequest, "A request may carry only one x-amz-checksum.")),
+            _ => {
+                return Err(s3_error!(
+                    InvalidRequest,
+                    "A request may carry only one x-amz-checksum."
+                ));
+            }
         };
         Ok(Self {
             md5: Md5::new(),
@@ -119,7 +129,9 @@ impl Verifier {
 
     /// Also holds the body to the hash in its signature, if that has one.
     pub(crate) fn check_payload_hash(&mut self, headers: &HeaderMap) {
-        let signed = headers.get("x-amz-content-sha256").filter(|value| *value != "UNSIGNED-PAYLOAD");
+        let signed = headers
+            .get("x-amz-content-sha256")
+            .filter(|value| *value != "UNSIGNED-PAYLOAD");
         self.payload = signed.map(|value| (Hasher::new(Algorithm::Sha256), hex::decode(value).unwrap_or_default()));
     }
 
@@ -132,15 +144,23 @@ impl Verifier {
     pub(crate) fn finish(self, trailers: &HeaderMap) -> S3Result<([u8; 16], Checksum)> {
         let (md5, value): ([u8; 16], _) = (self.md5.finalize().into(), self.hasher.finish());
         let (_, name, header) = ALGORITHMS[self.algorithm as usize];
-        let trailing = trailers.get(header).map(|value| BASE64_STANDARD.decode(value).unwrap_or_default());
+        let trailing = trailers
+            .get(header)
+            .map(|value| BASE64_STANDARD.decode(value).unwrap_or_default());
         if self.payload.is_some_and(|(hasher, signed)| hasher.finish() != signed) {
             return Err(wrong_payload_hash());
         }
         if self.in_trailer && trailing.is_none() {
-            return Err(s3_error!(InvalidRequest, "The body ended without its {header} trailer."));
+            return Err(s3_error!(
+                InvalidRequest,
+                "The body ended without its {header} trailer."
+            ));
         }
         if let Some(other) = trailers.keys().find(|name| *name != header) {
-            return Err(s3_error!(InvalidRequest, "The trailer {other} is not the one that x-amz-trailer names."));
+            return Err(s3_error!(
+                InvalidRequest,
+                "The trailer {other} is not the one that x-amz-trailer names."
+            ));
         }
         if self.claimed_md5.is_some_and(|claimed| claimed != md5) {
             return Err(s3_error!(BadDigest, "The Content-MD5 does not match the body."));
@@ -148,7 +168,14 @@ impl Verifier {
         if self.claimed.iter().chain(&trailing).any(|claimed| *claimed != value) {
             return Err(s3_error!(BadDigest, "The {name} checksum does not match the body."));
         }
-        Ok((md5, Checksum { algorithm: self.algorithm, composite: false, value }))
+        Ok((
+            md5,
+            Checksum {
+                algorithm: self.algorithm,
+                composite: false,
+                value,
+            },
+        ))
     }
 }
 
@@ -168,20 +195,31 @@ pub(crate) fn combine(algorithm: Algorithm, composite: bool, parts: &[Part]) -> 
     } else {
         let (crc, len) = crc(algorithm)?;
         let number = |value: &[u8]| value.iter().fold(0, |number, &byte| number << 8 | u64::from(byte));
-        let whole =
-            parts.iter().fold(0, |whole, (value, size)| crc_fast::checksum_combine(crc, whole, number(value), *size));
+        let whole = parts.iter().fold(0, |whole, (value, size)| {
+            crc_fast::checksum_combine(crc, whole, number(value), *size)
+        });
         whole.to_be_bytes()[8 - len..].to_vec()
     };
-    Some(Checksum { algorithm, composite, value })
+    Some(Checksum {
+        algorithm,
+        composite,
+        value,
+    })
 }
 
 pub(crate) fn kind(checksum: &Checksum) -> ChecksumType {
-    ChecksumType::from_static(if checksum.composite { ChecksumType::COMPOSITE } else { ChecksumType::FULL_OBJECT })
+    ChecksumType::from_static(if checksum.composite {
+        ChecksumType::COMPOSITE
+    } else {
+        ChecksumType::FULL_OBJECT
+    })
 }
 
 /// As S3 writes it: a composite one ends in the number of its parts.
 pub(crate) fn text(checksum: &Checksum, parts: Option<u16>) -> String {
-    let suffix = parts.filter(|_| checksum.composite).map_or_else(String::new, |parts| format!("-{parts}"));
+    let suffix = parts
+        .filter(|_| checksum.composite)
+        .map_or_else(String::new, |parts| format!("-{parts}"));
     BASE64_STANDARD.encode(&checksum.value) + &suffix
 }
 

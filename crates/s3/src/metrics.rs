@@ -19,7 +19,10 @@ impl Metrics {
             )?,
             seconds: HistogramVec::new(seconds.buckets(exponential_buckets(0.001, 2.5, 13)?), &["operation"])?,
             bytes: IntCounterVec::new(
-                Opts::new("reweave_s3_bytes_total", "Object bytes uploaded (in) and downloaded (out)."),
+                Opts::new(
+                    "reweave_s3_bytes_total",
+                    "Object bytes uploaded (in) and downloaded (out).",
+                ),
                 &["direction"],
             )?,
         };

@@ -10,7 +10,9 @@ impl Overrides {
     pub(crate) fn new(asked: impl IntoIterator<Item = (HeaderName, Option<String>)>) -> S3Result<Self> {
         let mut headers = HeaderMap::new();
         for (name, text) in asked {
-            let Some(text) = text.filter(|text| !text.is_empty()) else { continue };
+            let Some(text) = text.filter(|text| !text.is_empty()) else {
+                continue;
+            };
             let value = latin_1(&text).ok_or_else(|| {
                 s3_error!(
                     InvalidArgument,
@@ -25,7 +27,11 @@ impl Overrides {
 
 /// Clients read a header's bytes as ISO-8859-1.
 fn latin_1(text: &str) -> Option<HeaderValue> {
-    let byte = |letter: char| u8::try_from(letter).ok().filter(|_| letter == '\t' || !letter.is_control());
+    let byte = |letter: char| {
+        u8::try_from(letter)
+            .ok()
+            .filter(|_| letter == '\t' || !letter.is_control())
+    };
     HeaderValue::from_bytes(&text.chars().map(byte).collect::<Option<Vec<_>>>()?).ok()
 }
 
@@ -40,7 +46,10 @@ macro_rules! set_aside {
             (header::CONTENT_ENCODING, input.response_content_encoding.take()),
             (header::CONTENT_LANGUAGE, input.response_content_language.take()),
             (header::CONTENT_TYPE, input.response_content_type.take()),
-            (header::EXPIRES, input.response_expires.take().as_ref().map($crate::ops::http_date)),
+            (
+                header::EXPIRES,
+                input.response_expires.take().as_ref().map($crate::ops::http_date),
+            ),
         ]);
         overrides.map(|overrides| drop($request.extensions.insert(overrides)))
     }};

@@ -53,8 +53,22 @@ pub struct S3Server {
 impl S3Server {
     pub fn new(catalog: Catalog, gateway: Gateway, options: S3Options, registry: &Registry) -> io::Result<Self> {
         let metrics = Arc::new(Metrics::register(registry).map_err(io::Error::other)?);
-        let ops = Ops { keys: Keys { catalog: catalog.clone(), root: options.root }, catalog, gateway, metrics };
-        let domains = Domains(options.domains.iter().map(|domain| domain.to_ascii_lowercase()).collect());
+        let ops = Ops {
+            keys: Keys {
+                catalog: catalog.clone(),
+                root: options.root,
+            },
+            catalog,
+            gateway,
+            metrics,
+        };
+        let domains = Domains(
+            options
+                .domains
+                .iter()
+                .map(|domain| domain.to_ascii_lowercase())
+                .collect(),
+        );
         Ok(Self {
             guard: Guard::new(ops, domains),
             tls: options.tls_dir.as_deref().map(Reloading::server).transpose()?,
@@ -89,7 +103,9 @@ impl S3Server {
 
     async fn secure(&self, connection: Connection) -> io::Result<Connection> {
         let Some(tls) = &self.tls else { return Ok(connection) };
-        Ok(Box::new(timeout(5 * BRIEF, TlsAcceptor::from(tls.get()).accept(connection)).await??))
+        Ok(Box::new(
+            timeout(5 * BRIEF, TlsAcceptor::from(tls.get()).accept(connection)).await??,
+        ))
     }
 
     async fn converse(self: Arc<Self>, connection: Connection, stop: CancellationToken) -> io::Result<()> {
@@ -106,7 +122,9 @@ impl S3Server {
                 let mut response = server.guard.handle(request).await;
                 // A refused body may be unread. The connection then closes, and a client that is not told would reuse it.
                 if has_body && !response.status().is_success() {
-                    response.headers_mut().insert(http::header::CONNECTION, http::HeaderValue::from_static("close"));
+                    response
+                        .headers_mut()
+                        .insert(http::header::CONNECTION, http::HeaderValue::from_static("close"));
                 }
                 Ok::<_, Infallible>(response)
             }

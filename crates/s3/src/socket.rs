@@ -44,17 +44,24 @@ pub(crate) struct Patience {
 
 impl Patience {
     pub(crate) fn new() -> Self {
-        Self { left: PATIENCE, waiting: None }
+        Self {
+            left: PATIENCE,
+            waiting: None,
+        }
     }
 
     /// Ready once the balance has run out.
     pub(crate) fn poll_wait(&mut self, context: &mut Context<'_>) -> Poll<()> {
-        self.waiting.get_or_insert_with(|| Box::pin(tokio::time::sleep(self.left))).as_mut().poll(context)
+        self.waiting
+            .get_or_insert_with(|| Box::pin(tokio::time::sleep(self.left)))
+            .as_mut()
+            .poll(context)
     }
 
     pub(crate) fn moved(&mut self, bytes: usize) {
-        let left =
-            self.waiting.take().map_or(self.left, |sleep| sleep.deadline().saturating_duration_since(Instant::now()));
+        let left = self.waiting.take().map_or(self.left, |sleep| {
+            sleep.deadline().saturating_duration_since(Instant::now())
+        });
         self.left = PATIENCE.min(left + Duration::from_secs(bytes as u64) / LEAST_BYTES_PER_SECOND);
     }
 }
@@ -70,12 +77,20 @@ pub(crate) struct Socket {
 
 impl Socket {
     pub(crate) fn new(connection: Connection) -> Self {
-        Self { connection, owes_continue: Arc::default(), preface: &[], patience: Patience::new() }
+        Self {
+            connection,
+            owes_continue: Arc::default(),
+            preface: &[],
+            patience: Patience::new(),
+        }
     }
 
     fn timed(&mut self, context: &mut Context<'_>, written: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
         match written {
-            Poll::Pending => self.patience.poll_wait(context).map(|()| Err(io::ErrorKind::TimedOut.into())),
+            Poll::Pending => self
+                .patience
+                .poll_wait(context)
+                .map(|()| Err(io::ErrorKind::TimedOut.into())),
             Poll::Ready(written) => Poll::Ready(written.inspect(|&bytes| self.patience.moved(bytes))),
         }
     }
@@ -143,7 +158,10 @@ mod tests {
                     tokio::time::sleep(Duration::from_secs(1)).await;
                 }
             });
-            assert_eq!(Socket::new(Box::new(ours)).write_all(&[0; 500_000]).await.is_ok(), survives);
+            assert_eq!(
+                Socket::new(Box::new(ours)).write_all(&[0; 500_000]).await.is_ok(),
+                survives
+            );
         }
     }
 }

@@ -15,7 +15,10 @@ impl RootKey {
     pub fn random() -> Self {
         use rand::distr::{Alphanumeric, SampleString};
         let text = |len| Alphanumeric.sample_string(&mut rand::rng(), len);
-        Self { access_key: format!("RW{}", text(18).to_uppercase()), secret_key: text(40) }
+        Self {
+            access_key: format!("RW{}", text(18).to_uppercase()),
+            secret_key: text(40),
+        }
     }
 
     /// `None` if neither variable is set.
@@ -24,7 +27,11 @@ impl RootKey {
         match [access, secret].map(|name| env::var(name).ok().filter(|value| !value.is_empty())) {
             [None, None] => Ok(None),
             // These characters separate the parts of a signature, or of a password.
-            [Some(key), _] if !key.bytes().all(|byte| byte.is_ascii_graphic() && !b"/,:=".contains(&byte)) => {
+            [Some(key), _]
+                if !key
+                    .bytes()
+                    .all(|byte| byte.is_ascii_graphic() && !b"/,:=".contains(&byte)) =>
+            {
                 Err(format!("{access} may hold only visible ASCII, without / , : or ="))
             }
             [Some(access_key), Some(secret_key)] => Ok(Some(Self { access_key, secret_key })),
@@ -33,13 +40,21 @@ impl RootKey {
     }
 
     pub fn required() -> Result<Self, String> {
-        let missing = || format!("no credentials; set {} and {}", Self::ACCESS_VARIABLE, Self::SECRET_VARIABLE);
+        let missing = || {
+            format!(
+                "no credentials; set {} and {}",
+                Self::ACCESS_VARIABLE,
+                Self::SECRET_VARIABLE
+            )
+        };
         Self::from_env()?.ok_or_else(missing)
     }
 }
 
 impl fmt::Debug for RootKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("RootKey").field("access_key", &self.access_key).finish_non_exhaustive()
+        f.debug_struct("RootKey")
+            .field("access_key", &self.access_key)
+            .finish_non_exhaustive()
     }
 }

@@ -25,12 +25,17 @@ pub struct Period(pub Duration);
 /// Splits `1.5 MiB/s` into the scaled number and `B/s`.
 fn scaled(text: &str) -> Option<(f64, &str)> {
     let text = text.trim();
-    let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()));
+    let (number, unit) = text.split_at(
+        text.find(|c: char| !c.is_ascii_digit() && c != '.')
+            .unwrap_or(text.len()),
+    );
     let (number, unit) = (number.parse::<f64>().ok()?, unit.trim_start());
     let Some(power) = unit.chars().next().and_then(|c| "kmgtp".find(c.to_ascii_lowercase())) else {
         return Some((number, unit));
     };
-    let (base, rest) = unit[1..].strip_prefix(['i', 'I']).map_or((1000f64, &unit[1..]), |rest| (1024f64, rest));
+    let (base, rest) = unit[1..]
+        .strip_prefix(['i', 'I'])
+        .map_or((1000f64, &unit[1..]), |rest| (1024f64, rest));
     Some((number * base.powi(power as i32 + 1), rest))
 }
 
@@ -45,7 +50,11 @@ impl FromStr for Size {
         scaled(text)
             .filter(|(_, unit)| matches!(*unit, "" | "B" | "b"))
             .and_then(|(number, _)| whole(number).map(Size))
-            .ok_or_else(|| UnitError { text: text.into(), kind: "size", examples: "64MiB, 64Mi or 1GB" })
+            .ok_or_else(|| UnitError {
+                text: text.into(),
+                kind: "size",
+                examples: "64MiB, 64Mi or 1GB",
+            })
     }
 }
 
@@ -62,7 +71,11 @@ impl FromStr for Rate {
             })
             .filter(|&bytes| bytes > 0)
             .map(Rate)
-            .ok_or_else(|| UnitError { text: text.into(), kind: "rate above zero", examples: "150Mbit or 20MB/s" })
+            .ok_or_else(|| UnitError {
+                text: text.into(),
+                kind: "rate above zero",
+                examples: "150Mbit or 20MB/s",
+            })
     }
 }
 
@@ -76,14 +89,24 @@ impl FromStr for Period {
             .ok()
             .filter(|&time| time <= CENTURY)
             .map(Period)
-            .ok_or_else(|| UnitError { text: text.into(), kind: "length of time", examples: "30s, 10m or 1h30m" })
+            .ok_or_else(|| UnitError {
+                text: text.into(),
+                kind: "length of time",
+                examples: "30s, 10m or 1h30m",
+            })
     }
 }
 
 fn show(f: &mut fmt::Formatter<'_>, number: u64, base: f64, units: [&str; 6]) -> fmt::Result {
-    let power = (1..units.len()).take_while(|&power| number as f64 >= base.powi(power as i32)).count();
+    let power = (1..units.len())
+        .take_while(|&power| number as f64 >= base.powi(power as i32))
+        .count();
     let digits = usize::from(power > 0);
-    f.pad(&format!("{:.digits$} {}", number as f64 / base.powi(power as i32), units[power]))
+    f.pad(&format!(
+        "{:.digits$} {}",
+        number as f64 / base.powi(power as i32),
+        units[power]
+    ))
 }
 
 impl fmt::Display for Size {
@@ -110,7 +133,13 @@ mod tests {
 
     #[test]
     fn sizes_are_read_as_people_type_them() {
-        for (text, bytes) in [("64MiB", 64 << 20), ("64Mi", 64 << 20), (" 1.5 kb", 1500), ("4096", 4096), ("0", 0)] {
+        for (text, bytes) in [
+            ("64MiB", 64 << 20),
+            ("64Mi", 64 << 20),
+            (" 1.5 kb", 1500),
+            ("4096", 4096),
+            ("0", 0),
+        ] {
             assert_eq!(text.parse(), Ok(Size(bytes)), "{text}");
         }
         for text in ["", "MiB", "-1", "1.2.3", "64Mbit", "1e3", "99999999PiB", "1é"] {
@@ -120,7 +149,12 @@ mod tests {
 
     #[test]
     fn rates_tell_bits_from_bytes() {
-        for (text, bytes) in [("150Mbit", 18_750_000), ("20MB/s", 20_000_000), ("1Gbps", 125_000_000), ("1KiB", 1024)] {
+        for (text, bytes) in [
+            ("150Mbit", 18_750_000),
+            ("20MB/s", 20_000_000),
+            ("1Gbps", 125_000_000),
+            ("1KiB", 1024),
+        ] {
             assert_eq!(text.parse(), Ok(Rate(bytes)), "{text}");
         }
         for text in ["100", "100M", "0Mbit", "20Mb", "fast"] {

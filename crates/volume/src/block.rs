@@ -46,9 +46,15 @@ const ABREAST: usize = 4;
 
 /// The CRC-32C of each payload in a group of up to [`ABREAST`] blocks.
 fn crcs(group: &[[u8; BLOCK]]) -> [u32; ABREAST] {
-    let whole = group.as_array::<ABREAST>().map(|group| group.each_ref().map(|block| &block[..PAYLOAD]));
+    let whole = group
+        .as_array::<ABREAST>()
+        .map(|group| group.each_ref().map(|block| &block[..PAYLOAD]));
     whole.and_then(reweave_gf::crc32c_abreast).unwrap_or_else(|| {
-        std::array::from_fn(|at| group.get(at).map_or(0, |block| crc_fast::crc32_iscsi(&block[..PAYLOAD])))
+        std::array::from_fn(|at| {
+            group
+                .get(at)
+                .map_or(0, |block| crc_fast::crc32_iscsi(&block[..PAYLOAD]))
+        })
     })
 }
 
@@ -74,17 +80,36 @@ impl Sums {
 
 impl Column {
     pub fn new(cluster: ClusterId, stripe: StripeId, index: u8, part: u8) -> Self {
-        Self([(cluster.0 >> 64) as u64, cluster.0 as u64, stripe.0, index.into(), part.into()].into_iter().fold(0, mix))
+        Self(
+            [
+                (cluster.0 >> 64) as u64,
+                cluster.0 as u64,
+                stripe.0,
+                index.into(),
+                part.into(),
+            ]
+            .into_iter()
+            .fold(0, mix),
+        )
     }
 
     fn sums(self, number: u32, crc: u32) -> Sums {
-        Sums { crc, place: mix(self.0, number.into()) }
+        Sums {
+            crc,
+            place: mix(self.0, number.into()),
+        }
     }
 
     /// Each block, with its number and its sums.
     fn summed(self, first: u32, blocks: &[u8]) -> impl Iterator<Item = (&[u8; BLOCK], u32, Sums)> {
-        let blocks = blocks.as_chunks().0.chunks(ABREAST).flat_map(|group| group.iter().zip(crcs(group)));
-        blocks.zip(first..).map(move |((block, crc), number)| (block, number, self.sums(number, crc)))
+        let blocks = blocks
+            .as_chunks()
+            .0
+            .chunks(ABREAST)
+            .flat_map(|group| group.iter().zip(crcs(group)));
+        blocks
+            .zip(first..)
+            .map(move |((block, crc), number)| (block, number, self.sums(number, crc)))
     }
 
     /// Gives new data blocks both checksums.
@@ -99,7 +124,11 @@ impl Column {
 
     fn write(self, first: u32, blocks: &mut [u8], origin: bool) -> Digest {
         let mut digest = Digest::default();
-        let blocks = blocks.as_chunks_mut().0.chunks_mut(ABREAST).flat_map(|group| crcs(group).into_iter().zip(group));
+        let blocks = blocks
+            .as_chunks_mut()
+            .0
+            .chunks_mut(ABREAST)
+            .flat_map(|group| crcs(group).into_iter().zip(group));
         for ((crc, block), number) in blocks.zip(first..) {
             let sums = self.sums(number, crc);
             if origin {
@@ -159,7 +188,10 @@ mod tests {
     fn any_flipped_byte_is_caught() {
         let column = column(1, 2, 3, 0);
         let (mut blocks, digest) = sealed(column);
-        assert_eq!((column.verify(7, &blocks), column.verify_data(7, &blocks)), (Ok(digest), Ok(())));
+        assert_eq!(
+            (column.verify(7, &blocks), column.verify_data(7, &blocks)),
+            (Ok(digest), Ok(()))
+        );
         for at in BLOCK..2 * BLOCK {
             blocks[at] ^= 1 << (at % 8);
             assert_eq!(column.verify(7, &blocks), Err(8));
@@ -174,13 +206,22 @@ mod tests {
         for count in 0..=2 * ABREAST + 1 {
             let mut together: Vec<u8> = (0..count * BLOCK).map(|at| (at % 251) as u8).collect();
             let (mut alone, mut digest) = (together.clone(), Digest::default());
-            alone.chunks_mut(BLOCK).zip(7..).for_each(|(block, number)| digest += column.seal_data(number, block));
+            alone
+                .chunks_mut(BLOCK)
+                .zip(7..)
+                .for_each(|(block, number)| digest += column.seal_data(number, block));
             assert!(column.seal_data(7, &mut together) == digest && together == alone);
-            assert_eq!((column.verify(7, &alone), column.verify_data(7, &alone)), (Ok(digest), Ok(())));
+            assert_eq!(
+                (column.verify(7, &alone), column.verify_data(7, &alone)),
+                (Ok(digest), Ok(()))
+            );
             for (at, number) in (0..count).zip(7..) {
                 let mut bad = alone.clone();
                 bad[at * BLOCK + PAYLOAD - 1] ^= 1;
-                assert_eq!((column.verify(7, &bad), column.verify_data(7, &bad)), (Err(number), Err(number)));
+                assert_eq!(
+                    (column.verify(7, &bad), column.verify_data(7, &bad)),
+                    (Err(number), Err(number))
+                );
             }
         }
     }
@@ -188,8 +229,16 @@ mod tests {
     #[test]
     fn a_block_is_good_only_in_its_own_place() {
         let (blocks, _) = sealed(column(1, 2, 3, 0));
-        for other in [column(9, 2, 3, 0), column(1, 9, 3, 0), column(1, 2, 9, 0), column(1, 2, 3, 9)] {
-            assert_eq!((other.verify(7, &blocks), other.verify_data(7, &blocks)), (Err(7), Err(7)));
+        for other in [
+            column(9, 2, 3, 0),
+            column(1, 9, 3, 0),
+            column(1, 2, 9, 0),
+            column(1, 2, 3, 9),
+        ] {
+            assert_eq!(
+                (other.verify(7, &blocks), other.verify_data(7, &blocks)),
+                (Err(7), Err(7))
+            );
         }
         assert_eq!(column(1, 2, 3, 0).verify(8, &blocks), Err(8));
         assert_eq!(column(1, 2, 3, 0).verify(0, &[0; BLOCK]), Err(0));

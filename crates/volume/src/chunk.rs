@@ -50,7 +50,9 @@ impl ChunkSpec {
     fn offset(&self, part: u8, first: u32, bytes: usize) -> Result<u64, ChunkError> {
         let end = u64::from(first) + (bytes / BLOCK) as u64;
         if part >= self.symbols || end > self.capacity.into() || !bytes.is_multiple_of(BLOCK) {
-            return Err(ChunkError::Disk(format!("blocks {first} to {end} of symbol {part} are outside the chunk")));
+            return Err(ChunkError::Disk(format!(
+                "blocks {first} to {end} of symbol {part} are outside the chunk"
+            )));
         }
         Ok((1 + u64::from(part) * u64::from(self.capacity) + u64::from(first)) * BLOCK as u64)
     }
@@ -59,7 +61,10 @@ impl ChunkSpec {
 /// A chunk that cannot be read must be rebuilt, whatever the cause, unless this process has only run short of
 /// something. `Volume::blame` tells it from a dead disk.
 fn unreadable(error: io::Error) -> ChunkError {
-    let short = matches!(Errno::from_io_error(&error), Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM));
+    let short = matches!(
+        Errno::from_io_error(&error),
+        Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM)
+    );
     if short || matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::UnexpectedEof) {
         return error.into();
     }
@@ -77,14 +82,20 @@ impl ChunkReader {
     /// It does not need the header, since no block passes for another chunk's.
     pub(crate) fn open(volume: &Volume, spec: ChunkSpec) -> Result<Self, ChunkError> {
         let file = volume.disk().open(&volume::path(spec.id)).map_err(unreadable)?;
-        Ok(Self { volume: volume.clone(), spec, file: file.into() })
+        Ok(Self {
+            volume: volume.clone(),
+            spec,
+            file: file.into(),
+        })
     }
 
     pub(crate) fn check_header(&self) -> Result<(), ChunkError> {
         let mut header = vec![0; BLOCK];
         self.file.read_at(&mut header, 0).map_err(unreadable)?;
         if header != self.spec.header(self.volume.cluster()) {
-            return Err(ChunkError::Corrupt("its header is damaged, or is another chunk's".into()));
+            return Err(ChunkError::Corrupt(
+                "its header is damaged, or is another chunk's".into(),
+            ));
         }
         Ok(())
     }
@@ -113,7 +124,9 @@ impl ChunkReader {
         let reader = self.clone();
         self.volume
             .run(move |volume| {
-                reader.fill(part, first, &mut buffer).map_err(|error| volume.blame(error))?;
+                reader
+                    .fill(part, first, &mut buffer)
+                    .map_err(|error| volume.blame(error))?;
                 match reader.column(part).verify(first, &buffer) {
                     Ok(digest) => Ok((buffer, digest)),
                     Err(block) => Err(ChunkError::Corrupt(format!("block {block} fails its checksum"))),
@@ -145,7 +158,15 @@ impl ChunkWriter {
     ) -> Result<Self, ChunkError> {
         volume.disk().make_dir(&volume::shard(spec.id.stripe))?;
         let file = volume.disk().create(draft.as_ref().unwrap_or(&volume::path(spec.id)))?;
-        let mut writer = Self { volume: volume.clone(), spec, file, blocks: 0, draft, named: false, room };
+        let mut writer = Self {
+            volume: volume.clone(),
+            spec,
+            file,
+            blocks: 0,
+            draft,
+            named: false,
+            room,
+        };
         writer.file.write_at(&spec.header(volume.cluster()), 0)?;
         writer.room.release(BLOCK as u64);
         Ok(writer)
@@ -177,7 +198,10 @@ impl ChunkWriter {
     fn write(&mut self, slice: &[u8]) -> Result<(), ChunkError> {
         let symbols = usize::from(self.spec.symbols);
         if slice.is_empty() || symbols == 0 || !slice.len().is_multiple_of(symbols * BLOCK) {
-            return Err(ChunkError::Disk(format!("{} bytes are not whole blocks of each symbol", slice.len())));
+            return Err(ChunkError::Disk(format!(
+                "{} bytes are not whole blocks of each symbol",
+                slice.len()
+            )));
         }
         for (cell, part) in slice.chunks(slice.len() / symbols).zip(0..) {
             let offset = self.spec.offset(part, self.blocks, cell.len())?;

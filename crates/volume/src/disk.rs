@@ -39,7 +39,9 @@ pub trait Disk: Send + Sync + 'static {
 
 /// Does work that uses `disk` without holding up other tasks.
 pub async fn blocking<T: Send + 'static>(disk: &dyn Disk, work: impl FnOnce() -> T + Send + 'static) -> io::Result<T> {
-    let Some(delay) = disk.simulated_delay() else { return Ok(tokio::task::spawn_blocking(work).await?) };
+    let Some(delay) = disk.simulated_delay() else {
+        return Ok(tokio::task::spawn_blocking(work).await?);
+    };
     tokio::time::sleep(delay).await;
     Ok(work())
 }
@@ -88,8 +90,13 @@ impl Disk for LocalDisk {
     }
 
     fn make_dir(&self, path: &str) -> io::Result<()> {
-        fs::create_dir(self.root.join(path))
-            .or_else(|error| if error.kind() == io::ErrorKind::AlreadyExists { Ok(()) } else { Err(error) })
+        fs::create_dir(self.root.join(path)).or_else(|error| {
+            if error.kind() == io::ErrorKind::AlreadyExists {
+                Ok(())
+            } else {
+                Err(error)
+            }
+        })
     }
 
     fn sync_dir(&self, path: &str) -> io::Result<()> {
@@ -97,7 +104,9 @@ impl Disk for LocalDisk {
     }
 
     fn list(&self, path: &str) -> io::Result<Vec<String>> {
-        fs::read_dir(self.root.join(path))?.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect()
+        fs::read_dir(self.root.join(path))?
+            .map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()))
+            .collect()
     }
 
     fn space(&self) -> io::Result<Space> {
@@ -123,7 +132,11 @@ impl DiskFile for File {
     fn sync(&self) -> io::Result<()> {
         self.sync_data()?;
         // Writes to a deleted file succeed, and keep nothing.
-        if self.metadata()?.nlink() == 0 { Err(io::ErrorKind::NotFound.into()) } else { Ok(()) }
+        if self.metadata()?.nlink() == 0 {
+            Err(io::ErrorKind::NotFound.into())
+        } else {
+            Ok(())
+        }
     }
 
     fn size(&self) -> io::Result<u64> {

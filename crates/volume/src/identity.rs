@@ -44,11 +44,18 @@ impl Identity {
             return Err(OpenError::Newer(stored.format));
         }
         let cluster = stored.cluster.parse().map_err(|error| damaged(&error))?;
-        Ok(Some(Self { cluster, volume: stored.volume.parse().map_err(|error| damaged(&error))? }))
+        Ok(Some(Self {
+            cluster,
+            volume: stored.volume.parse().map_err(|error| damaged(&error))?,
+        }))
     }
 
     pub(crate) fn write(self, disk: &dyn Disk) -> io::Result<()> {
-        let stored = Stored { format: FORMAT, cluster: self.cluster.to_string(), volume: self.volume.to_string() };
+        let stored = Stored {
+            format: FORMAT,
+            cluster: self.cluster.to_string(),
+            volume: self.volume.to_string(),
+        };
         // A draft can only be left by a crash at this very step.
         let _ = disk.remove(DRAFT);
         let file = disk.create(DRAFT)?;

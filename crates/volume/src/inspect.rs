@@ -53,13 +53,21 @@ impl Volume {
     pub async fn inspect(&self, spec: ChunkSpec, blocks: Range<u32>, is_data: bool) -> Result<Inspection, ChunkError> {
         let reader = self.read(spec).await?;
         let header = reader.clone();
-        let bad_header = self.run(move |volume| volume.is_its_fault(header.check_header())).await?;
-        let mut found = Inspection { bad_header, ..Inspection::default() };
+        let bad_header = self
+            .run(move |volume| volume.is_its_fault(header.check_header()))
+            .await?;
+        let mut found = Inspection {
+            bad_header,
+            ..Inspection::default()
+        };
         for part in 0..spec.symbols {
             for first in blocks.clone().step_by(STEP as usize) {
                 let step = first..blocks.end.min(first.saturating_add(STEP));
                 let reader = reader.clone();
-                found.add(self.run(move |volume| volume.sift(&reader, part, step, is_data)).await?);
+                found.add(
+                    self.run(move |volume| volume.sift(&reader, part, step, is_data))
+                        .await?,
+                );
             }
         }
         Ok(found)
@@ -95,7 +103,10 @@ impl Volume {
         for (number, digest) in reader.column(part).judge(blocks.start, &buffer, is_data) {
             match digest.filter(|_| !unread.contains(&number)) {
                 Some(digest) => found.digest += digest,
-                None => found.add_bad(BadBlocks { part, blocks: number..number + 1 }),
+                None => found.add_bad(BadBlocks {
+                    part,
+                    blocks: number..number + 1,
+                }),
             }
         }
         Ok(found)

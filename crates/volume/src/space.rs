@@ -65,7 +65,13 @@ impl Reservations {
     /// Also returns what was reserved before, so that of two chunks that start together one counts the other.
     pub(crate) fn add(&self, bytes: u64) -> (Reservation, u64) {
         let before = self.0.fetch_add(bytes, Ordering::SeqCst);
-        (Reservation { all: self.clone(), bytes }, before)
+        (
+            Reservation {
+                all: self.clone(),
+                bytes,
+            },
+            before,
+        )
     }
 }
 

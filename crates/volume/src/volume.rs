@@ -41,7 +41,11 @@ pub(crate) fn path(id: ChunkId) -> String {
 fn parse_name(name: &str) -> Option<ChunkId> {
     let mut parts = name.strip_suffix(".chunk")?.split('-');
     let stripe = StripeId(u64::from_str_radix(parts.next()?, 16).ok()?);
-    let id = ChunkId { stripe, index: parts.next()?.parse().ok()?, copy: parts.next()?.parse::<CopyId>().ok()? };
+    let id = ChunkId {
+        stripe,
+        index: parts.next()?.parse().ok()?,
+        copy: parts.next()?.parse::<CopyId>().ok()?,
+    };
     (file_name(id) == name).then_some(id)
 }
 
@@ -52,17 +56,28 @@ impl Volume {
             Some(identity) if identity.cluster == cluster => identity,
             Some(identity) => return Err(OpenError::Foreign(identity.cluster)),
             None => {
-                let identity = Identity { cluster, volume: VolumeId::random() };
+                let identity = Identity {
+                    cluster,
+                    volume: VolumeId::random(),
+                };
                 identity.write(&*disk)?;
                 identity
             }
         };
         // A full or read-only disk must still open and serve reads. Writes will report its trouble.
-        let _ = [CHUNKS, DRAFTS].iter().try_for_each(|dir| disk.make_dir(dir)).and_then(|()| disk.sync_dir(""));
+        let _ = [CHUNKS, DRAFTS]
+            .iter()
+            .try_for_each(|dir| disk.make_dir(dir))
+            .and_then(|()| disk.sync_dir(""));
         for name in disk.list(DRAFTS).unwrap_or_default() {
             let _ = disk.remove(&format!("{DRAFTS}/{name}"));
         }
-        Ok(Self { identity, disk, calls: Arc::new(Semaphore::new(MAX_CALLS)), reserved: Reservations::default() })
+        Ok(Self {
+            identity,
+            disk,
+            calls: Arc::new(Semaphore::new(MAX_CALLS)),
+            reserved: Reservations::default(),
+        })
     }
 
     pub fn id(&self) -> VolumeId {
@@ -100,7 +115,10 @@ impl Volume {
 
     fn space_beyond(&self, reserved_bytes: u64) -> Result<Space, ChunkError> {
         let space = self.space()?;
-        Ok(Space { free_bytes: space.free_bytes.saturating_sub(reserved_bytes), ..space })
+        Ok(Space {
+            free_bytes: space.free_bytes.saturating_sub(reserved_bytes),
+            ..space
+        })
     }
 
     fn space(&self) -> Result<Space, ChunkError> {
@@ -112,7 +130,8 @@ impl Volume {
     }
 
     pub async fn read(&self, spec: ChunkSpec) -> Result<ChunkReader, ChunkError> {
-        self.run(move |volume| ChunkReader::open(volume, spec).map_err(|error| volume.blame(error))).await
+        self.run(move |volume| ChunkReader::open(volume, spec).map_err(|error| volume.blame(error)))
+            .await
     }
 
     /// A file is only missing if the volume is there: an unmounted disk has not lost its chunks.
@@ -127,7 +146,8 @@ impl Volume {
             reader.check_header()?;
             reader.check_length(blocks)
         };
-        self.run(move |volume| check(volume).map_err(|error| volume.blame(error))).await
+        self.run(move |volume| check(volume).map_err(|error| volume.blame(error)))
+            .await
     }
 
     /// Room for the whole chunk stays reserved until the writer is dropped.
@@ -158,7 +178,11 @@ impl Volume {
     pub async fn delete(&self, id: ChunkId) -> Result<(), ChunkError> {
         self.run(move |volume| {
             volume.space()?;
-            match volume.disk.remove(&path(id)).and_then(|()| volume.disk.sync_dir(&shard(id.stripe))) {
+            match volume
+                .disk
+                .remove(&path(id))
+                .and_then(|()| volume.disk.sync_dir(&shard(id.stripe)))
+            {
                 Err(error) if error.kind() != std::io::ErrorKind::NotFound => Err(error.into()),
                 _ => Ok(()),
             }
@@ -169,12 +193,18 @@ impl Volume {
     /// Up to `limit` chunks that sort after `after`, in order. A directory that cannot be listed does not hide the rest.
     pub async fn list(&self, after: Option<ChunkId>, limit: usize) -> Result<Vec<ChunkId>, ChunkError> {
         self.run(move |volume| {
-            let mut shards: Vec<String> =
-                volume.disk.list(CHUNKS)?.iter().map(|name| format!("{CHUNKS}/{name}")).collect();
+            let mut shards: Vec<String> = volume
+                .disk
+                .list(CHUNKS)?
+                .iter()
+                .map(|name| format!("{CHUNKS}/{name}"))
+                .collect();
             shards.sort_unstable();
             let first = after.map(|id| shard(id.stripe));
             let mut found = Vec::new();
-            for dir in shards.iter().filter(|dir| dir.len() == shard(StripeId(0)).len() && Some(*dir) >= first.as_ref())
+            for dir in shards
+                .iter()
+                .filter(|dir| dir.len() == shard(StripeId(0)).len() && Some(*dir) >= first.as_ref())
             {
                 let names = volume.disk.list(dir).or_else(|error| {
                     tracing::warn!("cannot list {dir} of volume {}: {error}", volume.id());

@@ -12,7 +12,15 @@ fn open(dir: &Path, cluster: ClusterId) -> Result<Volume, OpenError> {
 }
 
 fn spec(stripe: u64) -> ChunkSpec {
-    ChunkSpec { id: ChunkId { stripe: StripeId(stripe), index: 1, copy: CopyId(5) }, symbols: 2, capacity: 8 }
+    ChunkSpec {
+        id: ChunkId {
+            stripe: StripeId(stripe),
+            index: 1,
+            copy: CopyId(5),
+        },
+        symbols: 2,
+        capacity: 8,
+    }
 }
 
 /// Two blocks of each of the two symbols.
@@ -26,7 +34,14 @@ fn slice(spec: ChunkSpec, first: u32) -> Vec<u8> {
 
 async fn store(volume: &Volume, spec: ChunkSpec) {
     let writer = volume.create(spec, Purpose::Upload).await.unwrap();
-    assert_eq!(writer.append(vec![slice(spec, 0), slice(spec, 2)], true).await.unwrap().blocks(), 4);
+    assert_eq!(
+        writer
+            .append(vec![slice(spec, 0), slice(spec, 2)], true)
+            .await
+            .unwrap()
+            .blocks(),
+        4
+    );
 }
 
 async fn read(volume: &Volume, spec: ChunkSpec) -> Result<Vec<u8>, ChunkError> {
@@ -51,7 +66,10 @@ async fn chunks_outlive_a_restart_and_are_listed_in_pages() {
     let volume = open(dir.path(), CLUSTER).unwrap();
     assert_eq!(volume.id(), id);
     assert_eq!(read(&volume, spec(2)).await.unwrap(), slice(spec(2), 2)[2 * BLOCK..]);
-    assert_eq!(volume.list(None, 3).await.unwrap(), [1, 2, 5000].map(|stripe| spec(stripe).id));
+    assert_eq!(
+        volume.list(None, 3).await.unwrap(),
+        [1, 2, 5000].map(|stripe| spec(stripe).id)
+    );
     assert_eq!(volume.list(Some(spec(5000).id), 3).await.unwrap(), [spec(1 << 40).id]);
     for _ in 0..2 {
         volume.delete(spec(2).id).await.unwrap();
@@ -66,13 +84,20 @@ async fn flipped_short_empty_and_swapped_files_are_corrupt() {
     for stripe in [1, 2] {
         store(&volume, spec(stripe)).await;
     }
-    let (good, other) = (fs::read(file(dir.path(), 1)).unwrap(), fs::read(file(dir.path(), 2)).unwrap());
+    let (good, other) = (
+        fs::read(file(dir.path(), 1)).unwrap(),
+        fs::read(file(dir.path(), 2)).unwrap(),
+    );
     let mut flipped = good.clone();
     flipped[good.len() - 100] ^= 4;
     let grafted = [&good[..BLOCK], &other[BLOCK..]].concat();
-    for (bytes, seen_without_reading) in
-        [(flipped, false), (grafted, false), (good[..good.len() - 1].to_vec(), true), (vec![], true), (other, true)]
-    {
+    for (bytes, seen_without_reading) in [
+        (flipped, false),
+        (grafted, false),
+        (good[..good.len() - 1].to_vec(), true),
+        (vec![], true),
+        (other, true),
+    ] {
         fs::write(file(dir.path(), 1), bytes).unwrap();
         assert!(matches!(read(&volume, spec(1)).await, Err(ChunkError::Corrupt(_))));
         assert_eq!(volume.check(spec(1), 4).await.is_err(), seen_without_reading);
@@ -83,8 +108,13 @@ async fn flipped_short_empty_and_swapped_files_are_corrupt() {
 async fn a_rebuilt_chunk_appears_only_when_it_is_whole() {
     let dir = tempfile::tempdir().unwrap();
     let volume = open(dir.path(), CLUSTER).unwrap();
-    let writer =
-        volume.create(spec(1), Purpose::Rebuild).await.unwrap().append(vec![slice(spec(1), 0)], false).await.unwrap();
+    let writer = volume
+        .create(spec(1), Purpose::Rebuild)
+        .await
+        .unwrap()
+        .append(vec![slice(spec(1), 0)], false)
+        .await
+        .unwrap();
     assert_eq!(volume.list(None, 9).await.unwrap(), []);
     writer.append(vec![slice(spec(1), 2)], true).await.unwrap();
     assert_eq!(volume.check(spec(1), 4).await, Ok(()));
@@ -94,8 +124,13 @@ async fn a_rebuilt_chunk_appears_only_when_it_is_whole() {
 async fn a_vanished_directory_acknowledges_nothing_and_is_not_taken_for_lost_chunks() {
     let dir = tempfile::tempdir().unwrap();
     let volume = open(dir.path(), CLUSTER).unwrap();
-    let writer =
-        volume.create(spec(1), Purpose::Upload).await.unwrap().append(vec![slice(spec(1), 0)], true).await.unwrap();
+    let writer = volume
+        .create(spec(1), Purpose::Upload)
+        .await
+        .unwrap()
+        .append(vec![slice(spec(1), 0)], true)
+        .await
+        .unwrap();
     fs::remove_dir_all(dir.path()).unwrap();
     assert!(writer.append(vec![slice(spec(1), 2)], true).await.is_err());
     assert!(matches!(read(&volume, spec(1)).await, Err(ChunkError::Disk(_))));
@@ -108,12 +143,19 @@ fn directories_that_are_not_ours_are_refused_and_left_alone() {
         ("notes.txt", "mine", "not a Reweave volume"),
         ("volume.json", "{", "damaged"),
         ("volume.json", r#"{"format": 2}"#, "newer"),
-        ("volume.json", r#"{"format": 1, "cluster": "08", "volume": "01"}"#, "catalog restore"),
+        (
+            "volume.json",
+            r#"{"format": 1, "cluster": "08", "volume": "01"}"#,
+            "catalog restore",
+        ),
     ];
     for (name, text, cause) in cases {
         let dir = tempfile::tempdir().unwrap();
         fs::write(dir.path().join(name), text).unwrap();
-        assert!(open(dir.path(), CLUSTER).err().unwrap().to_string().contains(cause), "{cause}");
+        assert!(
+            open(dir.path(), CLUSTER).err().unwrap().to_string().contains(cause),
+            "{cause}"
+        );
         assert_eq!(fs::read_dir(dir.path()).unwrap().count(), 1);
         assert_eq!(fs::read_to_string(dir.path().join(name)).unwrap(), text);
     }
@@ -132,7 +174,10 @@ async fn an_inspection_names_each_bad_block_and_needs_no_header() {
     fs::write(file(dir.path(), 1), bytes).unwrap();
     let found = volume.inspect(spec(1), 0..4, true).await.unwrap();
     assert!(found.bad_header);
-    assert_eq!(found.bad, [BadBlocks { part: 0, blocks: 1..3 }, BadBlocks { part: 1, blocks: 3..4 }]);
+    assert_eq!(
+        found.bad,
+        [BadBlocks { part: 0, blocks: 1..3 }, BadBlocks { part: 1, blocks: 3..4 }]
+    );
 }
 
 #[tokio::test]
@@ -141,10 +186,16 @@ async fn an_open_chunk_keeps_the_room_that_it_may_still_take() {
     let volume = open(dir.path(), CLUSTER).unwrap();
     // Two of these never fit, however much others write meanwhile.
     let most_of_it = volume.probe().await.unwrap().free_bytes / 4 * 3;
-    let huge = |stripe| ChunkSpec { capacity: (most_of_it / 2 / BLOCK as u64) as u32, ..spec(stripe) };
+    let huge = |stripe| ChunkSpec {
+        capacity: (most_of_it / 2 / BLOCK as u64) as u32,
+        ..spec(stripe)
+    };
     let first = volume.create(huge(1), Purpose::Reclaim).await.unwrap();
     assert!(volume.probe().await.unwrap().free_bytes < most_of_it);
-    assert!(matches!(volume.create(huge(2), Purpose::Reclaim).await, Err(ChunkError::Full)));
+    assert!(matches!(
+        volume.create(huge(2), Purpose::Reclaim).await,
+        Err(ChunkError::Full)
+    ));
     drop(first);
     assert!(volume.create(huge(3), Purpose::Reclaim).await.is_ok());
 }
@@ -170,7 +221,13 @@ impl DiskFile for BadFile {
 
 impl Disk for BadSectors {
     fn open(&self, path: &str) -> io::Result<Box<dyn DiskFile>> {
-        self.0.open(path).map(|file| if path.ends_with(".chunk") { Box::new(BadFile) } else { file })
+        self.0.open(path).map(|file| {
+            if path.ends_with(".chunk") {
+                Box::new(BadFile)
+            } else {
+                file
+            }
+        })
     }
     fn create(&self, path: &str) -> io::Result<Box<dyn DiskFile>> {
         self.0.create(path)

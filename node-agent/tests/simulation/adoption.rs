@@ -17,7 +17,10 @@ use crate::{
 async fn one_stripe_and_a_spare() -> (World, Objects, usize) {
     let world = World::whole("rs-2-1", &[1; 4], 2).await;
     let mut objects = Objects::new(&world).await;
-    objects.put(&gateway(&world, "gateway0"), 16_000, &mut SmallRng::seed_from_u64(0)).await.unwrap();
+    objects
+        .put(&gateway(&world, "gateway0"), 16_000, &mut SmallRng::seed_from_u64(0))
+        .await
+        .unwrap();
     let spare = world.disks.iter().position(|disk| disk.chunks().is_empty()).unwrap();
     (world, objects, spare)
 }
@@ -57,7 +60,12 @@ fn a_dry_run_counts_no_chunk_that_an_old_copy_restores() {
 
             world.cut_power(spare);
             world.boot(first).await;
-            let planned = world.run_spec(JobSpec { dry_run: true, ..JobSpec::default() }).await;
+            let planned = world
+                .run_spec(JobSpec {
+                    dry_run: true,
+                    ..JobSpec::default()
+                })
+                .await;
             assert_eq!((planned.phase, planned.chunks), (Phase::Succeeded, 0));
         });
     }

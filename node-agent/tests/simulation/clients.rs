@@ -27,12 +27,19 @@ pub(crate) struct Model {
 }
 
 pub(crate) async fn read(gateway: &Gateway, blob: BlobId, range: std::ops::Range<usize>) -> Result<Vec<u8>, DataError> {
-    let (mut pieces, mut bytes) =
-        (std::pin::pin!(gateway.read(blob, range.start as u64..range.end as u64)), Vec::new());
+    let (mut pieces, mut bytes) = (
+        std::pin::pin!(gateway.read(blob, range.start as u64..range.end as u64)),
+        Vec::new(),
+    );
     while let Some(piece) = pieces.try_next().await? {
         bytes.extend(piece);
         // Long enough for compaction to take a stripe away.
-        tokio::time::sleep(Duration::from_secs(if reweave_types::random::<u8>() < 8 { 12 } else { 0 })).await;
+        tokio::time::sleep(Duration::from_secs(if reweave_types::random::<u8>() < 8 {
+            12
+        } else {
+            0
+        }))
+        .await;
     }
     Ok(bytes)
 }
@@ -41,8 +48,13 @@ pub(crate) async fn read(gateway: &Gateway, blob: BlobId, range: std::ops::Range
 pub(crate) fn start(world: &World, model: &Arc<Mutex<Model>>, rng: &mut SmallRng) -> Vec<AbortOnDropHandle<()>> {
     let mut clients = Vec::new();
     for name in ["gateway0", "gateway1"] {
-        let ((catalog, peers), host) =
-            (connect(&world.observer, name), Host { name: name.into(), ..world.observer.clone() });
+        let ((catalog, peers), host) = (
+            connect(&world.observer, name),
+            Host {
+                name: name.into(),
+                ..world.observer.clone()
+            },
+        );
         let gateway = Gateway::new(name, catalog, peers);
         let mut client = || tokio::spawn(run(host.clone(), gateway.clone(), model.clone(), rng.random()));
         clients.extend([client(), client()].map(AbortOnDropHandle::new));
@@ -58,7 +70,10 @@ async fn run(host: Host, gateway: Gateway, model: Arc<Mutex<Model>>, seed: u64) 
         tokio::time::sleep(Duration::from_millis(rng.random_range(0..pause))).await;
         let chosen = {
             let blobs = &model.lock().blobs;
-            blobs.iter().nth(rng.random_range(0..blobs.len().max(1))).map(|(&number, blob)| (number, blob.clone()))
+            blobs
+                .iter()
+                .nth(rng.random_range(0..blobs.len().max(1)))
+                .map(|(&number, blob)| (number, blob.clone()))
         };
         match (rng.random_range(0..8), chosen) {
             (0 | 1, Some((number, (blob, _)))) => {

@@ -43,7 +43,11 @@ async fn quick_beside_slow() {
         let (blob, bytes) = &objects.stored[&key];
         let pieces: Vec<_> = gateway.read(*blob, 0..1000).try_collect().await.unwrap();
         assert_eq!(&pieces.concat(), bytes);
-        assert!(began.elapsed() < Duration::from_millis(200), "it took {:?}", began.elapsed());
+        assert!(
+            began.elapsed() < Duration::from_millis(200),
+            "it took {:?}",
+            began.elapsed()
+        );
     }
     assert!(downloads.try_join_next().is_none(), "a slow download was cut off");
 }

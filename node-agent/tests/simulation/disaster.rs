@@ -78,12 +78,26 @@ async fn recover(world: &World, objects: &Objects, lost: &BTreeSet<String>) {
     world.wait_until_idle().await;
 
     assert_eq!(&objects.unreadable(world).await, lost, "{repair:?}");
-    let listed = world.control.lost().await.unwrap().objects.into_iter().map(|object| object.key);
+    let listed = world
+        .control
+        .lost()
+        .await
+        .unwrap()
+        .objects
+        .into_iter()
+        .map(|object| object.key);
     assert_eq!(&listed.collect::<BTreeSet<_>>(), lost);
     let status = world.control.status().await.unwrap();
-    assert_eq!(status.health == ClusterHealth::Unavailable, !lost.is_empty(), "{status:?}");
+    assert_eq!(
+        status.health == ClusterHealth::Unavailable,
+        !lost.is_empty(),
+        "{status:?}"
+    );
     if let Some(first) = lost.first() {
-        assert!(repair.phase == Phase::Failed && repair.message.contains(first), "{repair:?}");
+        assert!(
+            repair.phase == Phase::Failed && repair.message.contains(first),
+            "{repair:?}"
+        );
     }
 }
 
@@ -114,7 +128,10 @@ async fn disaster(seed: u64) -> Toll {
     let unread = objects.unreadable(&world).await;
     assert!(unread.is_superset(&lost), "the oracle is wrong");
     let health = world.control.status().await.unwrap().health;
-    assert!(lost.is_empty() || health != ClusterHealth::Healthy, "it is healthy, yet {lost:?} could not be read");
+    assert!(
+        lost.is_empty() || health != ClusterHealth::Healthy,
+        "it is healthy, yet {lost:?} could not be read"
+    );
     recover(&world, &objects, &lost).await;
 
     // What was saved has its redundancy back, before anyone has deleted anything.
@@ -135,14 +152,22 @@ async fn disaster(seed: u64) -> Toll {
     }
     assert_eq!(world.settle().await, 0);
     assert_eq!(objects.unreadable(&world).await, BTreeSet::new());
-    Toll { for_a_while: lost.len() - lost_for_good.len(), for_good: lost_for_good.len() }
+    Toll {
+        for_a_while: lost.len() - lost_for_good.len(),
+        for_good: lost_for_good.len(),
+    }
 }
 
 #[test]
 fn all_that_the_surviving_blocks_allow_is_saved_and_the_rest_is_named() {
-    let tolls: Vec<Toll> = seeds(0..20).map(|seed| simulate(seed, move || disaster(seed))).collect();
+    let tolls: Vec<Toll> = seeds(0..20)
+        .map(|seed| simulate(seed, move || disaster(seed)))
+        .collect();
     let for_a_while: usize = tolls.iter().map(|toll| toll.for_a_while).sum();
     let for_good: usize = tolls.iter().map(|toll| toll.for_good).sum();
-    println!("of {} objects, {for_a_while} were lost for a while and {for_good} for good", tolls.len() * OBJECTS);
+    println!(
+        "of {} objects, {for_a_while} were lost for a while and {for_good} for good",
+        tolls.len() * OBJECTS
+    );
     assert!(tolls.len() < 20 || (for_a_while > 0 && for_good > 0));
 }

@@ -58,13 +58,18 @@ fn chunk_path(name: &str) -> String {
 
 impl Contents {
     fn admit(&self, call: Call) -> io::Result<()> {
-        self.refusals.get(&call).map_or(Ok(()), |&error| Err(io::Error::from_raw_os_error(error)))
+        self.refusals
+            .get(&call)
+            .map_or(Ok(()), |&error| Err(io::Error::from_raw_os_error(error)))
     }
 }
 
 impl State {
     fn used_bytes(&self) -> u64 {
-        self.names.values().map(|file| file.lock().written.len().next_multiple_of(BLOCK) as u64).sum()
+        self.names
+            .values()
+            .map(|file| file.lock().written.len().next_multiple_of(BLOCK) as u64)
+            .sum()
     }
 
     fn file(&self, path: &str, call: Call) -> io::Result<Arc<Mutex<Contents>>> {
@@ -83,10 +88,16 @@ impl SimDisk {
         let state = self.0.lock();
         let survivor = |contents: &Mutex<Contents>| {
             let contents = contents.lock();
-            Arc::new(Mutex::new(Contents { written: contents.synced.clone(), ..contents.clone() }))
+            Arc::new(Mutex::new(Contents {
+                written: contents.synced.clone(),
+                ..contents.clone()
+            }))
         };
-        let names: Names =
-            state.synced_names.iter().map(|(name, contents)| (name.clone(), survivor(contents))).collect();
+        let names: Names = state
+            .synced_names
+            .iter()
+            .map(|(name, contents)| (name.clone(), survivor(contents)))
+            .collect();
         Self(Arc::new(Mutex::new(State {
             synced_names: names.clone(),
             names,
@@ -111,7 +122,12 @@ impl SimDisk {
     /// The names of its chunk files.
     pub(crate) fn chunks(&self) -> Vec<String> {
         let state = self.0.lock();
-        state.names.keys().filter(|path| path.starts_with("chunks/")).map(|path| split(path).1.into()).collect()
+        state
+            .names
+            .keys()
+            .filter(|path| path.starts_with("chunks/"))
+            .map(|path| split(path).1.into())
+            .collect()
     }
 
     /// Some chunk file, if it has any.
@@ -139,11 +155,17 @@ impl SimDisk {
 
     /// Makes one kind of call fail for a chunk file, until [`SimDisk::end_refusals`].
     pub(crate) fn refuse(&self, name: &str, call: Call) {
-        self.meddle(name, |contents| contents.refusals.extend([(call, trouble::lasting_error())]));
+        self.meddle(name, |contents| {
+            contents.refusals.extend([(call, trouble::lasting_error())])
+        });
     }
 
     pub(crate) fn end_refusals(&self) {
-        self.0.lock().names.values().for_each(|file| file.lock().refusals.clear());
+        self.0
+            .lock()
+            .names
+            .values()
+            .for_each(|file| file.lock().refusals.clear());
     }
 
     /// Takes a chunk file away, as no node would.
@@ -162,7 +184,11 @@ impl SimDisk {
         let state = self.0.lock();
         let path = chunk_path(name);
         let contents = state.names.get(&path)?.lock();
-        let synced = if state.synced_names.contains_key(&path) { &contents.synced[..] } else { &[] };
+        let synced = if state.synced_names.contains_key(&path) {
+            &contents.synced[..]
+        } else {
+            &[]
+        };
         (!contents.spoilt).then(|| synced.to_vec())
     }
 
@@ -173,8 +199,14 @@ impl SimDisk {
 
 impl Disk for SimDisk {
     fn simulated_delay(&self) -> Option<Duration> {
-        let hang = if self.0.lock().trouble == Trouble::Hanging { 70_000 } else { 0 };
-        Some(Duration::from_millis(hang + 1 + u64::from(reweave_types::random::<u8>() % 4)))
+        let hang = if self.0.lock().trouble == Trouble::Hanging {
+            70_000
+        } else {
+            0
+        };
+        Some(Duration::from_millis(
+            hang + 1 + u64::from(reweave_types::random::<u8>() % 4),
+        ))
     }
 
     fn create(&self, path: &str) -> io::Result<Box<dyn DiskFile>> {
@@ -205,7 +237,9 @@ impl Disk for SimDisk {
         let mut state = self.0.lock();
         state.file(path, Call::Remove)?;
         state.names.remove(path);
-        state.removed.extend(path.starts_with("chunks/").then(|| split(path).1.into()));
+        state
+            .removed
+            .extend(path.starts_with("chunks/").then(|| split(path).1.into()));
         Ok(())
     }
 
@@ -221,10 +255,15 @@ impl Disk for SimDisk {
 
     fn sync_dir(&self, path: &str) -> io::Result<()> {
         self.admit(Call::SyncDir)?;
-        let State { names, synced_names, .. } = &mut *self.0.lock();
+        let State {
+            names, synced_names, ..
+        } = &mut *self.0.lock();
         synced_names.retain(|name, _| split(name).0 != path);
         synced_names.extend(
-            names.iter().filter(|(name, _)| split(name).0 == path).map(|(name, file)| (name.clone(), file.clone())),
+            names
+                .iter()
+                .filter(|(name, _)| split(name).0 == path)
+                .map(|(name, file)| (name.clone(), file.clone())),
         );
         Ok(())
     }
@@ -233,16 +272,27 @@ impl Disk for SimDisk {
         self.admit(Call::List)?;
         let state = self.0.lock();
         let all = state.names.keys().chain(&state.dirs).map(|name| split(name));
-        Ok(all.filter(|(dir, _)| *dir == path).map(|(_, name)| name.into()).collect())
+        Ok(all
+            .filter(|(dir, _)| *dir == path)
+            .map(|(_, name)| name.into())
+            .collect())
     }
 
     fn space(&self) -> io::Result<Space> {
         self.admit(Call::Space)?;
         let state = self.0.lock();
         let Some(capacity_bytes) = state.capacity_bytes else {
-            return Ok(Space { capacity_bytes: 1 << 40, free_bytes: 1 << 39, free_files: 1 << 20 });
+            return Ok(Space {
+                capacity_bytes: 1 << 40,
+                free_bytes: 1 << 39,
+                free_files: 1 << 20,
+            });
         };
-        Ok(Space { capacity_bytes, free_bytes: capacity_bytes.saturating_sub(state.used_bytes()), free_files: 1 << 20 })
+        Ok(Space {
+            capacity_bytes,
+            free_bytes: capacity_bytes.saturating_sub(state.used_bytes()),
+            free_files: 1 << 20,
+        })
     }
 }
 
@@ -258,7 +308,12 @@ impl DiskFile for SimFile {
         self.admit(Call::Read)?;
         let contents = self.1.lock();
         let span = offset as usize..offset as usize + buffer.len();
-        if contents.bad_sectors.range(span.start / BLOCK..span.end.div_ceil(BLOCK)).next().is_some() {
+        if contents
+            .bad_sectors
+            .range(span.start / BLOCK..span.end.div_ceil(BLOCK))
+            .next()
+            .is_some()
+        {
             return Err(io::Error::from_raw_os_error(EIO));
         }
         buffer.copy_from_slice(contents.written.get(span).ok_or(ErrorKind::UnexpectedEof)?);

@@ -33,7 +33,10 @@ pub(crate) fn garble(bytes: &mut Vec<u8>) {
 async fn fuzz(seed: u64, trusted: bool, meddle: fn(&mut World)) {
     let (code, racks) = CLUSTERS[seed as usize % CLUSTERS.len()];
     let mut world = World::start(code, racks).await;
-    let model = Arc::new(Mutex::new(clients::Model { trusted, ..Default::default() }));
+    let model = Arc::new(Mutex::new(clients::Model {
+        trusted,
+        ..Default::default()
+    }));
     let _clients = clients::start(&world, &model, &mut SmallRng::seed_from_u64(seed));
     sleep(Duration::from_secs(10)).await;
     assert!(model.lock().acknowledged > 0);
@@ -43,7 +46,10 @@ async fn fuzz(seed: u64, trusted: bool, meddle: fn(&mut World)) {
         meddle(&mut world);
         // Neither may be able to start.
         let _ = timeout(Duration::from_secs(1), world.replace_coordinator()).await;
-        world.submit(JobSpec { kind, ..JobSpec::default() });
+        world.submit(JobSpec {
+            kind,
+            ..JobSpec::default()
+        });
         sleep(Duration::from_secs(8)).await;
         let _ = timeout(Duration::from_secs(1), world.calm()).await;
     }
@@ -52,7 +58,9 @@ async fn fuzz(seed: u64, trusted: bool, meddle: fn(&mut World)) {
 #[test]
 fn garbled_messages() {
     for seed in seeds(0..10) {
-        simulate(seed, move || fuzz(seed, true, |world| world.observer.network.lock().garble_one_in = 15));
+        simulate(seed, move || {
+            fuzz(seed, true, |world| world.observer.network.lock().garble_one_in = 15)
+        });
     }
 }
 
@@ -60,7 +68,9 @@ fn garbled_messages() {
 fn garbled_chunk_files() {
     let spoil = |world: &mut World| {
         for disk in &world.disks {
-            (0..3).filter_map(|_| disk.pick(below(1000))).for_each(|name| disk.spoil(&name, garble));
+            (0..3)
+                .filter_map(|_| disk.pick(below(1000)))
+                .for_each(|name| disk.spoil(&name, garble));
         }
     };
     for seed in seeds(0..5) {
@@ -73,7 +83,11 @@ fn garbled_records() {
     let spoil = |world: &mut World| {
         let entries = &mut world.observer.network.lock().entries;
         for at in [(); 3].map(|()| below(entries.len())) {
-            entries.values_mut().nth(at).into_iter().for_each(|entry| garble(&mut entry.value));
+            entries
+                .values_mut()
+                .nth(at)
+                .into_iter()
+                .for_each(|entry| garble(&mut entry.value));
         }
     };
     for seed in seeds(0..20) {

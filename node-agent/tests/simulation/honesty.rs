@@ -22,7 +22,10 @@ async fn filled(count: usize) -> (World, Objects) {
     let mut objects = Objects::new(&world).await;
     let gateway = gateway(&world, "gateway0");
     for _ in 0..count {
-        objects.put(&gateway, 16_000, &mut SmallRng::seed_from_u64(0)).await.unwrap();
+        objects
+            .put(&gateway, 16_000, &mut SmallRng::seed_from_u64(0))
+            .await
+            .unwrap();
     }
     world.settle().await;
     (world, objects)
@@ -66,7 +69,11 @@ fn a_scrub_comes_back_to_a_node_that_was_restarting() {
     simulate(0, || async {
         let (mut world, _) = filled(20).await;
         world.cut_power(0);
-        let slow = JobSpec { kind: JobKind::Scrub, limit: Some(Rate(8000)), ..JobSpec::default() };
+        let slow = JobSpec {
+            kind: JobKind::Scrub,
+            limit: Some(Rate(8000)),
+            ..JobSpec::default()
+        };
         world.control.submit("scrub", slow).await.unwrap();
         let report = |world: &World| world.control.job("scrub").unwrap().report;
         sleep(Duration::from_secs(4)).await;
@@ -74,7 +81,10 @@ fn a_scrub_comes_back_to_a_node_that_was_restarting() {
         world.boot(0).await;
         world.wait_until_idle().await;
         let report = report(&world);
-        assert_eq!((report.phase, report.unchecked, report.chunks), (Phase::Succeeded, 0, 60));
+        assert_eq!(
+            (report.phase, report.unchecked, report.chunks),
+            (Phase::Succeeded, 0, 60)
+        );
     });
 }
 
@@ -94,7 +104,9 @@ fn lost_bytes_that_were_never_acknowledged_are_no_lost_object() {
         world.wait_until_idle().await;
         assert_eq!(world.control.status().await.unwrap().health, ClusterHealth::Degraded);
 
-        let claim = Batch::default().delete::<Unclaimed>(&blob).put(&object.key, &object.record);
+        let claim = Batch::default()
+            .delete::<Unclaimed>(&blob)
+            .put(&object.key, &object.record);
         objects.catalog.commit(claim).await.unwrap().unwrap();
         sleep(Duration::from_secs(5)).await;
         assert_eq!(world.control.status().await.unwrap().health, ClusterHealth::Unavailable);

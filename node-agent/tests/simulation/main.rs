@@ -48,7 +48,10 @@ const STORMS: usize = 2;
 async fn run(seed: u64) -> (usize, usize, u64) {
     let mut rng = SmallRng::seed_from_u64(seed);
     let (code, racks) = CLUSTERS[seed as usize % CLUSTERS.len()];
-    let model = Arc::new(Mutex::new(Model { trusted: true, ..Model::default() }));
+    let model = Arc::new(Mutex::new(Model {
+        trusted: true,
+        ..Model::default()
+    }));
     let mut world = World::start(code, racks).await;
     for _ in 0..STORMS {
         let clients = clients::start(&world, &model, &mut rng);
@@ -62,7 +65,10 @@ async fn run(seed: u64) -> (usize, usize, u64) {
         world.settle().await;
     }
     assert_eq!(world.settle().await, 0, "a scrub left damage behind");
-    assert!(world.coordinators.iter().rev().skip(1).all(|old| old.is_finished()), "a replaced coordinator still runs");
+    assert!(
+        world.coordinators.iter().rev().skip(1).all(|old| old.is_finished()),
+        "a replaced coordinator still runs"
+    );
 
     // Healthy means that a whole rack can go, and the power fail, with nothing lost.
     let rack = &world.topology.domains()[rng.random_range(0..racks.len())].clone();
@@ -72,7 +78,10 @@ async fn run(seed: u64) -> (usize, usize, u64) {
         world.boot(node.0).await;
     }
     let (catalog, peers) = connect(&world.observer, "reader");
-    let (gateway, model) = (Gateway::new("reader", catalog.clone(), peers), std::mem::take(&mut *model.lock()));
+    let (gateway, model) = (
+        Gateway::new("reader", catalog.clone(), peers),
+        std::mem::take(&mut *model.lock()),
+    );
     for (number, (blob, bytes)) in &model.blobs {
         let got = clients::read(&gateway, *blob, 0..bytes.len()).await;
         assert!(
@@ -86,7 +95,9 @@ async fn run(seed: u64) -> (usize, usize, u64) {
 }
 
 fn seeds(default: Range<u64>) -> Range<u64> {
-    let Ok(seeds) = std::env::var("REWEAVE_SEEDS") else { return default };
+    let Ok(seeds) = std::env::var("REWEAVE_SEEDS") else {
+        return default;
+    };
     let (first, end) = seeds.split_once("..").expect("REWEAVE_SEEDS is like 0..100");
     first.parse().unwrap()..end.parse().unwrap()
 }
@@ -113,14 +124,22 @@ fn simulate<F: Future<Output: Send + 'static>>(seed: u64, story: impl FnOnce() -
         assert!(!PANICKED.get(), "a task panicked");
         figures
     };
-    let thread = std::thread::Builder::new().name(format!("seed {seed}")).stack_size(16 << 20);
-    thread.spawn(run).unwrap().join().unwrap_or_else(|_| panic!("seed {seed} failed"))
+    let thread = std::thread::Builder::new()
+        .name(format!("seed {seed}"))
+        .stack_size(16 << 20);
+    thread
+        .spawn(run)
+        .unwrap()
+        .join()
+        .unwrap_or_else(|_| panic!("seed {seed} failed"))
 }
 
 #[test]
 fn no_acknowledged_byte_is_lost_and_no_wrong_one_is_served() {
     let runs: Vec<_> = seeds(0..15).map(|seed| simulate(seed, move || run(seed))).collect();
-    let (writes, reads) = runs.iter().fold((0, 0), |(writes, reads), run| (writes + run.0, reads + run.1));
+    let (writes, reads) = runs
+        .iter()
+        .fold((0, 0), |(writes, reads), run| (writes + run.0, reads + run.1));
     println!("{} seeds, {writes} acknowledged writes, {reads} reads", runs.len());
     assert!(writes > 0 && reads > 0);
 }

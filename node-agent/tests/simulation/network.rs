@@ -57,7 +57,11 @@ struct Wire {
 
 impl Host {
     fn is_cut(&self, from: &str, to: &str) -> bool {
-        self.network.lock().cuts.iter().any(|(a, b)| (a == from || a == "*") && (b == to || b == "*"))
+        self.network
+            .lock()
+            .cuts
+            .iter()
+            .any(|(a, b)| (a == from || a == "*") && (b == to || b == "*"))
     }
 
     async fn travel(&self, from: &str, to: &str) {
@@ -95,7 +99,15 @@ impl Transport for Host {
         self.travel(&self.name, address).await;
         let (near, far) = tokio::io::duplex(32 << 10);
         let wire = |stream, name: &str, far: &str| {
-            Box::new(Wire { stream, host: Host { name: name.into(), ..self.clone() }, far: far.into(), retry: None })
+            Box::new(Wire {
+                stream,
+                host: Host {
+                    name: name.into(),
+                    ..self.clone()
+                },
+                far: far.into(),
+                retry: None,
+            })
         };
         let listener = self.network.lock().listeners.get(address).cloned();
         listener
@@ -117,7 +129,10 @@ impl AsyncRead for Wire {
     ) -> Poll<io::Result<()>> {
         while self.host.is_cut(&self.far, &self.host.name) {
             ready!(
-                self.retry.get_or_insert_with(|| Box::pin(sleep(Duration::from_millis(500)))).as_mut().poll(context)
+                self.retry
+                    .get_or_insert_with(|| Box::pin(sleep(Duration::from_millis(500))))
+                    .as_mut()
+                    .poll(context)
             );
             self.retry = None;
         }
@@ -127,9 +142,13 @@ impl AsyncRead for Wire {
 
 impl AsyncWrite for Wire {
     fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        let (between_nodes, network) =
-            (self.host.name.starts_with('r') && self.far.starts_with('r'), self.host.network.clone());
-        let State { flips, garble_one_in, .. } = &mut *network.lock();
+        let (between_nodes, network) = (
+            self.host.name.starts_with('r') && self.far.starts_with('r'),
+            self.host.network.clone(),
+        );
+        let State {
+            flips, garble_one_in, ..
+        } = &mut *network.lock();
         let mut sent = std::borrow::Cow::Borrowed(bytes);
         if *flips > 0 && between_nodes && bytes.len() >= reweave_volume::BLOCK && random::<u8>() < 64 {
             *flips -= 1;
@@ -152,7 +171,9 @@ impl AsyncWrite for Wire {
 
 impl State {
     fn within(&self, span: &Span) -> impl Iterator<Item = &Entry> {
-        self.entries.range(span.start.clone()..span.end.clone().max(span.start.clone())).map(|(_, entry)| entry)
+        self.entries
+            .range(span.start.clone()..span.end.clone().max(span.start.clone()))
+            .map(|(_, entry)| entry)
     }
 
     fn apply(&mut self, sender: &str, batch: Batch) -> Option<Revision> {
@@ -163,10 +184,13 @@ impl State {
         };
         let revision = batch.checks.iter().all(holds).then_some(Revision(self.revision + 1))?;
         self.revision = revision.0;
-        self.referee.iter_mut().for_each(|referee| referee.judge(&self.entries, sender, &batch));
+        self.referee
+            .iter_mut()
+            .for_each(|referee| referee.judge(&self.entries, sender, &batch));
         for (key, value) in batch.writes {
             self.entries.remove(&key);
-            self.entries.extend(value.map(|value| (key.clone(), Entry { key, value, revision })));
+            self.entries
+                .extend(value.map(|value| (key.clone(), Entry { key, value, revision })));
         }
         Some(revision)
     }
@@ -179,7 +203,9 @@ impl Store for Host {
     }
 
     async fn range(&self, span: &Span, limit: usize) -> Result<Vec<Entry>, CatalogError> {
-        Ok(self.ask(|state| state.within(span).take(limit).cloned().collect()).await)
+        Ok(self
+            .ask(|state| state.within(span).take(limit).cloned().collect())
+            .await)
     }
 
     async fn commit(&self, batch: Batch) -> Result<Option<Revision>, CatalogError> {
@@ -197,7 +223,9 @@ impl Store for Host {
     }
 
     async fn dump(&self, pages: mpsc::Sender<Vec<Entry>>) -> Result<(), CatalogError> {
-        let _ = pages.send(self.ask(|state| state.entries.values().cloned().collect()).await).await;
+        let _ = pages
+            .send(self.ask(|state| state.entries.values().cloned().collect()).await)
+            .await;
         Ok(())
     }
 }

@@ -31,8 +31,16 @@ impl Objects {
     pub(crate) async fn new(world: &World) -> Self {
         let catalog = Catalog::new(world.observer.clone());
         let bucket = Bucket::new(String::new(), String::new(), String::new());
-        catalog.commit(Batch::default().put(&BUCKET.to_owned(), &bucket)).await.unwrap();
-        Self { catalog, bucket, stored: BTreeMap::new(), made: 0 }
+        catalog
+            .commit(Batch::default().put(&BUCKET.to_owned(), &bucket))
+            .await
+            .unwrap();
+        Self {
+            catalog,
+            bucket,
+            stored: BTreeMap::new(),
+            made: 0,
+        }
     }
 
     /// Returns its key.
@@ -53,15 +61,27 @@ impl Objects {
             attributes: Attributes::default(),
             content: Content::Blob(blob.id),
         };
-        self.catalog.commit(blob.claim().put(&(self.bucket.id, key.clone()), &object)).await?.unwrap();
+        self.catalog
+            .commit(blob.claim().put(&(self.bucket.id, key.clone()), &object))
+            .await?
+            .unwrap();
         self.stored.insert(key.clone(), (blob.id, bytes));
         blob.claimed();
         Ok(key)
     }
 
     pub(crate) async fn delete(&mut self, key: &str) {
-        let object = self.catalog.get::<Object>(&(self.bucket.id, key.into())).await.unwrap().unwrap();
-        self.catalog.commit(Batch::default().remove(&object).and(object.remains())).await.unwrap().unwrap();
+        let object = self
+            .catalog
+            .get::<Object>(&(self.bucket.id, key.into()))
+            .await
+            .unwrap()
+            .unwrap();
+        self.catalog
+            .commit(Batch::default().remove(&object).and(object.remains()))
+            .await
+            .unwrap()
+            .unwrap();
         self.stored.remove(key);
     }
 

@@ -44,18 +44,37 @@ pub(crate) struct Oracle {
 
 impl Oracle {
     pub(crate) async fn new(world: &World, objects: &Objects) -> Self {
-        let mut oracle = Self { stripes: BTreeMap::new(), extents: BTreeMap::new(), files: BTreeMap::new() };
+        let mut oracle = Self {
+            stripes: BTreeMap::new(),
+            extents: BTreeMap::new(),
+            files: BTreeMap::new(),
+        };
         for page in objects.catalog.all::<BlobPage>().await.unwrap() {
             oracle.extents.entry(page.key.0).or_default().extend(&page.extents);
         }
-        for stripe in objects.catalog.all::<Stripe>().await.unwrap().into_iter().filter(|stripe| stripe.blocks > 0) {
+        for stripe in objects
+            .catalog
+            .all::<Stripe>()
+            .await
+            .unwrap()
+            .into_iter()
+            .filter(|stripe| stripe.blocks > 0)
+        {
             oracle.stripes.insert(stripe.key, stripe.record);
         }
         for (node, disk) in world.disks.iter().enumerate() {
             for name in disk.chunks() {
-                let chunk = (StripeId(u64::from_str_radix(&name[..16], 16).unwrap()), name[17..19].parse().unwrap());
+                let chunk = (
+                    StripeId(u64::from_str_radix(&name[..16], 16).unwrap()),
+                    name[17..19].parse().unwrap(),
+                );
                 let good_blocks = (0..disk.unspoilt(&name).unwrap().len() / BLOCK).collect();
-                oracle.files.entry(chunk).or_default().push(File { node, name, good_blocks, away: false });
+                oracle.files.entry(chunk).or_default().push(File {
+                    node,
+                    name,
+                    good_blocks,
+                    away: false,
+                });
             }
         }
         oracle
@@ -63,14 +82,27 @@ impl Oracle {
 
     /// Each stripe, and how many chunks it has.
     pub(crate) fn stripes(&self) -> Vec<(StripeId, usize)> {
-        self.stripes.iter().map(|(&id, stripe)| (id, stripe.chunks.len())).collect()
+        self.stripes
+            .iter()
+            .map(|(&id, stripe)| (id, stripe.chunks.len()))
+            .collect()
     }
 
     /// Harms the file that the stripe names, if there is anything left of it.
     pub(crate) fn harm(&mut self, disks: &[SimDisk], chunk: (StripeId, usize), harm: Harm, rng: &mut SmallRng) {
         let name = file_name(self.stripes[&chunk.0].chunk_id(chunk.0, chunk.1));
-        let file = self.files.get_mut(&chunk).unwrap().iter_mut().find(|file| file.name == name).unwrap();
-        let Some(&block) = file.good_blocks.iter().nth(rng.random_range(0..file.good_blocks.len().max(1))) else {
+        let file = self
+            .files
+            .get_mut(&chunk)
+            .unwrap()
+            .iter_mut()
+            .find(|file| file.name == name)
+            .unwrap();
+        let Some(&block) = file
+            .good_blocks
+            .iter()
+            .nth(rng.random_range(0..file.good_blocks.len().max(1)))
+        else {
             return;
         };
         let disk = &disks[file.node];
@@ -110,7 +142,9 @@ impl Oracle {
         let stripe = &self.stripes[&id];
         let is_good = |symbol: &Symbol| {
             let in_file = 1 + symbol.part * stripe.capacity as usize + block as usize;
-            self.files[&(id, symbol.chunk)].iter().any(|file| !file.away && file.good_blocks.contains(&in_file))
+            self.files[&(id, symbol.chunk)]
+                .iter()
+                .any(|file| !file.away && file.good_blocks.contains(&in_file))
         };
         let mut good = stripe.code.symbols_of(stripe.code.all().iter());
         good.retain(is_good);
@@ -123,7 +157,10 @@ impl Oracle {
         let end = (extent.offset + extent.len) as usize;
         (extent.offset as usize / PAYLOAD..end.div_ceil(PAYLOAD)).all(|along| {
             let cell = along / height;
-            let symbol = Symbol { chunk: cell / symbols, part: cell % symbols };
+            let symbol = Symbol {
+                chunk: cell / symbols,
+                part: cell % symbols,
+            };
             self.can_give(extent.stripe, symbol, extent.row + (along % height) as u32)
         })
     }
@@ -131,6 +168,11 @@ impl Oracle {
     /// The keys of the objects that no decoder could give whole.
     pub(crate) fn lost(&self, objects: &Objects) -> BTreeSet<String> {
         let is_lost = |blob: &BlobId| !self.extents[blob].iter().all(|extent| self.is_whole(extent));
-        objects.stored.iter().filter(|(_, (blob, _))| is_lost(blob)).map(|(key, _)| key.clone()).collect()
+        objects
+            .stored
+            .iter()
+            .filter(|(_, (blob, _))| is_lost(blob))
+            .map(|(key, _)| key.clone())
+            .collect()
     }
 }

@@ -20,7 +20,10 @@ const SPELL: Duration = Duration::from_secs(3);
 /// The bytes rebuilt in one spell at the limit and one at twice the limit. Each must fill the busiest uplink.
 async fn rebuilt(object_bytes: usize) -> f64 {
     let mut world = World::start("rs-3-2", &[3; 4]).await;
-    world.control.set_policy(Policy { auto_repair: false, ..Policy::default() });
+    world.control.set_policy(Policy {
+        auto_repair: false,
+        ..Policy::default()
+    });
     let (catalog, peers) = connect(&world.observer, "gateway0");
     let (gateway, bytes) = (Gateway::new("gateway0", catalog.clone(), peers), vec![7; object_bytes]);
     let upload = |_| async {
@@ -30,11 +33,17 @@ async fn rebuilt(object_bytes: usize) -> f64 {
         catalog.commit(blob.claim()).await.unwrap().unwrap();
         blob.claimed();
     };
-    stream::iter(0..STORED / object_bytes).for_each_concurrent(8, upload).await;
+    stream::iter(0..STORED / object_bytes)
+        .for_each_concurrent(8, upload)
+        .await;
     world.settle().await;
     world.cut_power(0);
 
-    let spec = |limit| JobSpec { nodes: vec![world.name(0)], limit: Some(Rate(limit)), ..JobSpec::default() };
+    let spec = |limit| JobSpec {
+        nodes: vec![world.name(0)],
+        limit: Some(Rate(limit)),
+        ..JobSpec::default()
+    };
     let report = || world.control.job("paced").unwrap().report;
     world.control.submit("paced", spec(LIMIT)).await.unwrap();
     while report().bytes == 0 {
@@ -44,11 +53,22 @@ async fn rebuilt(object_bytes: usize) -> f64 {
         let before = world.control.submit("paced", spec(limit)).await.unwrap().report;
         sleep(SPELL).await;
         let after = report();
-        assert!(after.phase == Phase::Running && after.seconds_left.is_some(), "{after:?}");
+        assert!(
+            after.phase == Phase::Running && after.seconds_left.is_some(),
+            "{after:?}"
+        );
         assert_eq!(before.bytes_left - after.bytes_left, after.bytes - before.bytes);
-        let busiest = after.racks.iter().map(|(rack, link)| link.up - before.racks[rack].up).max().unwrap();
+        let busiest = after
+            .racks
+            .iter()
+            .map(|(rack, link)| link.up - before.racks[rack].up)
+            .max()
+            .unwrap();
         let share = busiest as f64 / SPELL.as_secs_f64() / limit as f64;
-        assert!((0.85..1.1).contains(&share), "the busiest uplink ran at {share} of {limit}");
+        assert!(
+            (0.85..1.1).contains(&share),
+            "the busiest uplink ran at {share} of {limit}"
+        );
     }
     report().bytes as f64
 }
@@ -56,5 +76,8 @@ async fn rebuilt(object_bytes: usize) -> f64 {
 #[test]
 fn a_repair_follows_its_limit_at_once_whatever_the_size_of_the_objects() {
     let [small, large] = [4 << 10, 1 << 20].map(|size| simulate(0, move || rebuilt(size)));
-    assert!((0.9..1.1).contains(&(small / large)), "{small} bytes with small objects, and {large} with large ones");
+    assert!(
+        (0.9..1.1).contains(&(small / large)),
+        "{small} bytes with small objects, and {large} with large ones"
+    );
 }

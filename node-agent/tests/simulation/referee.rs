@@ -40,13 +40,23 @@ impl Referee {
         }
         for (key, value) in &batch.writes {
             let is = |table: Table| key[0] == table as u8;
-            self.leader = if is(Table::Leader) { sender.into() } else { std::mem::take(&mut self.leader) };
+            self.leader = if is(Table::Leader) {
+                sender.into()
+            } else {
+                std::mem::take(&mut self.leader)
+            };
             // Like any gateway, an old coordinator may still fill a stripe of its own and report damage.
             let harmless = [Table::Stripe, Table::NextStripe, Table::Damage].into_iter().any(is);
             let stale = sender.starts_with("coordinator") && sender != self.leader;
             assert!(harmless || !stale, "{sender} wrote after {} took over", self.leader);
             if let Some(value) = value.clone().filter(|_| is(Table::Stripe)) {
-                let new = Entry { key: key.clone(), value, revision: Revision(0) }.try_into().unwrap();
+                let new = Entry {
+                    key: key.clone(),
+                    value,
+                    revision: Revision(0),
+                }
+                .try_into()
+                .unwrap();
                 self.check_files(entries, &new);
             }
         }
@@ -55,10 +65,17 @@ impl Referee {
     /// What a commit newly vouches for must be synced, and be what was first written.
     fn check_files(&self, entries: &Entries, new: &Found<Stripe>) {
         let Some(old) = stripe(entries, new.key) else { return };
-        let cluster = Found::<Cluster>::try_from(entries[&vec![Table::Cluster as u8]].clone()).unwrap().id;
+        let cluster = Found::<Cluster>::try_from(entries[&vec![Table::Cluster as u8]].clone())
+            .unwrap()
+            .id;
         for (index, name) in files(new).enumerate() {
             let vouched = new.blocks > old.blocks || new.chunks[index].copy != old.chunks[index].copy;
-            let Some(bytes) = self.disks.iter().filter(|_| vouched).find_map(|disk| disk.unspoilt(&name)) else {
+            let Some(bytes) = self
+                .disks
+                .iter()
+                .filter(|_| vouched)
+                .find_map(|disk| disk.unspoilt(&name))
+            else {
                 continue;
             };
             let mut digest = Digest::default();
@@ -66,9 +83,14 @@ impl Referee {
                 let run = bytes.get((1 + part * new.capacity as usize) * BLOCK..);
                 let run = run.and_then(|run| run.get(..new.blocks as usize * BLOCK));
                 let run = run.unwrap_or_else(|| panic!("{name} was committed before it was synced"));
-                digest += Column::new(cluster, new.key, index as u8, part as u8).verify(0, run).unwrap();
+                digest += Column::new(cluster, new.key, index as u8, part as u8)
+                    .verify(0, run)
+                    .unwrap();
             }
-            assert_eq!(digest.0, new.chunks[index].digest, "{name} was committed with wrong bytes");
+            assert_eq!(
+                digest.0, new.chunks[index].digest,
+                "{name} was committed with wrong bytes"
+            );
         }
     }
 }

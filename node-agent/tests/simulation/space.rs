@@ -31,7 +31,11 @@ async fn shrinks_to(disks: &[SimDisk], bytes: u64) {
         if used() <= bytes {
             return;
         }
-        assert!(waited < 200, "{} bytes are in use, and at most {bytes} should be", used());
+        assert!(
+            waited < 200,
+            "{} bytes are in use, and at most {bytes} should be",
+            used()
+        );
         sleep(Duration::from_secs(3)).await;
     }
 }
@@ -47,7 +51,9 @@ async fn fill_and_empty(seed: u64) {
     let capacity = (rng.random_range(20 * chunk_blocks..30 * chunk_blocks) * BLOCK) as u64;
     world.disks.iter().for_each(|disk| disk.set_capacity(capacity));
     let mut objects = Objects::new(&world).await;
-    let gateways: Vec<_> = (0..9).map(|number| gateway(&world, &format!("gateway{number}"))).collect();
+    let gateways: Vec<_> = (0..9)
+        .map(|number| gateway(&world, &format!("gateway{number}")))
+        .collect();
     let len = world.settings.code.data_chunks() * OBJECT_BLOCKS * 4000;
 
     for _ in 0..2 {
@@ -56,13 +62,20 @@ async fn fill_and_empty(seed: u64) {
         let in_step = seed.is_multiple_of(2);
         let mut accepting: VecDeque<_> = gateways.iter().collect();
         while !accepting.is_empty() {
-            let next = if in_step { 0 } else { rng.random_range(0..accepting.len()) };
+            let next = if in_step {
+                0
+            } else {
+                rng.random_range(0..accepting.len())
+            };
             let gateway = accepting.remove(next).unwrap();
             if objects.put(gateway, len, rng).await.is_ok() {
                 accepting.push_back(gateway);
             }
         }
-        assert!(objects.stored.len() > before + 2 * CHUNK_OBJECTS, "uploads did not resume");
+        assert!(
+            objects.stored.len() > before + 2 * CHUNK_OBJECTS,
+            "uploads did not resume"
+        );
         let full: u64 = world.disks.iter().map(SimDisk::used_bytes).sum();
         thin_out(&mut objects).await;
         shrinks_to(&world.disks, full * 2 / 3).await;
@@ -92,7 +105,9 @@ async fn reclaim_beside_obstacles(seed: u64) {
     let (read_only, others) = world.disks.split_first().unwrap();
     read_only.set_capacity(read_only.used_bytes() + BLOCK as u64);
     read_only.set(Trouble::ReadOnly);
-    others.iter().for_each(|disk| disk.refuse(&disk.pick(rng.random_range(0..3)).unwrap(), Call::Remove));
+    others
+        .iter()
+        .for_each(|disk| disk.refuse(&disk.pick(rng.random_range(0..3)).unwrap(), Call::Remove));
     let before: u64 = others.iter().map(SimDisk::used_bytes).sum();
     thin_out(&mut objects).await;
     shrinks_to(others, before * 2 / 5).await;

@@ -24,8 +24,10 @@ const FAULTS: usize = 7;
 /// Flips a bit. With `reseal`, the block still passes its own checksum, as after a fault in memory.
 fn corrupt(cluster: ClusterId, name: &str, bytes: &mut [u8], at: usize, reseal: bool) {
     let mut parts = name.split('-');
-    let (stripe, index) =
-        (u64::from_str_radix(parts.next().unwrap(), 16).unwrap(), parts.next().unwrap().parse().unwrap());
+    let (stripe, index) = (
+        u64::from_str_radix(parts.next().unwrap(), 16).unwrap(),
+        parts.next().unwrap().parse().unwrap(),
+    );
     if bytes.len() >= 2 * BLOCK {
         bytes[if reseal { BLOCK + at % 4000 } else { at % bytes.len() }] ^= 1;
     }
@@ -49,9 +51,15 @@ pub(crate) async fn storm(world: &mut World, rng: &mut SmallRng) {
 
 async fn fault(world: &mut World, victim: usize, rng: &mut SmallRng) {
     let (nodes, network) = (world.disks.len(), world.observer.network.clone());
-    let (node, leader) = (rng.random_range(0..nodes), format!("coordinator{}", world.coordinators.len() - 1));
-    let everyone =
-        || (0..nodes).map(|node| world.name(node)).chain(["gateway0".into(), "gateway1".into(), leader.clone()]);
+    let (node, leader) = (
+        rng.random_range(0..nodes),
+        format!("coordinator{}", world.coordinators.len() - 1),
+    );
+    let everyone = || {
+        (0..nodes)
+            .map(|node| world.name(node))
+            .chain(["gateway0".into(), "gateway1".into(), leader.clone()])
+    };
     let [a, b] = [(); 2].map(|()| everyone().choose(rng).unwrap());
     match rng.random_range(0..17) {
         0 => world.cut_power(node),
@@ -61,10 +69,20 @@ async fn fault(world: &mut World, victim: usize, rng: &mut SmallRng) {
         3 => network.lock().cuts.extend([(a.clone(), "*".into()), ("*".into(), a)]),
         4 | 5 | 12 | 13 => world.disks[node].set(Trouble::any(rng)),
         14 => {
-            let call =
-                *[Call::Open, Call::Read, Call::Size, Call::Write, Call::Sync, Call::Remove].choose(rng).unwrap();
+            let call = *[
+                Call::Open,
+                Call::Read,
+                Call::Size,
+                Call::Write,
+                Call::Sync,
+                Call::Remove,
+            ]
+            .choose(rng)
+            .unwrap();
             let disk = &world.disks[node];
-            (0..4).filter_map(|_| disk.pick(rng.random_range(0..1000))).for_each(|name| disk.refuse(&name, call));
+            (0..4)
+                .filter_map(|_| disk.pick(rng.random_range(0..1000)))
+                .for_each(|name| disk.refuse(&name, call));
         }
         6 => network.lock().flaky_catalog = true,
         7 => {
@@ -87,17 +105,31 @@ async fn fault(world: &mut World, victim: usize, rng: &mut SmallRng) {
 async fn operate(world: &mut World, rng: &mut SmallRng) {
     let node = rng.random_range(0..world.disks.len());
     match rng.random_range(0..12) {
-        0..=2 => world.submit(JobSpec { kind: JobKind::Compact, recode: rng.random(), ..JobSpec::default() }),
-        3 => world.submit(JobSpec { kind: JobKind::Rebalance, ..JobSpec::default() }),
+        0..=2 => world.submit(JobSpec {
+            kind: JobKind::Compact,
+            recode: rng.random(),
+            ..JobSpec::default()
+        }),
+        3 => world.submit(JobSpec {
+            kind: JobKind::Rebalance,
+            ..JobSpec::default()
+        }),
         4 if !world.drained => {
             world.drained = true;
-            world.submit(JobSpec { kind: JobKind::Drain, nodes: vec![world.name(node)], ..JobSpec::default() });
+            world.submit(JobSpec {
+                kind: JobKind::Drain,
+                nodes: vec![world.name(node)],
+                ..JobSpec::default()
+            });
         }
         5 => world.grown = true,
         6 => {
             let code = *["rs-3-2", "rs-2-2"].choose(rng).unwrap();
-            let settings =
-                Settings { code: code.parse().unwrap(), chunk_bytes: 2 * BLOCK as u64, ..world.settings.clone() };
+            let settings = Settings {
+                code: code.parse().unwrap(),
+                chunk_bytes: 2 * BLOCK as u64,
+                ..world.settings.clone()
+            };
             let _ = establish(&Catalog::new(world.observer.clone()), &settings).await;
         }
         _ => {}
@@ -109,7 +141,14 @@ async fn operate(world: &mut World, rng: &mut SmallRng) {
         .iter()
         .filter(|job| job.spec.kind == JobKind::Drain && job.report.phase == Phase::Succeeded)
     {
-        let drained = job.spec.nodes.first().filter(|_| world.finished_drains.insert(job.name.clone()));
-        drained.and_then(|name| world.topology.find(name)).into_iter().for_each(|node| world.blank(node.0));
+        let drained = job
+            .spec
+            .nodes
+            .first()
+            .filter(|_| world.finished_drains.insert(job.name.clone()));
+        drained
+            .and_then(|name| world.topology.find(name))
+            .into_iter()
+            .for_each(|node| world.blank(node.0));
     }
 }

@@ -30,8 +30,15 @@ pub(crate) enum Call {
 }
 
 impl Call {
-    const CHANGES: [Self; 7] =
-        [Self::Create, Self::Rename, Self::Remove, Self::MakeDir, Self::SyncDir, Self::Write, Self::Sync];
+    const CHANGES: [Self; 7] = [
+        Self::Create,
+        Self::Rename,
+        Self::Remove,
+        Self::MakeDir,
+        Self::SyncDir,
+        Self::Write,
+        Self::Sync,
+    ];
     const LOOKS: [Self; 5] = [Self::Open, Self::List, Self::Space, Self::Read, Self::Size];
 }
 

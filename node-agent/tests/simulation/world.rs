@@ -34,7 +34,10 @@ pub(crate) struct World {
 }
 
 pub(crate) fn connect(host: &Host, name: &str) -> (Catalog, Peers) {
-    let host = Host { name: name.into(), ..host.clone() };
+    let host = Host {
+        name: name.into(),
+        ..host.clone()
+    };
     (Catalog::new(host.clone()), Peers::new(Arc::new(host)))
 }
 
@@ -51,7 +54,11 @@ async fn coordinator(host: &Host, number: usize) -> (Control, Registry, AbortOnD
         let metrics = Registry::new();
         if let Ok(control) = Control::start(catalog.clone(), peers.clone(), policy.clone(), &metrics).await {
             let running = control.clone();
-            return (control, metrics, AbortOnDropHandle::new(tokio::spawn(async move { drop(running.run().await) })));
+            return (
+                control,
+                metrics,
+                AbortOnDropHandle::new(tokio::spawn(async move { drop(running.run().await) })),
+            );
         }
     }
 }
@@ -70,12 +77,22 @@ impl World {
     }
 
     async fn without_last_node(code: &str, racks: &[usize], blocks: usize) -> Self {
-        let (topology, observer) =
-            (Topology::of_racks(racks), Host { name: "observer".into(), network: Arc::default() });
+        let (topology, observer) = (
+            Topology::of_racks(racks),
+            Host {
+                name: "observer".into(),
+                network: Arc::default(),
+            },
+        );
         let code: reweave_codes::Code = code.parse().unwrap();
         let chunk_bytes = (code.symbols() * blocks * reweave_volume::BLOCK) as u64;
-        let settings =
-            Settings { code, placement: Placement::D3, failure_domain: topology.level(), tolerate: 1, chunk_bytes };
+        let settings = Settings {
+            code,
+            placement: Placement::D3,
+            failure_domain: topology.level(),
+            tolerate: 1,
+            chunk_bytes,
+        };
         observer.network.lock().referee = Some(Referee::default());
         let cluster = establish(&Catalog::new(observer.clone()), &settings).await.unwrap();
         let (control, metrics, running) = coordinator(&observer, 0).await;
@@ -101,14 +118,24 @@ impl World {
     }
 
     fn show_disks(&self) {
-        self.observer.network.lock().referee.iter_mut().for_each(|referee| referee.disks.clone_from(&self.disks));
+        self.observer
+            .network
+            .lock()
+            .referee
+            .iter_mut()
+            .for_each(|referee| referee.disks.clone_from(&self.disks));
     }
 
     /// Ends all passing faults.
     pub(crate) async fn calm(&mut self) {
         {
             let network = &mut *self.observer.network.lock();
-            (network.cuts, network.flaky_catalog, network.flips, network.garble_one_in) = Default::default();
+            (
+                network.cuts,
+                network.flaky_catalog,
+                network.flips,
+                network.garble_one_in,
+            ) = Default::default();
         }
         for disk in &self.disks {
             disk.set(Trouble::None);
@@ -135,7 +162,15 @@ impl World {
         for job in self.control.jobs().iter().filter(|job| job.spec.kind == JobKind::Drain) {
             self.control.cancel(&job.name).await.unwrap();
         }
-        let nodes: Vec<_> = self.control.status().await.unwrap().nodes.into_iter().map(|node| node.name).collect();
+        let nodes: Vec<_> = self
+            .control
+            .status()
+            .await
+            .unwrap()
+            .nodes
+            .into_iter()
+            .map(|node| node.name)
+            .collect();
         self.control.set_draining(&nodes, false).await.unwrap();
         self.drained = false;
     }
@@ -154,13 +189,29 @@ impl World {
         let (name, disk) = (self.name(node), Arc::new(self.disks[node].clone()));
         let (catalog, peers) = connect(&self.observer, &name);
         let location = self.topology.member(reweave_placement::NodeId(node)).location.clone();
-        let config =
-            NodeConfig { name: name.clone(), location, address: name.clone(), disks: vec![(name.clone(), disk)] };
+        let config = NodeConfig {
+            name: name.clone(),
+            location,
+            address: name.clone(),
+            disks: vec![(name.clone(), disk)],
+        };
         while self.nodes[node].is_none() {
             let serve = |service: reweave_datapath::PeerService| {
-                tokio::spawn(service.serve(Host { name: name.clone(), ..self.observer.clone() }.listen()))
+                tokio::spawn(
+                    service.serve(
+                        Host {
+                            name: name.clone(),
+                            ..self.observer.clone()
+                        }
+                        .listen(),
+                    ),
+                )
             };
-            self.nodes[node] = join(&catalog, peers.clone(), &config).await.ok().map(serve).map(AbortOnDropHandle::new);
+            self.nodes[node] = join(&catalog, peers.clone(), &config)
+                .await
+                .ok()
+                .map(serve)
+                .map(AbortOnDropHandle::new);
         }
     }
 
@@ -177,7 +228,11 @@ impl World {
             if status.health == ClusterHealth::Healthy && status.jobs.is_empty() {
                 break;
             }
-            assert!(waited < 400, "it never became healthy: {status:?}\n{:?}", self.control.jobs().last());
+            assert!(
+                waited < 400,
+                "it never became healthy: {status:?}\n{:?}",
+                self.control.jobs().last()
+            );
             sleep(Duration::from_secs(3)).await;
         }
         let scrub = self.run(JobKind::Scrub).await;
@@ -186,7 +241,11 @@ impl World {
     }
 
     pub(crate) async fn run(&self, kind: JobKind) -> Report {
-        self.run_spec(JobSpec { kind, ..JobSpec::default() }).await
+        self.run_spec(JobSpec {
+            kind,
+            ..JobSpec::default()
+        })
+        .await
     }
 
     pub(crate) async fn run_spec(&self, spec: JobSpec) -> Report {
@@ -207,7 +266,11 @@ impl World {
         let mut idle_seconds = 0;
         for _ in 0..1200 {
             sleep(Duration::from_secs(1)).await;
-            idle_seconds = if self.control.last_status().jobs.is_empty() { idle_seconds + 1 } else { 0 };
+            idle_seconds = if self.control.last_status().jobs.is_empty() {
+                idle_seconds + 1
+            } else {
+                0
+            };
             if idle_seconds > 20 {
                 return;
             }
@@ -218,7 +281,9 @@ impl World {
     /// As Prometheus would see it.
     pub(crate) fn is_shown_as_healthy(&self) -> bool {
         let families = self.metrics.gather();
-        let health = families.iter().filter(|family| family.name() == "reweave_cluster_health");
+        let health = families
+            .iter()
+            .filter(|family| family.name() == "reweave_cluster_health");
         let mut states = health.flat_map(|family| family.get_metric());
         states.any(|state| state.get_label()[0].value() == "healthy" && state.get_gauge().get_value() > 0.0)
     }
@@ -226,7 +291,12 @@ impl World {
     /// As Prometheus would see it.
     pub(crate) fn stalled_items(&self) -> usize {
         let families = self.metrics.gather();
-        let stalled = families.iter().filter(|family| family.name() == "reweave_stalled_items");
-        stalled.flat_map(|family| family.get_metric()).map(|task| task.get_gauge().get_value() as usize).sum()
+        let stalled = families
+            .iter()
+            .filter(|family| family.name() == "reweave_stalled_items");
+        stalled
+            .flat_map(|family| family.get_metric())
+            .map(|task| task.get_gauge().get_value() as usize)
+            .sum()
     }
 }

@@ -9,13 +9,26 @@ const SAME_CLUSTER: &str = "self.cluster == oldSelf.cluster && has(self.clusterN
     && (!has(self.clusterNamespace) || self.clusterNamespace == oldSelf.clusterNamespace)";
 
 #[derive(CustomResource, Clone, Debug, Serialize, Deserialize, KubeSchema)]
-#[kube(group = "reweave.io", version = "v1alpha1", kind = "Bucket", namespaced, category = "reweave")]
-#[kube(status = "BucketStatus", doc = "An S3 bucket with this resource's name, which belongs to its namespace.")]
+#[kube(
+    group = "reweave.io",
+    version = "v1alpha1",
+    kind = "Bucket",
+    namespaced,
+    category = "reweave"
+)]
+#[kube(
+    status = "BucketStatus",
+    doc = "An S3 bucket with this resource's name, which belongs to its namespace."
+)]
 #[kube(validation = Rule::new("self.metadata.name.matches('^.{3,63}$') \
         && !self.metadata.name.matches('^([0-9]+[.][0-9]+[.][0-9]+[.][0-9]+$|xn--)')")
     .message("S3 needs a name of 3 to 63 characters that is no IP address and does not start with xn--"))]
 #[kube(printcolumn(name = "Cluster", type_ = "string", json_path = ".spec.cluster"))]
-#[kube(printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type=='Ready')].status"))]
+#[kube(printcolumn(
+    name = "Ready",
+    type_ = "string",
+    json_path = ".status.conditions[?(@.type=='Ready')].status"
+))]
 #[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
 #[x_kube(validation = Rule::new(SAME_CLUSTER).message("a bucket cannot move to another cluster"))]
 #[serde(rename_all = "camelCase")]
@@ -38,14 +51,24 @@ pub(crate) struct BucketStatus {
 }
 
 #[derive(CustomResource, Clone, Debug, Serialize, Deserialize, KubeSchema)]
-#[kube(group = "reweave.io", version = "v1alpha1", kind = "AccessKey", namespaced, category = "reweave")]
+#[kube(
+    group = "reweave.io",
+    version = "v1alpha1",
+    kind = "AccessKey",
+    namespaced,
+    category = "reweave"
+)]
 #[kube(
     status = "AccessKeyStatus",
     doc = "S3 credentials, delivered as a Secret of the same name. Deleting it revokes them."
 )]
 #[kube(validation = Rule::new("size(self.metadata.name) <= 200").message("the name must be at most 200 characters"))]
 #[kube(printcolumn(name = "Cluster", type_ = "string", json_path = ".spec.cluster"))]
-#[kube(printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type=='Ready')].status"))]
+#[kube(printcolumn(
+    name = "Ready",
+    type_ = "string",
+    json_path = ".status.conditions[?(@.type=='Ready')].status"
+))]
 #[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
 #[x_kube(validation = Rule::new(SAME_CLUSTER).message("a key cannot move to another cluster"))]
 #[serde(rename_all = "camelCase")]

@@ -11,7 +11,13 @@ const S3_URL: &str = r"^s3://[^/]+/.+$";
 const CODE: &str = r"^(?i)(rs-\d+-\d+|lrc-\d+-\d+-\d+|cauchy-\d+-\d+-\d+|blaum-roth-\d+-\d+|liber8tion-\d+|rdp-\d+)$";
 
 #[derive(CustomResource, Clone, Debug, Serialize, Deserialize, KubeSchema)]
-#[kube(group = "reweave.io", version = "v1alpha1", kind = "StorageCluster", namespaced, category = "reweave")]
+#[kube(
+    group = "reweave.io",
+    version = "v1alpha1",
+    kind = "StorageCluster",
+    namespaced,
+    category = "reweave"
+)]
 #[kube(status = "ClusterStatus", doc = "An S3 store on the nodes that it selects.")]
 #[kube(validation = Rule::new("self.metadata.name.matches('^[a-z]([-a-z0-9]{0,28}[a-z0-9])?$')")
     .message("the name must be at most 30 lower-case letters, digits and dashes, and start with a letter"))]
@@ -330,11 +336,24 @@ impl StorageCluster {
     }
 
     pub(crate) fn allows(&self, namespace: &str) -> bool {
-        namespace == self.home() || self.spec.allowed_namespaces.iter().any(|name| name == namespace || name == "*")
+        namespace == self.home()
+            || self
+                .spec
+                .allowed_namespaces
+                .iter()
+                .any(|name| name == namespace || name == "*")
     }
 
     pub(crate) fn endpoint(&self) -> String {
-        let scheme = if self.spec.s3.tls_secret.is_some() { "https" } else { "http" };
-        self.spec.s3.endpoint.clone().unwrap_or_else(|| format!("{scheme}://{}.{}.svc", self.part("s3"), self.home()))
+        let scheme = if self.spec.s3.tls_secret.is_some() {
+            "https"
+        } else {
+            "http"
+        };
+        self.spec
+            .s3
+            .endpoint
+            .clone()
+            .unwrap_or_else(|| format!("{scheme}://{}.{}.svc", self.part("s3"), self.home()))
     }
 }

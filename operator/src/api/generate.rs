@@ -12,7 +12,10 @@ fn check(path: &str, wanted: &str) {
     if std::env::var_os("REWEAVE_GENERATE").is_some() {
         fs::write(&file, wanted).unwrap();
     }
-    assert!(fs::read_to_string(file).is_ok_and(|found| found == wanted), "{path} is stale; run `make generate`");
+    assert!(
+        fs::read_to_string(file).is_ok_and(|found| found == wanted),
+        "{path} is stale; run `make generate`"
+    );
 }
 
 /// Kubernetes' own types bring pages of description, and are not listed field by field.
@@ -29,15 +32,25 @@ fn drop_descriptions(schema: &mut Value) {
 /// Lists the fields under `path`, and trims the schema of what an API server would only warn about.
 fn walk(schema: &mut Value, path: &str, rows: &mut String) {
     let required = schema["required"].as_array().cloned().unwrap_or_default();
-    let Some(fields) = schema.get_mut("properties").and_then(Value::as_object_mut) else { return };
+    let Some(fields) = schema.get_mut("properties").and_then(Value::as_object_mut) else {
+        return;
+    };
     for (name, field) in fields {
         let path = format!("{path}.{name}");
         if field["type"] == "integer" {
             field["format"] = json!("int64");
         }
-        let choices = field["enum"].as_array().into_iter().flatten().filter(|choice| !choice.is_null());
+        let choices = field["enum"]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .filter(|choice| !choice.is_null());
         let choices: Vec<_> = choices.map(|choice| format!("`{choice}`").replace('"', "")).collect();
-        let kind = if choices.is_empty() { field["type"].as_str().unwrap().into() } else { choices.join(", ") };
+        let kind = if choices.is_empty() {
+            field["type"].as_str().unwrap().into()
+        } else {
+            choices.join(", ")
+        };
         let default = match &field["default"] {
             _ if required.contains(&json!(name)) => "required".into(),
             Value::Null | Value::Object(_) | Value::Array(_) => String::new(),
@@ -64,12 +77,20 @@ fn generated_files_are_current() {
         page += &format!("\n## {}\n\n{}\n\n", names.kind, schema["description"].as_str().unwrap());
         page += "| Field | Type | Default | Meaning |\n| --- | --- | --- | --- |\n";
         walk(schema, "", &mut page);
-        let yaml = |crd: &Value| format!("# Written by `make generate`.\n{}", serde_saphyr::to_string(crd).unwrap());
+        let yaml = |crd: &Value| {
+            format!(
+                "# Written by `make generate`.\n{}",
+                serde_saphyr::to_string(crd).unwrap()
+            )
+        };
         check(&format!("crds/{}.yaml", names.plural), &yaml(&crd));
         // Helm never upgrades what is in a chart's crds folder, so the chart has them as templates.
         crd["metadata"]["annotations"] = json!({ "helm.sh/resource-policy": "keep" });
         let template = format!("{{{{- if .Values.crds.install }}}}\n{}{{{{- end }}}}\n", yaml(&crd));
-        check(&format!("charts/reweave/templates/crds/{}.yaml", names.plural), &template);
+        check(
+            &format!("charts/reweave/templates/crds/{}.yaml", names.plural),
+            &template,
+        );
     }
     check("docs/resources.md", &page);
 }

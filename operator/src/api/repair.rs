@@ -5,7 +5,13 @@ use serde::{Deserialize, Serialize};
 use super::{LABEL, RATE, Reported, methods};
 
 #[derive(CustomResource, Clone, Debug, Default, Serialize, Deserialize, KubeSchema)]
-#[kube(group = "reweave.io", version = "v1alpha1", kind = "RepairJob", namespaced, category = "reweave")]
+#[kube(
+    group = "reweave.io",
+    version = "v1alpha1",
+    kind = "RepairJob",
+    namespaced,
+    category = "reweave"
+)]
 #[kube(
     status = "RepairJobStatus",
     doc = "Rebuilds lost chunks. Deleting it cancels it, and keeps what it has rebuilt."

@@ -28,9 +28,18 @@ struct Agents<'a> {
 }
 
 pub(super) fn plan(context: &Context, roster: &Roster, valid: bool, plan: &mut Plan) {
-    let Context { cluster, images, observed } = context;
+    let Context {
+        cluster,
+        images,
+        observed,
+    } = context;
     let revision = agent::revision(cluster, images, secrets::read_once(cluster, observed));
-    let agents = Agents { context, roster, revision, valid };
+    let agents = Agents {
+        context,
+        roster,
+        revision,
+        valid,
+    };
     let turn = agents.take_turn(plan);
     let suspect = roster.agents.iter().find(|agent| agents.fails_when_current(agent));
     for agent in &roster.agents {
@@ -40,10 +49,16 @@ pub(super) fn plan(context: &Context, roster: &Roster, valid: bool, plan: &mut P
         }
         let down = !agent.pod.is_some_and(is_ready);
         agents.claim(agent, down, plan);
-        agents.run(agent, turn == Turn::Domain(&agent.domain) || (down && suspect.is_none()), plan);
+        agents.run(
+            agent,
+            turn == Turn::Domain(&agent.domain) || (down && suspect.is_none()),
+            plan,
+        );
     }
     for service in agent::services(cluster) {
-        let found = service["metadata"]["name"].as_str().and_then(|name| observed.services.get(name));
+        let found = service["metadata"]["name"]
+            .as_str()
+            .and_then(|name| observed.services.get(name));
         plan.change(Change::towards(service, found).filter(|_| valid || found.is_none()));
     }
     agents.drain(plan);
@@ -54,7 +69,11 @@ pub(super) fn plan(context: &Context, roster: &Roster, valid: bool, plan: &mut P
 
 impl<'a> Agents<'a> {
     fn is_stale(&self, agent: &Agent) -> bool {
-        let revisions = agent.workload.map(workload_revision).into_iter().chain(agent.pod.map(pod_revision));
+        let revisions = agent
+            .workload
+            .map(workload_revision)
+            .into_iter()
+            .chain(agent.pod.map(pod_revision));
         !agent.is_retired() && revisions.into_iter().any(|revision| revision != Some(&self.revision))
     }
 
@@ -70,12 +89,20 @@ impl<'a> Agents<'a> {
         let Context { cluster, observed, .. } = self.context;
         let found = observed.budgets.get(&cluster.part(COMPONENT));
         let Some(store) = &observed.store else {
-            plan.change(found.filter(|_| !cluster.spec.manage_disruptions).and_then(Change::delete));
-            return Turn::Nobody(Problem::new("CatalogUnavailable", "the stripes' redundancy is not known"));
+            plan.change(
+                found
+                    .filter(|_| !cluster.spec.manage_disruptions)
+                    .and_then(Change::delete),
+            );
+            return Turn::Nobody(Problem::new(
+                "CatalogUnavailable",
+                "the stripes' redundancy is not known",
+            ));
         };
         let evicted = |agent: &Agent| {
             let pods = found.and_then(|budget| budget.status.as_ref()?.disrupted_pods.as_ref());
-            pods.zip(agent.pod).is_some_and(|(pods, pod)| pods.contains_key(&pod.name_any()))
+            pods.zip(agent.pod)
+                .is_some_and(|(pods, pod)| pods.contains_key(&pod.name_any()))
         };
         let upgrading = self.valid && self.roster.agents.iter().any(|agent| self.is_stale(agent));
         let counts =
@@ -95,11 +122,18 @@ impl<'a> Agents<'a> {
             }
             turn = Turn::decide(&standings);
         }
-        let (held, free): (Vec<_>, Vec<_>) =
-            self.roster.agents.iter().partition(|agent| counts(agent) && turn != Turn::Domain(&agent.domain));
+        let (held, free): (Vec<_>, Vec<_>) = self
+            .roster
+            .agents
+            .iter()
+            .partition(|agent| counts(agent) && turn != Turn::Domain(&agent.domain));
         let free: Vec<_> = free.iter().map(|agent| agent.workload_name.clone()).collect();
-        let budget =
-            manifest::budget(cluster, COMPONENT, &free, held.len().saturating_sub((turn == Turn::Anyone).into()));
+        let budget = manifest::budget(
+            cluster,
+            COMPONENT,
+            &free,
+            held.len().saturating_sub((turn == Turn::Anyone).into()),
+        );
         plan.budget(cluster.spec.manage_disruptions.then_some(budget), found);
         turn
     }
@@ -127,15 +161,21 @@ impl<'a> Agents<'a> {
 
     fn run(&self, agent: &Agent, may_restart: bool, plan: &mut Plan) {
         let Context { cluster, images, .. } = self.context;
-        let (current, may_restart) =
-            (agent.workload.and_then(workload_revision) == Some(&self.revision), may_restart && self.valid);
-        if agent.workload.map_or(self.may_create(agent), |_| current || may_restart) {
+        let (current, may_restart) = (
+            agent.workload.and_then(workload_revision) == Some(&self.revision),
+            may_restart && self.valid,
+        );
+        if agent
+            .workload
+            .map_or(self.may_create(agent), |_| current || may_restart)
+        {
             plan.change(Change::towards(
                 agent::workload(cluster, images, &self.revision, &agent.member, &agent.machine_name),
                 agent.workload,
             ));
-            let stale =
-                agent.pod.filter(|pod| pod_revision(pod) != Some(&self.revision) && (may_restart || !is_ready(pod)));
+            let stale = agent
+                .pod
+                .filter(|pod| pod_revision(pod) != Some(&self.revision) && (may_restart || !is_ready(pod)));
             plan.change(stale.and_then(Change::delete));
         }
     }
@@ -152,41 +192,63 @@ impl<'a> Agents<'a> {
 
     fn drain(&self, plan: &mut Plan) {
         let is = |agent: &Agent, draining| agent.report.is_some_and(|report| report.draining == draining);
-        let deleted =
-            self.roster.names(|agent| agent.machine.is_none() && agent.report.is_some_and(|report| report.chunks > 0));
+        let deleted = self
+            .roster
+            .names(|agent| agent.machine.is_none() && agent.report.is_some_and(|report| report.chunks > 0));
         plan.steps.extend(deleted.into_iter().map(Step::GiveUp));
         for (nodes, draining) in [
             (self.roster.names(|agent| agent.selected && is(agent, true)), false),
-            (self.roster.names(|agent| self.valid && !agent.selected && is(agent, false)), true),
+            (
+                self.roster
+                    .names(|agent| self.valid && !agent.selected && is(agent, false)),
+                true,
+            ),
         ] {
-            plan.steps.extend((!nodes.is_empty()).then_some(Step::Drain { nodes, draining }));
+            plan.steps
+                .extend((!nodes.is_empty()).then_some(Step::Drain { nodes, draining }));
         }
     }
 
     fn rollout(&self, suspect: Option<&Agent>) -> Option<Problem> {
         let stale = self.roster.names(|agent| self.is_stale(agent));
         let waiting = suspect.map_or_else(String::new, |agent| format!("; waiting for {}", describe(agent)));
-        (!stale.is_empty())
-            .then(|| Problem::new("Upgrading", format!("{} agents have yet to restart{waiting}", stale.len())))
+        (!stale.is_empty()).then(|| {
+            Problem::new(
+                "Upgrading",
+                format!("{} agents have yet to restart{waiting}", stale.len()),
+            )
+        })
     }
 
     fn problem(&self) -> Option<Problem> {
         if self.context.observed.store.is_none() {
             return Some(Problem::new("CatalogUnavailable", "agents wait for the catalogue"));
         }
-        let down: Vec<_> = self.roster.agents.iter().filter(|agent| agent.selected && !agent.is_serving()).collect();
+        let down: Vec<_> = self
+            .roster
+            .agents
+            .iter()
+            .filter(|agent| agent.selected && !agent.is_serving())
+            .collect();
         let leaving = self.roster.names(|agent| !agent.selected);
         match down.first() {
-            Some(first) => {
-                Some(Problem::new("AgentsDown", format!("{} not serving, such as {}", down.len(), describe(first))))
-            }
+            Some(first) => Some(Problem::new(
+                "AgentsDown",
+                format!("{} not serving, such as {}", down.len(), describe(first)),
+            )),
             None if leaving.is_empty() => None,
-            None => Some(Problem::new("Draining", format!("chunks are moving off {}", some_of(&leaving)))),
+            None => Some(Problem::new(
+                "Draining",
+                format!("chunks are moving off {}", some_of(&leaving)),
+            )),
         }
     }
 }
 
 fn describe(agent: &Agent) -> String {
-    let why = agent.pod.and_then(trouble).map_or_else(String::new, |why| format!(" ({why})"));
+    let why = agent
+        .pod
+        .and_then(trouble)
+        .map_or_else(String::new, |why| format!(" ({why})"));
     format!("pod {}-0 on {}{why}", agent.workload_name, agent.machine_name)
 }

@@ -52,7 +52,9 @@ impl Slot<'_> {
     }
 
     fn machine(&self) -> Option<&String> {
-        self.pod.and_then(node_of).or_else(|| self.claim?.annotations().get(MACHINE))
+        self.pod
+            .and_then(node_of)
+            .or_else(|| self.claim?.annotations().get(MACHINE))
     }
 }
 
@@ -74,24 +76,43 @@ pub(super) fn supersede(Context { cluster, observed, .. }: &Context) -> Vec<Chan
 
 /// An etcd that has missed PostgreSQL's writes would use the numbers of their stripes again.
 pub(super) fn superseded(Context { cluster, observed, .. }: &Context) -> Option<Problem> {
-    let claim = observed.claims.values().find(|claim| claim.annotations().contains_key(SUPERSEDED))?.name_any();
+    let claim = observed
+        .claims
+        .values()
+        .find(|claim| claim.annotations().contains_key(SUPERSEDED))?
+        .name_any();
     let remedy = "set spec.catalog.postgresSecret, or delete etcd's claims and restore a new backup";
-    let problem = Problem::new("CatalogSuperseded", format!("the catalogue has moved on from {claim}; {remedy}"));
+    let problem = Problem::new(
+        "CatalogSuperseded",
+        format!("the catalogue has moved on from {claim}; {remedy}"),
+    );
     cluster.spec.catalog.postgres_secret.is_none().then_some(problem)
 }
 
 pub(super) fn plan(context: &Context, valid: bool, plan: &mut Plan) {
     let (Context { cluster, observed, .. }, mut catalog) = (context, Catalog::new(context, valid));
-    plan.change(Change::towards(catalog::service(cluster), observed.services.get(&cluster.part(COMPONENT))));
-    let founding = catalog.slots.iter().all(|slot| slot.claim.is_none() || slot.stage == Stage::New);
+    plan.change(Change::towards(
+        catalog::service(cluster),
+        observed.services.get(&cluster.part(COMPONENT)),
+    ));
+    let founding = catalog
+        .slots
+        .iter()
+        .all(|slot| slot.claim.is_none() || slot.stage == Stage::New);
     let mut claims = Vec::new();
     for index in 0..catalog.slots.len() {
         claims.extend(catalog.claim(index, founding));
     }
     let stages: Vec<_> = catalog.slots.iter().map(|slot| slot.stage).collect();
-    plan.change(Change::towards(catalog::stages(cluster, &stages), observed.config_maps.get(&cluster.part(COMPONENT))));
+    plan.change(Change::towards(
+        catalog::stages(cluster, &stages),
+        observed.config_maps.get(&cluster.part(COMPONENT)),
+    ));
     plan.change(claims);
-    let replaced = catalog.slots.iter().find(|slot| !founding && catalog.replace(slot, plan));
+    let replaced = catalog
+        .slots
+        .iter()
+        .find(|slot| !founding && catalog.replace(slot, plan));
     let upgrading = catalog.run(replaced.map(|slot| slot.index), plan);
     let budget =
         (cluster.spec.manage_disruptions && stages.len() > 1).then(|| manifest::budget(cluster, COMPONENT, &[], 2));
@@ -105,8 +126,11 @@ impl<'a> Catalog<'a> {
     fn new(context: &'a Context, valid: bool) -> Self {
         let (Context { cluster, observed, .. }, spec) = (context, &context.cluster.spec);
         let slot = |index| {
-            let (name, url, quorum) =
-                (catalog::name(cluster, index), catalog::peer_url(cluster, index), observed.quorum.as_ref());
+            let (name, url, quorum) = (
+                catalog::name(cluster, index),
+                catalog::peer_url(cluster, index),
+                observed.quorum.as_ref(),
+            );
             let claim = observed.claims.get(&name);
             let note = |key: &str| claim.and_then(|claim| claim.annotations().get(key));
             let member = quorum.and_then(|quorum| quorum.members.iter().find(|member| member.peer_urls.contains(&url)));
@@ -126,13 +150,30 @@ impl<'a> Catalog<'a> {
             }
         };
         let selector = spec.catalog.node_selector.as_ref().unwrap_or(&spec.node_selector);
-        let selected = observed.machines.iter().filter(|(_, machine)| machine.matches(selector));
-        let members = selected
-            .map(|(name, machine)| Member { name: name.clone(), location: spec.label_keys().locate(&machine.labels) });
-        let topology = Topology::new(spec.level(), members.filter(|member| member.location.names(spec.level())));
+        let selected = observed
+            .machines
+            .iter()
+            .filter(|(_, machine)| machine.matches(selector));
+        let members = selected.map(|(name, machine)| Member {
+            name: name.clone(),
+            location: spec.label_keys().locate(&machine.labels),
+        });
+        let topology = Topology::new(
+            spec.level(),
+            members.filter(|member| member.location.names(spec.level())),
+        );
         let names = |nodes: &[_]| nodes.iter().map(|&node| topology.name(node).to_owned()).collect();
-        let domains = topology.domains().iter().map(|domain| (domain.name.clone(), names(&domain.nodes))).collect();
-        Self { context, slots: (0..spec.catalog.members.into()).map(slot).collect(), domains, valid }
+        let domains = topology
+            .domains()
+            .iter()
+            .map(|domain| (domain.name.clone(), names(&domain.nodes)))
+            .collect();
+        Self {
+            context,
+            slots: (0..spec.catalog.members.into()).map(slot).collect(),
+            domains,
+            valid,
+        }
     }
 
     fn others(&self, index: usize) -> impl Iterator<Item = &Slot<'a>> {
@@ -142,7 +183,11 @@ impl<'a> Catalog<'a> {
     /// A failure domain that no other member is in, with a node that can take a pod.
     fn vacancy(&self, index: usize) -> Option<&String> {
         let usable = |name: &String| {
-            self.context.observed.machines.get(name).is_some_and(|machine| machine.ready && !machine.cordoned)
+            self.context
+                .observed
+                .machines
+                .get(name)
+                .is_some_and(|machine| machine.ready && !machine.cordoned)
         };
         let taken = |(name, nodes): (&String, &Vec<String>)| {
             self.others(index).any(|slot| {
@@ -154,17 +199,30 @@ impl<'a> Catalog<'a> {
         let aim = slot.workload.map(manifest::allowed_nodes).unwrap_or_default();
         let first = match &slot.domain {
             Some(own) => self.domains.keys().position(|name| name > own),
-            None => self.domains.values().position(|nodes| nodes.iter().any(|node| aim.contains(node))),
+            None => self
+                .domains
+                .values()
+                .position(|nodes| nodes.iter().any(|node| aim.contains(node))),
         };
-        let mut domains = self.domains.iter().cycle().skip(first.unwrap_or(0)).take(self.domains.len());
-        domains.find(|&domain| !taken(domain) && domain.1.iter().any(usable)).map(|(name, _)| name)
+        let mut domains = self
+            .domains
+            .iter()
+            .cycle()
+            .skip(first.unwrap_or(0))
+            .take(self.domains.len());
+        domains
+            .find(|&domain| !taken(domain) && domain.1.iter().any(usable))
+            .map(|(name, _)| name)
     }
 
     /// Makes the slot's claim once etcd expects it, and keeps its notes current.
     fn claim(&mut self, index: usize, founding: bool) -> Option<Change> {
         let (cluster, slot) = (self.context.cluster, &self.slots[index]);
         if let Some(claim) = slot.claim {
-            let here = self.domains.iter().find(|(_, nodes)| slot.machine().is_some_and(|node| nodes.contains(node)));
+            let here = self
+                .domains
+                .iter()
+                .find(|(_, nodes)| slot.machine().is_some_and(|node| nodes.contains(node)));
             let domain = here.map(|(name, _)| name).or(slot.domain.as_ref());
             let notes = json!({ STAGE: slot.stage.to_string(), MACHINE: slot.machine(), DOMAIN: domain });
             return manifest::keep(cluster, claim, &notes);
@@ -178,16 +236,28 @@ impl<'a> Catalog<'a> {
     }
 
     fn is_past_help(&self, slot: &Slot) -> bool {
-        let Some(claim) = slot.claim else { return slot.member.is_some_and(|(_, started)| started) };
-        let (observed, others) = (self.context.observed, || self.others(slot.index).filter_map(|other| other.pod));
-        let deselected = slot.machine().is_some_and(|node| !self.domains.values().flatten().any(|other| other == node));
+        let Some(claim) = slot.claim else {
+            return slot.member.is_some_and(|(_, started)| started);
+        };
+        let (observed, others) = (self.context.observed, || {
+            self.others(slot.index).filter_map(|other| other.pod)
+        });
+        let deselected = slot
+            .machine()
+            .is_some_and(|node| !self.domains.values().flatten().any(|other| other == node));
         let failed = slot.pod.filter(|_| !slot.answering).is_some_and(|pod| {
             // A new image that does not start is no reason to give up a disk.
             let proven = others().any(|other| pod_revision(other) == pod_revision(pod));
-            let containers = pod.status.iter().flat_map(|status| &status.container_statuses).flatten();
+            let containers = pod
+                .status
+                .iter()
+                .flat_map(|status| &status.container_statuses)
+                .flatten();
             let crashing = trouble(pod).is_some_and(|why| why == "CrashLoopBackOff")
                 && containers.map(|one| one.restart_count).sum::<i32>() >= 2;
-            let away = others().chain([pod]).all(|pod| changed_at(pod).is_some_and(|at| at + PATIENCE <= observed.now));
+            let away = others()
+                .chain([pod])
+                .all(|pod| changed_at(pod).is_some_and(|at| at + PATIENCE <= observed.now));
             proven && !is_ready(pod) && (crashing || away)
         });
         is_lost(claim) || (self.valid && (deselected || failed) && self.vacancy(slot.index).is_some())
@@ -205,12 +275,21 @@ impl<'a> Catalog<'a> {
                 // First, or a pod with the old aim could bind the new claim.
                 let Context { cluster, images, .. } = self.context;
                 let aim = |domain| catalog::workload(cluster, images, slot.index, &self.domains[domain]);
-                plan.change(self.vacancy(slot.index).and_then(|domain| Change::towards(aim(domain), slot.workload)));
+                plan.change(
+                    self.vacancy(slot.index)
+                        .and_then(|domain| Change::towards(aim(domain), slot.workload)),
+                );
                 plan.change(Change::delete(claim));
                 // etcd refuses a removed member, so its pod does no harm if it is still running somewhere.
-                plan.change(slot.pod.filter(|pod| node_of(pod).is_some()).map(|pod| Change::Abandon(identify(pod))));
+                plan.change(
+                    slot.pod
+                        .filter(|pod| node_of(pod).is_some())
+                        .map(|pod| Change::Abandon(identify(pod))),
+                );
             }
-            (None, None) => plan.steps.push(Step::AddMember(catalog::peer_url(self.context.cluster, slot.index))),
+            (None, None) => plan
+                .steps
+                .push(Step::AddMember(catalog::peer_url(self.context.cluster, slot.index))),
         }
         true
     }
@@ -225,7 +304,11 @@ impl<'a> Catalog<'a> {
         let next = self.slots.iter().find(is_stale);
         let calm = self.valid && replaced.is_none() && self.slots.iter().all(Slot::is_healthy);
         let suspect = self.slots.iter().any(|slot| !is_stale(&slot) && !slot.is_healthy());
-        for slot in self.slots.iter().filter(|slot| slot.domain.is_some() && replaced != Some(slot.index)) {
+        for slot in self
+            .slots
+            .iter()
+            .filter(|slot| slot.domain.is_some() && replaced != Some(slot.index))
+        {
             let down = !slot.pod.is_some_and(is_ready);
             let may_restart = (down && !suspect) || (calm && next.is_some_and(|next| next.index == slot.index));
             let domain = slot.domain.as_ref().and_then(|domain| self.domains.get(domain));
@@ -239,10 +322,16 @@ impl<'a> Catalog<'a> {
             let workload = catalog::workload(cluster, images, slot.index, &machines);
             let affinity = workload["spec"]["template"]["spec"]["affinity"].clone();
             plan.change(Change::towards(workload, slot.workload));
-            let Some(pod) = slot.pod.filter(|pod| pod.metadata.deletion_timestamp.is_none()) else { continue };
+            let Some(pod) = slot.pod.filter(|pod| pod.metadata.deletion_timestamp.is_none()) else {
+                continue;
+            };
             let misdirected = node_of(pod).is_none() && json!(pod)["spec"]["affinity"] != affinity;
             if misdirected || (pod_revision(pod) != wanted.as_ref() && (down || may_restart)) {
-                plan.change(if down { Change::delete(pod) } else { Some(Change::Evict(identify(pod))) });
+                plan.change(if down {
+                    Change::delete(pod)
+                } else {
+                    Some(Change::Evict(identify(pod)))
+                });
             }
         }
         next.map(|_| Problem::new("Upgrading", "members are restarting with new settings, one at a time"))
@@ -266,6 +355,9 @@ impl<'a> Catalog<'a> {
             return Some(Problem::new("TooFewFailureDomains", message));
         }
         let why = slot.pod.and_then(trouble).map_or("it does not answer", String::as_str);
-        Some(Problem::new(if quorum.is_some() { "MemberDown" } else { "NoQuorum" }, format!("{name} is down: {why}")))
+        Some(Problem::new(
+            if quorum.is_some() { "MemberDown" } else { "NoQuorum" },
+            format!("{name} is down: {why}"),
+        ))
     }
 }

@@ -16,7 +16,8 @@ use crate::{
 const MAX_QUOTA_BYTES: u64 = 8 << 30;
 
 pub(crate) fn parse<T: FromStr<Err: Display>>(field: &str, text: &str) -> Result<T, Problem> {
-    text.parse().map_err(|error| Problem::new("InvalidSpec", format!("spec.{field}: {error}")))
+    text.parse()
+        .map_err(|error| Problem::new("InvalidSpec", format!("spec.{field}: {error}")))
 }
 
 impl StorageClusterSpec {
@@ -29,7 +30,10 @@ impl StorageClusterSpec {
     }
 
     pub(super) fn label_keys(&self) -> LabelKeys {
-        LabelKeys { zone: self.topology.zone_label.clone(), rack: self.topology.rack_label.clone() }
+        LabelKeys {
+            zone: self.topology.zone_label.clone(),
+            rack: self.topology.rack_label.clone(),
+        }
     }
 
     pub(crate) fn settings(&self) -> Result<Settings, Problem> {
@@ -40,17 +44,26 @@ impl StorageClusterSpec {
             tolerate: self.tolerate,
             chunk_bytes: parse::<Size>("chunkSize", &self.chunk_size)?.0,
         };
-        settings.check().map(|()| settings).map_err(|why| Problem::new("InvalidSpec", why))
+        settings
+            .check()
+            .map(|()| settings)
+            .map_err(|why| Problem::new("InvalidSpec", why))
     }
 
     pub(crate) fn policy(&self) -> Result<Policy, Problem> {
-        let (repair, period) = (&self.repair, |field, text| parse::<Period>(field, text).map(|period| period.0));
+        let (repair, period) = (&self.repair, |field, text| {
+            parse::<Period>(field, text).map(|period| period.0)
+        });
         Ok(Policy {
             auto_repair: repair.auto,
             repair_after: period("repair.after", &repair.after)?,
             domain_repair_after: period("repair.domainAfter", &repair.domain_after)?,
             method: parse("repair.method", &repair.method)?,
-            uplink_limit: repair.uplink_limit.as_ref().map(|rate| parse("repair.uplinkLimit", rate)).transpose()?,
+            uplink_limit: repair
+                .uplink_limit
+                .as_ref()
+                .map(|rate| parse("repair.uplinkLimit", rate))
+                .transpose()?,
             delete_grace: period("repair.deleteGrace", &repair.delete_grace)?,
             scrub_every: Some(period("repair.scrubEvery", &repair.scrub_every)?).filter(|every| !every.is_zero()),
             managed_nodes: true,
@@ -60,18 +73,31 @@ impl StorageClusterSpec {
 
     pub(crate) fn backup_every(&self) -> Result<Option<Duration>, Problem> {
         let every = |text| match parse::<Period>("catalog.backup.every", text)? {
-            Period(Duration::ZERO) => Err(Problem::new("InvalidSpec", "spec.catalog.backup.every: it must be above 0")),
+            Period(Duration::ZERO) => Err(Problem::new(
+                "InvalidSpec",
+                "spec.catalog.backup.every: it must be above 0",
+            )),
             Period(every) => Ok(every),
         };
-        self.catalog.backup.as_ref().map(|backup| every(&backup.every)).transpose()
+        self.catalog
+            .backup
+            .as_ref()
+            .map(|backup| every(&backup.every))
+            .transpose()
     }
 
     /// Defragmenting needs room for a second copy, and the log needs some too.
     pub(crate) fn catalog_quota_bytes(&self) -> u64 {
-        self.catalog.size.parse().map_or(MAX_QUOTA_BYTES, |Size(bytes)| (bytes / 5 * 2).min(MAX_QUOTA_BYTES))
+        self.catalog
+            .size
+            .parse()
+            .map_or(MAX_QUOTA_BYTES, |Size(bytes)| (bytes / 5 * 2).min(MAX_QUOTA_BYTES))
     }
 
     pub(super) fn catalog_class(&self) -> &String {
-        self.catalog.storage_class_name.as_ref().unwrap_or(&self.storage.storage_class_name)
+        self.catalog
+            .storage_class_name
+            .as_ref()
+            .unwrap_or(&self.storage.storage_class_name)
     }
 }

@@ -16,10 +16,20 @@ const FINALIZER: &str = "reweave.io/deletion-policy";
 /// These come before anything else, in this order.
 pub(super) fn changes(cluster: &StorageCluster, observed: &Observed) -> Vec<Change> {
     let secrets = ["ca", "root", "tls"].map(|part| observed.secrets.get(&cluster.part(part)));
-    let secrets = secrets.into_iter().flatten().filter_map(|secret| manifest::keep(cluster, secret, &json!({})));
-    let owners = observed.claims.values().filter_map(|claim| manifest::keep(cluster, claim, &json!({}))).chain(secrets);
+    let secrets = secrets
+        .into_iter()
+        .flatten()
+        .filter_map(|secret| manifest::keep(cluster, secret, &json!({})));
+    let owners = observed
+        .claims
+        .values()
+        .filter_map(|claim| manifest::keep(cluster, claim, &json!({})))
+        .chain(secrets);
     let finalizer = |held| Change::finalizer(cluster, FINALIZER, held);
-    match (cluster.metadata.deletion_timestamp.is_some(), cluster.spec.deletion_policy) {
+    match (
+        cluster.metadata.deletion_timestamp.is_some(),
+        cluster.spec.deletion_policy,
+    ) {
         // What an earlier cluster owns is on its way out, and this one has made nothing yet.
         _ if observed.leftover(cluster).is_some() => finalizer(false).into_iter().collect(),
         (false, DeletionPolicy::Destroy) => finalizer(true).into_iter().chain(owners).collect(),

@@ -53,8 +53,16 @@ pub(crate) async fn reconcile(cluster: Arc<StorageCluster>, operator: Arc<Operat
         Some(host) => look(host).await,
         None => (None, None),
     };
-    let (machines, objection) = (operator.machines.borrow().clone(), host.as_ref().and_then(|host| host.objection()));
-    let observed = Observed { quorum, store, objection, ..Observed::read(&operator.client, &cluster, machines).await? };
+    let (machines, objection) = (
+        operator.machines.borrow().clone(),
+        host.as_ref().and_then(|host| host.objection()),
+    );
+    let observed = Observed {
+        quorum,
+        store,
+        objection,
+        ..Observed::read(&operator.client, &cluster, machines).await?
+    };
     let fate = fate::changes(&cluster, &observed);
     for change in &fate {
         change.make(&operator.client, cluster.home()).await?;
@@ -64,12 +72,21 @@ pub(crate) async fn reconcile(cluster: Arc<StorageCluster>, operator: Arc<Operat
     } else if !fate.is_empty() {
         return Ok(Action::requeue(AT_ONCE));
     }
-    let mut plan = Plan::new(&Context { cluster: &cluster, images: &operator.images, observed: &observed });
+    let mut plan = Plan::new(&Context {
+        cluster: &cluster,
+        images: &operator.images,
+        observed: &observed,
+    });
     if plan.begun {
         match secrets::changes(&cluster, &observed) {
             Ok(changes) => drop(plan.steps.splice(..0, changes.into_iter().map(Step::Change))),
-            Err(error) => plan
-                .find("Accepted", Some(Problem::new("InvalidSecret", format!("cannot issue a certificate: {error}")))),
+            Err(error) => plan.find(
+                "Accepted",
+                Some(Problem::new(
+                    "InvalidSecret",
+                    format!("cannot issue a certificate: {error}"),
+                )),
+            ),
         }
         let keys = secrets::keys(&cluster, &observed).ok().flatten();
         if let Some(Err(error)) =
@@ -77,13 +94,18 @@ pub(crate) async fn reconcile(cluster: Arc<StorageCluster>, operator: Arc<Operat
         {
             plan.find(
                 "Accepted",
-                Some(Problem::new("InvalidSecret", format!("cannot use the cluster's Secrets: {error}"))),
+                Some(Problem::new(
+                    "InvalidSecret",
+                    format!("cannot use the cluster's Secrets: {error}"),
+                )),
             );
         }
     }
     let (steps, mut failure) = (std::mem::take(&mut plan.steps), None);
     for step in &steps {
-        let Err(error) = take(step, &operator, &cluster, host.as_deref()).await else { continue };
+        let Err(error) = take(step, &operator, &cluster, host.as_deref()).await else {
+            continue;
+        };
         if error.downcast_ref().is_some_and(is_conflict) {
             return Ok(Action::requeue(AT_ONCE));
         }
@@ -114,8 +136,14 @@ async fn take(step: &Step, operator: &Operator, cluster: &StorageCluster, host: 
     let etcd = || host()?.etcd.as_ref().context("the catalogue is not an etcd");
     match step {
         Step::Change(change) => return change.make(&operator.client, cluster.home()).await,
-        Step::AddMember(url) => etcd()?.add_member(url.clone()).await.context("cannot add a catalogue member")?,
-        Step::RemoveMember(id) => etcd()?.remove_member(*id).await.context("cannot remove a catalogue member")?,
+        Step::AddMember(url) => etcd()?
+            .add_member(url.clone())
+            .await
+            .context("cannot add a catalogue member")?,
+        Step::RemoveMember(id) => etcd()?
+            .remove_member(*id)
+            .await
+            .context("cannot remove a catalogue member")?,
         Step::Drain { nodes, draining } => control()?.set_draining(nodes, *draining).await?,
         Step::GiveUp(node) => control()?.give_up_on(node).await?,
         Step::Forget(node) => control()?.remove_node(node).await?,

@@ -76,11 +76,20 @@ impl Store {
         let topology = &members.topology;
         let names = |nodes: &[_]| nodes.iter().map(|&node| topology.name(node).to_owned()).collect();
         let domains: Vec<Vec<String>> = topology.domains().iter().map(|domain| names(&domain.nodes)).collect();
-        let spare = control.can_spare(&domains).into_iter().zip(domains).filter(|(spare, _)| *spare);
+        let spare = control
+            .can_spare(&domains)
+            .into_iter()
+            .zip(domains)
+            .filter(|(spare, _)| *spare);
         let all = topology.nodes().map(|node| topology.member(node).clone());
         let locations = all.map(|member| (member.name, member.location)).collect();
         let spare = spare.flat_map(|(_, nodes)| nodes).collect();
-        Some(Self { status, locations, spare, backups: control.backup_progress() })
+        Some(Self {
+            status,
+            locations,
+            spare,
+            backups: control.backup_progress(),
+        })
     }
 }
 
@@ -97,7 +106,11 @@ impl Observed {
     /// From the API server and not from a cache, because a plan deletes pods and claims.
     pub(super) async fn read(client: &Client, cluster: &StorageCluster, machines: Arc<Machines>) -> Result<Self> {
         // Budgets come before pods: an eviction that the pods do not show has then changed the budget's version.
-        let mut observed = Self { machines, budgets: list(client, cluster).await?, ..Self::default() };
+        let mut observed = Self {
+            machines,
+            budgets: list(client, cluster).await?,
+            ..Self::default()
+        };
         let (classes, everything) = (Api::<StorageClass>::all(client.clone()), ListParams::default());
         let (classes, workloads, pods, claims, services, config_maps) = tokio::try_join!(
             classes.list(&everything),
@@ -109,15 +122,31 @@ impl Observed {
         )?;
         let secrets = Api::<Secret>::namespaced(client.clone(), cluster.home());
         let (s3, catalog) = (&cluster.spec.s3, &cluster.spec.catalog);
-        let named =
-            s3.tls_secret.iter().chain(&catalog.postgres_secret).chain(catalog.backup.iter().map(|one| &one.secret));
-        for name in
-            ["ca", "root", "tls"].map(|part| cluster.part(part)).into_iter().chain(named.cloned().collect::<Vec<_>>())
+        let named = s3
+            .tls_secret
+            .iter()
+            .chain(&catalog.postgres_secret)
+            .chain(catalog.backup.iter().map(|one| &one.secret));
+        for name in ["ca", "root", "tls"]
+            .map(|part| cluster.part(part))
+            .into_iter()
+            .chain(named.cloned().collect::<Vec<_>>())
         {
-            observed.secrets.extend(secrets.get_opt(&name).await?.map(|secret| (name, secret)));
+            observed
+                .secrets
+                .extend(secrets.get_opt(&name).await?.map(|secret| (name, secret)));
         }
         let classes = classes.iter().map(ResourceExt::name_any).collect();
-        Ok(Self { now: Timestamp::now(), classes, workloads, pods, claims, services, config_maps, ..observed })
+        Ok(Self {
+            now: Timestamp::now(),
+            classes,
+            workloads,
+            pods,
+            claims,
+            services,
+            config_maps,
+            ..observed
+        })
     }
 
     /// An object of an earlier StorageCluster with the same name, which Kubernetes has yet to delete.
@@ -126,8 +155,10 @@ impl Observed {
             objects.values().map(Resource::meta)
         }
         let kept = all(&self.secrets).chain(all(&self.claims));
-        let made =
-            all(&self.workloads).chain(all(&self.services)).chain(all(&self.config_maps)).chain(all(&self.budgets));
+        let made = all(&self.workloads)
+            .chain(all(&self.services))
+            .chain(all(&self.config_maps))
+            .chain(all(&self.budgets));
         let is_earlier = |meta: &&ObjectMeta| {
             let mut owners = meta.owner_references.iter().flatten();
             owners.any(|owner| {
@@ -144,7 +175,12 @@ impl Observed {
 }
 
 fn condition<'a>(pod: &'a Pod, kind: &str) -> Option<&'a PodCondition> {
-    pod.status.as_ref()?.conditions.as_ref()?.iter().find(|condition| condition.type_ == kind)
+    pod.status
+        .as_ref()?
+        .conditions
+        .as_ref()?
+        .iter()
+        .find(|condition| condition.type_ == kind)
 }
 
 pub(super) fn is_ready(pod: &Pod) -> bool {
@@ -163,7 +199,17 @@ pub(super) fn node_of(pod: &Pod) -> Option<&String> {
 
 /// Why a pod is not running, in Kubernetes' words.
 pub(super) fn trouble(pod: &Pod) -> Option<&String> {
-    let waiting = || pod.status.as_ref()?.container_statuses.as_ref()?.first()?.state.as_ref()?.waiting.as_ref();
+    let waiting = || {
+        pod.status
+            .as_ref()?
+            .container_statuses
+            .as_ref()?
+            .first()?
+            .state
+            .as_ref()?
+            .waiting
+            .as_ref()
+    };
     condition(pod, "PodScheduled")
         .and_then(|scheduled| scheduled.message.as_ref())
         .or_else(|| waiting()?.reason.as_ref())
@@ -171,5 +217,8 @@ pub(super) fn trouble(pod: &Pod) -> Option<&String> {
 
 pub(super) fn is_lost(claim: &PersistentVolumeClaim) -> bool {
     claim.metadata.deletion_timestamp.is_some()
-        || claim.status.as_ref().is_some_and(|status| status.phase.as_deref() == Some("Lost"))
+        || claim
+            .status
+            .as_ref()
+            .is_some_and(|status| status.phase.as_deref() == Some("Lost"))
 }

@@ -69,8 +69,10 @@ impl Plan {
                 catalog::plan(context, unusable.is_none(), &mut plan);
             } else {
                 plan.change(catalog::supersede(context));
-                let silent =
-                    observed.objection.clone().unwrap_or(Problem::new("CatalogUnavailable", "waiting for PostgreSQL"));
+                let silent = observed
+                    .objection
+                    .clone()
+                    .unwrap_or(Problem::new("CatalogUnavailable", "waiting for PostgreSQL"));
                 plan.find("CatalogHealthy", observed.store.is_none().then_some(silent));
             }
             agents::plan(context, &roster, unusable.is_none(), &mut plan);
@@ -79,36 +81,63 @@ impl Plan {
         let problem = leftover.or(unusable).or(keys.err()).or(observed.objection.clone());
         let status = observed.store.as_ref().map(|store| &store.status);
         let unready = match status {
-            None => problem.clone().or(Some(Problem::new("CatalogUnavailable", "waiting for the catalogue"))),
-            Some(status) if status.stripes.unreadable > 0 => {
-                Some(Problem::new("StripesUnreadable", "too many nodes are down to read all objects"))
-            }
+            None => problem
+                .clone()
+                .or(Some(Problem::new("CatalogUnavailable", "waiting for the catalogue"))),
+            Some(status) if status.stripes.unreadable > 0 => Some(Problem::new(
+                "StripesUnreadable",
+                "too many nodes are down to read all objects",
+            )),
             Some(status) => status.unwritable.as_ref().map(|why| Problem::new("Unwritable", why)),
         };
         plan.find("Ready", unready);
         plan.find("Accepted", problem);
         plan.find("NodesLabelled", roster.problem.clone());
         if let Some(status) = status {
-            let exposed = status.stripes != StripeCounts { total: status.stripes.total, ..StripeCounts::default() };
+            let exposed = status.stripes
+                != StripeCounts {
+                    total: status.stripes.total,
+                    ..StripeCounts::default()
+                };
             plan.find(
                 "Redundant",
                 exposed.then(|| {
-                    Problem::new("StripesDegraded", "some stripes lack chunks or are misplaced; see the RepairJobs")
+                    Problem::new(
+                        "StripesDegraded",
+                        "some stripes lack chunks or are misplaced; see the RepairJobs",
+                    )
                 }),
             );
         }
         if let Some((backup, store)) = cluster.spec.catalog.backup.as_ref().zip(observed.store.as_ref()) {
             let Progress { last, failure, .. } = &store.backups;
-            let pending = last.is_none().then(|| Problem::new("BackupPending", "the first backup is not done yet"));
-            plan.find("BackedUp", failure.as_ref().map(|why| Problem::new("BackupFailed", why)).or(pending));
-            plan.status.last_backup =
-                last.as_ref().map(|last| format!("{}/{}", backup.url.trim_end_matches('/'), last.name));
+            let pending = last
+                .is_none()
+                .then(|| Problem::new("BackupPending", "the first backup is not done yet"));
+            plan.find(
+                "BackedUp",
+                failure
+                    .as_ref()
+                    .map(|why| Problem::new("BackupFailed", why))
+                    .or(pending),
+            );
+            plan.status.last_backup = last
+                .as_ref()
+                .map(|last| format!("{}/{}", backup.url.trim_end_matches('/'), last.name));
         }
         let describe = |job: &Job| format!("{}: {} left", job.name, Size(job.report.bytes_left));
         plan.status.jobs = status.map(|status| status.jobs.iter().map(describe).collect());
         plan.status.usable = status.map(|status| Size(status.usable_bytes).to_string());
-        plan.status.health = Some(status.map_or(ClusterHealth::Unavailable, |status| status.health).to_string());
-        plan.status.nodes = Some(format!("{}/{}", roster.names(|agent| agent.is_serving()).len(), roster.agents.len()));
+        plan.status.health = Some(
+            status
+                .map_or(ClusterHealth::Unavailable, |status| status.health)
+                .to_string(),
+        );
+        plan.status.nodes = Some(format!(
+            "{}/{}",
+            roster.names(|agent| agent.is_serving()).len(),
+            roster.agents.len()
+        ));
         plan.status.usable_bytes = status.map(|status| status.usable_bytes);
         let accepted = cluster.status.as_ref().and_then(|status| status.endpoint.clone());
         plan.status.endpoint = accepted.filter(|_| refused).or_else(|| Some(cluster.endpoint()));
@@ -120,7 +149,10 @@ impl Plan {
     }
 
     pub(super) fn budget(&mut self, wanted: Option<Value>, found: Option<&PodDisruptionBudget>) {
-        self.change(wanted.map_or_else(|| found.and_then(Change::delete), |wanted| Change::towards(wanted, found)));
+        self.change(wanted.map_or_else(
+            || found.and_then(Change::delete),
+            |wanted| Change::towards(wanted, found),
+        ));
     }
 
     pub(super) fn find(&mut self, kind: &'static str, problem: Option<Problem>) {
@@ -141,7 +173,11 @@ fn check(Context { cluster, observed, .. }: &Context, roster: &Roster) -> Result
             format!("there is no StorageClass {class}; create it, or name one from `kubectl get storageclass`");
         return Err(Problem::new("StorageClassMissing", message));
     }
-    if !observed.machines.values().any(|machine| machine.matches(&spec.node_selector)) {
+    if !observed
+        .machines
+        .values()
+        .any(|machine| machine.matches(&spec.node_selector))
+    {
         return Err(Problem::new(
             "NoNodes",
             "no node has all the labels of spec.nodeSelector; label the storage nodes",
@@ -149,13 +185,23 @@ fn check(Context { cluster, observed, .. }: &Context, roster: &Roster) -> Result
     }
     let dropped = |agent: &Agent| {
         let kept = manifest::agent::claim_names(cluster, &agent.workload_name).len();
-        observed.claims.get(&format!("{}-{kept}", agent.workload_name))?.spec.as_ref()?.volume_name.as_ref()
+        observed
+            .claims
+            .get(&format!("{}-{kept}", agent.workload_name))?
+            .spec
+            .as_ref()?
+            .volume_name
+            .as_ref()
     };
     if let Some(volume) = roster.agents.iter().find_map(dropped) {
         let message = format!("spec.storage.volumesPerNode leaves out {volume}, which may hold chunks; set it back");
         return Err(Problem::new("InvalidSpec", message));
     }
-    Placer::new(roster.topology(spec.level()), settings.shape(), settings.placement)
-        .map_err(|error| Problem::new("TooFewFailureDomains", format!("cannot place {}: {error}", settings.code)))?;
+    Placer::new(roster.topology(spec.level()), settings.shape(), settings.placement).map_err(|error| {
+        Problem::new(
+            "TooFewFailureDomains",
+            format!("cannot place {}: {error}", settings.code),
+        )
+    })?;
     secrets::problem(cluster, observed).map_or(Ok(()), Err)
 }

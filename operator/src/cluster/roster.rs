@@ -33,7 +33,8 @@ impl Agent<'_> {
     }
 
     pub(super) fn has_chunks(&self) -> bool {
-        self.report.is_some_and(|report| report.chunks + report.missing_chunks > 0)
+        self.report
+            .is_some_and(|report| report.chunks + report.missing_chunks > 0)
     }
 
     /// It has left the selector, and nothing depends on it any more.
@@ -56,12 +57,18 @@ impl<'a> Roster<'a> {
         let mut locations: BTreeMap<_, _> = made.map(|member| (member.name, member.location)).collect();
         locations.extend(observed.store.iter().flat_map(|store| store.locations.clone()));
         let (mut unlabelled, mut moved) = (Vec::new(), Vec::new());
-        for (machine_name, machine) in
-            observed.machines.iter().filter(|(_, machine)| machine.matches(&spec.node_selector))
+        for (machine_name, machine) in observed
+            .machines
+            .iter()
+            .filter(|(_, machine)| machine.matches(&spec.node_selector))
         {
             let labelled = keys.locate(&machine.labels);
             let volumes = (0..spec.storage.volumes_per_node).map(|volume| format!("{machine_name}-v{volume}"));
-            for name in if by_volume { volumes.collect() } else { vec![machine_name.clone()] } {
+            for name in if by_volume {
+                volumes.collect()
+            } else {
+                vec![machine_name.clone()]
+            } {
                 match locations.get(&name) {
                     Some(recorded) if *recorded != labelled && level != FailureDomain::Node => moved.push(name),
                     Some(_) => {}
@@ -70,12 +77,18 @@ impl<'a> Roster<'a> {
                 }
             }
         }
-        let topology = Topology::new(level, locations.into_iter().map(|(name, location)| Member { name, location }));
+        let topology = Topology::new(
+            level,
+            locations.into_iter().map(|(name, location)| Member { name, location }),
+        );
         let reports = observed.store.iter().flat_map(|store| &store.status.nodes);
         let reports: BTreeMap<_, _> = reports.map(|report| (report.name.as_str(), report)).collect();
         let agent = |node| {
             let name = topology.name(node);
-            let machine_name = name.rsplit_once("-v").filter(|_| by_volume).map_or(name, |(machine, _)| machine);
+            let machine_name = name
+                .rsplit_once("-v")
+                .filter(|_| by_volume)
+                .map_or(name, |(machine, _)| machine);
             let (machine, workload_name) = (observed.machines.get(machine_name), agent::workload_name(cluster, name));
             Agent {
                 member: topology.member(node).clone(),
@@ -89,7 +102,11 @@ impl<'a> Roster<'a> {
                 workload_name,
             }
         };
-        let label = if level == FailureDomain::Zone { keys.zone_key() } else { keys.rack_key() };
+        let label = if level == FailureDomain::Zone {
+            keys.zone_key()
+        } else {
+            keys.rack_key()
+        };
         let mut causes = Vec::new();
         if !moved.is_empty() {
             causes.push(format!(
@@ -99,19 +116,39 @@ impl<'a> Roster<'a> {
             ));
         }
         if !unlabelled.is_empty() {
-            causes.push(format!("{} cannot take chunks without the label {label}; add it", some_of(&unlabelled)));
+            causes.push(format!(
+                "{} cannot take chunks without the label {label}; add it",
+                some_of(&unlabelled)
+            ));
         }
-        let reason = if moved.is_empty() { "LabelMissing" } else { "LabelChanged" };
+        let reason = if moved.is_empty() {
+            "LabelMissing"
+        } else {
+            "LabelChanged"
+        };
         let problem = (!causes.is_empty()).then(|| Problem::new(reason, causes.join(". Also, ")));
-        Self { agents: topology.nodes().map(agent).collect(), problem }
+        Self {
+            agents: topology.nodes().map(agent).collect(),
+            problem,
+        }
     }
 
     /// Of the nodes that are to stay.
     pub(super) fn topology(&self, level: FailureDomain) -> Topology {
-        Topology::new(level, self.agents.iter().filter(|agent| agent.selected).map(|agent| agent.member.clone()))
+        Topology::new(
+            level,
+            self.agents
+                .iter()
+                .filter(|agent| agent.selected)
+                .map(|agent| agent.member.clone()),
+        )
     }
 
     pub(super) fn names(&self, include: impl Fn(&Agent) -> bool) -> Vec<String> {
-        self.agents.iter().filter(|agent| include(agent)).map(|agent| agent.member.name.clone()).collect()
+        self.agents
+            .iter()
+            .filter(|agent| include(agent))
+            .map(|agent| agent.member.name.clone())
+            .collect()
     }
 }

@@ -18,17 +18,33 @@ const RENEW_AFTER: Duration = Duration::from_secs(30 * 86_400);
 const LIFETIME: Duration = Duration::from_secs(2 * 365 * 86_400);
 
 fn text(secret: &Secret, key: &str) -> Result<String, Problem> {
-    let value = secret.data.as_ref().and_then(|data| String::from_utf8(data.get(key)?.0.clone()).ok());
-    let missing = || Problem::new("InvalidSecret", format!("Secret {} has no {key}; restore it", secret.name_any()));
+    let value = secret
+        .data
+        .as_ref()
+        .and_then(|data| String::from_utf8(data.get(key)?.0.clone()).ok());
+    let missing = || {
+        Problem::new(
+            "InvalidSecret",
+            format!("Secret {} has no {key}; restore it", secret.name_any()),
+        )
+    };
     value.filter(|value| !value.is_empty()).ok_or_else(missing)
 }
 
 fn certificate(secret: &Secret) -> Result<Certificate, Problem> {
-    Ok(Certificate { certificate: text(secret, "tls.crt")?, key: text(secret, "tls.key")? })
+    Ok(Certificate {
+        certificate: text(secret, "tls.crt")?,
+        key: text(secret, "tls.key")?,
+    })
 }
 
 fn named<'a>(observed: &'a Observed, field: &str, name: &str) -> Result<&'a Secret, Problem> {
-    let missing = || Problem::new("SecretMissing", format!("spec.{field}: there is no Secret {name}; create it"));
+    let missing = || {
+        Problem::new(
+            "SecretMissing",
+            format!("spec.{field}: there is no Secret {name}; create it"),
+        )
+    };
     observed.secrets.get(name).ok_or_else(missing)
 }
 
@@ -46,8 +62,13 @@ pub(super) fn keys(cluster: &StorageCluster, observed: &Observed) -> Result<Opti
         let secret = named(observed, "catalog.postgresSecret", name)?;
         Ok((text(secret, "uri")?, text(secret, "ca.crt")?))
     });
-    let variables = catalog.backup.iter().filter_map(|backup| observed.secrets.get(&backup.secret)?.data.as_ref());
-    let variables = variables.flatten().map(|(key, value)| (key.clone(), String::from_utf8_lossy(&value.0).into()));
+    let variables = catalog
+        .backup
+        .iter()
+        .filter_map(|backup| observed.secrets.get(&backup.secret)?.data.as_ref());
+    let variables = variables
+        .flatten()
+        .map(|(key, value)| (key.clone(), String::from_utf8_lossy(&value.0).into()));
     Ok(Some(Keys {
         authority: text(tls, "ca.crt")?,
         own: certificate(tls)?,
@@ -60,9 +81,13 @@ pub(super) fn keys(cluster: &StorageCluster, observed: &Observed) -> Result<Opti
 
 /// What agents read only as they start. The authority's key is among it, so that a digest gives no password away.
 pub(super) fn read_once(cluster: &StorageCluster, observed: &Observed) -> Value {
-    let names =
-        ["ca", "root"].map(|part| cluster.part(part)).into_iter().chain(cluster.spec.catalog.postgres_secret.clone());
-    names.map(|name| json!(observed.secrets.get(&name).map(|secret| &secret.data))).collect()
+    let names = ["ca", "root"]
+        .map(|part| cluster.part(part))
+        .into_iter()
+        .chain(cluster.spec.catalog.postgres_secret.clone());
+    names
+        .map(|name| json!(observed.secrets.get(&name).map(|secret| &secret.data)))
+        .collect()
 }
 
 /// Makes the Secrets that are missing, and renews the certificate. It is apart from the plan because it is random.
@@ -82,17 +107,26 @@ pub(super) fn changes(cluster: &StorageCluster, observed: &Observed) -> Result<V
     match (ca, tls) {
         (None, None) => {
             let Authority(Certificate { certificate, key }) = Authority::generate()?;
-            changes.push(Change::Create(secret("ca", json!({ "tls.crt": certificate, "tls.key": key }))));
+            changes.push(Change::Create(secret(
+                "ca",
+                json!({ "tls.crt": certificate, "tls.key": key }),
+            )));
         }
         (Some(_), Some(tls)) if !manifest::is_ours(cluster, tls) => {}
         (Some(ca), _) if renew_at.is_none_or(|at| at <= observed.now) => {
             let authority = Authority(certificate(ca)?);
             let Certificate { certificate, key } =
                 authority.issue(&[manifest::catalog::host(cluster, None)], LIFETIME)?;
-            let mut issued =
-                secret("tls", json!({ "ca.crt": authority.0.certificate, "tls.crt": certificate, "tls.key": key }));
+            let mut issued = secret(
+                "tls",
+                json!({ "ca.crt": authority.0.certificate, "tls.crt": certificate, "tls.key": key }),
+            );
             issued["metadata"]["annotations"][RENEW_AT] = json!((observed.now + RENEW_AFTER).to_string());
-            changes.push(if tls.is_some() { Change::Amend(issued) } else { Change::Create(issued) });
+            changes.push(if tls.is_some() {
+                Change::Amend(issued)
+            } else {
+                Change::Create(issued)
+            });
         }
         // Running pods would not trust a new authority, so a lost one is reported and not replaced.
         _ => {}
@@ -103,7 +137,10 @@ pub(super) fn changes(cluster: &StorageCluster, observed: &Observed) -> Result<V
 pub(super) fn problem(cluster: &StorageCluster, observed: &Observed) -> Option<Problem> {
     let (ca, tls) = (cluster.part("ca"), cluster.part("tls"));
     if !observed.secrets.contains_key(&ca)
-        && observed.secrets.get(&tls).is_some_and(|tls| manifest::is_ours(cluster, tls))
+        && observed
+            .secrets
+            .get(&tls)
+            .is_some_and(|tls| manifest::is_ours(cluster, tls))
     {
         let remedy = format!("restore it, or delete Secret {tls} and then all the cluster's pods");
         return Some(Problem::new(
@@ -120,5 +157,7 @@ pub(super) fn problem(cluster: &StorageCluster, observed: &Observed) -> Option<P
             format!("Secret {root}, which opens the backups, is gone; {remedy}"),
         ));
     }
-    named(observed, "s3.tlsSecret", cluster.spec.s3.tls_secret.as_ref()?).and_then(certificate).err()
+    named(observed, "s3.tlsSecret", cluster.spec.s3.tls_secret.as_ref()?)
+        .and_then(certificate)
+        .err()
 }

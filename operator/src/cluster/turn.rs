@@ -26,22 +26,34 @@ pub(super) enum Turn<'a> {
 impl<'a> Turn<'a> {
     pub(super) fn decide(agents: &[Standing<'a>]) -> Self {
         let domains = |include: fn(&Standing) -> bool| -> BTreeSet<_> {
-            agents.iter().filter(|agent| include(agent)).map(|agent| agent.domain).collect()
+            agents
+                .iter()
+                .filter(|agent| include(agent))
+                .map(|agent| agent.domain)
+                .collect()
         };
         let (disrupted, needed) = (domains(|agent| agent.disrupted), domains(|agent| !agent.spare));
         let list = |domains: &BTreeSet<&str>| some_of(&domains.iter().map(|&domain| domain.into()).collect::<Vec<_>>());
         if disrupted.len() > 1 {
-            let message =
-                format!("agents are down in {}; drains wait until they are back or rebuilt", list(&disrupted));
+            let message = format!(
+                "agents are down in {}; drains wait until they are back or rebuilt",
+                list(&disrupted)
+            );
             return Self::Nobody(Problem::new("SeveralDomainsDown", message));
         }
-        let waiting = || domains(|agent| agent.wanted).into_iter().find(|domain| !needed.contains(domain));
+        let waiting = || {
+            domains(|agent| agent.wanted)
+                .into_iter()
+                .find(|domain| !needed.contains(domain))
+        };
         match disrupted.first().copied().or_else(waiting) {
             Some(domain) if !needed.contains(domain) => Self::Domain(domain),
             None if needed.is_empty() => Self::Anyone,
             _ => {
-                let message =
-                    format!("some stripes could not be read without {}; drains wait for repair", list(&needed));
+                let message = format!(
+                    "some stripes could not be read without {}; drains wait for repair",
+                    list(&needed)
+                );
                 Self::Nobody(Problem::new("RedundancyLow", message))
             }
         }

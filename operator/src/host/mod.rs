@@ -88,8 +88,14 @@ impl Hosts {
 
     /// Stops the loops of all clusters but these.
     pub(crate) fn retain(&self, clusters: &[Arc<StorageCluster>]) {
-        let living = || clusters.iter().filter(|cluster| cluster.metadata.deletion_timestamp.is_none());
-        self.0.lock().retain(|_, entry| living().any(|cluster| cluster.uid() == entry.host.cluster().uid()));
+        let living = || {
+            clusters
+                .iter()
+                .filter(|cluster| cluster.metadata.deletion_timestamp.is_none())
+        };
+        self.0
+            .lock()
+            .retain(|_, entry| living().any(|cluster| cluster.uid() == entry.host.cluster().uid()));
     }
 
     /// Starts the cluster's loop, or has it follow the spec.
@@ -113,12 +119,22 @@ impl Hosts {
             running: Mutex::default(),
             objection: Mutex::default(),
         });
-        let gauges = host.etcd.as_ref().map(|_| upkeep::Gauges::register(&host.registry)).transpose()?;
+        let gauges = host
+            .etcd
+            .as_ref()
+            .map(|_| upkeep::Gauges::register(&host.registry))
+            .transpose()?;
         let (peers, running) = (Peers::new(Arc::new(credentials)), host.clone());
         let task = tokio::spawn(async move {
             tokio::join!(running.coordinate(catalog, peers), upkeep::run(&running, gauges));
         });
-        self.0.lock().insert(key(cluster), Entry { host, _task: AbortOnDropHandle::new(task) });
+        self.0.lock().insert(
+            key(cluster),
+            Entry {
+                host,
+                _task: AbortOnDropHandle::new(task),
+            },
+        );
         Ok(())
     }
 
@@ -129,7 +145,11 @@ impl Hosts {
             let control = host.running.lock().as_ref().map(|(_, registry)| registry.gather());
             for mut family in host.registry.gather().into_iter().chain(control.into_iter().flatten()) {
                 let metrics = family.take_metric();
-                families.entry(family.name().into()).or_insert(family).mut_metric().extend(metrics);
+                families
+                    .entry(family.name().into())
+                    .or_insert(family)
+                    .mut_metric()
+                    .extend(metrics);
             }
         }
         families.into_values().collect()
@@ -137,7 +157,9 @@ impl Hosts {
 
     /// Each cluster's admin API, under `/clusters/NAMESPACE/NAME/`.
     pub(crate) fn router(&self) -> Router {
-        Router::new().route("/clusters/{*rest}", any(forward)).with_state(self.clone())
+        Router::new()
+            .route("/clusters/{*rest}", any(forward))
+            .with_state(self.clone())
     }
 }
 
@@ -145,10 +167,15 @@ async fn forward(State(hosts): State<Hosts>, mut request: Request) -> Response {
     let path = request.uri().path().to_owned();
     let mut parts = path.splitn(5, '/').skip(2);
     let [namespace, name, rest] = [(); 3].map(|()| parts.next().unwrap_or_default());
-    let host = hosts.0.lock().get(&format!("{namespace}/{name}")).map(|entry| entry.host.clone());
-    let (Some((control, host)), Ok(uri)) =
-        (host.and_then(|host| Some((host.control()?, host))), format!("/{rest}").parse())
-    else {
+    let host = hosts
+        .0
+        .lock()
+        .get(&format!("{namespace}/{name}"))
+        .map(|entry| entry.host.clone());
+    let (Some((control, host)), Ok(uri)) = (
+        host.and_then(|host| Some((host.control()?, host))),
+        format!("/{rest}").parse(),
+    ) else {
         return (
             StatusCode::SERVICE_UNAVAILABLE,
             "this pod does not coordinate that cluster now; see the StorageCluster's conditions",
@@ -158,7 +185,10 @@ async fn forward(State(hosts): State<Hosts>, mut request: Request) -> Response {
     *request.uri_mut() = uri;
     // The outer route's parameters would be mistaken for the inner one's.
     request.extensions_mut().clear();
-    admin::router(control, host.keys.root.clone()).oneshot(request).await.into_response()
+    admin::router(control, host.keys.root.clone())
+        .oneshot(request)
+        .await
+        .into_response()
 }
 
 impl Host {
@@ -177,10 +207,15 @@ impl Host {
     pub(crate) async fn quorum(&self) -> Option<Quorum> {
         let etcd = self.etcd.as_ref()?;
         let answering: Vec<_> = etcd.statuses().await.iter().map(Option::is_some).collect();
-        let asked =
-            answering.contains(&true).then_some(async { tokio::try_join!(etcd.members(), etcd.full_members()) })?;
+        let asked = answering
+            .contains(&true)
+            .then_some(async { tokio::try_join!(etcd.members(), etcd.full_members()) })?;
         let (members, full) = timeout(QUORUM_PATIENCE, asked).await.ok()?.ok()?;
-        Some(Quorum { members, answering, full: !full.is_empty() })
+        Some(Quorum {
+            members,
+            answering,
+            full: !full.is_empty(),
+        })
     }
 
     async fn coordinate(&self, catalog: Catalog, peers: Peers) {
@@ -190,8 +225,10 @@ impl Host {
                 self.restore(&catalog).await?;
                 self.establish(&catalog).await?;
                 let registry = reweave_agent::host::registry(Some(name.clone()));
-                let policy =
-                    self.cluster().spec.policy().unwrap_or(Policy { managed_nodes: true, ..Policy::default() });
+                let policy = self.cluster().spec.policy().unwrap_or(Policy {
+                    managed_nodes: true,
+                    ..Policy::default()
+                });
                 let control = Control::start(catalog.clone(), peers.clone(), policy, &registry).await?;
                 self.schedule_backups(&control);
                 *self.running.lock() = Some((control.clone(), registry));
@@ -219,11 +256,16 @@ impl Host {
     }
 
     async fn restore(&self, catalog: &Catalog) -> Result<(), ControlError> {
-        let Some(url) = &self.keys.restore_from else { return Ok(()) };
+        let Some(url) = &self.keys.restore_from else {
+            return Ok(());
+        };
         if backup::is_vacant(catalog).await? {
             let place = self.place(url)?;
             place.verify(&self.keys.root).await?;
-            tracing::info!("restored {} records from {url}", place.restore(catalog, &self.keys.root).await?);
+            tracing::info!(
+                "restored {} records from {url}",
+                place.restore(catalog, &self.keys.root).await?
+            );
         }
         Ok(())
     }
@@ -240,7 +282,9 @@ impl Host {
 
     /// Settings that cannot be used are reported, and the cluster goes on with those that it has.
     async fn establish(&self, catalog: &Catalog) -> Result<(), ControlError> {
-        let Ok(settings) = self.cluster().spec.settings() else { return Ok(()) };
+        let Ok(settings) = self.cluster().spec.settings() else {
+            return Ok(());
+        };
         *self.objection.lock() = match establish(catalog, &settings).await {
             Err(ControlError::Invalid(why)) => Some(Problem::new("InvalidSpec", why)),
             outcome => outcome.map(|_| None)?,

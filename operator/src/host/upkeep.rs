@@ -18,8 +18,14 @@ impl Gauges {
         };
         Ok(Self([
             gauge("reweave_catalog_members", "Members that the catalogue should have.")?,
-            gauge("reweave_catalog_members_up", "Members of the catalogue that answer and have a leader.")?,
-            gauge("reweave_catalog_used_bytes", "Bytes in use in the catalogue's fullest member.")?,
+            gauge(
+                "reweave_catalog_members_up",
+                "Members of the catalogue that answer and have a leader.",
+            )?,
+            gauge(
+                "reweave_catalog_used_bytes",
+                "Bytes in use in the catalogue's fullest member.",
+            )?,
             gauge("reweave_catalog_quota_bytes", "The most that the catalogue may hold.")?,
         ]))
     }
@@ -56,7 +62,9 @@ impl Squeezed {
 }
 
 pub(super) async fn run(host: &Host, gauges: Option<Gauges>) {
-    let Some((etcd, gauges)) = host.etcd.as_ref().zip(gauges) else { return };
+    let Some((etcd, gauges)) = host.etcd.as_ref().zip(gauges) else {
+        return;
+    };
     let mut squeezed = Squeezed::default();
     loop {
         let backing_up = host.control().is_some_and(|control| control.backup_progress().running);
@@ -78,7 +86,10 @@ async fn pass(
     let statuses = etcd.statuses().await;
     let up = || statuses.iter().flatten();
     let used_bytes = up().map(|status| status.used_bytes).max().unwrap_or(0);
-    for (gauge, value) in gauges.iter().zip([statuses.len() as u64, up().count() as u64, used_bytes, quota_bytes]) {
+    for (gauge, value) in gauges
+        .iter()
+        .zip([statuses.len() as u64, up().count() as u64, used_bytes, quota_bytes])
+    {
         gauge.set(value as i64);
     }
     if up().count() == 0 {
@@ -111,7 +122,10 @@ mod tests {
     #[test]
     fn a_member_is_defragmented_only_when_it_pays_and_the_others_are_up() {
         let member = |file_bytes, used_bytes| Some(EtcdStatus { file_bytes, used_bytes });
-        assert_eq!(wasteful(&[member(300, 200), member(500, 200), member(500, 200)], 1000, false), Some(1));
+        assert_eq!(
+            wasteful(&[member(300, 200), member(500, 200), member(500, 200)], 1000, false),
+            Some(1)
+        );
         assert_eq!(wasteful(&[None, member(500, 200), member(500, 200)], 1000, false), None);
         assert_eq!(wasteful(&[member(40, 1), member(700, 600)], 1000, false), None);
         assert_eq!(wasteful(&[member(1000, 990), member(900, 800)], 1000, false), Some(1));

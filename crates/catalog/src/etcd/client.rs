@@ -55,7 +55,9 @@ pub(super) enum Repeat {
 }
 
 fn with_causes(error: &(dyn std::error::Error + 'static)) -> String {
-    std::iter::successors(Some(error), |error| error.source()).last().map_or_else(String::new, ToString::to_string)
+    std::iter::successors(Some(error), |error| error.source())
+        .last()
+        .map_or_else(String::new, ToString::to_string)
 }
 
 impl Member {
@@ -68,7 +70,11 @@ impl Member {
         let endpoint = endpoint.connect_timeout(CONNECT);
         let channel = match self.tls.clone() {
             None => endpoint.connect().await,
-            Some(tls) => endpoint.connect_with_connector(tower::service_fn(move |uri| secure(tls(), uri))).await,
+            Some(tls) => {
+                endpoint
+                    .connect_with_connector(tower::service_fn(move |uri| secure(tls(), uri)))
+                    .await
+            }
         };
         let channel = channel.map_err(|error| with_causes(&error))?;
         *self.channel.lock() = Some(channel.clone());
@@ -89,13 +95,23 @@ impl Member {
         let mut grpc = Grpc::new(self.channel().await?).max_decoding_message_size(MAX_REPLY_BYTES);
         let mut request = Request::new(request);
         // A member that is cut off from the leader then refuses at once, and does not wait for one.
-        request.metadata_mut().insert("hasleader", tonic::metadata::MetadataValue::from_static("true"));
+        request
+            .metadata_mut()
+            .insert("hasleader", tonic::metadata::MetadataValue::from_static("true"));
         let call = async {
-            grpc.ready().await.map_err(|error| Status::unavailable(with_causes(&error)))?;
-            grpc.unary(request, PathAndQuery::from_static(path), tonic_prost::ProstCodec::default()).await
+            grpc.ready()
+                .await
+                .map_err(|error| Status::unavailable(with_causes(&error)))?;
+            grpc.unary(
+                request,
+                PathAndQuery::from_static(path),
+                tonic_prost::ProstCodec::default(),
+            )
+            .await
         };
-        let reply =
-            tokio::time::timeout(patience, call).await.unwrap_or_else(|_| Err(Status::deadline_exceeded("no answer")));
+        let reply = tokio::time::timeout(patience, call)
+            .await
+            .unwrap_or_else(|_| Err(Status::deadline_exceeded("no answer")));
         if reply.is_err() {
             *self.channel.lock() = None;
         }
@@ -113,12 +129,18 @@ async fn secure(
     let mut config = Arc::unwrap_or_clone(config);
     config.alpn_protocols = vec![b"h2".to_vec()];
     let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
-    Ok(TokioIo::new(TlsConnector::from(Arc::new(config)).connect(name, socket).await?))
+    Ok(TokioIo::new(
+        TlsConnector::from(Arc::new(config)).connect(name, socket).await?,
+    ))
 }
 
 impl Client {
     pub(super) fn new(addresses: Vec<String>, tls: Option<EtcdTls>) -> Self {
-        let member = |address| Member { address, tls: tls.clone(), channel: Mutex::default() };
+        let member = |address| Member {
+            address,
+            tls: tls.clone(),
+            channel: Mutex::default(),
+        };
         Self {
             members: addresses.into_iter().map(member).collect(),
             preferred: AtomicUsize::new(std::process::id() as usize),
@@ -137,19 +159,28 @@ impl Client {
             let (cause, again) = match member.call(path, request.clone(), CALL).await {
                 Ok(Ok(reply)) => return Ok(reply),
                 Ok(Err(status))
-                    if matches!(status.code(), Code::InvalidArgument | Code::FailedPrecondition | Code::NotFound) =>
+                    if matches!(
+                        status.code(),
+                        Code::InvalidArgument | Code::FailedPrecondition | Code::NotFound
+                    ) =>
                 {
                     return Err(CatalogError::Refused(status.message().into()));
                 }
                 Ok(Err(status)) if status.code() == Code::ResourceExhausted => (status.message().into(), false),
-                Ok(Err(status)) => {
-                    (status.message().into(), repeat == Repeat::Safe || status.message().ends_with("no leader"))
-                }
+                Ok(Err(status)) => (
+                    status.message().into(),
+                    repeat == Repeat::Safe || status.message().ends_with("no leader"),
+                ),
                 Err(cause) => (cause, true),
             };
-            let _ = self.preferred.compare_exchange(turn, turn + 1, Ordering::Relaxed, Ordering::Relaxed);
+            let _ = self
+                .preferred
+                .compare_exchange(turn, turn + 1, Ordering::Relaxed, Ordering::Relaxed);
             if !again || Instant::now() >= deadline {
-                return Err(CatalogError::Unavailable(format!("etcd at {}: {cause}", member.address)));
+                return Err(CatalogError::Unavailable(format!(
+                    "etcd at {}: {cause}",
+                    member.address
+                )));
             }
             tokio::time::sleep(Duration::from_millis(100)).await;
         }

@@ -32,15 +32,25 @@ impl Etcd {
     pub fn new(url: &str, tls: Option<EtcdTls>) -> Result<Self, CatalogError> {
         let bad = |why: &str| CatalogError::Refused(format!("{url:?} {why}"));
         let (rest, tls) = match url.split_once("://") {
-            Some(("etcd", rest)) => (rest, Some(tls.ok_or_else(|| bad("needs certificates; give their directory"))?)),
+            Some(("etcd", rest)) => (
+                rest,
+                Some(tls.ok_or_else(|| bad("needs certificates; give their directory"))?),
+            ),
             Some(("etcd+http", rest)) => (rest, None),
-            _ => return Err(bad("is not a catalogue address; write etcd://HOST:PORT, with commas between members")),
+            _ => {
+                return Err(bad(
+                    "is not a catalogue address; write etcd://HOST:PORT, with commas between members",
+                ));
+            }
         };
         let (hosts, prefix) = rest
             .split_once('/')
             .filter(|(_, prefix)| !prefix.is_empty())
             .unwrap_or((rest.trim_end_matches('/'), "reweave"));
-        if !hosts.split(',').all(|host| host.parse::<http::uri::Authority>().is_ok_and(|host| host.port().is_some())) {
+        if !hosts.split(',').all(|host| {
+            host.parse::<http::uri::Authority>()
+                .is_ok_and(|host| host.port().is_some())
+        }) {
             return Err(bad("must give a host and a port for each member"));
         }
         Ok(Self {
@@ -59,17 +69,28 @@ impl Etcd {
         limit: usize,
         at: Revision,
     ) -> Result<(Vec<Entry>, Revision), CatalogError> {
-        let range_end = if end.is_empty() { Vec::new() } else { [space, end].concat() };
+        let range_end = if end.is_empty() {
+            Vec::new()
+        } else {
+            [space, end].concat()
+        };
         let request = RangeRequest {
             key: [space, start].concat(),
             range_end,
             limit: limit.try_into().unwrap_or(0),
             revision: at.0 as i64,
         };
-        let reply: RangeResponse = self.client.call("/etcdserverpb.KV/Range", request, Repeat::Safe).await?;
+        let reply: RangeResponse = self
+            .client
+            .call("/etcdserverpb.KV/Range", request, Repeat::Safe)
+            .await?;
         let entries = reply.kvs.into_iter().filter_map(|found| {
             let key = found.key.strip_prefix(space)?.to_vec();
-            Some(Entry { key, value: found.value, revision: Revision(found.mod_revision as u64) })
+            Some(Entry {
+                key,
+                value: found.value,
+                revision: Revision(found.mod_revision as u64),
+            })
         });
         Ok((entries.collect(), Revision(reply.header.revision as u64)))
     }
@@ -98,7 +119,13 @@ impl Etcd {
             Check::Empty(span) => (&span.start, [&self.entries[..], &span.end].concat(), wire::EQUAL, 0),
         };
         let key = [&self.entries[..], key].concat();
-        Some(Compare { result, target: wire::MOD_REVISION, key, mod_revision: Some(revision as i64), range_end })
+        Some(Compare {
+            result,
+            target: wire::MOD_REVISION,
+            key,
+            mod_revision: Some(revision as i64),
+            range_end,
+        })
     }
 }
 
@@ -108,7 +135,9 @@ fn write(space: &[u8], key: &[u8], value: Option<Vec<u8>>) -> RequestOp {
         Some(value) => Operation::Put(Write { key, value }),
         None => Operation::Delete(Write { key, value: Vec::new() }),
     };
-    RequestOp { operation: Some(operation) }
+    RequestOp {
+        operation: Some(operation),
+    }
 }
 
 #[async_trait]
@@ -122,7 +151,14 @@ impl Store for Etcd {
     }
 
     async fn dump(&self, pages: tokio::sync::mpsc::Sender<Vec<Entry>>) -> Result<(), CatalogError> {
-        let (at, mut rest) = (self.revision().await?, Span { start: Vec::new(), end: vec![0xff], narrow: false });
+        let (at, mut rest) = (
+            self.revision().await?,
+            Span {
+                start: Vec::new(),
+                end: vec![0xff],
+                narrow: false,
+            },
+        );
         loop {
             let page = self.range_at(&rest, crate::store::DUMP_PAGE, at).await?;
             let Some(last) = page.last() else { return Ok(()) };
@@ -135,15 +171,24 @@ impl Store for Etcd {
 
     async fn commit(&self, batch: Batch) -> Result<Option<Revision>, CatalogError> {
         batch.validate()?;
-        let fenced =
-            batch.writes.iter().filter(|(key, _)| (crc_fast::crc32_iscsi(key) as usize).is_multiple_of(FENCE_SPACING));
+        let fenced = batch
+            .writes
+            .iter()
+            .filter(|(key, _)| (crc_fast::crc32_iscsi(key) as usize).is_multiple_of(FENCE_SPACING));
         let fences = fenced.map(|(key, value)| write(&self.fences, key, value.as_ref().map(|_| Vec::new())));
         let mut success: Vec<RequestOp> = fences.take(MAX_OPERATIONS - batch.writes.len()).collect();
         let compare = batch.checks.iter().filter_map(|check| self.compare(check)).collect();
-        success.extend(batch.writes.into_iter().map(|(key, value)| write(&self.entries, &key, value)));
+        success.extend(
+            batch
+                .writes
+                .into_iter()
+                .map(|(key, value)| write(&self.entries, &key, value)),
+        );
         // Sent twice, a batch that had succeeded would fail its own checks, and the caller would take it for lost.
-        let reply: TxnResponse =
-            self.client.call("/etcdserverpb.KV/Txn", TxnRequest { compare, success }, Repeat::Unsafe).await?;
+        let reply: TxnResponse = self
+            .client
+            .call("/etcdserverpb.KV/Txn", TxnRequest { compare, success }, Repeat::Unsafe)
+            .await?;
         Ok(reply.succeeded.then_some(Revision(reply.header.revision as u64)))
     }
 

@@ -76,35 +76,65 @@ impl Etcd {
     /// As a quorum has them now.
     pub async fn members(&self) -> Result<Vec<EtcdMember>, CatalogError> {
         let linearizable = true;
-        let list: MemberList = self.client.call("/etcdserverpb.Cluster/MemberList", linearizable, Repeat::Safe).await?;
+        let list: MemberList = self
+            .client
+            .call("/etcdserverpb.Cluster/MemberList", linearizable, Repeat::Safe)
+            .await?;
         Ok(list.members)
     }
 
     pub async fn add_member(&self, peer_url: String) -> Result<(), CatalogError> {
-        self.client.call("/etcdserverpb.Cluster/MemberAdd", peer_url, Repeat::Unsafe).await
+        self.client
+            .call("/etcdserverpb.Cluster/MemberAdd", peer_url, Repeat::Unsafe)
+            .await
     }
 
     pub async fn remove_member(&self, id: u64) -> Result<(), CatalogError> {
-        self.client.call("/etcdserverpb.Cluster/MemberRemove", id, Repeat::Unsafe).await
+        self.client
+            .call("/etcdserverpb.Cluster/MemberRemove", id, Repeat::Unsafe)
+            .await
     }
 
     /// For each member in the address, its status if it answers and has a leader.
     pub async fn statuses(&self) -> Vec<Option<EtcdStatus>> {
-        let calls = self.client.members.iter().map(|m| m.call("/etcdserverpb.Maintenance/Status", (), STATUS_PATIENCE));
-        join_all(calls).await.into_iter().map(|reply| reply.ok()?.ok()).collect()
+        let calls = self
+            .client
+            .members
+            .iter()
+            .map(|m| m.call("/etcdserverpb.Maintenance/Status", (), STATUS_PATIENCE));
+        join_all(calls)
+            .await
+            .into_iter()
+            .map(|reply| reply.ok()?.ok())
+            .collect()
     }
 
     /// Shrinks the file of the member at this place in the address. It serves nothing meanwhile.
     pub async fn defragment(&self, place: usize) -> Result<(), CatalogError> {
-        let member = self.client.members.get(place).ok_or_else(|| CatalogError::Refused("no such member".into()))?;
-        let reply = member.call("/etcdserverpb.Maintenance/Defragment", (), DEFRAGMENT_PATIENCE).await;
-        reply.and_then(|reply| reply.map_err(|status| status.message().into())).map_err(CatalogError::Unavailable)
+        let member = self
+            .client
+            .members
+            .get(place)
+            .ok_or_else(|| CatalogError::Refused("no such member".into()))?;
+        let reply = member
+            .call("/etcdserverpb.Maintenance/Defragment", (), DEFRAGMENT_PATIENCE)
+            .await;
+        reply
+            .and_then(|reply| reply.map_err(|status| status.message().into()))
+            .map_err(CatalogError::Unavailable)
     }
 
     /// Forgets every revision but the latest. A backup that is under way fails.
     pub async fn compact(&self) -> Result<(), CatalogError> {
-        let request = CompactRequest { revision: self.revision().await?.0, physical: true };
-        match self.client.call("/etcdserverpb.KV/Compact", request, Repeat::Unsafe).await {
+        let request = CompactRequest {
+            revision: self.revision().await?.0,
+            physical: true,
+        };
+        match self
+            .client
+            .call("/etcdserverpb.KV/Compact", request, Repeat::Unsafe)
+            .await
+        {
             Err(error) if error.to_string().ends_with("has been compacted") => Ok(()),
             done => done,
         }
@@ -112,13 +142,30 @@ impl Etcd {
 
     /// The members that have reached the quota. While there is one, nothing can be written.
     pub async fn full_members(&self) -> Result<Vec<u64>, CatalogError> {
-        let request = AlarmRequest { kind: NO_SPACE, ..AlarmRequest::default() };
-        let list: AlarmList = self.client.call("/etcdserverpb.Maintenance/Alarm", request, Repeat::Safe).await?;
-        Ok(list.alarms.iter().filter(|alarm| alarm.kind == NO_SPACE).map(|alarm| alarm.member).collect())
+        let request = AlarmRequest {
+            kind: NO_SPACE,
+            ..AlarmRequest::default()
+        };
+        let list: AlarmList = self
+            .client
+            .call("/etcdserverpb.Maintenance/Alarm", request, Repeat::Safe)
+            .await?;
+        Ok(list
+            .alarms
+            .iter()
+            .filter(|alarm| alarm.kind == NO_SPACE)
+            .map(|alarm| alarm.member)
+            .collect())
     }
 
     pub async fn allow_writes(&self, member: u64) -> Result<(), CatalogError> {
-        let request = AlarmRequest { action: DEACTIVATE, member, kind: NO_SPACE };
-        self.client.call("/etcdserverpb.Maintenance/Alarm", request, Repeat::Safe).await
+        let request = AlarmRequest {
+            action: DEACTIVATE,
+            member,
+            kind: NO_SPACE,
+        };
+        self.client
+            .call("/etcdserverpb.Maintenance/Alarm", request, Repeat::Safe)
+            .await
     }
 }

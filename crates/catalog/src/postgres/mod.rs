@@ -38,10 +38,17 @@ fn describe(error: &tokio_postgres::Error) -> String {
 
 fn failed(error: tokio_postgres::Error) -> CatalogError {
     // A wrong password, database or permission, or a row that is too large.
-    let lasting =
-        error.code().is_some_and(|code| ["28", "3D", "42", "54"].iter().any(|class| code.code().starts_with(class)));
+    let lasting = error.code().is_some_and(|code| {
+        ["28", "3D", "42", "54"]
+            .iter()
+            .any(|class| code.code().starts_with(class))
+    });
     let why = format!("PostgreSQL: {}", describe(&error));
-    if lasting { CatalogError::Refused(why) } else { CatalogError::Unavailable(why) }
+    if lasting {
+        CatalogError::Refused(why)
+    } else {
+        CatalogError::Unavailable(why)
+    }
 }
 
 /// Sets a new connection up, and makes the table if this is the first.
@@ -58,15 +65,19 @@ async fn greet(client: &tokio_postgres::Client) -> Result<(), HookError> {
     }
     match format().await.map_err(HookError::Backend)? {
         (true, true) => Ok(()),
-        _ => made
-            .map_err(HookError::Backend)
-            .and(Err(HookError::message("its tables have another format; run a newer Reweave"))),
+        _ => made.map_err(HookError::Backend).and(Err(HookError::message(
+            "its tables have another format; run a newer Reweave",
+        ))),
     }
 }
 
 fn entries(rows: Vec<Row>) -> Result<Vec<Entry>, CatalogError> {
     let entry = |row: Row| {
-        Ok(Entry { key: row.try_get(0)?, value: row.try_get(1)?, revision: Revision(row.try_get::<_, i64>(2)? as u64) })
+        Ok(Entry {
+            key: row.try_get(0)?,
+            value: row.try_get(1)?,
+            revision: Revision(row.try_get::<_, i64>(2)? as u64),
+        })
     };
     rows.into_iter().map(entry).collect::<Result<_, _>>().map_err(failed)
 }
@@ -75,8 +86,10 @@ fn entries(rows: Vec<Row>) -> Result<Vec<Entry>, CatalogError> {
 fn locks(batch: &Batch) -> (Vec<i32>, Vec<bool>) {
     let mut locks = BTreeMap::<i32, bool>::new();
     let mut need = |lock: u32, exclusive: bool| *locks.entry(lock as i32).or_default() |= exclusive;
-    let (table, own) =
-        (|key: &[u8]| u32::from(*key.first().unwrap_or(&0)), |key: &[u8]| 256 + crc_fast::crc32_iscsi(key) % KEY_LOCKS);
+    let (table, own) = (
+        |key: &[u8]| u32::from(*key.first().unwrap_or(&0)),
+        |key: &[u8]| 256 + crc_fast::crc32_iscsi(key) % KEY_LOCKS,
+    );
     for check in &batch.checks {
         match check {
             Check::Is(key, _) | Check::Exists(key) => need(own(key), false),
@@ -113,7 +126,10 @@ impl Postgres {
 
     async fn query(&self, sql: &str, values: &[&(dyn ToSql + Sync)]) -> Result<Vec<Row>, CatalogError> {
         let client = self.client().await?;
-        let answer = timeout(PATIENCE, async { client.query(&client.prepare_cached(sql).await?, values).await }).await;
+        let answer = timeout(PATIENCE, async {
+            client.query(&client.prepare_cached(sql).await?, values).await
+        })
+        .await;
         if !matches!(answer, Ok(Ok(_))) {
             // Its server may be gone without a word, or no longer be the primary.
             drop(Object::take(client));
@@ -129,12 +145,23 @@ fn silent(_: tokio::time::error::Elapsed) -> CatalogError {
 #[async_trait]
 impl Store for Postgres {
     async fn get(&self, key: &[u8]) -> Result<Option<Entry>, CatalogError> {
-        let rows = self.query("SELECT key, value, revision FROM reweave_entries WHERE key = $1", &[&key]).await?;
+        let rows = self
+            .query(
+                "SELECT key, value, revision FROM reweave_entries WHERE key = $1",
+                &[&key],
+            )
+            .await?;
         Ok(entries(rows)?.pop())
     }
 
     async fn range(&self, span: &Span, limit: usize) -> Result<Vec<Entry>, CatalogError> {
-        entries(self.query(RANGE, &[&span.start, &span.end, &i64::try_from(limit).unwrap_or(i64::MAX)]).await?)
+        entries(
+            self.query(
+                RANGE,
+                &[&span.start, &span.end, &i64::try_from(limit).unwrap_or(i64::MAX)],
+            )
+            .await?,
+        )
     }
 
     async fn commit(&self, batch: Batch) -> Result<Option<Revision>, CatalogError> {
@@ -148,28 +175,50 @@ impl Store for Postgres {
         let (checked, ends, revisions): (Vec<_>, Vec<_>, Vec<_>) = batch.checks.into_iter().map(check).collect();
         let (keys, values): (Vec<_>, Vec<_>) = batch.writes.into_iter().unzip();
         let call = "SELECT reweave_commit_1($1, $2, $3, $4, $5, $6, $7)";
-        let rows = self.query(call, &[&locks, &exclusive, &checked, &ends, &revisions, &keys, &values]).await?;
-        let revision: Option<i64> = rows.first().map(|row| row.try_get(0)).transpose().map_err(failed)?.flatten();
+        let rows = self
+            .query(call, &[&locks, &exclusive, &checked, &ends, &revisions, &keys, &values])
+            .await?;
+        let revision: Option<i64> = rows
+            .first()
+            .map(|row| row.try_get(0))
+            .transpose()
+            .map_err(failed)?
+            .flatten();
         Ok(revision.map(|revision| Revision(revision as u64)))
     }
 
     async fn revision(&self) -> Result<Revision, CatalogError> {
-        let rows =
-            self.query("SELECT CASE WHEN is_called THEN last_value ELSE 0 END FROM reweave_revision", &[]).await?;
-        Ok(Revision(rows.first().map_or(Ok(0), |row| row.try_get::<_, i64>(0)).map_err(failed)? as u64))
+        let rows = self
+            .query(
+                "SELECT CASE WHEN is_called THEN last_value ELSE 0 END FROM reweave_revision",
+                &[],
+            )
+            .await?;
+        Ok(Revision(
+            rows.first()
+                .map_or(Ok(0), |row| row.try_get::<_, i64>(0))
+                .map_err(failed)? as u64,
+        ))
     }
 
     async fn dump(&self, pages: tokio::sync::mpsc::Sender<Vec<Entry>>) -> Result<(), CatalogError> {
         // It leaves the pool, so that nobody else finds its transaction open.
         let (client, mut start) = (Object::take(self.client().await?), Vec::new());
-        timeout(PATIENCE, client.batch_execute("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"))
-            .await
-            .map_err(silent)?
-            .map_err(failed)?;
+        timeout(
+            PATIENCE,
+            client.batch_execute("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"),
+        )
+        .await
+        .map_err(silent)?
+        .map_err(failed)?;
         loop {
             let values: [&(dyn ToSql + Sync); 3] = [&start, &&[0xffu8][..], &(DUMP_PAGE as i64)];
-            let page =
-                entries(timeout(PATIENCE, client.query(RANGE, &values)).await.map_err(silent)?.map_err(failed)?)?;
+            let page = entries(
+                timeout(PATIENCE, client.query(RANGE, &values))
+                    .await
+                    .map_err(silent)?
+                    .map_err(failed)?,
+            )?;
             let Some(last) = page.last() else { return Ok(()) };
             start = [&last.key[..], &[0]].concat();
             if pages.send(page).await.is_err() {

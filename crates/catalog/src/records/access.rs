@@ -42,6 +42,9 @@ impl AccessKey {
         if bucket.creator == id {
             return Some(Right::Owner);
         }
-        self.grants.get(name).copied().filter(|_| self.namespace.is_empty() || self.namespace == bucket.namespace)
+        self.grants
+            .get(name)
+            .copied()
+            .filter(|_| self.namespace.is_empty() || self.namespace == bucket.namespace)
     }
 }

@@ -43,34 +43,46 @@ impl BlobPage {
 
     pub fn by_stripe(&self) -> BTreeMap<StripeId, u64> {
         let mut bytes = BTreeMap::new();
-        self.extents.iter().for_each(|extent| *bytes.entry(extent.stripe).or_default() += u64::from(extent.len));
+        self.extents
+            .iter()
+            .for_each(|extent| *bytes.entry(extent.stripe).or_default() += u64::from(extent.len));
         bytes
     }
 
     /// Writes the page and its references. A stripe without references may be removed, so each must still exist.
     pub fn link(&self, blob: BlobId, end: u64) -> Batch {
-        self.by_stripe().into_iter().fold(Batch::default().put(&(blob, end), self), |batch, (stripe, bytes)| {
-            batch.exists::<super::Stripe>(&stripe).put(&(stripe, blob, end), &Reference { bytes })
-        })
+        self.by_stripe()
+            .into_iter()
+            .fold(Batch::default().put(&(blob, end), self), |batch, (stripe, bytes)| {
+                batch
+                    .exists::<super::Stripe>(&stripe)
+                    .put(&(stripe, blob, end), &Reference { bytes })
+            })
     }
 
     /// Gives a page that is still as it was other extents for the same bytes. It is split if they are too many.
     pub fn replace(old: &Found<Self>, extents: &[Extent]) -> Batch {
         let ((blob, mut end), mut batch) = (old.key, Batch::default().unchanged(old));
         for extents in extents.rchunks(Self::MAX_EXTENTS) {
-            let page = Self { extents: extents.to_vec() };
+            let page = Self {
+                extents: extents.to_vec(),
+            };
             batch = batch.and(page.link(blob, end));
             end = end.saturating_sub(page.bytes());
         }
         let mut stale = old.unlink(blob, old.key.1);
-        stale.writes.retain(|(key, _)| batch.writes.iter().all(|(written, _)| written != key));
+        stale
+            .writes
+            .retain(|(key, _)| batch.writes.iter().all(|(written, _)| written != key));
         batch.and(stale)
     }
 
     /// Deletes the page and its references.
     pub fn unlink(&self, blob: BlobId, end: u64) -> Batch {
         let batch = Batch::default().delete::<Self>(&(blob, end));
-        self.by_stripe().into_keys().fold(batch, |batch, stripe| batch.delete::<Reference>(&(stripe, blob, end)))
+        self.by_stripe()
+            .into_keys()
+            .fold(batch, |batch, stripe| batch.delete::<Reference>(&(stripe, blob, end)))
     }
 }
 

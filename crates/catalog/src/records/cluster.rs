@@ -26,13 +26,21 @@ impl Settings {
         if !(least..=most).contains(&self.chunk_bytes) {
             return Err(format!("the chunk size must be from {} to {}", Size(least), Size(most)));
         }
-        self.shape().check().map_err(|error| format!("cannot place {}: {error}", self.code))
+        self.shape()
+            .check()
+            .map_err(|error| format!("cannot place {}: {error}", self.code))
     }
 
     pub fn shape(&self) -> Shape {
         let code = &self.code;
         let (tolerance, tolerate, local_groups) = (code.tolerance(), self.tolerate.into(), code.local_groups());
-        Shape { chunks: code.chunks(), data: code.data_chunks(), tolerance, tolerate, local_groups }
+        Shape {
+            chunks: code.chunks(),
+            data: code.data_chunks(),
+            tolerance,
+            tolerate,
+            local_groups,
+        }
     }
 }
 

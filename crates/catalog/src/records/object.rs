@@ -12,7 +12,11 @@ pub struct Time(pub u64);
 
 impl Time {
     pub fn now() -> Self {
-        Self(SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64))
+        Self(
+            SystemTime::UNIX_EPOCH
+                .elapsed()
+                .map_or(0, |since| since.as_millis() as u64),
+        )
     }
 }
 
@@ -37,7 +41,16 @@ record!(Bucket, String);
 impl Bucket {
     pub fn new(creator: String, namespace: String, region: String) -> Self {
         let (id, created) = (BucketId::random(), Time::now());
-        Self { id, created, creator, namespace, region, tags: Tags::new(), cors: Vec::new(), lifecycle: Vec::new() }
+        Self {
+            id,
+            created,
+            creator,
+            namespace,
+            region,
+            tags: Tags::new(),
+            cors: Vec::new(),
+            lifecycle: Vec::new(),
+        }
     }
 }
 
@@ -82,7 +95,10 @@ impl LifecycleRule {
     pub fn expires(&self, key: &str, object: &Object) -> Option<Time> {
         let matches = self.enabled
             && key.starts_with(&self.prefix)
-            && self.tags.iter().all(|(name, value)| object.attributes.tags.get(name) == Some(value))
+            && self
+                .tags
+                .iter()
+                .all(|(name, value)| object.attributes.tags.get(name) == Some(value))
             && self.larger_than.is_none_or(|size| object.size > size)
             && self.smaller_than.is_none_or(|size| object.size < size);
         self.expiry.filter(|_| matches).map(|expiry| match expiry {
@@ -93,7 +109,9 @@ impl LifecycleRule {
 
     /// When this rule aborts `upload`, if ever.
     pub fn aborts(&self, key: &str, upload: &Upload) -> Option<Time> {
-        let days = self.abort_uploads_after_days.filter(|_| self.enabled && key.starts_with(&self.prefix))?;
+        let days = self
+            .abort_uploads_after_days
+            .filter(|_| self.enabled && key.starts_with(&self.prefix))?;
         Some(Self::after(days, upload.started))
     }
 }
@@ -177,7 +195,10 @@ impl Found<Upload> {
     /// Ends the upload, and discards all of its parts but those numbered in `kept`.
     pub fn end(&self, kept: Vec<u16>) -> Batch {
         let upload = self.key.2;
-        Batch::default().remove(self).delete::<PartsChanged>(&upload).discard(Garbage::Parts { upload, kept })
+        Batch::default()
+            .remove(self)
+            .delete::<PartsChanged>(&upload)
+            .discard(Garbage::Parts { upload, kept })
     }
 }
 

@@ -27,7 +27,15 @@ impl TryFrom<Unchecked> for Stripe {
 
     fn try_from(Unchecked(code, capacity, blocks, writer, chunks): Unchecked) -> Result<Self, Self::Error> {
         let sound = chunks.len() == code.chunks() && blocks <= capacity && capacity > 0;
-        sound.then_some(Self { code, capacity, blocks, writer, chunks }).ok_or("the stripe contradicts its code")
+        sound
+            .then_some(Self {
+                code,
+                capacity,
+                blocks,
+                writer,
+                chunks,
+            })
+            .ok_or("the stripe contradicts its code")
     }
 }
 
@@ -43,12 +51,19 @@ pub struct Chunk {
 
 impl Stripe {
     pub fn chunk_id(&self, stripe: StripeId, index: usize) -> ChunkId {
-        ChunkId { stripe, index: index as u8, copy: self.chunks[index].copy }
+        ChunkId {
+            stripe,
+            index: index as u8,
+            copy: self.chunks[index].copy,
+        }
     }
 
     /// Where each chunk is.
     pub fn files(&self, stripe: StripeId) -> impl Iterator<Item = (VolumeId, ChunkId)> {
-        self.chunks.iter().enumerate().map(move |(index, chunk)| (chunk.volume, self.chunk_id(stripe, index)))
+        self.chunks
+            .iter()
+            .enumerate()
+            .map(move |(index, chunk)| (chunk.volume, self.chunk_id(stripe, index)))
     }
 }
 

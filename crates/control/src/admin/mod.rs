@@ -29,8 +29,14 @@ pub fn router(control: Control, root: RootKey) -> Router {
         .route("/v1/catalog", get(backup))
         .route("/", get(page::show))
         .route("/v1/status", get(status))
-        .route("/v1/lost", get(async |State(control): State<Control>| control.lost().await.map(Json)))
-        .route("/v1/jobs", get(async |State(control): State<Control>| Json(control.jobs())))
+        .route(
+            "/v1/lost",
+            get(async |State(control): State<Control>| control.lost().await.map(Json)),
+        )
+        .route(
+            "/v1/jobs",
+            get(async |State(control): State<Control>| Json(control.jobs())),
+        )
         .route("/v1/jobs/{name}", get(get_job).put(put_job).delete(delete_job))
         .route(
             "/v1/keys",
@@ -45,13 +51,25 @@ pub fn router(control: Control, root: RootKey) -> Router {
 }
 
 async fn authenticate(State(root): State<Arc<RootKey>>, request: Request, next: Next) -> Response {
-    let given = request.headers().get(header::AUTHORIZATION).and_then(|value| value.as_bytes().strip_prefix(b"Basic "));
-    let given = given.and_then(|encoded| BASE64_STANDARD.decode(encoded).ok()).unwrap_or_default();
-    if given.ct_eq(format!("{}:{}", root.access_key, root.secret_key).as_bytes()).into() {
+    let given = request
+        .headers()
+        .get(header::AUTHORIZATION)
+        .and_then(|value| value.as_bytes().strip_prefix(b"Basic "));
+    let given = given
+        .and_then(|encoded| BASE64_STANDARD.decode(encoded).ok())
+        .unwrap_or_default();
+    if given
+        .ct_eq(format!("{}:{}", root.access_key, root.secret_key).as_bytes())
+        .into()
+    {
         return next.run(request).await;
     }
     let challenge = [(header::WWW_AUTHENTICATE, r#"Basic realm="Reweave", charset="UTF-8""#)];
-    (StatusCode::UNAUTHORIZED, challenge, "the credentials are not this cluster's root access key and secret key")
+    (
+        StatusCode::UNAUTHORIZED,
+        challenge,
+        "the credentials are not this cluster's root access key and secret key",
+    )
         .into_response()
 }
 
@@ -76,7 +94,9 @@ async fn get_job(State(control): State<Control>, Path(name): Path<String>) -> Re
 
 async fn put_job(State(control): State<Control>, Path(name): Path<String>, Json(spec): Json<JobSpec>) -> Reply<Job> {
     if !spec.owner.is_empty() || control.job(&name).is_ok_and(|job| !job.spec.owner.is_empty()) {
-        return Err(ControlError::Invalid(format!("job {name} belongs to a RepairJob; change that instead")));
+        return Err(ControlError::Invalid(format!(
+            "job {name} belongs to a RepairJob; change that instead"
+        )));
     }
     if spec.kind == JobKind::Drain && control.job(&name).is_err() {
         check_unmanaged(&control)?;
@@ -86,12 +106,20 @@ async fn put_job(State(control): State<Control>, Path(name): Path<String>, Json(
 
 fn check_unmanaged(control: &Control) -> Result<(), ControlError> {
     let why = "the StorageCluster's nodeSelector decides which nodes this cluster has; change the node's labels";
-    if control.policy().managed_nodes { Err(ControlError::Invalid(why.into())) } else { Ok(()) }
+    if control.policy().managed_nodes {
+        Err(ControlError::Invalid(why.into()))
+    } else {
+        Ok(())
+    }
 }
 
 async fn keep_node(State(control): State<Control>, Path(name): Path<String>) -> Reply<()> {
     check_unmanaged(&control)?;
-    for job in control.jobs().iter().filter(|job| job.spec.kind == JobKind::Drain && !job.report.phase.has_ended()) {
+    for job in control
+        .jobs()
+        .iter()
+        .filter(|job| job.spec.kind == JobKind::Drain && !job.report.phase.has_ended())
+    {
         if job.spec.nodes.contains(&name) {
             control.cancel(&job.name).await?;
         }
@@ -114,7 +142,10 @@ async fn put_key(
     Json(spec): Json<KeySpec>,
 ) -> Reply<KeyInfo> {
     let (key, new) = control.put_key(&name, spec).await?;
-    Ok(Json(KeyInfo { secret_key: key.secret_key.filter(|_| new), ..key }))
+    Ok(Json(KeyInfo {
+        secret_key: key.secret_key.filter(|_| new),
+        ..key
+    }))
 }
 
 async fn delete_key(State(control): State<Control>, Path(name): Path<String>) -> Reply<()> {

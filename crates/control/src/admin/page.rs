@@ -27,19 +27,28 @@ impl Page {
     }
 
     fn busiest(&self, report: &Report) -> u64 {
-        report.racks.values().map(|link| link.up.max(link.down)).max().unwrap_or(0).max(1)
+        report
+            .racks
+            .values()
+            .map(|link| link.up.max(link.down))
+            .max()
+            .unwrap_or(0)
+            .max(1)
     }
 
     fn pace(&self, report: &Report) -> String {
-        let left =
-            report.seconds_left.map(|seconds| format!(", {} left", Period(std::time::Duration::from_secs(seconds))));
+        let left = report
+            .seconds_left
+            .map(|seconds| format!(", {} left", Period(std::time::Duration::from_secs(seconds))));
         format!("{}{}", Rate(report.bytes_per_second), left.unwrap_or_default())
     }
 }
 
 pub(super) async fn show(State(control): State<Control>) -> Response {
-    let policy =
-        [(header::CONTENT_SECURITY_POLICY, "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'")];
+    let policy = [(
+        header::CONTENT_SECURITY_POLICY,
+        "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'",
+    )];
     let Overview { status, stalled } = control.overview(control.last_status());
     match (Page { status, stalled }).render() {
         Ok(html) => (policy, Html(html)).into_response(),

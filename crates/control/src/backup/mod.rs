@@ -51,8 +51,17 @@ struct Cipher(LessSafeKey, u64);
 impl Cipher {
     fn new(root: &RootKey, salt: &[u8]) -> Result<Self, ControlError> {
         let mut key = [0; 32];
-        pbkdf2::derive(pbkdf2::PBKDF2_HMAC_SHA256, ROUNDS, salt, root.secret_key.as_bytes(), &mut key);
-        Ok(Self(LessSafeKey::new(UnboundKey::new(&AES_256_GCM, &key).map_err(invalid)?), 0))
+        pbkdf2::derive(
+            pbkdf2::PBKDF2_HMAC_SHA256,
+            ROUNDS,
+            salt,
+            root.secret_key.as_bytes(),
+            &mut key,
+        );
+        Ok(Self(
+            LessSafeKey::new(UnboundKey::new(&AES_256_GCM, &key).map_err(invalid)?),
+            0,
+        ))
     }
 
     fn nonce(&mut self) -> Nonce {
@@ -64,7 +73,9 @@ impl Cipher {
 
     fn seal(&mut self, page: &Page) -> Result<Vec<u8>, ControlError> {
         let (mut frame, nonce) = (postcard::to_stdvec(page).map_err(invalid)?, self.nonce());
-        self.0.seal_in_place_append_tag(nonce, Aad::from(MAGIC), &mut frame).map_err(invalid)?;
+        self.0
+            .seal_in_place_append_tag(nonce, Aad::from(MAGIC), &mut frame)
+            .map_err(invalid)?;
         Ok([&(frame.len() as u32).to_le_bytes(), &frame[..]].concat())
     }
 
@@ -93,7 +104,10 @@ pub(crate) fn write(
         let (mut pages, mut bytes) = (Vec::<Page>::new(), usize::MAX);
         for Entry { key, value, .. } in entries {
             bytes = bytes.saturating_add(key.len() + value.len());
-            match pages.last_mut().filter(|page| bytes <= PAGE_BYTES && page.len() < MAX_BATCH) {
+            match pages
+                .last_mut()
+                .filter(|page| bytes <= PAGE_BYTES && page.len() < MAX_BATCH)
+            {
                 Some(page) => page.push((key, value)),
                 None => {
                     bytes = key.len() + value.len();
@@ -120,7 +134,11 @@ impl<R: AsyncRead + Unpin> Reader<R> {
         if from.read_exact(&mut header).await.is_err() || !header.starts_with(MAGIC) {
             return Err(invalid("it is not a Reweave backup, or is from a newer Reweave"));
         }
-        Ok(Self { from, cipher: Cipher::new(root, &header[MAGIC.len()..])?, records: 0 })
+        Ok(Self {
+            from,
+            cipher: Cipher::new(root, &header[MAGIC.len()..])?,
+            records: 0,
+        })
     }
 
     async fn next(&mut self) -> Result<Option<Page>, ControlError> {
@@ -139,7 +157,9 @@ pub async fn is_vacant(catalog: &Catalog) -> Result<bool, ControlError> {
 /// not taken for a cluster, and can be run again.
 async fn restore(catalog: &Catalog, from: impl AsyncRead + Unpin, root: &RootKey) -> Result<u64, ControlError> {
     if !is_vacant(catalog).await? {
-        return Err(ControlError::Invalid("this catalogue holds a cluster; restore into an empty one".into()));
+        return Err(ControlError::Invalid(
+            "this catalogue holds a cluster; restore into an empty one".into(),
+        ));
     }
     let mut backup = Reader::start(from, root).await?;
     // A catalogue that a cut-off restore has left with nodes must not look like a cluster.
@@ -149,7 +169,11 @@ async fn restore(catalog: &Catalog, from: impl AsyncRead + Unpin, root: &RootKey
     while let Some(page) = backup.next().await? {
         let mut batch = Batch::default();
         for (key, value) in page {
-            let entry = || Entry { key: key.clone(), value: value.clone(), revision: Revision(0) };
+            let entry = || Entry {
+                key: key.clone(),
+                value: value.clone(),
+                revision: Revision(0),
+            };
             let is = |table: Table| key.first() == Some(&(table as u8));
             if is(Table::NextStripe) {
                 next = Found::<NextStripe>::try_from(entry())?.record.0;
@@ -165,7 +189,11 @@ async fn restore(catalog: &Catalog, from: impl AsyncRead + Unpin, root: &RootKey
                 batch.writes.extend((stripe.blocks > 0).then_some((key, Some(value))));
                 if stripe.writer.is_some() {
                     catalog
-                        .commit(stripe.files(stripe.key).fold(Batch::default(), |all, file| all.put(&file, &Kept)))
+                        .commit(
+                            stripe
+                                .files(stripe.key)
+                                .fold(Batch::default(), |all, file| all.put(&file, &Kept)),
+                        )
                         .await?;
                 }
             }
@@ -173,10 +201,15 @@ async fn restore(catalog: &Catalog, from: impl AsyncRead + Unpin, root: &RootKey
         catalog.commit(batch).await?;
     }
     catalog
-        .commit(last.put(
-            &(),
-            &NextStripe(StripeId(next.0.saturating_add(STRIPE_GAP * (1 + reweave_types::random::<u64>() % (1 << 18))))),
-        ))
+        .commit(
+            last.put(
+                &(),
+                &NextStripe(StripeId(
+                    next.0
+                        .saturating_add(STRIPE_GAP * (1 + reweave_types::random::<u64>() % (1 << 18))),
+                )),
+            ),
+        )
         .await?;
     Ok(backup.records)
 }
@@ -211,12 +244,23 @@ mod tests {
     async fn any_damage_to_a_backup_is_noticed() {
         let (catalog, root) = (Catalog::new(Embedded::in_memory().unwrap()), RootKey::random());
         for blob in 0..3 {
-            catalog.commit(Batch::default().discard(Garbage::Blob(reweave_types::BlobId(blob)))).await.unwrap();
+            catalog
+                .commit(Batch::default().discard(Garbage::Blob(reweave_types::BlobId(blob))))
+                .await
+                .unwrap();
         }
         let backup: Vec<u8> = write(catalog, &root).unwrap().try_concat().await.unwrap();
-        let Reader { cipher: Cipher(key, _), from: frames, .. } = Reader::start(&backup[..], &root).await.unwrap();
+        let Reader {
+            cipher: Cipher(key, _),
+            from: frames,
+            ..
+        } = Reader::start(&backup[..], &root).await.unwrap();
         let opens = async |frames: &[u8]| {
-            let mut backup = Reader { from: frames, cipher: Cipher(key.clone(), 0), records: 0 };
+            let mut backup = Reader {
+                from: frames,
+                cipher: Cipher(key.clone(), 0),
+                records: 0,
+            };
             while backup.next().await?.is_some() {}
             Ok::<_, ControlError>(backup.records)
         };
@@ -224,7 +268,10 @@ mod tests {
         for bit in 0..8 * frames.len() {
             let mut flipped = frames.to_vec();
             flipped[bit / 8] ^= 1 << (bit % 8);
-            assert!(opens(&flipped).await.is_err() && opens(&frames[..bit / 8]).await.is_err(), "bit {bit}");
+            assert!(
+                opens(&flipped).await.is_err() && opens(&frames[..bit / 8]).await.is_err(),
+                "bit {bit}"
+            );
         }
     }
 
@@ -232,11 +279,17 @@ mod tests {
     async fn a_restore_keeps_no_leftovers_and_numbers_its_stripes_afresh() {
         let [source, target] = [(); 2].map(|()| Catalog::new(Embedded::in_memory().unwrap()));
         let (root, mut numbers) = (RootKey::random(), Vec::new());
-        source.commit(Batch::default().put(&(), &NextStripe(StripeId(7)))).await.unwrap();
+        source
+            .commit(Batch::default().put(&(), &NextStripe(StripeId(7))))
+            .await
+            .unwrap();
         let backup: Vec<u8> = write(source, &root).unwrap().try_concat().await.unwrap();
         reweave_types::seed_thread(1);
         for _ in 0..2 {
-            target.commit(Batch::default().discard(Garbage::Blob(reweave_types::BlobId(1)))).await.unwrap();
+            target
+                .commit(Batch::default().discard(Garbage::Blob(reweave_types::BlobId(1))))
+                .await
+                .unwrap();
             assert_eq!(restore(&target, &backup[..], &root).await.unwrap(), 1);
             assert!(target.all::<Garbage>().await.unwrap().is_empty());
             numbers.push(target.get::<NextStripe>(&()).await.unwrap().unwrap().record.0.0);

@@ -44,7 +44,11 @@ impl Place {
     pub fn parse(url: &str, variable: impl Fn(&str) -> Option<String>) -> Result<Self, ControlError> {
         let (store, path) = Self::locate(url, |name| variable(name).filter(|value| !value.is_empty()))
             .map_err(|why| ControlError::Invalid(format!("{url} is no place for a backup: {why}")))?;
-        Ok(Self { url: url.trim_end_matches('/').into(), store, path })
+        Ok(Self {
+            url: url.trim_end_matches('/').into(),
+            store,
+            path,
+        })
     }
 
     fn locate(
@@ -53,9 +57,13 @@ impl Place {
     ) -> Result<(Arc<dyn ObjectStore>, Path), Box<dyn std::error::Error>> {
         let file = match url.split_once("://") {
             None => std::path::absolute(url)?,
-            Some(("file", _)) => url::Url::parse(url)?.to_file_path().map_err(|()| "write a file as file:///PATH")?,
+            Some(("file", _)) => url::Url::parse(url)?
+                .to_file_path()
+                .map_err(|()| "write a file as file:///PATH")?,
             Some(("s3", rest)) => {
-                let place = rest.split_once('/').filter(|(bucket, key)| !bucket.is_empty() && !key.is_empty());
+                let place = rest
+                    .split_once('/')
+                    .filter(|(bucket, key)| !bucket.is_empty() && !key.is_empty());
                 let (bucket, key) = place.ok_or("write s3://BUCKET/KEY")?;
                 // Without keys, the client would go asking the machine's metadata service for some.
                 if VARIABLES[..2].iter().any(|(name, _)| variable(name).is_none()) {
@@ -69,16 +77,22 @@ impl Place {
                 for certificate in Certificate::from_pem_bundle(variable(AUTHORITY).unwrap_or_default().as_bytes())? {
                     options = options.with_root_certificate(certificate);
                 }
-                let mut builder =
-                    AmazonS3Builder::new().with_bucket_name(bucket).with_client_options(options.with_allow_http(true));
+                let mut builder = AmazonS3Builder::new()
+                    .with_bucket_name(bucket)
+                    .with_client_options(options.with_allow_http(true));
                 for (name, key) in VARIABLES {
-                    builder = variable(name).into_iter().fold(builder, |all, value| all.with_config(key, value.trim()));
+                    builder = variable(name)
+                        .into_iter()
+                        .fold(builder, |all, value| all.with_config(key, value.trim()));
                 }
                 return Ok((Arc::new(builder.build()?), Path::parse(key)?));
             }
             Some(_) => return Err("give a path, file:///PATH or s3://BUCKET/KEY".into()),
         };
-        Ok((Arc::new(LocalFileSystem::new().with_fsync(true)), Path::from_absolute_path(file)?))
+        Ok((
+            Arc::new(LocalFileSystem::new().with_fsync(true)),
+            Path::from_absolute_path(file)?,
+        ))
     }
 
     fn failed(&self, verb: &str, error: impl std::fmt::Display) -> ControlError {
@@ -86,25 +100,42 @@ impl Place {
     }
 
     pub(super) fn child(&self, name: &str) -> Self {
-        Self { url: format!("{}/{name}", self.url), store: self.store.clone(), path: self.path.clone().join(name) }
+        Self {
+            url: format!("{}/{name}", self.url),
+            store: self.store.clone(),
+            path: self.path.clone().join(name),
+        }
     }
 
     /// The names in this folder, in order.
     pub(super) async fn list(&self) -> Result<Vec<String>, ControlError> {
-        let listed =
-            self.store.list_with_delimiter(Some(&self.path)).await.map_err(|error| self.failed("list", error))?;
-        let mut names: Vec<_> =
-            listed.objects.iter().filter_map(|one| one.location.filename().map(String::from)).collect();
+        let listed = self
+            .store
+            .list_with_delimiter(Some(&self.path))
+            .await
+            .map_err(|error| self.failed("list", error))?;
+        let mut names: Vec<_> = listed
+            .objects
+            .iter()
+            .filter_map(|one| one.location.filename().map(String::from))
+            .collect();
         names.sort();
         Ok(names)
     }
 
     pub(super) async fn delete(&self) -> Result<(), ControlError> {
-        self.store.delete(&self.path).await.map_err(|error| self.failed("delete", error))
+        self.store
+            .delete(&self.path)
+            .await
+            .map_err(|error| self.failed("delete", error))
     }
 
     async fn open(&self) -> Result<impl AsyncRead + Unpin + use<>, ControlError> {
-        let found = self.store.get(&self.path).await.map_err(|error| self.failed("read", error))?;
+        let found = self
+            .store
+            .get(&self.path)
+            .await
+            .map_err(|error| self.failed("read", error))?;
         Ok(StreamReader::new(found.into_stream()))
     }
 
@@ -124,8 +155,12 @@ impl Place {
         let mut writer = BufWriter::new(self.store.clone(), self.path.clone());
         let mut backup = std::pin::pin!(backup.map_err(|error| self.failed("finish", error)));
         while let Some(bytes) = backup.try_next().await.transpose() {
-            let written =
-                async { writer.write_all(bytes?.as_ref()).await.map_err(|error| self.failed("write", error)) };
+            let written = async {
+                writer
+                    .write_all(bytes?.as_ref())
+                    .await
+                    .map_err(|error| self.failed("write", error))
+            };
             if let Err(error) = written.await {
                 let _ = writer.abort().await;
                 return Err(error);

@@ -44,7 +44,9 @@ pub(crate) struct Backups {
 impl Control {
     /// Call it before [`Control::run`], and again for any change.
     pub fn schedule_backups(&self, schedule: Option<Schedule>) {
-        self.metrics.backup_interval.set(schedule.as_ref().map_or(0, |schedule| schedule.every.as_secs() as i64));
+        self.metrics
+            .backup_interval
+            .set(schedule.as_ref().map_or(0, |schedule| schedule.every.as_secs() as i64));
         *self.backups.schedule.lock() = schedule;
     }
 
@@ -55,11 +57,17 @@ impl Control {
     /// The last revision whose dead chunks no backup needs.
     pub(crate) fn backed_up(&self) -> Revision {
         let last = || self.backup_progress().last.map_or(0, |last| last.revision);
-        Revision(if self.backups.schedule.lock().is_some() { last() } else { u64::MAX })
+        Revision(if self.backups.schedule.lock().is_some() {
+            last()
+        } else {
+            u64::MAX
+        })
     }
 
     pub(crate) async fn back_up_if_due(&self) -> Result<(), ControlError> {
-        let Some(schedule) = self.backups.schedule.lock().clone() else { return Ok(()) };
+        let Some(schedule) = self.backups.schedule.lock().clone() else {
+            return Ok(());
+        };
         let last = self.catalog().get::<LastBackup>(&()).await?.map(|found| found.record);
         // A clock that was set back must not put the next one off.
         let fresh = |last: &LastBackup| u128::from(Time::now().0.abs_diff(last.time.0)) < schedule.every.as_millis();
@@ -68,7 +76,9 @@ impl Control {
             progress.last.clone_from(&last);
             failed.is_some_and(|when| when.elapsed() < RETRY_AFTER.min(schedule.every))
         };
-        self.metrics.backup_time.set(last.as_ref().map_or(0, |last| last.time.0 as i64 / 1000));
+        self.metrics
+            .backup_time
+            .set(last.as_ref().map_or(0, |last| last.time.0 as i64 / 1000));
         // A catalogue that no node has joined may be about to be restored, and must not push out the backup for that.
         let unused = self.members().topology.nodes().len() == 0;
         if resting || unused || last.as_ref().is_some_and(fresh) {
@@ -78,8 +88,14 @@ impl Control {
         let outcome = self.back_up(&schedule).await;
         let failure = outcome.as_ref().err().map(ToString::to_string);
         let failed = failure.as_ref().map(|_| Instant::now());
-        *self.backups.progress.lock() =
-            (Progress { last: outcome.clone().ok().or(last), failure, running: false }, failed);
+        *self.backups.progress.lock() = (
+            Progress {
+                last: outcome.clone().ok().or(last),
+                failure,
+                running: false,
+            },
+            failed,
+        );
         outcome.map(drop)
     }
 
@@ -89,11 +105,18 @@ impl Control {
         let suffix = format!("-{}.backup", self.members().cluster.id);
         let moment = humantime::format_rfc3339_seconds(std::time::UNIX_EPOCH + Duration::from_millis(time.0));
         let name = format!("{}{suffix}", moment.to_string().replace([':', '-'], ""));
-        if let Err(error) = folder.child(&name).save(super::write(self.catalog().clone(), root)?, root).await {
+        if let Err(error) = folder
+            .child(&name)
+            .save(super::write(self.catalog().clone(), root)?, root)
+            .await
+        {
             let _ = folder.child(&name).delete().await;
             return Err(error);
         }
-        let (last, recorded) = (LastBackup { name, time, revision }, self.backup_progress().last.map(|last| last.name));
+        let (last, recorded) = (
+            LastBackup { name, time, revision },
+            self.backup_progress().last.map(|last| last.name),
+        );
         // Backups must not pile up while a full catalogue takes no commit, nor push out the one that chunks are kept for.
         let committed = self.ledger.commit(Batch::default().put(&(), &last)).await;
         let mut older = folder.list().await?;

@@ -61,17 +61,34 @@ impl Attempt {
         let Traffic { up, down } = Traffic::of(topology, way.transfers(&plan, &stripe));
         let links = topology.domains().iter().zip(up.into_iter().zip(down));
         let links = links.flat_map(|(domain, (up, down))| {
-            [(Resource::Up(domain.name.clone()), up), (Resource::Down(domain.name.clone()), down)]
+            [
+                (Resource::Up(domain.name.clone()), up),
+                (Resource::Down(domain.name.clone()), down),
+            ]
         });
-        let share = backlog.add(links.filter(|&(_, chunks)| chunks > 0.0).collect(), chunk_bytes(&stripe));
-        Self { health, stripe, plan, way, files, share }
+        let share = backlog.add(
+            links.filter(|&(_, chunks)| chunks > 0.0).collect(),
+            chunk_bytes(&stripe),
+        );
+        Self {
+            health,
+            stripe,
+            plan,
+            way,
+            files,
+            share,
+        }
     }
 
     pub(super) fn needs(&self) -> Needs {
         let topology = &self.health.members.topology;
         let slots = LEAST_LINK_SLOTS.max(topology.nodes().len() / topology.domains().len());
-        let mut nodes: Vec<NodeId> =
-            self.way.transfers(&self.plan, &self.stripe).iter().flat_map(|hop| [hop.from, hop.to]).collect();
+        let mut nodes: Vec<NodeId> = self
+            .way
+            .transfers(&self.plan, &self.stripe)
+            .iter()
+            .flat_map(|hop| [hop.from, hop.to])
+            .collect();
         nodes.push(self.plan.root());
         nodes.sort_unstable();
         nodes.dedup();
@@ -79,7 +96,10 @@ impl Attempt {
             spare: self.health.spare(&self.stripe),
             links: self.share.links().to_vec(),
             link_slots: slots as f64,
-            nodes: nodes.into_iter().map(|node| Resource::Node(topology.name(node).into())).collect(),
+            nodes: nodes
+                .into_iter()
+                .map(|node| Resource::Node(topology.name(node).into()))
+                .collect(),
             node_slots: NODE_SLOTS,
         }
     }
@@ -88,7 +108,12 @@ impl Attempt {
         let members = &self.health.members;
         let stripe = (self.stripe.key, &self.stripe.record);
         let (patience, limit) = (control.policy().helper_patience, control.limit_of(job));
-        let meter = Meter { control, job, attempt: self, uncommitted: AtomicU64::new(0) };
+        let meter = Meter {
+            control,
+            job,
+            attempt: self,
+            uncommitted: AtomicU64::new(0),
+        };
         let stored = match &self.way {
             Way::Whole(lanes) => {
                 let rebuild = Rebuild::new(members, stripe, (&self.plan, lanes), &self.files, patience, limit);
@@ -102,14 +127,22 @@ impl Attempt {
         if let Err(fault) = stored {
             return Ok(Outcome::Failed(fault));
         }
-        if control.ledger.update(self.stripe.key, |stripe| self.repoint(stripe)).await?.is_none() {
+        if control
+            .ledger
+            .update(self.stripe.key, |stripe| self.repoint(stripe))
+            .await?
+            .is_none()
+        {
             return Ok(Outcome::Stale);
         }
         meter.uncommitted.store(0, Ordering::Relaxed);
         let (chunks, job) = (self.files.len() as u64, &mut *job.lock());
         job.report.chunks += chunks;
         job.report.chunks_left = job.report.chunks_left.saturating_sub(chunks);
-        control.metrics.chunks.inc_by(if job.spec.kind == JobKind::Repair { chunks } else { 0 });
+        control
+            .metrics
+            .chunks
+            .inc_by(if job.spec.kind == JobKind::Repair { chunks } else { 0 });
         Ok(Outcome::Committed)
     }
 
@@ -124,7 +157,12 @@ impl Attempt {
                 return None;
             }
             batch = batch.and(self.health.condemn(old.volume, stripe.chunk_id(self.stripe.key, index)));
-            stripe.chunks[index] = Chunk { volume, copy, digest: old.digest, damaged: false };
+            stripe.chunks[index] = Chunk {
+                volume,
+                copy,
+                digest: old.digest,
+                damaged: false,
+            };
         }
         Some(batch)
     }
@@ -141,7 +179,11 @@ struct Meter<'a> {
 impl Pace for Meter<'_> {
     async fn admit(&self, bytes: u64) {
         let share = &self.attempt.share;
-        let links: Vec<_> = share.links().iter().map(|(link, chunks)| (link.clone(), chunks * bytes as f64)).collect();
+        let links: Vec<_> = share
+            .links()
+            .iter()
+            .map(|(link, chunks)| (link.clone(), chunks * bytes as f64))
+            .collect();
         self.control.throttle(self.job, &links).await;
         share.sent(bytes);
     }

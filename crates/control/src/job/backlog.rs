@@ -21,15 +21,20 @@ pub(super) struct Share {
 impl Backlog {
     /// `links` has the chunks that a plan sends over each link.
     pub(super) fn add(&self, links: Vec<(Resource, f64)>, chunk_bytes: u64) -> Share {
-        let share = Share { backlog: self.clone(), links, bytes_left: Mutex::new(0) };
+        let share = Share {
+            backlog: self.clone(),
+            links,
+            bytes_left: Mutex::new(0),
+        };
         share.change(|_| chunk_bytes);
         share
     }
 }
 
 fn weighted_mean(values: impl Iterator<Item = (u64, f64)>) -> f64 {
-    let (sum, weights) =
-        values.fold((0.0, 0.0), |(sum, all), (value, weight)| (sum + value as f64 * weight, all + weight));
+    let (sum, weights) = values.fold((0.0, 0.0), |(sum, all), (value, weight)| {
+        (sum + value as f64 * weight, all + weight)
+    });
     if weights > 0.0 { sum / weights } else { 0.0 }
 }
 

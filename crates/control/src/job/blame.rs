@@ -21,9 +21,10 @@ pub(super) async fn blame(
         return Ok(Vec::new());
     }
     Ok(match fault {
-        Fault::Unreachable { peer, .. } => {
-            members.topology.find(&peer.name).map_or_else(Vec::new, |node| members.node(node).volumes.clone())
-        }
+        Fault::Unreachable { peer, .. } => members
+            .topology
+            .find(&peer.name)
+            .map_or_else(Vec::new, |node| members.node(node).volumes.clone()),
         Fault::Storage { volume, .. } => vec![*volume],
         Fault::Refused(_) => Vec::new(),
         // A file with bad blocks has no digest that could vouch for its others.
@@ -36,7 +37,10 @@ pub(super) async fn blame(
         // The chunks are good, so some node added wrongly. Avoid the root, and each helper in turn.
         Fault::WrongSum(_) => {
             let helpers = attempt.way.helpers(&attempt.plan, stripe);
-            let helper = helpers.iter().nth(turn % helpers.len().max(1)).map(|index| stripe.chunks[index].volume);
+            let helper = helpers
+                .iter()
+                .nth(turn % helpers.len().max(1))
+                .map(|index| stripe.chunks[index].volume);
             helper.into_iter().chain([attempt.files[0].0]).collect()
         }
     })
@@ -44,9 +48,14 @@ pub(super) async fn blame(
 
 /// Reads all the stripe's chunks, since damage seldom comes alone. True if the plan did not know what that shows.
 async fn finds_damage(control: &Control, planned: &Known) -> Result<bool, ControlError> {
-    let Some(stripe) = control.ledger.get(planned.key) else { return Ok(true) };
+    let Some(stripe) = control.ledger.get(planned.key) else {
+        return Ok(true);
+    };
     let health = control.health();
     let known = control.findings.map(&health, planned);
     control.verify_all(&health, &stripe).await?;
-    Ok(control.ledger.get(planned.key).is_none_or(|now| control.findings.map(&health, &now) != known))
+    Ok(control
+        .ledger
+        .get(planned.key)
+        .is_none_or(|now| control.findings.map(&health, &now) != known))
 }

@@ -57,7 +57,15 @@ impl Jobs {
         }
         let all = Mutex::new(all.into_values().collect());
         let (writing, changed, throttle, levelling, compacting, salvaging) = Default::default();
-        Ok(Self { all, writing, changed, throttle, levelling, compacting, salvaging })
+        Ok(Self {
+            all,
+            writing,
+            changed,
+            throttle,
+            levelling,
+            compacting,
+            salvaging,
+        })
     }
 
     pub(super) fn handles(&self) -> Vec<Handle> {
@@ -78,18 +86,31 @@ fn snapshot(handle: &Handle) -> Job {
 fn validate(name: &str, spec: &JobSpec, health: &Health) -> Result<(), String> {
     if name.is_empty()
         || name.len() > 320
-        || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
+        || !name
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
     {
         return Err("a job's name is 1 to 320 letters, digits, dots, dashes and underscores".into());
     }
     let topology = &health.members.topology;
-    if let Some(unknown) = spec.nodes.iter().chain(&spec.to).find(|node| topology.find(node).is_none()) {
-        return Err(format!("there is no node {unknown:?}; `reweave status` lists the nodes"));
-    }
-    if let Some(to) =
-        spec.to.as_ref().filter(|to| topology.find(to).is_some_and(|node| health.answers[node.0].is_none()))
+    if let Some(unknown) = spec
+        .nodes
+        .iter()
+        .chain(&spec.to)
+        .find(|node| topology.find(node).is_none())
     {
-        return Err(format!("node {to} is down, so it cannot take the chunks; start it, or choose another"));
+        return Err(format!(
+            "there is no node {unknown:?}; `reweave status` lists the nodes"
+        ));
+    }
+    if let Some(to) = spec
+        .to
+        .as_ref()
+        .filter(|to| topology.find(to).is_some_and(|node| health.answers[node.0].is_none()))
+    {
+        return Err(format!(
+            "node {to} is down, so it cannot take the chunks; start it, or choose another"
+        ));
     }
     if matches!(spec.kind, JobKind::Scrub | JobKind::Compact) && (spec.to.is_some() || spec.dry_run) {
         return Err(format!("a {} job has no target and no dry run", spec.kind));
@@ -122,7 +143,9 @@ impl Control {
     /// Starts a job, or changes the limit or the suspension of the one with this name.
     pub async fn submit(&self, name: &str, spec: JobSpec) -> Result<Job, ControlError> {
         if spec.limit.is_some_and(|limit| limit.0 == 0) {
-            return Err(ControlError::Invalid("a limit must be above zero; suspend the job to stop it".into()));
+            return Err(ControlError::Invalid(
+                "a limit must be above zero; suspend the job to stop it".into(),
+            ));
         }
         if self.jobs.find(name).is_none() {
             validate(name, &spec, &*self.observe().await?).map_err(ControlError::Invalid)?;
@@ -135,13 +158,23 @@ impl Control {
             Some(handle) => {
                 let old = snapshot(&handle);
                 let (limit, suspend, owner) = (spec.limit, spec.suspend, spec.owner.clone());
-                if (JobSpec { limit, suspend, owner, ..old.spec.clone() }) != spec {
+                if (JobSpec {
+                    limit,
+                    suspend,
+                    owner,
+                    ..old.spec.clone()
+                }) != spec
+                {
                     return Err(ControlError::Invalid(format!(
                         "job {name} exists, and only its limit and suspension can change"
                     )));
                 }
                 if old.spec != spec {
-                    self.store(&Job { spec: spec.clone(), ..old }).await?;
+                    self.store(&Job {
+                        spec: spec.clone(),
+                        ..old
+                    })
+                    .await?;
                     handle.lock().spec = spec;
                 }
                 handle
@@ -153,7 +186,14 @@ impl Control {
                     )));
                 }
                 let phase = if spec.suspend { Phase::Suspended } else { Phase::Pending };
-                let job = Job { name: name.into(), spec, report: Report { phase, ..Report::default() } };
+                let job = Job {
+                    name: name.into(),
+                    spec,
+                    report: Report {
+                        phase,
+                        ..Report::default()
+                    },
+                };
                 self.store(&job).await?;
                 let handle = Arc::new(Mutex::new(job));
                 self.jobs.all.lock().push(handle.clone());
@@ -168,7 +208,9 @@ impl Control {
     pub async fn cancel(&self, name: &str) -> Result<(), ControlError> {
         let _turn = self.jobs.writing.lock().await;
         self.job(name)?;
-        self.ledger.commit(Batch::default().delete::<Stored>(&name.into())).await?;
+        self.ledger
+            .commit(Batch::default().delete::<Stored>(&name.into()))
+            .await?;
         self.jobs.all.lock().retain(|job| job.lock().name != name);
         self.jobs.changed.notify_one();
         Ok(())
@@ -176,22 +218,34 @@ impl Control {
 
     async fn store(&self, job: &Job) -> Result<(), ControlError> {
         let json = serde_json::to_string(job).map_err(|error| ControlError::Invalid(error.to_string()))?;
-        self.ledger.commit(Batch::default().put(&job.name, &Stored(json))).await.map(drop)
+        self.ledger
+            .commit(Batch::default().put(&job.name, &Stored(json)))
+            .await
+            .map(drop)
     }
 
     /// Saves the job's progress, unless it has been cancelled.
     pub(super) async fn save(&self, handle: &Handle) -> Result<(), ControlError> {
         let _turn = self.jobs.writing.lock().await;
         let exists = self.jobs.handles().iter().any(|other| Arc::ptr_eq(other, handle));
-        if exists { self.store(&snapshot(handle)).await } else { Ok(()) }
+        if exists {
+            self.store(&snapshot(handle)).await
+        } else {
+            Ok(())
+        }
     }
 
     pub(super) async fn forget_old_jobs(&self) -> Result<(), ControlError> {
         // The last automatic scrub is kept, because its name says that this period's is done.
         let jobs = self.jobs();
-        let scrub = jobs.iter().rfind(|job| job.spec.automatic && job.spec.kind == JobKind::Scrub);
-        for job in
-            jobs.iter().rev().filter(|job| job.report.phase.has_ended() && Some(*job) != scrub).skip(KEEP_FINISHED)
+        let scrub = jobs
+            .iter()
+            .rfind(|job| job.spec.automatic && job.spec.kind == JobKind::Scrub);
+        for job in jobs
+            .iter()
+            .rev()
+            .filter(|job| job.report.phase.has_ended() && Some(*job) != scrub)
+            .skip(KEEP_FINISHED)
         {
             self.cancel(&job.name).await?;
         }

@@ -33,7 +33,11 @@ pub(super) fn wanted(
     let mut volumes = health.members.topology.nodes().flat_map(|node| health.volumes_of(node));
     let pressed = volumes
         .any(|volume| volume.space.free_bytes < volume.space.capacity_bytes / 100 * 15 || health.is_tight(volume));
-    let thrift = if pressed || !spec.automatic { Thrift::Keen } else { Thrift::Easy };
+    let thrift = if pressed || !spec.automatic {
+        Thrift::Keen
+    } else {
+        Thrift::Easy
+    };
     counted.retain(|(stripe, live)| *live == 0 || !control.has_lost_bytes(health, stripe));
     census::choose(counted, &health.members.cluster.settings, thrift, spec.recode)
 }
@@ -45,7 +49,11 @@ fn has_room(health: &Health) -> bool {
     let is_roomy = |&&node: &&NodeId| {
         !members.node(node).draining && health.volumes_of(node).any(|volume| !health.is_tight(volume))
     };
-    let places = members.topology.domains().iter().map(|domain| domain.nodes.iter().filter(is_roomy).count());
+    let places = members
+        .topology
+        .domains()
+        .iter()
+        .map(|domain| domain.nodes.iter().filter(is_roomy).count());
     places.map(|nodes| nodes.min(shape.per_domain())).sum::<usize>() >= shape.chunks
 }
 
@@ -64,10 +72,13 @@ async fn wait_for_room(control: &Control) -> Result<(), ControlError> {
 /// stripes go by themselves, because removing them needs no room and makes some.
 fn round_length(stripes: &[(Known, u64)], health: &Health) -> usize {
     let (settings, nodes) = (&health.members.cluster.settings, health.members.topology.nodes());
-    let mut free: Vec<u64> =
-        nodes.filter_map(|node| health.volumes_of(node).map(|volume| volume.space.free_bytes).max()).collect();
+    let mut free: Vec<u64> = nodes
+        .filter_map(|node| health.volumes_of(node).map(|volume| volume.space.free_bytes).max())
+        .collect();
     free.sort_unstable();
-    let usual = free.get(free.len() / 2).map_or(0, |free| free.saturating_sub(settings.chunk_bytes));
+    let usual = free
+        .get(free.len() / 2)
+        .map_or(0, |free| free.saturating_sub(settings.chunk_bytes));
     let (room, mut needed) = ((usual / 2).saturating_mul(settings.code.data_chunks() as u64), 0);
     let fits = |&&(_, live): &&(Known, u64)| {
         needed += live;
@@ -83,7 +94,11 @@ pub(super) async fn run(control: &Control, job: &Handle) -> Result<(), ControlEr
         collect::garbage(control).await?;
     }
     let health = control.observe().await?;
-    let counted = if spec.automatic { control.counted() } else { control.count_all().await? };
+    let counted = if spec.automatic {
+        control.counted()
+    } else {
+        control.count_all().await?
+    };
     let mut chosen = wanted(control, counted, &health, &spec);
     {
         let report = &mut job.lock().report;
@@ -94,7 +109,11 @@ pub(super) async fn run(control: &Control, job: &Handle) -> Result<(), ControlEr
         *stripe = control.ledger.seal(stripe.clone()).await?;
     }
 
-    let mut evacuation = Evacuation::new(control, job, Mover::new(control.catalog().clone(), control.peers.clone()));
+    let mut evacuation = Evacuation::new(
+        control,
+        job,
+        Mover::new(control.catalog().clone(), control.peers.clone()),
+    );
     let freed_before = job.lock().report.freed_bytes;
     let mut removed_bytes = 0;
     let mut failure = None;
@@ -120,14 +139,18 @@ pub(super) async fn run(control: &Control, job: &Handle) -> Result<(), ControlEr
     }
     job.lock().report.bytes_left = 0;
     reap::pass(control).await?;
-    failure.map_or(Ok(()), |why| Err(ControlError::Invalid(format!("Some stripes stay: {why}."))))
+    failure.map_or(Ok(()), |why| {
+        Err(ControlError::Invalid(format!("Some stripes stay: {why}.")))
+    })
 }
 
 /// Returns the bytes of its chunks. A stripe that is in use again, or that another job is working on, is left for the
 /// next compaction.
 async fn remove(control: &Control, job: &Handle, stripe: &Known) -> Result<u64, ControlError> {
     control.census.forget(stripe.key);
-    let Some(stripe) = reap::retire(control, stripe.key).await? else { return Ok(0) };
+    let Some(stripe) = reap::retire(control, stripe.key).await? else {
+        return Ok(0);
+    };
     let chunks = stripe.chunks.len() as u64;
     let bytes = chunk_bytes(&stripe) * chunks;
     control.metrics.removed_bytes.inc_by(bytes);

@@ -65,7 +65,12 @@ pub(super) async fn wait_until_settled(control: &Control, stripes: &[Known]) -> 
 
 impl<'a> Evacuation<'a> {
     pub(super) fn new(control: &'a Control, job: &'a Handle, mover: Mover) -> Self {
-        Self { control, job, mover, stored_bytes: 0 }
+        Self {
+            control,
+            job,
+            mover,
+            stored_bytes: 0,
+        }
     }
 
     /// Blocks that are known to be lost are passed over, and are no setback.
@@ -73,7 +78,11 @@ impl<'a> Evacuation<'a> {
         let health = self.control.health();
         let mut sources = Sources::default();
         for stripe in stripes {
-            sources.add(stripe.key, &stripe.code, self.control.findings.hopeful_map(&health, stripe).lost());
+            sources.add(
+                stripe.key,
+                &stripe.code,
+                self.control.findings.hopeful_map(&health, stripe).lost(),
+            );
         }
         let mut idle = 0;
         while idle < MAX_IDLE_SWEEPS {
@@ -166,7 +175,9 @@ impl<'a> Evacuation<'a> {
                 report.bytes_left = report.bytes_left.saturating_sub(copies.bytes);
             }
             // Everything passes through this process, and so over one link.
-            control.throttle(self.job, &[(Resource::Coordinator, copies.stored_bytes as f64)]).await;
+            control
+                .throttle(self.job, &[(Resource::Coordinator, copies.stored_bytes as f64)])
+                .await;
         }
         Ok(())
     }

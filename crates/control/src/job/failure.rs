@@ -17,12 +17,18 @@ const MAX_SEARCHED: usize = 100;
 pub(super) type Cause = Result<Stuck, String>;
 
 fn some_of(first: impl Iterator<Item = impl std::fmt::Display>, count: usize) -> String {
-    let more = if count > SHOWN { format!(" and {} more", count - SHOWN) } else { String::new() };
+    let more = if count > SHOWN {
+        format!(" and {} more", count - SHOWN)
+    } else {
+        String::new()
+    };
     first.take(SHOWN).join(", ") + &more
 }
 
 fn name(LostObject { bucket, key, upload_id }: &LostObject) -> String {
-    let upload = upload_id.as_ref().map_or_else(String::new, |id| format!(" (unfinished upload {id})"));
+    let upload = upload_id
+        .as_ref()
+        .map_or_else(String::new, |id| format!(" (unfinished upload {id})"));
     format!("{:?}{upload}", format!("{bucket}/{key}"))
 }
 
@@ -33,23 +39,37 @@ pub(super) async fn describe(control: &Control, stripes: Vec<(Known, Cause)>) ->
     }
     let mut sentences = Vec::new();
     for (cause, ids) in by_cause.iter().take(SHOWN) {
-        let why = cause.as_ref().map_or_else(|fault| format!("its plans kept failing: {fault}"), Stuck::to_string);
+        let why = cause
+            .as_ref()
+            .map_or_else(|fault| format!("its plans kept failing: {fault}"), Stuck::to_string);
         let ids: Vec<_> = ids.iter().sorted().dedup().collect();
         sentences.push(format!("Stripe {}: {why}.", some_of(ids.iter(), ids.len())));
     }
 
     let health = control.health();
-    if stripes.iter().any(|(stripe, _)| control.findings.awaits_upgrade(&health, stripe)) {
+    if stripes
+        .iter()
+        .any(|(stripe, _)| control.findings.awaits_upgrade(&health, stripe))
+    {
         sentences.push("Some nodes cannot tell which blocks are bad until they have been upgraded.".into());
     }
     let stripes = stripes.iter().map(|(stripe, _)| stripe).unique_by(|stripe| stripe.key);
-    let losing: Vec<Known> = stripes.filter(|stripe| control.has_lost_objects(&health, stripe)).cloned().collect();
-    let located = losing.iter().filter(|stripe| control.findings.is_located(&health, stripe));
+    let losing: Vec<Known> = stripes
+        .filter(|stripe| control.has_lost_objects(&health, stripe))
+        .cloned()
+        .collect();
+    let located = losing
+        .iter()
+        .filter(|stripe| control.findings.is_located(&health, stripe));
     let searched: Vec<Known> = located.take(MAX_SEARCHED).cloned().collect();
     let lost = control.lost_in(&health, &searched).await?;
     if lost.count > 0 {
         let names = some_of(lost.objects.iter().map(name), lost.count as usize);
-        let which = if searched.len() < losing.len() { "Some of the objects" } else { "Objects" };
+        let which = if searched.len() < losing.len() {
+            "Some of the objects"
+        } else {
+            "Objects"
+        };
         sentences.push(format!("{which} that cannot be read: {names}."));
         sentences.push("`reweave lost` lists them. If no disk can come back, delete them or upload them again.".into());
     }

@@ -26,18 +26,32 @@ impl<'a> Goal<'a> {
         let placer = homing
             .then(|| Placer::new(health.members.placeable(), settings.shape(), settings.placement).ok())
             .flatten();
-        Self { spec, health, policy, site: site(health, spec, |_| true), placer }
+        Self {
+            spec,
+            health,
+            policy,
+            site: site(health, spec, |_| true),
+            placer,
+        }
     }
 
     /// The chunks of a stripe that the job must give a new file. One that has `touched` the stripe also mends the
     /// damage that it found there, as does one that cannot do without. Asking in the order of the stripes is fastest.
     pub(super) fn wanted(&mut self, id: StripeId, stripe: &Stripe, touched: bool) -> ChunkSet {
         let (spec, health) = (self.spec, self.health);
-        let holder = |index: usize| health.members.volumes.get(&stripe.chunks[index].volume).map(|volume| &volume.node);
+        let holder = |index: usize| {
+            health
+                .members
+                .volumes
+                .get(&stripe.chunks[index].volume)
+                .map(|volume| &volume.node)
+        };
         match (spec.kind, &mut self.placer) {
-            (JobKind::Scrub, _) => {
-                health.missing(stripe).iter().filter(|&index| stripe.chunks[index].damaged).collect()
-            }
+            (JobKind::Scrub, _) => health
+                .missing(stripe)
+                .iter()
+                .filter(|&index| stripe.chunks[index].damaged)
+                .collect(),
             (JobKind::Repair, _) if spec.automatic => health.overdue(stripe, &self.policy),
             (JobKind::Repair, _) => {
                 let named = |index: usize| holder(index).is_some_and(|node| spec.nodes.contains(node));
@@ -55,10 +69,16 @@ impl<'a> Goal<'a> {
                     Some(node) if spec.nodes.is_empty() => health.members.node(node).draining,
                     _ => holder(index).is_some_and(|node| spec.nodes.contains(node)),
                 };
-                let (leaving, missing): (ChunkSet, _) =
-                    (stripe.code.all().iter().filter(leaves).collect(), health.missing(stripe));
+                let (leaving, missing): (ChunkSet, _) = (
+                    stripe.code.all().iter().filter(leaves).collect(),
+                    health.missing(stripe),
+                );
                 // Unaided, what cannot be copied is left to repair, which gives a silent node its grace.
-                if spec.automatic || (leaving & missing).is_empty() { leaving - missing } else { leaving & missing }
+                if spec.automatic || (leaving & missing).is_empty() {
+                    leaving - missing
+                } else {
+                    leaving & missing
+                }
             }
             (JobKind::Rebalance, Some(placer))
                 if stripe.code == health.members.cluster.settings.code && stripe.blocks > 0 =>
@@ -67,7 +87,12 @@ impl<'a> Goal<'a> {
                     .place(id.0)
                     .iter()
                     .position(|&node| Some(placer.topology().name(node)) == spec.to.as_deref());
-                self.movable(stripe, home.into_iter().filter(|&index| holder(index) != spec.to.as_ref()).collect())
+                self.movable(
+                    stripe,
+                    home.into_iter()
+                        .filter(|&index| holder(index) != spec.to.as_ref())
+                        .collect(),
+                )
             }
             (JobKind::Rebalance, _) if spec.to.is_some() => ChunkSet::EMPTY,
             // While the nodes that were stood in for are still away, there is nothing to start a job for.
@@ -78,7 +103,10 @@ impl<'a> Goal<'a> {
 
     /// Those of `chunks` that have somewhere safe to go.
     fn movable(&self, stripe: &Stripe, chunks: ChunkSet) -> ChunkSet {
-        let view = (!chunks.is_empty()).then(|| Damaged { rebuild: chunks, ..self.health.view(stripe) });
+        let view = (!chunks.is_empty()).then(|| Damaged {
+            rebuild: chunks,
+            ..self.health.view(stripe)
+        });
         view.iter()
             .flat_map(|view| plan_moves(&self.site, std::slice::from_ref(view)).plans)
             .map(|plan| plan.stores[0].0)
@@ -91,7 +119,10 @@ pub(super) fn site<'a>(health: &'a Health, spec: &JobSpec, fit: impl Fn(VolumeId
     let topology = &health.members.topology;
     let fill = |node: NodeId| {
         let (free, capacity) = health.volumes_of(node).fold((0.0, 1.0), |(free, all), volume| {
-            (free + volume.space.free_bytes as f64, all + volume.space.capacity_bytes as f64)
+            (
+                free + volume.space.free_bytes as f64,
+                all + volume.space.capacity_bytes as f64,
+            )
         });
         1.0 - free / capacity
     };

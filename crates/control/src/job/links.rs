@@ -25,9 +25,16 @@ impl Links {
             (0..topology.domains().len()).flat_map(|turn| topology.nodes().filter(up).map(move |from| (from, turn)));
         for (from, turn) in pairs.collect::<Vec<_>>() {
             let domain = topology.domain(DomainId((from.0 + turn) % topology.domains().len()));
-            let receivers: Vec<NodeId> = domain.nodes.iter().copied().filter(|to| up(to) && *to != from).collect();
-            if let (Some(&to), true) = (receivers.get(from.0 % receivers.len().max(1)), began.elapsed() < MOST_TIME)
-                && let Ok(speed) = peers.measure(members.peer(from), members.peer(to)).await
+            let receivers: Vec<NodeId> = domain
+                .nodes
+                .iter()
+                .copied()
+                .filter(|to| up(to) && *to != from)
+                .collect();
+            if let (Some(&to), true) = (
+                receivers.get(from.0 % receivers.len().max(1)),
+                began.elapsed() < MOST_TIME,
+            ) && let Ok(speed) = peers.measure(members.peer(from), members.peer(to)).await
             {
                 links.0.insert((topology.name(from).into(), domain.name.clone()), speed);
             }
@@ -38,11 +45,14 @@ impl Links {
     /// One probe is a rough measure, so a speed near the usual one for its kind of link counts as the usual one.
     pub(super) fn speeds(&self, topology: &Topology) -> Speeds {
         let measured = |from: NodeId, to: DomainId| {
-            self.0.get(&(topology.name(from).into(), topology.domain(to).name.clone())).copied()
+            self.0
+                .get(&(topology.name(from).into(), topology.domain(to).name.clone()))
+                .copied()
         };
         let usual = [false, true].map(|inside| {
-            let pairs =
-                topology.nodes().flat_map(|from| (0..topology.domains().len()).map(move |to| (from, DomainId(to))));
+            let pairs = topology
+                .nodes()
+                .flat_map(|from| (0..topology.domains().len()).map(move |to| (from, DomainId(to))));
             let mut all: Vec<f64> = pairs
                 .filter(|&(from, to)| (topology.domain_of(from) == to) == inside)
                 .filter_map(|(from, to)| measured(from, to))
@@ -66,10 +76,18 @@ mod tests {
     #[test]
     fn noise_is_flattened_and_a_slow_uplink_is_not() {
         let topology = Topology::of_racks(&[2; 5]);
-        let speed = |from: NodeId, to: usize| if from.0 < 2 || to == 0 { 20.0 } else { 90.0 + (from.0 * to) as f64 };
+        let speed = |from: NodeId, to: usize| {
+            if from.0 < 2 || to == 0 {
+                20.0
+            } else {
+                90.0 + (from.0 * to) as f64
+            }
+        };
         let pairs = topology.nodes().flat_map(|from| (0..5).map(move |to| (from, to)));
         let links = Links(
-            pairs.map(|(from, to)| ((topology.name(from).into(), format!("r{}", to + 1)), speed(from, to))).collect(),
+            pairs
+                .map(|(from, to)| ((topology.name(from).into(), format!("r{}", to + 1)), speed(from, to)))
+                .collect(),
         );
         let uplinks = links.speeds(&topology).uplinks(&topology);
         assert!(

@@ -114,7 +114,11 @@ pub(super) async fn run(control: &Control, job: &Handle) -> Result<(), ControlEr
             mender.shunned.clear();
         } else if !std::mem::replace(&mut checked, true) {
             mender.look_for_bad_files().await?;
-        } else if mender.salvage.step(control, job, mender.survey(&control.health())).await? {
+        } else if mender
+            .salvage
+            .step(control, job, mender.survey(&control.health()))
+            .await?
+        {
             // What has broken meanwhile comes first.
         } else if may_level && levelling.is_none() && mender.wants_levelling() {
             levelling = Some(control.jobs.levelling.lock().await);
@@ -132,9 +136,15 @@ impl Mender<'_> {
         let unchecked = self.control.take_inventory(&self.spec.nodes).await?;
         self.control.check_damage().await?;
         // A volume that has just fallen silent is one more to rebuild. One that answers but cannot be checked is not.
-        let health = if unchecked.is_empty() { self.control.health() } else { self.control.observe().await? };
+        let health = if unchecked.is_empty() {
+            self.control.health()
+        } else {
+            self.control.observe().await?
+        };
         match unchecked.iter().find(|&&(volume, _)| health.is_up(volume)) {
-            Some((_, error)) => Err(ControlError::Invalid(format!("A volume could not be checked: {error}."))),
+            Some((_, error)) => Err(ControlError::Invalid(format!(
+                "A volume could not be checked: {error}."
+            ))),
             None => Ok(()),
         }
     }
@@ -156,7 +166,9 @@ impl Mender<'_> {
     }
 
     fn has_given_up(&self, stripe: StripeId) -> bool {
-        self.failures.get(&stripe).is_some_and(|(count, _)| *count >= MAX_FAILURES)
+        self.failures
+            .get(&stripe)
+            .is_some_and(|(count, _)| *count >= MAX_FAILURES)
     }
 
     fn wants_levelling(&self) -> bool {
@@ -179,14 +191,19 @@ impl Mender<'_> {
         let (health, mut attempts) = (self.control.observe().await?, Vec::new());
         for (stripe, plan, volume) in self.levelling_moves(&health) {
             let stripe = self.control.ledger.seal(stripe).await?;
-            let Some(way) = Way::whole(&plan, &stripe) else { continue };
+            let Some(way) = Way::whole(&plan, &stripe) else {
+                continue;
+            };
             attempts.extend(self.prepare(&health, (stripe, plan, way)).map(|(mut attempt, needs)| {
                 attempt.files[0].0 = volume.unwrap_or(attempt.files[0].0);
                 (attempt, needs)
             }));
         }
-        let sizes =
-            || attempts.iter().flat_map(|(attempt, _)| attempt.files.iter().map(|_| chunk_bytes(&attempt.stripe)));
+        let sizes = || {
+            attempts
+                .iter()
+                .flat_map(|(attempt, _)| attempt.files.iter().map(|_| chunk_bytes(&attempt.stripe)))
+        };
         let report = &mut self.job.lock().report;
         (report.chunks_left, report.bytes_left) = (sizes().count() as u64, sizes().sum());
         self.schedule.line_up(attempts);
@@ -204,9 +221,20 @@ impl Mender<'_> {
     fn make_plans(&self, health: &Health, work: &[(Known, ChunkSet)]) -> Result<Plans, ControlError> {
         let is_shunned = |volume| self.is_shunned(volume);
         let site = goal::site(health, &self.spec, |volume| !is_shunned(volume));
-        let site = self.links.iter().map(|links| links.speeds(&health.members.topology)).fold(site, Site::with_speeds);
+        let site = self
+            .links
+            .iter()
+            .map(|links| links.speeds(&health.members.topology))
+            .fold(site, Site::with_speeds);
         let findings = &self.control.findings;
-        Planner { findings, health, site, method: self.method(), is_shunned: &is_shunned }.plan(work)
+        Planner {
+            findings,
+            health,
+            site,
+            method: self.method(),
+            is_shunned: &is_shunned,
+        }
+        .plan(work)
     }
 
     async fn plan(&mut self) -> Result<(), ControlError> {
@@ -214,7 +242,10 @@ impl Mender<'_> {
         for (stripe, _) in &mut work {
             *stripe = self.control.ledger.seal(stripe.clone()).await?;
         }
-        let bytes: u64 = work.iter().map(|(stripe, chunks)| chunk_bytes(stripe) * chunks.len() as u64).sum();
+        let bytes: u64 = work
+            .iter()
+            .map(|(stripe, chunks)| chunk_bytes(stripe) * chunks.len() as u64)
+            .sum();
         let weighs =
             self.method() == Method::PipelineWeighted || (self.method() == Method::Auto && bytes >= WORTH_MEASURING);
         if weighs && bytes > 0 && self.spec.kind == JobKind::Repair && self.links.is_none() {
@@ -232,7 +263,8 @@ impl Mender<'_> {
         let mut attempts = Vec::new();
         for batch in work.chunks(BATCH) {
             let Plans { plans, stuck } = self.make_plans(&health, batch)?;
-            self.stuck.extend(stuck.into_iter().map(|(stripe, why)| (stripe.key, why)));
+            self.stuck
+                .extend(stuck.into_iter().map(|(stripe, why)| (stripe.key, why)));
             attempts.extend(plans.into_iter().filter_map(|plan| self.prepare(&health, plan)));
             if !attempts.is_empty() {
                 break;
@@ -246,11 +278,15 @@ impl Mender<'_> {
     fn prepare(&self, health: &Arc<Health>, (stripe, plan, way): (Known, Plan, Way)) -> Option<(Attempt, Needs)> {
         let file = |&(_, node)| {
             // A node's volumes take turns, the emptier ones more often.
-            let fit: Vec<_> =
-                health.targets(node, Purpose::Rebuild).filter(|volume| !self.is_shunned(volume.id)).collect();
+            let fit: Vec<_> = health
+                .targets(node, Purpose::Rebuild)
+                .filter(|volume| !self.is_shunned(volume.id))
+                .collect();
             let draw = |volume: &VolumeStatus| reweave_types::random::<f64>().ln() / volume.space.free_bytes as f64;
-            let (_, volume) =
-                fit.into_iter().map(|volume| (draw(volume), volume.id)).max_by(|a, b| a.0.total_cmp(&b.0))?;
+            let (_, volume) = fit
+                .into_iter()
+                .map(|volume| (draw(volume), volume.id))
+                .max_by(|a, b| a.0.total_cmp(&b.0))?;
             Some((volume, CopyId::random()))
         };
         let files = plan.stores.iter().map(file).collect::<Option<_>>()?;
@@ -328,7 +364,8 @@ impl Mender<'_> {
         self.replan_soon();
         let count = self.failures.get(&id).map_or(0, |(count, _)| *count) + 1;
         let culprits = blame(self.control, attempt, &fault, count.into()).await?;
-        self.shunned.extend(culprits.into_iter().map(|volume| (volume, Instant::now())));
+        self.shunned
+            .extend(culprits.into_iter().map(|volume| (volume, Instant::now())));
         self.failures.insert(id, (count, fault));
         Ok(())
     }
@@ -342,9 +379,15 @@ impl Mender<'_> {
         let stuck: BTreeMap<StripeId, Stuck> = self.stuck.iter().rev().copied().collect();
         let cause = |id: StripeId| -> Cause {
             let last_fault = || self.failures.get(&id).map(|(_, fault)| fault.to_string());
-            stuck.get(&id).copied().ok_or_else(|| last_fault().unwrap_or_else(|| "no volume could take it".into()))
+            stuck
+                .get(&id)
+                .copied()
+                .ok_or_else(|| last_fault().unwrap_or_else(|| "no volume could take it".into()))
         };
-        let left = left.into_iter().map(|(stripe, _)| (stripe.clone(), cause(stripe.key))).collect();
+        let left = left
+            .into_iter()
+            .map(|(stripe, _)| (stripe.clone(), cause(stripe.key)))
+            .collect();
         let message = failure::describe(self.control, left).await?;
         Err(ControlError::Invalid(message + &self.salvage.describe()))
     }
@@ -358,7 +401,10 @@ impl Mender<'_> {
             }
         }
         for (stripe, plan, way) in &plans {
-            self.job.lock().report.count_planned(&health.members.topology, stripe, plan, way);
+            self.job
+                .lock()
+                .report
+                .count_planned(&health.members.topology, stripe, plan, way);
         }
         if stuck.is_empty() {
             return Ok(());

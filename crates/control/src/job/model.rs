@@ -129,12 +129,23 @@ impl Report {
 
     /// Works out the figures that follow from the counts.
     pub(super) fn derive(&mut self) {
-        let (up, down) = self.racks.values().map(|link| (link.up as f64, link.down as f64)).unzip();
+        let (up, down) = self
+            .racks
+            .values()
+            .map(|link| (link.up as f64, link.down as f64))
+            .unzip();
         self.balance = Traffic { up, down }.balance();
         if self.phase.has_ended() {
-            self.bytes_per_second = if self.seconds > 0.0 { (self.bytes as f64 / self.seconds) as u64 } else { 0 };
+            self.bytes_per_second = if self.seconds > 0.0 {
+                (self.bytes as f64 / self.seconds) as u64
+            } else {
+                0
+            };
         }
-        self.seconds_left = self.bytes_left.checked_div(self.bytes_per_second).filter(|_| self.phase == Phase::Running);
+        self.seconds_left = self
+            .bytes_left
+            .checked_div(self.bytes_per_second)
+            .filter(|_| self.phase == Phase::Running);
     }
 }
 

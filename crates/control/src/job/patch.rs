@@ -36,9 +36,13 @@ pub(super) fn plan(
     let patch = |(index, node): (usize, NodeId)| {
         let mut choosy = map.clone();
         let others = stripe.code.all() - ChunkSet::of(index);
-        others.iter().filter(|&other| is_shunned(volume(other))).for_each(|other| choosy.lose_chunk(other));
-        let runs =
-            [&choosy, &map].into_iter().find_map(|map| map.plan_patch(site.topology, &view.nodes, index, node))?;
+        others
+            .iter()
+            .filter(|&other| is_shunned(volume(other)))
+            .for_each(|other| choosy.lose_chunk(other));
+        let runs = [&choosy, &map]
+            .into_iter()
+            .find_map(|map| map.plan_patch(site.topology, &view.nodes, index, node))?;
         Some((Plan::within_node(0, index, node), runs))
     };
     targets(site, &view, patchable).into_iter().filter_map(patch).collect()
@@ -51,7 +55,15 @@ fn targets(site: &Site, view: &Damaged, chunks: ChunkSet) -> Vec<(usize, NodeId)
         site.writable[node.0] && site.to.is_none_or(|to| to == node)
     };
     let staying: ChunkSet = chunks.iter().filter(can_stay).collect();
-    let moving = Damaged { readable: view.readable | chunks, rebuild: chunks - staying, ..view.clone() };
+    let moving = Damaged {
+        readable: view.readable | chunks,
+        rebuild: chunks - staying,
+        ..view.clone()
+    };
     let moves = plan_moves(site, &[moving]).plans.into_iter().map(|plan| plan.stores[0]);
-    staying.iter().map(|index| (index, view.nodes[index])).chain(moves).collect()
+    staying
+        .iter()
+        .map(|index| (index, view.nodes[index]))
+        .chain(moves)
+        .collect()
 }

@@ -37,17 +37,28 @@ impl Planner<'_> {
         for item @ (stripe, wanted) in work {
             let patches = patch::plan(self.findings, self.health, &self.site, item, self.is_shunned);
             if !patches.is_empty() {
-                all.plans.extend(patches.into_iter().map(|(plan, runs)| (stripe.clone(), plan, Way::Patch(runs))));
+                all.plans.extend(
+                    patches
+                        .into_iter()
+                        .map(|(plan, runs)| (stripe.clone(), plan, Way::Patch(runs))),
+                );
                 continue;
             }
             let size = chunk_bytes(stripe) as f64 / longest as f64;
-            let view = Damaged { rebuild: *wanted, size, ..self.health.view(stripe) };
+            let view = Damaged {
+                rebuild: *wanted,
+                size,
+                ..self.health.view(stripe)
+            };
             let view = view.avoiding(|index| (self.is_shunned)(stripe.chunks[index].volume));
             let is_readable = (view.rebuild - view.readable).is_empty();
             if is_readable { &mut copied } else { &mut rebuilt }.push((stripe, view));
         }
 
-        for (part, copy) in [(rebuilt, false), (copied, true)].into_iter().filter(|(part, _)| !part.is_empty()) {
+        for (part, copy) in [(rebuilt, false), (copied, true)]
+            .into_iter()
+            .filter(|(part, _)| !part.is_empty())
+        {
             let (stripes, views): (Vec<&Known>, Vec<Damaged>) = part.into_iter().unzip();
             let planned = match copy {
                 true => plan_moves(&self.site, &views),
@@ -56,9 +67,11 @@ impl Planner<'_> {
             };
             for plan in planned.plans {
                 let stripe = stripes[plan.stripe];
-                all.plans.extend(Way::whole(&plan, stripe).map(|way| (stripe.clone(), plan, way)));
+                all.plans
+                    .extend(Way::whole(&plan, stripe).map(|way| (stripe.clone(), plan, way)));
             }
-            all.stuck.extend(planned.stuck.into_iter().map(|(at, _, why)| (stripes[at].clone(), why)));
+            all.stuck
+                .extend(planned.stuck.into_iter().map(|(at, _, why)| (stripes[at].clone(), why)));
         }
         Ok(all)
     }

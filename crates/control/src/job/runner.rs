@@ -48,7 +48,10 @@ impl Control {
                 !job.spec.suspend && handles.iter().any(|other| Arc::ptr_eq(other, handle))
             };
             running.retain(|(handle, task)| wanted(handle) && !task.is_finished());
-            for handle in handles.iter().filter(|handle| wanted(handle) && !handle.lock().report.phase.has_ended()) {
+            for handle in handles
+                .iter()
+                .filter(|handle| wanted(handle) && !handle.lock().report.phase.has_ended())
+            {
                 // Jobs that people started must not keep the cluster from mending itself.
                 let room = running.len() < MAX_RUNNING || handle.lock().spec.automatic;
                 if room && !running.iter().any(|(other, _)| Arc::ptr_eq(other, handle)) {
@@ -72,10 +75,16 @@ impl Control {
     async fn start_unaided(&self, kind: JobKind, state: &mut Automatic) -> Result<(), ControlError> {
         let (policy, health) = (self.policy(), self.health());
         let unfinished = |kind| {
-            self.jobs().iter().any(|job| job.spec.automatic && job.spec.kind == kind && !job.report.phase.has_ended())
+            self.jobs()
+                .iter()
+                .any(|job| job.spec.automatic && job.spec.kind == kind && !job.report.phase.has_ended())
         };
         // A job that someone asked for keeps its own limit, and its own count.
-        let asked = || self.jobs().iter().any(|job| job.spec.kind == kind && !job.report.phase.has_ended());
+        let asked = || {
+            self.jobs()
+                .iter()
+                .any(|job| job.spec.kind == kind && !job.report.phase.has_ended())
+        };
         if unfinished(kind)
             || (kind != JobKind::Repair && (asked() || state.rests_until > Some(Instant::now())))
             || unfinished(JobKind::Repair)
@@ -84,7 +93,11 @@ impl Control {
         {
             return Ok(());
         }
-        let spec = JobSpec { kind, automatic: true, ..JobSpec::default() };
+        let spec = JobSpec {
+            kind,
+            automatic: true,
+            ..JobSpec::default()
+        };
         let (began, outlook) = (Instant::now(), self.outlook(&health, &spec));
         state.rests_until = Some(began + 50 * began.elapsed());
         if outlook.chunks == 0 {
@@ -96,10 +109,17 @@ impl Control {
             .is_some_and(|name| !self.job(&name).is_ok_and(|job| job.report.phase == Phase::Succeeded))
         {
             state.left = Some((outlook, Instant::now()));
-        } else if state.left.as_ref().is_none_or(|(left, when)| *left != outlook || when.elapsed() >= RETRY_AFTER) {
+        } else if state
+            .left
+            .as_ref()
+            .is_none_or(|(left, when)| *left != outlook || when.elapsed() >= RETRY_AFTER)
+        {
             tracing::info!("starting a {kind} job");
-            state.job =
-                Some(self.submit(&format!("auto-{kind}-{:08x}", reweave_types::random::<u32>()), spec).await?.name);
+            state.job = Some(
+                self.submit(&format!("auto-{kind}-{:08x}", reweave_types::random::<u32>()), spec)
+                    .await?
+                    .name,
+            );
             state.left = None;
         }
         Ok(())
@@ -107,30 +127,56 @@ impl Control {
 
     /// Starts the scrub of the present period, unless it has been started or another is still going.
     pub(crate) async fn scrub_if_due(&self) -> Result<(), ControlError> {
-        let Some(period) = self.policy().scrub_every.filter(|every| !every.is_zero()) else { return Ok(()) };
-        let name =
-            format!("auto-scrub-{}", u128::from(reweave_catalog::records::Time::now().0) / period.as_millis().max(1));
+        let Some(period) = self.policy().scrub_every.filter(|every| !every.is_zero()) else {
+            return Ok(());
+        };
+        let name = format!(
+            "auto-scrub-{}",
+            u128::from(reweave_catalog::records::Time::now().0) / period.as_millis().max(1)
+        );
         if !self
             .jobs()
             .iter()
             .any(|job| job.name == name || (job.spec.kind == JobKind::Scrub && !job.report.phase.has_ended()))
         {
-            self.submit(&name, JobSpec { kind: JobKind::Scrub, automatic: true, ..JobSpec::default() }).await?;
+            self.submit(
+                &name,
+                JobSpec {
+                    kind: JobKind::Scrub,
+                    automatic: true,
+                    ..JobSpec::default()
+                },
+            )
+            .await?;
         }
         Ok(())
     }
 
     fn outlook(&self, health: &Health, spec: &JobSpec) -> Outlook {
         let mut goal = goal::Goal::new(spec, health, self.policy());
-        let wanted = self.stripes_in_use().iter().map(|stripe| goal.wanted(stripe.key, stripe, false).len()).sum();
+        let wanted = self
+            .stripes_in_use()
+            .iter()
+            .map(|stripe| goal.wanted(stripe.key, stripe, false).len())
+            .sum();
         let chunks = match (spec.kind, wanted) {
             (JobKind::Compact, _) => compact::wanted(self, self.counted(), health, spec).len(),
             (JobKind::Rebalance, 0) => Some(Loads::new(health, self.ledger.all()))
                 .filter(|loads| loads.is_due(&self.policy()))
-                .map_or(0, |loads| loads.moves(&goal::site(health, spec, |_| true), |_| true, 1).len()),
+                .map_or(0, |loads| {
+                    loads.moves(&goal::site(health, spec, |_| true), |_| true, 1).len()
+                }),
             _ => wanted,
         };
-        Outlook { chunks, working: health.volumes.keys().copied().filter(|&volume| health.is_up(volume)).collect() }
+        Outlook {
+            chunks,
+            working: health
+                .volumes
+                .keys()
+                .copied()
+                .filter(|&volume| health.is_up(volume))
+                .collect(),
+        }
     }
 
     /// Runs a job to its end, through any outage of the catalogue.
@@ -164,8 +210,11 @@ impl Control {
                 {
                     let report = &mut handle.lock().report;
                     let rate = report.bytes.saturating_sub(std::mem::replace(&mut last, report.bytes));
-                    report.bytes_per_second =
-                        if report.bytes_per_second == 0 { rate } else { (report.bytes_per_second + rate) / 2 };
+                    report.bytes_per_second = if report.bytes_per_second == 0 {
+                        rate
+                    } else {
+                        (report.bytes_per_second + rate) / 2
+                    };
                 }
                 if saved.elapsed() >= SAVE_EVERY && self.save(&handle).await.is_ok() {
                     saved = Instant::now();
@@ -174,11 +223,17 @@ impl Control {
         };
         let ended = tokio::select! { biased; ended = work => ended, never = follow => never };
         clock();
-        let (phase, message) =
-            ended.map_or_else(|error| (Phase::Failed, error.to_string()), |()| (Phase::Succeeded, String::new()));
+        let (phase, message) = ended.map_or_else(
+            |error| (Phase::Failed, error.to_string()),
+            |()| (Phase::Succeeded, String::new()),
+        );
         {
             let job = &mut *handle.lock();
-            tracing::info!("job {} ended: {phase} after {} chunks. {message}", job.name, job.report.chunks);
+            tracing::info!(
+                "job {} ended: {phase} after {} chunks. {message}",
+                job.name,
+                job.report.chunks
+            );
             // Nobody waits for a job that started unaided.
             let kind = job.spec.kind.to_string();
             match phase {
@@ -188,7 +243,10 @@ impl Control {
             }
             (job.report.phase, job.report.message) = (phase, message);
         }
-        self.metrics.jobs.with_label_values(&[handle.lock().spec.kind.to_string(), phase.to_string()]).inc();
+        self.metrics
+            .jobs
+            .with_label_values(&[handle.lock().spec.kind.to_string(), phase.to_string()])
+            .inc();
         // If this is lost, the next coordinator runs the job again and finds nothing left to do.
         let _ = self.save(&handle).await.and(self.forget_old_jobs().await);
     }

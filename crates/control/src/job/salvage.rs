@@ -38,12 +38,21 @@ impl Salvage {
         let health = control.health();
         let is_due = |(stripe, wanted): &(Known, ChunkSet)| {
             // Unaided, nodes that are still in their grace may yet make it needless.
-            let missing = if spec.automatic { *wanted } else { health.missing(stripe) };
+            let missing = if spec.automatic {
+                *wanted
+            } else {
+                health.missing(stripe)
+            };
             !stripe.code.survives(missing)
                 && !self.done.contains(&stripe.key)
                 && !control.findings.awaits_upgrade(&health, stripe)
         };
-        let round: Vec<Known> = left.into_iter().filter(is_due).map(|(stripe, _)| stripe).take(ROUND).collect();
+        let round: Vec<Known> = left
+            .into_iter()
+            .filter(is_due)
+            .map(|(stripe, _)| stripe)
+            .take(ROUND)
+            .collect();
         let only_moves = spec.kind == JobKind::Rebalance || (spec.kind == JobKind::Drain && spec.automatic);
         if round.is_empty() || only_moves || matches!(self.setback, Some(Setback::Unwritable(_))) {
             return Ok(false);
@@ -75,7 +84,8 @@ async fn save(control: &Control, job: &Handle, stripes: &[Known]) -> Result<Opti
     let current = || -> Vec<Known> {
         let health = control.health();
         let now = stripes.iter().filter_map(|stripe| control.ledger.get(stripe.key));
-        now.filter(|stripe| stripe.writer.is_none() && health.is_past_repair(stripe)).collect()
+        now.filter(|stripe| stripe.writer.is_none() && health.is_past_repair(stripe))
+            .collect()
     };
     wait_until_settled(control, stripes).await?;
 

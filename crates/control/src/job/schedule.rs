@@ -40,7 +40,10 @@ pub(super) struct Schedule<T> {
 
 impl<T> Schedule<T> {
     pub(super) fn new() -> Self {
-        Self { line: VecDeque::new(), busy: BTreeMap::new() }
+        Self {
+            line: VecDeque::new(),
+            busy: BTreeMap::new(),
+        }
     }
 
     /// Replaces the plans that are waiting. Those that run keep their room.
@@ -55,14 +58,18 @@ impl<T> Schedule<T> {
     /// Takes room for a plan, which [`Schedule::finish`] gives back.
     pub(super) fn start(&mut self) -> Option<(T, Needs)> {
         let (plan, needs) = self.line.remove(self.choose()?)?;
-        needs.uses().for_each(|(resource, share, _)| *self.busy.entry(resource.clone()).or_default() += share);
+        needs
+            .uses()
+            .for_each(|(resource, share, _)| *self.busy.entry(resource.clone()).or_default() += share);
         Some((plan, needs))
     }
 
     fn choose(&self) -> Option<usize> {
         let ahead = || self.line.iter().take(LOOK_AHEAD).map(|(_, needs)| needs);
         let fits = |needs: &Needs| {
-            needs.uses().all(|(resource, _, slots)| self.busy.get(resource).is_none_or(|&busy| busy < slots))
+            needs
+                .uses()
+                .all(|(resource, _, slots)| self.busy.get(resource).is_none_or(|&busy| busy < slots))
         };
         let mut fitting = ahead().enumerate().filter(|(_, needs)| fits(needs)).peekable();
         fitting.peek()?;
@@ -72,10 +79,16 @@ impl<T> Schedule<T> {
         }
         let backlog = |needs: &Needs| {
             let sent: f64 = needs.links.iter().map(|(_, chunks)| chunks).sum();
-            needs.links.iter().map(|(link, chunks)| left[link] * chunks / sent).sum::<f64>()
+            needs
+                .links
+                .iter()
+                .map(|(link, chunks)| left[link] * chunks / sent)
+                .sum::<f64>()
         };
         let ranked = fitting.map(|(at, needs)| (at, needs.spare, backlog(needs)));
-        ranked.min_by(|a, b| a.1.cmp(&b.1).then(b.2.total_cmp(&a.2))).map(|(at, ..)| at)
+        ranked
+            .min_by(|a, b| a.1.cmp(&b.1).then(b.2.total_cmp(&a.2)))
+            .map(|(at, ..)| at)
     }
 
     pub(super) fn finish(&mut self, needs: &Needs) {
@@ -91,7 +104,13 @@ mod tests {
 
     fn crossing(from: &str, to: &str) -> Needs {
         let links = vec![(Resource::Up(from.into()), 1.0), (Resource::Down(to.into()), 0.5)];
-        Needs { spare: 2, links, link_slots: 1.0, nodes: Vec::new(), node_slots: 1.0 }
+        Needs {
+            spare: 2,
+            links,
+            link_slots: 1.0,
+            nodes: Vec::new(),
+            node_slots: 1.0,
+        }
     }
 
     fn lined_up<const N: usize>(needs: [Needs; N]) -> Schedule<usize> {
@@ -102,7 +121,12 @@ mod tests {
 
     #[test]
     fn a_full_link_holds_back_only_the_plans_that_need_it() {
-        let mut schedule = lined_up([crossing("a", "b"), crossing("a", "c"), crossing("b", "a"), crossing("c", "b")]);
+        let mut schedule = lined_up([
+            crossing("a", "b"),
+            crossing("a", "c"),
+            crossing("b", "a"),
+            crossing("c", "b"),
+        ]);
         let started: Vec<_> = std::iter::from_fn(|| schedule.start()).collect();
         assert_eq!(started.iter().map(|(plan, _)| *plan).collect::<Vec<_>>(), [0, 2, 3]);
         schedule.finish(&started[0].1);
@@ -113,8 +137,14 @@ mod tests {
     #[test]
     fn the_link_with_the_most_left_goes_first_unless_another_stripe_is_in_more_danger() {
         for (spare, first) in [(2, 1), (1, 0)] {
-            let mut schedule =
-                lined_up([Needs { spare, ..crossing("a", "x") }, crossing("b", "y"), crossing("b", "z")]);
+            let mut schedule = lined_up([
+                Needs {
+                    spare,
+                    ..crossing("a", "x")
+                },
+                crossing("b", "y"),
+                crossing("b", "z"),
+            ]);
             assert_eq!(schedule.start().map(|(plan, _)| plan), Some(first));
         }
     }

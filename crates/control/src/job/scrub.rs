@@ -14,15 +14,25 @@ const TICK: Duration = Duration::from_millis(100);
 
 pub(super) async fn run(control: &Control, job: &Handle) -> Result<(), ControlError> {
     let first = StripeId(job.lock().report.next_stripe);
-    let stripes: Vec<_> =
-        control.stripes_in_use().into_iter().filter(|stripe| stripe.key >= first && stripe.blocks > 0).collect();
-    job.lock().report.bytes_left = stripes.iter().map(|stripe| chunk_bytes(stripe) * stripe.chunks.len() as u64).sum();
+    let stripes: Vec<_> = control
+        .stripes_in_use()
+        .into_iter()
+        .filter(|stripe| stripe.key >= first && stripe.blocks > 0)
+        .collect();
+    job.lock().report.bytes_left = stripes
+        .iter()
+        .map(|stripe| chunk_bytes(stripe) * stripe.chunks.len() as u64)
+        .sum();
     let mut unchecked = Vec::new();
     for stripe in stripes.iter().filter_map(|listed| control.ledger.get(listed.key)) {
         let (health, began, bytes) = (control.health(), Instant::now(), chunk_bytes(&stripe));
         let verdicts = control.verify_all(&health, &stripe).await?;
         let files = stripe.files(stripe.key).zip(&verdicts);
-        unchecked.extend(files.filter(|(_, verdict)| **verdict == Verdict::Unknown).map(|((_, chunk), _)| chunk));
+        unchecked.extend(
+            files
+                .filter(|(_, verdict)| **verdict == Verdict::Unknown)
+                .map(|((_, chunk), _)| chunk),
+        );
         {
             let count = |verdict| verdicts.iter().filter(|&&other| other == verdict).count() as u64;
             let checked = count(Verdict::Good) + count(Verdict::Bad);
@@ -71,7 +81,10 @@ pub(super) async fn run(control: &Control, job: &Handle) -> Result<(), ControlEr
 async fn check_again(control: &Control, job: &Handle, chunk: ChunkId) -> Result<(), ControlError> {
     let began = Instant::now();
     let (verdict, bytes) = match control.ledger.get(chunk.stripe) {
-        Some(stripe) => (control.verify(&control.health(), &stripe, chunk.index.into()).await?, chunk_bytes(&stripe)),
+        Some(stripe) => (
+            control.verify(&control.health(), &stripe, chunk.index.into()).await?,
+            chunk_bytes(&stripe),
+        ),
         None => (Verdict::Replaced, 0),
     };
     if verdict == Verdict::Unknown {

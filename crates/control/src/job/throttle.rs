@@ -35,7 +35,9 @@ impl Throttle {
                 .unwrap_or(LOOK_AGAIN)
                 .clamp(Duration::from_millis(1), LOOK_AGAIN));
         }
-        links.iter().for_each(|(link, bytes)| drop(debts.entry(link.clone()).and_modify(|(debt, _)| *debt += bytes)));
+        links
+            .iter()
+            .for_each(|(link, bytes)| drop(debts.entry(link.clone()).and_modify(|(debt, _)| *debt += bytes)));
         Ok(())
     }
 }
@@ -47,7 +49,9 @@ impl Control {
 
     /// Returns when the job may send so many bytes over each link.
     pub(super) async fn throttle(&self, job: &Handle, links: &[(Resource, f64)]) {
-        while let Some(Err(wait)) = self.limit_of(job).map(|rate| self.jobs.throttle.take(links, rate, Instant::now()))
+        while let Some(Err(wait)) = self
+            .limit_of(job)
+            .map(|rate| self.jobs.throttle.take(links, rate, Instant::now()))
         {
             tokio::time::sleep(wait).await;
         }
@@ -76,7 +80,9 @@ mod tests {
         for (rate, expected) in [(100_000, 500), (200_000, 1000), (1000, 5)] {
             let (end, mut slices) = (now + Duration::from_secs(10), 0i32);
             while now < end {
-                throttle.take(&links, Rate(rate), now).map_or_else(|wait| now += wait, |()| slices += 1);
+                throttle
+                    .take(&links, Rate(rate), now)
+                    .map_or_else(|wait| now += wait, |()| slices += 1);
             }
             assert!((slices - expected).abs() <= 1, "{slices} slices at {rate}");
         }

@@ -22,9 +22,10 @@ impl Way {
     fn stretches(&self, stripe: &Stripe) -> Vec<(u32, &[Step])> {
         match self {
             Self::Whole(lanes) => vec![(stripe.blocks, lanes)],
-            Self::Patch(runs) => {
-                runs.iter().map(|run| (run.blocks.len() as u32, std::slice::from_ref(&run.step))).collect()
-            }
+            Self::Patch(runs) => runs
+                .iter()
+                .map(|run| (run.blocks.len() as u32, std::slice::from_ref(&run.step)))
+                .collect(),
         }
     }
 
@@ -33,7 +34,10 @@ impl Way {
         for (blocks, lanes) in self.stretches(stripe) {
             let share = f64::from(blocks) / f64::from(stripe.blocks.max(1));
             let hops = plan.transfers(&stripe.code, lanes).into_iter();
-            transfers.extend(hops.map(|hop| Transfer { size: hop.size * share, ..hop }));
+            transfers.extend(hops.map(|hop| Transfer {
+                size: hop.size * share,
+                ..hop
+            }));
         }
         transfers
     }
@@ -45,7 +49,10 @@ impl Way {
 
     /// The chunks that it reads.
     pub(super) fn helpers(&self, plan: &Plan, stripe: &Stripe) -> ChunkSet {
-        let reads = self.stretches(stripe).into_iter().flat_map(|(_, lanes)| plan.reads(lanes));
+        let reads = self
+            .stretches(stripe)
+            .into_iter()
+            .flat_map(|(_, lanes)| plan.reads(lanes));
         reads.map(|symbol| symbol.chunk).collect()
     }
 }

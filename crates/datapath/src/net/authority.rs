@@ -39,7 +39,10 @@ impl Authority {
         parameters.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         parameters.key_usages = vec![KeyUsagePurpose::KeyCertSign];
         let key = new_key()?;
-        Ok(Self(Certificate { certificate: parameters.self_signed(&key)?.pem(), key: key.serialize_pem() }))
+        Ok(Self(Certificate {
+            certificate: parameters.self_signed(&key)?.pem(),
+            key: key.serialize_pem(),
+        }))
     }
 
     /// A certificate for both ends of a peer connection, and for serving under `names`.
@@ -48,6 +51,9 @@ impl Authority {
         parameters.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
         let issuer = Issuer::from_ca_cert_pem(&self.0.certificate, KeyPair::from_pem(&self.0.key)?)?;
         let key = new_key()?;
-        Ok(Certificate { certificate: parameters.signed_by(&key, &issuer)?.pem(), key: key.serialize_pem() })
+        Ok(Certificate {
+            certificate: parameters.signed_by(&key, &issuer)?.pem(),
+            key: key.serialize_pem(),
+        })
     }
 }

@@ -40,8 +40,9 @@ pub trait Listener: Send + 'static {
 /// Keepalives free what a peer held when it lost power.
 fn tune(socket: TcpStream) -> io::Result<Connection> {
     socket.set_nodelay(true)?;
-    let keepalive =
-        socket2::TcpKeepalive::new().with_time(Duration::from_secs(30)).with_interval(Duration::from_secs(10));
+    let keepalive = socket2::TcpKeepalive::new()
+        .with_time(Duration::from_secs(30))
+        .with_interval(Duration::from_secs(10));
     socket2::SockRef::from(&socket).set_tcp_keepalive(&keepalive)?;
     Ok(Box::new(BufReader::with_capacity(READ_BYTES, socket)))
 }
@@ -70,7 +71,11 @@ impl Transport for Credentials {
 /// Binds a port, with an error that says what for and how to choose another.
 pub async fn listen(address: &str, flag: &str) -> io::Result<TcpListener> {
     TcpListener::bind(address).await.map_err(|error| {
-        let remedy = if error.kind() == io::ErrorKind::AddrInUse { "stop what is using it, or " } else { "" };
+        let remedy = if error.kind() == io::ErrorKind::AddrInUse {
+            "stop what is using it, or "
+        } else {
+            ""
+        };
         io::Error::new(
             error.kind(),
             format!("cannot listen on {address}: {error}; {remedy}give another HOST:PORT with {flag}"),

@@ -17,11 +17,18 @@ use tokio_rustls::rustls::{
 use super::{Authority, Certificate};
 
 /// AES-128 and X25519 come first, as the fastest.
-#[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds with only a C compiler")]
+#[allow(
+    deprecated,
+    reason = "ring has no post-quantum key exchange, but builds with only a C compiler"
+)]
 fn provider() -> CryptoProvider {
     let mut provider = ring::default_provider();
-    provider.cipher_suites.sort_by_key(|suite| *suite != ring::cipher_suite::TLS13_AES_128_GCM_SHA256);
-    provider.kx_groups.sort_by_key(|group| group.name() != NamedGroup::X25519);
+    provider
+        .cipher_suites
+        .sort_by_key(|suite| *suite != ring::cipher_suite::TLS13_AES_128_GCM_SHA256);
+    provider
+        .kx_groups
+        .sort_by_key(|group| group.name() != NamedGroup::X25519);
     provider
 }
 
@@ -51,7 +58,10 @@ fn read_all(paths: &[PathBuf]) -> io::Result<Vec<Vec<u8>>> {
     let named = |path: &Path, error: io::Error| {
         io::Error::new(error.kind(), format!("cannot read {}: {error}", path.display()))
     };
-    paths.iter().map(|path| fs::read(path).map_err(|error| named(path, error))).collect()
+    paths
+        .iter()
+        .map(|path| fs::read(path).map_err(|error| named(path, error)))
+        .collect()
 }
 
 impl<T: Clone> Reloading<T> {
@@ -60,7 +70,11 @@ impl<T: Clone> Reloading<T> {
     fn open(paths: Vec<PathBuf>, build: Build<T>) -> io::Result<Self> {
         let files = read_all(&paths)?;
         let value = build(&files)?;
-        Ok(Self { paths, build, state: Mutex::new((Instant::now(), files, value)) })
+        Ok(Self {
+            paths,
+            build,
+            state: Mutex::new((Instant::now(), files, value)),
+        })
     }
 
     pub fn get(&self) -> T {
@@ -99,7 +113,10 @@ fn server(
 ) -> io::Result<Arc<ServerConfig>> {
     let builder = ServerConfig::builder_with_provider(provider.into()).with_safe_default_protocol_versions();
     let builder = builder.map_err(io::Error::other)?.with_client_cert_verifier(verifier);
-    builder.with_single_cert(read_certificates(chain)?, read_key(key)?).map(Arc::new).map_err(io::Error::other)
+    builder
+        .with_single_cert(read_certificates(chain)?, read_key(key)?)
+        .map(Arc::new)
+        .map_err(io::Error::other)
 }
 
 impl Reloading<Arc<ServerConfig>> {
@@ -120,19 +137,28 @@ impl Credentials {
 
     /// Follows the [`Credentials::FILES`] in `dir`.
     pub fn from_dir(dir: &Path) -> io::Result<Self> {
-        Ok(Self(Arc::new(Reloading::open(Self::FILES.map(|name| dir.join(name)).into(), Self::configure)?)))
+        Ok(Self(Arc::new(Reloading::open(
+            Self::FILES.map(|name| dir.join(name)).into(),
+            Self::configure,
+        )?)))
     }
 
     pub fn from_pem(authority: &str, own: &Certificate) -> io::Result<Self> {
         let value = Self::configure(&[authority.into(), own.certificate.clone().into(), own.key.clone().into()])?;
         let state = Mutex::new((Instant::now(), Vec::new(), value));
-        Ok(Self(Arc::new(Reloading { paths: Vec::new(), build: Self::configure, state })))
+        Ok(Self(Arc::new(Reloading {
+            paths: Vec::new(),
+            build: Self::configure,
+            state,
+        })))
     }
 
     /// For nodes that all live in this process. The authority's key is forgotten at once.
     pub fn ephemeral() -> io::Result<Self> {
         let authority = Authority::generate().map_err(io::Error::other)?;
-        let own = authority.issue(&[], Duration::from_secs(10 * 365 * 86_400)).map_err(io::Error::other)?;
+        let own = authority
+            .issue(&[], Duration::from_secs(10 * 365 * 86_400))
+            .map_err(io::Error::other)?;
         Self::from_pem(&authority.0.certificate, &own)
     }
 
@@ -145,7 +171,12 @@ impl Credentials {
         let client = client.with_client_auth_cert(read_certificates(&files[1])?, read_key(&files[2])?);
         Ok((
             client.map_err(io::Error::other)?.into(),
-            server(peer_provider(), &files[1], &files[2], verifier.map_err(io::Error::other)?)?,
+            server(
+                peer_provider(),
+                &files[1],
+                &files[2],
+                verifier.map_err(io::Error::other)?,
+            )?,
         ))
     }
 
@@ -185,7 +216,13 @@ mod tests {
         let connect = TlsConnector::from(credentials.client()).connect(PEER_NAME.try_into().unwrap(), near);
         let (client, _server) = tokio::try_join!(connect, TlsAcceptor::from(credentials.server()).accept(far)).unwrap();
         let (_, session) = client.get_ref();
-        assert_eq!(session.negotiated_key_exchange_group().unwrap().name(), NamedGroup::X25519);
-        assert_eq!(session.negotiated_cipher_suite().unwrap().suite(), CipherSuite::TLS13_AES_128_GCM_SHA256);
+        assert_eq!(
+            session.negotiated_key_exchange_group().unwrap().name(),
+            NamedGroup::X25519
+        );
+        assert_eq!(
+            session.negotiated_cipher_suite().unwrap().suite(),
+            CipherSuite::TLS13_AES_128_GCM_SHA256
+        );
     }
 }

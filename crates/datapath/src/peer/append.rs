@@ -25,7 +25,15 @@ struct Slice {
 }
 
 pub(crate) async fn send(out: &mut (impl AsyncWrite + Unpin), blocks: &[u8], sync: bool) -> io::Result<()> {
-    wire::send(out, &Slice { blocks: (blocks.len() / BLOCK) as u32, sync }, blocks).await
+    wire::send(
+        out,
+        &Slice {
+            blocks: (blocks.len() / BLOCK) as u32,
+            sync,
+        },
+        blocks,
+    )
+    .await
 }
 
 /// The next durable length.
@@ -51,7 +59,10 @@ pub(super) async fn serve(
             }
             let mut blocks = vec![0; slice.blocks as usize * BLOCK];
             from.read_exact(&mut blocks).await?;
-            queue.send((blocks, slice.sync)).await.map_err(|_| io::ErrorKind::BrokenPipe)?;
+            queue
+                .send((blocks, slice.sync))
+                .await
+                .map_err(|_| io::ErrorKind::BrokenPipe)?;
         }
     };
     let store = async {
@@ -62,7 +73,11 @@ pub(super) async fn serve(
             waiting.recv_many(&mut batch, QUEUE).await;
             let _urgent = (purpose == Purpose::Upload).then(|| node.priority.urgent());
             let sync = batch.iter().any(|&(_, sync)| sync);
-            let slices = batch.drain(..).map(|(blocks, _)| blocks).filter(|blocks| !blocks.is_empty()).collect();
+            let slices = batch
+                .drain(..)
+                .map(|(blocks, _)| blocks)
+                .filter(|blocks| !blocks.is_empty())
+                .collect();
             writer = open.append(slices, sync).await.map_err(failed);
             if let (Ok(writer), true) = (&writer, sync) {
                 reply(&mut out, Ok(writer.blocks())).await?;

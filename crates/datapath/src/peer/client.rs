@@ -39,7 +39,11 @@ struct Shared {
 
 impl Peers {
     pub fn new(transport: SharedTransport) -> Self {
-        Self(Arc::new(Shared { transport, idle: Mutex::default(), suspects: Mutex::default() }))
+        Self(Arc::new(Shared {
+            transport,
+            idle: Mutex::default(),
+            suspects: Mutex::default(),
+        }))
     }
 
     pub(crate) fn transport(&self) -> &SharedTransport {
@@ -63,7 +67,10 @@ impl Peers {
         loop {
             let (since, mut connection) = self.0.idle.lock().get_mut(&peer.address)?.pop()?;
             // An idle connection has nothing to read, unless the other end has closed it.
-            if since.elapsed() < KEEP_IDLE && tokio::task::unconstrained(connection.read_u8()).now_or_never().is_none()
+            if since.elapsed() < KEEP_IDLE
+                && tokio::task::unconstrained(connection.read_u8())
+                    .now_or_never()
+                    .is_none()
             {
                 return Some(connection);
             }
@@ -113,7 +120,17 @@ impl Peers {
     ) -> Result<Vec<Result<(), ChunkError>>, Fault> {
         let mut results = Vec::new();
         for page in chunks.chunks(256) {
-            results.extend(self.call::<Vec<_>>(peer, Request::Check { volume, chunks: page.to_vec() }, SLOW).await?);
+            results.extend(
+                self.call::<Vec<_>>(
+                    peer,
+                    Request::Check {
+                        volume,
+                        chunks: page.to_vec(),
+                    },
+                    SLOW,
+                )
+                .await?,
+            );
         }
         Ok(results)
     }
@@ -123,7 +140,18 @@ impl Peers {
         let mut digest = Digest::default();
         for first in (0..blocks).step_by(wire::MAX_BLOCKS) {
             let end = blocks.min(first.saturating_add(wire::MAX_BLOCKS as u32));
-            digest += self.call(peer, Request::Digest { volume, chunk, first, end }, SLOW).await?;
+            digest += self
+                .call(
+                    peer,
+                    Request::Digest {
+                        volume,
+                        chunk,
+                        first,
+                        end,
+                    },
+                    SLOW,
+                )
+                .await?;
         }
         Ok(digest)
     }
@@ -144,7 +172,19 @@ impl Peers {
         let mut found = Inspection::default();
         for first in blocks.clone().step_by(wire::MAX_BLOCKS) {
             let blocks = first..blocks.end.min(first.saturating_add(wire::MAX_BLOCKS as u32));
-            found.add(self.call(peer, Request::Inspect { volume, chunk, blocks, is_data }, SLOW).await?);
+            found.add(
+                self.call(
+                    peer,
+                    Request::Inspect {
+                        volume,
+                        chunk,
+                        blocks,
+                        is_data,
+                    },
+                    SLOW,
+                )
+                .await?,
+            );
         }
         Ok(found)
     }
@@ -171,7 +211,10 @@ impl Peers {
         fence: Fence,
     ) -> Result<(), Fault> {
         match fence {
-            Fence(Some(fence)) => self.call(peer, Request::FencedDelete { volume, chunk, fence }, SLOW).await,
+            Fence(Some(fence)) => {
+                self.call(peer, Request::FencedDelete { volume, chunk, fence }, SLOW)
+                    .await
+            }
             Fence(None) => self.delete(peer, volume, chunk).await,
         }
     }
@@ -184,8 +227,13 @@ impl Peers {
     /// A transfer that does not end in time gives the most that its speed can be.
     pub(super) async fn time_filler(&self, from: &Peer) -> Result<f64, Fault> {
         let (mut connection, began) = (self.begin(from, &Request::Filler).await?, Instant::now());
-        from.within(QUICK, wire::receive::<Result<(), Fault>>(&mut connection)).await??;
-        if from.within(QUICK, connection.read_exact(&mut vec![0; wire::FILLER_BYTES])).await.is_ok() {
+        from.within(QUICK, wire::receive::<Result<(), Fault>>(&mut connection))
+            .await??;
+        if from
+            .within(QUICK, connection.read_exact(&mut vec![0; wire::FILLER_BYTES]))
+            .await
+            .is_ok()
+        {
             self.reuse(from, connection);
         } else if began.elapsed() < QUICK {
             return Err(from.unreachable("it hung up"));
@@ -210,7 +258,9 @@ impl Peers {
 
     async fn watch(shared: Weak<Shared>, peer: Peer) {
         for retries in 1.. {
-            let Some(peers) = shared.upgrade().map(Peers) else { return };
+            let Some(peers) = shared.upgrade().map(Peers) else {
+                return;
+            };
             if peers.status(&peer).await.is_ok() || retries == MAX_RETRIES {
                 peers.0.suspects.lock().remove(&peer);
                 return;

@@ -41,17 +41,30 @@ struct Attached {
 
 impl PeerService {
     pub fn new(name: &str, peers: Peers) -> Self {
-        Self { name: name.into(), peers, priority: Default::default(), volumes: Arc::default() }
+        Self {
+            name: name.into(),
+            peers,
+            priority: Default::default(),
+            volumes: Arc::default(),
+        }
     }
 
     pub fn attach(&self, volume: Volume) {
-        let attached = Attached { volume, attachment: random(), fence: Arc::new(Mutex::new(random())) };
+        let attached = Attached {
+            volume,
+            attachment: random(),
+            fence: Arc::new(Mutex::new(random())),
+        };
         self.volumes.write().insert(attached.volume.id(), attached);
     }
 
     fn attached(&self, id: VolumeId) -> Result<Attached, Fault> {
         let error = || ChunkError::Disk(format!("it is not attached to node {}", self.name));
-        self.volumes.read().get(&id).cloned().ok_or_else(|| Fault::Storage { volume: id, chunk: None, error: error() })
+        self.volumes.read().get(&id).cloned().ok_or_else(|| Fault::Storage {
+            volume: id,
+            chunk: None,
+            error: error(),
+        })
     }
 
     pub(crate) fn volume(&self, id: VolumeId) -> Result<Volume, Fault> {
@@ -60,11 +73,21 @@ impl PeerService {
 
     pub async fn status(&self) -> NodeStatus {
         let volumes: Vec<_> = self.volumes.read().values().cloned().collect();
-        let probes = volumes.into_iter().map(|Attached { volume, attachment, .. }| async move {
-            Some(VolumeStatus { id: volume.id(), space: timeout(PROBE, volume.probe()).await.ok()?.ok()?, attachment })
-        });
+        let probes = volumes
+            .into_iter()
+            .map(|Attached { volume, attachment, .. }| async move {
+                Some(VolumeStatus {
+                    id: volume.id(),
+                    space: timeout(PROBE, volume.probe()).await.ok()?.ok()?,
+                    attachment,
+                })
+            });
         let volumes = futures::future::join_all(probes).await.into_iter().flatten().collect();
-        NodeStatus { name: self.name.to_string(), kernel: Kernel::best().name().into(), volumes }
+        NodeStatus {
+            name: self.name.to_string(),
+            kernel: Kernel::best().name().into(),
+            volumes,
+        }
     }
 
     /// Runs until it is dropped, which also ends its connections.
@@ -106,17 +129,37 @@ impl PeerService {
         match request {
             Request::Status => reply(connection, Ok(self.status().await)).await,
             Request::List { volume, after } => {
-                let failed = |error| Fault::Storage { volume, chunk: None, error };
-                reply(connection, async { self.volume(volume)?.list(after, wire::PAGE).await.map_err(failed) }.await)
-                    .await
+                let failed = |error| Fault::Storage {
+                    volume,
+                    chunk: None,
+                    error,
+                };
+                reply(
+                    connection,
+                    async { self.volume(volume)?.list(after, wire::PAGE).await.map_err(failed) }.await,
+                )
+                .await
             }
             Request::Check { volume, chunks } => reply(connection, self.check(volume, chunks).await).await,
-            Request::Digest { volume, chunk, first, end } => {
-                reply(connection, self.digest(volume, chunk, first, end).await).await
-            }
-            Request::Inspect { volume, chunk, blocks, is_data } => {
+            Request::Digest {
+                volume,
+                chunk,
+                first,
+                end,
+            } => reply(connection, self.digest(volume, chunk, first, end).await).await,
+            Request::Inspect {
+                volume,
+                chunk,
+                blocks,
+                is_data,
+            } => {
                 let failed = Fault::storage(volume, chunk.id);
-                let found = async { self.volume(volume)?.inspect(chunk, blocks, is_data).await.map_err(failed) };
+                let found = async {
+                    self.volume(volume)?
+                        .inspect(chunk, blocks, is_data)
+                        .await
+                        .map_err(failed)
+                };
                 reply(connection, found.await).await
             }
             Request::Delete { volume, chunk } => reply(connection, self.delete(volume, chunk, None).await).await,
@@ -132,7 +175,11 @@ impl PeerService {
             Request::Append { volume, chunk, purpose } => append::serve(self, connection, volume, chunk, purpose).await,
             Request::Measure { from } => reply(connection, self.peers.time_filler(&from).await).await,
             Request::Filler => {
-                timeout(IDLE, wire::send(connection, &Ok::<_, Fault>(()), &vec![0; wire::FILLER_BYTES])).await?
+                timeout(
+                    IDLE,
+                    wire::send(connection, &Ok::<_, Fault>(()), &vec![0; wire::FILLER_BYTES]),
+                )
+                .await?
             }
             Request::Sum(order) => plan::serve_sum(self, connection, order).await,
             Request::Rebuild(order) => plan::serve_rebuild(self, connection, order).await,
@@ -152,7 +199,11 @@ impl PeerService {
         if fence.is_some_and(|fence| fence != *newest) {
             return Err(Fault::Refused("a newer fence has been raised".into()));
         }
-        attached.volume.delete(chunk).await.map_err(Fault::storage(volume, chunk))
+        attached
+            .volume
+            .delete(chunk)
+            .await
+            .map_err(Fault::storage(volume, chunk))
     }
 
     async fn check(

@@ -113,7 +113,11 @@ pub enum Fault {
     #[error("node {} at {} does not answer: {cause}", peer.name, peer.address)]
     Unreachable { peer: Peer, cause: String },
     #[error("volume {volume}{}: {error}", chunk.map_or_else(String::new, |chunk| format!(", {chunk}")))]
-    Storage { volume: VolumeId, chunk: Option<ChunkId>, error: ChunkError },
+    Storage {
+        volume: VolumeId,
+        chunk: Option<ChunkId>,
+        error: ChunkError,
+    },
     #[error("the sum for {0} fails its checksum")]
     WrongSum(ChunkId),
     #[error("a peer refused the request: {0}")]
@@ -122,13 +126,21 @@ pub enum Fault {
 
 impl Fault {
     pub(crate) fn storage(volume: VolumeId, chunk: ChunkId) -> impl Fn(ChunkError) -> Self + Copy {
-        move |error| Self::Storage { volume, chunk: Some(chunk), error }
+        move |error| Self::Storage {
+            volume,
+            chunk: Some(chunk),
+            error,
+        }
     }
 
     /// The chunk that this shows to be missing or corrupt.
     pub fn damaged(&self) -> Option<ChunkId> {
         match self {
-            Self::Storage { chunk, error: ChunkError::Missing | ChunkError::Corrupt(_), .. } => *chunk,
+            Self::Storage {
+                chunk,
+                error: ChunkError::Missing | ChunkError::Corrupt(_),
+                ..
+            } => *chunk,
             _ => None,
         }
     }
@@ -136,7 +148,10 @@ impl Fault {
 
 impl Peer {
     pub(crate) fn unreachable(&self, cause: impl ToString) -> Fault {
-        Fault::Unreachable { peer: self.clone(), cause: cause.to_string() }
+        Fault::Unreachable {
+            peer: self.clone(),
+            cause: cause.to_string(),
+        }
     }
 
     /// Blames this peer if `talk` fails or outlasts `patience`.

@@ -29,13 +29,21 @@ pub(crate) struct Slices {
 impl Slices {
     /// All of `blocks` as one slice.
     pub(crate) fn single(blocks: &Range<u32>) -> Self {
-        Self { first: blocks.start, end: blocks.end, height: blocks.len() as u32, lane: 0, lanes: 1 }
+        Self {
+            first: blocks.start,
+            end: blocks.end,
+            height: blocks.len() as u32,
+            lane: 0,
+            lanes: 1,
+        }
     }
 
     /// This lane's slices.
     pub(crate) fn iter(self) -> impl Iterator<Item = Range<u32>> {
-        let starts =
-            (self.first..self.end).step_by(self.height as usize).skip(self.lane.into()).step_by(self.lanes.into());
+        let starts = (self.first..self.end)
+            .step_by(self.height as usize)
+            .skip(self.lane.into())
+            .step_by(self.lanes.into());
         starts.map(move |start| start..self.end.min(start.saturating_add(self.height)))
     }
 }
@@ -95,37 +103,71 @@ impl Order {
                 reads: step.reads.iter().map(source).collect(),
                 matrix: step.matrix.clone(),
             });
-            pending.extend(step.inputs.iter().rev().map(|(node, input)| (members.peer(*node), input, depth + 1)));
+            pending.extend(
+                step.inputs
+                    .iter()
+                    .rev()
+                    .map(|(node, input)| (members.peer(*node), input, depth + 1)),
+            );
         }
-        Self { steps, slices, credit: slices.end, patience_ms: patience.as_millis() as u32, urgent: true }
+        Self {
+            steps,
+            slices,
+            credit: slices.end,
+            patience_ms: patience.as_millis() as u32,
+            urgent: true,
+        }
     }
 
     /// The order for each input of the first step.
     pub(crate) fn inputs(&self) -> Vec<Order> {
-        let (Some(root), Some(rest)) = (self.steps.first(), self.steps.get(1..)) else { return Vec::new() };
+        let (Some(root), Some(rest)) = (self.steps.first(), self.steps.get(1..)) else {
+            return Vec::new();
+        };
         let trees = rest.chunk_by(|_, next| next.depth > root.depth.saturating_add(1));
-        trees.map(|steps| Order { steps: steps.to_vec(), ..*self }).collect()
+        trees
+            .map(|steps| Order {
+                steps: steps.to_vec(),
+                ..*self
+            })
+            .collect()
     }
 
     /// The node of each step.
     pub(super) fn nodes(&self, members: &Members) -> Vec<NodeId> {
-        self.steps.iter().filter_map(|step| members.topology.find(&step.peer.name)).collect()
+        self.steps
+            .iter()
+            .filter_map(|step| members.topology.find(&step.peer.name))
+            .collect()
     }
 
     /// The position of each step's parent.
     pub(crate) fn parent(&self, step: usize) -> Option<usize> {
-        self.steps[..step].iter().rposition(|above| above.depth < self.steps[step].depth)
+        self.steps[..step]
+            .iter()
+            .rposition(|above| above.depth < self.steps[step].depth)
     }
 
     /// How long to wait for a slice from this order's first step.
     pub(crate) fn patience(&self) -> Duration {
-        let levels = self.steps.iter().map(|step| step.depth.saturating_sub(self.steps[0].depth)).max().unwrap_or(0);
+        let levels = self
+            .steps
+            .iter()
+            .map(|step| step.depth.saturating_sub(self.steps[0].depth))
+            .max()
+            .unwrap_or(0);
         Duration::from_millis(self.patience_ms.into()) + PATIENCE_PER_LEVEL * levels.into()
     }
 
     /// Checks what the first step relies on. Each input checks its own.
     pub(crate) fn validate(&self) -> Result<(), Fault> {
-        let Slices { first, end, height, lane, lanes } = self.slices;
+        let Slices {
+            first,
+            end,
+            height,
+            lane,
+            lanes,
+        } = self.slices;
         let sound = self.steps.first().is_some_and(|root| {
             let inputs: usize = self.inputs().iter().map(|input| input.steps[0].matrix.rows()).sum();
             let blocks = |symbols: usize| symbols.saturating_mul(height as usize);
@@ -135,6 +177,10 @@ impl Order {
                 && blocks(root.matrix.columns()) <= 4 * MAX_BLOCKS
         });
         let sound = sound && self.steps.len() <= MAX_STEPS && first <= end && height > 0 && lane < lanes;
-        if sound { Ok(()) } else { Err(Fault::Refused("the plan contradicts itself, or is too large".into())) }
+        if sound {
+            Ok(())
+        } else {
+            Err(Fault::Refused("the plan contradicts itself, or is too large".into()))
+        }
     }
 }

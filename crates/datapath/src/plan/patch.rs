@@ -56,7 +56,12 @@ impl<'a> Patch<'a> {
         file: (VolumeId, CopyId),
         runs: &'a [Run],
     ) -> Self {
-        Self { members, stripe, runs, target: Target::new(members, stripe, store, file) }
+        Self {
+            members,
+            stripe,
+            runs,
+            target: Target::new(members, stripe, store, file),
+        }
     }
 
     /// As [`Rebuild::run`](super::Rebuild::run), with the `patience` and `limit` that a rebuild is made with.
@@ -69,29 +74,51 @@ impl<'a> Patch<'a> {
     ) -> Result<(), Fault> {
         let root = &self.target.peer;
         let symbols = usize::from(self.target.chunk.symbols);
-        let request = Request::Patch(PatchOrder { cluster: self.members.cluster.id, target: self.target.clone() });
+        let request = Request::Patch(PatchOrder {
+            cluster: self.members.cluster.id,
+            target: self.target.clone(),
+        });
         let mut connection = peers.begin(root, &request).await?;
-        root.within(STORE_PATIENCE, wire::receive::<Result<(), Fault>>(&mut connection)).await??;
+        root.within(STORE_PATIENCE, wire::receive::<Result<(), Fault>>(&mut connection))
+            .await??;
 
         for run in self.runs {
             let height = match run.step.inputs.is_empty() {
                 true => (LOCAL_BLOCKS / symbols).max(1) as u32,
                 false => slice_height(symbols, 0, limit),
             };
-            for blocks in (Slices { height, ..Slices::single(&run.blocks) }).iter() {
-                let order = Order::new(self.members, self.stripe, root, &run.step, Slices::single(&blocks), patience);
+            for blocks in (Slices {
+                height,
+                ..Slices::single(&run.blocks)
+            })
+            .iter()
+            {
+                let order = Order::new(
+                    self.members,
+                    self.stripe,
+                    root,
+                    &run.step,
+                    Slices::single(&blocks),
+                    patience,
+                );
                 let order = Order { urgent: false, ..order };
                 let bytes = (blocks.len() * symbols * BLOCK) as u64;
                 pace.admit(bytes).await;
-                root.within(patience, wire::send(&mut connection, &Some(&order), &[])).await?;
+                root.within(patience, wire::send(&mut connection, &Some(&order), &[]))
+                    .await?;
                 let answer = wire::receive::<Result<Tally, Fault>>(&mut connection);
                 let tally = root.within(3 * order.patience(), answer).await??;
-                pace.moved(Moved { rebuilt: bytes, ..Moved::by_steps(&order, &order.nodes(self.members), &tally) });
+                pace.moved(Moved {
+                    rebuilt: bytes,
+                    ..Moved::by_steps(&order, &order.nodes(self.members), &tally)
+                });
             }
         }
 
-        root.within(patience, wire::send(&mut connection, &None::<Order>, &[])).await?;
-        root.within(STORE_PATIENCE, wire::receive::<Result<(), Fault>>(&mut connection)).await??;
+        root.within(patience, wire::send(&mut connection, &None::<Order>, &[]))
+            .await?;
+        root.within(STORE_PATIENCE, wire::receive::<Result<(), Fault>>(&mut connection))
+            .await??;
         peers.reuse(root, connection);
         Ok(())
     }
@@ -109,14 +136,24 @@ impl<'a> Draft<'a> {
     async fn open(node: &'a PeerService, order: &'a PatchOrder) -> Result<Self, Fault> {
         let Target { volume, chunk, .. } = order.target;
         let writer = node.volume(volume)?.create(chunk, Purpose::Rebuild).await;
-        Ok(Self { node, order, writer: writer.map_err(Fault::storage(volume, chunk.id))?, digest: Digest::default() })
+        Ok(Self {
+            node,
+            order,
+            writer: writer.map_err(Fault::storage(volume, chunk.id))?,
+            digest: Digest::default(),
+        })
     }
 
     async fn add(mut self, order: &Order) -> Result<(Self, Tally), Fault> {
         let target = &self.order.target;
         let blocks = order.slices.first..order.slices.end;
         let is_next = blocks.start == self.writer.blocks() && order.slices == Slices::single(&blocks);
-        if !is_next || order.steps.first().is_none_or(|root| root.matrix.rows() != usize::from(target.chunk.symbols)) {
+        if !is_next
+            || order
+                .steps
+                .first()
+                .is_none_or(|root| root.matrix.rows() != usize::from(target.chunk.symbols))
+        {
             return Err(Fault::Refused("the slice is not the chunk's next".into()));
         }
         self.node.priority.give_way().await;
@@ -131,11 +168,17 @@ impl<'a> Draft<'a> {
     }
 
     async fn finish(self) -> Result<(), Fault> {
-        let Target { volume, chunk, digest, .. } = self.order.target;
+        let Target {
+            volume, chunk, digest, ..
+        } = self.order.target;
         if self.digest != digest {
             return Err(Fault::WrongSum(chunk.id));
         }
-        self.writer.append(Vec::<Vec<u8>>::new(), true).await.map(drop).map_err(Fault::storage(volume, chunk.id))
+        self.writer
+            .append(Vec::<Vec<u8>>::new(), true)
+            .await
+            .map(drop)
+            .map_err(Fault::storage(volume, chunk.id))
     }
 }
 

@@ -38,8 +38,9 @@ fn depth(step: &Step) -> usize {
 /// The blocks of each of `symbols` symbols in a slice.
 pub(super) fn slice_height(symbols: usize, depth: usize, limit: Option<Rate>) -> u32 {
     let most = if depth > SHALLOW { THIN_BLOCKS } else { SLICE_BLOCKS };
-    let blocks =
-        limit.map_or(most, |Rate(bytes)| (bytes / SLICES_PER_SECOND / BLOCK as u64).clamp(THINNEST_BLOCKS, most));
+    let blocks = limit.map_or(most, |Rate(bytes)| {
+        (bytes / SLICES_PER_SECOND / BLOCK as u64).clamp(THINNEST_BLOCKS, most)
+    });
     (blocks / symbols as u64).max(1) as u32
 }
 
@@ -57,7 +58,11 @@ impl Moved {
     pub(super) fn by_steps(order: &Order, nodes: &[NodeId], tally: &Tally) -> Self {
         let steps = || tally.iter().zip(nodes).enumerate();
         let sums = steps().filter_map(|(at, (&(_, sent), &node))| Some((node, nodes[order.parent(at)?], sent.into())));
-        Self { rebuilt: 0, read: steps().map(|(_, (&(read, _), _))| u64::from(read)).sum(), transfers: sums.collect() }
+        Self {
+            rebuilt: 0,
+            read: steps().map(|(_, (&(read, _), _))| u64::from(read)).sum(),
+            transfers: sums.collect(),
+        }
     }
 }
 
@@ -93,7 +98,13 @@ impl Rebuild {
         let depth = lanes.iter().map(depth).max().unwrap_or(0);
         let height = slice_height(plan.stores.len() * stripe.code.symbols(), depth, limit);
         let lane = |(lane, step): (u8, &Step)| {
-            let slices = Slices { first: 0, end: stripe.blocks, height, lane, lanes: lanes.len() as u8 };
+            let slices = Slices {
+                first: 0,
+                end: stripe.blocks,
+                height,
+                lane,
+                lanes: lanes.len() as u8,
+            };
             Order {
                 credit: 0,
                 urgent: false,
@@ -128,7 +139,9 @@ impl Rebuild {
 
         let lend = async {
             for blocks in slices.iter() {
-                let _ = room.wait_for(|window| window.has_room(pace.lag_bytes() / slice_bytes)).await;
+                let _ = room
+                    .wait_for(|window| window.has_room(pace.lag_bytes() / slice_bytes))
+                    .await;
                 pace.admit(bytes(&blocks)).await;
                 // If the root has hung up, its last message says why.
                 let _ = wire::send(&mut out, &blocks.end, &[]).await;
@@ -137,8 +150,10 @@ impl Rebuild {
             Ok(())
         };
         let follow = async {
-            let mut receive =
-                async |patience| root.within(patience, wire::receive::<Result<Progress, Fault>>(&mut from)).await?;
+            let mut receive = async |patience| {
+                root.within(patience, wire::receive::<Result<Progress, Fault>>(&mut from))
+                    .await?
+            };
             for (blocks, lane) in slices.iter().zip((0..lanes).cycle()) {
                 let _ = due.wait_for(|window| !window.is_empty()).await;
                 // The root may wait for an input, then for a slice's blocks, and then for another target.
@@ -161,7 +176,9 @@ impl Rebuild {
     fn moved(&self, lane: usize, tally: &Tally, bytes: u64) -> Moved {
         let mut moved = Moved::by_steps(&self.order.lanes[lane], &self.nodes[lane], tally);
         moved.rebuilt = bytes * self.targets.len() as u64;
-        moved.transfers.extend(self.targets[1..].iter().map(|&to| (self.targets[0], to, bytes)));
+        moved
+            .transfers
+            .extend(self.targets[1..].iter().map(|&to| (self.targets[0], to, bytes)));
         moved
     }
 }

@@ -40,8 +40,16 @@ impl Target {
         (volume, copy): (VolumeId, CopyId),
     ) -> Self {
         let old = chunk_spec(id, stripe, index);
-        let chunk = ChunkSpec { id: ChunkId { copy, ..old.id }, ..old };
-        Self { peer: members.peer(node).clone(), volume, chunk, digest: Digest(stripe.chunks[index].digest) }
+        let chunk = ChunkSpec {
+            id: ChunkId { copy, ..old.id },
+            ..old
+        };
+        Self {
+            peer: members.peer(node).clone(),
+            volume,
+            chunk,
+            digest: Digest(stripe.chunks[index].digest),
+        }
     }
 
     /// Seals a slice: `blocks` of each symbol, one symbol after another.
@@ -78,10 +86,16 @@ impl Sink {
     async fn open(node: &PeerService, target: &Target) -> Result<Self, Fault> {
         let (volume, chunk, purpose) = (target.volume, target.chunk, Purpose::Rebuild);
         match node.volume(volume) {
-            Ok(local) => local.create(chunk, purpose).await.map(Self::Local).map_err(Fault::storage(volume, chunk.id)),
-            Err(_) => {
-                node.peers.begin(&target.peer, &Request::Append { volume, chunk, purpose }).await.map(Self::Remote)
-            }
+            Ok(local) => local
+                .create(chunk, purpose)
+                .await
+                .map(Self::Local)
+                .map_err(Fault::storage(volume, chunk.id)),
+            Err(_) => node
+                .peers
+                .begin(&target.peer, &Request::Append { volume, chunk, purpose })
+                .await
+                .map(Self::Remote),
         }
     }
 
@@ -91,16 +105,25 @@ impl Sink {
         match self {
             Self::Local(writer) => {
                 let written = writer.append(blocks.into_iter().collect(), last).await;
-                written.map(Self::Local).map_err(Fault::storage(target.volume, target.chunk.id))
+                written
+                    .map(Self::Local)
+                    .map_err(Fault::storage(target.volume, target.chunk.id))
             }
             Self::Remote(mut connection) => {
                 let sent = target
                     .peer
-                    .within(patience, append::send(&mut connection, &blocks.unwrap_or_default(), last))
+                    .within(
+                        patience,
+                        append::send(&mut connection, &blocks.unwrap_or_default(), last),
+                    )
                     .await;
                 // A target that gave up has said why, and that is better to report than the broken connection.
                 if last || sent.is_err() {
-                    let patience = if sent.is_ok() { STORE_PATIENCE } else { Duration::from_millis(100) };
+                    let patience = if sent.is_ok() {
+                        STORE_PATIENCE
+                    } else {
+                        Duration::from_millis(100)
+                    };
                     let said = target.peer.within(patience, append::synced(&mut connection)).await;
                     said.map_err(|silence| sent.clone().err().unwrap_or(silence))??;
                 }
@@ -113,23 +136,48 @@ impl Sink {
 impl RebuildOrder {
     /// The slices of all lanes together.
     pub(super) fn slices(&self) -> Result<Slices, Fault> {
-        let symbols: usize = self.targets.iter().map(|target| usize::from(target.chunk.symbols)).sum();
-        let all = self.lanes.first().map(|lane| Slices { lane: 0, lanes: 1, ..lane.slices }).filter(|all| {
-            self.lanes.iter().enumerate().all(|(at, lane)| {
-                let Slices { lane: position, lanes, .. } = lane.slices;
-                (usize::from(position), usize::from(lanes)) == (at, self.lanes.len())
-                    && Slices { lane: 0, lanes: 1, ..lane.slices } == *all
-                    && lane.steps.first().is_some_and(|root| root.matrix.rows() == symbols)
+        let symbols: usize = self
+            .targets
+            .iter()
+            .map(|target| usize::from(target.chunk.symbols))
+            .sum();
+        let all = self
+            .lanes
+            .first()
+            .map(|lane| Slices {
+                lane: 0,
+                lanes: 1,
+                ..lane.slices
             })
-        });
-        all.filter(|all| all.first == 0).ok_or_else(|| Fault::Refused("the lanes of the plan disagree".into()))
+            .filter(|all| {
+                self.lanes.iter().enumerate().all(|(at, lane)| {
+                    let Slices {
+                        lane: position, lanes, ..
+                    } = lane.slices;
+                    (usize::from(position), usize::from(lanes)) == (at, self.lanes.len())
+                        && Slices {
+                            lane: 0,
+                            lanes: 1,
+                            ..lane.slices
+                        } == *all
+                        && lane.steps.first().is_some_and(|root| root.matrix.rows() == symbols)
+                })
+            });
+        all.filter(|all| all.first == 0)
+            .ok_or_else(|| Fault::Refused("the lanes of the plan disagree".into()))
     }
 
     async fn start(&self, node: &PeerService) -> Result<(Slices, Vec<Summer>, Vec<Lenders>, Vec<Sink>), Fault> {
         let slices = self.slices()?;
-        let lanes = try_join_all(self.lanes.iter().map(|lane| Summer::start(&node.peers, Some(node), lane)));
-        let (lanes, sinks) =
-            tokio::try_join!(lanes, try_join_all(self.targets.iter().map(|target| Sink::open(node, target))))?;
+        let lanes = try_join_all(
+            self.lanes
+                .iter()
+                .map(|lane| Summer::start(&node.peers, Some(node), lane)),
+        );
+        let (lanes, sinks) = tokio::try_join!(
+            lanes,
+            try_join_all(self.targets.iter().map(|target| Sink::open(node, target)))
+        )?;
         let (summers, lenders) = lanes.into_iter().unzip();
         Ok((slices, summers, lenders, sinks))
     }
@@ -146,25 +194,41 @@ impl RebuildOrder {
         let patience = self.lanes[0].patience();
         let mut digests = vec![Digest::default(); self.targets.len()];
         for (blocks, lane) in slices.iter().zip((0..summers.len()).cycle()) {
-            allowed.wait_for(|&credit| credit >= blocks.end).await.map_err(|_| gone())?;
+            allowed
+                .wait_for(|&credit| credit >= blocks.end)
+                .await
+                .map_err(|_| gone())?;
             let mut rest = Vec::new();
             let tally = summers[lane].next(blocks.clone(), &mut rest).await?;
             let cell = blocks.len() * BLOCK;
-            let writes = sinks.into_iter().zip(&self.targets).zip(&mut digests).map(|((sink, target), digest)| {
-                let others = rest.split_off(usize::from(target.chunk.symbols) * cell);
-                let mut own = std::mem::replace(&mut rest, others);
-                *digest += target.seal(self.cluster, &blocks, &mut own);
-                sink.write(target, Some(own), patience)
-            });
+            let writes = sinks
+                .into_iter()
+                .zip(&self.targets)
+                .zip(&mut digests)
+                .map(|((sink, target), digest)| {
+                    let others = rest.split_off(usize::from(target.chunk.symbols) * cell);
+                    let mut own = std::mem::replace(&mut rest, others);
+                    *digest += target.seal(self.cluster, &blocks, &mut own);
+                    sink.write(target, Some(own), patience)
+                });
             sinks = try_join_all(writes).await?;
             reply(out, Ok(Progress::Slice(tally))).await.map_err(|_| gone())?;
         }
-        if let Some((target, _)) = self.targets.iter().zip(&digests).find(|(target, digest)| target.digest != **digest)
+        if let Some((target, _)) = self
+            .targets
+            .iter()
+            .zip(&digests)
+            .find(|(target, digest)| target.digest != **digest)
         {
             return Err(Fault::WrongSum(target.chunk.id));
         }
-        try_join_all(sinks.into_iter().zip(&self.targets).map(|(sink, target)| sink.write(target, None, patience)))
-            .await?;
+        try_join_all(
+            sinks
+                .into_iter()
+                .zip(&self.targets)
+                .map(|(sink, target)| sink.write(target, None, patience)),
+        )
+        .await?;
         Ok(Progress::Durable)
     }
 }
@@ -185,6 +249,9 @@ pub(crate) async fn serve_rebuild(
         reply(&mut out, outcome).await
     };
     tokio::try_join!(pass_credit(&mut from, &mut lenders, &credit, slices.end), work)?;
-    summers.into_iter().zip(lenders).for_each(|(summer, lenders)| summer.finish(&node.peers, lenders));
+    summers
+        .into_iter()
+        .zip(lenders)
+        .for_each(|(summer, lenders)| summer.finish(&node.peers, lenders));
     Ok(())
 }

@@ -52,7 +52,9 @@ impl Read {
         let mut buffer = std::mem::take(&mut self.buffer);
         buffer.resize(blocks.len() * BLOCK, 0);
         let read = self.reader.read(self.source.part, blocks.start, buffer).await;
-        self.buffer = read.map_err(Fault::storage(self.source.volume, self.source.chunk.id))?.0;
+        self.buffer = read
+            .map_err(Fault::storage(self.source.volume, self.source.chunk.id))?
+            .0;
         Ok(self.buffer.len() as u32)
     }
 }
@@ -65,7 +67,9 @@ impl Input {
     async fn fill(&mut self, blocks: &Range<u32>) -> Result<Tally, Fault> {
         let Self { order, from, buffer } = self;
         let (peer, patience) = (&order.steps[0].peer, order.patience());
-        let mut tally = peer.within(patience, wire::receive::<Result<Tally, Fault>>(from)).await??;
+        let mut tally = peer
+            .within(patience, wire::receive::<Result<Tally, Fault>>(from))
+            .await??;
         if tally.len() != order.steps.len() {
             return Err(peer.unreachable("it answered another plan"));
         }
@@ -85,26 +89,51 @@ impl Summer {
         order.validate()?;
         let step = &order.steps[0];
         let reads = try_join_all(step.reads.iter().map(|source| async move {
-            let volume =
-                node.ok_or_else(|| Fault::Refused("a gateway has no chunks to read".into()))?.volume(source.volume)?;
-            let reader = volume.read(source.chunk).await.map_err(Fault::storage(source.volume, source.chunk.id))?;
-            Ok(Read { source: source.clone(), reader, buffer: Vec::new() })
+            let volume = node
+                .ok_or_else(|| Fault::Refused("a gateway has no chunks to read".into()))?
+                .volume(source.volume)?;
+            let reader = volume
+                .read(source.chunk)
+                .await
+                .map_err(Fault::storage(source.volume, source.chunk.id))?;
+            Ok(Read {
+                source: source.clone(),
+                reader,
+                buffer: Vec::new(),
+            })
         }));
         let inputs = try_join_all(order.inputs().into_iter().map(|order| async move {
             let (from, out) = tokio::io::split(peers.begin(&order.steps[0].peer, &Request::Sum(order.clone())).await?);
-            Ok::<_, Fault>((Input { order, from, buffer: Vec::new() }, out))
+            Ok::<_, Fault>((
+                Input {
+                    order,
+                    from,
+                    buffer: Vec::new(),
+                },
+                out,
+            ))
         }));
         let (reads, inputs) = tokio::try_join!(reads, inputs)?;
         let (inputs, lenders): (Vec<_>, _) = inputs.into_iter().unzip();
         let relay = reads.len() + inputs.len() == 1 && step.matrix.is_identity();
-        Ok((Self { matrix: step.matrix.clone(), relay, reads, inputs }, Lenders(lenders)))
+        Ok((
+            Self {
+                matrix: step.matrix.clone(),
+                relay,
+                reads,
+                inputs,
+            },
+            Lenders(lenders),
+        ))
     }
 
     /// Computes the next slice into `out`: `blocks` of each symbol, one symbol after another.
     pub(crate) async fn next(&mut self, blocks: Range<u32>, out: &mut Vec<u8>) -> Result<Tally, Fault> {
         let reads = try_join_all(self.reads.iter_mut().map(|read| read.fill(&blocks)));
-        let (read, below) =
-            tokio::try_join!(reads, try_join_all(self.inputs.iter_mut().map(|input| input.fill(&blocks))))?;
+        let (read, below) = tokio::try_join!(
+            reads,
+            try_join_all(self.inputs.iter_mut().map(|input| input.fill(&blocks)))
+        )?;
         let mut buffers = self
             .reads
             .iter_mut()
@@ -116,9 +145,13 @@ impl Summer {
             let cell = blocks.len() * BLOCK;
             out.resize(self.matrix.rows() * cell, 0);
             let inputs: Vec<&[u8]> = buffers.flat_map(|buffer| buffer.chunks(cell)).collect();
-            self.matrix.apply(&inputs, &mut out.chunks_mut(cell).collect::<Vec<_>>());
+            self.matrix
+                .apply(&inputs, &mut out.chunks_mut(cell).collect::<Vec<_>>());
         }
-        Ok([(read.iter().sum(), 0)].into_iter().chain(below.into_iter().flatten()).collect())
+        Ok([(read.iter().sum(), 0)]
+            .into_iter()
+            .chain(below.into_iter().flatten())
+            .collect())
     }
 
     /// Gives the connections back, after the last slice and the last credit.
@@ -160,7 +193,10 @@ pub(crate) async fn serve_sum(node: &PeerService, connection: &mut Connection, o
     let work = async {
         let mut slice = Vec::new();
         for blocks in order.slices.iter() {
-            allowed.wait_for(|&credit| credit >= blocks.end).await.map_err(io::Error::other)?;
+            allowed
+                .wait_for(|&credit| credit >= blocks.end)
+                .await
+                .map_err(io::Error::other)?;
             if !order.urgent {
                 node.priority.give_way().await;
             }

@@ -22,7 +22,11 @@ pub(super) struct Window {
 
 impl Window {
     pub(super) fn new(sizes: RangeInclusive<usize>) -> Self {
-        Self { size: *sizes.start(), sizes, began: VecDeque::new() }
+        Self {
+            size: *sizes.start(),
+            sizes,
+            began: VecDeque::new(),
+        }
     }
 
     /// For a plan whose links are `lag` slices behind.
@@ -41,7 +45,11 @@ impl Window {
     /// The oldest slice has arrived.
     pub(super) fn end(&mut self, now: Instant) {
         let prompt = self.began.pop_front().is_some_and(|began| now - began <= PROMPT);
-        let size = if prompt { self.size + 1 } else { self.size.saturating_sub(1) };
+        let size = if prompt {
+            self.size + 1
+        } else {
+            self.size.saturating_sub(1)
+        };
         self.size = size.clamp(*self.sizes.start(), *self.sizes.end());
     }
 }

@@ -35,11 +35,16 @@ impl Reader {
         cell: usize,
         blocks: Range<u32>,
     ) -> Result<Vec<u8>, DataError> {
-        let want = Symbol { chunk: cell / stripe.code.symbols(), part: cell % stripe.code.symbols() };
+        let want = Symbol {
+            chunk: cell / stripe.code.symbols(),
+            part: cell % stripe.code.symbols(),
+        };
         let mut members = self.directory.get(Duration::from_secs(5)).await?;
         // Decoding round a lost chunk meets no failure, so nothing else would show that it has been rebuilt.
         let cached = stripe.chunks[want.chunk];
-        let silent = members.holder(cached.volume).is_none_or(|node| self.peers.is_suspect(members.peer(node)));
+        let silent = members
+            .holder(cached.volume)
+            .is_none_or(|node| self.peers.is_suspect(members.peer(node)));
         if silent || cached.damaged || members.volumes[&cached.volume].gone {
             stripe = self.stripe(id).await?;
         }
@@ -63,8 +68,17 @@ impl Reader {
                     let doubtful = chunk.damaged || self.peers.is_suspect(peer) || doubted == Some(index);
                     !(members.volumes[&chunk.volume].gone || blamed(index, peer) || (choosy && doubtful))
                 });
-                let near = members.topology.find(&self.name).map(|node| members.topology.domain_of(node));
-                plan_read(&members.topology, &view, &[want], near, self.turn.fetch_add(1, Ordering::Relaxed))
+                let near = members
+                    .topology
+                    .find(&self.name)
+                    .map(|node| members.topology.domain_of(node));
+                plan_read(
+                    &members.topology,
+                    &view,
+                    &[want],
+                    near,
+                    self.turn.fetch_add(1, Ordering::Relaxed),
+                )
             };
             match plan(true).or_else(|| plan(false)) {
                 Some(step) => match self.run(&members, (id, &stripe), &step, want, blocks.clone()).await {
@@ -89,7 +103,9 @@ impl Reader {
                 }
             }
         }
-        self.piece_together(&members, (id, &stripe), want, blocks).await.ok_or(DataError::Unreadable(id, cause))
+        self.piece_together(&members, (id, &stripe), want, blocks)
+            .await
+            .ok_or(DataError::Unreadable(id, cause))
     }
 
     /// Asks every chunk which of `blocks` it still has, and decodes each block from those that have it.
@@ -108,10 +124,16 @@ impl Reader {
             return None;
         }
         let (map, damaged) = self.map_blocks(members, (id, stripe), &view, blocks).await;
-        let near = members.topology.find(&self.name).map(|node| members.topology.domain_of(node));
+        let near = members
+            .topology
+            .find(&self.name)
+            .map(|node| members.topology.domain_of(node));
         let decode = async {
             let mut bytes = Vec::new();
-            for run in map.plan_read(&members.topology, &view.nodes, want, near).ok_or(damaged)? {
+            for run in map
+                .plan_read(&members.topology, &view.nodes, want, near)
+                .ok_or(damaged)?
+            {
                 match self.run(members, (id, stripe), &run.step, want, run.blocks).await {
                     Ok(blocks) => bytes.extend(blocks),
                     // Only their digests can show which chunk is wrong.
@@ -141,7 +163,11 @@ impl Reader {
             let peer = members.peer(view.nodes[index]);
             let volume = stripe.chunks[index].volume;
             let is_data = index < stripe.code.data_chunks();
-            timeout(PATIENCE, self.peers.inspect(peer, volume, chunk_spec(id, stripe, index), blocks.clone(), is_data))
+            timeout(
+                PATIENCE,
+                self.peers
+                    .inspect(peer, volume, chunk_spec(id, stripe, index), blocks.clone(), is_data),
+            )
         };
         let answers = join_all(view.readable.iter().map(inspect)).await;
         let mut map = BlockMap::new(&stripe.code, blocks, stripe.code.all() - view.readable);
@@ -151,7 +177,13 @@ impl Reader {
                 Ok(Ok(found)) if found.is_clean() => continue,
                 Ok(Ok(found)) => {
                     for BadBlocks { part, blocks } in found.bad {
-                        map.lose_blocks(Symbol { chunk, part: part.into() }, blocks);
+                        map.lose_blocks(
+                            Symbol {
+                                chunk,
+                                part: part.into(),
+                            },
+                            blocks,
+                        );
                     }
                 }
                 Ok(Err(Fault::Unreachable { .. } | Fault::Refused(_))) => {
@@ -174,14 +206,23 @@ impl Reader {
         blocks: Range<u32>,
     ) -> Result<Vec<u8>, Fault> {
         let slices = Slices::single(&blocks);
-        let gateway = Peer { name: self.name.clone(), address: String::new() };
-        let (mut summer, lenders) =
-            Summer::start(&self.peers, None, &Order::new(members, stripe, &gateway, step, slices, PATIENCE)).await?;
+        let gateway = Peer {
+            name: self.name.clone(),
+            address: String::new(),
+        };
+        let (mut summer, lenders) = Summer::start(
+            &self.peers,
+            None,
+            &Order::new(members, stripe, &gateway, step, slices, PATIENCE),
+        )
+        .await?;
         let mut bytes = Vec::new();
         summer.next(blocks.clone(), &mut bytes).await?;
         summer.finish(&self.peers, lenders);
         let chunk = chunk_spec(stripe.0, stripe.1, want.chunk);
-        let verified = chunk.column(members.cluster.id, want.part as u8).verify_data(blocks.start, &bytes);
+        let verified = chunk
+            .column(members.cluster.id, want.part as u8)
+            .verify_data(blocks.start, &bytes);
         verified.map(|()| bytes).map_err(|_| Fault::WrongSum(chunk.id))
     }
 

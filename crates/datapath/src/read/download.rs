@@ -36,7 +36,11 @@ pub(super) struct Download {
 
 /// The extent without its first `len` bytes.
 pub(super) fn after(extent: Extent, len: usize) -> Extent {
-    Extent { offset: extent.offset.saturating_add(len as u32), len: extent.len - len as u32, ..extent }
+    Extent {
+        offset: extent.offset.saturating_add(len as u32),
+        len: extent.len - len as u32,
+        ..extent
+    }
 }
 
 impl Download {
@@ -105,7 +109,9 @@ impl Download {
                 self.look_up().await?;
             }
             let Some(len) = self.fetch_bytes() else { break };
-            let Some(share) = self.reader.budget.take_spare(len) else { break };
+            let Some(share) = self.reader.budget.take_spare(len) else {
+                break;
+            };
             let Some(extent) = self.cut(len) else { break };
             self.fetches.push_back(Fetch::start(self.reader.clone(), extent, share));
         }
@@ -135,20 +141,39 @@ impl Download {
             return Some(next);
         }
         self.extents.push_front(after(next, len));
-        Some(Extent { len: len as u32, ..next })
+        Some(Extent {
+            len: len as u32,
+            ..next
+        })
     }
 
     /// Takes the wanted parts of the extents in the next page.
     async fn look_up(&mut self) -> Result<(), DataError> {
-        let later = Span::under::<BlobPage>(&self.blob).after::<BlobPage>(&(self.blob, self.looked_up)).narrow();
-        let page = self.reader.catalog.page::<BlobPage>(&later, 1).await?.pop().ok_or(DataError::Vanished)?;
-        let start = page.key.1.checked_sub(page.bytes()).filter(|&start| start <= self.looked_up);
+        let later = Span::under::<BlobPage>(&self.blob)
+            .after::<BlobPage>(&(self.blob, self.looked_up))
+            .narrow();
+        let page = self
+            .reader
+            .catalog
+            .page::<BlobPage>(&later, 1)
+            .await?
+            .pop()
+            .ok_or(DataError::Vanished)?;
+        let start = page
+            .key
+            .1
+            .checked_sub(page.bytes())
+            .filter(|&start| start <= self.looked_up);
         let mut start = start.ok_or(DataError::Vanished)?;
         for extent in &page.extents {
             let wanted = self.looked_up.max(start)..self.rest.end.min(start + u64::from(extent.len));
             if !wanted.is_empty() {
                 let offset = extent.offset.saturating_add((wanted.start - start) as u32);
-                self.extents.push_back(Extent { offset, len: (wanted.end - wanted.start) as u32, ..*extent });
+                self.extents.push_back(Extent {
+                    offset,
+                    len: (wanted.end - wanted.start) as u32,
+                    ..*extent
+                });
             }
             start += u64::from(extent.len);
         }

@@ -40,7 +40,12 @@ impl Fetch {
             tokio::time::sleep(KEEP).await;
             fill(None);
         });
-        Self { rest: extent, arrival: Some(arrival), held, _task: AbortOnDropHandle::new(task) }
+        Self {
+            rest: extent,
+            arrival: Some(arrival),
+            held,
+            _task: AbortOnDropHandle::new(task),
+        }
     }
 
     /// A copy of up to `len` more bytes, which pins nothing else. `None` if they have been let go.

@@ -72,7 +72,15 @@ impl Blocks {
 impl Reader {
     pub(crate) fn new(name: &str, catalog: Catalog, directory: Arc<Directory>, peers: Peers) -> Self {
         let (budget, stripes) = (Budget::new(BUDGET_BYTES), Mutex::new(LruCache::new(CACHED_STRIPES)));
-        Self { name: name.into(), catalog, directory, peers, budget, stripes, turn: AtomicUsize::new(0) }
+        Self {
+            name: name.into(),
+            catalog,
+            directory,
+            peers,
+            budget,
+            stripes,
+            turn: AtomicUsize::new(0),
+        }
     }
 
     pub(crate) fn stream(
@@ -112,15 +120,29 @@ impl Reader {
         let cells = (blocks.start / height..blocks.end.div_ceil(height)).map(|cell| {
             let block =
                 |along: usize| extent.row + (along.clamp(cell * height, (cell + 1) * height) - cell * height) as u32;
-            self.cell(extent.stripe, stripe.clone(), cell, block(blocks.start)..block(blocks.end))
+            self.cell(
+                extent.stripe,
+                stripe.clone(),
+                cell,
+                block(blocks.start)..block(blocks.end),
+            )
         });
         let skip = offset % PAYLOAD;
-        Ok(Blocks { cells: try_join_all(cells).await?, rest: skip..skip + len })
+        Ok(Blocks {
+            cells: try_join_all(cells).await?,
+            rest: skip..skip + len,
+        })
     }
 
     /// Reads the record, and caches it.
     async fn stripe(&self, id: StripeId) -> Result<Arc<Stripe>, DataError> {
-        let stripe = Arc::new(self.catalog.get::<Stripe>(&id).await?.ok_or(DataError::Vanished)?.record);
+        let stripe = Arc::new(
+            self.catalog
+                .get::<Stripe>(&id)
+                .await?
+                .ok_or(DataError::Vanished)?
+                .record,
+        );
         self.stripes.lock().put(id, stripe.clone());
         Ok(stripe)
     }

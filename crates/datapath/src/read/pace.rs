@@ -36,11 +36,19 @@ mod tests {
     fn the_window_follows_the_client_down_and_up() {
         const FRAME: usize = 64 << 10;
         let mut pace = Pace::new();
-        for (bytes_per_second, window) in [(30e3, 0..70_000), (2e6, 900_000..1_100_000), (1e9, 4_700_000..4_800_000)] {
+        for (bytes_per_second, window) in [
+            (30e3, 0..70_000),
+            (2e6, 900_000..1_100_000),
+            (1e9, 4_700_000..4_800_000),
+        ] {
             for _ in 0..200 {
                 pace.took(FRAME, Duration::from_secs_f64(FRAME as f64 / bytes_per_second));
             }
-            assert!(window.contains(&pace.window_bytes()), "{} at {bytes_per_second}", pace.window_bytes());
+            assert!(
+                window.contains(&pace.window_bytes()),
+                "{} at {bytes_per_second}",
+                pace.window_bytes()
+            );
         }
     }
 }

@@ -56,7 +56,10 @@ impl BlobWriter {
             page: BlobPage::default(),
             unclaimed: None,
         };
-        let sizes = Sizes { full: Writer::piece_bytes(settings), level: row::level_bytes(&settings.code) };
+        let sizes = Sizes {
+            full: Writer::piece_bytes(settings),
+            level: row::level_bytes(&settings.code),
+        };
         Ok(Self {
             writer,
             sizes,
@@ -105,11 +108,18 @@ impl BlobWriter {
     /// Records what a slow client has sent, and gives up its buffer if memory is short. Call it every second while
     /// waiting for more bytes.
     pub async fn relieve(&mut self) -> Result<(), DataError> {
-        if self.unrecorded.take_if(|since| since.elapsed() >= Self::RECORD_AFTER).is_some() {
+        if self
+            .unrecorded
+            .take_if(|since| since.elapsed() >= Self::RECORD_AFTER)
+            .is_some()
+        {
             self.collect(0).await?;
             self.written.record().await?;
         }
-        if let Some(mut large) = self.filling.take_if(|filling| filling.is_in_the_way(&self.writer.budget)) {
+        if let Some(mut large) = self
+            .filling
+            .take_if(|filling| filling.is_in_the_way(&self.writer.budget))
+        {
             let tail = large.split_off_tail();
             self.submit(large).await?;
             if !tail.is_empty() {
@@ -170,7 +180,11 @@ impl Written {
     }
 
     fn link(&self) -> Batch {
-        let page = if self.page.extents.is_empty() { Batch::default() } else { self.page.link(self.id, self.len) };
+        let page = if self.page.extents.is_empty() {
+            Batch::default()
+        } else {
+            self.page.link(self.id, self.len)
+        };
         page.expect::<Unclaimed>(&self.id, self.unclaimed)
     }
 
@@ -194,7 +208,9 @@ impl Drop for Written {
     /// the coordinator finds the blob later.
     fn drop(&mut self) {
         if let (Some(revision), Ok(runtime)) = (self.unclaimed, tokio::runtime::Handle::try_current()) {
-            let batch = Batch::default().expect::<Unclaimed>(&self.id, Some(revision)).delete::<Unclaimed>(&self.id);
+            let batch = Batch::default()
+                .expect::<Unclaimed>(&self.id, Some(revision))
+                .delete::<Unclaimed>(&self.id);
             let (catalog, batch) = (self.writer.catalog.clone(), batch.discard(Garbage::Blob(self.id)));
             runtime.spawn(async move { catalog.commit(batch).await });
         }

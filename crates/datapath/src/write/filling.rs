@@ -27,7 +27,11 @@ pub(super) struct Sizes {
 impl Sizes {
     /// The most up to `len` that needs no padding, unless that is nothing.
     fn unpadded(self, len: usize) -> usize {
-        if len < self.level { len } else { (len - len % self.level).min(self.full) }
+        if len < self.level {
+            len
+        } else {
+            (len - len % self.level).min(self.full)
+        }
     }
 
     fn small(self) -> usize {
@@ -48,7 +52,13 @@ pub(super) struct Filling {
 impl Filling {
     /// One that is small, and no larger than the `expected` bytes.
     pub(super) fn new(sizes: Sizes, expected: usize) -> Self {
-        Self { sizes, bytes: Vec::new(), room: sizes.small().min(expected), share: None, since: Instant::now() }
+        Self {
+            sizes,
+            bytes: Vec::new(),
+            room: sizes.small().min(expected),
+            share: None,
+            since: Instant::now(),
+        }
     }
 
     pub(super) fn len(&self) -> usize {
@@ -78,12 +88,17 @@ impl Filling {
 
     /// Makes room for up to `wanted` bytes in all, but none past the `expected` further ones. False if it made none.
     pub(super) fn grow(&mut self, budget: &Budget, wanted: usize, expected: usize) -> bool {
-        let room = self.sizes.unpadded(wanted.min(budget.spare())).min(self.bytes.len().saturating_add(expected));
+        let room = self
+            .sizes
+            .unpadded(wanted.min(budget.spare()))
+            .min(self.bytes.len().saturating_add(expected));
         if room <= self.room || (self.is_slow() && !budget.is_half_free()) {
             return false;
         }
         let held = self.share.as_ref().map_or(0, Share::num_permits);
-        let Some(mut share) = budget.take_spare(room - held) else { return false };
+        let Some(mut share) = budget.take_spare(room - held) else {
+            return false;
+        };
         if let Some(held) = self.share.take() {
             share.merge(held);
         }
@@ -114,7 +129,10 @@ impl Filling {
 mod tests {
     use super::*;
 
-    const SIZES: Sizes = Sizes { full: 64 * 24_528, level: 24_528 };
+    const SIZES: Sizes = Sizes {
+        full: 64 * 24_528,
+        level: 24_528,
+    };
 
     /// Sends `len` bytes, as far as the buffer grows to take them.
     fn send(filling: &mut Filling, budget: &Budget, mut len: usize) {
@@ -132,7 +150,11 @@ mod tests {
             tokio::time::advance(Duration::from_secs(1)).await;
         }
         assert!(slow.iter().any(Filling::is_full));
-        assert!(slow.iter().filter(|filling| filling.is_full()).all(|filling| filling.len() % SIZES.level == 0));
+        assert!(
+            slow.iter()
+                .filter(|filling| filling.is_full())
+                .all(|filling| filling.len() % SIZES.level == 0)
+        );
 
         let mut fast = Filling::new(SIZES, usize::MAX);
         send(&mut fast, &budget, 2 * SIZES.full);

@@ -47,7 +47,9 @@ struct Backlog {
 impl Backlog {
     /// Waits for more pieces, and is false once none can come. Cancelling it loses nothing.
     async fn grow(&mut self) -> bool {
-        let Some(piece) = self.arriving.recv().await else { return false };
+        let Some(piece) = self.arriving.recv().await else {
+            return false;
+        };
         self.pieces.push_back(piece);
         self.pieces.extend(std::iter::from_fn(|| self.arriving.try_recv().ok()));
         true
@@ -56,7 +58,9 @@ impl Backlog {
     fn fail(&mut self, error: &DataError, which: impl Fn(&Piece) -> bool) {
         let (failed, kept): (VecDeque<_>, _) = self.pieces.drain(..).partition(which);
         self.pieces = kept;
-        failed.into_iter().for_each(|piece| drop(piece.reply.send(Err(error.clone()))));
+        failed
+            .into_iter()
+            .for_each(|piece| drop(piece.reply.send(Err(error.clone()))));
     }
 }
 
@@ -77,8 +81,19 @@ impl Writer {
     ) -> Self {
         let (queue, arriving) = mpsc::unbounded_channel();
         let opener = Opener::new(name, purpose, catalog.clone(), directory.clone(), peers);
-        tokio::spawn(run(opener, Backlog { arriving, pieces: VecDeque::new() }));
-        Self { catalog, directory, budget: Budget::new(BUDGET_BYTES), queue }
+        tokio::spawn(run(
+            opener,
+            Backlog {
+                arriving,
+                pieces: VecDeque::new(),
+            },
+        ));
+        Self {
+            catalog,
+            directory,
+            budget: Budget::new(BUDGET_BYTES),
+            queue,
+        }
     }
 
     /// The most that one piece may hold.
@@ -89,7 +104,11 @@ impl Writer {
     /// The piece is on its way at once, whether or not its extent is waited for.
     pub(crate) fn submit(&self, buffer: Buffer) -> Placing {
         let (reply, extent) = oneshot::channel();
-        let _ = self.queue.send(Piece { buffer, attempts: 0, reply });
+        let _ = self.queue.send(Piece {
+            buffer,
+            attempts: 0,
+            reply,
+        });
         extent.map(|sent| sent.unwrap_or_else(|_| Err(DataError::Unwritable("the gateway is stopping".into()))))
     }
 }
@@ -102,7 +121,9 @@ async fn run(mut opener: Opener, mut backlog: Backlog) {
                 if let Err(failure) = session.run(&mut backlog).await {
                     tracing::info!("leaving a stripe: {failure}");
                     opener.avoid(&failure);
-                    backlog.fail(&DataError::Unwritable(failure.to_string()), |piece| piece.attempts >= MAX_ATTEMPTS);
+                    backlog.fail(&DataError::Unwritable(failure.to_string()), |piece| {
+                        piece.attempts >= MAX_ATTEMPTS
+                    });
                 }
             }
             Err(error) => backlog.fail(&error, |_| true),

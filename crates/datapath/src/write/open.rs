@@ -38,7 +38,15 @@ type Answers = BTreeMap<Peer, Result<VolumeId, String>>;
 
 impl Opener {
     pub(super) fn new(name: &str, purpose: Purpose, catalog: Catalog, directory: Arc<Directory>, peers: Peers) -> Self {
-        Self { name: name.into(), purpose, catalog, directory, peers, placer: None, shunned: BTreeMap::new() }
+        Self {
+            name: name.into(),
+            purpose,
+            catalog,
+            directory,
+            peers,
+            placer: None,
+            shunned: BTreeMap::new(),
+        }
     }
 
     pub(super) fn avoid(&mut self, failure: &Failure) {
@@ -68,23 +76,42 @@ impl Opener {
             let settings = &members.cluster.settings;
             let id = counter.as_ref().map_or(StripeId(0), |counter| counter.record.0);
             let (targets, makeshift) = self.place(&members, &mut placer, id, &mut answers).await?;
-            let chunks =
-                targets.iter().map(|&(_, volume)| Chunk { volume, copy: CopyId::random(), digest: 0, damaged: false });
+            let chunks = targets.iter().map(|&(_, volume)| Chunk {
+                volume,
+                copy: CopyId::random(),
+                digest: 0,
+                damaged: false,
+            });
             let (code, capacity) = (settings.code.clone(), row::capacity(settings));
-            let record =
-                Stripe { code, capacity, blocks: 0, writer: Some(self.name.clone()), chunks: chunks.collect() };
+            let record = Stripe {
+                code,
+                capacity,
+                blocks: 0,
+                writer: Some(self.name.clone()),
+                chunks: chunks.collect(),
+            };
             let view = members.view(&record, |_, _| true);
             let unsafe_chunks = view.misplaced(view.readable, &members.topology, settings.tolerate.max(1).into());
             if self.purpose == Purpose::Reclaim && !unsafe_chunks.is_empty() {
-                return Err(DataError::Unwritable("with nodes down or full, the copies would be less safe".into()));
+                return Err(DataError::Unwritable(
+                    "with nodes down or full, the copies would be less safe".into(),
+                ));
             }
             let batch = Batch::default().expect::<NextStripe>(&(), counter.map(|counter| counter.revision));
-            let batch =
-                batch.expect::<Cluster>(&(), epoch).put(&(), &NextStripe(StripeId(id.0 + 1))).create(&id, &record);
+            let batch = batch
+                .expect::<Cluster>(&(), epoch)
+                .put(&(), &NextStripe(StripeId(id.0 + 1)))
+                .create(&id, &record);
             if let Some(revision) = self.catalog.commit(batch).await? {
                 self.placer = Some((settings.clone(), placer));
-                let (stripe, peers) =
-                    (Found { key: id, record, revision }, targets.into_iter().map(|(peer, _)| peer).collect());
+                let (stripe, peers) = (
+                    Found {
+                        key: id,
+                        record,
+                        revision,
+                    },
+                    targets.into_iter().map(|(peer, _)| peer).collect(),
+                );
                 return Ok(Session::start(
                     self.catalog.clone(),
                     self.peers.clone(),
@@ -96,7 +123,9 @@ impl Opener {
             }
             known = Some((epoch, members, placer));
         }
-        Err(DataError::Unwritable("other gateways keep taking the next stripe's number".into()))
+        Err(DataError::Unwritable(
+            "other gateways keep taking the next stripe's number".into(),
+        ))
     }
 
     /// The last placer, which is far along its deal, unless the settings or the nodes have changed.
@@ -123,17 +152,24 @@ impl Opener {
         let mut trust_suspicion = true;
         loop {
             let live = |node| {
-                answers.get(peer(node)).map_or(!(trust_suspicion && self.peers.is_suspect(peer(node))), Result::is_ok)
+                answers
+                    .get(peer(node))
+                    .map_or(!(trust_suspicion && self.peers.is_suspect(peer(node))), Result::is_ok)
             };
             let nodes = match placer.stand_in(&home, id.0, live) {
                 Ok(nodes) => nodes,
                 Err(_) if std::mem::take(&mut trust_suspicion) => continue,
                 Err(error) => {
-                    let example = answers.values().find_map(|answer| answer.as_ref().err()).map_or("", String::as_str);
+                    let example = answers
+                        .values()
+                        .find_map(|answer| answer.as_ref().err())
+                        .map_or("", String::as_str);
                     return Err(DataError::Unwritable(format!("{error} ({example})")));
                 }
             };
-            let known = nodes.iter().map(|&node| Some((peer(node).clone(), *answers.get(peer(node))?.as_ref().ok()?)));
+            let known = nodes
+                .iter()
+                .map(|&node| Some((peer(node).clone(), *answers.get(peer(node))?.as_ref().ok()?)));
             if let Some(targets) = known.collect() {
                 let absent = home.iter().filter(|node| !nodes.contains(node)).map(|&node| peer(node));
                 let (silent, unfit): (Vec<Peer>, Vec<Peer>) =
@@ -141,9 +177,14 @@ impl Opener {
                 let until = (!unfit.is_empty()).then(|| Instant::now() + SHUN);
                 return Ok((targets, (nodes != home).then_some(Makeshift { silent, until })));
             }
-            let unasked = nodes.iter().map(|&node| peer(node)).filter(|peer| !answers.contains_key(peer));
+            let unasked = nodes
+                .iter()
+                .map(|&node| peer(node))
+                .filter(|peer| !answers.contains_key(peer));
             let asked = join_all(
-                unasked.map(|peer| async move { (peer.clone(), self.ask(members, peer).await) }).collect::<Vec<_>>(),
+                unasked
+                    .map(|peer| async move { (peer.clone(), self.ask(members, peer).await) })
+                    .collect::<Vec<_>>(),
             )
             .await;
             answers.extend(asked);
@@ -159,7 +200,10 @@ impl Opener {
             .inspect_err(|fault| self.peers.note(fault))
             .map_err(|fault| fault.to_string())?;
         let fit = status.volumes.iter().filter(|volume| {
-            members.volumes.get(&volume.id).is_some_and(|record| record.node == peer.name)
+            members
+                .volumes
+                .get(&volume.id)
+                .is_some_and(|record| record.node == peer.name)
                 && volume.space.admits(self.purpose, members.cluster.settings.chunk_bytes)
                 && self.shunned.get(&volume.id).is_none_or(|since| since.elapsed() >= SHUN)
         });

@@ -33,10 +33,14 @@ pub(super) fn encode(
     pieces: &[&[u8]],
 ) -> Vec<(Vec<u8>, Digest)> {
     let cell = height * BLOCK;
-    let mut chunks: Vec<_> = (0..code.chunks()).map(|_| (vec![0; code.symbols() * cell], Digest::default())).collect();
+    let mut chunks: Vec<_> = (0..code.chunks())
+        .map(|_| (vec![0; code.symbols() * cell], Digest::default()))
+        .collect();
     let (data, parity) = chunks.split_at_mut(code.data_chunks());
-    let mut payloads =
-        data.iter_mut().flat_map(|(blocks, _)| blocks.chunks_mut(BLOCK)).map(|block| &mut block[..PAYLOAD]);
+    let mut payloads = data
+        .iter_mut()
+        .flat_map(|(blocks, _)| blocks.chunks_mut(BLOCK))
+        .map(|block| &mut block[..PAYLOAD]);
     let mut room: &mut [u8] = &mut [];
     for mut piece in pieces.iter().copied() {
         while !piece.is_empty() {
@@ -58,8 +62,14 @@ pub(super) fn encode(
     };
     seal(data, 0, Column::seal_data);
     code.encode(
-        &data.iter().flat_map(|(blocks, _)| blocks.chunks(cell)).collect::<Vec<_>>(),
-        &mut parity.iter_mut().flat_map(|(blocks, _)| blocks.chunks_mut(cell)).collect::<Vec<_>>(),
+        &data
+            .iter()
+            .flat_map(|(blocks, _)| blocks.chunks(cell))
+            .collect::<Vec<_>>(),
+        &mut parity
+            .iter_mut()
+            .flat_map(|(blocks, _)| blocks.chunks_mut(cell))
+            .collect::<Vec<_>>(),
     );
     seal(parity, code.data_chunks(), Column::seal);
     chunks

@@ -90,8 +90,10 @@ impl Session {
             let (peers, to, report) = (peers.clone(), peer.clone(), report.clone());
             tasks.spawn(async move {
                 let request = Request::Append { volume, chunk, purpose };
-                let Err(fault) =
-                    stream(&peers, &to, request, queue, |blocks| drop(report.send((index, Ok(blocks))))).await;
+                let Err(fault) = stream(&peers, &to, request, queue, |blocks| {
+                    drop(report.send((index, Ok(blocks))))
+                })
+                .await;
                 let _ = report.send((index, Err(fault)));
             });
             Appender { peer, cells, synced: 0 }
@@ -119,8 +121,14 @@ impl Session {
             backlog.pieces.push_front(piece);
         }
         // If this fails, someone else sealed it or the coordinator will: a later stripe has the same writer.
-        let sealed = Stripe { writer: None, ..self.stripe.record.clone() };
-        let _ = self.catalog.commit(Batch::default().replace(&self.stripe, &sealed)).await;
+        let sealed = Stripe {
+            writer: None,
+            ..self.stripe.record.clone()
+        };
+        let _ = self
+            .catalog
+            .commit(Batch::default().replace(&self.stripe, &sealed))
+            .await;
         outcome
     }
 
@@ -160,16 +168,25 @@ impl Session {
         let code = self.stripe.code.clone();
         let (level, full) = (row::level_bytes(&code), row::full_bytes(&code, self.stripe.capacity));
         loop {
-            let first = self.rows.back().map_or(self.stripe.blocks, |row| row.first + u32::from(row.height));
+            let first = self
+                .rows
+                .back()
+                .map_or(self.stripe.blocks, |row| row.first + u32::from(row.height));
             let room = (self.stripe.capacity - first) as usize * level;
-            let Some(next) = backlog.pieces.front().map(|piece| piece.buffer.bytes.len()) else { return room > 0 };
+            let Some(next) = backlog.pieces.front().map(|piece| piece.buffer.bytes.len()) else {
+                return room > 0;
+            };
             if next > room && first == 0 {
                 let error = crate::DataError::Unwritable("the cluster's settings changed during the upload".into());
                 backlog.fail(&error, |piece| piece.buffer.bytes.len() > room);
                 continue;
             }
             if next > room
-                || (first > 0 && self.makeshift.as_ref().is_some_and(|makeshift| makeshift.is_over(&self.peers)))
+                || (first > 0
+                    && self
+                        .makeshift
+                        .as_ref()
+                        .is_some_and(|makeshift| makeshift.is_over(&self.peers)))
             {
                 return false;
             }
@@ -188,19 +205,33 @@ impl Session {
             let (pieces, height): (Vec<Piece>, _) = (backlog.pieces.drain(..count).collect(), bytes.div_ceil(level));
             let contents: Vec<&[u8]> = pieces.iter().map(|piece| piece.buffer.as_ref()).collect();
             let (cells, digests): (Vec<_>, _) =
-                row::encode(&code, (self.cluster, self.stripe.key), first, height, &contents).into_iter().unzip();
-            self.appenders.iter().zip(cells).for_each(|(appender, cell)| drop(appender.cells.send(cell)));
+                row::encode(&code, (self.cluster, self.stripe.key), first, height, &contents)
+                    .into_iter()
+                    .unzip();
+            self.appenders
+                .iter()
+                .zip(cells)
+                .for_each(|(appender, cell)| drop(appender.cells.send(cell)));
             if self.rows.is_empty() {
                 self.deadline = Instant::now() + ROW_PATIENCE;
             }
-            self.rows.push_back(Row { first, height: height as u16, digests, pieces });
+            self.rows.push_back(Row {
+                first,
+                height: height as u16,
+                digests,
+                pieces,
+            });
         }
     }
 
     /// Commits, in one batch, the rows that every chunk has synced.
     async fn commit(&mut self) -> Result<(), Failure> {
         let durable = self.appenders.iter().map(|appender| appender.synced).min().unwrap_or(0);
-        let count = self.rows.iter().take_while(|row| row.first + u32::from(row.height) <= durable).count();
+        let count = self
+            .rows
+            .iter()
+            .take_while(|row| row.first + u32::from(row.height) <= durable)
+            .count();
         if count == 0 {
             return Ok(());
         }
@@ -213,15 +244,27 @@ impl Session {
                 .zip(&row.digests)
                 .for_each(|(chunk, digest)| chunk.digest = chunk.digest.wrapping_add(digest.0));
         }
-        self.stripe.revision =
-            self.catalog.commit(Batch::default().replace(&self.stripe, &longer)).await?.ok_or(Failure::Sealed)?;
+        self.stripe.revision = self
+            .catalog
+            .commit(Batch::default().replace(&self.stripe, &longer))
+            .await?
+            .ok_or(Failure::Sealed)?;
         self.stripe.record = longer;
         self.deadline = Instant::now() + ROW_PATIENCE;
-        for Row { first, height, pieces, .. } in self.rows.drain(..count) {
+        for Row {
+            first, height, pieces, ..
+        } in self.rows.drain(..count)
+        {
             let mut offset = 0;
             for piece in pieces {
                 let len = piece.buffer.bytes.len() as u32;
-                let _ = piece.reply.send(Ok(Extent { stripe: self.stripe.key, row: first, height, offset, len }));
+                let _ = piece.reply.send(Ok(Extent {
+                    stripe: self.stripe.key,
+                    row: first,
+                    height,
+                    offset,
+                    len,
+                }));
                 offset += len;
             }
         }
@@ -247,7 +290,11 @@ async fn stream(
     };
     let receive = async {
         loop {
-            report(append::synced(&mut from).await.map_err(|error| peer.unreachable(error))??);
+            report(
+                append::synced(&mut from)
+                    .await
+                    .map_err(|error| peer.unreachable(error))??,
+            );
         }
     };
     tokio::select! {

@@ -28,7 +28,12 @@ pub(super) struct Choice {
 impl Choice {
     /// Every helper sends straight to the root.
     pub(super) fn star(task: &Task, route: usize) -> Self {
-        Self { route, sends: (0..task.routes[route].helpers.len()).map(|at| (at, task.routes[route].root)).collect() }
+        Self {
+            route,
+            sends: (0..task.routes[route].helpers.len())
+                .map(|at| (at, task.routes[route].root))
+                .collect(),
+        }
     }
 }
 
@@ -54,8 +59,14 @@ struct Links {
 
 pub(super) fn choose(site: &Site, tasks: &[Task], rng: &mut impl Rng) -> Vec<Choice> {
     let fastest = site.uplinks.iter().copied().fold(0.0, f64::max);
-    let idle: Vec<Link> =
-        site.uplinks.iter().map(|speed| Link { slowness: fastest / speed, ..Link::default() }).collect();
+    let idle: Vec<Link> = site
+        .uplinks
+        .iter()
+        .map(|speed| Link {
+            slowness: fastest / speed,
+            ..Link::default()
+        })
+        .collect();
     let mut links = Links {
         up: idle.clone(),
         down: idle,
@@ -64,7 +75,10 @@ pub(super) fn choose(site: &Site, tasks: &[Task], rng: &mut impl Rng) -> Vec<Cho
         receivers: Vec::new(),
         sends: Vec::new(),
     };
-    let total: f64 = tasks.iter().filter_map(|task| Some(task.routes.first()?.cost() * task.work.stripe.size)).sum();
+    let total: f64 = tasks
+        .iter()
+        .filter_map(|task| Some(task.routes.first()?.cost() * task.work.stripe.size))
+        .sum();
     let ideal = (total * fastest / site.uplinks.iter().sum::<f64>()).max(1e-9);
     let evaluations: usize = tasks.iter().map(|task| task.routes.len()).sum();
     let passes = (FIRST_PASSES + EFFORT / (evaluations + 20 * tasks.len()).max(1) * 4).min(MAX_PASSES);
@@ -73,8 +87,15 @@ pub(super) fn choose(site: &Site, tasks: &[Task], rng: &mut impl Rng) -> Vec<Cho
     let (mut best, mut least) = (Vec::new(), f64::INFINITY);
     for pass in 0..passes {
         let busiest = links.busiest().max(ideal);
-        links.reprice((8.0 * 5f64.powi(pass.min(4) as i32) / busiest).min([3.0, 0.7][pass % 8 / 7]), busiest);
-        for (task, choice) in tasks.iter().zip(&mut choices).filter(|(task, _)| !task.routes.is_empty()) {
+        links.reprice(
+            (8.0 * 5f64.powi(pass.min(4) as i32) / busiest).min([3.0, 0.7][pass % 8 / 7]),
+            busiest,
+        );
+        for (task, choice) in tasks
+            .iter()
+            .zip(&mut choices)
+            .filter(|(task, _)| !task.routes.is_empty())
+        {
             if pass > 0 {
                 links.load(task, choice, -1.0);
             }
@@ -103,7 +124,11 @@ impl Link {
 
 impl Links {
     fn busiest(&self) -> f64 {
-        self.up.iter().chain(&self.down).map(|link| link.time).fold(0.0, f64::max)
+        self.up
+            .iter()
+            .chain(&self.down)
+            .map(|link| link.time)
+            .fold(0.0, f64::max)
     }
 
     fn reprice(&mut self, steepness: f64, reference: f64) {
@@ -116,7 +141,10 @@ impl Links {
 
     fn load(&mut self, task: &Task, choice: &Choice, sign: f64) {
         let route = &task.routes[choice.route];
-        let sums = choice.sends.iter().map(|&(at, to)| (route.helpers[at].domain, to, route.helpers[at].width));
+        let sums = choice
+            .sends
+            .iter()
+            .map(|&(at, to)| (route.helpers[at].domain, to, route.helpers[at].width));
         for (from, to, width) in sums.chain(route.forwards.iter().map(|&to| (route.root, to, 1.0))) {
             let chunks = sign * width * task.work.stripe.size;
             self.up[from.0].add(chunks, self.steepness, self.reference);
@@ -138,9 +166,23 @@ impl Links {
 
     /// What `route` would cost with its best tree, which is left in `self.sends`. Gives up at `limit`.
     fn price(&mut self, route: &Route, full: f64, limit: f64) -> f64 {
-        let Self { up, down, receivers, sends, .. } = self;
-        let mut price: f64 = route.helpers.iter().map(|helper| helper.width * up[helper.domain.0].price).sum();
-        price += route.forwards.iter().map(|to| up[route.root.0].price + down[to.0].price).sum::<f64>();
+        let Self {
+            up,
+            down,
+            receivers,
+            sends,
+            ..
+        } = self;
+        let mut price: f64 = route
+            .helpers
+            .iter()
+            .map(|helper| helper.width * up[helper.domain.0].price)
+            .sum();
+        price += route
+            .forwards
+            .iter()
+            .map(|to| up[route.root.0].price + down[to.0].price)
+            .sum::<f64>();
         if price >= limit {
             return price;
         }

@@ -12,25 +12,41 @@ pub(crate) fn plan(site: &Site, work: &[Work], rng: &mut impl Rng) -> Vec<Plan> 
     for &work in work {
         let mut room = Room::new(site, work.stripe);
         for index in work.want.iter() {
-            let Some(&target) = room.targets(index).choose(rng) else { continue };
+            let Some(&target) = room.targets(index).choose(rng) else {
+                continue;
+            };
             room.take(index, target);
-            let only: Vec<usize> =
-                site.domains().map(|domain| usize::from(domain == site.topology.domain_of(target))).collect();
+            let only: Vec<usize> = site
+                .domains()
+                .map(|domain| usize::from(domain == site.topology.domain_of(target)))
+                .collect();
             let want = ChunkSet::of(index);
-            tasks.push(Task { work: Work { want, ..work }, routes: routes.cheapest(work.stripe, want, &only, rng) });
+            tasks.push(Task {
+                work: Work { want, ..work },
+                routes: routes.cheapest(work.stripe, want, &only, rng),
+            });
         }
     }
     tasks.retain(|task| !task.routes.is_empty());
 
     let sends = |task: &Task, route: usize, domain: usize| -> f64 {
-        task.routes[route].helpers.iter().filter(|helper| helper.domain.0 == domain).map(|helper| helper.width).sum()
+        task.routes[route]
+            .helpers
+            .iter()
+            .filter(|helper| helper.domain.0 == domain)
+            .map(|helper| helper.width)
+            .sum()
     };
     let (domains, mut chosen) = (0..site.uplinks.len(), vec![0; tasks.len()]);
-    let mut uploads: Vec<f64> =
-        domains.clone().map(|domain| tasks.iter().map(|task| sends(task, 0, domain)).sum()).collect();
+    let mut uploads: Vec<f64> = domains
+        .clone()
+        .map(|domain| tasks.iter().map(|task| sends(task, 0, domain)).sum())
+        .collect();
     // Algorithm 2: move one upload from the busiest rack to one that has at least two fewer, until none can move.
     for _ in 0..4 * tasks.len() {
-        let Some(busiest) = domains.clone().max_by(|&a, &b| uploads[a].total_cmp(&uploads[b])) else { break };
+        let Some(busiest) = domains.clone().max_by(|&a, &b| uploads[a].total_cmp(&uploads[b])) else {
+            break;
+        };
         let change = |at: usize, route: usize, domain: usize| {
             sends(&tasks[at], route, domain) - sends(&tasks[at], chosen[at], domain)
         };
@@ -39,19 +55,30 @@ pub(crate) fn plan(site: &Site, work: &[Work], rng: &mut impl Rng) -> Vec<Plan> 
                 change(at, route, domain) <= 0.0 || uploads[domain] + change(at, route, domain) < uploads[busiest]
             };
             change(at, route, busiest) < 0.0
-                && tasks[at].routes[route].helpers.iter().all(|helper| fits(helper.domain.0))
+                && tasks[at].routes[route]
+                    .helpers
+                    .iter()
+                    .all(|helper| fits(helper.domain.0))
         };
-        let Some((at, route)) =
-            (0..tasks.len()).flat_map(|at| (0..tasks[at].routes.len()).map(move |route| (at, route))).find(relieves)
+        let Some((at, route)) = (0..tasks.len())
+            .flat_map(|at| (0..tasks[at].routes.len()).map(move |route| (at, route)))
+            .find(relieves)
         else {
             break;
         };
-        uploads = domains.clone().map(|domain| uploads[domain] + change(at, route, domain)).collect();
+        uploads = domains
+            .clone()
+            .map(|domain| uploads[domain] + change(at, route, domain))
+            .collect();
         chosen[at] = route;
     }
     nodes::assign(
         site,
         &tasks,
-        &tasks.iter().zip(chosen).map(|(task, route)| Choice::star(task, route)).collect::<Vec<_>>(),
+        &tasks
+            .iter()
+            .zip(chosen)
+            .map(|(task, route)| Choice::star(task, route))
+            .collect::<Vec<_>>(),
     )
 }

@@ -68,7 +68,9 @@ impl Round<'_> {
 
     /// The paper compares only the busiest link, which stalls whenever two links tie. The squares break such ties.
     fn strain(&self) -> (f64, f64) {
-        self.loads.iter().fold((0.0, 0.0), |(most, squares), &load| (load.max(most), squares + load * load))
+        self.loads.iter().fold((0.0, 0.0), |(most, squares), &load| {
+            (load.max(most), squares + load * load)
+        })
     }
 
     /// The round's solutions that use a busiest link.
@@ -86,7 +88,11 @@ impl Round<'_> {
             self.load(self.solutions[at], -1.0);
             for route in 0..self.tasks[task].routes.len() {
                 self.load((task, route), 1.0);
-                best = if self.strain() < best.0 { (self.strain(), Some((at, (task, route)))) } else { best };
+                best = if self.strain() < best.0 {
+                    (self.strain(), Some((at, (task, route))))
+                } else {
+                    best
+                };
                 self.load((task, route), -1.0);
             }
             self.load(self.solutions[at], 1.0);
@@ -100,7 +106,11 @@ impl Round<'_> {
 
     /// Algorithm 3.
     fn substitute(&mut self) -> bool {
-        let changes: Vec<_> = self.culprits().into_iter().map(|at| (at, self.solutions[at].0)).collect();
+        let changes: Vec<_> = self
+            .culprits()
+            .into_iter()
+            .map(|at| (at, self.solutions[at].0))
+            .collect();
         self.improve(changes.into_iter()).is_some()
     }
 
@@ -113,9 +123,17 @@ impl Round<'_> {
             .filter(|&task| seen.insert(Rc::as_ptr(&self.tasks[task].routes).addr()))
             .take(64)
             .collect();
-        let swapped = self.culprits().into_iter().find_map(|at| self.improve(kinds.iter().map(|&task| (at, task))));
+        let swapped = self
+            .culprits()
+            .into_iter()
+            .find_map(|at| self.improve(kinds.iter().map(|&task| (at, task))));
         swapped
-            .inspect(|&(out, into)| waiting.iter_mut().filter(|task| **task == into).for_each(|task| *task = out))
+            .inspect(|&(out, into)| {
+                waiting
+                    .iter_mut()
+                    .filter(|task| **task == into)
+                    .for_each(|task| *task = out)
+            })
             .is_some()
     }
 }

@@ -24,7 +24,11 @@ struct Task<'a> {
 }
 
 pub(crate) fn plan(site: &Site, work: &[Work], rng: &mut impl Rng) -> Vec<Plan> {
-    let slow = site.speeds.as_ref().map(|speeds| speeds.slow(site.topology)).unwrap_or_default();
+    let slow = site
+        .speeds
+        .as_ref()
+        .map(|speeds| speeds.slow(site.topology))
+        .unwrap_or_default();
     if slow.is_empty() {
         return balanced(site, work, rng);
     }
@@ -32,15 +36,34 @@ pub(crate) fn plan(site: &Site, work: &[Work], rng: &mut impl Rng) -> Vec<Plan> 
     let mut brisk = site.clone();
     slow.iter().for_each(|node| brisk.writable[node.0] = false);
     let fits = |site: &Site, work: &Work| places(site, *work).0.want;
-    let site = if work.iter().all(|work| fits(&brisk, work) == fits(site, work)) { &brisk } else { site };
-    let steer = |work: &Work| work.stripe.clone().avoiding(|index| slow.contains(&work.stripe.nodes[index]));
+    let site = if work.iter().all(|work| fits(&brisk, work) == fits(site, work)) {
+        &brisk
+    } else {
+        site
+    };
+    let steer = |work: &Work| {
+        work.stripe
+            .clone()
+            .avoiding(|index| slow.contains(&work.stripe.nodes[index]))
+    };
     let stripes: Vec<Damaged> = work.iter().map(steer).collect();
-    balanced(site, &work.iter().zip(&stripes).map(|(&work, stripe)| Work { stripe, ..work }).collect::<Vec<_>>(), rng)
+    balanced(
+        site,
+        &work
+            .iter()
+            .zip(&stripes)
+            .map(|(&work, stripe)| Work { stripe, ..work })
+            .collect::<Vec<_>>(),
+        rng,
+    )
 }
 
 fn balanced(site: &Site, work: &[Work], rng: &mut impl Rng) -> Vec<Plan> {
     let mut routes = Routes::new(site);
-    let tasks: Vec<Task> = work.iter().flat_map(|&work| split(site, &mut routes, work, rng)).collect();
+    let tasks: Vec<Task> = work
+        .iter()
+        .flat_map(|&work| split(site, &mut routes, work, rng))
+        .collect();
     nodes::assign(site, &tasks, &balance::choose(site, &tasks, rng))
 }
 
@@ -48,14 +71,22 @@ fn balanced(site: &Site, work: &[Work], rng: &mut impl Rng) -> Vec<Plan> {
 fn places<'a>(site: &Site, work: Work<'a>) -> (Work<'a>, Vec<usize>) {
     let room = Room::new(site, work.stripe);
     let room: Vec<usize> = site.domains().map(|domain| room.within(domain, work.want)).collect();
-    (Work { want: work.want.iter().take(room.iter().sum()).collect(), ..work }, room)
+    (
+        Work {
+            want: work.want.iter().take(room.iter().sum()).collect(),
+            ..work
+        },
+        room,
+    )
 }
 
 /// One task for all of a stripe's lost chunks, which reads each helper once, unless a task for each sends less.
 fn split<'a>(site: &Site, routes: &mut Routes, work: Work<'a>, rng: &mut impl Rng) -> Vec<Task<'a>> {
     let (fitting, room) = places(site, work);
-    let joint = (!fitting.want.is_empty())
-        .then(|| Task { work: fitting, routes: routes.cheapest(work.stripe, fitting.want, &room, rng) });
+    let joint = (!fitting.want.is_empty()).then(|| Task {
+        work: fitting,
+        routes: routes.cheapest(work.stripe, fitting.want, &room, rng),
+    });
     let cost = |task: &Task| task.routes.first().map_or(f64::INFINITY, Route::cost);
     let singles = (fitting.want.len() > 1).then(|| apart(site, routes, work, rng));
     let cheaper =
@@ -68,15 +99,26 @@ fn apart<'a>(site: &Site, routes: &mut Routes, work: Work<'a>, rng: &mut impl Rn
     let (work, room) = places(site, work);
     let mut task = |index: usize, room: &[usize]| {
         let want = ChunkSet::of(index);
-        Task { work: Work { want, ..work }, routes: routes.cheapest(work.stripe, want, room, rng) }
+        Task {
+            work: Work { want, ..work },
+            routes: routes.cheapest(work.stripe, want, room, rng),
+        }
     };
-    let Some(cheap) = work.want.iter().next().map(|first| task(first, &room).routes) else { return Vec::new() };
+    let Some(cheap) = work.want.iter().next().map(|first| task(first, &room).routes) else {
+        return Vec::new();
+    };
     let mut domains: Vec<_> = site.domains().collect();
     domains.sort_by_key(|&domain| cheap.iter().all(|route| route.root != domain));
     let mut shares = vec![vec![0; room.len()]; work.want.len()];
-    let places = domains.iter().flat_map(|domain| std::iter::repeat_n(domain.0, room[domain.0]));
+    let places = domains
+        .iter()
+        .flat_map(|domain| std::iter::repeat_n(domain.0, room[domain.0]));
     for (place, share) in places.zip((0..work.want.len()).cycle()) {
         shares[share][place] = 1;
     }
-    work.want.iter().zip(&shares).map(|(index, room)| task(index, room)).collect()
+    work.want
+        .iter()
+        .zip(&shares)
+        .map(|(index, room)| task(index, room))
+        .collect()
 }

@@ -13,12 +13,20 @@ struct Busy<'a> {
 }
 
 pub(super) fn assign(site: &Site, tasks: &[Task], choices: &[Choice]) -> Vec<Plan> {
-    let mut busy = Busy { site, chunks: vec![0.0; site.topology.nodes().len()] };
+    let mut busy = Busy {
+        site,
+        chunks: vec![0.0; site.topology.nodes().len()],
+    };
     let mut plans = Vec::with_capacity(tasks.len());
     let mut choices = choices.iter();
     for siblings in tasks.chunk_by(|a, b| a.work.at == b.work.at) {
         let mut room = Room::new(site, siblings[0].work.stripe);
-        plans.extend(siblings.iter().zip(&mut choices).filter_map(|(task, choice)| busy.plan(task, choice, &mut room)));
+        plans.extend(
+            siblings
+                .iter()
+                .zip(&mut choices)
+                .filter_map(|(task, choice)| busy.plan(task, choice, &mut room)),
+        );
     }
     plans
 }
@@ -32,18 +40,26 @@ impl Busy<'_> {
             // A larger node has more disks, and must fill no faster than a small one.
             let load = |node: NodeId| (self.chunks[node.0] + stripe.size / 2.0) / self.site.topology.weight(node);
             let rank = |node: &NodeId| (load(*node), self.site.fill[node.0]);
-            let node = room.free(domain).min_by(|a, b| rank(a).partial_cmp(&rank(b)).unwrap_or(a.cmp(b)))?;
+            let node = room
+                .free(domain)
+                .min_by(|a, b| rank(a).partial_cmp(&rank(b)).unwrap_or(a.cmp(b)))?;
             room.take(index, node);
             self.chunks[node.0] += stripe.size;
             stores.push((index, node));
         }
 
         let remote: usize = route.helpers.iter().map(|helper| helper.reads).sum();
-        let local = self.pick(stripe, route, route.root, stripe.code.data_chunks().saturating_sub(remote));
+        let local = self.pick(
+            stripe,
+            route,
+            route.root,
+            stripe.code.data_chunks().saturating_sub(remote),
+        );
         // Senders come last in the choice, so going backwards finds each one's inputs finished.
         let mut waiting: Vec<(DomainId, (NodeId, Hop))> = Vec::new();
         let gather = |busy: &mut Self, waiting: &mut Vec<_>, domain: DomainId, node: NodeId, mut hop: Hop| {
-            hop.inputs.extend(waiting.extract_if(.., |(to, _)| *to == domain).map(|(_, input)| input));
+            hop.inputs
+                .extend(waiting.extract_if(.., |(to, _)| *to == domain).map(|(_, input)| input));
             busy.chunks[node.0] += hop.inputs.len() as f64 * stripe.size;
             hop
         };
@@ -54,8 +70,19 @@ impl Busy<'_> {
             let hop = gather(self, &mut waiting, helper.domain, node, hop);
             waiting.push((to, (node, hop)));
         }
-        let tree = gather(self, &mut waiting, route.root, stores[0].1, Hop::star(&stripe.nodes, local));
-        Some(Plan { stripe: task.work.at, stores, lanes: vec![tree], only: route.only.as_deref().map(<[_]>::to_vec) })
+        let tree = gather(
+            self,
+            &mut waiting,
+            route.root,
+            stores[0].1,
+            Hop::star(&stripe.nodes, local),
+        );
+        Some(Plan {
+            stripe: task.work.at,
+            stores,
+            lanes: vec![tree],
+            only: route.only.as_deref().map(<[_]>::to_vec),
+        })
     }
 
     /// The chunks to read in `domain`: those that the route names, or else the `count` on the idlest nodes.
@@ -66,14 +93,22 @@ impl Busy<'_> {
             None => {
                 let all: ChunkSet = stripe.readable.iter().filter(here).collect();
                 let next = |picked: ChunkSet, _| picked | self.idlest(stripe, all - picked).into_iter().collect();
-                if count >= all.len() { all } else { (0..count).fold(ChunkSet::EMPTY, next) }
+                if count >= all.len() {
+                    all
+                } else {
+                    (0..count).fold(ChunkSet::EMPTY, next)
+                }
             }
         };
-        picked.iter().for_each(|index| self.chunks[stripe.nodes[index].0] += stripe.size);
+        picked
+            .iter()
+            .for_each(|index| self.chunks[stripe.nodes[index].0] += stripe.size);
         picked
     }
 
     fn idlest(&self, stripe: &Damaged, chunks: ChunkSet) -> Option<usize> {
-        chunks.iter().min_by(|&a, &b| self.chunks[stripe.nodes[a].0].total_cmp(&self.chunks[stripe.nodes[b].0]))
+        chunks
+            .iter()
+            .min_by(|&a, &b| self.chunks[stripe.nodes[a].0].total_cmp(&self.chunks[stripe.nodes[b].0]))
     }
 }

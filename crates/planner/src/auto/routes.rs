@@ -59,7 +59,11 @@ pub(super) struct Routes<'a> {
 
 impl<'a> Routes<'a> {
     pub(super) fn new(site: &'a Site<'a>) -> Self {
-        Self { site, codes: Vec::new(), classes: HashMap::new() }
+        Self {
+            site,
+            codes: Vec::new(),
+            classes: HashMap::new(),
+        }
     }
 
     /// `room` is how many of `want` each domain can take.
@@ -75,21 +79,38 @@ impl<'a> Routes<'a> {
             self.codes.push(code.clone());
             self.codes.len() - 1
         });
-        let mut class = Class { code: known, want, groups: stripe.groups(self.site.topology), room: room.to_vec() };
+        let mut class = Class {
+            code: known,
+            want,
+            groups: stripe.groups(self.site.topology),
+            room: room.to_vec(),
+        };
         let alike = code.is_mds() && code.symbols() == 1;
         if alike {
             class.want = (0..want.len()).collect();
-            class.groups.iter_mut().for_each(|group| group.chunks = (0..group.chunks.len()).collect());
+            class
+                .groups
+                .iter_mut()
+                .for_each(|group| group.chunks = (0..group.chunks.len()).collect());
         }
         let routes = self.classes.entry(class).or_insert_with_key(|class| {
-            let mut routes = if code.is_mds() { by_count(code, class, rng) } else { Vec::new() };
+            let mut routes = if code.is_mds() {
+                by_count(code, class, rng)
+            } else {
+                Vec::new()
+            };
             if !alike {
                 routes.extend(by_recipe(code, class, rng));
             }
-            let reads =
-                |route: &Route| route.only.as_ref().map_or(code.data_chunks() * code.symbols(), |only| only.len());
-            let mut routes =
-                routes.into_iter().min_set_by_key(|route| ((route.cost() * 1e6).round() as u64, reads(route)));
+            let reads = |route: &Route| {
+                route
+                    .only
+                    .as_ref()
+                    .map_or(code.data_chunks() * code.symbols(), |only| only.len())
+            };
+            let mut routes = routes
+                .into_iter()
+                .min_set_by_key(|route| ((route.cost() * 1e6).round() as u64, reads(route)));
             routes.shuffle(rng);
             routes.truncate(MAX_ROUTES);
             routes.into()
@@ -100,7 +121,9 @@ impl<'a> Routes<'a> {
 
 impl Class {
     fn roots(&self) -> impl Iterator<Item = DomainId> {
-        (0..self.room.len()).filter(|&domain| self.room[domain] > 0).map(DomainId)
+        (0..self.room.len())
+            .filter(|&domain| self.room[domain] > 0)
+            .map(DomainId)
     }
 
     /// Places for the chunks that do not fit at the root.
@@ -110,7 +133,9 @@ impl Class {
             return Vec::new();
         }
         let others = self.roots().filter(|&domain| domain != root);
-        let mut places: Vec<_> = others.flat_map(|domain| std::iter::repeat_n(domain, self.room[domain.0])).collect();
+        let mut places: Vec<_> = others
+            .flat_map(|domain| std::iter::repeat_n(domain, self.room[domain.0]))
+            .collect();
         places.shuffle(rng);
         places.truncate(extra);
         places
@@ -120,8 +145,13 @@ impl Class {
 /// Where any k chunks will do: the root's own, and then those of the fewest other domains.
 fn by_count(code: &Code, class: &Class, rng: &mut impl Rng) -> Vec<Route> {
     let (mut routes, mut least) = (Vec::new(), f64::INFINITY);
-    let holds =
-        |root: DomainId| class.groups.iter().find(|group| group.domain == root).map_or(0, |group| group.chunks.len());
+    let holds = |root: DomainId| {
+        class
+            .groups
+            .iter()
+            .find(|group| group.domain == root)
+            .map_or(0, |group| group.chunks.len())
+    };
     for root in class.roots().sorted_by_key(|&root| std::cmp::Reverse(holds(root))) {
         let mut others: Vec<&Group> = class.groups.iter().filter(|group| group.domain != root).collect();
         others.shuffle(rng);
@@ -131,12 +161,23 @@ fn by_count(code: &Code, class: &Class, rng: &mut impl Rng) -> Vec<Route> {
             let helper = |group: &&Group| {
                 let reads = group.chunks.len().min(need);
                 need -= reads;
-                (reads > 0).then_some(Helper { domain: group.domain, reads, width: reads.min(class.want.len()) as f64 })
+                (reads > 0).then_some(Helper {
+                    domain: group.domain,
+                    reads,
+                    width: reads.min(class.want.len()) as f64,
+                })
             };
             let helpers = set.iter().map_while(helper).collect();
-            (need == 0).then(|| Route { root, helpers, forwards: class.forwards(root, rng), only: None })
+            (need == 0).then(|| Route {
+                root,
+                helpers,
+                forwards: class.forwards(root, rng),
+                only: None,
+            })
         };
-        let Some(greedy) = route(&others).filter(|greedy| greedy.cost() <= least) else { continue };
+        let Some(greedy) = route(&others).filter(|greedy| greedy.cost() <= least) else {
+            continue;
+        };
         least = greedy.cost();
         let sets = others.iter().copied().combinations(greedy.helpers.len());
         routes.extend(sets.take(MAX_HELPER_SETS).filter_map(|set| route(&set)));
@@ -154,16 +195,33 @@ fn by_recipe(code: &Code, class: &Class, rng: &mut impl Rng) -> Vec<Route> {
         .unique_by(|recipe| recipe.reads.clone())
     {
         let helper = |group: &Group| {
-            let columns = recipe.reads.iter().positions(|symbol| group.chunks.contains(symbol.chunk)).collect_vec();
-            let reads = columns.iter().map(|&column| recipe.reads[column].chunk).collect::<ChunkSet>().len();
+            let columns = recipe
+                .reads
+                .iter()
+                .positions(|symbol| group.chunks.contains(symbol.chunk))
+                .collect_vec();
+            let reads = columns
+                .iter()
+                .map(|&column| recipe.reads[column].chunk)
+                .collect::<ChunkSet>()
+                .len();
             let rank = recipe.matrix.select_columns(&columns).factor().1.rows();
-            (reads > 0).then_some(Helper { domain: group.domain, reads, width: rank as f64 / code.symbols() as f64 })
+            (reads > 0).then_some(Helper {
+                domain: group.domain,
+                reads,
+                width: rank as f64 / code.symbols() as f64,
+            })
         };
         let all: Vec<Helper> = class.groups.iter().filter_map(helper).collect();
         let only: Rc<[Symbol]> = recipe.reads.into();
         for root in class.roots() {
             let helpers = all.iter().copied().filter(|helper| helper.domain != root).collect();
-            routes.push(Route { root, helpers, forwards: class.forwards(root, rng), only: Some(only.clone()) });
+            routes.push(Route {
+                root,
+                helpers,
+                forwards: class.forwards(root, rng),
+                only: Some(only.clone()),
+            });
         }
     }
     routes
@@ -171,7 +229,11 @@ fn by_recipe(code: &Code, class: &Class, rng: &mut impl Rng) -> Vec<Route> {
 
 /// Lists of symbols to offer the code, each in its order of preference.
 fn offers(code: &Code, class: &Class, rng: &mut impl Rng) -> Vec<Vec<Symbol>> {
-    let union = |groups: &[&Group]| groups.iter().fold(ChunkSet::EMPTY, |chunks, group| chunks | group.chunks);
+    let union = |groups: &[&Group]| {
+        groups
+            .iter()
+            .fold(ChunkSet::EMPTY, |chunks, group| chunks | group.chunks)
+    };
     let mut groups: Vec<&Group> = class.groups.iter().collect();
     let sets: Vec<ChunkSet> = match groups.len() <= MAX_SEARCHED_DOMAINS {
         true => groups.iter().copied().powerset().map(|set| union(&set)).collect(),

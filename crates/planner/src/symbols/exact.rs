@@ -15,7 +15,14 @@ struct Tree<'a> {
 /// The best rows that it finds within `budget`, which are no worse than `start`, and whether it ruled out all others.
 pub(super) fn improve(problem: &Problem, start: Vec<usize>, budget: u64) -> (Vec<usize>, bool) {
     let bound = problem.cost(&start).map_or(u32::MAX, |cost| (cost - problem.w) as u32);
-    let mut tree = Tree { problem, chosen: Vec::new(), basis: Basis::default(), best: start, bound, budget };
+    let mut tree = Tree {
+        problem,
+        chosen: Vec::new(),
+        basis: Basis::default(),
+        best: start,
+        bound,
+        budget,
+    };
     let all: Vec<(u32, usize)> = (0..problem.equations.len()).map(|row| (0, row)).collect();
     let finished = tree.branch(&vec![0; problem.equations[0].needs.len()], &all).is_some();
     (tree.best, finished)

@@ -29,7 +29,9 @@ pub(super) fn anneal(problem: &Problem, fallback: Vec<usize>, seed: u64) -> Vec<
     for temperature in temperatures.flat_map(|t| std::iter::repeat_n(t, MOVES_PER_ROW * equations.len().min(128))) {
         let new = rng.random_range(0..equations.len());
         let same_group = (0..rows.len()).filter(|&at| equations[rows[at]].lost & equations[new].lost != 0);
-        let Some(at) = same_group.choose(&mut rng).filter(|_| !rows.contains(&new)) else { continue };
+        let Some(at) = same_group.choose(&mut rng).filter(|_| !rows.contains(&new)) else {
+            continue;
+        };
         let old = std::mem::replace(&mut rows[at], new);
         match problem.cost(&rows) {
             Some(now) if ((cost as f64 - now as f64) / temperature).exp() > rng.random() => cost = now,
@@ -55,6 +57,12 @@ pub(super) fn climb(problem: &Problem, fallback: Vec<usize>) -> Vec<usize> {
                 .unwrap_or(rows)
         })
     };
-    let starts = all.clone().step_by(problem.w).filter_map(|first| problem.complete((first..all.end).chain(0..first)));
-    starts.map(from).min_by_key(|rows| problem.cost(rows)).unwrap_or(fallback)
+    let starts = all
+        .clone()
+        .step_by(problem.w)
+        .filter_map(|first| problem.complete((first..all.end).chain(0..first)));
+    starts
+        .map(from)
+        .min_by_key(|rows| problem.cost(rows))
+        .unwrap_or(fallback)
 }

@@ -32,7 +32,9 @@ impl FromStr for Search {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let all = [Self::Auto, Self::Exact, Self::Anneal, Self::Climb, Self::Conventional];
-        let found = all.into_iter().find(|search| format!("{search:?}").eq_ignore_ascii_case(text));
+        let found = all
+            .into_iter()
+            .find(|search| format!("{search:?}").eq_ignore_ascii_case(text));
         found.ok_or_else(|| format!("unknown search {text:?}; use auto, exact, anneal, climb or conventional"))
     }
 }
@@ -81,8 +83,11 @@ impl Problem {
     /// The first of `rows` that together determine the lost chunk.
     fn complete(&self, rows: impl IntoIterator<Item = usize>) -> Option<Vec<usize>> {
         let mut basis = Basis::default();
-        let chosen: Vec<usize> =
-            rows.into_iter().filter(|&row| basis.push(self.equations[row].lost)).take(self.w).collect();
+        let chosen: Vec<usize> = rows
+            .into_iter()
+            .filter(|&row| basis.push(self.equations[row].lost))
+            .take(self.w)
+            .collect();
         (chosen.len() == self.w).then_some(chosen)
     }
 
@@ -90,8 +95,14 @@ impl Problem {
     fn cost(&self, rows: &[usize]) -> Option<usize> {
         let mut basis = Basis(Vec::with_capacity(self.w));
         let union = |word: usize| rows.iter().fold(0, |bits, &row| bits | self.equations[row].needs[word]);
-        let data = || (0..self.equations[0].needs.len()).map(|word| union(word).count_ones() as usize).sum::<usize>();
-        rows.iter().all(|&row| basis.push(self.equations[row].lost)).then(|| self.w + data())
+        let data = || {
+            (0..self.equations[0].needs.len())
+                .map(|word| union(word).count_ones() as usize)
+                .sum::<usize>()
+        };
+        rows.iter()
+            .all(|&row| basis.push(self.equations[row].lost))
+            .then(|| self.w + data())
     }
 }
 
@@ -110,26 +121,37 @@ impl BitMatrix {
             row if row.bytes().any(|digit| digit != b'0' && digit != b'1') => {
                 Err(format!("row {number} holds something other than 0 and 1"))
             }
-            row if row.len() != k * w => {
-                Err(format!("the matrix is ragged: row {number} has {} columns, but k·w is {}", row.len(), k * w))
-            }
+            row if row.len() != k * w => Err(format!(
+                "the matrix is ragged: row {number} has {} columns, but k·w is {}",
+                row.len(),
+                k * w
+            )),
             row => Ok(row.bytes().map(|digit| digit == b'1').collect()),
         };
-        Ok(Self { w, rows: rows.iter().enumerate().map(parse).collect::<Result<_, _>>()? })
+        Ok(Self {
+            w,
+            rows: rows.iter().enumerate().map(parse).collect::<Result<_, _>>()?,
+        })
     }
 
     /// `None` unless it is an XOR code.
     pub fn of(code: &Code) -> Option<Self> {
         let rows =
             (0..code.parity().rows()).map(|row| code.parity().row(row).iter().map(|&weight| weight == 1).collect());
-        (code.symbols() > 1).then(|| Self { w: code.symbols(), rows: rows.collect() })
+        (code.symbols() > 1).then(|| Self {
+            w: code.symbols(),
+            rows: rows.collect(),
+        })
     }
 
     /// How to rebuild the chunk `lost`. The same arguments give the same choice.
     pub fn choose(&self, lost: usize, search: Search, seed: u64) -> Result<Chosen, String> {
         let (w, k, m) = (self.w, self.rows[0].len() / self.w, self.rows.len() / self.w);
         if lost >= k + m {
-            return Err(format!("there is no chunk {lost}; the code has chunks 0 to {}", k + m - 1));
+            return Err(format!(
+                "there is no chunk {lost}; the code has chunks 0 to {}",
+                k + m - 1
+            ));
         }
         let (mut equations, proven) = match lost.checked_sub(k) {
             // A parity chunk is in no equations but its own.
@@ -138,18 +160,32 @@ impl BitMatrix {
         };
         equations.sort_unstable();
         let data = (0..k * w).filter(|&column| equations.iter().any(|&row| self.rows[row][column]));
-        let reads =
-            data.chain(equations.iter().map(|row| k * w + row)).map(|at| Symbol { chunk: at / w, part: at % w });
-        Ok(Chosen { reads: reads.filter(|symbol| symbol.chunk != lost).collect(), equations, proven })
+        let reads = data.chain(equations.iter().map(|row| k * w + row)).map(|at| Symbol {
+            chunk: at / w,
+            part: at % w,
+        });
+        Ok(Chosen {
+            reads: reads.filter(|symbol| symbol.chunk != lost).collect(),
+            equations,
+            proven,
+        })
     }
 
     fn search(&self, lost: usize, search: Search, seed: u64) -> Result<(Vec<usize>, bool), String> {
-        let (w, bits) = (self.w, |bits: &[bool]| bits.iter().rev().fold(0, |word, &bit| word << 1 | u64::from(bit)));
+        let (w, bits) = (self.w, |bits: &[bool]| {
+            bits.iter().rev().fold(0, |word, &bit| word << 1 | u64::from(bit))
+        });
         let equation = |row: &Vec<bool>| {
             let others = [&row[..lost * w], &row[(lost + 1) * w..]].concat();
-            Equation { lost: bits(&row[lost * w..][..w]), needs: others.chunks(64).map(bits).collect() }
+            Equation {
+                lost: bits(&row[lost * w..][..w]),
+                needs: others.chunks(64).map(bits).collect(),
+            }
         };
-        let problem = Problem { w, equations: self.rows.iter().map(equation).collect() };
+        let problem = Problem {
+            w,
+            equations: self.rows.iter().map(equation).collect(),
+        };
         let first = problem.complete(0..self.rows.len()).ok_or_else(|| {
             format!("the matrix cannot rebuild chunk {lost}: its rows do not determine all {w} symbols")
         })?;
@@ -162,7 +198,10 @@ impl BitMatrix {
                 let rivals = [annealed(), local::climb(&problem, first.clone())];
                 exact::improve(
                     &problem,
-                    rivals.into_iter().min_by_key(|rows| problem.cost(rows)).unwrap_or(first),
+                    rivals
+                        .into_iter()
+                        .min_by_key(|rows| problem.cost(rows))
+                        .unwrap_or(first),
                     AUTO_BUDGET,
                 )
             }
@@ -178,5 +217,10 @@ pub(crate) fn fewest(code: &Code, lost: usize) -> Option<Vec<Symbol>> {
     type Cache = HashMap<(String, usize), Option<Vec<Symbol>>>;
     static CACHE: LazyLock<Mutex<Cache>> = LazyLock::new(Mutex::default);
     let search = || Some(BitMatrix::of(code)?.choose(lost, Search::Auto, 0).ok()?.reads);
-    CACHE.lock().unwrap_or_else(PoisonError::into_inner).entry((code.to_string(), lost)).or_insert_with(search).clone()
+    CACHE
+        .lock()
+        .unwrap_or_else(PoisonError::into_inner)
+        .entry((code.to_string(), lost))
+        .or_insert_with(search)
+        .clone()
 }

@@ -10,23 +10,44 @@ use reweave_planner::{Damaged, Site, plan_levelling};
 fn even_out(before: &Topology, after: &Topology, code: &str, placement: Placement, count: u64) -> (usize, Vec<f64>) {
     let code: Code = code.parse().unwrap();
     let (chunks, data, tolerance) = (code.chunks(), code.data_chunks(), code.tolerance());
-    let shape = Shape { chunks, data, tolerance, tolerate: 1, local_groups: 0 };
+    let shape = Shape {
+        chunks,
+        data,
+        tolerance,
+        tolerate: 1,
+        local_groups: 0,
+    };
     let mut placer = Placer::new(before.clone(), shape, placement).unwrap();
     let renumber = |node: &NodeId| after.find(before.name(*node)).unwrap();
     let place = |ordinal| Damaged::without(&code, &placer.place(ordinal).iter().map(renumber).collect_vec(), &[]);
     let (mut stripes, mut moved): (Vec<_>, _) = ((0..count).map(place).collect(), 0);
-    let groups = |nodes: &[NodeId]| nodes.iter().counts_by(|&node| after.domain_of(node)).into_values().sorted();
+    let groups = |nodes: &[NodeId]| {
+        nodes
+            .iter()
+            .counts_by(|&node| after.domain_of(node))
+            .into_values()
+            .sorted()
+    };
     loop {
         let held = stripes.iter().flat_map(|stripe| &stripe.nodes).counts();
-        let loads = after.nodes().map(|node| held.get(&node).map_or(0.0, |&count| count as f64)).collect_vec();
+        let loads = after
+            .nodes()
+            .map(|node| held.get(&node).map_or(0.0, |&count| count as f64))
+            .collect_vec();
         let plans = plan_levelling(&Site::new(after, &[]), &stripes, &loads, 5000);
         if plans.is_empty() {
-            return (moved, after.nodes().map(|node| loads[node.0] / after.weight(node)).collect());
+            return (
+                moved,
+                after.nodes().map(|node| loads[node.0] / after.weight(node)).collect(),
+            );
         }
         for plan in plans {
             let nodes = &mut stripes[plan.stripe].nodes;
             let shape = groups(nodes);
-            assert!(plan.weave(&code).is_some_and(|lanes| plan.reads(&lanes).len() == plan.stores.len()));
+            assert!(
+                plan.weave(&code)
+                    .is_some_and(|lanes| plan.reads(&lanes).len() == plan.stores.len())
+            );
             plan.stores.iter().for_each(|&(index, to)| nodes[index] = to);
             assert!(nodes.iter().all_unique() && groups(nodes).eq(shape));
             moved += plan.stores.len();
@@ -53,7 +74,10 @@ fn growth_moves_little_more_than_the_new_nodes_share() {
         let share = 9.0 * count as f64 * (1.0 - 16.0 / after.nodes().len() as f64);
         let (moved, fullest) = (moved as f64 / share, fullest_over_mean(&levels));
         println!("{sizes:?} {placement} {count}: moved {moved:.3} of the share, fullest {fullest:.3}");
-        assert!(fullest <= 1.06 && (moved <= 1.15 || sizes.contains(&5)), "{sizes:?}: {moved}, {fullest}");
+        assert!(
+            fullest <= 1.06 && (moved <= 1.15 || sizes.contains(&5)),
+            "{sizes:?}: {moved}, {fullest}"
+        );
     }
 }
 

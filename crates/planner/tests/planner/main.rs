@@ -38,7 +38,12 @@ impl Case {
         let failed: Vec<NodeId> = failed.iter().copied().map(NodeId).collect();
         let all = stripes.map(|ordinal| Damaged::without(&code, &placer.place(ordinal), &failed));
         let damaged = all.filter(|stripe| !stripe.rebuild.is_empty()).collect();
-        Some(Self { code, topology, failed, damaged })
+        Some(Self {
+            code,
+            topology,
+            failed,
+            damaged,
+        })
     }
 
     fn site(&self) -> Site<'_> {
@@ -49,7 +54,9 @@ impl Case {
         let plans = plan(method, site, &self.damaged, 1).unwrap().plans;
         Traffic::of(
             &self.topology,
-            plans.iter().flat_map(|plan| plan.transfers(&self.code, &plan.weave(&self.code).unwrap())),
+            plans
+                .iter()
+                .flat_map(|plan| plan.transfers(&self.code, &plan.weave(&self.code).unwrap())),
         )
     }
 

@@ -15,7 +15,13 @@ fn cheapest_ways(case: &Case, stripe: &Damaged) -> BTreeSet<Loads> {
     let domains = case.topology.domains();
     let held: Vec<usize> = domains
         .iter()
-        .map(|domain| stripe.readable.iter().filter(|&at| domain.nodes.contains(&stripe.nodes[at])).count())
+        .map(|domain| {
+            stripe
+                .readable
+                .iter()
+                .filter(|&at| domain.nodes.contains(&stripe.nodes[at]))
+                .count()
+        })
         .collect();
     let free = |node: &NodeId| !case.failed.contains(node) && !stripe.nodes.contains(node);
     let mut sets = Vec::new();
@@ -39,10 +45,15 @@ fn cheapest_ways(case: &Case, stripe: &Damaged) -> BTreeSet<Loads> {
         let mut trees = BTreeSet::from([loads]);
         for _ in 1..helpers.len() {
             let more = |loads: &Loads, to: usize| {
-                (0..).zip(loads).map(|(at, load)| load + u16::from(at == domains.len() + to)).collect()
+                (0..)
+                    .zip(loads)
+                    .map(|(at, load)| load + u16::from(at == domains.len() + to))
+                    .collect()
             };
-            trees =
-                trees.iter().flat_map(|loads| helpers.iter().chain([target]).map(move |&to| more(loads, to))).collect();
+            trees = trees
+                .iter()
+                .flat_map(|loads| helpers.iter().chain([target]).map(move |&to| more(loads, to)))
+                .collect();
         }
         ways.extend(trees);
     }
@@ -50,7 +61,10 @@ fn cheapest_ways(case: &Case, stripe: &Damaged) -> BTreeSet<Loads> {
 }
 
 fn least_traffic(ways: &[BTreeSet<Loads>]) -> f64 {
-    ways.iter().filter_map(BTreeSet::first).map(|loads| f64::from(loads.iter().sum::<u16>() / 2)).sum()
+    ways.iter()
+        .filter_map(BTreeSet::first)
+        .map(|loads| f64::from(loads.iter().sum::<u16>() / 2))
+        .sum()
 }
 
 #[test]
@@ -63,20 +77,31 @@ fn auto_matches_brute_force_on_small_cases() {
             continue;
         };
         case.damaged.truncate(6);
-        let ways: Vec<_> =
-            case.damaged.iter().map(|stripe| cheapest_ways(&case, stripe)).filter(|ways| !ways.is_empty()).collect();
+        let ways: Vec<_> = case
+            .damaged
+            .iter()
+            .map(|stripe| cheapest_ways(&case, stripe))
+            .filter(|ways| !ways.is_empty())
+            .collect();
         let traffic = case.traffic(Method::Auto, &case.site());
         assert_eq!(traffic.total(), least_traffic(&ways), "seed {seed}");
 
         // Try every combination that keeps all links under ours.
         let mut better = BTreeSet::from([vec![0; 2 * racks.len()]]);
         for ways in &ways {
-            let sums = better
-                .iter()
-                .flat_map(|sum| ways.iter().map(move |way| sum.iter().zip(way).map(|(a, b)| a + b).collect::<Loads>()));
-            better = sums.filter(|sum| sum.iter().all(|&load| f64::from(load) < traffic.busiest())).collect();
+            let sums = better.iter().flat_map(|sum| {
+                ways.iter()
+                    .map(move |way| sum.iter().zip(way).map(|(a, b)| a + b).collect::<Loads>())
+            });
+            better = sums
+                .filter(|sum| sum.iter().all(|&load| f64::from(load) < traffic.busiest()))
+                .collect();
         }
-        assert!(ways.is_empty() || better.is_empty(), "seed {seed}: {:?} beats {traffic:?}", better.first());
+        assert!(
+            ways.is_empty() || better.is_empty(),
+            "seed {seed}: {:?} beats {traffic:?}",
+            better.first()
+        );
     }
 }
 
@@ -84,15 +109,30 @@ fn auto_matches_brute_force_on_small_cases() {
 /// the weighted mean, and each stripe adds at least its lightest way to that. The weights are found by ascent.
 fn lower_bound(ways: &[BTreeSet<Loads>], links: usize) -> f64 {
     let mut classes = std::collections::BTreeMap::<_, f64>::new();
-    ways.iter().filter(|ways| !ways.is_empty()).for_each(|ways| *classes.entry(ways).or_default() += 1.0);
+    ways.iter()
+        .filter(|ways| !ways.is_empty())
+        .for_each(|ways| *classes.entry(ways).or_default() += 1.0);
     let (mut weights, mut bound) = (vec![1.0 / links as f64; links], 0f64);
     for round in 0..150 {
-        let weigh =
-            |loads: &Loads| loads.iter().zip(&weights).map(|(&load, weight)| f64::from(load) * weight).sum::<f64>();
+        let weigh = |loads: &Loads| {
+            loads
+                .iter()
+                .zip(&weights)
+                .map(|(&load, weight)| f64::from(load) * weight)
+                .sum::<f64>()
+        };
         let mut total = vec![0.0; links];
         for (ways, count) in &classes {
-            let lightest = ways.iter().map(|way| (weigh(way), way)).min_by(|a, b| a.0.total_cmp(&b.0)).unwrap().1;
-            total.iter_mut().zip(lightest).for_each(|(sum, &load)| *sum += count * f64::from(load));
+            let lightest = ways
+                .iter()
+                .map(|way| (weigh(way), way))
+                .min_by(|a, b| a.0.total_cmp(&b.0))
+                .unwrap()
+                .1;
+            total
+                .iter_mut()
+                .zip(lightest)
+                .for_each(|(sum, &load)| *sum += count * f64::from(load));
         }
         let mean: f64 = total.iter().zip(&weights).map(|(load, weight)| load * weight).sum();
         bound = bound.max(mean);
@@ -121,9 +161,15 @@ fn auto_is_within_a_hundredth_of_a_lower_bound_on_large_random_layouts() {
         let nodes: usize = racks.iter().sum();
         let case = Case::new(code, racks, Placement::Random, 0..100 * nodes as u64, &[at * 7 % nodes]).unwrap();
         let ways: Vec<_> = case.damaged.iter().map(|stripe| cheapest_ways(&case, stripe)).collect();
-        let (traffic, bound) = (case.traffic(Method::Auto, &case.site()), lower_bound(&ways, 2 * racks.len()));
+        let (traffic, bound) = (
+            case.traffic(Method::Auto, &case.site()),
+            lower_bound(&ways, 2 * racks.len()),
+        );
         assert_eq!(traffic.total(), least_traffic(&ways), "{code} on {racks:?}");
-        assert!(traffic.busiest() <= 1.01 * bound, "{code} on {racks:?}: {traffic:?} against {bound}");
+        assert!(
+            traffic.busiest() <= 1.01 * bound,
+            "{code} on {racks:?}: {traffic:?} against {bound}"
+        );
     }
 }
 
@@ -143,5 +189,8 @@ fn a_slow_uplink_is_given_less() {
     site.uplinks[3] = 0.5;
     let weighed = case.traffic(Method::Auto, &site);
     assert_eq!(weighed.total(), even.total());
-    assert!(weighed.up[3] < 0.7 * even.up[3] && weighed.down[3] < 0.7 * even.down[3], "{weighed:?}");
+    assert!(
+        weighed.up[3] < 0.7 * even.up[3] && weighed.down[3] < 0.7 * even.down[3],
+        "{weighed:?}"
+    );
 }

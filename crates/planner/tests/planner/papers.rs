@@ -5,8 +5,18 @@ use reweave_planner::{Plan, Speeds, Transfer};
 use super::*;
 
 fn plans(case: &Case, method: Method, site: &Site) -> Vec<(Plan, Vec<Transfer>)> {
-    let with_transfers = |plan: Plan| (plan.clone(), plan.transfers(&case.code, &plan.weave(&case.code).unwrap()));
-    plan(method, site, &case.damaged, 0).unwrap().plans.into_iter().map(with_transfers).collect()
+    let with_transfers = |plan: Plan| {
+        (
+            plan.clone(),
+            plan.transfers(&case.code, &plan.weave(&case.code).unwrap()),
+        )
+    };
+    plan(method, site, &case.damaged, 0)
+        .unwrap()
+        .plans
+        .into_iter()
+        .map(with_transfers)
+        .collect()
 }
 
 #[test]
@@ -21,27 +31,53 @@ fn clustersr_is_balanced_at_the_least_traffic() {
 #[test]
 fn d3_loads_all_surviving_racks_alike() {
     for (code, racks, per_chunk) in [("rs-3-2", 5, 1.2), ("rs-6-3", 8, 2.0), ("lrc-4-2-1", 8, 16.0 / 7.0)] {
-        let case = Case::new(code, &vec![3; racks], Placement::D3, 0..(racks * (racks - 1) * 9) as u64, &[0]).unwrap();
+        let case = Case::new(
+            code,
+            &vec![3; racks],
+            Placement::D3,
+            0..(racks * (racks - 1) * 9) as u64,
+            &[0],
+        )
+        .unwrap();
         let traffic = case.traffic(Method::D3, &case.site());
-        assert!((traffic.total() - per_chunk * case.lost()).abs() < 1e-9, "{code}: {traffic:?}");
         assert!(
-            traffic.up[1..].iter().chain(&traffic.down[1..]).all(|&load| load == traffic.up[1]),
+            (traffic.total() - per_chunk * case.lost()).abs() < 1e-9,
+            "{code}: {traffic:?}"
+        );
+        assert!(
+            traffic.up[1..]
+                .iter()
+                .chain(&traffic.down[1..])
+                .all(|&load| load == traffic.up[1]),
             "{code}: {traffic:?}"
         );
     }
     let scattered = Case::new("rs-6-3", &[3; 8], Placement::Random, 0..50, &[0]).unwrap();
     assert!(
-        plan(Method::D3, &scattered.site(), &scattered.damaged, 0).unwrap_err().to_string().contains("d3 placement")
+        plan(Method::D3, &scattered.site(), &scattered.damaged, 0)
+            .unwrap_err()
+            .to_string()
+            .contains("d3 placement")
     );
 }
 
 #[test]
 fn car_sends_everything_to_the_replacement_and_evens_the_uploads() {
     let case = Case::new("rs-4-3", &[4, 3, 3], Placement::Random, 0..300, &[0]).unwrap();
-    let site = Site { to: Some(NodeId(0)), ..Site::new(&case.topology, &[]) };
-    assert!(plans(&case, Method::Car, &site).iter().all(|(plan, _)| plan.root() == NodeId(0)));
+    let site = Site {
+        to: Some(NodeId(0)),
+        ..Site::new(&case.topology, &[])
+    };
+    assert!(
+        plans(&case, Method::Car, &site)
+            .iter()
+            .all(|(plan, _)| plan.root() == NodeId(0))
+    );
     let (car, auto) = (case.traffic(Method::Car, &site), case.traffic(Method::Auto, &site));
-    assert!(car.total() == auto.total() && (car.up[1] - car.up[2]).abs() <= 1.0, "{car:?}");
+    assert!(
+        car.total() == auto.total() && (car.up[1] - car.up[2]).abs() <= 1.0,
+        "{car:?}"
+    );
 }
 
 #[test]
@@ -54,9 +90,22 @@ fn trees_have_their_papers_fan_in() {
         (Method::PipelineCyclic, 9, 1.0),
     ] {
         for (plan, transfers) in plans(&case, method, &case.site()) {
-            let received = |node| transfers.iter().filter(|hop| hop.to == node).map(|hop| hop.size).sum::<f64>();
-            assert_eq!(transfers.iter().filter(|hop| hop.to == plan.root()).count(), into_root, "{method}");
-            assert!((case.topology.nodes().map(received).fold(0.0, f64::max) - most_received).abs() < 1e-9, "{method}");
+            let received = |node| {
+                transfers
+                    .iter()
+                    .filter(|hop| hop.to == node)
+                    .map(|hop| hop.size)
+                    .sum::<f64>()
+            };
+            assert_eq!(
+                transfers.iter().filter(|hop| hop.to == plan.root()).count(),
+                into_root,
+                "{method}"
+            );
+            assert!(
+                (case.topology.nodes().map(received).fold(0.0, f64::max) - most_received).abs() < 1e-9,
+                "{method}"
+            );
             assert!(method != Method::Pipeline || Traffic::of(&case.topology, transfers.clone()).busiest() == 1.0);
         }
     }
@@ -65,16 +114,38 @@ fn trees_have_their_papers_fan_in() {
 #[test]
 fn the_weighted_path_is_the_widest_of_all() {
     let case = Case::new("rs-3-2", &[3; 4], Placement::Random, 0..60, &[0]).unwrap();
-    let speeds = Speeds::from_fn(&case.topology, |from, to| (1 + (from.0 * 37 + to.0 * to.0 * 11) % 29) as f64);
-    for (plan, transfers) in plans(&case, Method::PipelineWeighted, &case.site().with_speeds(speeds.clone())) {
-        let helpers: Vec<NodeId> = case.damaged[plan.stripe].nodes.iter().copied().filter(|node| node.0 != 0).collect();
+    let speeds = Speeds::from_fn(&case.topology, |from, to| {
+        (1 + (from.0 * 37 + to.0 * to.0 * 11) % 29) as f64
+    });
+    for (plan, transfers) in plans(
+        &case,
+        Method::PipelineWeighted,
+        &case.site().with_speeds(speeds.clone()),
+    ) {
+        let helpers: Vec<NodeId> = case.damaged[plan.stripe]
+            .nodes
+            .iter()
+            .copied()
+            .filter(|node| node.0 != 0)
+            .collect();
         let paths = (0..64)
             .map(|digits| [helpers[digits % 4], helpers[digits / 4 % 4], helpers[digits / 16]])
             .filter(|[a, b, c]| a != b && b != c && a != c);
         let widest = paths
-            .map(|[a, b, c]| speeds.between(a, b).min(speeds.between(b, c)).min(speeds.between(c, plan.root())))
+            .map(|[a, b, c]| {
+                speeds
+                    .between(a, b)
+                    .min(speeds.between(b, c))
+                    .min(speeds.between(c, plan.root()))
+            })
             .fold(0.0, f64::max);
-        assert_eq!(transfers.iter().map(|hop| speeds.between(hop.from, hop.to)).fold(f64::INFINITY, f64::min), widest);
+        assert_eq!(
+            transfers
+                .iter()
+                .map(|hop| speeds.between(hop.from, hop.to))
+                .fold(f64::INFINITY, f64::min),
+            widest
+        );
     }
 }
 
@@ -96,10 +167,16 @@ fn auto_uses_local_groups_reads_helpers_once_and_avoids_a_slow_node() {
     );
 
     let case = Case::new("rs-6-3", &[4; 4], Placement::D3, 0..48, &[0]).unwrap();
-    let site = case.site().with_speeds(Speeds::from_fn(&case.topology, |from, _| if from.0 == 5 { 1.0 } else { 10.0 }));
+    let site = case.site().with_speeds(Speeds::from_fn(
+        &case.topology,
+        |from, _| if from.0 == 5 { 1.0 } else { 10.0 },
+    ));
     let steered = plans(&case, Method::Auto, &site);
     assert!(
         steered.len() == case.damaged.len()
-            && steered.iter().flat_map(|(_, hops)| hops).all(|hop| hop.from.0 != 5 && hop.to.0 != 5)
+            && steered
+                .iter()
+                .flat_map(|(_, hops)| hops)
+                .all(|hop| hop.from.0 != 5 && hop.to.0 != 5)
     );
 }

@@ -11,11 +11,19 @@ fn auto_finds_the_fewest_and_annealing_comes_close() {
     let mut ratios = Vec::new();
     for entry in reference["codes"].as_array().unwrap() {
         let [k, m, w] = ["k", "m", "w"].map(|name| entry[name].as_u64().unwrap() as usize);
-        let matrix =
-            BitMatrix::parse(k, m, w, &serde_json::from_value::<Vec<String>>(entry["rows"].clone()).unwrap()).unwrap();
+        let matrix = BitMatrix::parse(
+            k,
+            m,
+            w,
+            &serde_json::from_value::<Vec<String>>(entry["rows"].clone()).unwrap(),
+        )
+        .unwrap();
         for (lost, fewest) in entry["fewest"].as_array().unwrap().iter().enumerate() {
             let [auto, annealed] = [Search::Auto, Search::Anneal].map(|search| matrix.choose(lost, search, 0).unwrap());
-            assert!(auto.proven && *fewest == auto.reads.len(), "{k}-{m}-{w} without {lost}: {auto:?}");
+            assert!(
+                auto.proven && *fewest == auto.reads.len(),
+                "{k}-{m}-{w} without {lost}: {auto:?}"
+            );
             ratios.push(annealed.reads.len() as f64 / auto.reads.len() as f64);
         }
     }
@@ -50,6 +58,12 @@ fn bad_matrices_say_what_is_wrong() {
     ];
     for (k, rows, cause) in cases {
         let matrix = BitMatrix::parse(k, 1, 2, &rows.iter().map(ToString::to_string).collect::<Vec<_>>());
-        assert!(matrix.and_then(|matrix| matrix.choose(0, Search::Auto, 0)).unwrap_err().contains(cause), "{cause}");
+        assert!(
+            matrix
+                .and_then(|matrix| matrix.choose(0, Search::Auto, 0))
+                .unwrap_err()
+                .contains(cause),
+            "{cause}"
+        );
     }
 }

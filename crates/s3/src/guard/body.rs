@@ -64,9 +64,15 @@ pub(super) async fn watch(
     let is_upload = puts && head.names_object;
     // The chunks' signatures follow from the one in the header.
     if payload::is_chunked(&parts.headers) && !(is_upload && parts.headers.contains_key("authorization")) {
-        return Err(s3_error!(NotImplemented, "Only uploads that are signed in a header may use aws-chunked."));
+        return Err(s3_error!(
+            NotImplemented,
+            "Only uploads that are signed in a header may use aws-chunked."
+        ));
     }
-    let frames = Frames { incoming, patience: Patience::new() };
+    let frames = Frames {
+        incoming,
+        patience: Patience::new(),
+    };
     let verdict = Verdict::default();
     if is_upload {
         parts.extensions.insert(Detour::new(frames.boxed()));
@@ -115,7 +121,10 @@ fn xml_verifier(head: &Head, headers: &HeaderMap) -> S3Result<Verifier> {
     // When an upload starts or completes, its checksum headers describe the object.
     if head.query.contains_key("uploadId") || head.query.contains_key("uploads") {
         let md5 = headers.remove("content-md5");
-        headers = md5.map(|md5| (http::HeaderName::from_static("content-md5"), md5)).into_iter().collect();
+        headers = md5
+            .map(|md5| (http::HeaderName::from_static("content-md5"), md5))
+            .into_iter()
+            .collect();
     }
     Verifier::new(&headers, Algorithm::Crc32)
 }
@@ -132,9 +141,14 @@ impl Stream for Frames {
     fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
         let Poll::Ready(frame) = Pin::new(&mut self.incoming).poll_frame(context) else {
             ready!(self.patience.poll_wait(context));
-            return Poll::Ready(Some(Err(s3_error!(RequestTimeout, "The body stalled, or came too slowly."))));
+            return Poll::Ready(Some(Err(s3_error!(
+                RequestTimeout,
+                "The body stalled, or came too slowly."
+            ))));
         };
-        let frame = frame.transpose().map_err(|_| s3_error!(IncompleteBody, "The body was cut off."))?;
+        let frame = frame
+            .transpose()
+            .map_err(|_| s3_error!(IncompleteBody, "The body was cut off."))?;
         let bytes = frame.and_then(|frame| frame.into_data().ok());
         self.patience.moved(bytes.as_ref().map_or(0, Bytes::len));
         Poll::Ready(bytes.map(Ok))

@@ -19,9 +19,9 @@ pub(super) struct Ask {
 
 /// A pattern may hold one `*`.
 fn matches(pattern: &str, text: &str) -> bool {
-    pattern
-        .split_once('*')
-        .map_or(pattern == text, |(start, end)| text.strip_prefix(start).is_some_and(|rest| rest.ends_with(end)))
+    pattern.split_once('*').map_or(pattern == text, |(start, end)| {
+        text.strip_prefix(start).is_some_and(|rest| rest.ends_with(end))
+    })
 }
 
 impl Ask {
@@ -35,7 +35,9 @@ impl Ask {
         Some(Self {
             preflight,
             origin: header("origin")?.into(),
-            method: header("access-control-request-method").or((!preflight).then(|| request.method().as_str()))?.into(),
+            method: header("access-control-request-method")
+                .or((!preflight).then(|| request.method().as_str()))?
+                .into(),
             headers: headers.filter(|name| !name.is_empty()).collect(),
         })
     }
@@ -43,19 +45,39 @@ impl Ask {
     /// Adds the headers of the first rule that allows this, if there is one.
     fn answer(&self, rules: &[CorsRule], headers: &mut HeaderMap) -> Option<()> {
         let (rule, pattern) = rules.iter().find_map(|rule| {
-            let allowed =
-                |name: &String| rule.headers.iter().any(|pattern| matches(&pattern.to_ascii_lowercase(), name));
+            let allowed = |name: &String| {
+                rule.headers
+                    .iter()
+                    .any(|pattern| matches(&pattern.to_ascii_lowercase(), name))
+            };
             let pattern = rule.origins.iter().find(|pattern| matches(pattern, &self.origin))?;
             (rule.methods.contains(&self.method) && self.headers.iter().all(allowed)).then_some((rule, pattern))
         })?;
         let values = [
-            ("access-control-allow-origin", if pattern == "*" { pattern.clone() } else { self.origin.clone() }),
-            ("access-control-allow-credentials", if pattern == "*" { "" } else { "true" }.into()),
+            (
+                "access-control-allow-origin",
+                if pattern == "*" {
+                    pattern.clone()
+                } else {
+                    self.origin.clone()
+                },
+            ),
+            (
+                "access-control-allow-credentials",
+                if pattern == "*" { "" } else { "true" }.into(),
+            ),
             ("access-control-allow-methods", rule.methods.join(", ")),
             ("access-control-allow-headers", self.headers.join(", ")),
             ("access-control-expose-headers", rule.expose.join(", ")),
-            ("access-control-max-age", rule.max_age_seconds.map_or_else(String::new, |seconds| seconds.to_string())),
-            ("vary", "Origin, Access-Control-Request-Headers, Access-Control-Request-Method".into()),
+            (
+                "access-control-max-age",
+                rule.max_age_seconds
+                    .map_or_else(String::new, |seconds| seconds.to_string()),
+            ),
+            (
+                "vary",
+                "Origin, Access-Control-Request-Headers, Access-Control-Request-Method".into(),
+            ),
         ];
         for (name, value) in values.into_iter().filter(|(_, value)| !value.is_empty()) {
             headers.insert(name, HeaderValue::try_from(value).ok()?);
@@ -66,9 +88,16 @@ impl Ask {
 
 /// A preflight carries no signature, so it does not tell a missing bucket from one without rules.
 pub(super) async fn preflight(catalog: &Catalog, head: &Head, ask: Option<&Ask>) -> S3Result<Response<Body>> {
-    let ask =
-        ask.ok_or_else(|| s3_error!(InvalidRequest, "A preflight needs Origin and Access-Control-Request-Method."))?;
-    let (bucket, mut response) = (catalog.get::<Bucket>(&head.bucket).await.s3()?, Response::new(Body::empty()));
+    let ask = ask.ok_or_else(|| {
+        s3_error!(
+            InvalidRequest,
+            "A preflight needs Origin and Access-Control-Request-Method."
+        )
+    })?;
+    let (bucket, mut response) = (
+        catalog.get::<Bucket>(&head.bucket).await.s3()?,
+        Response::new(Body::empty()),
+    );
     let allowed = bucket.and_then(|bucket| ask.answer(&bucket.cors, response.headers_mut()));
     allowed
         .map(|()| response)

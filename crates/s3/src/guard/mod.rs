@@ -39,7 +39,11 @@ impl Guard {
         builder.set_auth(ops.keys.clone());
         builder.set_access(ops.keys.clone());
         builder.set_host(domains.clone());
-        Self { service: builder.build(), ops, domains }
+        Self {
+            service: builder.build(),
+            ops,
+            domains,
+        }
     }
 
     pub(crate) async fn handle(&self, mut request: Request<Incoming>) -> Response<Body> {
@@ -65,8 +69,14 @@ impl Guard {
 
         let (metrics, operation) = (&self.ops.metrics, operation.0.get().map_or("Refused", String::as_str));
         mend(&mut response, operation);
-        metrics.requests.with_label_values(&[operation, response.status().as_str()]).inc();
-        metrics.seconds.with_label_values(&[operation]).observe(began.elapsed().as_secs_f64());
+        metrics
+            .requests
+            .with_label_values(&[operation, response.status().as_str()])
+            .inc();
+        metrics
+            .seconds
+            .with_label_values(&[operation])
+            .observe(began.elapsed().as_secs_f64());
         response
     }
 
@@ -77,7 +87,10 @@ impl Guard {
         let (body, verdict) = body::watch(head, &mut parts, incoming, &shares).await?;
         let response = self.service.call(Request::from_parts(parts, body)).await;
         // s3s reports any trouble with a body as its own, so what the watcher saw comes first.
-        verdict.lock().take().map_or_else(|| response.map_err(|_| s3_error!(InternalError)), Err)
+        verdict
+            .lock()
+            .take()
+            .map_or_else(|| response.map_err(|_| s3_error!(InternalError)), Err)
     }
 }
 
@@ -91,9 +104,11 @@ fn mend(response: &mut Response<Body>, operation: &str) {
             xml().map(|xml| messages::mend(&xml).replace("</Error>", &format!("<RequestId>{id}</RequestId></Error>")))
         }
         // Only here does an ETag have no quotes.
-        (true, "GetObjectAttributes") => {
-            xml().map(|xml| xml.replace("<ETag>\"", "<ETag>").replace("\"</ETag>", "</ETag>").replace("&quot;", ""))
-        }
+        (true, "GetObjectAttributes") => xml().map(|xml| {
+            xml.replace("<ETag>\"", "<ETag>")
+                .replace("\"</ETag>", "</ETag>")
+                .replace("&quot;", "")
+        }),
         // A parser would read a bare carriage return in a key as a line feed.
         (true, _) if operation.starts_with("List") || operation == "DeleteObjects" => response
             .body()

@@ -39,7 +39,10 @@ impl Xml {
     pub(super) fn admit(&mut self, bytes: u64) -> S3Result<()> {
         self.bytes = self.bytes.saturating_add(bytes);
         if self.bytes > MAX_BYTES {
-            return Err(s3_error!(MaxMessageLengthExceeded, "An XML body may have at most {MAX_BYTES} bytes."));
+            return Err(s3_error!(
+                MaxMessageLengthExceeded,
+                "An XML body may have at most {MAX_BYTES} bytes."
+            ));
         }
         Ok(())
     }
@@ -61,7 +64,10 @@ impl Xml {
 
     fn open(&mut self, first: u8) -> S3Result<()> {
         if self.depth == MAX_DEPTH || self.elements == MAX_ELEMENTS {
-            return Err(s3_error!(MalformedXML, "XML may nest {MAX_DEPTH} deep, and have {MAX_ELEMENTS} elements."));
+            return Err(s3_error!(
+                MalformedXML,
+                "XML may nest {MAX_DEPTH} deep, and have {MAX_ELEMENTS} elements."
+            ));
         }
         (self.depth, self.elements, self.tag) = (self.depth + 1, self.elements + 1, Some(vec![first]));
         Ok(())
@@ -83,7 +89,10 @@ impl Xml {
                 return Err(s3_error!(MalformedXML, "A number may have only digits."));
             }
             (None, Text::Blank) if !byte.is_ascii_whitespace() => {
-                return Err(s3_error!(MalformedXML, "Filter, And and Tags hold elements, and no text."));
+                return Err(s3_error!(
+                    MalformedXML,
+                    "Filter, And and Tags hold elements, and no text."
+                ));
             }
             (None, _) => {}
         }

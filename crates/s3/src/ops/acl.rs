@@ -13,19 +13,33 @@ fn grants() -> Option<Grants> {
         type_: Type::from_static(Type::CANONICAL_USER),
         uri: None,
     };
-    Some(vec![Grant { grantee: Some(grantee), permission: Some(Permission::from_static(Permission::FULL_CONTROL)) }])
+    Some(vec![Grant {
+        grantee: Some(grantee),
+        permission: Some(Permission::from_static(Permission::FULL_CONTROL)),
+    }])
 }
 
 fn is_owners(grant: &Grant) -> bool {
     let to_owner =
         |grantee: &Grantee| grantee.type_.as_str() == Type::CANONICAL_USER && grantee.id.as_deref() == Some(OWNER);
     grant.grantee.as_ref().is_some_and(to_owner)
-        && grant.permission.as_ref().is_some_and(|permission| permission.as_str() == Permission::FULL_CONTROL)
+        && grant
+            .permission
+            .as_ref()
+            .is_some_and(|permission| permission.as_str() == Permission::FULL_CONTROL)
 }
 
 fn is_private(policy: &AccessControlPolicy) -> bool {
-    let same_owner = policy.owner.iter().filter_map(|owner| owner.id.as_deref()).all(|id| id == OWNER);
-    same_owner && policy.grants.as_ref().is_some_and(|grants| !grants.is_empty() && grants.iter().all(is_owners))
+    let same_owner = policy
+        .owner
+        .iter()
+        .filter_map(|owner| owner.id.as_deref())
+        .all(|id| id == OWNER);
+    same_owner
+        && policy
+            .grants
+            .as_ref()
+            .is_some_and(|grants| !grants.is_empty() && grants.iter().all(is_owners))
 }
 
 /// The guard has already refused grants in headers, and each canned ACL that is not private.
@@ -33,15 +47,28 @@ fn admit(canned: bool, policy: Option<&AccessControlPolicy>) -> S3Result<()> {
     match (canned, policy) {
         (true, None) => Ok(()),
         (false, Some(policy)) if is_private(policy) => Ok(()),
-        (false, Some(_)) => Err(s3_error!(NotImplemented, "An ACL may only give FULL_CONTROL to the owner, {OWNER}.")),
-        (true, Some(_)) => Err(s3_error!(UnexpectedContent, "An ACL comes in x-amz-acl or in the body, not both.")),
-        (false, None) => Err(s3_error!(MissingSecurityHeader, "The request has no ACL, in x-amz-acl or in its body.")),
+        (false, Some(_)) => Err(s3_error!(
+            NotImplemented,
+            "An ACL may only give FULL_CONTROL to the owner, {OWNER}."
+        )),
+        (true, Some(_)) => Err(s3_error!(
+            UnexpectedContent,
+            "An ACL comes in x-amz-acl or in the body, not both."
+        )),
+        (false, None) => Err(s3_error!(
+            MissingSecurityHeader,
+            "The request has no ACL, in x-amz-acl or in its body."
+        )),
     }
 }
 
 pub(super) async fn get_bucket(ops: &Ops, request: S3Request<GetBucketAclInput>) -> Reply<GetBucketAclOutput> {
-    ops.bucket(&request.credentials, &request.input.bucket, Right::Read).await?;
-    reply(GetBucketAclOutput { grants: grants(), owner: owner() })
+    ops.bucket(&request.credentials, &request.input.bucket, Right::Read)
+        .await?;
+    reply(GetBucketAclOutput {
+        grants: grants(),
+        owner: owner(),
+    })
 }
 
 pub(super) async fn put_bucket(ops: &Ops, request: S3Request<PutBucketAclInput>) -> Reply<PutBucketAclOutput> {
@@ -52,9 +79,15 @@ pub(super) async fn put_bucket(ops: &Ops, request: S3Request<PutBucketAclInput>)
 }
 
 pub(super) async fn get_object(ops: &Ops, request: S3Request<GetObjectAclInput>) -> Reply<GetObjectAclOutput> {
-    let bucket = ops.bucket(&request.credentials, &request.input.bucket, Right::Read).await?;
+    let bucket = ops
+        .bucket(&request.credentials, &request.input.bucket, Right::Read)
+        .await?;
     ops.object(&bucket, &request.input.key).await?;
-    reply(GetObjectAclOutput { grants: grants(), owner: owner(), ..Default::default() })
+    reply(GetObjectAclOutput {
+        grants: grants(),
+        owner: owner(),
+        ..Default::default()
+    })
 }
 
 pub(super) async fn put_object(ops: &Ops, request: S3Request<PutObjectAclInput>) -> Reply<PutObjectAclOutput> {

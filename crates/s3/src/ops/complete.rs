@@ -28,7 +28,10 @@ const MAX_OBJECT_BYTES: u64 = 5 << 40;
 type Claim = Option<(usize, String)>;
 
 fn claim(fields: [&mut Option<String>; 5]) -> Claim {
-    fields.into_iter().enumerate().find_map(|(algorithm, text)| Some((algorithm, text.take()?)))
+    fields
+        .into_iter()
+        .enumerate()
+        .find_map(|(algorithm, text)| Some((algorithm, text.take()?)))
 }
 
 /// What the client says that the object is made of.
@@ -47,18 +50,26 @@ impl Order {
         let mut parts: Vec<Part> = Vec::new();
         for (number, tag, claimed) in &self.parts {
             let agrees = |part: &Part| {
-                let own = part.checksum.as_ref().map(|own| (own.algorithm as usize, checksum::text(own, None)));
+                let own = part
+                    .checksum
+                    .as_ref()
+                    .map(|own| (own.algorithm as usize, checksum::text(own, None)));
                 part_etag(part).value() == tag && (claimed.is_none() || *claimed == own)
             };
             let part = stored.remove(number).filter(agrees);
-            parts.push(
-                part.ok_or_else(|| {
-                    s3_error!(InvalidPart, "Part {number} is missing, or has another ETag or checksum.")
-                })?,
-            );
+            parts.push(part.ok_or_else(|| {
+                s3_error!(
+                    InvalidPart,
+                    "Part {number} is missing, or has another ETag or checksum."
+                )
+            })?);
         }
         match parts.iter().rev().skip(1).find(|part| part.size < MIN_PART_BYTES) {
-            Some(part) => Err(s3_error!(EntityTooSmall, "Part {} is under 5 MiB, and is not the last.", part.number)),
+            Some(part) => Err(s3_error!(
+                EntityTooSmall,
+                "Part {} is under 5 MiB, and is not the last.",
+                part.number
+            )),
             None => Ok(parts),
         }
     }
@@ -67,7 +78,9 @@ impl Order {
     fn md5(&self) -> [u8; 16] {
         self.parts
             .iter()
-            .fold(Md5::new(), |md5, (_, tag, _)| md5.chain_update(hex::decode(tag).unwrap_or_default()))
+            .fold(Md5::new(), |md5, (_, tag, _)| {
+                md5.chain_update(hex::decode(tag).unwrap_or_default())
+            })
             .finalize()
             .into()
     }
@@ -92,15 +105,20 @@ impl Order {
                 "The parts add up to {size} bytes, which is not the x-amz-mp-object-size."
             ));
         }
-        let unplanned =
-            self.checksum.as_ref().map_or(Algorithm::Crc64Nvme, |(algorithm, _)| checksum::ALGORITHMS[*algorithm].0);
-        let (algorithm, composite) =
-            upload.checksum.as_ref().map_or((unplanned, false), |planned| (planned.algorithm, planned.composite));
+        let unplanned = self.checksum.as_ref().map_or(Algorithm::Crc64Nvme, |(algorithm, _)| {
+            checksum::ALGORITHMS[*algorithm].0
+        });
+        let (algorithm, composite) = upload
+            .checksum
+            .as_ref()
+            .map_or((unplanned, false), |planned| (planned.algorithm, planned.composite));
         let checksum = checksum::combine(algorithm, composite, parts);
         let agrees = self.checksum.as_ref().is_none_or(|(algorithm, text)| {
             let own = checksum.as_ref().filter(|own| own.algorithm as usize == *algorithm);
             own.is_some_and(|own| {
-                [None, Some(parts.len() as u16)].iter().any(|&count| checksum::text(own, count) == *text)
+                [None, Some(parts.len() as u16)]
+                    .iter()
+                    .any(|&count| checksum::text(own, count) == *text)
             })
         });
         if !agrees
@@ -109,7 +127,10 @@ impl Order {
                 .as_ref()
                 .is_some_and(|kind| Some(kind) != checksum.as_ref().map(checksum::kind).as_ref())
         {
-            return Err(s3_error!(BadDigest, "The object's checksum, or its type, does not match its parts."));
+            return Err(s3_error!(
+                BadDigest,
+                "The object's checksum, or its type, does not match its parts."
+            ));
         }
         Ok(Object {
             size,
@@ -128,10 +149,19 @@ impl Order {
             .scan::<Part>(Span::under::<Part>(&self.upload).narrow())
             .map_ok(|part| (part.number.into(), part.record));
         let stored = stored.try_collect().await.s3()?;
-        let Some(upload) = ops.catalog.get::<Upload>(&(bucket.id, self.key.clone(), self.upload)).await.s3()? else {
+        let Some(upload) = ops
+            .catalog
+            .get::<Upload>(&(bucket.id, self.key.clone(), self.upload))
+            .await
+            .s3()?
+        else {
             // A client that missed the first reply sends the same request again.
-            let object =
-                ops.catalog.get::<Object>(&(bucket.id, self.key.clone())).await.s3()?.map(|object| object.record);
+            let object = ops
+                .catalog
+                .get::<Object>(&(bucket.id, self.key.clone()))
+                .await
+                .s3()?
+                .map(|object| object.record);
             let same = |object: &Object| {
                 matches!(object.content, Content::Parts { manifest, .. } if manifest == self.upload)
                     && object.md5 == self.md5()
@@ -157,9 +187,19 @@ pub(super) async fn complete(
     ops: &Ops,
     request: S3Request<CompleteMultipartUploadInput>,
 ) -> Reply<CompleteMultipartUploadOutput> {
-    let S3Request { mut input, credentials, uri, .. } = request;
+    let S3Request {
+        mut input,
+        credentials,
+        uri,
+        ..
+    } = request;
     let bucket = ops.bucket(&credentials, &input.bucket, Right::Write).await?;
-    let listed = input.multipart_upload.take().and_then(|upload| upload.parts).unwrap_or_default().into_iter();
+    let listed = input
+        .multipart_upload
+        .take()
+        .and_then(|upload| upload.parts)
+        .unwrap_or_default()
+        .into_iter();
     let parts = listed.map(|mut part| Some((part.part_number?, part.e_tag.take()?.into_value(), claim(fields!(part)))));
     let parts = parts.collect::<Option<Vec<_>>>().filter(|parts| !parts.is_empty());
     let order = Order {
@@ -169,7 +209,10 @@ pub(super) async fn complete(
         checksum: claim(fields!(input)),
         checksum_type: input.checksum_type,
         size: input.mpu_object_size,
-        condition: conditions::Write { if_match: input.if_match, if_none_match: input.if_none_match },
+        condition: conditions::Write {
+            if_match: input.if_match,
+            if_none_match: input.if_none_match,
+        },
         key: input.key,
     };
     if !order.parts.is_sorted_by(|a, b| a.0 < b.0) {

@@ -9,7 +9,9 @@ use s3s::{
 use super::{etag, timestamp};
 
 fn matches(condition: &ETagCondition, object: &Object) -> bool {
-    condition.as_etag().is_none_or(|wanted| wanted.value() == etag(object).value())
+    condition
+        .as_etag()
+        .is_none_or(|wanted| wanted.value() == etag(object).value())
 }
 
 pub(super) fn failed() -> S3Error {
@@ -26,10 +28,16 @@ impl Write {
     /// For CopyObject, whose input in s3s lacks the conditions on its destination.
     pub(super) fn from_headers(headers: &HeaderMap) -> S3Result<Self> {
         let parse = |name| {
-            let parsed = headers.get(name).map(|value| ETagCondition::parse_http_header(value.as_bytes())).transpose();
+            let parsed = headers
+                .get(name)
+                .map(|value| ETagCondition::parse_http_header(value.as_bytes()))
+                .transpose();
             parsed.map_err(|_| s3_error!(InvalidArgument, "A condition is not an ETag or *."))
         };
-        Ok(Self { if_match: parse(header::IF_MATCH)?, if_none_match: parse(header::IF_NONE_MATCH)? })
+        Ok(Self {
+            if_match: parse(header::IF_MATCH)?,
+            if_none_match: parse(header::IF_NONE_MATCH)?,
+        })
     }
 
     pub(super) fn is_some(&self) -> bool {
@@ -69,14 +77,14 @@ impl Read<'_> {
     /// Whether the client lacks this version. As in HTTP, a condition on the ETag overrides the one on the time.
     pub(super) fn is_news(&self, object: &Object) -> S3Result<bool> {
         let since = |time: &Timestamp| timestamp(object.modified) > *time;
-        let holds = self
-            .if_match
-            .as_ref()
-            .map_or_else(|| !self.if_unmodified_since.as_ref().is_some_and(since), |wanted| matches(wanted, object));
-        let news = self
-            .if_none_match
-            .as_ref()
-            .map_or_else(|| self.if_modified_since.as_ref().is_none_or(since), |had| !matches(had, object));
+        let holds = self.if_match.as_ref().map_or_else(
+            || !self.if_unmodified_since.as_ref().is_some_and(since),
+            |wanted| matches(wanted, object),
+        );
+        let news = self.if_none_match.as_ref().map_or_else(
+            || self.if_modified_since.as_ref().is_none_or(since),
+            |had| !matches(had, object),
+        );
         if holds { Ok(news) } else { Err(failed()) }
     }
 }

@@ -39,7 +39,12 @@ pub(super) struct Source<'a> {
 impl Source<'_> {
     /// The source as it is now, if it still meets the conditions.
     async fn current(&self, ops: &Ops) -> S3Result<Found<Object>> {
-        let now = ops.catalog.get::<Object>(&self.object.key).await.s3()?.ok_or_else(no_such_key)?;
+        let now = ops
+            .catalog
+            .get::<Object>(&self.object.key)
+            .await
+            .s3()?
+            .ok_or_else(no_such_key)?;
         self.condition.require(&now)?;
         Ok(now)
     }
@@ -56,7 +61,10 @@ impl Source<'_> {
     async fn with_same_bytes(&self, ops: &Ops) -> S3Result<Found<Object>> {
         let now = self.current(ops).await?;
         if now.content != self.object.content {
-            return Err(s3_error!(OperationAborted, "The object was replaced while it was being copied onto itself."));
+            return Err(s3_error!(
+                OperationAborted,
+                "The object was replaced while it was being copied onto itself."
+            ));
         }
         Ok(now)
     }
@@ -70,14 +78,21 @@ impl Ops {
         condition: conditions::Read<'a>,
     ) -> S3Result<Source<'a>> {
         let (bucket, key) = match source {
-            CopySource::Bucket { bucket, key, version_id }
-                if version_id.as_deref().is_none_or(|version| version == "null") =>
-            {
-                (bucket, key)
+            CopySource::Bucket {
+                bucket,
+                key,
+                version_id,
+            } if version_id.as_deref().is_none_or(|version| version == "null") => (bucket, key),
+            _ => {
+                return Err(s3_error!(
+                    NotImplemented,
+                    "Copying from a version or an access point is not supported."
+                ));
             }
-            _ => return Err(s3_error!(NotImplemented, "Copying from a version or an access point is not supported.")),
         };
-        let object = self.object(&*self.bucket(credentials, bucket, Right::Read).await?, key).await?;
+        let object = self
+            .object(&*self.bucket(credentials, bucket, Right::Read).await?, key)
+            .await?;
         condition.require(&object)?;
         Ok(Source { object, condition })
     }
@@ -103,21 +118,35 @@ fn replaces(directive: Option<&str>) -> S3Result<bool> {
 }
 
 pub(super) async fn copy(ops: &Ops, request: S3Request<CopyObjectInput>) -> Reply<CopyObjectOutput> {
-    let S3Request { mut input, headers, credentials, .. } = request;
+    let S3Request {
+        mut input,
+        headers,
+        credentials,
+        ..
+    } = request;
     let bucket = ops.bucket(&credentials, &input.bucket, Right::Write).await?;
-    let source = ops.source(&credentials, &input.copy_source, source_conditions!(input)).await?;
+    let source = ops
+        .source(&credentials, &input.copy_source, source_conditions!(input))
+        .await?;
     let new_metadata = replaces(input.metadata_directive.as_ref().map(MetadataDirective::as_str))?;
     let new_tags = replaces(input.tagging_directive.as_ref().map(TaggingDirective::as_str))?;
     let onto_itself = source.object.key == (bucket.id, input.key.clone());
     if onto_itself && !new_metadata && input.checksum_algorithm.is_none() && input.storage_class.is_none() {
-        return Err(s3_error!(InvalidRequest, "Copying an object to itself must change its metadata."));
+        return Err(s3_error!(
+            InvalidRequest,
+            "Copying an object to itself must change its metadata."
+        ));
     }
     let given = attributes::from_request(&headers, input.metadata.take())?;
     let attributes = |old: &Attributes| Attributes {
         tags: if new_tags { &given.tags } else { &old.tags }.clone(),
         ..if new_metadata { &given } else { old }.clone()
     };
-    let asked = input.checksum_algorithm.as_ref().map(|name| checksum::parse(name.as_str())).transpose()?;
+    let asked = input
+        .checksum_algorithm
+        .as_ref()
+        .map(|name| checksum::parse(name.as_str()))
+        .transpose()?;
     let inherited = source.object.checksum.as_ref().map(|checksum| checksum.algorithm);
     let algorithm = asked.or(inherited).unwrap_or(Algorithm::Crc64Nvme);
     let condition = conditions::Write::from_headers(&headers)?;

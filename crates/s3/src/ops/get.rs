@@ -18,9 +18,18 @@ use crate::{
 impl Ops {
     /// A page of a manifest, with each part's place in the object.
     async fn parts(&self, manifest: UploadId, page_ends: &[u64], page: usize) -> S3Result<Vec<(Part, Range<u64>)>> {
-        let found =
-            self.catalog.get::<Manifest>(&(manifest, page as u16)).await.s3()?.ok_or(DataError::Vanished).s3()?;
-        let mut end = page.checked_sub(1).and_then(|before| page_ends.get(before)).copied().unwrap_or(0);
+        let found = self
+            .catalog
+            .get::<Manifest>(&(manifest, page as u16))
+            .await
+            .s3()?
+            .ok_or(DataError::Vanished)
+            .s3()?;
+        let mut end = page
+            .checked_sub(1)
+            .and_then(|before| page_ends.get(before))
+            .copied()
+            .unwrap_or(0);
         let place = |part: Part| {
             let start = end;
             end += part.size;
@@ -38,7 +47,9 @@ impl Ops {
         let (ops, gateway) = (self.clone(), self.gateway.clone());
         let blobs = match object.content.clone() {
             Content::Blob(blob) => stream::iter([Ok((blob, range))]).boxed(),
-            Content::Parts { manifest, page_ends, .. } => {
+            Content::Parts {
+                manifest, page_ends, ..
+            } => {
                 let pages = page_ends.partition_point(|&end| end <= range.start)
                     ..=page_ends.partition_point(|&end| end < range.end);
                 let pages = stream::iter(pages.take_while({
@@ -53,10 +64,15 @@ impl Ops {
                     let within = |offset: u64| offset.clamp(place.start, place.end) - place.start;
                     Ok((part.blob, within(range.start)..within(range.end)))
                 };
-                pages.map_ok(move |parts| stream::iter(parts).map(overlap)).try_flatten().boxed()
+                pages
+                    .map_ok(move |parts| stream::iter(parts).map(overlap))
+                    .try_flatten()
+                    .boxed()
             }
         };
-        blobs.map_ok(move |(blob, range)| gateway.read(blob, range).map_err(from_data)).try_flatten()
+        blobs
+            .map_ok(move |(blob, range)| gateway.read(blob, range).map_err(from_data))
+            .try_flatten()
     }
 
     /// The bytes that a request asks for, if not all, and their checksum if one is recorded.
@@ -69,9 +85,10 @@ impl Ops {
         let whole = object.checksum.clone();
         match (range, part, &object.content) {
             (None, None, _) => Ok((None, whole)),
-            (Some(_), Some(_), _) => {
-                Err(s3_error!(InvalidRequest, "A request may have a Range or a partNumber, not both."))
-            }
+            (Some(_), Some(_), _) => Err(s3_error!(
+                InvalidRequest,
+                "A request may have a Range or a partNumber, not both."
+            )),
             (Some(range), None, _) => match range.check(object.size).ok().filter(|range| !range.is_empty()) {
                 Some(range) => Ok((Some(range), None)),
                 None => Err(with_headers(
@@ -80,10 +97,19 @@ impl Ops {
                 )),
             },
             (None, Some(1), Content::Blob(_)) => Ok((Some(0..object.size), whole)),
-            (None, Some(number), Content::Parts { manifest, count, page_ends })
-                if (1..=i32::from(*count)).contains(&number) =>
-            {
-                let (page, at) = ((number - 1) as usize / Manifest::PARTS, (number - 1) as usize % Manifest::PARTS);
+            (
+                None,
+                Some(number),
+                Content::Parts {
+                    manifest,
+                    count,
+                    page_ends,
+                },
+            ) if (1..=i32::from(*count)).contains(&number) => {
+                let (page, at) = (
+                    (number - 1) as usize / Manifest::PARTS,
+                    (number - 1) as usize % Manifest::PARTS,
+                );
                 let (part, place) = self
                     .parts(*manifest, page_ends, page)
                     .await?
@@ -101,7 +127,10 @@ impl Ops {
 
 fn with_headers(mut error: S3Error, headers: impl IntoIterator<Item = (header::HeaderName, String)>) -> S3Error {
     error.set_headers(
-        headers.into_iter().filter_map(|(name, value)| Some((name, HeaderValue::try_from(value).ok()?))).collect(),
+        headers
+            .into_iter()
+            .filter_map(|(name, value)| Some((name, HeaderValue::try_from(value).ok()?)))
+            .collect(),
     );
     error
 }
@@ -116,7 +145,13 @@ pub(crate) fn http_date(time: &Timestamp) -> String {
 /// body, the object, and the bytes to send.
 macro_rules! describe {
     ($ops:expr, $request:expr, $output:ident) => {{
-        let S3Request { input, credentials, headers: asked, mut extensions, .. } = $request;
+        let S3Request {
+            input,
+            credentials,
+            headers: asked,
+            mut extensions,
+            ..
+        } = $request;
         let bucket = $ops.bucket(&credentials, &input.bucket, Right::Read).await?;
         let object = $ops.object(&bucket, &input.key).await?.record;
         let (tag, modified) = (etag(&object), timestamp(object.modified));
@@ -126,13 +161,20 @@ macro_rules! describe {
             if_modified_since: &input.if_modified_since,
             if_unmodified_since: &input.if_unmodified_since,
         };
-        let version = [(header::ETAG, format!("\"{}\"", tag.value())), (header::LAST_MODIFIED, http_date(&modified))];
+        let version = [
+            (header::ETAG, format!("\"{}\"", tag.value())),
+            (header::LAST_MODIFIED, http_date(&modified)),
+        ];
         if !condition.is_news(&object)? {
             return Err(with_headers(S3Error::new(S3ErrorCode::NotModified), version));
         }
         // A download that resumes must not get the rest of another version.
-        let same = asked.get(header::IF_RANGE).is_none_or(|had| version.iter().any(|(_, now)| had == now));
-        let (range, checksum) = $ops.select(&object, input.range.filter(|_| same), input.part_number).await?;
+        let same = asked
+            .get(header::IF_RANGE)
+            .is_none_or(|had| version.iter().any(|(_, now)| had == now));
+        let (range, checksum) = $ops
+            .select(&object, input.range.filter(|_| same), input.part_number)
+            .await?;
         let checksum = checksum.filter(|_| input.checksum_mode.is_some());
         let (stored, sent) = (object.attributes.clone(), range.clone().unwrap_or(0..object.size));
         let output = $output {
@@ -155,7 +197,11 @@ macro_rules! describe {
             ..Default::default()
         };
         let mut headers = HeaderMap::new();
-        headers.extend(stored.expires.and_then(|text| Some((header::EXPIRES, HeaderValue::try_from(text).ok()?))));
+        headers.extend(
+            stored
+                .expires
+                .and_then(|text| Some((header::EXPIRES, HeaderValue::try_from(text).ok()?))),
+        );
         if let Some(Overrides(overrides)) = extensions.remove() {
             headers.extend(overrides);
         }
@@ -184,7 +230,9 @@ pub(super) async fn get(ops: &Ops, request: S3Request<GetObjectInput>) -> Reply<
     let mut rest = ops.bytes(&object, range).boxed();
     let first = rest.try_next().await?;
     let sent = ops.metrics.bytes.with_label_values(&["out"]);
-    let bytes = stream::iter(first.map(Ok)).chain(rest).inspect_ok(move |bytes| sent.inc_by(bytes.len() as u64));
+    let bytes = stream::iter(first.map(Ok))
+        .chain(rest)
+        .inspect_ok(move |bytes| sent.inc_by(bytes.len() as u64));
     response.output.body = Some(StreamingBlob::wrap(sync_wrapper::SyncStream::new(bytes)));
     Ok(response)
 }
@@ -194,11 +242,24 @@ pub(super) async fn attributes(
     request: S3Request<GetObjectAttributesInput>,
 ) -> Reply<GetObjectAttributesOutput> {
     let S3Request { input, credentials, .. } = request;
-    let object = ops.object(&*ops.bucket(&credentials, &input.bucket, Right::Read).await?, &input.key).await?.record;
+    let object = ops
+        .object(
+            &*ops.bucket(&credentials, &input.bucket, Right::Read).await?,
+            &input.key,
+        )
+        .await?
+        .record;
     let asked = |name: &str| {
-        input.object_attributes.iter().flat_map(|list| list.as_str().split(',')).any(|asked| asked.trim() == name)
+        input
+            .object_attributes
+            .iter()
+            .flat_map(|list| list.as_str().split(','))
+            .any(|asked| asked.trim() == name)
     };
-    let checksum = dto::Checksum { checksum_type: object.checksum.as_ref().map(checksum::kind), ..Default::default() };
+    let checksum = dto::Checksum {
+        checksum_type: object.checksum.as_ref().map(checksum::kind),
+        ..Default::default()
+    };
     let mut output = GetObjectAttributesOutput {
         checksum: (asked("Checksum") && object.checksum.is_some())
             .then(|| with_checksum!(checksum, &object.checksum, part_count(&object))),
@@ -208,19 +269,37 @@ pub(super) async fn attributes(
         storage_class: asked("StorageClass").then(|| StorageClass::from_static(StorageClass::STANDARD)),
         ..Default::default()
     };
-    if let (Content::Parts { manifest, count, page_ends }, true) = (&object.content, asked("ObjectParts")) {
-        let (most, after) =
-            (page_size(input.max_parts)?, input.part_number_marker.unwrap_or(0).clamp(0, (*count).into()) as usize);
+    if let (
+        Content::Parts {
+            manifest,
+            count,
+            page_ends,
+        },
+        true,
+    ) = (&object.content, asked("ObjectParts"))
+    {
+        let (most, after) = (
+            page_size(input.max_parts)?,
+            input.part_number_marker.unwrap_or(0).clamp(0, (*count).into()) as usize,
+        );
         let (end, mut parts) = ((after + most).min((*count).into()), Vec::new());
         for page in after / Manifest::PARTS..end.div_ceil(Manifest::PARTS) {
             let numbered = (page * Manifest::PARTS + 1..).zip(ops.parts(*manifest, page_ends, page).await?);
-            parts.extend(numbered.filter(|&(number, _)| after < number && number <= end).map(|(number, (part, _))| {
-                with_checksum!(
-                    ObjectPart { part_number: Some(number as i32), size: Some(part.size as i64), ..Default::default() },
-                    &part.checksum,
-                    None
-                )
-            }));
+            parts.extend(
+                numbered
+                    .filter(|&(number, _)| after < number && number <= end)
+                    .map(|(number, (part, _))| {
+                        with_checksum!(
+                            ObjectPart {
+                                part_number: Some(number as i32),
+                                size: Some(part.size as i64),
+                                ..Default::default()
+                            },
+                            &part.checksum,
+                            None
+                        )
+                    }),
+            );
         }
         output.object_parts = Some(GetObjectAttributesParts {
             is_truncated: Some(end < usize::from(*count)),

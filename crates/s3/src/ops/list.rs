@@ -14,7 +14,12 @@ use super::{
 use crate::{checksum, error::OrS3};
 
 const MAX_PAGE: usize = 1000;
-const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~').remove(b'/');
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
+    .remove(b'-')
+    .remove(b'_')
+    .remove(b'.')
+    .remove(b'~')
+    .remove(b'/');
 
 pub(super) fn page_size(asked: Option<i32>) -> S3Result<usize> {
     let asked = asked
@@ -49,7 +54,11 @@ macro_rules! ask {
 
 impl Ask {
     fn encode(&self, text: &str) -> String {
-        if self.url_encoded { utf8_percent_encode(text, ESCAPED).to_string() } else { text.into() }
+        if self.url_encoded {
+            utf8_percent_encode(text, ESCAPED).to_string()
+        } else {
+            text.into()
+        }
     }
 
     fn delimiter(&self) -> Option<String> {
@@ -57,19 +66,36 @@ impl Ask {
     }
 
     fn prefixes(&self, prefixes: &[String]) -> Option<Vec<CommonPrefix>> {
-        Some(prefixes.iter().map(|prefix| CommonPrefix { prefix: Some(self.encode(prefix)) }).collect())
+        Some(
+            prefixes
+                .iter()
+                .map(|prefix| CommonPrefix {
+                    prefix: Some(self.encode(prefix)),
+                })
+                .collect(),
+        )
     }
 
     async fn walk<'a>(&'a self, ops: &Ops, credentials: &Option<Credentials>, marker: &'a str) -> S3Result<Walk<'a>> {
         let bucket = ops.bucket(credentials, &self.bucket, Right::Read).await?.id;
-        Ok(Walk { bucket, prefix: &self.prefix, delimiter: &self.delimiter, marker, most: self.most })
+        Ok(Walk {
+            bucket,
+            prefix: &self.prefix,
+            delimiter: &self.delimiter,
+            marker,
+            most: self.most,
+        })
     }
 
     async fn objects(&self, ops: &Ops, credentials: &Option<Credentials>, marker: &str) -> S3Result<Page<Object>> {
         let walk = self.walk(ops, credentials, marker).await?;
-        walk.run::<Object>(&ops.catalog, Span::under::<Object>(&(walk.bucket, marker.to_owned())), |key| &key.1)
-            .await
-            .s3()
+        walk.run::<Object>(
+            &ops.catalog,
+            Span::under::<Object>(&(walk.bucket, marker.to_owned())),
+            |key| &key.1,
+        )
+        .await
+        .s3()
     }
 
     fn entry(&self, object: &Found<Object>, with_owner: bool) -> dto::Object {
@@ -113,8 +139,16 @@ pub(super) async fn objects_v2(ops: &Ops, request: S3Request<ListObjectsV2Input>
     let (ask, input) = (ask!(request.input, max_keys), request.input);
     let marker = match input.continuation_token.as_deref() {
         None | Some("") => input.start_after.clone().unwrap_or_default(),
-        Some(token) => (BASE64_URL_SAFE_NO_PAD.decode(token).ok().and_then(|key| String::from_utf8(key).ok()))
-            .ok_or_else(|| s3_error!(InvalidArgument, "The continuation token is not one that a listing gave."))?,
+        Some(token) => (BASE64_URL_SAFE_NO_PAD
+            .decode(token)
+            .ok()
+            .and_then(|key| String::from_utf8(key).ok()))
+        .ok_or_else(|| {
+            s3_error!(
+                InvalidArgument,
+                "The continuation token is not one that a listing gave."
+            )
+        })?,
     };
     let page = ask.objects(ops, &request.credentials, &marker).await?;
     reply(ListObjectsV2Output {
@@ -124,7 +158,12 @@ pub(super) async fn objects_v2(ops: &Ops, request: S3Request<ListObjectsV2Input>
         continuation_token: input.continuation_token,
         is_truncated: Some(page.next.is_some()),
         next_continuation_token: page.next.map(|next| BASE64_URL_SAFE_NO_PAD.encode(next)),
-        contents: Some(page.records.iter().map(|object| ask.entry(object, input.fetch_owner == Some(true))).collect()),
+        contents: Some(
+            page.records
+                .iter()
+                .map(|object| ask.entry(object, input.fetch_owner == Some(true)))
+                .collect(),
+        ),
         common_prefixes: ask.prefixes(&page.prefixes),
         delimiter: ask.delimiter(),
         encoding_type: input.encoding_type,
@@ -139,12 +178,25 @@ pub(super) async fn versions(
     ops: &Ops,
     request: S3Request<ListObjectVersionsInput>,
 ) -> Reply<ListObjectVersionsOutput> {
-    let (ask, marker) = (ask!(request.input, max_keys), request.input.key_marker.unwrap_or_default());
+    let (ask, marker) = (
+        ask!(request.input, max_keys),
+        request.input.key_marker.unwrap_or_default(),
+    );
     let page = ask.objects(ops, &request.credentials, &marker).await?;
     let version = |object| {
-        let dto::Object { checksum_algorithm, checksum_type, e_tag, key, last_modified, owner, size, .. } =
-            ask.entry(object, true);
-        let storage_class = Some(ObjectVersionStorageClass::from_static(ObjectVersionStorageClass::STANDARD));
+        let dto::Object {
+            checksum_algorithm,
+            checksum_type,
+            e_tag,
+            key,
+            last_modified,
+            owner,
+            size,
+            ..
+        } = ask.entry(object, true);
+        let storage_class = Some(ObjectVersionStorageClass::from_static(
+            ObjectVersionStorageClass::STANDARD,
+        ));
         let (is_latest, version_id, restore_status) = (Some(true), Some("null".into()), None);
         ObjectVersion {
             checksum_algorithm,
@@ -186,12 +238,16 @@ pub(super) async fn uploads(
     let walk = ask.walk(ops, &request.credentials, &marker).await?;
     let after: UploadId = match input.upload_id_marker.as_deref() {
         None | Some("") => UploadId(u128::MAX),
-        Some(id) => {
-            id.parse().map_err(|_| s3_error!(InvalidArgument, "The upload-id-marker is not an upload's id."))?
-        }
+        Some(id) => id
+            .parse()
+            .map_err(|_| s3_error!(InvalidArgument, "The upload-id-marker is not an upload's id."))?,
     };
     let page = walk
-        .run::<Upload>(&ops.catalog, Span::under::<Upload>(&(walk.bucket, marker.clone(), after)), |key| &key.1)
+        .run::<Upload>(
+            &ops.catalog,
+            Span::under::<Upload>(&(walk.bucket, marker.clone(), after)),
+            |key| &key.1,
+        )
         .await
         .s3()?;
     let entry = |upload: &Found<Upload>| MultipartUpload {
@@ -207,7 +263,10 @@ pub(super) async fn uploads(
         storage_class: Some(StorageClass::from_static(StorageClass::STANDARD)),
         upload_id: Some(upload.key.2.to_string()),
     };
-    let last = page.records.last().filter(|last| Some(&last.key.1) == page.next.as_ref());
+    let last = page
+        .records
+        .last()
+        .filter(|last| Some(&last.key.1) == page.next.as_ref());
     reply(ListMultipartUploadsOutput {
         uploads: Some(page.records.iter().map(entry).collect()),
         common_prefixes: ask.prefixes(&page.prefixes),

@@ -101,8 +101,12 @@ operations! {
 /// An `x-amz-` header without a value asks for nothing. s3s has already put metadata, which may be empty, in the input.
 pub(crate) fn drop_empty(headers: &mut HeaderMap) {
     let is_empty = |name: &&http::HeaderName| headers.get_all(*name).iter().all(|value| value.is_empty());
-    let empty: Vec<_> =
-        headers.keys().filter(|name| name.as_str().starts_with("x-amz-")).filter(is_empty).cloned().collect();
+    let empty: Vec<_> = headers
+        .keys()
+        .filter(|name| name.as_str().starts_with("x-amz-"))
+        .filter(is_empty)
+        .cloned()
+        .collect();
     for name in empty {
         headers.remove(name);
     }
@@ -124,7 +128,10 @@ fn timestamp(time: Time) -> Timestamp {
 
 /// A client's own text, for a reply that has no encoding. A control character would make all its XML unreadable.
 pub(crate) fn echo(text: &str) -> String {
-    text.replace(|c| (c < ' ' && !"\t\n\r".contains(c)) || matches!(c, '\u{fffe}' | '\u{ffff}'), "\u{fffd}")
+    text.replace(
+        |c| (c < ' ' && !"\t\n\r".contains(c)) || matches!(c, '\u{fffe}' | '\u{ffff}'),
+        "\u{fffd}",
+    )
 }
 
 fn part_count(object: &Object) -> Option<u16> {
@@ -139,7 +146,10 @@ fn etag(object: &Object) -> ETag {
 }
 
 fn owner() -> Option<Owner> {
-    Some(Owner { id: Some(OWNER.into()), display_name: Some(OWNER.into()) })
+    Some(Owner {
+        id: Some(OWNER.into()),
+        display_name: Some(OWNER.into()),
+    })
 }
 
 impl Ops {
@@ -153,17 +163,28 @@ impl Ops {
                 Right::Write => "write",
                 Right::Owner => "owner",
             };
-            return Err(s3_error!(AccessDenied, "This key does not have the {right} right in this bucket."));
+            return Err(s3_error!(
+                AccessDenied,
+                "This key does not have the {right} right in this bucket."
+            ));
         }
         Ok(bucket)
     }
 
     async fn find_bucket(&self, name: &str) -> S3Result<Found<Bucket>> {
-        self.catalog.get(&name.into()).await.s3()?.ok_or_else(|| s3_error!(NoSuchBucket, "The bucket does not exist."))
+        self.catalog
+            .get(&name.into())
+            .await
+            .s3()?
+            .ok_or_else(|| s3_error!(NoSuchBucket, "The bucket does not exist."))
     }
 
     async fn object(&self, bucket: &Bucket, key: &str) -> S3Result<Found<Object>> {
-        self.catalog.get(&(bucket.id, key.into())).await.s3()?.ok_or_else(no_such_key)
+        self.catalog
+            .get(&(bucket.id, key.into()))
+            .await
+            .s3()?
+            .ok_or_else(no_such_key)
     }
 
     /// Commits what `attempt` makes of the catalogue as it is, and has it try again after each lost race. The bucket
@@ -198,7 +219,9 @@ impl Ops {
         let key = (bucket.id, key.to_owned());
         let old = self.catalog.get::<Object>(&key).await.s3()?;
         condition.check(old.as_deref())?;
-        let batch = Batch::default().expect::<Object>(&key, old.as_ref().map(|old| old.revision)).put(&key, object);
+        let batch = Batch::default()
+            .expect::<Object>(&key, old.as_ref().map(|old| old.revision))
+            .put(&key, object);
         Ok(batch.and(old.map(|old| old.remains()).unwrap_or_default()))
     }
 }

@@ -38,7 +38,12 @@ impl Stored {
 
 impl Ops {
     pub(super) async fn store(&self, mut payload: Payload, mut verifier: Verifier) -> S3Result<Stored> {
-        let too_large = || s3_error!(EntityTooLarge, "One request may store at most 5 GiB. Use a multipart upload.");
+        let too_large = || {
+            s3_error!(
+                EntityTooLarge,
+                "One request may store at most 5 GiB. Use a multipart upload."
+            )
+        };
         let wrong_length = || s3_error!(IncompleteBody, "The body does not have the declared length.");
         let len = payload.len;
         if len > Some(MAX_BLOB_BYTES) {
@@ -64,7 +69,11 @@ impl Ops {
             return Err(wrong_length());
         }
         let (md5, checksum) = verifier.finish(&trailers)?;
-        Ok(Stored { blob: writer.finish().await.s3()?, md5, checksum })
+        Ok(Stored {
+            blob: writer.finish().await.s3()?,
+            md5,
+            checksum,
+        })
     }
 
     pub(super) async fn store_body<T>(&self, request: &S3Request<T>, mut verifier: Verifier) -> S3Result<Stored> {
@@ -81,21 +90,36 @@ impl Ops {
         if !condition.is_some() {
             return Ok(());
         }
-        condition.check(self.catalog.get::<Object>(&(bucket.id, key.into())).await.s3()?.as_deref())
+        condition.check(
+            self.catalog
+                .get::<Object>(&(bucket.id, key.into()))
+                .await
+                .s3()?
+                .as_deref(),
+        )
     }
 }
 
 pub(super) async fn put(ops: &Ops, mut request: S3Request<PutObjectInput>) -> Reply<PutObjectOutput> {
-    let bucket = ops.bucket(&request.credentials, &request.input.bucket, Right::Write).await?;
+    let bucket = ops
+        .bucket(&request.credentials, &request.input.bucket, Right::Write)
+        .await?;
     let attributes = attributes::from_request(&request.headers, request.input.metadata.take())?;
     let condition = conditions::Write::from_headers(&request.headers)?;
     let key = &request.input.key;
     ops.check_early(&bucket, key, &condition).await?;
 
-    let stored = ops.store_body(&request, Verifier::new(&request.headers, Algorithm::Crc64Nvme)?).await?;
+    let stored = ops
+        .store_body(&request, Verifier::new(&request.headers, Algorithm::Crc64Nvme)?)
+        .await?;
     let object = stored.object(attributes);
     ops.transact(&bucket, async |bucket| {
-        Ok((ops.replace(&bucket, key, &object, &condition).await?.and(stored.blob.claim()), ()))
+        Ok((
+            ops.replace(&bucket, key, &object, &condition)
+                .await?
+                .and(stored.blob.claim()),
+            (),
+        ))
     })
     .await?;
     stored.blob.claimed();

@@ -55,24 +55,40 @@ pub(super) async fn put_object_tags(
     request: S3Request<PutObjectTaggingInput>,
 ) -> Reply<PutObjectTaggingOutput> {
     let S3Request { input, credentials, .. } = request;
-    ops.tag_object(&credentials, &input.bucket, &input.key, tags_from_xml(input.tagging.tag_set, MAX_OBJECT_TAGS)?)
-        .await
+    ops.tag_object(
+        &credentials,
+        &input.bucket,
+        &input.key,
+        tags_from_xml(input.tagging.tag_set, MAX_OBJECT_TAGS)?,
+    )
+    .await
 }
 
 pub(super) async fn delete_object_tags(
     ops: &Ops,
     request: S3Request<DeleteObjectTaggingInput>,
 ) -> Reply<DeleteObjectTaggingOutput> {
-    ops.tag_object(&request.credentials, &request.input.bucket, &request.input.key, Tags::new()).await
+    ops.tag_object(
+        &request.credentials,
+        &request.input.bucket,
+        &request.input.key,
+        Tags::new(),
+    )
+    .await
 }
 
 pub(super) async fn get_object_tags(
     ops: &Ops,
     request: S3Request<GetObjectTaggingInput>,
 ) -> Reply<GetObjectTaggingOutput> {
-    let bucket = ops.bucket(&request.credentials, &request.input.bucket, Right::Read).await?;
+    let bucket = ops
+        .bucket(&request.credentials, &request.input.bucket, Right::Read)
+        .await?;
     let object = ops.object(&bucket, &request.input.key).await?;
-    reply(GetObjectTaggingOutput { tag_set: tags_to_xml(&object.attributes.tags), version_id: None })
+    reply(GetObjectTaggingOutput {
+        tag_set: tags_to_xml(&object.attributes.tags),
+        version_id: None,
+    })
 }
 
 pub(super) async fn put_bucket_tags(
@@ -80,37 +96,62 @@ pub(super) async fn put_bucket_tags(
     request: S3Request<PutBucketTaggingInput>,
 ) -> Reply<PutBucketTaggingOutput> {
     let tags = tags_from_xml(request.input.tagging.tag_set, MAX_BUCKET_TAGS)?;
-    let response =
-        ops.change_bucket(&request.credentials, &request.input.bucket, |bucket| bucket.tags = tags.clone()).await?;
-    Ok(S3Response { status: Some(StatusCode::NO_CONTENT), ..response })
+    let response = ops
+        .change_bucket(&request.credentials, &request.input.bucket, |bucket| {
+            bucket.tags = tags.clone()
+        })
+        .await?;
+    Ok(S3Response {
+        status: Some(StatusCode::NO_CONTENT),
+        ..response
+    })
 }
 
 pub(super) async fn delete_bucket_tags(
     ops: &Ops,
     request: S3Request<DeleteBucketTaggingInput>,
 ) -> Reply<DeleteBucketTaggingOutput> {
-    ops.change_bucket(&request.credentials, &request.input.bucket, |bucket| bucket.tags.clear()).await
+    ops.change_bucket(&request.credentials, &request.input.bucket, |bucket| {
+        bucket.tags.clear()
+    })
+    .await
 }
 
 pub(super) async fn get_bucket_tags(
     ops: &Ops,
     request: S3Request<GetBucketTaggingInput>,
 ) -> Reply<GetBucketTaggingOutput> {
-    let bucket = ops.bucket(&request.credentials, &request.input.bucket, Right::Read).await?;
+    let bucket = ops
+        .bucket(&request.credentials, &request.input.bucket, Right::Read)
+        .await?;
     if bucket.tags.is_empty() {
         return Err(s3_error!(NoSuchTagSet, "The bucket has no tags."));
     }
-    reply(GetBucketTaggingOutput { tag_set: tags_to_xml(&bucket.tags) })
+    reply(GetBucketTaggingOutput {
+        tag_set: tags_to_xml(&bucket.tags),
+    })
 }
 
 fn cors_rule(rule: CORSRule) -> S3Result<CorsRule> {
-    let (headers, expose) = (rule.allowed_headers.unwrap_or_default(), rule.expose_headers.unwrap_or_default());
-    if let Some(method) =
-        rule.allowed_methods.iter().find(|method| !["GET", "PUT", "POST", "DELETE", "HEAD"].contains(&method.as_str()))
+    let (headers, expose) = (
+        rule.allowed_headers.unwrap_or_default(),
+        rule.expose_headers.unwrap_or_default(),
+    );
+    if let Some(method) = rule
+        .allowed_methods
+        .iter()
+        .find(|method| !["GET", "PUT", "POST", "DELETE", "HEAD"].contains(&method.as_str()))
     {
-        return Err(s3_error!(InvalidRequest, "A CORS rule cannot allow the method '{method}'."));
+        return Err(s3_error!(
+            InvalidRequest,
+            "A CORS rule cannot allow the method '{method}'."
+        ));
     }
-    if let Some(pattern) = rule.allowed_origins.iter().chain(&headers).find(|pattern| pattern.matches('*').count() > 1)
+    if let Some(pattern) = rule
+        .allowed_origins
+        .iter()
+        .chain(&headers)
+        .find(|pattern| pattern.matches('*').count() > 1)
     {
         return Err(s3_error!(InvalidRequest, "'{pattern}' has more than one wildcard."));
     }
@@ -125,10 +166,20 @@ fn cors_rule(rule: CORSRule) -> S3Result<CorsRule> {
 }
 
 pub(super) async fn put_cors(ops: &Ops, request: S3Request<PutBucketCorsInput>) -> Reply<PutBucketCorsOutput> {
-    let rules: Vec<CorsRule> =
-        request.input.cors_configuration.cors_rules.into_iter().map(cors_rule).collect::<S3Result<_>>()?;
+    let rules: Vec<CorsRule> = request
+        .input
+        .cors_configuration
+        .cors_rules
+        .into_iter()
+        .map(cors_rule)
+        .collect::<S3Result<_>>()?;
     let texts = rules.iter().flat_map(|rule| {
-        rule.origins.iter().chain(&rule.methods).chain(&rule.headers).chain(&rule.expose).chain(&rule.id)
+        rule.origins
+            .iter()
+            .chain(&rule.methods)
+            .chain(&rule.headers)
+            .chain(&rule.expose)
+            .chain(&rule.id)
     });
     if rules.len() > MAX_CORS_RULES || texts.map(|text| text.len() + 1).sum::<usize>() > MAX_CORS_BYTES {
         return Err(s3_error!(
@@ -136,15 +187,25 @@ pub(super) async fn put_cors(ops: &Ops, request: S3Request<PutBucketCorsInput>) 
             "A bucket may have {MAX_CORS_RULES} CORS rules, of {MAX_CORS_BYTES} bytes in all."
         ));
     }
-    ops.change_bucket(&request.credentials, &request.input.bucket, |bucket| bucket.cors = rules.clone()).await
+    ops.change_bucket(&request.credentials, &request.input.bucket, |bucket| {
+        bucket.cors = rules.clone()
+    })
+    .await
 }
 
 pub(super) async fn delete_cors(ops: &Ops, request: S3Request<DeleteBucketCorsInput>) -> Reply<DeleteBucketCorsOutput> {
-    ops.change_bucket(&request.credentials, &request.input.bucket, |bucket| bucket.cors.clear()).await
+    ops.change_bucket(&request.credentials, &request.input.bucket, |bucket| {
+        bucket.cors.clear()
+    })
+    .await
 }
 
 pub(super) async fn get_cors(ops: &Ops, request: S3Request<GetBucketCorsInput>) -> Reply<GetBucketCorsOutput> {
-    let rules = ops.bucket(&request.credentials, &request.input.bucket, Right::Read).await?.record.cors;
+    let rules = ops
+        .bucket(&request.credentials, &request.input.bucket, Right::Read)
+        .await?
+        .record
+        .cors;
     if rules.is_empty() {
         return Err(s3_error!(NoSuchCORSConfiguration, "The bucket has no CORS rules."));
     }
@@ -156,5 +217,7 @@ pub(super) async fn get_cors(ops: &Ops, request: S3Request<GetBucketCorsInput>) 
         id: rule.id,
         max_age_seconds: rule.max_age_seconds,
     };
-    reply(GetBucketCorsOutput { cors_rules: Some(rules.into_iter().map(xml).collect()) })
+    reply(GetBucketCorsOutput {
+        cors_rules: Some(rules.into_iter().map(xml).collect()),
+    })
 }

@@ -24,7 +24,10 @@ pub(super) struct Page<R: Record> {
 
 impl Walk<'_> {
     fn common_prefix<'k>(&self, key: &'k str) -> Option<&'k str> {
-        let at = key.get(self.prefix.len()..).filter(|_| !self.delimiter.is_empty())?.find(self.delimiter)?;
+        let at = key
+            .get(self.prefix.len()..)
+            .filter(|_| !self.delimiter.is_empty())?
+            .find(self.delimiter)?;
         Some(&key[..self.prefix.len() + at + self.delimiter.len()])
     }
 
@@ -36,9 +39,19 @@ impl Walk<'_> {
         name: fn(&R::Key) -> &str,
     ) -> Result<Page<R>, CatalogError> {
         let mut span = Span::text::<R>(&self.bucket, self.prefix).beyond(passed);
-        let mut page = Page { records: Vec::new(), prefixes: Vec::new(), next: None };
-        let (mut last, mut appetite) =
-            (self.marker.to_owned(), if self.delimiter.is_empty() { usize::MAX } else { 8 * LEAST_READ });
+        let mut page = Page {
+            records: Vec::new(),
+            prefixes: Vec::new(),
+            next: None,
+        };
+        let (mut last, mut appetite) = (
+            self.marker.to_owned(),
+            if self.delimiter.is_empty() {
+                usize::MAX
+            } else {
+                8 * LEAST_READ
+            },
+        );
         if self.most == 0 {
             return Ok(page);
         }
@@ -49,14 +62,18 @@ impl Walk<'_> {
             let exhausted = batch.len() < limit;
             for found in batch {
                 let prefix = self.common_prefix(name(&found.key));
-                span = span.beyond(
-                    prefix.map_or_else(|| Span::under::<R>(&found.key), |prefix| Span::text::<R>(&self.bucket, prefix)),
-                );
+                span = span.beyond(prefix.map_or_else(
+                    || Span::under::<R>(&found.key),
+                    |prefix| Span::text::<R>(&self.bucket, prefix),
+                ));
                 if prefix.is_some_and(|prefix| prefix <= last.as_str()) {
                     continue;
                 }
                 if page.records.len() + page.prefixes.len() == self.most {
-                    return Ok(Page { next: Some(last), ..page });
+                    return Ok(Page {
+                        next: Some(last),
+                        ..page
+                    });
                 }
                 last = prefix.unwrap_or(name(&found.key)).to_owned();
                 match prefix {

@@ -51,7 +51,13 @@ impl Decoder {
     pub(super) const UNSIGNED: &str = "STREAMING-UNSIGNED-PAYLOAD-TRAILER";
 
     pub(super) fn new(len: u64, signatures: Option<Signatures>) -> Self {
-        Self { expecting: Expecting::Size, unannounced: len, text: Vec::new(), signatures, chunk: None }
+        Self {
+            expecting: Expecting::Size,
+            unannounced: len,
+            text: Vec::new(),
+            signatures,
+            chunk: None,
+        }
     }
 
     /// Consumes `input` up to the end of its next run of data, and gives that run. `None` asks for more input.
@@ -89,7 +95,9 @@ impl Decoder {
 
     fn keep(&mut self, input: &mut Bytes, len: usize) -> S3Result<()> {
         if self.text.len() + len > MAX_TEXT_BYTES {
-            return Err(malformed(&format!("the text around a chunk has more than {MAX_TEXT_BYTES} bytes")));
+            return Err(malformed(&format!(
+                "the text around a chunk has more than {MAX_TEXT_BYTES} bytes"
+            )));
         }
         self.text.extend_from_slice(&input[..len]);
         input.advance(len);
@@ -103,7 +111,11 @@ impl Decoder {
         if end.is_none() {
             return Ok(None);
         }
-        let line = self.text.strip_suffix(b"\r\n").ok_or_else(|| malformed("a line does not end in CR LF"))?.to_vec();
+        let line = self
+            .text
+            .strip_suffix(b"\r\n")
+            .ok_or_else(|| malformed("a line does not end in CR LF"))?
+            .to_vec();
         self.text.clear();
         Ok(Some(line))
     }
@@ -112,7 +124,10 @@ impl Decoder {
         let (digits, extension) = split_at_byte(line, b';').unwrap_or((line, b""));
         let size = hexadecimal(digits).ok_or_else(|| malformed("a chunk's size is not a hexadecimal number"))?;
         if size > self.unannounced || (size == 0 && self.unannounced > 0) {
-            return Err(s3_error!(IncompleteBody, "The chunks do not add up to the x-amz-decoded-content-length."));
+            return Err(s3_error!(
+                IncompleteBody,
+                "The chunks do not add up to the x-amz-decoded-content-length."
+            ));
         }
         self.unannounced -= size;
 
@@ -141,7 +156,10 @@ impl Decoder {
     /// The trailers, once the input has ended.
     pub(super) fn finish(self) -> S3Result<HeaderMap> {
         if !matches!(self.expecting, Expecting::Trailers) {
-            return Err(s3_error!(IncompleteBody, "The aws-chunked body ends before its last chunk."));
+            return Err(s3_error!(
+                IncompleteBody,
+                "The aws-chunked body ends before its last chunk."
+            ));
         }
         let mut trailers = parse_trailers(&self.text)?;
         let claimed = trailers.remove("x-amz-trailer-signature");
@@ -165,7 +183,10 @@ fn parse_trailers(text: &[u8]) -> S3Result<HeaderMap> {
         Some((HeaderName::from_bytes(name).ok()?, HeaderValue::from_str(value).ok()?))
     };
     let mut trailers = HeaderMap::new();
-    for line in text.split(|byte| b"\r\n".contains(byte)).filter(|line| !line.is_empty()) {
+    for line in text
+        .split(|byte| b"\r\n".contains(byte))
+        .filter(|line| !line.is_empty())
+    {
         let (name, value) = field(line).ok_or_else(|| malformed("a trailer is not written as NAME:VALUE"))?;
         if trailers.insert(name, value).is_some() {
             return Err(malformed("a trailer comes twice"));
@@ -175,9 +196,15 @@ fn parse_trailers(text: &[u8]) -> S3Result<HeaderMap> {
 }
 
 fn canonical(trailers: &HeaderMap) -> Vec<u8> {
-    let mut fields: Vec<_> = trailers.iter().map(|(name, value)| (name.as_str(), value.as_bytes())).collect();
+    let mut fields: Vec<_> = trailers
+        .iter()
+        .map(|(name, value)| (name.as_str(), value.as_bytes()))
+        .collect();
     fields.sort_unstable();
-    fields.into_iter().flat_map(|(name, value)| [name.as_bytes(), b":", value, b"\n"].concat()).collect()
+    fields
+        .into_iter()
+        .flat_map(|(name, value)| [name.as_bytes(), b":", value, b"\n"].concat())
+        .collect()
 }
 
 #[cfg(test)]
@@ -248,7 +275,12 @@ mod tests {
         for start in ["", "b\r\nhello world", "b\r\nhello world\r\n0\r\n"] {
             let mut decoder = Decoder::new(11, None);
             let mut input = Bytes::from(start.to_owned() + &"0".repeat(MAX_TEXT_BYTES + 1));
-            assert!(decoder.decode(&mut input).and_then(|_| decoder.decode(&mut input)).is_err());
+            assert!(
+                decoder
+                    .decode(&mut input)
+                    .and_then(|_| decoder.decode(&mut input))
+                    .is_err()
+            );
         }
     }
 }

@@ -29,7 +29,9 @@ impl Detour {
 }
 
 pub(crate) fn is_chunked(headers: &HeaderMap) -> bool {
-    headers.get("x-amz-content-sha256").is_some_and(|value| value.as_bytes().starts_with(b"STREAMING-"))
+    headers
+        .get("x-amz-content-sha256")
+        .is_some_and(|value| value.as_bytes().starts_with(b"STREAMING-"))
 }
 
 /// No byte of it may be trusted until it has ended without an error.
@@ -43,23 +45,40 @@ pub(crate) struct Payload {
 
 impl Payload {
     pub(crate) fn plain(frames: Frames, len: Option<u64>) -> Self {
-        Self { len, frames, decoder: None, undecoded: Bytes::new() }
+        Self {
+            len,
+            frames,
+            decoder: None,
+            undecoded: Bytes::new(),
+        }
     }
 
     /// The body of a request whose signature s3s has accepted.
     pub(crate) fn of<T>(request: &S3Request<T>) -> S3Result<Self> {
         let headers = &request.headers;
-        let frames = request.extensions.get::<Detour>().and_then(|detour| detour.0.lock().take());
+        let frames = request
+            .extensions
+            .get::<Detour>()
+            .and_then(|detour| detour.0.lock().take());
         let frames = frames.ok_or_else(|| s3_error!(InvalidRequest, "The query does not go with an upload."))?;
 
-        let number = |name: &str| headers.get(name).and_then(|value| value.to_str().ok()?.parse::<u64>().ok());
+        let number = |name: &str| {
+            headers
+                .get(name)
+                .and_then(|value| value.to_str().ok()?.parse::<u64>().ok())
+        };
         let decoded_len = number("x-amz-decoded-content-length");
         if is_chunked(headers) {
             let not_a_number = || s3_error!(InvalidArgument, "The x-amz-decoded-content-length is not a number.");
             let len = decoded_len.ok_or_else(not_a_number)?;
-            let signed = headers.get("x-amz-content-sha256").is_some_and(|kind| kind != Decoder::UNSIGNED);
+            let signed = headers
+                .get("x-amz-content-sha256")
+                .is_some_and(|kind| kind != Decoder::UNSIGNED);
             let signatures = signed.then(|| Signatures::after(request)).transpose()?;
-            return Ok(Self { decoder: Some(Decoder::new(len, signatures)), ..Self::plain(frames, Some(len)) });
+            return Ok(Self {
+                decoder: Some(Decoder::new(len, signatures)),
+                ..Self::plain(frames, Some(len))
+            });
         }
 
         let len = decoded_len.or_else(|| number("content-length"));
@@ -71,14 +90,18 @@ impl Payload {
 
     /// Cancelling it loses nothing.
     pub(crate) async fn next(&mut self) -> S3Result<Option<Bytes>> {
-        let Some(decoder) = &mut self.decoder else { return self.frames.try_next().await };
+        let Some(decoder) = &mut self.decoder else {
+            return self.frames.try_next().await;
+        };
         loop {
             if let Some(data) = decoder.decode(&mut self.undecoded)? {
                 return Ok(Some(data));
             }
             // Even an empty slice would pin its read buffer during the wait.
             self.undecoded = Bytes::new();
-            let Some(frame) = self.frames.try_next().await? else { return Ok(None) };
+            let Some(frame) = self.frames.try_next().await? else {
+                return Ok(None);
+            };
             self.undecoded = frame;
         }
     }

@@ -16,7 +16,9 @@ impl Signatures {
         let key = |bytes: &[u8]| hmac::Key::new(hmac::HMAC_SHA256, bytes);
         let first = key(format!("AWS4{secret}").as_bytes());
         Self {
-            key: scope.split('/').fold(first, |outer, part| key(hmac::sign(&outer, part.as_bytes()).as_ref())),
+            key: scope
+                .split('/')
+                .fold(first, |outer, part| key(hmac::sign(&outer, part.as_bytes()).as_ref())),
             context: format!("{time}\n{scope}"),
             previous: seed.into(),
         }
@@ -41,7 +43,10 @@ impl Signatures {
         let hashes = format!("{}\n{}", hex::encode(no_headers), hex::encode(data));
         match self.advance("PAYLOAD", &hashes, claimed) {
             true => Ok(()),
-            false => Err(s3_error!(SignatureDoesNotMatch, "A chunk's signature is missing or wrong.")),
+            false => Err(s3_error!(
+                SignatureDoesNotMatch,
+                "A chunk's signature is missing or wrong."
+            )),
         }
     }
 
@@ -49,7 +54,10 @@ impl Signatures {
     pub(super) fn check_trailers(&mut self, lines: &[u8], claimed: &[u8]) -> S3Result<()> {
         match self.advance("TRAILER", &hex::encode(digest::digest(&digest::SHA256, lines)), claimed) {
             true => Ok(()),
-            false => Err(s3_error!(SignatureDoesNotMatch, "The trailer's signature is missing or wrong.")),
+            false => Err(s3_error!(
+                SignatureDoesNotMatch,
+                "The trailer's signature is missing or wrong."
+            )),
         }
     }
 

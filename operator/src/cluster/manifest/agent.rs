@@ -14,18 +14,33 @@ const IDENTITY: [&str; 3] = ["reweave.io/node", "reweave.io/zone", "reweave.io/r
 
 /// At most 52 characters, as a StatefulSet needs. The digest keeps long and similar node names apart.
 pub(crate) fn workload_name(cluster: &StorageCluster, node: &str) -> String {
-    let readable: String = node.chars().map(|c| if c.is_ascii_alphanumeric() { c } else { '-' }).take(14).collect();
-    cluster.part(&format!("{readable}-{}", &digest(&json!([cluster.name_any(), node]))[..6]))
+    let readable: String = node
+        .chars()
+        .map(|c| if c.is_ascii_alphanumeric() { c } else { '-' })
+        .take(14)
+        .collect();
+    cluster.part(&format!(
+        "{readable}-{}",
+        &digest(&json!([cluster.name_any(), node]))[..6]
+    ))
 }
 
 pub(crate) fn claim_names(cluster: &StorageCluster, workload: &str) -> Vec<String> {
-    let volumes = if cluster.spec.failure_domain == Level::Volume { 1 } else { cluster.spec.storage.volumes_per_node };
+    let volumes = if cluster.spec.failure_domain == Level::Volume {
+        1
+    } else {
+        cluster.spec.storage.volumes_per_node
+    };
     (0..volumes).map(|volume| format!("{workload}-{volume}")).collect()
 }
 
 pub(crate) fn claim(cluster: &StorageCluster, name: &str) -> Value {
     let storage = &cluster.spec.storage;
-    super::claim(kept_metadata(cluster, name, COMPONENT), &storage.storage_class_name, &storage.size)
+    super::claim(
+        kept_metadata(cluster, name, COMPONENT),
+        &storage.storage_class_name,
+        &storage.size,
+    )
 }
 
 fn pod(cluster: &StorageCluster, images: &Images, Member { name, location }: &Member, machine: &String) -> Value {
@@ -40,12 +55,18 @@ fn pod(cluster: &StorageCluster, images: &Images, Member { name, location }: &Me
     ];
     for (volume, claim) in claim_names(cluster, &workload_name(cluster, name)).iter().enumerate() {
         arguments.push(format!("--volume=/volume-{volume}"));
-        mounts.push((format!("volume-{volume}"), json!({ "persistentVolumeClaim": { "claimName": claim } })));
+        mounts.push((
+            format!("volume-{volume}"),
+            json!({ "persistentVolumeClaim": { "claimName": claim } }),
+        ));
     }
     arguments.extend(spec.s3.domains.iter().map(|domain| format!("--s3-domain={domain}")));
     if let Some(secret) = &spec.s3.tls_secret {
         arguments.push("--s3-tls-dir=/s3-tls".into());
-        mounts.push(("s3-tls".into(), json!({ "secret": { "secretName": secret, "defaultMode": 0o440 } })));
+        mounts.push((
+            "s3-tls".into(),
+            json!({ "secret": { "secretName": secret, "defaultMode": 0o440 } }),
+        ));
     }
     let mut variables = vec![json!({ "name": "POD_IP", "valueFrom": { "fieldRef": { "fieldPath": "status.podIP" } } })];
     if let Some(secret) = &spec.catalog.postgres_secret {
@@ -54,7 +75,10 @@ fn pod(cluster: &StorageCluster, images: &Images, Member { name, location }: &Me
         );
         variables.push(json!({ "name": "PGSSLROOTCERT", "value": "/postgres/ca.crt" }));
         let only = json!([{ "key": "ca.crt", "path": "ca.crt" }]);
-        mounts.push(("postgres".into(), json!({ "secret": { "secretName": secret, "items": only } })));
+        mounts.push((
+            "postgres".into(),
+            json!({ "secret": { "secretName": secret, "items": only } }),
+        ));
     } else {
         arguments.push(format!("--catalog={}", super::catalog::url(cluster)));
     }
@@ -79,7 +103,10 @@ fn pod(cluster: &StorageCluster, images: &Images, Member { name, location }: &Me
 }
 
 pub(crate) fn revision(cluster: &StorageCluster, images: &Images, secrets: Value) -> String {
-    let nobody = Member { name: String::new(), location: Location::default() };
+    let nobody = Member {
+        name: String::new(),
+        location: Location::default(),
+    };
     digest(&json!([pod(cluster, images, &nobody, &String::new()), secrets]))
 }
 
@@ -90,9 +117,15 @@ pub(crate) fn workload(
     member: &Member,
     machine: &String,
 ) -> Value {
-    let (name, pod) = (workload_name(cluster, &member.name), pod(cluster, images, member, machine));
+    let (name, pod) = (
+        workload_name(cluster, &member.name),
+        pod(cluster, images, member, machine),
+    );
     let mut workload = super::workload(cluster, &name, COMPONENT, revision, pod);
-    for (key, value) in IDENTITY.into_iter().zip([&member.name, &member.location.zone, &member.location.rack]) {
+    for (key, value) in IDENTITY
+        .into_iter()
+        .zip([&member.name, &member.location.zone, &member.location.rack])
+    {
         workload["metadata"]["annotations"][key] = json!(value);
     }
     workload
@@ -101,14 +134,24 @@ pub(crate) fn workload(
 /// The node that a workload was made for.
 pub(crate) fn member(workload: &StatefulSet) -> Option<Member> {
     let [name, zone, rack] = IDENTITY.map(|key| workload.annotations().get(key).cloned());
-    Some(Member { name: name?, location: Location { zone: zone.unwrap_or_default(), rack: rack.unwrap_or_default() } })
+    Some(Member {
+        name: name?,
+        location: Location {
+            zone: zone.unwrap_or_default(),
+            rack: rack.unwrap_or_default(),
+        },
+    })
 }
 
 pub(crate) fn services(cluster: &StorageCluster) -> [Value; 2] {
     let mut agents = headless_service(cluster, COMPONENT, json!([{ "name": "metrics", "port": 9001 }]));
     agents["metadata"]["labels"]["reweave.io/metrics"] = json!("true");
     let s3 = &cluster.spec.s3;
-    let (name, port) = if s3.tls_secret.is_some() { ("https", 443) } else { ("http", 80) };
+    let (name, port) = if s3.tls_secret.is_some() {
+        ("https", 443)
+    } else {
+        ("http", 80)
+    };
     let mut metadata = metadata(cluster, &cluster.part("s3"), "s3");
     metadata["annotations"] = json!(s3.annotations);
     let spec = json!({
@@ -116,5 +159,8 @@ pub(crate) fn services(cluster: &StorageCluster) -> [Value; 2] {
         "selector": selector(cluster, COMPONENT),
         "ports": [{ "name": name, "port": port, "targetPort": "s3" }],
     });
-    [agents, json!({ "apiVersion": "v1", "kind": "Service", "metadata": metadata, "spec": spec })]
+    [
+        agents,
+        json!({ "apiVersion": "v1", "kind": "Service", "metadata": metadata, "spec": spec }),
+    ]
 }

@@ -38,7 +38,11 @@ pub(crate) fn url(cluster: &StorageCluster) -> String {
 }
 
 pub(crate) fn service(cluster: &StorageCluster) -> Value {
-    headless_service(cluster, COMPONENT, json!([{ "name": "client", "port": 2379 }, { "name": "peer", "port": 2380 }]))
+    headless_service(
+        cluster,
+        COMPONENT,
+        json!([{ "name": "client", "port": 2379 }, { "name": "peer", "port": 2380 }]),
+    )
 }
 
 pub(crate) fn claim(cluster: &StorageCluster, slot: usize, annotations: Value) -> Value {
@@ -52,7 +56,9 @@ pub(crate) fn stages(cluster: &StorageCluster, stages: &[Stage]) -> Value {
     let mut data = json!({});
     for (slot, &stage) in stages.iter().enumerate() {
         let peers = (0..stages.len()).filter(|&peer| peer == slot || stage != Stage::Settled);
-        let peers: Vec<_> = peers.map(|peer| format!("{}={}", name(cluster, peer), peer_url(cluster, peer))).collect();
+        let peers: Vec<_> = peers
+            .map(|peer| format!("{}={}", name(cluster, peer), peer_url(cluster, peer)))
+            .collect();
         data[format!("peers-{slot}")] = json!(peers.join(","));
         data[format!("state-{slot}")] = json!(if stage == Stage::New { "new" } else { "existing" });
     }
@@ -80,8 +86,16 @@ fn pod(cluster: &StorageCluster, images: &Images, slot: usize) -> Value {
         "--log-level=warn",
     ];
     arguments.extend(fixed.map(String::from));
-    let tls = ["cert-file=/tls/tls.crt", "key-file=/tls/tls.key", "trusted-ca-file=/tls/ca.crt", "client-cert-auth"];
-    arguments.extend(tls.iter().flat_map(|flag| [format!("--{flag}"), format!("--peer-{flag}")]));
+    let tls = [
+        "cert-file=/tls/tls.crt",
+        "key-file=/tls/tls.key",
+        "trusted-ca-file=/tls/ca.crt",
+        "client-cert-auth",
+    ];
+    arguments.extend(
+        tls.iter()
+            .flat_map(|flag| [format!("--{flag}"), format!("--peer-{flag}")]),
+    );
     let variable = |name, key| {
         let source = json!({ "name": cluster.part(COMPONENT), "key": format!("{key}-{slot}") });
         json!({ "name": name, "valueFrom": { "configMapKeyRef": source } })
@@ -95,7 +109,11 @@ fn pod(cluster: &StorageCluster, images: &Images, slot: usize) -> Value {
         "resources": catalog.resources,
         "readinessProbe": { "httpGet": { "path": "/readyz", "port": 2381 }, "periodSeconds": 2, "timeoutSeconds": 5 },
     });
-    pod_spec(cluster, container, vec![("data".into(), json!({ "persistentVolumeClaim": { "claimName": name } }))])
+    pod_spec(
+        cluster,
+        container,
+        vec![("data".into(), json!({ "persistentVolumeClaim": { "claimName": name } }))],
+    )
 }
 
 pub(crate) fn revision(cluster: &StorageCluster, images: &Images) -> String {
@@ -110,5 +128,11 @@ pub(crate) fn workload(cluster: &StorageCluster, images: &Images, slot: usize, m
         "nodeAffinity": on_nodes(machines),
         "podAntiAffinity": { "requiredDuringSchedulingIgnoredDuringExecution": [apart] },
     });
-    super::workload(cluster, &name(cluster, slot), COMPONENT, &revision(cluster, images), pod)
+    super::workload(
+        cluster,
+        &name(cluster, slot),
+        COMPONENT,
+        &revision(cluster, images),
+        pod,
+    )
 }

@@ -65,8 +65,13 @@ pub(super) fn keep<K: Resource<DynamicType = ()>>(
     found: &K,
     annotations: &Value,
 ) -> Option<Change> {
-    let others = found.owner_references().iter().filter(|owner| Some(&owner.uid) != cluster.metadata.uid.as_ref());
-    let own = cluster.owner_ref(&()).filter(|_| cluster.spec.deletion_policy == DeletionPolicy::Destroy);
+    let others = found
+        .owner_references()
+        .iter()
+        .filter(|owner| Some(&owner.uid) != cluster.metadata.uid.as_ref());
+    let own = cluster
+        .owner_ref(&())
+        .filter(|_| cluster.spec.deletion_policy == DeletionPolicy::Destroy);
     let owners: Vec<_> = others.cloned().chain(own).collect();
     let has = |(key, value): (&String, &Value)| found.annotations().get(key).map(String::as_str) == value.as_str();
     let current = owners.len() == found.owner_references().len() && annotations.as_object()?.iter().all(has);
@@ -119,12 +124,19 @@ pub(super) fn allowed_nodes(workload: &StatefulSet) -> Vec<String> {
 /// A pod that passes the `restricted` Pod Security level, with the cluster's certificate in /tls. Each of `mounts` is
 /// a folder's name and its volume source.
 fn pod_spec(cluster: &StorageCluster, mut container: Value, mut mounts: Vec<(String, Value)>) -> Value {
-    mounts.push(("tls".into(), json!({ "secret": { "secretName": cluster.part("tls"), "defaultMode": 0o440 } })));
-    container["volumeMounts"] =
-        mounts.iter().map(|(name, _)| json!({ "name": name, "mountPath": format!("/{name}") })).collect();
+    mounts.push((
+        "tls".into(),
+        json!({ "secret": { "secretName": cluster.part("tls"), "defaultMode": 0o440 } }),
+    ));
+    container["volumeMounts"] = mounts
+        .iter()
+        .map(|(name, _)| json!({ "name": name, "mountPath": format!("/{name}") }))
+        .collect();
     container["terminationMessagePolicy"] = json!("FallbackToLogsOnError");
     container["securityContext"] = json!({ "allowPrivilegeEscalation": false, "readOnlyRootFilesystem": true, "capabilities": { "drop": ["ALL"] } });
-    mounts.iter_mut().for_each(|(name, source)| source["name"] = json!(name));
+    mounts
+        .iter_mut()
+        .for_each(|(name, source)| source["name"] = json!(name));
     // A pod cannot leave its disks, so nothing is gained by evicting it from a silent node.
     let stay =
         |taint| json!({ "key": format!("node.kubernetes.io/{taint}"), "operator": "Exists", "effect": "NoExecute" });
@@ -175,5 +187,13 @@ pub(super) fn pod_revision(pod: &Pod) -> Option<&String> {
 }
 
 pub(super) fn workload_revision(workload: &StatefulSet) -> Option<&String> {
-    workload.spec.as_ref()?.template.metadata.as_ref()?.annotations.as_ref()?.get(REVISION)
+    workload
+        .spec
+        .as_ref()?
+        .template
+        .metadata
+        .as_ref()?
+        .annotations
+        .as_ref()?
+        .get(REVISION)
 }

@@ -22,16 +22,39 @@ fn running() -> World {
 }
 
 fn reasons(world: &World) -> Vec<&'static str> {
-    world.plan().findings.iter().filter(|finding| !finding.holds).map(|finding| finding.reason).collect()
+    world
+        .plan()
+        .findings
+        .iter()
+        .filter(|finding| !finding.holds)
+        .map(|finding| finding.reason)
+        .collect()
 }
 
 fn objects(World { observed, .. }: &World) -> Value {
-    json!([observed.workloads, observed.claims, observed.services, observed.config_maps, observed.budgets])
+    json!([
+        observed.workloads,
+        observed.claims,
+        observed.services,
+        observed.config_maps,
+        observed.budgets
+    ])
 }
 
 fn racks_down(world: &World) -> BTreeSet<String> {
-    let serves = |node: &&String| world.observed.pod(&agent::workload_name(&world.cluster, node)).is_some_and(is_ready);
-    world.observed.machines.keys().filter(|node| !serves(node)).map(|node| node[..2].to_owned()).collect()
+    let serves = |node: &&String| {
+        world
+            .observed
+            .pod(&agent::workload_name(&world.cluster, node))
+            .is_some_and(is_ready)
+    };
+    world
+        .observed
+        .machines
+        .keys()
+        .filter(|node| !serves(node))
+        .map(|node| node[..2].to_owned())
+        .collect()
 }
 
 fn members_up(world: &World) -> Vec<String> {
@@ -56,7 +79,9 @@ fn an_operator_that_restarts_after_each_write_ends_in_the_same_state() {
     for story in stories {
         let [steady, restarted] = founded.clone().map(|(stamina, mut world)| {
             story(&mut world);
-            world.settle(stamina, |world| assert!(racks_down(world).len() <= 1 && members_up(world).len() >= 2));
+            world.settle(stamina, |world| {
+                assert!(racks_down(world).len() <= 1 && members_up(world).len() >= 2)
+            });
             assert_eq!((reasons(&world), members_up(&world).len()), (vec![], 3));
             objects(&world)
         });
@@ -69,7 +94,9 @@ fn a_broken_image_stops_at_one_rack_or_member_and_costs_no_claim() {
     let (mut world, settled) = (running(), objects(&running()));
     for image in [Some("broken".to_owned()), None] {
         (world.cluster.spec.image, world.cluster.spec.catalog.image) = (image.clone(), image.clone());
-        world.settle(TIRELESS, |world| assert!(racks_down(world).len() <= 1 && members_up(world).len() >= 2));
+        world.settle(TIRELESS, |world| {
+            assert!(racks_down(world).len() <= 1 && members_up(world).len() >= 2)
+        });
         assert_eq!(reasons(&world).contains(&"Upgrading"), image.is_some());
     }
     assert_eq!(objects(&world), settled);
@@ -78,10 +105,14 @@ fn a_broken_image_stops_at_one_rack_or_member_and_costs_no_claim() {
 #[test]
 fn an_upgrade_waits_for_a_rack_that_is_down_and_no_member_is_replaced_without_the_other_two() {
     let mut world = running();
-    ["r1n1", "r2n1"].iter().for_each(|node| world.machine(node).ready = false);
+    ["r1n1", "r2n1"]
+        .iter()
+        .for_each(|node| world.machine(node).ready = false);
     world.cluster.spec.image = Some("next".into());
     world.observed.claims.get_mut("main-catalog-0").unwrap().status = typed(json!({ "phase": "Lost" }));
-    world.settle(TIRELESS, |world| assert!(racks_down(world).len() <= 2 && world.observed.claims.len() == 15));
+    world.settle(TIRELESS, |world| {
+        assert!(racks_down(world).len() <= 2 && world.observed.claims.len() == 15)
+    });
     assert!(reasons(&world).contains(&"NoQuorum"));
 }
 
@@ -92,7 +123,12 @@ fn the_objects_of_an_earlier_cluster_with_the_same_name_are_not_adopted_but_its_
     world.cluster.metadata.uid = Some("2".into());
     assert!(world.plan().steps.is_empty() && reasons(&world).contains(&"EarlierClusterRemains"));
     let observed = &mut world.observed;
-    (observed.workloads, observed.services, observed.config_maps, observed.budgets) = Default::default();
+    (
+        observed.workloads,
+        observed.services,
+        observed.config_maps,
+        observed.budgets,
+    ) = Default::default();
     world.settle(TIRELESS, |_| {});
     assert_eq!((reasons(&world), json!(world.observed.claims)), (vec![], claims));
 }
@@ -108,16 +144,29 @@ fn a_spec_that_cannot_work_makes_and_deletes_nothing() {
             },
             "TooFewFailureDomains",
         ),
-        (|world| world.cluster.spec.code = "rs-12-2".into(), "TooFewFailureDomains"),
+        (
+            |world| world.cluster.spec.code = "rs-12-2".into(),
+            "TooFewFailureDomains",
+        ),
         (|world| world.cluster.spec.chunk_size = "1".into(), "InvalidSpec"),
         (|world| world.observed.classes.clear(), "StorageClassMissing"),
-        (|world| world.cluster.spec.node_selector = typed(json!({ "storage": "typo" })), "NoNodes"),
-        (|world| world.cluster.spec.s3.tls_secret = Some("absent".into()), "SecretMissing"),
+        (
+            |world| world.cluster.spec.node_selector = typed(json!({ "storage": "typo" })),
+            "NoNodes",
+        ),
+        (
+            |world| world.cluster.spec.s3.tls_secret = Some("absent".into()),
+            "SecretMissing",
+        ),
     ];
     for (mistake, reason) in mistakes {
         for mut world in [World::new(), running()] {
             let state = |World { observed, .. }: &World| {
-                json!([observed.pods, observed.services, observed.claims.keys().collect::<Vec<_>>()])
+                json!([
+                    observed.pods,
+                    observed.services,
+                    observed.claims.keys().collect::<Vec<_>>()
+                ])
             };
             let before = state(&world);
             mistake(&mut world);
@@ -132,7 +181,11 @@ fn a_spec_that_cannot_work_makes_and_deletes_nothing() {
 fn a_changed_secret_restarts_the_agents_and_a_lost_one_is_not_made_again() {
     let (mut world, mut restarted) = (running(), BTreeSet::new());
     let root = world.observed.secrets.get_mut("main-root").unwrap();
-    root.data.as_mut().unwrap().values_mut().for_each(|value| value.0.push(b'y'));
+    root.data
+        .as_mut()
+        .unwrap()
+        .values_mut()
+        .for_each(|value| value.0.push(b'y'));
     world.settle(TIRELESS, |world| {
         assert!(racks_down(world).len() <= 1);
         restarted.extend(racks_down(world));
@@ -140,13 +193,20 @@ fn a_changed_secret_restarts_the_agents_and_a_lost_one_is_not_made_again() {
     assert_eq!(restarted.len(), 4);
     world.observed.secrets.remove("main-root");
     assert!(reasons(&world).contains(&"SecretMissing"));
-    assert!(super::secrets::changes(&world.cluster, &world.observed).unwrap().is_empty());
+    assert!(
+        super::secrets::changes(&world.cluster, &world.observed)
+            .unwrap()
+            .is_empty()
+    );
 }
 
 #[test]
 fn an_etcd_that_postgres_has_replaced_is_not_started_again() {
     let mut world = running();
-    world.observed.secrets.insert("database".into(), typed(json!({ "data": { "uri": "eA==", "ca.crt": "eA==" } })));
+    world.observed.secrets.insert(
+        "database".into(),
+        typed(json!({ "data": { "uri": "eA==", "ca.crt": "eA==" } })),
+    );
     world.cluster.spec.catalog.postgres_secret = Some("database".into());
     world.settle(TIRELESS, |_| {});
     world.cluster.spec.catalog.postgres_secret = None;

@@ -38,11 +38,16 @@ fn merge(into: &mut Value, patch: &Value) {
         Some(fields) => fields.iter().for_each(|(key, value)| merge(&mut into[key], value)),
         None => *into = patch.clone(),
     }
-    into.as_object_mut().into_iter().for_each(|fields| fields.retain(|_, value| !value.is_null()));
+    into.as_object_mut()
+        .into_iter()
+        .for_each(|fields| fields.retain(|_, value| !value.is_null()));
 }
 
 fn write<K: DeserializeOwned + serde::Serialize>(objects: &mut BTreeMap<String, K>, change: &Change) {
-    let (mut object, name) = (change.object().clone(), change.object()["metadata"]["name"].as_str().unwrap());
+    let (mut object, name) = (
+        change.object().clone(),
+        change.object()["metadata"]["name"].as_str().unwrap(),
+    );
     match change {
         Change::Create(_) | Change::Introduce(_) => assert!(!objects.contains_key(name), "{name} exists"),
         Change::Apply(_) => {}
@@ -66,14 +71,29 @@ impl World {
         let machine = |at: usize| {
             let rack = format!("r{}", at / 3 + 1);
             let labels = typed(json!({ "storage": "yes", "topology.reweave.io/rack": rack }));
-            (format!("{rack}n{}", at % 3 + 1), Machine { labels, ready: true, cordoned: false })
+            (
+                format!("{rack}n{}", at % 3 + 1),
+                Machine {
+                    labels,
+                    ready: true,
+                    cordoned: false,
+                },
+            )
         };
-        let keys = ["ca.crt", "tls.crt", "tls.key", "REWEAVE_ACCESS_KEY", "REWEAVE_SECRET_KEY"];
+        let keys = [
+            "ca.crt",
+            "tls.crt",
+            "tls.key",
+            "REWEAVE_ACCESS_KEY",
+            "REWEAVE_SECRET_KEY",
+        ];
         let secret = json!({ "data": BTreeMap::from(keys.map(|key| (key, "eA=="))) });
         let observed = Observed {
             machines: Arc::new((0..12).map(machine).collect()),
             classes: ["local".into()].into(),
-            secrets: ["ca", "root", "tls"].map(|part| (cluster.part(part), typed(secret.clone()))).into(),
+            secrets: ["ca", "root", "tls"]
+                .map(|part| (cluster.part(part), typed(secret.clone())))
+                .into(),
             ..Observed::default()
         };
         let status = typed(json!({
@@ -90,13 +110,25 @@ impl World {
             members: (0..3).map(member).collect(),
             cluster,
             observed,
-            store: Store { status, locations, spare, backups },
+            store: Store {
+                status,
+                locations,
+                spare,
+                backups,
+            },
         }
     }
 
     pub(super) fn plan(&self) -> Plan {
-        let images = Images { agent_image: "agent".into(), catalog_image: "etcd".into() };
-        Plan::new(&Context { cluster: &self.cluster, images: &images, observed: &self.observed })
+        let images = Images {
+            agent_image: "agent".into(),
+            catalog_image: "etcd".into(),
+        };
+        Plan::new(&Context {
+            cluster: &self.cluster,
+            images: &images,
+            observed: &self.observed,
+        })
     }
 
     pub(super) fn machine(&mut self, name: &str) -> &mut Machine {
@@ -104,7 +136,12 @@ impl World {
     }
 
     pub(super) fn report(&mut self, name: &str) -> &mut NodeReport {
-        self.store.status.nodes.iter_mut().find(|node| node.name == name).unwrap()
+        self.store
+            .status
+            .nodes
+            .iter_mut()
+            .find(|node| node.name == name)
+            .unwrap()
     }
 
     pub(super) fn take(&mut self, step: &Step) {
@@ -114,7 +151,10 @@ impl World {
                 "StatefulSet" => write(&mut observed.workloads, change),
                 "Pod" => write(&mut observed.pods, change),
                 "PersistentVolumeClaim" if matches!(change, Change::Delete(_)) => {
-                    let claim = observed.claims.get_mut(change.object()["metadata"]["name"].as_str().unwrap()).unwrap();
+                    let claim = observed
+                        .claims
+                        .get_mut(change.object()["metadata"]["name"].as_str().unwrap())
+                        .unwrap();
                     claim.metadata.deletion_timestamp = typed(json!("2000-01-01T00:00:00Z"));
                 }
                 "PersistentVolumeClaim" => write(&mut observed.claims, change),
@@ -123,9 +163,11 @@ impl World {
                 "PodDisruptionBudget" => write(&mut observed.budgets, change),
                 kind => panic!("a plan wrote a {kind}"),
             },
-            Step::AddMember(url) => {
-                self.members.push(EtcdMember { id: 9, name: String::new(), peer_urls: vec![url.clone()] })
-            }
+            Step::AddMember(url) => self.members.push(EtcdMember {
+                id: 9,
+                name: String::new(),
+                peer_urls: vec![url.clone()],
+            }),
             Step::RemoveMember(id) => self.members.retain(|member| member.id != *id),
             Step::Drain { nodes, draining } => nodes.iter().for_each(|node| self.report(node).draining = *draining),
             Step::GiveUp(node) => self.report(node).chunks = 0,
@@ -138,10 +180,18 @@ impl World {
 
     /// What happens by itself. A pod takes one tick to appear, and another to be ready.
     pub(super) fn tick(&mut self) {
-        let Observed { pods, workloads, claims, machines, now, .. } = &mut self.observed;
+        let Observed {
+            pods,
+            workloads,
+            claims,
+            machines,
+            now,
+            ..
+        } = &mut self.observed;
         pods.retain(|name, _| workloads.contains_key(name.strip_suffix("-0").unwrap()));
         let used = |claim: &str| {
-            pods.values().any(|pod| node_of(pod).is_some() && json!(pod.spec).to_string().contains(claim))
+            pods.values()
+                .any(|pod| node_of(pod).is_some() && json!(pod.spec).to_string().contains(claim))
         };
         claims.retain(|name, claim| {
             claim.metadata.deletion_timestamp.is_none() || used(&format!(r#""claimName":"{name}""#))
@@ -151,11 +201,17 @@ impl World {
             let mut pod = pods
                 .get(&format!("{name}-0"))
                 .map_or_else(|| json!(workload)["spec"]["template"].take(), |pod| json!(pod));
-            let claim = claims.get(pod["spec"]["volumes"][0]["persistentVolumeClaim"]["claimName"].as_str().unwrap());
+            let claim = claims.get(
+                pod["spec"]["volumes"][0]["persistentVolumeClaim"]["claimName"]
+                    .as_str()
+                    .unwrap(),
+            );
             let claimed = claim.is_some_and(|claim| claim.metadata.deletion_timestamp.is_none());
             let terms = &pod["spec"]["affinity"]["nodeAffinity"]["requiredDuringSchedulingIgnoredDuringExecution"];
             let works = |node: &str| machines.get(node).is_some_and(|machine| machine.ready);
-            let open = machines.keys().find(|node| claimed && works(node) && terms.to_string().contains(*node));
+            let open = machines
+                .keys()
+                .find(|node| claimed && works(node) && terms.to_string().contains(*node));
             let node = pod["spec"]["nodeName"].as_str().map(String::from).or(open.cloned());
             let ready =
                 existed && node.as_deref().is_some_and(works) && pod["spec"]["containers"][0]["image"] != "broken";
@@ -168,10 +224,19 @@ impl World {
             pods.insert(format!("{name}-0"), typed::<Pod>(pod));
         }
         let serves = |workload: &str| self.observed.pod(workload).is_some_and(is_ready);
-        for member in
-            self.observed.workloads.values().filter(|workload| serves(&workload.name_any())).filter_map(agent::member)
+        for member in self
+            .observed
+            .workloads
+            .values()
+            .filter(|workload| serves(&workload.name_any()))
+            .filter_map(agent::member)
         {
-            if self.store.locations.insert(member.name.clone(), member.location).is_none() {
+            if self
+                .store
+                .locations
+                .insert(member.name.clone(), member.location)
+                .is_none()
+            {
                 self.store.spare.insert(member.name.clone());
                 self.store.status.nodes.push(typed(json!({
                     "name": member.name, "rack": "", "state": "up", "draining": false, "chunks": 5, "bytes": 5,
@@ -180,22 +245,33 @@ impl World {
             }
         }
         for node in &mut self.store.status.nodes {
-            node.state =
-                if serves(&agent::workload_name(&self.cluster, &node.name)) { NodeState::Up } else { NodeState::Down };
+            node.state = if serves(&agent::workload_name(&self.cluster, &node.name)) {
+                NodeState::Up
+            } else {
+                NodeState::Down
+            };
             node.chunks -= u64::from(node.draining && node.chunks > 0);
         }
         let mut answering = vec![false; 3];
-        for (slot, answers) in
-            answering.iter_mut().enumerate().filter(|(slot, _)| serves(&catalog::name(&self.cluster, *slot)))
+        for (slot, answers) in answering
+            .iter_mut()
+            .enumerate()
+            .filter(|(slot, _)| serves(&catalog::name(&self.cluster, *slot)))
         {
-            for member in
-                self.members.iter_mut().filter(|member| member.peer_urls == [catalog::peer_url(&self.cluster, slot)])
+            for member in self
+                .members
+                .iter_mut()
+                .filter(|member| member.peer_urls == [catalog::peer_url(&self.cluster, slot)])
             {
                 (member.name, *answers) = ("started".into(), true);
             }
         }
         let quorate = answering.iter().filter(|&&answers| answers).count() >= 2;
-        self.observed.quorum = quorate.then(|| Quorum { members: self.members.clone(), answering, full: false });
+        self.observed.quorum = quorate.then(|| Quorum {
+            members: self.members.clone(),
+            answering,
+            full: false,
+        });
         self.observed.store = quorate.then(|| self.store.clone());
     }
 
