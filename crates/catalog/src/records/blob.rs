@@ -4,7 +4,7 @@ use reweave_types::{BlobId, StripeId, UploadId};
 use serde::{Deserialize, Serialize};
 
 use super::record;
-use crate::{Batch, Found};
+use crate::{Batch, Found, Record};
 
 /// A run of bytes in one row of a stripe. A row's bytes fill the payloads of its first data cell, then of its second,
 /// and so on.
@@ -26,12 +26,33 @@ pub struct BlobPage {
 }
 record!(BlobPage, (BlobId, u64));
 
+impl Found<BlobPage> {
+    pub fn blob(&self) -> BlobId {
+        let (blob, _end) = self.key;
+        blob
+    }
+
+    /// The offset in the blob at which the page ends.
+    pub fn end(&self) -> u64 {
+        let (_blob, end) = self.key;
+        end
+    }
+}
+
 /// A blob's page has this many bytes in a stripe. Keyed by the stripe and the page's key.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Reference {
     pub bytes: u64,
 }
 record!(Reference, (StripeId, BlobId, u64));
+
+impl Found<Reference> {
+    /// The key of the page that has the bytes.
+    pub fn page(&self) -> <BlobPage as Record>::Key {
+        let (_stripe, blob, end) = self.key;
+        (blob, end)
+    }
+}
 
 impl BlobPage {
     /// Small enough for a page, a reference for each extent, and their replacements to share a batch.
@@ -62,7 +83,9 @@ impl BlobPage {
 
     /// Gives a page that is still as it was other extents for the same bytes. It is split if they are too many.
     pub fn replace(old: &Found<Self>, extents: &[Extent]) -> Batch {
-        let ((blob, mut end), mut batch) = (old.key, Batch::default().unchanged(old));
+        let blob = old.blob();
+        let mut end = old.end();
+        let mut batch = Batch::default().unchanged(old);
         for extents in extents.rchunks(Self::MAX_EXTENTS) {
             let page = Self {
                 extents: extents.to_vec(),
@@ -70,7 +93,7 @@ impl BlobPage {
             batch = batch.and(page.link(blob, end));
             end = end.saturating_sub(page.bytes());
         }
-        let mut stale = old.unlink(blob, old.key.1);
+        let mut stale = old.unlink(blob, old.end());
         stale
             .writes
             .retain(|(key, _)| batch.writes.iter().all(|(written, _)| written != key));
@@ -106,13 +129,27 @@ pub enum Garbage {
 }
 record!(Garbage, (u8, u128));
 
+impl Garbage {
+    /// The number of the blob or upload.
+    pub fn id(&self) -> u128 {
+        match self {
+            Self::Blob(blob) => blob.0,
+            Self::Manifest(upload) | Self::Parts { upload, .. } => upload.0,
+        }
+    }
+
+    /// The first part of its key, since one upload can leave both a manifest and parts.
+    fn kind(&self) -> u8 {
+        match self {
+            Self::Blob(_) => 0,
+            Self::Manifest(_) => 1,
+            Self::Parts { .. } => 2,
+        }
+    }
+}
+
 impl Batch {
     pub fn discard(self, garbage: Garbage) -> Self {
-        let key = match &garbage {
-            Garbage::Blob(blob) => (0, blob.0),
-            Garbage::Manifest(upload) => (1, upload.0),
-            Garbage::Parts { upload, .. } => (2, upload.0),
-        };
-        self.put(&key, &garbage)
+        self.put(&(garbage.kind(), garbage.id()), &garbage)
     }
 }

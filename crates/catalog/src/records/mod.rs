@@ -1,4 +1,7 @@
 //! Every stored type but jobs, which belong to the control loop.
+//!
+//! A key of several parts is a tuple, so that its first parts name a [`Span`](crate::Span). A record that has been
+//! [`Found`](crate::Found) has a method for each part that callers read.
 
 mod access;
 mod blob;

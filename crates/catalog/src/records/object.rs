@@ -170,6 +170,14 @@ pub struct Object {
 }
 record!(Object, (BucketId, String));
 
+impl Found<Object> {
+    /// What S3 calls its key.
+    pub fn name(&self) -> &str {
+        let (_bucket, name) = &self.key;
+        name
+    }
+}
+
 impl Object {
     /// What is left over once the object is deleted or replaced. An empty blob has no records.
     pub fn remains(&self) -> Batch {
@@ -192,9 +200,20 @@ pub struct Upload {
 record!(Upload, (BucketId, String, UploadId));
 
 impl Found<Upload> {
+    /// What S3 calls the key of the object that it will make.
+    pub fn name(&self) -> &str {
+        let (_bucket, name, _id) = &self.key;
+        name
+    }
+
+    pub fn id(&self) -> UploadId {
+        let (_bucket, _name, id) = &self.key;
+        *id
+    }
+
     /// Ends the upload, and discards all of its parts but those numbered in `kept`.
     pub fn end(&self, kept: Vec<u16>) -> Batch {
-        let upload = self.key.2;
+        let upload = self.id();
         Batch::default()
             .remove(self)
             .delete::<PartsChanged>(&upload)
@@ -212,6 +231,13 @@ pub struct Part {
     pub checksum: Option<Checksum>,
 }
 record!(Part, (UploadId, u16));
+
+impl Found<Part> {
+    pub fn upload(&self) -> UploadId {
+        let (upload, _number) = self.key;
+        upload
+    }
+}
 
 /// Written with every part, so that completing an upload can require that no part has changed since it read them.
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -3,6 +3,7 @@ use reweave_types::{ChunkId, CopyId, StripeId, VolumeId};
 use serde::{Deserialize, Serialize};
 
 use super::record;
+use crate::Found;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "Unchecked")]
@@ -81,6 +82,18 @@ record!(Damage, ChunkId);
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Dead;
 record!(Dead, (VolumeId, ChunkId));
+
+impl Found<Dead> {
+    pub fn volume(&self) -> VolumeId {
+        let (volume, _chunk) = self.key;
+        volume
+    }
+
+    pub fn chunk(&self) -> ChunkId {
+        let (_volume, chunk) = self.key;
+        chunk
+    }
+}
 
 /// This file was being appended to when the catalogue's backup was made, so it may hold later bytes that a newer
 /// backup names. It is never deleted.
