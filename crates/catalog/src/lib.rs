@@ -3,17 +3,27 @@
 //! A [`Store`] is an ordered key-value map that changes by conditional batches; redb, etcd and PostgreSQL implement it.
 //! A [`Catalog`] reads and writes typed, versioned [`records`] in one.
 
+mod batch;
 mod catalog;
 mod embedded;
+mod entry;
+mod error;
 mod etcd;
 mod key;
 mod postgres;
+mod record;
 pub mod records;
+mod span;
 mod store;
 
-pub use catalog::{Catalog, Found, Record, Table};
+pub use batch::{Batch, Check, MAX_BATCH};
+pub use catalog::Catalog;
 pub use embedded::Embedded;
+pub use entry::{Entry, Revision};
+pub use error::CatalogError;
 pub use etcd::{Etcd, EtcdMember, EtcdStatus, EtcdTls};
-pub use key::{Key, Span};
+pub use key::Key;
 pub use postgres::Postgres;
-pub use store::{Batch, CatalogError, Check, Entry, MAX_BATCH, Revision, Store};
+pub use record::{Found, Record, Table};
+pub use span::Span;
+pub use store::Store;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures::future::join_all;
 use prost::Message;
 
-use super::{Etcd, client::Repeat};
+use super::{client::Repeat, store::Etcd};
 use crate::{CatalogError, Store};
 
 const STATUS_PATIENCE: Duration = Duration::from_secs(2);

@@ -10,6 +10,8 @@ use tokio_rustls::rustls::{
     pki_types::{CertificateDer, pem::PemObject},
 };
 
+use super::errors::describe;
+
 type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
 /// The server's certificate and name are always verified, unless the URL turns TLS off.
@@ -31,7 +33,7 @@ pub(super) fn parse(url: &str, authority: Option<&str>) -> Result<(Config, MakeR
     }
     let mut config: Config = format!("{base}?{}", rest.join("&"))
         .parse()
-        .map_err(|error| super::describe(&error))?;
+        .map_err(|error| describe(&error))?;
     if let (None, Ok(password)) = (config.get_password(), std::env::var("PGPASSWORD")) {
         config.password(password);
     }

@@ -3,6 +3,7 @@
 //! A commit locks what it checks and what it writes, so that unrelated commits share a flush of the log.
 
 mod address;
+mod errors;
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -12,6 +13,7 @@ use tokio::time::timeout;
 use tokio_postgres::{Row, types::ToSql};
 
 use crate::{Batch, CatalogError, Check, Entry, Revision, Span, Store, store::DUMP_PAGE};
+use errors::failed;
 
 /// For each process. The server must allow this many for every agent.
 const CONNECTIONS: usize = 4;
@@ -27,29 +29,6 @@ const RANGE: &str =
     "SELECT key, value, revision FROM reweave_entries WHERE key >= $1 AND key < $2 ORDER BY key LIMIT $3";
 
 pub struct Postgres(Pool);
-
-fn describe(error: &tokio_postgres::Error) -> String {
-    match (error.as_db_error(), std::error::Error::source(error)) {
-        (Some(said), _) => said.message().into(),
-        (None, Some(cause)) => format!("{error}: {cause}"),
-        (None, None) => error.to_string(),
-    }
-}
-
-fn failed(error: tokio_postgres::Error) -> CatalogError {
-    // A wrong password, database or permission, or a row that is too large.
-    let lasting = error.code().is_some_and(|code| {
-        ["28", "3D", "42", "54"]
-            .iter()
-            .any(|class| code.code().starts_with(class))
-    });
-    let why = format!("PostgreSQL: {}", describe(&error));
-    if lasting {
-        CatalogError::Refused(why)
-    } else {
-        CatalogError::Unavailable(why)
-    }
-}
 
 /// Sets a new connection up, and makes the table if this is the first.
 async fn greet(client: &tokio_postgres::Client) -> Result<(), HookError> {

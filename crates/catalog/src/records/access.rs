@@ -1,8 +1,11 @@
+//! Access keys, and their rights.
+
 use std::{collections::BTreeMap, fmt};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Bucket, record};
+use super::bucket::Bucket;
+use crate::record::record;
 
 /// Each right includes those before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

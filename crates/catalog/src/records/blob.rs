@@ -1,10 +1,12 @@
+//! Where a blob's bytes are, and what becomes of them once nothing names the blob.
+
 use std::collections::BTreeMap;
 
 use reweave_types::{BlobId, StripeId, UploadId};
 use serde::{Deserialize, Serialize};
 
-use super::record;
-use crate::{Batch, Found, Record};
+use super::stripe::Stripe;
+use crate::{Batch, Found, Record, record::record};
 
 /// A run of bytes in one row of a stripe. A row's bytes fill the payloads of its first data cell, then of its second,
 /// and so on.
@@ -76,7 +78,7 @@ impl BlobPage {
             .into_iter()
             .fold(Batch::default().put(&(blob, end), self), |batch, (stripe, bytes)| {
                 batch
-                    .exists::<super::Stripe>(&stripe)
+                    .exists::<Stripe>(&stripe)
                     .put(&(stripe, blob, end), &Reference { bytes })
             })
     }

@@ -1,9 +1,12 @@
+//! The cluster: its settings, its coordinator, its nodes and their volumes.
+
 use reweave_codes::Code;
 use reweave_placement::{FailureDomain, Location, Placement, Shape};
 use reweave_types::{ClusterId, Size, VolumeId};
 use serde::{Deserialize, Serialize};
 
-use super::record;
+use super::time::Time;
+use crate::record::record;
 
 /// How new stripes are made. Stripes that exist record all that they need themselves.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -60,7 +63,7 @@ record!(Leader, ());
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct LastBackup {
     pub name: String,
-    pub time: super::Time,
+    pub time: Time,
     /// It has every commit up to this one.
     pub revision: u64,
 }

@@ -5,23 +5,18 @@
 
 mod access;
 mod blob;
+mod bucket;
 mod cluster;
 mod object;
 mod stripe;
+mod time;
+mod upload;
 
 pub use access::*;
 pub use blob::*;
+pub use bucket::*;
 pub use cluster::*;
 pub use object::*;
 pub use stripe::*;
-
-/// Stores a type in the table of the same name, under keys of the given type.
-macro_rules! record {
-    ($name:ident, $key:ty) => {
-        impl $crate::Record for $name {
-            const TABLE: $crate::Table = $crate::Table::$name;
-            type Key = $key;
-        }
-    };
-}
-use record;
+pub use time::*;
+pub use upload::*;

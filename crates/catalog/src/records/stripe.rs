@@ -1,9 +1,10 @@
+//! Stripes, and the files of their chunks.
+
 use reweave_codes::Code;
 use reweave_types::{ChunkId, CopyId, StripeId, VolumeId};
 use serde::{Deserialize, Serialize};
 
-use super::record;
-use crate::Found;
+use crate::{Found, record::record};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "Unchecked")]

@@ -1,0 +1,94 @@
+//! A change to the catalogue: checks and writes that commit as one.
+
+use crate::{CatalogError, Found, Record, Revision, Span, record::encode_key};
+
+/// The most checks, and the most writes, in a batch. etcd allows 128.
+pub const MAX_BATCH: usize = 120;
+/// etcd allows 1.5 MiB for the whole request.
+const MAX_BATCH_BYTES: usize = 1 << 20;
+
+#[derive(Clone, Debug)]
+pub enum Check {
+    /// The key was last written at this revision, or with `None` is absent.
+    Is(Vec<u8>, Option<Revision>),
+    Exists(Vec<u8>),
+    Empty(Span),
+}
+
+/// Writes that happen together if every check holds, and otherwise not at all.
+#[derive(Clone, Debug, Default)]
+pub struct Batch {
+    pub checks: Vec<Check>,
+    /// A key and its new value, or `None` to delete it. A key appears once.
+    pub writes: Vec<(Vec<u8>, Option<Vec<u8>>)>,
+}
+
+impl Batch {
+    pub fn put<R: Record>(mut self, key: &R::Key, record: &R) -> Self {
+        let value = postcard::to_extend(record, vec![R::VERSION])
+            .expect("records are plain data, and memory is their only sink");
+        self.writes.push((encode_key::<R>(key), Some(value)));
+        self
+    }
+
+    pub fn delete<R: Record>(mut self, key: &R::Key) -> Self {
+        self.writes.push((encode_key::<R>(key), None));
+        self
+    }
+
+    /// Requires the record to have been last written at `revision`, or with `None` to be absent.
+    pub fn expect<R: Record>(self, key: &R::Key, revision: Option<Revision>) -> Self {
+        self.check(Check::Is(encode_key::<R>(key), revision))
+    }
+
+    pub fn unchanged<R: Record>(self, found: &Found<R>) -> Self {
+        self.expect::<R>(&found.key, Some(found.revision))
+    }
+
+    pub fn exists<R: Record>(self, key: &R::Key) -> Self {
+        self.check(Check::Exists(encode_key::<R>(key)))
+    }
+
+    pub fn check(mut self, check: Check) -> Self {
+        self.checks.push(check);
+        self
+    }
+
+    /// Writes a record that must not exist yet.
+    pub fn create<R: Record>(self, key: &R::Key, record: &R) -> Self {
+        self.expect::<R>(key, None).put(key, record)
+    }
+
+    pub fn replace<R: Record>(self, found: &Found<R>, record: &R) -> Self {
+        self.unchanged(found).put(&found.key, record)
+    }
+
+    pub fn remove<R: Record>(self, found: &Found<R>) -> Self {
+        self.unchanged(found).delete::<R>(&found.key)
+    }
+
+    pub fn and(mut self, other: Batch) -> Self {
+        self.checks.extend(other.checks);
+        self.writes.extend(other.writes);
+        self
+    }
+
+    /// Holds every backend to the limits of the strictest, so that what works on one works on all.
+    pub(crate) fn validate(&self) -> Result<(), CatalogError> {
+        let bytes: usize = self
+            .writes
+            .iter()
+            .map(|(key, value)| key.len() + value.as_ref().map_or(0, Vec::len))
+            .sum();
+        if self.checks.len().max(self.writes.len()) > MAX_BATCH || bytes > MAX_BATCH_BYTES {
+            return Err(CatalogError::Refused(format!(
+                "a batch of {} writes and {bytes} bytes is too large",
+                self.writes.len()
+            )));
+        }
+        if (1..self.writes.len()).any(|at| self.writes[..at].iter().any(|(key, _)| *key == self.writes[at].0)) {
+            return Err(CatalogError::Refused("a batch writes one key twice".into()));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,13 @@
+//! What a store holds: keys and values as bytes, each with its revision.
+
+/// Counts a store's commits. Only its order has meaning.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Revision(pub u64);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Entry {
+    pub key: Vec<u8>,
+    pub value: Vec<u8>,
+    /// When the key was last written.
+    pub revision: Revision,
+}

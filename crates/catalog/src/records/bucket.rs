@@ -1,0 +1,105 @@
+//! Buckets, and their CORS and lifecycle rules.
+
+use reweave_types::BucketId;
+use serde::{Deserialize, Serialize};
+
+use super::{
+    object::{Object, Tags},
+    time::Time,
+    upload::Upload,
+};
+use crate::record::record;
+
+/// Keyed by the bucket's name.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Bucket {
+    pub id: BucketId,
+    pub created: Time,
+    /// The access key that made it through S3, which has owner rights, or empty.
+    pub creator: String,
+    /// The Kubernetes namespace that it belongs to, or empty.
+    pub namespace: String,
+    pub region: String,
+    pub tags: Tags,
+    pub cors: Vec<CorsRule>,
+    pub lifecycle: Vec<LifecycleRule>,
+}
+record!(Bucket, String);
+
+impl Bucket {
+    pub fn new(creator: String, namespace: String, region: String) -> Self {
+        let (id, created) = (BucketId::random(), Time::now());
+        Self {
+            id,
+            created,
+            creator,
+            namespace,
+            region,
+            tags: Tags::new(),
+            cors: Vec::new(),
+            lifecycle: Vec::new(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CorsRule {
+    pub id: Option<String>,
+    pub origins: Vec<String>,
+    pub methods: Vec<String>,
+    pub headers: Vec<String>,
+    pub expose: Vec<String>,
+    pub max_age_seconds: Option<i32>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LifecycleRule {
+    pub id: String,
+    pub enabled: bool,
+    pub prefix: String,
+    /// The prefix was given outside a filter, as older clients do, and is shown that way again.
+    pub bare_prefix: bool,
+    pub tags: Tags,
+    pub larger_than: Option<u64>,
+    pub smaller_than: Option<u64>,
+    pub expiry: Option<Expiry>,
+    pub abort_uploads_after_days: Option<u32>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Expiry {
+    AfterDays(u32),
+    At(Time),
+}
+
+impl LifecycleRule {
+    /// As in S3, a number of days runs to the next midnight, UTC.
+    fn after(days: u32, since: Time) -> Time {
+        const DAY: u64 = 86_400_000;
+        Time((since.0 / DAY + u64::from(days) + 1) * DAY)
+    }
+
+    /// When this rule expires `object`, if ever.
+    pub fn expires(&self, key: &str, object: &Object) -> Option<Time> {
+        let matches = self.enabled
+            && key.starts_with(&self.prefix)
+            && self
+                .tags
+                .iter()
+                .all(|(name, value)| object.attributes.tags.get(name) == Some(value))
+            && self.larger_than.is_none_or(|size| object.size > size)
+            && self.smaller_than.is_none_or(|size| object.size < size);
+        self.expiry.filter(|_| matches).map(|expiry| match expiry {
+            Expiry::AfterDays(days) => Self::after(days, object.modified),
+            Expiry::At(time) => time,
+        })
+    }
+
+    /// When this rule aborts `upload`, if ever.
+    pub fn aborts(&self, key: &str, upload: &Upload) -> Option<Time> {
+        let days = self
+            .abort_uploads_after_days
+            .filter(|_| self.enabled && key.starts_with(&self.prefix))?;
+        Some(Self::after(days, upload.started))
+    }
+}
