@@ -184,10 +184,13 @@ async fn redb_keeps_the_contract() {
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs a server; `make e2e` starts one and runs this"]
 async fn etcd_keeps_the_contract() {
-    contract(Arc::new(
-        Etcd::new(&std::env::var("REWEAVE_TEST_ETCD").unwrap(), None).unwrap(),
-    ))
-    .await;
+    let url = std::env::var("REWEAVE_TEST_ETCD").unwrap();
+    let etcd = Arc::new(Etcd::new(&url, None).unwrap());
+    contract(etcd.clone()).await;
+
+    // etcd answers the second with an error that only its text tells from others.
+    etcd.compact().await.unwrap();
+    etcd.compact().await.unwrap();
 }
 
 #[tokio::test(flavor = "multi_thread")]

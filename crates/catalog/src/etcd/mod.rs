@@ -1,6 +1,7 @@
 //! The store in an etcd cluster.
 
 mod client;
+mod errors;
 mod store;
 mod upkeep;
 mod wire;

@@ -7,7 +7,8 @@
 use async_trait::async_trait;
 
 use super::{
-    client::{Client, EtcdTls, Repeat},
+    client::{Client, EtcdTls},
+    errors::Repeat,
     wire::{self, Compare, Operation, RangeRequest, RangeResponse, RequestOp, TxnRequest, TxnResponse, Write},
 };
 use crate::{Batch, CatalogError, Check, Entry, Revision, Span, Store};

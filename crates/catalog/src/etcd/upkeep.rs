@@ -5,11 +5,11 @@ use std::time::Duration;
 use futures::future::join_all;
 use prost::Message;
 
-use super::{client::Repeat, store::Etcd};
+use super::{errors::Repeat, store::Etcd};
 use crate::{CatalogError, Store};
 
-const STATUS_PATIENCE: Duration = Duration::from_secs(2);
-const DEFRAGMENT_PATIENCE: Duration = Duration::from_secs(600);
+const STATUS_TIMEOUT: Duration = Duration::from_secs(2);
+const DEFRAGMENT_TIMEOUT: Duration = Duration::from_secs(600);
 const NO_SPACE: i32 = 1;
 const DEACTIVATE: i32 = 2;
 
@@ -97,31 +97,20 @@ impl Etcd {
 
     /// For each member in the address, its status if it answers and has a leader.
     pub async fn statuses(&self) -> Vec<Option<EtcdStatus>> {
-        let calls = self
-            .client
-            .members
-            .iter()
-            .map(|m| m.call("/etcdserverpb.Maintenance/Status", (), STATUS_PATIENCE));
-        join_all(calls)
-            .await
-            .into_iter()
-            .map(|reply| reply.ok()?.ok())
-            .collect()
+        let members = self.client.members.iter();
+        let calls = members.map(|member| member.call("/etcdserverpb.Maintenance/Status", (), STATUS_TIMEOUT));
+        join_all(calls).await.into_iter().map(Result::ok).collect()
     }
 
     /// Shrinks the file of the member at this place in the address. It serves nothing meanwhile.
     pub async fn defragment(&self, place: usize) -> Result<(), CatalogError> {
-        let member = self
-            .client
-            .members
-            .get(place)
-            .ok_or_else(|| CatalogError::Refused("no such member".into()))?;
-        let reply = member
-            .call("/etcdserverpb.Maintenance/Defragment", (), DEFRAGMENT_PATIENCE)
-            .await;
-        reply
-            .and_then(|reply| reply.map_err(|status| status.message().into()))
-            .map_err(CatalogError::Unavailable)
+        let Some(member) = self.client.members.get(place) else {
+            return Err(CatalogError::Refused("no such member".into()));
+        };
+        member
+            .call("/etcdserverpb.Maintenance/Defragment", (), DEFRAGMENT_TIMEOUT)
+            .await
+            .map_err(|error| CatalogError::Unavailable(error.message().into()))
     }
 
     /// Forgets every revision but the latest. A backup that is under way fails.
@@ -130,13 +119,13 @@ impl Etcd {
             revision: self.revision().await?.0,
             physical: true,
         };
-        match self
+        let call = self
             .client
-            .call("/etcdserverpb.KV/Compact", request, Repeat::Unsafe)
-            .await
-        {
-            Err(error) if error.to_string().ends_with("has been compacted") => Ok(()),
-            done => done,
+            .try_members("/etcdserverpb.KV/Compact", request, Repeat::Unsafe);
+        match call.await {
+            Ok(()) => Ok(()),
+            Err(failure) if failure.error.is_compacted() => Ok(()),
+            Err(failure) => Err(failure.into_catalog_error()),
         }
     }
 
@@ -150,12 +139,8 @@ impl Etcd {
             .client
             .call("/etcdserverpb.Maintenance/Alarm", request, Repeat::Safe)
             .await?;
-        Ok(list
-            .alarms
-            .iter()
-            .filter(|alarm| alarm.kind == NO_SPACE)
-            .map(|alarm| alarm.member)
-            .collect())
+        let full = list.alarms.iter().filter(|alarm| alarm.kind == NO_SPACE);
+        Ok(full.map(|alarm| alarm.member).collect())
     }
 
     pub async fn allow_writes(&self, member: u64) -> Result<(), CatalogError> {
