@@ -1,6 +1,9 @@
 //! A change to the catalogue: checks and writes that commit as one.
 
-use crate::{CatalogError, Found, Record, Revision, Span, record::encode_key};
+use crate::{
+    CatalogError, Found, Record, Revision, Span,
+    record::{encode_key, encode_value},
+};
 
 /// The most checks, and the most writes, in a batch. etcd allows 128.
 pub const MAX_BATCH: usize = 120;
@@ -25,8 +28,7 @@ pub struct Batch {
 
 impl Batch {
     pub fn put<R: Record>(mut self, key: &R::Key, record: &R) -> Self {
-        let value = postcard::to_extend(record, vec![R::VERSION])
-            .expect("records are plain data, and memory is their only sink");
+        let value = encode_value(record);
         self.writes.push((encode_key::<R>(key), Some(value)));
         self
     }
@@ -80,14 +82,16 @@ impl Batch {
             .iter()
             .map(|(key, value)| key.len() + value.as_ref().map_or(0, Vec::len))
             .sum();
-        if self.checks.len().max(self.writes.len()) > MAX_BATCH || bytes > MAX_BATCH_BYTES {
-            return Err(CatalogError::Refused(format!(
-                "a batch of {} writes and {bytes} bytes is too large",
-                self.writes.len()
-            )));
+        let writes = self.writes.len();
+        if self.checks.len() > MAX_BATCH || writes > MAX_BATCH || bytes > MAX_BATCH_BYTES {
+            let why = format!("a batch of {writes} writes and {bytes} bytes is too large");
+            return Err(CatalogError::Refused(why));
         }
-        if (1..self.writes.len()).any(|at| self.writes[..at].iter().any(|(key, _)| *key == self.writes[at].0)) {
-            return Err(CatalogError::Refused("a batch writes one key twice".into()));
+
+        for (at, (key, _)) in self.writes.iter().enumerate() {
+            if self.writes[..at].iter().any(|(earlier, _)| earlier == key) {
+                return Err(CatalogError::Refused("a batch writes one key twice".into()));
+            }
         }
         Ok(())
     }

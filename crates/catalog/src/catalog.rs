@@ -31,21 +31,14 @@ impl Catalog {
     }
 
     pub async fn get<R: Record>(&self, key: &R::Key) -> Result<Option<Found<R>>, CatalogError> {
-        self.0
-            .get(&encode_key::<R>(key))
-            .await?
-            .map(Found::try_from)
-            .transpose()
+        let entry = self.0.get(&encode_key::<R>(key)).await?;
+        entry.map(Found::try_from).transpose()
     }
 
     /// The first `limit` records of `span`.
     pub async fn page<R: Record>(&self, span: &Span, limit: usize) -> Result<Vec<Found<R>>, CatalogError> {
-        self.0
-            .range(span, limit)
-            .await?
-            .into_iter()
-            .map(Found::try_from)
-            .collect()
+        let entries = self.0.range(span, limit).await?;
+        entries.into_iter().map(Found::try_from).collect()
     }
 
     /// All of `span`, a page at a time. It is not one moment's view. It goes on past a record that is
@@ -54,17 +47,20 @@ impl Catalog {
         &self,
         span: Span,
     ) -> impl Stream<Item = Result<Found<R>, CatalogError>> + Send + Unpin + use<R> {
-        let pages = stream::try_unfold((self.clone(), Some(span)), |(catalog, span)| async move {
-            let Some(span) = span else { return Ok(None) };
-            let page = catalog.0.range(&span, Self::PAGE).await?;
-            let rest = page.get(Self::PAGE - 1).map(|last| Span {
-                start: [&last.key[..], &[0]].concat(),
-                ..span
-            });
-            Ok(Some((
-                stream::iter(page.into_iter().map(Found::try_from)),
-                (catalog, rest),
-            )))
+        let catalog = self.clone();
+        let pages = stream::try_unfold(Some(span), move |unread| {
+            let catalog = catalog.clone();
+            async move {
+                let Some(span) = unread else { return Ok(None) };
+                let page = catalog.0.range(&span, Self::PAGE).await?;
+                // Only a full page can have more after it.
+                let unread = page.get(Self::PAGE - 1).map(|last| Span {
+                    start: last.next_key(),
+                    ..span
+                });
+                let records = stream::iter(page.into_iter().map(Found::try_from));
+                Ok(Some((records, unread)))
+            }
         });
         Box::pin(pages.try_flatten())
     }

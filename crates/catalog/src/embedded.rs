@@ -14,6 +14,7 @@ const ENTRIES: TableDefinition<&[u8], (u64, &[u8])> = TableDefinition::new("entr
 const REVISION: TableDefinition<(), u64> = TableDefinition::new("revision");
 const CACHE_BYTES: usize = 64 << 20;
 
+type Entries<'a> = redb::Table<'a, &'static [u8], (u64, &'static [u8])>;
 type Outcome = Result<Option<Revision>, CatalogError>;
 
 pub struct Embedded(Arc<Shared>);
@@ -21,8 +22,13 @@ pub struct Embedded(Arc<Shared>);
 struct Shared {
     database: Database,
     /// Batches that arrive during one sync share the next.
-    waiting: Mutex<Vec<(Batch, oneshot::Sender<Outcome>)>>,
+    waiting: Mutex<Vec<Waiting>>,
     writer: Mutex<()>,
+}
+
+struct Waiting {
+    batch: Batch,
+    reply: oneshot::Sender<Outcome>,
 }
 
 fn unavailable(error: impl ToString) -> CatalogError {
@@ -47,6 +53,7 @@ impl Embedded {
             waiting: Mutex::default(),
             writer: Mutex::default(),
         };
+        // This makes the tables.
         shared.apply(&[]).map_err(unavailable)?;
         Ok(Self(Arc::new(shared)))
     }
@@ -64,33 +71,22 @@ impl Embedded {
 }
 
 impl Shared {
+    /// Commits the batches in order, with one sync.
     fn apply(&self, batches: &[Batch]) -> Result<Vec<Option<Revision>>, redb::Error> {
         let transaction = self.database.begin_write()?;
         let mut outcomes = Vec::new();
         {
-            let (mut entries, mut counter) = (transaction.open_table(ENTRIES)?, transaction.open_table(REVISION)?);
+            let mut entries = transaction.open_table(ENTRIES)?;
+            let mut counter = transaction.open_table(REVISION)?;
             let mut revision = counter.get(())?.map_or(0, |stored| stored.value());
             for batch in batches {
-                let mut holds = true;
-                for check in &batch.checks {
-                    holds &= match check {
-                        Check::Is(key, expected) => {
-                            entries.get(&key[..])?.map(|found| Revision(found.value().0)) == *expected
-                        }
-                        Check::Exists(key) => entries.get(&key[..])?.is_some(),
-                        Check::Empty(span) => {
-                            span.is_empty() || entries.range(&span.start[..]..&span.end[..])?.next().is_none()
-                        }
-                    };
+                if checks_hold(&entries, batch)? {
+                    revision += 1;
+                    write(&mut entries, batch, revision)?;
+                    outcomes.push(Some(Revision(revision)));
+                } else {
+                    outcomes.push(None);
                 }
-                revision += u64::from(holds);
-                for (key, value) in batch.writes.iter().filter(|_| holds) {
-                    match value {
-                        Some(value) => entries.insert(&key[..], (revision, &value[..]))?,
-                        None => entries.remove(&key[..])?,
-                    };
-                }
-                outcomes.push(holds.then_some(Revision(revision)));
             }
             counter.insert((), revision)?;
         }
@@ -100,12 +96,52 @@ impl Shared {
 
     fn apply_waiting(&self) {
         let _writer = self.writer.lock();
-        let (batches, replies): (Vec<_>, Vec<_>) = self.waiting.lock().drain(..).unzip();
+        let mut batches = Vec::new();
+        let mut replies = Vec::new();
+        for Waiting { batch, reply } in self.waiting.lock().drain(..) {
+            batches.push(batch);
+            replies.push(reply);
+        }
+
         let outcomes = self.apply(&batches).map_err(unavailable);
         for (at, reply) in replies.into_iter().enumerate() {
-            let _ = reply.send(outcomes.as_ref().map(|outcomes| outcomes[at]).map_err(Clone::clone));
+            let outcome = match &outcomes {
+                Ok(outcomes) => Ok(outcomes[at]),
+                Err(error) => Err(error.clone()),
+            };
+            let _ = reply.send(outcome);
         }
     }
+}
+
+fn checks_hold(entries: &Entries<'_>, batch: &Batch) -> Result<bool, redb::Error> {
+    let mut all_hold = true;
+    for check in &batch.checks {
+        all_hold &= match check {
+            Check::Is(key, expected) => revision_of(entries, key)? == *expected,
+            Check::Exists(key) => revision_of(entries, key)?.is_some(),
+            Check::Empty(span) => span.is_empty() || entries.range(&span.start[..]..&span.end[..])?.next().is_none(),
+        };
+    }
+    Ok(all_hold)
+}
+
+fn revision_of(entries: &Entries<'_>, key: &[u8]) -> Result<Option<Revision>, redb::Error> {
+    let Some(found) = entries.get(key)? else {
+        return Ok(None);
+    };
+    let (revision, _value) = found.value();
+    Ok(Some(Revision(revision)))
+}
+
+fn write(entries: &mut Entries<'_>, batch: &Batch, revision: u64) -> Result<(), redb::Error> {
+    for (key, value) in &batch.writes {
+        match value {
+            Some(value) => entries.insert(&key[..], (revision, &value[..]))?,
+            None => entries.remove(&key[..])?,
+        };
+    }
+    Ok(())
 }
 
 fn entry(key: &[u8], (revision, value): (u64, &[u8])) -> Entry {
@@ -121,10 +157,9 @@ impl Store for Embedded {
     async fn get(&self, key: &[u8]) -> Result<Option<Entry>, CatalogError> {
         let key = key.to_vec();
         self.read(move |view| {
-            Ok(view
-                .open_table(ENTRIES)?
-                .get(&key[..])?
-                .map(|found| entry(&key, found.value())))
+            let table = view.open_table(ENTRIES)?;
+            let found = table.get(&key[..])?;
+            Ok(found.map(|found| entry(&key, found.value())))
         })
         .await
     }
@@ -136,10 +171,12 @@ impl Store for Embedded {
         let span = span.clone();
         self.read(move |view| {
             let table = view.open_table(ENTRIES)?;
-            let found = table.range(&span.start[..]..&span.end[..])?.take(limit);
-            Ok(found
-                .map(|pair| pair.map(|(key, value)| entry(key.value(), value.value())))
-                .collect::<Result<_, _>>()?)
+            let mut page = Vec::new();
+            for found in table.range(&span.start[..]..&span.end[..])?.take(limit) {
+                let (key, value) = found?;
+                page.push(entry(key.value(), value.value()));
+            }
+            Ok(page)
         })
         .await
     }
@@ -149,7 +186,7 @@ impl Store for Embedded {
         let (reply, outcome) = oneshot::channel();
         let first = {
             let mut waiting = self.0.waiting.lock();
-            waiting.push((batch, reply));
+            waiting.push(Waiting { batch, reply });
             waiting.len() == 1
         };
         if first {
@@ -177,9 +214,9 @@ impl Store for Embedded {
 
     async fn revision(&self) -> Result<Revision, CatalogError> {
         self.read(|view| {
-            Ok(Revision(
-                view.open_table(REVISION)?.get(())?.map_or(0, |stored| stored.value()),
-            ))
+            let counter = view.open_table(REVISION)?;
+            let revision = counter.get(())?.map_or(0, |stored| stored.value());
+            Ok(Revision(revision))
         })
         .await
     }

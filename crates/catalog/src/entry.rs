@@ -11,3 +11,10 @@ pub struct Entry {
     /// When the key was last written.
     pub revision: Revision,
 }
+
+impl Entry {
+    /// The least key that sorts after this one, at which the next page starts.
+    pub(crate) fn next_key(&self) -> Vec<u8> {
+        [&self.key[..], &[0]].concat()
+    }
+}

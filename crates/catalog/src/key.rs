@@ -77,7 +77,8 @@ impl Key for String {
     }
 
     fn decode(bytes: &mut &[u8]) -> Option<Self> {
-        let (text, rest) = bytes.split_at(bytes.iter().position(|&byte| byte == 0)?);
+        let end = bytes.iter().position(|&byte| byte == 0)?;
+        let (text, rest) = bytes.split_at(end);
         *bytes = &rest[1..];
         String::from_utf8(text.iter().map(|byte| byte - 1).collect()).ok()
     }

@@ -60,6 +60,25 @@ pub(crate) fn encode_key<R: Record>(key: &impl Key) -> Vec<u8> {
     out
 }
 
+fn decode_key<R: Record>(bytes: &[u8]) -> Option<R::Key> {
+    let (_table, mut key) = bytes.split_first()?;
+    Key::decode(&mut key)
+}
+
+pub(crate) fn encode_value<R: Record>(record: &R) -> Vec<u8> {
+    postcard::to_extend(record, vec![R::VERSION]).expect("records are plain data, and memory is their only sink")
+}
+
+fn decode_value<R: Record>(bytes: &[u8]) -> Result<R, String> {
+    let Some((&version, body)) = bytes.split_first() else {
+        return Err("it is empty".into());
+    };
+    if version != R::VERSION {
+        return Err(format!("it has format {version}; run a newer Reweave"));
+    }
+    postcard::from_bytes(body).map_err(|error| error.to_string())
+}
+
 /// A record as it was read.
 #[derive(Clone, Debug)]
 pub struct Found<R: Record> {
@@ -80,23 +99,13 @@ impl<R: Record> TryFrom<Entry> for Found<R> {
     type Error = CatalogError;
 
     fn try_from(entry: Entry) -> Result<Self, CatalogError> {
-        let unreadable =
-            |why: String| CatalogError::Unreadable(format!("{:?} {}: {why}", R::TABLE, entry.key.escape_ascii()));
-        let key = entry
-            .key
-            .get(1..)
-            .and_then(|mut rest| Key::decode(&mut rest))
-            .ok_or_else(|| unreadable("bad key".into()))?;
-        let record = match entry.value.split_first() {
-            Some((&version, body)) if version == R::VERSION => {
-                postcard::from_bytes(body).map_err(|error| error.to_string())
-            }
-            Some((version, _)) => Err(format!("it has format {version}; run a newer Reweave")),
-            None => Err("it is empty".into()),
+        let unreadable = |why: String| {
+            let key = entry.key.escape_ascii();
+            CatalogError::Unreadable(format!("{:?} {key}: {why}", R::TABLE))
         };
         Ok(Self {
-            key,
-            record: record.map_err(unreadable)?,
+            key: decode_key::<R>(&entry.key).ok_or_else(|| unreadable("bad key".into()))?,
+            record: decode_value(&entry.value).map_err(unreadable)?,
             revision: entry.revision,
         })
     }

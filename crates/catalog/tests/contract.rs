@@ -21,18 +21,35 @@ fn puts(keys: impl IntoIterator<Item = Vec<u8>>, value: &[u8]) -> Batch {
     }
 }
 
+/// One of so few keys that they often collide, and are prefixes of one another.
+fn random_key(rng: &mut ChaCha8Rng) -> Vec<u8> {
+    const BYTES: [u8; 4] = [0, 1, b'/', 0xff];
+    let mut key = vec![b'm'];
+    for _ in 0..rng.random_range(0..3) {
+        key.push(BYTES[rng.random_range(0..4)]);
+    }
+    key
+}
+
+/// Up to three puts and deletes.
+fn random_writes(rng: &mut ChaCha8Rng, value: &[u8]) -> BTreeMap<Vec<u8>, Option<Vec<u8>>> {
+    let mut writes = BTreeMap::new();
+    for _ in 0..3 {
+        let key = random_key(rng);
+        let is_put = rng.random_bool(0.6);
+        writes.insert(key, is_put.then(|| value.to_vec()));
+    }
+    writes
+}
+
 async fn agrees_with_a_map(store: &dyn Store) {
     let mut rng = ChaCha8Rng::seed_from_u64(1);
-    let key = |rng: &mut ChaCha8Rng| -> Vec<u8> {
-        [b'm']
-            .into_iter()
-            .chain((0..rng.random_range(0..3)).map(|_| [0, 1, b'/', 0xff][rng.random_range(0..4)]))
-            .collect()
-    };
     let mut model = BTreeMap::<Vec<u8>, Entry>::new();
     let mut outcomes = [0; 2];
     for round in 0..400u32 {
-        let (a, b, limit) = (key(&mut rng), key(&mut rng), rng.random_range(0..9));
+        let a = random_key(&mut rng);
+        let b = random_key(&mut rng);
+        let limit = rng.random_range(0..9);
         let within: Vec<Entry> = model
             .values()
             .filter(|entry| a <= entry.key && entry.key < b)
@@ -51,23 +68,15 @@ async fn agrees_with_a_map(store: &dyn Store) {
             2 => (Check::Exists(a.clone()), model.contains_key(&a)),
             _ => (Check::Empty(span(&a, &b)), within.is_empty()),
         };
-        let writes: BTreeMap<_, _> = (0..3)
-            .map(|_| {
-                (
-                    key(&mut rng),
-                    rng.random_bool(0.6).then(|| round.to_be_bytes().to_vec()),
-                )
-            })
-            .collect();
-        let committed = store
-            .commit(Batch {
-                checks: vec![check],
-                writes: writes.clone().into_iter().collect(),
-            })
-            .await
-            .unwrap();
+        let writes = random_writes(&mut rng, &round.to_be_bytes());
+        let batch = Batch {
+            checks: vec![check],
+            writes: writes.clone().into_iter().collect(),
+        };
+        let committed = store.commit(batch).await.unwrap();
         assert_eq!(committed.is_some(), holds, "round {round}");
         outcomes[usize::from(holds)] += 1;
+
         let Some(revision) = committed else { continue };
         assert!(store.revision().await.unwrap() >= revision);
         for (key, value) in writes {
@@ -98,72 +107,63 @@ async fn loses_no_update_in_a_race(store: Arc<dyn Store>) {
         while added < 10 {
             let old = store.get(b"counter").await.unwrap();
             let next = old.as_ref().map_or(0, |old| old.value[0]) + 1;
-            let batch =
-                puts([b"counter".to_vec()], &[next]).check(Check::Is(b"counter".to_vec(), old.map(|old| old.revision)));
-            added += usize::from(store.commit(batch).await.unwrap().is_some());
+            let unchanged = Check::Is(b"counter".to_vec(), old.map(|old| old.revision));
+            let batch = puts([b"counter".to_vec()], &[next]).check(unchanged);
+            if store.commit(batch).await.unwrap().is_some() {
+                added += 1;
+            }
         }
     };
-    futures::future::try_join_all((0..8).map(|_| tokio::spawn(add_ten(store.clone()))))
-        .await
-        .unwrap();
+    let racers = (0..8).map(|_| tokio::spawn(add_ten(store.clone())));
+    futures::future::try_join_all(racers).await.unwrap();
     assert_eq!(store.get(b"counter").await.unwrap().unwrap().value, [80]);
 }
 
 /// Of two batches that each forbid what the other writes, only one may commit.
 async fn lets_no_key_into_a_span_that_was_found_empty(store: &dyn Store) {
     for round in 0..50u8 {
-        let (parent, child) = (vec![b's', round], vec![b'r', round, 1]);
+        let parent = vec![b's', round];
+        let child = vec![b'r', round, 1];
         store.commit(puts([parent.clone()], b"")).await.unwrap();
         let link = puts([child], b"").check(Check::Exists(parent.clone()));
-        let checks = vec![Check::Empty(span(&[b'r', round], &[b'r', round + 1]))];
-        let (linked, removed) = tokio::join!(
-            store.commit(link),
-            store.commit(Batch {
-                checks,
-                writes: vec![(parent, None)]
-            })
-        );
+        let remove = Batch {
+            checks: vec![Check::Empty(span(&[b'r', round], &[b'r', round + 1]))],
+            writes: vec![(parent, None)],
+        };
+        let (linked, removed) = tokio::join!(store.commit(link), store.commit(remove));
         assert_ne!(linked.unwrap().is_some(), removed.unwrap().is_some());
     }
 }
 
 async fn refuses_what_the_strictest_backend_would(store: &dyn Store) {
     let too_many = puts((0..=MAX_BATCH).map(|at| vec![b'x', at as u8]), b"");
-    for batch in [
-        too_many,
-        puts([b"x".to_vec()], &vec![0; 2 << 20]),
-        puts([b"x".to_vec(), b"x".to_vec()], b""),
-    ] {
+    let too_large = puts([b"x".to_vec()], &vec![0; 2 << 20]);
+    let one_key_twice = puts([b"x".to_vec(), b"x".to_vec()], b"");
+    for batch in [too_many, too_large, one_key_twice] {
         assert!(matches!(store.commit(batch).await, Err(CatalogError::Refused(_))));
     }
     assert_eq!(store.range(&span(b"x", b"y"), 1).await.unwrap(), []);
-    assert!(
-        store
-            .commit(puts([b"x".to_vec()], &vec![0; 1_000_000]))
-            .await
-            .unwrap()
-            .is_some()
-    );
+
+    let just_fits = puts([b"x".to_vec()], &vec![0; 1_000_000]);
+    assert!(store.commit(just_fits).await.unwrap().is_some());
 }
 
 async fn dumps_one_moment(store: &dyn Store) {
-    let (before, (pages, mut dumped)) = (
-        store.range(&span(b"", b"z"), 100_000).await.unwrap(),
-        tokio::sync::mpsc::channel::<Vec<Entry>>(1),
-    );
+    let before = store.range(&span(b"", b"z"), 100_000).await.unwrap();
+    let (pages, mut dumped) = tokio::sync::mpsc::channel::<Vec<Entry>>(1);
     let listen = async {
         let mut all = Vec::new();
         while let Some(page) = dumped.recv().await {
             all.extend(page);
-            store
-                .commit(puts([b"p05999".to_vec(), b"y".to_vec()], b"later"))
-                .await
-                .unwrap();
+            let later = puts([b"p05999".to_vec(), b"y".to_vec()], b"later");
+            store.commit(later).await.unwrap();
         }
         all
     };
     let (sent, all) = tokio::join!(store.dump(pages), listen);
-    assert!(sent.is_ok() && all.len() > 6000 && all == before);
+    sent.unwrap();
+    assert!(all.len() > 6000);
+    assert!(all == before);
 }
 
 async fn contract(store: Arc<dyn Store>) {
@@ -196,8 +196,6 @@ async fn etcd_keeps_the_contract() {
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs a server; `make e2e` starts one and runs this"]
 async fn postgres_keeps_the_contract() {
-    contract(Arc::new(
-        Postgres::new(&std::env::var("REWEAVE_TEST_POSTGRES").unwrap(), None).unwrap(),
-    ))
-    .await;
+    let url = std::env::var("REWEAVE_TEST_POSTGRES").unwrap();
+    contract(Arc::new(Postgres::new(&url, None).unwrap())).await;
 }

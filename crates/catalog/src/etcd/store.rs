@@ -11,16 +11,27 @@ use super::{
     errors::Repeat,
     wire::{self, Compare, Operation, RangeRequest, RangeResponse, RequestOp, TxnRequest, TxnResponse, Write},
 };
-use crate::{Batch, CatalogError, Check, Entry, Revision, Span, Store};
+use crate::{Batch, CatalogError, Check, Entry, Revision, Span, Store, store::DUMP_PAGE};
 
 const FENCE_SPACING: usize = 256;
 const MAX_OPERATIONS: usize = 128;
 const NOW: Revision = Revision(0);
+/// The revision that etcd takes an absent key, and an empty range, to have.
+const ABSENT: Revision = Revision(0);
 
 pub struct Etcd {
     pub(super) client: Client,
+    /// What the keys of entries start with.
     entries: Vec<u8>,
+    /// What the keys of fences start with.
     fences: Vec<u8>,
+}
+
+/// etcd's answer to a read.
+struct Page {
+    entries: Vec<Entry>,
+    /// Of the whole store.
+    revision: Revision,
 }
 
 impl Etcd {
@@ -29,10 +40,8 @@ impl Etcd {
     pub fn new(url: &str, tls: Option<EtcdTls>) -> Result<Self, CatalogError> {
         let bad = |why: &str| CatalogError::Refused(format!("{url:?} {why}"));
         let (rest, tls) = match url.split_once("://") {
-            Some(("etcd", rest)) => (
-                rest,
-                Some(tls.ok_or_else(|| bad("needs certificates; give their directory"))?),
-            ),
+            Some(("etcd", _)) if tls.is_none() => return Err(bad("needs certificates; give their directory")),
+            Some(("etcd", rest)) => (rest, tls),
             Some(("etcd+http", rest)) => (rest, None),
             _ => {
                 return Err(bad(
@@ -40,14 +49,11 @@ impl Etcd {
                 ));
             }
         };
-        let (hosts, prefix) = rest
-            .split_once('/')
-            .filter(|(_, prefix)| !prefix.is_empty())
-            .unwrap_or((rest.trim_end_matches('/'), "reweave"));
-        if !hosts.split(',').all(|host| {
-            host.parse::<http::uri::Authority>()
-                .is_ok_and(|host| host.port().is_some())
-        }) {
+        let (hosts, prefix) = match rest.split_once('/') {
+            Some((hosts, prefix)) if !prefix.is_empty() => (hosts, prefix),
+            _ => (rest.trim_end_matches('/'), "reweave"),
+        };
+        if !hosts.split(',').all(is_host_and_port) {
             return Err(bad("must give a host and a port for each member"));
         }
         Ok(Self {
@@ -57,7 +63,8 @@ impl Etcd {
         })
     }
 
-    /// Reads from the key space `space`, as it was `at` a revision or with 0 as it is. An empty `end` reads just `start`.
+    /// Reads from the key space `space`, as it was `at` a revision or as it is [`NOW`]. An empty `end` reads just
+    /// `start`.
     async fn read(
         &self,
         space: &[u8],
@@ -65,7 +72,7 @@ impl Etcd {
         end: &[u8],
         limit: usize,
         at: Revision,
-    ) -> Result<(Vec<Entry>, Revision), CatalogError> {
+    ) -> Result<Page, CatalogError> {
         let range_end = if end.is_empty() {
             Vec::new()
         } else {
@@ -81,6 +88,7 @@ impl Etcd {
             .client
             .call("/etcdserverpb.KV/Range", request, Repeat::Safe)
             .await?;
+
         let entries = reply.kvs.into_iter().filter_map(|found| {
             let key = found.key.strip_prefix(space)?.to_vec();
             Some(Entry {
@@ -89,43 +97,85 @@ impl Etcd {
                 revision: Revision(found.mod_revision as u64),
             })
         });
-        Ok((entries.collect(), Revision(reply.header.revision as u64)))
+        Ok(Page {
+            entries: entries.collect(),
+            revision: Revision(reply.header.revision as u64),
+        })
     }
 
     async fn range_at(&self, span: &Span, limit: usize, at: Revision) -> Result<Vec<Entry>, CatalogError> {
-        let (mut found, mut start) = (Vec::new(), span.start.clone());
+        let mut found = Vec::new();
+        let mut start = span.start.clone();
         while found.len() < limit && start < span.end {
-            let (wanted, mut end) = (limit - found.len(), span.end.clone());
-            if !span.narrow {
-                let reach = wanted / FENCE_SPACING * 3 / 2 + 3;
-                let (fences, _) = self.read(&self.fences, &start, &end, reach, NOW).await?;
-                end = fences.into_iter().nth(reach - 1).map_or(end, |fence| fence.key);
-            }
-            found.extend(self.read(&self.entries, &start, &end, wanted, at).await?.0);
+            let wanted = limit - found.len();
+            let end = self.stop_for(span, &start, wanted).await?;
+            let page = self.read(&self.entries, &start, &end, wanted, at).await?;
+            found.extend(page.entries);
             start = end;
         }
         Ok(found)
     }
 
+    /// Where to end a read of `span` from `start`, so that it probably covers `wanted` keys and not many more.
+    async fn stop_for(&self, span: &Span, start: &[u8], wanted: usize) -> Result<Vec<u8>, CatalogError> {
+        if span.narrow {
+            return Ok(span.end.clone());
+        }
+        let count = wanted / FENCE_SPACING * 3 / 2 + 3;
+        let fences = self.read(&self.fences, start, &span.end, count, NOW).await?.entries;
+        match fences.into_iter().nth(count - 1) {
+            Some(fence) => Ok(fence.key),
+            None => Ok(span.end.clone()),
+        }
+    }
+
+    /// A check as etcd writes it, unless it holds whatever etcd has.
     fn compare(&self, check: &Check) -> Option<Compare> {
-        // etcd takes an absent key, and an empty range, to have revision 0.
-        let (key, range_end, result, revision) = match check {
-            Check::Is(key, revision) => (key, Vec::new(), wire::EQUAL, revision.unwrap_or_default().0),
-            Check::Exists(key) => (key, Vec::new(), wire::GREATER, 0),
-            Check::Empty(span) if span.is_empty() => return None,
-            Check::Empty(span) => (&span.start, [&self.entries[..], &span.end].concat(), wire::EQUAL, 0),
-        };
-        let key = [&self.entries[..], key].concat();
-        Some(Compare {
+        let compare = |key: &[u8], result: i32, revision: Revision| Compare {
             result,
             target: wire::MOD_REVISION,
-            key,
-            mod_revision: Some(revision as i64),
-            range_end,
-        })
+            key: [&self.entries[..], key].concat(),
+            mod_revision: Some(revision.0 as i64),
+            range_end: Vec::new(),
+        };
+        match check {
+            Check::Is(key, revision) => Some(compare(key, wire::EQUAL, revision.unwrap_or(ABSENT))),
+            Check::Exists(key) => Some(compare(key, wire::GREATER, ABSENT)),
+            Check::Empty(span) if span.is_empty() => None,
+            Check::Empty(span) => Some(Compare {
+                range_end: [&self.entries[..], &span.end].concat(),
+                ..compare(&span.start, wire::EQUAL, ABSENT)
+            }),
+        }
+    }
+
+    /// The batch, with as many of its keys' fences as there is room for.
+    fn transaction(&self, batch: Batch) -> TxnRequest {
+        let compare = batch.checks.iter().filter_map(|check| self.compare(check)).collect();
+
+        let room = MAX_OPERATIONS - batch.writes.len();
+        let mut success = Vec::new();
+        for (key, value) in batch.writes.iter().filter(|(key, _)| has_fence(key)).take(room) {
+            let fence = value.as_ref().map(|_| Vec::new());
+            success.push(write(&self.fences, key, fence));
+        }
+        for (key, value) in batch.writes {
+            success.push(write(&self.entries, &key, value));
+        }
+        TxnRequest { compare, success }
     }
 }
 
+fn is_host_and_port(address: &str) -> bool {
+    let authority = address.parse::<http::uri::Authority>();
+    authority.is_ok_and(|authority| authority.port().is_some())
+}
+
+fn has_fence(key: &[u8]) -> bool {
+    (crc_fast::crc32_iscsi(key) as usize).is_multiple_of(FENCE_SPACING)
+}
+
+/// A put, or with no value a delete.
 fn write(space: &[u8], key: &[u8], value: Option<Vec<u8>>) -> RequestOp {
     let key = [space, key].concat();
     let operation = match value {
@@ -140,7 +190,8 @@ fn write(space: &[u8], key: &[u8], value: Option<Vec<u8>>) -> RequestOp {
 #[async_trait]
 impl Store for Etcd {
     async fn get(&self, key: &[u8]) -> Result<Option<Entry>, CatalogError> {
-        Ok(self.read(&self.entries, key, &[], 1, NOW).await?.0.pop())
+        let mut page = self.read(&self.entries, key, &[], 1, NOW).await?;
+        Ok(page.entries.pop())
     }
 
     async fn range(&self, span: &Span, limit: usize) -> Result<Vec<Entry>, CatalogError> {
@@ -148,18 +199,16 @@ impl Store for Etcd {
     }
 
     async fn dump(&self, pages: tokio::sync::mpsc::Sender<Vec<Entry>>) -> Result<(), CatalogError> {
-        let (at, mut rest) = (
-            self.revision().await?,
-            Span {
-                start: Vec::new(),
-                end: vec![0xff],
-                narrow: false,
-            },
-        );
+        let at = self.revision().await?;
+        let mut rest = Span {
+            start: Vec::new(),
+            end: vec![0xff],
+            narrow: false,
+        };
         loop {
-            let page = self.range_at(&rest, crate::store::DUMP_PAGE, at).await?;
+            let page = self.range_at(&rest, DUMP_PAGE, at).await?;
             let Some(last) = page.last() else { return Ok(()) };
-            rest.start = [&last.key[..], &[0]].concat();
+            rest.start = last.next_key();
             if pages.send(page).await.is_err() {
                 return Ok(());
             }
@@ -168,28 +217,17 @@ impl Store for Etcd {
 
     async fn commit(&self, batch: Batch) -> Result<Option<Revision>, CatalogError> {
         batch.validate()?;
-        let fenced = batch
-            .writes
-            .iter()
-            .filter(|(key, _)| (crc_fast::crc32_iscsi(key) as usize).is_multiple_of(FENCE_SPACING));
-        let fences = fenced.map(|(key, value)| write(&self.fences, key, value.as_ref().map(|_| Vec::new())));
-        let mut success: Vec<RequestOp> = fences.take(MAX_OPERATIONS - batch.writes.len()).collect();
-        let compare = batch.checks.iter().filter_map(|check| self.compare(check)).collect();
-        success.extend(
-            batch
-                .writes
-                .into_iter()
-                .map(|(key, value)| write(&self.entries, &key, value)),
-        );
+        let request = self.transaction(batch);
         // Sent twice, a batch that had succeeded would fail its own checks, and the caller would take it for lost.
         let reply: TxnResponse = self
             .client
-            .call("/etcdserverpb.KV/Txn", TxnRequest { compare, success }, Repeat::Unsafe)
+            .call("/etcdserverpb.KV/Txn", request, Repeat::Unsafe)
             .await?;
         Ok(reply.succeeded.then_some(Revision(reply.header.revision as u64)))
     }
 
     async fn revision(&self) -> Result<Revision, CatalogError> {
-        Ok(self.read(&self.entries, &[], &[], 1, NOW).await?.1)
+        let page = self.read(&self.entries, &[], &[], 1, NOW).await?;
+        Ok(page.revision)
     }
 }

@@ -45,9 +45,9 @@ impl AccessKey {
         if bucket.creator == id {
             return Some(Right::Owner);
         }
-        self.grants
-            .get(name)
-            .copied()
-            .filter(|_| self.namespace.is_empty() || self.namespace == bucket.namespace)
+        if !self.namespace.is_empty() && self.namespace != bucket.namespace {
+            return None;
+        }
+        self.grants.get(name).copied()
     }
 }

@@ -66,21 +66,21 @@ impl BlobPage {
 
     pub fn by_stripe(&self) -> BTreeMap<StripeId, u64> {
         let mut bytes = BTreeMap::new();
-        self.extents
-            .iter()
-            .for_each(|extent| *bytes.entry(extent.stripe).or_default() += u64::from(extent.len));
+        for extent in &self.extents {
+            *bytes.entry(extent.stripe).or_default() += u64::from(extent.len);
+        }
         bytes
     }
 
     /// Writes the page and its references. A stripe without references may be removed, so each must still exist.
     pub fn link(&self, blob: BlobId, end: u64) -> Batch {
-        self.by_stripe()
-            .into_iter()
-            .fold(Batch::default().put(&(blob, end), self), |batch, (stripe, bytes)| {
-                batch
-                    .exists::<Stripe>(&stripe)
-                    .put(&(stripe, blob, end), &Reference { bytes })
-            })
+        let mut batch = Batch::default().put(&(blob, end), self);
+        for (stripe, bytes) in self.by_stripe() {
+            batch = batch
+                .exists::<Stripe>(&stripe)
+                .put(&(stripe, blob, end), &Reference { bytes });
+        }
+        batch
     }
 
     /// Gives a page that is still as it was other extents for the same bytes. It is split if they are too many.
@@ -95,19 +95,21 @@ impl BlobPage {
             batch = batch.and(page.link(blob, end));
             end = end.saturating_sub(page.bytes());
         }
+
+        // Of the old page's records, only those that are not written again are deleted.
+        let is_written = |key: &Vec<u8>| batch.writes.iter().any(|(written, _)| written == key);
         let mut stale = old.unlink(blob, old.end());
-        stale
-            .writes
-            .retain(|(key, _)| batch.writes.iter().all(|(written, _)| written != key));
+        stale.writes.retain(|(key, _)| !is_written(key));
         batch.and(stale)
     }
 
     /// Deletes the page and its references.
     pub fn unlink(&self, blob: BlobId, end: u64) -> Batch {
-        let batch = Batch::default().delete::<Self>(&(blob, end));
-        self.by_stripe()
-            .into_keys()
-            .fold(batch, |batch, stripe| batch.delete::<Reference>(&(stripe, blob, end)))
+        let mut batch = Batch::default().delete::<Self>(&(blob, end));
+        for stripe in self.by_stripe().into_keys() {
+            batch = batch.delete::<Reference>(&(stripe, blob, end));
+        }
+        batch
     }
 }
 

@@ -28,10 +28,9 @@ record!(Bucket, String);
 
 impl Bucket {
     pub fn new(creator: String, namespace: String, region: String) -> Self {
-        let (id, created) = (BucketId::random(), Time::now());
         Self {
-            id,
-            created,
+            id: BucketId::random(),
+            created: Time::now(),
             creator,
             namespace,
             region,
@@ -79,27 +78,34 @@ impl LifecycleRule {
         Time((since.0 / DAY + u64::from(days) + 1) * DAY)
     }
 
+    fn covers_key(&self, key: &str) -> bool {
+        self.enabled && key.starts_with(&self.prefix)
+    }
+
+    fn covers_object(&self, object: &Object) -> bool {
+        let tags = &object.attributes.tags;
+        self.tags.iter().all(|(name, value)| tags.get(name) == Some(value))
+            && self.larger_than.is_none_or(|size| object.size > size)
+            && self.smaller_than.is_none_or(|size| object.size < size)
+    }
+
     /// When this rule expires `object`, if ever.
     pub fn expires(&self, key: &str, object: &Object) -> Option<Time> {
-        let matches = self.enabled
-            && key.starts_with(&self.prefix)
-            && self
-                .tags
-                .iter()
-                .all(|(name, value)| object.attributes.tags.get(name) == Some(value))
-            && self.larger_than.is_none_or(|size| object.size > size)
-            && self.smaller_than.is_none_or(|size| object.size < size);
-        self.expiry.filter(|_| matches).map(|expiry| match expiry {
-            Expiry::AfterDays(days) => Self::after(days, object.modified),
-            Expiry::At(time) => time,
-        })
+        if !self.covers_key(key) || !self.covers_object(object) {
+            return None;
+        }
+        match self.expiry? {
+            Expiry::AfterDays(days) => Some(Self::after(days, object.modified)),
+            Expiry::At(time) => Some(time),
+        }
     }
 
     /// When this rule aborts `upload`, if ever.
     pub fn aborts(&self, key: &str, upload: &Upload) -> Option<Time> {
-        let days = self
-            .abort_uploads_after_days
-            .filter(|_| self.enabled && key.starts_with(&self.prefix))?;
+        if !self.covers_key(key) {
+            return None;
+        }
+        let days = self.abort_uploads_after_days?;
         Some(Self::after(days, upload.started))
     }
 }

@@ -25,7 +25,8 @@ impl Settings {
 
     /// Whether any cluster could have these settings.
     pub fn check(&self) -> Result<(), String> {
-        let (least, most) = (Self::MIN_CHUNK_BYTES, Self::MAX_CHUNK_BYTES);
+        let least = Self::MIN_CHUNK_BYTES;
+        let most = Self::MAX_CHUNK_BYTES;
         if !(least..=most).contains(&self.chunk_bytes) {
             return Err(format!("the chunk size must be from {} to {}", Size(least), Size(most)));
         }
@@ -35,14 +36,12 @@ impl Settings {
     }
 
     pub fn shape(&self) -> Shape {
-        let code = &self.code;
-        let (tolerance, tolerate, local_groups) = (code.tolerance(), self.tolerate.into(), code.local_groups());
         Shape {
-            chunks: code.chunks(),
-            data: code.data_chunks(),
-            tolerance,
-            tolerate,
-            local_groups,
+            chunks: self.code.chunks(),
+            data: self.code.data_chunks(),
+            tolerance: self.code.tolerance(),
+            tolerate: self.tolerate.into(),
+            local_groups: self.code.local_groups(),
         }
     }
 }

@@ -21,6 +21,7 @@ pub struct Stripe {
 }
 record!(Stripe, StripeId);
 
+/// A stripe's fields, in order, as they were read.
 #[derive(Deserialize)]
 struct Unchecked(Code, u32, u32, Option<String>, Vec<Chunk>);
 
@@ -29,15 +30,16 @@ impl TryFrom<Unchecked> for Stripe {
 
     fn try_from(Unchecked(code, capacity, blocks, writer, chunks): Unchecked) -> Result<Self, Self::Error> {
         let sound = chunks.len() == code.chunks() && blocks <= capacity && capacity > 0;
-        sound
-            .then_some(Self {
-                code,
-                capacity,
-                blocks,
-                writer,
-                chunks,
-            })
-            .ok_or("the stripe contradicts its code")
+        if !sound {
+            return Err("the stripe contradicts its code");
+        }
+        Ok(Self {
+            code,
+            capacity,
+            blocks,
+            writer,
+            chunks,
+        })
     }
 }
 

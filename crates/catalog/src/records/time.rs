@@ -10,10 +10,7 @@ pub struct Time(pub u64);
 
 impl Time {
     pub fn now() -> Self {
-        Self(
-            SystemTime::UNIX_EPOCH
-                .elapsed()
-                .map_or(0, |since| since.as_millis() as u64),
-        )
+        let since = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        Self(since.as_millis() as u64)
     }
 }
