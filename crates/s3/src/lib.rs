@@ -7,6 +7,7 @@
 mod access;
 mod checksum;
 mod error;
+mod format;
 mod guard;
 mod metrics;
 mod ops;
@@ -14,5 +15,6 @@ mod overrides;
 mod payload;
 mod server;
 mod socket;
+mod verifier;
 
 pub use server::{S3Options, S3Server};

@@ -48,7 +48,7 @@ macro_rules! set_aside {
             (header::CONTENT_TYPE, input.response_content_type.take()),
             (
                 header::EXPIRES,
-                input.response_expires.take().as_ref().map($crate::ops::http_date),
+                input.response_expires.take().as_ref().map($crate::format::http_date),
             ),
         ]);
         overrides.map(|overrides| drop($request.extensions.insert(overrides)))

@@ -21,10 +21,10 @@ use super::{
     xml::{self, Xml},
 };
 use crate::{
-    checksum::Verifier,
     ops::{self, BucketXml},
     payload::{self, Detour},
     socket::{PATIENCE, Patience},
+    verifier::Verifier,
 };
 
 /// Bytes of XML bodies as they were sent.
@@ -117,7 +117,7 @@ pub(super) async fn watch(
 
 fn xml_verifier(head: &Head, headers: &HeaderMap) -> S3Result<Verifier> {
     let mut headers = headers.clone();
-    ops::drop_empty(&mut headers);
+    ops::drop_empty_headers(&mut headers);
     // When an upload starts or completes, its checksum headers describe the object.
     if head.query.contains_key("uploadId") || head.query.contains_key("uploads") {
         let md5 = headers.remove("content-md5");

@@ -316,7 +316,7 @@ fn supported(name: &str, value: &[u8]) -> S3Result<()> {
     let Some(rest) = name.strip_prefix("x-amz-").filter(|_| !value.is_empty()) else {
         return Ok(());
     };
-    let known = ALGORITHMS.iter().any(|(_, _, header)| *header == name)
+    let known = ALGORITHMS.iter().any(|names| names.header == name)
         || ["checksum-algorithm", "checksum-mode", "checksum-type"].contains(&rest);
     let harmless = |values: &[&str]| {
         values

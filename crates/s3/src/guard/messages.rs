@@ -1,6 +1,6 @@
 //! Rewords those of s3s's errors that show a value in Rust's debug form.
 
-use crate::ops::echo;
+use crate::format::xml_safe;
 
 /// An error's XML, fit for a client to parse and a person to read.
 pub(super) fn mend(xml: &str) -> String {
@@ -9,7 +9,7 @@ pub(super) fn mend(xml: &str) -> String {
         let (message, after) = rest.split_once("</Message>")?;
         Some(format!("{before}<Message>{}</Message>{after}", reword(message)?))
     };
-    echo(reworded().as_deref().unwrap_or(xml))
+    xml_safe(reworded().as_deref().unwrap_or(xml))
 }
 
 fn reword(message: &str) -> Option<String> {

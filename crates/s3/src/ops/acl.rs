@@ -3,7 +3,10 @@
 use reweave_catalog::records::Right;
 use s3s::{S3Request, S3Result, dto::*, s3_error};
 
-use super::{OWNER, Ops, Reply, owner, reply};
+use super::{
+    context::Ops,
+    reply::{OWNER, Reply, owner, reply},
+};
 
 fn grants() -> Option<Grants> {
     let grantee = Grantee {
@@ -19,31 +22,24 @@ fn grants() -> Option<Grants> {
     }])
 }
 
-fn is_owners(grant: &Grant) -> bool {
-    let to_owner =
-        |grantee: &Grantee| grantee.type_.as_str() == Type::CANONICAL_USER && grantee.id.as_deref() == Some(OWNER);
-    grant.grantee.as_ref().is_some_and(to_owner)
-        && grant
-            .permission
-            .as_ref()
-            .is_some_and(|permission| permission.as_str() == Permission::FULL_CONTROL)
+fn gives_owner_full_control(grant: &Grant) -> bool {
+    let Some(grantee) = &grant.grantee else { return false };
+    let Some(permission) = &grant.permission else {
+        return false;
+    };
+    grantee.type_.as_str() == Type::CANONICAL_USER
+        && grantee.id.as_deref() == Some(OWNER)
+        && permission.as_str() == Permission::FULL_CONTROL
 }
 
 fn is_private(policy: &AccessControlPolicy) -> bool {
-    let same_owner = policy
-        .owner
-        .iter()
-        .filter_map(|owner| owner.id.as_deref())
-        .all(|id| id == OWNER);
-    same_owner
-        && policy
-            .grants
-            .as_ref()
-            .is_some_and(|grants| !grants.is_empty() && grants.iter().all(is_owners))
+    let named_owner = policy.owner.as_ref().and_then(|owner| owner.id.as_deref());
+    let grants = policy.grants.as_deref().unwrap_or_default();
+    named_owner.is_none_or(|id| id == OWNER) && !grants.is_empty() && grants.iter().all(gives_owner_full_control)
 }
 
 /// The guard has already refused grants in headers, and each canned ACL that is not private.
-fn admit(canned: bool, policy: Option<&AccessControlPolicy>) -> S3Result<()> {
+fn require_private(canned: bool, policy: Option<&AccessControlPolicy>) -> S3Result<()> {
     match (canned, policy) {
         (true, None) => Ok(()),
         (false, Some(policy)) if is_private(policy) => Ok(()),
@@ -74,7 +70,7 @@ pub(super) async fn get_bucket(ops: &Ops, request: S3Request<GetBucketAclInput>)
 pub(super) async fn put_bucket(ops: &Ops, request: S3Request<PutBucketAclInput>) -> Reply<PutBucketAclOutput> {
     let S3Request { input, credentials, .. } = request;
     ops.bucket(&credentials, &input.bucket, Right::Owner).await?;
-    admit(input.acl.is_some(), input.access_control_policy.as_ref())?;
+    require_private(input.acl.is_some(), input.access_control_policy.as_ref())?;
     reply(PutBucketAclOutput::default())
 }
 
@@ -94,6 +90,6 @@ pub(super) async fn put_object(ops: &Ops, request: S3Request<PutObjectAclInput>)
     let S3Request { input, credentials, .. } = request;
     let bucket = ops.bucket(&credentials, &input.bucket, Right::Write).await?;
     ops.object(&bucket, &input.key).await?;
-    admit(input.acl.is_some(), input.access_control_policy.as_ref())?;
+    require_private(input.acl.is_some(), input.access_control_policy.as_ref())?;
     reply(PutObjectAclOutput::default())
 }

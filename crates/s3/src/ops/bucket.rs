@@ -1,3 +1,5 @@
+//! Creating, deleting, describing and listing buckets.
+
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -8,18 +10,19 @@ use reweave_catalog::{
     records::{Bucket, Object, Right, Tags, Upload},
 };
 use s3s::{
-    S3Request, S3Response, S3Result, dto,
+    S3Request, S3Result, dto,
     dto::*,
     s3_error,
     xml::{DeError, Deserializer},
 };
 
 use super::{
-    Ops, Reply,
     attributes::{MAX_BUCKET_TAGS, tags_from_xml},
-    owner, reply, timestamp,
+    commit::{self, Attempt},
+    context::Ops,
+    reply::{Reply, owner, reply},
 };
-use crate::{access::Caller, error::OrS3};
+use crate::{access::Caller, error::OrS3, format::timestamp};
 
 /// The region that S3 has always left unnamed.
 const FIRST_REGION: &str = "us-east-1";
@@ -32,92 +35,107 @@ pub(crate) struct BucketXml(pub(crate) Arc<Mutex<Vec<Bytes>>>);
 impl BucketXml {
     fn tags(&self) -> S3Result<Tags> {
         let xml = self.0.lock().concat();
-        let mut tags = Vec::new();
-        let field = |parser: &mut Deserializer<'_>, name: &[u8]| match name {
-            b"LocationConstraint" => parser.text(|_| Ok(())),
-            b"Tags" => parser.for_each_element(|parser, name| match name {
-                b"Tag" => parser.content::<Tag>().map(|tag| tags.push(tag)),
-                _ => Err(DeError::UnexpectedTagName),
-            }),
-            _ => Err(DeError::UnexpectedTagName),
-        };
-        if !xml.is_empty() {
-            let parsed = Deserializer::new(&xml).element(|parser, _| parser.for_each_element(field));
-            parsed.map_err(|_| {
-                s3_error!(
-                    MalformedXML,
-                    "A bucket's configuration may have a LocationConstraint, and Tags with a Tag for each."
-                )
-            })?;
+        if xml.is_empty() {
+            return Ok(Tags::new());
         }
+        let tags = parse_tags(&xml).map_err(|_| {
+            s3_error!(
+                MalformedXML,
+                "A bucket's configuration may have a LocationConstraint, and Tags with a Tag for each."
+            )
+        })?;
         tags_from_xml(tags, MAX_BUCKET_TAGS)
     }
 }
 
-pub(super) async fn create(ops: &Ops, request: S3Request<CreateBucketInput>) -> Reply<CreateBucketOutput> {
-    let (caller, name) = (
-        ops.keys.caller(request.credentials.as_ref()).await?,
-        request.input.bucket,
-    );
-    if name.contains(".-") || name.contains("-.") {
-        return Err(s3_error!(
-            InvalidBucketName,
-            "A bucket's name may not have a dash next to a dot."
-        ));
-    }
-    let configuration = request.input.create_bucket_configuration.unwrap_or_default();
+fn parse_tags(xml: &[u8]) -> Result<Vec<Tag>, DeError> {
+    let mut tags = Vec::new();
+    let field = |parser: &mut Deserializer<'_>, name: &[u8]| match name {
+        b"LocationConstraint" => parser.text(|_| Ok(())),
+        b"Tags" => parser.for_each_element(|parser, name| {
+            if name != b"Tag" {
+                return Err(DeError::UnexpectedTagName);
+            }
+            tags.push(parser.content::<Tag>()?);
+            Ok(())
+        }),
+        _ => Err(DeError::UnexpectedTagName),
+    };
+    Deserializer::new(xml).element(|parser, _| parser.for_each_element(field))?;
+    Ok(tags)
+}
+
+/// The region that a new bucket is to have, or nothing.
+fn asked_region(configuration: CreateBucketConfiguration) -> S3Result<String> {
     if configuration.bucket.is_some() || configuration.location.is_some() {
         return Err(s3_error!(NotImplemented, "Directory buckets are not supported."));
     }
-    let region = configuration
-        .location_constraint
-        .map_or_else(String::new, |region| region.as_str().into());
+    let Some(constraint) = configuration.location_constraint else {
+        return Ok(String::new());
+    };
+    let region = constraint.as_str();
     if region.len() > 63 || !region.bytes().all(|byte| byte.is_ascii_graphic()) {
         return Err(s3_error!(
             InvalidLocationConstraint,
             "A region's name is at most 63 visible ASCII characters."
         ));
     }
-    let tags = request
-        .extensions
-        .get()
-        .map(BucketXml::tags)
-        .transpose()?
-        .unwrap_or_default();
-    let bucket = match &caller {
-        Caller::Root => Some(Bucket::new(String::new(), String::new(), region)),
-        Caller::Key(key) => key
-            .create_buckets
-            .then(|| Bucket::new(key.key.clone(), key.namespace.clone(), region)),
+    Ok(region.into())
+}
+
+/// The record of a new bucket, if the caller may create one.
+fn new_bucket(caller: &Caller, region: String, tags: &Tags) -> Option<Bucket> {
+    let mut bucket = match caller {
+        Caller::Root => Bucket::new(String::new(), String::new(), region),
+        Caller::Key(key) if key.create_buckets => Bucket::new(key.key.clone(), key.namespace.clone(), region),
+        Caller::Key(_) => return None,
     };
-    let bucket = bucket.map(|bucket| Bucket {
-        tags: tags.clone(),
-        ..bucket
-    });
-    let created = reply(CreateBucketOutput {
-        location: Some(format!("/{name}")),
-    });
-    if let Some(bucket) = &bucket
-        && ops
-            .catalog
-            .commit(Batch::default().create(&name, bucket))
-            .await
-            .s3()?
-            .is_some()
-    {
-        return created;
+    bucket.tags = tags.clone();
+    Some(bucket)
+}
+
+pub(super) async fn create(ops: &Ops, request: S3Request<CreateBucketInput>) -> Reply<CreateBucketOutput> {
+    let caller = ops.keys.caller(request.credentials.as_ref()).await?;
+    let name = request.input.bucket;
+    if name.contains(".-") || name.contains("-.") {
+        return Err(s3_error!(
+            InvalidBucketName,
+            "A bucket's name may not have a dash next to a dot."
+        ));
     }
-    // Many tools make sure of their bucket before they upload, with a key that may only write to it.
-    let existing = ops.catalog.get::<Bucket>(&name).await.s3()?;
-    let has_tags = tags.is_empty() || existing.as_ref().is_some_and(|existing| existing.tags == tags);
-    match existing.map(|existing| caller.right(&existing)) {
-        Some(Some(_)) if has_tags && request.region.is_none_or(|region| region.as_str() == FIRST_REGION) => created,
-        Some(Some(_)) => Err(s3_error!(
-            BucketAlreadyOwnedByYou,
-            "The bucket exists, and this key can use it."
-        )),
+    let region = asked_region(request.input.create_bucket_configuration.unwrap_or_default())?;
+    let tags = match request.extensions.get::<BucketXml>() {
+        Some(xml) => xml.tags()?,
+        None => Tags::new(),
+    };
+
+    let output = CreateBucketOutput {
+        location: Some(format!("/{name}")),
+    };
+    let bucket = new_bucket(&caller, region, &tags);
+    if let Some(bucket) = &bucket {
+        let committed = ops.catalog.commit(Batch::default().create(&name, bucket)).await.s3()?;
+        if committed.is_some() {
+            return reply(output);
+        }
+    }
+
+    match ops.catalog.get::<Bucket>(&name).await.s3()? {
+        // Many tools make sure of their bucket before they upload, with a key that may only write to it.
+        Some(existing) if caller.right(&existing).is_some() => {
+            let tags_agree = tags.is_empty() || existing.tags == tags;
+            let in_first_region = request.region.is_none_or(|region| region.as_str() == FIRST_REGION);
+            if tags_agree && in_first_region {
+                reply(output)
+            } else {
+                Err(s3_error!(
+                    BucketAlreadyOwnedByYou,
+                    "The bucket exists, and this key can use it."
+                ))
+            }
+        }
         _ if bucket.is_none() => Err(s3_error!(AccessDenied, "This key may not create buckets.")),
-        Some(None) => Err(s3_error!(
+        Some(_) => Err(s3_error!(
             BucketAlreadyExists,
             "The bucket exists, and is not this key's."
         )),
@@ -129,27 +147,28 @@ pub(super) async fn create(ops: &Ops, request: S3Request<CreateBucketInput>) -> 
 }
 
 pub(super) async fn delete(ops: &Ops, request: S3Request<DeleteBucketInput>) -> Reply<DeleteBucketOutput> {
-    let bucket = ops
-        .bucket(&request.credentials, &request.input.bucket, Right::Owner)
-        .await?;
-    ops.transact(&bucket, async |bucket| {
-        let (objects, uploads) = (Span::under::<Object>(&bucket.id), Span::under::<Upload>(&bucket.id));
+    let S3Request { input, credentials, .. } = request;
+    let bucket = ops.bucket(&credentials, &input.bucket, Right::Owner).await?;
+    commit::transact(ops, &bucket, async |bucket| {
+        let objects = Span::under::<Object>(&bucket.id);
         if !ops.catalog.page::<Object>(&objects, 1).await.s3()?.is_empty() {
             return Err(s3_error!(BucketNotEmpty, "The bucket still has objects."));
         }
+
+        let uploads = Span::under::<Upload>(&bucket.id);
         let mut unfinished = ops.catalog.scan::<Upload>(uploads.clone());
         while let Some(upload) = unfinished.try_next().await.s3()? {
             ops.catalog.commit(upload.end(Vec::new())).await.s3()?;
         }
-        let empty = Batch::default()
+
+        let batch = Batch::default()
             .check(Check::Empty(objects))
-            .check(Check::Empty(uploads));
-        Ok((
-            empty.delete::<Bucket>(&bucket.key),
-            S3Response::new(DeleteBucketOutput {}),
-        ))
+            .check(Check::Empty(uploads))
+            .delete::<Bucket>(&bucket.key);
+        Ok(Attempt::of(batch))
     })
-    .await
+    .await?;
+    reply(DeleteBucketOutput {})
 }
 
 fn region(bucket: &Bucket) -> String {
@@ -174,11 +193,13 @@ pub(super) async fn location(ops: &Ops, request: S3Request<GetBucketLocationInpu
     let bucket = ops
         .bucket(&request.credentials, &request.input.bucket, Right::Read)
         .await?;
-    reply(GetBucketLocationOutput {
-        location_constraint: Some(region(&bucket))
-            .filter(|region| region != FIRST_REGION)
-            .map(Into::into),
-    })
+    let region = region(&bucket);
+    let location_constraint = if region == FIRST_REGION {
+        None
+    } else {
+        Some(region.into())
+    };
+    reply(GetBucketLocationOutput { location_constraint })
 }
 
 /// No status means that versioning has never been on.
@@ -191,38 +212,45 @@ pub(super) async fn versioning(
     reply(GetBucketVersioningOutput::default())
 }
 
+fn list_limit(asked: Option<i32>) -> S3Result<usize> {
+    let Some(asked) = asked else { return Ok(MAX_LISTED) };
+    match usize::try_from(asked) {
+        Ok(limit @ 1..=MAX_LISTED) => Ok(limit),
+        _ => Err(s3_error!(
+            InvalidArgument,
+            "max-buckets must be from 1 to {MAX_LISTED}."
+        )),
+    }
+}
+
 pub(super) async fn list(ops: &Ops, request: S3Request<ListBucketsInput>) -> Reply<ListBucketsOutput> {
-    let (caller, input) = (ops.keys.caller(request.credentials.as_ref()).await?, request.input);
-    let most = input.max_buckets.map_or(Some(MAX_LISTED), |most| {
-        usize::try_from(most)
-            .ok()
-            .filter(|most| (1..=MAX_LISTED).contains(most))
-    });
-    let most = most.ok_or_else(|| s3_error!(InvalidArgument, "max-buckets must be from 1 to {MAX_LISTED}."))?;
-    let span = Span::text::<Bucket>(&(), input.prefix.as_deref().unwrap_or_default());
-    let mut all = ops
-        .catalog
-        .scan::<Bucket>(span.after::<Bucket>(&input.continuation_token.unwrap_or_default()));
-    let (mut buckets, mut continuation_token) = (Vec::<dto::Bucket>::new(), None);
+    let S3Request { input, credentials, .. } = request;
+    let caller = ops.keys.caller(credentials.as_ref()).await?;
+    let limit = list_limit(input.max_buckets)?;
+    let prefix = input.prefix.as_deref().unwrap_or_default();
+    let marker = input.continuation_token.unwrap_or_default();
+
+    let span = Span::text::<Bucket>(&(), prefix).after::<Bucket>(&marker);
+    let mut all = ops.catalog.scan::<Bucket>(span);
+    let mut buckets: Vec<dto::Bucket> = Vec::new();
+    let mut continuation_token = None;
     while let Some(bucket) = all.try_next().await.s3()? {
-        if caller.right(&bucket).is_none()
-            || input
-                .bucket_region
-                .as_ref()
-                .is_some_and(|wanted| *wanted != region(&bucket))
-        {
+        let region = region(&bucket);
+        let in_other_region = input.bucket_region.as_ref().is_some_and(|wanted| *wanted != region);
+        if caller.right(&bucket).is_none() || in_other_region {
             continue;
         }
-        if buckets.len() == most {
+        if buckets.len() == limit {
             continuation_token = buckets.last().and_then(|last| last.name.clone());
             break;
         }
         buckets.push(dto::Bucket {
-            bucket_region: Some(region(&bucket)),
+            bucket_region: Some(region),
             creation_date: Some(timestamp(bucket.created)),
             name: Some(bucket.key),
         });
     }
+
     reply(ListBucketsOutput {
         buckets: Some(buckets),
         continuation_token,

@@ -1,3 +1,5 @@
+//! A request's `If-` conditions on an object.
+
 use http::{HeaderMap, header};
 use reweave_catalog::records::Object;
 use s3s::{
@@ -6,7 +8,8 @@ use s3s::{
     s3_error,
 };
 
-use super::{etag, timestamp};
+use super::{context::no_such_key, reply::etag};
+use crate::format::timestamp;
 
 fn matches(condition: &ETagCondition, object: &Object) -> bool {
     condition
@@ -28,11 +31,13 @@ impl Write {
     /// For CopyObject, whose input in s3s lacks the conditions on its destination.
     pub(super) fn from_headers(headers: &HeaderMap) -> S3Result<Self> {
         let parse = |name| {
-            let parsed = headers
-                .get(name)
-                .map(|value| ETagCondition::parse_http_header(value.as_bytes()))
-                .transpose();
-            parsed.map_err(|_| s3_error!(InvalidArgument, "A condition is not an ETag or *."))
+            let Some(value) = headers.get(name) else {
+                return Ok(None);
+            };
+            match ETagCondition::parse_http_header(value.as_bytes()) {
+                Ok(condition) => Ok(Some(condition)),
+                Err(_) => Err(s3_error!(InvalidArgument, "A condition is not an ETag or *.")),
+            }
         };
         Ok(Self {
             if_match: parse(header::IF_MATCH)?,
@@ -40,13 +45,13 @@ impl Write {
         })
     }
 
-    pub(super) fn is_some(&self) -> bool {
-        self.if_match.is_some() || self.if_none_match.is_some()
+    pub(super) fn is_empty(&self) -> bool {
+        self.if_match.is_none() && self.if_none_match.is_none()
     }
 
     pub(super) fn check(&self, old: Option<&Object>) -> S3Result<()> {
         match (old, &self.if_match, &self.if_none_match) {
-            (None, Some(_), _) => Err(s3_error!(NoSuchKey, "The key does not exist.")),
+            (None, Some(_), _) => Err(no_such_key()),
             (Some(old), Some(wanted), _) if !matches(wanted, old) => Err(failed()),
             (Some(old), _, Some(unwanted)) if matches(unwanted, old) => Err(failed()),
             _ => Ok(()),
@@ -62,29 +67,37 @@ pub(super) struct Read<'a> {
 }
 
 impl Read<'_> {
-    pub(super) fn is_some(&self) -> bool {
-        self.if_match.is_some()
-            || self.if_none_match.is_some()
-            || self.if_modified_since.is_some()
-            || self.if_unmodified_since.is_some()
+    pub(super) fn is_empty(&self) -> bool {
+        self.if_match.is_none()
+            && self.if_none_match.is_none()
+            && self.if_modified_since.is_none()
+            && self.if_unmodified_since.is_none()
     }
 
     /// For the source of a copy, which has no Not Modified to answer with.
     pub(super) fn require(&self, object: &Object) -> S3Result<()> {
-        if self.is_news(object)? { Ok(()) } else { Err(failed()) }
+        if self.is_modified(object)? {
+            Ok(())
+        } else {
+            Err(failed())
+        }
     }
 
     /// Whether the client lacks this version. As in HTTP, a condition on the ETag overrides the one on the time.
-    pub(super) fn is_news(&self, object: &Object) -> S3Result<bool> {
-        let since = |time: &Timestamp| timestamp(object.modified) > *time;
-        let holds = self.if_match.as_ref().map_or_else(
-            || !self.if_unmodified_since.as_ref().is_some_and(since),
-            |wanted| matches(wanted, object),
-        );
-        let news = self.if_none_match.as_ref().map_or_else(
-            || self.if_modified_since.as_ref().is_none_or(since),
-            |had| !matches(had, object),
-        );
-        if holds { Ok(news) } else { Err(failed()) }
+    pub(super) fn is_modified(&self, object: &Object) -> S3Result<bool> {
+        let modified_since = |time: &Timestamp| timestamp(object.modified) > *time;
+        let holds = match (self.if_match, self.if_unmodified_since) {
+            (Some(wanted), _) => matches(wanted, object),
+            (None, Some(time)) => !modified_since(time),
+            (None, None) => true,
+        };
+        if !holds {
+            return Err(failed());
+        }
+        Ok(match (self.if_none_match, self.if_modified_since) {
+            (Some(had), _) => !matches(had, object),
+            (None, Some(time)) => modified_since(time),
+            (None, None) => true,
+        })
     }
 }

@@ -1,3 +1,5 @@
+//! DeleteObject and DeleteObjects.
+
 use futures::{StreamExt, stream};
 use reweave_catalog::{
     Batch, Found,
@@ -5,40 +7,45 @@ use reweave_catalog::{
 };
 use s3s::{S3Request, S3Result, dto::*, s3_error};
 
-use super::{Ops, Reply, conditions, echo, etag, reply, timestamp};
-use crate::error::OrS3;
+use super::{
+    commit::{self, Attempt},
+    conditions,
+    context::Ops,
+    reply::{Reply, etag, reply},
+};
+use crate::format::{timestamp, xml_safe};
 
 const MAX_KEYS: usize = 1000;
+const DELETES_AT_ONCE: usize = 32;
+
+fn matches(wanted: &ObjectIdentifier, object: &Object) -> bool {
+    let is_its_etag = |tag: &ETag| tag.value() == "*" || tag.value() == etag(object).value();
+    let is_its_time = |time: &Timestamp| *time == timestamp(object.modified);
+    wanted.e_tag.as_ref().is_none_or(is_its_etag)
+        && wanted.size.is_none_or(|size| size == object.size as i64)
+        && wanted.last_modified_time.as_ref().is_none_or(is_its_time)
+}
 
 /// Deletes the object if it is as `wanted` describes. A key that does not exist is deleted already.
 async fn delete(ops: &Ops, bucket: &Found<Bucket>, wanted: &ObjectIdentifier) -> S3Result<()> {
     if wanted.version_id.as_deref().is_some_and(|version| version != "null") {
         return Err(s3_error!(NotImplemented, "Versioning is not supported."));
     }
-    ops.transact(bucket, async |bucket| {
-        let Some(old) = ops.catalog.get::<Object>(&(bucket.id, wanted.key.clone())).await.s3()? else {
-            return Ok((Batch::default(), ()));
+    commit::transact(ops, bucket, async |bucket| {
+        let Some(old) = ops.object_if_any(&bucket, &wanted.key).await? else {
+            return Ok(Attempt::of(Batch::default()));
         };
-        let holds = wanted
-            .e_tag
-            .as_ref()
-            .is_none_or(|tag| tag.value() == "*" || tag.value() == etag(&old).value())
-            && wanted.size.is_none_or(|size| size == old.size as i64)
-            && wanted
-                .last_modified_time
-                .as_ref()
-                .is_none_or(|time| *time == timestamp(old.modified));
-        if holds {
-            Ok((Batch::default().remove(&old).and(old.remains()), ()))
-        } else {
-            Err(conditions::failed())
+        if !matches(wanted, &old) {
+            return Err(conditions::failed());
         }
+        Ok(Attempt::of(Batch::default().remove(&old).and(old.remains())))
     })
     .await
 }
 
 pub(super) async fn one(ops: &Ops, request: S3Request<DeleteObjectInput>) -> Reply<DeleteObjectOutput> {
     let S3Request { input, credentials, .. } = request;
+    let bucket = ops.bucket(&credentials, &input.bucket, Right::Write).await?;
     let wanted = ObjectIdentifier {
         key: input.key,
         e_tag: input.if_match.and_then(ETagCondition::into_etag),
@@ -46,12 +53,7 @@ pub(super) async fn one(ops: &Ops, request: S3Request<DeleteObjectInput>) -> Rep
         last_modified_time: input.if_match_last_modified_time,
         version_id: input.version_id,
     };
-    delete(
-        ops,
-        &ops.bucket(&credentials, &input.bucket, Right::Write).await?,
-        &wanted,
-    )
-    .await?;
+    delete(ops, &bucket, &wanted).await?;
     reply(DeleteObjectOutput::default())
 }
 
@@ -66,22 +68,27 @@ pub(super) async fn many(ops: &Ops, request: S3Request<DeleteObjectsInput>) -> R
             "One request may delete at most {MAX_KEYS} keys."
         ));
     }
-    let outcomes = stream::iter(objects)
-        .map(|wanted| async move { (delete(ops, bucket, &wanted).await, wanted) })
-        .buffered(32);
-    let (mut deleted, mut errors) = (Vec::new(), Vec::new());
-    for (outcome, ObjectIdentifier { key, version_id, .. }) in outcomes.collect::<Vec<_>>().await {
+
+    let deletes = stream::iter(objects).map(|wanted| async move {
+        let outcome = delete(ops, bucket, &wanted).await;
+        (wanted, outcome)
+    });
+    let outcomes: Vec<_> = deletes.buffered(DELETES_AT_ONCE).collect().await;
+
+    let mut deleted = Vec::new();
+    let mut errors = Vec::new();
+    for (ObjectIdentifier { key, version_id, .. }, outcome) in outcomes {
         match outcome {
             Ok(()) if quiet == Some(true) => {}
             Ok(()) => deleted.push(DeletedObject {
-                key: Some(echo(&key)),
+                key: Some(xml_safe(&key)),
                 version_id,
                 ..Default::default()
             }),
             Err(error) => errors.push(Error {
                 code: Some(error.code().as_str().into()),
                 message: error.message().map(Into::into),
-                key: Some(echo(&key)),
+                key: Some(xml_safe(&key)),
                 version_id,
             }),
         }

@@ -4,36 +4,29 @@ use std::ops::Range;
 
 use reweave_catalog::{
     Batch, Found, Span,
-    records::{Algorithm, Bucket, Checksum, Part, PartsChanged, Right, Time, Upload},
+    records::{Algorithm, Bucket, Checksum, Garbage, Part, PartsChanged, Right, Time, Upload},
 };
 use reweave_types::UploadId;
-use s3s::{S3Error, S3Request, S3Result, dto, dto::*, s3_error};
+use s3s::{S3Request, S3Result, dto, dto::*, s3_error};
 
 use super::{
-    Ops, Reply, attributes, conditions,
-    copy::{Source, source_conditions},
-    list::page_size,
-    owner,
-    put::Stored,
-    reply, timestamp,
+    attributes,
+    commit::{self, Attempt},
+    conditions,
+    context::{Ops, no_such_upload},
+    copy_source::{Source, source_conditions},
+    expiry,
+    reply::{Reply, owner, page_size, part_etag, reply},
+    store::{self, Stored},
 };
 use crate::{
-    checksum::{self, Verifier, with_checksum},
+    checksum::{self, Crc, with_checksum},
     error::OrS3,
+    format::{timestamp, xml_safe},
+    verifier::Verifier,
 };
 
-pub(super) const MAX_PARTS: u16 = 10_000;
-
-pub(super) fn no_such_upload() -> S3Error {
-    s3_error!(
-        NoSuchUpload,
-        "The upload does not exist. It may have been completed or aborted."
-    )
-}
-
-pub(super) fn part_etag(part: &Part) -> ETag {
-    ETag::Strong(hex::encode(part.md5))
-}
+const MAX_PARTS: u16 = 10_000;
 
 fn part_number(number: i32) -> S3Result<u16> {
     let valid = u16::try_from(number)
@@ -46,67 +39,38 @@ fn algorithm(upload: &Upload) -> Algorithm {
     upload
         .checksum
         .as_ref()
-        .map_or(Algorithm::Crc64Nvme, |checksum| checksum.algorithm)
+        .map_or(checksum::DEFAULT_ALGORITHM, |checksum| checksum.algorithm)
 }
 
-fn algorithm_name(upload: &Upload) -> Option<ChecksumAlgorithm> {
-    upload
-        .checksum
-        .as_ref()
-        .map(|checksum| ChecksumAlgorithm::from_static(checksum::name(checksum.algorithm)))
+/// The checksum that the object is to have, with no value yet.
+fn planned_checksum(input: &CreateMultipartUploadInput) -> S3Result<Option<Checksum>> {
+    let algorithm = match &input.checksum_algorithm {
+        Some(name) => Some(checksum::parse(name.as_str())?),
+        None => None,
+    };
+    let composite = match (algorithm, input.checksum_type.as_ref().map(ChecksumType::as_str)) {
+        (None | Some(Algorithm::Crc64Nvme), None) => false,
+        (Some(algorithm), None | Some(ChecksumType::COMPOSITE)) if algorithm != Algorithm::Crc64Nvme => true,
+        (Some(algorithm), Some(ChecksumType::FULL_OBJECT)) if Crc::of(algorithm).is_some() => false,
+        _ => {
+            return Err(s3_error!(
+                InvalidRequest,
+                "The checksum type does not go with the checksum algorithm."
+            ));
+        }
+    };
+    Ok(algorithm.map(|algorithm| Checksum {
+        algorithm,
+        composite,
+        value: Vec::new(),
+    }))
 }
 
-impl Ops {
-    async fn upload(&self, bucket: &Bucket, key: &str, id: &str) -> S3Result<Found<Upload>> {
-        self.catalog
-            .get(&(bucket.id, key.into(), id.parse().map_err(|_| no_such_upload())?))
-            .await
-            .s3()?
-            .ok_or_else(no_such_upload)
-    }
-
-    /// A part that arrives after its upload has ended is refused, and its blob is let go.
-    async fn add_part(
-        &self,
-        bucket: &Found<Bucket>,
-        upload: &Found<Upload>,
-        number: u16,
-        stored: Stored,
-        source: Option<&Source<'_>>,
-    ) -> S3Result<Part> {
-        let (Stored { blob, md5, checksum }, key) = (stored, (upload.key.2, number));
-        let part = Part {
-            number,
-            blob: blob.id,
-            size: blob.len,
-            md5,
-            modified: Time::now(),
-            checksum: Some(checksum),
-        };
-        self.transact(bucket, async |_| {
-            let (open, old) =
-                tokio::try_join!(self.catalog.get::<Upload>(&upload.key), self.catalog.get::<Part>(&key)).s3()?;
-            let batch = blob
-                .claim()
-                .unchanged(&open.ok_or_else(no_such_upload)?)
-                .put(&key.0, &PartsChanged);
-            let mut batch = batch
-                .expect::<Part>(&key, old.as_ref().map(|old| old.revision))
-                .put(&key, &part);
-            if let Some(source) = source {
-                batch = batch.and(source.checks(self).await?);
-            }
-            Ok((
-                old.into_iter().fold(batch, |batch, old| {
-                    batch.discard(reweave_catalog::records::Garbage::Blob(old.blob))
-                }),
-                (),
-            ))
-        })
-        .await?;
-        blob.claimed();
-        Ok(part)
-    }
+/// The time in the id lists a key's uploads oldest first, as S3 does.
+fn new_upload_id(started: Time) -> UploadId {
+    let time = u128::from(started.0) << 80;
+    let random = UploadId::random().0 >> 48;
+    UploadId(time | random)
 }
 
 pub(super) async fn create(
@@ -120,114 +84,133 @@ pub(super) async fn create(
         ..
     } = request;
     let bucket = ops.bucket(&credentials, &input.bucket, Right::Write).await?;
-    let algorithm = input
-        .checksum_algorithm
-        .map(|name| checksum::parse(name.as_str()))
-        .transpose()?;
-    let composite = match (algorithm, input.checksum_type.as_ref().map(ChecksumType::as_str)) {
-        (None | Some(Algorithm::Crc64Nvme), None) => false,
-        (Some(algorithm), None | Some(ChecksumType::COMPOSITE)) if algorithm != Algorithm::Crc64Nvme => true,
-        (Some(algorithm), Some(ChecksumType::FULL_OBJECT)) if checksum::crc(algorithm).is_some() => false,
-        _ => {
-            return Err(s3_error!(
-                InvalidRequest,
-                "The checksum type does not go with the checksum algorithm."
-            ));
-        }
-    };
-    let checksum = algorithm.map(|algorithm| Checksum {
-        algorithm,
-        composite,
-        value: Vec::new(),
-    });
+    let checksum = planned_checksum(&input)?;
     let upload = Upload {
         started: Time::now(),
         attributes: attributes::from_request(&headers, input.metadata)?,
         checksum,
     };
-    // The time in the id lists a key's uploads oldest first, as S3 does.
-    let id = UploadId(u128::from(upload.started.0) << 80 | UploadId::random().0 >> 48);
-    ops.transact(&bucket, async |bucket| {
-        Ok((
-            Batch::default().create(&(bucket.id, input.key.clone(), id), &upload),
-            (),
-        ))
+
+    let id = new_upload_id(upload.started);
+    commit::transact(ops, &bucket, async |bucket| {
+        let key = (bucket.id, input.key.clone(), id);
+        Ok(Attempt::of(Batch::default().create(&key, &upload)))
     })
     .await?;
-    let abort = bucket
-        .lifecycle
-        .iter()
-        .filter_map(|rule| Some((rule.aborts(&input.key, &upload)?, &rule.id)))
-        .min();
+
+    let abort = expiry::abort_deadline(&bucket, &input.key, &upload);
     reply(CreateMultipartUploadOutput {
-        abort_date: abort.map(|(time, _)| timestamp(time)),
-        abort_rule_id: abort.map(|(_, rule)| super::lifecycle::escape(rule)),
-        checksum_algorithm: algorithm_name(&upload),
+        abort_date: abort.as_ref().map(|abort| timestamp(abort.time)),
+        abort_rule_id: abort.map(|abort| abort.rule_id),
+        checksum_algorithm: upload.checksum.as_ref().map(checksum::algorithm_name),
         checksum_type: upload.checksum.as_ref().map(checksum::kind),
         upload_id: Some(id.to_string()),
         bucket: Some(input.bucket),
-        key: Some(super::echo(&input.key)),
+        key: Some(xml_safe(&input.key)),
         ..Default::default()
     })
 }
 
+/// A part that arrives after its upload has ended is refused, and its blob is let go.
+async fn commit_part(
+    ops: &Ops,
+    bucket: &Found<Bucket>,
+    upload: &Found<Upload>,
+    number: u16,
+    stored: Stored,
+    source: Option<&Source<'_>>,
+) -> S3Result<Part> {
+    let Stored { blob, md5, checksum } = stored;
+    let key = (upload.id(), number);
+    let part = Part {
+        number,
+        blob: blob.id,
+        size: blob.len,
+        md5,
+        modified: Time::now(),
+        checksum: Some(checksum),
+    };
+
+    commit::transact(ops, bucket, async |_| {
+        let read_upload = ops.catalog.get::<Upload>(&upload.key);
+        let read_old_part = ops.catalog.get::<Part>(&key);
+        let (open, old) = tokio::try_join!(read_upload, read_old_part).s3()?;
+        let open = open.ok_or_else(no_such_upload)?;
+
+        let mut batch = blob
+            .claim()
+            .unchanged(&open)
+            .put(&upload.id(), &PartsChanged)
+            .expect::<Part>(&key, old.as_ref().map(|old| old.revision))
+            .put(&key, &part);
+        if let Some(source) = source {
+            batch = batch.and(source.checks(ops).await?);
+        }
+        if let Some(old) = old {
+            batch = batch.discard(Garbage::Blob(old.blob));
+        }
+        Ok(Attempt::of(batch))
+    })
+    .await?;
+    blob.claimed();
+    Ok(part)
+}
+
 pub(super) async fn put_part(ops: &Ops, request: S3Request<UploadPartInput>) -> Reply<UploadPartOutput> {
     let input = &request.input;
-    let (bucket, number) = (
-        ops.bucket(&request.credentials, &input.bucket, Right::Write).await?,
-        part_number(input.part_number)?,
-    );
+    let bucket = ops.bucket(&request.credentials, &input.bucket, Right::Write).await?;
+    let number = part_number(input.part_number)?;
     let upload = ops.upload(&bucket, &input.key, &input.upload_id).await?;
     let verifier = Verifier::new(&request.headers, algorithm(&upload))?;
-    if upload.checksum.is_some() && verifier.algorithm != algorithm(&upload) {
+    if let Some(planned) = &upload.checksum
+        && planned.algorithm != verifier.algorithm
+    {
+        let name = checksum::names(planned.algorithm).name;
         return Err(s3_error!(
             InvalidRequest,
-            "The upload was started with the checksum {}.",
-            checksum::name(algorithm(&upload))
+            "The upload was started with the checksum {name}."
         ));
     }
-    let stored = ops.store_body(&request, verifier).await?;
-    let part = ops.add_part(&bucket, &upload, number, stored, None).await?;
-    reply(with_checksum!(
-        UploadPartOutput {
-            e_tag: Some(part_etag(&part)),
-            ..Default::default()
-        },
-        &part.checksum,
-        None
-    ))
+
+    let stored = store::body(ops, &request, verifier).await?;
+    let part = commit_part(ops, &bucket, &upload, number, stored, None).await?;
+
+    let output = UploadPartOutput {
+        e_tag: Some(part_etag(&part)),
+        ..Default::default()
+    };
+    reply(with_checksum!(output, &part.checksum, None))
 }
 
 fn copy_range(text: Option<&str>, size: u64) -> S3Result<Range<u64>> {
-    match text.map(dto::Range::parse) {
-        None => Ok(0..size),
-        Some(Ok(dto::Range::Int {
-            first,
-            last: Some(last),
-        })) if last < size => Ok(first..last + 1),
-        Some(Ok(dto::Range::Int { last: Some(_), .. })) => {
-            Err(s3_error!(InvalidRange, "The source has only {size} bytes."))
-        }
-        Some(_) => Err(s3_error!(
+    let Some(text) = text else { return Ok(0..size) };
+    let Ok(dto::Range::Int {
+        first,
+        last: Some(last),
+    }) = dto::Range::parse(text)
+    else {
+        return Err(s3_error!(
             InvalidArgument,
             "The source range must be written as bytes=FIRST-LAST."
-        )),
+        ));
+    };
+    if last >= size {
+        return Err(s3_error!(InvalidRange, "The source has only {size} bytes."));
     }
+    Ok(first..last + 1)
 }
 
 pub(super) async fn copy_part(ops: &Ops, request: S3Request<UploadPartCopyInput>) -> Reply<UploadPartCopyOutput> {
     let S3Request { input, credentials, .. } = request;
-    let (bucket, number) = (
-        ops.bucket(&credentials, &input.bucket, Right::Write).await?,
-        part_number(input.part_number)?,
-    );
+    let bucket = ops.bucket(&credentials, &input.bucket, Right::Write).await?;
+    let number = part_number(input.part_number)?;
     let upload = ops.upload(&bucket, &input.key, &input.upload_id).await?;
-    let source = ops
-        .source(&credentials, &input.copy_source, source_conditions!(input))
-        .await?;
+    let source = Source::find(ops, &credentials, &input.copy_source, source_conditions!(input)).await?;
     let range = copy_range(input.copy_source_range.as_deref(), source.object.size)?;
-    let stored = ops.store_copy(&source, range, algorithm(&upload)).await?;
-    let part = ops.add_part(&bucket, &upload, number, stored, Some(&source)).await?;
+
+    let stored = source.store(ops, range, algorithm(&upload)).await?;
+    let part = commit_part(ops, &bucket, &upload, number, stored, Some(&source)).await?;
+
     let result = CopyPartResult {
         e_tag: Some(part_etag(&part)),
         last_modified: Some(timestamp(part.modified)),
@@ -243,68 +226,58 @@ pub(super) async fn abort(
     ops: &Ops,
     request: S3Request<AbortMultipartUploadInput>,
 ) -> Reply<AbortMultipartUploadOutput> {
-    let (input, bucket) = (
-        &request.input,
-        ops.bucket(&request.credentials, &request.input.bucket, Right::Write)
-            .await?,
-    );
-    ops.transact(&bucket, async |bucket| {
+    let S3Request { input, credentials, .. } = request;
+    let bucket = ops.bucket(&credentials, &input.bucket, Right::Write).await?;
+    commit::transact(ops, &bucket, async |bucket| {
         let upload = ops.upload(&bucket, &input.key, &input.upload_id).await?;
-        let holds = input
-            .if_match_initiated_time
-            .as_ref()
-            .is_none_or(|time| *time == timestamp(upload.started));
-        if holds {
-            Ok((upload.end(Vec::new()), ()))
-        } else {
-            Err(conditions::failed())
+        if let Some(time) = &input.if_match_initiated_time
+            && *time != timestamp(upload.started)
+        {
+            return Err(conditions::failed());
         }
+        Ok(Attempt::of(upload.end(Vec::new())))
     })
     .await?;
     reply(AbortMultipartUploadOutput::default())
 }
 
+fn part_entry(part: &Found<Part>) -> dto::Part {
+    let entry = dto::Part {
+        e_tag: Some(part_etag(part)),
+        last_modified: Some(timestamp(part.modified)),
+        part_number: Some(part.number.into()),
+        size: Some(part.size as i64),
+        ..Default::default()
+    };
+    with_checksum!(entry, &part.checksum, None)
+}
+
 pub(super) async fn list_parts(ops: &Ops, request: S3Request<ListPartsInput>) -> Reply<ListPartsOutput> {
     let S3Request { input, credentials, .. } = request;
-    let upload = ops
-        .upload(
-            &*ops.bucket(&credentials, &input.bucket, Right::Read).await?,
-            &input.key,
-            &input.upload_id,
-        )
-        .await?;
-    let (most, after) = (
-        page_size(input.max_parts)?,
-        input.part_number_marker.unwrap_or(0).clamp(0, MAX_PARTS.into()),
-    );
-    let later = Span::under::<Part>(&upload.key.2)
-        .after::<Part>(&(upload.key.2, after as u16))
+    let bucket = ops.bucket(&credentials, &input.bucket, Right::Read).await?;
+    let upload = ops.upload(&bucket, &input.key, &input.upload_id).await?;
+    let limit = page_size(input.max_parts)?;
+    let after = input.part_number_marker.unwrap_or(0).clamp(0, MAX_PARTS.into());
+
+    let later = Span::under::<Part>(&upload.id())
+        .after::<Part>(&(upload.id(), after as u16))
         .narrow();
-    let parts = ops.catalog.page::<Part>(&later, most + 1).await.s3()?;
-    let entry = |part: &Found<Part>| {
-        let (e_tag, last_modified) = (Some(part_etag(part)), Some(timestamp(part.modified)));
-        let entry = dto::Part {
-            e_tag,
-            last_modified,
-            part_number: Some(part.number.into()),
-            size: Some(part.size as i64),
-            ..Default::default()
-        };
-        with_checksum!(entry, &part.checksum, None)
-    };
-    let listed: Vec<dto::Part> = parts.iter().take(most).map(entry).collect();
+    // One more than is listed shows whether the page is the last.
+    let parts = ops.catalog.page::<Part>(&later, limit + 1).await.s3()?;
+    let listed: Vec<dto::Part> = parts.iter().take(limit).map(part_entry).collect();
+
     reply(ListPartsOutput {
-        checksum_algorithm: algorithm_name(&upload),
+        checksum_algorithm: upload.checksum.as_ref().map(checksum::algorithm_name),
         checksum_type: upload.checksum.as_ref().map(checksum::kind),
-        is_truncated: Some(most > 0 && parts.len() > most),
-        max_parts: Some(most as i32),
+        is_truncated: Some(limit > 0 && parts.len() > limit),
+        max_parts: Some(limit as i32),
         next_part_number_marker: listed.last().and_then(|last| last.part_number),
         owner: owner(),
         part_number_marker: Some(after),
         parts: Some(listed),
         storage_class: Some(StorageClass::from_static(StorageClass::STANDARD)),
         bucket: Some(input.bucket),
-        key: Some(super::echo(&input.key)),
+        key: Some(xml_safe(&input.key)),
         upload_id: Some(input.upload_id),
         ..Default::default()
     })

@@ -5,6 +5,7 @@ use reweave_types::BucketId;
 
 /// The least that is read after a jump over a common prefix.
 const LEAST_READ: usize = 8;
+const FIRST_READ: usize = 8 * LEAST_READ;
 
 pub(super) struct Walk<'a> {
     pub(super) bucket: BucketId,
@@ -12,7 +13,7 @@ pub(super) struct Walk<'a> {
     pub(super) delimiter: &'a str,
     /// A common prefix is listed only if it sorts after this.
     pub(super) marker: &'a str,
-    pub(super) most: usize,
+    pub(super) limit: usize,
 }
 
 pub(super) struct Page<R: Record> {
@@ -22,12 +23,18 @@ pub(super) struct Page<R: Record> {
     pub(super) next: Option<String>,
 }
 
+impl<R: Record> Page<R> {
+    pub(super) fn entries(&self) -> usize {
+        self.records.len() + self.prefixes.len()
+    }
+}
+
 impl Walk<'_> {
     fn common_prefix<'k>(&self, key: &'k str) -> Option<&'k str> {
-        let at = key
-            .get(self.prefix.len()..)
-            .filter(|_| !self.delimiter.is_empty())?
-            .find(self.delimiter)?;
+        if self.delimiter.is_empty() {
+            return None;
+        }
+        let at = key.get(self.prefix.len()..)?.find(self.delimiter)?;
         Some(&key[..self.prefix.len() + at + self.delimiter.len()])
     }
 
@@ -36,56 +43,59 @@ impl Walk<'_> {
         &self,
         catalog: &Catalog,
         passed: Span,
-        name: fn(&R::Key) -> &str,
+        name: fn(&Found<R>) -> &str,
     ) -> Result<Page<R>, CatalogError> {
-        let mut span = Span::text::<R>(&self.bucket, self.prefix).beyond(passed);
         let mut page = Page {
             records: Vec::new(),
             prefixes: Vec::new(),
             next: None,
         };
-        let (mut last, mut appetite) = (
-            self.marker.to_owned(),
-            if self.delimiter.is_empty() {
-                usize::MAX
-            } else {
-                8 * LEAST_READ
-            },
-        );
-        if self.most == 0 {
+        if self.limit == 0 {
             return Ok(page);
         }
+
+        let mut unread = Span::text::<R>(&self.bucket, self.prefix).beyond(passed);
+        let mut last = self.marker.to_owned();
+        // Keys under a common prefix are read in vain, so with a delimiter each read follows what the last one listed.
+        let mut read_size = if self.delimiter.is_empty() {
+            usize::MAX
+        } else {
+            FIRST_READ
+        };
         loop {
-            let listed = page.records.len() + page.prefixes.len();
-            let limit = appetite.min(self.most - listed + 1);
-            let batch = catalog.page::<R>(&span, limit).await?;
-            let exhausted = batch.len() < limit;
-            for found in batch {
-                let prefix = self.common_prefix(name(&found.key));
-                span = span.beyond(prefix.map_or_else(
-                    || Span::under::<R>(&found.key),
-                    |prefix| Span::text::<R>(&self.bucket, prefix),
-                ));
-                if prefix.is_some_and(|prefix| prefix <= last.as_str()) {
+            let listed_before = page.entries();
+            // One more than fits shows whether the page is the last.
+            let wanted = read_size.min(self.limit - listed_before + 1);
+            let records = catalog.page::<R>(&unread, wanted).await?;
+            let exhausted = records.len() < wanted;
+
+            for found in records {
+                let prefix = self.common_prefix(name(&found));
+                let covered = match prefix {
+                    Some(prefix) => Span::text::<R>(&self.bucket, prefix),
+                    None => Span::under::<R>(&found.key),
+                };
+                unread = unread.beyond(covered);
+
+                let already_listed = prefix.is_some_and(|prefix| prefix <= last.as_str());
+                if already_listed {
                     continue;
                 }
-                if page.records.len() + page.prefixes.len() == self.most {
-                    return Ok(Page {
-                        next: Some(last),
-                        ..page
-                    });
+                if page.entries() == self.limit {
+                    page.next = Some(last);
+                    return Ok(page);
                 }
-                last = prefix.unwrap_or(name(&found.key)).to_owned();
+                last = prefix.unwrap_or(name(&found)).to_owned();
                 match prefix {
                     Some(_) => page.prefixes.push(last.clone()),
                     None => page.records.push(found),
                 }
             }
+
             if exhausted {
-                break;
+                return Ok(page);
             }
-            appetite = LEAST_READ.max(2 * (page.records.len() + page.prefixes.len() - listed));
+            read_size = LEAST_READ.max(2 * (page.entries() - listed_before));
         }
-        Ok(page)
     }
 }

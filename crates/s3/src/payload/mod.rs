@@ -1,6 +1,6 @@
 //! An upload's bytes. They go round s3s, which would hold each `aws-chunked` chunk whole, and refuses a body of
 //! unknown length. So s3s checks only the signature of the head, and all that covers the body is checked here or by
-//! the [`Verifier`](crate::checksum::Verifier).
+//! the [`Verifier`](crate::verifier::Verifier).
 
 mod chunks;
 mod signatures;

@@ -1,0 +1,101 @@
+//! How operations change the catalogue: they read, build a batch that requires what they read, and commit it.
+
+use std::time::Duration;
+
+use reweave_catalog::{
+    Batch, Found,
+    records::{Bucket, Object, Right},
+};
+use s3s::{S3Result, auth::Credentials, s3_error};
+
+use super::{conditions, context::Ops};
+use crate::error::OrS3;
+
+/// Times that a commit may lose a race before the client is asked to try again.
+const MAX_RACES: u32 = 32;
+
+/// One try at a change.
+pub(super) struct Attempt<T> {
+    /// If it has no writes, nothing is committed.
+    pub(super) batch: Batch,
+    /// What [`transact`] returns if this is the try that commits.
+    pub(super) outcome: T,
+}
+
+impl Attempt<()> {
+    pub(super) fn of(batch: Batch) -> Self {
+        Self { batch, outcome: () }
+    }
+}
+
+/// Commits what `attempt` makes of the catalogue as it is, and has it try again after each lost race. The bucket must
+/// stay the one that the caller was allowed into.
+pub(super) async fn transact<T, F>(
+    ops: &Ops,
+    bucket: &Found<Bucket>,
+    mut attempt: impl FnMut(Found<Bucket>) -> F,
+) -> S3Result<T>
+where
+    F: Future<Output = S3Result<Attempt<T>>>,
+{
+    let mut current = bucket.clone();
+    for race in 0..MAX_RACES {
+        let Attempt { batch, outcome } = attempt(current.clone()).await?;
+        if batch.writes.is_empty() {
+            return Ok(outcome);
+        }
+        let committed = ops.catalog.commit(batch.unchanged(&current)).await.s3()?;
+        if committed.is_some() {
+            return Ok(outcome);
+        }
+
+        let pause = Duration::from_millis(rand::random_range(0..=u64::from(4 * race)));
+        tokio::time::sleep(pause).await;
+        current = ops.find_bucket(&bucket.key).await?;
+        if current.id != bucket.id {
+            return Err(s3_error!(NoSuchBucket, "The bucket was deleted during the request."));
+        }
+    }
+    Err(s3_error!(SlowDown, "The request kept conflicting with other changes."))
+}
+
+/// The batch that makes `object` the one at `key`, if what is there meets `condition`. It requires that this is still
+/// there, and discards its bytes.
+pub(super) async fn replace_object(
+    ops: &Ops,
+    bucket: &Bucket,
+    key: &str,
+    object: &Object,
+    condition: &conditions::Write,
+) -> S3Result<Batch> {
+    let old = ops.object_if_any(bucket, key).await?;
+    condition.check(old.as_deref())?;
+    Ok(match old {
+        Some(old) => Batch::default().replace(&old, object).and(old.remains()),
+        None => Batch::default().create(&(bucket.id, key.to_owned()), object),
+    })
+}
+
+/// This only saves storing the bytes. The check that counts is the one in [`replace_object`].
+pub(super) async fn check_early(ops: &Ops, bucket: &Bucket, key: &str, condition: &conditions::Write) -> S3Result<()> {
+    if condition.is_empty() {
+        return Ok(());
+    }
+    let old = ops.object_if_any(bucket, key).await?;
+    condition.check(old.as_deref())
+}
+
+/// Changes a bucket's settings, if the caller owns it.
+pub(super) async fn change_bucket(
+    ops: &Ops,
+    credentials: &Option<Credentials>,
+    name: &str,
+    change: impl Fn(&mut Bucket) + Sync,
+) -> S3Result<()> {
+    let bucket = ops.bucket(credentials, name, Right::Owner).await?;
+    transact(ops, &bucket, async |mut bucket| {
+        change(&mut bucket.record);
+        Ok(Attempt::of(Batch::default().put(&bucket.key, &bucket.record)))
+    })
+    .await
+}

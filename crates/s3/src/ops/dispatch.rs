@@ -1,0 +1,76 @@
+//! Which function answers each of S3's operations. One that is not listed here answers `NotImplemented`.
+
+use http::{HeaderMap, HeaderValue};
+use s3s::{S3, S3Request, dto::*};
+
+use super::{
+    acl, bucket, complete, context::Ops, copy, cors, delete, get, get_attributes, lifecycle, list, multipart, put,
+    reply::Reply, tagging,
+};
+
+macro_rules! operations {
+    ($($name:ident($input:ty) -> $output:ty = $handler:path;)*) => {
+        #[async_trait::async_trait]
+        impl S3 for Ops {
+            $(async fn $name(&self, mut request: S3Request<$input>) -> Reply<$output> {
+                drop_empty_headers(&mut request.headers);
+                $handler(self, request).await
+            })*
+        }
+    };
+}
+
+operations! {
+    abort_multipart_upload(AbortMultipartUploadInput) -> AbortMultipartUploadOutput = multipart::abort;
+    complete_multipart_upload(CompleteMultipartUploadInput) -> CompleteMultipartUploadOutput = complete::complete;
+    copy_object(CopyObjectInput) -> CopyObjectOutput = copy::copy;
+    create_bucket(CreateBucketInput) -> CreateBucketOutput = bucket::create;
+    create_multipart_upload(CreateMultipartUploadInput) -> CreateMultipartUploadOutput = multipart::create;
+    delete_bucket(DeleteBucketInput) -> DeleteBucketOutput = bucket::delete;
+    delete_bucket_cors(DeleteBucketCorsInput) -> DeleteBucketCorsOutput = cors::delete;
+    delete_bucket_lifecycle(DeleteBucketLifecycleInput) -> DeleteBucketLifecycleOutput = lifecycle::delete;
+    delete_bucket_tagging(DeleteBucketTaggingInput) -> DeleteBucketTaggingOutput = tagging::delete_bucket;
+    delete_object(DeleteObjectInput) -> DeleteObjectOutput = delete::one;
+    delete_object_tagging(DeleteObjectTaggingInput) -> DeleteObjectTaggingOutput = tagging::delete_object;
+    delete_objects(DeleteObjectsInput) -> DeleteObjectsOutput = delete::many;
+    get_bucket_acl(GetBucketAclInput) -> GetBucketAclOutput = acl::get_bucket;
+    get_bucket_cors(GetBucketCorsInput) -> GetBucketCorsOutput = cors::get;
+    get_bucket_lifecycle_configuration(GetBucketLifecycleConfigurationInput) -> GetBucketLifecycleConfigurationOutput = lifecycle::get;
+    get_bucket_location(GetBucketLocationInput) -> GetBucketLocationOutput = bucket::location;
+    get_bucket_tagging(GetBucketTaggingInput) -> GetBucketTaggingOutput = tagging::get_bucket;
+    get_bucket_versioning(GetBucketVersioningInput) -> GetBucketVersioningOutput = bucket::versioning;
+    get_object(GetObjectInput) -> GetObjectOutput = get::get;
+    get_object_acl(GetObjectAclInput) -> GetObjectAclOutput = acl::get_object;
+    get_object_attributes(GetObjectAttributesInput) -> GetObjectAttributesOutput = get_attributes::get;
+    get_object_tagging(GetObjectTaggingInput) -> GetObjectTaggingOutput = tagging::get_object;
+    head_bucket(HeadBucketInput) -> HeadBucketOutput = bucket::head;
+    head_object(HeadObjectInput) -> HeadObjectOutput = get::head;
+    list_buckets(ListBucketsInput) -> ListBucketsOutput = bucket::list;
+    list_multipart_uploads(ListMultipartUploadsInput) -> ListMultipartUploadsOutput = list::uploads;
+    list_object_versions(ListObjectVersionsInput) -> ListObjectVersionsOutput = list::versions;
+    list_objects(ListObjectsInput) -> ListObjectsOutput = list::objects;
+    list_objects_v2(ListObjectsV2Input) -> ListObjectsV2Output = list::objects_v2;
+    list_parts(ListPartsInput) -> ListPartsOutput = multipart::list_parts;
+    put_bucket_acl(PutBucketAclInput) -> PutBucketAclOutput = acl::put_bucket;
+    put_bucket_cors(PutBucketCorsInput) -> PutBucketCorsOutput = cors::put;
+    put_bucket_lifecycle_configuration(PutBucketLifecycleConfigurationInput) -> PutBucketLifecycleConfigurationOutput = lifecycle::put;
+    put_bucket_tagging(PutBucketTaggingInput) -> PutBucketTaggingOutput = tagging::put_bucket;
+    put_object(PutObjectInput) -> PutObjectOutput = put::put;
+    put_object_acl(PutObjectAclInput) -> PutObjectAclOutput = acl::put_object;
+    put_object_tagging(PutObjectTaggingInput) -> PutObjectTaggingOutput = tagging::put_object;
+    upload_part(UploadPartInput) -> UploadPartOutput = multipart::put_part;
+    upload_part_copy(UploadPartCopyInput) -> UploadPartCopyOutput = multipart::copy_part;
+}
+
+/// An `x-amz-` header without a value asks for nothing. s3s has already put metadata, which may be empty, in the input.
+pub(crate) fn drop_empty_headers(headers: &mut HeaderMap) {
+    let mut empty = Vec::new();
+    for name in headers.keys() {
+        if name.as_str().starts_with("x-amz-") && headers.get_all(name).iter().all(HeaderValue::is_empty) {
+            empty.push(name.clone());
+        }
+    }
+    for name in empty {
+        headers.remove(name);
+    }
+}

@@ -1,0 +1,94 @@
+//! GetObjectAttributes.
+
+use reweave_catalog::records::{Content, Manifest, Object, Right};
+use s3s::{S3Request, S3Result, dto, dto::*};
+
+use super::{
+    context::Ops,
+    read::{self, PlacedPart},
+    reply::{Reply, etag, page_size, part_count, reply},
+};
+use crate::{
+    checksum::{self, with_checksum},
+    format::timestamp,
+};
+
+pub(super) async fn get(ops: &Ops, request: S3Request<GetObjectAttributesInput>) -> Reply<GetObjectAttributesOutput> {
+    let S3Request { input, credentials, .. } = request;
+    let bucket = ops.bucket(&credentials, &input.bucket, Right::Read).await?;
+    let object = ops.object(&bucket, &input.key).await?.record;
+
+    let mut output = GetObjectAttributesOutput {
+        last_modified: Some(timestamp(object.modified)),
+        ..Default::default()
+    };
+    if asks_for(&input, "Checksum") && object.checksum.is_some() {
+        let checksum = dto::Checksum {
+            checksum_type: object.checksum.as_ref().map(checksum::kind),
+            ..Default::default()
+        };
+        output.checksum = Some(with_checksum!(checksum, &object.checksum, part_count(&object)));
+    }
+    if asks_for(&input, "ETag") {
+        output.e_tag = Some(etag(&object));
+    }
+    if asks_for(&input, "ObjectSize") {
+        output.object_size = Some(object.size as i64);
+    }
+    if asks_for(&input, "StorageClass") {
+        output.storage_class = Some(StorageClass::from_static(StorageClass::STANDARD));
+    }
+    if asks_for(&input, "ObjectParts") {
+        output.object_parts = list_parts(ops, &object, &input).await?;
+    }
+    reply(output)
+}
+
+fn asks_for(input: &GetObjectAttributesInput, attribute: &str) -> bool {
+    let mut asked = input.object_attributes.iter().flat_map(|list| list.as_str().split(','));
+    asked.any(|name| name.trim() == attribute)
+}
+
+/// One page of the object's parts, if it has any. They are numbered from 1, whatever numbers they were uploaded with.
+async fn list_parts(
+    ops: &Ops,
+    object: &Object,
+    input: &GetObjectAttributesInput,
+) -> S3Result<Option<GetObjectAttributesParts>> {
+    let Content::Parts {
+        manifest,
+        count,
+        page_ends,
+    } = &object.content
+    else {
+        return Ok(None);
+    };
+    let limit = page_size(input.max_parts)?;
+    let after = input.part_number_marker.unwrap_or(0).clamp(0, i32::from(*count)) as usize;
+    let last = (after + limit).min(usize::from(*count));
+
+    let mut parts = Vec::new();
+    for page in after / Manifest::PARTS..last.div_ceil(Manifest::PARTS) {
+        let placed = read::manifest_page(&ops.catalog, *manifest, page_ends, page).await?;
+        let first_number = page * Manifest::PARTS + 1;
+        for (number, PlacedPart { part, .. }) in (first_number..).zip(placed) {
+            if after < number && number <= last {
+                let entry = ObjectPart {
+                    part_number: Some(number as i32),
+                    size: Some(part.size as i64),
+                    ..Default::default()
+                };
+                parts.push(with_checksum!(entry, &part.checksum, None));
+            }
+        }
+    }
+
+    Ok(Some(GetObjectAttributesParts {
+        is_truncated: Some(last < usize::from(*count)),
+        max_parts: Some(limit as i32),
+        next_part_number_marker: Some(last as i32),
+        part_number_marker: Some(after as i32),
+        parts: Some(parts),
+        total_parts_count: Some(i32::from(*count)),
+    }))
+}

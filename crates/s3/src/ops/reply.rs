@@ -1,0 +1,51 @@
+//! What the replies of several operations have in common.
+
+use reweave_catalog::records::{Content, Object, Part};
+use s3s::{
+    S3Response, S3Result,
+    dto::{ETag, Owner},
+    s3_error,
+};
+
+/// Rights belong to keys, so everything shows one owner.
+pub(super) const OWNER: &str = "reweave";
+const MAX_PAGE: usize = 1000;
+
+pub(super) type Reply<T> = S3Result<S3Response<T>>;
+
+pub(super) fn reply<T>(output: T) -> Reply<T> {
+    Ok(S3Response::new(output))
+}
+
+pub(super) fn owner() -> Option<Owner> {
+    Some(Owner {
+        id: Some(OWNER.into()),
+        display_name: Some(OWNER.into()),
+    })
+}
+
+pub(super) fn part_count(object: &Object) -> Option<u16> {
+    match object.content {
+        Content::Blob(_) => None,
+        Content::Parts { count, .. } => Some(count),
+    }
+}
+
+pub(super) fn etag(object: &Object) -> ETag {
+    let md5 = hex::encode(object.md5);
+    match part_count(object) {
+        Some(count) => ETag::Strong(format!("{md5}-{count}")),
+        None => ETag::Strong(md5),
+    }
+}
+
+pub(super) fn part_etag(part: &Part) -> ETag {
+    ETag::Strong(hex::encode(part.md5))
+}
+
+/// How many entries a page of a listing may have.
+pub(super) fn page_size(asked: Option<i32>) -> S3Result<usize> {
+    let Some(asked) = asked else { return Ok(MAX_PAGE) };
+    let asked = usize::try_from(asked).map_err(|_| s3_error!(InvalidArgument, "A page's size cannot be negative."))?;
+    Ok(asked.min(MAX_PAGE))
+}
