@@ -9,7 +9,7 @@ use reweave_catalog::{
 };
 use reweave_types::RootKey;
 use s3s::{
-    S3Request, S3Result,
+    S3Error, S3Request, S3Result,
     access::{S3Access, S3AccessContext},
     auth::{Credentials, S3Auth, SecretKey},
     dto::{GetObjectInput, HeadObjectInput},
@@ -51,13 +51,13 @@ impl Keys {
     }
 
     pub(crate) async fn caller(&self, credentials: Option<&Credentials>) -> S3Result<Caller> {
-        self.find(
-            &credentials
-                .ok_or_else(|| s3_error!(AccessDenied, "Anonymous requests are refused."))?
-                .access_key,
-        )
-        .await
+        let credentials = credentials.ok_or_else(anonymous)?;
+        self.find(&credentials.access_key).await
     }
+}
+
+pub(crate) fn anonymous() -> S3Error {
+    s3_error!(AccessDenied, "Anonymous requests are refused.")
 }
 
 #[async_trait]
@@ -72,20 +72,26 @@ impl S3Auth for Keys {
 
 /// Carries the operation's name out of s3s, for metrics.
 #[derive(Clone, Default)]
-pub(crate) struct Operation(pub(crate) Arc<OnceLock<String>>);
+pub(crate) struct OperationName(Arc<OnceLock<String>>);
+
+impl OperationName {
+    /// `None` if the request was refused before its operation was known.
+    pub(crate) fn get(&self) -> Option<&str> {
+        self.0.get().map(String::as_str)
+    }
+}
 
 /// Rights are checked by each operation, as it reads its bucket.
 #[async_trait]
 impl S3Access for Keys {
     async fn check(&self, context: &mut S3AccessContext<'_>) -> S3Result<()> {
-        context
-            .credentials()
-            .ok_or_else(|| s3_error!(AccessDenied, "Anonymous requests are refused."))?;
+        if context.credentials().is_none() {
+            return Err(anonymous());
+        }
         let name = context.s3_op().name().to_owned();
-        context
-            .extensions_mut()
-            .get::<Operation>()
-            .inspect(|operation| drop(operation.0.set(name)));
+        if let Some(OperationName(slot)) = context.extensions_mut().get() {
+            let _ = slot.set(name);
+        }
         Ok(())
     }
 
@@ -101,30 +107,35 @@ impl S3Access for Keys {
 
 /// The domains under which `BUCKET.DOMAIN` names a bucket. Any other host, such as a Service's name, is path-style.
 #[derive(Clone)]
-pub(crate) struct Domains(pub(crate) Arc<[String]>);
+pub(crate) struct Domains(Arc<[String]>);
 
 impl Domains {
+    pub(crate) fn new(domains: &[String]) -> Self {
+        Self(domains.iter().map(|domain| domain.to_ascii_lowercase()).collect())
+    }
+
     pub(crate) fn bucket(&self, host: &str) -> Option<String> {
-        let name = host
-            .rsplit_once(':')
-            .map_or(host, |(name, _)| name)
-            .to_ascii_lowercase();
-        let buckets = self
+        let without_port = host.rsplit_once(':').map_or(host, |(name, _port)| name);
+        let name = without_port.to_ascii_lowercase();
+        if self.0.contains(&name) {
+            return None;
+        }
+        // Of domains that lie under one another, the longest counts.
+        let bucket_under = |domain: &String| name.strip_suffix(domain.as_str())?.strip_suffix('.');
+        let bucket = self
             .0
             .iter()
-            .filter_map(|domain| name.strip_suffix(domain.as_str())?.strip_suffix('.'));
-        buckets
-            .min_by_key(|bucket| bucket.len())
-            .filter(|_| !self.0.contains(&name))
-            .map(String::from)
+            .filter_map(bucket_under)
+            .min_by_key(|bucket| bucket.len())?;
+        Some(bucket.into())
     }
 }
 
 impl S3Host for Domains {
     fn parse_host_header<'a>(&'a self, host: &'a str) -> S3Result<VirtualHost<'a>> {
-        Ok(self
-            .bucket(host)
-            .into_iter()
-            .fold(VirtualHost::new(host), VirtualHost::with_bucket))
+        Ok(match self.bucket(host) {
+            Some(bucket) => VirtualHost::new(host).with_bucket(bucket),
+            None => VirtualHost::new(host),
+        })
     }
 }

@@ -1,8 +1,16 @@
 //! The S3 gateway.
 //!
-//! A request passes from the `server` through the `guard`, which refuses what s3s would let through, to s3s, which
-//! checks its signature and parses it, and then to `ops`, which holds S3's semantics. An upload's bytes go
-//! round s3s, as a `payload`.
+//! An upload passes through these, in order:
+//!
+//! 1. `server` accepts the connection and speaks HTTP, over a `socket` that cuts slow clients off.
+//! 2. `guard` refuses what s3s would let through, and sets the body aside as a `payload`.
+//! 3. s3s checks the signature, with the secret that `access` finds, and parses the request.
+//! 4. `ops::dispatch` calls the operation, `ops::put`, which checks the caller's right in the bucket.
+//! 5. `ops::store` streams the `payload` past a `verifier` to the datapath, until it is a durable blob.
+//! 6. `ops::put::commit_object` gives the blob its name, in one commit to the catalogue.
+//! 7. `guard` mends the reply that s3s has written.
+//!
+//! Other requests go the same way to their own operation, but their XML bodies go through s3s.
 
 mod access;
 mod checksum;

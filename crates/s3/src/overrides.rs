@@ -27,12 +27,14 @@ impl Overrides {
 
 /// Clients read a header's bytes as ISO-8859-1.
 fn latin_1(text: &str) -> Option<HeaderValue> {
-    let byte = |letter: char| {
-        u8::try_from(letter)
-            .ok()
-            .filter(|_| letter == '\t' || !letter.is_control())
-    };
-    HeaderValue::from_bytes(&text.chars().map(byte).collect::<Option<Vec<_>>>()?).ok()
+    let mut bytes = Vec::new();
+    for letter in text.chars() {
+        if letter.is_control() && letter != '\t' {
+            return None;
+        }
+        bytes.push(u8::try_from(letter).ok()?);
+    }
+    HeaderValue::from_bytes(&bytes).ok()
 }
 
 /// Moves them from a request's input to its extensions, where s3s cannot refuse those that are not ASCII.
@@ -40,18 +42,17 @@ macro_rules! set_aside {
     ($request:expr) => {{
         use http::header;
         let input = &mut $request.input;
+        let expires = input.response_expires.take();
         let overrides = $crate::overrides::Overrides::new([
             (header::CACHE_CONTROL, input.response_cache_control.take()),
             (header::CONTENT_DISPOSITION, input.response_content_disposition.take()),
             (header::CONTENT_ENCODING, input.response_content_encoding.take()),
             (header::CONTENT_LANGUAGE, input.response_content_language.take()),
             (header::CONTENT_TYPE, input.response_content_type.take()),
-            (
-                header::EXPIRES,
-                input.response_expires.take().as_ref().map($crate::format::http_date),
-            ),
-        ]);
-        overrides.map(|overrides| drop($request.extensions.insert(overrides)))
+            (header::EXPIRES, expires.as_ref().map($crate::format::http_date)),
+        ])?;
+        $request.extensions.insert(overrides);
+        Ok(())
     }};
 }
 pub(crate) use set_aside;

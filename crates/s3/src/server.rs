@@ -1,3 +1,5 @@
+//! Accepts connections, and speaks HTTP on them.
+
 use std::{
     any::Any,
     convert::Infallible,
@@ -7,7 +9,12 @@ use std::{
     time::Duration,
 };
 
-use hyper::{body::Body, server::conn::http1, service::service_fn};
+use http::{HeaderValue, Request, Response, header};
+use hyper::{
+    body::{Body, Incoming},
+    server::conn::http1,
+    service::service_fn,
+};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use prometheus::Registry;
 use reweave_catalog::Catalog;
@@ -25,7 +32,7 @@ use crate::{
     guard::Guard,
     metrics::Metrics,
     ops::Ops,
-    socket::{self, PATIENCE, Socket},
+    socket::{self, MAX_WAIT, Socket},
 };
 
 const MAX_CONNECTIONS: usize = 1024;
@@ -33,7 +40,9 @@ const MAX_CONNECTIONS: usize = 1024;
 const MAX_REFUSALS: usize = 256;
 const BUFFER_BYTES: usize = 128 << 10;
 const MAX_HEADERS: usize = 256;
-const BRIEF: Duration = Duration::from_secs(2);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// For each step of closing a connection.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long requests in progress may take to finish when the server stops.
 const DRAIN: Duration = Duration::from_secs(20);
 
@@ -62,15 +71,8 @@ impl S3Server {
             gateway,
             metrics,
         };
-        let domains = Domains(
-            options
-                .domains
-                .iter()
-                .map(|domain| domain.to_ascii_lowercase())
-                .collect(),
-        );
         Ok(Self {
-            guard: Guard::new(ops, domains),
+            guard: Guard::new(ops, Domains::new(&options.domains)),
             tls: options.tls_dir.as_deref().map(Reloading::server).transpose()?,
         })
     }
@@ -80,15 +82,20 @@ impl S3Server {
         if let Some(listener) = (&listener as &dyn Any).downcast_ref::<TcpListener>() {
             socket::limit_unsent(listener);
         }
-        let (server, mut served, mut refused) = (Arc::new(self), JoinSet::new(), JoinSet::new());
+
+        let server = Arc::new(self);
+        let mut served = JoinSet::new();
+        let mut refused = JoinSet::new();
         while let Some(accepted) = stop.run_until_cancelled(listener.next()).await {
-            while served.try_join_next().or_else(|| refused.try_join_next()).is_some() {}
+            // Connections that have ended no longer count against the limits.
+            while served.try_join_next().is_some() {}
+            while refused.try_join_next().is_some() {}
             match accepted {
                 Ok(connection) if served.len() < MAX_CONNECTIONS => {
-                    drop(served.spawn(server.clone().converse(connection, stop.clone())))
+                    served.spawn(server.clone().serve_connection(connection, stop.clone()));
                 }
                 Ok(connection) if refused.len() < MAX_REFUSALS => {
-                    drop(refused.spawn(server.clone().refuse(connection)))
+                    refused.spawn(server.clone().refuse(connection));
                 }
                 Ok(_) => {}
                 Err(error) => {
@@ -97,51 +104,50 @@ impl S3Server {
                 }
             }
         }
+
         drop(listener);
         let _ = timeout(DRAIN, served.join_all()).await;
     }
 
-    async fn secure(&self, connection: Connection) -> io::Result<Connection> {
+    async fn accept_tls(&self, connection: Connection) -> io::Result<Connection> {
         let Some(tls) = &self.tls else { return Ok(connection) };
-        Ok(Box::new(
-            timeout(5 * BRIEF, TlsAcceptor::from(tls.get()).accept(connection)).await??,
-        ))
+        let handshake = TlsAcceptor::from(tls.get()).accept(connection);
+        let stream = timeout(HANDSHAKE_TIMEOUT, handshake).await??;
+        Ok(Box::new(stream))
     }
 
-    async fn converse(self: Arc<Self>, connection: Connection, stop: CancellationToken) -> io::Result<()> {
-        let mut socket = Socket::new(self.secure(connection).await?);
+    async fn serve_connection(self: Arc<Self>, connection: Connection, stop: CancellationToken) -> io::Result<()> {
+        let mut socket = Socket::new(self.accept_tls(connection).await?);
         let owes_continue = socket.owes_continue.clone();
-        let service = service_fn(|request: http::Request<hyper::body::Incoming>| {
-            let expects = request
-                .headers()
-                .get("expect")
-                .is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"));
-            owes_continue.store(expects && request.body().is_end_stream(), Ordering::Relaxed);
-            let (server, has_body) = (self.clone(), !request.body().is_end_stream());
-            async move {
-                let mut response = server.guard.handle(request).await;
-                // A refused body may be unread. The connection then closes, and a client that is not told would reuse it.
-                if has_body && !response.status().is_success() {
-                    response
-                        .headers_mut()
-                        .insert(http::header::CONNECTION, http::HeaderValue::from_static("close"));
-                }
-                Ok::<_, Infallible>(response)
-            }
+        let service = service_fn(|request: Request<Incoming>| {
+            let is_empty = request.body().is_end_stream();
+            owes_continue.store(is_empty && expects_continue(&request), Ordering::Relaxed);
+            self.clone().answer(request)
         });
         {
             let mut http = http1::Builder::new();
             http.timer(TokioTimer::new())
-                .header_read_timeout(PATIENCE)
+                .header_read_timeout(MAX_WAIT)
                 .max_buf_size(BUFFER_BYTES)
                 .max_headers(MAX_HEADERS);
-            let mut conversation = std::pin::pin!(http.serve_connection(TokioIo::new(&mut socket), service));
-            if stop.run_until_cancelled(&mut conversation).await.is_none() {
-                conversation.as_mut().graceful_shutdown();
-                return conversation.await.map_err(io::Error::other);
+            let mut serving = std::pin::pin!(http.serve_connection(TokioIo::new(&mut socket), service));
+            if stop.run_until_cancelled(&mut serving).await.is_none() {
+                serving.as_mut().graceful_shutdown();
+                return serving.await.map_err(io::Error::other);
             }
         }
         linger(socket.connection).await
+    }
+
+    async fn answer(self: Arc<Self>, request: Request<Incoming>) -> Result<Response<s3s::Body>, Infallible> {
+        let has_body = !request.body().is_end_stream();
+        let mut response = self.guard.handle(request).await;
+        // A refused body may be unread. The connection then closes, and a client that is not told would reuse it.
+        if has_body && !response.status().is_success() {
+            let close = HeaderValue::from_static("close");
+            response.headers_mut().insert(header::CONNECTION, close);
+        }
+        Ok(response)
     }
 
     async fn refuse(self: Arc<Self>, connection: Connection) -> io::Result<()> {
@@ -152,10 +158,15 @@ impl S3Server {
             "HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\ncontent-length: {}\r\n\r\n{body}",
             body.len()
         );
-        let mut connection = self.secure(connection).await?;
-        timeout(BRIEF, connection.write_all(reply.as_bytes())).await??;
+        let mut connection = self.accept_tls(connection).await?;
+        timeout(CLOSE_TIMEOUT, connection.write_all(reply.as_bytes())).await??;
         linger(connection).await
     }
+}
+
+fn expects_continue(request: &Request<Incoming>) -> bool {
+    let expect = request.headers().get(header::EXPECT);
+    expect.is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"))
 }
 
 /// Closing with unread bytes resets the connection, which could destroy an error before the client has read it.
@@ -164,5 +175,5 @@ async fn linger(mut connection: Connection) -> io::Result<()> {
         let _ = connection.shutdown().await;
         tokio::io::copy(&mut connection, &mut tokio::io::sink()).await.map(drop)
     };
-    timeout(BRIEF, drain).await?
+    timeout(CLOSE_TIMEOUT, drain).await?
 }

@@ -19,7 +19,7 @@ use tokio::{
 };
 
 /// The longest that a client may keep us waiting.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
+pub(crate) const MAX_WAIT: Duration = Duration::from_secs(60);
 const LEAST_BYTES_PER_SECOND: u32 = 1024;
 
 /// Left to itself, the kernel queues megabytes for each slow reader, and takes more only once a third of them have
@@ -37,32 +37,33 @@ pub(crate) fn limit_unsent(_: &TcpListener) {}
 
 /// Time spent waiting for a client runs a balance down, and bytes that it moves top it up. So a client is cut off if
 /// it stalls, or if it only trickles.
-pub(crate) struct Patience {
+pub(crate) struct WaitBudget {
     left: Duration,
     waiting: Option<Pin<Box<Sleep>>>,
 }
 
-impl Patience {
+impl WaitBudget {
     pub(crate) fn new() -> Self {
         Self {
-            left: PATIENCE,
+            left: MAX_WAIT,
             waiting: None,
         }
     }
 
     /// Ready once the balance has run out.
     pub(crate) fn poll_wait(&mut self, context: &mut Context<'_>) -> Poll<()> {
-        self.waiting
-            .get_or_insert_with(|| Box::pin(tokio::time::sleep(self.left)))
-            .as_mut()
-            .poll(context)
+        let sleep = self
+            .waiting
+            .get_or_insert_with(|| Box::pin(tokio::time::sleep(self.left)));
+        sleep.as_mut().poll(context)
     }
 
     pub(crate) fn moved(&mut self, bytes: usize) {
-        let left = self.waiting.take().map_or(self.left, |sleep| {
-            sleep.deadline().saturating_duration_since(Instant::now())
-        });
-        self.left = PATIENCE.min(left + Duration::from_secs(bytes as u64) / LEAST_BYTES_PER_SECOND);
+        if let Some(sleep) = self.waiting.take() {
+            self.left = sleep.deadline().saturating_duration_since(Instant::now());
+        }
+        let earned = Duration::from_secs(bytes as u64) / LEAST_BYTES_PER_SECOND;
+        self.left = MAX_WAIT.min(self.left + earned);
     }
 }
 
@@ -71,8 +72,8 @@ pub(crate) struct Socket {
     /// Set to send `100 Continue` ahead of the next reply. hyper leaves it out for an empty body, and Python's SDK then
     /// misreads the reply after that.
     pub(crate) owes_continue: Arc<AtomicBool>,
-    preface: &'static [u8],
-    patience: Patience,
+    unsent_continue: &'static [u8],
+    wait_budget: WaitBudget,
 }
 
 impl Socket {
@@ -80,18 +81,23 @@ impl Socket {
         Self {
             connection,
             owes_continue: Arc::default(),
-            preface: &[],
-            patience: Patience::new(),
+            unsent_continue: &[],
+            wait_budget: WaitBudget::new(),
         }
     }
 
+    /// Charges a write to the wait budget, and fails it if that has run out.
     fn timed(&mut self, context: &mut Context<'_>, written: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
         match written {
-            Poll::Pending => self
-                .patience
-                .poll_wait(context)
-                .map(|()| Err(io::ErrorKind::TimedOut.into())),
-            Poll::Ready(written) => Poll::Ready(written.inspect(|&bytes| self.patience.moved(bytes))),
+            Poll::Pending => {
+                ready!(self.wait_budget.poll_wait(context));
+                Poll::Ready(Err(io::ErrorKind::TimedOut.into()))
+            }
+            Poll::Ready(Ok(bytes)) => {
+                self.wait_budget.moved(bytes);
+                Poll::Ready(Ok(bytes))
+            }
+            Poll::Ready(Err(error)) => Poll::Ready(Err(error)),
         }
     }
 }
@@ -118,11 +124,12 @@ impl AsyncWrite for Socket {
     ) -> Poll<io::Result<usize>> {
         let this = self.get_mut();
         if this.owes_continue.swap(false, Ordering::Relaxed) {
-            this.preface = b"HTTP/1.1 100 Continue\r\n\r\n";
+            this.unsent_continue = b"HTTP/1.1 100 Continue\r\n\r\n";
         }
-        while !this.preface.is_empty() {
-            let written = Pin::new(&mut this.connection).poll_write(context, this.preface);
-            this.preface = &this.preface[ready!(this.timed(context, written))?..];
+        while !this.unsent_continue.is_empty() {
+            let written = Pin::new(&mut this.connection).poll_write(context, this.unsent_continue);
+            let sent = ready!(this.timed(context, written))?;
+            this.unsent_continue = &this.unsent_continue[sent..];
         }
         let written = Pin::new(&mut this.connection).poll_write_vectored(context, slices);
         this.timed(context, written)
@@ -158,10 +165,8 @@ mod tests {
                     tokio::time::sleep(Duration::from_secs(1)).await;
                 }
             });
-            assert_eq!(
-                Socket::new(Box::new(ours)).write_all(&[0; 500_000]).await.is_ok(),
-                survives
-            );
+            let written = Socket::new(Box::new(ours)).write_all(&[0; 500_000]).await;
+            assert_eq!(written.is_ok(), survives);
         }
     }
 }

@@ -8,6 +8,16 @@ const MAX_ELEMENTS: u64 = 60_000;
 const MAX_DEPTH: usize = 16;
 const MAX_NAME_BYTES: usize = 32;
 
+pub(super) fn check_size(bytes: u64) -> S3Result<()> {
+    if bytes > MAX_BYTES {
+        return Err(s3_error!(
+            MaxMessageLengthExceeded,
+            "An XML body may have at most {MAX_BYTES} bytes."
+        ));
+    }
+    Ok(())
+}
+
 /// What the text after a start tag may hold.
 #[derive(Clone, Copy, Default)]
 enum Text {
@@ -19,8 +29,34 @@ enum Text {
     Blank,
 }
 
+impl Text {
+    /// `tag` is what stands between the `<` and the `>`.
+    fn after(tag: &[u8]) -> Self {
+        let name = tag.split(u8::is_ascii_whitespace).next().unwrap_or_default();
+        match name {
+            b"Days" | b"DaysAfterInitiation" | b"MaxAgeSeconds" | b"PartNumber" | b"Size" => Self::Number,
+            b"ObjectSizeGreaterThan" | b"ObjectSizeLessThan" => Self::Number,
+            b"Filter" | b"And" | b"Tags" => Self::Blank,
+            _ => Self::Any,
+        }
+    }
+
+    fn check(self, byte: u8) -> S3Result<()> {
+        match self {
+            Self::Number if !byte.is_ascii_digit() && byte != b'-' => {
+                Err(s3_error!(MalformedXML, "A number may have only digits."))
+            }
+            Self::Blank if !byte.is_ascii_whitespace() => Err(s3_error!(
+                MalformedXML,
+                "Filter, And and Tags hold elements, and no text."
+            )),
+            _ => Ok(()),
+        }
+    }
+}
+
 #[derive(Default)]
-pub(super) struct Xml {
+pub(super) struct Scanner {
     bytes: u64,
     elements: u64,
     depth: usize,
@@ -30,27 +66,17 @@ pub(super) struct Xml {
     text: Text,
 }
 
-impl Xml {
+impl Scanner {
     /// The most that what has been scanned takes once it is parsed.
     pub(super) fn memory_bytes(&self) -> u64 {
         2 * self.bytes + 512 * self.elements
     }
 
-    pub(super) fn admit(&mut self, bytes: u64) -> S3Result<()> {
-        self.bytes = self.bytes.saturating_add(bytes);
-        if self.bytes > MAX_BYTES {
-            return Err(s3_error!(
-                MaxMessageLengthExceeded,
-                "An XML body may have at most {MAX_BYTES} bytes."
-            ));
-        }
-        Ok(())
-    }
-
     pub(super) fn scan(&mut self, bytes: &[u8]) -> S3Result<()> {
         for &byte in bytes {
-            match (std::mem::replace(&mut self.last, byte), byte) {
-                (b'<', b'/') | (b'/', b'>') => (self.depth, self.tag) = (self.depth.saturating_sub(1), None),
+            let previous = std::mem::replace(&mut self.last, byte);
+            match (previous, byte) {
+                (b'<', b'/') | (b'/', b'>') => self.close(),
                 // s3s drops a CDATA section, which could turn a rule's prefix into one that matches everything.
                 (b'<', b'!') => return Err(s3_error!(MalformedXML, "CDATA, comments and DTDs are not supported.")),
                 (b'<', b'?') => {}
@@ -59,7 +85,8 @@ impl Xml {
                 _ => self.follow(byte)?,
             }
         }
-        self.admit(bytes.len() as u64)
+        self.bytes = self.bytes.saturating_add(bytes.len() as u64);
+        check_size(self.bytes)
     }
 
     fn open(&mut self, first: u8) -> S3Result<()> {
@@ -69,32 +96,27 @@ impl Xml {
                 "XML may nest {MAX_DEPTH} deep, and have {MAX_ELEMENTS} elements."
             ));
         }
-        (self.depth, self.elements, self.tag) = (self.depth + 1, self.elements + 1, Some(vec![first]));
+        self.depth += 1;
+        self.elements += 1;
+        self.tag = Some(vec![first]);
         Ok(())
     }
 
+    fn close(&mut self) {
+        self.depth = self.depth.saturating_sub(1);
+        self.tag = None;
+    }
+
+    /// Takes a byte of a start tag, or of the text after one.
     fn follow(&mut self, byte: u8) -> S3Result<()> {
-        match (&mut self.tag, self.text) {
-            (Some(tag), _) if byte == b'>' => {
-                self.text = match tag.split(u8::is_ascii_whitespace).next().unwrap_or_default() {
-                    b"Days" | b"DaysAfterInitiation" | b"MaxAgeSeconds" | b"PartNumber" | b"Size" => Text::Number,
-                    b"ObjectSizeGreaterThan" | b"ObjectSizeLessThan" => Text::Number,
-                    b"Filter" | b"And" | b"Tags" => Text::Blank,
-                    _ => Text::Any,
-                };
-                self.tag = None;
-            }
-            (Some(tag), _) => tag.extend((tag.len() < MAX_NAME_BYTES).then_some(byte)),
-            (None, Text::Number) if !byte.is_ascii_digit() && byte != b'-' => {
-                return Err(s3_error!(MalformedXML, "A number may have only digits."));
-            }
-            (None, Text::Blank) if !byte.is_ascii_whitespace() => {
-                return Err(s3_error!(
-                    MalformedXML,
-                    "Filter, And and Tags hold elements, and no text."
-                ));
-            }
-            (None, _) => {}
+        let Some(tag) = &mut self.tag else {
+            return self.text.check(byte);
+        };
+        if byte == b'>' {
+            self.text = Text::after(tag);
+            self.tag = None;
+        } else if tag.len() < MAX_NAME_BYTES {
+            tag.push(byte);
         }
         Ok(())
     }

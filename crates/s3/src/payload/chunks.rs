@@ -7,7 +7,7 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use ring::digest;
 use s3s::{S3Error, S3Result, s3_error};
 
-use super::Signatures;
+use super::signatures::Signatures;
 
 /// Of a chunk's first line, and of all the trailers.
 const MAX_TEXT_BYTES: usize = 4096;
@@ -28,8 +28,14 @@ pub(super) struct Decoder {
     /// The line or the trailers so far.
     text: Vec<u8>,
     signatures: Option<Signatures>,
-    /// The hash so far of a signed chunk, and the signature that it claims.
-    chunk: Option<(digest::Context, Vec<u8>)>,
+    chunk: Option<SignedChunk>,
+}
+
+/// The chunk that is being read, if chunks are signed.
+struct SignedChunk {
+    /// Of its data so far.
+    hash: digest::Context,
+    signature: Vec<u8>,
 }
 
 fn malformed(cause: &str) -> S3Error {
@@ -70,8 +76,8 @@ impl Decoder {
                 }
                 Expecting::Data(left) => {
                     let data = input.split_to(left.min(input.len() as u64) as usize);
-                    if let Some((hash, _)) = &mut self.chunk {
-                        hash.update(&data);
+                    if let Some(chunk) = &mut self.chunk {
+                        chunk.hash.update(&data);
                     }
                     self.expecting = match left - data.len() as u64 {
                         0 => Expecting::LineEnd,
@@ -87,13 +93,13 @@ impl Decoder {
                     self.end_chunk()?;
                     self.expecting = Expecting::Size;
                 }
-                Expecting::Trailers => self.keep(input, input.len())?,
+                Expecting::Trailers => self.buffer_text(input, input.len())?,
             }
         }
         Ok(None)
     }
 
-    fn keep(&mut self, input: &mut Bytes, len: usize) -> S3Result<()> {
+    fn buffer_text(&mut self, input: &mut Bytes, len: usize) -> S3Result<()> {
         if self.text.len() + len > MAX_TEXT_BYTES {
             return Err(malformed(&format!(
                 "the text around a chunk has more than {MAX_TEXT_BYTES} bytes"
@@ -106,11 +112,11 @@ impl Decoder {
 
     /// The next line without its ending, once all of it has come.
     fn line(&mut self, input: &mut Bytes) -> S3Result<Option<Vec<u8>>> {
-        let end = input.iter().position(|&byte| byte == b'\n');
-        self.keep(input, end.map_or(input.len(), |end| end + 1))?;
-        if end.is_none() {
+        let Some(end) = input.iter().position(|&byte| byte == b'\n') else {
+            self.buffer_text(input, input.len())?;
             return Ok(None);
-        }
+        };
+        self.buffer_text(input, end + 1)?;
         let line = self
             .text
             .strip_suffix(b"\r\n")
@@ -133,7 +139,10 @@ impl Decoder {
 
         if self.signatures.is_some() {
             let claimed = extension.strip_prefix(b"chunk-signature=").unwrap_or_default();
-            self.chunk = Some((digest::Context::new(&digest::SHA256), claimed.to_vec()));
+            self.chunk = Some(SignedChunk {
+                hash: digest::Context::new(&digest::SHA256),
+                signature: claimed.to_vec(),
+            });
         } else if !extension.is_empty() {
             return Err(malformed("an unsigned chunk has more than its size in its first line"));
         }
@@ -148,7 +157,7 @@ impl Decoder {
 
     fn end_chunk(&mut self) -> S3Result<()> {
         match (&mut self.signatures, self.chunk.take()) {
-            (Some(signatures), Some((hash, claimed))) => signatures.check_chunk(hash.finish(), &claimed),
+            (Some(signatures), Some(chunk)) => signatures.check_chunk(chunk.hash.finish(), &chunk.signature),
             _ => Ok(()),
         }
     }
@@ -177,17 +186,10 @@ impl Decoder {
 
 /// Clients differ in how they end these lines, and in the blank ones that they add.
 fn parse_trailers(text: &[u8]) -> S3Result<HeaderMap> {
-    let field = |line| {
-        let (name, value) = split_at_byte(line, b':')?;
-        let value = str::from_utf8(value).ok()?.trim_matches([' ', '\t']);
-        Some((HeaderName::from_bytes(name).ok()?, HeaderValue::from_str(value).ok()?))
-    };
     let mut trailers = HeaderMap::new();
-    for line in text
-        .split(|byte| b"\r\n".contains(byte))
-        .filter(|line| !line.is_empty())
-    {
-        let (name, value) = field(line).ok_or_else(|| malformed("a trailer is not written as NAME:VALUE"))?;
+    let lines = text.split(|byte| b"\r\n".contains(byte));
+    for line in lines.filter(|line| !line.is_empty()) {
+        let (name, value) = parse_trailer(line).ok_or_else(|| malformed("a trailer is not written as NAME:VALUE"))?;
         if trailers.insert(name, value).is_some() {
             return Err(malformed("a trailer comes twice"));
         }
@@ -195,6 +197,13 @@ fn parse_trailers(text: &[u8]) -> S3Result<HeaderMap> {
     Ok(trailers)
 }
 
+fn parse_trailer(line: &[u8]) -> Option<(HeaderName, HeaderValue)> {
+    let (name, value) = split_at_byte(line, b':')?;
+    let value = str::from_utf8(value).ok()?.trim_matches([' ', '\t']);
+    Some((HeaderName::from_bytes(name).ok()?, HeaderValue::from_str(value).ok()?))
+}
+
+/// The trailers as their signature covers them.
 fn canonical(trailers: &HeaderMap) -> Vec<u8> {
     let mut fields: Vec<_> = trailers
         .iter()
@@ -275,12 +284,8 @@ mod tests {
         for start in ["", "b\r\nhello world", "b\r\nhello world\r\n0\r\n"] {
             let mut decoder = Decoder::new(11, None);
             let mut input = Bytes::from(start.to_owned() + &"0".repeat(MAX_TEXT_BYTES + 1));
-            assert!(
-                decoder
-                    .decode(&mut input)
-                    .and_then(|_| decoder.decode(&mut input))
-                    .is_err()
-            );
+            let decoded = decoder.decode(&mut input).and_then(|_| decoder.decode(&mut input));
+            assert!(decoded.is_err());
         }
     }
 }

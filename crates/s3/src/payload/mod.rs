@@ -16,15 +16,21 @@ use s3s::{S3Request, S3Result, s3_error};
 use chunks::Decoder;
 use signatures::Signatures;
 
+const DECODED_LENGTH: &str = "x-amz-decoded-content-length";
+
 type Frames = BoxStream<'static, S3Result<Bytes>>;
 
 /// Carries a body from the guard to its operation, in the request's extensions.
 #[derive(Clone)]
-pub(crate) struct Detour(Arc<Mutex<Option<Frames>>>);
+pub(crate) struct UploadBody(Arc<Mutex<Option<Frames>>>);
 
-impl Detour {
+impl UploadBody {
     pub(crate) fn new(frames: Frames) -> Self {
         Self(Arc::new(Mutex::new(Some(frames))))
+    }
+
+    fn take(&self) -> Option<Frames> {
+        self.0.lock().take()
     }
 }
 
@@ -32,6 +38,10 @@ pub(crate) fn is_chunked(headers: &HeaderMap) -> bool {
     headers
         .get("x-amz-content-sha256")
         .is_some_and(|value| value.as_bytes().starts_with(b"STREAMING-"))
+}
+
+fn number(headers: &HeaderMap, name: &str) -> Option<u64> {
+    headers.get(name)?.to_str().ok()?.parse().ok()
 }
 
 /// No byte of it may be trusted until it has ended without an error.
@@ -56,36 +66,34 @@ impl Payload {
     /// The body of a request whose signature s3s has accepted.
     pub(crate) fn of<T>(request: &S3Request<T>) -> S3Result<Self> {
         let headers = &request.headers;
-        let frames = request
-            .extensions
-            .get::<Detour>()
-            .and_then(|detour| detour.0.lock().take());
+        let frames = request.extensions.get::<UploadBody>().and_then(UploadBody::take);
         let frames = frames.ok_or_else(|| s3_error!(InvalidRequest, "The query does not go with an upload."))?;
-
-        let number = |name: &str| {
-            headers
-                .get(name)
-                .and_then(|value| value.to_str().ok()?.parse::<u64>().ok())
-        };
-        let decoded_len = number("x-amz-decoded-content-length");
         if is_chunked(headers) {
-            let not_a_number = || s3_error!(InvalidArgument, "The x-amz-decoded-content-length is not a number.");
-            let len = decoded_len.ok_or_else(not_a_number)?;
-            let signed = headers
-                .get("x-amz-content-sha256")
-                .is_some_and(|kind| kind != Decoder::UNSIGNED);
-            let signatures = signed.then(|| Signatures::after(request)).transpose()?;
-            return Ok(Self {
-                decoder: Some(Decoder::new(len, signatures)),
-                ..Self::plain(frames, Some(len))
-            });
+            return Self::chunked(request, frames);
         }
 
-        let len = decoded_len.or_else(|| number("content-length"));
+        let len = number(headers, DECODED_LENGTH).or_else(|| number(headers, "content-length"));
         if len.is_none() && !headers.contains_key("transfer-encoding") {
             return Err(s3_error!(MissingContentLength, "An upload must have a Content-Length."));
         }
         Ok(Self::plain(frames, len))
+    }
+
+    fn chunked<T>(request: &S3Request<T>, frames: Frames) -> S3Result<Self> {
+        let Some(len) = number(&request.headers, DECODED_LENGTH) else {
+            return Err(s3_error!(
+                InvalidArgument,
+                "The x-amz-decoded-content-length is not a number."
+            ));
+        };
+        let signatures = match request.headers.get("x-amz-content-sha256") {
+            Some(kind) if kind != Decoder::UNSIGNED => Some(Signatures::after(request)?),
+            _ => None,
+        };
+        Ok(Self {
+            decoder: Some(Decoder::new(len, signatures)),
+            ..Self::plain(frames, Some(len))
+        })
     }
 
     /// Cancelling it loses nothing.
@@ -108,6 +116,9 @@ impl Payload {
 
     /// Checks that the body ended where it should, and gives its trailers.
     pub(crate) fn finish(self) -> S3Result<HeaderMap> {
-        self.decoder.map_or_else(|| Ok(HeaderMap::new()), Decoder::finish)
+        match self.decoder {
+            Some(decoder) => decoder.finish(),
+            None => Ok(HeaderMap::new()),
+        }
     }
 }
