@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from botocore.exceptions import BotoCoreError, ClientError
 
-from rig.processes import eventually, fetch
+from rig.processes import ENVIRONMENT, eventually, fetch
 from rig.racked import Racked, wired
 
 MEMBERS = ("r1n1", "r2n1", "r3n1")
@@ -135,3 +135,21 @@ def test_wiping_the_catalogues_leader_just_after_a_write_loses_no_key(cluster):
     for node in cluster.network.nodes:
         assert [one["Key"] for one in cluster.client(node).list_objects_v2(Bucket="data")["Contents"]] == keys
     assert all(s3.get_object(Bucket="data", Key=key)["Body"].read() == body(key) for key in keys)
+
+
+def test_a_member_without_a_leader_says_so_in_the_words_that_allow_a_retry(cluster):
+    backup = cluster.folder / "backup"
+    cluster.run("catalog", "backup", str(backup))
+    survivor, *others = MEMBERS
+    address = cluster.network.address(survivor)
+    for host in others:
+        cluster.servers[f"etcd-{host}"].kill()
+    eventually(
+        "the loss of the leader", lambda: "\netcd_server_has_leader 0" in fetch(f"http://{address}:2381/metrics")
+    )
+
+    catalog = [f"--catalog=etcd://{address}:2379", f"--tls-dir={cluster.folder}/tls"]
+    command = ["reweave", "catalog", "restore", backup, *catalog]
+    refusal = subprocess.run(command, env=ENVIRONMENT, capture_output=True, text=True)
+
+    assert refusal.stderr.strip().endswith("no leader")

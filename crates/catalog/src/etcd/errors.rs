@@ -7,7 +7,7 @@ use tonic::{Code, Status};
 
 use crate::CatalogError;
 
-/// Its code, `Unavailable`, is also that of a commit that timed out and may yet happen.
+/// Its code, `Unavailable`, is also that of a commit that timed out and may yet happen. `test_faults.py` provokes it.
 const NO_LEADER: &str = "no leader";
 /// Its code, `OutOfRange`, is also that of a revision in the future. `etcd_keeps_the_contract` provokes it.
 const COMPACTED: &str = "has been compacted";
