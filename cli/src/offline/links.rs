@@ -1,12 +1,14 @@
 //! Link speeds from a file.
 
-use std::{collections::BTreeMap, path::Path};
+use std::{collections::BTreeMap, path::PathBuf};
 
 use anyhow::{Context, Result};
 use reweave_placement::{NodeId, Topology};
 use reweave_planner::Speeds;
 use reweave_types::Rate;
 use serde::Deserialize;
+
+use super::input;
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -29,79 +31,101 @@ pub(super) struct LinkOptions {
     node_link: Rate,
     /// Other speeds, like {"racks": {"r1": "1Gbit"}, "nodes": {"a": "100Mbit"}, "links": {"a": {"b": "10Mbit"}}}
     #[arg(long, value_name = "FILE")]
-    links: Option<std::path::PathBuf>,
+    links: Option<PathBuf>,
 }
 
 /// Bytes per second.
 pub(super) struct Links {
     pub(super) uplinks: Vec<f64>,
     pub(super) nodes: Vec<f64>,
-    pub(super) pairs: BTreeMap<(NodeId, NodeId), f64>,
+    pub(super) pairs: BTreeMap<Pair, f64>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Pair {
+    pub(super) from: NodeId,
+    pub(super) to: NodeId,
 }
 
 impl LinkOptions {
     pub(super) fn read(&self, topology: &Topology) -> Result<Links> {
-        let from_file =
-            |path: &Path| super::input::read_one(path, "document", |written| self.resolve(&written, topology));
-        self.links
-            .as_deref()
-            .map_or_else(|| self.resolve(&Written::default(), topology), from_file)
+        match &self.links {
+            Some(path) => input::read_one(path, "document", |written| self.resolve(&written, topology)),
+            None => self.resolve(&Written::default(), topology),
+        }
     }
 
     /// `None` if all links are alike, as planners assume.
     pub(super) fn speeds(&self, topology: &Topology) -> Result<Option<Speeds>> {
-        (self.links.is_some() || self.uplink != self.node_link)
-            .then(|| Ok(self.read(topology)?.speeds(topology)))
-            .transpose()
+        if self.links.is_none() && self.uplink == self.node_link {
+            return Ok(None);
+        }
+        let links = self.read(topology)?;
+        Ok(Some(Speeds::from_fn(topology, |from, to| {
+            links.speed(topology, from, to)
+        })))
     }
 
     fn resolve(&self, written: &Written, topology: &Topology) -> Result<Links> {
-        let rate = |text: &String| anyhow::Ok(text.parse::<Rate>()?.0 as f64);
-        let node = |name: &String| {
+        let find_node = |name: &str| {
             topology
                 .find(name)
                 .with_context(|| format!("there is no node {name:?}"))
         };
+        let find_rack = |name: &str| {
+            let position = topology.domains().iter().position(|domain| domain.name == name);
+            position.with_context(|| format!("there is no rack {name:?}"))
+        };
+
+        let uplink = parse_speed_or(written.uplink.as_deref(), self.uplink)?;
+        let node_link = parse_speed_or(written.node.as_deref(), self.node_link)?;
         let mut links = Links {
-            uplinks: vec![written.uplink.as_ref().map_or(Ok(self.uplink.0 as f64), rate)?; topology.domains().len()],
-            nodes: vec![written.node.as_ref().map_or(Ok(self.node_link.0 as f64), rate)?; topology.nodes().len()],
+            uplinks: vec![uplink; topology.domains().len()],
+            nodes: vec![node_link; topology.nodes().len()],
             pairs: BTreeMap::new(),
         };
+
         for (name, speed) in &written.racks {
-            let at = topology
-                .domains()
-                .iter()
-                .position(|domain| domain.name == *name)
-                .with_context(|| format!("there is no rack {name:?}"))?;
-            links.uplinks[at] = rate(speed)?;
+            let rack = find_rack(name)?;
+            links.uplinks[rack] = parse_speed(speed)?;
         }
         for (name, speed) in &written.nodes {
-            links.nodes[node(name)?.0] = rate(speed)?;
+            links.nodes[find_node(name)?.0] = parse_speed(speed)?;
         }
-        for (from, (to, speed)) in written
-            .links
-            .iter()
-            .flat_map(|(from, receivers)| receivers.iter().map(move |link| (from, link)))
-        {
-            links.pairs.insert((node(from)?, node(to)?), rate(speed)?);
+        for (from, receivers) in &written.links {
+            for (to, speed) in receivers {
+                let pair = Pair {
+                    from: find_node(from)?,
+                    to: find_node(to)?,
+                };
+                links.pairs.insert(pair, parse_speed(speed)?);
+            }
         }
         Ok(links)
     }
 }
 
+fn parse_speed(text: &str) -> Result<f64> {
+    Ok(text.parse::<Rate>()?.0 as f64)
+}
+
+fn parse_speed_or(text: Option<&str>, default: Rate) -> Result<f64> {
+    text.map_or(Ok(default.0 as f64), parse_speed)
+}
+
 impl Links {
-    fn speeds(&self, topology: &Topology) -> Speeds {
-        Speeds::from_fn(topology, |from, to| {
-            let [a, b] = [from, to].map(|node| topology.domain_of(node).0);
-            let across = if a == b {
-                f64::INFINITY
-            } else {
-                self.uplinks[a].min(self.uplinks[b])
-            };
-            self.pairs
-                .get(&(from, to))
-                .copied()
-                .unwrap_or(across.min(self.nodes[from.0]).min(self.nodes[to.0]))
-        })
+    /// That of the pair if it has one, or else that of the slowest link on the way.
+    fn speed(&self, topology: &Topology, from: NodeId, to: NodeId) -> f64 {
+        if let Some(&speed) = self.pairs.get(&Pair { from, to }) {
+            return speed;
+        }
+        let from_rack = topology.domain_of(from);
+        let to_rack = topology.domain_of(to);
+        let across = if from_rack == to_rack {
+            f64::INFINITY
+        } else {
+            self.uplinks[from_rack.0].min(self.uplinks[to_rack.0])
+        };
+        across.min(self.nodes[from.0]).min(self.nodes[to.0])
     }
 }

@@ -4,7 +4,6 @@ mod input;
 mod layout;
 mod links;
 mod nodes;
-mod picture;
 mod placement;
 mod repair;
 pub(crate) mod simulate;
@@ -32,7 +31,7 @@ pub(crate) enum Command {
 pub(crate) fn run(command: Command, output: Output) -> Result<()> {
     match command {
         Command::Placement(arguments) => placement::run(&arguments, output),
-        Command::Symbols(arguments) => symbols::run(arguments, output),
+        Command::Symbols(arguments) => symbols::run(&arguments, output),
         Command::Repair(arguments) => repair::run(&arguments, output),
     }
 }

@@ -10,6 +10,7 @@ use reweave_placement::{FailureDomain, LabelKeys, Member, Topology};
 use serde::Deserialize;
 
 use super::input;
+use crate::output::count;
 
 #[derive(clap::Args)]
 pub(super) struct NodeList {
@@ -42,20 +43,16 @@ struct Metadata {
     labels: Option<BTreeMap<String, Option<String>>>,
 }
 
-fn members(resources: Vec<Resource>, keys: &LabelKeys, found: &mut Vec<Member>) -> Result<()> {
+fn collect_members(resources: Vec<Resource>, keys: &LabelKeys, found: &mut Vec<Member>) -> Result<()> {
     for Resource { kind, metadata, items } in resources {
         let Metadata { name, labels } = metadata.unwrap_or_default();
         match (items, kind.as_deref()) {
-            (Some(items), _) => members(items, keys, found)?,
+            (Some(items), _) => collect_members(items, keys, found)?,
             (None, None | Some("Node")) => {
                 let name = name
                     .filter(|name| !name.is_empty())
                     .context("a node has no metadata.name; give the output of `kubectl get nodes -o json`")?;
-                let labels = labels
-                    .into_iter()
-                    .flatten()
-                    .filter_map(|(key, value)| Some((key, value?.trim().to_owned())))
-                    .collect();
+                let labels = trimmed(labels.unwrap_or_default());
                 found.push(Member {
                     name,
                     location: keys.locate(&labels),
@@ -69,46 +66,61 @@ fn members(resources: Vec<Resource>, keys: &LabelKeys, found: &mut Vec<Member>) 
     Ok(())
 }
 
+/// Labels with no value are left out.
+fn trimmed(labels: BTreeMap<String, Option<String>>) -> BTreeMap<String, String> {
+    labels
+        .into_iter()
+        .filter_map(|(key, value)| Some((key, value?.trim().to_owned())))
+        .collect()
+}
+
 impl NodeList {
     pub(super) fn read(&self) -> Result<Topology> {
+        let path = self.topology.as_deref().context("give the nodes with --topology")?;
+        input::read(path, |resources| self.topology_of(resources))
+    }
+
+    fn topology_of(&self, resources: Vec<Resource>) -> Result<Topology> {
         let keys = LabelKeys {
             zone: self.zone_label.clone(),
             rack: self.rack_label.clone(),
         };
-        input::read(
-            self.topology.as_deref().context("give the nodes with --topology")?,
-            |resources| {
-                let (mut all, mut names) = (Vec::new(), BTreeSet::new());
-                members(resources, &keys, &mut all)?;
-                ensure!(!all.is_empty(), "it lists no nodes");
-                if let Some(twice) = all.iter().find(|member| !names.insert(&member.name)) {
-                    bail!("it lists node {:?} twice; remove one", twice.name);
-                }
-                let labelled = |level: &FailureDomain| all.iter().any(|member| member.location.names(*level));
-                let level = self
-                    .failure_domain
-                    .or([FailureDomain::Rack, FailureDomain::Zone].into_iter().find(labelled))
-                    .unwrap_or(FailureDomain::Rack);
-                let label = if level == FailureDomain::Zone {
-                    keys.zone_key()
-                } else {
-                    keys.rack_key()
-                };
-                ensure!(
-                    labelled(&level),
-                    "no node has the label {label}; label the nodes, or choose another --failure-domain"
-                );
-                let (placed, unplaced): (Vec<_>, Vec<_>) =
-                    all.into_iter().partition(|member| member.location.names(level));
-                if let Some(first) = unplaced.first() {
-                    eprintln!(
-                        "warning: {} without the label {label} will take no chunks, such as {:?}",
-                        crate::output::count(unplaced.len() as u64, "node"),
-                        first.name
-                    );
-                }
-                Ok(Topology::new(level, placed))
-            },
-        )
+        let mut members = Vec::new();
+        collect_members(resources, &keys, &mut members)?;
+        ensure!(!members.is_empty(), "it lists no nodes");
+        let mut names = BTreeSet::new();
+        for member in &members {
+            ensure!(
+                names.insert(&member.name),
+                "it lists node {:?} twice; remove one",
+                member.name
+            );
+        }
+
+        let is_labelled = |level| members.iter().any(|member| member.location.names(level));
+        let level = match self.failure_domain {
+            Some(level) => level,
+            None if !is_labelled(FailureDomain::Rack) && is_labelled(FailureDomain::Zone) => FailureDomain::Zone,
+            None => FailureDomain::Rack,
+        };
+        let label = if level == FailureDomain::Zone {
+            keys.zone_key()
+        } else {
+            keys.rack_key()
+        };
+        ensure!(
+            is_labelled(level),
+            "no node has the label {label}; label the nodes, or choose another --failure-domain"
+        );
+
+        let (placed, unplaced): (Vec<_>, Vec<_>) = members.into_iter().partition(|member| member.location.names(level));
+        if let Some(first) = unplaced.first() {
+            eprintln!(
+                "warning: {} without the label {label} will take no chunks, such as {:?}",
+                count(unplaced.len() as u64, "node"),
+                first.name
+            );
+        }
+        Ok(Topology::new(level, placed))
     }
 }

@@ -1,9 +1,13 @@
-use anyhow::{Context, Result};
-use reweave_catalog::records::Settings;
-use reweave_codes::Code;
-use reweave_placement::{Domain, Placement, Placer};
+//! `reweave plan placement`: deals stripes over a list of nodes.
 
-use super::{layout::Layout, nodes::NodeList};
+use anyhow::Result;
+use reweave_codes::Code;
+use reweave_placement::{Domain, Placement};
+
+use super::{
+    layout::{self, Layout},
+    nodes::NodeList,
+};
 use crate::output::{Output, count, table};
 
 #[derive(clap::Args)]
@@ -26,67 +30,50 @@ pub(crate) struct Arguments {
 }
 
 pub(super) fn run(arguments: &Arguments, output: Output) -> Result<()> {
-    let (
-        topology,
-        &Arguments {
-            ref code,
-            placement,
-            tolerate,
-            ..
-        },
-    ) = (arguments.nodes.read()?, arguments);
-    let shape = Settings {
-        code: code.clone(),
-        placement,
-        failure_domain: topology.level(),
-        tolerate,
-        chunk_bytes: 0,
-    }
-    .shape();
-    let mut placer = Placer::new(topology.clone(), shape, placement).with_context(|| format!("cannot place {code}"))?;
+    let topology = arguments.nodes.read()?;
+    let mut placer = layout::placer(&topology, &arguments.code, arguments.placement, arguments.tolerate)?;
     let layout = Layout {
-        code: code.clone(),
+        code: arguments.code.clone(),
         topology,
         stripes: (0..arguments.stripes).map(|ordinal| placer.place(ordinal)).collect(),
     };
-    output.print(&layout.written(), |_| describe(&layout, placer.rule()))
+    output.print(&layout.to_file(), |_| describe(&layout, placer.rule()))
 }
 
-fn describe(
-    Layout {
+fn describe(layout: &Layout, rule: &str) -> String {
+    let Layout {
         code,
         topology,
         stripes,
-    }: &Layout,
-    rule: &str,
-) -> String {
-    let mut loads = vec![0usize; topology.nodes().len()];
-    stripes.iter().flatten().for_each(|node| loads[node.0] += 1);
-    let row = |domain: &Domain| {
-        let held = || domain.nodes.iter().map(|node| loads[node.0]);
-        let [nodes, chunks, least, most] = [
-            held().count(),
-            held().sum(),
-            held().min().unwrap_or(0),
-            held().max().unwrap_or(0),
-        ]
-        .map(|number| number.to_string());
-        [domain.name.clone(), nodes, chunks, least, most]
-    };
-    let fullest =
-        (loads.iter().max().unwrap_or(&0) * loads.len()) as f64 / (stripes.len() * code.chunks()).max(1) as f64;
+    } = layout;
+    let mut chunks_by_node = vec![0usize; topology.nodes().len()];
+    for node in stripes.iter().flatten() {
+        chunks_by_node[node.0] += 1;
+    }
+    let most = chunks_by_node.iter().max().unwrap_or(&0);
+    let total = stripes.len() * code.chunks();
+    let fullest = (most * chunks_by_node.len()) as f64 / total.max(1) as f64;
+
+    let level = topology.level().to_string().to_uppercase();
+    let rows = topology.domains().iter().map(|domain| row(domain, &chunks_by_node));
+    let domains = table([&level, ">NODES", ">CHUNKS", ">EMPTIEST", ">FULLEST"], rows);
     format!(
-        "{} of {code} by the {rule} rule. The fullest node has {fullest:.3} times the mean.\n\n{}\nAdd -o json for the layout.",
+        "{} of {code} by the {rule} rule. The fullest node has {fullest:.3} times the mean.\n\n\
+         {domains}\nAdd -o json for the layout.",
         count(stripes.len() as u64, "stripe"),
-        table(
-            [
-                &topology.level().to_string().to_uppercase(),
-                ">NODES",
-                ">CHUNKS",
-                ">EMPTIEST",
-                ">FULLEST"
-            ],
-            topology.domains().iter().map(row)
-        ),
     )
+}
+
+fn row(domain: &Domain, chunks_by_node: &[usize]) -> [String; 5] {
+    let chunks: Vec<usize> = domain.nodes.iter().map(|node| chunks_by_node[node.0]).collect();
+    let total: usize = chunks.iter().sum();
+    let least = chunks.iter().min().unwrap_or(&0);
+    let most = chunks.iter().max().unwrap_or(&0);
+    [
+        domain.name.clone(),
+        domain.nodes.len().to_string(),
+        total.to_string(),
+        least.to_string(),
+        most.to_string(),
+    ]
 }

@@ -1,11 +1,14 @@
+//! `reweave plan repair`: the plans that would rebuild the failed nodes of a layout.
+
 use std::{path::PathBuf, time::Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use reweave_codes::ChunkSet;
-use reweave_planner::{Damaged, Method, Site, Traffic, plan};
+use reweave_placement::{NodeId, Topology};
+use reweave_planner::{Damaged, Method, Plan, Planned, Site, Step, Stuck, Traffic, Transfer, plan};
 use serde::{Serialize, Serializer};
 
-use super::layout::Layout;
+use super::{layout::Layout, links::LinkOptions};
 use crate::output::{Output, bar, count, table};
 
 #[derive(clap::Args)]
@@ -26,7 +29,7 @@ pub(crate) struct Arguments {
     #[arg(long, default_value_t = 1, value_name = "COUNT", value_parser = clap::value_parser!(u8).range(1..))]
     tolerate: u8,
     #[command(flatten)]
-    links: super::links::LinkOptions,
+    links: LinkOptions,
     /// Varies the random choices
     #[arg(long, default_value_t = 0)]
     seed: u64,
@@ -46,7 +49,7 @@ impl Serialize for Chunks {
 }
 
 #[derive(Serialize)]
-struct Transfer<'a> {
+struct NamedTransfer<'a> {
     from: &'a str,
     to: &'a str,
     size: Chunks,
@@ -58,7 +61,7 @@ struct Repair<'a> {
     index: usize,
     to: &'a str,
     reads: Vec<usize>,
-    transfers: Vec<Transfer<'a>>,
+    transfers: Vec<NamedTransfer<'a>>,
 }
 
 #[derive(Serialize)]
@@ -72,101 +75,130 @@ struct Repairs<'a> {
 
 pub(super) fn run(arguments: &Arguments, output: Output) -> Result<()> {
     let layout = Layout::read(&arguments.layout)?;
-    let (code, topology) = (&layout.code, &layout.topology);
-    let failed = arguments
+    let Layout { code, topology, .. } = &layout;
+    let failed: Vec<NodeId> = arguments
         .fail
         .iter()
         .map(|name| layout.find(name))
-        .collect::<Result<Vec<_>>>()?;
-    let to = arguments.to.as_deref().map(|name| layout.find(name)).transpose()?;
-    let mut site = Site {
-        to,
-        tolerate: arguments.tolerate.into(),
-        ..Site::new(topology, &failed)
-    };
-    site = arguments
-        .links
-        .speeds(topology)?
-        .into_iter()
-        .fold(site, Site::with_speeds);
-    to.into_iter().for_each(|node| site.writable[node.0] = true);
-    layout
-        .stripes
-        .iter()
-        .flatten()
-        .for_each(|node| site.fill[node.0] += 1.0);
-    let all = layout
-        .stripes
-        .iter()
-        .map(|nodes| Damaged::without(code, nodes, &failed))
-        .enumerate();
-    let (numbers, damaged): (Vec<usize>, Vec<Damaged>) = all.filter(|(_, stripe)| !stripe.rebuild.is_empty()).unzip();
+        .collect::<Result<_>>()?;
+    let site = site(arguments, &layout, &failed)?;
+
+    // The planner sees only the damaged stripes, so their numbers in the layout are kept beside them.
+    let mut damaged = Vec::new();
+    let mut numbers = Vec::new();
+    for (number, nodes) in layout.stripes.iter().enumerate() {
+        let stripe = Damaged::without(code, nodes, &failed);
+        if !stripe.rebuild.is_empty() {
+            damaged.push(stripe);
+            numbers.push(number);
+        }
+    }
 
     let began = Instant::now();
     let planned = plan(arguments.method, &site, &damaged, arguments.seed)?;
     let plan_seconds = began.elapsed().as_secs_f64();
-    if let Some(&(at, _, why)) = planned.stuck.first() {
-        let which = format!(
-            "{} cannot be repaired; the first is stripe {}",
-            count(planned.stuck.len() as u64, "stripe"),
-            numbers[at]
-        );
-        ensure!(
-            to.is_none() || why != reweave_planner::Stuck::NoRoom,
-            "{which}: the --to node holds a chunk of it, or its failure domain has too many; choose another node"
-        );
-        bail!("{which}: {why}");
-    }
+    ensure_none_is_stuck(&planned, &numbers, &site)?;
 
-    let (mut repairs, mut all) = (Vec::new(), Vec::new());
+    let mut repairs = Vec::new();
+    let mut transfers = Vec::new();
     for plan in &planned.plans {
-        let lanes = plan
+        let steps = plan
             .weave(code)
             .context("a plan does not rebuild its chunks; please report this")?;
-        let reads: ChunkSet = plan.reads(&lanes).iter().map(|symbol| symbol.chunk).collect();
-        let transfers = plan.transfers(code, &lanes);
-        // Chunks that are rebuilt in one pass share its sums equally, and each has its own last hop.
-        let (sums, forwards) = transfers.split_at(transfers.len() + 1 - plan.stores.len());
-        for (at, &(index, node)) in plan.stores.iter().enumerate() {
-            let shares = sums
-                .iter()
-                .map(|sum| (sum, sum.size / plan.stores.len() as f64))
-                .chain(at.checked_sub(1).map(|at| (&forwards[at], 1.0)));
-            let transfers = shares.map(|(hop, size)| Transfer {
-                from: topology.name(hop.from),
-                to: topology.name(hop.to),
-                size: Chunks(size),
-            });
-            repairs.push(Repair {
-                stripe: numbers[plan.stripe],
-                index,
-                to: topology.name(node),
-                reads: reads.iter().collect(),
-                transfers: transfers.collect(),
-            });
-        }
-        all.extend(transfers);
+        repairs.extend(repairs_of(&layout, numbers[plan.stripe], plan, &steps));
+        transfers.extend(plan.transfers(code, &steps));
     }
-    let traffic = Traffic::of(topology, all);
+    let traffic = Traffic::of(topology, transfers);
     let result = Repairs {
         repairs,
         cross_rack_chunks: Chunks(traffic.total()),
         balance: traffic.balance(),
         plan_seconds,
     };
-    output.print(&result, |result| {
-        let load = |chunks: f64| [format!("{chunks:.1}"), bar(chunks, traffic.busiest(), 16)];
-        let rows = topology.domains().iter().enumerate().map(|(at, domain)| {
-            let ([up, up_bar], [down, down_bar]) = (load(traffic.up[at]), load(traffic.down[at]));
-            [domain.name.clone(), up, up_bar, down, down_bar]
+    output.print(&result, |result| describe(result, topology, &traffic))
+}
+
+fn site<'a>(arguments: &Arguments, layout: &'a Layout, failed: &[NodeId]) -> Result<Site<'a>> {
+    let to = arguments.to.as_deref().map(|name| layout.find(name)).transpose()?;
+    let mut site = Site {
+        to,
+        tolerate: arguments.tolerate.into(),
+        ..Site::new(&layout.topology, failed)
+    };
+    if let Some(speeds) = arguments.links.speeds(&layout.topology)? {
+        site = site.with_speeds(speeds);
+    }
+    if let Some(node) = to {
+        site.writable[node.0] = true;
+    }
+    for node in layout.stripes.iter().flatten() {
+        site.fill[node.0] += 1.0;
+    }
+    Ok(site)
+}
+
+fn ensure_none_is_stuck(planned: &Planned, numbers: &[usize], site: &Site) -> Result<()> {
+    let Some(&(first, _, why)) = planned.stuck.first() else {
+        return Ok(());
+    };
+    let stripes = count(planned.stuck.len() as u64, "stripe");
+    let which = format!("{stripes} cannot be repaired; the first is stripe {}", numbers[first]);
+    if site.to.is_some() && why == Stuck::NoRoom {
+        bail!("{which}: the --to node holds a chunk of it, or its failure domain has too many; choose another node");
+    }
+    bail!("{which}: {why}")
+}
+
+/// One for each chunk that the plan rebuilds.
+fn repairs_of<'a>(layout: &'a Layout, stripe: usize, plan: &Plan, steps: &[Step]) -> Vec<Repair<'a>> {
+    let topology = &layout.topology;
+    let named = |transfer: &Transfer, size: f64| NamedTransfer {
+        from: topology.name(transfer.from),
+        to: topology.name(transfer.to),
+        size: Chunks(size),
+    };
+    let reads: ChunkSet = plan.reads(steps).iter().map(|symbol| symbol.chunk).collect();
+
+    // Chunks that are rebuilt in one pass share its sums equally, and each but the first has its own last hop.
+    let chunks = plan.stores.len();
+    let all = plan.transfers(&layout.code, steps);
+    let (sums, last_hops) = all.split_at(all.len() + 1 - chunks);
+
+    let mut repairs = Vec::new();
+    for (position, &(index, node)) in plan.stores.iter().enumerate() {
+        let mut transfers: Vec<_> = sums.iter().map(|sum| named(sum, sum.size / chunks as f64)).collect();
+        if position > 0 {
+            transfers.push(named(&last_hops[position - 1], 1.0));
+        }
+        repairs.push(Repair {
+            stripe,
+            index,
+            to: topology.name(node),
+            reads: reads.iter().collect(),
+            transfers,
         });
-        format!(
-            "{} to rebuild. {:.1} cross racks, {:.2} for each. Balance {:.3}.\n\n{}",
-            count(result.repairs.len() as u64, "chunk"),
-            traffic.total(),
-            traffic.total() / result.repairs.len().max(1) as f64,
-            result.balance,
-            table(["RACK", ">UP", "", ">DOWN", ""], rows),
-        )
-    })
+    }
+    repairs
+}
+
+fn describe(result: &Repairs, topology: &Topology, traffic: &Traffic) -> String {
+    let rows = topology.domains().iter().enumerate().map(|(rack, domain)| {
+        let up = traffic.up[rack];
+        let down = traffic.down[rack];
+        [
+            domain.name.clone(),
+            format!("{up:.1}"),
+            bar(up, traffic.busiest(), 16),
+            format!("{down:.1}"),
+            bar(down, traffic.busiest(), 16),
+        ]
+    });
+    format!(
+        "{} to rebuild. {:.1} cross racks, {:.2} for each. Balance {:.3}.\n\n{}",
+        count(result.repairs.len() as u64, "chunk"),
+        traffic.total(),
+        traffic.total() / result.repairs.len().max(1) as f64,
+        result.balance,
+        table(["RACK", ">UP", "", ">DOWN", ""], rows),
+    )
 }

@@ -1,3 +1,5 @@
+//! `reweave plan symbols`: the fewest symbols that rebuild a chunk of an XOR code.
+
 use std::{path::PathBuf, time::Instant};
 
 use anyhow::{Context, Result, anyhow};
@@ -5,6 +7,7 @@ use reweave_codes::Code;
 use reweave_planner::{BitMatrix, Search};
 use serde::Deserialize;
 
+use super::input;
 use crate::output::Output;
 
 #[derive(clap::Args)]
@@ -28,42 +31,52 @@ pub(crate) struct Arguments {
 
 #[derive(Deserialize)]
 #[serde(expecting = "a matrix with k, m, w and rows")]
-struct Written {
+struct MatrixFile {
     k: usize,
     m: usize,
     w: usize,
     rows: Vec<String>,
 }
 
-pub(super) fn run(
-    Arguments {
-        code,
-        matrix,
-        lost,
-        search,
-        seed,
-    }: Arguments,
-    output: Output,
-) -> Result<()> {
-    let matrix = match code {
-        Some(code) => BitMatrix::of(&code).with_context(|| format!("{code} has one symbol in a chunk, so there is nothing to choose; give an XOR code, such as liber8tion-4"))?,
-        None => super::input::read_one(&matrix.unwrap_or_default(), "matrix", |Written { k, m, w, rows }| {
+impl Arguments {
+    fn bit_matrix(&self) -> Result<BitMatrix> {
+        if let Some(code) = &self.code {
+            return BitMatrix::of(code).with_context(|| {
+                format!(
+                    "{code} has one symbol in a chunk, so there is nothing to choose; \
+                     give an XOR code, such as liber8tion-4"
+                )
+            });
+        }
+        let path = self.matrix.clone().unwrap_or_default();
+        input::read_one(&path, "matrix", |MatrixFile { k, m, w, rows }| {
             BitMatrix::parse(k, m, w, &rows).map_err(|error| anyhow!(error))
-        })?,
-    };
+        })
+    }
+}
+
+pub(super) fn run(arguments: &Arguments, output: Output) -> Result<()> {
+    let matrix = arguments.bit_matrix()?;
     let began = Instant::now();
-    let chosen = matrix.choose(lost, search, seed).map_err(|error| anyhow!(error))?;
-    let (symbols, seconds) = (chosen.reads.len(), began.elapsed().as_secs_f64());
-    let result = serde_json::json!({ "symbols": symbols, "equations": chosen.equations, "proven": chosen.proven, "searchSeconds": seconds });
+    let chosen = matrix
+        .choose(arguments.lost, arguments.search, arguments.seed)
+        .map_err(|error| anyhow!(error))?;
+    let seconds = began.elapsed().as_secs_f64();
+
+    let symbols = chosen.reads.len();
+    let rows = &chosen.equations;
+    let result = serde_json::json!({
+        "symbols": symbols,
+        "equations": rows,
+        "proven": chosen.proven,
+        "searchSeconds": seconds,
+    });
     let proof = if chosen.proven {
         " No other rows read fewer."
     } else {
         ""
     };
     output.print(&result, |_| {
-        format!(
-            "Read {symbols} symbols, with parity rows {:?}.{proof}",
-            chosen.equations
-        )
+        format!("Read {symbols} symbols, with parity rows {rows:?}.{proof}")
     })
 }
