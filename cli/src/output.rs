@@ -39,10 +39,9 @@ impl Output {
 
 pub(crate) fn fail(error: &anyhow::Error) -> ExitCode {
     // A reader such as `head` has all that it wants.
-    if error
-        .downcast_ref::<io::Error>()
-        .is_none_or(|error| error.kind() != io::ErrorKind::BrokenPipe)
-    {
+    let io_error = error.downcast_ref::<io::Error>();
+    let reader_has_gone = io_error.is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe);
+    if !reader_has_gone {
         let _ = writeln!(io::stderr(), "{} {error:#}", style("error:").for_stderr().red().bold());
     }
     ExitCode::FAILURE
@@ -52,20 +51,29 @@ pub(crate) fn fail(error: &anyhow::Error) -> ExitCode {
 pub(crate) fn table<const N: usize>(headings: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
     let head = headings.map(|heading| style(heading.trim_start_matches('>')).dim().to_string());
     let rows: Vec<[String; N]> = std::iter::once(head).chain(rows).collect();
-    let widths: [usize; N] =
-        std::array::from_fn(|at| rows.iter().map(|row| measure_text_width(&row[at])).max().unwrap_or(0));
-    let line = |row: &[String; N]| {
-        let side = |at: usize| {
-            if headings[at].starts_with('>') {
-                Alignment::Right
-            } else {
-                Alignment::Left
-            }
-        };
-        let cells: Vec<_> = (0..N).map(|at| pad_str(&row[at], widths[at], side(at), None)).collect();
-        cells.join("  ").trim_end().to_owned() + "\n"
-    };
-    rows.iter().map(line).collect()
+    let alignments = headings.map(|heading| {
+        if heading.starts_with('>') {
+            Alignment::Right
+        } else {
+            Alignment::Left
+        }
+    });
+
+    let mut widths = [0; N];
+    for row in &rows {
+        for (width, cell) in widths.iter_mut().zip(row) {
+            *width = measure_text_width(cell).max(*width);
+        }
+    }
+
+    let mut text = String::new();
+    for row in &rows {
+        let pad = |column: usize| pad_str(&row[column], widths[column], alignments[column], None);
+        let cells: Vec<_> = (0..N).map(pad).collect();
+        text += cells.join("  ").trim_end();
+        text += "\n";
+    }
+    text
 }
 
 /// `value` of `most`, drawn in eighths of a character, at most `width` wide.
@@ -76,8 +84,8 @@ pub(crate) fn bar(value: f64, most: f64, width: usize) -> String {
 
 /// A bar of bytes, which shows only on a terminal and leaves nothing behind.
 pub(crate) fn progress(what: &'static str, total: u64) -> ProgressBar {
-    let look = ProgressStyle::with_template("  {prefix:10} {bar:32.cyan/dim} {bytes} of {total_bytes}, {eta} left");
-    let look = look
+    let template = "  {prefix:10} {bar:32.cyan/dim} {bytes} of {total_bytes}, {eta} left";
+    let look = ProgressStyle::with_template(template)
         .unwrap_or_else(|_| ProgressStyle::default_bar())
         .progress_chars("━╸─");
     ProgressBar::new(total)
@@ -86,6 +94,7 @@ pub(crate) fn progress(what: &'static str, total: u64) -> ProgressBar {
         .with_finish(indicatif::ProgressFinish::AndClear)
 }
 
+/// Such as "1 chunk" or "2 chunks".
 pub(crate) fn count(number: u64, thing: &str) -> String {
     format!("{number} {thing}{}", if number == 1 { "" } else { "s" })
 }

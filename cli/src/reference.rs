@@ -1,8 +1,8 @@
 //! Keeps the page of commands current. `make generate` rewrites it.
 
-use std::{fmt::Write, fs, path::Path};
+use std::{fs, path::Path};
 
-use clap::{Command, CommandFactory};
+use clap::{Arg, Command, CommandFactory};
 
 fn describe(command: &Command, path: &str, page: &mut String) {
     let about = command.get_about().unwrap().to_string();
@@ -12,51 +12,49 @@ fn describe(command: &Command, path: &str, page: &mut String) {
         .to_string();
     let example = example.strip_prefix("Example:\n  ").unwrap();
     if !command.has_subcommands() {
-        write!(
-            page,
-            "\n## {path}\n\n{}.\n\n```sh\n{example}\n```\n",
-            about.trim_end_matches('.')
-        )
-        .unwrap();
+        let about = about.trim_end_matches('.');
+        *page += &format!("\n## {path}\n\n{about}.\n\n```sh\n{example}\n```\n");
     }
+
     if command.get_arguments().count() > 0 {
         *page += "\n| Argument | Meaning |\n| --- | --- |\n";
     }
     for argument in command.get_arguments() {
-        let takes = argument.get_action().takes_values();
-        let value = argument
-            .get_value_names()
-            .filter(|_| takes)
-            .map(|names| names[0].to_string());
-        let name: Vec<_> = argument
-            .get_long()
-            .map(|long| format!("--{long}"))
-            .into_iter()
-            .chain(value)
-            .collect();
-        let mut meaning: Vec<_> = argument.get_help().map(ToString::to_string).into_iter().collect();
-        let choices = argument.get_possible_values();
-        if takes && !choices.is_empty() {
-            let choices: Vec<_> = choices.iter().map(|choice| choice.get_name()).collect();
-            meaning.push(format!("[{}]", choices.join(", ")));
-        }
-        meaning.extend(
-            argument
-                .get_default_values()
-                .iter()
-                .map(|value| format!("[default: {}]", value.display())),
-        );
-        writeln!(
-            page,
-            "| `{}` | {} |",
-            name.join(" "),
-            meaning.join(" ").replace('|', "\\|")
-        )
-        .unwrap();
+        *page += &format!("| `{}` | {} |\n", usage(argument), meaning(argument));
     }
+
     for inner in command.get_subcommands() {
         describe(inner, &format!("{path} {}", inner.get_name()), page);
     }
+}
+
+fn usage(argument: &Arg) -> String {
+    let mut words = Vec::new();
+    if let Some(long) = argument.get_long() {
+        words.push(format!("--{long}"));
+    }
+    if argument.get_action().takes_values()
+        && let Some(names) = argument.get_value_names()
+    {
+        words.push(names[0].to_string());
+    }
+    words.join(" ")
+}
+
+fn meaning(argument: &Arg) -> String {
+    let mut parts = Vec::new();
+    if let Some(help) = argument.get_help() {
+        parts.push(help.to_string());
+    }
+    let choices = argument.get_possible_values();
+    if argument.get_action().takes_values() && !choices.is_empty() {
+        let names: Vec<_> = choices.iter().map(|choice| choice.get_name()).collect();
+        parts.push(format!("[{}]", names.join(", ")));
+    }
+    for value in argument.get_default_values() {
+        parts.push(format!("[default: {}]", value.display()));
+    }
+    parts.join(" ").replace('|', "\\|")
 }
 
 #[test]
@@ -66,6 +64,7 @@ fn generated_files_are_current() {
          Every command takes:\n",
     );
     describe(&crate::Cli::command(), "reweave", &mut page);
+
     let file = Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs/commands.md");
     if std::env::var_os("REWEAVE_GENERATE").is_some() {
         fs::write(&file, &page).unwrap();
