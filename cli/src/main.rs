@@ -2,6 +2,7 @@
 
 mod admin;
 mod demo;
+mod locations;
 mod offline;
 mod output;
 #[cfg(test)]
@@ -10,8 +11,12 @@ mod serve;
 
 use std::{io::Write, process::ExitCode};
 
-use clap::{CommandFactory, Parser, Subcommand};
-use output::Output;
+use clap::{CommandFactory, Parser, Subcommand, error::ErrorKind};
+
+use crate::{
+    admin::{job, target::Target},
+    output::Output,
+};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -26,7 +31,7 @@ struct Cli {
     #[arg(short, long, global = true, value_enum, default_value_t)]
     output: Output,
     #[command(flatten)]
-    target: admin::Target,
+    target: Target,
 }
 
 #[derive(Subcommand)]
@@ -54,28 +59,28 @@ enum Command {
     Page,
     /// Rebuild lost chunks
     #[command(after_help = "Example:\n  reweave repair --node r2n1 --limit 150Mbit --wait")]
-    Repair(admin::job::Repair),
+    Repair(job::start::Repair),
     /// Even out the nodes and move misplaced chunks to safety, or bring chunks back to a replaced node
     #[command(after_help = "Example:\n  reweave rebalance --limit 150Mbit --wait")]
-    Rebalance(admin::job::Common),
+    Rebalance(job::start::MoveOptions),
     /// Move all chunks off nodes, so that they can be removed
     #[command(after_help = "Example:\n  reweave drain r2n1 --wait")]
-    Drain(admin::job::Drain),
+    Drain(job::start::Drain),
     /// Give back the space of deleted objects
     #[command(after_help = "Example:\n  reweave compact --wait")]
-    Compact(admin::job::Compact),
+    Compact(job::start::Compact),
     /// Keep or remove a draining node
     #[command(subcommand, after_help = "Example:\n  reweave node remove r2n1")]
     Node(admin::node::Command),
     /// Read and check every chunk, and rebuild the bad ones
     #[command(after_help = "Example:\n  reweave scrub --limit 50MB/s --wait")]
-    Scrub(admin::job::Scrub),
+    Scrub(job::start::Scrub),
     /// Back up or restore the catalogue
     #[command(subcommand, after_help = "Example:\n  reweave catalog backup /backups/monday")]
     Catalog(admin::catalog::Command),
     /// List, slow down, suspend or cancel jobs
     #[command(subcommand, after_help = "Example:\n  reweave job limit repair-1a2b3c4d 300Mbit")]
-    Job(admin::job::Command),
+    Job(job::manage::Command),
     /// Manage access keys
     #[command(subcommand, after_help = "Example:\n  reweave key put backup --grant archive=write")]
     Key(admin::key::Command),
@@ -95,63 +100,66 @@ enum Command {
     Completions { shell: clap_complete::Shell },
 }
 
+impl Command {
+    fn refuses_kubernetes_options(&self) -> bool {
+        matches!(
+            self,
+            Self::Demo(_) | Self::Dev(_) | Self::Coordinator(_) | Self::Certs(_) | Self::Plan(_) | Self::Simulate(_)
+        )
+    }
+
+    fn log_level(&self) -> &'static str {
+        match self {
+            Self::Dev(_) | Self::Coordinator(_) => "info",
+            _ => "error",
+        }
+    }
+}
+
 #[tokio::main]
 async fn main() -> ExitCode {
-    let Cli {
-        command,
-        output,
-        target,
-    } = Cli::parse();
-    if target.kubernetes.is_given()
-        && matches!(
-            command,
-            Command::Demo(_)
-                | Command::Dev(_)
-                | Command::Coordinator(_)
-                | Command::Certs(_)
-                | Command::Plan(_)
-                | Command::Simulate(_)
-        )
-    {
+    let cli = Cli::parse();
+    if cli.target.kubernetes.is_given() && cli.command.refuses_kubernetes_options() {
         let why = "--cluster, --namespace and --context are only for commands that talk to a running cluster";
-        Cli::command()
-            .error(clap::error::ErrorKind::ArgumentConflict, why)
-            .exit();
+        Cli::command().error(ErrorKind::ArgumentConflict, why).exit();
     }
-    reweave_agent::host::prepare(if matches!(command, Command::Dev(_) | Command::Coordinator(_)) {
-        "info"
-    } else {
-        "error"
-    });
-    let (admin, client) = (&target.admin, || target.client());
-    let outcome = async {
-        match command {
-            Command::Demo(arguments) => demo::run(arguments, output).await,
-            Command::Dev(arguments) => serve::dev::run(arguments, admin.as_deref(), output).await,
-            Command::Coordinator(arguments) => serve::coordinator::run(arguments, admin.as_deref()).await,
-            Command::Certs(arguments) => serve::certs::run(&arguments, output),
-            Command::Status => admin::status::run(&client().await?, output).await,
-            Command::Lost => admin::lost::run(&client().await?, output).await,
-            Command::Repair(arguments) => admin::job::repair(&client().await?, arguments, output).await,
-            Command::Rebalance(arguments) => admin::job::rebalance(&client().await?, arguments, output).await,
-            Command::Simulate(arguments) => offline::simulate::run(&arguments, output),
-            Command::Scrub(arguments) => admin::job::scrub(&client().await?, arguments, output).await,
-            Command::Catalog(command) => admin::catalog::run(command, &target, output).await,
-            Command::Job(command) => admin::job::run(&client().await?, command, output).await,
-            Command::Key(command) => admin::key::run(&client().await?, command, output).await,
-            Command::Page => admin::status::page(&client().await?, output).await,
-            Command::Drain(arguments) => admin::job::drain(&client().await?, arguments, output).await,
-            Command::Compact(arguments) => admin::job::compact(&client().await?, arguments, output).await,
-            Command::Node(command) => admin::node::run(&client().await?, command, output).await,
-            Command::Plan(command) => offline::run(command, output),
-            Command::Completions { shell } => {
-                let mut script = Vec::new();
-                clap_complete::generate(shell, &mut Cli::command(), "reweave", &mut script);
-                Ok(std::io::stdout().write_all(&script)?)
-            }
+
+    reweave_agent::host::prepare(cli.command.log_level());
+    match run(cli.command, &cli.target, cli.output).await {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => output::fail(&error),
+    }
+}
+
+async fn run(command: Command, target: &Target, output: Output) -> anyhow::Result<()> {
+    let admin_address = target.admin.as_deref();
+    let client = || target.client();
+    match command {
+        Command::Demo(arguments) => demo::run(arguments, output).await,
+        Command::Dev(arguments) => serve::dev::run(arguments, admin_address, output).await,
+        Command::Coordinator(arguments) => serve::coordinator::run(arguments, admin_address).await,
+        Command::Certs(arguments) => serve::certs::run(&arguments, output),
+
+        Command::Status => admin::status::run(&client().await?, output).await,
+        Command::Lost => admin::lost::run(&client().await?, output).await,
+        Command::Page => admin::status::page(&client().await?, output).await,
+        Command::Node(command) => admin::node::run(&client().await?, command, output).await,
+        Command::Catalog(command) => admin::catalog::run(command, target, output).await,
+        Command::Key(command) => admin::key::run(&client().await?, command, output).await,
+
+        Command::Repair(arguments) => job::start::repair(&client().await?, arguments, output).await,
+        Command::Rebalance(arguments) => job::start::rebalance(&client().await?, arguments, output).await,
+        Command::Drain(arguments) => job::start::drain(&client().await?, arguments, output).await,
+        Command::Compact(arguments) => job::start::compact(&client().await?, arguments, output).await,
+        Command::Scrub(arguments) => job::start::scrub(&client().await?, arguments, output).await,
+        Command::Job(command) => job::manage::run(&client().await?, command, output).await,
+
+        Command::Plan(command) => offline::run(command, output),
+        Command::Simulate(arguments) => offline::simulate::run(&arguments, output),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "reweave", &mut script);
+            Ok(std::io::stdout().write_all(&script)?)
         }
-    };
-    outcome
-        .await
-        .map_or_else(|error| output::fail(&error), |()| ExitCode::SUCCESS)
+    }
 }

@@ -1,15 +1,18 @@
 //! Backups of the catalogue, in a file or an S3 bucket.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow};
 use reweave_catalog::{Catalog, Embedded};
-use reweave_control::backup::Place;
 use reweave_datapath::net::Credentials;
 use reweave_types::RootKey;
+use serde_json::json;
 
-use super::Target;
-use crate::{output::Output, serve::local};
+use super::target::Target;
+use crate::{
+    locations::{CATALOG_FILE, backup_place},
+    output::Output,
+};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -35,20 +38,11 @@ pub(crate) enum Command {
     },
 }
 
-pub(crate) fn place(url: &str) -> Result<Place> {
-    Ok(Place::parse(url, |name| std::env::var(name).ok())?)
-}
-
 pub(crate) async fn run(command: Command, target: &Target, output: Output) -> Result<()> {
-    let (records, text) = match command {
+    match command {
         Command::Backup { url } => {
-            let (place, client) = (place(&url)?, target.client().await?);
-            let next = async |mut response: reqwest::Response| {
-                response.chunk().await.map(|bytes| bytes.map(|bytes| (bytes, response)))
-            };
-            let backup = futures::stream::try_unfold(client.download("catalog").await?, next);
-            let records = place.save(backup, &client.root).await?;
-            (records, format!("Saved {records} records."))
+            let records = back_up(&url, target).await?;
+            output.print(&json!({ "records": records }), |_| format!("Saved {records} records."))
         }
         Command::Restore {
             url,
@@ -56,22 +50,41 @@ pub(crate) async fn run(command: Command, target: &Target, output: Output) -> Re
             catalog,
             tls_dir,
         } => {
-            let (place, root) = (place(&url)?, RootKey::required().map_err(|error| anyhow!(error))?);
+            let place = backup_place(&url)?;
+            let root = RootKey::required().map_err(|error| anyhow!(error))?;
             place.verify(&root).await?;
+
             let catalog = match (catalog, tls_dir) {
                 (Some(url), Some(tls_dir)) => Credentials::from_dir(&tls_dir)?.catalog(&url)?,
                 (Some(url), None) => Catalog::connect(&url, None)?,
-                (None, _) => {
-                    let file = dir.unwrap_or_default().join(local::CATALOG);
-                    std::fs::create_dir_all(file.parent().unwrap_or(&file))?;
-                    let stopped = || format!("cannot open {}; is the cluster stopped?", file.display());
-                    Catalog::new(Embedded::open(&file).with_context(stopped)?)
-                }
+                (None, _) => open_embedded(&dir.unwrap_or_default())?,
             };
             let records = place.restore(&catalog, &root).await?;
+
             let next = "Start the cluster; `reweave repair --wait` then names any object that cannot be found.";
-            (records, format!("Restored {records} records. {next}"))
+            output.print(&json!({ "records": records }), |_| {
+                format!("Restored {records} records. {next}")
+            })
         }
-    };
-    output.print(&serde_json::json!({ "records": records }), |_| text)
+    }
+}
+
+/// Returns the number of records.
+async fn back_up(url: &str, target: &Target) -> Result<u64> {
+    let place = backup_place(url)?;
+    let client = target.client().await?;
+    let response = client.download("catalog").await?;
+    let body = futures::stream::try_unfold(response, async |mut response: reqwest::Response| {
+        let piece = response.chunk().await?;
+        reqwest::Result::Ok(piece.map(|bytes| (bytes, response)))
+    });
+    Ok(place.save(body, &client.root).await?)
+}
+
+fn open_embedded(dir: &Path) -> Result<Catalog> {
+    let file = dir.join(CATALOG_FILE);
+    std::fs::create_dir_all(file.parent().unwrap_or(&file))?;
+    let store =
+        Embedded::open(&file).with_context(|| format!("cannot open {}; is the cluster stopped?", file.display()))?;
+    Ok(Catalog::new(store))
 }

@@ -1,8 +1,10 @@
+//! `reweave key`: access keys and their rights.
+
 use anyhow::Result;
 use reweave_catalog::records::Right;
 use reweave_control::{KeyInfo, KeySpec};
 
-use super::{Client, item};
+use super::client::{Client, item_path};
 use crate::output::{Output, table};
 
 #[derive(clap::Subcommand)]
@@ -12,8 +14,8 @@ pub(crate) enum Command {
     Put {
         name: String,
         /// A right in a bucket: read, write or owner
-        #[arg(long, value_name = "BUCKET=RIGHT", value_parser = grant)]
-        grant: Vec<(String, Right)>,
+        #[arg(long, value_name = "BUCKET=RIGHT", value_parser = parse_grant)]
+        grant: Vec<Grant>,
         /// Let the key make buckets, which it then owns
         #[arg(long)]
         create_buckets: bool,
@@ -26,26 +28,19 @@ pub(crate) enum Command {
     Delete { name: String },
 }
 
-fn grant(text: &str) -> Result<(String, Right), &'static str> {
-    let (bucket, right) = text.split_once('=').ok_or("write it like photos=read")?;
-    let right =
-        serde_json::from_value(right.to_ascii_lowercase().into()).map_err(|_| "a right is read, write or owner")?;
-    Ok((bucket.into(), right))
+#[derive(Clone)]
+pub(crate) struct Grant {
+    bucket: String,
+    right: Right,
 }
 
-fn list(keys: &[KeyInfo]) -> String {
-    let row = |key: &KeyInfo| {
-        let grants = key
-            .spec
-            .grants
-            .iter()
-            .map(|(bucket, right)| format!("{bucket}={}", format!("{right:?}").to_lowercase()));
-        let rights: Vec<String> = grants
-            .chain(key.spec.create_buckets.then(|| "create-buckets".into()))
-            .collect();
-        [key.name.clone(), key.access_key.clone(), rights.join(" ")]
-    };
-    table(["NAME", "ACCESS KEY", "RIGHTS"], keys.iter().map(row))
+fn parse_grant(text: &str) -> Result<Grant, &'static str> {
+    let (bucket, right) = text.split_once('=').ok_or("write it like photos=read")?;
+    let right = serde_json::Value::from(right.to_ascii_lowercase());
+    Ok(Grant {
+        bucket: bucket.into(),
+        right: serde_json::from_value(right).map_err(|_| "a right is read, write or owner")?,
+    })
 }
 
 pub(crate) async fn run(client: &Client, command: Command, output: Output) -> Result<()> {
@@ -56,25 +51,46 @@ pub(crate) async fn run(client: &Client, command: Command, output: Output) -> Re
             create_buckets,
         } => {
             let spec = KeySpec {
-                grants: grant.into_iter().collect(),
+                grants: grant.into_iter().map(|grant| (grant.bucket, grant.right)).collect(),
                 create_buckets,
                 ..KeySpec::default()
             };
-            output.print(
-                &client.put(&item("keys", &name), &spec).await?,
-                |key: &KeyInfo| match &key.secret_key {
-                    Some(secret) => format!(
-                        "# The secret is shown only now.\nAWS_ACCESS_KEY_ID={}\nAWS_SECRET_ACCESS_KEY={}",
-                        key.access_key, secret.0
-                    ),
-                    None => list(std::slice::from_ref(key)),
-                },
-            )
+            let key: KeyInfo = client.put(&item_path("keys", &name), &spec).await?;
+            output.print(&key, describe)
         }
-        Command::List => output.print(&client.get("keys").await?, |keys: &Vec<KeyInfo>| list(keys)),
+        Command::List => {
+            let keys: Vec<KeyInfo> = client.get("keys").await?;
+            output.print(&keys, |keys| list(keys))
+        }
         Command::Delete { name } => {
-            client.delete(&item("keys", &name)).await?;
+            client.delete(&item_path("keys", &name)).await?;
             output.print(&serde_json::json!({ "deleted": name }), |_| format!("Deleted {name}."))
         }
     }
+}
+
+fn describe(key: &KeyInfo) -> String {
+    match &key.secret_key {
+        Some(secret) => format!(
+            "# The secret is shown only now.\nAWS_ACCESS_KEY_ID={}\nAWS_SECRET_ACCESS_KEY={}",
+            key.access_key, secret.0
+        ),
+        None => list(std::slice::from_ref(key)),
+    }
+}
+
+fn list(keys: &[KeyInfo]) -> String {
+    table(["NAME", "ACCESS KEY", "RIGHTS"], keys.iter().map(row))
+}
+
+fn row(key: &KeyInfo) -> [String; 3] {
+    let mut rights = Vec::new();
+    for (bucket, right) in &key.spec.grants {
+        let right = format!("{right:?}").to_lowercase();
+        rights.push(format!("{bucket}={right}"));
+    }
+    if key.spec.create_buckets {
+        rights.push("create-buckets".into());
+    }
+    [key.name.clone(), key.access_key.clone(), rights.join(" ")]
 }

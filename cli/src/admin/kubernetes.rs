@@ -13,11 +13,11 @@ use reweave_types::RootKey;
 use tokio::net::{TcpListener, TcpStream};
 
 const ADMIN_PORT: u16 = 9001;
-const PATIENCE: Duration = Duration::from_secs(15);
+const LIST_TIMEOUT: Duration = Duration::from_secs(15);
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Kubernetes")]
-pub(crate) struct Choice {
+pub(crate) struct ClusterOptions {
     /// The StorageCluster [default: the only one]
     #[arg(long, global = true, value_name = "NAME", conflicts_with = "admin")]
     cluster: Option<String>,
@@ -40,7 +40,7 @@ fn resource() -> ApiResource {
     ApiResource::from_gvk(&GroupVersionKind::gvk("reweave.io", "v1alpha1", "StorageCluster"))
 }
 
-impl Choice {
+impl ClusterOptions {
     pub(crate) fn is_given(&self) -> bool {
         self.cluster.is_some() || self.namespace.is_some() || self.context.is_some()
     }
@@ -51,38 +51,43 @@ impl Choice {
             context: self.context.clone(),
             ..KubeConfigOptions::default()
         };
-        let client = Client::try_from(
-            Config::from_kubeconfig(&options)
-                .await
-                .context("cannot use the kubeconfig")?,
-        )?;
-        let list = async |api: Api<DynamicObject>| {
-            let listed = tokio::time::timeout(PATIENCE, api.list(&ListParams::default())).await;
-            let found = listed
-                .context("Kubernetes does not answer")?
-                .map_err(plain)
-                .context("cannot list StorageClusters")?;
-            let fitting = found
-                .iter()
-                .filter(|found| self.cluster.as_ref().is_none_or(|name| *name == found.name_any()));
-            let cluster = |found: &DynamicObject| Cluster {
-                client: client.clone(),
-                namespace: found.namespace().unwrap_or_default(),
-                name: found.name_any(),
-            };
-            anyhow::Ok(fitting.map(cluster).collect::<Vec<_>>())
-        };
+        let config = Config::from_kubeconfig(&options)
+            .await
+            .context("cannot use the kubeconfig")?;
+        let client = Client::try_from(config)?;
+
         let namespace = self.namespace.as_deref().unwrap_or(client.default_namespace());
-        match list(Api::namespaced_with(client.clone(), namespace, &resource())).await? {
-            near if near.is_empty() && self.namespace.is_none() => {
-                list(Api::all_with(client.clone(), &resource())).await
-            }
-            near => Ok(near),
+        let in_namespace = Api::namespaced_with(client.clone(), namespace, &resource());
+        let clusters = self.list(&client, in_namespace).await?;
+        if !clusters.is_empty() || self.namespace.is_some() {
+            return Ok(clusters);
         }
+        self.list(&client, Api::all_with(client.clone(), &resource())).await
+    }
+
+    async fn list(&self, client: &Client, api: Api<DynamicObject>) -> Result<Vec<Cluster>> {
+        let listed = tokio::time::timeout(LIST_TIMEOUT, api.list(&ListParams::default()))
+            .await
+            .context("Kubernetes does not answer")?;
+        let objects = listed.map_err(without_details).context("cannot list StorageClusters")?;
+
+        let mut clusters = Vec::new();
+        for object in objects {
+            let name = object.name_any();
+            if self.cluster.as_ref().is_none_or(|wanted| *wanted == name) {
+                clusters.push(Cluster {
+                    client: client.clone(),
+                    namespace: object.namespace().unwrap_or_default(),
+                    name,
+                });
+            }
+        }
+        Ok(clusters)
     }
 }
 
-fn plain(error: kube::Error) -> anyhow::Error {
+/// Of a refusal by the API server, keeps only the message.
+fn without_details(error: kube::Error) -> anyhow::Error {
     match error {
         kube::Error::Api(status) => anyhow::anyhow!(status.message),
         error => error.into(),
@@ -108,14 +113,14 @@ impl Cluster {
 
     pub(super) async fn root_key(&self) -> Result<RootKey> {
         let name = format!("{}-root", self.name);
-        let secret = Api::<Secret>::namespaced(self.client.clone(), &self.namespace)
+        let secrets = Api::<Secret>::namespaced(self.client.clone(), &self.namespace);
+        let secret = secrets
             .get(&name)
-            .await;
-        let mut data = secret
-            .map_err(plain)
-            .context("cannot read the root credentials")?
-            .data
-            .unwrap_or_default();
+            .await
+            .map_err(without_details)
+            .context("cannot read the root credentials")?;
+
+        let mut data = secret.data.unwrap_or_default();
         let mut take = |key: &str| {
             data.remove(key)
                 .and_then(|value| String::from_utf8(value.0).ok())
@@ -131,16 +136,13 @@ impl Cluster {
     pub(super) async fn tunnel(self) -> Result<String> {
         // Tried once here, where an error such as a missing permission can be shown.
         self.connect().await?.abort();
+
         let listener = TcpListener::bind("127.0.0.1:0").await?;
-        let url = format!(
-            "http://{}/clusters/{}/{}",
-            listener.local_addr()?,
-            self.namespace,
-            self.name
-        );
+        let address = listener.local_addr()?;
+        let url = format!("http://{address}/clusters/{}/{}", self.namespace, self.name);
         tokio::spawn(async move {
             while let Ok((socket, _)) = listener.accept().await {
-                tokio::spawn(self.clone().carry(socket));
+                tokio::spawn(self.clone().relay(socket));
             }
         });
         Ok(url)
@@ -149,25 +151,27 @@ impl Cluster {
     /// Looks for the coordinator each time, so that a command outlasts a change of leader.
     async fn connect(&self) -> Result<kube::api::Portforwarder> {
         let clusters = Api::<DynamicObject>::namespaced_with(self.client.clone(), &self.namespace, &resource());
-        let cluster = clusters.get(&self.name).await.map_err(plain)?;
-        let [Some(namespace), Some(pod)] =
-            ["namespace", "name"].map(|key| cluster.data["status"]["coordinator"][key].as_str())
-        else {
+        let cluster = clusters.get(&self.name).await.map_err(without_details)?;
+        let coordinator = &cluster.data["status"]["coordinator"];
+        let namespace = coordinator["namespace"].as_str();
+        let pod = coordinator["name"].as_str();
+        let Some((namespace, pod)) = namespace.zip(pod) else {
             bail!("no operator has taken up StorageCluster {}; is it running?", self.name);
         };
-        let forward = Api::<Pod>::namespaced(self.client.clone(), namespace)
-            .portforward(pod, &[ADMIN_PORT])
-            .await;
-        forward
-            .map_err(plain)
+
+        let pods = Api::<Pod>::namespaced(self.client.clone(), namespace);
+        pods.portforward(pod, &[ADMIN_PORT])
+            .await
+            .map_err(without_details)
             .with_context(|| format!("cannot forward a port to the operator's pod {namespace}/{pod}"))
     }
 
-    async fn carry(self, mut socket: TcpStream) -> Result<()> {
+    async fn relay(self, mut socket: TcpStream) -> Result<()> {
         let mut forward = self.connect().await?;
         let mut stream = forward.take_stream(ADMIN_PORT).context("the port was not forwarded")?;
-        let carried = tokio::io::copy_bidirectional(&mut socket, &mut stream).await;
+        let relayed = tokio::io::copy_bidirectional(&mut socket, &mut stream).await;
         forward.abort();
-        Ok(carried.map(drop)?)
+        relayed?;
+        Ok(())
     }
 }

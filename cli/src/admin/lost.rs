@@ -1,7 +1,9 @@
+//! `reweave lost`: the objects that cannot be read.
+
 use anyhow::Result;
 use reweave_control::{Lost, LostObject};
 
-use super::Client;
+use super::client::Client;
 use crate::output::{Output, count, table};
 
 pub(crate) async fn run(client: &Client, output: Output) -> Result<()> {
@@ -12,19 +14,21 @@ fn describe(lost: &Lost) -> String {
     if lost.count == 0 {
         return "No object is known to be lost.".into();
     }
-    let row = |LostObject {
-                   bucket, key, upload_id, ..
-               }: &LostObject| {
-        [
-            bucket.clone(),
-            format!("{key:?}"),
-            upload_id.clone().unwrap_or_default(),
-        ]
-    };
-    let shown = match lost.objects.len() as u64 {
-        listed if listed < lost.count => format!(" These are the first {listed}."),
-        _ => String::new(),
+
+    let listed = lost.objects.len() as u64;
+    let shown = if listed < lost.count {
+        format!(" These are the first {listed}.")
+    } else {
+        String::new()
     };
     let list = table(["BUCKET", "KEY", "UNFINISHED UPLOAD"], lost.objects.iter().map(row));
     format!("{} cannot be read whole.{shown}\n\n{list}", count(lost.count, "object"))
+}
+
+fn row(object: &LostObject) -> [String; 3] {
+    [
+        object.bucket.clone(),
+        format!("{:?}", object.key),
+        object.upload_id.clone().unwrap_or_default(),
+    ]
 }

@@ -1,7 +1,9 @@
+//! `reweave node`: what becomes of a draining node.
+
 use anyhow::Result;
 use serde_json::json;
 
-use super::{Client, item};
+use super::client::{Client, item_path};
 use crate::output::Output;
 
 #[derive(clap::Subcommand)]
@@ -17,11 +19,11 @@ pub(crate) enum Command {
 pub(crate) async fn run(client: &Client, command: Command, output: Output) -> Result<()> {
     match command {
         Command::Keep { name } => {
-            client.delete(&item("drains", &name)).await?;
+            client.delete(&item_path("drains", &name)).await?;
             output.print(&json!({ "kept": name }), |_| format!("{name} takes chunks again."))
         }
         Command::Remove { name } => {
-            client.delete(&item("nodes", &name)).await?;
+            client.delete(&item_path("nodes", &name)).await?;
             output.print(&json!({ "removed": name }), |_| format!("Removed {name}."))
         }
     }

@@ -1,9 +1,11 @@
+//! `reweave status` and `reweave page`.
+
 use anyhow::Result;
 use console::style;
 use reweave_control::{ClusterHealth, NodeReport, NodeState, Overview, Stalled, Status, StripeCounts};
 use reweave_types::Size;
 
-use super::{Client, job};
+use super::{client::Client, job};
 use crate::output::{Output, table};
 
 pub(crate) async fn fetch(client: &Client) -> Result<Status> {
@@ -17,7 +19,8 @@ pub(crate) async fn run(client: &Client, output: Output) -> Result<()> {
 /// A page that is reached through Kubernetes lasts only as long as this process.
 pub(crate) async fn page(client: &Client, output: Output) -> Result<()> {
     fetch(client).await?;
-    let (url, stop) = (client.base.join("..")?, reweave_agent::host::stop_signal()?);
+    let url = client.base.join("..")?;
+    let stop = reweave_agent::host::stop_signal()?;
     output.print(&serde_json::json!({ "url": url.as_str() }), |_| {
         format!("Open {url} and sign in with the root access key and secret key. Ctrl-C ends this.")
     })?;
@@ -25,25 +28,25 @@ pub(crate) async fn page(client: &Client, output: Output) -> Result<()> {
     Ok(())
 }
 
-fn row(node: &NodeReport) -> [String; 7] {
-    let state = if node.state == NodeState::Up {
-        style(node.state).green()
-    } else {
-        style(node.state).red()
-    };
-    let [stored, free] = [node.bytes, node.free_bytes].map(|bytes| Size(bytes).to_string());
-    [
-        node.name.clone(),
-        node.rack.clone(),
-        format!("{state}{}", if node.draining { ", draining" } else { "" }),
-        node.chunks.to_string(),
-        node.missing_chunks.to_string(),
-        stored,
-        free,
-    ]
+fn describe(Overview { status, stalled, .. }: &Overview) -> String {
+    let mut text = summary(status);
+    for Stalled { task, items, cause, .. } in stalled {
+        text += &format!("Stalled  {items} in {task}, such as {cause}\n");
+    }
+
+    let domain = status.failure_domain.to_uppercase();
+    let headings = ["NODE", &domain, "STATE", ">CHUNKS", ">MISSING", ">STORED", ">FREE"];
+    text += "\n";
+    text += &table(headings, status.nodes.iter().map(row));
+
+    if !status.jobs.is_empty() {
+        text += "\n";
+        text += &job::describe::list(&status.jobs);
+    }
+    text
 }
 
-fn describe(Overview { status, stalled, .. }: &Overview) -> String {
+fn summary(status: &Status) -> String {
     let health = match status.health {
         ClusterHealth::Healthy => style(status.health).green(),
         ClusterHealth::Degraded => style(status.health).yellow(),
@@ -55,36 +58,48 @@ fn describe(Overview { status, stalled, .. }: &Overview) -> String {
         unreadable,
         misplaced,
     } = status.stripes;
-    let mut text = format!(
-        "Health   {}\nCode     {} across {}s, on kernel {}\nStripes  {total}: {degraded} degraded, {unreadable} unreadable, {misplaced} misplaced\n",
-        health.bold(),
-        status.code,
-        status.failure_domain,
-        status.kernel,
+    let usable = Size(status.usable_bytes);
+
+    let mut text = format!("Health   {}\n", health.bold());
+    text += &format!(
+        "Code     {} across {}s, on kernel {}\n",
+        status.code, status.failure_domain, status.kernel
     );
-    text += &format!("Usable   {} for objects", Size(status.usable_bytes));
-    text += &status
-        .capacity_limit
-        .as_ref()
-        .map_or("\n".into(), |limit| format!("; {limit}\n"));
-    text.extend((status.reclaimable_bytes > 0).then(|| format!("Waste    {}\n", Size(status.reclaimable_bytes))));
-    text.extend((status.pending_bytes > 0).then(|| format!("Missing  {}\n", Size(status.pending_bytes))));
-    text.extend(
-        status
-            .unwritable
-            .as_ref()
-            .map(|cause| format!("Writes   fail: {cause}\n")),
-    );
-    text.extend((unreadable > 0).then_some("Reads    fail for some objects, which `reweave lost` lists\n"));
-    for Stalled { task, items, cause, .. } in stalled {
-        text += &format!("Stalled  {items} in {task}, such as {cause}\n");
+    text += &format!("Stripes  {total}: {degraded} degraded, {unreadable} unreadable, {misplaced} misplaced\n");
+    text += &match &status.capacity_limit {
+        Some(limit) => format!("Usable   {usable} for objects; {limit}\n"),
+        None => format!("Usable   {usable} for objects\n"),
+    };
+
+    if status.reclaimable_bytes > 0 {
+        text += &format!("Waste    {}\n", Size(status.reclaimable_bytes));
     }
-    let domain = status.failure_domain.to_uppercase();
-    text += "\n";
-    text += &table(
-        ["NODE", &domain, "STATE", ">CHUNKS", ">MISSING", ">STORED", ">FREE"],
-        status.nodes.iter().map(row),
-    );
-    text.extend((!status.jobs.is_empty()).then(|| format!("\n{}", job::list(&status.jobs))));
+    if status.pending_bytes > 0 {
+        text += &format!("Missing  {}\n", Size(status.pending_bytes));
+    }
+    if let Some(cause) = &status.unwritable {
+        text += &format!("Writes   fail: {cause}\n");
+    }
+    if unreadable > 0 {
+        text += "Reads    fail for some objects, which `reweave lost` lists\n";
+    }
     text
+}
+
+fn row(node: &NodeReport) -> [String; 7] {
+    let state = if node.state == NodeState::Up {
+        style(node.state).green()
+    } else {
+        style(node.state).red()
+    };
+    let draining = if node.draining { ", draining" } else { "" };
+    [
+        node.name.clone(),
+        node.rack.clone(),
+        format!("{state}{draining}"),
+        node.chunks.to_string(),
+        node.missing_chunks.to_string(),
+        Size(node.bytes).to_string(),
+        Size(node.free_bytes).to_string(),
+    ]
 }

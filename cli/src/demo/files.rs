@@ -23,9 +23,9 @@ pub(super) type Store = Arc<dyn ObjectStore>;
 
 /// Goes straight to loopback, whatever proxy the environment names and whether or not there are root certificates.
 #[derive(Debug)]
-pub(super) struct Direct;
+pub(super) struct DirectConnector;
 
-impl HttpConnector for Direct {
+impl HttpConnector for DirectConnector {
     fn connect(&self, _: &ClientOptions) -> object_store::Result<HttpClient> {
         let client = reqwest::Client::builder().no_proxy().tls_certs_only([]).build();
         client
@@ -72,11 +72,10 @@ impl Files {
     pub(super) fn generate(dir: &Path) -> Result<Self> {
         fs::create_dir(dir)?;
         let mut rng = SmallRng::seed_from_u64(0);
-        let sizes = (0..200)
-            .map(|small| small * 211)
-            .chain((1..=40).map(|medium| medium * 50_000))
-            .chain([24 << 20; 4]);
-        for (number, size) in sizes.enumerate() {
+        let small = (0..200).map(|step| step * 211);
+        let medium = (1..=40).map(|step| step * 50_000);
+        let large = [24 << 20; 4];
+        for (number, size) in small.chain(medium).chain(large).enumerate() {
             let mut bytes = vec![0; size];
             rng.fill_bytes(&mut bytes);
             fs::write(dir.join(number.to_string()), bytes)
@@ -91,12 +90,16 @@ impl Files {
 
     /// Does `work` for a few files at a time. Keys are numbers, so that any file name will do.
     async fn each(&self, what: &'static str, work: impl AsyncFn(Key, tokio::fs::File) -> Result<u64>) -> Result<()> {
-        let (bar, work) = (&progress(what, self.bytes), &work);
-        let files = stream::iter(self.paths.iter().enumerate()).map(|(number, path)| async move {
-            let done = async { work(number.to_string().into(), tokio::fs::File::open(path).await?).await };
-            done.await
-                .map(|bytes| bar.inc(bytes))
-                .with_context(|| format!("{what} {}", path.display()))
+        let bar = progress(what, self.bytes);
+        let process = async |number: usize, path: &PathBuf| {
+            let file = tokio::fs::File::open(path).await?;
+            let bytes = work(number.to_string().into(), file).await?;
+            bar.inc(bytes);
+            anyhow::Ok(())
+        };
+        let files = stream::iter(self.paths.iter().enumerate()).map(async |(number, path)| {
+            let outcome = process(number, path).await;
+            outcome.with_context(|| format!("{what} {}", path.display()))
         });
         files.buffer_unordered(24).try_collect().await
     }
@@ -104,7 +107,8 @@ impl Files {
     pub(super) async fn upload(&self, store: &Store) -> Result<()> {
         self.each("storing", async |key, file| {
             let mut writer = BufWriter::new(store.clone(), key).with_max_concurrency(2);
-            let bytes = tokio::io::copy_buf(&mut BufReader::with_capacity(1 << 20, file), &mut writer).await?;
+            let mut reader = BufReader::with_capacity(1 << 20, file);
+            let bytes = tokio::io::copy_buf(&mut reader, &mut writer).await?;
             writer.shutdown().await?;
             Ok(bytes)
         })
@@ -113,7 +117,9 @@ impl Files {
 
     pub(super) async fn check(&self, store: &Store) -> Result<()> {
         self.each("checking", async |key, mut file| {
-            let (mut object, mut expected, mut bytes) = (store.get(&key).await?.into_stream(), Vec::new(), 0);
+            let mut object = store.get(&key).await?.into_stream();
+            let mut expected = Vec::new();
+            let mut bytes = 0;
             let differs = "what came back differs from the file; did the file change?";
             while let Some(got) = object.try_next().await? {
                 expected.resize(got.len(), 0);

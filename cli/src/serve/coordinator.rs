@@ -1,3 +1,5 @@
+//! `reweave coordinator`: the control loop for agents on plain hosts.
+
 use std::{path::PathBuf, sync::Arc};
 
 use anyhow::{Result, anyhow};
@@ -8,7 +10,11 @@ use reweave_datapath::{Peers, net::Credentials};
 use reweave_placement::FailureDomain;
 use reweave_types::{Period, RootKey};
 
-use super::{PolicyOptions, StripeOptions};
+use super::{
+    control_loop,
+    options::{PolicyOptions, StripeOptions},
+};
+use crate::locations::backup_place;
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
@@ -38,43 +44,30 @@ pub(crate) struct Arguments {
 
 pub(crate) async fn run(arguments: Arguments, admin: Option<&str>) -> Result<()> {
     let root = RootKey::required().map_err(|error| anyhow!(error))?;
-    let folder = arguments
-        .backup_to
-        .as_deref()
-        .map(crate::admin::catalog::place)
-        .transpose()?;
-    let (every, keep) = (arguments.backup_every.0, arguments.backup_keep.get());
+    let backup_folder = arguments.backup_to.as_deref().map(backup_place).transpose()?;
     let credentials = Credentials::from_dir(&arguments.tls_dir)?;
-    let (catalog, admin) = (
-        credentials.catalog(&arguments.catalog)?,
-        super::listen_admin(admin).await?,
-    );
-    let mut settings = arguments.stripes.over(
-        catalog
-            .get::<Cluster>(&())
-            .await?
-            .map(|cluster| cluster.record.settings),
-    )?;
+    let catalog = credentials.catalog(&arguments.catalog)?;
+    let admin = control_loop::listen_admin(admin).await?;
+
+    let cluster = catalog.get::<Cluster>(&()).await?;
+    let stored = cluster.map(|cluster| cluster.record.settings);
+    let mut settings = arguments.stripes.apply_to(stored)?;
     settings.failure_domain = arguments.failure_domain.unwrap_or(settings.failure_domain);
     establish(&catalog, &settings).await?;
 
     let registry = Registry::new();
-    let control = Control::start(
-        catalog,
-        Peers::new(Arc::new(credentials)),
-        (&arguments.policy).into(),
-        &registry,
-    )
-    .await?;
-    control.schedule_backups(folder.map(|folder| Schedule {
+    let peers = Peers::new(Arc::new(credentials));
+    let control = Control::start(catalog, peers, (&arguments.policy).into(), &registry).await?;
+    let schedule = backup_folder.map(|folder| Schedule {
         folder: Ok(folder),
-        every,
-        keep,
+        every: arguments.backup_every.0,
+        keep: arguments.backup_keep.get(),
         root: root.clone(),
-    }));
+    });
+    control.schedule_backups(schedule);
+
     tracing::info!("coordinating, with the admin API on {}", admin.local_addr()?);
-    reweave_agent::host::stop_signal()?
-        .run_until_cancelled(super::host(control, root, registry, admin))
-        .await
-        .unwrap_or(Ok(()))
+    let stop = reweave_agent::host::stop_signal()?;
+    let running = control_loop::run(control, root, registry, admin);
+    stop.run_until_cancelled(running).await.unwrap_or(Ok(()))
 }

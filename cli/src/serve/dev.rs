@@ -1,3 +1,5 @@
+//! `reweave dev`: a whole cluster in one process.
+
 use std::path::PathBuf;
 
 use anyhow::{Result, anyhow};
@@ -5,8 +7,9 @@ use reweave_datapath::net::listen;
 use reweave_types::RootKey;
 
 use super::{
-    PolicyOptions, StripeOptions,
-    local::{LocalCluster, Recipe},
+    control_loop,
+    local::{LocalCluster, LocalConfig},
+    options::{PolicyOptions, StripeOptions},
 };
 use crate::output::Output;
 
@@ -38,15 +41,13 @@ pub(crate) struct Arguments {
 
 pub(crate) async fn run(arguments: Arguments, admin: Option<&str>, output: Output) -> Result<()> {
     let root = RootKey::from_env().map_err(|error| anyhow!(error))?;
-    let (given, scheme) = (
-        root.is_some(),
-        if arguments.s3_tls_dir.is_some() {
-            "https"
-        } else {
-            "http"
-        },
-    );
-    let recipe = Recipe {
+    let root_is_given = root.is_some();
+    let scheme = if arguments.s3_tls_dir.is_some() {
+        "https"
+    } else {
+        "http"
+    };
+    let config = LocalConfig {
         dir: arguments.dir,
         racks: arguments.racks,
         nodes_per_rack: arguments.nodes_per_rack,
@@ -55,35 +56,36 @@ pub(crate) async fn run(arguments: Arguments, admin: Option<&str>, output: Outpu
         root,
         s3_domains: arguments.s3_domain,
         s3_tls_dir: arguments.s3_tls_dir,
+        replace_disks: true,
     };
-    let place = recipe.claim()?;
-    let (s3, admin) = (listen(&arguments.s3, "--s3").await?, super::listen_admin(admin).await?);
-    let (s3_url, admin_url) = (
-        format!("{scheme}://{}", s3.local_addr()?),
-        format!("http://{}", admin.local_addr()?),
-    );
-    let stop = reweave_agent::host::stop_signal()?;
-    let cluster = LocalCluster::start(recipe, place, true).await?;
 
-    let (status, RootKey { access_key, secret_key }) = (cluster.control.last_status(), cluster.root.clone());
-    let secret_key = (!given).then_some(secret_key);
+    let lock = config.lock_if_exists()?;
+    let s3 = listen(&arguments.s3, "--s3").await?;
+    let admin = control_loop::listen_admin(admin).await?;
+    let s3_url = format!("{scheme}://{}", s3.local_addr()?);
+    let admin_url = format!("http://{}", admin.local_addr()?);
+    let stop = reweave_agent::host::stop_signal()?;
+    let cluster = LocalCluster::start(config, lock).await?;
+
+    let status = cluster.control.last_status();
+    let RootKey { access_key, secret_key } = cluster.root.clone();
+    // A secret that the user gave is not printed.
+    let secret_key = if root_is_given { None } else { Some(secret_key) };
+
+    let mut text = format!(
+        "{} nodes, {}, kernel {}",
+        status.nodes.len(),
+        status.code,
+        status.kernel
+    );
+    text += &format!("\nS3     {s3_url}\nAdmin  {admin_url}");
+    if let Some(secret_key) = &secret_key {
+        text += &format!("\n\nexport {}={access_key}", RootKey::ACCESS_VARIABLE);
+        text += &format!("\nexport {}={secret_key}", RootKey::SECRET_VARIABLE);
+    }
     let ready =
         serde_json::json!({ "s3": s3_url, "admin": admin_url, "accessKey": access_key, "secretKey": secret_key });
-    output.print(&ready, |_| {
-        let variables = secret_key.map(|secret| {
-            format!(
-                "\n\nexport {}={access_key}\nexport {}={secret}",
-                RootKey::ACCESS_VARIABLE,
-                RootKey::SECRET_VARIABLE
-            )
-        });
-        let nodes = status.nodes.len();
-        format!(
-            "{nodes} nodes, {}, kernel {}\nS3     {s3_url}\nAdmin  {admin_url}{}",
-            status.code,
-            status.kernel,
-            variables.unwrap_or_default()
-        )
-    })?;
+    output.print(&ready, |_| text)?;
+
     cluster.serve(s3, admin, stop).await
 }

@@ -1,0 +1,89 @@
+//! Jobs as text.
+
+use reweave_control::{Job, JobKind, Phase, Report};
+use reweave_types::{Rate, Size};
+
+use crate::output::{count, table};
+
+/// What one job has done, or how to follow it if it has not ended.
+pub(super) fn outcome(job: &Job) -> String {
+    let Job { name, spec, report } = job;
+    if !report.phase.has_ended() {
+        return format!("Started job {name}. Follow it with `reweave job wait {name}`.");
+    }
+
+    let chunks = count(report.chunks, "chunk");
+    let bytes = Size(report.bytes);
+    match spec.kind {
+        JobKind::Scrub => format!(
+            "Checked {chunks}, {bytes}: {} bad, {} rebuilt, {} out of reach.",
+            report.corrupt, report.repaired, report.unchecked
+        ),
+        JobKind::Compact => {
+            let freed = Size(report.freed_bytes);
+            let grace = "Deleted objects, and then these chunks, are each kept for the delete grace.";
+            format!("Copied {bytes} and removed {chunks}, which frees {freed}.\n{grace}")
+        }
+        JobKind::Drain if report.phase == Phase::Succeeded => {
+            let nodes = spec.nodes.join(", ");
+            format!("Moved {chunks}, {bytes}. {nodes} can now be stopped and removed.")
+        }
+        JobKind::Drain | JobKind::Rebalance => transfer_outcome(job, "move", "Moved"),
+        JobKind::Repair => transfer_outcome(job, "rebuild", "Rebuilt"),
+    }
+}
+
+/// For a job that sends chunks between nodes, and has ended.
+fn transfer_outcome(job: &Job, verb: &str, past_tense: &str) -> String {
+    let report = &job.report;
+    let chunks = count(report.chunks, "chunk");
+    let bytes = Size(report.bytes);
+    if report.chunks == 0 {
+        return if report.bytes > 0 {
+            format!("Moved {bytes} to new stripes.")
+        } else if report.phase == Phase::Succeeded {
+            format!("There was nothing to {verb}.")
+        } else {
+            format!("{past_tense} nothing.")
+        };
+    }
+
+    let headline = if job.spec.dry_run {
+        format!("Would {verb} {chunks}, {bytes}.")
+    } else {
+        let rate = Rate(report.bytes_per_second);
+        format!("{past_tense} {chunks}, {bytes}, in {:.2} s at {rate}.", report.seconds)
+    };
+    format!("{headline}\n{}", traffic(report))
+}
+
+fn traffic(report: &Report) -> String {
+    let read = Size(report.read_bytes);
+    let cross_rack = Size(report.cross_rack_bytes);
+    let per_byte = report.cross_rack_bytes as f64 / report.bytes.max(1) as f64;
+    let rows = report
+        .racks
+        .iter()
+        .map(|(rack, link)| [rack.clone(), Size(link.up).to_string(), Size(link.down).to_string()]);
+    let racks = table(["RACK", ">UP", ">DOWN"], rows);
+    format!("{read} read, and {cross_rack} across racks: {per_byte:.2} for each byte.\n\n{racks}")
+}
+
+pub(crate) fn list(jobs: &[Job]) -> String {
+    let headings = ["JOB", "PHASE", ">DONE", ">LEFT", ">SPEED", ">LIMIT", ">ESTIMATE"];
+    table(headings, jobs.iter().map(row))
+}
+
+fn row(Job { name, spec, report }: &Job) -> [String; 7] {
+    let limit = spec.limit.map(|limit| limit.to_string());
+    let estimate = report.seconds_left.map(|seconds| format!("{seconds} s"));
+    [
+        name.clone(),
+        report.phase.to_string(),
+        Size(report.bytes).to_string(),
+        Size(report.bytes_left).to_string(),
+        Rate(report.bytes_per_second).to_string(),
+        limit.unwrap_or_default(),
+        estimate.unwrap_or_default(),
+    ]
+}

@@ -1,0 +1,63 @@
+//! `reweave job`: lists and changes the jobs that exist.
+
+use anyhow::Result;
+use reweave_control::{Job, JobSpec};
+use reweave_types::Rate;
+use serde_json::json;
+
+use super::{describe, follow};
+use crate::{
+    admin::client::{Client, item_path},
+    output::Output,
+};
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {
+    /// List running and recent jobs
+    #[command(after_help = "Example:\n  reweave job list")]
+    List,
+    /// Follow a job to its end
+    #[command(after_help = "Example:\n  reweave job wait repair-1a2b3c4d")]
+    Wait { name: String },
+    /// Change the most that a job sends over each uplink
+    #[command(after_help = "Example:\n  reweave job limit repair-1a2b3c4d 300Mbit")]
+    Limit { name: String, rate: Rate },
+    /// Stop a job until it is resumed
+    #[command(after_help = "Example:\n  reweave job suspend repair-1a2b3c4d")]
+    Suspend { name: String },
+    /// Go on with a suspended job
+    #[command(after_help = "Example:\n  reweave job resume repair-1a2b3c4d")]
+    Resume { name: String },
+    /// Stop a job and forget it. What it has rebuilt stays
+    #[command(after_help = "Example:\n  reweave job cancel repair-1a2b3c4d")]
+    Cancel { name: String },
+}
+
+pub(crate) async fn run(client: &Client, command: Command, output: Output) -> Result<()> {
+    match command {
+        Command::List => {
+            let jobs: Vec<Job> = client.get("jobs").await?;
+            output.print(&jobs, |jobs| describe::list(jobs))
+        }
+        Command::Wait { name } => {
+            let job = client.get(&item_path("jobs", &name)).await?;
+            let ended = follow::wait(client, job).await?;
+            follow::show(&ended, output)
+        }
+        Command::Limit { name, rate } => update(client, &name, output, |spec| spec.limit = Some(rate)).await,
+        Command::Suspend { name } => update(client, &name, output, |spec| spec.suspend = true).await,
+        Command::Resume { name } => update(client, &name, output, |spec| spec.suspend = false).await,
+        Command::Cancel { name } => {
+            client.delete(&item_path("jobs", &name)).await?;
+            output.print(&json!({ "cancelled": name }), |_| format!("Cancelled {name}."))
+        }
+    }
+}
+
+async fn update(client: &Client, name: &str, output: Output, change: impl FnOnce(&mut JobSpec)) -> Result<()> {
+    let path = item_path("jobs", name);
+    let Job { mut spec, .. } = client.get(&path).await?;
+    change(&mut spec);
+    let job: Job = client.put(&path, &spec).await?;
+    output.print(&job, |job| describe::list(std::slice::from_ref(job)))
+}

@@ -1,0 +1,127 @@
+//! Starts a local cluster's catalogue, nodes, coordinator and gateway.
+
+use std::{
+    fs::{self, File},
+    path::Path,
+    sync::Arc,
+};
+
+use anyhow::{Context, Result};
+use prometheus::Registry;
+use reweave_catalog::{Catalog, Embedded, records::Cluster};
+use reweave_control::{Control, establish};
+use reweave_datapath::{
+    Gateway, Members, Peers,
+    net::{Credentials, Reloading},
+};
+use reweave_placement::Placer;
+use reweave_s3::{S3Options, S3Server};
+use reweave_types::RootKey;
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+
+use super::{
+    config::{LocalConfig, lock_dir},
+    nodes::{Nodes, ensure_no_volumes},
+};
+use crate::{locations::CATALOG_FILE, serve::control_loop};
+
+pub(crate) struct LocalCluster {
+    pub(crate) control: Control,
+    pub(crate) root: RootKey,
+    pub(crate) nodes: Nodes,
+    gateway: S3Server,
+    registry: Registry,
+    _lock: File,
+}
+
+impl LocalCluster {
+    /// `lock` is from [`LocalConfig::lock_if_exists`].
+    pub(crate) async fn start(config: LocalConfig, lock: Option<File>) -> Result<Self> {
+        let dir = &config.dir;
+        let catalog_file = dir.join(CATALOG_FILE);
+        let existing = if catalog_file.exists() {
+            Some(open_catalog(&catalog_file)?)
+        } else {
+            None
+        };
+        let known = match &existing {
+            Some(catalog) => load_members(catalog).await?,
+            None => None,
+        };
+        let stored_settings = known.as_ref().map(|members| &members.cluster.settings);
+
+        // Everything is checked before anything is made.
+        let topology = config.topology(known.as_ref())?;
+        let settings = config.stripes.apply_to(stored_settings.cloned())?;
+        Placer::new(topology.clone(), settings.shape(), settings.placement)
+            .with_context(|| format!("cannot place {}", settings.code))?;
+        if let Some(tls_dir) = &config.s3_tls_dir {
+            Reloading::server(tls_dir)?;
+        }
+        if known.is_none() {
+            ensure_no_volumes(&dir.join("nodes"))?;
+        }
+
+        for folder in [dir.join("catalog"), dir.join("nodes")] {
+            fs::create_dir_all(&folder).with_context(|| format!("cannot make {}", folder.display()))?;
+        }
+        let lock = match lock {
+            Some(lock) => lock,
+            None => lock_dir(dir)?,
+        };
+        let catalog = match existing {
+            Some(catalog) => catalog,
+            None => open_catalog(&catalog_file)?,
+        };
+        File::open(dir.join("catalog"))?.sync_all()?;
+        lock.sync_all()?;
+        let root = config.root_key()?;
+
+        // Nodes that the new settings need must join before those are set.
+        establish(&catalog, stored_settings.unwrap_or(&settings)).await?;
+        let peers = Peers::new(Arc::new(Credentials::ephemeral()?));
+        let nodes = Nodes::new(dir.join("nodes"), catalog.clone(), peers.clone());
+        nodes.start_all(&topology, known.as_ref(), config.replace_disks).await;
+        establish(&catalog, &settings).await?;
+
+        let registry = Registry::new();
+        let control = Control::start(catalog.clone(), peers.clone(), config.policy, &registry).await?;
+        control.check_volumes().await?;
+
+        let options = S3Options {
+            root: root.clone(),
+            domains: config.s3_domains,
+            tls_dir: config.s3_tls_dir,
+        };
+        let gateway = S3Server::new(catalog.clone(), Gateway::new("dev", catalog, peers), options, &registry)?;
+        Ok(Self {
+            control,
+            root,
+            nodes,
+            gateway,
+            registry,
+            _lock: lock,
+        })
+    }
+
+    pub(crate) async fn serve(self, s3: TcpListener, admin: TcpListener, stop: CancellationToken) -> Result<()> {
+        tokio::select! {
+            () = self.gateway.serve(s3, stop) => Ok(()),
+            failed = control_loop::run(self.control, self.root, self.registry, admin) => failed,
+        }
+    }
+}
+
+fn open_catalog(file: &Path) -> Result<Catalog> {
+    let store = Embedded::open(file).with_context(|| format!("cannot open {}", file.display()))?;
+    Ok(Catalog::new(store))
+}
+
+/// `None` if the catalogue holds no cluster yet.
+async fn load_members(catalog: &Catalog) -> Result<Option<Members>> {
+    if catalog.get::<Cluster>(&()).await?.is_none() {
+        return Ok(None);
+    }
+    Ok(Some(Members::load(catalog).await?))
+}

@@ -1,0 +1,111 @@
+//! What a local cluster is made from, and what its directory already says about it.
+
+use std::{
+    fs::{self, File},
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result, ensure};
+use reweave_control::Policy;
+use reweave_datapath::Members;
+use reweave_placement::Topology;
+use reweave_types::RootKey;
+
+use crate::serve::{options::StripeOptions, private_file};
+
+/// Of racks, and of nodes in each.
+const DEFAULT_COUNT: usize = 4;
+
+pub(crate) struct LocalConfig {
+    pub(crate) dir: PathBuf,
+    pub(crate) racks: Option<u8>,
+    pub(crate) nodes_per_rack: Option<u8>,
+    pub(crate) stripes: StripeOptions,
+    pub(crate) policy: Policy,
+    /// `None` for the pair that is kept in the directory.
+    pub(crate) root: Option<RootKey>,
+    pub(crate) s3_domains: Vec<String>,
+    pub(crate) s3_tls_dir: Option<PathBuf>,
+    /// A node whose folder is deleted while it runs comes back with a blank one.
+    pub(crate) replace_disks: bool,
+}
+
+impl LocalConfig {
+    /// Locks the directory, if it exists. Nothing is made until everything has been checked.
+    pub(crate) fn lock_if_exists(&self) -> Result<Option<File>> {
+        if !self.dir.exists() {
+            return Ok(None);
+        }
+        Ok(Some(lock_dir(&self.dir)?))
+    }
+
+    pub(super) fn topology(&self, known: Option<&Members>) -> Result<Topology> {
+        let known_racks = known.map_or(&[][..], |members| members.topology.domains());
+        let widest = known_racks.iter().map(|rack| rack.nodes.len()).max().unwrap_or(0);
+        let nodes_per_rack = self.count("--nodes-per-rack", self.nodes_per_rack, widest)?;
+        let racks = self.count("--racks", self.racks, known_racks.len())?;
+        Ok(Topology::of_racks(&vec![nodes_per_rack; racks]))
+    }
+
+    /// The value of `flag` for a cluster that `had` so many: it may grow, but not shrink.
+    fn count(&self, flag: &str, given: Option<u8>, had: usize) -> Result<usize> {
+        let Some(given) = given.map(usize::from) else {
+            return Ok(if had == 0 { DEFAULT_COUNT } else { had });
+        };
+        ensure!(
+            given >= had,
+            "{} has a cluster with {flag} {had}, and nodes with data cannot be left out; give {had} or more",
+            self.dir.display()
+        );
+        Ok(given)
+    }
+
+    pub(super) fn root_key(&self) -> Result<RootKey> {
+        if let Some(root) = &self.root {
+            return Ok(root.clone());
+        }
+
+        let path = self.dir.join("credentials");
+        if !path.exists() {
+            private_file::write(&path, &format_credentials(&RootKey::random()))?;
+        }
+        let text = fs::read_to_string(&path)?;
+        parse_credentials(&text).with_context(|| format!("{} is damaged; delete it to get a new pair", path.display()))
+    }
+}
+
+fn format_credentials(RootKey { access_key, secret_key }: &RootKey) -> String {
+    format!(
+        "{}={access_key}\n{}={secret_key}\n",
+        RootKey::ACCESS_VARIABLE,
+        RootKey::SECRET_VARIABLE
+    )
+}
+
+fn parse_credentials(text: &str) -> Option<RootKey> {
+    let value = |name: &str| {
+        text.lines()
+            .find_map(|line| line.trim().strip_prefix(name)?.strip_prefix('='))
+    };
+    let access_key = value(RootKey::ACCESS_VARIABLE)?;
+    let secret_key = value(RootKey::SECRET_VARIABLE).filter(|secret| !secret.is_empty())?;
+    Some(RootKey {
+        access_key: access_key.into(),
+        secret_key: secret_key.into(),
+    })
+}
+
+pub(super) fn lock_dir(dir: &Path) -> Result<File> {
+    let file = File::open(dir).with_context(|| format!("cannot open {}", dir.display()))?;
+    ensure!(
+        file.metadata()?.is_dir(),
+        "{} is not a directory; give another --dir",
+        dir.display()
+    );
+    ensure!(
+        file.try_lock().is_ok(),
+        "{} is in use by another `reweave dev`; stop that one, or give another --dir",
+        dir.display()
+    );
+    Ok(file)
+}
