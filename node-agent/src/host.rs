@@ -1,8 +1,13 @@
 //! Process set-up, and the routes that every server leaves open.
 
-use std::io::IsTerminal;
+use std::{collections::HashMap, io::IsTerminal};
 
-use axum::{Router, http::StatusCode, routing::get};
+use axum::{
+    Router,
+    http::StatusCode,
+    response::{IntoResponse, Response},
+    routing::get,
+};
 use prometheus::{Registry, TextEncoder, proto::MetricFamily};
 use rustix::process::{Resource, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
@@ -12,14 +17,23 @@ use tracing_subscriber::EnvFilter;
 /// Logs at `level`, unless `REWEAVE_LOG` says otherwise.
 pub fn prepare(level: &str) {
     reweave_datapath::net::install_crypto();
+    start_logging(level);
+    raise_file_limit();
+}
+
+fn start_logging(level: &str) {
     // s3s logs every refused request as an error, with its headers.
     let filter = EnvFilter::try_from_env("REWEAVE_LOG").unwrap_or_else(|_| EnvFilter::new(format!("{level},s3s=off")));
-    let log = tracing_subscriber::fmt()
+    let _ = tracing_subscriber::fmt()
         .with_env_filter(filter)
         .with_target(false)
-        .with_writer(std::io::stderr);
-    let _ = log.with_ansi(std::io::stderr().is_terminal()).try_init();
-    // The usual soft limit of 1024 files is less than the connections of a small cluster.
+        .with_writer(std::io::stderr)
+        .with_ansi(std::io::stderr().is_terminal())
+        .try_init();
+}
+
+/// The usual soft limit of 1024 files is less than the connections of a small cluster.
+fn raise_file_limit() {
     let mut files = getrlimit(Resource::Nofile);
     files.current = files.maximum.or(Some(10_240));
     let _ = setrlimit(Resource::Nofile, files);
@@ -27,18 +41,24 @@ pub fn prepare(level: &str) {
 
 /// Cancelled by SIGINT or SIGTERM.
 pub fn stop_signal() -> std::io::Result<CancellationToken> {
-    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
     let stop = CancellationToken::new();
     let guard = stop.clone().drop_guard();
     tokio::spawn(async move {
-        tokio::select! { _ = interrupt.recv() => drop(guard), _ = terminate.recv() => drop(guard) }
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+        drop(guard);
     });
     Ok(stop)
 }
 
 /// Metrics that all have `cluster`, if any, as their `storage_cluster` label.
 pub fn registry(cluster: Option<String>) -> Registry {
-    Registry::new_custom(None, cluster.map(|name| [("storage_cluster".into(), name)].into())).unwrap_or_default()
+    let labels = cluster.map(|name| HashMap::from([("storage_cluster".into(), name)]));
+    Registry::new_custom(None, labels).unwrap_or_default()
 }
 
 /// `/healthz`, `/readyz` and `/metrics`.
@@ -46,21 +66,23 @@ pub fn open_routes(
     ready: impl Fn() -> bool + Clone + Send + Sync + 'static,
     gather: impl Fn() -> Vec<MetricFamily> + Clone + Send + Sync + 'static,
 ) -> Router {
-    let readiness = move || {
-        std::future::ready(if ready() {
-            (StatusCode::OK, "ok")
-        } else {
-            (StatusCode::SERVICE_UNAVAILABLE, "not ready")
-        })
-    };
-    let metrics = move || {
-        let text = TextEncoder::new()
-            .encode_to_string(&gather())
-            .map_err(|_| StatusCode::INTERNAL_SERVER_ERROR);
-        std::future::ready(text.map(|text| ([("content-type", prometheus::TEXT_FORMAT)], text)))
-    };
     Router::new()
         .route("/healthz", get(async || "ok"))
-        .route("/readyz", get(readiness))
-        .route("/metrics", get(metrics))
+        .route("/readyz", get(move || std::future::ready(readiness(ready()))))
+        .route("/metrics", get(move || std::future::ready(metrics(&gather()))))
+}
+
+fn readiness(ready: bool) -> Response {
+    if ready {
+        (StatusCode::OK, "ok").into_response()
+    } else {
+        (StatusCode::SERVICE_UNAVAILABLE, "not ready").into_response()
+    }
+}
+
+fn metrics(families: &[MetricFamily]) -> Response {
+    match TextEncoder::new().encode_to_string(families) {
+        Ok(text) => ([("content-type", prometheus::TEXT_FORMAT)], text).into_response(),
+        Err(_) => StatusCode::INTERNAL_SERVER_ERROR.into_response(),
+    }
 }

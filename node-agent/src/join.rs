@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use reweave_catalog::{
-    Batch, Catalog,
+    Batch, Catalog, Found,
     records::{self, Node},
 };
 use reweave_datapath::{Members, PeerService, Peers};
@@ -27,86 +27,120 @@ pub struct NodeConfig {
 /// A disk that cannot be used is left untouched and reported. It is an error only if no disk can be used.
 pub async fn join(catalog: &Catalog, peers: Peers, config: &NodeConfig) -> Result<PeerService> {
     let members = Members::load(catalog).await?;
+    check_config(&members, &peers, config).await?;
+    let volumes = open_volumes(&members, &peers, config).await?;
+    register(catalog, config, &volumes).await?;
+
+    let service = PeerService::new(&config.name, peers);
+    for volume in volumes {
+        service.attach(volume);
+    }
+    Ok(service)
+}
+
+async fn check_config(members: &Members, peers: &Peers, config: &NodeConfig) -> Result<()> {
+    let known = members.topology.find(&config.name);
     let level = members.cluster.settings.failure_domain;
     ensure!(
         config.disks.len() <= MAX_VOLUMES,
         "a node may have at most {MAX_VOLUMES} volumes"
     );
     ensure!(
-        config.location.names(level) || members.topology.find(&config.name).is_some(),
+        config.location.names(level) || known.is_some(),
         "this cluster's failure domain is the {level}; say which one this node is in with --{level}"
     );
-    if let Some(namesake) = members
-        .topology
-        .find(&config.name)
-        .map(|node| members.peer(node))
-        .filter(|peer| peer.address != config.address)
+
+    let namesake = known.map(|node| members.peer(node));
+    if let Some(namesake) = namesake
+        && namesake.address != config.address
     {
-        let working = peers.status(namesake).await.is_ok();
+        let is_running = peers.status(namesake).await.is_ok();
         ensure!(
-            !working,
+            !is_running,
             "node {} is running at {}; stop it, or give this one another name",
             namesake.name,
             namesake.address
         );
     }
-    let (mut volumes, mut refusal) = (Vec::<Volume>::new(), None);
-    for (label, disk) in &config.disks {
-        match open(&members, &peers, &config.name, disk.clone(), &volumes)
-            .await
-            .with_context(|| format!("cannot use {label}"))
-        {
-            Ok(volume) => volumes.push(volume),
-            Err(error) => refusal
-                .replace(error)
-                .into_iter()
-                .for_each(|earlier| tracing::error!("{earlier:#}")),
-        }
-    }
-    match refusal {
-        Some(error) if volumes.is_empty() => return Err(error),
-        Some(error) => tracing::error!("{error:#}"),
-        None => {}
-    }
-    let attached: Vec<VolumeId> = volumes.iter().map(Volume::id).collect();
-    let mut capacity_bytes = 0u64;
-    for volume in &volumes {
-        capacity_bytes = capacity_bytes.saturating_add(volume.probe().await.map_or(0, |space| space.capacity_bytes));
-    }
-    while catalog
-        .commit(registration(catalog, config, &attached, capacity_bytes).await?)
-        .await?
-        .is_none()
-    {}
-    let service = PeerService::new(&config.name, peers);
-    volumes.into_iter().for_each(|volume| service.attach(volume));
-    Ok(service)
+    Ok(())
 }
 
-async fn open(members: &Members, peers: &Peers, name: &str, disk: Arc<dyn Disk>, opened: &[Volume]) -> Result<Volume> {
-    let peek = disk.clone();
-    if let Some(Identity { volume: id, .. }) = blocking(&*disk, move || Identity::read(&*peek)).await?? {
-        // A volume that was last seen on another node has moved, unless that node still has it.
-        let other = members
-            .holder(id)
-            .map(|node| members.peer(node))
-            .filter(|peer| peer.name != name);
-        let elsewhere = match other {
-            Some(peer) => peers
-                .status(peer)
-                .await
-                .is_ok_and(|status| status.volumes.iter().any(|volume| volume.id == id)),
-            None => false,
-        };
-        if elsewhere || opened.iter().any(|volume| volume.id() == id) {
-            let holder = other.filter(|_| elsewhere).map_or(name, |peer| &peer.name);
+/// If no disk can be used, the last one's error is returned. Every other error is logged.
+async fn open_volumes(members: &Members, peers: &Peers, config: &NodeConfig) -> Result<Vec<Volume>> {
+    let mut volumes = Vec::new();
+    let mut last_error = None;
+    for (label, disk) in &config.disks {
+        let opened = open_volume(members, peers, &config.name, disk.clone(), &volumes).await;
+        match opened.with_context(|| format!("cannot use {label}")) {
+            Ok(volume) => volumes.push(volume),
+            Err(error) => {
+                if let Some(earlier) = last_error.replace(error) {
+                    tracing::error!("{earlier:#}");
+                }
+            }
+        }
+    }
+
+    if let Some(error) = last_error {
+        if volumes.is_empty() {
+            return Err(error);
+        }
+        tracing::error!("{error:#}");
+    }
+    Ok(volumes)
+}
+
+async fn open_volume(
+    members: &Members,
+    peers: &Peers,
+    name: &str,
+    disk: Arc<dyn Disk>,
+    opened: &[Volume],
+) -> Result<Volume> {
+    let reader = disk.clone();
+    let identity = blocking(&*disk, move || Identity::read(&*reader)).await??;
+    if let Some(Identity { volume: id, .. }) = identity {
+        let elsewhere = other_node_serving(members, peers, name, id).await;
+        if elsewhere.is_some() || opened.iter().any(|volume| volume.id() == id) {
+            let holder = elsewhere.unwrap_or(name);
             bail!("it is a clone of volume {id}, which node {holder} is serving; empty it to use it as a new volume");
         }
     }
+
     let cluster = members.cluster.id;
-    Ok(blocking(&*disk.clone(), move || Volume::open(disk, cluster)).await??)
+    let owned = disk.clone();
+    Ok(blocking(&*disk, move || Volume::open(owned, cluster)).await??)
 }
 
+/// A volume that was last seen on another node has moved, unless that node still has it.
+async fn other_node_serving<'a>(members: &'a Members, peers: &Peers, name: &str, id: VolumeId) -> Option<&'a str> {
+    let holder = members.peer(members.holder(id)?);
+    if holder.name == name {
+        return None;
+    }
+    let status = peers.status(holder).await.ok()?;
+    let still_has_it = status.volumes.iter().any(|volume| volume.id == id);
+    still_has_it.then_some(&holder.name)
+}
+
+async fn register(catalog: &Catalog, config: &NodeConfig, volumes: &[Volume]) -> Result<()> {
+    let attached: Vec<VolumeId> = volumes.iter().map(Volume::id).collect();
+    let mut capacity_bytes = 0u64;
+    for volume in volumes {
+        if let Ok(space) = volume.probe().await {
+            capacity_bytes = capacity_bytes.saturating_add(space.capacity_bytes);
+        }
+    }
+
+    loop {
+        let batch = registration(catalog, config, &attached, capacity_bytes).await?;
+        if catalog.commit(batch).await?.is_some() {
+            return Ok(());
+        }
+    }
+}
+
+/// The records of the node and its volumes, on condition that the node's has not changed.
 async fn registration(
     catalog: &Catalog,
     config: &NodeConfig,
@@ -115,41 +149,37 @@ async fn registration(
 ) -> Result<Batch> {
     let old = catalog.get::<Node>(&config.name).await?;
     let mut batch = Batch::default().expect::<Node>(&config.name, old.as_ref().map(|old| old.revision));
-    let (mut blank, mut absent) = (0, Vec::new());
+
+    let mut blank_disks = 0;
     for id in attached {
-        blank += usize::from(catalog.get::<records::Volume>(id).await?.is_none());
-        batch = batch.put(
-            id,
-            &records::Volume {
-                node: config.name.clone(),
-                gone: false,
-            },
-        );
-    }
-    for id in old
-        .iter()
-        .flat_map(|old| &old.volumes)
-        .filter(|id| !attached.contains(id))
-    {
-        absent.extend(
-            catalog
-                .get::<records::Volume>(id)
-                .await?
-                .filter(|volume| volume.node == config.name),
-        );
-    }
-    // Only blank disks in their place show that volumes are gone. Otherwise they may be on their way to another node.
-    if blank >= absent.len() {
-        for volume in absent.drain(..) {
-            batch = batch.replace(
-                &volume,
-                &records::Volume {
-                    gone: true,
-                    ..volume.record.clone()
-                },
-            );
+        if catalog.get::<records::Volume>(id).await?.is_none() {
+            blank_disks += 1;
         }
+        let record = records::Volume {
+            node: config.name.clone(),
+            gone: false,
+        };
+        batch = batch.put(id, &record);
     }
+
+    let absent = match &old {
+        Some(old) => absent_volumes(catalog, old, attached).await?,
+        None => Vec::new(),
+    };
+    let mut volumes = attached.to_vec();
+    // Only blank disks in their place show that volumes are gone. Otherwise they may be on their way to another node.
+    if blank_disks >= absent.len() {
+        for volume in &absent {
+            let gone = records::Volume {
+                gone: true,
+                ..volume.record.clone()
+            };
+            batch = batch.replace(volume, &gone);
+        }
+    } else {
+        volumes.extend(absent.iter().map(|volume| volume.key));
+    }
+
     let location = old.as_ref().map_or(&config.location, |old| &old.location).clone();
     if location != config.location {
         tracing::warn!(
@@ -158,20 +188,29 @@ async fn registration(
             config.location
         );
     }
-    let volumes = attached
-        .iter()
-        .copied()
-        .chain(absent.iter().map(|volume| volume.key))
-        .collect();
-    let draining = old.is_some_and(|old| old.draining);
-    Ok(batch.put(
-        &config.name,
-        &Node {
-            location,
-            address: config.address.clone(),
-            volumes,
-            capacity_bytes,
-            draining,
-        },
-    ))
+    let node = Node {
+        location,
+        address: config.address.clone(),
+        volumes,
+        capacity_bytes,
+        draining: old.is_some_and(|old| old.draining),
+    };
+    Ok(batch.put(&config.name, &node))
+}
+
+/// The volumes that the node had, that it does not have now, and that no other node has taken.
+async fn absent_volumes(
+    catalog: &Catalog,
+    node: &Found<Node>,
+    attached: &[VolumeId],
+) -> Result<Vec<Found<records::Volume>>> {
+    let mut absent = Vec::new();
+    for id in node.volumes.iter().filter(|id| !attached.contains(id)) {
+        if let Some(volume) = catalog.get::<records::Volume>(id).await?
+            && volume.node == node.key
+        {
+            absent.push(volume);
+        }
+    }
+    Ok(absent)
 }

@@ -1,3 +1,5 @@
+//! `reweave-agent`: one node in a process.
+
 use std::{
     path::PathBuf,
     process::ExitCode,
@@ -10,11 +12,10 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::Parser;
-
 use reweave_agent::{NodeConfig, host, join};
 use reweave_catalog::{Catalog, CatalogError};
 use reweave_datapath::{
-    Gateway, Peers,
+    Gateway, PeerService, Peers,
     net::{Credentials, listen},
 };
 use reweave_placement::Location;
@@ -79,22 +80,23 @@ struct Arguments {
 async fn main() -> ExitCode {
     let arguments = Arguments::parse();
     host::prepare("info");
-    run(arguments).await.map_or_else(
-        |error| {
+    match run(arguments).await {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
             eprintln!("error: {error:#}");
             ExitCode::FAILURE
-        },
-        |()| ExitCode::SUCCESS,
-    )
+        }
+    }
 }
 
 /// A dead disk must not take the node's other disks down with it.
-fn lock(dirs: &[PathBuf]) -> Result<Vec<(String, Arc<dyn Disk>)>> {
+fn lock_disks(dirs: &[PathBuf]) -> Result<Vec<(String, Arc<dyn Disk>)>> {
     let mut disks = Vec::new();
-    for (at, dir) in dirs.iter().enumerate() {
+    for (position, dir) in dirs.iter().enumerate() {
+        let is_last_chance = disks.is_empty() && position + 1 == dirs.len();
         match LocalDisk::lock(dir) {
             Ok(disk) => disks.push((dir.display().to_string(), Arc::new(disk) as _)),
-            Err(OpenError::Io(error)) if !disks.is_empty() || at + 1 < dirs.len() => {
+            Err(OpenError::Io(error)) if !is_last_chance => {
                 tracing::error!("cannot use {}: {error}", dir.display())
             }
             Err(error) => return Err(error).with_context(|| format!("cannot use {}", dir.display())),
@@ -104,77 +106,59 @@ fn lock(dirs: &[PathBuf]) -> Result<Vec<(String, Arc<dyn Disk>)>> {
 }
 
 async fn run(arguments: Arguments) -> Result<()> {
-    let (root, stop) = (
-        RootKey::required().map_err(|error| anyhow!(error))?,
-        host::stop_signal()?,
-    );
+    let root = RootKey::required().map_err(|error| anyhow!(error))?;
+    let stop = host::stop_signal()?;
     let credentials = Credentials::from_dir(&arguments.tls_dir)?;
     let catalog = credentials.catalog(&arguments.catalog)?;
-    let (peer, s3) = (
-        listen(&arguments.peer, "--peer").await?,
-        listen(&arguments.s3, "--s3").await?,
-    );
+
+    let peer = listen(&arguments.peer, "--peer").await?;
+    let s3 = listen(&arguments.s3, "--s3").await?;
     let metrics = listen(&arguments.metrics, "--metrics").await?;
     let bound = peer.local_addr()?;
     ensure!(
         arguments.advertise.is_some() || !bound.ip().is_unspecified(),
         "other nodes cannot reach {bound}; give this node's address with --advertise"
     );
+
     let config = NodeConfig {
         location: Location {
             zone: arguments.zone.unwrap_or_default(),
             rack: arguments.rack.unwrap_or_default(),
         },
         address: arguments.advertise.unwrap_or(bound.to_string()),
-        disks: lock(&arguments.volume)?,
+        disks: lock_disks(&arguments.volume)?,
         name: arguments.name,
     };
 
-    let (peers, registry) = (
-        Peers::new(Arc::new(credentials)),
-        host::registry(arguments.metrics_label),
-    );
+    let peers = Peers::new(Arc::new(credentials));
+    let registry = host::registry(arguments.metrics_label);
     let options = S3Options {
         root,
         domains: arguments.s3_domain,
         tls_dir: arguments.s3_tls_dir,
     };
-    let gateway = S3Server::new(
-        catalog.clone(),
-        Gateway::new(&config.name, catalog.clone(), peers.clone()),
-        options,
-        &registry,
-    )?;
+    let gateway = Gateway::new(&config.name, catalog.clone(), peers.clone());
+    let s3_server = S3Server::new(catalog.clone(), gateway, options, &registry)?;
+
     let joined = Arc::new(AtomicBool::new(false));
     let ready = joined.clone();
-    tokio::spawn(
-        axum::serve(
-            metrics,
-            host::open_routes(move || ready.load(Ordering::Relaxed), move || registry.gather()),
-        )
-        .into_future(),
-    );
+    let routes = host::open_routes(move || ready.load(Ordering::Relaxed), move || registry.gather());
+    tokio::spawn(axum::serve(metrics, routes).into_future());
 
-    let Some(service) = stop
-        .run_until_cancelled(join_when_possible(&catalog, &peers, &config))
-        .await
-        .transpose()?
-    else {
-        return Ok(());
+    let joining = join_when_possible(&catalog, &peers, &config);
+    let service = match stop.run_until_cancelled(joining).await {
+        Some(outcome) => outcome?,
+        None => return Ok(()),
     };
     tokio::spawn(service.serve(peer));
     joined.store(true, Ordering::Relaxed);
     tracing::info!("node {} has joined, and serves S3 on {}", config.name, s3.local_addr()?);
-    gateway.serve(s3, stop).await;
+    s3_server.serve(s3, stop).await;
     Ok(())
 }
 
 /// After a power cut the catalogue may well come up later than the nodes.
-async fn join_when_possible(
-    catalog: &Catalog,
-    peers: &Peers,
-    config: &NodeConfig,
-) -> Result<reweave_datapath::PeerService> {
+async fn join_when_possible(catalog: &Catalog, peers: &Peers, config: &NodeConfig) -> Result<PeerService> {
     loop {
         match join(catalog, peers.clone(), config).await {
             Err(error) if matches!(error.downcast_ref(), Some(CatalogError::Unavailable(_))) => {
