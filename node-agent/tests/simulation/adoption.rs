@@ -7,37 +7,50 @@ use reweave_control::{JobKind, JobSpec, Phase};
 use tokio::time::sleep;
 
 use crate::{
-    objects::{Objects, gateway},
+    harness::{
+        disk::fault::{Call, DiskFault, EIO},
+        objects::Objects,
+        world::World,
+    },
     simulate,
-    trouble::{Call, EIO, Trouble},
-    world::World,
 };
 
-/// The spare is the one node of the four that holds no chunk.
-async fn one_stripe_and_a_spare() -> (World, Objects, usize) {
-    let world = World::whole("rs-2-1", &[1; 4], 2).await;
+struct Setup {
+    world: World,
+    objects: Objects,
+    /// The one node of the four that holds no chunk.
+    spare: usize,
+}
+
+async fn one_stripe_and_a_spare() -> Setup {
+    let world = World::with_all_nodes("rs-2-1", &[1; 4], 2).await;
     let mut objects = Objects::new(&world).await;
-    objects
-        .put(&gateway(&world, "gateway0"), 16_000, &mut SmallRng::seed_from_u64(0))
-        .await
-        .unwrap();
+    let gateway = world.gateway("gateway0");
+    let mut rng = SmallRng::seed_from_u64(0);
+    objects.put(&gateway, 16_000, &mut rng).await.unwrap();
+    drop(gateway);
+
     let spare = world.disks.iter().position(|disk| disk.chunks().is_empty()).unwrap();
-    (world, objects, spare)
+    Setup { world, objects, spare }
 }
 
 #[test]
 fn a_rebuild_that_fails_at_any_step_leaves_nothing_that_is_adopted_unsynced() {
     for call in [Call::Write, Call::Sync, Call::Rename, Call::SyncDir] {
         simulate(0, move || async move {
-            let (mut world, objects, spare) = one_stripe_and_a_spare().await;
-            world.disks[spare].set(Trouble::Failing(call, EIO));
+            let Setup {
+                mut world,
+                objects,
+                spare,
+            } = one_stripe_and_a_spare().await;
+            world.disks[spare].set_fault(DiskFault::Failing(call, EIO));
             world.cut_power((spare + 1) % 4);
             sleep(Duration::from_secs(60)).await;
             // A repair that was asked for also lists each volume's files.
             assert_eq!(world.run(JobKind::Repair).await.phase, Phase::Failed);
             world.control.check_volumes().await.unwrap();
 
-            world.disks[spare].set(Trouble::None);
+            world.disks[spare].set_fault(DiskFault::None);
             world.settle().await;
             world.cut_power(spare);
             world.boot(spare).await;
@@ -52,7 +65,7 @@ fn a_dry_run_counts_no_chunk_that_an_old_copy_restores() {
     // The loop that adopts would hide the fault if its turn came just before the job's.
     for wait in [0, 700, 1400].map(Duration::from_millis) {
         simulate(0, move || async move {
-            let (mut world, _, spare) = one_stripe_and_a_spare().await;
+            let Setup { mut world, spare, .. } = one_stripe_and_a_spare().await;
             let first = (spare + 1) % 4;
             world.cut_power(first);
             sleep(Duration::from_secs(60) + wait).await;
@@ -60,13 +73,13 @@ fn a_dry_run_counts_no_chunk_that_an_old_copy_restores() {
 
             world.cut_power(spare);
             world.boot(first).await;
-            let planned = world
-                .run_spec(JobSpec {
-                    dry_run: true,
-                    ..JobSpec::default()
-                })
-                .await;
-            assert_eq!((planned.phase, planned.chunks), (Phase::Succeeded, 0));
+            let dry_run = JobSpec {
+                dry_run: true,
+                ..JobSpec::default()
+            };
+            let planned = world.run_spec(dry_run).await;
+            assert_eq!(planned.phase, Phase::Succeeded);
+            assert_eq!(planned.chunks, 0);
         });
     }
 }

@@ -11,37 +11,39 @@ use reweave_control::{ClusterHealth, JobKind, Phase};
 use tokio::time::sleep;
 
 use crate::{
-    CLUSTERS,
-    objects::{Objects, gateway},
-    oracle::{Harm, Oracle},
+    harness::{
+        clients::GATEWAYS,
+        disk::fault::Call,
+        objects::Objects,
+        oracle::{Chunk, Damage, Oracle},
+        world::{ClusterShape, World},
+    },
     seeds, simulate,
-    trouble::Call,
-    world::World,
 };
 
 const OBJECTS: usize = 30;
-const HARMS: [Harm; 9] = [
-    Harm::FlippedBit,
-    Harm::FlippedBit,
-    Harm::FlippedBit,
-    Harm::BadSector,
-    Harm::BadSector,
-    Harm::Truncated,
-    Harm::Removed,
-    Harm::Refusing(Call::Open),
-    Harm::Refusing(Call::Read),
+const DAMAGE: [Damage; 9] = [
+    Damage::FlippedBit,
+    Damage::FlippedBit,
+    Damage::FlippedBit,
+    Damage::BadSector,
+    Damage::BadSector,
+    Damage::Truncated,
+    Damage::Removed,
+    Damage::Refusing(Call::Open),
+    Damage::Refusing(Call::Read),
 ];
 
 /// How many objects the disaster cost.
 #[derive(Clone, Copy, Default)]
-struct Toll {
+struct Losses {
     for_a_while: usize,
     for_good: usize,
 }
 
 async fn fill(world: &World, rng: &mut SmallRng) -> Objects {
     let mut objects = Objects::new(world).await;
-    let gateways = ["gateway0", "gateway1"].map(|name| gateway(world, name));
+    let gateways = GATEWAYS.map(|name| world.gateway(name));
     for _ in 0..OBJECTS {
         let most = if rng.random_ratio(1, 5) { 100_000 } else { 12_000 };
         let len = rng.random_range(1..most);
@@ -51,21 +53,30 @@ async fn fill(world: &World, rng: &mut SmallRng) -> Objects {
 }
 
 /// All in one instant. Returns the node that stays away, if any. `returning` has old copies, and is not harmed.
-fn strike(world: &mut World, oracle: &mut Oracle, returning: Option<usize>, rng: &mut SmallRng) -> Option<usize> {
+fn do_damage(world: &mut World, oracle: &mut Oracle, returning: Option<usize>, rng: &mut SmallRng) -> Option<usize> {
     let parity = world.settings.code.parity_chunks();
-    for (stripe, chunks) in oracle.stripes() {
+    for (stripe, chunks) in oracle.chunk_counts() {
         for _ in 0..rng.random_range(0..=3 * parity) {
-            let chunk = (stripe, rng.random_range(0..chunks));
-            oracle.harm(&world.disks, chunk, *HARMS.choose(rng).unwrap(), rng);
+            let chunk = Chunk {
+                stripe,
+                index: rng.random_range(0..chunks),
+            };
+            let damage = *DAMAGE.choose(rng).unwrap();
+            oracle.damage(&world.disks, chunk, damage, rng);
         }
     }
+
     let others: Vec<usize> = (0..world.disks.len()).filter(|&node| Some(node) != returning).collect();
-    let blanked = rng.random_range(0..=parity);
-    for &node in others.sample(rng, blanked) {
-        world.blank(node);
-        oracle.note_blanked(node);
+    let lost_disks = rng.random_range(0..=parity);
+    for &node in others.sample(rng, lost_disks) {
+        world.replace_disk(node);
+        oracle.note_disk_replaced(node);
     }
-    let stopped = others.choose(rng).copied().filter(|_| rng.random())?;
+
+    let stopped = *others.choose(rng)?;
+    if !rng.random::<bool>() {
+        return None;
+    }
     world.cut_power(stopped);
     oracle.note_stopped(stopped);
     Some(stopped)
@@ -78,15 +89,10 @@ async fn recover(world: &World, objects: &Objects, lost: &BTreeSet<String>) {
     world.wait_until_idle().await;
 
     assert_eq!(&objects.unreadable(world).await, lost, "{repair:?}");
-    let listed = world
-        .control
-        .lost()
-        .await
-        .unwrap()
-        .objects
-        .into_iter()
-        .map(|object| object.key);
-    assert_eq!(&listed.collect::<BTreeSet<_>>(), lost);
+    let listed = world.control.lost().await.unwrap().objects;
+    let listed: BTreeSet<_> = listed.into_iter().map(|object| object.key).collect();
+    assert_eq!(&listed, lost);
+
     let status = world.control.status().await.unwrap();
     assert_eq!(
         status.health == ClusterHealth::Unavailable,
@@ -101,14 +107,15 @@ async fn recover(world: &World, objects: &Objects, lost: &BTreeSet<String>) {
     }
 }
 
-async fn disaster(seed: u64) -> Toll {
+async fn disaster(seed: u64) -> Losses {
     let rng = &mut SmallRng::seed_from_u64(seed);
-    let (code, racks) = CLUSTERS[seed as usize % CLUSTERS.len()];
-    let mut world = World::whole(code, racks, 3).await;
+    let ClusterShape { code, racks } = ClusterShape::for_seed(seed);
+    let mut world = World::with_all_nodes(code, racks, 3).await;
     let mut objects = fill(&world, rng).await;
 
     // A node that has been rebuilt elsewhere comes back with old copies.
-    let returning = (0..world.disks.len()).choose(rng).filter(|_| rng.random());
+    let candidate = (0..world.disks.len()).choose(rng);
+    let returning = if rng.random() { candidate } else { None };
     if let Some(node) = returning {
         world.cut_power(node);
         sleep(Duration::from_secs(15)).await;
@@ -118,12 +125,12 @@ async fn disaster(seed: u64) -> Toll {
     sleep(Duration::from_secs(1)).await;
 
     let mut oracle = Oracle::new(&world, &objects).await;
-    let stopped = strike(&mut world, &mut oracle, returning, rng);
-    let running: Vec<usize> = (0..world.disks.len()).filter(|&node| Some(node) != stopped).collect();
-    for &node in &running {
+    let stopped = do_damage(&mut world, &mut oracle, returning, rng);
+    for node in (0..world.disks.len()).filter(|&node| Some(node) != stopped) {
         world.boot(node).await;
     }
     world.replace_coordinator().await;
+
     let lost = oracle.lost(&objects);
     let unread = objects.unreadable(&world).await;
     assert!(unread.is_superset(&lost), "the oracle is wrong");
@@ -137,13 +144,15 @@ async fn disaster(seed: u64) -> Toll {
     // What was saved has its redundancy back, before anyone has deleted anything.
     world.coordinators.clear();
     let rack = world.topology.domains().choose(rng).unwrap().nodes.clone();
-    rack.iter().for_each(|node| world.cut_power(node.0));
+    for node in rack {
+        world.cut_power(node.0);
+    }
     assert_eq!(objects.unreadable(&world).await, lost, "without a rack");
 
     // Nothing was deleted that could help once the passing faults end.
-    world.calm().await;
+    world.end_faults().await;
     world.replace_coordinator().await;
-    oracle.note_calm();
+    oracle.note_faults_ended();
     let lost_for_good = oracle.lost(&objects);
     recover(&world, &objects, &lost_for_good).await;
 
@@ -152,7 +161,7 @@ async fn disaster(seed: u64) -> Toll {
     }
     assert_eq!(world.settle().await, 0);
     assert_eq!(objects.unreadable(&world).await, BTreeSet::new());
-    Toll {
+    Losses {
         for_a_while: lost.len() - lost_for_good.len(),
         for_good: lost_for_good.len(),
     }
@@ -160,14 +169,14 @@ async fn disaster(seed: u64) -> Toll {
 
 #[test]
 fn all_that_the_surviving_blocks_allow_is_saved_and_the_rest_is_named() {
-    let tolls: Vec<Toll> = seeds(0..20)
+    let runs: Vec<Losses> = seeds(0..20)
         .map(|seed| simulate(seed, move || disaster(seed)))
         .collect();
-    let for_a_while: usize = tolls.iter().map(|toll| toll.for_a_while).sum();
-    let for_good: usize = tolls.iter().map(|toll| toll.for_good).sum();
+    let for_a_while: usize = runs.iter().map(|losses| losses.for_a_while).sum();
+    let for_good: usize = runs.iter().map(|losses| losses.for_good).sum();
     println!(
         "of {} objects, {for_a_while} were lost for a while and {for_good} for good",
-        tolls.len() * OBJECTS
+        runs.len() * OBJECTS
     );
-    assert!(tolls.len() < 20 || (for_a_while > 0 && for_good > 0));
+    assert!(runs.len() < 20 || (for_a_while > 0 && for_good > 0));
 }

@@ -1,154 +1,94 @@
-//! The faults, and the operations that go on among them.
+//! Storms of faults and jobs among busy clients. The cluster must mend itself, and then survive the loss of a rack.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
-use rand::{
-    RngExt,
-    rngs::SmallRng,
-    seq::{IndexedRandom, IteratorRandom},
-};
-use reweave_catalog::{Catalog, records::Settings};
-use reweave_control::{JobKind, JobSpec, Phase, establish};
-use reweave_types::{ClusterId, StripeId};
-use reweave_volume::{BLOCK, Column};
+use parking_lot::Mutex;
+use rand::{RngExt, SeedableRng, rngs::SmallRng};
 use tokio::time::sleep;
 
 use crate::{
-    network,
-    trouble::{Call, Trouble},
-    world::World,
+    harness::{
+        clients::{self, Model},
+        faults,
+        world::{ClusterShape, World},
+    },
+    seeds, simulate,
 };
 
-const FAULTS: usize = 7;
+const STORMS: usize = 2;
 
-/// Flips a bit. With `reseal`, the block still passes its own checksum, as after a fault in memory.
-fn corrupt(cluster: ClusterId, name: &str, bytes: &mut [u8], at: usize, reseal: bool) {
-    let mut parts = name.split('-');
-    let (stripe, index) = (
-        u64::from_str_radix(parts.next().unwrap(), 16).unwrap(),
-        parts.next().unwrap().parse().unwrap(),
+/// Two runs of a seed must share these.
+#[derive(Debug, PartialEq)]
+struct Totals {
+    writes: usize,
+    reads: usize,
+    commits: u64,
+}
+
+async fn run(seed: u64) -> Totals {
+    let mut rng = SmallRng::seed_from_u64(seed);
+    let ClusterShape { code, racks } = ClusterShape::for_seed(seed);
+    let model = Arc::new(Mutex::new(Model {
+        trusted: true,
+        ..Model::default()
+    }));
+    let mut world = World::without_last_node(code, racks).await;
+
+    for _ in 0..STORMS {
+        let clients = clients::start(&world, &model, &mut rng);
+        faults::storm(&mut world, &mut rng).await;
+        for client in clients {
+            client.abort();
+            assert!(client.await.is_err_and(|ended| ended.is_cancelled()), "a client failed");
+        }
+        sleep(Duration::from_secs(20)).await;
+        world.end_drains().await;
+        world.settle().await;
+    }
+    assert_eq!(world.settle().await, 0, "a scrub left damage behind");
+    let (_leader, replaced) = world.coordinators.split_last().unwrap();
+    assert!(
+        replaced.iter().all(|task| task.is_finished()),
+        "a replaced coordinator still runs"
     );
-    if bytes.len() >= 2 * BLOCK {
-        bytes[if reseal { BLOCK + at % 4000 } else { at % bytes.len() }] ^= 1;
+
+    // Healthy means that a whole rack can go, and the power fail, with nothing lost.
+    let lost_rack = world.topology.domains()[rng.random_range(0..racks.len())].clone();
+    world.coordinators.clear();
+    world.cut_all_power();
+    for node in world.topology.nodes().filter(|node| !lost_rack.nodes.contains(node)) {
+        world.boot(node.0).await;
     }
-    if bytes.len() >= 2 * BLOCK && reseal {
-        Column::new(cluster, StripeId(stripe), index, 0).seal(0, &mut bytes[BLOCK..2 * BLOCK]);
+
+    let gateway = world.gateway("reader");
+    let model = std::mem::take(&mut *model.lock());
+    for (number, blob) in &model.blobs {
+        let got = clients::read(&gateway, blob.id, 0..blob.bytes.len()).await;
+        assert!(
+            got.as_ref().is_ok_and(|got| *got == blob.bytes),
+            "blob {number} of {}: {:?}",
+            world.settings.code,
+            got.err()
+        );
+    }
+    let revision = world.observer.catalog().revision().await.unwrap();
+    Totals {
+        writes: model.acknowledged,
+        reads: model.reads,
+        commits: revision.0,
     }
 }
 
-/// Any number of passing faults, and the lasting loss of what one node holds: every acknowledged byte survives that.
-pub(crate) async fn storm(world: &mut World, rng: &mut SmallRng) {
-    let victim = rng.random_range(0..world.disks.len());
-    for _ in 0..FAULTS {
-        let most = *[30, 300, 3000, 14_000].choose(rng).unwrap();
-        operate(world, rng).await;
-        sleep(Duration::from_millis(rng.random_range(0..most))).await;
-        fault(world, victim, rng).await;
-    }
-    sleep(Duration::from_millis(rng.random_range(0..20_000))).await;
-    world.calm().await;
+#[test]
+fn no_acknowledged_byte_is_lost_and_no_wrong_one_is_served() {
+    let runs: Vec<Totals> = seeds(0..15).map(|seed| simulate(seed, move || run(seed))).collect();
+    let writes: usize = runs.iter().map(|run| run.writes).sum();
+    let reads: usize = runs.iter().map(|run| run.reads).sum();
+    println!("{} seeds, {writes} acknowledged writes, {reads} reads", runs.len());
+    assert!(writes > 0 && reads > 0);
 }
 
-async fn fault(world: &mut World, victim: usize, rng: &mut SmallRng) {
-    let (nodes, network) = (world.disks.len(), world.observer.network.clone());
-    let (node, leader) = (
-        rng.random_range(0..nodes),
-        format!("coordinator{}", world.coordinators.len() - 1),
-    );
-    let everyone = || {
-        (0..nodes)
-            .map(|node| world.name(node))
-            .chain(["gateway0".into(), "gateway1".into(), leader.clone()])
-    };
-    let [a, b] = [(); 2].map(|()| everyone().choose(rng).unwrap());
-    match rng.random_range(0..17) {
-        0 => world.cut_power(node),
-        1 => (0..nodes).for_each(|node| world.cut_power(node)),
-        2 => network.lock().cuts.extend([(a, b)]),
-        // What it sent before arrives afterwards, so to the others this is a pause.
-        3 => network.lock().cuts.extend([(a.clone(), "*".into()), ("*".into(), a)]),
-        4 | 5 | 12 | 13 => world.disks[node].set(Trouble::any(rng)),
-        14 => {
-            let call = *[
-                Call::Open,
-                Call::Read,
-                Call::Size,
-                Call::Write,
-                Call::Sync,
-                Call::Remove,
-            ]
-            .choose(rng)
-            .unwrap();
-            let disk = &world.disks[node];
-            (0..4)
-                .filter_map(|_| disk.pick(rng.random_range(0..1000)))
-                .for_each(|name| disk.refuse(&name, call));
-        }
-        6 => network.lock().flaky_catalog = true,
-        7 => {
-            network.lock().cuts.insert((leader, network::CATALOG.into()));
-            world.replace_coordinator().await;
-        }
-        8 | 9 => {
-            let (at, reseal) = (rng.random_range(0..1 << 20), rng.random());
-            let disk = &world.disks[victim];
-            for name in (0..4).filter_map(|more| disk.pick(at + more)) {
-                disk.spoil(&name, |bytes| corrupt(world.cluster, &name, bytes, at, reseal));
-            }
-        }
-        10 => world.blank(victim),
-        11 => network.lock().flips = 10,
-        _ => world.calm().await,
-    }
-}
-
-async fn operate(world: &mut World, rng: &mut SmallRng) {
-    let node = rng.random_range(0..world.disks.len());
-    match rng.random_range(0..12) {
-        0..=2 => world.submit(JobSpec {
-            kind: JobKind::Compact,
-            recode: rng.random(),
-            ..JobSpec::default()
-        }),
-        3 => world.submit(JobSpec {
-            kind: JobKind::Rebalance,
-            ..JobSpec::default()
-        }),
-        4 if !world.drained => {
-            world.drained = true;
-            world.submit(JobSpec {
-                kind: JobKind::Drain,
-                nodes: vec![world.name(node)],
-                ..JobSpec::default()
-            });
-        }
-        5 => world.grown = true,
-        6 => {
-            let code = *["rs-3-2", "rs-2-2"].choose(rng).unwrap();
-            let settings = Settings {
-                code: code.parse().unwrap(),
-                chunk_bytes: 2 * BLOCK as u64,
-                ..world.settings.clone()
-            };
-            let _ = establish(&Catalog::new(world.observer.clone()), &settings).await;
-        }
-        _ => {}
-    }
-    // Once a drain has succeeded, its node's disk can be thrown away.
-    for job in world
-        .control
-        .jobs()
-        .iter()
-        .filter(|job| job.spec.kind == JobKind::Drain && job.report.phase == Phase::Succeeded)
-    {
-        let drained = job
-            .spec
-            .nodes
-            .first()
-            .filter(|_| world.finished_drains.insert(job.name.clone()));
-        drained
-            .and_then(|name| world.topology.find(name))
-            .into_iter()
-            .for_each(|node| world.blank(node.0));
-    }
+#[test]
+fn a_seed_replays_its_run() {
+    assert_eq!(simulate(3, || run(3)), simulate(3, || run(3)));
 }

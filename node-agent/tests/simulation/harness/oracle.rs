@@ -8,21 +8,30 @@ use reweave_codes::Symbol;
 use reweave_types::{BlobId, StripeId};
 use reweave_volume::{BLOCK, PAYLOAD};
 
-use crate::{
-    disk::{SimDisk, file_name},
+use super::{
+    disk::{
+        SimDisk,
+        fault::Call,
+        names::{file_name, index_of, stripe_of},
+    },
     objects::Objects,
-    trouble::Call,
     world::World,
 };
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Harm {
+pub(crate) enum Damage {
     FlippedBit,
     BadSector,
     Truncated,
     Removed,
     /// Until the passing faults end.
     Refusing(Call),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Chunk {
+    pub(crate) stripe: StripeId,
+    pub(crate) index: usize,
 }
 
 struct File {
@@ -34,12 +43,12 @@ struct File {
     away: bool,
 }
 
-/// The cluster as it was before any harm. Repair cannot add to what its files hold, and must take nothing away.
+/// The cluster as it was before any damage. Repair cannot add to what its files hold, and must take nothing away.
 pub(crate) struct Oracle {
     stripes: BTreeMap<StripeId, Stripe>,
     extents: BTreeMap<BlobId, Vec<Extent>>,
     /// Every copy of each chunk.
-    files: BTreeMap<(StripeId, usize), Vec<File>>,
+    files: BTreeMap<Chunk, Vec<File>>,
 }
 
 impl Oracle {
@@ -50,25 +59,21 @@ impl Oracle {
             files: BTreeMap::new(),
         };
         for page in objects.catalog.all::<BlobPage>().await.unwrap() {
-            oracle.extents.entry(page.key.0).or_default().extend(&page.extents);
+            oracle.extents.entry(page.blob()).or_default().extend(&page.extents);
         }
-        for stripe in objects
-            .catalog
-            .all::<Stripe>()
-            .await
-            .unwrap()
-            .into_iter()
-            .filter(|stripe| stripe.blocks > 0)
-        {
-            oracle.stripes.insert(stripe.key, stripe.record);
+        for stripe in objects.catalog.all::<Stripe>().await.unwrap() {
+            if stripe.blocks > 0 {
+                oracle.stripes.insert(stripe.key, stripe.record);
+            }
         }
+
         for (node, disk) in world.disks.iter().enumerate() {
             for name in disk.chunks() {
-                let chunk = (
-                    StripeId(u64::from_str_radix(&name[..16], 16).unwrap()),
-                    name[17..19].parse().unwrap(),
-                );
-                let good_blocks = (0..disk.unspoilt(&name).unwrap().len() / BLOCK).collect();
+                let chunk = Chunk {
+                    stripe: stripe_of(&name),
+                    index: index_of(&name).into(),
+                };
+                let good_blocks = (0..disk.synced_if_intact(&name).unwrap().len() / BLOCK).collect();
                 oracle.files.entry(chunk).or_default().push(File {
                     node,
                     name,
@@ -80,45 +85,37 @@ impl Oracle {
         oracle
     }
 
-    /// Each stripe, and how many chunks it has.
-    pub(crate) fn stripes(&self) -> Vec<(StripeId, usize)> {
+    pub(crate) fn chunk_counts(&self) -> BTreeMap<StripeId, usize> {
         self.stripes
             .iter()
             .map(|(&id, stripe)| (id, stripe.chunks.len()))
             .collect()
     }
 
-    /// Harms the file that the stripe names, if there is anything left of it.
-    pub(crate) fn harm(&mut self, disks: &[SimDisk], chunk: (StripeId, usize), harm: Harm, rng: &mut SmallRng) {
-        let name = file_name(self.stripes[&chunk.0].chunk_id(chunk.0, chunk.1));
-        let file = self
-            .files
-            .get_mut(&chunk)
-            .unwrap()
-            .iter_mut()
-            .find(|file| file.name == name)
-            .unwrap();
-        let Some(&block) = file
-            .good_blocks
-            .iter()
-            .nth(rng.random_range(0..file.good_blocks.len().max(1)))
-        else {
+    /// Damages the file that the stripe names, if there is anything left of it.
+    pub(crate) fn damage(&mut self, disks: &[SimDisk], chunk: Chunk, damage: Damage, rng: &mut SmallRng) {
+        let name = file_name(self.stripes[&chunk.stripe].chunk_id(chunk.stripe, chunk.index));
+        let copies = self.files.get_mut(&chunk).unwrap();
+        let file = copies.iter_mut().find(|file| file.name == name).unwrap();
+        let position = rng.random_range(0..file.good_blocks.len().max(1));
+        let Some(&block) = file.good_blocks.iter().nth(position) else {
             return;
         };
+
         let disk = &disks[file.node];
         let byte = block * BLOCK + rng.random_range(0..BLOCK);
-        match harm {
-            Harm::FlippedBit => disk.spoil(&name, |bytes| bytes[byte] ^= 1),
-            Harm::BadSector => disk.break_sector(&name, block),
-            Harm::Truncated => disk.spoil(&name, |bytes| bytes.truncate(byte)),
-            Harm::Removed => disk.lose(&name),
-            Harm::Refusing(call) => disk.refuse(&name, call),
+        match damage {
+            Damage::FlippedBit => disk.corrupt(&name, |bytes| bytes[byte] ^= 1),
+            Damage::BadSector => disk.break_sector(&name, block),
+            Damage::Truncated => disk.corrupt(&name, |bytes| bytes.truncate(byte)),
+            Damage::Removed => disk.lose(&name),
+            Damage::Refusing(call) => disk.refuse(&name, call),
         }
-        match harm {
-            Harm::FlippedBit | Harm::BadSector => file.good_blocks.retain(|&other| other != block),
-            Harm::Truncated => file.good_blocks.retain(|&other| other < block),
-            Harm::Removed => file.good_blocks.clear(),
-            Harm::Refusing(_) => file.away = true,
+        match damage {
+            Damage::FlippedBit | Damage::BadSector => file.good_blocks.retain(|&other| other != block),
+            Damage::Truncated => file.good_blocks.retain(|&other| other < block),
+            Damage::Removed => file.good_blocks.clear(),
+            Damage::Refusing(_) => file.away = true,
         }
     }
 
@@ -126,23 +123,33 @@ impl Oracle {
         self.files.values_mut().flatten().filter(move |file| file.node == node)
     }
 
-    pub(crate) fn note_blanked(&mut self, node: usize) {
-        self.files_on(node).for_each(|file| file.good_blocks.clear());
+    pub(crate) fn note_disk_replaced(&mut self, node: usize) {
+        for file in self.files_on(node) {
+            file.good_blocks.clear();
+        }
     }
 
     pub(crate) fn note_stopped(&mut self, node: usize) {
-        self.files_on(node).for_each(|file| file.away = true);
+        for file in self.files_on(node) {
+            file.away = true;
+        }
     }
 
-    pub(crate) fn note_calm(&mut self) {
-        self.files.values_mut().flatten().for_each(|file| file.away = false);
+    pub(crate) fn note_faults_ended(&mut self) {
+        for file in self.files.values_mut().flatten() {
+            file.away = false;
+        }
     }
 
     fn can_give(&self, id: StripeId, wanted: Symbol, block: u32) -> bool {
         let stripe = &self.stripes[&id];
         let is_good = |symbol: &Symbol| {
             let in_file = 1 + symbol.part * stripe.capacity as usize + block as usize;
-            self.files[&(id, symbol.chunk)]
+            let chunk = Chunk {
+                stripe: id,
+                index: symbol.chunk,
+            };
+            self.files[&chunk]
                 .iter()
                 .any(|file| !file.away && file.good_blocks.contains(&in_file))
         };
@@ -155,7 +162,9 @@ impl Oracle {
         let symbols = self.stripes[&extent.stripe].code.symbols();
         let height = usize::from(extent.height);
         let end = (extent.offset + extent.len) as usize;
-        (extent.offset as usize / PAYLOAD..end.div_ceil(PAYLOAD)).all(|along| {
+        // Counted along the row, one cell after another.
+        let mut blocks = extent.offset as usize / PAYLOAD..end.div_ceil(PAYLOAD);
+        blocks.all(|along| {
             let cell = along / height;
             let symbol = Symbol {
                 chunk: cell / symbols,
@@ -171,7 +180,7 @@ impl Oracle {
         objects
             .stored
             .iter()
-            .filter(|(_, (blob, _))| is_lost(blob))
+            .filter(|(_, blob)| is_lost(&blob.id))
             .map(|(key, _)| key.clone())
             .collect()
     }

@@ -11,30 +11,29 @@ use reweave_catalog::{
 use reweave_datapath::{DataError, Gateway};
 use reweave_types::BlobId;
 
-use crate::world::{World, connect};
+use super::world::World;
 
 const BUCKET: &str = "data";
+
+/// What was stored.
+pub(crate) struct Blob {
+    pub(crate) id: BlobId,
+    pub(crate) bytes: Vec<u8>,
+}
 
 pub(crate) struct Objects {
     pub(crate) catalog: Catalog,
     bucket: Bucket,
-    pub(crate) stored: BTreeMap<String, (BlobId, Vec<u8>)>,
+    pub(crate) stored: BTreeMap<String, Blob>,
     made: usize,
-}
-
-pub(crate) fn gateway(world: &World, name: &str) -> Gateway {
-    let (catalog, peers) = connect(&world.observer, name);
-    Gateway::new(name, catalog, peers)
 }
 
 impl Objects {
     pub(crate) async fn new(world: &World) -> Self {
-        let catalog = Catalog::new(world.observer.clone());
+        let catalog = world.observer.catalog();
         let bucket = Bucket::new(String::new(), String::new(), String::new());
-        catalog
-            .commit(Batch::default().put(&BUCKET.to_owned(), &bucket))
-            .await
-            .unwrap();
+        let batch = Batch::default().put(&BUCKET.to_owned(), &bucket);
+        catalog.commit(batch).await.unwrap();
         Self {
             catalog,
             bucket,
@@ -61,43 +60,36 @@ impl Objects {
             attributes: Attributes::default(),
             content: Content::Blob(blob.id),
         };
-        self.catalog
-            .commit(blob.claim().put(&(self.bucket.id, key.clone()), &object))
-            .await?
-            .unwrap();
-        self.stored.insert(key.clone(), (blob.id, bytes));
+        let batch = blob.claim().put(&(self.bucket.id, key.clone()), &object);
+        self.catalog.commit(batch).await?.unwrap();
+        self.stored.insert(key.clone(), Blob { id: blob.id, bytes });
         blob.claimed();
         Ok(key)
     }
 
     pub(crate) async fn delete(&mut self, key: &str) {
-        let object = self
-            .catalog
-            .get::<Object>(&(self.bucket.id, key.into()))
-            .await
-            .unwrap()
-            .unwrap();
-        self.catalog
-            .commit(Batch::default().remove(&object).and(object.remains()))
-            .await
-            .unwrap()
-            .unwrap();
+        let record_key = (self.bucket.id, key.into());
+        let object = self.catalog.get::<Object>(&record_key).await.unwrap().unwrap();
+        let batch = Batch::default().remove(&object).and(object.remains());
+        self.catalog.commit(batch).await.unwrap().unwrap();
         self.stored.remove(key);
     }
 
     /// Reads them all through a new gateway. Even a read that fails must give no wrong byte before it does.
     pub(crate) async fn unreadable(&self, world: &World) -> BTreeSet<String> {
-        let gateway = gateway(world, "reader");
+        let gateway = world.gateway("reader");
         let mut failed = BTreeSet::new();
-        for (key, (blob, bytes)) in &self.stored {
+        for (key, Blob { id, bytes }) in &self.stored {
             let mut got = Vec::new();
             let gather = |piece: bytes::Bytes| {
                 got.extend(piece);
                 async { Ok(()) }
             };
-            match gateway.read(*blob, 0..bytes.len() as u64).try_for_each(gather).await {
+            match gateway.read(*id, 0..bytes.len() as u64).try_for_each(gather).await {
                 Ok(()) => assert_eq!(got.len(), bytes.len()),
-                Err(_) => drop(failed.insert(key.clone())),
+                Err(_) => {
+                    failed.insert(key.clone());
+                }
             }
             assert!(bytes.starts_with(&got), "{key} was read with wrong bytes");
         }

@@ -30,7 +30,7 @@ pub(crate) enum Call {
 }
 
 impl Call {
-    const CHANGES: [Self; 7] = [
+    const WRITING: [Self; 7] = [
         Self::Create,
         Self::Rename,
         Self::Remove,
@@ -39,11 +39,11 @@ impl Call {
         Self::Write,
         Self::Sync,
     ];
-    const LOOKS: [Self; 5] = [Self::Open, Self::List, Self::Space, Self::Read, Self::Size];
+    const READING: [Self; 5] = [Self::Open, Self::List, Self::Space, Self::Read, Self::Size];
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) enum Trouble {
+pub(crate) enum DiskFault {
     #[default]
     None,
     /// It looks roomy, as a disk does that fills between a look and a write.
@@ -57,9 +57,10 @@ pub(crate) enum Trouble {
     Flaky(u32),
 }
 
-impl Trouble {
+impl DiskFault {
     pub(crate) fn any(rng: &mut SmallRng) -> Self {
-        let call = *[&Call::CHANGES[..], &Call::LOOKS].concat().choose(rng).unwrap();
+        let calls = [&Call::WRITING[..], &Call::READING].concat();
+        let call = *calls.choose(rng).unwrap();
         match rng.random_range(0..10) {
             0 => Self::Full,
             1 => Self::FailingSyncs,
@@ -74,7 +75,7 @@ impl Trouble {
         let error = match self {
             Self::Full if matches!(call, Call::Create | Call::Write) => ENOSPC,
             Self::FailingSyncs if matches!(call, Call::Sync | Call::SyncDir) => EIO,
-            Self::ReadOnly if Call::CHANGES.contains(&call) => EROFS,
+            Self::ReadOnly if Call::WRITING.contains(&call) => EROFS,
             Self::Failing(failing, error) if failing == call => error,
             Self::Flaky(one_in) if random::<u32>().is_multiple_of(one_in) => any_error(),
             _ => return Ok(()),

@@ -12,20 +12,17 @@ use reweave_types::Rate;
 use tokio::time::sleep;
 
 use crate::{
-    objects::{Objects, gateway},
+    harness::{objects::Objects, world::World},
     simulate,
-    world::World,
 };
 
 async fn filled(count: usize) -> (World, Objects) {
-    let world = World::whole("rs-2-1", &[1; 3], 2).await;
+    let world = World::with_all_nodes("rs-2-1", &[1; 3], 2).await;
     let mut objects = Objects::new(&world).await;
-    let gateway = gateway(&world, "gateway0");
+    let gateway = world.gateway("gateway0");
     for _ in 0..count {
-        objects
-            .put(&gateway, 16_000, &mut SmallRng::seed_from_u64(0))
-            .await
-            .unwrap();
+        let mut rng = SmallRng::seed_from_u64(0);
+        objects.put(&gateway, 16_000, &mut rng).await.unwrap();
     }
     world.settle().await;
     (world, objects)
@@ -36,25 +33,26 @@ async fn garble_one<R: Record>(catalog: &Catalog) -> Batch {
     let found = catalog.all::<R>().await.unwrap().remove(0);
     let right = Batch::default().put(&found.key, &found.record);
     let mut wrong = right.clone();
-    wrong.writes[0].1 = Some(vec![u8::MAX]);
+    let (_key, value) = &mut wrong.writes[0];
+    *value = Some(vec![u8::MAX]);
     catalog.commit(wrong).await.unwrap();
     right
 }
 
 async fn is_alerted_on_until_put_right(world: &World, catalog: &Catalog, right: Batch) {
     sleep(Duration::from_secs(10)).await;
-    assert!(!world.is_shown_as_healthy() && world.stalled_items() > 0);
+    assert!(!world.metrics.show_healthy() && world.metrics.stalled_items() > 0);
     catalog.commit(right).await.unwrap();
     sleep(Duration::from_secs(90)).await;
-    assert!(world.is_shown_as_healthy() && world.stalled_items() == 0);
+    assert!(world.metrics.show_healthy() && world.metrics.stalled_items() == 0);
 }
 
 #[test]
 fn an_unreadable_record_is_alerted_on_until_it_is_put_right() {
     simulate(0, || async {
         let (mut world, Objects { catalog, .. }) = filled(4).await;
-        // It reads every stripe's record.
-        world.observer.network.lock().referee = None;
+        // The referee reads every stripe's record.
+        world.dismiss_referee();
         let right = garble_one::<Node>(&catalog).await;
         is_alerted_on_until_put_right(&world, &catalog, right).await;
 
@@ -78,13 +76,13 @@ fn a_scrub_comes_back_to_a_node_that_was_restarting() {
         let report = |world: &World| world.control.job("scrub").unwrap().report;
         sleep(Duration::from_secs(4)).await;
         assert!(report(&world).unchecked > 0);
+
         world.boot(0).await;
         world.wait_until_idle().await;
         let report = report(&world);
-        assert_eq!(
-            (report.phase, report.unchecked, report.chunks),
-            (Phase::Succeeded, 0, 60)
-        );
+        assert_eq!(report.phase, Phase::Succeeded);
+        assert_eq!(report.unchecked, 0);
+        assert_eq!(report.chunks, 60);
     });
 }
 
@@ -94,11 +92,14 @@ fn lost_bytes_that_were_never_acknowledged_are_no_lost_object() {
         let (world, objects) = filled(1).await;
         // As a gateway leaves a blob if it crashes before the last commit.
         let object = objects.catalog.all::<Object>().await.unwrap().remove(0);
-        let (blob, _) = objects.stored[&object.key.1];
+        let blob = objects.stored[object.name()].id;
         let unclaim = Batch::default().remove(&object).put(&blob, &Unclaimed);
         objects.catalog.commit(unclaim).await.unwrap().unwrap();
+
         for disk in &world.disks[..2] {
-            disk.chunks().iter().for_each(|chunk| disk.lose(chunk));
+            for chunk in disk.chunks() {
+                disk.lose(&chunk);
+            }
         }
         world.run(JobKind::Scrub).await;
         world.wait_until_idle().await;

@@ -10,21 +10,21 @@ use tokio::{
 };
 
 use crate::{
-    objects::{Objects, gateway},
+    harness::{objects::Objects, world::World},
     simulate,
-    world::World,
 };
 
+const LARGE_BYTES: usize = 5 << 20;
 const SLOW_CLIENTS: usize = 150;
 const BYTES_PER_SECOND: f64 = 30_000.0;
 
 async fn quick_beside_slow() {
     let rng = &mut SmallRng::seed_from_u64(0);
-    let world = World::whole("rs-6-3", &[3; 3], 256).await;
+    let world = World::with_all_nodes("rs-6-3", &[3; 3], 256).await;
     let mut objects = Objects::new(&world).await;
-    let gateway = gateway(&world, "gateway0");
-    let large = objects.put(&gateway, 5 << 20, rng).await.unwrap();
-    let (large, _) = objects.stored[&large];
+    let gateway = world.gateway("gateway0");
+    let key = objects.put(&gateway, LARGE_BYTES, rng).await.unwrap();
+    let large = objects.stored[&key].id;
 
     let mut downloads = JoinSet::new();
     for _ in 0..SLOW_CLIENTS {
@@ -34,20 +34,18 @@ async fn quick_beside_slow() {
             drop(piece);
             Ok(())
         };
-        downloads.spawn(async move { gateway.read(large, 0..5 << 20).try_for_each(take).await });
+        downloads.spawn(async move { gateway.read(large, 0..LARGE_BYTES as u64).try_for_each(take).await });
     }
+
     for _ in 0..8 {
         sleep(Duration::from_secs(5)).await;
         let began = Instant::now();
         let key = objects.put(&gateway, 1000, rng).await.unwrap();
-        let (blob, bytes) = &objects.stored[&key];
-        let pieces: Vec<_> = gateway.read(*blob, 0..1000).try_collect().await.unwrap();
-        assert_eq!(&pieces.concat(), bytes);
-        assert!(
-            began.elapsed() < Duration::from_millis(200),
-            "it took {:?}",
-            began.elapsed()
-        );
+        let blob = &objects.stored[&key];
+        let pieces: Vec<_> = gateway.read(blob.id, 0..1000).try_collect().await.unwrap();
+        assert_eq!(pieces.concat(), blob.bytes);
+        let took = began.elapsed();
+        assert!(took < Duration::from_millis(200), "it took {took:?}");
     }
     assert!(downloads.try_join_next().is_none(), "a slow download was cut off");
 }

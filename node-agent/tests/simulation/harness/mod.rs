@@ -1,0 +1,13 @@
+//! What the stories are told with. `main.rs` says what each file is for.
+
+mod catalog;
+pub(crate) mod clients;
+mod coordinator;
+pub(crate) mod disk;
+pub(crate) mod faults;
+pub(crate) mod garble;
+mod network;
+pub(crate) mod objects;
+pub(crate) mod oracle;
+mod referee;
+pub(crate) mod world;

@@ -1,0 +1,248 @@
+//! Connections between processes, and to the catalogue, that can be cut one way or both.
+
+use std::{
+    borrow::Cow,
+    collections::{BTreeMap, BTreeSet},
+    io,
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll, ready},
+    time::Duration,
+};
+
+use async_trait::async_trait;
+use parking_lot::Mutex;
+use reweave_catalog::{Batch, Catalog, CatalogError, Entry, Revision, Span, Store};
+use reweave_datapath::{
+    Peers,
+    net::{Connection, Listener, Transport},
+};
+use reweave_types::random;
+use reweave_volume::BLOCK;
+use tokio::{
+    io::{AsyncRead, AsyncWrite, DuplexStream, ReadBuf},
+    sync::mpsc,
+    time::{Sleep, sleep},
+};
+
+use super::{catalog::SimCatalog, garble::garble};
+
+pub(super) const CATALOG: &str = "catalog";
+/// As either end of a cut.
+pub(super) const EVERYONE: &str = "*";
+/// How often what a cut has stopped is sent again.
+const RETRY: Duration = Duration::from_millis(500);
+
+/// Nothing passes this way for now.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Cut {
+    from: String,
+    to: String,
+}
+
+#[derive(Default)]
+pub(crate) struct Network {
+    listeners: BTreeMap<String, mpsc::UnboundedSender<Connection>>,
+    cuts: BTreeSet<Cut>,
+    /// So many more of the sums that nodes send each other get a wrong bit, as from bad memory.
+    pub(super) flips: usize,
+    /// Unless it is 0, one in so many writes to a connection is garbled.
+    pub(crate) garble_one_in: u32,
+    pub(crate) catalog: SimCatalog,
+}
+
+/// The network as one process sees it.
+#[derive(Clone)]
+pub(crate) struct Host {
+    pub(crate) name: String,
+    pub(crate) network: Arc<Mutex<Network>>,
+}
+
+pub(crate) struct Port(mpsc::UnboundedReceiver<Connection>);
+
+/// Holds back what a cut stops, as TCP would.
+struct Wire {
+    stream: DuplexStream,
+    host: Host,
+    far: String,
+    retry: Option<Pin<Box<Sleep>>>,
+}
+
+impl Network {
+    pub(super) fn cut(&mut self, from: &str, to: &str) {
+        self.cuts.insert(Cut {
+            from: from.into(),
+            to: to.into(),
+        });
+    }
+
+    pub(super) fn end_faults(&mut self) {
+        self.cuts.clear();
+        self.flips = 0;
+        self.garble_one_in = 0;
+        self.catalog.flaky = false;
+    }
+
+    /// What arrives of `bytes`, which is always as long.
+    fn distort<'a>(&mut self, bytes: &'a [u8], between_nodes: bool) -> Cow<'a, [u8]> {
+        let mut sent = Cow::Borrowed(bytes);
+        let may_be_a_sum = between_nodes && bytes.len() >= BLOCK;
+        if self.flips > 0 && may_be_a_sum && random::<u8>() < 64 {
+            self.flips -= 1;
+            sent.to_mut()[5] ^= 1;
+        } else if self.garble_one_in > 0 && random::<u32>().is_multiple_of(self.garble_one_in) {
+            garble(sent.to_mut());
+            sent.to_mut().resize(bytes.len(), 0);
+        }
+        sent
+    }
+}
+
+/// Nodes have names like `r1n1`.
+fn is_node(name: &str) -> bool {
+    name.starts_with('r')
+}
+
+impl Host {
+    /// Another process on the same network.
+    pub(crate) fn named(&self, name: &str) -> Self {
+        Self {
+            name: name.into(),
+            network: self.network.clone(),
+        }
+    }
+
+    pub(crate) fn catalog(&self) -> Catalog {
+        Catalog::new(self.clone())
+    }
+
+    pub(super) fn peers(&self) -> Peers {
+        Peers::new(Arc::new(self.clone()))
+    }
+
+    fn is_cut(&self, from: &str, to: &str) -> bool {
+        let covers = |end: &str, name: &str| end == name || end == EVERYONE;
+        let network = self.network.lock();
+        network
+            .cuts
+            .iter()
+            .any(|cut| covers(&cut.from, from) && covers(&cut.to, to))
+    }
+
+    async fn travel(&self, from: &str, to: &str) {
+        sleep(Duration::from_millis(1 + u64::from(random::<u8>() % 3))).await;
+        while self.is_cut(from, to) {
+            sleep(RETRY).await;
+        }
+    }
+
+    pub(crate) fn listen(&self) -> Port {
+        let (sender, receiver) = mpsc::unbounded_channel();
+        self.network.lock().listeners.insert(self.name.clone(), sender);
+        Port(receiver)
+    }
+
+    /// A request that is held up by a cut still arrives, however stale it is by then.
+    async fn ask_catalog<T>(&self, work: impl FnOnce(&mut SimCatalog) -> T) -> T {
+        self.travel(&self.name, CATALOG).await;
+        let answer = work(&mut self.network.lock().catalog);
+        self.travel(CATALOG, &self.name).await;
+        answer
+    }
+}
+
+#[async_trait]
+impl Listener for Port {
+    async fn next(&mut self) -> io::Result<Connection> {
+        Ok(self.0.recv().await.ok_or(io::ErrorKind::NotConnected)?)
+    }
+}
+
+#[async_trait]
+impl Transport for Host {
+    async fn connect(&self, address: &str) -> io::Result<Connection> {
+        self.travel(&self.name, address).await;
+        let (near, far) = tokio::io::duplex(32 << 10);
+        let listener = self.network.lock().listeners.get(address).cloned();
+        let listener = listener.ok_or(io::ErrorKind::ConnectionRefused)?;
+        let accepted = Wire::new(far, self.named(address), &self.name);
+        listener
+            .send(Box::new(accepted))
+            .map_err(|_| io::ErrorKind::ConnectionRefused)?;
+        Ok(Box::new(Wire::new(near, self.clone(), address)))
+    }
+
+    async fn admit(&self, connection: Connection) -> io::Result<Connection> {
+        Ok(connection)
+    }
+}
+
+impl Wire {
+    fn new(stream: DuplexStream, host: Host, far: &str) -> Self {
+        Self {
+            stream,
+            host,
+            far: far.into(),
+            retry: None,
+        }
+    }
+}
+
+impl AsyncRead for Wire {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        while self.host.is_cut(&self.far, &self.host.name) {
+            let retry = self.retry.get_or_insert_with(|| Box::pin(sleep(RETRY)));
+            ready!(retry.as_mut().poll(context));
+            self.retry = None;
+        }
+        Pin::new(&mut self.stream).poll_read(context, buffer)
+    }
+}
+
+impl AsyncWrite for Wire {
+    fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        let between_nodes = is_node(&self.host.name) && is_node(&self.far);
+        let sent = self.host.network.lock().distort(bytes, between_nodes);
+        Pin::new(&mut self.stream).poll_write(context, &sent)
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(context)
+    }
+}
+
+#[async_trait]
+impl Store for Host {
+    async fn get(&self, key: &[u8]) -> Result<Option<Entry>, CatalogError> {
+        Ok(self.ask_catalog(|catalog| catalog.entries.get(key).cloned()).await)
+    }
+
+    async fn range(&self, span: &Span, limit: usize) -> Result<Vec<Entry>, CatalogError> {
+        let entries = self.ask_catalog(|catalog| catalog.within(span).take(limit).cloned().collect());
+        Ok(entries.await)
+    }
+
+    async fn commit(&self, batch: Batch) -> Result<Option<Revision>, CatalogError> {
+        self.ask_catalog(|catalog| catalog.commit(&self.name, batch)).await
+    }
+
+    async fn revision(&self) -> Result<Revision, CatalogError> {
+        Ok(self.ask_catalog(|catalog| Revision(catalog.revision)).await)
+    }
+
+    async fn dump(&self, pages: mpsc::Sender<Vec<Entry>>) -> Result<(), CatalogError> {
+        let entries = self
+            .ask_catalog(|catalog| catalog.entries.values().cloned().collect())
+            .await;
+        let _ = pages.send(entries).await;
+        Ok(())
+    }
+}
