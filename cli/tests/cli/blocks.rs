@@ -4,7 +4,7 @@ use std::{collections::BTreeSet, fs, os::unix::fs::symlink, path::Path};
 
 use reweave_volume::BLOCK;
 
-use crate::harness::*;
+use crate::harness::{Dev, assert_fails, edit, eventually, remove_rack, string};
 
 const MANUAL: [&str; 3] = ["--no-auto-repair", "--delete-grace", "0s"];
 
@@ -12,16 +12,12 @@ const MANUAL: [&str; 3] = ["--no-auto-repair", "--delete-grace", "0s"];
 async fn one_stripe(flags: &[&str]) -> Dev {
     let mut dev = Dev::start(flags).await;
     dev.put([100_000; 300]).await;
-    assert_eq!(dev.run(&["status"])["stripes"]["total"], 1);
+    assert_eq!(dev.status()["stripes"]["total"], 1);
     dev
 }
 
-fn flip(file: &Path, block: usize) {
+fn flip_bit(file: &Path, block: usize) {
     edit(file, |bytes| bytes[(1 + block) * BLOCK + 9] ^= 1);
-}
-
-fn remove_rack(nodes: &Path, rack: &str) {
-    (1..=4).for_each(|node| fs::remove_dir_all(nodes.join(format!("{rack}n{node}"))).unwrap());
 }
 
 /// The rack that holds a chunk's file.
@@ -34,20 +30,16 @@ async fn bad_blocks_in_four_chunks_are_mended_and_only_they_cross_racks() {
     let dev = one_stripe(&MANUAL).await;
     let before = dev.contents(0);
     for (index, file) in dev.chunks(0).iter().enumerate().take(4) {
-        flip(file, 100 + 200 * index);
+        flip_bit(file, 100 + 200 * index);
     }
     dev.check().await;
-    let status = dev.run(&["status"]);
-    assert!(
-        status["health"] == "degraded" && status["stripes"]["unreadable"] == 0,
-        "{status}"
-    );
+    let status = dev.status();
+    assert_eq!(status["health"], "degraded", "{status}");
+    assert_eq!(status["stripes"]["unreadable"], 0, "{status}");
 
     let report = dev.repair(&[]);
-    assert!(
-        report["chunks"] == 4 && report["crossRackBytes"] == 4 * 2 * BLOCK,
-        "{report}"
-    );
+    assert_eq!(report["chunks"], 4, "{report}");
+    assert_eq!(report["crossRackBytes"], 4 * 2 * BLOCK, "{report}");
     assert_eq!(dev.health(), "healthy");
     eventually("the old files going", || dev.chunks(0).len() == 9).await;
     assert!(dev.contents(0) == before);
@@ -60,31 +52,27 @@ async fn a_lost_rack_and_one_bad_bit_cost_only_the_objects_of_that_row() {
     let first_rack = rack_of(&dev, &files[0]);
     let survivor = files.iter().find(|file| rack_of(&dev, file) != first_rack).unwrap();
     let second_rack = rack_of(&dev, survivor);
-    dev.restart(&MANUAL, |nodes| {
+    dev.restart_after(&MANUAL, |nodes| {
         remove_rack(nodes, &first_rack);
-        flip(survivor, 500);
+        flip_bit(survivor, 500);
     });
     let lost = dev.unreadable().await;
     assert!((1..=4).contains(&lost.len()), "{lost:?}");
 
     let report = dev.run(&["repair", "--wait"]);
     let message = report["message"].as_str().unwrap();
-    let named = dev
-        .objects
-        .keys()
-        .filter(|key| message.contains(&format!("\"bucket/{key}\"")));
-    assert_eq!(named.cloned().collect::<BTreeSet<_>>(), lost, "{report}");
-    let listed = dev.run(&["lost"]);
-    let listed = listed["objects"]
-        .as_array()
-        .unwrap()
-        .iter()
-        .map(|object| object["key"].as_str().unwrap().to_owned());
-    assert_eq!(listed.collect::<BTreeSet<_>>(), lost);
+    let is_named = |key: &&String| message.contains(&format!("\"bucket/{key}\""));
+    let named: BTreeSet<_> = dev.objects.keys().filter(is_named).cloned().collect();
+    assert_eq!(named, lost, "{report}");
+
+    let answer = dev.run(&["lost"]);
+    let objects = answer["objects"].as_array().unwrap();
+    let listed: BTreeSet<_> = objects.iter().map(|object| string(&object["key"])).collect();
+    assert_eq!(listed, lost);
     assert_eq!(dev.health(), "unavailable");
 
     // The others can lose a whole rack again.
-    dev.restart(&MANUAL, |nodes| remove_rack(nodes, &second_rack));
+    dev.restart_after(&MANUAL, |nodes| remove_rack(nodes, &second_rack));
     assert_eq!(dev.unreadable().await, lost);
 
     dev.delete(|number| lost.contains(&format!("o{number}"))).await;
@@ -104,11 +92,13 @@ async fn files_that_cannot_be_opened_count_as_lost_until_they_can() {
     let mut dev = Dev::start(&MANUAL).await;
     dev.put([100_000; 50]).await;
     let files = dev.chunks(0);
-    files[..4].iter().for_each(|file| make_unopenable(file));
+    for file in &files[..4] {
+        make_unopenable(file);
+    }
     assert!(dev.unreadable().await.len() > 25);
     assert_eq!(dev.health(), "unavailable");
     for job in ["scrub", "repair"] {
-        fails(
+        assert_fails(
             &mut dev.command(&[job, "--wait"]),
             1,
             &["Stripe 0: too few", "Objects that cannot be read"],
@@ -127,9 +117,10 @@ async fn a_scrub_that_cannot_reach_a_chunk_fails() {
     let mut dev = Dev::start(&MANUAL).await;
     dev.put([100_000]).await;
     let file = &dev.chunks(0)[8];
-    fs::remove_file(file.ancestors().nth(3).unwrap().join("volume.json")).unwrap();
+    let volume = file.ancestors().nth(3).unwrap();
+    fs::remove_file(volume.join("volume.json")).unwrap();
     assert_eq!(dev.health(), "degraded");
-    fails(
+    assert_fails(
         &mut dev.command(&["scrub", "--wait"]),
         1,
         &["1 of the chunks could not be checked"],

@@ -4,40 +4,28 @@ use std::{fs, os::unix::fs::MetadataExt, time::Duration};
 
 use futures::TryStreamExt;
 use object_store::ObjectStoreExt;
-use serde_json::Value;
 
-use crate::harness::*;
+use crate::harness::{
+    Dev, assert_fails, assert_succeeds, chunk_files, eventually, noise, remove_node, reweave, string,
+};
 
 const MANUAL: [&str; 5] = ["--chunk-size", "256KiB", "--no-auto-repair", "--delete-grace", "0s"];
 
 fn node_bytes(dev: &Dev) -> Vec<f64> {
-    dev.run(&["status"])["nodes"]
-        .as_array()
-        .unwrap()
-        .iter()
-        .map(|node| node["bytes"].as_f64().unwrap())
-        .collect()
+    let nodes = dev.node_reports();
+    nodes.iter().map(|node| node["bytes"].as_f64().unwrap()).collect()
 }
 
 /// What the chunk files take on the disk.
 fn disk_bytes(dev: &Dev) -> u64 {
-    let files = walkdir::WalkDir::new(dev.nodes()).into_iter().flatten();
-    let chunks = files.filter(|file| file.path().extension().is_some_and(|extension| extension == "chunk"));
-    chunks
-        .filter_map(|file| file.metadata().ok())
-        .map(|file| file.blocks() * 512)
-        .sum()
+    let files = chunk_files(&dev.nodes());
+    let metadata = files.iter().filter_map(|file| file.metadata().ok());
+    metadata.map(|file| file.blocks() * 512).sum()
 }
 
 fn overhead(dev: &Dev) -> f64 {
-    disk_bytes(dev) as f64 / dev.objects.values().map(Vec::len).sum::<usize>() as f64
-}
-
-#[track_caller]
-fn job(dev: &Dev, arguments: &[&str]) -> Value {
-    let report = dev.run(&[arguments, &["--wait"]].concat());
-    assert_eq!(report["phase"], "Succeeded", "{report}");
-    report
+    let live_bytes: usize = dev.objects.values().map(Vec::len).sum();
+    disk_bytes(dev) as f64 / live_bytes as f64
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -45,19 +33,24 @@ async fn a_new_rack_gets_its_share_and_stripes_stay_cheap_to_repair() {
     let mut dev = Dev::start(&["--chunk-size", "16KiB"]).await;
     dev.put([1_000_000; 12]).await;
     let flags = ["--racks", "5", "--no-auto-repair"];
-    dev.restart(&flags, |_| {});
-    let planned = job(&dev, &["rebalance", "--dry-run"])["bytes"].as_f64().unwrap();
-    let (moved, bytes) = (job(&dev, &["rebalance"])["bytes"].as_f64().unwrap(), node_bytes(&dev));
-    let mean = bytes.iter().sum::<f64>() / 20.0;
-    let (share, fullest) = (moved / (4.0 * mean), bytes.iter().copied().fold(0.0, f64::max) / mean);
-    println!("moved {share:.3} of the new rack's share; the fullest node holds {fullest:.3} of the mean");
-    assert!(share <= 1.15 && fullest <= 1.06 && (planned / moved - 1.0).abs() < 0.1);
-    assert_eq!(job(&dev, &["rebalance"])["chunks"], 0);
+    dev.restart(&flags);
+    let planned = dev.job(&["rebalance", "--dry-run"])["bytes"].as_f64().unwrap();
+    let moved = dev.job(&["rebalance"])["bytes"].as_f64().unwrap();
 
-    dev.restart(&flags, |nodes| fs::remove_dir_all(nodes.join("r5n1")).unwrap());
+    let bytes = node_bytes(&dev);
+    let mean = bytes.iter().sum::<f64>() / 20.0;
+    let share = moved / (4.0 * mean);
+    let fullest = bytes.iter().copied().fold(0.0, f64::max) / mean;
+    println!("moved {share:.3} of the new rack's share; the fullest node holds {fullest:.3} of the mean");
+    assert!(share <= 1.15);
+    assert!(fullest <= 1.06);
+    assert!((planned / moved - 1.0).abs() < 0.1);
+    assert_eq!(dev.job(&["rebalance"])["chunks"], 0);
+
+    dev.restart_after(&flags, |nodes| remove_node(nodes, "r5n1"));
     let repair = dev.repair(&[]);
     assert_eq!(repair["crossRackBytes"], 2 * repair["bytes"].as_u64().unwrap());
-    dev.restart(&["--repair-after", "1s"], |_| {});
+    dev.restart(&["--repair-after", "1s"]);
     eventually("the blank node filling unaided", || node_bytes(&dev)[16] > 0.9 * mean).await;
     dev.check().await;
 }
@@ -66,17 +59,20 @@ async fn a_new_rack_gets_its_share_and_stripes_stay_cheap_to_repair() {
 async fn a_drained_node_can_be_destroyed_and_a_drain_without_room_is_refused() {
     let mut dev = Dev::start(&MANUAL).await;
     dev.put([9_000_000, 10]).await;
-    fails(&mut dev.command(&["node", "remove", "r1n1"]), 1, &["drain it first"]);
-    fails(&mut dev.command(&["drain", "r9n9"]), 1, &["no node \"r9n9\""]);
-    fails(
+    assert_fails(&mut dev.command(&["node", "remove", "r1n1"]), 1, &["drain it first"]);
+    assert_fails(&mut dev.command(&["drain", "r9n9"]), 1, &["no node \"r9n9\""]);
+    assert_fails(
         &mut dev.command(&["drain", "r1n1", "r1n2", "r1n3", "r2n1", "r2n2", "r2n3"]),
         1,
         &["cannot do without", "add racks"],
     );
-    assert!(job(&dev, &["drain", "r1n1"])["chunks"].as_u64() > Some(0));
+
+    assert!(dev.job(&["drain", "r1n1"])["chunks"].as_u64() > Some(0));
     dev.put([9_000_000]).await;
-    dev.restart(&MANUAL, |nodes| fs::remove_dir_all(nodes.join("r1n1")).unwrap());
-    assert_eq!((dev.health(), node_bytes(&dev)[0]), ("healthy".into(), 0.0));
+    dev.restart_after(&MANUAL, |nodes| remove_node(nodes, "r1n1"));
+    assert_eq!(dev.health(), "healthy");
+    assert_eq!(node_bytes(&dev)[0], 0.0);
+
     dev.run(&["node", "keep", "r1n1"]);
     dev.put([9_000_000]).await;
     assert!(node_bytes(&dev)[0] > 0.0);
@@ -86,42 +82,36 @@ async fn a_drained_node_can_be_destroyed_and_a_drain_without_room_is_refused() {
 #[tokio::test(flavor = "multi_thread")]
 async fn compaction_gives_space_back_while_objects_are_read_written_and_repaired() {
     let mut dev = Dev::start(&MANUAL).await;
-    dev.put(
-        (0..400)
-            .map(|number| [700, 9000, 70_001, 400_000][number / 4 % 4])
-            .chain([30_000_000]),
-    )
-    .await;
+    let sizes = (0..400).map(|number| [700, 9000, 70_001, 400_000][number / 4 % 4]);
+    dev.put(sizes.chain([30_000_000])).await;
     dev.delete(|number| number % 4 > 0).await;
-    dev.restart(&MANUAL, |nodes| fs::remove_dir_all(nodes.join("r2n2")).unwrap());
+    dev.restart_after(&MANUAL, |nodes| remove_node(nodes, "r2n2"));
+
     let before = disk_bytes(&dev);
-    let name = dev.run(&["compact"])["name"].as_str().unwrap().to_owned();
+    let name = string(&dev.run(&["compact"])["name"]);
     dev.run(&["repair"]);
-    while dev.run(&["status"])["jobs"] != serde_json::json!([]) {
+    while dev.status()["jobs"] != serde_json::json!([]) {
         dev.check().await;
         dev.put([100_000]).await;
         tokio::time::sleep(Duration::from_millis(500)).await;
     }
     let report = dev.run(&["job", "wait", &name]);
-    assert!(
-        report["phase"] == "Succeeded" && report["freedBytes"].as_u64() > Some(before / 3),
-        "{report}"
-    );
-    job(&dev, &["compact"]);
+    assert_eq!(report["phase"], "Succeeded", "{report}");
+    assert!(report["freedBytes"].as_u64() > Some(before / 3), "{report}");
+
+    dev.job(&["compact"]);
     println!(
         "the disks hold {:.3} times the live bytes with their parity",
         overhead(&dev) / 1.5
     );
-    assert!(overhead(&dev) <= 1.25 * 1.5 && dev.health() == "healthy");
+    assert!(overhead(&dev) <= 1.25 * 1.5);
+    assert_eq!(dev.health(), "healthy");
 
-    dev.restart(
-        &[&MANUAL[2..], &["--code", "rs-2-2", "--chunk-size", "64KiB"]].concat(),
-        |_| {},
-    );
+    dev.restart(&[&MANUAL[2..], &["--code", "rs-2-2", "--chunk-size", "64KiB"]].concat());
     assert!(overhead(&dev) < 2.0);
     // This download has looked up extents that will have gone by the time it comes to them.
     let stalled = dev.store.get(&"o400".into()).await.unwrap().into_stream();
-    job(&dev, &["compact", "--recode"]);
+    dev.job(&["compact", "--recode"]);
     assert!((2.0..2.5).contains(&overhead(&dev)), "{}", overhead(&dev));
     assert!(stalled.try_collect::<Vec<_>>().await.unwrap().concat() == dev.objects["o400"]);
     dev.check().await;
@@ -153,22 +143,15 @@ async fn restoring_an_older_backup_deletes_nothing_that_a_newer_one_names() {
         dev.run(&["catalog", "backup", backup]);
     }
     let restore = |dev: &mut Dev, backup: &str| {
-        dev.restart(&MANUAL, |nodes| {
+        dev.restart_after(&MANUAL, |nodes| {
             let dir = nodes.parent().unwrap();
             fs::remove_dir_all(dir.join("catalog")).unwrap();
-            assert!(
-                reweave(&["catalog", "restore", backup, "--dir"])
-                    .arg(dir)
-                    .output()
-                    .unwrap()
-                    .status
-                    .success()
-            );
+            assert_succeeds(reweave(&["catalog", "restore", backup, "--dir"]).arg(dir));
         })
     };
     restore(&mut dev, &older);
     dev.store.delete(&"o0".into()).await.unwrap();
-    assert_eq!(job(&dev, &["compact"])["chunks"], 9);
+    assert_eq!(dev.job(&["compact"])["chunks"], 9);
     restore(&mut dev, &newer);
     dev.check().await;
 }

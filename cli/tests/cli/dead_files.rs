@@ -2,7 +2,7 @@
 
 use std::{fs, path::Path};
 
-use crate::harness::*;
+use crate::harness::{Dev, chunk_files, eventually, remove_node};
 
 const SMALL: [&str; 11] = [
     "--code",
@@ -27,23 +27,23 @@ async fn the_old_chunks_of_a_node_that_returns_restore_what_was_lost_meanwhile()
     // A directory that holds something else keeps its node from starting.
     let stop = |nodes: &Path, node: &str| {
         fs::rename(nodes.join(node), away(node)).unwrap();
-        fs::create_dir(nodes.join(node))
-            .and_then(|()| fs::write(nodes.join(node).join("other"), ""))
-            .unwrap();
+        fs::create_dir(nodes.join(node)).unwrap();
+        fs::write(nodes.join(node).join("other"), "").unwrap();
     };
-    dev.restart(&SMALL, |nodes| stop(nodes, "r1n1"));
+
+    dev.restart_after(&SMALL, |nodes| stop(nodes, "r1n1"));
     dev.repair(&[]);
-    dev.restart(&SMALL, |nodes| {
-        ["r2n1", "r3n1"].into_iter().for_each(|node| stop(nodes, node))
+    dev.restart_after(&SMALL, |nodes| {
+        stop(nodes, "r2n1");
+        stop(nodes, "r3n1");
     });
-    let unreadable = |dev: &Dev| dev.run(&["status"])["stripes"]["unreadable"].as_u64().unwrap();
+    let unreadable = |dev: &Dev| dev.status()["stripes"]["unreadable"].as_u64().unwrap();
     let all = unreadable(&dev);
     let old_copies = chunk_files(&away("r1n1")).len();
 
-    dev.restart(&SMALL, |nodes| {
-        fs::remove_dir_all(nodes.join("r1n1"))
-            .and_then(|()| fs::rename(away("r1n1"), nodes.join("r1n1")))
-            .unwrap()
+    dev.restart_after(&SMALL, |nodes| {
+        remove_node(nodes, "r1n1");
+        fs::rename(away("r1n1"), nodes.join("r1n1")).unwrap();
     });
     // Of the stripes that were on the first node, all but those whose copy was rebuilt on the last.
     eventually("the old copies' adoption", || unreadable(&dev) <= all / 2 + 1).await;
@@ -60,18 +60,21 @@ async fn a_file_that_cannot_be_deleted_is_shown_and_retried_while_the_rest_go() 
     dev.delete(|_| true).await;
     // Even root cannot unlink a directory.
     let stuck = dev.chunks(0).remove(0);
-    fs::remove_file(&stuck).and_then(|()| fs::create_dir(&stuck)).unwrap();
+    fs::remove_file(&stuck).unwrap();
+    fs::create_dir(&stuck).unwrap();
 
     eventually("the other files going", || {
         dev.run(&["compact", "--wait"]);
         chunk_files(&dev.nodes()).len() == 1
     })
     .await;
-    let stalled = || dev.run(&["status"])["stalled"].clone();
+    let stalled = || dev.status()["stalled"].clone();
     let shown = &stalled()[0];
-    assert!(shown["task"] == "delete-chunks" && shown["items"] == 1, "{shown}");
+    assert_eq!(shown["task"], "delete-chunks", "{shown}");
+    assert_eq!(shown["items"], 1, "{shown}");
     assert!(shown["cause"].as_str().unwrap().contains("stripe 0"), "{shown}");
 
-    fs::remove_dir(&stuck).and_then(|()| fs::write(&stuck, "")).unwrap();
+    fs::remove_dir(&stuck).unwrap();
+    fs::write(&stuck, "").unwrap();
     eventually("a later try", || !stuck.exists() && stalled() == serde_json::json!([])).await;
 }

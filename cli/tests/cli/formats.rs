@@ -4,72 +4,58 @@ use std::{fs, path::Path, sync::Arc};
 
 use object_store::ObjectStoreExt;
 
-use crate::harness::*;
+use crate::harness::{Dev, assert_succeeds, remove_node, reweave};
 
 const MANUAL: [&str; 1] = ["--no-auto-repair"];
 
 fn copy_of(version: &str) -> Arc<tempfile::TempDir> {
-    let (from, to) = (
-        Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/stored").join(version),
-        tempfile::tempdir().unwrap(),
-    );
+    let from = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/stored").join(version);
+    let to = tempfile::tempdir().unwrap();
     for entry in walkdir::WalkDir::new(&from).into_iter().flatten() {
         let path = to.path().join(entry.path().strip_prefix(&from).unwrap());
         if entry.file_type().is_dir() {
-            fs::create_dir_all(path)
+            fs::create_dir_all(path).unwrap();
         } else {
-            fs::copy(entry.path(), path).map(drop)
+            fs::copy(entry.path(), path).unwrap();
         }
-        .unwrap();
     }
     Arc::new(to)
 }
 
-async fn check(dev: &mut Dev) {
-    let counting = |len: usize| (0..len).map(|at| (at % 251) as u8).collect();
-    dev.objects = [
+async fn check(dev: &Dev) {
+    let objects = [
         ("empty", 0),
         ("small", 100),
         ("größer/two stripes", 20_000),
         ("parts", 9000),
         ("xor", 5000),
-    ]
-    .map(|(key, len)| (key.to_owned(), counting(len)))
-    .into();
-    for (key, bytes) in &dev.objects {
-        let found = dev
-            .store
-            .get(&object_store::path::Path::parse(key).unwrap())
-            .await
-            .unwrap();
-        assert!(found.bytes().await.unwrap() == bytes[..], "{key}");
+    ];
+    for (key, len) in objects {
+        let expected: Vec<u8> = (0..len).map(|at| (at % 251) as u8).collect();
+        let path = object_store::path::Path::parse(key).unwrap();
+        let found = dev.store.get(&path).await.unwrap();
+        assert!(found.bytes().await.unwrap() == expected, "{key}");
     }
-    dev.objects.clear();
+
     assert_eq!(dev.run(&["key", "list"])[0]["name"], "app");
     assert_eq!(dev.signed(reqwest::Method::GET, "/bucket?lifecycle").await, 200);
     assert_eq!(dev.signed(reqwest::Method::GET, "/bucket?uploads").await, 200);
-    assert_eq!(
-        (&dev.run(&["scrub", "--wait"])["corrupt"], dev.health()),
-        (&0.into(), "healthy".into())
-    );
+    assert_eq!(dev.run(&["scrub", "--wait"])["corrupt"], 0);
+    assert_eq!(dev.health(), "healthy");
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_cluster_in_format_1_opens_repairs_and_is_restored_from_its_backup() {
     let mut dev = Dev::launch(copy_of("1"), &MANUAL);
-    check(&mut dev).await;
-    dev.restart(&MANUAL, |nodes| fs::remove_dir_all(nodes.join("r1n1")).unwrap());
+    check(&dev).await;
+    dev.restart_after(&MANUAL, |nodes| remove_node(nodes, "r1n1"));
     assert!(dev.repair(&[])["chunks"].as_u64() > Some(0));
-    check(&mut dev).await;
+    check(&dev).await;
 
     let dir = copy_of("1");
     fs::remove_dir_all(dir.path().join("catalog")).unwrap();
-    let restore = reweave(&["catalog", "restore", "backup", "--dir", "."])
-        .current_dir(dir.path())
-        .output()
-        .unwrap();
-    assert!(restore.status.success());
-    check(&mut Dev::launch(dir, &MANUAL)).await;
+    assert_succeeds(reweave(&["catalog", "restore", "backup", "--dir", "."]).current_dir(dir.path()));
+    check(&Dev::launch(dir, &MANUAL)).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -83,7 +69,8 @@ async fn a_volume_in_a_newer_format_is_refused_untouched() {
             .map(|file| (fs::read(file.path()).ok(), file.into_path()))
             .collect::<Vec<_>>()
     };
-    let (before, dev) = (contents(), Dev::launch(dir.clone(), &MANUAL));
-    assert_eq!(dev.run(&["status"])["nodes"][0]["state"], "down");
+    let before = contents();
+    let dev = Dev::launch(dir.clone(), &MANUAL);
+    assert_eq!(dev.status()["nodes"][0]["state"], "down");
     assert!(contents() == before);
 }

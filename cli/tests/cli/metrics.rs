@@ -2,40 +2,44 @@
 
 use std::{collections::BTreeSet, fs, path::Path};
 
-use crate::harness::*;
+use crate::harness::Dev;
+
+/// `family` is one metric's lines, from after `# HELP `.
+fn row(family: &str) -> String {
+    let mut lines = family.lines();
+    let (name, help) = lines.next().unwrap().split_once(' ').unwrap();
+    let (_, kind) = lines.next().unwrap().rsplit_once(' ').unwrap();
+    let first_series = lines.next().unwrap();
+
+    let mut labels = BTreeSet::new();
+    for part in first_series.split(['{', ',']) {
+        if let Some((label, _value)) = part.split_once('=')
+            && label != "le"
+        {
+            labels.insert(format!("`{label}`"));
+        }
+    }
+    let labels = Vec::from_iter(labels).join(", ");
+    format!("| `{name}` | {kind} | {labels} | {help} |\n")
+}
 
 #[tokio::test(flavor = "multi_thread")]
 async fn generated_files_are_current() {
     let dev = Dev::start(&[]).await;
     let mut text = String::new();
     while !text.contains("reweave_node_free_bytes") {
-        text = reqwest::get(format!("{}/metrics", dev.admin))
-            .await
-            .unwrap()
-            .text()
-            .await
-            .unwrap();
+        text = dev.metrics().await;
     }
+
     let mut page = String::from(
         "# Metrics\n\n`make generate` writes this page. Agents serve those of S3, and the coordinator the rest. On Kubernetes \
          each also has\nthe label `storage_cluster`, and the operator adds [those of etcd](monitoring.md#the-catalogue).\n\n\
          | Metric | Type | Labels | Meaning |\n| --- | --- | --- | --- |\n",
     );
     for family in text.split("# HELP ").skip(1) {
-        let lines: Vec<_> = family.lines().collect();
-        let ((name, help), kind) = (lines[0].split_once(' ').unwrap(), lines[1].rsplit(' ').next().unwrap());
-        let labels = lines[2]
-            .split(['{', ','])
-            .filter_map(|label| Some(label.split_once('=')?.0));
-        let labels: BTreeSet<_> = labels
-            .filter(|&label| label != "le")
-            .map(|label| format!("`{label}`"))
-            .collect();
-        page += &format!(
-            "| `{name}` | {kind} | {} | {help} |\n",
-            Vec::from_iter(labels).join(", ")
-        );
+        page += &row(family);
     }
+
     let file = Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs/metrics.md");
     if std::env::var_os("REWEAVE_GENERATE").is_some() {
         fs::write(&file, &page).unwrap();

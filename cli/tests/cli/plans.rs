@@ -5,10 +5,11 @@ use std::{collections::BTreeMap, fs, process::Command};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::harness::{fails, json, reweave};
+use crate::harness::{assert_fails, json_output, reweave, string};
 
 fn node(at: usize) -> Value {
-    json!({"kind": "Node", "metadata": {"name": format!("n{at}"), "labels": {"topology.reweave.io/rack": format!("r{}", at / 3)}}})
+    let labels = json!({"topology.reweave.io/rack": format!("r{}", at / 3)});
+    json!({"kind": "Node", "metadata": {"name": format!("n{at}"), "labels": labels}})
 }
 
 /// The command, with a file that holds `bytes` as its last argument.
@@ -23,17 +24,13 @@ const PLACE: [&str; 6] = ["placement", "--code", "RS-3-2", "--stripes", "180", "
 
 #[test]
 fn a_node_list_gives_one_layout_however_it_was_saved() {
-    let (dir, nodes) = (tempfile::tempdir().unwrap(), (0..15).map(node).collect::<Vec<_>>());
+    let dir = tempfile::tempdir().unwrap();
+    let nodes: Vec<_> = (0..15).map(node).collect();
     let list = format!("{:#}", json!({"kind": "List", "items": nodes}));
-    let clean = json(&with_file(&dir, &PLACE, &list).output().unwrap());
-    assert_eq!(
-        (
-            &clean["code"],
-            &clean["nodes"]["n7"],
-            clean["stripes"].as_array().unwrap().len()
-        ),
-        (&"rs-3-2".into(), &"r2".into(), 180)
-    );
+    let clean = json_output(&mut with_file(&dir, &PLACE, &list));
+    assert_eq!(clean["code"], "rs-3-2");
+    assert_eq!(clean["nodes"]["n7"], "r2");
+    assert_eq!(clean["stripes"].as_array().unwrap().len(), 180);
 
     let yaml = |at: usize| {
         format!(
@@ -41,65 +38,58 @@ fn a_node_list_gives_one_layout_however_it_was_saved() {
             at / 3
         )
     };
-    let variants: [Vec<u8>; 4] = [
-        format!("\u{feff}{list}").into(),
-        format!("\u{feff}{list}")
-            .encode_utf16()
-            .flat_map(u16::to_le_bytes)
-            .collect(),
-        nodes.iter().rev().map(Value::to_string).collect::<String>().into(),
-        (0..15).map(yaml).collect::<String>().into(),
-    ];
-    for bytes in variants {
-        assert_eq!(json(&with_file(&dir, &PLACE, bytes).output().unwrap()), clean);
+    let marked = format!("\u{feff}{list}");
+    let utf16: Vec<u8> = marked.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let json_stream: String = nodes.iter().rev().map(Value::to_string).collect();
+    let yaml_stream: String = (0..15).map(yaml).collect();
+    for bytes in [marked.into(), utf16, json_stream.into(), yaml_stream.into()] {
+        assert_eq!(json_output(&mut with_file(&dir, &PLACE, bytes)), clean);
     }
+}
+
+/// The chunks that a plan's transfers put on each direction of each uplink that they use.
+fn uplink_loads(layout: &Value, repairs: &[Value]) -> Vec<f64> {
+    let rack_of = |node: &Value| string(&layout["nodes"][string(node)]);
+    let mut up = BTreeMap::<String, f64>::new();
+    let mut down = BTreeMap::<String, f64>::new();
+    for repair in repairs {
+        for transfer in repair["transfers"].as_array().unwrap() {
+            let from = rack_of(&transfer["from"]);
+            let to = rack_of(&transfer["to"]);
+            if from != to {
+                let size = transfer["size"].as_f64().unwrap();
+                *up.entry(from).or_default() += size;
+                *down.entry(to).or_default() += size;
+            }
+        }
+    }
+    up.into_values().chain(down.into_values()).collect()
 }
 
 #[test]
 fn a_repair_plan_adds_up() {
     let dir = tempfile::tempdir().unwrap();
-    let layout = json(
-        &with_file(
-            &dir,
-            &PLACE,
-            json!({"items": (0..15).map(node).collect::<Vec<_>>()}).to_string(),
-        )
-        .output()
-        .unwrap(),
-    );
+    let nodes: Vec<_> = (0..15).map(node).collect();
+    let layout = json_output(&mut with_file(&dir, &PLACE, json!({"items": nodes}).to_string()));
+
     // A chunk costs 1 from a group of two and 2 from a group of one, and a whole group of two costs 3.
     for (failed, lost, least) in [
         (&["n0"][..], 60, 48 + 12 * 2),
         (&["n0", "n1"], 120, 48 + 24 * 2 + 24 * 3),
     ] {
-        let plan = json(
-            &with_file(
-                &dir,
-                &[&["repair", "--fail"], failed, &["--layout"]].concat(),
-                layout.to_string(),
-            )
-            .output()
-            .unwrap(),
-        );
-        let (repairs, mut links) = (plan["repairs"].as_array().unwrap(), BTreeMap::<_, f64>::new());
-        for hop in repairs
-            .iter()
-            .flat_map(|repair| repair["transfers"].as_array().unwrap())
-        {
-            let [from, to] = ["from", "to"].map(|end| layout["nodes"][hop[end].as_str().unwrap()].as_str().unwrap());
-            for link in [(from, "up"), (to, "down")].into_iter().filter(|_| from != to) {
-                *links.entry(link).or_default() += hop["size"].as_f64().unwrap();
-            }
-        }
-        let total: f64 = links.values().sum();
-        assert_eq!(
-            (repairs.len(), plan["crossRackChunks"].as_f64()),
-            (lost, Some(total / 2.0))
-        );
-        assert!(
-            (plan["balance"].as_f64().unwrap() - links.into_values().fold(0.0, f64::max) / (total / 10.0)).abs() < 1e-9
-        );
+        let arguments = [&["repair", "--fail"], failed, &["--layout"]].concat();
+        let plan = json_output(&mut with_file(&dir, &arguments, layout.to_string()));
+        let repairs = plan["repairs"].as_array().unwrap();
+        assert_eq!(repairs.len(), lost);
+
+        // Each of the five uplinks has two directions, and what crosses goes up one and down another.
+        let loads = uplink_loads(&layout, repairs);
+        let total: f64 = loads.iter().sum();
+        assert_eq!(plan["crossRackChunks"].as_f64(), Some(total / 2.0));
         assert_eq!(total / 2.0, f64::from(least));
+        let busiest = loads.into_iter().fold(0.0, f64::max);
+        let balance = busiest / (total / 10.0);
+        assert!((plan["balance"].as_f64().unwrap() - balance).abs() < 1e-9);
     }
 }
 
@@ -117,8 +107,9 @@ fn bad_files_say_what_is_wrong() {
         (&node(0).to_string().repeat(2), "twice"),
     ];
     for (text, cause) in lists {
-        fails(&mut with_file(&dir, &PLACE, text), 1, &[cause]);
+        assert_fails(&mut with_file(&dir, &PLACE, text), 1, &[cause]);
     }
+
     let layout = |stripe: &[&str]| {
         json!({"code": "rs-2-1", "nodes": {"a": "r1", "b": "r2", "c": "r3"}, "stripes": [stripe]}).to_string()
     };
@@ -130,7 +121,7 @@ fn bad_files_say_what_is_wrong() {
         (layout(&["a", "b", "c"]), "a", "add or replace a node"),
     ];
     for (text, failed, cause) in layouts {
-        fails(
+        assert_fails(
             &mut with_file(&dir, &["repair", "--fail", failed, "--layout"], text),
             1,
             &[cause],

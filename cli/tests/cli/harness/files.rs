@@ -1,0 +1,48 @@
+//! Makes, finds, changes and removes files. `nodes` is the folder that holds a folder for each node.
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
+
+use rand::{Rng, SeedableRng, rngs::SmallRng};
+
+pub(crate) fn noise(seed: u64, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    SmallRng::seed_from_u64(seed).fill_bytes(&mut bytes);
+    bytes
+}
+
+pub(crate) fn chunk_files(folder: &Path) -> Vec<PathBuf> {
+    let all = walkdir::WalkDir::new(folder)
+        .into_iter()
+        .flatten()
+        .map(walkdir::DirEntry::into_path);
+    all.filter(|file| file.extension().is_some_and(|kind| kind == "chunk"))
+        .collect()
+}
+
+pub(crate) fn edit(file: &Path, change: impl FnOnce(&mut Vec<u8>)) {
+    let mut bytes = fs::read(file).unwrap();
+    change(&mut bytes);
+    fs::write(file, bytes).unwrap();
+}
+
+pub(crate) fn rack_folders(nodes: &Path, rack: &str) -> Vec<PathBuf> {
+    let folders: Vec<_> = (1..)
+        .map(|number| nodes.join(format!("{rack}n{number}")))
+        .take_while(|folder| folder.exists())
+        .collect();
+    assert!(!folders.is_empty(), "there is no rack {rack}");
+    folders
+}
+
+pub(crate) fn remove_node(nodes: &Path, name: &str) {
+    fs::remove_dir_all(nodes.join(name)).unwrap();
+}
+
+pub(crate) fn remove_rack(nodes: &Path, rack: &str) {
+    for folder in rack_folders(nodes, rack) {
+        fs::remove_dir_all(folder).unwrap();
+    }
+}
