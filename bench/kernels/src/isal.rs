@@ -19,26 +19,29 @@ unsafe extern "C" {
 }
 
 pub struct Encoder {
-    shape: (usize, usize),
+    inputs: usize,
+    outputs: usize,
     tables: Vec<u8>,
 }
 
 impl Encoder {
     pub fn new(matrix: &[u8], inputs: usize) -> Self {
-        let (outputs, mut tables) = (matrix.len() / inputs, vec![0; 32 * matrix.len()]);
+        let outputs = matrix.len() / inputs;
+        let mut tables = vec![0; 32 * matrix.len()];
         // SAFETY: there are 32 bytes of table for each coefficient.
         unsafe { ec_init_tables(inputs as c_int, outputs as c_int, matrix.as_ptr(), tables.as_mut_ptr()) };
         Self {
-            shape: (inputs, outputs),
+            inputs,
+            outputs,
             tables,
         }
     }
 
     pub fn encode(&self, inputs: &[&mut [u8]], outputs: &mut [&mut [u8]]) {
         let len = inputs[0].len();
-        assert!(
-            (inputs.len(), outputs.len()) == self.shape && inputs.iter().chain(&*outputs).all(|one| one.len() == len)
-        );
+        assert!(inputs.len() == self.inputs && outputs.len() == self.outputs);
+        assert!(inputs.iter().chain(&*outputs).all(|buffer| buffer.len() == len));
+
         let from: Vec<_> = inputs.iter().map(|input| input.as_ptr()).collect();
         let to: Vec<_> = outputs.iter_mut().map(|output| output.as_mut_ptr()).collect();
         let [len, inputs, outputs] = [len, from.len(), to.len()].map(|count| count as c_int);

@@ -41,7 +41,9 @@ fn compare(case: &str, matrix: &Matrix, len: usize, mut rivals: [Work; 2]) {
     let mut all = buffers(&mut arena, matrix.columns() + matrix.rows(), len);
     let (inputs, outputs) = all.split_at_mut(matrix.columns());
     let [ours, theirs] = rivals.each_mut().map(|work| {
-        outputs.iter_mut().for_each(|output| output.fill(0));
+        for output in outputs.iter_mut() {
+            output.fill(0);
+        }
         work(inputs, outputs);
         outputs
             .concat()
@@ -50,10 +52,12 @@ fn compare(case: &str, matrix: &Matrix, len: usize, mut rivals: [Work; 2]) {
             .collect::<Vec<_>>()
     });
     assert!(ours == theirs, "{case}: the results differ");
+
     let mut rates = [Vec::new(), Vec::new()];
     for _ in 0..ROUNDS {
         for (work, rates) in rivals.iter_mut().zip(&mut rates) {
-            let (began, mut bytes) = (Instant::now(), 0);
+            let began = Instant::now();
+            let mut bytes = 0;
             while began.elapsed() < TURN {
                 work(black_box(inputs), black_box(outputs));
                 bytes += inputs.len() * len;
@@ -61,58 +65,63 @@ fn compare(case: &str, matrix: &Matrix, len: usize, mut rivals: [Work; 2]) {
             rates.push(bytes as f64 / began.elapsed().as_secs_f64() / 1e9);
         }
     }
-    let [ours, theirs] = rates.map(|mut rates| *rates.select_nth_unstable_by(ROUNDS / 2, f64::total_cmp).1);
+    let [ours, theirs] = rates.map(median);
     println!("{case}, {} KiB\t{ours}\t{theirs}", len >> 10);
+}
+
+fn median(mut rates: Vec<f64>) -> f64 {
+    rates.sort_by(f64::total_cmp);
+    rates[rates.len() / 2]
 }
 
 /// What a gateway does to a row.
 fn encode_and_seal(code: &Code, data: &mut [&mut [u8]], parity: &mut [&mut [u8]]) {
     let column = |index| Column::new(ClusterId(1), StripeId(1), index, 0);
-    data.iter_mut()
-        .zip(0..)
-        .for_each(|(cell, index)| _ = black_box(column(index).seal_data(0, cell)));
+    for (cell, index) in data.iter_mut().zip(0..) {
+        black_box(column(index).seal_data(0, cell));
+    }
     code.encode(&shared(data), parity);
-    parity
-        .iter_mut()
-        .zip(data.len() as u8..)
-        .for_each(|(cell, index)| _ = black_box(column(index).seal(0, cell)));
+    for (cell, index) in parity.iter_mut().zip(data.len() as u8..) {
+        black_box(column(index).seal(0, cell));
+    }
+}
+
+fn isal_encoder(matrix: &Matrix) -> isal::Encoder {
+    let coefficients: Vec<u8> = (0..matrix.rows()).flat_map(|row| matrix.row(row).to_vec()).collect();
+    isal::Encoder::new(&coefficients, matrix.columns())
 }
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("{}", Kernel::best().name());
-    let encoder = |matrix: &Matrix| {
-        isal::Encoder::new(
-            &(0..matrix.rows())
-                .flat_map(|row| matrix.row(row).to_vec())
-                .collect::<Vec<_>>(),
-            matrix.columns(),
-        )
-    };
     for len in [32 << 10, 1 << 20] {
         for name in ["rs-6-3", "rs-10-4"] {
             let code: Code = name.parse()?;
-            let (matrix, peer) = (code.parity(), encoder(code.parity()));
+            let matrix = code.parity();
+            let peer = isal_encoder(matrix);
             let other = ReedSolomon::new(code.data_chunks(), code.parity_chunks())?;
+
             let ours: Work = &mut |data, parity| code.encode(&shared(data), parity);
             compare(name, matrix, len, [ours, &mut |data, parity| peer.encode(data, parity)]);
+
             let other: Work = &mut |data, parity| other.encode_sep(data, parity).expect("the shapes match");
             compare(&format!("{name} over reed-solomon-erasure"), matrix, len, [ours, other]);
+
             let peer: Work = &mut |data, parity| {
                 peer.encode(data, parity);
                 let blocks = data.iter().chain(&*parity).flat_map(|cell| cell.chunks(BLOCK));
-                blocks.for_each(|block| _ = black_box(isal::crc(block)));
+                for block in blocks {
+                    black_box(isal::crc(block));
+                }
             };
             let ours: Work = &mut |data, parity| encode_and_seal(&code, data, parity);
             compare(&format!("{name} with checksums"), matrix, len, [ours, peer]);
         }
+
         let sum = Matrix::from_fn(1, 6, |_, column| 29 * column as u8 + 7);
-        let (ours, peer): (Work, _) = (&mut |inputs, output| sum.apply(&shared(inputs), output), encoder(&sum));
-        compare(
-            "6-to-1 sum",
-            &sum,
-            len,
-            [ours, &mut |inputs, output| peer.encode(inputs, output)],
-        );
+        let encoder = isal_encoder(&sum);
+        let ours: Work = &mut |inputs, output| sum.apply(&shared(inputs), output);
+        let peer: Work = &mut |inputs, output| encoder.encode(inputs, output);
+        compare("6-to-1 sum", &sum, len, [ours, peer]);
     }
     Ok(())
 }

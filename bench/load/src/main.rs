@@ -20,7 +20,7 @@ use object_store::{
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 
 /// Longer objects repeat this much noise.
-const NOISE: usize = 16 << 20;
+const NOISE_BYTES: usize = 16 << 20;
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Verb {
@@ -57,9 +57,9 @@ struct Arguments {
 
 /// Ignores any proxy that the environment names.
 #[derive(Debug)]
-struct Direct;
+struct DirectConnector;
 
-impl HttpConnector for Direct {
+impl HttpConnector for DirectConnector {
     fn connect(&self, _: &ClientOptions) -> object_store::Result<HttpClient> {
         let client = reqwest::Client::builder().no_proxy().tls_certs_only([]).build();
         client
@@ -84,7 +84,7 @@ impl Arguments {
                 max_retries: 0,
                 ..RetryConfig::default()
             })
-            .with_http_connector(Direct)
+            .with_http_connector(DirectConnector)
             .build()
     }
 
@@ -92,10 +92,10 @@ impl Arguments {
         let key = Path::from(format!("{}{number:08}", self.prefix));
         if self.verb == Verb::Put {
             // Each object starts elsewhere in the noise, so that no store can keep two as one.
-            let piece = |at| noise.slice(number % NOISE..).slice(..NOISE.min(self.bytes - at));
-            store
-                .put(&key, (0..self.bytes).step_by(NOISE).map(piece).collect::<PutPayload>())
-                .await?;
+            let shifted = noise.slice(number % NOISE_BYTES..);
+            let piece = |at| shifted.slice(..NOISE_BYTES.min(self.bytes - at));
+            let payload: PutPayload = (0..self.bytes).step_by(NOISE_BYTES).map(piece).collect();
+            store.put(&key, payload).await?;
         } else {
             let body = store.get(&key).await?.into_stream();
             let received = body.try_fold(0, async |sum, piece| Ok(sum + piece.len())).await?;
@@ -114,35 +114,48 @@ async fn main() -> Result<()> {
         .iter()
         .map(|url| arguments.connect(url))
         .collect::<Result<Vec<_>, _>>()?;
-    let mut noise = vec![0; 2 * NOISE];
+    let mut noise = vec![0; 2 * NOISE_BYTES];
     SmallRng::seed_from_u64(0).fill_bytes(&mut noise);
-    let (noise, next, latencies) = (Bytes::from(noise), Cell::new(0), RefCell::new(Vec::new()));
+    let noise = Bytes::from(noise);
+
+    let next_turn = Cell::new(0);
+    let latencies = RefCell::new(Vec::new());
     let client = async |_| {
-        while arguments.verb == Verb::Get || next.get() < arguments.objects {
-            let (turn, began) = (next.replace(next.get() + 1), Instant::now());
-            arguments
-                .request(&stores[turn % stores.len()], &noise, turn % arguments.objects)
-                .await?;
+        while arguments.verb == Verb::Get || next_turn.get() < arguments.objects {
+            let turn = next_turn.get();
+            next_turn.set(turn + 1);
+            let store = &stores[turn % stores.len()];
+
+            let began = Instant::now();
+            arguments.request(store, &noise, turn % arguments.objects).await?;
             latencies.borrow_mut().push(began.elapsed().as_secs_f64());
+
             if arguments.pause_ms > 0 {
                 tokio::time::sleep(Duration::from_millis(arguments.pause_ms)).await;
             }
         }
         anyhow::Ok(())
     };
-    let (began, clients) = (Instant::now(), try_join_all((0..arguments.clients).map(client)));
-    tokio::time::timeout(Duration::from_secs_f64(arguments.seconds), clients)
-        .await
-        .ok()
-        .transpose()?;
-    let (seconds, mut latencies) = (began.elapsed().as_secs_f64(), latencies.take());
-    latencies.sort_by(f64::total_cmp);
-    let (done, percentile) = (latencies.len(), |part: usize| {
-        latencies.get(latencies.len() * part / 100)
-    });
-    let result = serde_json::json!({
-        "requests": done, "perSecond": done as f64 / seconds, "median": percentile(50), "p99": percentile(99),
-    });
-    println!("{result}");
+
+    let began = Instant::now();
+    let clients = try_join_all((0..arguments.clients).map(client));
+    // Running out of time is no error.
+    if let Ok(outcome) = tokio::time::timeout(Duration::from_secs_f64(arguments.seconds), clients).await {
+        outcome?;
+    }
+    let seconds = began.elapsed().as_secs_f64();
+    println!("{}", summary(latencies.take(), seconds));
     Ok(())
+}
+
+fn summary(mut latencies: Vec<f64>, seconds: f64) -> serde_json::Value {
+    latencies.sort_by(f64::total_cmp);
+    let requests = latencies.len();
+    let percentile = |percent: usize| latencies.get(requests * percent / 100);
+    serde_json::json!({
+        "requests": requests,
+        "perSecond": requests as f64 / seconds,
+        "median": percentile(50),
+        "p99": percentile(99),
+    })
 }
