@@ -1,9 +1,12 @@
+//! The kernel for 64-bit ARM: NEON.
+
 use std::arch::{aarch64::*, is_aarch64_feature_detected};
 
 use crate::{
-    Kernel,
-    generic::{Job, dot, vector},
+    generic::dot,
+    kernel::{Job, Kernel},
     tables::NIBBLES,
+    vector::vector,
 };
 
 vector!(

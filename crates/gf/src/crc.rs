@@ -22,7 +22,8 @@ pub fn crc32c_abreast<const N: usize>(inputs: [&[u8]; N]) -> Option<[u32; N]> {
 #[cfg(target_arch = "x86_64")]
 #[target_feature(enable = "sse4.2")]
 fn sse42<const N: usize>(inputs: [&[[u8; 8]]; N], words: usize) -> [u32; N] {
-    let (inputs, mut sums) = (inputs.map(|input| &input[..words]), [u64::from(u32::MAX); N]);
+    let inputs = inputs.map(|input| &input[..words]);
+    let mut sums = [u64::from(u32::MAX); N];
     for at in 0..words {
         for (sum, input) in sums.iter_mut().zip(inputs) {
             *sum = std::arch::x86_64::_mm_crc32_u64(*sum, u64::from_le_bytes(input[at]));

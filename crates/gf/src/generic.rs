@@ -5,27 +5,7 @@
 
 use std::ops::Range;
 
-use crate::scalar::Byte;
-
-/// The arguments of a dot product. All buffers have one length, and the matrix is `outputs` by `inputs`.
-pub(crate) struct Job<'a, 'b> {
-    pub(crate) matrix: &'a [u8],
-    pub(crate) inputs: &'a [&'a [u8]],
-    pub(crate) outputs: &'a mut [&'b mut [u8]],
-    pub(crate) accumulate: bool,
-}
-
-/// A register of field elements. Every method needs the implementor's instruction set, and pointers that are valid
-/// for `BYTES` bytes.
-pub(crate) trait Vector: Copy {
-    const BYTES: usize;
-
-    unsafe fn zero() -> Self;
-    unsafe fn load(from: *const u8) -> Self;
-    unsafe fn store(self, to: *mut u8);
-    unsafe fn add(self, other: Self) -> Self;
-    unsafe fn mul(self, factor: u8) -> Self;
-}
+use crate::{kernel::Job, scalar::Byte, vector::Vector};
 
 /// Outputs that are computed in one pass over the inputs. With two vectors each, their sums fit 16 registers.
 const GROUP: usize = 4;
@@ -83,8 +63,8 @@ unsafe fn xor<V: Vector>(matrix: &[u8], inputs: &[&[u8]], outputs: &mut [&mut [u
             .map(|(&input, _)| input)
             .collect()
     };
-    let (selected, ones): (Vec<Vec<&[u8]>>, _) =
-        (matrix.chunks(inputs.len()).map(select).collect(), vec![1; inputs.len()]);
+    let selected: Vec<Vec<&[u8]>> = matrix.chunks(inputs.len()).map(select).collect();
+    let ones = vec![1; inputs.len()];
     let len = outputs[0].len();
     for start in (0..len).step_by(TILE) {
         for (inputs, outputs) in selected.iter().zip(outputs.chunks_mut(1)) {
@@ -156,7 +136,9 @@ unsafe fn sweep<V: Vector, const N: usize, const UNROLL: usize>(
     mut at: usize,
     end: usize,
 ) -> usize {
-    let (matrix, inputs, accumulate) = (job.matrix, job.inputs, job.accumulate);
+    let matrix = job.matrix;
+    let inputs = job.inputs;
+    let accumulate = job.accumulate;
     while end - at >= UNROLL * V::BYTES {
         // SAFETY: the step ends at or before `end`, which is within every buffer, and the matrix has N whole rows.
         unsafe {
@@ -191,44 +173,3 @@ unsafe fn sweep<V: Vector, const N: usize, const UNROLL: usize>(
     }
     at
 }
-
-/// Implements [`Vector`] for a new wrapper of a register type, from one expression for each operation.
-macro_rules! vector {
-    ($name:ident($register:ty), $zero:expr, $load:path, $store:path, $add:path, |$value:ident, $factor:ident| $mul:expr) => {
-        #[derive(Clone, Copy)]
-        pub(crate) struct $name($register);
-
-        // The trait's methods are unsafe as a whole, for the reasons that it gives.
-        #[allow(unsafe_op_in_unsafe_fn)]
-        impl $crate::generic::Vector for $name {
-            const BYTES: usize = size_of::<$register>();
-
-            #[inline(always)]
-            unsafe fn zero() -> Self {
-                Self($zero)
-            }
-
-            #[inline(always)]
-            unsafe fn load(from: *const u8) -> Self {
-                Self($load(from.cast()))
-            }
-
-            #[inline(always)]
-            unsafe fn store(self, to: *mut u8) {
-                $store(to.cast(), self.0)
-            }
-
-            #[inline(always)]
-            unsafe fn add(self, other: Self) -> Self {
-                Self($add(self.0, other.0))
-            }
-
-            #[inline(always)]
-            unsafe fn mul(self, $factor: u8) -> Self {
-                let $value = self.0;
-                Self($mul)
-            }
-        }
-    };
-}
-pub(crate) use vector;

@@ -27,7 +27,8 @@ pub(crate) static NIBBLES: [Nibbles; 256] = {
     }; 256];
     let mut at = 0;
     while at < 256 * 16 {
-        let (factor, nibble) = (at / 16, at % 16);
+        let factor = at / 16;
+        let nibble = at % 16;
         tables[factor].low[nibble] = multiply(factor as u8, nibble as u8);
         tables[factor].high[nibble] = multiply(factor as u8, (nibble as u8) << 4);
         at += 1;
@@ -42,7 +43,9 @@ pub(crate) static AFFINE: [u64; 256] = {
     let mut matrices = [0; 256];
     let mut at = 0;
     while at < 256 * 64 {
-        let (factor, output, input) = (at / 64, at / 8 % 8, at % 8);
+        let factor = at / 64;
+        let output = at / 8 % 8;
+        let input = at % 8;
         let bit = (multiply(factor as u8, 1 << input) >> output) & 1;
         matrices[factor] |= (bit as u64) << (8 * (7 - output) + input);
         at += 1;

@@ -1,9 +1,12 @@
+//! The kernels for x86-64: SSSE3, AVX2 and AVX-512, and the last two with GFNI.
+
 use std::arch::x86_64::*;
 
 use crate::{
-    Kernel,
-    generic::{Job, dot, vector},
+    generic::dot,
+    kernel::{Job, Kernel},
     tables::{AFFINE, NIBBLES},
+    vector::vector,
 };
 
 /// The factor's tables for low and high nibbles.
@@ -26,7 +29,8 @@ vector!(
     _mm_storeu_si128,
     _mm_xor_si128,
     |value, factor| {
-        let ((low, high), mask) = (nibbles(factor), _mm_set1_epi8(15));
+        let mask = _mm_set1_epi8(15);
+        let (low, high) = nibbles(factor);
         _mm_xor_si128(
             _mm_shuffle_epi8(low, _mm_and_si128(value, mask)),
             _mm_shuffle_epi8(high, _mm_and_si128(_mm_srli_epi64::<4>(value), mask)),
@@ -41,8 +45,10 @@ vector!(
     _mm256_storeu_si256,
     _mm256_xor_si256,
     |value, factor| {
-        let ((low, high), mask) = (nibbles(factor), _mm256_set1_epi8(15));
-        let (low, high) = (_mm256_broadcastsi128_si256(low), _mm256_broadcastsi128_si256(high));
+        let mask = _mm256_set1_epi8(15);
+        let (low, high) = nibbles(factor);
+        let low = _mm256_broadcastsi128_si256(low);
+        let high = _mm256_broadcastsi128_si256(high);
         _mm256_xor_si256(
             _mm256_shuffle_epi8(low, _mm256_and_si256(value, mask)),
             _mm256_shuffle_epi8(high, _mm256_and_si256(_mm256_srli_epi64::<4>(value), mask)),
@@ -57,8 +63,10 @@ vector!(
     _mm512_storeu_si512,
     _mm512_xor_si512,
     |value, factor| {
-        let ((low, high), mask) = (nibbles(factor), _mm512_set1_epi8(15));
-        let (low, high) = (_mm512_broadcast_i32x4(low), _mm512_broadcast_i32x4(high));
+        let mask = _mm512_set1_epi8(15);
+        let (low, high) = nibbles(factor);
+        let low = _mm512_broadcast_i32x4(low);
+        let high = _mm512_broadcast_i32x4(high);
         _mm512_xor_si512(
             _mm512_shuffle_epi8(low, _mm512_and_si512(value, mask)),
             _mm512_shuffle_epi8(high, _mm512_and_si512(_mm512_srli_epi64::<4>(value), mask)),

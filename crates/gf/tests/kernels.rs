@@ -4,16 +4,18 @@
 use reweave_gf::Kernel;
 
 fn naive_mul(a: u8, b: u8) -> u8 {
-    let product = (0..8)
-        .filter(|bit| b >> bit & 1 == 1)
-        .fold(0u16, |sum, bit| sum ^ u16::from(a) << bit);
-    (8..15).rev().fold(product, |rest, bit| {
-        if rest >> bit & 1 == 1 {
-            rest ^ 0x11d << (bit - 8)
-        } else {
-            rest
+    let mut product = 0u16;
+    for bit in 0..8 {
+        if b >> bit & 1 == 1 {
+            product ^= u16::from(a) << bit;
         }
-    }) as u8
+    }
+    for bit in (8..15).rev() {
+        if product >> bit & 1 == 1 {
+            product ^= 0x11d << (bit - 8);
+        }
+    }
+    product as u8
 }
 
 fn noise(seed: usize, len: usize) -> Vec<u8> {
@@ -44,7 +46,10 @@ fn dot_products_are_right_at_odd_lengths_and_offsets_and_touch_nothing_else() {
     let shapes = [(0, 1), (1, 1), (6, 1), (3, 2), (6, 3), (10, 4), (5, 5), (17, 11)];
     let lengths = [0, 1, 15, 16, 17, 63, 64, 65, 127, 129, 255, 256, 257, 1000, 4097, 8300];
     for kernel in Kernel::available() {
-        for (case, (&(columns, rows), len)) in shapes.iter().flat_map(|s| lengths.map(|len| (s, len))).enumerate() {
+        let cases = shapes
+            .iter()
+            .flat_map(|&(columns, rows)| lengths.map(|len| (columns, rows, len)));
+        for (case, (columns, rows, len)) in cases.enumerate() {
             let span = case % 67..case % 67 + len;
             // Every third matrix is of zeros and ones, which takes the path without multiplication.
             let matrix: Vec<u8> = noise(case, columns * rows)
@@ -60,14 +65,10 @@ fn dot_products_are_right_at_odd_lengths_and_offsets_and_touch_nothing_else() {
                         (0..columns).fold(0, |sum, c| sum ^ naive_mul(matrix[row * columns + c], inputs[c][at]));
                 }
             }
-            kernel.dot(
-                &matrix,
-                &inputs.iter().map(|input| &input[span.clone()]).collect::<Vec<_>>(),
-                &mut outputs
-                    .iter_mut()
-                    .map(|output| &mut output[span.clone()])
-                    .collect::<Vec<_>>(),
-            );
+
+            let input_spans: Vec<_> = inputs.iter().map(|input| &input[span.clone()]).collect();
+            let mut output_spans: Vec<_> = outputs.iter_mut().map(|output| &mut output[span.clone()]).collect();
+            kernel.dot(&matrix, &input_spans, &mut output_spans);
             assert!(
                 outputs == expected,
                 "{}: {columns} to {rows} over {span:?}",
