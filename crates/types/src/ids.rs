@@ -1,3 +1,5 @@
+//! The identifiers of clusters, volumes, blobs, stripes and chunks.
+
 use std::{fmt, num::ParseIntError, str::FromStr};
 
 use serde::{Deserialize, Serialize};
@@ -10,7 +12,7 @@ macro_rules! random_id {
 
         impl $name {
             pub fn random() -> Self {
-                Self(crate::random())
+                Self(crate::random::random())
             }
         }
 

@@ -1,3 +1,5 @@
+//! The root credentials, and how they are read from the environment.
+
 use std::{env, fmt};
 
 /// The credentials that may do everything, in S3 and in the admin API.
@@ -23,32 +25,31 @@ impl RootKey {
 
     /// `None` if neither variable is set.
     pub fn from_env() -> Result<Option<Self>, String> {
-        let (access, secret) = (Self::ACCESS_VARIABLE, Self::SECRET_VARIABLE);
-        match [access, secret].map(|name| env::var(name).ok().filter(|value| !value.is_empty())) {
-            [None, None] => Ok(None),
-            // These characters separate the parts of a signature, or of a password.
-            [Some(key), _]
-                if !key
-                    .bytes()
-                    .all(|byte| byte.is_ascii_graphic() && !b"/,:=".contains(&byte)) =>
-            {
+        let access = Self::ACCESS_VARIABLE;
+        let secret = Self::SECRET_VARIABLE;
+        let read = |name| env::var(name).ok().filter(|value| !value.is_empty());
+        match (read(access), read(secret)) {
+            (None, None) => Ok(None),
+            (Some(access_key), _) if !is_valid_access_key(&access_key) => {
                 Err(format!("{access} may hold only visible ASCII, without / , : or ="))
             }
-            [Some(access_key), Some(secret_key)] => Ok(Some(Self { access_key, secret_key })),
+            (Some(access_key), Some(secret_key)) => Ok(Some(Self { access_key, secret_key })),
             _ => Err(format!("only one of {access} and {secret} is set; set both")),
         }
     }
 
     pub fn required() -> Result<Self, String> {
-        let missing = || {
-            format!(
-                "no credentials; set {} and {}",
-                Self::ACCESS_VARIABLE,
-                Self::SECRET_VARIABLE
-            )
-        };
-        Self::from_env()?.ok_or_else(missing)
+        let access = Self::ACCESS_VARIABLE;
+        let secret = Self::SECRET_VARIABLE;
+        Self::from_env()?.ok_or_else(|| format!("no credentials; set {access} and {secret}"))
     }
+}
+
+fn is_valid_access_key(key: &str) -> bool {
+    // These characters separate the parts of a signature, or of a password.
+    const SEPARATORS: &[u8] = b"/,:=";
+    key.bytes()
+        .all(|byte| byte.is_ascii_graphic() && !SEPARATORS.contains(&byte))
 }
 
 impl fmt::Debug for RootKey {

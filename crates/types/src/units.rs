@@ -1,3 +1,5 @@
+//! Sizes, rates and lengths of time, read and shown as people write them.
+
 use std::{fmt, str::FromStr, time::Duration};
 
 use serde::{Deserialize, Serialize};
@@ -22,21 +24,36 @@ pub struct Rate(pub u64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Period(pub Duration);
 
-/// Splits `1.5 MiB/s` into the scaled number and `B/s`.
-fn scaled(text: &str) -> Option<(f64, &str)> {
-    let text = text.trim();
-    let (number, unit) = text.split_at(
-        text.find(|c: char| !c.is_ascii_digit() && c != '.')
-            .unwrap_or(text.len()),
-    );
-    let (number, unit) = (number.parse::<f64>().ok()?, unit.trim_start());
-    let Some(power) = unit.chars().next().and_then(|c| "kmgtp".find(c.to_ascii_lowercase())) else {
-        return Some((number, unit));
-    };
-    let (base, rest) = unit[1..]
-        .strip_prefix(['i', 'I'])
-        .map_or((1000f64, &unit[1..]), |rest| (1024f64, rest));
-    Some((number * base.powi(power as i32 + 1), rest))
+/// A number with its prefix multiplied in, and the unit that is left: `1.5 KiB/s` is 1536 of `B/s`.
+struct Quantity<'a> {
+    number: f64,
+    unit: &'a str,
+}
+
+impl<'a> Quantity<'a> {
+    fn parse(text: &'a str) -> Option<Self> {
+        let text = text.trim();
+        let number_end = text.find(|c: char| !c.is_ascii_digit() && c != '.');
+        let (number, unit) = text.split_at(number_end.unwrap_or(text.len()));
+        let number: f64 = number.parse().ok()?;
+        let unit = unit.trim_start();
+
+        let prefix = unit.chars().next().and_then(|c| "kmgtp".find(c.to_ascii_lowercase()));
+        let Some(prefix) = prefix else {
+            return Some(Self { number, unit });
+        };
+        let power = prefix as i32 + 1;
+        Some(match unit[1..].strip_prefix(['i', 'I']) {
+            Some(unit) => Self {
+                number: number * 1024f64.powi(power),
+                unit,
+            },
+            None => Self {
+                number: number * 1000f64.powi(power),
+                unit: &unit[1..],
+            },
+        })
+    }
 }
 
 fn whole(number: f64) -> Option<u64> {
@@ -47,14 +64,15 @@ impl FromStr for Size {
     type Err = UnitError;
 
     fn from_str(text: &str) -> Result<Self, UnitError> {
-        scaled(text)
-            .filter(|(_, unit)| matches!(*unit, "" | "B" | "b"))
-            .and_then(|(number, _)| whole(number).map(Size))
-            .ok_or_else(|| UnitError {
-                text: text.into(),
-                kind: "size",
-                examples: "64MiB, 64Mi or 1GB",
-            })
+        let bytes = Quantity::parse(text).and_then(|Quantity { number, unit }| match unit {
+            "" | "B" | "b" => whole(number),
+            _ => None,
+        });
+        bytes.map(Size).ok_or_else(|| UnitError {
+            text: text.into(),
+            kind: "size",
+            examples: "64MiB, 64Mi or 1GB",
+        })
     }
 }
 
@@ -63,19 +81,16 @@ impl FromStr for Rate {
 
     /// Bits and bytes differ eightfold, so a rate must say which it means.
     fn from_str(text: &str) -> Result<Self, UnitError> {
-        scaled(text)
-            .and_then(|(number, unit)| match unit {
-                "B" | "B/s" | "Bps" => whole(number),
-                "bit" | "Bit" | "bit/s" | "Bit/s" | "bps" | "b/s" => whole(number / 8.0),
-                _ => None,
-            })
-            .filter(|&bytes| bytes > 0)
-            .map(Rate)
-            .ok_or_else(|| UnitError {
-                text: text.into(),
-                kind: "rate above zero",
-                examples: "150Mbit or 20MB/s",
-            })
+        let bytes = Quantity::parse(text).and_then(|Quantity { number, unit }| match unit {
+            "B" | "B/s" | "Bps" => whole(number),
+            "bit" | "Bit" | "bit/s" | "Bit/s" | "bps" | "b/s" => whole(number / 8.0),
+            _ => None,
+        });
+        bytes.filter(|&bytes| bytes > 0).map(Rate).ok_or_else(|| UnitError {
+            text: text.into(),
+            kind: "rate above zero",
+            examples: "150Mbit or 20MB/s",
+        })
     }
 }
 
@@ -102,11 +117,8 @@ fn show(f: &mut fmt::Formatter<'_>, number: u64, base: f64, units: [&str; 6]) ->
         .take_while(|&power| number as f64 >= base.powi(power as i32))
         .count();
     let digits = usize::from(power > 0);
-    f.pad(&format!(
-        "{:.digits$} {}",
-        number as f64 / base.powi(power as i32),
-        units[power]
-    ))
+    let scaled = number as f64 / base.powi(power as i32);
+    f.pad(&format!("{scaled:.digits$} {}", units[power]))
 }
 
 impl fmt::Display for Size {
