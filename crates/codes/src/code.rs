@@ -1,10 +1,13 @@
-use std::{fmt, str::FromStr, sync::Arc};
+//! A code, and how any of its symbols follow from others.
+
+use std::{cell::Cell, fmt, str::FromStr, sync::Arc};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use crate::{
-    ChunkSet, CodeError, Matrix,
-    family::{Definition, define},
+    family::{CodeError, Definition, define},
+    matrix::Matrix,
+    set::ChunkSet,
 };
 
 /// A systematic linear code. It is cheap to clone, and is stored as its name.
@@ -91,9 +94,11 @@ impl Code {
             self.weight(symbols[at], row)
         });
         let (solved, pivots) = system.reduce();
-        if pivots.last().is_some_and(|&column| column >= have.len()) {
+        let wants_more_than_it_has = pivots.last().is_some_and(|&column| column >= have.len());
+        if wants_more_than_it_has {
             return None;
         }
+
         let weights = |row: usize| &solved.row(row)[have.len()..];
         let used: Vec<usize> = (0..pivots.len())
             .filter(|&row| weights(row).iter().any(|&weight| weight != 0))
@@ -109,10 +114,12 @@ impl Code {
         if (want - have).is_empty() || have.len() + self.tolerance() >= self.chunks() {
             return true;
         }
-        !self.is_mds()
-            && self
-                .recipe(&self.symbols_of(have.iter()), &self.symbols_of(want.iter()))
-                .is_some()
+        if self.is_mds() {
+            return false;
+        }
+        let have = self.symbols_of(have.iter());
+        let want = self.symbols_of(want.iter());
+        self.recipe(&have, &want).is_some()
     }
 
     /// Whether a stripe without `lost` still holds all its data.
@@ -120,6 +127,7 @@ impl Code {
         lost.len() <= self.parity_chunks() && self.can_rebuild(self.all() - lost, lost)
     }
 
+    /// How much of the data symbol with the number `data` is in `symbol`.
     fn weight(&self, symbol: Symbol, data: usize) -> u8 {
         let row = symbol.chunk * self.symbols() + symbol.part;
         match row.checked_sub(self.0.parity.columns()) {
@@ -166,13 +174,12 @@ impl Serialize for Code {
 impl<'de> Deserialize<'de> for Code {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         // Records come in long runs that name one code, and building it costs a matrix inversion.
-        thread_local!(static LAST: std::cell::Cell<Option<Code>> = const { std::cell::Cell::new(None) });
+        thread_local!(static LAST: Cell<Option<Code>> = const { Cell::new(None) });
         let name = String::deserialize(deserializer)?;
-        let code = LAST
-            .take()
-            .filter(|last| last.0.name == name)
-            .map_or_else(|| name.parse(), Ok);
-        let code = code.map_err(de::Error::custom)?;
+        let code = match LAST.take() {
+            Some(last) if last.0.name == name => last,
+            _ => name.parse().map_err(de::Error::custom)?,
+        };
         LAST.set(Some(code.clone()));
         Ok(code)
     }

@@ -3,7 +3,7 @@
 use reed_solomon_erasure::galois_8::ReedSolomon;
 use reweave_types::MAX_CHUNKS;
 
-use crate::{Matrix, xor};
+use crate::{matrix::Matrix, xor};
 
 #[derive(Debug, thiserror::Error, PartialEq, Eq)]
 pub enum CodeError {
@@ -29,57 +29,89 @@ pub(crate) struct Definition {
 
 pub(crate) fn define(text: &str) -> Result<Definition, CodeError> {
     let unknown = || CodeError::Unknown(text.into());
-    let lower = text.trim().to_ascii_lowercase();
-    let (words, numbers): (Vec<&str>, Vec<&str>) = lower
-        .split('-')
-        .partition(|part| !part.bytes().all(|b| b.is_ascii_digit()));
-    let numbers: Vec<usize> = numbers
-        .iter()
-        .map(|number| number.parse::<u16>().map(usize::from))
-        .collect::<Result<_, _>>()
-        .map_err(|_| unknown())?;
-    let family = words.join("-");
-    let name = numbers
-        .iter()
-        .fold(family.clone(), |name, number| format!("{name}-{number}"));
-    if name != lower {
-        return Err(unknown());
-    }
-    let xor =
-        |k, m, w, parity: &dyn Fn() -> Result<Matrix, String>| check_size(k, m).and_then(|()| Ok((w, parity()?, m, 0)));
-    let built = match (family.as_str(), numbers.as_slice()) {
-        ("rs", &[k, m]) => reed_solomon(k, m).map(|parity| (1, parity, m, 0)),
-        ("lrc", &[k, l, g]) => locally_repairable(k, l, g).map(|parity| (1, parity, g + 1, l)),
-        ("cauchy", &[k, m, w]) => xor(k, m, w, &|| xor::cauchy(k, m, w)),
-        ("blaum-roth", &[k, w]) => xor(k, 2, w, &|| xor::blaum_roth(k, w)),
-        ("liber8tion", &[k]) => xor(k, 2, 8, &|| xor::liber8tion(k)),
-        ("rdp", &[p]) => xor(p.saturating_sub(1), 2, p.saturating_sub(1), &|| xor::rdp(p)),
+    let name = text.trim().to_ascii_lowercase();
+    let Name { family, numbers } = Name::parse(&name).ok_or_else(unknown)?;
+
+    let definition = match (family.as_str(), numbers.as_slice()) {
+        ("rs", &[k, m]) => mds(&name, k, m, 1, || reed_solomon(k, m)),
+        ("lrc", &[k, l, g]) => locally_repairable(&name, k, l, g),
+        ("cauchy", &[k, m, w]) => mds(&name, k, m, w, || xor::cauchy(k, m, w)),
+        ("blaum-roth", &[k, w]) => mds(&name, k, 2, w, || xor::blaum_roth(k, w)),
+        ("liber8tion", &[k]) => mds(&name, k, 2, 8, || xor::liber8tion(k)),
+        ("rdp", &[p]) => mds(&name, p.saturating_sub(1), 2, p.saturating_sub(1), || xor::rdp(p)),
         _ => return Err(unknown()),
     };
-    match built {
-        Ok((symbols, parity, tolerance, local_groups)) => Ok(Definition {
-            name,
-            symbols,
-            parity,
-            tolerance,
-            local_groups,
-        }),
-        Err(reason) => Err(CodeError::Impossible { name, reason }),
+    definition.map_err(|reason| CodeError::Impossible { name, reason })
+}
+
+/// The parts of a name such as `blaum-roth-4-6`.
+struct Name {
+    family: String,
+    numbers: Vec<usize>,
+}
+
+impl Name {
+    /// `None` unless it is written the one way: the words first, and no number with a leading zero.
+    fn parse(name: &str) -> Option<Self> {
+        let mut words = Vec::new();
+        let mut numbers = Vec::new();
+        for part in name.split('-') {
+            if part.bytes().all(|byte| byte.is_ascii_digit()) {
+                numbers.push(usize::from(part.parse::<u16>().ok()?));
+            } else {
+                words.push(part);
+            }
+        }
+        let family = words.join("-");
+
+        let mut canonical = family.clone();
+        for number in &numbers {
+            canonical += &format!("-{number}");
+        }
+        (canonical == name).then_some(Self { family, numbers })
     }
+}
+
+/// A code of `k` data chunks and `m` parity chunks, of `w` symbols each, any `m` of which may be lost.
+fn mds(
+    name: &str,
+    k: usize,
+    m: usize,
+    w: usize,
+    parity: impl FnOnce() -> Result<Matrix, String>,
+) -> Result<Definition, String> {
+    check_size(k, m)?;
+    Ok(Definition {
+        name: name.into(),
+        symbols: w,
+        parity: parity()?,
+        tolerance: m,
+        local_groups: 0,
+    })
 }
 
 /// A pyramid code: Reed-Solomon with g + 1 parities, the first of which is split among l groups of data chunks. The
 /// local parities add up to it again, so any g + 1 chunks may be lost.
-fn locally_repairable(k: usize, l: usize, g: usize) -> Result<Matrix, String> {
+fn locally_repairable(name: &str, k: usize, l: usize, g: usize) -> Result<Definition, String> {
     if l == 0 || g == 0 || !k.is_multiple_of(l) {
         return Err("it needs a global parity chunk, and L local groups that share the K data chunks equally".into());
     }
-    let whole = check_size(k, l + g).and_then(|()| reed_solomon(k, g + 1))?;
+    check_size(k, l + g)?;
+
+    let whole = reed_solomon(k, g + 1)?;
+    let group_size = k / l;
     let weight = |row: usize, data: usize| match row.checked_sub(l) {
         Some(global) => whole.row(1 + global)[data],
-        None => whole.row(0)[data] * u8::from(data / (k / l) == row),
+        None if data / group_size == row => whole.row(0)[data],
+        None => 0,
     };
-    Ok(Matrix::from_fn(l + g, k, weight))
+    Ok(Definition {
+        name: name.into(),
+        symbols: 1,
+        parity: Matrix::from_fn(l + g, k, weight),
+        tolerance: g + 1,
+        local_groups: l,
+    })
 }
 
 fn check_size(data: usize, parity: usize) -> Result<(), String> {
@@ -94,7 +126,6 @@ fn check_size(data: usize, parity: usize) -> Result<(), String> {
 
 /// The matrix of Backblaze's and klauspost's libraries. Encoding unit vectors reads it out.
 fn reed_solomon(k: usize, m: usize) -> Result<Matrix, String> {
-    check_size(k, m)?;
     let mut shards: Vec<Vec<u8>> = (0..k + m)
         .map(|row| (0..k).map(|column| u8::from(row == column)).collect())
         .collect();

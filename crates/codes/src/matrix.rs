@@ -1,3 +1,5 @@
+//! Matrices over GF(2^8): row reduction, and their product with buffers of bytes.
+
 use reed_solomon_erasure::galois_8::{div, mul};
 use reweave_gf::Kernel;
 use serde::{Deserialize, Serialize};
@@ -66,7 +68,8 @@ impl Matrix {
 
     /// The non-zero rows of the reduced row echelon form, and each one's leading column.
     pub(crate) fn reduce(mut self) -> (Matrix, Vec<usize>) {
-        let (columns, mut pivots) = (self.columns, Vec::new());
+        let columns = self.columns;
+        let mut pivots = Vec::new();
         for column in 0..columns {
             let rank = pivots.len();
             let Some(found) = (rank..self.rows).find(|&row| self.row(row)[column] != 0) else {
@@ -74,6 +77,8 @@ impl Matrix {
             };
             let scale = div(1, self.row(found)[column]);
             let pivot: Vec<u8> = self.row(found).iter().map(|&cell| mul(cell, scale)).collect();
+
+            // The pivot and the row at `rank` change places, and the column is cleared in all other rows.
             self.cells
                 .copy_within(rank * columns..(rank + 1) * columns, found * columns);
             for row in self.cells.chunks_exact_mut(columns).filter(|row| row[column] != 0) {
@@ -100,7 +105,8 @@ impl TryFrom<(u16, u16, Vec<u8>)> for Matrix {
     type Error = &'static str;
 
     fn try_from((rows, columns, cells): (u16, u16, Vec<u8>)) -> Result<Self, Self::Error> {
-        let (rows, columns) = (usize::from(rows), usize::from(columns));
+        let rows = usize::from(rows);
+        let columns = usize::from(columns);
         if cells.len() == rows * columns {
             Ok(Self { rows, columns, cells })
         } else {
@@ -125,11 +131,9 @@ mod tests {
     fn factors_multiply_back_and_are_narrow() {
         let mut rng = ChaCha8Rng::seed_from_u64(1);
         for _ in 0..500 {
-            let (rows, columns, top) = (
-                rng.random_range(1..7),
-                rng.random_range(1..7),
-                [1, 255][rng.random_range(0..2)],
-            );
+            let rows = rng.random_range(1..7);
+            let columns = rng.random_range(1..7);
+            let top = [1, 255][rng.random_range(0..2)];
             let matrix = Matrix::from_fn(rows, columns, |_, _| rng.random_range(0..=top));
             let (left, right) = matrix.factor();
             let product = Matrix::from_fn(rows, columns, |row, column| {

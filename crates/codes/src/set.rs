@@ -1,3 +1,5 @@
+//! Sets of chunks, as the bits of one word.
+
 use std::{
     fmt,
     ops::{BitAnd, BitOr, Sub},
@@ -34,7 +36,10 @@ impl ChunkSet {
     pub fn iter(self) -> impl Iterator<Item = usize> + Clone {
         let mut rest = self.0;
         std::iter::from_fn(move || {
-            let index = (rest != 0).then(|| rest.trailing_zeros() as usize)?;
+            if rest == 0 {
+                return None;
+            }
+            let index = rest.trailing_zeros() as usize;
             rest &= rest - 1;
             Some(index)
         })

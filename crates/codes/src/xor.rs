@@ -1,7 +1,7 @@
 //! Codes whose parity symbols are XORs of data symbols. Each function gives the parity rows, which equal Jerasure's
 //! where it has the code.
 
-use crate::Matrix;
+use crate::matrix::Matrix;
 
 /// Keeps a row of a stripe, and the matrices that decode it, small.
 const MAX_DATA_SYMBOLS: usize = 1024;
@@ -53,19 +53,25 @@ pub(crate) fn blaum_roth(k: usize, w: usize) -> Result<Matrix, String> {
 
 /// Plank's Liber8tion code. It was found by search: each data chunk has a permutation and one more bit.
 pub(crate) fn liber8tion(k: usize) -> Result<Matrix, String> {
-    const CHUNKS: [([usize; 8], (usize, usize)); 8] = [
-        ([0, 1, 2, 3, 4, 5, 6, 7], (0, 0)),
-        ([7, 3, 0, 2, 6, 1, 5, 4], (4, 7)),
-        ([6, 2, 4, 0, 7, 3, 1, 5], (1, 3)),
-        ([2, 5, 7, 6, 0, 3, 4, 1], (5, 4)),
-        ([5, 6, 1, 7, 2, 4, 3, 0], (2, 0)),
-        ([1, 2, 3, 4, 5, 6, 7, 0], (7, 2)),
-        ([3, 0, 6, 5, 1, 7, 4, 2], (6, 5)),
-        ([4, 7, 1, 5, 3, 2, 0, 6], (3, 1)),
+    /// For each data chunk, the column of each row's bit.
+    const PERMUTATIONS: [[usize; 8]; 8] = [
+        [0, 1, 2, 3, 4, 5, 6, 7],
+        [7, 3, 0, 2, 6, 1, 5, 4],
+        [6, 2, 4, 0, 7, 3, 1, 5],
+        [2, 5, 7, 6, 0, 3, 4, 1],
+        [5, 6, 1, 7, 2, 4, 3, 0],
+        [1, 2, 3, 4, 5, 6, 7, 0],
+        [3, 0, 6, 5, 1, 7, 4, 2],
+        [4, 7, 1, 5, 3, 2, 0, 6],
     ];
-    require(k <= CHUNKS.len(), "K must be at most 8")?;
+    /// For each data chunk, the row and the column of its one more bit.
+    const EXTRA_ROWS: [usize; 8] = [0, 4, 1, 5, 2, 7, 6, 3];
+    const EXTRA_COLUMNS: [usize; 8] = [0, 7, 3, 4, 0, 2, 5, 1];
+
+    require(k <= PERMUTATIONS.len(), "K must be at most 8")?;
     raid6(k, 8, |row, data, column| {
-        CHUNKS[data].0[row] == column || CHUNKS[data].1 == (row, column)
+        let is_extra = row == EXTRA_ROWS[data] && column == EXTRA_COLUMNS[data];
+        column == PERMUTATIONS[data][row] || is_extra
     })
 }
 
@@ -73,13 +79,17 @@ pub(crate) fn liber8tion(k: usize) -> Result<Matrix, String> {
 pub(crate) fn rdp(p: usize) -> Result<Matrix, String> {
     require(p > 2 && is_prime(p), "P must be an odd prime")?;
     raid6(p - 1, p - 1, |diagonal, data, row| {
-        ((row + data) % p == diagonal) != ((row + p - 1) % p == diagonal)
+        let on_diagonal = (row + data) % p == diagonal;
+        let through_row_parity = (row + p - 1) % p == diagonal;
+        on_diagonal != through_row_parity
     })
 }
 
 /// GF(2^w), with the usual primitive polynomial.
 #[derive(Clone, Copy)]
-struct Field(usize);
+struct Field {
+    w: usize,
+}
 
 impl Field {
     const POLYNOMIALS: [usize; 15] = [
@@ -88,24 +98,35 @@ impl Field {
 
     /// The element times 1, x, x², ...: the columns of its bit matrix.
     fn columns(self, element: usize) -> impl Iterator<Item = usize> {
-        let double = move |&a: &usize| Some((a << 1) ^ ((a >> (self.0 - 1)) * Self::POLYNOMIALS[self.0 - 2]));
-        std::iter::successors(Some(element), double).take(self.0)
+        let times_x = move |&a: &usize| {
+            let overflow = a >> (self.w - 1);
+            Some((a << 1) ^ (overflow * Self::POLYNOMIALS[self.w - 2]))
+        };
+        std::iter::successors(Some(element), times_x).take(self.w)
     }
 
     fn mul(self, a: usize, b: usize) -> usize {
-        self.columns(a)
-            .enumerate()
-            .fold(0, |sum, (bit, column)| sum ^ (column * (b >> bit & 1)))
+        let mut product = 0;
+        for (bit, column) in self.columns(a).enumerate() {
+            if b >> bit & 1 == 1 {
+                product ^= column;
+            }
+        }
+        product
     }
 
     /// a times b to the power 2^w - 2, which is the product of b², b⁴, ...
     fn div(self, a: usize, b: usize) -> usize {
-        std::iter::successors(Some(b), |&power| Some(self.mul(power, power)))
-            .take(self.0)
-            .skip(1)
-            .fold(a, |a, power| self.mul(a, power))
+        let mut quotient = a;
+        let mut power = b;
+        for _ in 1..self.w {
+            power = self.mul(power, power);
+            quotient = self.mul(quotient, power);
+        }
+        quotient
     }
 
+    /// The ones in the element's bit matrix.
     fn ones(self, element: usize) -> u32 {
         self.columns(element).map(usize::count_ones).sum()
     }
@@ -115,27 +136,29 @@ impl Field {
 pub(crate) fn cauchy(k: usize, m: usize, w: usize) -> Result<Matrix, String> {
     require((2..=16).contains(&w), "W must be from 2 to 16")?;
     require(k + m <= 1 << w, "K + M must be at most 2 to the power W")?;
-    let field = Field(w);
-    let row = |parity: usize| -> Vec<usize> {
-        if (m, parity) == (2, 1) {
-            // Under a row of ones, any distinct elements will do.
-            let mut elements: Vec<usize> = (1..1 << w).collect();
-            elements.sort_by_cached_key(|&element| field.ones(element));
-            return elements[..k].to_vec();
-        }
-        let plain: Vec<usize> = (0..k).map(|data| field.div(m + data, parity ^ (m + data))).collect();
-        let scalings = std::iter::once(&1)
-            .chain(&plain)
-            .map(|&by| plain.iter().map(|&element| field.div(element, by)).collect::<Vec<_>>());
-        scalings
-            .min_by_key(|row| row.iter().map(|&element| field.ones(element)).sum::<u32>())
-            .unwrap_or_default()
-    };
-    let rows: Vec<Vec<usize>> = (0..m).map(row).collect();
+    let field = Field { w };
+    let rows: Vec<Vec<usize>> = (0..m).map(|parity| cauchy_row(field, k, m, parity)).collect();
     build(k, m, w, |parity, row, data, column| {
         field
             .columns(rows[parity][data])
             .nth(column)
             .is_some_and(|bits| bits >> row & 1 == 1)
     })
+}
+
+/// The element by which each data chunk goes into one parity chunk.
+fn cauchy_row(field: Field, k: usize, m: usize, parity: usize) -> Vec<usize> {
+    if m == 2 && parity == 1 {
+        // Under a row of ones, any distinct elements will do.
+        let mut elements: Vec<usize> = (1..1 << field.w).collect();
+        elements.sort_by_cached_key(|&element| field.ones(element));
+        return elements[..k].to_vec();
+    }
+
+    let plain: Vec<usize> = (0..k).map(|data| field.div(m + data, parity ^ (m + data))).collect();
+    let divided_by =
+        |&divisor: &usize| -> Vec<usize> { plain.iter().map(|&element| field.div(element, divisor)).collect() };
+    let ones = |row: &Vec<usize>| row.iter().map(|&element| field.ones(element)).sum::<u32>();
+    let divisors = std::iter::once(&1).chain(&plain);
+    divisors.map(divided_by).min_by_key(ones).unwrap_or_default()
 }

@@ -1,3 +1,4 @@
+//! Every code against reference libraries, and on real bytes.
 #![allow(clippy::unwrap_used)]
 
 use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
@@ -47,7 +48,9 @@ fn reed_solomon_chunks_equal_the_reference_library() {
     for (k, m) in [(1, 1), (2, 1), (3, 2), (6, 3), (10, 4), (17, 3), (40, 24)] {
         let ours = stripe(&format!("rs-{k}-{m}").parse().unwrap(), 1001);
         let mut theirs = ours.clone();
-        theirs[k..].iter_mut().for_each(|parity| parity.fill(0));
+        for parity in &mut theirs[k..] {
+            parity.fill(0);
+        }
         ReedSolomon::new(k, m).unwrap().encode(&mut theirs).unwrap();
         assert!(ours == theirs, "rs-{k}-{m}");
     }
