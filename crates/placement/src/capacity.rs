@@ -1,6 +1,9 @@
 //! How much a topology can hold, given that every stripe needs room in several failure domains.
 
-use crate::{Domain, DomainId, Shape, Topology};
+use crate::{
+    shape::Shape,
+    topology::{Domain, DomainId, Topology},
+};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Usable {
@@ -12,57 +15,80 @@ pub struct Usable {
     pub stranded_in: DomainId,
 }
 
-/// The most in `0..=limit` for which `holds` does.
-fn most(limit: f64, holds: impl Fn(f64) -> bool) -> f64 {
-    let halve = |(low, high): (f64, f64), _| match low.midpoint(high) {
-        middle if holds(middle) => (middle, high),
-        middle => (low, middle),
-    };
-    if holds(limit) {
-        limit
-    } else {
-        (0..60).fold((0.0, limit), halve).0
+/// What one failure domain can hold. Below, `length` is the length of one chunk of every stripe, all added up.
+struct DomainSpace {
+    node_bytes: Vec<f64>,
+    /// The chunks of one stripe that it can hold.
+    room: usize,
+    /// The greatest length of stripes that it can take part in.
+    longest: f64,
+}
+
+impl DomainSpace {
+    /// A stripe that uses the domain puts at least `least` chunks there.
+    fn new(node_bytes: Vec<f64>, room: usize, least: usize, total: f64) -> Self {
+        let longest = greatest(total, |length| {
+            room >= least && on_nodes(&node_bytes, length) >= least as f64 * length
+        });
+        Self {
+            node_bytes,
+            room,
+            longest,
+        }
     }
+
+    fn held(&self, length: f64) -> f64 {
+        let length = length.min(self.longest);
+        on_nodes(&self.node_bytes, length).min(self.room as f64 * length)
+    }
+
+    fn stranded(&self, length: f64) -> f64 {
+        self.node_bytes.iter().sum::<f64>() - self.held(length)
+    }
+}
+
+/// A node has at most one chunk of each stripe, so it can hold no more than `length`.
+fn on_nodes(node_bytes: &[f64], length: f64) -> f64 {
+    node_bytes.iter().map(|bytes| bytes.min(length)).sum()
+}
+
+/// The greatest number in `0..=limit` for which `holds` does, by bisection.
+fn greatest(limit: f64, holds: impl Fn(f64) -> bool) -> f64 {
+    if holds(limit) {
+        return limit;
+    }
+    let mut low = 0f64;
+    let mut high = limit;
+    for _ in 0..60 {
+        let middle = low.midpoint(high);
+        if holds(middle) {
+            low = middle;
+        } else {
+            high = middle;
+        }
+    }
+    low
 }
 
 /// For stripes that each lie in `groups` domains.
 pub(crate) fn usable(topology: &Topology, shape: &Shape, groups: usize) -> Usable {
-    let sizes = |domain: &'_ Domain| {
-        domain
-            .nodes
-            .iter()
-            .map(|&node| topology.capacity(node) as f64)
-            .collect()
+    let total: f64 = topology.nodes().map(|node| topology.capacity(node) as f64).sum();
+    let room_in_others: usize = shape.rooms(topology).iter().take(groups - 1).sum();
+    let least = shape.chunks.saturating_sub(room_in_others).max(1);
+    let space = |domain: &Domain| {
+        let node_bytes = domain.nodes.iter().map(|&node| topology.capacity(node) as f64);
+        DomainSpace::new(node_bytes.collect(), shape.room(domain), least, total)
     };
-    let sizes: Vec<Vec<f64>> = topology.domains().iter().map(sizes).collect();
-    let total: f64 = sizes.iter().flatten().sum();
-    let room = |at: usize| shape.room(&topology.domains()[at]);
-    let mut rooms: Vec<usize> = (0..sizes.len()).map(room).collect();
-    rooms.sort_unstable_by(|a, b| b.cmp(a));
-    let least = shape.chunks.saturating_sub(rooms.iter().take(groups - 1).sum()).max(1);
-    // With stripes whose chunks are `length` long in all, a node can hold no more than that.
-    let spread = |at: usize, length: f64| sizes[at].iter().map(|size| size.min(length)).sum::<f64>();
-    let longest: Vec<f64> = (0..sizes.len())
-        .map(|at| {
-            most(total, |length| {
-                room(at) >= least && spread(at, length) >= least as f64 * length
-            })
-        })
-        .collect();
-    let held = |at: usize, length: f64| {
-        let length = length.min(longest[at]);
-        spread(at, length).min(room(at) as f64 * length)
-    };
-    let all_held = |length: f64| (0..sizes.len()).map(|at| held(at, length)).sum::<f64>();
-    let length = most(total, |length| all_held(length) >= shape.chunks as f64 * length);
-    let stranded = |at: &usize| sizes[*at].iter().sum::<f64>() - held(*at, length);
+    let spaces: Vec<DomainSpace> = topology.domains().iter().map(space).collect();
+
+    let held = |length: f64| spaces.iter().map(|space| space.held(length)).sum::<f64>();
+    let length = greatest(total, |length| held(length) >= shape.chunks as f64 * length);
+
+    let stranded = |at: usize| spaces[at].stranded(length);
+    let most_stranded = (0..spaces.len()).max_by(|&a, &b| stranded(a).total_cmp(&stranded(b)));
     Usable {
         bytes: (length * shape.data as f64).round() as u64,
         stranded_bytes: (total - length * shape.chunks as f64).round() as u64,
-        stranded_in: DomainId(
-            (0..sizes.len())
-                .max_by(|a, b| stranded(a).total_cmp(&stranded(b)))
-                .unwrap_or(0),
-        ),
+        stranded_in: DomainId(most_stranded.unwrap_or(0)),
     }
 }

@@ -2,7 +2,10 @@
 
 use rand::{SeedableRng, rngs::ChaCha8Rng, seq::SliceRandom};
 
-use crate::{DomainId, NodeId, Shape, Topology};
+use crate::{
+    shape::{Grouping, Shape},
+    topology::{DomainId, NodeId, Topology},
+};
 
 /// The deal starts afresh after this many stripes for each node, which bounds the work of catching up with it.
 const PERIOD_PER_NODE: u64 = 240;
@@ -12,13 +15,12 @@ const PERIOD_PER_NODE: u64 = 240;
 const SLACK: f64 = 1.5;
 
 pub(crate) struct Even {
-    /// The preferred group sizes, largest first.
-    groups: Vec<usize>,
-    /// Chunks beyond those that go to one of the groups.
-    extra: usize,
-    /// The sizes are not only preferred.
-    exact: bool,
+    grouping: Grouping,
+    /// Whether the groups' sizes are required, or only preferred.
+    exact_sizes: bool,
+    /// The stripes so far.
     dealt: u64,
+    /// Each node's chunks so far, and how many of those are data.
     chunks: Vec<f64>,
     data: Vec<f64>,
     rng: ChaCha8Rng,
@@ -34,15 +36,13 @@ fn weight(topology: &Topology, domain: DomainId) -> f64 {
 }
 
 impl Even {
-    pub(crate) fn new(topology: &Topology, groups: Vec<usize>, extra: usize, exact: bool) -> Self {
-        let none = vec![0.0; topology.nodes().len()];
+    pub(crate) fn new(topology: &Topology, grouping: Grouping, exact_sizes: bool) -> Self {
         Self {
-            groups,
-            extra,
-            exact,
+            grouping,
+            exact_sizes,
             dealt: 0,
-            chunks: none.clone(),
-            data: none,
+            chunks: vec![0.0; topology.nodes().len()],
+            data: vec![0.0; topology.nodes().len()],
             rng: ChaCha8Rng::seed_from_u64(0),
         }
     }
@@ -50,7 +50,7 @@ impl Even {
     pub(crate) fn place(&mut self, topology: &Topology, shape: &Shape, ordinal: u64) -> Vec<NodeId> {
         let ordinal = ordinal % (PERIOD_PER_NODE * topology.nodes().len() as u64);
         if ordinal < self.dealt {
-            *self = Self::new(topology, std::mem::take(&mut self.groups), self.extra, self.exact);
+            *self = Self::new(topology, self.grouping.clone(), self.exact_sizes);
         }
         while self.dealt < ordinal {
             self.deal(topology, shape);
@@ -59,38 +59,44 @@ impl Even {
     }
 
     fn deal(&mut self, topology: &Topology, shape: &Shape) -> Vec<NodeId> {
-        let lean = &Shape {
-            chunks: shape.chunks - self.extra,
-            ..shape.clone()
-        };
-        let (domains, mut counts) = if self.exact {
-            (self.fit_groups(topology, lean), self.groups.clone())
+        let without_extra = shape.without(self.grouping.extra);
+        let domains;
+        let mut counts;
+        if self.exact_sizes {
+            domains = self.fit_groups(topology, &without_extra);
+            counts = self.grouping.sizes.clone();
         } else {
-            let emptiest = self.pick_domains(topology, lean);
-            let domains = self.relieve(topology, lean, emptiest);
-            let counts = self.share_out(topology, lean, &domains);
-            (domains, counts)
-        };
-        counts[0] += self.extra;
-        let mut groups: Vec<_> = domains
-            .iter()
-            .zip(counts)
-            .map(|(&id, count)| self.pick_nodes(topology, id, count))
-            .collect();
-        // Reads go to data chunks, so those go where there are fewest.
-        let data = |node: &NodeId| self.data[node.0] - self.chunks[node.0] * shape.data as f64 / shape.chunks as f64;
-        groups
-            .iter_mut()
-            .for_each(|group| group.sort_by(|a, b| data(a).total_cmp(&data(b))));
-        let mean = |group: &[NodeId]| group.iter().map(data).sum::<f64>() / group.len() as f64;
-        groups.sort_by(|a, b| mean(a).total_cmp(&mean(b)));
-        let placed = groups.concat();
+            let emptiest = self.pick_domains(topology, &without_extra);
+            domains = self.trade_for_roomier(topology, &without_extra, emptiest);
+            counts = self.share_out(topology, &without_extra, &domains);
+        }
+        counts[0] += self.grouping.extra;
+
+        let mut groups = Vec::with_capacity(domains.len());
+        for (&domain, count) in domains.iter().zip(counts) {
+            groups.push(self.pick_nodes(topology, domain, count));
+        }
+        let placed = self.order_for_data(shape, groups);
+
         for (index, node) in placed.iter().enumerate() {
             self.chunks[node.0] += 1.0;
-            self.data[node.0] += f64::from(index < shape.data);
+            if index < shape.data {
+                self.data[node.0] += 1.0;
+            }
         }
         self.dealt += 1;
         placed
+    }
+
+    /// Reads go to data chunks, which come first, so the groups and nodes that have the fewest of those go first.
+    fn order_for_data(&self, shape: &Shape, mut groups: Vec<Vec<NodeId>>) -> Vec<NodeId> {
+        let surplus = |node: &NodeId| self.data[node.0] - self.chunks[node.0] * shape.data as f64 / shape.chunks as f64;
+        for group in &mut groups {
+            group.sort_by(|a, b| surplus(a).total_cmp(&surplus(b)));
+        }
+        let mean_surplus = |group: &[NodeId]| group.iter().map(surplus).sum::<f64>() / group.len() as f64;
+        groups.sort_by(|a, b| mean_surplus(a).total_cmp(&mean_surplus(b)));
+        groups.concat()
     }
 
     /// A domain's chunks for each node of the mean size, once it has `more`.
@@ -101,40 +107,53 @@ impl Even {
 
     /// For each group in turn, the emptiest domain with room for it.
     fn fit_groups(&mut self, topology: &Topology, shape: &Shape) -> Vec<DomainId> {
-        let mut rest: Vec<_> = (0..topology.domains().len()).map(DomainId).collect();
+        let mut rest: Vec<_> = topology.domain_ids().collect();
         rest.shuffle(&mut self.rng);
-        let pick = |&size: &usize| {
+
+        let mut picked = Vec::new();
+        for &size in &self.grouping.sizes {
             let fill = |at: usize| self.fill(topology, rest[at], size as f64 / 2.0);
-            let roomy = (0..rest.len()).filter(|&at| shape.room(topology.domain(rest[at])) >= size);
-            let emptiest = roomy.min_by(|&a, &b| fill(a).total_cmp(&fill(b)))?;
-            Some(rest.remove(emptiest))
-        };
-        self.groups.iter().filter_map(pick).collect()
+            let with_room = (0..rest.len()).filter(|&at| shape.room(topology.domain(rest[at])) >= size);
+            if let Some(emptiest) = with_room.min_by(|&a, &b| fill(a).total_cmp(&fill(b))) {
+                picked.push(rest.remove(emptiest));
+            }
+        }
+        picked
     }
 
     /// The emptiest domains that together have room for the stripe.
     fn pick_domains(&mut self, topology: &Topology, shape: &Shape) -> Vec<DomainId> {
-        let half = shape.chunks as f64 / self.groups.len() as f64 / 2.0;
-        let mut rest: Vec<_> = (0..topology.domains().len())
-            .map(DomainId)
-            .map(|id| (self.fill(topology, id, half), id))
-            .collect();
-        rest.shuffle(&mut self.rng);
-        rest.sort_by(|a, b| a.0.total_cmp(&b.0));
-        let room = |id: DomainId| shape.room(topology.domain(id));
-        let mut spare: Vec<usize> = rest.iter().map(|&(_, id)| room(id)).collect();
-        spare.sort_unstable_by(|a, b| b.cmp(a));
-        let (mut picked, mut held) = (Vec::new(), 0);
-        for (_, id) in rest {
-            if let Some(at) = spare.iter().position(|&other| other == room(id)) {
-                spare.remove(at);
-            }
-            let Some(after) = self.groups.len().checked_sub(picked.len() + 1) else {
+        struct Candidate {
+            id: DomainId,
+            fill: f64,
+        }
+        let groups = self.grouping.sizes.len();
+        let half_a_group = shape.chunks as f64 / groups as f64 / 2.0;
+        let candidate = |id: DomainId| Candidate {
+            id,
+            fill: self.fill(topology, id, half_a_group),
+        };
+        let mut candidates: Vec<Candidate> = topology.domain_ids().map(candidate).collect();
+        candidates.shuffle(&mut self.rng);
+        candidates.sort_by(|a, b| a.fill.total_cmp(&b.fill));
+
+        // A domain is taken if the roomiest of those after it could still complete the stripe.
+        let mut later_rooms = shape.rooms(topology);
+        let mut picked = Vec::new();
+        let mut picked_room = 0;
+        for Candidate { id, .. } in candidates {
+            if picked.len() == groups {
                 break;
-            };
-            if held + room(id) + spare.iter().take(after).sum::<usize>() >= shape.chunks {
+            }
+            let room = shape.room(topology.domain(id));
+            if let Some(at) = later_rooms.iter().position(|&other| other == room) {
+                later_rooms.remove(at);
+            }
+            let still_to_pick = groups - picked.len() - 1;
+            let room_to_come: usize = later_rooms.iter().take(still_to_pick).sum();
+            if picked_room + room + room_to_come >= shape.chunks {
                 picked.push(id);
-                held += room(id);
+                picked_room += room;
             }
         }
         picked
@@ -142,34 +161,48 @@ impl Even {
 
     /// A domain with little room pushes chunks onto the others in its stripe, so trading it for a roomier one may
     /// leave the fullest node emptier.
-    fn relieve(&self, topology: &Topology, shape: &Shape, picked: Vec<DomainId>) -> Vec<DomainId> {
+    fn trade_for_roomier(&self, topology: &Topology, shape: &Shape, picked: Vec<DomainId>) -> Vec<DomainId> {
         let room = |id: DomainId| shape.room(topology.domain(id));
-        let all = (0..topology.domains().len()).map(DomainId);
         let mut sets = vec![picked.clone()];
-        for at in (0..picked.len()).filter(|&at| room(picked[at]) < self.groups[0]) {
-            for other in all
-                .clone()
-                .filter(|other| !picked.contains(other) && room(*other) > room(picked[at]))
-            {
-                sets.push([&picked[..at], &[other], &picked[at + 1..]].concat());
+        for (at, &small) in picked.iter().enumerate() {
+            if room(small) >= self.grouping.sizes[0] {
+                continue;
+            }
+            for other in topology.domain_ids() {
+                if !picked.contains(&other) && room(other) > room(small) {
+                    let mut set = picked.clone();
+                    set[at] = other;
+                    sets.push(set);
+                }
             }
         }
-        let top = all.map(|id| self.fill(topology, id, 0.0)).fold(0.0, f64::max);
-        let strain = |set: &[DomainId]| -> f64 {
-            let rise = |(&id, count): (&DomainId, usize)| {
-                let level = |more: f64| (self.fill(topology, id, more) - top).exp();
-                weight(topology, id) * (level(count as f64) - level(0.0))
-            };
-            set.iter().zip(self.share_out(topology, shape, set)).map(rise).sum()
+
+        // A domain's penalty grows exponentially with its fill, so the fullest count the most.
+        let fullest = topology
+            .domain_ids()
+            .map(|id| self.fill(topology, id, 0.0))
+            .fold(0.0, f64::max);
+        let added_penalty = |id: DomainId, count: usize| {
+            let penalty = |more: f64| (self.fill(topology, id, more) - fullest).exp();
+            weight(topology, id) * (penalty(count as f64) - penalty(0.0))
+        };
+        let cost = |set: &[DomainId]| -> f64 {
+            let counts = self.share_out(topology, shape, set);
+            set.iter()
+                .zip(counts)
+                .map(|(&id, count)| added_penalty(id, count))
+                .sum()
         };
         sets.into_iter()
-            .min_by(|a, b| strain(a).total_cmp(&strain(b)))
+            .min_by(|a, b| cost(a).total_cmp(&cost(b)))
             .unwrap_or(picked)
     }
 
     /// How many chunks each of `domains` takes.
     fn share_out(&self, topology: &Topology, shape: &Shape, domains: &[DomainId]) -> Vec<usize> {
-        let (largest, smallest) = (self.groups[0], self.groups[self.groups.len() - 1]);
+        let sizes = &self.grouping.sizes;
+        let largest = sizes[0];
+        let smallest = sizes[sizes.len() - 1];
         let mut counts = vec![1; domains.len()];
         for _ in domains.len()..shape.chunks {
             let cost = |at: usize| {
@@ -184,6 +217,7 @@ impl Even {
         counts
     }
 
+    /// The emptiest nodes of `domain`, in different racks where that costs little.
     fn pick_nodes(&mut self, topology: &Topology, domain: DomainId, count: usize) -> Vec<NodeId> {
         let mut nodes = topology.domain(domain).nodes.clone();
         nodes.shuffle(&mut self.rng);

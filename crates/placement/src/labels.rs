@@ -1,6 +1,8 @@
+//! A node's location, from its Kubernetes labels.
+
 use std::collections::BTreeMap;
 
-use crate::Location;
+use crate::topology::Location;
 
 pub const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
 pub const RACK_LABEL: &str = "topology.reweave.io/rack";
@@ -24,7 +26,10 @@ impl LabelKeys {
 
     pub fn locate(&self, labels: &BTreeMap<String, String>) -> Location {
         let value = |key: &str| labels.get(key).filter(|value| !value.is_empty()).cloned();
-        let rack = value(self.rack_key()).or_else(|| value(ROOK_RACK_LABEL).filter(|_| self.rack.is_none()));
+        let rack = match &self.rack {
+            Some(key) => value(key),
+            None => value(RACK_LABEL).or_else(|| value(ROOK_RACK_LABEL)),
+        };
         Location {
             zone: value(self.zone_key()).unwrap_or_default(),
             rack: rack.unwrap_or_default(),

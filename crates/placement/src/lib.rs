@@ -4,16 +4,21 @@
 
 mod capacity;
 mod d3;
+mod error;
 mod even;
 mod labels;
 mod orthogonal;
 mod placer;
+mod random;
+mod shape;
 mod stand_in;
 mod topology;
 mod wide;
 
 pub use capacity::Usable;
 pub use d3::spare_domain;
+pub use error::PlacementError;
 pub use labels::{LabelKeys, RACK_LABEL, ZONE_LABEL};
-pub use placer::{Placement, PlacementError, Placer, Shape};
+pub use placer::{Placement, Placer};
+pub use shape::Shape;
 pub use topology::{Domain, DomainId, FailureDomain, Location, Member, NodeId, Topology};

@@ -19,15 +19,11 @@ impl Field {
         };
         // Try each value for x^e until the powers of x reach every non-zero element. Such a value always exists.
         for overflow in 1..order {
-            let times_x = |a: usize| (0..a * prime / order).fold(a * prime % order, |sum, _| field.add(sum, overflow));
-            let powers: Vec<usize> = std::iter::successors(Some(1), |&a| Some(times_x(a)).filter(|&b| b != 1))
-                .take(order)
-                .collect();
+            let powers = field.powers_of_x(overflow);
             if powers.len() == order - 1 {
-                powers
-                    .iter()
-                    .enumerate()
-                    .for_each(|(log, &power)| field.logs[power] = log);
+                for (log, &power) in powers.iter().enumerate() {
+                    field.logs[power] = log;
+                }
                 field.powers = powers;
                 break;
             }
@@ -35,6 +31,26 @@ impl Field {
         field
     }
 
+    /// 1, x, x², ... until they return to 1, if x^e is `overflow`. There are at most `order`.
+    fn powers_of_x(&self, overflow: usize) -> Vec<usize> {
+        let mut powers = Vec::new();
+        let mut power = 1;
+        while powers.len() < self.order {
+            powers.push(power);
+            // Times x, the digits move up one place, and the top one says how often x^e is added.
+            let shifted = power * self.prime;
+            power = shifted % self.order;
+            for _ in 0..shifted / self.order {
+                power = self.add(power, overflow);
+            }
+            if power == 1 {
+                break;
+            }
+        }
+        powers
+    }
+
+    /// Digit by digit, with no carry.
     fn add(&self, a: usize, b: usize) -> usize {
         std::iter::successors(Some(1), |place| Some(place * self.prime))
             .take_while(|&place| place < self.order)
@@ -67,7 +83,8 @@ impl OrthogonalArray {
         while order > 1 {
             let mut power = 1;
             while order.is_multiple_of(prime) {
-                (order, power) = (order / prime, power * prime);
+                order /= prime;
+                power *= prime;
             }
             if power > 1 {
                 fields.push(Field::new(prime, power));
@@ -94,7 +111,9 @@ impl OrthogonalArray {
         if column == self.linear_columns() {
             return slope;
         }
-        let (mut value, mut place) = (0, 1);
+        // A number has a digit in each field, and each digit is worked out by itself.
+        let mut value = 0;
+        let mut place = 1;
         for field in &self.fields {
             let digit = |number: usize| number / place % field.order;
             value += place * field.add(field.mul(digit(slope), column), digit(offset));
@@ -127,10 +146,8 @@ mod tests {
         ] {
             let array = OrthogonalArray::new(order);
             assert_eq!(array.columns(), columns);
-            for (a, b) in (0..columns)
-                .flat_map(|a| (0..a).map(move |b| (a, b)))
-                .step_by(1 + columns / 8)
-            {
+            let column_pairs = (0..columns).flat_map(|a| (0..a).map(move |b| (a, b)));
+            for (a, b) in column_pairs.step_by(1 + columns / 8) {
                 let pair = |row: usize| [a, b].map(|column| array.at(row / order, row % order, column));
                 let pairs: BTreeSet<_> = (0..order * order).map(pair).collect();
                 assert_eq!(pairs.len(), order * order, "order {order}, columns {a} and {b}");

@@ -1,13 +1,19 @@
+//! Chooses the rule for a topology and a code, and deals stripes by it.
+
 use std::{fmt, str::FromStr};
 
-use rand::{SeedableRng, rngs::ChaCha8Rng, seq::SliceRandom};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Domain, FailureDomain, NodeId, Topology, Usable, capacity,
-    d3::{D3, group_sizes},
+    capacity::{self, Usable},
+    d3::D3,
+    error::PlacementError,
     even::Even,
-    stand_in, wide,
+    random,
+    shape::{Grouping, Shape, group_sizes},
+    stand_in,
+    topology::{NodeId, Topology},
+    wide,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -33,10 +39,8 @@ impl FromStr for Placement {
             .into_iter()
             .find(|rule| text.eq_ignore_ascii_case(&rule.to_string()))
             .ok_or_else(|| {
-                format!(
-                    "unknown placement {text:?}; use one of {}",
-                    Self::ALL.map(|rule| rule.to_string()).join(", ")
-                )
+                let names = Self::ALL.map(|rule| rule.to_string()).join(", ");
+                format!("unknown placement {text:?}; use one of {names}")
             })
     }
 }
@@ -49,73 +53,6 @@ impl fmt::Display for Placement {
             Self::Random => "random",
         })
     }
-}
-
-/// What placement needs to know of a code.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Shape {
-    pub chunks: usize,
-    pub data: usize,
-    /// Any this many chunks may be lost.
-    pub tolerance: usize,
-    /// This many failure domains may be lost at once.
-    pub tolerate: usize,
-    /// How many groups of data chunks have a local parity chunk, or 0.
-    pub local_groups: usize,
-}
-
-impl Shape {
-    /// The most chunks of a stripe that one failure domain may hold.
-    pub fn per_domain(&self) -> usize {
-        self.tolerance.checked_div(self.tolerate).unwrap_or(0)
-    }
-
-    /// Whether any topology could hold such a stripe.
-    pub fn check(&self) -> Result<(), PlacementError> {
-        if self.per_domain() == 0 {
-            Err(PlacementError::Tolerate {
-                tolerance: self.tolerance,
-                tolerate: self.tolerate,
-            })
-        } else {
-            Ok(())
-        }
-    }
-
-    /// Each chunk's index, in the order in which they are put into groups: a local group is followed by its parity.
-    fn order(&self) -> Vec<usize> {
-        let size = self.data / self.local_groups.max(1);
-        let local =
-            (0..self.local_groups).flat_map(|group| (group * size..(group + 1) * size).chain([self.data + group]));
-        local.chain((size + 1) * self.local_groups..self.chunks).collect()
-    }
-
-    pub(crate) fn room(&self, domain: &Domain) -> usize {
-        self.per_domain().min(domain.nodes.len())
-    }
-}
-
-#[derive(Clone, Debug, thiserror::Error, PartialEq, Eq)]
-pub enum PlacementError {
-    #[error(
-        "the code survives {tolerance} lost chunks, so it cannot tolerate {tolerate} lost failure domains; \
-         tolerate between 1 and {tolerance}, or choose a code with more parity"
-    )]
-    Tolerate { tolerance: usize, tolerate: usize },
-    #[error(
-        "a stripe has {chunks} chunks, with at most {per_domain} in a {level} and one on a node, but the {nodes} nodes \
-         in {domains} {level}s have room for {room}; add {level}s or nodes, or choose a narrower code"
-    )]
-    TooSmall {
-        chunks: usize,
-        per_domain: usize,
-        level: FailureDomain,
-        nodes: usize,
-        domains: usize,
-        room: usize,
-    },
-    #[error("only {live} nodes can take writes, too few for a stripe to survive the loss of one more")]
-    TooFewLive { live: usize },
 }
 
 enum Rule {
@@ -134,58 +71,50 @@ pub struct Placer {
     rule: Rule,
     /// How many failure domains a stripe lies in.
     groups: usize,
+    /// The chunk that each of a rule's nodes is for.
     order: Vec<usize>,
 }
 
 impl Placer {
     pub fn new(topology: Topology, shape: Shape, placement: Placement) -> Result<Self, PlacementError> {
-        // CAR's theorem 2: what does not divide among the domains that may be lost can go to one of them.
-        let spare = shape.tolerance.checked_rem(shape.tolerate).unwrap_or(0);
-        let roomy = topology
-            .domains()
-            .iter()
-            .all(|domain| domain.nodes.len() >= shape.per_domain() + spare);
-        let lean = fewest_domains(
-            &topology,
-            &Shape {
-                chunks: shape.chunks - spare,
-                ..shape.clone()
-            },
-        );
-        let (mut count, extra) = match (fewest_domains(&topology, &shape), lean) {
-            (plain, Ok(lean)) if roomy && plain != Ok(lean) => (lean, spare),
-            (plain, _) => (plain?, 0),
-        };
+        let mut grouping = fewest_groups(&topology, &shape)?;
+        let mut order = shape.order();
+
         // D³ gives each chunk of a locally repairable code its own rack, where there are enough (4.4).
-        let apart = shape.local_groups > 1 && topology.domains().len() > shape.chunks;
-        let extra = if apart { 0 } else { extra };
-        count = if apart { shape.chunks } else { count };
-        let groups = group_sizes(shape.chunks - extra, count);
-        let widens = placement == Placement::D3Wide && shape.tolerate == 1 && shape.local_groups == 0;
-        let wider = widens.then(|| wide::groups(&topology, &shape, &groups)).flatten();
-        let (exact, groups) = (wider.is_some(), wider.unwrap_or(groups));
-        let count = if placement == Placement::Random {
-            topology.domains().len()
-        } else {
-            groups.len()
+        let rack_for_each_chunk = shape.local_groups > 1 && topology.domains().len() > shape.chunks;
+        if rack_for_each_chunk {
+            grouping = Grouping {
+                sizes: vec![1; shape.chunks],
+                extra: 0,
+            };
+            order = (0..shape.chunks).collect();
+        }
+
+        let may_widen = placement == Placement::D3Wide && shape.tolerate == 1 && shape.local_groups == 0;
+        let mut exact_sizes = false;
+        if may_widen && let Some(sizes) = wide::better_sizes(&topology, &shape, &grouping.sizes) {
+            grouping.sizes = sizes;
+            exact_sizes = true;
+        }
+
+        let groups = match placement {
+            Placement::Random => topology.domains().len(),
+            Placement::D3 | Placement::D3Wide => grouping.sizes.len(),
         };
         let rule = match placement {
-            Placement::Random => Rule::Random { extra },
-            Placement::D3 | Placement::D3Wide => match D3::new(&topology, &groups, extra, apart.then_some(&shape)) {
-                Some(d3) => Rule::D3(d3),
-                None => Rule::Even(Box::new(Even::new(&topology, groups, extra, exact))),
-            },
-        };
-        let order = if apart {
-            (0..shape.chunks).collect()
-        } else {
-            shape.order()
+            Placement::Random => Rule::Random { extra: grouping.extra },
+            Placement::D3 | Placement::D3Wide => {
+                match D3::new(&topology, &grouping, rack_for_each_chunk.then_some(&shape)) {
+                    Some(d3) => Rule::D3(d3),
+                    None => Rule::Even(Box::new(Even::new(&topology, grouping, exact_sizes))),
+                }
+            }
         };
         Ok(Self {
             topology,
             shape,
             rule,
-            groups: count,
+            groups,
             order,
         })
     }
@@ -197,15 +126,12 @@ impl Placer {
     pub fn usable(&self) -> Usable {
         // One domain of a stripe may hold a little more than the others, and here any may.
         let tolerance = self.shape.per_domain().max(self.shape.chunks.div_ceil(self.groups));
-        capacity::usable(
-            &self.topology,
-            &Shape {
-                tolerance,
-                tolerate: 1,
-                ..self.shape.clone()
-            },
-            self.groups,
-        )
+        let shape = Shape {
+            tolerance,
+            tolerate: 1,
+            ..self.shape.clone()
+        };
+        capacity::usable(&self.topology, &shape, self.groups)
     }
 
     /// The rule in force: `d3`, `even` or `random`.
@@ -222,13 +148,12 @@ impl Placer {
         let dealt = match &mut self.rule {
             Rule::D3(d3) => d3.place(ordinal),
             Rule::Even(even) => even.place(&self.topology, &self.shape, ordinal),
-            &mut Rule::Random { extra } => self.place_at_random(ordinal, extra),
+            Rule::Random { extra } => random::place(&self.topology, &self.shape, *extra, ordinal),
         };
         let mut placed = dealt.clone();
-        self.order
-            .iter()
-            .zip(dealt)
-            .for_each(|(&index, node)| placed[index] = node);
+        for (&index, node) in self.order.iter().zip(dealt) {
+            placed[index] = node;
+        }
         placed
     }
 
@@ -241,33 +166,31 @@ impl Placer {
     ) -> Result<Vec<NodeId>, PlacementError> {
         stand_in::choose(&self.topology, &self.shape, home, ordinal, live)
     }
-
-    fn place_at_random(&self, ordinal: u64, extra: usize) -> Vec<NodeId> {
-        let mut nodes: Vec<NodeId> = self.topology.nodes().collect();
-        nodes.shuffle(&mut ChaCha8Rng::seed_from_u64(ordinal));
-        let mut held = vec![0; self.topology.domains().len()];
-        let favoured = self.topology.domain_of(nodes[0]);
-        let fits = |&node: &NodeId| {
-            let domain = self.topology.domain_of(node);
-            held[domain.0] += 1;
-            held[domain.0] <= self.shape.per_domain() + if domain == favoured { extra } else { 0 }
-        };
-        nodes.into_iter().filter(fits).take(self.shape.chunks).collect()
-    }
 }
 
-fn fewest_domains(topology: &Topology, shape: &Shape) -> Result<usize, PlacementError> {
-    shape.check()?;
-    let mut rooms: Vec<usize> = topology.domains().iter().map(|domain| shape.room(domain)).collect();
-    rooms.sort_unstable_by(|a, b| b.cmp(a));
-    (1..=rooms.len())
-        .find(|&count| rooms[..count].iter().sum::<usize>() >= shape.chunks)
-        .ok_or(PlacementError::TooSmall {
-            chunks: shape.chunks,
-            per_domain: shape.per_domain(),
-            level: topology.level(),
-            nodes: topology.nodes().len(),
-            domains: rooms.len(),
-            room: rooms.iter().sum(),
-        })
+/// Groups for as few failure domains as the stripe fits in.
+fn fewest_groups(topology: &Topology, shape: &Shape) -> Result<Grouping, PlacementError> {
+    let plain = shape.fewest_domains(topology);
+
+    // CAR's theorem 2: what does not divide among the domains that may be lost can go to one of them.
+    let extra = shape.tolerance.checked_rem(shape.tolerate).unwrap_or(0);
+    let largest_group = shape.per_domain() + extra;
+    let fits_anywhere = topology
+        .domains()
+        .iter()
+        .all(|domain| domain.nodes.len() >= largest_group);
+    if let Ok(count) = shape.without(extra).fewest_domains(topology)
+        && fits_anywhere
+        && plain != Ok(count)
+    {
+        return Ok(Grouping {
+            sizes: group_sizes(shape.chunks - extra, count),
+            extra,
+        });
+    }
+
+    Ok(Grouping {
+        sizes: group_sizes(shape.chunks, plain?),
+        extra: 0,
+    })
 }

@@ -1,3 +1,5 @@
+//! Nodes, where they stand, and the failure domains that they form.
+
 use std::{
     collections::{BTreeMap, BTreeSet},
     fmt,
@@ -85,7 +87,7 @@ pub struct Domain {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Topology {
     level: FailureDomain,
-    nodes: Vec<(Member, DomainId)>,
+    nodes: Vec<Node>,
     domains: Vec<Domain>,
     by_name: BTreeMap<String, NodeId>,
     /// Each node's bytes, or nothing if they are not known.
@@ -94,58 +96,78 @@ pub struct Topology {
     unit: Option<u64>,
 }
 
-/// Puts `r9` before `r10`.
-fn natural(name: &str) -> (usize, String) {
-    (name.len(), name.to_owned())
+#[derive(Clone, Debug, PartialEq, Eq)]
+struct Node {
+    member: Member,
+    domain: DomainId,
+}
+
+/// A name that sorts by its length first, which puts `r9` before `r10`.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct NaturalName {
+    len: usize,
+    text: String,
+}
+
+impl NaturalName {
+    fn new(text: String) -> Self {
+        Self { len: text.len(), text }
+    }
+}
+
+fn group_by_domain(level: FailureDomain, members: Vec<Member>) -> BTreeMap<NaturalName, Vec<Member>> {
+    let mut zones_of_rack = BTreeMap::<String, BTreeSet<String>>::new();
+    for member in &members {
+        let Location { zone, rack } = member.location.clone();
+        zones_of_rack.entry(rack).or_default().insert(zone);
+    }
+
+    let mut grouped = BTreeMap::<_, Vec<Member>>::new();
+    for member in members {
+        let Location { zone, rack } = &member.location;
+        let name = match level {
+            FailureDomain::Rack if zones_of_rack[rack].len() > 1 => format!("{zone}/{rack}"),
+            FailureDomain::Rack => rack.clone(),
+            FailureDomain::Zone => zone.clone(),
+            FailureDomain::Node => member.name.clone(),
+        };
+        grouped.entry(NaturalName::new(name)).or_default().push(member);
+    }
+    grouped
 }
 
 impl Topology {
     /// Of members with one name, the last counts.
     pub fn new(level: FailureDomain, members: impl IntoIterator<Item = Member>) -> Self {
-        let members: BTreeMap<_, _> = members
-            .into_iter()
-            .map(|member| (natural(&member.name), member))
-            .collect();
-        let mut zones_of_rack = BTreeMap::<String, BTreeSet<String>>::new();
-        for Member { location, .. } in members.values() {
-            zones_of_rack
-                .entry(location.rack.clone())
-                .or_default()
-                .insert(location.zone.clone());
+        let mut sorted = BTreeMap::new();
+        for member in members {
+            sorted.insert(NaturalName::new(member.name.clone()), member);
         }
-        let mut grouped = BTreeMap::<_, Vec<Member>>::new();
-        for member in members.into_values() {
-            let Location { zone, rack } = &member.location;
-            let name = match level {
-                FailureDomain::Rack if zones_of_rack[rack].len() > 1 => format!("{zone}/{rack}"),
-                FailureDomain::Rack => rack.clone(),
-                FailureDomain::Zone => zone.clone(),
-                FailureDomain::Node => member.name.clone(),
-            };
-            grouped.entry(natural(&name)).or_default().push(member);
-        }
-        let (nodes, domains, by_name, capacities) = Default::default();
+
         let mut topology = Self {
             level,
-            nodes,
-            domains,
-            by_name,
-            capacities,
+            nodes: Vec::new(),
+            domains: Vec::new(),
+            by_name: BTreeMap::new(),
+            capacities: Vec::new(),
             unit: None,
         };
-        for ((_, name), members) in grouped {
-            let (id, first) = (DomainId(topology.domains.len()), topology.nodes.len());
-            topology.domains.push(Domain {
-                name,
-                nodes: (first..first + members.len()).map(NodeId).collect(),
-            });
-            topology.nodes.extend(members.into_iter().map(|member| (member, id)));
+        for (name, members) in group_by_domain(level, sorted.into_values().collect()) {
+            topology.push_domain(name.text, members);
         }
-        topology.by_name = topology
-            .nodes()
-            .map(|node| (topology.name(node).to_owned(), node))
-            .collect();
         topology
+    }
+
+    fn push_domain(&mut self, name: String, members: Vec<Member>) {
+        let domain = DomainId(self.domains.len());
+        let mut nodes = Vec::with_capacity(members.len());
+        for member in members {
+            let node = NodeId(self.nodes.len());
+            nodes.push(node);
+            self.by_name.insert(member.name.clone(), node);
+            self.nodes.push(Node { member, domain });
+        }
+        self.domains.push(Domain { name, nodes });
     }
 
     /// Racks `r1`, `r2`, ... of the given sizes, with nodes `r1n1`, `r1n2`, ...
@@ -162,11 +184,11 @@ impl Topology {
     /// Disks that are sold as one size differ a little, so sizes within 5% count as equal.
     pub fn with_capacities(self, bytes: impl Fn(NodeId) -> u64) -> Self {
         let capacities: Vec<u64> = self.nodes().map(bytes).collect();
-        let range = capacities.iter().min().zip(capacities.iter().max());
+        let least = capacities.iter().min().unwrap_or(&0);
+        let most = capacities.iter().max().unwrap_or(&0);
+        let sizes_differ = most - least > most / 20;
         let mean = capacities.iter().map(|&bytes| bytes as f64).sum::<f64>() / capacities.len() as f64;
-        let unit = range
-            .filter(|&(least, most)| most - least > most / 20)
-            .map(|_| mean.ceil() as u64);
+        let unit = sizes_differ.then_some(mean.ceil() as u64);
         Self {
             capacities,
             unit,
@@ -176,12 +198,8 @@ impl Topology {
 
     /// The same without some nodes. Those that are left are numbered afresh.
     pub fn only(&self, keep: impl Fn(NodeId) -> bool) -> Self {
-        let kept = Self::new(
-            self.level,
-            self.nodes()
-                .filter(|&node| keep(node))
-                .map(|node| self.member(node).clone()),
-        );
+        let kept_nodes = self.nodes().filter(|&node| keep(node));
+        let kept = Self::new(self.level, kept_nodes.map(|node| self.member(node).clone()));
         let capacities: Vec<_> = kept
             .nodes()
             .map(|node| self.find(kept.name(node)).map_or(0, |old| self.capacity(old)))
@@ -215,16 +233,20 @@ impl Topology {
         &self.domains
     }
 
+    pub(crate) fn domain_ids(&self) -> impl Iterator<Item = DomainId> + use<> {
+        (0..self.domains.len()).map(DomainId)
+    }
+
     pub fn domain(&self, id: DomainId) -> &Domain {
         &self.domains[id.0]
     }
 
     pub fn domain_of(&self, node: NodeId) -> DomainId {
-        self.nodes[node.0].1
+        self.nodes[node.0].domain
     }
 
     pub fn member(&self, node: NodeId) -> &Member {
-        &self.nodes[node.0].0
+        &self.nodes[node.0].member
     }
 
     pub fn name(&self, node: NodeId) -> &str {

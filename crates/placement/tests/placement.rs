@@ -1,3 +1,4 @@
+//! Every rule keeps stripes safe, and loads the nodes evenly.
 #![allow(clippy::unwrap_used)]
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -5,17 +6,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use reweave_placement::*;
 
 fn placer(topology: Topology, k: usize, m: usize, placement: Placement) -> Result<Placer, PlacementError> {
-    Placer::new(
-        topology,
-        Shape {
-            chunks: k + m,
-            data: k,
-            tolerance: m,
-            tolerate: 1,
-            local_groups: 0,
-        },
-        placement,
-    )
+    let shape = Shape {
+        chunks: k + m,
+        data: k,
+        tolerance: m,
+        tolerate: 1,
+        local_groups: 0,
+    };
+    Placer::new(topology, shape, placement)
 }
 
 fn deal(placer: &mut Placer, stripes: usize) -> Vec<Vec<NodeId>> {
@@ -24,7 +22,9 @@ fn deal(placer: &mut Placer, stripes: usize) -> Vec<Vec<NodeId>> {
 
 fn loads<'a>(topology: &Topology, chunks: impl Iterator<Item = &'a NodeId>) -> Vec<usize> {
     let mut loads = vec![0; topology.nodes().len()];
-    chunks.for_each(|node| loads[node.0] += 1);
+    for node in chunks {
+        loads[node.0] += 1;
+    }
     loads
 }
 
@@ -32,19 +32,24 @@ fn fullest_over_mean(loads: &[usize]) -> f64 {
     (loads.iter().max().unwrap() * loads.len()) as f64 / loads.iter().sum::<usize>() as f64
 }
 
+/// The sizes of the stripe's groups, smallest first.
 fn per_domain(topology: &Topology, stripe: &[NodeId]) -> Vec<usize> {
     let mut counts = BTreeMap::new();
-    stripe
-        .iter()
-        .for_each(|&node| *counts.entry(topology.domain_of(node)).or_insert(0) += 1);
-    counts.into_values().collect()
+    for &node in stripe {
+        *counts.entry(topology.domain_of(node)).or_insert(0) += 1;
+    }
+    let mut sizes: Vec<usize> = counts.into_values().collect();
+    sizes.sort_unstable();
+    sizes
+}
+
+fn distinct<T: Ord>(items: impl IntoIterator<Item = T>) -> usize {
+    items.into_iter().collect::<BTreeSet<T>>().len()
 }
 
 fn assert_safe(topology: &Topology, stripe: &[NodeId], k: usize, m: usize) {
-    assert_eq!(
-        (stripe.len(), stripe.iter().collect::<BTreeSet<_>>().len()),
-        (k + m, k + m)
-    );
+    assert_eq!(stripe.len(), k + m);
+    assert_eq!(distinct(stripe), k + m);
     assert!(per_domain(topology, stripe).iter().all(|&count| count <= m));
 }
 
@@ -63,17 +68,17 @@ fn a_full_period_of_d3_gives_every_node_the_same_data_and_parity() {
         let mut placer = placer(topology.clone(), k, m, Placement::D3).unwrap();
         assert_eq!(placer.rule(), "d3");
         let stripes = deal(&mut placer, racks * (racks - 1) * size * size);
-        stripes.iter().for_each(|stripe| assert_safe(&topology, stripe, k, m));
-        assert_eq!(stripes.iter().collect::<BTreeSet<_>>().len(), stripes.len());
+        for stripe in &stripes {
+            assert_safe(&topology, stripe, k, m);
+        }
+        assert_eq!(distinct(&stripes), stripes.len());
         for part in [0..k, k..k + m] {
             let loads = loads(&topology, stripes.iter().flat_map(|stripe| &stripe[part.clone()]));
             assert_eq!(fullest_over_mean(&loads), 1.0, "{racks} racks of {size}");
         }
         // What makes repair even: the stripes of any one node lean equally on all nodes of other racks.
-        let shared = loads(
-            &topology,
-            stripes.iter().filter(|stripe| stripe.contains(&NodeId(0))).flatten(),
-        );
+        let of_one_node = stripes.iter().filter(|stripe| stripe.contains(&NodeId(0)));
+        let shared = loads(&topology, of_one_node.flatten());
         assert_eq!(fullest_over_mean(&shared[size..]), 1.0, "{racks} racks of {size}");
     }
 }
@@ -120,9 +125,9 @@ fn a_stripe_lands_in_one_place_whatever_was_asked_before() {
     for placement in Placement::ALL {
         let mut placer = placer(Topology::of_racks(&[3, 4, 5, 6]), 6, 3, placement).unwrap();
         let stripes = deal(&mut placer, 50);
-        stripes
-            .iter()
-            .for_each(|stripe| assert_safe(placer.topology(), stripe, 6, 3));
+        for stripe in &stripes {
+            assert_safe(placer.topology(), stripe, 6, 3);
+        }
         for ordinal in [49, 3, 3, 20, 0] {
             assert_eq!(placer.place(ordinal as u64), stripes[ordinal]);
         }
@@ -146,14 +151,8 @@ fn chunks_spread_over_the_racks_of_a_zone() {
     for zones in [3, 4] {
         let topology = zoned(zones, FailureDomain::Zone);
         for stripe in deal(&mut placer(topology.clone(), 6, 3, Placement::D3).unwrap(), 200) {
-            assert_eq!(
-                stripe
-                    .iter()
-                    .map(|&node| &topology.member(node).location)
-                    .collect::<BTreeSet<_>>()
-                    .len(),
-                9
-            );
+            let racks = stripe.iter().map(|&node| &topology.member(node).location);
+            assert_eq!(distinct(racks), 9);
         }
     }
 }
@@ -174,12 +173,12 @@ fn stand_ins_stay_safe_while_they_can_and_then_survive_one_more_node() {
         for down in [0..1, 0..4, 3..6] {
             let placed = roomy.stand_in(&home, ordinal, |node| !down.contains(&node.0)).unwrap();
             assert_safe(roomy.topology(), &placed, 6, 3);
-            assert!(
-                home.iter()
-                    .zip(&placed)
-                    .all(|(a, b)| !down.contains(&b.0) && (a == b || down.contains(&a.0)))
-            );
+            for (own, used) in home.iter().zip(&placed) {
+                assert!(!down.contains(&used.0));
+                assert!(used == own || down.contains(&own.0));
+            }
         }
+
         let home = tight.place(ordinal);
         let placed = tight.stand_in(&home, ordinal, |node| node.0 >= 3).unwrap();
         assert_eq!(loads(tight.topology(), placed.iter()).iter().max(), Some(&2));
@@ -222,12 +221,9 @@ fn several_lost_racks_are_tolerated_in_as_few_racks_as_cars_theorem_gives() {
             };
             let mut placer = Placer::new(Topology::of_racks(&vec![5; racks]), shape, placement).unwrap();
             for stripe in deal(&mut placer, 60) {
-                let mut counts = per_domain(placer.topology(), &stripe);
-                counts.sort_unstable();
-                assert_eq!(
-                    (counts.len(), stripe.iter().collect::<BTreeSet<_>>().len()),
-                    (fewest, k + m)
-                );
+                let counts = per_domain(placer.topology(), &stripe);
+                assert_eq!(counts.len(), fewest);
+                assert_eq!(distinct(&stripe), k + m);
                 assert!(counts.iter().rev().take(tolerate).sum::<usize>() <= m, "{counts:?}");
             }
         }
@@ -245,20 +241,13 @@ fn d3_gives_every_node_the_same_of_each_kind_of_lrc_chunk() {
     };
     let mut placer = Placer::new(Topology::of_racks(&[3; 8]), shape, Placement::D3).unwrap();
     let stripes = deal(&mut placer, 8 * 7 * 9);
-    assert!(
-        placer.rule() == "d3"
-            && stripes
-                .iter()
-                .all(|stripe| per_domain(placer.topology(), stripe) == [1; 7])
-    );
+    assert_eq!(placer.rule(), "d3");
+    for stripe in &stripes {
+        assert_eq!(per_domain(placer.topology(), stripe), [1; 7]);
+    }
     for kind in [0..4, 4..6, 6..7] {
-        assert_eq!(
-            fullest_over_mean(&loads(
-                placer.topology(),
-                stripes.iter().flat_map(|stripe| &stripe[kind.clone()])
-            )),
-            1.0
-        );
+        let of_kind = stripes.iter().flat_map(|stripe| &stripe[kind.clone()]);
+        assert_eq!(fullest_over_mean(&loads(placer.topology(), of_kind)), 1.0);
     }
 }
 
@@ -275,9 +264,7 @@ fn d3_wide_uses_more_racks_only_where_that_lets_the_damaged_one_help() {
         let stripes = deal(&mut placer, 500);
         for stripe in &stripes {
             assert_safe(placer.topology(), stripe, k, m);
-            let mut found = per_domain(placer.topology(), stripe);
-            found.sort_unstable();
-            assert_eq!(found, counts, "{sizes:?}");
+            assert_eq!(per_domain(placer.topology(), stripe), counts, "{sizes:?}");
         }
         assert!(sizes.contains(&2) || fullest_over_mean(&loads(placer.topology(), stripes.iter().flatten())) < 1.02);
     }
@@ -301,20 +288,20 @@ fn nodes_of_unequal_sizes_fill_at_one_rate() {
 #[test]
 fn usable_capacity_leaves_out_what_no_stripe_can_reach() {
     let usable = |sizes: &[usize], bytes: fn(NodeId) -> u64| {
-        let usable = placer(Topology::of_racks(sizes).with_capacities(bytes), 6, 3, Placement::D3)
-            .unwrap()
-            .usable();
-        (
-            usable.bytes,
-            usable.stranded_bytes,
-            usable.stranded_in.0 * usize::from(usable.stranded_bytes > 0),
-        )
+        let topology = Topology::of_racks(sizes).with_capacities(bytes);
+        placer(topology, 6, 3, Placement::D3).unwrap().usable()
     };
-    assert_eq!(usable(&[4; 4], |_| 900), (9600, 0, 0));
-    assert_eq!(usable(&[3, 5, 4], |_| 900), (5400, 2700, 1));
-    assert_eq!(usable(&[4, 4, 4, 2], |_| 900), (7200, 1800, 3));
-    assert_eq!(
-        usable(&[3; 3], |node| if node.0 == 4 { 9000 } else { 900 }),
-        (5400, 8100, 1)
-    );
+    let equal = usable(&[4; 4], |_| 900);
+    assert_eq!(equal.bytes, 9600);
+    assert_eq!(equal.stranded_bytes, 0);
+
+    let expected = |bytes, stranded_bytes, domain| Usable {
+        bytes,
+        stranded_bytes,
+        stranded_in: DomainId(domain),
+    };
+    assert_eq!(usable(&[3, 5, 4], |_| 900), expected(5400, 2700, 1));
+    assert_eq!(usable(&[4, 4, 4, 2], |_| 900), expected(7200, 1800, 3));
+    let one_large_node = |node: NodeId| if node.0 == 4 { 9000 } else { 900 };
+    assert_eq!(usable(&[3; 3], one_large_node), expected(5400, 8100, 1));
 }
