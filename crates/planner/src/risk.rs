@@ -8,18 +8,30 @@ const DOMAIN_YEARS: f64 = 36.0;
 /// The chance that, in `seconds` of rebuilding one of `nodes`, there fail `tolerance` more nodes or another of the
 /// `domains`. The model takes any such event to lose some stripe, so it errs high for small amounts of data.
 pub fn chance_of_loss(nodes: usize, domains: usize, tolerance: usize, seconds: f64) -> f64 {
-    let (y, l) = (nodes as f64, domains as f64);
-    let [node, domain] = [NODE_YEARS, DOMAIN_YEARS].map(|years| seconds / (years * YEAR_SECONDS));
-    let (node_fails, domain_fails) = (-(-node).exp_m1(), -(-domain).exp_m1());
-    let exactly = |count: usize| {
+    // The paper's letters.
+    let y = nodes as f64;
+    let l = domains as f64;
+    // The failures to expect of one node, and of one domain, in that time.
+    let per_node = seconds / (NODE_YEARS * YEAR_SECONDS);
+    let per_domain = seconds / (DOMAIN_YEARS * YEAR_SECONDS);
+    let node_fails = -(-per_node).exp_m1();
+    let domain_fails = -(-per_domain).exp_m1();
+
+    let exactly_so_many_fail = |count: usize| {
         let ways: f64 = (0..count)
             .map(|taken| (y - 1.0 - taken as f64) / (taken + 1) as f64)
             .product();
-        ways * node_fails.powi(count as i32) * (-node * (y - 1.0 - count as f64)).exp()
+        let the_rest_survive = (-per_node * (y - 1.0 - count as f64)).exp();
+        ways * node_fails.powi(count as i32) * the_rest_survive
     };
-    let few_nodes: f64 = (0..tolerance.min(nodes)).map(exactly).sum::<f64>() * (-domain * l).exp();
-    let own_domain = domain_fails * (-domain * (l - 1.0) - node * (l - 1.0) * y / l).exp();
-    (1.0 - few_nodes - own_domain).clamp(0.0, 1.0)
+    let few_nodes_fail: f64 = (0..tolerance.min(nodes)).map(exactly_so_many_fail).sum();
+    let no_domain_fails = (-per_domain * l).exp();
+    let other_domains_stay_whole = (-per_domain * (l - 1.0) - per_node * (l - 1.0) * y / l).exp();
+
+    // The two events that lose nothing.
+    let only_a_few_nodes = few_nodes_fail * no_domain_fails;
+    let only_its_own_domain = domain_fails * other_domains_stay_whole;
+    (1.0 - only_a_few_nodes - only_its_own_domain).clamp(0.0, 1.0)
 }
 
 #[cfg(test)]

@@ -1,3 +1,5 @@
+//! The speeds of the links between nodes, and what they tell of uplinks and slow nodes.
+
 use reweave_placement::{NodeId, Topology};
 
 /// How fast each node can send to each other one, in any one unit.
@@ -15,17 +17,11 @@ impl Speeds {
     const SLOW: f64 = 0.25;
 
     pub fn from_fn(topology: &Topology, speed: impl Fn(NodeId, NodeId) -> f64) -> Self {
-        Self(
-            topology
-                .nodes()
-                .map(|from| {
-                    topology
-                        .nodes()
-                        .map(|to| speed(from, to).max(f64::MIN_POSITIVE))
-                        .collect()
-                })
-                .collect(),
-        )
+        let row = |from: NodeId| {
+            let speeds = topology.nodes().map(|to| speed(from, to).max(f64::MIN_POSITIVE));
+            speeds.collect()
+        };
+        Self(topology.nodes().map(row).collect())
     }
 
     pub fn between(&self, from: NodeId, to: NodeId) -> f64 {
@@ -53,14 +49,13 @@ impl Speeds {
 
     /// The nodes that are far slower than both their own uplink and the usual node.
     pub(crate) fn slow(&self, topology: &Topology) -> Vec<NodeId> {
-        let (outward, uplinks): (Vec<f64>, _) = (
-            topology.nodes().map(|node| self.outward(topology, node)).collect(),
-            self.uplinks(topology),
-        );
+        let outward: Vec<f64> = topology.nodes().map(|node| self.outward(topology, node)).collect();
+        let uplinks = self.uplinks(topology);
         let usual = median(outward.iter().copied()).unwrap_or(0.0);
-        topology
-            .nodes()
-            .filter(|&node| outward[node.0] < Self::SLOW * usual.min(uplinks[topology.domain_of(node).0]))
-            .collect()
+        let is_slow = |&node: &NodeId| {
+            let uplink = uplinks[topology.domain_of(node).0];
+            outward[node.0] < Self::SLOW * usual.min(uplink)
+        };
+        topology.nodes().filter(is_slow).collect()
     }
 }

@@ -1,8 +1,8 @@
 //! Branch and bound over sets of parity rows.
 
-use super::{Basis, Problem};
+use super::problem::{Basis, Problem, Solution};
 
-struct Tree<'a> {
+struct BranchAndBound<'a> {
     problem: &'a Problem,
     chosen: Vec<usize>,
     basis: Basis,
@@ -12,10 +12,18 @@ struct Tree<'a> {
     budget: u64,
 }
 
-/// The best rows that it finds within `budget`, which are no worse than `start`, and whether it ruled out all others.
-pub(super) fn improve(problem: &Problem, start: Vec<usize>, budget: u64) -> (Vec<usize>, bool) {
+/// A row that may be chosen next. The order is by cost.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Candidate {
+    /// The data symbols that it and the chosen rows read.
+    cost: u32,
+    row: usize,
+}
+
+/// The best rows that it finds within `budget`, which are no worse than `start`.
+pub(super) fn improve(problem: &Problem, start: Vec<usize>, budget: u64) -> Solution {
     let bound = problem.cost(&start).map_or(u32::MAX, |cost| (cost - problem.w) as u32);
-    let mut tree = Tree {
+    let mut search = BranchAndBound {
         problem,
         chosen: Vec::new(),
         basis: Basis::default(),
@@ -23,34 +31,53 @@ pub(super) fn improve(problem: &Problem, start: Vec<usize>, budget: u64) -> (Vec
         bound,
         budget,
     };
-    let all: Vec<(u32, usize)> = (0..problem.equations.len()).map(|row| (0, row)).collect();
-    let finished = tree.branch(&vec![0; problem.equations[0].needs.len()], &all).is_some();
-    (tree.best, finished)
+    let nothing_read = vec![0; problem.words()];
+    let all: Vec<Candidate> = (0..problem.equations.len())
+        .map(|row| Candidate { cost: 0, row })
+        .collect();
+    let finished = search.branch(&nothing_read, &all).is_some();
+    Solution {
+        rows: search.best,
+        proven: finished,
+    }
 }
 
-impl Tree<'_> {
-    /// Tries every way to finish the choice from `rows`, given that it reads `read` so far. `None` once the budget is spent.
-    fn branch(&mut self, read: &[u64], rows: &[(u32, usize)]) -> Option<()> {
+impl BranchAndBound<'_> {
+    /// Tries every way to finish the choice from `candidates`, given that it reads `read` so far. `None` once the
+    /// budget is spent.
+    fn branch(&mut self, read: &[u64], candidates: &[Candidate]) -> Option<()> {
         let equations = &self.problem.equations;
-        self.budget = self.budget.checked_sub((rows.len() * read.len()) as u64 + 1)?;
-        let with = |row: usize| read.iter().zip(&equations[row].needs).map(|(read, needs)| read | needs);
-        let costs = rows.iter().map(|&(_, row)| (with(row).map(u64::count_ones).sum(), row));
-        let mut open: Vec<(u32, usize)> = costs.filter(|&(cost, _)| cost < self.bound).collect();
-        // A set is tried under its costliest row, which prunes the most, with only cheaper rows to follow.
+        self.budget = self.budget.checked_sub((candidates.len() * read.len()) as u64 + 1)?;
+
+        let read_with = |row: usize| read.iter().zip(&equations[row].needs).map(|(read, needs)| read | needs);
+        let with_new_cost = |&Candidate { row, .. }: &Candidate| Candidate {
+            cost: read_with(row).map(u64::count_ones).sum(),
+            row,
+        };
+        let mut open: Vec<Candidate> = candidates
+            .iter()
+            .map(with_new_cost)
+            .filter(|candidate| candidate.cost < self.bound)
+            .collect();
         open.sort_unstable();
-        for at in self.problem.w - self.chosen.len() - 1..open.len() {
-            let (cost, row) = open[at];
+
+        // A set is tried under its costliest row, which prunes the most, with only cheaper rows to follow.
+        let to_follow = self.problem.w - self.chosen.len() - 1;
+        for at in to_follow..open.len() {
+            let Candidate { cost, row } = open[at];
             if cost >= self.bound || !self.basis.push(equations[row].lost) {
                 continue;
             }
             self.chosen.push(row);
-            if self.chosen.len() == self.problem.w {
-                (self.best, self.bound) = (self.chosen.clone(), cost);
+            if to_follow == 0 {
+                self.best.clone_from(&self.chosen);
+                self.bound = cost;
             } else {
-                self.branch(&with(row).collect::<Vec<_>>(), &open[..at])?;
+                let read: Vec<u64> = read_with(row).collect();
+                self.branch(&read, &open[..at])?;
             }
             self.chosen.pop();
-            self.basis.0.pop();
+            self.basis.pop();
         }
         Some(())
     }
