@@ -13,7 +13,7 @@ use itertools::Itertools;
 use reweave_codes::{ChunkSet, Code, Symbol};
 use reweave_placement::{DomainId, NodeId, Topology};
 
-use crate::{Step, plan::Hop};
+use crate::{step::Step, tree::Tree};
 
 /// Which of some blocks of a stripe can be read.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -22,7 +22,25 @@ pub struct BlockMap {
     blocks: Range<u32>,
     /// The chunks that have none of them.
     absent: ChunkSet,
-    bad: Vec<(Symbol, Range<u32>)>,
+    bad: Vec<BadBlocks>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+struct BadBlocks {
+    symbol: Symbol,
+    blocks: Range<u32>,
+}
+
+/// Consecutive blocks that are good in the same symbols.
+struct Stretch {
+    blocks: Range<u32>,
+    good: Vec<Symbol>,
+}
+
+/// Where bad blocks of a symbol begin, which adds 1 to its faults, or end, which adds -1.
+struct Edge {
+    symbol: Symbol,
+    change: i32,
 }
 
 /// Consecutive blocks that one step gives.
@@ -42,10 +60,11 @@ impl LostBlocks {
     }
 
     pub fn contains(&self, symbol: Symbol, block: u32) -> bool {
-        let ranges = self.0.get(&symbol).map_or(&[][..], Vec::as_slice);
-        ranges
-            .get(ranges.partition_point(|range| range.end <= block))
-            .is_some_and(|range| range.contains(&block))
+        let Some(ranges) = self.0.get(&symbol) else {
+            return false;
+        };
+        let at = ranges.partition_point(|range| range.end <= block);
+        ranges.get(at).is_some_and(|range| range.contains(&block))
     }
 }
 
@@ -67,25 +86,30 @@ impl BlockMap {
     pub fn lose_blocks(&mut self, symbol: Symbol, blocks: Range<u32>) {
         let within = blocks.start.max(self.blocks.start)..blocks.end.min(self.blocks.end);
         if !within.is_empty() {
-            self.bad.push((symbol, within));
+            self.bad.push(BadBlocks { symbol, blocks: within });
         }
     }
 
-    /// Cuts the blocks wherever damage begins or ends, and gives the symbols that are good in each stretch.
-    fn stretches(&self) -> Vec<(Range<u32>, Vec<Symbol>)> {
-        let mut changes = BTreeMap::from([(self.blocks.start, Vec::new()), (self.blocks.end, Vec::new())]);
-        for (symbol, blocks) in &self.bad {
-            changes.entry(blocks.start).or_default().push((*symbol, 1));
-            changes.entry(blocks.end).or_default().push((*symbol, -1));
+    /// Cuts the blocks wherever damage begins or ends.
+    fn stretches(&self) -> Vec<Stretch> {
+        let mut edges = BTreeMap::from([(self.blocks.start, Vec::new()), (self.blocks.end, Vec::new())]);
+        for &BadBlocks { symbol, ref blocks } in &self.bad {
+            edges.entry(blocks.start).or_default().push(Edge { symbol, change: 1 });
+            edges.entry(blocks.end).or_default().push(Edge { symbol, change: -1 });
         }
+
         let present = self.code.symbols_of((self.code.all() - self.absent).iter());
         let mut faults = BTreeMap::<Symbol, i32>::new();
         let mut stretches = Vec::new();
-        for ((&start, here), (&end, _)) in changes.iter().tuple_windows() {
-            here.iter()
-                .for_each(|&(symbol, change)| *faults.entry(symbol).or_default() += change);
+        for ((&start, here), (&end, _)) in edges.iter().tuple_windows() {
+            for edge in here {
+                *faults.entry(edge.symbol).or_default() += edge.change;
+            }
             let is_good = |symbol: &Symbol| faults.get(symbol).is_none_or(|&count| count == 0);
-            stretches.push((start..end, present.iter().copied().filter(is_good).collect()));
+            stretches.push(Stretch {
+                blocks: start..end,
+                good: present.iter().copied().filter(is_good).collect(),
+            });
         }
         stretches
     }
@@ -105,12 +129,9 @@ impl BlockMap {
         };
         let mut by_pattern = BTreeMap::new();
         let mut lost = LostBlocks::default();
-        for (blocks, good) in self.stretches() {
-            for &symbol in by_pattern
-                .entry(good)
-                .or_insert_with_key(|good| undecodable(good))
-                .iter()
-            {
+        for Stretch { blocks, good } in self.stretches() {
+            let symbols = by_pattern.entry(good).or_insert_with_key(|good| undecodable(good));
+            for &symbol in symbols.iter() {
                 lost.0.entry(symbol).or_default().push(blocks.clone());
             }
         }
@@ -131,13 +152,8 @@ impl BlockMap {
     /// How `root` gets every block of a chunk: those that are good from the chunk's file, and the rest by decoding.
     pub fn plan_patch(&self, topology: &Topology, nodes: &[NodeId], index: usize, root: NodeId) -> Option<Vec<Run>> {
         let local = (0..nodes.len()).filter(|&other| nodes[other] == root).collect();
-        self.plan(
-            topology,
-            nodes,
-            &self.code.symbols_of([index]),
-            Some(topology.domain_of(root)),
-            local,
-        )
+        let want = self.code.symbols_of([index]);
+        self.plan(topology, nodes, &want, Some(topology.domain_of(root)), local)
     }
 
     /// The root reads the chunks `local` itself.
@@ -152,25 +168,21 @@ impl BlockMap {
         let domain = |symbol: &Symbol| topology.domain_of(nodes[symbol.chunk]);
         let wanted: BTreeSet<&Symbol> = want.iter().collect();
         let mut runs: Vec<Run> = Vec::new();
-        for (blocks, mut good) in self.stretches() {
+        for Stretch { blocks, mut good } in self.stretches() {
             // Earlier symbols are preferred, so this asks as few other domains as it can.
-            let sizes = good.iter().map(domain).counts();
+            let good_in = good.iter().map(domain).counts();
             good.sort_by_key(|symbol| {
-                (
-                    !wanted.contains(symbol),
-                    Some(domain(symbol)) != near,
-                    Reverse(sizes[&domain(symbol)]),
-                    domain(symbol),
-                )
+                let domain = domain(symbol);
+                let is_remote = Some(domain) != near;
+                (!wanted.contains(symbol), is_remote, Reverse(good_in[&domain]), domain)
             });
             let reads = self.code.recipe(&good, want)?.reads;
+
             let helpers: ChunkSet = reads.iter().map(|symbol| symbol.chunk).collect();
-            let remote = Hop::by_domain(topology, nodes, helpers - local, near, |chunks| chunks.iter().next());
-            let step = Hop {
-                chunks: helpers & local,
-                ..remote
-            }
-            .weave(&self.code, want, Some(&reads))?;
+            let mut tree = Tree::by_domain(topology, nodes, helpers - local, near, |chunks| chunks.iter().next());
+            tree.chunks = helpers & local;
+            let step = tree.weave(&self.code, want, Some(&reads))?;
+
             match runs.last_mut() {
                 Some(last) if last.step == step => last.blocks.end = blocks.end,
                 _ => runs.push(Run { blocks, step }),

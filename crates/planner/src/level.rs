@@ -6,7 +6,13 @@
 use reweave_codes::ChunkSet;
 use reweave_placement::{DomainId, NodeId};
 
-use crate::{Damaged, Plan, Site, plan::Hop, stripe::Room};
+use crate::{
+    plan::Plan,
+    room::Room,
+    site::Site,
+    stripe::{Damaged, Group},
+    tree::Tree,
+};
 
 /// Each pass takes the moves that gain at least this part of the most that any could in the pass before.
 const STEP: f64 = 0.9;
@@ -22,50 +28,78 @@ struct Levels<'a> {
 struct Move {
     /// How much it lowers the nodes' unevenness, for each chunk's length that it copies.
     gain: f64,
+    /// As in a [`Plan`].
     stores: Vec<(usize, NodeId)>,
 }
 
 /// At most `limit` plans, and one for a stripe. `loads` is what each node holds, in the unit of the stripes' sizes.
 pub fn plan_levelling(site: &Site, stripes: &[Damaged], loads: &[f64], limit: usize) -> Vec<Plan> {
-    let level = site
-        .topology
-        .nodes()
-        .map(|node| loads[node.0] / site.topology.weight(node))
-        .collect();
-    let (mut levels, mut plans) = (Levels { site, level }, Vec::new());
-    let (mut waiting, mut bar): (Vec<usize>, _) = ((0..stripes.len()).collect(), f64::INFINITY);
+    let mut levels = Levels::new(site, loads);
+    let mut plans = Vec::new();
+    let mut waiting: Vec<usize> = (0..stripes.len()).collect();
+    let mut threshold = f64::INFINITY;
     while plans.len() < limit {
-        let (before, mut next) = (plans.len(), 0f64);
-        waiting.retain(|&at| {
-            let stripe = &stripes[at];
-            match (plans.len() < limit).then(|| levels.best(stripe)).flatten() {
-                Some(Move { gain, stores }) if gain >= bar => {
-                    for &(index, to) in &stores {
-                        levels.add(stripe.nodes[index], -stripe.size);
-                        levels.add(to, stripe.size);
-                    }
-                    let tree = Hop::star(&stripe.nodes, stores.iter().map(|&(index, _)| index).collect());
-                    plans.push(Plan {
-                        stripe: at,
-                        stores,
-                        lanes: vec![tree],
-                        only: None,
-                    });
-                    return false;
-                }
-                other => next = next.max(other.map_or(0.0, |found| found.gain)),
+        let planned_before = plans.len();
+        // The most that a move would gain of those that this pass leaves.
+        let mut best_left = 0f64;
+        let mut still_waiting = Vec::with_capacity(waiting.len());
+        for at in waiting {
+            if plans.len() == limit {
+                return plans;
             }
-            true
-        });
-        if next == 0.0 && plans.len() == before {
+            match levels.best_move(&stripes[at]) {
+                Some(found) if found.gain >= threshold => {
+                    levels.apply(&stripes[at], &found);
+                    plans.push(found.into_plan(at, &stripes[at]));
+                }
+                Some(found) => {
+                    best_left = best_left.max(found.gain);
+                    still_waiting.push(at);
+                }
+                None => still_waiting.push(at),
+            }
+        }
+        waiting = still_waiting;
+
+        if best_left > 0.0 {
+            threshold = best_left * STEP;
+        } else if plans.len() > planned_before {
+            threshold = threshold.min(WORTHWHILE);
+        } else {
             break;
         }
-        bar = if next == 0.0 { bar.min(WORTHWHILE) } else { next * STEP };
     }
     plans
 }
 
-impl Levels<'_> {
+impl Move {
+    fn into_plan(self, at: usize, stripe: &Damaged) -> Plan {
+        let chunks = self.stores.iter().map(|&(index, _)| index).collect();
+        Plan {
+            stripe: at,
+            stores: self.stores,
+            lanes: vec![Tree::star(&stripe.nodes, chunks)],
+            only: None,
+        }
+    }
+}
+
+impl<'a> Levels<'a> {
+    fn new(site: &'a Site<'a>, loads: &[f64]) -> Self {
+        let level = |node: NodeId| loads[node.0] / site.topology.weight(node);
+        Self {
+            site,
+            level: site.topology.nodes().map(level).collect(),
+        }
+    }
+
+    fn apply(&mut self, stripe: &Damaged, chosen: &Move) {
+        for &(index, to) in &chosen.stores {
+            self.add(stripe.nodes[index], -stripe.size);
+            self.add(to, stripe.size);
+        }
+    }
+
     fn add(&mut self, node: NodeId, chunks: f64) {
         self.level[node.0] += chunks / self.site.topology.weight(node);
     }
@@ -75,50 +109,71 @@ impl Levels<'_> {
         self.level[node.0] + chunks / 2.0 / self.site.topology.weight(node)
     }
 
-    fn best(&self, stripe: &Damaged) -> Option<Move> {
-        let (topology, groups) = (self.site.topology, stripe.groups(self.site.topology));
-        let held = |domain: DomainId| {
-            groups
-                .iter()
-                .find(|group| group.domain == domain)
-                .map_or(0, |g| g.chunks.len())
-        };
-        let given = |index: usize| self.halfway(stripe.nodes[index], -stripe.size);
-        let taken = |node: NodeId| self.halfway(node, stripe.size);
-        // For each domain, the nodes that hold nothing of the stripe, the emptiest first.
-        let free = |domain: DomainId| {
-            let open = |node: &NodeId| self.site.writable[node.0] && !stripe.nodes.contains(node);
-            let mut nodes: Vec<NodeId> = topology.domain(domain).nodes.iter().copied().filter(open).collect();
-            nodes.sort_by(|&a, &b| taken(a).total_cmp(&taken(b)));
-            nodes
-        };
-        let (free, mut best): (Vec<_>, Option<Move>) = (self.site.domains().map(free).collect(), None);
+    fn best_move(&self, stripe: &Damaged) -> Option<Move> {
+        let groups = stripe.groups(self.site.topology);
+        let free: Vec<Vec<NodeId>> = self
+            .site
+            .domains()
+            .map(|domain| self.free_nodes(stripe, domain))
+            .collect();
+        let source_level = |index: usize| self.halfway(stripe.nodes[index], -stripe.size);
+        let target_level = |node: NodeId| self.halfway(node, stripe.size);
+
+        let mut best: Option<Move> = None;
         for group in &groups {
-            let fullest = ChunkSet::of(group.chunks.iter().max_by(|&a, &b| given(a).total_cmp(&given(b)))?);
+            let fullest = group
+                .chunks
+                .iter()
+                .max_by(|&a, &b| source_level(a).total_cmp(&source_level(b)))?;
             for domain in self.site.domains() {
-                let chunks = match held(domain) {
-                    0 => group.chunks,
-                    there if domain == group.domain || [1, there + 1].contains(&group.chunks.len()) => fullest,
-                    _ => continue,
+                let Some(chunks) = movable(group, fullest, domain, &groups) else {
+                    continue;
                 };
-                let stores = || chunks.iter().zip(free[domain.0].iter().copied());
-                let gain = stores().map(|(index, to)| given(index) - taken(to)).sum::<f64>() / chunks.len() as f64;
-                let is_safe = || {
-                    let moving = Damaged {
-                        rebuild: chunks,
-                        ..stripe.clone()
-                    };
-                    Room::new(self.site, &moving).within(domain, chunks) == chunks.len()
-                };
-                let better = gain > best.as_ref().map_or(WORTHWHILE, |best| best.gain);
-                if better && stores().count() == chunks.len() && is_safe() {
+                if free[domain.0].len() < chunks.len() {
+                    continue;
+                }
+
+                let stores = chunks.iter().zip(free[domain.0].iter().copied());
+                let gains = stores.clone().map(|(index, to)| source_level(index) - target_level(to));
+                let gain = gains.sum::<f64>() / chunks.len() as f64;
+                let to_beat = best.as_ref().map_or(WORTHWHILE, |best| best.gain);
+                if gain > to_beat && self.is_safe(stripe, chunks, domain) {
                     best = Some(Move {
                         gain,
-                        stores: stores().collect(),
+                        stores: stores.collect(),
                     });
                 }
             }
         }
         best
     }
+
+    /// The writable nodes of `domain` that hold nothing of the stripe, the emptiest first.
+    fn free_nodes(&self, stripe: &Damaged, domain: DomainId) -> Vec<NodeId> {
+        let is_free = |node: &NodeId| self.site.writable[node.0] && !stripe.nodes.contains(node);
+        let level = |node: NodeId| self.halfway(node, stripe.size);
+        let all = &self.site.topology.domain(domain).nodes;
+        let mut free: Vec<NodeId> = all.iter().copied().filter(is_free).collect();
+        free.sort_by(|&a, &b| level(a).total_cmp(&level(b)));
+        free
+    }
+
+    fn is_safe(&self, stripe: &Damaged, chunks: ChunkSet, to: DomainId) -> bool {
+        let moving = Damaged {
+            rebuild: chunks,
+            ..stripe.clone()
+        };
+        Room::new(self.site, &moving).within(to, chunks) == chunks.len()
+    }
+}
+
+/// What of `group` may move to the domain `to`: all of it, or the chunk on its `fullest` node, or nothing.
+fn movable(group: &Group, fullest: usize, to: DomainId, groups: &[Group]) -> Option<ChunkSet> {
+    let Some(there) = groups.iter().find(|other| other.domain == to) else {
+        return Some(group.chunks);
+    };
+    let stays_in_domain = to == group.domain;
+    let swaps_sizes = group.chunks.len() == there.chunks.len() + 1;
+    let empties_group = group.chunks.len() == 1;
+    (stays_in_domain || swaps_sizes || empties_group).then_some(ChunkSet::of(fullest))
 }

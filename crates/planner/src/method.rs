@@ -1,56 +1,47 @@
+//! The methods' names, what each of them is given, and what planning returns.
+
 use std::{fmt, str::FromStr};
 
-use rand::{SeedableRng, rngs::ChaCha8Rng};
 use reweave_codes::ChunkSet;
 use serde::{Deserialize, Serialize};
 
-use crate::{Damaged, Plan, Site, auto, baseline, d3, pipeline};
+use crate::{plan::Plan, stripe::Damaged};
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Method {
-    #[default]
-    Auto,
-    Clustersr,
-    D3,
-    Car,
-    Pipeline,
-    PipelineCyclic,
-    PipelineWeighted,
-    Ppr,
-    /// ClusterSR's baseline: random helpers and target, with a sum in each rack.
-    Random,
-    Conventional,
+/// Defines [`Method`] from one list, so that its variants, their names and [`Method::ALL`] cannot drift apart.
+macro_rules! methods {
+    ($($(#[$attribute:meta])* $variant:ident = $name:literal,)+) => {
+        /// A way to choose a repair's helpers, target and tree.
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+        pub enum Method {
+            $($(#[$attribute])* #[serde(rename = $name)] $variant,)+
+        }
+
+        impl Method {
+            pub const ALL: [Method; [$($name),+].len()] = [$(Self::$variant),+];
+
+            pub fn name(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $name,)+
+                }
+            }
+        }
+    };
 }
 
-impl Method {
-    pub const ALL: [Method; 10] = [
-        Self::Auto,
-        Self::Clustersr,
-        Self::D3,
-        Self::Car,
-        Self::Pipeline,
-        Self::PipelineCyclic,
-        Self::PipelineWeighted,
-        Self::Ppr,
-        Self::Random,
-        Self::Conventional,
-    ];
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Auto => "auto",
-            Self::Clustersr => "clustersr",
-            Self::D3 => "d3",
-            Self::Car => "car",
-            Self::Pipeline => "pipeline",
-            Self::PipelineCyclic => "pipeline-cyclic",
-            Self::PipelineWeighted => "pipeline-weighted",
-            Self::Ppr => "ppr",
-            Self::Random => "random",
-            Self::Conventional => "conventional",
-        }
-    }
+// Binary formats store a variant by its position, so a new one goes last.
+methods! {
+    #[default]
+    Auto = "auto",
+    Clustersr = "clustersr",
+    D3 = "d3",
+    Car = "car",
+    Pipeline = "pipeline",
+    PipelineCyclic = "pipeline-cyclic",
+    PipelineWeighted = "pipeline-weighted",
+    Ppr = "ppr",
+    /// ClusterSR's baseline: random helpers and target, with a sum in each rack.
+    Random = "random",
+    Conventional = "conventional",
 }
 
 impl FromStr for Method {
@@ -61,10 +52,8 @@ impl FromStr for Method {
             .into_iter()
             .find(|method| text.eq_ignore_ascii_case(method.name()))
             .ok_or_else(|| {
-                format!(
-                    "unknown method {text:?}; use one of {}",
-                    Self::ALL.map(Self::name).join(", ")
-                )
+                let names = Self::ALL.map(Self::name).join(", ");
+                format!("unknown method {text:?}; use one of {names}")
             })
     }
 }
@@ -110,43 +99,15 @@ pub(crate) struct Work<'a> {
     pub(crate) want: ChunkSet,
 }
 
-/// Plans the repair of `stripes`. The same arguments give the same plans.
-pub fn plan(method: Method, site: &Site, stripes: &[Damaged], seed: u64) -> Result<Planned, Unsuited> {
-    let mut stuck = Vec::new();
-    let mut work = Vec::new();
-    for (at, stripe) in stripes.iter().enumerate() {
-        let possible = |&index: &usize| stripe.code.can_rebuild(stripe.readable, ChunkSet::of(index));
-        let want: ChunkSet = stripe.rebuild.iter().filter(possible).collect();
-        if want != stripe.rebuild {
-            stuck.push((at, stripe.rebuild - want, Stuck::PastRepair));
-        }
-        if !want.is_empty() {
-            work.push(Work { at, stripe, want });
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_method_has_one_name_in_flags_and_in_json() {
+        for method in Method::ALL {
+            assert_eq!(method.name().parse(), Ok(method));
+            assert_eq!(serde_json::to_value(method).unwrap(), method.name());
         }
     }
-    let rng = &mut ChaCha8Rng::seed_from_u64(seed);
-    let mut plans = match method {
-        Method::Auto => auto::plan(site, &work, rng),
-        Method::Clustersr => auto::clustersr::plan(site, &work, rng),
-        Method::D3 => d3::plan(site, &work).map_err(|reason| Unsuited { method, reason })?,
-        Method::Car => auto::car::plan(site, &work, rng),
-        Method::Pipeline | Method::PipelineCyclic | Method::PipelineWeighted => pipeline::plan(method, site, &work),
-        Method::Ppr => baseline::ppr(site, &work, rng),
-        Method::Random => baseline::random(site, &work, rng),
-        Method::Conventional => baseline::conventional(site, &work, rng),
-    };
-    let mut planned = vec![ChunkSet::EMPTY; stripes.len()];
-    plans.iter().for_each(|plan| {
-        plan.stores
-            .iter()
-            .for_each(|&(index, _)| planned[plan.stripe].insert(index))
-    });
-    let left = work
-        .iter()
-        .map(|work| (work.at, work.want - planned[work.at], Stuck::NoRoom));
-    stuck.extend(left.filter(|(_, chunks, _)| !chunks.is_empty()));
-    plans.sort_by_key(|plan| {
-        stripes[plan.stripe].readable.len() as isize - stripes[plan.stripe].code.data_chunks() as isize
-    });
-    Ok(Planned { plans, stuck })
 }

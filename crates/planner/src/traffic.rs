@@ -1,6 +1,8 @@
+//! What transfers put on the links between failure domains.
+
 use reweave_placement::Topology;
 
-use crate::Transfer;
+use crate::plan::Transfer;
 
 /// The load on each failure domain's uplink, out of it and into it.
 #[derive(Clone, Debug, PartialEq)]
@@ -17,7 +19,8 @@ impl Traffic {
             down: none,
         };
         for Transfer { from, to, size } in transfers {
-            let (from, to) = (topology.domain_of(from), topology.domain_of(to));
+            let from = topology.domain_of(from);
+            let to = topology.domain_of(to);
             if from != to {
                 traffic.up[from.0] += size;
                 traffic.down[to.0] += size;
