@@ -1,63 +1,80 @@
 //! `auto` against rivals that share none of its code.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
+use reweave_placement::{Domain, NodeId, Placement};
+use reweave_planner::{Damaged, Method};
 
-use super::*;
+use crate::case::Case;
 
 /// The load on each uplink, and then on each downlink.
 type Loads = Vec<u16>;
 
+/// The racks of one way to rebuild a chunk.
+struct Racks {
+    target: usize,
+    helpers: Vec<usize>,
+}
+
 /// The link loads of every cheapest way to rebuild a stripe's one lost chunk: any target, any helper racks, and any
 /// tree over them.
 fn cheapest_ways(case: &Case, stripe: &Damaged) -> BTreeSet<Loads> {
-    let domains = case.topology.domains();
-    let held: Vec<usize> = domains
+    let choices = rack_choices(case, stripe);
+    let fewest = choices.iter().map(|racks| racks.helpers.len()).min();
+    choices
         .iter()
-        .map(|domain| {
-            stripe
-                .readable
-                .iter()
-                .filter(|&at| domain.nodes.contains(&stripe.nodes[at]))
-                .count()
-        })
-        .collect();
-    let free = |node: &NodeId| !case.failed.contains(node) && !stripe.nodes.contains(node);
-    let mut sets = Vec::new();
-    for target in
-        (0..domains.len()).filter(|&at| held[at] < case.code.parity_chunks() && domains[at].nodes.iter().any(free))
-    {
+        .filter(|racks| Some(racks.helpers.len()) == fewest)
+        .flat_map(|racks| loads_of_all_trees(racks, case.topology.domains().len()))
+        .collect()
+}
+
+/// Every target with room, with every set of other racks that holds enough chunks.
+fn rack_choices(case: &Case, stripe: &Damaged) -> Vec<Racks> {
+    let domains = case.topology.domains();
+    let readable_in = |domain: &Domain| {
+        let is_here = |&index: &usize| domain.nodes.contains(&stripe.nodes[index]);
+        stripe.readable.iter().filter(is_here).count()
+    };
+    let held: Vec<usize> = domains.iter().map(readable_in).collect();
+    let is_free = |node: &NodeId| !case.failed.contains(node) && !stripe.nodes.contains(node);
+    let has_room = |&rack: &usize| held[rack] < case.code.parity_chunks() && domains[rack].nodes.iter().any(is_free);
+
+    let mut choices = Vec::new();
+    for target in (0..domains.len()).filter(has_room) {
         for bits in (0u32..1 << domains.len()).filter(|bits| bits >> target & 1 == 0) {
-            let helpers: Vec<usize> = (0..domains.len()).filter(|at| bits >> at & 1 == 1).collect();
-            if held[target] + helpers.iter().map(|&at| held[at]).sum::<usize>() >= case.code.data_chunks() {
-                sets.push((target, helpers));
+            let helpers: Vec<usize> = (0..domains.len()).filter(|rack| bits >> rack & 1 == 1).collect();
+            let remote: usize = helpers.iter().map(|&rack| held[rack]).sum();
+            if held[target] + remote >= case.code.data_chunks() {
+                choices.push(Racks { target, helpers });
             }
         }
     }
-    let fewest = sets.iter().map(|(_, helpers)| helpers.len()).min();
-    let mut ways = BTreeSet::new();
-    for (target, helpers) in sets.iter().filter(|(_, helpers)| Some(helpers.len()) == fewest) {
-        // By Prüfer's bijection, a tree may have any in-degrees that give its root at least one.
-        let mut loads = vec![0; 2 * domains.len()];
-        helpers.iter().for_each(|&at| loads[at] = 1);
-        loads[domains.len() + target] = u16::from(!helpers.is_empty());
-        let mut trees = BTreeSet::from([loads]);
-        for _ in 1..helpers.len() {
-            let more = |loads: &Loads, to: usize| {
-                (0..)
-                    .zip(loads)
-                    .map(|(at, load)| load + u16::from(at == domains.len() + to))
-                    .collect()
-            };
-            trees = trees
-                .iter()
-                .flat_map(|loads| helpers.iter().chain([target]).map(move |&to| more(loads, to)))
-                .collect();
-        }
-        ways.extend(trees);
+    choices
+}
+
+/// By Prüfer's bijection, a tree may have any in-degrees that give its root at least one.
+fn loads_of_all_trees(Racks { target, helpers }: &Racks, racks: usize) -> BTreeSet<Loads> {
+    let mut first = vec![0; 2 * racks];
+    for &helper in helpers {
+        first[helper] = 1;
     }
-    ways
+    first[racks + target] = u16::from(!helpers.is_empty());
+
+    // Each further sum may go down any of the racks' links.
+    let mut trees = BTreeSet::from([first]);
+    for _ in 1..helpers.len() {
+        let mut grown = BTreeSet::new();
+        for loads in &trees {
+            for &receiver in helpers.iter().chain([target]) {
+                let mut loads = loads.clone();
+                loads[racks + receiver] += 1;
+                grown.insert(loads);
+            }
+        }
+        trees = grown;
+    }
+    trees
 }
 
 fn least_traffic(ways: &[BTreeSet<Loads>]) -> f64 {
@@ -89,13 +106,14 @@ fn auto_matches_brute_force_on_small_cases() {
         // Try every combination that keeps all links under ours.
         let mut better = BTreeSet::from([vec![0; 2 * racks.len()]]);
         for ways in &ways {
-            let sums = better.iter().flat_map(|sum| {
-                ways.iter()
-                    .map(move |way| sum.iter().zip(way).map(|(a, b)| a + b).collect::<Loads>())
-            });
-            better = sums
-                .filter(|sum| sum.iter().all(|&load| f64::from(load) < traffic.busiest()))
-                .collect();
+            let mut sums = BTreeSet::new();
+            for (so_far, way) in itertools::iproduct!(&better, ways) {
+                let sum: Loads = so_far.iter().zip(way).map(|(a, b)| a + b).collect();
+                if sum.iter().all(|&load| f64::from(load) < traffic.busiest()) {
+                    sums.insert(sum);
+                }
+            }
+            better = sums;
         }
         assert!(
             ways.is_empty() || better.is_empty(),
@@ -108,40 +126,41 @@ fn auto_matches_brute_force_on_small_cases() {
 /// No plan's busiest link is below this. For any weights on the links that add up to 1, the busiest carries at least
 /// the weighted mean, and each stripe adds at least its lightest way to that. The weights are found by ascent.
 fn lower_bound(ways: &[BTreeSet<Loads>], links: usize) -> f64 {
-    let mut classes = std::collections::BTreeMap::<_, f64>::new();
-    ways.iter()
-        .filter(|ways| !ways.is_empty())
-        .for_each(|ways| *classes.entry(ways).or_default() += 1.0);
-    let (mut weights, mut bound) = (vec![1.0 / links as f64; links], 0f64);
+    let mut classes = BTreeMap::<_, f64>::new();
+    for ways in ways.iter().filter(|ways| !ways.is_empty()) {
+        *classes.entry(ways).or_default() += 1.0;
+    }
+
+    let mut weights = vec![1.0 / links as f64; links];
+    let mut bound = 0f64;
     for round in 0..150 {
-        let weigh = |loads: &Loads| {
-            loads
+        let weigh = |loads: &Loads| -> f64 {
+            let weighted = loads
                 .iter()
                 .zip(&weights)
-                .map(|(&load, weight)| f64::from(load) * weight)
-                .sum::<f64>()
+                .map(|(&load, weight)| f64::from(load) * weight);
+            weighted.sum()
         };
         let mut total = vec![0.0; links];
         for (ways, count) in &classes {
-            let lightest = ways
-                .iter()
-                .map(|way| (weigh(way), way))
-                .min_by(|a, b| a.0.total_cmp(&b.0))
-                .unwrap()
-                .1;
-            total
-                .iter_mut()
-                .zip(lightest)
-                .for_each(|(sum, &load)| *sum += count * f64::from(load));
+            let weighed = ways.iter().map(|way| (weigh(way), way));
+            let (_, lightest) = weighed.min_by(|(a, _), (b, _)| a.total_cmp(b)).unwrap();
+            for (sum, &load) in total.iter_mut().zip(lightest) {
+                *sum += count * f64::from(load);
+            }
         }
         let mean: f64 = total.iter().zip(&weights).map(|(load, weight)| load * weight).sum();
         bound = bound.max(mean);
-        weights
-            .iter_mut()
-            .zip(&total)
-            .for_each(|(weight, load)| *weight *= (0.95f64.powi(round) * (load / mean - 1.0).min(2.0)).exp());
+
+        // Links above the mean gain weight, in ever smaller steps.
+        let step = 0.95f64.powi(round);
+        for (weight, load) in weights.iter_mut().zip(&total) {
+            *weight *= (step * (load / mean - 1.0).min(2.0)).exp();
+        }
         let sum: f64 = weights.iter().sum();
-        weights.iter_mut().for_each(|weight| *weight /= sum);
+        for weight in &mut weights {
+            *weight /= sum;
+        }
     }
     (bound - 1e-6).ceil()
 }
@@ -161,10 +180,8 @@ fn auto_is_within_a_hundredth_of_a_lower_bound_on_large_random_layouts() {
         let nodes: usize = racks.iter().sum();
         let case = Case::new(code, racks, Placement::Random, 0..100 * nodes as u64, &[at * 7 % nodes]).unwrap();
         let ways: Vec<_> = case.damaged.iter().map(|stripe| cheapest_ways(&case, stripe)).collect();
-        let (traffic, bound) = (
-            case.traffic(Method::Auto, &case.site()),
-            lower_bound(&ways, 2 * racks.len()),
-        );
+        let traffic = case.traffic(Method::Auto, &case.site());
+        let bound = lower_bound(&ways, 2 * racks.len());
         assert_eq!(traffic.total(), least_traffic(&ways), "{code} on {racks:?}");
         assert!(
             traffic.busiest() <= 1.01 * bound,

@@ -2,11 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use itertools::Itertools;
 use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng, seq::IndexedRandom};
-use reweave_codes::{ChunkSet, Symbol};
-use reweave_planner::{BlockMap, Speeds, Step, Stuck, plan_read};
+use reweave_codes::{ChunkSet, Code, Symbol};
+use reweave_placement::{NodeId, Placement};
+use reweave_planner::{BlockMap, Damaged, Method, Plan, Run, Speeds, Step, Stuck, plan, plan_read};
 
-use super::*;
+use crate::case::Case;
 
 const CODES: [&str; 12] = [
     "rs-1-2",
@@ -37,17 +39,16 @@ fn encoded(code: &Code, rng: &mut ChaCha8Rng) -> BTreeMap<Symbol, Vec<u8>> {
 
 /// Runs `step` as `node` would, which can read only its own surviving chunks.
 fn run(step: &Step, node: Option<NodeId>, stripe: &Damaged, bytes: &BTreeMap<Symbol, Vec<u8>>) -> Vec<Vec<u8>> {
-    assert!(
-        step.reads
-            .iter()
-            .all(|read| stripe.readable.contains(read.chunk) && Some(stripe.nodes[read.chunk]) == node)
-    );
-    let mut inputs: Vec<Vec<u8>> = step.reads.iter().map(|read| bytes[read].clone()).collect();
-    inputs.extend(
-        step.inputs
-            .iter()
-            .flat_map(|(child, step)| run(step, Some(*child), stripe, bytes)),
-    );
+    let mut inputs = Vec::new();
+    for read in &step.reads {
+        assert!(stripe.readable.contains(read.chunk));
+        assert_eq!(Some(stripe.nodes[read.chunk]), node);
+        inputs.push(bytes[read].clone());
+    }
+    for (child, step) in &step.inputs {
+        inputs.extend(run(step, Some(*child), stripe, bytes));
+    }
+
     let mut outputs = vec![vec![0; 8]; step.matrix.rows()];
     step.matrix.apply(
         &inputs.iter().map(Vec::as_slice).collect::<Vec<_>>(),
@@ -63,10 +64,8 @@ fn random_cases(count: u64) -> impl Iterator<Item = (Case, ChaCha8Rng)> {
         let failed: Vec<usize> = (0..rng.random_range(1..5))
             .map(|_| rng.random_range(0..racks.iter().sum()))
             .collect();
-        let (code, placement) = (
-            CODES.choose(&mut rng).unwrap(),
-            *Placement::ALL.choose(&mut rng).unwrap(),
-        );
+        let code = CODES.choose(&mut rng).unwrap();
+        let placement = *Placement::ALL.choose(&mut rng).unwrap();
         Some((Case::new(code, &racks, placement, seed..seed + 12, &failed)?, rng))
     })
 }
@@ -88,58 +87,47 @@ fn every_method_rebuilds_the_bytes_and_leaves_the_stripe_safe() {
             };
             let mut after = case.damaged.clone();
             for plan in &planned.plans {
-                let want = case.code.symbols_of(plan.stores.iter().map(|store| store.0));
-                for lane in plan.weave(&case.code).unwrap() {
-                    let got = run(&lane, Some(plan.root()), &case.damaged[plan.stripe], &bytes);
-                    assert!(
-                        got.iter().eq(want.iter().map(|symbol| &bytes[symbol])),
-                        "{method} on {}",
-                        case.code
-                    );
-                }
+                assert_rebuilds(&case, method, plan, &bytes);
+                let stripe = &mut after[plan.stripe];
                 for &(index, node) in &plan.stores {
-                    assert!(after[plan.stripe].rebuild.contains(index) && !case.failed.contains(&node));
-                    after[plan.stripe].rebuild = after[plan.stripe].rebuild - ChunkSet::of(index);
-                    after[plan.stripe].nodes[index] = node;
+                    assert!(stripe.rebuild.contains(index));
+                    assert!(!case.failed.contains(&node));
+                    stripe.rebuild = stripe.rebuild - ChunkSet::of(index);
+                    stripe.nodes[index] = node;
                     *rebuilt.entry(method.name()).or_insert(0) += 1;
                 }
             }
-            for (at, stripe) in after.iter().enumerate() {
-                let stuck = planned.stuck.iter().filter(|stuck| stuck.0 == at);
-                assert_eq!(
-                    stuck.fold(ChunkSet::EMPTY, |all, stuck| all | stuck.1),
-                    stripe.rebuild,
-                    "{method}"
-                );
+
+            let mut stuck = vec![ChunkSet::EMPTY; after.len()];
+            for &(at, chunks, _) in &planned.stuck {
+                stuck[at] = stuck[at] | chunks;
+            }
+            for (stripe, stuck) in after.iter().zip(stuck) {
+                assert_eq!(stuck, stripe.rebuild, "{method}");
                 assert_safe(&case, stripe);
             }
         }
     }
-    assert!(
-        Method::ALL.iter().all(|method| rebuilt.get(method.name()) > Some(&100)),
-        "{rebuilt:?}"
-    );
+    for method in Method::ALL {
+        assert!(rebuilt.get(method.name()) > Some(&100), "{rebuilt:?}");
+    }
+}
+
+fn assert_rebuilds(case: &Case, method: Method, plan: &Plan, bytes: &BTreeMap<Symbol, Vec<u8>>) {
+    let want = case.code.symbols_of(plan.stores.iter().map(|&(index, _)| index));
+    let expected: Vec<Vec<u8>> = want.iter().map(|symbol| bytes[symbol].clone()).collect();
+    for lane in plan.weave(&case.code).unwrap() {
+        let got = run(&lane, Some(plan.root()), &case.damaged[plan.stripe], bytes);
+        assert_eq!(got, expected, "{method} on {}", case.code);
+    }
 }
 
 fn assert_safe(case: &Case, stripe: &Damaged) {
     let placed = case.code.all() - stripe.rebuild;
-    assert_eq!(
-        placed
-            .iter()
-            .map(|index| stripe.nodes[index])
-            .collect::<BTreeSet<_>>()
-            .len(),
-        placed.len()
-    );
+    assert!(placed.iter().map(|index| stripe.nodes[index]).all_unique());
     for domain in case.topology.domains() {
-        assert!(
-            case.code.survives(
-                placed
-                    .iter()
-                    .filter(|&index| domain.nodes.contains(&stripe.nodes[index]))
-                    .collect()
-            )
-        );
+        let is_here = |&index: &usize| domain.nodes.contains(&stripe.nodes[index]);
+        assert!(case.code.survives(placed.iter().filter(is_here).collect()));
     }
 }
 
@@ -152,8 +140,10 @@ fn degraded_reads_get_the_bytes_whenever_the_code_allows() {
             let near = (turn % 2 == 0).then(|| case.topology.domain_of(stripe.nodes[0]));
             let step = plan_read(&case.topology, stripe, &want, near, turn);
             assert_eq!(step.is_some(), case.code.survives(stripe.rebuild));
-            let got = step.map(|step| run(&step, None, stripe, &bytes));
-            assert!(got.is_none_or(|got| got.iter().eq(want.iter().map(|symbol| &bytes[symbol]))));
+            if let Some(step) = step {
+                let got = run(&step, None, stripe, &bytes);
+                assert!(got.iter().eq(want.iter().map(|symbol| &bytes[symbol])));
+            }
         }
     }
 }
@@ -162,7 +152,9 @@ fn degraded_reads_get_the_bytes_whenever_the_code_allows() {
 fn chunks_without_a_plan_say_why() {
     let why = |racks: &[usize], failed: &[usize]| {
         let case = Case::new("rs-2-1", racks, Placement::D3, 0..1, failed).unwrap();
-        plan(Method::Auto, &case.site(), &case.damaged, 0).unwrap().stuck[0].2
+        let planned = plan(Method::Auto, &case.site(), &case.damaged, 0).unwrap();
+        let (_, _, why) = planned.stuck[0];
+        why
     };
     assert_eq!(why(&[1, 1, 1], &[0]), Stuck::NoRoom);
     assert_eq!(why(&[1, 1, 1], &[0, 1]), Stuck::PastRepair);
@@ -176,7 +168,9 @@ fn the_least_redundant_stripes_come_first() {
         .iter()
         .map(|plan| case.damaged[plan.stripe].readable.len())
         .collect();
-    assert!(left.is_sorted() && left[0] == 6 && left[left.len() - 1] == 8);
+    assert!(left.is_sorted());
+    assert_eq!(left.first(), Some(&6));
+    assert_eq!(left.last(), Some(&8));
 }
 
 #[test]
@@ -197,13 +191,9 @@ fn a_patch_gives_each_block_from_good_blocks_alone_or_there_is_none() {
         }
         let (Symbol { chunk, .. }, _) = *bad.first().unwrap();
         let wanted = code.symbols_of([chunk]);
-        let good = |block| {
-            Vec::from_iter(
-                symbols
-                    .iter()
-                    .copied()
-                    .filter(|&symbol| !bad.contains(&(symbol, block))),
-            )
+        let good = |block: u32| -> Vec<Symbol> {
+            let is_good = |&symbol: &Symbol| !bad.contains(&(symbol, block));
+            symbols.iter().copied().filter(is_good).collect()
         };
 
         let runs = map.plan_patch(&case.topology, &stripe.nodes, chunk, stripe.nodes[chunk]);
@@ -217,19 +207,17 @@ fn a_patch_gives_each_block_from_good_blocks_alone_or_there_is_none() {
             ..stripe.clone()
         };
         let mut next = 0;
-        for (block, step) in runs
-            .iter()
-            .flatten()
-            .flat_map(|run| run.blocks.clone().map(|block| (block, &run.step)))
-        {
-            assert_eq!(block, next);
-            next += 1;
-            let mut bytes = encoded(code, &mut rng);
-            let expected: Vec<_> = wanted.iter().map(|symbol| bytes[symbol].clone()).collect();
-            bytes.retain(|symbol, _| good(block).contains(symbol));
-            assert_eq!(run(step, Some(stripe.nodes[chunk]), &whole, &bytes), expected);
-            let is_local = wanted.iter().all(|symbol| bytes.contains_key(symbol));
-            assert_eq!(step.inputs.is_empty(), is_local);
+        for Run { blocks, step } in runs.iter().flatten() {
+            for block in blocks.clone() {
+                assert_eq!(block, next);
+                next += 1;
+                let mut bytes = encoded(code, &mut rng);
+                let expected: Vec<_> = wanted.iter().map(|symbol| bytes[symbol].clone()).collect();
+                bytes.retain(|symbol, _| good(block).contains(symbol));
+                assert_eq!(run(step, Some(stripe.nodes[chunk]), &whole, &bytes), expected);
+                let is_local = wanted.iter().all(|symbol| bytes.contains_key(symbol));
+                assert_eq!(step.inputs.is_empty(), is_local);
+            }
         }
         assert_eq!(next, if runs.is_some() { BLOCKS } else { 0 });
     }

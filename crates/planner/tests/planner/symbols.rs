@@ -1,8 +1,7 @@
 //! The searches for few symbols, against an exhaustive search made elsewhere.
 
+use reweave_codes::Code;
 use reweave_planner::{BitMatrix, Search};
-
-use super::*;
 
 #[test]
 fn auto_finds_the_fewest_and_annealing_comes_close() {
@@ -11,13 +10,8 @@ fn auto_finds_the_fewest_and_annealing_comes_close() {
     let mut ratios = Vec::new();
     for entry in reference["codes"].as_array().unwrap() {
         let [k, m, w] = ["k", "m", "w"].map(|name| entry[name].as_u64().unwrap() as usize);
-        let matrix = BitMatrix::parse(
-            k,
-            m,
-            w,
-            &serde_json::from_value::<Vec<String>>(entry["rows"].clone()).unwrap(),
-        )
-        .unwrap();
+        let rows: Vec<String> = serde_json::from_value(entry["rows"].clone()).unwrap();
+        let matrix = BitMatrix::parse(k, m, w, &rows).unwrap();
         for (lost, fewest) in entry["fewest"].as_array().unwrap().iter().enumerate() {
             let [auto, annealed] = [Search::Auto, Search::Anneal].map(|search| matrix.choose(lost, search, 0).unwrap());
             assert!(
@@ -34,9 +28,8 @@ fn auto_finds_the_fewest_and_annealing_comes_close() {
 fn every_searchs_symbols_determine_the_lost_chunk() {
     for name in ["cauchy-4-3-7", "blaum-roth-6-6", "liber8tion-4", "rdp-7"] {
         let code: Code = name.parse().unwrap();
-        for (lost, search) in (0..code.chunks()).flat_map(|lost| {
-            [Search::Exact, Search::Anneal, Search::Climb, Search::Conventional].map(|search| (lost, search))
-        }) {
+        let searches = [Search::Exact, Search::Anneal, Search::Climb, Search::Conventional];
+        for (lost, search) in itertools::iproduct!(0..code.chunks(), searches) {
             let chosen = BitMatrix::of(&code).unwrap().choose(lost, search, 1).unwrap();
             assert!(chosen.reads.iter().all(|symbol| symbol.chunk != lost));
             assert!(
@@ -57,13 +50,8 @@ fn bad_matrices_say_what_is_wrong() {
         (2, &["1010", "1001"], "cannot rebuild"),
     ];
     for (k, rows, cause) in cases {
-        let matrix = BitMatrix::parse(k, 1, 2, &rows.iter().map(ToString::to_string).collect::<Vec<_>>());
-        assert!(
-            matrix
-                .and_then(|matrix| matrix.choose(0, Search::Auto, 0))
-                .unwrap_err()
-                .contains(cause),
-            "{cause}"
-        );
+        let rows: Vec<String> = rows.iter().map(ToString::to_string).collect();
+        let chosen = BitMatrix::parse(k, 1, 2, &rows).and_then(|matrix| matrix.choose(0, Search::Auto, 0));
+        assert!(chosen.unwrap_err().contains(cause), "{cause}");
     }
 }
