@@ -1,5 +1,6 @@
 //! The plans, over whole stories.
 
+mod manifests;
 mod world;
 
 use std::{collections::BTreeSet, sync::Arc};

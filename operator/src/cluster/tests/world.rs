@@ -57,7 +57,15 @@ fn write<K: DeserializeOwned + serde::Serialize>(objects: &mut BTreeMap<String, 
         }
         Change::Delete(_) | Change::Abandon(_) | Change::Evict(_) => return drop(objects.remove(name)),
     }
+    stamp(&mut object);
     objects.insert(name.into(), typed(object));
+}
+
+/// What the API server adds to every object.
+fn stamp(object: &mut Value) {
+    let metadata = &mut object["metadata"];
+    metadata["uid"] = json!(format!("uid-of-{}", metadata["name"].as_str().unwrap()));
+    metadata["resourceVersion"] = json!("1");
 }
 
 impl World {
@@ -66,8 +74,11 @@ impl World {
         let spec = json!({
             "code": "rs-6-3", "nodeSelector": { "storage": "yes" }, "storage": { "storageClassName": "local", "size": "1Gi" },
         });
-        let cluster: StorageCluster =
-            typed(json!({ "metadata": { "name": "main", "namespace": "ns", "uid": "1" }, "spec": spec }));
+        let metadata = json!({ "name": "main", "namespace": "ns", "uid": "1" });
+        Self::with_cluster(typed(json!({ "metadata": metadata, "spec": spec })))
+    }
+
+    pub(super) fn with_cluster(cluster: StorageCluster) -> Self {
         let machine = |at: usize| {
             let rack = format!("r{}", at / 3 + 1);
             let labels = typed(json!({ "storage": "yes", "topology.reweave.io/rack": rack }));
@@ -101,13 +112,13 @@ impl World {
             "usableBytes": 0, "reclaimableBytes": 0, "stripes": { "total": 0, "degraded": 0, "unreadable": 0, "misplaced": 0 },
         }));
         let (locations, spare, backups) = Default::default();
-        let member = |slot| EtcdMember {
+        let member = |slot: usize| EtcdMember {
             id: slot as u64,
             name: "started".into(),
             peer_urls: vec![catalog::peer_url(&cluster, slot)],
         };
         Self {
-            members: (0..3).map(member).collect(),
+            members: (0..cluster.spec.catalog.members.into()).map(member).collect(),
             cluster,
             observed,
             store: Store {
@@ -221,6 +232,7 @@ impl World {
                 pod["status"] =
                     json!({ "conditions": [{ "type": "Ready", "status": status, "lastTransitionTime": Time(*now) }] });
             }
+            stamp(&mut pod);
             pods.insert(format!("{name}-0"), typed::<Pod>(pod));
         }
         let serves = |workload: &str| self.observed.pod(workload).is_some_and(is_ready);
@@ -252,7 +264,7 @@ impl World {
             };
             node.chunks -= u64::from(node.draining && node.chunks > 0);
         }
-        let mut answering = vec![false; 3];
+        let mut answering = vec![false; self.cluster.spec.catalog.members.into()];
         for (slot, answers) in answering
             .iter_mut()
             .enumerate()
@@ -266,26 +278,30 @@ impl World {
                 (member.name, *answers) = ("started".into(), true);
             }
         }
-        let quorate = answering.iter().filter(|&&answers| answers).count() >= 2;
+        let quorate = answering.iter().filter(|&&answers| answers).count() > answering.len() / 2;
         self.observed.quorum = quorate.then(|| Quorum {
             members: self.members.clone(),
             answering,
             full: false,
         });
-        self.observed.store = quorate.then(|| self.store.clone());
+        let has_catalog = quorate || self.cluster.spec.catalog.postgres_secret.is_some();
+        self.observed.store = has_catalog.then(|| self.store.clone());
     }
 
-    /// Runs until nothing changes, with the operator stopping after at most `stamina` steps of each plan.
-    pub(super) fn settle(&mut self, stamina: usize, mut check: impl FnMut(&Self)) {
+    /// Runs until nothing changes, with the operator stopping after at most `stamina` steps of each plan. Returns
+    /// the steps that it took.
+    pub(super) fn settle(&mut self, stamina: usize, mut check: impl FnMut(&Self)) -> Vec<Step> {
+        let mut taken = Vec::new();
         let mut quiet = 0;
         for _ in 0..200 {
             self.tick();
             let steps = self.plan().steps;
             steps.iter().take(stamina).for_each(|step| self.take(step));
+            taken.extend(steps.iter().take(stamina).cloned());
             check(self);
             quiet = if steps.is_empty() { quiet + 1 } else { 0 };
             if quiet == 8 {
-                return;
+                return taken;
             }
         }
         panic!("it never settles: {:?}", self.plan().steps);
