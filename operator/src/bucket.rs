@@ -41,7 +41,7 @@ pub(crate) async fn reconcile(bucket: Arc<Bucket>, operator: Arc<Operator>) -> R
             Err(Problem::new("Destroying", "its objects are being deleted"))
         }
         Ok((cluster, control)) => control
-            .claim_bucket(&name, &namespace, cluster.home() == namespace)
+            .claim_bucket(&name, &namespace, cluster.own_namespace() == namespace)
             .await
             .map_err(|error| match error {
                 ControlError::Invalid(why) => Problem::new("NameTaken", why),

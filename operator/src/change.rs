@@ -17,13 +17,13 @@ pub(crate) enum Change {
     /// It must not exist.
     Create(Value),
     /// Server-side apply of an object that was not seen. Somebody else's with that name is left alone.
-    Introduce(Value),
+    ApplyNew(Value),
     Apply(Value),
     /// A merge patch.
-    Amend(Value),
+    Merge(Value),
     Delete(Value),
     /// Deletes a pod without waiting for its node.
-    Abandon(Value),
+    ForceDelete(Value),
     /// Deletes a pod if its disruption budget allows.
     Evict(Value),
 }
@@ -69,11 +69,11 @@ pub(crate) fn identify<K: Resource<DynamicType = ()>>(object: &K) -> Value {
 
 impl Change {
     /// Nothing, if `found` is as wanted. The digest shows fields that are no longer wanted.
-    pub(crate) fn towards(mut wanted: Value, found: Option<&impl Serialize>) -> Option<Self> {
+    pub(crate) fn apply(mut wanted: Value, found: Option<&impl Serialize>) -> Option<Self> {
         drop_nulls(&mut wanted);
         wanted["metadata"]["annotations"][DIGEST] = json!(digest(&wanted));
         let Some(found) = found.map(|found| json!(found)) else {
-            return Some(Self::Introduce(wanted));
+            return Some(Self::ApplyNew(wanted));
         };
         if covers(&found, &wanted) || !found["metadata"]["deletionTimestamp"].is_null() {
             return None;
@@ -101,16 +101,16 @@ impl Change {
         let mut patch = identify(object);
         patch["metadata"]["finalizers"] = others.into_iter().chain(held.then_some(name)).collect();
         patch["metadata"]["resourceVersion"] = json!(object.resource_version());
-        (own.is_empty() == held).then_some(Self::Amend(patch))
+        (own.is_empty() == held).then_some(Self::Merge(patch))
     }
 
     pub(crate) fn object(&self) -> &Value {
         let (Self::Create(object)
-        | Self::Introduce(object)
+        | Self::ApplyNew(object)
         | Self::Apply(object)
-        | Self::Amend(object)
+        | Self::Merge(object)
         | Self::Delete(object)
-        | Self::Abandon(object)
+        | Self::ForceDelete(object)
         | Self::Evict(object)) = self;
         object
     }
@@ -131,9 +131,9 @@ impl Change {
 
     fn verb(&self) -> &'static str {
         match self {
-            Self::Create(_) | Self::Introduce(_) => "created",
-            Self::Apply(_) | Self::Amend(_) => "updated",
-            Self::Delete(_) | Self::Abandon(_) | Self::Evict(_) => "deleted",
+            Self::Create(_) | Self::ApplyNew(_) => "created",
+            Self::Apply(_) | Self::Merge(_) => "updated",
+            Self::Delete(_) | Self::ForceDelete(_) | Self::Evict(_) => "deleted",
         }
     }
 
@@ -149,7 +149,7 @@ impl Change {
                 .create(&PostParams::default(), &serde_json::from_value(object.clone())?)
                 .await
                 .map(drop),
-            Self::Introduce(_) => {
+            Self::ApplyNew(_) => {
                 ensure!(
                     api.get_opt(name).await?.is_none(),
                     "it exists and is not Reweave's; delete it, or choose another name"
@@ -157,12 +157,12 @@ impl Change {
                 api.patch(name, &apply, &Patch::Apply(object)).await.map(drop)
             }
             Self::Apply(_) => api.patch(name, &apply, &Patch::Apply(object)).await.map(drop),
-            Self::Amend(_) => api
+            Self::Merge(_) => api
                 .patch(name, &PatchParams::default(), &Patch::Merge(object))
                 .await
                 .map(drop),
-            Self::Delete(_) | Self::Abandon(_) => {
-                delete.grace_period_seconds = matches!(self, Self::Abandon(_)).then_some(0);
+            Self::Delete(_) | Self::ForceDelete(_) => {
+                delete.grace_period_seconds = matches!(self, Self::ForceDelete(_)).then_some(0);
                 api.delete(name, &delete).await.map(drop)
             }
             Self::Evict(_) => {

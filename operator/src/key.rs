@@ -101,7 +101,7 @@ async fn deliver(key: &AccessKey, operator: &Operator, status: &mut AccessKeySta
             .iter()
             .any(|owner| Some(&owner.uid) == key.metadata.uid.as_ref())
     });
-    if let Some(change) = Change::towards(secret, own.as_ref()) {
+    if let Some(change) = Change::apply(secret, own.as_ref()) {
         change.make(&operator.client, &namespace).await?;
     }
     for grant in &spec.buckets {

@@ -31,9 +31,9 @@ use crate::{
 };
 
 const SWEEP_EVERY: Duration = Duration::from_secs(2);
-const SWEEP_PATIENCE: Duration = Duration::from_secs(15);
+const SWEEP_TIMEOUT: Duration = Duration::from_secs(15);
 /// So that a request that is never answered holds nothing up for good.
-const RECONCILE_PATIENCE: Duration = Duration::from_secs(120);
+const RECONCILE_TIMEOUT: Duration = Duration::from_secs(120);
 const RETRY_AFTER: Duration = Duration::from_secs(5);
 
 pub(crate) struct Operator {
@@ -99,7 +99,7 @@ impl Operator {
             let _ = self.clusters.wait_until_ready().await;
         }
         let reconcile = |resource, operator| {
-            let limited = timeout(RECONCILE_PATIENCE, reconcile(resource, operator));
+            let limited = timeout(RECONCILE_TIMEOUT, reconcile(resource, operator));
             async { limited.await? }.map_err(|error| Problem::new("StepFailed", format!("{error:#}")))
         };
         let outcomes = controller.run(reconcile, |_, _, _| Action::requeue(RETRY_AFTER), self.clone());
@@ -128,7 +128,7 @@ impl Operator {
                         key::sweep(self, &cluster, &control)
                     )
                 };
-                if let Ok((Err(error), _) | (_, Err(error))) = timeout(SWEEP_PATIENCE, both).await {
+                if let Ok((Err(error), _) | (_, Err(error))) = timeout(SWEEP_TIMEOUT, both).await {
                     tracing::warn!("cannot look for deleted resources: {error:#}");
                 }
             });

@@ -166,7 +166,7 @@ fn mirror(cluster: &StorageCluster, Job { name, spec, .. }: &Job) -> Change {
         suspend: spec.suspend,
         ttl_seconds_after_finished: Some(MIRROR_TTL_SECONDS),
     };
-    let mut resource = RepairJob::new(cluster.part(&readable).trim_end_matches('-'), spec);
+    let mut resource = RepairJob::new(cluster.child_name(&readable).trim_end_matches('-'), spec);
     resource.annotations_mut().insert(JOB.into(), name.clone());
     resource.owner_references_mut().extend(cluster.owner_ref(&()));
     Change::Create(json!(resource))
@@ -184,7 +184,10 @@ pub(crate) async fn sweep(operator: &Operator, cluster: &StorageCluster, control
             .iter()
             .any(|resource| resource.annotations().get(JOB) == Some(&job.name))
         {
-            match mirror(cluster, job).make(&operator.client, cluster.home()).await {
+            match mirror(cluster, job)
+                .make(&operator.client, cluster.own_namespace())
+                .await
+            {
                 Err(error) if !error.downcast_ref().is_some_and(is_conflict) => tracing::warn!("{error:#}"),
                 _ => {}
             }
@@ -195,7 +198,7 @@ pub(crate) async fn sweep(operator: &Operator, cluster: &StorageCluster, control
             .filter(move |job| !job.spec.owner.is_empty() && !owners.contains(&job.spec.owner))
     };
     if orphans(cached.iter().filter_map(|resource| resource.uid()).collect()).count() > 0 {
-        let listed = Api::<RepairJob>::namespaced(operator.client.clone(), cluster.home())
+        let listed = Api::<RepairJob>::namespaced(operator.client.clone(), cluster.own_namespace())
             .list(&ListParams::default())
             .await?;
         for job in orphans(listed.iter().filter_map(ResourceExt::uid).collect()) {

@@ -65,7 +65,7 @@ impl Finding {
 }
 
 /// Up to a few names, for a message.
-pub(crate) fn some_of(names: &[String]) -> String {
+pub(crate) fn short_list(names: &[String]) -> String {
     match names.split_at_checked(5) {
         Some((first, rest)) if !rest.is_empty() => format!("{} and {} more", first.join(", "), rest.len()),
         _ => names.join(", "),

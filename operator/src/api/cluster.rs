@@ -326,17 +326,17 @@ pub(crate) struct PodName {
 }
 
 impl StorageCluster {
-    pub(crate) fn home(&self) -> &str {
+    pub(crate) fn own_namespace(&self) -> &str {
         self.metadata.namespace.as_deref().unwrap_or_default()
     }
 
     /// The name of one of the objects that it is made of.
-    pub(crate) fn part(&self, part: &str) -> String {
-        format!("{}-{part}", self.name_any())
+    pub(crate) fn child_name(&self, suffix: &str) -> String {
+        format!("{}-{suffix}", self.name_any())
     }
 
     pub(crate) fn allows(&self, namespace: &str) -> bool {
-        namespace == self.home()
+        namespace == self.own_namespace()
             || self
                 .spec
                 .allowed_namespaces
@@ -354,6 +354,6 @@ impl StorageCluster {
             .s3
             .endpoint
             .clone()
-            .unwrap_or_else(|| format!("{scheme}://{}.{}.svc", self.part("s3"), self.home()))
+            .unwrap_or_else(|| format!("{scheme}://{}.{}.svc", self.child_name("s3"), self.own_namespace()))
     }
 }

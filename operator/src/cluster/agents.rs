@@ -12,11 +12,11 @@ use super::{
     plan::{Context, Plan, Step},
     roster::{Agent, Roster},
     secrets,
-    turn::{Standing, Turn},
+    turn::{AgentState, Turn},
 };
 use crate::{
     change::Change,
-    report::{Problem, some_of},
+    report::{Problem, short_list},
 };
 
 struct Agents<'a> {
@@ -43,7 +43,7 @@ pub(super) fn plan(context: &Context, roster: &Roster, valid: bool, plan: &mut P
     let turn = agents.take_turn(plan);
     let suspect = roster.agents.iter().find(|agent| agents.fails_when_current(agent));
     for agent in &roster.agents {
-        if agent.is_retired() && observed.store.is_some() {
+        if agent.is_retired() && observed.control.is_some() {
             agents.retire(agent, plan);
             continue;
         }
@@ -59,12 +59,12 @@ pub(super) fn plan(context: &Context, roster: &Roster, valid: bool, plan: &mut P
         let found = service["metadata"]["name"]
             .as_str()
             .and_then(|name| observed.services.get(name));
-        plan.change(Change::towards(service, found).filter(|_| valid || found.is_none()));
+        plan.change(Change::apply(service, found).filter(|_| valid || found.is_none()));
     }
     agents.drain(plan);
-    plan.find("Drainable", turn.problem());
-    plan.find("UpToDate", agents.rollout(suspect));
-    plan.find("AgentsReady", agents.problem());
+    plan.set_condition("Drainable", turn.problem());
+    plan.set_condition("UpToDate", agents.rollout(suspect));
+    plan.set_condition("AgentsReady", agents.problem());
 }
 
 impl<'a> Agents<'a> {
@@ -87,8 +87,8 @@ impl<'a> Agents<'a> {
     /// The budget goes first in the plan, so that no pod is deleted unless the turn is really ours.
     fn take_turn(&self, plan: &mut Plan) -> Turn<'a> {
         let Context { cluster, observed, .. } = self.context;
-        let found = observed.budgets.get(&cluster.part(COMPONENT));
-        let Some(store) = &observed.store else {
+        let found = observed.budgets.get(&cluster.child_name(COMPONENT));
+        let Some(control) = &observed.control else {
             plan.change(
                 found
                     .filter(|_| !cluster.spec.manage_disruptions)
@@ -107,20 +107,20 @@ impl<'a> Agents<'a> {
         let upgrading = self.valid && self.roster.agents.iter().any(|agent| self.is_stale(agent));
         let counts =
             |agent: &&Agent| agent.is_serving() || agent.has_chunks() || (upgrading && self.fails_when_current(agent));
-        let standing = |agent: &'a Agent| Standing {
+        let state = |agent: &'a Agent| AgentState {
             domain: &agent.domain,
             disrupted: !agent.is_serving() || evicted(agent),
-            spare: agent.report.is_none() || store.spare.contains(&agent.member.name),
+            spare: agent.report.is_none() || control.spare.contains(&agent.member.name),
             wanted: upgrading && self.is_stale(agent),
         };
-        let mut standings: Vec<_> = self.roster.agents.iter().filter(counts).map(standing).collect();
-        let mut turn = Turn::decide(&standings);
+        let mut states: Vec<_> = self.roster.agents.iter().filter(counts).map(state).collect();
+        let mut turn = Turn::decide(&states);
         if matches!(turn, Turn::Nobody(_)) {
             // One budget cannot open some domains and hold others, so a cordon shows which to open.
-            for (standing, agent) in standings.iter_mut().zip(self.roster.agents.iter().filter(counts)) {
-                standing.wanted = agent.machine.is_some_and(|machine| machine.cordoned);
+            for (state, agent) in states.iter_mut().zip(self.roster.agents.iter().filter(counts)) {
+                state.wanted = agent.machine.is_some_and(|machine| machine.cordoned);
             }
-            turn = Turn::decide(&standings);
+            turn = Turn::decide(&states);
         }
         let (held, free): (Vec<_>, Vec<_>) = self
             .roster
@@ -156,7 +156,7 @@ impl<'a> Agents<'a> {
     /// Only the catalogue knows whether a node has joined before, and where.
     fn may_create(&self, agent: &Agent) -> bool {
         let wanted = agent.report.is_some() || (self.valid && agent.selected);
-        self.context.observed.store.is_some() && agent.machine.is_some() && wanted
+        self.context.observed.control.is_some() && agent.machine.is_some() && wanted
     }
 
     fn run(&self, agent: &Agent, may_restart: bool, plan: &mut Plan) {
@@ -169,7 +169,7 @@ impl<'a> Agents<'a> {
             .workload
             .map_or(self.may_create(agent), |_| current || may_restart)
         {
-            plan.change(Change::towards(
+            plan.change(Change::apply(
                 agent::workload(cluster, images, &self.revision, &agent.member, &agent.machine_name),
                 agent.workload,
             ));
@@ -221,7 +221,7 @@ impl<'a> Agents<'a> {
     }
 
     fn problem(&self) -> Option<Problem> {
-        if self.context.observed.store.is_none() {
+        if self.context.observed.control.is_none() {
             return Some(Problem::new("CatalogUnavailable", "agents wait for the catalogue"));
         }
         let down: Vec<_> = self
@@ -239,7 +239,7 @@ impl<'a> Agents<'a> {
             None if leaving.is_empty() => None,
             None => Some(Problem::new(
                 "Draining",
-                format!("chunks are moving off {}", some_of(&leaving)),
+                format!("chunks are moving off {}", short_list(&leaving)),
             )),
         }
     }

@@ -32,7 +32,7 @@ const DOMAIN: &str = "reweave.io/domain";
 const MACHINE: &str = "reweave.io/machine";
 const SUPERSEDED: &str = "reweave.io/superseded";
 /// How long a member may be away while the others work.
-const PATIENCE: Duration = Duration::from_secs(600);
+const REPLACE_AFTER: Duration = Duration::from_secs(600);
 
 struct Slot<'a> {
     index: usize,
@@ -71,7 +71,7 @@ struct Catalog<'a> {
 pub(super) fn supersede(Context { cluster, observed, .. }: &Context) -> Vec<Change> {
     let claims = (0..3).filter_map(|slot| observed.claims.get(&catalog::name(cluster, slot)));
     let mark = |claim| manifest::keep(cluster, claim, &json!({ SUPERSEDED: "true" }));
-    claims.filter(|_| observed.store.is_some()).filter_map(mark).collect()
+    claims.filter(|_| observed.control.is_some()).filter_map(mark).collect()
 }
 
 /// An etcd that has missed PostgreSQL's writes would use the numbers of their stripes again.
@@ -91,9 +91,9 @@ pub(super) fn superseded(Context { cluster, observed, .. }: &Context) -> Option<
 
 pub(super) fn plan(context: &Context, valid: bool, plan: &mut Plan) {
     let (Context { cluster, observed, .. }, mut catalog) = (context, Catalog::new(context, valid));
-    plan.change(Change::towards(
+    plan.change(Change::apply(
         catalog::service(cluster),
-        observed.services.get(&cluster.part(COMPONENT)),
+        observed.services.get(&cluster.child_name(COMPONENT)),
     ));
     let founding = catalog
         .slots
@@ -104,9 +104,9 @@ pub(super) fn plan(context: &Context, valid: bool, plan: &mut Plan) {
         claims.extend(catalog.claim(index, founding));
     }
     let stages: Vec<_> = catalog.slots.iter().map(|slot| slot.stage).collect();
-    plan.change(Change::towards(
+    plan.change(Change::apply(
         catalog::stages(cluster, &stages),
-        observed.config_maps.get(&cluster.part(COMPONENT)),
+        observed.config_maps.get(&cluster.child_name(COMPONENT)),
     ));
     plan.change(claims);
     let replaced = catalog
@@ -116,10 +116,10 @@ pub(super) fn plan(context: &Context, valid: bool, plan: &mut Plan) {
     let upgrading = catalog.run(replaced.map(|slot| slot.index), plan);
     let budget =
         (cluster.spec.manage_disruptions && stages.len() > 1).then(|| manifest::budget(cluster, COMPONENT, &[], 2));
-    plan.budget(budget, observed.budgets.get(&cluster.part(COMPONENT)));
+    plan.budget(budget, observed.budgets.get(&cluster.child_name(COMPONENT)));
     let replacing =
         replaced.map(|slot| Problem::new("ReplacingMember", format!("member {} is being replaced", slot.index)));
-    plan.find("CatalogHealthy", replacing.or_else(|| catalog.problem()).or(upgrading));
+    plan.set_condition("CatalogHealthy", replacing.or_else(|| catalog.problem()).or(upgrading));
 }
 
 impl<'a> Catalog<'a> {
@@ -181,7 +181,7 @@ impl<'a> Catalog<'a> {
     }
 
     /// A failure domain that no other member is in, with a node that can take a pod.
-    fn vacancy(&self, index: usize) -> Option<&String> {
+    fn free_domain(&self, index: usize) -> Option<&String> {
         let usable = |name: &String| {
             self.context
                 .observed
@@ -228,14 +228,14 @@ impl<'a> Catalog<'a> {
             return manifest::keep(cluster, claim, &notes);
         }
         let expected = founding || slot.member.is_some_and(|(_, started)| !started);
-        let domain = self.vacancy(index).filter(|_| expected)?.clone();
+        let domain = self.free_domain(index).filter(|_| expected)?.clone();
         let stage = if founding { Stage::New } else { Stage::Joining };
         let claim = catalog::claim(cluster, index, json!({ STAGE: stage.to_string(), DOMAIN: domain }));
         (self.slots[index].stage, self.slots[index].domain) = (stage, Some(domain));
         Some(Change::Create(claim))
     }
 
-    fn is_past_help(&self, slot: &Slot) -> bool {
+    fn needs_replacing(&self, slot: &Slot) -> bool {
         let Some(claim) = slot.claim else {
             return slot.member.is_some_and(|(_, started)| started);
         };
@@ -257,10 +257,10 @@ impl<'a> Catalog<'a> {
                 && containers.map(|one| one.restart_count).sum::<i32>() >= 2;
             let away = others()
                 .chain([pod])
-                .all(|pod| changed_at(pod).is_some_and(|at| at + PATIENCE <= observed.now));
+                .all(|pod| changed_at(pod).is_some_and(|at| at + REPLACE_AFTER <= observed.now));
             proven && !is_ready(pod) && (crashing || away)
         });
-        is_lost(claim) || (self.valid && (deselected || failed) && self.vacancy(slot.index).is_some())
+        is_lost(claim) || (self.valid && (deselected || failed) && self.free_domain(slot.index).is_some())
     }
 
     /// Takes the next step of a replacement, if the slot needs one. The other two members hold all data meanwhile.
@@ -269,22 +269,22 @@ impl<'a> Catalog<'a> {
             return false;
         }
         match (slot.member, slot.claim) {
-            (Some((id, _)), _) if self.is_past_help(slot) => plan.steps.push(Step::RemoveMember(id)),
+            (Some((id, _)), _) if self.needs_replacing(slot) => plan.steps.push(Step::RemoveMember(id)),
             (Some(_), _) => return false,
             (None, Some(claim)) => {
                 // First, or a pod with the old aim could bind the new claim.
                 let Context { cluster, images, .. } = self.context;
                 let aim = |domain| catalog::workload(cluster, images, slot.index, &self.domains[domain]);
                 plan.change(
-                    self.vacancy(slot.index)
-                        .and_then(|domain| Change::towards(aim(domain), slot.workload)),
+                    self.free_domain(slot.index)
+                        .and_then(|domain| Change::apply(aim(domain), slot.workload)),
                 );
                 plan.change(Change::delete(claim));
                 // etcd refuses a removed member, so its pod does no harm if it is still running somewhere.
                 plan.change(
                     slot.pod
                         .filter(|pod| node_of(pod).is_some())
-                        .map(|pod| Change::Abandon(identify(pod))),
+                        .map(|pod| Change::ForceDelete(identify(pod))),
                 );
             }
             (None, None) => plan
@@ -321,7 +321,7 @@ impl<'a> Catalog<'a> {
             }
             let workload = catalog::workload(cluster, images, slot.index, &machines);
             let affinity = workload["spec"]["template"]["spec"]["affinity"].clone();
-            plan.change(Change::towards(workload, slot.workload));
+            plan.change(Change::apply(workload, slot.workload));
             let Some(pod) = slot.pod.filter(|pod| pod.metadata.deletion_timestamp.is_none()) else {
                 continue;
             };
@@ -347,7 +347,7 @@ impl<'a> Catalog<'a> {
         }
         let slot = self.slots.iter().find(|slot| !slot.is_healthy())?;
         let name = catalog::name(self.context.cluster, slot.index);
-        if slot.domain.is_none() && self.vacancy(slot.index).is_none() {
+        if slot.domain.is_none() && self.free_domain(slot.index).is_none() {
             let message = format!(
                 "{name} needs a {} of its own with a working node; add one, or for a trial set spec.catalog.members to 1",
                 spec.level()

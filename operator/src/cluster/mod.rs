@@ -3,7 +3,7 @@
 mod agents;
 mod catalog;
 mod config;
-mod fate;
+mod deletion;
 mod manifest;
 mod observed;
 mod plan;
@@ -24,7 +24,7 @@ use kube::{
 };
 pub(crate) use manifest::Images;
 pub(crate) use observed::Quorum;
-use observed::{Observed, Store};
+use observed::{ControlState, Observed};
 use plan::{Context, Plan, Step};
 
 use crate::{
@@ -47,29 +47,29 @@ pub(crate) fn owner(pod: Pod) -> Option<ObjectRef<StorageCluster>> {
 }
 
 pub(crate) async fn reconcile(cluster: Arc<StorageCluster>, operator: Arc<Operator>) -> Result<Action> {
-    // The store is read before the pods. An agent that stops in between then shows as down in the later of the two.
+    // The control loop's state is read before the pods. An agent that stops in between then shows as down in the later of the two.
     let host = operator.hosts.get(&cluster);
-    let (quorum, store) = match &host {
+    let (quorum, control) = match &host {
         Some(host) => look(host).await,
         None => (None, None),
     };
-    let (machines, objection) = (
+    let (machines, control_problem) = (
         operator.machines.borrow().clone(),
-        host.as_ref().and_then(|host| host.objection()),
+        host.as_ref().and_then(|host| host.control_problem()),
     );
     let observed = Observed {
         quorum,
-        store,
-        objection,
+        control,
+        control_problem,
         ..Observed::read(&operator.client, &cluster, machines).await?
     };
-    let fate = fate::changes(&cluster, &observed);
-    for change in &fate {
-        change.make(&operator.client, cluster.home()).await?;
+    let deletion = deletion::changes(&cluster, &observed);
+    for change in &deletion {
+        change.make(&operator.client, cluster.own_namespace()).await?;
     }
     if cluster.metadata.deletion_timestamp.is_some() {
         return Ok(Action::await_change());
-    } else if !fate.is_empty() {
+    } else if !deletion.is_empty() {
         return Ok(Action::requeue(AT_ONCE));
     }
     let mut plan = Plan::new(&Context {
@@ -77,10 +77,10 @@ pub(crate) async fn reconcile(cluster: Arc<StorageCluster>, operator: Arc<Operat
         images: &operator.images,
         observed: &observed,
     });
-    if plan.begun {
+    if plan.active {
         match secrets::changes(&cluster, &observed) {
             Ok(changes) => drop(plan.steps.splice(..0, changes.into_iter().map(Step::Change))),
-            Err(error) => plan.find(
+            Err(error) => plan.set_condition(
                 "Accepted",
                 Some(Problem::new(
                     "InvalidSecret",
@@ -92,7 +92,7 @@ pub(crate) async fn reconcile(cluster: Arc<StorageCluster>, operator: Arc<Operat
         if let Some(Err(error)) =
             keys.map(|keys| operator.hosts.ensure(&cluster, &manifest::catalog::url(&cluster), keys))
         {
-            plan.find(
+            plan.set_condition(
                 "Accepted",
                 Some(Problem::new(
                     "InvalidSecret",
@@ -109,23 +109,25 @@ pub(crate) async fn reconcile(cluster: Arc<StorageCluster>, operator: Arc<Operat
         if error.downcast_ref().is_some_and(is_conflict) {
             return Ok(Action::requeue(AT_ONCE));
         }
-        tracing::warn!("{}/{}: {error:#}", cluster.home(), cluster.name_any());
+        tracing::warn!("{}/{}: {error:#}", cluster.own_namespace(), cluster.name_any());
         failure.get_or_insert(Problem::new("StepFailed", format!("{error:#}")));
         // Later changes may count on this one.
         if matches!(step, Step::Change(_)) {
             break;
         }
     }
-    plan.find("Reconciled", failure);
+    plan.set_condition("Reconciled", failure);
     plan.status.coordinator = Some(operator.pod.clone());
     report(&operator, &*cluster, &plan.status, &plan.findings).await?;
-    let settled = steps.is_empty() && (!plan.begun || plan.findings.iter().all(|finding| finding.holds));
+    let settled = steps.is_empty() && (!plan.active || plan.findings.iter().all(|finding| finding.holds));
     Ok(Action::requeue(if settled { SETTLED } else { UNSETTLED }))
 }
 
-async fn look(host: &Host) -> (Option<Quorum>, Option<Store>) {
+async fn look(host: &Host) -> (Option<Quorum>, Option<ControlState>) {
     match (host.quorum().await, host.control()) {
-        (quorum, Some(control)) if quorum.is_some() || host.etcd.is_none() => (quorum, Store::read(&control).await),
+        (quorum, Some(control)) if quorum.is_some() || host.etcd.is_none() => {
+            (quorum, ControlState::read(&control).await)
+        }
         (quorum, _) => (quorum, None),
     }
 }
@@ -135,7 +137,7 @@ async fn take(step: &Step, operator: &Operator, cluster: &StorageCluster, host: 
     let control = || host()?.control().context("the control loop is not running");
     let etcd = || host()?.etcd.as_ref().context("the catalogue is not an etcd");
     match step {
-        Step::Change(change) => return change.make(&operator.client, cluster.home()).await,
+        Step::Change(change) => return change.make(&operator.client, cluster.own_namespace()).await,
         Step::AddMember(url) => etcd()?
             .add_member(url.clone())
             .await
@@ -148,6 +150,6 @@ async fn take(step: &Step, operator: &Operator, cluster: &StorageCluster, host: 
         Step::GiveUp(node) => control()?.give_up_on(node).await?,
         Step::Forget(node) => control()?.remove_node(node).await?,
     }
-    tracing::info!("{}/{}: {step:?}", cluster.home(), cluster.name_any());
+    tracing::info!("{}/{}: {step:?}", cluster.own_namespace(), cluster.name_any());
     Ok(())
 }

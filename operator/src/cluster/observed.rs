@@ -47,9 +47,9 @@ pub(super) struct Observed {
     /// If a quorum answers.
     pub(super) quorum: Option<Quorum>,
     /// If the control loop runs.
-    pub(super) store: Option<Store>,
+    pub(super) control: Option<ControlState>,
     /// What the control loop has against the spec.
-    pub(super) objection: Option<Problem>,
+    pub(super) control_problem: Option<Problem>,
 }
 
 #[derive(Clone)]
@@ -61,7 +61,7 @@ pub(crate) struct Quorum {
 }
 
 #[derive(Clone)]
-pub(super) struct Store {
+pub(super) struct ControlState {
     pub(super) status: Status,
     /// Where each node was when it joined.
     pub(super) locations: Named<Location>,
@@ -70,7 +70,7 @@ pub(super) struct Store {
     pub(super) backups: reweave_control::backup::Progress,
 }
 
-impl Store {
+impl ControlState {
     pub(super) async fn read(control: &Control) -> Option<Self> {
         let (status, members) = (control.status().await.ok()?, control.members());
         let topology = &members.topology;
@@ -98,7 +98,9 @@ where
     K: Resource<DynamicType = (), Scope = NamespaceResourceScope> + Clone + Debug + DeserializeOwned,
 {
     let ours = ListParams::default().labels(&format!("{CLUSTER}={}", cluster.name_any()));
-    let found = Api::<K>::namespaced(client.clone(), cluster.home()).list(&ours).await?;
+    let found = Api::<K>::namespaced(client.clone(), cluster.own_namespace())
+        .list(&ours)
+        .await?;
     Ok(found.into_iter().map(|object| (object.name_any(), object)).collect())
 }
 
@@ -120,7 +122,7 @@ impl Observed {
             list(client, cluster),
             list(client, cluster),
         )?;
-        let secrets = Api::<Secret>::namespaced(client.clone(), cluster.home());
+        let secrets = Api::<Secret>::namespaced(client.clone(), cluster.own_namespace());
         let (s3, catalog) = (&cluster.spec.s3, &cluster.spec.catalog);
         let named = s3
             .tls_secret
@@ -128,7 +130,7 @@ impl Observed {
             .chain(&catalog.postgres_secret)
             .chain(catalog.backup.iter().map(|one| &one.secret));
         for name in ["ca", "root", "tls"]
-            .map(|part| cluster.part(part))
+            .map(|part| cluster.child_name(part))
             .into_iter()
             .chain(named.cloned().collect::<Vec<_>>())
         {

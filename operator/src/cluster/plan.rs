@@ -47,7 +47,7 @@ pub(super) struct Plan {
     pub(super) findings: Vec<Finding>,
     pub(super) status: ClusterStatus,
     /// Whether the cluster is to exist at all yet.
-    pub(super) begun: bool,
+    pub(super) active: bool,
 }
 
 impl Plan {
@@ -62,24 +62,27 @@ impl Plan {
         });
         let leftover = leftover.or_else(|| catalog::superseded(context));
         let unusable = check(context, &roster).err();
-        plan.begun = leftover.is_none() && (unusable.is_none() || !observed.claims.is_empty());
+        plan.active = leftover.is_none() && (unusable.is_none() || !observed.claims.is_empty());
         let keys = secrets::keys(cluster, observed);
-        if plan.begun && matches!(keys, Ok(Some(_))) {
+        if plan.active && matches!(keys, Ok(Some(_))) {
             if cluster.spec.catalog.postgres_secret.is_none() {
                 catalog::plan(context, unusable.is_none(), &mut plan);
             } else {
                 plan.change(catalog::supersede(context));
                 let silent = observed
-                    .objection
+                    .control_problem
                     .clone()
                     .unwrap_or(Problem::new("CatalogUnavailable", "waiting for PostgreSQL"));
-                plan.find("CatalogHealthy", observed.store.is_none().then_some(silent));
+                plan.set_condition("CatalogHealthy", observed.control.is_none().then_some(silent));
             }
             agents::plan(context, &roster, unusable.is_none(), &mut plan);
         }
         let refused = unusable.is_some();
-        let problem = leftover.or(unusable).or(keys.err()).or(observed.objection.clone());
-        let status = observed.store.as_ref().map(|store| &store.status);
+        let problem = leftover
+            .or(unusable)
+            .or(keys.err())
+            .or(observed.control_problem.clone());
+        let status = observed.control.as_ref().map(|control| &control.status);
         let unready = match status {
             None => problem
                 .clone()
@@ -90,16 +93,16 @@ impl Plan {
             )),
             Some(status) => status.unwritable.as_ref().map(|why| Problem::new("Unwritable", why)),
         };
-        plan.find("Ready", unready);
-        plan.find("Accepted", problem);
-        plan.find("NodesLabelled", roster.problem.clone());
+        plan.set_condition("Ready", unready);
+        plan.set_condition("Accepted", problem);
+        plan.set_condition("NodesLabelled", roster.problem.clone());
         if let Some(status) = status {
             let exposed = status.stripes
                 != StripeCounts {
                     total: status.stripes.total,
                     ..StripeCounts::default()
                 };
-            plan.find(
+            plan.set_condition(
                 "Redundant",
                 exposed.then(|| {
                     Problem::new(
@@ -109,12 +112,12 @@ impl Plan {
                 }),
             );
         }
-        if let Some((backup, store)) = cluster.spec.catalog.backup.as_ref().zip(observed.store.as_ref()) {
-            let Progress { last, failure, .. } = &store.backups;
+        if let Some((backup, control)) = cluster.spec.catalog.backup.as_ref().zip(observed.control.as_ref()) {
+            let Progress { last, failure, .. } = &control.backups;
             let pending = last
                 .is_none()
                 .then(|| Problem::new("BackupPending", "the first backup is not done yet"));
-            plan.find(
+            plan.set_condition(
                 "BackedUp",
                 failure
                     .as_ref()
@@ -149,13 +152,10 @@ impl Plan {
     }
 
     pub(super) fn budget(&mut self, wanted: Option<Value>, found: Option<&PodDisruptionBudget>) {
-        self.change(wanted.map_or_else(
-            || found.and_then(Change::delete),
-            |wanted| Change::towards(wanted, found),
-        ));
+        self.change(wanted.map_or_else(|| found.and_then(Change::delete), |wanted| Change::apply(wanted, found)));
     }
 
-    pub(super) fn find(&mut self, kind: &'static str, problem: Option<Problem>) {
+    pub(super) fn set_condition(&mut self, kind: &'static str, problem: Option<Problem>) {
         self.findings.retain(|finding| finding.kind != kind);
         self.findings.push(Finding::new(kind, problem));
     }

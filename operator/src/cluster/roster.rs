@@ -10,7 +10,7 @@ use super::{manifest::agent, observed::is_ready, plan::Context};
 use crate::{
     api::Level,
     machines::Machine,
-    report::{Problem, some_of},
+    report::{Problem, short_list},
 };
 
 pub(super) struct Agent<'a> {
@@ -55,7 +55,7 @@ impl<'a> Roster<'a> {
         let by_volume = spec.failure_domain == Level::Volume;
         let made = observed.workloads.values().filter_map(agent::member);
         let mut locations: BTreeMap<_, _> = made.map(|member| (member.name, member.location)).collect();
-        locations.extend(observed.store.iter().flat_map(|store| store.locations.clone()));
+        locations.extend(observed.control.iter().flat_map(|control| control.locations.clone()));
         let (mut unlabelled, mut moved) = (Vec::new(), Vec::new());
         for (machine_name, machine) in observed
             .machines
@@ -81,7 +81,7 @@ impl<'a> Roster<'a> {
             level,
             locations.into_iter().map(|(name, location)| Member { name, location }),
         );
-        let reports = observed.store.iter().flat_map(|store| &store.status.nodes);
+        let reports = observed.control.iter().flat_map(|control| &control.status.nodes);
         let reports: BTreeMap<_, _> = reports.map(|report| (report.name.as_str(), report)).collect();
         let agent = |node| {
             let name = topology.name(node);
@@ -112,13 +112,13 @@ impl<'a> Roster<'a> {
             causes.push(format!(
                 "the labels of {} have changed, but each stays in the {level} where it joined; set them back, or take \
                  the node out of the nodeSelector until it has drained",
-                some_of(&moved)
+                short_list(&moved)
             ));
         }
         if !unlabelled.is_empty() {
             causes.push(format!(
                 "{} cannot take chunks without the label {label}; add it",
-                some_of(&unlabelled)
+                short_list(&unlabelled)
             ));
         }
         let reason = if moved.is_empty() {

@@ -50,7 +50,7 @@ fn named<'a>(observed: &'a Observed, field: &str, name: &str) -> Result<&'a Secr
 
 /// `None` until the Secrets have been made.
 pub(super) fn keys(cluster: &StorageCluster, observed: &Observed) -> Result<Option<Keys>, Problem> {
-    let [Some(tls), Some(root)] = ["tls", "root"].map(|part| observed.secrets.get(&cluster.part(part))) else {
+    let [Some(tls), Some(root)] = ["tls", "root"].map(|part| observed.secrets.get(&cluster.child_name(part))) else {
         return Ok(None);
     };
     let root = RootKey {
@@ -82,7 +82,7 @@ pub(super) fn keys(cluster: &StorageCluster, observed: &Observed) -> Result<Opti
 /// What agents read only as they start. The authority's key is among it, so that a digest gives no password away.
 pub(super) fn read_once(cluster: &StorageCluster, observed: &Observed) -> Value {
     let names = ["ca", "root"]
-        .map(|part| cluster.part(part))
+        .map(|part| cluster.child_name(part))
         .into_iter()
         .chain(cluster.spec.catalog.postgres_secret.clone());
     names
@@ -92,9 +92,9 @@ pub(super) fn read_once(cluster: &StorageCluster, observed: &Observed) -> Value 
 
 /// Makes the Secrets that are missing, and renews the certificate. It is apart from the plan because it is random.
 pub(super) fn changes(cluster: &StorageCluster, observed: &Observed) -> Result<Vec<Change>> {
-    let [ca, root, tls] = ["ca", "root", "tls"].map(|part| observed.secrets.get(&cluster.part(part)));
+    let [ca, root, tls] = ["ca", "root", "tls"].map(|part| observed.secrets.get(&cluster.child_name(part)));
     let secret = |part: &str, data: Value| {
-        let metadata = manifest::kept_metadata(cluster, &cluster.part(part), "credentials");
+        let metadata = manifest::kept_metadata(cluster, &cluster.child_name(part), "credentials");
         json!({ "apiVersion": "v1", "kind": "Secret", "metadata": metadata, "stringData": data })
     };
     let mut changes = Vec::new();
@@ -123,7 +123,7 @@ pub(super) fn changes(cluster: &StorageCluster, observed: &Observed) -> Result<V
             );
             issued["metadata"]["annotations"][RENEW_AT] = json!((observed.now + RENEW_AFTER).to_string());
             changes.push(if tls.is_some() {
-                Change::Amend(issued)
+                Change::Merge(issued)
             } else {
                 Change::Create(issued)
             });
@@ -135,7 +135,7 @@ pub(super) fn changes(cluster: &StorageCluster, observed: &Observed) -> Result<V
 }
 
 pub(super) fn problem(cluster: &StorageCluster, observed: &Observed) -> Option<Problem> {
-    let (ca, tls) = (cluster.part("ca"), cluster.part("tls"));
+    let (ca, tls) = (cluster.child_name("ca"), cluster.child_name("tls"));
     if !observed.secrets.contains_key(&ca)
         && observed
             .secrets
@@ -148,7 +148,7 @@ pub(super) fn problem(cluster: &StorageCluster, observed: &Observed) -> Option<P
             format!("without Secret {ca} no certificate can be renewed; {remedy}"),
         ));
     }
-    let root = cluster.part("root");
+    let root = cluster.child_name("root");
     if !observed.secrets.contains_key(&root) && !observed.claims.is_empty() {
         let (access, secret) = (RootKey::ACCESS_VARIABLE, RootKey::SECRET_VARIABLE);
         let remedy = format!("restore it, or make it with a new {access} and {secret}");

@@ -2,11 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use crate::report::{Problem, some_of};
+use crate::report::{Problem, short_list};
 
 /// What matters of an agent here.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Standing<'a> {
+pub(super) struct AgentState<'a> {
     pub(super) domain: &'a str,
     pub(super) disrupted: bool,
     /// Every stripe can be read without its failure domain.
@@ -24,8 +24,8 @@ pub(super) enum Turn<'a> {
 }
 
 impl<'a> Turn<'a> {
-    pub(super) fn decide(agents: &[Standing<'a>]) -> Self {
-        let domains = |include: fn(&Standing) -> bool| -> BTreeSet<_> {
+    pub(super) fn decide(agents: &[AgentState<'a>]) -> Self {
+        let domains = |include: fn(&AgentState) -> bool| -> BTreeSet<_> {
             agents
                 .iter()
                 .filter(|agent| include(agent))
@@ -33,7 +33,8 @@ impl<'a> Turn<'a> {
                 .collect()
         };
         let (disrupted, needed) = (domains(|agent| agent.disrupted), domains(|agent| !agent.spare));
-        let list = |domains: &BTreeSet<&str>| some_of(&domains.iter().map(|&domain| domain.into()).collect::<Vec<_>>());
+        let list =
+            |domains: &BTreeSet<&str>| short_list(&domains.iter().map(|&domain| domain.into()).collect::<Vec<_>>());
         if disrupted.len() > 1 {
             let message = format!(
                 "agents are down in {}; drains wait until they are back or rebuilt",

@@ -1,6 +1,6 @@
 //! Runs the control loop of each StorageCluster, and serves its admin API.
 
-mod upkeep;
+mod maintenance;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
@@ -36,7 +36,7 @@ use tower::ServiceExt;
 use crate::{api::StorageCluster, cluster::Quorum, report::Problem};
 
 const RETRY: Duration = Duration::from_secs(1);
-const QUORUM_PATIENCE: Duration = Duration::from_secs(6);
+const QUORUM_TIMEOUT: Duration = Duration::from_secs(6);
 
 /// What a control loop starts with. It is started again if any of this changes.
 #[derive(Clone, PartialEq)]
@@ -57,7 +57,7 @@ pub(crate) struct Host {
     /// The catalogue's own metrics.
     registry: Registry,
     running: Mutex<Option<(Control, Registry)>>,
-    objection: Mutex<Option<Problem>>,
+    control_problem: Mutex<Option<Problem>>,
 }
 
 /// By `NAMESPACE/NAME`.
@@ -70,7 +70,7 @@ struct Entry {
 }
 
 fn key(cluster: &StorageCluster) -> String {
-    format!("{}/{}", cluster.home(), cluster.name_any())
+    format!("{}/{}", cluster.own_namespace(), cluster.name_any())
 }
 
 impl Hosts {
@@ -117,16 +117,16 @@ impl Hosts {
             cluster: watch::Sender::new(cluster.clone()),
             registry: reweave_agent::host::registry(Some(key(cluster))),
             running: Mutex::default(),
-            objection: Mutex::default(),
+            control_problem: Mutex::default(),
         });
         let gauges = host
             .etcd
             .as_ref()
-            .map(|_| upkeep::Gauges::register(&host.registry))
+            .map(|_| maintenance::Gauges::register(&host.registry))
             .transpose()?;
         let (peers, running) = (Peers::new(Arc::new(credentials)), host.clone());
         let task = tokio::spawn(async move {
-            tokio::join!(running.coordinate(catalog, peers), upkeep::run(&running, gauges));
+            tokio::join!(running.coordinate(catalog, peers), maintenance::run(&running, gauges));
         });
         self.0.lock().insert(
             key(cluster),
@@ -200,8 +200,8 @@ impl Host {
         self.running.lock().as_ref().map(|(control, _)| control.clone())
     }
 
-    pub(crate) fn objection(&self) -> Option<Problem> {
-        self.objection.lock().clone()
+    pub(crate) fn control_problem(&self) -> Option<Problem> {
+        self.control_problem.lock().clone()
     }
 
     pub(crate) async fn quorum(&self) -> Option<Quorum> {
@@ -210,7 +210,7 @@ impl Host {
         let asked = answering
             .contains(&true)
             .then_some(async { tokio::try_join!(etcd.members(), etcd.full_members()) })?;
-        let (members, full) = timeout(QUORUM_PATIENCE, asked).await.ok()?.ok()?;
+        let (members, full) = timeout(QUORUM_TIMEOUT, asked).await.ok()?.ok()?;
         Some(Quorum {
             members,
             answering,
@@ -238,10 +238,12 @@ impl Host {
             if let Err(error) = run.await {
                 tracing::info!("cannot coordinate {name}: {error}");
                 match error {
-                    ControlError::Invalid(why) => *self.objection.lock() = Some(Problem::new("RestoreFailed", why)),
+                    ControlError::Invalid(why) => {
+                        *self.control_problem.lock() = Some(Problem::new("RestoreFailed", why))
+                    }
                     // An etcd's troubles are told from its pods.
                     ControlError::Catalog(why) if self.etcd.is_none() => {
-                        *self.objection.lock() = Some(Problem::new("CatalogUnavailable", why));
+                        *self.control_problem.lock() = Some(Problem::new("CatalogUnavailable", why));
                     }
                     _ => {}
                 }
@@ -285,7 +287,7 @@ impl Host {
         let Ok(settings) = self.cluster().spec.settings() else {
             return Ok(());
         };
-        *self.objection.lock() = match establish(catalog, &settings).await {
+        *self.control_problem.lock() = match establish(catalog, &settings).await {
             Err(ControlError::Invalid(why)) => Some(Problem::new("InvalidSpec", why)),
             outcome => outcome.map(|_| None)?,
         };
@@ -300,7 +302,7 @@ impl Host {
             }
             self.schedule_backups(control);
             // A code may become possible as nodes join.
-            if self.establish(control.catalog()).await.is_err() || self.objection().is_some() {
+            if self.establish(control.catalog()).await.is_err() || self.control_problem().is_some() {
                 sleep(RETRY).await;
             } else {
                 let _ = specs.changed().await;

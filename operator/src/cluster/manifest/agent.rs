@@ -19,7 +19,7 @@ pub(crate) fn workload_name(cluster: &StorageCluster, node: &str) -> String {
         .map(|c| if c.is_ascii_alphanumeric() { c } else { '-' })
         .take(14)
         .collect();
-    cluster.part(&format!(
+    cluster.child_name(&format!(
         "{readable}-{}",
         &digest(&json!([cluster.name_any(), node]))[..6]
     ))
@@ -49,7 +49,7 @@ fn pod(cluster: &StorageCluster, images: &Images, Member { name, location }: &Me
         format!("--name={name}"),
         format!("--zone={}", location.zone),
         format!("--rack={}", location.rack),
-        format!("--metrics-label={}/{}", cluster.home(), cluster.name_any()),
+        format!("--metrics-label={}/{}", cluster.own_namespace(), cluster.name_any()),
         "--advertise=$(POD_IP):7000".into(),
         "--tls-dir=/tls".into(),
     ];
@@ -89,7 +89,7 @@ fn pod(cluster: &StorageCluster, images: &Images, Member { name, location }: &Me
         "command": ["reweave-agent"],
         "args": arguments,
         "env": variables,
-        "envFrom": [{ "secretRef": { "name": cluster.part("root") } }],
+        "envFrom": [{ "secretRef": { "name": cluster.child_name("root") } }],
         "ports": ports.map(|(name, port)| json!({ "name": name, "containerPort": port })),
         "resources": spec.resources,
         "readinessProbe": { "httpGet": { "path": "/readyz", "port": "metrics" }, "periodSeconds": 2, "timeoutSeconds": 5 },
@@ -152,7 +152,7 @@ pub(crate) fn services(cluster: &StorageCluster) -> [Value; 2] {
     } else {
         ("http", 80)
     };
-    let mut metadata = metadata(cluster, &cluster.part("s3"), "s3");
+    let mut metadata = metadata(cluster, &cluster.child_name("s3"), "s3");
     metadata["annotations"] = json!(s3.annotations);
     let spec = json!({
         "type": s3.service_type,

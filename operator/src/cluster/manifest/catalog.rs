@@ -19,13 +19,17 @@ pub(crate) enum Stage {
 
 /// The name of a slot's workload, claim and etcd member.
 pub(crate) fn name(cluster: &StorageCluster, slot: usize) -> String {
-    cluster.part(&format!("{COMPONENT}-{slot}"))
+    cluster.child_name(&format!("{COMPONENT}-{slot}"))
 }
 
 /// The DNS name of a slot's pod, or a pattern for all of them.
 pub(crate) fn host(cluster: &StorageCluster, slot: Option<usize>) -> String {
     let pod = slot.map_or("*".into(), |slot| format!("{}-0", name(cluster, slot)));
-    format!("{pod}.{}.{}.svc", cluster.part(COMPONENT), cluster.home())
+    format!(
+        "{pod}.{}.{}.svc",
+        cluster.child_name(COMPONENT),
+        cluster.own_namespace()
+    )
 }
 
 pub(crate) fn peer_url(cluster: &StorageCluster, slot: usize) -> String {
@@ -62,7 +66,7 @@ pub(crate) fn stages(cluster: &StorageCluster, stages: &[Stage]) -> Value {
         data[format!("peers-{slot}")] = json!(peers.join(","));
         data[format!("state-{slot}")] = json!(if stage == Stage::New { "new" } else { "existing" });
     }
-    let metadata = metadata(cluster, &cluster.part(COMPONENT), COMPONENT);
+    let metadata = metadata(cluster, &cluster.child_name(COMPONENT), COMPONENT);
     json!({ "apiVersion": "v1", "kind": "ConfigMap", "metadata": metadata, "data": data })
 }
 
@@ -97,7 +101,7 @@ fn pod(cluster: &StorageCluster, images: &Images, slot: usize) -> Value {
             .flat_map(|flag| [format!("--{flag}"), format!("--peer-{flag}")]),
     );
     let variable = |name, key| {
-        let source = json!({ "name": cluster.part(COMPONENT), "key": format!("{key}-{slot}") });
+        let source = json!({ "name": cluster.child_name(COMPONENT), "key": format!("{key}-{slot}") });
         json!({ "name": name, "valueFrom": { "configMapKeyRef": source } })
     };
     let container = json!({

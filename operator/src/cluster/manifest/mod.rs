@@ -78,7 +78,7 @@ pub(super) fn keep<K: Resource<DynamicType = ()>>(
     let mut patch = identify(found);
     patch["metadata"]["ownerReferences"] = json!(owners);
     patch["metadata"]["annotations"] = annotations.clone();
-    (!current && is_ours(cluster, found) && found.meta().deletion_timestamp.is_none()).then_some(Change::Amend(patch))
+    (!current && is_ours(cluster, found) && found.meta().deletion_timestamp.is_none()).then_some(Change::Merge(patch))
 }
 
 fn claim(metadata: Value, class: &str, size: &str) -> Value {
@@ -94,7 +94,7 @@ pub(super) fn budget(cluster: &StorageCluster, component: &str, free: &[String],
     json!({
         "apiVersion": "policy/v1",
         "kind": "PodDisruptionBudget",
-        "metadata": metadata(cluster, &cluster.part(component), component),
+        "metadata": metadata(cluster, &cluster.child_name(component), component),
         "spec": {
             "selector": { "matchLabels": selector(cluster, component), "matchExpressions": others },
             "minAvailable": least,
@@ -126,7 +126,7 @@ pub(super) fn allowed_nodes(workload: &StatefulSet) -> Vec<String> {
 fn pod_spec(cluster: &StorageCluster, mut container: Value, mut mounts: Vec<(String, Value)>) -> Value {
     mounts.push((
         "tls".into(),
-        json!({ "secret": { "secretName": cluster.part("tls"), "defaultMode": 0o440 } }),
+        json!({ "secret": { "secretName": cluster.child_name("tls"), "defaultMode": 0o440 } }),
     ));
     container["volumeMounts"] = mounts
         .iter()
@@ -165,7 +165,7 @@ fn workload(cluster: &StorageCluster, name: &str, component: &str, revision: &st
         "metadata": metadata(cluster, name, component),
         "spec": {
             "replicas": 1,
-            "serviceName": cluster.part(component),
+            "serviceName": cluster.child_name(component),
             "updateStrategy": { "type": "OnDelete" },
             "selector": { "matchLabels": { WORKLOAD: name } },
             "template": { "metadata": { "labels": labels, "annotations": { REVISION: revision } }, "spec": pod_spec },
@@ -178,7 +178,7 @@ fn headless_service(cluster: &StorageCluster, component: &str, ports: Value) -> 
     let spec = json!({
         "clusterIP": "None", "publishNotReadyAddresses": true, "selector": selector(cluster, component), "ports": ports,
     });
-    let metadata = metadata(cluster, &cluster.part(component), component);
+    let metadata = metadata(cluster, &cluster.child_name(component), component);
     json!({ "apiVersion": "v1", "kind": "Service", "metadata": metadata, "spec": spec })
 }
 

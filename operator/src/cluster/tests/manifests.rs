@@ -21,7 +21,7 @@ use super::{
 use crate::{
     api::{DeletionPolicy, StorageCluster},
     change::{Change, digest},
-    cluster::{fate, plan::Step, secrets},
+    cluster::{deletion, plan::Step, secrets},
     machines::Machine,
 };
 
@@ -96,11 +96,11 @@ impl Transcript {
     fn record(&mut self, change: &Change) {
         let verb = match change {
             Change::Create(_) => "create",
-            Change::Introduce(_) => "apply-new",
+            Change::ApplyNew(_) => "apply-new",
             Change::Apply(_) => "apply",
-            Change::Amend(_) => "merge",
+            Change::Merge(_) => "merge",
             Change::Delete(_) => "delete",
-            Change::Abandon(_) => "force-delete",
+            Change::ForceDelete(_) => "force-delete",
             Change::Evict(_) => "evict",
         };
         let mut object = change.object().clone();
@@ -128,7 +128,7 @@ impl Transcript {
 
     /// Records all that the operator writes until the cluster is as its spec says.
     fn settle(&mut self, world: &mut World) {
-        for change in fate::changes(&world.cluster, &world.observed) {
+        for change in deletion::changes(&world.cluster, &world.observed) {
             self.record(&change);
         }
         for step in world.settle(usize::MAX, |_| {}) {

@@ -11,14 +11,14 @@ use world::{World, typed};
 use super::{
     manifest::agent,
     observed::{is_ready, node_of},
-    turn::{Standing, Turn},
+    turn::{AgentState, Turn},
 };
 
-const TIRELESS: usize = usize::MAX;
+const ALL_STEPS: usize = usize::MAX;
 
 fn running() -> World {
     let mut world = World::new();
-    world.settle(TIRELESS, |_| {});
+    world.settle(ALL_STEPS, |_| {});
     world
 }
 
@@ -72,15 +72,15 @@ fn an_operator_that_restarts_after_each_write_ends_in_the_same_state() {
         |world| drop(world.machine("r4n3").labels.remove("storage")),
         |world| drop(Arc::make_mut(&mut world.observed.machines).remove("r1n1")),
     ];
-    let founded = [TIRELESS, 1].map(|stamina| {
+    let founded = [ALL_STEPS, 1].map(|max_steps| {
         let mut world = World::new();
-        world.settle(stamina, |_| {});
-        (stamina, world)
+        world.settle(max_steps, |_| {});
+        (max_steps, world)
     });
     for story in stories {
-        let [steady, restarted] = founded.clone().map(|(stamina, mut world)| {
+        let [steady, restarted] = founded.clone().map(|(max_steps, mut world)| {
             story(&mut world);
-            world.settle(stamina, |world| {
+            world.settle(max_steps, |world| {
                 assert!(racks_down(world).len() <= 1 && members_up(world).len() >= 2)
             });
             assert_eq!((reasons(&world), members_up(&world).len()), (vec![], 3));
@@ -95,7 +95,7 @@ fn a_broken_image_stops_at_one_rack_or_member_and_costs_no_claim() {
     let (mut world, settled) = (running(), objects(&running()));
     for image in [Some("broken".to_owned()), None] {
         (world.cluster.spec.image, world.cluster.spec.catalog.image) = (image.clone(), image.clone());
-        world.settle(TIRELESS, |world| {
+        world.settle(ALL_STEPS, |world| {
             assert!(racks_down(world).len() <= 1 && members_up(world).len() >= 2)
         });
         assert_eq!(reasons(&world).contains(&"Upgrading"), image.is_some());
@@ -111,7 +111,7 @@ fn an_upgrade_waits_for_a_rack_that_is_down_and_no_member_is_replaced_without_th
         .for_each(|node| world.machine(node).ready = false);
     world.cluster.spec.image = Some("next".into());
     world.observed.claims.get_mut("main-catalog-0").unwrap().status = typed(json!({ "phase": "Lost" }));
-    world.settle(TIRELESS, |world| {
+    world.settle(ALL_STEPS, |world| {
         assert!(racks_down(world).len() <= 2 && world.observed.claims.len() == 15)
     });
     assert!(reasons(&world).contains(&"NoQuorum"));
@@ -130,7 +130,7 @@ fn the_objects_of_an_earlier_cluster_with_the_same_name_are_not_adopted_but_its_
         observed.config_maps,
         observed.budgets,
     ) = Default::default();
-    world.settle(TIRELESS, |_| {});
+    world.settle(ALL_STEPS, |_| {});
     assert_eq!((reasons(&world), json!(world.observed.claims)), (vec![], claims));
 }
 
@@ -171,7 +171,7 @@ fn a_spec_that_cannot_work_makes_and_deletes_nothing() {
             };
             let before = state(&world);
             mistake(&mut world);
-            world.settle(TIRELESS, |_| {});
+            world.settle(ALL_STEPS, |_| {});
             assert!(reasons(&world).contains(&reason), "{reason}: {:?}", reasons(&world));
             assert_eq!(state(&world), before, "{reason}");
         }
@@ -187,7 +187,7 @@ fn a_changed_secret_restarts_the_agents_and_a_lost_one_is_not_made_again() {
         .unwrap()
         .values_mut()
         .for_each(|value| value.0.push(b'y'));
-    world.settle(TIRELESS, |world| {
+    world.settle(ALL_STEPS, |world| {
         assert!(racks_down(world).len() <= 1);
         restarted.extend(racks_down(world));
     });
@@ -209,7 +209,7 @@ fn an_etcd_that_postgres_has_replaced_is_not_started_again() {
         typed(json!({ "data": { "uri": "eA==", "ca.crt": "eA==" } })),
     );
     world.cluster.spec.catalog.postgres_secret = Some("database".into());
-    world.settle(TIRELESS, |_| {});
+    world.settle(ALL_STEPS, |_| {});
     world.cluster.spec.catalog.postgres_secret = None;
     assert!(world.plan().steps.is_empty() && reasons(&world).contains(&"CatalogSuperseded"));
 }
@@ -218,7 +218,7 @@ fn an_etcd_that_postgres_has_replaced_is_not_started_again() {
 fn a_member_that_is_replaced_tries_another_domain() {
     let mut world = running();
     world.observed.claims.get_mut("main-catalog-0").unwrap().status = typed(json!({ "phase": "Lost" }));
-    world.settle(TIRELESS, |_| {});
+    world.settle(ALL_STEPS, |_| {});
     assert_eq!(members_up(&world), ["r4n1", "r2n1", "r3n1"]);
 }
 
@@ -228,7 +228,7 @@ fn a_silent_member_is_replaced_only_after_ten_minutes() {
     world.machine("r1n1").ready = false;
     for (minutes, members) in [(0, 2), (9, 2), (1, 3)] {
         world.observed.now += std::time::Duration::from_secs(60 * minutes);
-        world.settle(TIRELESS, |_| {});
+        world.settle(ALL_STEPS, |_| {});
         assert_eq!(members_up(&world).len(), members);
     }
 }
@@ -236,13 +236,13 @@ fn a_silent_member_is_replaced_only_after_ten_minutes() {
 #[test]
 fn the_turn_goes_to_a_disrupted_domain_only_while_the_stripes_can_spare_it() {
     let decide = |flags: [&str; 3]| {
-        let standing = |(domain, flags): (&'static str, &str)| Standing {
+        let state = |(domain, flags): (&'static str, &str)| AgentState {
             domain,
             disrupted: flags.contains("down"),
             spare: !flags.contains("needed"),
             wanted: flags.contains("wanted"),
         };
-        match Turn::decide(&["a", "b", "c"].into_iter().zip(flags).map(standing).collect::<Vec<_>>()) {
+        match Turn::decide(&["a", "b", "c"].into_iter().zip(flags).map(state).collect::<Vec<_>>()) {
             Turn::Anyone => "anyone",
             Turn::Domain(domain) => domain,
             Turn::Nobody(problem) => problem.reason,

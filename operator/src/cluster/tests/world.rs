@@ -15,7 +15,7 @@ use crate::{
     cluster::{
         Images,
         manifest::{agent, catalog},
-        observed::{Observed, Quorum, Store, is_ready, node_of},
+        observed::{ControlState, Observed, Quorum, is_ready, node_of},
         plan::{Context, Plan, Step},
     },
     machines::Machine,
@@ -26,7 +26,7 @@ pub(super) struct World {
     pub(super) cluster: StorageCluster,
     pub(super) observed: Observed,
     members: Vec<EtcdMember>,
-    store: Store,
+    control: ControlState,
 }
 
 pub(super) fn typed<T: DeserializeOwned>(value: Value) -> T {
@@ -49,13 +49,13 @@ fn write<K: DeserializeOwned + serde::Serialize>(objects: &mut BTreeMap<String, 
         change.object()["metadata"]["name"].as_str().unwrap(),
     );
     match change {
-        Change::Create(_) | Change::Introduce(_) => assert!(!objects.contains_key(name), "{name} exists"),
+        Change::Create(_) | Change::ApplyNew(_) => assert!(!objects.contains_key(name), "{name} exists"),
         Change::Apply(_) => {}
-        Change::Amend(patch) => {
+        Change::Merge(patch) => {
             object = json!(objects[name]);
             merge(&mut object, patch);
         }
-        Change::Delete(_) | Change::Abandon(_) | Change::Evict(_) => return drop(objects.remove(name)),
+        Change::Delete(_) | Change::ForceDelete(_) | Change::Evict(_) => return drop(objects.remove(name)),
     }
     stamp(&mut object);
     objects.insert(name.into(), typed(object));
@@ -103,7 +103,7 @@ impl World {
             machines: Arc::new((0..12).map(machine).collect()),
             classes: ["local".into()].into(),
             secrets: ["ca", "root", "tls"]
-                .map(|part| (cluster.part(part), typed(secret.clone())))
+                .map(|part| (cluster.child_name(part), typed(secret.clone())))
                 .into(),
             ..Observed::default()
         };
@@ -121,7 +121,7 @@ impl World {
             members: (0..cluster.spec.catalog.members.into()).map(member).collect(),
             cluster,
             observed,
-            store: Store {
+            control: ControlState {
                 status,
                 locations,
                 spare,
@@ -147,7 +147,7 @@ impl World {
     }
 
     pub(super) fn report(&mut self, name: &str) -> &mut NodeReport {
-        self.store
+        self.control
             .status
             .nodes
             .iter_mut()
@@ -183,8 +183,8 @@ impl World {
             Step::Drain { nodes, draining } => nodes.iter().for_each(|node| self.report(node).draining = *draining),
             Step::GiveUp(node) => self.report(node).chunks = 0,
             Step::Forget(node) => {
-                self.store.status.nodes.retain(|report| report.name != *node);
-                self.store.locations.remove(node);
+                self.control.status.nodes.retain(|report| report.name != *node);
+                self.control.locations.remove(node);
             }
         }
     }
@@ -244,19 +244,19 @@ impl World {
             .filter_map(agent::member)
         {
             if self
-                .store
+                .control
                 .locations
                 .insert(member.name.clone(), member.location)
                 .is_none()
             {
-                self.store.spare.insert(member.name.clone());
-                self.store.status.nodes.push(typed(json!({
+                self.control.spare.insert(member.name.clone());
+                self.control.status.nodes.push(typed(json!({
                     "name": member.name, "rack": "", "state": "up", "draining": false, "chunks": 5, "bytes": 5,
                     "missingChunks": 0, "capacityBytes": 9, "freeBytes": 4,
                 })));
             }
         }
-        for node in &mut self.store.status.nodes {
+        for node in &mut self.control.status.nodes {
             node.state = if serves(&agent::workload_name(&self.cluster, &node.name)) {
                 NodeState::Up
             } else {
@@ -285,19 +285,19 @@ impl World {
             full: false,
         });
         let has_catalog = quorate || self.cluster.spec.catalog.postgres_secret.is_some();
-        self.observed.store = has_catalog.then(|| self.store.clone());
+        self.observed.control = has_catalog.then(|| self.control.clone());
     }
 
-    /// Runs until nothing changes, with the operator stopping after at most `stamina` steps of each plan. Returns
+    /// Runs until nothing changes, with the operator stopping after at most `max_steps` steps of each plan. Returns
     /// the steps that it took.
-    pub(super) fn settle(&mut self, stamina: usize, mut check: impl FnMut(&Self)) -> Vec<Step> {
+    pub(super) fn settle(&mut self, max_steps: usize, mut check: impl FnMut(&Self)) -> Vec<Step> {
         let mut taken = Vec::new();
         let mut quiet = 0;
         for _ in 0..200 {
             self.tick();
             let steps = self.plan().steps;
-            steps.iter().take(stamina).for_each(|step| self.take(step));
-            taken.extend(steps.iter().take(stamina).cloned());
+            steps.iter().take(max_steps).for_each(|step| self.take(step));
+            taken.extend(steps.iter().take(max_steps).cloned());
             check(self);
             quiet = if steps.is_empty() { quiet + 1 } else { 0 };
             if quiet == 8 {

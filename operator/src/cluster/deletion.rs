@@ -15,7 +15,7 @@ const FINALIZER: &str = "reweave.io/deletion-policy";
 
 /// These come before anything else, in this order.
 pub(super) fn changes(cluster: &StorageCluster, observed: &Observed) -> Vec<Change> {
-    let secrets = ["ca", "root", "tls"].map(|part| observed.secrets.get(&cluster.part(part)));
+    let secrets = ["ca", "root", "tls"].map(|part| observed.secrets.get(&cluster.child_name(part)));
     let secrets = secrets
         .into_iter()
         .flatten()

@@ -32,7 +32,7 @@ impl Gauges {
 }
 
 /// A member serves nothing while it is defragmented, so it must be worth it, and the others must be there.
-fn wasteful(statuses: &[Option<EtcdStatus>], quota_bytes: u64, full: bool) -> Option<usize> {
+fn member_to_defragment(statuses: &[Option<EtcdStatus>], quota_bytes: u64, full: bool) -> Option<usize> {
     let statuses: Vec<_> = statuses.iter().copied().collect::<Option<_>>()?;
     statuses.iter().position(|status| {
         let waste = status.file_bytes.saturating_sub(status.used_bytes);
@@ -44,12 +44,12 @@ fn wasteful(statuses: &[Option<EtcdStatus>], quota_bytes: u64, full: bool) -> Op
 /// etcd counts pages as free only after a later write, and a full one takes none. So each member of a full catalogue
 /// is defragmented once, whatever it reports.
 #[derive(Default)]
-struct Squeezed {
+struct ForcedDefrag {
     at: Option<Revision>,
     members: usize,
 }
 
-impl Squeezed {
+impl ForcedDefrag {
     fn next(&mut self, revision: Revision, members: usize) -> Option<usize> {
         if self.at.replace(revision) != Some(revision) {
             self.members = 0;
@@ -65,11 +65,11 @@ pub(super) async fn run(host: &Host, gauges: Option<Gauges>) {
     let Some((etcd, gauges)) = host.etcd.as_ref().zip(gauges) else {
         return;
     };
-    let mut squeezed = Squeezed::default();
+    let mut forced = ForcedDefrag::default();
     loop {
         let backing_up = host.control().is_some_and(|control| control.backup_progress().running);
         let quota_bytes = host.cluster().spec.catalog_quota_bytes();
-        if let Err(error) = pass(etcd, quota_bytes, backing_up, &gauges, &mut squeezed).await {
+        if let Err(error) = pass(etcd, quota_bytes, backing_up, &gauges, &mut forced).await {
             tracing::warn!("cannot maintain the catalogue: {error}");
         }
         tokio::time::sleep(EVERY).await;
@@ -81,7 +81,7 @@ async fn pass(
     quota_bytes: u64,
     backing_up: bool,
     Gauges(gauges): &Gauges,
-    squeezed: &mut Squeezed,
+    forced: &mut ForcedDefrag,
 ) -> Result<(), CatalogError> {
     let statuses = etcd.statuses().await;
     let up = || statuses.iter().flatten();
@@ -100,9 +100,9 @@ async fn pass(
     if !full.is_empty() || (used_bytes > quota_bytes / 10 * 9 && !backing_up) {
         etcd.compact().await?;
     }
-    let mut member = wasteful(&statuses, quota_bytes, !full.is_empty());
+    let mut member = member_to_defragment(&statuses, quota_bytes, !full.is_empty());
     if !full.is_empty() && up().count() == statuses.len() {
-        member = squeezed.next(etcd.revision().await?, statuses.len()).or(member);
+        member = forced.next(etcd.revision().await?, statuses.len()).or(member);
     }
     if let Some(member) = member {
         tracing::info!("defragmenting catalogue member {member}");
@@ -123,18 +123,27 @@ mod tests {
     fn a_member_is_defragmented_only_when_it_pays_and_the_others_are_up() {
         let member = |file_bytes, used_bytes| Some(EtcdStatus { file_bytes, used_bytes });
         assert_eq!(
-            wasteful(&[member(300, 200), member(500, 200), member(500, 200)], 1000, false),
+            member_to_defragment(&[member(300, 200), member(500, 200), member(500, 200)], 1000, false),
             Some(1)
         );
-        assert_eq!(wasteful(&[None, member(500, 200), member(500, 200)], 1000, false), None);
-        assert_eq!(wasteful(&[member(40, 1), member(700, 600)], 1000, false), None);
-        assert_eq!(wasteful(&[member(1000, 990), member(900, 800)], 1000, false), Some(1));
+        assert_eq!(
+            member_to_defragment(&[None, member(500, 200), member(500, 200)], 1000, false),
+            None
+        );
+        assert_eq!(
+            member_to_defragment(&[member(40, 1), member(700, 600)], 1000, false),
+            None
+        );
+        assert_eq!(
+            member_to_defragment(&[member(1000, 990), member(900, 800)], 1000, false),
+            Some(1)
+        );
     }
 
     #[test]
     fn each_member_of_a_full_catalogue_is_defragmented_once_until_something_changes() {
-        let mut squeezed = Squeezed::default();
-        let turns = [5, 5, 5, 5, 6].map(|revision| squeezed.next(Revision(revision), 2));
+        let mut forced = ForcedDefrag::default();
+        let turns = [5, 5, 5, 5, 6].map(|revision| forced.next(Revision(revision), 2));
         assert_eq!(turns, [Some(0), Some(1), None, None, Some(0)]);
     }
 }
