@@ -6,7 +6,8 @@ use crate::{
     Operator,
     api::{Bucket, BucketStatus, DeletionPolicy},
     change::Change,
-    report::{Finding, Problem, report},
+    problem::{Problem, Reason},
+    report::{ConditionType, Finding, report},
 };
 use anyhow::Result;
 use kube::{ResourceExt, runtime::controller::Action};
@@ -33,19 +34,19 @@ pub(crate) async fn reconcile(bucket: Arc<Bucket>, operator: Arc<Operator>) -> R
         }
         // Without a cluster to ask, the objects stay, and the resource must not keep its namespace from going.
         Err(problem) => {
-            hold &= !deleted || problem.reason == "ClusterUnavailable";
+            hold &= !deleted || problem.reason == Reason::ClusterUnavailable;
             Err(problem)
         }
         Ok((_, control)) if deleted => {
             hold = !control.destroy_bucket(&name, &namespace).await?;
-            Err(Problem::new("Destroying", "its objects are being deleted"))
+            Err(Problem::new(Reason::Destroying, "its objects are being deleted"))
         }
         Ok((cluster, control)) => control
             .claim_bucket(&name, &namespace, cluster.own_namespace() == namespace)
             .await
             .map_err(|error| match error {
-                ControlError::Invalid(why) => Problem::new("NameTaken", why),
-                error => Problem::new("ClusterUnavailable", error),
+                ControlError::Invalid(why) => Problem::new(Reason::NameTaken, why),
+                error => Problem::new(Reason::ClusterUnavailable, error),
             }),
     };
     if let Some(change) = Change::finalizer(&*bucket, FINALIZER, hold) {
@@ -55,13 +56,14 @@ pub(crate) async fn reconcile(bucket: Arc<Bucket>, operator: Arc<Operator>) -> R
             &operator,
             &*bucket,
             BucketStatus::default(),
-            &[Finding::new("Ready", outcome.clone().err())],
+            &[Finding::new(ConditionType::Ready, outcome.clone().err())],
         )
         .await?;
     }
     Ok(Action::requeue(match outcome {
         Err(Problem {
-            reason: "Destroying", ..
+            reason: Reason::Destroying,
+            ..
         }) => Duration::ZERO,
         Err(_) => Duration::from_secs(3),
         Ok(()) => Duration::from_secs(60),

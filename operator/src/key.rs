@@ -13,7 +13,8 @@ use crate::{
     Operator,
     api::{AccessKey, AccessKeyStatus, Right, StorageCluster},
     change::Change,
-    report::{Finding, Problem, report},
+    problem::{Problem, Reason},
+    report::{ConditionType, Finding, report},
 };
 
 /// Any region works, but clients need to be given one.
@@ -41,10 +42,10 @@ pub(crate) async fn reconcile(key: Arc<AccessKey>, operator: Arc<Operator>) -> R
     let problem = problem.map(|error| {
         error
             .downcast()
-            .unwrap_or_else(|error| Problem::new("StepFailed", format!("{error:#}")))
+            .unwrap_or_else(|error| Problem::new(Reason::StepFailed, format!("{error:#}")))
     });
     let pause = Duration::from_secs(if problem.is_some() { 3 } else { 30 });
-    report(&operator, &*key, status, &[Finding::new("Ready", problem)]).await?;
+    report(&operator, &*key, status, &[Finding::new(ConditionType::Ready, problem)]).await?;
     Ok(Action::requeue(pause))
 }
 
@@ -115,7 +116,7 @@ async fn deliver(key: &AccessKey, operator: &Operator, status: &mut AccessKeySta
                 "this namespace has no bucket {}; apply a Bucket with that name here",
                 grant.name
             );
-            return Err(Problem::new("BucketMissing", message).into());
+            return Err(Problem::new(Reason::BucketMissing, message).into());
         }
     }
     Ok(())

@@ -11,6 +11,7 @@ mod key;
 mod lease;
 mod machines;
 mod operator;
+mod problem;
 mod repair;
 mod report;
 

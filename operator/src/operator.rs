@@ -26,8 +26,8 @@ use crate::{
     host::Hosts,
     key,
     machines::{self, Machines},
+    problem::{Problem, Reason},
     repair,
-    report::Problem,
 };
 
 const SWEEP_EVERY: Duration = Duration::from_secs(2);
@@ -100,7 +100,7 @@ impl Operator {
         }
         let reconcile = |resource, operator| {
             let limited = timeout(RECONCILE_TIMEOUT, reconcile(resource, operator));
-            async { limited.await? }.map_err(|error| Problem::new("StepFailed", format!("{error:#}")))
+            async { limited.await? }.map_err(|error| Problem::new(Reason::StepFailed, format!("{error:#}")))
         };
         let outcomes = controller.run(reconcile, |_, _, _| Action::requeue(RETRY_AFTER), self.clone());
         let log = async |outcome| match outcome {
@@ -145,7 +145,7 @@ impl Operator {
     ) -> Result<(Arc<StorageCluster>, Control), Problem> {
         let missing = || {
             Problem::new(
-                "ClusterMissing",
+                Reason::ClusterMissing,
                 format!("there is no StorageCluster {name} in namespace {namespace}; apply one, or correct the name"),
             )
         };
@@ -155,14 +155,14 @@ impl Operator {
             .ok_or_else(missing)?;
         if !cluster.allows(user) {
             return Err(Problem::new(
-                "NamespaceNotAllowed",
+                Reason::NamespaceNotAllowed,
                 format!("add {user} to spec.allowedNamespaces of StorageCluster {name}"),
             ));
         }
         let control = self.hosts.get(&cluster).and_then(|host| host.control());
         let waiting = || {
             Problem::new(
-                "ClusterUnavailable",
+                Reason::ClusterUnavailable,
                 format!("waiting for the catalogue of StorageCluster {name}"),
             )
         };

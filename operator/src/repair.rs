@@ -14,7 +14,8 @@ use crate::{
     api::{RepairJob, RepairJobSpec, RepairJobStatus, StorageCluster},
     change::{Change, is_conflict},
     cluster::parse,
-    report::{Finding, Problem, report},
+    problem::{Problem, Reason},
+    report::{ConditionType, Finding, report},
 };
 
 /// On a RepairJob that was made for a job that already existed: that job's name.
@@ -27,11 +28,9 @@ pub(crate) async fn reconcile(resource: Arc<RepairJob>, operator: Arc<Operator>)
         resource.namespace().unwrap_or_default(),
         resource.status.clone().unwrap_or_default(),
     );
-    let end = status
-        .reported
-        .conditions
-        .iter()
-        .find(|condition| ["Complete", "Failed"].contains(&condition.type_.as_str()));
+    let end = status.reported.conditions.iter().find(|condition| {
+        [ConditionType::Complete.name(), ConditionType::Failed.name()].contains(&condition.type_.as_str())
+    });
     if let Some(end) = end {
         let Some(ttl) = resource.spec.ttl_seconds_after_finished else {
             return Ok(Action::await_change());
@@ -46,25 +45,19 @@ pub(crate) async fn reconcile(resource: Arc<RepairJob>, operator: Arc<Operator>)
         Ok((_, control)) => submit(&resource, &control).await,
         Err(problem) => Err(problem),
     };
-    let failed = |Problem { reason, message }| Finding {
-        kind: "Failed",
-        holds: true,
-        reason,
-        message,
-    };
-    let mut findings = vec![Finding::new("Accepted", outcome.as_ref().err().cloned())];
+    let mut findings = vec![Finding::new(ConditionType::Accepted, outcome.as_ref().err().cloned())];
     match outcome {
         Ok(job) => {
             status = describe(&job);
             match job.report.phase {
-                Phase::Succeeded => findings.push(Finding::new("Complete", None)),
-                Phase::Failed => findings.push(failed(Problem::new("ChunksLeft", job.report.message))),
+                Phase::Succeeded => findings.push(Finding::new(ConditionType::Complete, None)),
+                Phase::Failed => findings.push(Finding::failed(Problem::new(Reason::ChunksLeft, job.report.message))),
                 _ => {}
             }
         }
-        Err(problem) if ["Refused", "Cancelled"].contains(&problem.reason) => {
+        Err(problem) if matches!(problem.reason, Reason::Refused | Reason::Cancelled) => {
             status.phase = Phase::Failed.to_string();
-            findings.push(failed(problem));
+            findings.push(Finding::failed(problem));
         }
         Err(_) if status.phase.is_empty() => status.phase = Phase::Pending.to_string(),
         Err(_) => {}
@@ -84,13 +77,13 @@ async fn submit(resource: &RepairJob, control: &Control) -> Result<Job, Problem>
         Ok(job) if job.spec.kind == JobKind::Repair && [&owner, ""].contains(&job.spec.owner.as_str()) => job.spec,
         Ok(_) => {
             return Err(Problem::new(
-                "Refused",
+                Reason::Refused,
                 format!("job {name} is not this RepairJob's; remove its annotation {JOB}"),
             ));
         }
         Err(_) if started => {
             return Err(Problem::new(
-                "Cancelled",
+                Reason::Cancelled,
                 "the job was cancelled; apply another RepairJob",
             ));
         }
@@ -119,8 +112,8 @@ async fn submit(resource: &RepairJob, control: &Control) -> Result<Job, Problem>
         )
         .await
         .map_err(|error| match error {
-            ControlError::Invalid(why) => Problem::new("Refused", why),
-            error => Problem::new("ClusterUnavailable", error),
+            ControlError::Invalid(why) => Problem::new(Reason::Refused, why),
+            error => Problem::new(Reason::ClusterUnavailable, error),
         })
 }
 

@@ -13,45 +13,68 @@ use serde_json::{Value, json};
 use crate::{
     Operator,
     change::{MANAGER, is_conflict},
+    problem::Problem,
 };
 
 /// An event may hold no more.
 const MAX_MESSAGE_BYTES: usize = 1000;
 
-/// Why something does not hold, with its remedy.
-#[derive(Clone, Debug, PartialEq, thiserror::Error)]
-#[error("{message}")]
-pub(crate) struct Problem {
-    pub(crate) reason: &'static str,
-    pub(crate) message: String,
+/// The `type` of a condition.
+#[derive(Clone, Copy, Debug, PartialEq, strum::IntoStaticStr)]
+pub(crate) enum ConditionType {
+    Accepted,
+    AgentsReady,
+    BackedUp,
+    CatalogHealthy,
+    Complete,
+    Drainable,
+    Failed,
+    NodesLabelled,
+    Ready,
+    Reconciled,
+    Redundant,
+    UpToDate,
 }
 
-impl Problem {
-    pub(crate) fn new(reason: &'static str, message: impl ToString) -> Self {
-        Self {
-            reason,
-            message: message.to_string(),
-        }
+impl ConditionType {
+    pub(crate) fn name(self) -> &'static str {
+        self.into()
     }
 }
 
 /// A condition, but for its times.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Finding {
-    pub(crate) kind: &'static str,
+    pub(crate) kind: ConditionType,
     pub(crate) holds: bool,
     pub(crate) reason: &'static str,
     pub(crate) message: String,
 }
 
 impl Finding {
-    pub(crate) fn new(kind: &'static str, problem: Option<Problem>) -> Self {
-        let Problem { reason, message } = problem.clone().unwrap_or(Problem::new(kind, ""));
+    /// A condition that holds unless there is a problem.
+    pub(crate) fn new(kind: ConditionType, problem: Option<Problem>) -> Self {
+        match problem {
+            None => Self {
+                kind,
+                holds: true,
+                reason: kind.name(),
+                message: String::new(),
+            },
+            Some(problem) => Self {
+                kind,
+                holds: false,
+                reason: problem.reason.into(),
+                message: problem.message,
+            },
+        }
+    }
+
+    /// The one condition that holds because of a problem.
+    pub(crate) fn failed(problem: Problem) -> Self {
         Self {
-            kind,
-            holds: problem.is_none(),
-            reason,
-            message,
+            holds: true,
+            ..Self::new(ConditionType::Failed, Some(problem))
         }
     }
 
@@ -64,17 +87,9 @@ impl Finding {
     }
 }
 
-/// Up to a few names, for a message.
-pub(crate) fn short_list(names: &[String]) -> String {
-    match names.split_at_checked(5) {
-        Some((first, rest)) if !rest.is_empty() => format!("{} and {} more", first.join(", "), rest.len()),
-        _ => names.join(", "),
-    }
-}
-
 fn earlier<'a>(status: &'a Value, finding: &Finding) -> Option<&'a Value> {
     let mut conditions = status["conditions"].as_array()?.iter();
-    conditions.find(|condition| condition["type"] == finding.kind && condition["status"] == finding.status())
+    conditions.find(|condition| condition["type"] == finding.kind.name() && condition["status"] == finding.status())
 }
 
 /// Writes the status if it has changed, with an event for each condition that has.
@@ -92,7 +107,7 @@ where
         let since =
             earlier(&old, finding).map_or(json!(Time(Timestamp::now())), |old| old["lastTransitionTime"].clone());
         json!({
-            "type": finding.kind, "status": finding.status(), "reason": finding.reason, "message": finding.message(),
+            "type": finding.kind.name(), "status": finding.status(), "reason": finding.reason, "message": finding.message(),
             "observedGeneration": meta.generation, "lastTransitionTime": since,
         })
     };
@@ -121,12 +136,12 @@ where
         .iter()
         .filter(|finding| earlier(&old, finding).is_none_or(|old| old["reason"] != finding.reason))
     {
-        let good = finding.holds != (finding.kind == "Failed");
+        let good = finding.holds != (finding.kind == ConditionType::Failed);
         let event = Event {
             type_: if good { EventType::Normal } else { EventType::Warning },
             reason: finding.reason.into(),
             note: Some(finding.message().to_owned()).filter(|note| !note.is_empty()),
-            action: finding.kind.into(),
+            action: finding.kind.name().into(),
             secondary: None,
         };
         operator.events.publish(&event, &resource.object_ref(&())).await?;

@@ -16,7 +16,8 @@ use super::{
 };
 use crate::{
     change::Change,
-    report::{Problem, short_list},
+    problem::{Problem, Reason, short_list},
+    report::ConditionType,
 };
 
 struct Agents<'a> {
@@ -62,9 +63,9 @@ pub(super) fn plan(context: &Context, roster: &Roster, valid: bool, plan: &mut P
         plan.change(Change::apply(service, found).filter(|_| valid || found.is_none()));
     }
     agents.drain(plan);
-    plan.set_condition("Drainable", turn.problem());
-    plan.set_condition("UpToDate", agents.rollout(suspect));
-    plan.set_condition("AgentsReady", agents.problem());
+    plan.set_condition(ConditionType::Drainable, turn.problem());
+    plan.set_condition(ConditionType::UpToDate, agents.rollout(suspect));
+    plan.set_condition(ConditionType::AgentsReady, agents.problem());
 }
 
 impl<'a> Agents<'a> {
@@ -95,7 +96,7 @@ impl<'a> Agents<'a> {
                     .and_then(Change::delete),
             );
             return Turn::Nobody(Problem::new(
-                "CatalogUnavailable",
+                Reason::CatalogUnavailable,
                 "the stripes' redundancy is not known",
             ));
         };
@@ -214,7 +215,7 @@ impl<'a> Agents<'a> {
         let waiting = suspect.map_or_else(String::new, |agent| format!("; waiting for {}", describe(agent)));
         (!stale.is_empty()).then(|| {
             Problem::new(
-                "Upgrading",
+                Reason::Upgrading,
                 format!("{} agents have yet to restart{waiting}", stale.len()),
             )
         })
@@ -222,7 +223,10 @@ impl<'a> Agents<'a> {
 
     fn problem(&self) -> Option<Problem> {
         if self.context.observed.control.is_none() {
-            return Some(Problem::new("CatalogUnavailable", "agents wait for the catalogue"));
+            return Some(Problem::new(
+                Reason::CatalogUnavailable,
+                "agents wait for the catalogue",
+            ));
         }
         let down: Vec<_> = self
             .roster
@@ -233,12 +237,12 @@ impl<'a> Agents<'a> {
         let leaving = self.roster.names(|agent| !agent.selected);
         match down.first() {
             Some(first) => Some(Problem::new(
-                "AgentsDown",
+                Reason::AgentsDown,
                 format!("{} not serving, such as {}", down.len(), describe(first)),
             )),
             None if leaving.is_empty() => None,
             None => Some(Problem::new(
-                "Draining",
+                Reason::Draining,
                 format!("chunks are moving off {}", short_list(&leaving)),
             )),
         }

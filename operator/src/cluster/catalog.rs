@@ -24,7 +24,8 @@ use super::{
 };
 use crate::{
     change::{Change, identify},
-    report::Problem,
+    problem::{Problem, Reason},
+    report::ConditionType,
 };
 
 const STAGE: &str = "reweave.io/stage";
@@ -83,7 +84,7 @@ pub(super) fn superseded(Context { cluster, observed, .. }: &Context) -> Option<
         .name_any();
     let remedy = "set spec.catalog.postgresSecret, or delete etcd's claims and restore a new backup";
     let problem = Problem::new(
-        "CatalogSuperseded",
+        Reason::CatalogSuperseded,
         format!("the catalogue has moved on from {claim}; {remedy}"),
     );
     cluster.spec.catalog.postgres_secret.is_none().then_some(problem)
@@ -117,9 +118,16 @@ pub(super) fn plan(context: &Context, valid: bool, plan: &mut Plan) {
     let budget =
         (cluster.spec.manage_disruptions && stages.len() > 1).then(|| manifest::budget(cluster, COMPONENT, &[], 2));
     plan.budget(budget, observed.budgets.get(&cluster.child_name(COMPONENT)));
-    let replacing =
-        replaced.map(|slot| Problem::new("ReplacingMember", format!("member {} is being replaced", slot.index)));
-    plan.set_condition("CatalogHealthy", replacing.or_else(|| catalog.problem()).or(upgrading));
+    let replacing = replaced.map(|slot| {
+        Problem::new(
+            Reason::ReplacingMember,
+            format!("member {} is being replaced", slot.index),
+        )
+    });
+    plan.set_condition(
+        ConditionType::CatalogHealthy,
+        replacing.or_else(|| catalog.problem()).or(upgrading),
+    );
 }
 
 impl<'a> Catalog<'a> {
@@ -334,14 +342,19 @@ impl<'a> Catalog<'a> {
                 });
             }
         }
-        next.map(|_| Problem::new("Upgrading", "members are restarting with new settings, one at a time"))
+        next.map(|_| {
+            Problem::new(
+                Reason::Upgrading,
+                "members are restarting with new settings, one at a time",
+            )
+        })
     }
 
     fn problem(&self) -> Option<Problem> {
         let (spec, quorum) = (&self.context.cluster.spec, self.context.observed.quorum.as_ref());
         if quorum.is_some_and(|quorum| quorum.full) {
             return Some(Problem::new(
-                "CatalogFull",
+                Reason::CatalogFull,
                 "the catalogue is full; move it to PostgreSQL, or if spec.catalog.size is under 20Gi, expand its claims and raise that",
             ));
         }
@@ -352,11 +365,15 @@ impl<'a> Catalog<'a> {
                 "{name} needs a {} of its own with a working node; add one, or for a trial set spec.catalog.members to 1",
                 spec.level()
             );
-            return Some(Problem::new("TooFewFailureDomains", message));
+            return Some(Problem::new(Reason::TooFewFailureDomains, message));
         }
         let why = slot.pod.and_then(trouble).map_or("it does not answer", String::as_str);
         Some(Problem::new(
-            if quorum.is_some() { "MemberDown" } else { "NoQuorum" },
+            if quorum.is_some() {
+                Reason::MemberDown
+            } else {
+                Reason::NoQuorum
+            },
             format!("{name} is down: {why}"),
         ))
     }

@@ -9,7 +9,7 @@ use reweave_types::{Period, Size};
 
 use crate::{
     api::{Level, StorageClusterSpec},
-    report::Problem,
+    problem::{Problem, Reason},
 };
 
 /// Past this, etcd is not known to work well.
@@ -17,7 +17,7 @@ const MAX_QUOTA_BYTES: u64 = 8 << 30;
 
 pub(crate) fn parse<T: FromStr<Err: Display>>(field: &str, text: &str) -> Result<T, Problem> {
     text.parse()
-        .map_err(|error| Problem::new("InvalidSpec", format!("spec.{field}: {error}")))
+        .map_err(|error| Problem::new(Reason::InvalidSpec, format!("spec.{field}: {error}")))
 }
 
 impl StorageClusterSpec {
@@ -47,7 +47,7 @@ impl StorageClusterSpec {
         settings
             .check()
             .map(|()| settings)
-            .map_err(|why| Problem::new("InvalidSpec", why))
+            .map_err(|why| Problem::new(Reason::InvalidSpec, why))
     }
 
     pub(crate) fn policy(&self) -> Result<Policy, Problem> {
@@ -74,7 +74,7 @@ impl StorageClusterSpec {
     pub(crate) fn backup_every(&self) -> Result<Option<Duration>, Problem> {
         let every = |text| match parse::<Period>("catalog.backup.every", text)? {
             Period(Duration::ZERO) => Err(Problem::new(
-                "InvalidSpec",
+                Reason::InvalidSpec,
                 "spec.catalog.backup.every: it must be above 0",
             )),
             Period(every) => Ok(every),

@@ -32,7 +32,8 @@ use crate::{
     api::StorageCluster,
     change::is_conflict,
     host::Host,
-    report::{Problem, report},
+    problem::{Problem, Reason},
+    report::{ConditionType, report},
 };
 
 const AT_ONCE: Duration = Duration::from_millis(200);
@@ -81,9 +82,9 @@ pub(crate) async fn reconcile(cluster: Arc<StorageCluster>, operator: Arc<Operat
         match secrets::changes(&cluster, &observed) {
             Ok(changes) => drop(plan.steps.splice(..0, changes.into_iter().map(Step::Change))),
             Err(error) => plan.set_condition(
-                "Accepted",
+                ConditionType::Accepted,
                 Some(Problem::new(
-                    "InvalidSecret",
+                    Reason::InvalidSecret,
                     format!("cannot issue a certificate: {error}"),
                 )),
             ),
@@ -93,9 +94,9 @@ pub(crate) async fn reconcile(cluster: Arc<StorageCluster>, operator: Arc<Operat
             keys.map(|keys| operator.hosts.ensure(&cluster, &manifest::catalog::url(&cluster), keys))
         {
             plan.set_condition(
-                "Accepted",
+                ConditionType::Accepted,
                 Some(Problem::new(
-                    "InvalidSecret",
+                    Reason::InvalidSecret,
                     format!("cannot use the cluster's Secrets: {error}"),
                 )),
             );
@@ -110,13 +111,13 @@ pub(crate) async fn reconcile(cluster: Arc<StorageCluster>, operator: Arc<Operat
             return Ok(Action::requeue(AT_ONCE));
         }
         tracing::warn!("{}/{}: {error:#}", cluster.own_namespace(), cluster.name_any());
-        failure.get_or_insert(Problem::new("StepFailed", format!("{error:#}")));
+        failure.get_or_insert(Problem::new(Reason::StepFailed, format!("{error:#}")));
         // Later changes may count on this one.
         if matches!(step, Step::Change(_)) {
             break;
         }
     }
-    plan.set_condition("Reconciled", failure);
+    plan.set_condition(ConditionType::Reconciled, failure);
     plan.status.coordinator = Some(operator.pod.clone());
     report(&operator, &*cluster, &plan.status, &plan.findings).await?;
     let settled = steps.is_empty() && (!plan.active || plan.findings.iter().all(|finding| finding.holds));

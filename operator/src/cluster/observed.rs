@@ -27,7 +27,7 @@ use reweave_placement::Location;
 use serde::de::DeserializeOwned;
 
 use super::manifest::CLUSTER;
-use crate::{api::StorageCluster, machines::Machines, report::Problem};
+use crate::{api::StorageCluster, machines::Machines, problem::Problem};
 
 /// By name.
 type Named<K> = BTreeMap<String, K>;

@@ -15,7 +15,8 @@ use super::{
 use crate::{
     api::{ClusterStatus, StorageCluster},
     change::Change,
-    report::{Finding, Problem},
+    problem::{Problem, Reason},
+    report::{ConditionType, Finding},
 };
 
 #[derive(Clone, Copy)]
@@ -56,7 +57,7 @@ impl Plan {
         let mut plan = Self::default();
         let leftover = observed.leftover(cluster).map(|name| {
             Problem::new(
-                "EarlierClusterRemains",
+                Reason::EarlierClusterRemains,
                 format!("waiting for Kubernetes to delete {name}, of an earlier cluster with this name"),
             )
         });
@@ -72,8 +73,11 @@ impl Plan {
                 let silent = observed
                     .control_problem
                     .clone()
-                    .unwrap_or(Problem::new("CatalogUnavailable", "waiting for PostgreSQL"));
-                plan.set_condition("CatalogHealthy", observed.control.is_none().then_some(silent));
+                    .unwrap_or(Problem::new(Reason::CatalogUnavailable, "waiting for PostgreSQL"));
+                plan.set_condition(
+                    ConditionType::CatalogHealthy,
+                    observed.control.is_none().then_some(silent),
+                );
             }
             agents::plan(context, &roster, unusable.is_none(), &mut plan);
         }
@@ -84,18 +88,22 @@ impl Plan {
             .or(observed.control_problem.clone());
         let status = observed.control.as_ref().map(|control| &control.status);
         let unready = match status {
-            None => problem
-                .clone()
-                .or(Some(Problem::new("CatalogUnavailable", "waiting for the catalogue"))),
+            None => problem.clone().or(Some(Problem::new(
+                Reason::CatalogUnavailable,
+                "waiting for the catalogue",
+            ))),
             Some(status) if status.stripes.unreadable > 0 => Some(Problem::new(
-                "StripesUnreadable",
+                Reason::StripesUnreadable,
                 "too many nodes are down to read all objects",
             )),
-            Some(status) => status.unwritable.as_ref().map(|why| Problem::new("Unwritable", why)),
+            Some(status) => status
+                .unwritable
+                .as_ref()
+                .map(|why| Problem::new(Reason::Unwritable, why)),
         };
-        plan.set_condition("Ready", unready);
-        plan.set_condition("Accepted", problem);
-        plan.set_condition("NodesLabelled", roster.problem.clone());
+        plan.set_condition(ConditionType::Ready, unready);
+        plan.set_condition(ConditionType::Accepted, problem);
+        plan.set_condition(ConditionType::NodesLabelled, roster.problem.clone());
         if let Some(status) = status {
             let exposed = status.stripes
                 != StripeCounts {
@@ -103,10 +111,10 @@ impl Plan {
                     ..StripeCounts::default()
                 };
             plan.set_condition(
-                "Redundant",
+                ConditionType::Redundant,
                 exposed.then(|| {
                     Problem::new(
-                        "StripesDegraded",
+                        Reason::StripesDegraded,
                         "some stripes lack chunks or are misplaced; see the RepairJobs",
                     )
                 }),
@@ -116,12 +124,12 @@ impl Plan {
             let Progress { last, failure, .. } = &control.backups;
             let pending = last
                 .is_none()
-                .then(|| Problem::new("BackupPending", "the first backup is not done yet"));
+                .then(|| Problem::new(Reason::BackupPending, "the first backup is not done yet"));
             plan.set_condition(
-                "BackedUp",
+                ConditionType::BackedUp,
                 failure
                     .as_ref()
-                    .map(|why| Problem::new("BackupFailed", why))
+                    .map(|why| Problem::new(Reason::BackupFailed, why))
                     .or(pending),
             );
             plan.status.last_backup = last
@@ -155,7 +163,7 @@ impl Plan {
         self.change(wanted.map_or_else(|| found.and_then(Change::delete), |wanted| Change::apply(wanted, found)));
     }
 
-    pub(super) fn set_condition(&mut self, kind: &'static str, problem: Option<Problem>) {
+    pub(super) fn set_condition(&mut self, kind: ConditionType, problem: Option<Problem>) {
         self.findings.retain(|finding| finding.kind != kind);
         self.findings.push(Finding::new(kind, problem));
     }
@@ -171,7 +179,7 @@ fn check(Context { cluster, observed, .. }: &Context, roster: &Roster) -> Result
     {
         let message =
             format!("there is no StorageClass {class}; create it, or name one from `kubectl get storageclass`");
-        return Err(Problem::new("StorageClassMissing", message));
+        return Err(Problem::new(Reason::StorageClassMissing, message));
     }
     if !observed
         .machines
@@ -179,7 +187,7 @@ fn check(Context { cluster, observed, .. }: &Context, roster: &Roster) -> Result
         .any(|machine| machine.matches(&spec.node_selector))
     {
         return Err(Problem::new(
-            "NoNodes",
+            Reason::NoNodes,
             "no node has all the labels of spec.nodeSelector; label the storage nodes",
         ));
     }
@@ -195,11 +203,11 @@ fn check(Context { cluster, observed, .. }: &Context, roster: &Roster) -> Result
     };
     if let Some(volume) = roster.agents.iter().find_map(dropped) {
         let message = format!("spec.storage.volumesPerNode leaves out {volume}, which may hold chunks; set it back");
-        return Err(Problem::new("InvalidSpec", message));
+        return Err(Problem::new(Reason::InvalidSpec, message));
     }
     Placer::new(roster.topology(spec.level()), settings.shape(), settings.placement).map_err(|error| {
         Problem::new(
-            "TooFewFailureDomains",
+            Reason::TooFewFailureDomains,
             format!("cannot place {}: {error}", settings.code),
         )
     })?;

@@ -10,7 +10,7 @@ use super::{manifest::agent, observed::is_ready, plan::Context};
 use crate::{
     api::Level,
     machines::Machine,
-    report::{Problem, short_list},
+    problem::{Problem, Reason, short_list},
 };
 
 pub(super) struct Agent<'a> {
@@ -122,9 +122,9 @@ impl<'a> Roster<'a> {
             ));
         }
         let reason = if moved.is_empty() {
-            "LabelMissing"
+            Reason::LabelMissing
         } else {
-            "LabelChanged"
+            Reason::LabelChanged
         };
         let problem = (!causes.is_empty()).then(|| Problem::new(reason, causes.join(". Also, ")));
         Self {

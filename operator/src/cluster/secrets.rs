@@ -10,7 +10,12 @@ use reweave_types::RootKey;
 use serde_json::{Value, json};
 
 use super::{manifest, observed::Observed};
-use crate::{api::StorageCluster, change::Change, host::Keys, report::Problem};
+use crate::{
+    api::StorageCluster,
+    change::Change,
+    host::Keys,
+    problem::{Problem, Reason},
+};
 
 const RENEW_AT: &str = "reweave.io/renew-at";
 /// Renewal is early, so that the certificate outlasts a long absence of the operator.
@@ -24,7 +29,7 @@ fn text(secret: &Secret, key: &str) -> Result<String, Problem> {
         .and_then(|data| String::from_utf8(data.get(key)?.0.clone()).ok());
     let missing = || {
         Problem::new(
-            "InvalidSecret",
+            Reason::InvalidSecret,
             format!("Secret {} has no {key}; restore it", secret.name_any()),
         )
     };
@@ -41,7 +46,7 @@ fn certificate(secret: &Secret) -> Result<Certificate, Problem> {
 fn named<'a>(observed: &'a Observed, field: &str, name: &str) -> Result<&'a Secret, Problem> {
     let missing = || {
         Problem::new(
-            "SecretMissing",
+            Reason::SecretMissing,
             format!("spec.{field}: there is no Secret {name}; create it"),
         )
     };
@@ -144,7 +149,7 @@ pub(super) fn problem(cluster: &StorageCluster, observed: &Observed) -> Option<P
     {
         let remedy = format!("restore it, or delete Secret {tls} and then all the cluster's pods");
         return Some(Problem::new(
-            "AuthorityMissing",
+            Reason::AuthorityMissing,
             format!("without Secret {ca} no certificate can be renewed; {remedy}"),
         ));
     }
@@ -153,7 +158,7 @@ pub(super) fn problem(cluster: &StorageCluster, observed: &Observed) -> Option<P
         let (access, secret) = (RootKey::ACCESS_VARIABLE, RootKey::SECRET_VARIABLE);
         let remedy = format!("restore it, or make it with a new {access} and {secret}");
         return Some(Problem::new(
-            "SecretMissing",
+            Reason::SecretMissing,
             format!("Secret {root}, which opens the backups, is gone; {remedy}"),
         ));
     }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::report::{Problem, short_list};
+use crate::problem::{Problem, Reason, short_list};
 
 /// What matters of an agent here.
 #[derive(Clone, Copy, Debug)]
@@ -40,7 +40,7 @@ impl<'a> Turn<'a> {
                 "agents are down in {}; drains wait until they are back or rebuilt",
                 list(&disrupted)
             );
-            return Self::Nobody(Problem::new("SeveralDomainsDown", message));
+            return Self::Nobody(Problem::new(Reason::SeveralDomainsDown, message));
         }
         let waiting = || {
             domains(|agent| agent.wanted)
@@ -55,7 +55,7 @@ impl<'a> Turn<'a> {
                     "some stripes could not be read without {}; drains wait for repair",
                     list(&needed)
                 );
-                Self::Nobody(Problem::new("RedundancyLow", message))
+                Self::Nobody(Problem::new(Reason::RedundancyLow, message))
             }
         }
     }
@@ -64,7 +64,7 @@ impl<'a> Turn<'a> {
         match self {
             Self::Anyone => None,
             Self::Domain(domain) => Some(Problem::new(
-                "DomainDisrupted",
+                Reason::DomainDisrupted,
                 format!("only nodes of {domain} can be drained, until its agents are back or their chunks are rebuilt"),
             )),
             Self::Nobody(problem) => Some(problem.clone()),

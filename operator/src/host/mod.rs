@@ -33,7 +33,11 @@ use tokio::{
 use tokio_util::task::AbortOnDropHandle;
 use tower::ServiceExt;
 
-use crate::{api::StorageCluster, cluster::Quorum, report::Problem};
+use crate::{
+    api::StorageCluster,
+    cluster::Quorum,
+    problem::{Problem, Reason},
+};
 
 const RETRY: Duration = Duration::from_secs(1);
 const QUORUM_TIMEOUT: Duration = Duration::from_secs(6);
@@ -239,11 +243,11 @@ impl Host {
                 tracing::info!("cannot coordinate {name}: {error}");
                 match error {
                     ControlError::Invalid(why) => {
-                        *self.control_problem.lock() = Some(Problem::new("RestoreFailed", why))
+                        *self.control_problem.lock() = Some(Problem::new(Reason::RestoreFailed, why))
                     }
                     // An etcd's troubles are told from its pods.
                     ControlError::Catalog(why) if self.etcd.is_none() => {
-                        *self.control_problem.lock() = Some(Problem::new("CatalogUnavailable", why));
+                        *self.control_problem.lock() = Some(Problem::new(Reason::CatalogUnavailable, why));
                     }
                     _ => {}
                 }
@@ -288,7 +292,7 @@ impl Host {
             return Ok(());
         };
         *self.control_problem.lock() = match establish(catalog, &settings).await {
-            Err(ControlError::Invalid(why)) => Some(Problem::new("InvalidSpec", why)),
+            Err(ControlError::Invalid(why)) => Some(Problem::new(Reason::InvalidSpec, why)),
             outcome => outcome.map(|_| None)?,
         };
         Ok(())

@@ -245,7 +245,7 @@ fn the_turn_goes_to_a_disrupted_domain_only_while_the_stripes_can_spare_it() {
         match Turn::decide(&["a", "b", "c"].into_iter().zip(flags).map(state).collect::<Vec<_>>()) {
             Turn::Anyone => "anyone",
             Turn::Domain(domain) => domain,
-            Turn::Nobody(problem) => problem.reason,
+            Turn::Nobody(problem) => problem.reason.into(),
         }
     };
     assert_eq!(decide(["", "", ""]), "anyone");
