@@ -1,17 +1,34 @@
 //! Writes to the API server, as values that a pure plan can return.
 
-use anyhow::{Context, Result, ensure};
+use std::{collections::BTreeMap, marker::PhantomData};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use k8s_openapi::{
+    api::{core::v1::Pod, policy::v1::Eviction},
+    apimachinery::pkg::apis::meta::v1::{self as meta, DeleteOptions, OwnerReference},
+};
 use kube::{
     Api, Client, Resource, ResourceExt,
-    api::{ApiResource, DeleteParams, DynamicObject, GroupVersionKind, Patch, PatchParams, PostParams, Preconditions},
+    api::{
+        ApiResource, DeleteParams, DynamicObject, GroupVersionKind, ObjectMeta, PartialObjectMeta, Patch, PatchParams,
+        PostParams, Preconditions, TypeMeta,
+    },
 };
 use serde::Serialize;
-use serde_json::{Value, json};
+use serde_json::Value;
 
 pub(crate) const MANAGER: &str = "reweave-operator";
 const DIGEST: &str = "reweave.io/digest";
 
-/// Each holds a whole object, or for `Delete` and `Evict` its kind, name and UID.
+const NOT_FOUND: u16 = 404;
+const CONFLICT: u16 = 409;
+const TOO_MANY_REQUESTS: u16 = 429;
+
+/// Annotations to set, or with `None` to remove.
+pub(crate) type Annotations = BTreeMap<&'static str, Option<String>>;
+
+/// Each is built from a typed object, and holds it as JSON so that one list can hold every kind. A deletion holds
+/// only the kind, name and UID.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Change {
     /// It must not exist.
@@ -28,80 +45,77 @@ pub(crate) enum Change {
     Evict(Value),
 }
 
-/// A short hash that is the same in every release.
-pub(crate) fn digest(value: &Value) -> String {
-    let mut value = value.clone();
-    value.sort_all_objects();
-    hex::encode(&ring::digest::digest(&ring::digest::SHA256, value.to_string().as_bytes()).as_ref()[..8])
-}
-
-/// Whether `found` has everything in `wanted`. The API server drops what is empty, and rewrites quantities.
-fn covers(found: &Value, wanted: &Value) -> bool {
-    match wanted {
-        Value::Object(fields) => fields
-            .iter()
-            .all(|(key, value)| key == "resources" || covers(&found[key], value)),
-        Value::Array(items) => items.iter().enumerate().all(|(at, item)| covers(&found[at], item)),
-        _ => found == wanted || (found.is_null() && [json!(""), json!(false)].contains(wanted)),
-    }
-}
-
-fn drop_nulls(value: &mut Value) {
-    match value {
-        Value::Object(fields) => {
-            fields.retain(|_, field| !field.is_null());
-            fields.values_mut().for_each(drop_nulls);
-        }
-        Value::Array(items) => items.iter_mut().for_each(drop_nulls),
-        _ => {}
-    }
-}
-
-pub(crate) fn is_conflict(error: &kube::Error) -> bool {
-    matches!(error, kube::Error::Api(status) if status.code == 409)
-}
-
-/// This very object, and no later one with its name.
-pub(crate) fn identify<K: Resource<DynamicType = ()>>(object: &K) -> Value {
-    let metadata = json!({ "name": object.name_any(), "uid": object.uid() });
-    json!({ "apiVersion": K::api_version(&()), "kind": K::kind(&()), "metadata": metadata })
-}
-
 impl Change {
+    pub(crate) fn create(object: &(impl Resource + Serialize)) -> Self {
+        Self::Create(to_json(object))
+    }
+
     /// Nothing, if `found` is as wanted. The digest shows fields that are no longer wanted.
-    pub(crate) fn apply(mut wanted: Value, found: Option<&impl Serialize>) -> Option<Self> {
-        drop_nulls(&mut wanted);
-        wanted["metadata"]["annotations"][DIGEST] = json!(digest(&wanted));
-        let Some(found) = found.map(|found| json!(found)) else {
-            return Some(Self::ApplyNew(wanted));
+    pub(crate) fn apply<K: Resource + Serialize>(mut wanted: K, found: Option<&K>) -> Option<Self> {
+        let digest = digest(&wanted);
+        wanted.annotations_mut().insert(DIGEST.into(), digest);
+        let Some(found) = found else {
+            return Some(Self::ApplyNew(to_json(&wanted)));
         };
-        if covers(&found, &wanted) || !found["metadata"]["deletionTimestamp"].is_null() {
+        if covers(&to_json(found), &to_json(&wanted)) || found.meta().deletion_timestamp.is_some() {
             return None;
         }
         // What was decided from this version must not be done to a later one.
-        wanted["metadata"]["resourceVersion"] = found["metadata"]["resourceVersion"].clone();
-        Some(Self::Apply(wanted))
+        wanted.meta_mut().resource_version = found.resource_version();
+        Some(Self::Apply(to_json(&wanted)))
     }
 
-    pub(crate) fn delete<K: Resource<DynamicType = ()>>(object: &K) -> Option<Self> {
-        object
-            .meta()
-            .deletion_timestamp
-            .is_none()
-            .then(|| Self::Delete(identify(object)))
+    pub(crate) fn merge(object: &(impl Resource + Serialize)) -> Self {
+        Self::Merge(to_json(object))
     }
 
     /// Adds or removes a finalizer of this version of the object, if need be.
-    pub(crate) fn finalizer<K: Resource<DynamicType = ()>>(object: &K, name: &str, held: bool) -> Option<Self> {
-        let (own, others): (Vec<_>, Vec<_>) = object
-            .finalizers()
-            .iter()
-            .map(String::as_str)
-            .partition(|&one| one == name);
+    pub(crate) fn finalizer<K: Resource<DynamicType = ()>>(object: &K, name: &str, wanted: bool) -> Option<Self> {
+        let mut finalizers = object.finalizers().to_vec();
+        let present = finalizers.iter().any(|finalizer| finalizer == name);
+        if present == wanted {
+            return None;
+        }
+        if wanted {
+            finalizers.push(name.into());
+        } else {
+            finalizers.retain(|finalizer| finalizer != name);
+        }
+
         let mut patch = identify(object);
-        patch["metadata"]["finalizers"] = others.into_iter().chain(held.then_some(name)).collect();
-        patch["metadata"]["resourceVersion"] = json!(object.resource_version());
-        (own.is_empty() == held).then_some(Self::Merge(patch))
+        patch.metadata.finalizers = Some(finalizers);
+        patch.metadata.resource_version = object.resource_version();
+        Some(Self::Merge(to_json(&patch)))
+    }
+
+    /// Replaces the object's owners, and changes some of its annotations.
+    pub(crate) fn owners_and_annotations<K: Resource<DynamicType = ()>>(
+        object: &K,
+        owners: Vec<OwnerReference>,
+        annotations: &Annotations,
+    ) -> Self {
+        let mut patch = identify(object);
+        patch.metadata.owner_references = Some(owners);
+        let mut patch = to_json(&patch);
+        // A merge patch removes an annotation with an explicit null, which `ObjectMeta` cannot hold.
+        patch["metadata"]["annotations"] = to_json(annotations);
+        Self::Merge(patch)
+    }
+
+    /// Nothing, if it is being deleted already.
+    pub(crate) fn delete<K: Resource<DynamicType = ()>>(object: &K) -> Option<Self> {
+        if object.meta().deletion_timestamp.is_some() {
+            return None;
+        }
+        Some(Self::Delete(to_json(&identify(object))))
+    }
+
+    pub(crate) fn force_delete(pod: &Pod) -> Self {
+        Self::ForceDelete(to_json(&identify(pod)))
+    }
+
+    pub(crate) fn evict(pod: &Pod) -> Self {
+        Self::Evict(to_json(&identify(pod)))
     }
 
     pub(crate) fn object(&self) -> &Value {
@@ -115,18 +129,20 @@ impl Change {
         object
     }
 
-    pub(crate) async fn make(&self, client: &Client, namespace: &str) -> Result<()> {
-        let object = self.object();
-        let text = |pointer| object.pointer(pointer).and_then(Value::as_str).unwrap_or_default();
-        let (kind, name) = (text("/kind"), text("/metadata/name"));
-        let (group, version) = text("/apiVersion").split_once('/').unwrap_or(("", "v1"));
-        let resource = ApiResource::from_gvk(&GroupVersionKind::gvk(group, version, kind));
-        let api = Api::<DynamicObject>::namespaced_with(client.clone(), namespace, &resource);
-        self.send(&api, name)
-            .await
-            .with_context(|| format!("cannot write {kind} {name}"))?;
-        tracing::info!("{} {kind} {namespace}/{name}", self.verb());
-        Ok(())
+    fn api_version(&self) -> &str {
+        self.object()["apiVersion"].as_str().unwrap_or_default()
+    }
+
+    pub(crate) fn kind(&self) -> &str {
+        self.object()["kind"].as_str().unwrap_or_default()
+    }
+
+    pub(crate) fn name(&self) -> &str {
+        self.object()["metadata"]["name"].as_str().unwrap_or_default()
+    }
+
+    fn uid(&self) -> Option<String> {
+        self.object()["metadata"]["uid"].as_str().map(String::from)
     }
 
     fn verb(&self) -> &'static str {
@@ -137,49 +153,138 @@ impl Change {
         }
     }
 
-    async fn send(&self, api: &Api<DynamicObject>, name: &str) -> Result<()> {
-        let (object, apply) = (self.object(), PatchParams::apply(MANAGER).force());
-        let uid = object["metadata"]["uid"].as_str().map(String::from);
-        let mut delete = DeleteParams::background().preconditions(Preconditions {
-            uid: uid.clone(),
+    pub(crate) async fn make(&self, client: &Client, namespace: &str) -> Result<()> {
+        let kind = self.kind();
+        let name = self.name();
+        let (group, version) = self.api_version().split_once('/').unwrap_or(("", "v1"));
+        let resource = ApiResource::from_gvk(&GroupVersionKind::gvk(group, version, kind));
+        let api = Api::<DynamicObject>::namespaced_with(client.clone(), namespace, &resource);
+
+        self.send(&api)
+            .await
+            .with_context(|| format!("cannot write {kind} {name}"))?;
+        tracing::info!("{} {kind} {namespace}/{name}", self.verb());
+        Ok(())
+    }
+
+    async fn send(&self, api: &Api<DynamicObject>) -> Result<()> {
+        let name = self.name();
+        let post = PostParams::default();
+        let apply = PatchParams::apply(MANAGER).force();
+        let merge = PatchParams::default();
+        let delete = DeleteParams::background().preconditions(Preconditions {
+            uid: self.uid(),
             resource_version: None,
         });
+
         let sent = match self {
-            Self::Create(_) => api
-                .create(&PostParams::default(), &serde_json::from_value(object.clone())?)
-                .await
-                .map(drop),
-            Self::ApplyNew(_) => {
+            Self::Create(object) => {
+                let object = serde_json::from_value(object.clone())?;
+                api.create(&post, &object).await.map(drop)
+            }
+            Self::ApplyNew(object) => {
                 ensure!(
                     api.get_opt(name).await?.is_none(),
                     "it exists and is not Reweave's; delete it, or choose another name"
                 );
                 api.patch(name, &apply, &Patch::Apply(object)).await.map(drop)
             }
-            Self::Apply(_) => api.patch(name, &apply, &Patch::Apply(object)).await.map(drop),
-            Self::Merge(_) => api
-                .patch(name, &PatchParams::default(), &Patch::Merge(object))
-                .await
-                .map(drop),
-            Self::Delete(_) | Self::ForceDelete(_) => {
-                delete.grace_period_seconds = matches!(self, Self::ForceDelete(_)).then_some(0);
-                api.delete(name, &delete).await.map(drop)
-            }
+            Self::Apply(object) => api.patch(name, &apply, &Patch::Apply(object)).await.map(drop),
+            Self::Merge(patch) => api.patch(name, &merge, &Patch::Merge(patch)).await.map(drop),
+            Self::Delete(_) => api.delete(name, &delete).await.map(drop),
+            Self::ForceDelete(_) => api.delete(name, &delete.grace_period(0)).await.map(drop),
             Self::Evict(_) => {
-                let eviction = json!({
-                    "apiVersion": "policy/v1", "kind": "Eviction", "metadata": { "name": name },
-                    "deleteOptions": { "preconditions": { "uid": uid } },
-                });
-                api.create_subresource::<_, Value>("eviction", name, &PostParams::default(), &eviction)
-                    .await
-                    .map(drop)
+                let eviction = eviction(name, self.uid());
+                let sent = api.create_subresource::<_, Value>("eviction", name, &post, &eviction);
+                sent.await.map(drop)
             }
         };
-        match sent {
+
+        let Err(kube::Error::Api(status)) = &sent else {
+            return Ok(sent?);
+        };
+        match status.code {
             // It has gone already, or its budget says to wait.
-            Err(kube::Error::Api(status)) if uid.is_some() && [404, 429].contains(&status.code) => Ok(()),
-            Err(kube::Error::Api(status)) if status.code != 409 => Err(anyhow::anyhow!(status.message)),
-            sent => Ok(sent?),
+            NOT_FOUND | TOO_MANY_REQUESTS if self.uid().is_some() => Ok(()),
+            // It keeps its type, for `is_conflict`.
+            CONFLICT => Ok(sent?),
+            _ => Err(anyhow!(status.message.clone())),
         }
+    }
+}
+
+/// The object exists already, or has changed since it was read.
+pub(crate) fn is_conflict(error: &kube::Error) -> bool {
+    matches!(error, kube::Error::Api(status) if status.code == CONFLICT)
+}
+
+pub(crate) fn to_json(value: &impl Serialize) -> Value {
+    serde_json::to_value(value).expect("Kubernetes' objects are JSON")
+}
+
+/// A short hash that is the same in every release.
+pub(crate) fn digest(value: &impl Serialize) -> String {
+    let mut value = to_json(value);
+    value.sort_all_objects();
+    let hash = ring::digest::digest(&ring::digest::SHA256, value.to_string().as_bytes());
+    hex::encode(&hash.as_ref()[..8])
+}
+
+/// Whether `found` has everything in `wanted`. The API server drops what is empty, and rewrites quantities.
+fn covers(found: &Value, wanted: &Value) -> bool {
+    match wanted {
+        Value::Object(fields) => fields
+            .iter()
+            .all(|(key, value)| key == "resources" || covers(&found[key], value)),
+        Value::Array(items) => items.iter().enumerate().all(|(at, item)| covers(&found[at], item)),
+        _ => {
+            let is_empty = wanted.as_str() == Some("") || wanted.as_bool() == Some(false);
+            found == wanted || (found.is_null() && is_empty)
+        }
+    }
+}
+
+/// This very object, and no later one with its name.
+fn identify<K: Resource<DynamicType = ()>>(object: &K) -> PartialObjectMeta<K> {
+    PartialObjectMeta {
+        types: Some(TypeMeta::resource::<K>()),
+        metadata: ObjectMeta {
+            name: Some(object.name_any()),
+            uid: object.uid(),
+            ..Default::default()
+        },
+        _phantom: PhantomData,
+    }
+}
+
+fn eviction(pod: &str, uid: Option<String>) -> Eviction {
+    Eviction {
+        metadata: ObjectMeta {
+            name: Some(pod.into()),
+            ..Default::default()
+        },
+        delete_options: Some(DeleteOptions {
+            preconditions: Some(meta::Preconditions {
+                uid,
+                resource_version: None,
+            }),
+            ..Default::default()
+        }),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn an_eviction_names_one_very_pod() {
+        let wanted = json!({
+            "apiVersion": "policy/v1", "kind": "Eviction", "metadata": { "name": "pod" },
+            "deleteOptions": { "preconditions": { "uid": "1" } },
+        });
+        assert_eq!(to_json(&eviction("pod", Some("1".into()))), wanted);
     }
 }

@@ -1,13 +1,20 @@
 //! AccessKeys, and their Secrets.
 
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
 
 use anyhow::Result;
 use k8s_openapi::{ByteString, api::core::v1::Secret};
-use kube::{Api, Resource, ResourceExt, api::ListParams, runtime::controller::Action};
+use kube::{
+    Api, Resource, ResourceExt,
+    api::{ListParams, ObjectMeta},
+    runtime::controller::Action,
+};
 use reweave_catalog::records;
 use reweave_control::{Control, KeyInfo, KeySpec};
-use serde_json::json;
 
 use crate::{
     Operator,
@@ -38,80 +45,89 @@ pub(crate) async fn reconcile(key: Arc<AccessKey>, operator: Arc<Operator>) -> R
         access_key_id: key.status.as_ref().and_then(|status| status.access_key_id.clone()),
         ..Default::default()
     };
-    let problem = deliver(&key, &operator, &mut status).await.err();
-    let problem = problem.map(|error| {
-        error
-            .downcast()
-            .unwrap_or_else(|error| Problem::new(Reason::StepFailed, format!("{error:#}")))
-    });
+    let problem = deliver(&key, &operator, &mut status).await.err().map(into_problem);
     let pause = Duration::from_secs(if problem.is_some() { 3 } else { 30 });
     report(&operator, &*key, status, &[Finding::new(ConditionType::Ready, problem)]).await?;
     Ok(Action::requeue(pause))
 }
 
+fn into_problem(error: anyhow::Error) -> Problem {
+    match error.downcast() {
+        Ok(problem) => problem,
+        Err(error) => Problem::new(Reason::StepFailed, format!("{error:#}")),
+    }
+}
+
+/// Puts the key into the catalogue, and then into its Secret.
 async fn deliver(key: &AccessKey, operator: &Operator, status: &mut AccessKeyStatus) -> Result<()> {
-    let (name, namespace, spec) = (key.name_any(), key.namespace().unwrap_or_default(), &key.spec);
-    let (cluster, control) = operator.control(
-        spec.cluster_namespace.as_ref().unwrap_or(&namespace),
-        &spec.cluster,
-        &namespace,
-    )?;
+    let namespace = key.namespace().unwrap_or_default();
+    let cluster_namespace = key.spec.cluster_namespace.as_ref().unwrap_or(&namespace);
+    let (cluster, control) = operator.control(cluster_namespace, &key.spec.cluster, &namespace)?;
+
+    let (info, _) = control.put_key(&catalog_name(key), key_spec(key, &namespace)).await?;
+    status.access_key_id = Some(info.access_key.clone());
+
+    let accepted_endpoint = cluster.status.as_ref().and_then(|status| status.endpoint.clone());
+    let endpoint = accepted_endpoint.unwrap_or_else(|| cluster.endpoint());
+    let secret_key = info.secret_key.map(|secret| secret.0);
+    let wanted = secret(key, info.access_key, secret_key, endpoint);
+
+    let secrets = Api::<Secret>::namespaced(operator.client.clone(), &namespace);
+    let found = secrets.get_opt(&key.name_any()).await?;
+    let own = found.filter(|found| owns(key, found));
+    if let Some(change) = Change::apply(wanted, own.as_ref()) {
+        change.make(&operator.client, &namespace).await?;
+    }
+
+    check_buckets(key, &namespace, &control).await
+}
+
+fn key_spec(key: &AccessKey, namespace: &str) -> KeySpec {
     let right = |right| match right {
         Right::Read => records::Right::Read,
         Right::Write => records::Right::Write,
         Right::Owner => records::Right::Owner,
     };
-    let grants = spec
-        .buckets
-        .iter()
-        .map(|grant| (grant.name.clone(), right(grant.rights)))
-        .collect();
-    // Gateways compare this namespace with the bucket's on every request, so a grant alone opens nothing.
-    let rights = KeySpec {
-        grants,
+    let grants = key.spec.buckets.iter();
+    KeySpec {
+        grants: grants.map(|grant| (grant.name.clone(), right(grant.rights))).collect(),
         create_buckets: false,
-        namespace: namespace.clone(),
-    };
-    let (
-        KeyInfo {
-            access_key, secret_key, ..
-        },
-        _,
-    ) = control.put_key(&catalog_name(key), rights).await?;
-    status.access_key_id = Some(access_key.clone());
-
-    let bytes = |text: String| ByteString(text.into());
-    let secret = json!({
-        "apiVersion": "v1",
-        "kind": "Secret",
-        "metadata": { "name": name, "ownerReferences": [key.owner_ref(&())] },
-        "data": {
-            "AWS_ACCESS_KEY_ID": bytes(access_key),
-            "AWS_SECRET_ACCESS_KEY": secret_key.map(|secret| bytes(secret.0)),
-            "AWS_ENDPOINT_URL": bytes(cluster.status.as_ref().and_then(|status| status.endpoint.clone()).unwrap_or_else(|| cluster.endpoint())),
-            "AWS_REGION": bytes(REGION.into()),
-            "AWS_DEFAULT_REGION": bytes(REGION.into()),
-        },
-    });
-    let found = Api::<Secret>::namespaced(operator.client.clone(), &namespace)
-        .get_opt(&name)
-        .await?;
-    let own = found.filter(|found| {
-        found
-            .owner_references()
-            .iter()
-            .any(|owner| Some(&owner.uid) == key.metadata.uid.as_ref())
-    });
-    if let Some(change) = Change::apply(secret, own.as_ref()) {
-        change.make(&operator.client, &namespace).await?;
+        // Gateways compare this namespace with the bucket's on every request, so a grant alone opens nothing.
+        namespace: namespace.into(),
     }
-    for grant in &spec.buckets {
-        if control
-            .catalog()
-            .get::<records::Bucket>(&grant.name)
-            .await?
-            .is_none_or(|bucket| bucket.namespace != namespace)
-        {
+}
+
+fn secret(key: &AccessKey, access_key: String, secret_key: Option<String>, endpoint: String) -> Secret {
+    let mut data = BTreeMap::new();
+    let mut set = |name: &str, value: String| data.insert(name.into(), ByteString(value.into()));
+    set("AWS_ACCESS_KEY_ID", access_key);
+    if let Some(secret_key) = secret_key {
+        set("AWS_SECRET_ACCESS_KEY", secret_key);
+    }
+    set("AWS_ENDPOINT_URL", endpoint);
+    set("AWS_REGION", REGION.into());
+    set("AWS_DEFAULT_REGION", REGION.into());
+
+    Secret {
+        metadata: ObjectMeta {
+            name: Some(key.name_any()),
+            owner_references: Some(key.owner_ref(&()).into_iter().collect()),
+            ..Default::default()
+        },
+        data: Some(data),
+        ..Default::default()
+    }
+}
+
+fn owns(key: &AccessKey, secret: &Secret) -> bool {
+    let mut owners = secret.owner_references().iter();
+    owners.any(|owner| Some(&owner.uid) == key.metadata.uid.as_ref())
+}
+
+async fn check_buckets(key: &AccessKey, namespace: &str, control: &Control) -> Result<()> {
+    for grant in &key.spec.buckets {
+        let bucket = control.catalog().get::<records::Bucket>(&grant.name).await?;
+        if bucket.is_none_or(|bucket| bucket.namespace != namespace) {
             let message = format!(
                 "this namespace has no bucket {}; apply a Bucket with that name here",
                 grant.name
@@ -125,20 +141,55 @@ async fn deliver(key: &AccessKey, operator: &Operator, status: &mut AccessKeySta
 /// Revokes keys whose resource is gone, or whose namespace is no longer allowed.
 pub(crate) async fn sweep(operator: &Operator, cluster: &StorageCluster, control: &Control) -> Result<()> {
     let keys = control.keys().await?;
-    let orphans = |living: BTreeSet<String>| {
-        let ours = keys
-            .iter()
-            .filter(|key| !key.spec.namespace.is_empty() && key.name.starts_with(&format!("{}/", key.spec.namespace)));
-        ours.filter(move |key| !living.contains(&key.name) || !cluster.allows(&key.spec.namespace))
-    };
-    if orphans(operator.keys.state().iter().map(|key| catalog_name(key)).collect()).count() > 0 {
-        let listed = Api::<AccessKey>::all(operator.client.clone())
-            .list(&ListParams::default())
-            .await?;
-        for key in orphans(listed.iter().map(catalog_name).collect()) {
+    let cached = operator.keys.state().iter().map(|key| catalog_name(key)).collect();
+    if !keys.iter().any(|key| must_revoke(key, cluster, &cached)) {
+        return Ok(());
+    }
+
+    // The cache may lag, so the API server has the last word.
+    let api = Api::<AccessKey>::all(operator.client.clone());
+    let listed = api.list(&ListParams::default()).await?;
+    let listed = listed.iter().map(catalog_name).collect();
+    for key in &keys {
+        if must_revoke(key, cluster, &listed) {
             control.delete_key(&key.name).await?;
             tracing::info!("revoked key {}", key.name);
         }
     }
     Ok(())
+}
+
+/// `resources` has the [`catalog_name`] of every AccessKey.
+fn must_revoke(key: &KeyInfo, cluster: &StorageCluster, resources: &BTreeSet<String>) -> bool {
+    let namespace = &key.spec.namespace;
+    let made_by_operator = !namespace.is_empty() && key.name.starts_with(&format!("{namespace}/"));
+    made_by_operator && (!resources.contains(&key.name) || !cluster.allows(namespace))
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::change::to_json;
+
+    #[test]
+    fn the_secret_has_what_an_aws_sdk_looks_for() {
+        let key = json!({ "metadata": { "name": "app", "uid": "1" }, "spec": { "cluster": "main" } });
+        let key = serde_json::from_value(key).unwrap();
+        let owner = json!({ "apiVersion": "reweave.io/v1alpha1", "kind": "AccessKey", "name": "app", "uid": "1" });
+        let wanted = json!({
+            "apiVersion": "v1",
+            "kind": "Secret",
+            "metadata": { "name": "app", "ownerReferences": [owner] },
+            "data": {
+                "AWS_ACCESS_KEY_ID": "YQ==",
+                "AWS_SECRET_ACCESS_KEY": "Yg==",
+                "AWS_ENDPOINT_URL": "Yw==",
+                "AWS_REGION": "dXMtZWFzdC0x",
+                "AWS_DEFAULT_REGION": "dXMtZWFzdC0x",
+            },
+        });
+        assert_eq!(to_json(&secret(&key, "a".into(), Some("b".into()), "c".into())), wanted);
+    }
 }

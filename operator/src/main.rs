@@ -7,6 +7,7 @@ mod bucket;
 mod change;
 mod cluster;
 mod host;
+mod images;
 mod key;
 mod lease;
 mod machines;
@@ -33,7 +34,7 @@ struct Arguments {
     #[arg(long, env = "POD_NAME")]
     pod: String,
     #[command(flatten)]
-    images: cluster::Images,
+    images: images::Images,
     /// Where to serve health checks, metrics and the admin API
     #[arg(long, default_value = "0.0.0.0:9001", value_name = "HOST:PORT")]
     admin: String,

@@ -7,7 +7,6 @@ use k8s_openapi::jiff::Timestamp;
 use kube::{Api, Resource, ResourceExt, api::ListParams, runtime::controller::Action};
 use reweave_control::{Control, ControlError, Job, JobKind, JobSpec, Phase};
 use reweave_types::{Rate, Size};
-use serde_json::json;
 
 use crate::{
     Operator,
@@ -162,7 +161,7 @@ fn mirror(cluster: &StorageCluster, Job { name, spec, .. }: &Job) -> Change {
     let mut resource = RepairJob::new(cluster.child_name(&readable).trim_end_matches('-'), spec);
     resource.annotations_mut().insert(JOB.into(), name.clone());
     resource.owner_references_mut().extend(cluster.owner_ref(&()));
-    Change::Create(json!(resource))
+    Change::create(&resource)
 }
 
 /// Gives every repair a RepairJob, and cancels those whose RepairJob was deleted. With no finalizer, a RepairJob can

@@ -2,7 +2,7 @@ use kube::{CustomResource, KubeSchema};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{DeletionPolicy, LABEL, NAME, Reported};
+use super::{DeletionPolicy, LABEL, NAME, Reported, Status};
 
 // An API server cannot bound the cost of comparing optionals, and so refuses the shorter `self.?a == oldSelf.?a`.
 const SAME_CLUSTER: &str = "self.cluster == oldSelf.cluster && has(self.clusterNamespace) == has(oldSelf.clusterNamespace) \
@@ -48,6 +48,16 @@ pub(crate) struct BucketSpec {
 pub(crate) struct BucketStatus {
     #[serde(flatten)]
     reported: Reported,
+}
+
+impl Status for BucketStatus {
+    fn reported(&self) -> &Reported {
+        &self.reported
+    }
+
+    fn reported_mut(&mut self) -> &mut Reported {
+        &mut self.reported
+    }
 }
 
 #[derive(CustomResource, Clone, Debug, Serialize, Deserialize, KubeSchema)]
@@ -109,4 +119,14 @@ pub(crate) struct AccessKeyStatus {
     pub(crate) access_key_id: Option<String>,
     #[serde(flatten)]
     pub(crate) reported: Reported,
+}
+
+impl Status for AccessKeyStatus {
+    fn reported(&self) -> &Reported {
+        &self.reported
+    }
+
+    fn reported_mut(&mut self) -> &mut Reported {
+        &mut self.reported
+    }
 }

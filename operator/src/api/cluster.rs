@@ -5,7 +5,7 @@ use kube::{CustomResource, KubeSchema, ResourceExt};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{DeletionPolicy, NAME, PERIOD, RATE, Reported, SIZE, methods};
+use super::{DeletionPolicy, NAME, PERIOD, RATE, Reported, SIZE, Status, methods};
 
 const S3_URL: &str = r"^s3://[^/]+/.+$";
 const CODE: &str = r"^(?i)(rs-\d+-\d+|lrc-\d+-\d+-\d+|cauchy-\d+-\d+-\d+|blaum-roth-\d+-\d+|liber8tion-\d+|rdp-\d+)$";
@@ -208,7 +208,7 @@ pub(crate) struct S3 {
     pub(crate) endpoint: Option<String>,
 }
 
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, JsonSchema, strum::Display)]
 pub(crate) enum ServiceType {
     #[default]
     ClusterIP,
@@ -317,6 +317,16 @@ pub(crate) struct ClusterStatus {
     pub(crate) coordinator: Option<PodName>,
     #[serde(flatten)]
     pub(crate) reported: Reported,
+}
+
+impl Status for ClusterStatus {
+    fn reported(&self) -> &Reported {
+        &self.reported
+    }
+
+    fn reported_mut(&mut self) -> &mut Reported {
+        &mut self.reported
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]

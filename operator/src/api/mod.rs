@@ -38,9 +38,15 @@ pub(crate) enum DeletionPolicy {
 pub(crate) struct Reported {
     /// The generation of the spec that this status describes.
     #[serde(skip_serializing_if = "Option::is_none")]
-    observed_generation: Option<i64>,
+    pub(crate) observed_generation: Option<i64>,
     /// What holds and what does not, each with its cause.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub(crate) conditions: Vec<Condition>,
+}
+
+/// The status of any of the resources.
+pub(crate) trait Status: Serialize {
+    fn reported(&self) -> &Reported;
+    fn reported_mut(&mut self) -> &mut Reported;
 }

@@ -2,7 +2,7 @@ use kube::{CustomResource, KubeSchema};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{LABEL, RATE, Reported, methods};
+use super::{LABEL, RATE, Reported, Status, methods};
 
 #[derive(CustomResource, Clone, Debug, Default, Serialize, Deserialize, KubeSchema)]
 #[kube(
@@ -92,4 +92,14 @@ pub(crate) struct RepairJobStatus {
     pub(crate) seconds_left: Option<u64>,
     #[serde(flatten)]
     pub(crate) reported: Reported,
+}
+
+impl Status for RepairJobStatus {
+    fn reported(&self) -> &Reported {
+        &self.reported
+    }
+
+    fn reported_mut(&mut self) -> &mut Reported {
+        &mut self.reported
+    }
 }

@@ -4,9 +4,8 @@ use kube::ResourceExt;
 
 use super::{
     manifest::{
-        self,
         agent::{self, COMPONENT},
-        pod_revision, workload_revision,
+        objects::{self, pod_revision, workload_revision},
     },
     observed::{is_lost, is_ready, node_of, trouble},
     plan::{Context, Plan, Step},
@@ -34,7 +33,7 @@ pub(super) fn plan(context: &Context, roster: &Roster, valid: bool, plan: &mut P
         images,
         observed,
     } = context;
-    let revision = agent::revision(cluster, images, secrets::read_once(cluster, observed));
+    let revision = agent::revision(cluster, images, &secrets::read_at_start(cluster, observed));
     let agents = Agents {
         context,
         roster,
@@ -57,9 +56,7 @@ pub(super) fn plan(context: &Context, roster: &Roster, valid: bool, plan: &mut P
         );
     }
     for service in agent::services(cluster) {
-        let found = service["metadata"]["name"]
-            .as_str()
-            .and_then(|name| observed.services.get(name));
+        let found = observed.services.get(&service.name_any());
         plan.change(Change::apply(service, found).filter(|_| valid || found.is_none()));
     }
     agents.drain(plan);
@@ -129,7 +126,7 @@ impl<'a> Agents<'a> {
             .iter()
             .partition(|agent| counts(agent) && turn != Turn::Domain(&agent.domain));
         let free: Vec<_> = free.iter().map(|agent| agent.workload_name.clone()).collect();
-        let budget = manifest::budget(
+        let budget = objects::budget(
             cluster,
             COMPONENT,
             &free,
@@ -148,7 +145,7 @@ impl<'a> Agents<'a> {
                     plan.change(Change::delete(claim));
                     plan.change(agent.pod.filter(|pod| node_of(pod).is_some()).and_then(Change::delete));
                 }
-                None if self.may_create(agent) => plan.change([Change::Create(agent::claim(cluster, &name))]),
+                None if self.may_create(agent) => plan.change([Change::create(&agent::claim(cluster, &name))]),
                 _ => {}
             }
         }

@@ -11,19 +11,19 @@ use k8s_openapi::api::{
 };
 use kube::ResourceExt;
 use reweave_placement::{Member, Topology};
-use serde_json::json;
 
 use super::{
     manifest::{
-        self,
         catalog::{self, COMPONENT, Stage},
-        pod_revision, workload_revision,
+        metadata::{string_map, update_kept},
+        objects::{self, pod_revision, workload_revision},
+        pod::{affinity, allowed_machines},
     },
     observed::{changed_at, is_lost, is_ready, node_of, trouble},
     plan::{Context, Plan, Step},
 };
 use crate::{
-    change::{Change, identify},
+    change::{Annotations, Change},
     problem::{Problem, Reason},
     report::ConditionType,
 };
@@ -71,7 +71,7 @@ struct Catalog<'a> {
 /// Marks etcd's claims once PostgreSQL serves in their place.
 pub(super) fn supersede(Context { cluster, observed, .. }: &Context) -> Vec<Change> {
     let claims = (0..3).filter_map(|slot| observed.claims.get(&catalog::name(cluster, slot)));
-    let mark = |claim| manifest::keep(cluster, claim, &json!({ SUPERSEDED: "true" }));
+    let mark = |claim| update_kept(cluster, claim, &Annotations::from([(SUPERSEDED, Some("true".into()))]));
     claims.filter(|_| observed.control.is_some()).filter_map(mark).collect()
 }
 
@@ -116,7 +116,7 @@ pub(super) fn plan(context: &Context, valid: bool, plan: &mut Plan) {
         .find(|slot| !founding && catalog.replace(slot, plan));
     let upgrading = catalog.run(replaced.map(|slot| slot.index), plan);
     let budget =
-        (cluster.spec.manage_disruptions && stages.len() > 1).then(|| manifest::budget(cluster, COMPONENT, &[], 2));
+        (cluster.spec.manage_disruptions && stages.len() > 1).then(|| objects::budget(cluster, COMPONENT, &[], 2));
     plan.budget(budget, observed.budgets.get(&cluster.child_name(COMPONENT)));
     let replacing = replaced.map(|slot| {
         Problem::new(
@@ -204,7 +204,7 @@ impl<'a> Catalog<'a> {
         };
         // A claim's own domain comes last, as it may have no volume to spare. Between claims, the workload knows the way.
         let slot = &self.slots[index];
-        let aim = slot.workload.map(manifest::allowed_nodes).unwrap_or_default();
+        let aim = slot.workload.map(allowed_machines).unwrap_or_default();
         let first = match &slot.domain {
             Some(own) => self.domains.keys().position(|name| name > own),
             None => self
@@ -232,15 +232,23 @@ impl<'a> Catalog<'a> {
                 .iter()
                 .find(|(_, nodes)| slot.machine().is_some_and(|node| nodes.contains(node)));
             let domain = here.map(|(name, _)| name).or(slot.domain.as_ref());
-            let notes = json!({ STAGE: slot.stage.to_string(), MACHINE: slot.machine(), DOMAIN: domain });
-            return manifest::keep(cluster, claim, &notes);
+            let notes = Annotations::from([
+                (STAGE, Some(slot.stage.to_string())),
+                (MACHINE, slot.machine().cloned()),
+                (DOMAIN, domain.cloned()),
+            ]);
+            return update_kept(cluster, claim, &notes);
         }
         let expected = founding || slot.member.is_some_and(|(_, started)| !started);
         let domain = self.free_domain(index).filter(|_| expected)?.clone();
         let stage = if founding { Stage::New } else { Stage::Joining };
-        let claim = catalog::claim(cluster, index, json!({ STAGE: stage.to_string(), DOMAIN: domain }));
+        let claim = catalog::claim(
+            cluster,
+            index,
+            string_map([(STAGE, &stage.to_string()), (DOMAIN, &domain)]),
+        );
         (self.slots[index].stage, self.slots[index].domain) = (stage, Some(domain));
-        Some(Change::Create(claim))
+        Some(Change::create(&claim))
     }
 
     fn needs_replacing(&self, slot: &Slot) -> bool {
@@ -289,11 +297,7 @@ impl<'a> Catalog<'a> {
                 );
                 plan.change(Change::delete(claim));
                 // etcd refuses a removed member, so its pod does no harm if it is still running somewhere.
-                plan.change(
-                    slot.pod
-                        .filter(|pod| node_of(pod).is_some())
-                        .map(|pod| Change::ForceDelete(identify(pod))),
-                );
+                plan.change(slot.pod.filter(|pod| node_of(pod).is_some()).map(Change::force_delete));
             }
             (None, None) => plan
                 .steps
@@ -328,17 +332,18 @@ impl<'a> Catalog<'a> {
                 continue;
             }
             let workload = catalog::workload(cluster, images, slot.index, &machines);
-            let affinity = workload["spec"]["template"]["spec"]["affinity"].clone();
+            let affinity = affinity(&workload).cloned();
             plan.change(Change::apply(workload, slot.workload));
             let Some(pod) = slot.pod.filter(|pod| pod.metadata.deletion_timestamp.is_none()) else {
                 continue;
             };
-            let misdirected = node_of(pod).is_none() && json!(pod)["spec"]["affinity"] != affinity;
+            let misdirected = node_of(pod).is_none()
+                && pod.spec.as_ref().and_then(|spec| spec.affinity.as_ref()) != affinity.as_ref();
             if misdirected || (pod_revision(pod) != wanted.as_ref() && (down || may_restart)) {
                 plan.change(if down {
                     Change::delete(pod)
                 } else {
-                    Some(Change::Evict(identify(pod)))
+                    Some(Change::evict(pod))
                 });
             }
         }

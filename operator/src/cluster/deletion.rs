@@ -3,12 +3,10 @@
 //! Under Destroy the claims and Secrets are owned by the StorageCluster. If that is changed to Retain and deleted at
 //! once, Kubernetes must not collect them before the operator has disowned them, so a finalizer holds it.
 
-use serde_json::json;
-
-use super::{manifest, observed::Observed};
+use super::{manifest::metadata::update_kept, observed::Observed};
 use crate::{
     api::{DeletionPolicy, StorageCluster},
-    change::Change,
+    change::{Annotations, Change},
 };
 
 const FINALIZER: &str = "reweave.io/deletion-policy";
@@ -19,11 +17,11 @@ pub(super) fn changes(cluster: &StorageCluster, observed: &Observed) -> Vec<Chan
     let secrets = secrets
         .into_iter()
         .flatten()
-        .filter_map(|secret| manifest::keep(cluster, secret, &json!({})));
+        .filter_map(|secret| update_kept(cluster, secret, &Annotations::new()));
     let owners = observed
         .claims
         .values()
-        .filter_map(|claim| manifest::keep(cluster, claim, &json!({})))
+        .filter_map(|claim| update_kept(cluster, claim, &Annotations::new()))
         .chain(secrets);
     let finalizer = |held| Change::finalizer(cluster, FINALIZER, held);
     match (

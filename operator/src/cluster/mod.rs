@@ -22,7 +22,6 @@ use kube::{
     ResourceExt,
     runtime::{controller::Action, reflector::ObjectRef},
 };
-pub(crate) use manifest::Images;
 pub(crate) use observed::Quorum;
 use observed::{ControlState, Observed};
 use plan::{Context, Plan, Step};
@@ -41,7 +40,7 @@ const UNSETTLED: Duration = Duration::from_secs(2);
 const SETTLED: Duration = Duration::from_secs(15);
 
 /// Selects the pods of all clusters.
-pub(crate) const POD_LABEL: &str = manifest::CLUSTER;
+pub(crate) const POD_LABEL: &str = manifest::metadata::CLUSTER;
 
 pub(crate) fn owner(pod: Pod) -> Option<ObjectRef<StorageCluster>> {
     Some(ObjectRef::new(pod.labels().get(POD_LABEL)?).within(&pod.namespace()?))
@@ -119,7 +118,7 @@ pub(crate) async fn reconcile(cluster: Arc<StorageCluster>, operator: Arc<Operat
     }
     plan.set_condition(ConditionType::Reconciled, failure);
     plan.status.coordinator = Some(operator.pod.clone());
-    report(&operator, &*cluster, &plan.status, &plan.findings).await?;
+    report(&operator, &*cluster, plan.status, &plan.findings).await?;
     let settled = steps.is_empty() && (!plan.active || plan.findings.iter().all(|finding| finding.holds));
     Ok(Action::requeue(if settled { SETTLED } else { UNSETTLED }))
 }

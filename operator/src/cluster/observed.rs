@@ -26,7 +26,7 @@ use reweave_control::{Control, Status};
 use reweave_placement::Location;
 use serde::de::DeserializeOwned;
 
-use super::manifest::CLUSTER;
+use super::manifest::metadata::CLUSTER;
 use crate::{api::StorageCluster, machines::Machines, problem::Problem};
 
 /// By name.

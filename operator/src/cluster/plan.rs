@@ -4,10 +4,9 @@ use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use reweave_control::{ClusterHealth, Job, StripeCounts, backup::Progress};
 use reweave_placement::Placer;
 use reweave_types::Size;
-use serde_json::Value;
 
 use super::{
-    Images, agents, catalog, manifest,
+    agents, catalog, manifest,
     observed::Observed,
     roster::{Agent, Roster},
     secrets,
@@ -15,6 +14,7 @@ use super::{
 use crate::{
     api::{ClusterStatus, StorageCluster},
     change::Change,
+    images::Images,
     problem::{Problem, Reason},
     report::{ConditionType, Finding},
 };
@@ -159,7 +159,7 @@ impl Plan {
         self.steps.extend(changes.into_iter().map(Step::Change));
     }
 
-    pub(super) fn budget(&mut self, wanted: Option<Value>, found: Option<&PodDisruptionBudget>) {
+    pub(super) fn budget(&mut self, wanted: Option<PodDisruptionBudget>, found: Option<&PodDisruptionBudget>) {
         self.change(wanted.map_or_else(|| found.and_then(Change::delete), |wanted| Change::apply(wanted, found)));
     }
 
@@ -211,5 +211,5 @@ fn check(Context { cluster, observed, .. }: &Context, roster: &Roster) -> Result
             format!("cannot place {}: {error}", settings.code),
         )
     })?;
-    secrets::problem(cluster, observed).map_or(Ok(()), Err)
+    secrets::check(cluster, observed)
 }

@@ -1,15 +1,20 @@
 //! The cluster's authority, its certificate and its root credentials.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
 use anyhow::Result;
-use k8s_openapi::{api::core::v1::Secret, jiff::Timestamp};
+use k8s_openapi::{ByteString, api::core::v1::Secret, jiff::Timestamp};
 use kube::ResourceExt;
 use reweave_datapath::net::{Authority, Certificate};
 use reweave_types::RootKey;
-use serde_json::{Value, json};
 
-use super::{manifest, observed::Observed};
+use super::{
+    manifest::{
+        catalog,
+        metadata::{self, is_ours, string_map},
+    },
+    observed::Observed,
+};
 use crate::{
     api::StorageCluster,
     change::Change,
@@ -43,6 +48,12 @@ fn certificate(secret: &Secret) -> Result<Certificate, Problem> {
     })
 }
 
+/// One of the Secrets that the operator makes.
+fn own<'a>(cluster: &StorageCluster, observed: &'a Observed, suffix: &str) -> Option<&'a Secret> {
+    observed.secrets.get(&cluster.child_name(suffix))
+}
+
+/// The Secret that a field of the spec names.
 fn named<'a>(observed: &'a Observed, field: &str, name: &str) -> Result<&'a Secret, Problem> {
     let missing = || {
         Problem::new(
@@ -85,84 +96,106 @@ pub(super) fn keys(cluster: &StorageCluster, observed: &Observed) -> Result<Opti
 }
 
 /// What agents read only as they start. The authority's key is among it, so that a digest gives no password away.
-pub(super) fn read_once(cluster: &StorageCluster, observed: &Observed) -> Value {
-    let names = ["ca", "root"]
-        .map(|part| cluster.child_name(part))
-        .into_iter()
-        .chain(cluster.spec.catalog.postgres_secret.clone());
-    names
-        .map(|name| json!(observed.secrets.get(&name).map(|secret| &secret.data)))
-        .collect()
+pub(super) fn read_at_start<'a>(
+    cluster: &StorageCluster,
+    observed: &'a Observed,
+) -> Vec<Option<&'a BTreeMap<String, ByteString>>> {
+    let mut names = vec![cluster.child_name("ca"), cluster.child_name("root")];
+    names.extend(cluster.spec.catalog.postgres_secret.clone());
+    let data = |name| observed.secrets.get(name)?.data.as_ref();
+    names.iter().map(data).collect()
 }
 
 /// Makes the Secrets that are missing, and renews the certificate. It is apart from the plan because it is random.
 pub(super) fn changes(cluster: &StorageCluster, observed: &Observed) -> Result<Vec<Change>> {
-    let [ca, root, tls] = ["ca", "root", "tls"].map(|part| observed.secrets.get(&cluster.child_name(part)));
-    let secret = |part: &str, data: Value| {
-        let metadata = manifest::kept_metadata(cluster, &cluster.child_name(part), "credentials");
-        json!({ "apiVersion": "v1", "kind": "Secret", "metadata": metadata, "stringData": data })
-    };
+    let ca = own(cluster, observed, "ca");
+    let root = own(cluster, observed, "root");
+    let tls = own(cluster, observed, "tls");
+
     let mut changes = Vec::new();
     if root.is_none() && observed.claims.is_empty() {
-        let RootKey { access_key, secret_key } = RootKey::random();
-        let data = json!({ RootKey::ACCESS_VARIABLE: access_key, RootKey::SECRET_VARIABLE: secret_key });
-        changes.push(Change::Create(secret("root", data)));
+        changes.push(Change::create(&new_root_key(cluster)));
     }
-    let renew_at = tls.and_then(|tls| tls.annotations().get(RENEW_AT)?.parse::<Timestamp>().ok());
     match (ca, tls) {
-        (None, None) => {
-            let Authority(Certificate { certificate, key }) = Authority::generate()?;
-            changes.push(Change::Create(secret(
-                "ca",
-                json!({ "tls.crt": certificate, "tls.key": key }),
-            )));
-        }
-        (Some(_), Some(tls)) if !manifest::is_ours(cluster, tls) => {}
-        (Some(ca), _) if renew_at.is_none_or(|at| at <= observed.now) => {
-            let authority = Authority(certificate(ca)?);
-            let Certificate { certificate, key } =
-                authority.issue(&[manifest::catalog::host(cluster, None)], LIFETIME)?;
-            let mut issued = secret(
-                "tls",
-                json!({ "ca.crt": authority.0.certificate, "tls.crt": certificate, "tls.key": key }),
-            );
-            issued["metadata"]["annotations"][RENEW_AT] = json!((observed.now + RENEW_AFTER).to_string());
-            changes.push(if tls.is_some() {
-                Change::Merge(issued)
-            } else {
-                Change::Create(issued)
-            });
+        (None, None) => changes.push(Change::create(&new_authority(cluster)?)),
+        (Some(ca), None) => changes.push(Change::create(&new_certificate(cluster, ca, observed.now)?)),
+        (Some(ca), Some(tls)) => {
+            if is_ours(cluster, tls) && is_due(tls, observed.now) {
+                changes.push(Change::merge(&new_certificate(cluster, ca, observed.now)?));
+            }
         }
         // Running pods would not trust a new authority, so a lost one is reported and not replaced.
-        _ => {}
+        (None, Some(_)) => {}
     }
     Ok(changes)
 }
 
-pub(super) fn problem(cluster: &StorageCluster, observed: &Observed) -> Option<Problem> {
-    let (ca, tls) = (cluster.child_name("ca"), cluster.child_name("tls"));
-    if !observed.secrets.contains_key(&ca)
-        && observed
-            .secrets
-            .get(&tls)
-            .is_some_and(|tls| manifest::is_ours(cluster, tls))
-    {
-        let remedy = format!("restore it, or delete Secret {tls} and then all the cluster's pods");
-        return Some(Problem::new(
-            Reason::AuthorityMissing,
-            format!("without Secret {ca} no certificate can be renewed; {remedy}"),
-        ));
+fn is_due(tls: &Secret, now: Timestamp) -> bool {
+    let renew_at = tls.annotations().get(RENEW_AT);
+    let renew_at = renew_at.and_then(|text| text.parse::<Timestamp>().ok());
+    renew_at.is_none_or(|at| at <= now)
+}
+
+fn secret(cluster: &StorageCluster, suffix: &str, data: BTreeMap<String, String>) -> Secret {
+    Secret {
+        metadata: metadata::kept(cluster, &cluster.child_name(suffix), "credentials"),
+        string_data: Some(data),
+        ..Default::default()
     }
+}
+
+fn new_root_key(cluster: &StorageCluster) -> Secret {
+    let root = RootKey::random();
+    let data = string_map([
+        (RootKey::ACCESS_VARIABLE, &root.access_key),
+        (RootKey::SECRET_VARIABLE, &root.secret_key),
+    ]);
+    secret(cluster, "root", data)
+}
+
+fn new_authority(cluster: &StorageCluster) -> Result<Secret> {
+    let Authority(own) = Authority::generate()?;
+    let data = string_map([("tls.crt", &own.certificate), ("tls.key", &own.key)]);
+    Ok(secret(cluster, "ca", data))
+}
+
+fn new_certificate(cluster: &StorageCluster, ca: &Secret, now: Timestamp) -> Result<Secret> {
+    let authority = Authority(certificate(ca)?);
+    let issued = authority.issue(&[catalog::host_pattern(cluster)], LIFETIME)?;
+    let data = string_map([
+        ("ca.crt", &authority.0.certificate),
+        ("tls.crt", &issued.certificate),
+        ("tls.key", &issued.key),
+    ]);
+
+    let mut secret = secret(cluster, "tls", data);
+    let renew_at = now + RENEW_AFTER;
+    secret.annotations_mut().insert(RENEW_AT.into(), renew_at.to_string());
+    Ok(secret)
+}
+
+/// Whether the Secrets that the operator cannot make again are there.
+pub(super) fn check(cluster: &StorageCluster, observed: &Observed) -> Result<(), Problem> {
+    let ca = cluster.child_name("ca");
+    let tls = cluster.child_name("tls");
+    let issued = observed.secrets.get(&tls).is_some_and(|tls| is_ours(cluster, tls));
+    if issued && !observed.secrets.contains_key(&ca) {
+        let remedy = format!("restore it, or delete Secret {tls} and then all the cluster's pods");
+        let message = format!("without Secret {ca} no certificate can be renewed; {remedy}");
+        return Err(Problem::new(Reason::AuthorityMissing, message));
+    }
+
     let root = cluster.child_name("root");
     if !observed.secrets.contains_key(&root) && !observed.claims.is_empty() {
-        let (access, secret) = (RootKey::ACCESS_VARIABLE, RootKey::SECRET_VARIABLE);
+        let access = RootKey::ACCESS_VARIABLE;
+        let secret = RootKey::SECRET_VARIABLE;
         let remedy = format!("restore it, or make it with a new {access} and {secret}");
-        return Some(Problem::new(
-            Reason::SecretMissing,
-            format!("Secret {root}, which opens the backups, is gone; {remedy}"),
-        ));
+        let message = format!("Secret {root}, which opens the backups, is gone; {remedy}");
+        return Err(Problem::new(Reason::SecretMissing, message));
     }
-    named(observed, "s3.tlsSecret", cluster.spec.s3.tls_secret.as_ref()?)
-        .and_then(certificate)
-        .err()
+
+    if let Some(name) = &cluster.spec.s3.tls_secret {
+        certificate(named(observed, "s3.tlsSecret", name)?)?;
+    }
+    Ok(())
 }

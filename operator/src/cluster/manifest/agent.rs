@@ -1,16 +1,41 @@
-use k8s_openapi::api::apps::v1::StatefulSet;
-use kube::ResourceExt;
-use reweave_placement::{Location, Member};
-use serde_json::{Value, json};
+//! The agents' workloads, claims and Services.
 
-use super::{Images, headless_service, kept_metadata, metadata, on_nodes, pod_spec, selector};
+use k8s_openapi::{
+    api::{
+        apps::v1::StatefulSet,
+        core::v1::{
+            Affinity, Container, ContainerPort, EnvFromSource, EnvVar, EnvVarSource, KeyToPath, Lifecycle,
+            LifecycleHandler, ObjectFieldSelector, PersistentVolumeClaim, PodSpec, Probe, SecretEnvSource,
+            SecretKeySelector, SecretVolumeSource, Service, ServicePort, ServiceSpec, SleepAction, Volume,
+        },
+    },
+    apimachinery::pkg::util::intstr::IntOrString,
+};
+use kube::{ResourceExt, api::ObjectMeta};
+use reweave_placement::{Location, Member};
+use serde::Serialize;
+
+use super::{
+    catalog, metadata,
+    objects::{self, service_port},
+    pod,
+};
 use crate::{
     api::{Level, StorageCluster},
     change::digest,
+    images::Images,
 };
 
 pub(crate) const COMPONENT: &str = "agent";
-const IDENTITY: [&str; 3] = ["reweave.io/node", "reweave.io/zone", "reweave.io/rack"];
+
+// On a workload: the node that it was made for.
+const NODE: &str = "reweave.io/node";
+const ZONE: &str = "reweave.io/zone";
+const RACK: &str = "reweave.io/rack";
+
+const PEER_PORT: i32 = 7000;
+const S3_PORT: i32 = 9000;
+const METRICS_PORT: i32 = 9001;
 
 /// At most 52 characters, as a StatefulSet needs. The digest keeps long and similar node names apart.
 pub(crate) fn workload_name(cluster: &StorageCluster, node: &str) -> String {
@@ -19,10 +44,8 @@ pub(crate) fn workload_name(cluster: &StorageCluster, node: &str) -> String {
         .map(|c| if c.is_ascii_alphanumeric() { c } else { '-' })
         .take(14)
         .collect();
-    cluster.child_name(&format!(
-        "{readable}-{}",
-        &digest(&json!([cluster.name_any(), node]))[..6]
-    ))
+    let digest = digest(&(cluster.name_any(), node));
+    cluster.child_name(&format!("{readable}-{}", &digest[..6]))
 }
 
 pub(crate) fn claim_names(cluster: &StorageCluster, workload: &str) -> Vec<String> {
@@ -34,80 +57,20 @@ pub(crate) fn claim_names(cluster: &StorageCluster, workload: &str) -> Vec<Strin
     (0..volumes).map(|volume| format!("{workload}-{volume}")).collect()
 }
 
-pub(crate) fn claim(cluster: &StorageCluster, name: &str) -> Value {
+pub(crate) fn claim(cluster: &StorageCluster, name: &str) -> PersistentVolumeClaim {
     let storage = &cluster.spec.storage;
-    super::claim(
-        kept_metadata(cluster, name, COMPONENT),
-        &storage.storage_class_name,
-        &storage.size,
-    )
+    let metadata = metadata::kept(cluster, name, COMPONENT);
+    objects::claim(metadata, &storage.storage_class_name, &storage.size)
 }
 
-fn pod(cluster: &StorageCluster, images: &Images, Member { name, location }: &Member, machine: &String) -> Value {
-    let (spec, mut mounts) = (&cluster.spec, Vec::new());
-    let mut arguments = vec![
-        format!("--name={name}"),
-        format!("--zone={}", location.zone),
-        format!("--rack={}", location.rack),
-        format!("--metrics-label={}/{}", cluster.own_namespace(), cluster.name_any()),
-        "--advertise=$(POD_IP):7000".into(),
-        "--tls-dir=/tls".into(),
-    ];
-    for (volume, claim) in claim_names(cluster, &workload_name(cluster, name)).iter().enumerate() {
-        arguments.push(format!("--volume=/volume-{volume}"));
-        mounts.push((
-            format!("volume-{volume}"),
-            json!({ "persistentVolumeClaim": { "claimName": claim } }),
-        ));
-    }
-    arguments.extend(spec.s3.domains.iter().map(|domain| format!("--s3-domain={domain}")));
-    if let Some(secret) = &spec.s3.tls_secret {
-        arguments.push("--s3-tls-dir=/s3-tls".into());
-        mounts.push((
-            "s3-tls".into(),
-            json!({ "secret": { "secretName": secret, "defaultMode": 0o440 } }),
-        ));
-    }
-    let mut variables = vec![json!({ "name": "POD_IP", "valueFrom": { "fieldRef": { "fieldPath": "status.podIP" } } })];
-    if let Some(secret) = &spec.catalog.postgres_secret {
-        variables.push(
-            json!({ "name": "REWEAVE_CATALOG", "valueFrom": { "secretKeyRef": { "name": secret, "key": "uri" } } }),
-        );
-        variables.push(json!({ "name": "PGSSLROOTCERT", "value": "/postgres/ca.crt" }));
-        let only = json!([{ "key": "ca.crt", "path": "ca.crt" }]);
-        mounts.push((
-            "postgres".into(),
-            json!({ "secret": { "secretName": secret, "items": only } }),
-        ));
-    } else {
-        arguments.push(format!("--catalog={}", super::catalog::url(cluster)));
-    }
-    let ports = [("peer", 7000), ("s3", 9000), ("metrics", 9001)];
-    let container = json!({
-        "name": COMPONENT,
-        "image": spec.image.as_ref().unwrap_or(&images.agent_image),
-        "command": ["reweave-agent"],
-        "args": arguments,
-        "env": variables,
-        "envFrom": [{ "secretRef": { "name": cluster.child_name("root") } }],
-        "ports": ports.map(|(name, port)| json!({ "name": name, "containerPort": port })),
-        "resources": spec.resources,
-        "readinessProbe": { "httpGet": { "path": "/readyz", "port": "metrics" }, "periodSeconds": 2, "timeoutSeconds": 5 },
-        "livenessProbe": { "httpGet": { "path": "/healthz", "port": "metrics" }, "timeoutSeconds": 10, "failureThreshold": 6 },
-        // It serves on until the Service has stopped sending it clients.
-        "lifecycle": { "preStop": { "sleep": { "seconds": 3 } } },
-    });
-    let mut pod = pod_spec(cluster, container, mounts);
-    pod["affinity"] = json!({ "nodeAffinity": on_nodes([machine]) });
-    pod
-}
-
-pub(crate) fn revision(cluster: &StorageCluster, images: &Images, secrets: Value) -> String {
+/// A digest of what all agents share: the pod of no node in particular, and the `secrets` that they read as they start.
+pub(crate) fn revision(cluster: &StorageCluster, images: &Images, secrets: &impl Serialize) -> String {
     let nobody = Member {
         name: String::new(),
         location: Location::default(),
     };
-    digest(&json!([pod(cluster, images, &nobody, &String::new()), secrets]))
+    let pod = pod_spec(cluster, images, &nobody, "");
+    digest(&(pod::hashed_form(&pod), secrets))
 }
 
 pub(crate) fn workload(
@@ -115,52 +78,203 @@ pub(crate) fn workload(
     images: &Images,
     revision: &str,
     member: &Member,
-    machine: &String,
-) -> Value {
-    let (name, pod) = (
-        workload_name(cluster, &member.name),
-        pod(cluster, images, member, machine),
-    );
-    let mut workload = super::workload(cluster, &name, COMPONENT, revision, pod);
-    for (key, value) in IDENTITY
-        .into_iter()
-        .zip([&member.name, &member.location.zone, &member.location.rack])
-    {
-        workload["metadata"]["annotations"][key] = json!(value);
-    }
+    machine: &str,
+) -> StatefulSet {
+    let name = workload_name(cluster, &member.name);
+    let pod = pod_spec(cluster, images, member, machine);
+    let mut workload = objects::workload(cluster, &name, COMPONENT, revision, pod);
+    workload.metadata.annotations = Some(metadata::string_map([
+        (NODE, &member.name),
+        (ZONE, &member.location.zone),
+        (RACK, &member.location.rack),
+    ]));
     workload
 }
 
 /// The node that a workload was made for.
 pub(crate) fn member(workload: &StatefulSet) -> Option<Member> {
-    let [name, zone, rack] = IDENTITY.map(|key| workload.annotations().get(key).cloned());
+    let annotation = |key| workload.annotations().get(key).cloned();
     Some(Member {
-        name: name?,
+        name: annotation(NODE)?,
         location: Location {
-            zone: zone.unwrap_or_default(),
-            rack: rack.unwrap_or_default(),
+            zone: annotation(ZONE).unwrap_or_default(),
+            rack: annotation(RACK).unwrap_or_default(),
         },
     })
 }
 
-pub(crate) fn services(cluster: &StorageCluster) -> [Value; 2] {
-    let mut agents = headless_service(cluster, COMPONENT, json!([{ "name": "metrics", "port": 9001 }]));
-    agents["metadata"]["labels"]["reweave.io/metrics"] = json!("true");
-    let s3 = &cluster.spec.s3;
-    let (name, port) = if s3.tls_secret.is_some() {
-        ("https", 443)
+fn pod_spec(cluster: &StorageCluster, images: &Images, member: &Member, machine: &str) -> PodSpec {
+    let spec = &cluster.spec;
+    let mut arguments = vec![
+        format!("--name={}", member.name),
+        format!("--zone={}", member.location.zone),
+        format!("--rack={}", member.location.rack),
+        format!("--metrics-label={}/{}", cluster.own_namespace(), cluster.name_any()),
+        format!("--advertise=$(POD_IP):{PEER_PORT}"),
+        "--tls-dir=/tls".into(),
+    ];
+    let mut variables = vec![pod_ip_variable()];
+    let mut volumes = Vec::new();
+
+    let claims = claim_names(cluster, &workload_name(cluster, &member.name));
+    for (index, claim) in claims.iter().enumerate() {
+        arguments.push(format!("--volume=/volume-{index}"));
+        volumes.push(pod::claim_volume(&format!("volume-{index}"), claim));
+    }
+
+    arguments.extend(spec.s3.domains.iter().map(|domain| format!("--s3-domain={domain}")));
+    if let Some(secret) = &spec.s3.tls_secret {
+        arguments.push("--s3-tls-dir=/s3-tls".into());
+        volumes.push(pod::certificate_volume("s3-tls", secret));
+    }
+
+    if let Some(secret) = &spec.catalog.postgres_secret {
+        variables.extend(postgres_variables(secret));
+        volumes.push(postgres_volume(secret));
     } else {
-        ("http", 80)
+        arguments.push(format!("--catalog={}", catalog::url(cluster)));
+    }
+
+    let container = container(cluster, images, arguments, variables);
+    PodSpec {
+        affinity: Some(Affinity {
+            node_affinity: Some(pod::on_machines(&[machine])),
+            ..Default::default()
+        }),
+        ..pod::spec(cluster, container, volumes)
+    }
+}
+
+fn container(cluster: &StorageCluster, images: &Images, arguments: Vec<String>, variables: Vec<EnvVar>) -> Container {
+    let image = cluster.spec.image.as_ref().unwrap_or(&images.agent_image);
+    let root_key = EnvFromSource {
+        secret_ref: Some(SecretEnvSource {
+            name: cluster.child_name("root"),
+            optional: None,
+        }),
+        ..Default::default()
     };
-    let mut metadata = metadata(cluster, &cluster.child_name("s3"), "s3");
-    metadata["annotations"] = json!(s3.annotations);
-    let spec = json!({
-        "type": s3.service_type,
-        "selector": selector(cluster, COMPONENT),
-        "ports": [{ "name": name, "port": port, "targetPort": "s3" }],
-    });
-    [
-        agents,
-        json!({ "apiVersion": "v1", "kind": "Service", "metadata": metadata, "spec": spec }),
-    ]
+    let metrics_port = IntOrString::String("metrics".into());
+    // It serves on until the Service has stopped sending it clients.
+    let pre_stop = LifecycleHandler {
+        sleep: Some(SleepAction { seconds: 3 }),
+        ..Default::default()
+    };
+
+    Container {
+        name: COMPONENT.into(),
+        image: Some(image.clone()),
+        command: Some(vec!["reweave-agent".into()]),
+        args: Some(arguments),
+        env: Some(variables),
+        env_from: Some(vec![root_key]),
+        ports: Some(vec![
+            container_port("peer", PEER_PORT),
+            container_port("s3", S3_PORT),
+            container_port("metrics", METRICS_PORT),
+        ]),
+        resources: cluster.spec.resources.clone(),
+        readiness_probe: Some(pod::readiness_probe(metrics_port.clone())),
+        liveness_probe: Some(Probe {
+            http_get: Some(pod::http_get("/healthz", metrics_port)),
+            timeout_seconds: Some(10),
+            failure_threshold: Some(6),
+            ..Default::default()
+        }),
+        lifecycle: Some(Lifecycle {
+            pre_stop: Some(pre_stop),
+            ..Default::default()
+        }),
+        ..Default::default()
+    }
+}
+
+fn container_port(name: &str, port: i32) -> ContainerPort {
+    ContainerPort {
+        name: Some(name.into()),
+        container_port: port,
+        ..Default::default()
+    }
+}
+
+fn pod_ip_variable() -> EnvVar {
+    let source = EnvVarSource {
+        field_ref: Some(ObjectFieldSelector {
+            api_version: None,
+            field_path: "status.podIP".into(),
+        }),
+        ..Default::default()
+    };
+    pod::variable_from("POD_IP", source)
+}
+
+fn postgres_variables(secret: &str) -> [EnvVar; 2] {
+    let uri = EnvVarSource {
+        secret_key_ref: Some(SecretKeySelector {
+            name: secret.into(),
+            key: "uri".into(),
+            optional: None,
+        }),
+        ..Default::default()
+    };
+    let authority = EnvVar {
+        name: "PGSSLROOTCERT".into(),
+        value: Some("/postgres/ca.crt".into()),
+        value_from: None,
+    };
+    [pod::variable_from("REWEAVE_CATALOG", uri), authority]
+}
+
+/// Only the authority's certificate, of all that the Secret holds.
+fn postgres_volume(secret: &str) -> Volume {
+    let authority = KeyToPath {
+        key: "ca.crt".into(),
+        path: "ca.crt".into(),
+        mode: None,
+    };
+    Volume {
+        name: "postgres".into(),
+        secret: Some(SecretVolumeSource {
+            secret_name: Some(secret.into()),
+            items: Some(vec![authority]),
+            ..Default::default()
+        }),
+        ..Default::default()
+    }
+}
+
+pub(crate) fn services(cluster: &StorageCluster) -> [Service; 2] {
+    [metrics_service(cluster), s3_service(cluster)]
+}
+
+fn metrics_service(cluster: &StorageCluster) -> Service {
+    let mut service = objects::headless_service(cluster, COMPONENT, vec![service_port("metrics", METRICS_PORT)]);
+    service.labels_mut().insert("reweave.io/metrics".into(), "true".into());
+    service
+}
+
+fn s3_service(cluster: &StorageCluster) -> Service {
+    let s3 = &cluster.spec.s3;
+    let port = if s3.tls_secret.is_some() {
+        service_port("https", 443)
+    } else {
+        service_port("http", 80)
+    };
+
+    Service {
+        metadata: ObjectMeta {
+            annotations: Some(s3.annotations.clone()),
+            ..metadata::owned(cluster, &cluster.child_name("s3"), "s3")
+        },
+        spec: Some(ServiceSpec {
+            type_: Some(s3.service_type.to_string()),
+            selector: Some(metadata::selector(cluster, COMPONENT)),
+            ports: Some(vec![ServicePort {
+                target_port: Some(IntOrString::String("s3".into())),
+                ..port
+            }]),
+            ..Default::default()
+        }),
+        status: None,
+    }
 }

@@ -1,9 +1,31 @@
-use serde_json::{Value, json};
+//! The workloads, claims, Service and ConfigMap of the catalogue's etcd.
 
-use super::{Images, headless_service, kept_metadata, metadata, on_nodes, pod_spec, selector};
-use crate::{api::StorageCluster, change::digest};
+use std::collections::BTreeMap;
+
+use k8s_openapi::{
+    api::{
+        apps::v1::StatefulSet,
+        core::v1::{
+            Affinity, ConfigMap, ConfigMapKeySelector, Container, EnvVar, EnvVarSource, PersistentVolumeClaim,
+            PodAffinityTerm, PodAntiAffinity, PodSpec, Service,
+        },
+    },
+    apimachinery::pkg::{apis::meta::v1::LabelSelector, util::intstr::IntOrString},
+};
+use kube::api::ObjectMeta;
+
+use super::{
+    metadata,
+    objects::{self, service_port},
+    pod,
+};
+use crate::{api::StorageCluster, change::digest, images::Images};
 
 pub(crate) const COMPONENT: &str = "catalog";
+
+const CLIENT_PORT: i32 = 2379;
+const PEER_PORT: i32 = 2380;
+const METRICS_PORT: i32 = 2381;
 
 /// How a member whose disk is blank starts. One with data ignores this.
 #[derive(Clone, Copy, Debug, PartialEq, strum::Display, strum::EnumString)]
@@ -22,121 +44,162 @@ pub(crate) fn name(cluster: &StorageCluster, slot: usize) -> String {
     cluster.child_name(&format!("{COMPONENT}-{slot}"))
 }
 
-/// The DNS name of a slot's pod, or a pattern for all of them.
-pub(crate) fn host(cluster: &StorageCluster, slot: Option<usize>) -> String {
-    let pod = slot.map_or("*".into(), |slot| format!("{}-0", name(cluster, slot)));
-    format!(
-        "{pod}.{}.{}.svc",
-        cluster.child_name(COMPONENT),
-        cluster.own_namespace()
-    )
+/// The DNS name of a slot's pod.
+fn host(cluster: &StorageCluster, slot: usize) -> String {
+    format!("{}-0.{}", name(cluster, slot), dns_domain(cluster))
+}
+
+/// Matches the DNS names of all slots' pods.
+pub(crate) fn host_pattern(cluster: &StorageCluster) -> String {
+    format!("*.{}", dns_domain(cluster))
+}
+
+fn dns_domain(cluster: &StorageCluster) -> String {
+    format!("{}.{}.svc", cluster.child_name(COMPONENT), cluster.own_namespace())
 }
 
 pub(crate) fn peer_url(cluster: &StorageCluster, slot: usize) -> String {
-    format!("https://{}:2380", host(cluster, Some(slot)))
+    format!("https://{}:{PEER_PORT}", host(cluster, slot))
 }
 
 pub(crate) fn url(cluster: &StorageCluster) -> String {
-    let hosts = (0..cluster.spec.catalog.members.into()).map(|slot| format!("{}:2379", host(cluster, Some(slot))));
-    format!("etcd://{}", hosts.collect::<Vec<_>>().join(","))
+    let slots = 0..cluster.spec.catalog.members.into();
+    let addresses: Vec<_> = slots
+        .map(|slot| format!("{}:{CLIENT_PORT}", host(cluster, slot)))
+        .collect();
+    format!("etcd://{}", addresses.join(","))
 }
 
-pub(crate) fn service(cluster: &StorageCluster) -> Value {
-    headless_service(
-        cluster,
-        COMPONENT,
-        json!([{ "name": "client", "port": 2379 }, { "name": "peer", "port": 2380 }]),
-    )
+pub(crate) fn service(cluster: &StorageCluster) -> Service {
+    let ports = vec![service_port("client", CLIENT_PORT), service_port("peer", PEER_PORT)];
+    objects::headless_service(cluster, COMPONENT, ports)
 }
 
-pub(crate) fn claim(cluster: &StorageCluster, slot: usize, annotations: Value) -> Value {
-    let mut metadata = kept_metadata(cluster, &name(cluster, slot), COMPONENT);
-    metadata["annotations"] = annotations;
-    super::claim(metadata, cluster.spec.catalog_class(), &cluster.spec.catalog.size)
+pub(crate) fn claim(
+    cluster: &StorageCluster,
+    slot: usize,
+    annotations: BTreeMap<String, String>,
+) -> PersistentVolumeClaim {
+    let metadata = ObjectMeta {
+        annotations: Some(annotations),
+        ..metadata::kept(cluster, &name(cluster, slot), COMPONENT)
+    };
+    objects::claim(metadata, cluster.spec.catalog_class(), &cluster.spec.catalog.size)
 }
 
 /// The stages are apart from the pods, so that they can change without a restart.
-pub(crate) fn stages(cluster: &StorageCluster, stages: &[Stage]) -> Value {
-    let mut data = json!({});
+pub(crate) fn stages(cluster: &StorageCluster, stages: &[Stage]) -> ConfigMap {
+    let peer = |slot| format!("{}={}", name(cluster, slot), peer_url(cluster, slot));
+    let mut data = BTreeMap::new();
     for (slot, &stage) in stages.iter().enumerate() {
-        let peers = (0..stages.len()).filter(|&peer| peer == slot || stage != Stage::Settled);
-        let peers: Vec<_> = peers
-            .map(|peer| format!("{}={}", name(cluster, peer), peer_url(cluster, peer)))
-            .collect();
-        data[format!("peers-{slot}")] = json!(peers.join(","));
-        data[format!("state-{slot}")] = json!(if stage == Stage::New { "new" } else { "existing" });
+        let peers: Vec<_> = match stage {
+            Stage::New | Stage::Joining => (0..stages.len()).map(peer).collect(),
+            Stage::Settled => vec![peer(slot)],
+        };
+        let state = if stage == Stage::New { "new" } else { "existing" };
+        data.insert(format!("peers-{slot}"), peers.join(","));
+        data.insert(format!("state-{slot}"), state.into());
     }
-    let metadata = metadata(cluster, &cluster.child_name(COMPONENT), COMPONENT);
-    json!({ "apiVersion": "v1", "kind": "ConfigMap", "metadata": metadata, "data": data })
+
+    ConfigMap {
+        metadata: metadata::owned(cluster, &cluster.child_name(COMPONENT), COMPONENT),
+        data: Some(data),
+        ..Default::default()
+    }
 }
 
-fn pod(cluster: &StorageCluster, images: &Images, slot: usize) -> Value {
-    let (name, catalog) = (name(cluster, slot), &cluster.spec.catalog);
+/// A variable that a pod reads from [`stages`].
+fn stage_variable(cluster: &StorageCluster, name: &str, key: String) -> EnvVar {
+    let source = EnvVarSource {
+        config_map_key_ref: Some(ConfigMapKeySelector {
+            name: cluster.child_name(COMPONENT),
+            key,
+            optional: None,
+        }),
+        ..Default::default()
+    };
+    pod::variable_from(name, source)
+}
+
+fn arguments(cluster: &StorageCluster, slot: usize) -> Vec<String> {
     let mut arguments = vec![
-        format!("--name={name}"),
-        format!("--advertise-client-urls=https://{}:2379", host(cluster, Some(slot))),
+        format!("--name={}", name(cluster, slot)),
+        format!("--advertise-client-urls=https://{}:{CLIENT_PORT}", host(cluster, slot)),
         format!("--initial-advertise-peer-urls={}", peer_url(cluster, slot)),
         format!("--quota-backend-bytes={}", cluster.spec.catalog_quota_bytes()),
-    ];
-    let fixed = [
-        "--data-dir=/data/etcd",
-        "--listen-client-urls=https://0.0.0.0:2379",
-        "--listen-peer-urls=https://0.0.0.0:2380",
-        "--listen-metrics-urls=http://0.0.0.0:2381",
+        "--data-dir=/data/etcd".into(),
+        format!("--listen-client-urls=https://0.0.0.0:{CLIENT_PORT}"),
+        format!("--listen-peer-urls=https://0.0.0.0:{PEER_PORT}"),
+        format!("--listen-metrics-urls=http://0.0.0.0:{METRICS_PORT}"),
         // A backup reads one revision, and must end within this time.
-        "--auto-compaction-retention=15m",
+        "--auto-compaction-retention=15m".into(),
         // The authority alone says who is a peer: DNS may not know a new pod's address yet.
-        "--peer-skip-client-san-verification",
-        "--log-level=warn",
+        "--peer-skip-client-san-verification".into(),
+        "--log-level=warn".into(),
     ];
-    arguments.extend(fixed.map(String::from));
     let tls = [
         "cert-file=/tls/tls.crt",
         "key-file=/tls/tls.key",
         "trusted-ca-file=/tls/ca.crt",
         "client-cert-auth",
     ];
-    arguments.extend(
-        tls.iter()
-            .flat_map(|flag| [format!("--{flag}"), format!("--peer-{flag}")]),
-    );
-    let variable = |name, key| {
-        let source = json!({ "name": cluster.child_name(COMPONENT), "key": format!("{key}-{slot}") });
-        json!({ "name": name, "valueFrom": { "configMapKeyRef": source } })
+    for flag in tls {
+        arguments.push(format!("--{flag}"));
+        arguments.push(format!("--peer-{flag}"));
+    }
+    arguments
+}
+
+/// Without an affinity, so that a member can be sent to other machines without a new revision.
+fn pod_spec(cluster: &StorageCluster, images: &Images, slot: usize) -> PodSpec {
+    let catalog = &cluster.spec.catalog;
+    let image = catalog.image.as_ref().unwrap_or(&images.catalog_image);
+    let container = Container {
+        name: COMPONENT.into(),
+        image: Some(image.clone()),
+        command: Some(vec!["etcd".into()]),
+        args: Some(arguments(cluster, slot)),
+        env: Some(vec![
+            stage_variable(cluster, "ETCD_INITIAL_CLUSTER", format!("peers-{slot}")),
+            stage_variable(cluster, "ETCD_INITIAL_CLUSTER_STATE", format!("state-{slot}")),
+        ]),
+        resources: catalog.resources.clone(),
+        readiness_probe: Some(pod::readiness_probe(IntOrString::Int(METRICS_PORT))),
+        ..Default::default()
     };
-    let container = json!({
-        "name": COMPONENT,
-        "image": catalog.image.as_ref().unwrap_or(&images.catalog_image),
-        "command": ["etcd"],
-        "args": arguments,
-        "env": [variable("ETCD_INITIAL_CLUSTER", "peers"), variable("ETCD_INITIAL_CLUSTER_STATE", "state")],
-        "resources": catalog.resources,
-        "readinessProbe": { "httpGet": { "path": "/readyz", "port": 2381 }, "periodSeconds": 2, "timeoutSeconds": 5 },
-    });
-    pod_spec(
-        cluster,
-        container,
-        vec![("data".into(), json!({ "persistentVolumeClaim": { "claimName": name } }))],
-    )
+    let data = pod::claim_volume("data", &name(cluster, slot));
+    pod::spec(cluster, container, vec![data])
 }
 
 pub(crate) fn revision(cluster: &StorageCluster, images: &Images) -> String {
-    digest(&pod(cluster, images, 0))
+    digest(&pod::hashed_form(&pod_spec(cluster, images, 0)))
 }
 
 /// The scheduler chooses among `machines`, because it knows which have a volume to spare.
-pub(crate) fn workload(cluster: &StorageCluster, images: &Images, slot: usize, machines: &[String]) -> Value {
-    let apart = json!({ "topologyKey": "kubernetes.io/hostname", "labelSelector": { "matchLabels": selector(cluster, COMPONENT) } });
-    let mut pod = pod(cluster, images, slot);
-    pod["affinity"] = json!({
-        "nodeAffinity": on_nodes(machines),
-        "podAntiAffinity": { "requiredDuringSchedulingIgnoredDuringExecution": [apart] },
-    });
-    super::workload(
-        cluster,
-        &name(cluster, slot),
-        COMPONENT,
-        &revision(cluster, images),
-        pod,
-    )
+pub(crate) fn workload(cluster: &StorageCluster, images: &Images, slot: usize, machines: &[String]) -> StatefulSet {
+    let pod = PodSpec {
+        affinity: Some(Affinity {
+            node_affinity: Some(pod::on_machines(machines)),
+            pod_anti_affinity: Some(one_for_each_machine(cluster)),
+            ..Default::default()
+        }),
+        ..pod_spec(cluster, images, slot)
+    };
+    let revision = revision(cluster, images);
+    objects::workload(cluster, &name(cluster, slot), COMPONENT, &revision, pod)
+}
+
+fn one_for_each_machine(cluster: &StorageCluster) -> PodAntiAffinity {
+    let members = PodAffinityTerm {
+        topology_key: "kubernetes.io/hostname".into(),
+        label_selector: Some(LabelSelector {
+            match_labels: Some(metadata::selector(cluster, COMPONENT)),
+            match_expressions: None,
+        }),
+        ..Default::default()
+    };
+    PodAntiAffinity {
+        required_during_scheduling_ignored_during_execution: Some(vec![members]),
+        ..Default::default()
+    }
 }

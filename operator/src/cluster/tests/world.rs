@@ -13,11 +13,11 @@ use crate::{
     api::StorageCluster,
     change::Change,
     cluster::{
-        Images,
         manifest::{agent, catalog},
         observed::{ControlState, Observed, Quorum, is_ready, node_of},
         plan::{Context, Plan, Step},
     },
+    images::Images,
     machines::Machine,
 };
 
