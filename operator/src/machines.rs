@@ -32,6 +32,10 @@ impl Machine {
         }
     }
 
+    pub(crate) fn can_take_pod(&self) -> bool {
+        self.ready && !self.cordoned
+    }
+
     pub(crate) fn matches(&self, selector: &BTreeMap<String, String>) -> bool {
         selector.iter().all(|(key, value)| self.labels.get(key) == Some(value))
     }

@@ -3,7 +3,10 @@
 //! Under Destroy the claims and Secrets are owned by the StorageCluster. If that is changed to Retain and deleted at
 //! once, Kubernetes must not collect them before the operator has disowned them, so a finalizer holds it.
 
-use super::{manifest::metadata::update_kept, observed::Observed};
+use super::{
+    manifest::metadata::update_kept,
+    observed::{OWN_SECRETS, Observed},
+};
 use crate::{
     api::{DeletionPolicy, StorageCluster},
     change::{Annotations, Change},
@@ -13,24 +16,34 @@ const FINALIZER: &str = "reweave.io/deletion-policy";
 
 /// These come before anything else, in this order.
 pub(super) fn changes(cluster: &StorageCluster, observed: &Observed) -> Vec<Change> {
-    let secrets = ["ca", "root", "tls"].map(|part| observed.secrets.get(&cluster.child_name(part)));
-    let secrets = secrets
-        .into_iter()
-        .flatten()
-        .filter_map(|secret| update_kept(cluster, secret, &Annotations::new()));
-    let owners = observed
-        .claims
-        .values()
-        .filter_map(|claim| update_kept(cluster, claim, &Annotations::new()))
-        .chain(secrets);
-    let finalizer = |held| Change::finalizer(cluster, FINALIZER, held);
-    match (
-        cluster.metadata.deletion_timestamp.is_some(),
-        cluster.spec.deletion_policy,
-    ) {
+    let add_finalizer = Change::finalizer(cluster, FINALIZER, true);
+    let remove_finalizer = Change::finalizer(cluster, FINALIZER, false);
+    let deleted = cluster.metadata.deletion_timestamp.is_some();
+
+    let mut changes = Vec::new();
+    if observed.leftover(cluster).is_some() {
         // What an earlier cluster owns is on its way out, and this one has made nothing yet.
-        _ if observed.leftover(cluster).is_some() => finalizer(false).into_iter().collect(),
-        (false, DeletionPolicy::Destroy) => finalizer(true).into_iter().chain(owners).collect(),
-        _ => owners.chain(finalizer(false)).collect(),
+        changes.extend(remove_finalizer);
+    } else if cluster.spec.deletion_policy == DeletionPolicy::Destroy && !deleted {
+        changes.extend(add_finalizer);
+        changes.extend(update_owners(cluster, observed));
+    } else {
+        changes.extend(update_owners(cluster, observed));
+        changes.extend(remove_finalizer);
     }
+    changes
+}
+
+fn update_owners(cluster: &StorageCluster, observed: &Observed) -> Vec<Change> {
+    let no_annotations = Annotations::new();
+    let mut changes = Vec::new();
+    for claim in observed.claims.values() {
+        changes.extend(update_kept(cluster, claim, &no_annotations));
+    }
+    for suffix in OWN_SECRETS {
+        if let Some(secret) = observed.secrets.get(&cluster.child_name(suffix)) {
+            changes.extend(update_kept(cluster, secret, &no_annotations));
+        }
+    }
+    changes
 }

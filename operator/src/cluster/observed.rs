@@ -11,10 +11,11 @@ use k8s_openapi::{
     NamespaceResourceScope,
     api::{
         apps::v1::StatefulSet,
-        core::v1::{ConfigMap, PersistentVolumeClaim, Pod, PodCondition, Secret, Service},
+        core::v1::{ConfigMap, PersistentVolumeClaim, Pod, Secret, Service},
         policy::v1::PodDisruptionBudget,
         storage::v1::StorageClass,
     },
+    apimachinery::pkg::apis::meta::v1::OwnerReference,
     jiff::Timestamp,
 };
 use kube::{
@@ -22,12 +23,15 @@ use kube::{
     api::{ListParams, ObjectMeta},
 };
 use reweave_catalog::EtcdMember;
-use reweave_control::{Control, Status};
+use reweave_control::{Control, Status, backup::Progress};
 use reweave_placement::Location;
 use serde::de::DeserializeOwned;
 
 use super::manifest::metadata::CLUSTER;
 use crate::{api::StorageCluster, machines::Machines, problem::Problem};
+
+/// The ends of the names of the Secrets that the operator makes.
+pub(super) const OWN_SECRETS: [&str; 3] = ["ca", "root", "tls"];
 
 /// By name.
 type Named<K> = BTreeMap<String, K>;
@@ -67,26 +71,28 @@ pub(super) struct ControlState {
     pub(super) locations: Named<Location>,
     /// The nodes of the failure domains without which every stripe can still be read.
     pub(super) spare: BTreeSet<String>,
-    pub(super) backups: reweave_control::backup::Progress,
+    pub(super) backups: Progress,
 }
 
 impl ControlState {
     pub(super) async fn read(control: &Control) -> Option<Self> {
-        let (status, members) = (control.status().await.ok()?, control.members());
+        let status = control.status().await.ok()?;
+        let members = control.members();
         let topology = &members.topology;
+
         let names = |nodes: &[_]| nodes.iter().map(|&node| topology.name(node).to_owned()).collect();
         let domains: Vec<Vec<String>> = topology.domains().iter().map(|domain| names(&domain.nodes)).collect();
-        let spare = control
-            .can_spare(&domains)
-            .into_iter()
-            .zip(domains)
-            .filter(|(spare, _)| *spare);
-        let all = topology.nodes().map(|node| topology.member(node).clone());
-        let locations = all.map(|member| (member.name, member.location)).collect();
-        let spare = spare.flat_map(|(_, nodes)| nodes).collect();
+        let mut spare = BTreeSet::new();
+        for (can_spare, nodes) in control.can_spare(&domains).into_iter().zip(domains) {
+            if can_spare {
+                spare.extend(nodes);
+            }
+        }
+
+        let joined = topology.nodes().map(|node| topology.member(node).clone());
         Some(Self {
             status,
-            locations,
+            locations: joined.map(|member| (member.name, member.location)).collect(),
             spare,
             backups: control.backup_progress(),
         })
@@ -104,16 +110,32 @@ where
     Ok(found.into_iter().map(|object| (object.name_any(), object)).collect())
 }
 
+/// The operator's own Secrets and those that the spec names, as far as they exist.
+async fn read_secrets(client: &Client, cluster: &StorageCluster) -> kube::Result<Named<Secret>> {
+    let spec = &cluster.spec;
+    let mut names = Vec::from(OWN_SECRETS.map(|suffix| cluster.child_name(suffix)));
+    names.extend(spec.s3.tls_secret.clone());
+    names.extend(spec.catalog.postgres_secret.clone());
+    names.extend(spec.catalog.backup.as_ref().map(|backup| backup.secret.clone()));
+
+    let api = Api::<Secret>::namespaced(client.clone(), cluster.own_namespace());
+    let mut secrets = Named::new();
+    for name in names {
+        if let Some(secret) = api.get_opt(&name).await? {
+            secrets.insert(name, secret);
+        }
+    }
+    Ok(secrets)
+}
+
 impl Observed {
     /// From the API server and not from a cache, because a plan deletes pods and claims.
     pub(super) async fn read(client: &Client, cluster: &StorageCluster, machines: Arc<Machines>) -> Result<Self> {
         // Budgets come before pods: an eviction that the pods do not show has then changed the budget's version.
-        let mut observed = Self {
-            machines,
-            budgets: list(client, cluster).await?,
-            ..Self::default()
-        };
-        let (classes, everything) = (Api::<StorageClass>::all(client.clone()), ListParams::default());
+        let budgets = list(client, cluster).await?;
+
+        let classes = Api::<StorageClass>::all(client.clone());
+        let everything = ListParams::default();
         let (classes, workloads, pods, claims, services, config_maps) = tokio::try_join!(
             classes.list(&everything),
             list(client, cluster),
@@ -122,32 +144,20 @@ impl Observed {
             list(client, cluster),
             list(client, cluster),
         )?;
-        let secrets = Api::<Secret>::namespaced(client.clone(), cluster.own_namespace());
-        let (s3, catalog) = (&cluster.spec.s3, &cluster.spec.catalog);
-        let named = s3
-            .tls_secret
-            .iter()
-            .chain(&catalog.postgres_secret)
-            .chain(catalog.backup.iter().map(|one| &one.secret));
-        for name in ["ca", "root", "tls"]
-            .map(|part| cluster.child_name(part))
-            .into_iter()
-            .chain(named.cloned().collect::<Vec<_>>())
-        {
-            observed
-                .secrets
-                .extend(secrets.get_opt(&name).await?.map(|secret| (name, secret)));
-        }
-        let classes = classes.iter().map(ResourceExt::name_any).collect();
+        let secrets = read_secrets(client, cluster).await?;
+
         Ok(Self {
             now: Timestamp::now(),
-            classes,
+            machines,
+            classes: classes.iter().map(ResourceExt::name_any).collect(),
+            secrets,
             workloads,
             pods,
             claims,
             services,
             config_maps,
-            ..observed
+            budgets,
+            ..Self::default()
         })
     }
 
@@ -156,18 +166,17 @@ impl Observed {
         fn all<K: Resource>(objects: &Named<K>) -> impl Iterator<Item = &ObjectMeta> {
             objects.values().map(Resource::meta)
         }
-        let kept = all(&self.secrets).chain(all(&self.claims));
-        let made = all(&self.workloads)
+        let is_earlier = |owner: &OwnerReference| {
+            owner.kind == StorageCluster::kind(&()) && Some(&owner.uid) != cluster.metadata.uid.as_ref()
+        };
+        let mut objects = all(&self.secrets)
+            .chain(all(&self.claims))
+            .chain(all(&self.workloads))
             .chain(all(&self.services))
             .chain(all(&self.config_maps))
             .chain(all(&self.budgets));
-        let is_earlier = |meta: &&ObjectMeta| {
-            let mut owners = meta.owner_references.iter().flatten();
-            owners.any(|owner| {
-                owner.kind == StorageCluster::kind(&()) && Some(&owner.uid) != cluster.metadata.uid.as_ref()
-            })
-        };
-        kept.chain(made).find(is_earlier)?.name.as_deref()
+        let leftover = objects.find(|object| object.owner_references.iter().flatten().any(is_earlier))?;
+        leftover.name.as_deref()
     }
 
     /// The one pod of a workload.
@@ -176,51 +185,7 @@ impl Observed {
     }
 }
 
-fn condition<'a>(pod: &'a Pod, kind: &str) -> Option<&'a PodCondition> {
-    pod.status
-        .as_ref()?
-        .conditions
-        .as_ref()?
-        .iter()
-        .find(|condition| condition.type_ == kind)
-}
-
-pub(super) fn is_ready(pod: &Pod) -> bool {
-    pod.metadata.deletion_timestamp.is_none() && condition(pod, "Ready").is_some_and(|ready| ready.status == "True")
-}
-
-/// When it last became ready, or stopped being so.
-pub(super) fn changed_at(pod: &Pod) -> Option<Timestamp> {
-    let since = condition(pod, "Ready").and_then(|ready| ready.last_transition_time.as_ref());
-    since.or(pod.metadata.creation_timestamp.as_ref()).map(|time| time.0)
-}
-
-pub(super) fn node_of(pod: &Pod) -> Option<&String> {
-    pod.spec.as_ref()?.node_name.as_ref()
-}
-
-/// Why a pod is not running, in Kubernetes' words.
-pub(super) fn trouble(pod: &Pod) -> Option<&String> {
-    let waiting = || {
-        pod.status
-            .as_ref()?
-            .container_statuses
-            .as_ref()?
-            .first()?
-            .state
-            .as_ref()?
-            .waiting
-            .as_ref()
-    };
-    condition(pod, "PodScheduled")
-        .and_then(|scheduled| scheduled.message.as_ref())
-        .or_else(|| waiting()?.reason.as_ref())
-}
-
 pub(super) fn is_lost(claim: &PersistentVolumeClaim) -> bool {
-    claim.metadata.deletion_timestamp.is_some()
-        || claim
-            .status
-            .as_ref()
-            .is_some_and(|status| status.phase.as_deref() == Some("Lost"))
+    let phase = claim.status.as_ref().and_then(|status| status.phase.as_deref());
+    claim.metadata.deletion_timestamp.is_some() || phase == Some("Lost")
 }

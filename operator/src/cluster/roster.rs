@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 
 use k8s_openapi::api::{apps::v1::StatefulSet, core::v1::Pod};
 use reweave_control::{NodeReport, NodeState};
-use reweave_placement::{FailureDomain, Member, Topology};
+use reweave_placement::{FailureDomain, Location, Member, Topology};
 
-use super::{manifest::agent, observed::is_ready, plan::Context};
+use super::{manifest::agent, plan::Context, pods::is_ready};
 use crate::{
-    api::Level,
+    api::{Level, StorageClusterSpec},
     machines::Machine,
     problem::{Problem, Reason, short_list},
 };
@@ -50,105 +50,146 @@ pub(super) struct Roster<'a> {
 }
 
 impl<'a> Roster<'a> {
-    pub(super) fn new(&Context { cluster, observed, .. }: &Context<'a>) -> Self {
-        let (spec, keys, level) = (&cluster.spec, cluster.spec.label_keys(), cluster.spec.level());
-        let by_volume = spec.failure_domain == Level::Volume;
-        let made = observed.workloads.values().filter_map(agent::member);
-        let mut locations: BTreeMap<_, _> = made.map(|member| (member.name, member.location)).collect();
-        locations.extend(observed.control.iter().flat_map(|control| control.locations.clone()));
-        let (mut unlabelled, mut moved) = (Vec::new(), Vec::new());
-        for (machine_name, machine) in observed
-            .machines
-            .iter()
-            .filter(|(_, machine)| machine.matches(&spec.node_selector))
-        {
-            let labelled = keys.locate(&machine.labels);
-            let volumes = (0..spec.storage.volumes_per_node).map(|volume| format!("{machine_name}-v{volume}"));
-            for name in if by_volume {
-                volumes.collect()
-            } else {
-                vec![machine_name.clone()]
-            } {
-                match locations.get(&name) {
-                    Some(recorded) if *recorded != labelled && level != FailureDomain::Node => moved.push(name),
-                    Some(_) => {}
-                    None if labelled.names(level) => drop(locations.insert(name, labelled.clone())),
-                    None => unlabelled.push(name),
-                }
-            }
-        }
-        let topology = Topology::new(
-            level,
-            locations.into_iter().map(|(name, location)| Member { name, location }),
-        );
+    pub(super) fn new(context: &Context<'a>) -> Self {
+        let Context { cluster, observed, .. } = *context;
+        let locations = Locations::new(context);
+        let problem = locations.problem(&cluster.spec);
+        let members = locations
+            .known
+            .into_iter()
+            .map(|(name, location)| Member { name, location });
+        let topology = Topology::new(cluster.spec.level(), members);
+
         let reports = observed.control.iter().flat_map(|control| &control.status.nodes);
         let reports: BTreeMap<_, _> = reports.map(|report| (report.name.as_str(), report)).collect();
-        let agent = |node| {
+
+        let mut agents = Vec::new();
+        for node in topology.nodes() {
             let name = topology.name(node);
-            let machine_name = name
-                .rsplit_once("-v")
-                .filter(|_| by_volume)
-                .map_or(name, |(machine, _)| machine);
-            let (machine, workload_name) = (observed.machines.get(machine_name), agent::workload_name(cluster, name));
-            Agent {
+            let machine_name = machine_of(&cluster.spec, name);
+            let machine = observed.machines.get(machine_name);
+            let workload_name = agent::workload_name(cluster, name);
+            agents.push(Agent {
                 member: topology.member(node).clone(),
                 domain: topology.domain(topology.domain_of(node)).name.clone(),
                 machine_name: machine_name.into(),
                 machine,
-                selected: machine.is_some_and(|machine| machine.matches(&spec.node_selector)),
+                selected: machine.is_some_and(|machine| machine.matches(&cluster.spec.node_selector)),
                 workload: observed.workloads.get(&workload_name),
                 pod: observed.pod(&workload_name),
                 report: reports.get(name).copied(),
                 workload_name,
+            });
+        }
+        Self { agents, problem }
+    }
+
+    /// Of the nodes that are to stay.
+    pub(super) fn topology(&self, level: FailureDomain) -> Topology {
+        let selected = self.agents.iter().filter(|agent| agent.selected);
+        Topology::new(level, selected.map(|agent| agent.member.clone()))
+    }
+
+    pub(super) fn names(&self, include: impl Fn(&Agent) -> bool) -> Vec<String> {
+        let included = self.agents.iter().filter(|agent| include(agent));
+        included.map(|agent| agent.member.name.clone()).collect()
+    }
+}
+
+/// The nodes that run on a machine: itself, or one for each of its volumes.
+fn nodes_on(spec: &StorageClusterSpec, machine: &str) -> Vec<String> {
+    if spec.failure_domain != Level::Volume {
+        return vec![machine.into()];
+    }
+    let volumes = 0..spec.storage.volumes_per_node;
+    volumes.map(|volume| format!("{machine}-v{volume}")).collect()
+}
+
+/// The reverse of [`nodes_on`].
+fn machine_of<'a>(spec: &StorageClusterSpec, node: &'a str) -> &'a str {
+    match node.rsplit_once("-v") {
+        Some((machine, _)) if spec.failure_domain == Level::Volume => machine,
+        _ => node,
+    }
+}
+
+/// Where each node is. The catalogue's word counts most, then its workload's, and its labels only if it has neither.
+#[derive(Default)]
+struct Locations {
+    known: BTreeMap<String, Location>,
+    /// Nodes whose labels disagree with where they are known to be.
+    moved: Vec<String>,
+    /// New nodes whose labels name no failure domain.
+    unlabelled: Vec<String>,
+}
+
+impl Locations {
+    fn new(Context { cluster, observed, .. }: &Context) -> Self {
+        let spec = &cluster.spec;
+        let mut locations = Self::default();
+        for member in observed.workloads.values().filter_map(agent::member) {
+            locations.known.insert(member.name, member.location);
+        }
+        if let Some(control) = &observed.control {
+            locations.known.extend(control.locations.clone());
+        }
+
+        let keys = spec.label_keys();
+        for (name, machine) in observed.machines.iter() {
+            if !machine.matches(&spec.node_selector) {
+                continue;
             }
-        };
+            let labelled = keys.locate(&machine.labels);
+            for node in nodes_on(spec, name) {
+                locations.add_labelled(node, &labelled, spec.level());
+            }
+        }
+        locations
+    }
+
+    fn add_labelled(&mut self, node: String, labelled: &Location, level: FailureDomain) {
+        match self.known.get(&node) {
+            Some(known) if known != labelled && level != FailureDomain::Node => self.moved.push(node),
+            Some(_) => {}
+            None if labelled.names(level) => {
+                self.known.insert(node, labelled.clone());
+            }
+            None => self.unlabelled.push(node),
+        }
+    }
+
+    fn problem(&self, spec: &StorageClusterSpec) -> Option<Problem> {
+        let level = spec.level();
+        let keys = spec.label_keys();
         let label = if level == FailureDomain::Zone {
             keys.zone_key()
         } else {
             keys.rack_key()
         };
+
         let mut causes = Vec::new();
-        if !moved.is_empty() {
+        if !self.moved.is_empty() {
             causes.push(format!(
                 "the labels of {} have changed, but each stays in the {level} where it joined; set them back, or take \
                  the node out of the nodeSelector until it has drained",
-                short_list(&moved)
+                short_list(&self.moved)
             ));
         }
-        if !unlabelled.is_empty() {
+        if !self.unlabelled.is_empty() {
             causes.push(format!(
                 "{} cannot take chunks without the label {label}; add it",
-                short_list(&unlabelled)
+                short_list(&self.unlabelled)
             ));
         }
-        let reason = if moved.is_empty() {
+        if causes.is_empty() {
+            return None;
+        }
+
+        let reason = if self.moved.is_empty() {
             Reason::LabelMissing
         } else {
             Reason::LabelChanged
         };
-        let problem = (!causes.is_empty()).then(|| Problem::new(reason, causes.join(". Also, ")));
-        Self {
-            agents: topology.nodes().map(agent).collect(),
-            problem,
-        }
-    }
-
-    /// Of the nodes that are to stay.
-    pub(super) fn topology(&self, level: FailureDomain) -> Topology {
-        Topology::new(
-            level,
-            self.agents
-                .iter()
-                .filter(|agent| agent.selected)
-                .map(|agent| agent.member.clone()),
-        )
-    }
-
-    pub(super) fn names(&self, include: impl Fn(&Agent) -> bool) -> Vec<String> {
-        self.agents
-            .iter()
-            .filter(|agent| include(agent))
-            .map(|agent| agent.member.name.clone())
-            .collect()
+        Some(Problem::new(reason, causes.join(". Also, ")))
     }
 }

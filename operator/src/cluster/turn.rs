@@ -25,16 +25,9 @@ pub(super) enum Turn<'a> {
 
 impl<'a> Turn<'a> {
     pub(super) fn decide(agents: &[AgentState<'a>]) -> Self {
-        let domains = |include: fn(&AgentState) -> bool| -> BTreeSet<_> {
-            agents
-                .iter()
-                .filter(|agent| include(agent))
-                .map(|agent| agent.domain)
-                .collect()
-        };
-        let (disrupted, needed) = (domains(|agent| agent.disrupted), domains(|agent| !agent.spare));
-        let list =
-            |domains: &BTreeSet<&str>| short_list(&domains.iter().map(|&domain| domain.into()).collect::<Vec<_>>());
+        let disrupted = domains(agents, |agent| agent.disrupted);
+        let needed = domains(agents, |agent| !agent.spare);
+        let wanted = domains(agents, |agent| agent.wanted);
         if disrupted.len() > 1 {
             let message = format!(
                 "agents are down in {}; drains wait until they are back or rebuilt",
@@ -42,12 +35,9 @@ impl<'a> Turn<'a> {
             );
             return Self::Nobody(Problem::new(Reason::SeveralDomainsDown, message));
         }
-        let waiting = || {
-            domains(|agent| agent.wanted)
-                .into_iter()
-                .find(|domain| !needed.contains(domain))
-        };
-        match disrupted.first().copied().or_else(waiting) {
+
+        let next = disrupted.first().or_else(|| wanted.difference(&needed).next());
+        match next {
             Some(domain) if !needed.contains(domain) => Self::Domain(domain),
             None if needed.is_empty() => Self::Anyone,
             _ => {
@@ -70,4 +60,15 @@ impl<'a> Turn<'a> {
             Self::Nobody(problem) => Some(problem.clone()),
         }
     }
+}
+
+/// The failure domains with such an agent.
+fn domains<'a>(agents: &[AgentState<'a>], include: fn(&AgentState) -> bool) -> BTreeSet<&'a str> {
+    let included = agents.iter().filter(|agent| include(agent));
+    included.map(|agent| agent.domain).collect()
+}
+
+fn list(domains: &BTreeSet<&str>) -> String {
+    let names: Vec<_> = domains.iter().map(ToString::to_string).collect();
+    short_list(&names)
 }

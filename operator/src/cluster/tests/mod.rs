@@ -10,7 +10,7 @@ use world::{World, typed};
 
 use super::{
     manifest::agent,
-    observed::{is_ready, node_of},
+    pods::{is_ready, node_of},
     turn::{AgentState, Turn},
 };
 

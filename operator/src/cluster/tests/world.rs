@@ -14,8 +14,10 @@ use crate::{
     change::Change,
     cluster::{
         manifest::{agent, catalog},
-        observed::{ControlState, Observed, Quorum, is_ready, node_of},
+        observed::{ControlState, Observed, Quorum},
         plan::{Context, Plan, Step},
+        planner,
+        pods::{is_ready, node_of},
     },
     images::Images,
     machines::Machine,
@@ -135,7 +137,7 @@ impl World {
             agent_image: "agent".into(),
             catalog_image: "etcd".into(),
         };
-        Plan::new(&Context {
+        planner::plan(&Context {
             cluster: &self.cluster,
             images: &images,
             observed: &self.observed,

@@ -1,0 +1,96 @@
+//! Plans the catalogue: its founding, its upgrades, and the replacement of a lost member.
+//!
+//! Each member has a **slot**, with a fixed name and address. What a slot has been through is kept on its claim, so
+//! it lasts exactly as long as the data does.
+
+mod claims;
+mod postgres;
+mod replace;
+mod slots;
+mod workloads;
+
+pub(super) use postgres::superseded;
+use slots::Slots;
+
+use super::{
+    manifest::{
+        catalog::{self, COMPONENT},
+        objects,
+    },
+    plan::{Context, Plan},
+    pods::why_not_running,
+};
+use crate::{
+    change::Change,
+    problem::{Problem, Reason},
+    report::ConditionType,
+};
+
+/// `valid` says that the spec can work.
+pub(super) fn plan(context: &Context, valid: bool, plan: &mut Plan) {
+    let problem = match context.cluster.spec.catalog.postgres_secret {
+        Some(_) => postgres::plan(context, plan),
+        None => plan_etcd(context, valid, plan),
+    };
+    plan.set_condition(ConditionType::CatalogHealthy, problem);
+}
+
+/// Returns what keeps the catalogue from being healthy.
+fn plan_etcd(context: &Context, valid: bool, plan: &mut Plan) -> Option<Problem> {
+    let Context { cluster, observed, .. } = context;
+    let name = cluster.child_name(COMPONENT);
+    let mut slots = Slots::new(context, valid);
+    let founding = slots.are_founding();
+
+    plan.change(Change::apply(catalog::service(cluster), observed.services.get(&name)));
+
+    // A new claim lets its pod start, so the stage that the pod reads is written first.
+    let claims = claims::changes(&mut slots, founding);
+    let stages: Vec<_> = slots.all.iter().map(|slot| slot.stage).collect();
+    let stages = catalog::stages(cluster, &stages);
+    plan.change(Change::apply(stages, observed.config_maps.get(&name)));
+    plan.change(claims);
+
+    let replaced = if founding { None } else { replace::plan(&slots, plan) };
+    let upgrading = workloads::plan(&slots, replaced, plan);
+
+    let needs_budget = cluster.spec.manage_disruptions && slots.all.len() > 1;
+    let budget = needs_budget.then(|| objects::budget(cluster, COMPONENT, &[], 2));
+    plan.budget(budget, observed.budgets.get(&name));
+
+    if let Some(index) = replaced {
+        let message = format!("member {index} is being replaced");
+        return Some(Problem::new(Reason::ReplacingMember, message));
+    }
+    why_unhealthy(&slots).or(upgrading)
+}
+
+fn why_unhealthy(slots: &Slots) -> Option<Problem> {
+    let Context { cluster, observed, .. } = slots.context;
+    if observed.quorum.as_ref().is_some_and(|quorum| quorum.full) {
+        return Some(Problem::new(
+            Reason::CatalogFull,
+            "the catalogue is full; move it to PostgreSQL, or if spec.catalog.size is under 20Gi, expand its claims and raise that",
+        ));
+    }
+
+    let slot = slots.all.iter().find(|slot| !slot.is_healthy())?;
+    let name = catalog::name(cluster, slot.index);
+    if slot.domain.is_none() && slots.free_domain(slot).is_none() {
+        let message = format!(
+            "{name} needs a {} of its own with a working node; add one, or for a trial set spec.catalog.members to 1",
+            cluster.spec.level()
+        );
+        return Some(Problem::new(Reason::TooFewFailureDomains, message));
+    }
+
+    let reason = match observed.quorum {
+        Some(_) => Reason::MemberDown,
+        None => Reason::NoQuorum,
+    };
+    let why = slot
+        .pod
+        .and_then(why_not_running)
+        .map_or("it does not answer", String::as_str);
+    Some(Problem::new(reason, format!("{name} is down: {why}")))
+}

@@ -1,0 +1,44 @@
+//! A catalogue in PostgreSQL, and the etcd that it may have replaced.
+
+use kube::ResourceExt;
+
+use crate::{
+    change::Annotations,
+    cluster::{
+        manifest::{catalog, metadata::update_kept},
+        plan::{Context, Plan},
+    },
+    problem::{Problem, Reason},
+};
+
+/// On etcd's claims, once PostgreSQL serves in their place.
+const SUPERSEDED: &str = "reweave.io/superseded";
+const MAX_SLOTS: usize = 3;
+
+/// Marks etcd's claims once PostgreSQL serves. Until then, returns why it does not.
+pub(super) fn plan(Context { cluster, observed, .. }: &Context, plan: &mut Plan) -> Option<Problem> {
+    if observed.control.is_none() {
+        let waiting = Problem::new(Reason::CatalogUnavailable, "waiting for PostgreSQL");
+        return Some(observed.control_problem.clone().unwrap_or(waiting));
+    }
+
+    let mark = Annotations::from([(SUPERSEDED, Some("true".into()))]);
+    for slot in 0..MAX_SLOTS {
+        if let Some(claim) = observed.claims.get(&catalog::name(cluster, slot)) {
+            plan.change(update_kept(cluster, claim, &mark));
+        }
+    }
+    None
+}
+
+/// An etcd that has missed PostgreSQL's writes would use the numbers of their stripes again.
+pub(in crate::cluster) fn superseded(Context { cluster, observed, .. }: &Context) -> Option<Problem> {
+    if cluster.spec.catalog.postgres_secret.is_some() {
+        return None;
+    }
+    let mut claims = observed.claims.values();
+    let claim = claims.find(|claim| claim.annotations().contains_key(SUPERSEDED))?;
+    let remedy = "set spec.catalog.postgresSecret, or delete etcd's claims and restore a new backup";
+    let message = format!("the catalogue has moved on from {}; {remedy}", claim.name_any());
+    Some(Problem::new(Reason::CatalogSuperseded, message))
+}

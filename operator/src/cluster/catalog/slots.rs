@@ -1,0 +1,193 @@
+//! What is known about each slot, and where a member may run.
+
+use std::collections::BTreeMap;
+
+use k8s_openapi::api::{
+    apps::v1::StatefulSet,
+    core::v1::{PersistentVolumeClaim, Pod},
+};
+use kube::ResourceExt;
+use reweave_catalog::EtcdMember;
+use reweave_placement::{Member, Topology};
+
+use crate::{
+    cluster::{
+        manifest::{
+            catalog::{self, Stage},
+            pod::allowed_machines,
+        },
+        plan::Context,
+        pods::{is_ready, node_of},
+    },
+    machines::Machine,
+};
+
+// On a slot's claim.
+pub(super) const STAGE: &str = "reweave.io/stage";
+pub(super) const DOMAIN: &str = "reweave.io/domain";
+pub(super) const MACHINE: &str = "reweave.io/machine";
+
+pub(super) struct Slot<'a> {
+    pub(super) index: usize,
+    pub(super) claim: Option<&'a PersistentVolumeClaim>,
+    pub(super) workload: Option<&'a StatefulSet>,
+    pub(super) pod: Option<&'a Pod>,
+    /// If a quorum answers, and counts it as a member.
+    pub(super) member: Option<Membership>,
+    pub(super) answering: bool,
+    pub(super) stage: Stage,
+    pub(super) domain: Option<String>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Membership {
+    pub(super) id: u64,
+    pub(super) has_started: bool,
+}
+
+impl Membership {
+    fn new(member: &EtcdMember) -> Self {
+        Self {
+            id: member.id,
+            // etcd learns a member's name when it first starts.
+            has_started: !member.name.is_empty(),
+        }
+    }
+}
+
+impl<'a> Slot<'a> {
+    fn new(&Context { cluster, observed, .. }: &Context<'a>, index: usize) -> Self {
+        let mut member = None;
+        let mut answering = false;
+        if let Some(quorum) = &observed.quorum {
+            let url = catalog::peer_url(cluster, index);
+            member = quorum.members.iter().find(|member| member.peer_urls.contains(&url));
+            answering = member.is_some() && quorum.answering.get(index) == Some(&true);
+        }
+
+        let name = catalog::name(cluster, index);
+        let claim = observed.claims.get(&name);
+        let annotation = |key: &str| claim?.annotations().get(key);
+        let stage = match annotation(STAGE) {
+            Some(stage) if !answering => stage.parse().unwrap_or(Stage::Settled),
+            _ => Stage::Settled,
+        };
+
+        Self {
+            index,
+            claim,
+            workload: observed.workloads.get(&name),
+            pod: observed.pod(&name),
+            member: member.map(Membership::new),
+            answering,
+            stage,
+            domain: annotation(DOMAIN).cloned(),
+        }
+    }
+
+    pub(super) fn is_healthy(&self) -> bool {
+        self.answering && self.pod.is_some_and(is_ready)
+    }
+
+    /// Where its pod is, or else where it last was.
+    pub(super) fn machine(&self) -> Option<&String> {
+        let last = || self.claim?.annotations().get(MACHINE);
+        self.pod.and_then(node_of).or_else(last)
+    }
+
+    fn is_on_one_of(&self, machines: &[String]) -> bool {
+        self.machine().is_some_and(|machine| machines.contains(machine))
+    }
+}
+
+pub(super) struct Slots<'a> {
+    pub(super) context: &'a Context<'a>,
+    pub(super) all: Vec<Slot<'a>>,
+    /// The machines that may run a member, by failure domain.
+    pub(super) domains: BTreeMap<String, Vec<String>>,
+    /// The spec can work. Until it can, no member that works is moved or restarted.
+    pub(super) valid: bool,
+}
+
+impl<'a> Slots<'a> {
+    pub(super) fn new(context: &'a Context, valid: bool) -> Self {
+        let members = context.cluster.spec.catalog.members.into();
+        Self {
+            context,
+            all: (0..members).map(|index| Slot::new(context, index)).collect(),
+            domains: selected_machines(context),
+            valid,
+        }
+    }
+
+    /// No member has answered yet.
+    pub(super) fn are_founding(&self) -> bool {
+        self.all
+            .iter()
+            .all(|slot| slot.claim.is_none() || slot.stage == Stage::New)
+    }
+
+    pub(super) fn others(&self, slot: &Slot) -> impl Iterator<Item = &Slot<'a>> {
+        self.all.iter().filter(|other| other.index != slot.index)
+    }
+
+    /// The failure domain of the slot's machine, if that may run a member.
+    pub(super) fn current_domain(&self, slot: &Slot) -> Option<&String> {
+        let (name, _) = self.domains.iter().find(|(_, machines)| slot.is_on_one_of(machines))?;
+        Some(name)
+    }
+
+    /// A failure domain that no other member is in, with a machine that can take a pod.
+    pub(super) fn free_domain(&self, slot: &Slot) -> Option<&String> {
+        let first = self.first_domain_to_try(slot).unwrap_or(0);
+        for (name, machines) in self.domains.iter().cycle().skip(first).take(self.domains.len()) {
+            let is_here = |other: &Slot| other.domain.as_ref() == Some(name) || other.is_on_one_of(machines);
+            let taken = self.others(slot).any(is_here);
+            if !taken && machines.iter().any(|machine| self.can_take_pod(machine)) {
+                return Some(name);
+            }
+        }
+        None
+    }
+
+    fn first_domain_to_try(&self, slot: &Slot) -> Option<usize> {
+        // A claim's own domain comes last, as it may have no volume to spare.
+        if let Some(own) = &slot.domain {
+            return self.domains.keys().position(|name| name > own);
+        }
+        // Between two claims, only the workload remembers which domain was chosen.
+        let chosen = allowed_machines(slot.workload?);
+        let is_chosen = |machines: &Vec<String>| machines.iter().any(|machine| chosen.contains(machine));
+        self.domains.values().position(is_chosen)
+    }
+
+    fn can_take_pod(&self, machine: &str) -> bool {
+        let machine = self.context.observed.machines.get(machine);
+        machine.is_some_and(Machine::can_take_pod)
+    }
+}
+
+/// By failure domain.
+fn selected_machines(Context { cluster, observed, .. }: &Context) -> BTreeMap<String, Vec<String>> {
+    let spec = &cluster.spec;
+    let selector = spec.catalog.node_selector.as_ref().unwrap_or(&spec.node_selector);
+    let keys = spec.label_keys();
+    let mut members = Vec::new();
+    for (name, machine) in observed.machines.iter() {
+        let location = keys.locate(&machine.labels);
+        if machine.matches(selector) && location.names(spec.level()) {
+            members.push(Member {
+                name: name.clone(),
+                location,
+            });
+        }
+    }
+
+    let topology = Topology::new(spec.level(), members);
+    let mut domains = BTreeMap::new();
+    for domain in topology.domains() {
+        let machines = domain.nodes.iter().map(|&node| topology.name(node).to_owned());
+        domains.insert(domain.name.clone(), machines.collect());
+    }
+    domains
+}

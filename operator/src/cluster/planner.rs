@@ -1,0 +1,51 @@
+//! From what is observed to what is to be done. There is no I/O, clock or randomness here.
+
+use super::{
+    agents, catalog,
+    plan::{Context, Plan},
+    roster::Roster,
+    secrets, status, validate,
+};
+use crate::{
+    problem::{Problem, Reason},
+    report::ConditionType,
+};
+
+pub(super) fn plan(context: &Context) -> Plan {
+    let Context { cluster, observed, .. } = context;
+    let roster = Roster::new(context);
+    let blocked = earlier_cluster(context).or_else(|| catalog::superseded(context));
+    let invalid = validate::check(context, &roster).err();
+    let valid = invalid.is_none();
+    let keys = secrets::keys(cluster, observed);
+
+    // A cluster that may hold data is kept running even while its spec cannot work.
+    let has_claims = !observed.claims.is_empty();
+    let mut plan = Plan {
+        active: blocked.is_none() && (valid || has_claims),
+        ..Plan::default()
+    };
+    if plan.active && matches!(keys, Ok(Some(_))) {
+        catalog::plan(context, valid, &mut plan);
+        agents::plan(context, &roster, valid, &mut plan);
+    }
+
+    let problem = blocked.or(invalid).or(keys.err()).or(observed.control_problem.clone());
+    plan.set_condition(ConditionType::Ready, status::why_not_ready(observed, problem.as_ref()));
+    plan.set_condition(ConditionType::Accepted, problem);
+    plan.set_condition(ConditionType::NodesLabelled, roster.problem.clone());
+    if let Some(control) = &observed.control {
+        plan.set_condition(ConditionType::Redundant, status::why_not_redundant(control));
+        if cluster.spec.catalog.backup.is_some() {
+            plan.set_condition(ConditionType::BackedUp, status::why_not_backed_up(control));
+        }
+    }
+    plan.status = status::describe(context, &roster, valid);
+    plan
+}
+
+fn earlier_cluster(Context { cluster, observed, .. }: &Context) -> Option<Problem> {
+    let name = observed.leftover(cluster)?;
+    let message = format!("waiting for Kubernetes to delete {name}, of an earlier cluster with this name");
+    Some(Problem::new(Reason::EarlierClusterRemains, message))
+}

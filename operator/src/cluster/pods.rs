@@ -1,0 +1,55 @@
+//! What Kubernetes says about a pod.
+
+use k8s_openapi::{
+    api::core::v1::{ContainerStatus, Pod, PodCondition},
+    jiff::Timestamp,
+};
+
+/// The kubelet's reason for a container that waits to be started again.
+const CRASH_LOOP: &str = "CrashLoopBackOff";
+
+fn condition<'a>(pod: &'a Pod, kind: &str) -> Option<&'a PodCondition> {
+    let conditions = pod.status.as_ref()?.conditions.as_ref()?;
+    conditions.iter().find(|condition| condition.type_ == kind)
+}
+
+fn containers(pod: &Pod) -> &[ContainerStatus] {
+    let status = pod.status.as_ref();
+    status
+        .and_then(|status| status.container_statuses.as_deref())
+        .unwrap_or_default()
+}
+
+fn waiting_reason(pod: &Pod) -> Option<&String> {
+    let state = containers(pod).first()?.state.as_ref()?;
+    state.waiting.as_ref()?.reason.as_ref()
+}
+
+pub(super) fn is_ready(pod: &Pod) -> bool {
+    pod.metadata.deletion_timestamp.is_none() && condition(pod, "Ready").is_some_and(|ready| ready.status == "True")
+}
+
+pub(super) fn keeps_crashing(pod: &Pod) -> bool {
+    let restarts: i32 = containers(pod).iter().map(|container| container.restart_count).sum();
+    restarts >= 2 && waiting_reason(pod).is_some_and(|reason| reason == CRASH_LOOP)
+}
+
+/// When it last became ready, or stopped being so.
+pub(super) fn changed_at(pod: &Pod) -> Option<Timestamp> {
+    let since = condition(pod, "Ready").and_then(|ready| ready.last_transition_time.as_ref());
+    since.or(pod.metadata.creation_timestamp.as_ref()).map(|time| time.0)
+}
+
+pub(super) fn node_of(pod: &Pod) -> Option<&String> {
+    pod.spec.as_ref()?.node_name.as_ref()
+}
+
+pub(super) fn is_scheduled(pod: &Pod) -> bool {
+    node_of(pod).is_some()
+}
+
+/// In Kubernetes' words, for people.
+pub(super) fn why_not_running(pod: &Pod) -> Option<&String> {
+    let unscheduled = condition(pod, "PodScheduled").and_then(|scheduled| scheduled.message.as_ref());
+    unscheduled.or_else(|| waiting_reason(pod))
+}

@@ -1,0 +1,155 @@
+//! Reconciles a StorageCluster: observe, plan, take the steps, report.
+
+use std::{sync::Arc, time::Duration};
+
+use anyhow::{Context as _, Result};
+use k8s_openapi::api::core::v1::Pod;
+use kube::{
+    ResourceExt,
+    runtime::{controller::Action, reflector::ObjectRef},
+};
+
+use super::{
+    deletion, manifest,
+    observed::{ControlState, Observed},
+    plan::{Context, Plan, Step},
+    planner, secrets,
+};
+use crate::{
+    Operator,
+    api::StorageCluster,
+    change::is_conflict,
+    host::Host,
+    problem::{Problem, Reason},
+    report::{ConditionType, report},
+};
+
+const AT_ONCE: Duration = Duration::from_millis(200);
+const UNSETTLED: Duration = Duration::from_secs(2);
+const SETTLED: Duration = Duration::from_secs(15);
+
+/// Selects the pods of all clusters.
+pub(crate) const POD_LABEL: &str = manifest::metadata::CLUSTER;
+
+pub(crate) fn owner(pod: Pod) -> Option<ObjectRef<StorageCluster>> {
+    let name = pod.labels().get(POD_LABEL)?;
+    Some(ObjectRef::new(name).within(&pod.namespace()?))
+}
+
+pub(crate) async fn reconcile(cluster: Arc<StorageCluster>, operator: Arc<Operator>) -> Result<Action> {
+    let host = operator.hosts.get(&cluster);
+    let observed = observe(&operator, &cluster, host.as_deref()).await?;
+
+    let policy_changes = deletion::changes(&cluster, &observed);
+    for change in &policy_changes {
+        change.make(&operator.client, cluster.own_namespace()).await?;
+    }
+    if cluster.metadata.deletion_timestamp.is_some() {
+        return Ok(Action::await_change());
+    }
+    if !policy_changes.is_empty() {
+        return Ok(Action::requeue(AT_ONCE));
+    }
+
+    let mut plan = planner::plan(&Context {
+        cluster: &cluster,
+        images: &operator.images,
+        observed: &observed,
+    });
+    if plan.active {
+        add_secrets(&cluster, &observed, &mut plan);
+        ensure_host(&operator, &cluster, &observed, &mut plan);
+    }
+
+    let mut failure = None;
+    for step in &plan.steps {
+        let Err(error) = take(step, &operator, &cluster, host.as_deref()).await else {
+            continue;
+        };
+        if error.downcast_ref().is_some_and(is_conflict) {
+            return Ok(Action::requeue(AT_ONCE));
+        }
+        tracing::warn!("{}/{}: {error:#}", cluster.own_namespace(), cluster.name_any());
+        failure.get_or_insert(Problem::new(Reason::StepFailed, format!("{error:#}")));
+        // Later changes may count on this one.
+        if matches!(step, Step::Change(_)) {
+            break;
+        }
+    }
+
+    plan.set_condition(ConditionType::Reconciled, failure);
+    plan.status.coordinator = Some(operator.pod.clone());
+    let pause = if plan.is_settled() { SETTLED } else { UNSETTLED };
+    report(&operator, &*cluster, plan.status, &plan.findings).await?;
+    Ok(Action::requeue(pause))
+}
+
+/// The control loop is read before the pods. An agent that stops in between then shows as down in the later of the two.
+async fn observe(operator: &Operator, cluster: &StorageCluster, host: Option<&Host>) -> Result<Observed> {
+    let mut quorum = None;
+    let mut control = None;
+    if let Some(host) = host {
+        quorum = host.quorum().await;
+        let lacks_quorum = host.etcd.is_some() && quorum.is_none();
+        if !lacks_quorum && let Some(running) = host.control() {
+            control = ControlState::read(&running).await;
+        }
+    }
+
+    let machines = operator.machines.borrow().clone();
+    let control_problem = host.and_then(Host::control_problem);
+    let objects = Observed::read(&operator.client, cluster, machines).await?;
+    Ok(Observed {
+        quorum,
+        control,
+        control_problem,
+        ..objects
+    })
+}
+
+/// Puts the changes to the cluster's Secrets before all other steps.
+fn add_secrets(cluster: &StorageCluster, observed: &Observed, plan: &mut Plan) {
+    match secrets::changes(cluster, observed) {
+        Ok(changes) => {
+            plan.steps.splice(..0, changes.into_iter().map(Step::Change));
+        }
+        Err(error) => {
+            let problem = Problem::new(Reason::InvalidSecret, format!("cannot issue a certificate: {error}"));
+            plan.set_condition(ConditionType::Accepted, Some(problem));
+        }
+    }
+}
+
+/// Runs the cluster's control loop, once its Secrets are there.
+fn ensure_host(operator: &Operator, cluster: &Arc<StorageCluster>, observed: &Observed, plan: &mut Plan) {
+    let Ok(Some(keys)) = secrets::keys(cluster, observed) else {
+        return;
+    };
+    if let Err(error) = operator.hosts.ensure(cluster, &manifest::catalog::url(cluster), keys) {
+        let message = format!("cannot use the cluster's Secrets: {error}");
+        let problem = Problem::new(Reason::InvalidSecret, message);
+        plan.set_condition(ConditionType::Accepted, Some(problem));
+    }
+}
+
+async fn take(step: &Step, operator: &Operator, cluster: &StorageCluster, host: Option<&Host>) -> Result<()> {
+    let host = || host.context("the catalogue is not reachable");
+    let control = || host()?.control().context("the control loop is not running");
+    let etcd = || host()?.etcd.as_ref().context("the catalogue is not an etcd");
+    match step {
+        Step::Change(change) => return change.make(&operator.client, cluster.own_namespace()).await,
+        Step::AddMember(url) => etcd()?
+            .add_member(url.clone())
+            .await
+            .context("cannot add a catalogue member")?,
+        Step::RemoveMember(id) => etcd()?
+            .remove_member(*id)
+            .await
+            .context("cannot remove a catalogue member")?,
+        Step::Drain { nodes, draining } => control()?.set_draining(nodes, *draining).await?,
+        Step::GiveUp(node) => control()?.give_up_on(node).await?,
+        Step::Forget(node) => control()?.remove_node(node).await?,
+    }
+    tracing::info!("{}/{}: {step:?}", cluster.own_namespace(), cluster.name_any());
+    Ok(())
+}

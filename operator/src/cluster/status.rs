@@ -1,0 +1,88 @@
+//! What a StorageCluster's status says about its data.
+
+use reweave_control::{ClusterHealth, Job, StripeCounts};
+use reweave_types::Size;
+
+use super::{
+    observed::{ControlState, Observed},
+    plan::Context,
+    roster::Roster,
+};
+use crate::{
+    api::{ClusterStatus, StorageCluster},
+    problem::{Problem, Reason},
+};
+
+/// All but the conditions and the coordinator. `valid` says that the spec can work.
+pub(super) fn describe(Context { cluster, observed, .. }: &Context, roster: &Roster, valid: bool) -> ClusterStatus {
+    let status = observed.control.as_ref().map(|control| &control.status);
+    let health = status.map_or(ClusterHealth::Unavailable, |status| status.health);
+    let usable_bytes = status.map(|status| status.usable_bytes);
+    let serving = roster.agents.iter().filter(|agent| agent.is_serving()).count();
+    ClusterStatus {
+        health: Some(health.to_string()),
+        nodes: Some(format!("{serving}/{}", roster.agents.len())),
+        endpoint: Some(endpoint(cluster, valid)),
+        usable_bytes,
+        usable: usable_bytes.map(|bytes| Size(bytes).to_string()),
+        jobs: status.map(|status| status.jobs.iter().map(describe_job).collect()),
+        last_backup: last_backup(cluster, observed),
+        ..ClusterStatus::default()
+    }
+}
+
+fn describe_job(job: &Job) -> String {
+    format!("{}: {} left", job.name, Size(job.report.bytes_left))
+}
+
+/// A spec that is refused does not move the endpoint.
+fn endpoint(cluster: &StorageCluster, valid: bool) -> String {
+    let accepted = cluster.status.as_ref().and_then(|status| status.endpoint.clone());
+    match accepted {
+        Some(accepted) if !valid => accepted,
+        _ => cluster.endpoint(),
+    }
+}
+
+fn last_backup(cluster: &StorageCluster, observed: &Observed) -> Option<String> {
+    let folder = cluster.spec.catalog.backup.as_ref()?.url.trim_end_matches('/');
+    let last = observed.control.as_ref()?.backups.last.as_ref()?;
+    Some(format!("{folder}/{}", last.name))
+}
+
+/// `refusal` is why the spec is not accepted, which may also be why no control loop runs.
+pub(super) fn why_not_ready(observed: &Observed, refusal: Option<&Problem>) -> Option<Problem> {
+    let Some(ControlState { status, .. }) = &observed.control else {
+        let waiting = Problem::new(Reason::CatalogUnavailable, "waiting for the catalogue");
+        return Some(refusal.cloned().unwrap_or(waiting));
+    };
+    if status.stripes.unreadable > 0 {
+        let message = "too many nodes are down to read all objects";
+        return Some(Problem::new(Reason::StripesUnreadable, message));
+    }
+    let why = status.unwritable.as_ref()?;
+    Some(Problem::new(Reason::Unwritable, why))
+}
+
+pub(super) fn why_not_redundant(control: &ControlState) -> Option<Problem> {
+    let stripes = &control.status.stripes;
+    let all_healthy = StripeCounts {
+        total: stripes.total,
+        ..StripeCounts::default()
+    };
+    if *stripes == all_healthy {
+        return None;
+    }
+    let message = "some stripes lack chunks or are misplaced; see the RepairJobs";
+    Some(Problem::new(Reason::StripesDegraded, message))
+}
+
+pub(super) fn why_not_backed_up(control: &ControlState) -> Option<Problem> {
+    if let Some(why) = &control.backups.failure {
+        return Some(Problem::new(Reason::BackupFailed, why));
+    }
+    if control.backups.last.is_none() {
+        return Some(Problem::new(Reason::BackupPending, "the first backup is not done yet"));
+    }
+    None
+}
