@@ -17,9 +17,9 @@ use reweave_catalog::records;
 use reweave_control::{Control, KeyInfo, KeySpec};
 
 use crate::{
-    Operator,
     api::{AccessKey, AccessKeyStatus, Right, StorageCluster},
     change::Change,
+    operator::{Operator, RunningCluster},
     problem::{Problem, Reason},
     report::{ConditionType, Finding, report},
 };
@@ -62,7 +62,8 @@ fn into_problem(error: anyhow::Error) -> Problem {
 async fn deliver(key: &AccessKey, operator: &Operator, status: &mut AccessKeyStatus) -> Result<()> {
     let namespace = key.namespace().unwrap_or_default();
     let cluster_namespace = key.spec.cluster_namespace.as_ref().unwrap_or(&namespace);
-    let (cluster, control) = operator.control(cluster_namespace, &key.spec.cluster, &namespace)?;
+    let RunningCluster { cluster, control } =
+        operator.running_cluster(cluster_namespace, &key.spec.cluster, &namespace)?;
 
     let (info, _) = control.put_key(&catalog_name(key), key_spec(key, &namespace)).await?;
     status.access_key_id = Some(info.access_key.clone());

@@ -6,6 +6,8 @@ mod api;
 mod bucket;
 mod change;
 mod cluster;
+mod config;
+mod controllers;
 mod host;
 mod images;
 mod key;
@@ -20,7 +22,6 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use clap::Parser;
-use operator::Operator;
 use reweave_agent::host::{open_routes, prepare, stop_signal};
 
 #[global_allocator]
@@ -60,10 +61,10 @@ async fn run(Arguments { pod, images, admin }: Arguments) -> Result<()> {
         name: pod,
     };
     let gathered = hosts.clone();
-    let routes = open_routes(|| true, move || gathered.gather()).merge(hosts.router());
+    let routes = open_routes(|| true, move || gathered.gather()).merge(host::router(hosts.clone()));
     tokio::spawn(axum::serve(reweave_datapath::net::listen(&admin, "--admin").await?, routes).into_future());
 
-    let work = Operator::run(client.clone(), pod.clone(), images, hosts.clone());
+    let work = controllers::run(client.clone(), pod.clone(), images, hosts.clone());
     let outcome = lease::lead(client, &pod, &stop, work).await;
     hosts.retain(&[]);
     outcome

@@ -3,16 +3,16 @@
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use anyhow::Result;
-use k8s_openapi::jiff::Timestamp;
+use k8s_openapi::{apimachinery::pkg::apis::meta::v1::Condition, jiff::Timestamp};
 use kube::{Api, Resource, ResourceExt, api::ListParams, runtime::controller::Action};
 use reweave_control::{Control, ControlError, Job, JobKind, JobSpec, Phase};
 use reweave_types::{Rate, Size};
 
 use crate::{
-    Operator,
     api::{RepairJob, RepairJobSpec, RepairJobStatus, StorageCluster},
     change::{Change, is_conflict},
-    cluster::parse,
+    config::parse_optional,
+    operator::Operator,
     problem::{Problem, Reason},
     report::{ConditionType, Finding, report},
 };
@@ -23,25 +23,14 @@ const MIRROR_TTL_SECONDS: u32 = 7 * 86_400;
 const FOLLOW: Duration = Duration::from_secs(2);
 
 pub(crate) async fn reconcile(resource: Arc<RepairJob>, operator: Arc<Operator>) -> Result<Action> {
-    let (namespace, mut status) = (
-        resource.namespace().unwrap_or_default(),
-        resource.status.clone().unwrap_or_default(),
-    );
-    let end = status.reported.conditions.iter().find(|condition| {
-        [ConditionType::Complete.name(), ConditionType::Failed.name()].contains(&condition.type_.as_str())
-    });
-    if let Some(end) = end {
-        let Some(ttl) = resource.spec.ttl_seconds_after_finished else {
-            return Ok(Action::await_change());
-        };
-        let left = i64::from(ttl) - Timestamp::now().duration_since(end.last_transition_time.0).as_secs();
-        if let Some(delete) = Change::delete(&*resource).filter(|_| left <= 0) {
-            delete.make(&operator.client, &namespace).await?;
-        }
-        return Ok(Action::requeue(Duration::from_secs(left.clamp(1, 3600).unsigned_abs())));
+    let namespace = resource.namespace().unwrap_or_default();
+    let mut status = resource.status.clone().unwrap_or_default();
+    if let Some(end) = status.reported.conditions.iter().find(|condition| is_end(condition)) {
+        return expire(&resource, &operator, end.last_transition_time.0).await;
     }
-    let outcome = match operator.control(&namespace, &resource.spec.cluster, &namespace) {
-        Ok((_, control)) => submit(&resource, &control).await,
+
+    let outcome = match operator.running_cluster(&namespace, &resource.spec.cluster, &namespace) {
+        Ok(running) => submit(&resource, &running.control).await,
         Err(problem) => Err(problem),
     };
     let mut findings = vec![Finding::new(ConditionType::Accepted, outcome.as_ref().err().cloned())];
@@ -65,55 +54,70 @@ pub(crate) async fn reconcile(resource: Arc<RepairJob>, operator: Arc<Operator>)
     Ok(Action::requeue(FOLLOW))
 }
 
+fn is_end(condition: &Condition) -> bool {
+    condition.type_ == ConditionType::Complete.name() || condition.type_ == ConditionType::Failed.name()
+}
+
+/// Deletes a RepairJob that has ended, once its time to live is over.
+async fn expire(resource: &RepairJob, operator: &Operator, ended_at: Timestamp) -> Result<Action> {
+    let Some(ttl) = resource.spec.ttl_seconds_after_finished else {
+        return Ok(Action::await_change());
+    };
+    let seconds_left = i64::from(ttl) - Timestamp::now().duration_since(ended_at).as_secs();
+    if seconds_left <= 0
+        && let Some(delete) = Change::delete(resource)
+    {
+        let namespace = resource.namespace().unwrap_or_default();
+        delete.make(&operator.client, &namespace).await?;
+    }
+    let pause = Duration::from_secs(seconds_left.clamp(1, 3600).unsigned_abs());
+    Ok(Action::requeue(pause))
+}
+
+/// Starts the resource's job, or gives it the resource's limit and suspension.
 async fn submit(resource: &RepairJob, control: &Control) -> Result<Job, Problem> {
-    let (wanted, owner) = (&resource.spec, resource.uid().unwrap_or_default());
+    let owner = resource.uid().unwrap_or_default();
     let mirrored = resource.annotations().get(JOB);
-    let name = mirrored
-        .cloned()
-        .unwrap_or_else(|| format!("{}-{owner:.8}", resource.name_any()));
+    let name = match mirrored {
+        Some(name) => name.clone(),
+        None => format!("{}-{owner:.8}", resource.name_any()),
+    };
     let started = mirrored.is_some() || resource.status.as_ref().is_some_and(|status| !status.job.is_empty());
+    let may_own = |job: &JobSpec| job.kind == JobKind::Repair && (job.owner == owner || job.owner.is_empty());
+
     let spec = match control.job(&name) {
-        Ok(job) if job.spec.kind == JobKind::Repair && [&owner, ""].contains(&job.spec.owner.as_str()) => job.spec,
+        Ok(job) if may_own(&job.spec) => job.spec,
         Ok(_) => {
-            return Err(Problem::new(
-                Reason::Refused,
-                format!("job {name} is not this RepairJob's; remove its annotation {JOB}"),
-            ));
+            let message = format!("job {name} is not this RepairJob's; remove its annotation {JOB}");
+            return Err(Problem::new(Reason::Refused, message));
         }
         Err(_) if started => {
-            return Err(Problem::new(
-                Reason::Cancelled,
-                "the job was cancelled; apply another RepairJob",
-            ));
+            let message = "the job was cancelled; apply another RepairJob";
+            return Err(Problem::new(Reason::Cancelled, message));
         }
-        Err(_) => JobSpec {
-            nodes: wanted.nodes.clone(),
-            method: wanted
-                .method
-                .as_ref()
-                .map(|method| parse("method", method))
-                .transpose()?,
-            to: wanted.to.clone(),
-            dry_run: wanted.dry_run,
-            ..JobSpec::default()
-        },
+        Err(_) => new_job(&resource.spec)?,
     };
-    let limit = wanted.limit.as_ref().map(|limit| parse("limit", limit)).transpose()?;
-    control
-        .submit(
-            &name,
-            JobSpec {
-                limit,
-                suspend: wanted.suspend,
-                owner,
-                ..spec
-            },
-        )
-        .await
-        .map_err(|error| match error {
-            ControlError::Invalid(why) => Problem::new(Reason::Refused, why),
-            error => Problem::new(Reason::ClusterUnavailable, error),
-        })
+    let spec = JobSpec {
+        limit: parse_optional("limit", &resource.spec.limit)?,
+        suspend: resource.spec.suspend,
+        owner,
+        ..spec
+    };
+
+    control.submit(&name, spec).await.map_err(|error| match error {
+        ControlError::Invalid(why) => Problem::new(Reason::Refused, why),
+        error => Problem::new(Reason::ClusterUnavailable, error),
+    })
+}
+
+fn new_job(wanted: &RepairJobSpec) -> Result<JobSpec, Problem> {
+    Ok(JobSpec {
+        nodes: wanted.nodes.clone(),
+        method: parse_optional("method", &wanted.method)?,
+        to: wanted.to.clone(),
+        dry_run: wanted.dry_run,
+        ..JobSpec::default()
+    })
 }
 
 fn describe(Job { name, report, .. }: &Job) -> RepairJobStatus {
@@ -137,17 +141,6 @@ fn describe(Job { name, report, .. }: &Job) -> RepairJobStatus {
 
 /// A RepairJob for a repair that the cluster or the CLI started.
 fn mirror(cluster: &StorageCluster, Job { name, spec, .. }: &Job) -> Change {
-    let readable: String = name
-        .chars()
-        .take(200)
-        .map(|c| {
-            if c.is_ascii_alphanumeric() {
-                c.to_ascii_lowercase()
-            } else {
-                '-'
-            }
-        })
-        .collect();
     let spec = RepairJobSpec {
         cluster: cluster.name_any(),
         nodes: spec.nodes.clone(),
@@ -158,44 +151,58 @@ fn mirror(cluster: &StorageCluster, Job { name, spec, .. }: &Job) -> Change {
         suspend: spec.suspend,
         ttl_seconds_after_finished: Some(MIRROR_TTL_SECONDS),
     };
-    let mut resource = RepairJob::new(cluster.child_name(&readable).trim_end_matches('-'), spec);
+    let mut resource = RepairJob::new(&mirror_name(cluster, name), spec);
     resource.annotations_mut().insert(JOB.into(), name.clone());
     resource.owner_references_mut().extend(cluster.owner_ref(&()));
     Change::create(&resource)
 }
 
+fn mirror_name(cluster: &StorageCluster, job: &str) -> String {
+    let allowed = |c: char| if c.is_ascii_alphanumeric() { c } else { '-' };
+    let readable: String = job.chars().take(200).map(allowed).collect();
+    let name = cluster.child_name(&readable.to_ascii_lowercase());
+    name.trim_end_matches('-').into()
+}
+
 /// Gives every repair a RepairJob, and cancels those whose RepairJob was deleted. With no finalizer, a RepairJob can
 /// be deleted even while the operator is away.
 pub(crate) async fn sweep(operator: &Operator, cluster: &StorageCluster, control: &Control) -> Result<()> {
-    let (jobs, cached) = (control.jobs(), operator.repairs.state());
-    for job in jobs
-        .iter()
-        .filter(|job| job.spec.kind == JobKind::Repair && job.spec.owner.is_empty() && !job.spec.dry_run)
-    {
-        if !cached
-            .iter()
-            .any(|resource| resource.annotations().get(JOB) == Some(&job.name))
+    let jobs = control.jobs();
+    let cached = operator.repairs.state();
+    for job in jobs.iter().filter(|job| needs_mirror(job, &cached)) {
+        let created = mirror(cluster, job)
+            .make(&operator.client, cluster.own_namespace())
+            .await;
+        if let Err(error) = created
+            && !error.downcast_ref().is_some_and(is_conflict)
         {
-            match mirror(cluster, job)
-                .make(&operator.client, cluster.own_namespace())
-                .await
-            {
-                Err(error) if !error.downcast_ref().is_some_and(is_conflict) => tracing::warn!("{error:#}"),
-                _ => {}
-            }
+            tracing::warn!("{error:#}");
         }
     }
-    let orphans = |owners: BTreeSet<String>| {
-        jobs.iter()
-            .filter(move |job| !job.spec.owner.is_empty() && !owners.contains(&job.spec.owner))
-    };
-    if orphans(cached.iter().filter_map(|resource| resource.uid()).collect()).count() > 0 {
-        let listed = Api::<RepairJob>::namespaced(operator.client.clone(), cluster.own_namespace())
-            .list(&ListParams::default())
-            .await?;
-        for job in orphans(listed.iter().filter_map(ResourceExt::uid).collect()) {
+
+    let owners = cached.iter().filter_map(|resource| resource.uid()).collect();
+    if !jobs.iter().any(|job| is_orphan(job, &owners)) {
+        return Ok(());
+    }
+
+    // The cache may lag, so the API server has the last word.
+    let api = Api::<RepairJob>::namespaced(operator.client.clone(), cluster.own_namespace());
+    let listed = api.list(&ListParams::default()).await?;
+    let owners = listed.iter().filter_map(ResourceExt::uid).collect();
+    for job in &jobs {
+        if is_orphan(job, &owners) {
             control.cancel(&job.name).await?;
         }
     }
     Ok(())
+}
+
+fn needs_mirror(Job { name, spec, .. }: &Job, resources: &[Arc<RepairJob>]) -> bool {
+    let is_mirror = |resource: &Arc<RepairJob>| resource.annotations().get(JOB) == Some(name);
+    spec.kind == JobKind::Repair && spec.owner.is_empty() && !spec.dry_run && !resources.iter().any(is_mirror)
+}
+
+/// `owners` has the UID of every RepairJob.
+fn is_orphan(job: &Job, owners: &BTreeSet<String>) -> bool {
+    !job.spec.owner.is_empty() && !owners.contains(&job.spec.owner)
 }

@@ -15,9 +15,9 @@ use kube::{
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
-    Operator,
     api::{Reported, Status},
     change::{MANAGER, is_conflict, to_json},
+    operator::Operator,
     problem::Problem,
 };
 

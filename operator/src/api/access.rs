@@ -1,8 +1,10 @@
+//! The Bucket and AccessKey resources.
+
 use kube::{CustomResource, KubeSchema};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{DeletionPolicy, LABEL, NAME, Reported, Status};
+use super::common::{DeletionPolicy, LABEL, NAME, Reported, Status};
 
 // An API server cannot bound the cost of comparing optionals, and so refuses the shorter `self.?a == oldSelf.?a`.
 const SAME_CLUSTER: &str = "self.cluster == oldSelf.cluster && has(self.clusterNamespace) == has(oldSelf.clusterNamespace) \

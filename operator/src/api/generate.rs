@@ -5,7 +5,11 @@ use std::{fs, path::Path};
 use kube::CustomResourceExt;
 use serde_json::{Value, json};
 
-use super::{AccessKey, Bucket, RepairJob, StorageCluster};
+use super::{
+    access::{AccessKey, Bucket},
+    cluster::StorageCluster,
+    repair::RepairJob,
+};
 
 fn check(path: &str, wanted: &str) {
     let file = Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path);

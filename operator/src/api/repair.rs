@@ -1,8 +1,10 @@
+//! The RepairJob resource.
+
 use kube::{CustomResource, KubeSchema};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{LABEL, RATE, Reported, Status, methods};
+use super::common::{LABEL, RATE, Reported, Status, methods};
 
 #[derive(CustomResource, Clone, Debug, Default, Serialize, Deserialize, KubeSchema)]
 #[kube(

@@ -2,7 +2,6 @@
 
 mod agents;
 mod catalog;
-mod config;
 mod deletion;
 mod manifest;
 mod observed;
@@ -18,6 +17,4 @@ mod tests;
 mod turn;
 mod validate;
 
-pub(crate) use config::parse;
-pub(crate) use observed::Quorum;
 pub(crate) use reconcile::{POD_LABEL, owner, reconcile};

@@ -22,13 +22,12 @@ use kube::{
     Api, Client, Resource, ResourceExt,
     api::{ListParams, ObjectMeta},
 };
-use reweave_catalog::EtcdMember;
 use reweave_control::{Control, Status, backup::Progress};
 use reweave_placement::Location;
 use serde::de::DeserializeOwned;
 
 use super::manifest::metadata::CLUSTER;
-use crate::{api::StorageCluster, machines::Machines, problem::Problem};
+use crate::{api::StorageCluster, host::Quorum, machines::Machines, problem::Problem};
 
 /// The ends of the names of the Secrets that the operator makes.
 pub(super) const OWN_SECRETS: [&str; 3] = ["ca", "root", "tls"];
@@ -54,14 +53,6 @@ pub(super) struct Observed {
     pub(super) control: Option<ControlState>,
     /// What the control loop has against the spec.
     pub(super) control_problem: Option<Problem>,
-}
-
-#[derive(Clone)]
-pub(crate) struct Quorum {
-    pub(crate) members: Vec<EtcdMember>,
-    /// For each slot.
-    pub(crate) answering: Vec<bool>,
-    pub(crate) full: bool,
 }
 
 #[derive(Clone)]

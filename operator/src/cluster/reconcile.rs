@@ -16,10 +16,10 @@ use super::{
     planner, secrets,
 };
 use crate::{
-    Operator,
     api::StorageCluster,
     change::is_conflict,
     host::Host,
+    operator::Operator,
     problem::{Problem, Reason},
     report::{ConditionType, report},
 };
@@ -69,7 +69,7 @@ pub(crate) async fn reconcile(cluster: Arc<StorageCluster>, operator: Arc<Operat
         if error.downcast_ref().is_some_and(is_conflict) {
             return Ok(Action::requeue(AT_ONCE));
         }
-        tracing::warn!("{}/{}: {error:#}", cluster.own_namespace(), cluster.name_any());
+        tracing::warn!("{}: {error:#}", cluster.full_name());
         failure.get_or_insert(Problem::new(Reason::StepFailed, format!("{error:#}")));
         // Later changes may count on this one.
         if matches!(step, Step::Change(_)) {
@@ -150,6 +150,6 @@ async fn take(step: &Step, operator: &Operator, cluster: &StorageCluster, host: 
         Step::GiveUp(node) => control()?.give_up_on(node).await?,
         Step::Forget(node) => control()?.remove_node(node).await?,
     }
-    tracing::info!("{}/{}: {step:?}", cluster.own_namespace(), cluster.name_any());
+    tracing::info!("{}: {step:?}", cluster.full_name());
     Ok(())
 }

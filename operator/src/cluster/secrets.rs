@@ -18,7 +18,7 @@ use super::{
 use crate::{
     api::StorageCluster,
     change::Change,
-    host::Keys,
+    host::{Keys, PostgresKeys},
     problem::{Problem, Reason},
 };
 
@@ -28,17 +28,14 @@ const RENEW_AFTER: Duration = Duration::from_secs(30 * 86_400);
 const LIFETIME: Duration = Duration::from_secs(2 * 365 * 86_400);
 
 fn text(secret: &Secret, key: &str) -> Result<String, Problem> {
-    let value = secret
-        .data
-        .as_ref()
-        .and_then(|data| String::from_utf8(data.get(key)?.0.clone()).ok());
-    let missing = || {
-        Problem::new(
-            Reason::InvalidSecret,
-            format!("Secret {} has no {key}; restore it", secret.name_any()),
-        )
-    };
-    value.filter(|value| !value.is_empty()).ok_or_else(missing)
+    let bytes = secret.data.as_ref().and_then(|data| data.get(key));
+    match bytes.map(|ByteString(bytes)| str::from_utf8(bytes)) {
+        Some(Ok(text)) if !text.is_empty() => Ok(text.into()),
+        _ => {
+            let message = format!("Secret {} has no {key}; restore it", secret.name_any());
+            Err(Problem::new(Reason::InvalidSecret, message))
+        }
+    }
 }
 
 fn certificate(secret: &Secret) -> Result<Certificate, Problem> {
@@ -55,44 +52,52 @@ fn own<'a>(cluster: &StorageCluster, observed: &'a Observed, suffix: &str) -> Op
 
 /// The Secret that a field of the spec names.
 fn named<'a>(observed: &'a Observed, field: &str, name: &str) -> Result<&'a Secret, Problem> {
-    let missing = || {
-        Problem::new(
-            Reason::SecretMissing,
-            format!("spec.{field}: there is no Secret {name}; create it"),
-        )
-    };
-    observed.secrets.get(name).ok_or_else(missing)
+    observed.secrets.get(name).ok_or_else(|| {
+        let message = format!("spec.{field}: there is no Secret {name}; create it");
+        Problem::new(Reason::SecretMissing, message)
+    })
 }
 
 /// `None` until the Secrets have been made.
 pub(super) fn keys(cluster: &StorageCluster, observed: &Observed) -> Result<Option<Keys>, Problem> {
-    let [Some(tls), Some(root)] = ["tls", "root"].map(|part| observed.secrets.get(&cluster.child_name(part))) else {
+    let Some(tls) = own(cluster, observed, "tls") else {
         return Ok(None);
     };
-    let root = RootKey {
-        access_key: text(root, RootKey::ACCESS_VARIABLE)?,
-        secret_key: text(root, RootKey::SECRET_VARIABLE)?,
+    let Some(root) = own(cluster, observed, "root") else {
+        return Ok(None);
     };
-    let catalog = &cluster.spec.catalog;
-    let postgres = catalog.postgres_secret.as_ref().map(|name| {
-        let secret = named(observed, "catalog.postgresSecret", name)?;
-        Ok((text(secret, "uri")?, text(secret, "ca.crt")?))
-    });
-    let variables = catalog
-        .backup
-        .iter()
-        .filter_map(|backup| observed.secrets.get(&backup.secret)?.data.as_ref());
-    let variables = variables
-        .flatten()
-        .map(|(key, value)| (key.clone(), String::from_utf8_lossy(&value.0).into()));
     Ok(Some(Keys {
+        root: RootKey {
+            access_key: text(root, RootKey::ACCESS_VARIABLE)?,
+            secret_key: text(root, RootKey::SECRET_VARIABLE)?,
+        },
         authority: text(tls, "ca.crt")?,
         own: certificate(tls)?,
-        root,
-        postgres: postgres.transpose()?,
-        backup_variables: variables.collect(),
-        restore_from: catalog.restore_from.clone(),
+        postgres: postgres_keys(cluster, observed)?,
+        backup_variables: backup_variables(cluster, observed).unwrap_or_default(),
+        restore_from: cluster.spec.catalog.restore_from.clone(),
     }))
+}
+
+fn postgres_keys(cluster: &StorageCluster, observed: &Observed) -> Result<Option<PostgresKeys>, Problem> {
+    let Some(name) = &cluster.spec.catalog.postgres_secret else {
+        return Ok(None);
+    };
+    let secret = named(observed, "catalog.postgresSecret", name)?;
+    Ok(Some(PostgresKeys {
+        url: text(secret, "uri")?,
+        authority: text(secret, "ca.crt")?,
+    }))
+}
+
+fn backup_variables(cluster: &StorageCluster, observed: &Observed) -> Option<BTreeMap<String, String>> {
+    let backup = cluster.spec.catalog.backup.as_ref()?;
+    let data = observed.secrets.get(&backup.secret)?.data.as_ref()?;
+    let mut variables = BTreeMap::new();
+    for (name, ByteString(value)) in data {
+        variables.insert(name.clone(), String::from_utf8_lossy(value).into());
+    }
+    Some(variables)
 }
 
 /// What agents read only as they start. The authority's key is among it, so that a digest gives no password away.

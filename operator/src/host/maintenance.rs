@@ -5,7 +5,7 @@ use std::time::Duration;
 use prometheus::{IntGauge, Registry};
 use reweave_catalog::{CatalogError, Etcd, EtcdStatus, Revision, Store};
 
-use super::Host;
+use super::control_loop::Host;
 
 const EVERY: Duration = Duration::from_secs(5);
 

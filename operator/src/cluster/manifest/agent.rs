@@ -109,7 +109,7 @@ fn pod_spec(cluster: &StorageCluster, images: &Images, member: &Member, machine:
         format!("--name={}", member.name),
         format!("--zone={}", member.location.zone),
         format!("--rack={}", member.location.rack),
-        format!("--metrics-label={}/{}", cluster.own_namespace(), cluster.name_any()),
+        format!("--metrics-label={}", cluster.full_name()),
         format!("--advertise=$(POD_IP):{PEER_PORT}"),
         "--tls-dir=/tls".into(),
     ];

@@ -14,11 +14,12 @@ use crate::{
     change::Change,
     cluster::{
         manifest::{agent, catalog},
-        observed::{ControlState, Observed, Quorum},
+        observed::{ControlState, Observed},
         plan::{Context, Plan, Step},
         planner,
         pods::{is_ready, node_of},
     },
+    host::Quorum,
     images::Images,
     machines::Machine,
 };

@@ -15,13 +15,25 @@ use crate::{
 /// Past this, etcd is not known to work well.
 const MAX_QUOTA_BYTES: u64 = 8 << 30;
 
-pub(crate) fn parse<T: FromStr<Err: Display>>(field: &str, text: &str) -> Result<T, Problem> {
+fn parse<T: FromStr<Err: Display>>(field: &str, text: &str) -> Result<T, Problem> {
     text.parse()
         .map_err(|error| Problem::new(Reason::InvalidSpec, format!("spec.{field}: {error}")))
 }
 
+pub(crate) fn parse_optional<T: FromStr<Err: Display>>(
+    field: &str,
+    text: &Option<String>,
+) -> Result<Option<T>, Problem> {
+    text.as_ref().map(|text| parse(field, text)).transpose()
+}
+
+fn parse_period(field: &str, text: &str) -> Result<Duration, Problem> {
+    let Period(period) = parse(field, text)?;
+    Ok(period)
+}
+
 impl StorageClusterSpec {
-    pub(super) fn level(&self) -> FailureDomain {
+    pub(crate) fn level(&self) -> FailureDomain {
         match self.failure_domain {
             Level::Rack => FailureDomain::Rack,
             Level::Zone => FailureDomain::Zone,
@@ -29,7 +41,7 @@ impl StorageClusterSpec {
         }
     }
 
-    pub(super) fn label_keys(&self) -> LabelKeys {
+    pub(crate) fn label_keys(&self) -> LabelKeys {
         LabelKeys {
             zone: self.topology.zone_label.clone(),
             rack: self.topology.rack_label.clone(),
@@ -44,57 +56,49 @@ impl StorageClusterSpec {
             tolerate: self.tolerate,
             chunk_bytes: parse::<Size>("chunkSize", &self.chunk_size)?.0,
         };
-        settings
-            .check()
-            .map(|()| settings)
-            .map_err(|why| Problem::new(Reason::InvalidSpec, why))
+        settings.check().map_err(|why| Problem::new(Reason::InvalidSpec, why))?;
+        Ok(settings)
     }
 
     pub(crate) fn policy(&self) -> Result<Policy, Problem> {
-        let (repair, period) = (&self.repair, |field, text| {
-            parse::<Period>(field, text).map(|period| period.0)
-        });
+        let repair = &self.repair;
         Ok(Policy {
             auto_repair: repair.auto,
-            repair_after: period("repair.after", &repair.after)?,
-            domain_repair_after: period("repair.domainAfter", &repair.domain_after)?,
+            repair_after: parse_period("repair.after", &repair.after)?,
+            domain_repair_after: parse_period("repair.domainAfter", &repair.domain_after)?,
             method: parse("repair.method", &repair.method)?,
-            uplink_limit: repair
-                .uplink_limit
-                .as_ref()
-                .map(|rate| parse("repair.uplinkLimit", rate))
-                .transpose()?,
-            delete_grace: period("repair.deleteGrace", &repair.delete_grace)?,
-            scrub_every: Some(period("repair.scrubEvery", &repair.scrub_every)?).filter(|every| !every.is_zero()),
+            uplink_limit: parse_optional("repair.uplinkLimit", &repair.uplink_limit)?,
+            delete_grace: parse_period("repair.deleteGrace", &repair.delete_grace)?,
+            scrub_every: match parse_period("repair.scrubEvery", &repair.scrub_every)? {
+                Duration::ZERO => None,
+                every => Some(every),
+            },
             managed_nodes: true,
             ..Policy::default()
         })
     }
 
     pub(crate) fn backup_every(&self) -> Result<Option<Duration>, Problem> {
-        let every = |text| match parse::<Period>("catalog.backup.every", text)? {
-            Period(Duration::ZERO) => Err(Problem::new(
-                Reason::InvalidSpec,
-                "spec.catalog.backup.every: it must be above 0",
-            )),
-            Period(every) => Ok(every),
+        let Some(backup) = &self.catalog.backup else {
+            return Ok(None);
         };
-        self.catalog
-            .backup
-            .as_ref()
-            .map(|backup| every(&backup.every))
-            .transpose()
+        let every = parse_period("catalog.backup.every", &backup.every)?;
+        if every.is_zero() {
+            let message = "spec.catalog.backup.every: it must be above 0";
+            return Err(Problem::new(Reason::InvalidSpec, message));
+        }
+        Ok(Some(every))
     }
 
     /// Defragmenting needs room for a second copy, and the log needs some too.
     pub(crate) fn catalog_quota_bytes(&self) -> u64 {
-        self.catalog
-            .size
-            .parse()
-            .map_or(MAX_QUOTA_BYTES, |Size(bytes)| (bytes / 5 * 2).min(MAX_QUOTA_BYTES))
+        match self.catalog.size.parse() {
+            Ok(Size(bytes)) => (bytes / 5 * 2).min(MAX_QUOTA_BYTES),
+            Err(_) => MAX_QUOTA_BYTES,
+        }
     }
 
-    pub(super) fn catalog_class(&self) -> &String {
+    pub(crate) fn catalog_class(&self) -> &String {
         self.catalog
             .storage_class_name
             .as_ref()

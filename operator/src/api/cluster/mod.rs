@@ -1,0 +1,148 @@
+//! The StorageCluster resource.
+
+mod catalog;
+mod sections;
+mod status;
+
+use std::collections::BTreeMap;
+
+use catalog::Catalog;
+use k8s_openapi::api::core::v1::{LocalObjectReference, ResourceRequirements, Toleration};
+use kube::{CustomResource, KubeSchema, ResourceExt};
+pub(crate) use sections::Level;
+use sections::{Repair, S3, Storage, TopologyLabels};
+use serde::{Deserialize, Serialize};
+pub(crate) use status::{ClusterStatus, PodName};
+
+use super::common::DeletionPolicy;
+
+const CODE: &str = r"^(?i)(rs-\d+-\d+|lrc-\d+-\d+-\d+|cauchy-\d+-\d+-\d+|blaum-roth-\d+-\d+|liber8tion-\d+|rdp-\d+)$";
+
+#[derive(CustomResource, Clone, Debug, Serialize, Deserialize, KubeSchema)]
+#[kube(
+    group = "reweave.io",
+    version = "v1alpha1",
+    kind = "StorageCluster",
+    namespaced,
+    category = "reweave"
+)]
+#[kube(status = "ClusterStatus", doc = "An S3 store on the nodes that it selects.")]
+#[kube(validation = Rule::new("self.metadata.name.matches('^[a-z]([-a-z0-9]{0,28}[a-z0-9])?$')")
+    .message("the name must be at most 30 lower-case letters, digits and dashes, and start with a letter"))]
+#[kube(printcolumn(name = "Health", type_ = "string", json_path = ".status.health"))]
+#[kube(printcolumn(name = "Nodes", type_ = "string", json_path = ".status.nodes"))]
+#[kube(printcolumn(name = "Code", type_ = "string", json_path = ".spec.code"))]
+#[kube(printcolumn(name = "Usable", type_ = "string", json_path = ".status.usable"))]
+#[kube(printcolumn(name = "Endpoint", type_ = "string", json_path = ".status.endpoint"))]
+#[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
+#[x_kube(validation = Rule::new("self.failureDomain != 'volume' || self.storage.volumesPerNode >= oldSelf.storage.volumesPerNode")
+    .message("volumes cannot be taken from a node"))]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct StorageClusterSpec {
+    /// The erasure code of new stripes, such as rs-6-3, lrc-12-2-2 or liber8tion-4.
+    #[schemars(regex(pattern = CODE))]
+    pub(crate) code: String,
+    /// How new stripes are dealt over the nodes.
+    #[serde(default = "default_placement")]
+    #[schemars(extend("enum" = reweave_placement::Placement::ALL))]
+    pub(crate) placement: String,
+    /// What a stripe must survive the loss of. `volume` runs an agent for each volume, for trials. It cannot change.
+    #[serde(default)]
+    #[x_kube(validation = Rule::new("self == oldSelf").message("the failure domain cannot change"))]
+    pub(crate) failure_domain: Level,
+    /// How many failure domains may be lost at once.
+    #[serde(default = "default_tolerate")]
+    #[schemars(range(min = 1, max = 64))]
+    pub(crate) tolerate: u8,
+    /// The most that one chunk of a new stripe holds.
+    #[serde(default = "default_chunk_size")]
+    pub(crate) chunk_size: String,
+    /// The node labels that give a node's place.
+    #[serde(default)]
+    pub(crate) topology: TopologyLabels,
+    /// Nodes with all these labels store chunks. One that stops matching is drained, and then its agent is removed.
+    #[schemars(extend("minProperties" = 1))]
+    pub(crate) node_selector: BTreeMap<String, String>,
+    /// For the pods of agents and of the catalogue.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) tolerations: Vec<Toleration>,
+    /// Each node's volumes.
+    pub(crate) storage: Storage,
+    /// For each agent.
+    pub(crate) resources: Option<ResourceRequirements>,
+    /// The agents' image. The operator's own, if not given.
+    #[schemars(length(min = 1))]
+    pub(crate) image: Option<String>,
+    /// For the pods of agents and of the catalogue.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) image_pull_secrets: Vec<LocalObjectReference>,
+    /// When and how the cluster mends itself.
+    #[serde(default)]
+    pub(crate) repair: Repair,
+    /// The S3 Service.
+    #[serde(default)]
+    pub(crate) s3: S3,
+    /// The record of what is where: an etcd that the operator runs, or your PostgreSQL.
+    #[serde(default)]
+    #[x_kube(validation = Rule::new("self.members == oldSelf.members").message("the number of members cannot change"))]
+    #[x_kube(validation = Rule::new("has(self.postgresSecret) == has(oldSelf.postgresSecret)")
+        .message("the catalogue can move only by a backup and a restore"))]
+    #[x_kube(validation = Rule::new("!has(self.restoreFrom) || has(self.backup)")
+        .message("restoreFrom needs backup.secret to reach the bucket"))]
+    pub(crate) catalog: Catalog,
+    /// Other namespaces whose Buckets and AccessKeys may use this cluster. `*` allows all.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) allowed_namespaces: Vec<String>,
+    /// Whether disruption budgets hold back node drains that would be unsafe.
+    #[serde(default = "default_manage_disruptions")]
+    pub(crate) manage_disruptions: bool,
+    /// With Destroy, deleting this resource also deletes its volume claims and root credentials, and so all data.
+    #[serde(default)]
+    pub(crate) deletion_policy: DeletionPolicy,
+}
+
+fn default_placement() -> String {
+    "d3".into()
+}
+
+fn default_chunk_size() -> String {
+    "64Mi".into()
+}
+
+fn default_tolerate() -> u8 {
+    1
+}
+
+fn default_manage_disruptions() -> bool {
+    true
+}
+
+impl StorageCluster {
+    pub(crate) fn own_namespace(&self) -> &str {
+        self.metadata.namespace.as_deref().unwrap_or_default()
+    }
+
+    /// The name of one of the objects that it is made of.
+    pub(crate) fn child_name(&self, suffix: &str) -> String {
+        format!("{}-{suffix}", self.name_any())
+    }
+
+    /// `NAMESPACE/NAME`.
+    pub(crate) fn full_name(&self) -> String {
+        format!("{}/{}", self.own_namespace(), self.name_any())
+    }
+
+    pub(crate) fn allows(&self, namespace: &str) -> bool {
+        let mut allowed = self.spec.allowed_namespaces.iter();
+        namespace == self.own_namespace() || allowed.any(|name| name == namespace || name == "*")
+    }
+
+    pub(crate) fn endpoint(&self) -> String {
+        let s3 = &self.spec.s3;
+        if let Some(endpoint) = &s3.endpoint {
+            return endpoint.clone();
+        }
+        let scheme = if s3.tls_secret.is_some() { "https" } else { "http" };
+        format!("{scheme}://{}.{}.svc", self.child_name("s3"), self.own_namespace())
+    }
+}

@@ -1,0 +1,120 @@
+//! The smaller sections of a StorageCluster's spec: topology, storage, repair and S3.
+
+use std::collections::BTreeMap;
+
+use kube::KubeSchema;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::api::common::{NAME, PERIOD, RATE, SIZE, methods};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Level {
+    #[default]
+    Rack,
+    Zone,
+    Node,
+    Volume,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct TopologyLabels {
+    /// topology.kubernetes.io/zone, if not given.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) zone_label: Option<String>,
+    /// topology.reweave.io/rack or else topology.rook.io/rack, if not given.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) rack_label: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, KubeSchema)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Storage {
+    /// A class of local volumes that waits for the first consumer. It cannot change.
+    #[schemars(length(min = 1, max = 253))]
+    #[x_kube(validation = Rule::new("self == oldSelf").message("the storage class cannot change"))]
+    pub(crate) storage_class_name: String,
+    /// What each new claim asks for.
+    #[schemars(regex(pattern = SIZE))]
+    pub(crate) size: String,
+    /// It cannot be lowered once the further claims are bound.
+    #[serde(default = "default_volumes_per_node")]
+    #[schemars(range(min = 1, max = 48))]
+    pub(crate) volumes_per_node: u8,
+}
+
+fn default_volumes_per_node() -> u8 {
+    1
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub(crate) struct Repair {
+    /// Whether the cluster repairs, rebalances and compacts without being asked.
+    pub(crate) auto: bool,
+    /// How long a node may be silent before its chunks are rebuilt.
+    #[schemars(regex(pattern = PERIOD))]
+    pub(crate) after: String,
+    /// The same for a whole failure domain.
+    #[schemars(regex(pattern = PERIOD))]
+    pub(crate) domain_after: String,
+    /// How repairs are planned.
+    #[schemars(extend("enum" = methods()))]
+    pub(crate) method: String,
+    /// The most that background work sends over each uplink, each way, such as 1Gbit or 50MB/s.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(regex(pattern = RATE))]
+    pub(crate) uplink_limit: Option<String>,
+    /// How often every chunk is read and checked. 0 means never.
+    #[schemars(regex(pattern = PERIOD))]
+    pub(crate) scrub_every: String,
+    /// How long dead chunks are kept.
+    #[schemars(regex(pattern = PERIOD))]
+    pub(crate) delete_grace: String,
+}
+
+impl Default for Repair {
+    fn default() -> Self {
+        Self {
+            auto: true,
+            after: "10m".into(),
+            domain_after: "1h".into(),
+            method: "auto".into(),
+            uplink_limit: None,
+            scrub_every: "14d".into(),
+            delete_grace: "10m".into(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub(crate) struct S3 {
+    /// The type of the Service.
+    pub(crate) service_type: ServiceType,
+    /// For the Service.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub(crate) annotations: BTreeMap<String, String>,
+    /// A Secret with tls.crt and tls.key. With one, S3 is served over HTTPS.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(regex(pattern = NAME))]
+    pub(crate) tls_secret: Option<String>,
+    /// BUCKET.DOMAIN names a bucket, for each of these.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schemars(inner(regex(pattern = NAME)))]
+    pub(crate) domains: Vec<String>,
+    /// The URL that keys' Secrets give to clients. The Service's, if not given.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(regex(pattern = r"^https?://\S+$"))]
+    pub(crate) endpoint: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, JsonSchema, strum::Display)]
+pub(crate) enum ServiceType {
+    #[default]
+    ClusterIP,
+    NodePort,
+    LoadBalancer,
+}

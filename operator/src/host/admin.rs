@@ -1,0 +1,46 @@
+//! Serves each cluster's admin API under `/clusters/NAMESPACE/NAME/`.
+
+use axum::{
+    Router,
+    extract::{Request, State},
+    http::StatusCode,
+    response::{IntoResponse, Response},
+    routing::any,
+};
+use reweave_control::admin;
+use tower::ServiceExt;
+
+use super::hosts::Hosts;
+
+pub(crate) fn router(hosts: Hosts) -> Router {
+    Router::new().route("/clusters/{*rest}", any(forward)).with_state(hosts)
+}
+
+async fn forward(State(hosts): State<Hosts>, mut request: Request) -> Response {
+    let path = request.uri().path().to_owned();
+    let mut segments = path.splitn(5, '/').skip(2);
+    let namespace = segments.next().unwrap_or_default();
+    let name = segments.next().unwrap_or_default();
+    let rest = segments.next().unwrap_or_default();
+
+    let Some(host) = hosts.by_name(&format!("{namespace}/{name}")) else {
+        return unavailable();
+    };
+    let Some(control) = host.control() else {
+        return unavailable();
+    };
+    let Ok(uri) = format!("/{rest}").parse() else {
+        return unavailable();
+    };
+
+    *request.uri_mut() = uri;
+    // The outer route's parameters would be mistaken for the inner one's.
+    request.extensions_mut().clear();
+    let routes = admin::router(control, host.keys.root.clone());
+    routes.oneshot(request).await.into_response()
+}
+
+fn unavailable() -> Response {
+    let message = "this pod does not coordinate that cluster now; see the StorageCluster's conditions";
+    (StatusCode::SERVICE_UNAVAILABLE, message).into_response()
+}
