@@ -44,25 +44,39 @@ impl Machine {
 /// Returns once the first full list is in: a node that is missing from it is taken to have been deleted.
 pub(crate) async fn follow(client: Client) -> watch::Receiver<Arc<Machines>> {
     let (sender, mut receiver) = watch::channel(Arc::new(Machines::new()));
-    tokio::spawn(async move {
-        let mut events = watcher::watcher(Api::<Node>::all(client), watcher::Config::default())
-            .default_backoff()
-            .boxed();
-        let mut listed = Machines::new();
-        while let Some(event) = events.next().await {
-            match event {
-                Ok(Event::Init) => listed.clear(),
-                Ok(Event::InitApply(node)) => drop(listed.insert(node.name_any(), Machine::new(&node))),
-                Ok(Event::InitDone) => drop(sender.send(Arc::new(std::mem::take(&mut listed)))),
-                Ok(Event::Apply(node)) if sender.borrow().get(&node.name_any()) == Some(&Machine::new(&node)) => {}
-                Ok(Event::Apply(node)) => {
-                    sender.send_modify(|all| drop(Arc::make_mut(all).insert(node.name_any(), Machine::new(&node))));
-                }
-                Ok(Event::Delete(node)) => sender.send_modify(|all| drop(Arc::make_mut(all).remove(&node.name_any()))),
-                Err(error) => tracing::warn!("cannot watch the nodes: {error}"),
-            }
-        }
-    });
+    tokio::spawn(watch_nodes(client, sender));
     let _ = receiver.changed().await;
     receiver
+}
+
+async fn watch_nodes(client: Client, sender: watch::Sender<Arc<Machines>>) {
+    let mut events = watcher::watcher(Api::<Node>::all(client), watcher::Config::default())
+        .default_backoff()
+        .boxed();
+    let mut listed = Machines::new();
+    while let Some(event) = events.next().await {
+        match event {
+            Ok(Event::Init) => listed.clear(),
+            Ok(Event::InitApply(node)) => {
+                listed.insert(node.name_any(), Machine::new(&node));
+            }
+            Ok(Event::InitDone) => {
+                let _ = sender.send(Arc::new(std::mem::take(&mut listed)));
+            }
+            Ok(Event::Apply(node)) => {
+                let name = node.name_any();
+                let machine = Machine::new(&node);
+                let changed = sender.borrow().get(&name) != Some(&machine);
+                if changed {
+                    sender.send_modify(|machines| {
+                        Arc::make_mut(machines).insert(name, machine);
+                    });
+                }
+            }
+            Ok(Event::Delete(node)) => sender.send_modify(|machines| {
+                Arc::make_mut(machines).remove(&node.name_any());
+            }),
+            Err(error) => tracing::warn!("cannot watch the nodes: {error}"),
+        }
+    }
 }

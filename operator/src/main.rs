@@ -45,24 +45,28 @@ struct Arguments {
 async fn main() -> ExitCode {
     let arguments = Arguments::parse();
     prepare("info,kube_runtime=warn,kube_lease_manager=warn");
-    let outcome = run(arguments).await.inspect_err(|error| eprintln!("error: {error:#}"));
-    if outcome.is_ok() {
-        ExitCode::SUCCESS
-    } else {
-        ExitCode::FAILURE
+    match run(arguments).await {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
     }
 }
 
 async fn run(Arguments { pod, images, admin }: Arguments) -> Result<()> {
-    let (stop, hosts) = (stop_signal()?, host::Hosts::default());
+    let stop = stop_signal()?;
+    let hosts = host::Hosts::default();
     let client = kube::Client::try_default().await.context("cannot find Kubernetes")?;
     let pod = api::PodName {
         namespace: client.default_namespace().into(),
         name: pod,
     };
+
     let gathered = hosts.clone();
     let routes = open_routes(|| true, move || gathered.gather()).merge(host::router(hosts.clone()));
-    tokio::spawn(axum::serve(reweave_datapath::net::listen(&admin, "--admin").await?, routes).into_future());
+    let listener = reweave_datapath::net::listen(&admin, "--admin").await?;
+    tokio::spawn(axum::serve(listener, routes).into_future());
 
     let work = controllers::run(client.clone(), pod.clone(), images, hosts.clone());
     let outcome = lease::lead(client, &pod, &stop, work).await;

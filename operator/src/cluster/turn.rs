@@ -72,3 +72,31 @@ fn list(domains: &BTreeSet<&str>) -> String {
     let names: Vec<_> = domains.iter().map(ToString::to_string).collect();
     short_list(&names)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_turn_goes_to_a_disrupted_domain_only_while_the_stripes_can_spare_it() {
+        let decide = |flags: [&str; 3]| {
+            let state = |(domain, flags): (&'static str, &str)| AgentState {
+                domain,
+                disrupted: flags.contains("down"),
+                spare: !flags.contains("needed"),
+                wanted: flags.contains("wanted"),
+            };
+            let agents: Vec<_> = ["a", "b", "c"].into_iter().zip(flags).map(state).collect();
+            match Turn::decide(&agents) {
+                Turn::Anyone => "anyone",
+                Turn::Domain(domain) => domain,
+                Turn::Nobody(problem) => problem.reason.into(),
+            }
+        };
+        assert_eq!(decide(["", "", ""]), "anyone");
+        assert_eq!(decide(["wanted", "down", ""]), "b");
+        assert_eq!(decide(["wanted needed", "", "wanted"]), "c");
+        assert_eq!(decide(["down needed", "wanted", ""]), "RedundancyLow");
+        assert_eq!(decide(["down", "down", ""]), "SeveralDomainsDown");
+    }
+}

@@ -9,25 +9,32 @@ use super::control_loop::Host;
 
 const EVERY: Duration = Duration::from_secs(5);
 
-pub(super) struct Gauges([IntGauge; 4]);
+pub(super) struct Gauges {
+    members: IntGauge,
+    members_up: IntGauge,
+    used_bytes: IntGauge,
+    quota_bytes: IntGauge,
+}
 
 impl Gauges {
     pub(super) fn register(registry: &Registry) -> prometheus::Result<Self> {
-        let gauge = |name: &str, help: &str| {
-            IntGauge::new(name, help).and_then(|gauge| registry.register(Box::new(gauge.clone())).map(|()| gauge))
+        let gauge = |name: &str, help: &str| -> prometheus::Result<IntGauge> {
+            let gauge = IntGauge::new(name, help)?;
+            registry.register(Box::new(gauge.clone()))?;
+            Ok(gauge)
         };
-        Ok(Self([
-            gauge("reweave_catalog_members", "Members that the catalogue should have.")?,
-            gauge(
+        Ok(Self {
+            members: gauge("reweave_catalog_members", "Members that the catalogue should have.")?,
+            members_up: gauge(
                 "reweave_catalog_members_up",
                 "Members of the catalogue that answer and have a leader.",
             )?,
-            gauge(
+            used_bytes: gauge(
                 "reweave_catalog_used_bytes",
                 "Bytes in use in the catalogue's fullest member.",
             )?,
-            gauge("reweave_catalog_quota_bytes", "The most that the catalogue may hold.")?,
-        ]))
+            quota_bytes: gauge("reweave_catalog_quota_bytes", "The most that the catalogue may hold.")?,
+        })
     }
 }
 
@@ -45,19 +52,23 @@ fn member_to_defragment(statuses: &[Option<EtcdStatus>], quota_bytes: u64, full:
 /// is defragmented once, whatever it reports.
 #[derive(Default)]
 struct ForcedDefrag {
-    at: Option<Revision>,
-    members: usize,
+    /// A write starts the round again.
+    revision: Option<Revision>,
+    next_member: usize,
 }
 
 impl ForcedDefrag {
     fn next(&mut self, revision: Revision, members: usize) -> Option<usize> {
-        if self.at.replace(revision) != Some(revision) {
-            self.members = 0;
+        if self.revision != Some(revision) {
+            self.revision = Some(revision);
+            self.next_member = 0;
         }
-        (self.members < members).then(|| {
-            self.members += 1;
-            self.members - 1
-        })
+        let member = self.next_member;
+        if member >= members {
+            return None;
+        }
+        self.next_member += 1;
+        Some(member)
     }
 }
 
@@ -80,35 +91,36 @@ async fn pass(
     etcd: &Etcd,
     quota_bytes: u64,
     backing_up: bool,
-    Gauges(gauges): &Gauges,
+    gauges: &Gauges,
     forced: &mut ForcedDefrag,
 ) -> Result<(), CatalogError> {
     let statuses = etcd.statuses().await;
-    let up = || statuses.iter().flatten();
-    let used_bytes = up().map(|status| status.used_bytes).max().unwrap_or(0);
-    for (gauge, value) in gauges
-        .iter()
-        .zip([statuses.len() as u64, up().count() as u64, used_bytes, quota_bytes])
-    {
-        gauge.set(value as i64);
-    }
-    if up().count() == 0 {
+    let up: Vec<_> = statuses.iter().flatten().collect();
+    let used_bytes = up.iter().map(|status| status.used_bytes).max().unwrap_or(0);
+    gauges.members.set(statuses.len() as i64);
+    gauges.members_up.set(up.len() as i64);
+    gauges.used_bytes.set(used_bytes as i64);
+    gauges.quota_bytes.set(quota_bytes as i64);
+    if up.is_empty() {
         return Ok(());
     }
-    let full = etcd.full_members().await?;
+
+    let full_members = etcd.full_members().await?;
+    let full = !full_members.is_empty();
     // etcd compacts by the clock, which a burst of writes can outrun. Doing it here would fail a backup.
-    if !full.is_empty() || (used_bytes > quota_bytes / 10 * 9 && !backing_up) {
+    if full || (used_bytes > quota_bytes / 10 * 9 && !backing_up) {
         etcd.compact().await?;
     }
-    let mut member = member_to_defragment(&statuses, quota_bytes, !full.is_empty());
-    if !full.is_empty() && up().count() == statuses.len() {
+
+    let mut member = member_to_defragment(&statuses, quota_bytes, full);
+    if full && up.len() == statuses.len() {
         member = forced.next(etcd.revision().await?, statuses.len()).or(member);
     }
     if let Some(member) = member {
         tracing::info!("defragmenting catalogue member {member}");
         etcd.defragment(member).await?;
-    } else if up().all(|status| status.file_bytes < quota_bytes / 20 * 19) {
-        for member in full {
+    } else if up.iter().all(|status| status.file_bytes < quota_bytes / 20 * 19) {
+        for member in full_members {
             etcd.allow_writes(member).await?;
         }
     }

@@ -15,8 +15,8 @@ use kube::ResourceExt;
 use serde_json::{Value, json};
 
 use super::{
-    reasons,
-    world::{World, typed},
+    kubernetes::typed,
+    world::{ALL_STEPS, World},
 };
 use crate::{
     api::{DeletionPolicy, StorageCluster},
@@ -112,8 +112,8 @@ impl Transcript {
         }
 
         let text = |pointer| object.pointer(pointer).and_then(Value::as_str);
-        let kind = text("/kind").unwrap();
-        let name = text("/metadata/name").unwrap();
+        let kind = change.kind();
+        let name = change.name();
         self.text += &format!("{verb} {kind} {name} {}", digest(&object));
         if let Some(revision) = text("/spec/template/metadata/annotations/reweave.io~1revision") {
             self.text += &format!(" revision {revision}");
@@ -131,12 +131,12 @@ impl Transcript {
         for change in deletion::changes(&world.cluster, &world.observed) {
             self.record(&change);
         }
-        for step in world.settle(usize::MAX, |_| {}) {
+        for step in world.settle(ALL_STEPS, |_| {}) {
             if let Step::Change(change) = step {
                 self.record(&change);
             }
         }
-        let mut problems = reasons(world);
+        let mut problems = world.problems();
         problems.retain(|&reason| reason != "BackupPending");
         assert!(problems.is_empty(), "{problems:?}");
     }
@@ -209,7 +209,7 @@ fn a_cluster_on_postgres_is_as_released() {
 #[test]
 fn the_changes_to_a_running_cluster_are_as_released() {
     let mut world = world("readme", 12);
-    world.settle(usize::MAX, |_| {});
+    world.settle(ALL_STEPS, |_| {});
     let mut transcript = Transcript::default();
 
     transcript.heading("New images");
