@@ -280,6 +280,18 @@ mod tests {
     use super::*;
 
     #[test]
+    fn an_annotation_is_removed_with_a_null() {
+        let pod: Pod = serde_json::from_value(json!({ "metadata": { "name": "pod", "uid": "1" } })).unwrap();
+        let annotations = Annotations::from([("kept", Some("yes".into())), ("removed", None)]);
+        let metadata = json!({
+            "name": "pod", "uid": "1", "ownerReferences": [], "annotations": { "kept": "yes", "removed": null },
+        });
+        let wanted = json!({ "apiVersion": "v1", "kind": "Pod", "metadata": metadata });
+        let change = Change::owners_and_annotations(&pod, Vec::new(), &annotations);
+        assert_eq!(change, Change::Merge(wanted));
+    }
+
+    #[test]
     fn an_eviction_names_one_very_pod() {
         let wanted = json!({
             "apiVersion": "policy/v1", "kind": "Eviction", "metadata": { "name": "pod" },
