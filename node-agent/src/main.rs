@@ -152,7 +152,8 @@ async fn run(arguments: Arguments) -> Result<()> {
     };
     tokio::spawn(service.serve(peer));
     joined.store(true, Ordering::Relaxed);
-    tracing::info!("node {} has joined, and serves S3 on {}", config.name, s3.local_addr()?);
+    let address = s3.local_addr()?;
+    tracing::info!("node {} has joined, and serves S3 on {address}", config.name);
     s3_server.serve(s3, stop).await;
     Ok(())
 }

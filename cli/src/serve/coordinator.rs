@@ -66,7 +66,8 @@ pub(crate) async fn run(arguments: Arguments, admin: Option<&str>) -> Result<()>
     });
     control.schedule_backups(schedule);
 
-    tracing::info!("coordinating, with the admin API on {}", admin.local_addr()?);
+    let address = admin.local_addr()?;
+    tracing::info!("coordinating, with the admin API on {address}");
     let stop = reweave_agent::host::stop_signal()?;
     let running = control_loop::run(control, root, registry, admin);
     stop.run_until_cancelled(running).await.unwrap_or(Ok(()))

@@ -9,6 +9,7 @@ mod dev;
 mod durability;
 mod formats;
 mod harness;
+mod logs;
 mod methods;
 mod metrics;
 mod plans;

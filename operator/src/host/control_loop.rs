@@ -164,10 +164,8 @@ impl Host {
         if backup::is_vacant(catalog).await? {
             let place = self.place(url)?;
             place.verify(&self.keys.root).await?;
-            tracing::info!(
-                "restored {} records from {url}",
-                place.restore(catalog, &self.keys.root).await?
-            );
+            let records = place.restore(catalog, &self.keys.root).await?;
+            tracing::info!("restored {records} records from {url}");
         }
         Ok(())
     }
