@@ -48,7 +48,7 @@ pub(crate) async fn run(client: Client, pod: PodName, images: Images, hosts: Hos
         .reconcile_all_on(machine_changes);
 
     // Each status of a running job is news, so it must not wake the job's own reconciler at once.
-    let debounced = controller::Config::default().debounce(Duration::from_secs(1));
+    let debounced = bounded().debounce(Duration::from_secs(1));
     let repairs = watch_all::<RepairJob>(&client).with_config(debounced);
     let buckets = watch_all::<Bucket>(&client);
     let keys = watch_all::<AccessKey>(&client);
@@ -81,8 +81,11 @@ fn watch_all<K>(client: &Client) -> Controller<K>
 where
     K: Resource<DynamicType: Default + Eq + Hash + Clone> + Clone + Debug + DeserializeOwned + Send + Sync + 'static,
 {
-    Controller::new(Api::all(client.clone()), watcher::Config::default())
-        .with_config(controller::Config::default().concurrency(16))
+    Controller::new(Api::all(client.clone()), watcher::Config::default()).with_config(bounded())
+}
+
+fn bounded() -> controller::Config {
+    controller::Config::default().concurrency(16)
 }
 
 async fn drive<K, F>(operator: &Arc<Operator>, controller: Controller<K>, reconcile: fn(Arc<K>, Arc<Operator>) -> F)
