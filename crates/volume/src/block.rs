@@ -13,7 +13,9 @@ use serde::{Deserialize, Serialize};
 /// One page, so that an append never writes a page that holds acknowledged bytes.
 pub const BLOCK: usize = 4096;
 pub const PAYLOAD: usize = BLOCK - 8;
-const SEAL: usize = PAYLOAD + 4;
+/// Where in a block each checksum starts.
+const ORIGIN: usize = PAYLOAD;
+const SEAL: usize = ORIGIN + 4;
 
 /// The checksum of a whole chunk: the sum of a hash of each block's seal and position. Parts add up in any order.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -46,31 +48,32 @@ const ABREAST: usize = 4;
 
 /// The CRC-32C of each payload in a group of up to [`ABREAST`] blocks.
 fn crcs(group: &[[u8; BLOCK]]) -> [u32; ABREAST] {
-    let whole = group
-        .as_array::<ABREAST>()
-        .map(|group| group.each_ref().map(|block| &block[..PAYLOAD]));
-    whole.and_then(reweave_gf::crc32c_abreast).unwrap_or_else(|| {
-        std::array::from_fn(|at| {
-            group
-                .get(at)
-                .map_or(0, |block| crc_fast::crc32_iscsi(&block[..PAYLOAD]))
-        })
-    })
+    if let Some(full_group) = group.as_array::<ABREAST>() {
+        let payloads = full_group.each_ref().map(|block| &block[..PAYLOAD]);
+        if let Some(crcs) = reweave_gf::crc32c_abreast(payloads) {
+            return crcs;
+        }
+    }
+    let mut crcs = [0; ABREAST];
+    for (crc, block) in crcs.iter_mut().zip(group) {
+        *crc = crc_fast::crc32_iscsi(&block[..PAYLOAD]);
+    }
+    crcs
 }
 
-/// A block's CRC-32C and the hash of its place, from which both checksums follow.
-struct Sums {
+/// A payload's CRC-32C and the hash of its block's place, from which both checksums follow.
+struct Checksums {
     crc: u32,
     place: u64,
 }
 
-impl Sums {
+impl Checksums {
     fn origin(&self) -> u32 {
         self.crc ^ self.place as u32
     }
 
     fn seal(&self, block: &[u8; BLOCK]) -> u32 {
-        self.crc ^ mix(self.place, word(block, PAYLOAD).into()) as u32
+        self.crc ^ mix(self.place, word(block, ORIGIN).into()) as u32
     }
 
     fn digest(&self, seal: u32) -> Digest {
@@ -78,65 +81,77 @@ impl Sums {
     }
 }
 
-impl Column {
-    pub fn new(cluster: ClusterId, stripe: StripeId, index: u8, part: u8) -> Self {
-        Self(
-            [
-                (cluster.0 >> 64) as u64,
-                cluster.0 as u64,
-                stripe.0,
-                index.into(),
-                part.into(),
-            ]
-            .into_iter()
-            .fold(0, mix),
-        )
+/// A block that is to be checked, and the checksums that it should have.
+struct Block<'a> {
+    bytes: &'a [u8; BLOCK],
+    number: u32,
+    expected: Checksums,
+}
+
+impl Block<'_> {
+    fn has_good_origin(&self) -> bool {
+        word(self.bytes, ORIGIN) == self.expected.origin()
     }
 
-    fn sums(self, number: u32, crc: u32) -> Sums {
-        Sums {
+    fn has_good_seal(&self) -> bool {
+        word(self.bytes, SEAL) == self.expected.seal(self.bytes)
+    }
+
+    fn digest(&self) -> Digest {
+        self.expected.digest(word(self.bytes, SEAL))
+    }
+}
+
+impl Column {
+    pub fn new(cluster: ClusterId, stripe: StripeId, index: u8, part: u8) -> Self {
+        let cluster_high = (cluster.0 >> 64) as u64;
+        let cluster_low = cluster.0 as u64;
+        let words = [cluster_high, cluster_low, stripe.0, index.into(), part.into()];
+        Self(words.into_iter().fold(0, mix))
+    }
+
+    fn checksums(self, number: u32, crc: u32) -> Checksums {
+        Checksums {
             crc,
             place: mix(self.0, number.into()),
         }
     }
 
-    /// Each block, with its number and its sums.
-    fn summed(self, first: u32, blocks: &[u8]) -> impl Iterator<Item = (&[u8; BLOCK], u32, Sums)> {
-        let blocks = blocks
-            .as_chunks()
-            .0
-            .chunks(ABREAST)
-            .flat_map(|group| group.iter().zip(crcs(group)));
-        blocks
-            .zip(first..)
-            .map(move |((block, crc), number)| (block, number, self.sums(number, crc)))
+    fn blocks(self, first: u32, bytes: &[u8]) -> impl Iterator<Item = Block<'_>> {
+        let (blocks, _) = bytes.as_chunks();
+        let with_crcs = blocks.chunks(ABREAST).flat_map(|group| group.iter().zip(crcs(group)));
+        with_crcs.zip(first..).map(move |((bytes, crc), number)| Block {
+            bytes,
+            number,
+            expected: self.checksums(number, crc),
+        })
     }
 
     /// Gives new data blocks both checksums.
     pub fn seal_data(self, first: u32, blocks: &mut [u8]) -> Digest {
-        self.write(first, blocks, true)
+        self.write_checksums(first, blocks, true)
     }
 
     /// Seals blocks that the code computed.
     pub fn seal(self, first: u32, blocks: &mut [u8]) -> Digest {
-        self.write(first, blocks, false)
+        self.write_checksums(first, blocks, false)
     }
 
-    fn write(self, first: u32, blocks: &mut [u8], origin: bool) -> Digest {
-        let mut digest = Digest::default();
-        let blocks = blocks
-            .as_chunks_mut()
-            .0
+    fn write_checksums(self, first: u32, bytes: &mut [u8], with_origin: bool) -> Digest {
+        let (blocks, _) = bytes.as_chunks_mut();
+        let with_crcs = blocks
             .chunks_mut(ABREAST)
             .flat_map(|group| crcs(group).into_iter().zip(group));
-        for ((crc, block), number) in blocks.zip(first..) {
-            let sums = self.sums(number, crc);
-            if origin {
-                block[PAYLOAD..SEAL].copy_from_slice(&sums.origin().to_le_bytes());
+
+        let mut digest = Digest::default();
+        for ((crc, block), number) in with_crcs.zip(first..) {
+            let checksums = self.checksums(number, crc);
+            if with_origin {
+                block[ORIGIN..SEAL].copy_from_slice(&checksums.origin().to_le_bytes());
             }
-            let seal = sums.seal(block);
+            let seal = checksums.seal(block);
             block[SEAL..].copy_from_slice(&seal.to_le_bytes());
-            digest += sums.digest(seal);
+            digest += checksums.digest(seal);
         }
         digest
     }
@@ -144,29 +159,29 @@ impl Column {
     /// Checks seals. The error is the number of the first bad block.
     pub fn verify(self, first: u32, blocks: &[u8]) -> Result<Digest, u32> {
         let mut digest = Digest::default();
-        for (block, number, sums) in self.summed(first, blocks) {
-            if sums.seal(block) != word(block, SEAL) {
-                return Err(number);
+        for block in self.blocks(first, blocks) {
+            if !block.has_good_seal() {
+                return Err(block.number);
             }
-            digest += sums.digest(word(block, SEAL));
+            digest += block.digest();
         }
         Ok(digest)
     }
 
-    /// Each block's number, and its part of the digest if it is good.
-    pub(crate) fn judge(self, first: u32, blocks: &[u8], is_data: bool) -> impl Iterator<Item = (u32, Option<Digest>)> {
-        self.summed(first, blocks).map(move |(block, number, sums)| {
-            let seal = word(block, SEAL);
-            let good = sums.seal(block) == seal && (!is_data || sums.origin() == word(block, PAYLOAD));
-            (number, good.then(|| sums.digest(seal)))
+    /// For each block, its part of the digest if it is good.
+    pub(crate) fn verify_each(self, first: u32, blocks: &[u8], is_data: bool) -> impl Iterator<Item = Option<Digest>> {
+        self.blocks(first, blocks).map(move |block| {
+            let is_good = block.has_good_seal() && (!is_data || block.has_good_origin());
+            is_good.then(|| block.digest())
         })
     }
 
     /// Checks the origins of data blocks, whether read or decoded. The error is the number of the first bad block.
     pub fn verify_data(self, first: u32, blocks: &[u8]) -> Result<(), u32> {
-        self.summed(first, blocks)
-            .find(|(block, _, sums)| sums.origin() != word(block, PAYLOAD))
-            .map_or(Ok(()), |bad| Err(bad.1))
+        match self.blocks(first, blocks).find(|block| !block.has_good_origin()) {
+            Some(bad) => Err(bad.number),
+            None => Ok(()),
+        }
     }
 }
 
@@ -188,10 +203,8 @@ mod tests {
     fn any_flipped_byte_is_caught() {
         let column = column(1, 2, 3, 0);
         let (mut blocks, digest) = sealed(column);
-        assert_eq!(
-            (column.verify(7, &blocks), column.verify_data(7, &blocks)),
-            (Ok(digest), Ok(()))
-        );
+        assert_eq!(column.verify(7, &blocks), Ok(digest));
+        assert_eq!(column.verify_data(7, &blocks), Ok(()));
         for at in BLOCK..2 * BLOCK {
             blocks[at] ^= 1 << (at % 8);
             assert_eq!(column.verify(7, &blocks), Err(8));
@@ -205,23 +218,19 @@ mod tests {
         let column = column(1, 2, 3, 0);
         for count in 0..=2 * ABREAST + 1 {
             let mut together: Vec<u8> = (0..count * BLOCK).map(|at| (at % 251) as u8).collect();
-            let (mut alone, mut digest) = (together.clone(), Digest::default());
-            alone
-                .chunks_mut(BLOCK)
-                .zip(7..)
-                .for_each(|(block, number)| digest += column.seal_data(number, block));
+            let mut alone = together.clone();
+            let mut digest = Digest::default();
+            for (block, number) in alone.chunks_mut(BLOCK).zip(7..) {
+                digest += column.seal_data(number, block);
+            }
             assert!(column.seal_data(7, &mut together) == digest && together == alone);
-            assert_eq!(
-                (column.verify(7, &alone), column.verify_data(7, &alone)),
-                (Ok(digest), Ok(()))
-            );
+            assert_eq!(column.verify(7, &alone), Ok(digest));
+            assert_eq!(column.verify_data(7, &alone), Ok(()));
             for (at, number) in (0..count).zip(7..) {
                 let mut bad = alone.clone();
                 bad[at * BLOCK + PAYLOAD - 1] ^= 1;
-                assert_eq!(
-                    (column.verify(7, &bad), column.verify_data(7, &bad)),
-                    (Err(number), Err(number))
-                );
+                assert_eq!(column.verify(7, &bad), Err(number));
+                assert_eq!(column.verify_data(7, &bad), Err(number));
             }
         }
     }
@@ -235,10 +244,8 @@ mod tests {
             column(1, 2, 9, 0),
             column(1, 2, 3, 9),
         ] {
-            assert_eq!(
-                (other.verify(7, &blocks), other.verify_data(7, &blocks)),
-                (Err(7), Err(7))
-            );
+            assert_eq!(other.verify(7, &blocks), Err(7));
+            assert_eq!(other.verify_data(7, &blocks), Err(7));
         }
         assert_eq!(column(1, 2, 3, 0).verify(8, &blocks), Err(8));
         assert_eq!(column(1, 2, 3, 0).verify(0, &[0; BLOCK]), Err(0));

@@ -7,16 +7,7 @@ use std::{
     path::PathBuf,
 };
 
-use serde::{Deserialize, Serialize};
-
-use crate::OpenError;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Space {
-    pub capacity_bytes: u64,
-    pub free_bytes: u64,
-    pub free_files: u64,
-}
+use crate::{error::OpenError, space::Space};
 
 /// A directory tree. Paths are relative, and the root is the empty one. Every call may block.
 pub trait Disk: Send + Sync + 'static {
@@ -90,13 +81,10 @@ impl Disk for LocalDisk {
     }
 
     fn make_dir(&self, path: &str) -> io::Result<()> {
-        fs::create_dir(self.root.join(path)).or_else(|error| {
-            if error.kind() == io::ErrorKind::AlreadyExists {
-                Ok(())
-            } else {
-                Err(error)
-            }
-        })
+        match fs::create_dir(self.root.join(path)) {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
+            outcome => outcome,
+        }
     }
 
     fn sync_dir(&self, path: &str) -> io::Result<()> {

@@ -1,3 +1,5 @@
+//! Why a volume cannot be opened, or a chunk cannot be read or written.
+
 use std::io;
 
 use reweave_types::ClusterId;

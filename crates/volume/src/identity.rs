@@ -1,9 +1,11 @@
+//! The file that makes a directory a volume, and says which.
+
 use std::io;
 
 use reweave_types::{ClusterId, VolumeId};
 use serde::{Deserialize, Serialize};
 
-use crate::{Disk, OpenError};
+use crate::{disk::Disk, error::OpenError};
 
 const FILE: &str = "volume.json";
 const DRAFT: &str = "volume.json.new";
@@ -30,38 +32,49 @@ impl Identity {
     pub fn read(disk: &dyn Disk) -> Result<Option<Self>, OpenError> {
         let file = match disk.open(FILE) {
             Ok(file) => file,
-            Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                let blank = disk.list("")?.iter().all(|name| name == "lost+found" || name == DRAFT);
-                return if blank { Ok(None) } else { Err(OpenError::NotAVolume) };
-            }
-            Err(error) => return Err(error.into()),
+            Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error.into()),
+            Err(_) if is_blank(disk)? => return Ok(None),
+            Err(_) => return Err(OpenError::NotAVolume),
         };
         let mut text = vec![0; file.size()?.min(MAX_BYTES) as usize];
         file.read_at(&mut text, 0)?;
-        let damaged = |error: &dyn std::error::Error| OpenError::Damaged(error.to_string());
-        let stored: Stored = serde_json::from_slice(&text).map_err(|error| damaged(&error))?;
+
+        let stored: Stored = serde_json::from_slice(&text).map_err(damaged)?;
         if stored.format > FORMAT {
             return Err(OpenError::Newer(stored.format));
         }
-        let cluster = stored.cluster.parse().map_err(|error| damaged(&error))?;
         Ok(Some(Self {
-            cluster,
-            volume: stored.volume.parse().map_err(|error| damaged(&error))?,
+            cluster: stored.cluster.parse().map_err(damaged)?,
+            volume: stored.volume.parse().map_err(damaged)?,
         }))
     }
 
+    /// Makes a blank directory a volume. The identity is whole or absent, and on success it is durable, so that records
+    /// and chunks may depend on it (invariant 1).
     pub(crate) fn write(self, disk: &dyn Disk) -> io::Result<()> {
         let stored = Stored {
             format: FORMAT,
             cluster: self.cluster.to_string(),
             volume: self.volume.to_string(),
         };
-        // A draft can only be left by a crash at this very step.
+
+        // A crash before the rename leaves at most a draft. The directory still counts as blank, and comes here again.
         let _ = disk.remove(DRAFT);
         let file = disk.create(DRAFT)?;
         file.write_at(&serde_json::to_vec_pretty(&stored)?, 0)?;
         file.sync()?;
+
+        // A power cut between these two leaves a blank directory or the whole file. Nobody knows the id yet.
         disk.rename(DRAFT, FILE)?;
         disk.sync_dir("")
     }
+}
+
+fn is_blank(disk: &dyn Disk) -> io::Result<bool> {
+    let names = disk.list("")?;
+    Ok(names.iter().all(|name| name == "lost+found" || name == DRAFT))
+}
+
+fn damaged(error: impl std::error::Error) -> OpenError {
+    OpenError::Damaged(error.to_string())
 }

@@ -2,21 +2,25 @@
 //!
 //! A volume is a directory with an identity file. A chunk is a file of checksummed 4 KiB blocks that is only ever
 //! appended to. Blocks keep that form in memory and on the wire, so repair never repacks them.
+//!
+//! Callers start at `volume`, which asks `space` whether a new chunk fits, and hands out the writers and readers of
+//! `chunk`. Those verify each `block`, find their files by `paths`, and reach the `disk` through `dir`, which bounds
+//! the calls and checks the volume's `identity`.
 
 mod block;
 mod chunk;
+mod dir;
 mod disk;
 mod error;
 mod identity;
-mod inspect;
+mod paths;
 mod space;
 mod volume;
 
 pub use block::{BLOCK, Column, Digest, PAYLOAD};
-pub use chunk::{ChunkReader, ChunkSpec, ChunkWriter};
-pub use disk::{Disk, DiskFile, LocalDisk, Space, blocking};
+pub use chunk::{BadBlocks, ChunkReader, ChunkSpec, ChunkWriter, Inspection};
+pub use disk::{Disk, DiskFile, LocalDisk, blocking};
 pub use error::{ChunkError, OpenError};
 pub use identity::Identity;
-pub use inspect::{BadBlocks, Inspection};
-pub use space::Purpose;
+pub use space::{Purpose, Space};
 pub use volume::Volume;

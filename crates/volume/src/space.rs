@@ -7,7 +7,7 @@ use std::sync::{
 
 use serde::{Deserialize, Serialize};
 
-use crate::{BLOCK, Space};
+use crate::block::BLOCK;
 
 /// Chunks for which even a repair leaves room. Emptying one stripe can take two new ones, if its bytes pack badly.
 const COMPACTION_CHUNKS: u64 = 2;
@@ -23,7 +23,22 @@ pub enum Purpose {
     Rebuild,
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Space {
+    pub capacity_bytes: u64,
+    pub free_bytes: u64,
+    pub free_files: u64,
+}
+
 impl Space {
+    /// What is left once `reserved_bytes` are taken.
+    pub(crate) fn less(self, reserved_bytes: u64) -> Self {
+        Self {
+            free_bytes: self.free_bytes.saturating_sub(reserved_bytes),
+            ..self
+        }
+    }
+
     fn reserve_bytes(&self) -> u64 {
         (self.capacity_bytes / 50).min(16 << 30)
     }
@@ -38,10 +53,15 @@ impl Space {
     pub fn admits(&self, purpose: Purpose, bytes: u64) -> bool {
         let file_bytes = bytes.saturating_add(BLOCK as u64);
         let for_compaction = file_bytes.saturating_mul(COMPACTION_CHUNKS);
-        let (kept_bytes, least_files) = match purpose {
-            Purpose::Upload => (self.reserve_bytes().max(for_compaction.saturating_add(file_bytes)), 64),
-            Purpose::Rebuild => (for_compaction, 8),
-            Purpose::Reclaim => (0, 2),
+        let kept_bytes = match purpose {
+            Purpose::Upload => self.reserve_bytes().max(for_compaction.saturating_add(file_bytes)),
+            Purpose::Rebuild => for_compaction,
+            Purpose::Reclaim => 0,
+        };
+        let least_files = match purpose {
+            Purpose::Upload => 64,
+            Purpose::Rebuild => 8,
+            Purpose::Reclaim => 2,
         };
         self.free_bytes >= file_bytes.saturating_add(kept_bytes) && self.free_files >= least_files
     }
@@ -55,6 +75,8 @@ pub(crate) struct Reservations(Arc<AtomicU64>);
 pub(crate) struct Reservation {
     all: Reservations,
     bytes: u64,
+    /// What was reserved before it, so that of two chunks that start together one counts the other.
+    pub(crate) earlier_bytes: u64,
 }
 
 impl Reservations {
@@ -62,16 +84,13 @@ impl Reservations {
         self.0.load(Ordering::SeqCst)
     }
 
-    /// Also returns what was reserved before, so that of two chunks that start together one counts the other.
-    pub(crate) fn add(&self, bytes: u64) -> (Reservation, u64) {
-        let before = self.0.fetch_add(bytes, Ordering::SeqCst);
-        (
-            Reservation {
-                all: self.clone(),
-                bytes,
-            },
-            before,
-        )
+    pub(crate) fn add(&self, bytes: u64) -> Reservation {
+        let earlier_bytes = self.0.fetch_add(bytes, Ordering::SeqCst);
+        Reservation {
+            all: self.clone(),
+            bytes,
+            earlier_bytes,
+        }
     }
 }
 

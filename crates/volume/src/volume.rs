@@ -1,57 +1,32 @@
-use std::{sync::Arc, time::Duration};
+//! An open volume, and all that can be asked of it.
 
-use reweave_types::{ChunkId, ClusterId, CopyId, StripeId, VolumeId};
-use tokio::sync::Semaphore;
+use std::{io, ops::Range, sync::Arc};
+
+use reweave_types::{ChunkId, ClusterId, StripeId, VolumeId};
 
 use crate::{
-    BLOCK, ChunkError, ChunkReader, ChunkSpec, ChunkWriter, Disk, Identity, OpenError, Purpose, Space,
-    space::Reservations,
+    block::BLOCK,
+    chunk::{self, ChunkReader, ChunkSpec, ChunkWriter, Inspection},
+    dir::VolumeDir,
+    disk::Disk,
+    error::{ChunkError, OpenError},
+    identity::Identity,
+    paths::{self, CHUNKS, DRAFTS},
+    space::{Purpose, Reservations, Space},
 };
-
-const CHUNKS: &str = "chunks";
-const DRAFTS: &str = "drafts";
-/// A directory holds the chunks of 4096 consecutive stripes.
-const SHARD_BITS: u32 = 12;
-
-/// A disk that hangs keeps at most this many threads, and its callers wait at most this long.
-const MAX_CALLS: usize = 32;
-const PATIENCE: Duration = Duration::from_secs(60);
 
 /// An open volume. Clones share it.
 #[derive(Clone)]
 pub struct Volume {
-    identity: Identity,
-    disk: Arc<dyn Disk>,
-    calls: Arc<Semaphore>,
+    dir: VolumeDir,
     reserved: Reservations,
-}
-
-pub(crate) fn shard(stripe: StripeId) -> String {
-    format!("{CHUNKS}/{:013x}", stripe.0 >> SHARD_BITS)
-}
-
-fn file_name(id: ChunkId) -> String {
-    format!("{:016x}-{:02}-{}.chunk", id.stripe.0, id.index, id.copy)
-}
-
-pub(crate) fn path(id: ChunkId) -> String {
-    format!("{}/{}", shard(id.stripe), file_name(id))
-}
-
-fn parse_name(name: &str) -> Option<ChunkId> {
-    let mut parts = name.strip_suffix(".chunk")?.split('-');
-    let stripe = StripeId(u64::from_str_radix(parts.next()?, 16).ok()?);
-    let id = ChunkId {
-        stripe,
-        index: parts.next()?.parse().ok()?,
-        copy: parts.next()?.parse::<CopyId>().ok()?,
-    };
-    (file_name(id) == name).then_some(id)
 }
 
 impl Volume {
     /// Opens the volume on `disk`, or makes a new one there if it is blank. This blocks.
     pub fn open(disk: Arc<dyn Disk>, cluster: ClusterId) -> Result<Self, OpenError> {
+        // The identity comes before the directories, since a disk with directories and no identity is refused.
+        // A crash between the two leaves a volume without them, and its next opening makes them.
         let identity = match Identity::read(&*disk)? {
             Some(identity) if identity.cluster == cluster => identity,
             Some(identity) => return Err(OpenError::Foreign(identity.cluster)),
@@ -64,162 +39,139 @@ impl Volume {
                 identity
             }
         };
+
         // A full or read-only disk must still open and serve reads. Writes will report its trouble.
-        let _ = [CHUNKS, DRAFTS]
-            .iter()
-            .try_for_each(|dir| disk.make_dir(dir))
-            .and_then(|()| disk.sync_dir(""));
+        let _ = make_dirs(&*disk);
         for name in disk.list(DRAFTS).unwrap_or_default() {
             let _ = disk.remove(&format!("{DRAFTS}/{name}"));
         }
+
         Ok(Self {
-            identity,
-            disk,
-            calls: Arc::new(Semaphore::new(MAX_CALLS)),
+            dir: VolumeDir::new(identity, disk),
             reserved: Reservations::default(),
         })
     }
 
     pub fn id(&self) -> VolumeId {
-        self.identity.volume
+        self.dir.identity.volume
     }
 
     pub fn cluster(&self) -> ClusterId {
-        self.identity.cluster
-    }
-
-    pub(crate) fn disk(&self) -> &dyn Disk {
-        &*self.disk
-    }
-
-    pub(crate) async fn run<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(&Volume) -> Result<T, ChunkError> + Send + 'static,
-    ) -> Result<T, ChunkError> {
-        let volume = self.clone();
-        let call = async {
-            let turn = self.calls.clone().acquire_owned().await;
-            crate::blocking(self.disk(), move || (work(&volume), drop(turn)).0).await
-        };
-        match tokio::time::timeout(PATIENCE, call).await {
-            Ok(Ok(result)) => result,
-            Ok(Err(error)) => Err(ChunkError::Disk(error.to_string())),
-            Err(_) => Err(ChunkError::Disk(format!("no answer in {PATIENCE:?}"))),
-        }
+        self.dir.identity.cluster
     }
 
     /// The free space less what open chunks may still take, if the directory still is this volume.
     pub async fn probe(&self) -> Result<Space, ChunkError> {
-        self.run(|volume| volume.space_beyond(volume.reserved.bytes())).await
-    }
-
-    fn space_beyond(&self, reserved_bytes: u64) -> Result<Space, ChunkError> {
-        let space = self.space()?;
-        Ok(Space {
-            free_bytes: space.free_bytes.saturating_sub(reserved_bytes),
-            ..space
-        })
-    }
-
-    fn space(&self) -> Result<Space, ChunkError> {
-        match Identity::read(self.disk()) {
-            Ok(found) if found == Some(self.identity) => Ok(self.disk.space()?),
-            Ok(_) => Err(ChunkError::Disk("the directory no longer holds this volume".into())),
-            Err(error) => Err(ChunkError::Disk(error.to_string())),
-        }
+        let reserved = self.reserved.clone();
+        let probe = move |dir: &VolumeDir| {
+            let reserved_bytes = reserved.bytes();
+            Ok(dir.space()?.less(reserved_bytes))
+        };
+        self.dir.run(probe).await
     }
 
     pub async fn read(&self, spec: ChunkSpec) -> Result<ChunkReader, ChunkError> {
-        self.run(move |volume| ChunkReader::open(volume, spec).map_err(|error| volume.blame(error)))
-            .await
-    }
-
-    /// A file is only missing if the volume is there: an unmounted disk has not lost its chunks.
-    pub(crate) fn blame(&self, error: ChunkError) -> ChunkError {
-        self.space().err().unwrap_or(error)
+        let open = move |dir: &VolumeDir| ChunkReader::open(dir, spec).map_err(|error| dir.root_cause(error));
+        self.dir.run(open).await
     }
 
     /// Checks, without reading its blocks, that the file is this chunk's and is long enough for `blocks`.
     pub async fn check(&self, spec: ChunkSpec, blocks: u32) -> Result<(), ChunkError> {
-        let check = move |volume: &Volume| {
-            let reader = ChunkReader::open(volume, spec)?;
+        let check = move |dir: &VolumeDir| {
+            let reader = ChunkReader::open(dir, spec)?;
             reader.check_header()?;
             reader.check_length(blocks)
         };
-        self.run(move |volume| check(volume).map_err(|error| volume.blame(error)))
+        self.dir
+            .run(move |dir| check(dir).map_err(|error| dir.root_cause(error)))
             .await
+    }
+
+    /// Reads `blocks` of each symbol, and goes on past bad ones. Those of a data chunk must have their origins too.
+    pub async fn inspect(&self, spec: ChunkSpec, blocks: Range<u32>, is_data: bool) -> Result<Inspection, ChunkError> {
+        let reader = self.read(spec).await?;
+        chunk::inspect(&self.dir, &reader, blocks, is_data).await
     }
 
     /// Room for the whole chunk stays reserved until the writer is dropped.
     pub async fn create(&self, spec: ChunkSpec, purpose: Purpose) -> Result<ChunkWriter, ChunkError> {
-        self.run(move |volume| {
-            let (room, reserved_before) = volume.reserved.add(spec.full_bytes() + BLOCK as u64);
-            if !volume.space_beyond(reserved_before)?.admits(purpose, spec.full_bytes()) {
+        let reserved = self.reserved.clone();
+        let create = move |dir: &VolumeDir| {
+            let room = reserved.add(spec.full_bytes() + BLOCK as u64);
+            let space = dir.space()?.less(room.earlier_bytes);
+            if !space.admits(purpose, spec.full_bytes()) {
                 return Err(ChunkError::Full);
             }
-            let draft = (purpose == Purpose::Rebuild).then(|| format!("{DRAFTS}/{}", file_name(spec.id)));
-            ChunkWriter::create(volume, spec, draft, room)
-        })
-        .await
+            ChunkWriter::create(dir, spec, purpose, room)
+        };
+        self.dir.run(create).await
     }
 
     /// For a file whose writer may have failed after naming it.
     pub async fn sync_name(&self, id: ChunkId) -> Result<(), ChunkError> {
-        self.run(move |volume| Ok(volume.sync_dirs(id.stripe)?)).await
-    }
-
-    /// Makes the names of the stripe's files durable. This blocks.
-    pub(crate) fn sync_dirs(&self, stripe: StripeId) -> std::io::Result<()> {
-        self.disk.sync_dir(&shard(stripe))?;
-        self.disk.sync_dir(CHUNKS)
+        self.dir.run(move |dir| Ok(dir.sync_names(id.stripe)?)).await
     }
 
     /// Succeeds if the file is gone already.
     pub async fn delete(&self, id: ChunkId) -> Result<(), ChunkError> {
-        self.run(move |volume| {
-            volume.space()?;
-            match volume
-                .disk
-                .remove(&path(id))
-                .and_then(|()| volume.disk.sync_dir(&shard(id.stripe)))
-            {
-                Err(error) if error.kind() != std::io::ErrorKind::NotFound => Err(error.into()),
+        let delete = move |dir: &VolumeDir| {
+            // On an unmounted disk, every file would seem to be gone.
+            dir.check_present()?;
+            match remove_and_sync(dir.disk(), id) {
+                Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error.into()),
                 _ => Ok(()),
             }
-        })
-        .await
+        };
+        self.dir.run(delete).await
     }
 
-    /// Up to `limit` chunks that sort after `after`, in order. A directory that cannot be listed does not hide the rest.
+    /// Up to `limit` chunks that sort after `after`, in order. A directory that cannot be listed hides no others.
     pub async fn list(&self, after: Option<ChunkId>, limit: usize) -> Result<Vec<ChunkId>, ChunkError> {
-        self.run(move |volume| {
-            let mut shards: Vec<String> = volume
-                .disk
-                .list(CHUNKS)?
-                .iter()
-                .map(|name| format!("{CHUNKS}/{name}"))
-                .collect();
-            shards.sort_unstable();
-            let first = after.map(|id| shard(id.stripe));
-            let mut found = Vec::new();
-            for dir in shards
-                .iter()
-                .filter(|dir| dir.len() == shard(StripeId(0)).len() && Some(*dir) >= first.as_ref())
-            {
-                let names = volume.disk.list(dir).or_else(|error| {
-                    tracing::warn!("cannot list {dir} of volume {}: {error}", volume.id());
-                    volume.space().map(|_| Vec::new())
-                })?;
-                let ids = names.into_iter().filter_map(|name| parse_name(&name));
-                found.extend(ids.filter(|&id| Some(id) > after));
-                if found.len() >= limit {
-                    break;
-                }
-            }
-            found.sort_unstable();
-            found.truncate(limit);
-            Ok(found)
-        })
-        .await
+        self.dir.run(move |dir| list_chunks(dir, after, limit)).await
     }
+}
+
+fn make_dirs(disk: &dyn Disk) -> io::Result<()> {
+    disk.make_dir(CHUNKS)?;
+    disk.make_dir(DRAFTS)?;
+    disk.sync_dir("")
+}
+
+fn remove_and_sync(disk: &dyn Disk, id: ChunkId) -> io::Result<()> {
+    disk.remove(&paths::chunk(id))?;
+    disk.sync_dir(&paths::shard(id.stripe))
+}
+
+fn list_chunks(dir: &VolumeDir, after: Option<ChunkId>, limit: usize) -> Result<Vec<ChunkId>, ChunkError> {
+    let mut found = Vec::new();
+    for shard in list_shards(dir.disk(), after)? {
+        let names = match dir.disk().list(&shard) {
+            Ok(names) => names,
+            Err(error) => {
+                tracing::warn!("cannot list {shard} of volume {}: {error}", dir.identity.volume);
+                dir.check_present()?;
+                Vec::new()
+            }
+        };
+        let ids = names.iter().filter_map(|name| paths::parse_file_name(name));
+        found.extend(ids.filter(|&id| Some(id) > after));
+        if found.len() >= limit {
+            break;
+        }
+    }
+    found.sort_unstable();
+    found.truncate(limit);
+    Ok(found)
+}
+
+/// The directories that can hold chunks that sort after `after`, in order.
+fn list_shards(disk: &dyn Disk, after: Option<ChunkId>) -> io::Result<Vec<String>> {
+    let path_len = paths::shard(StripeId(0)).len();
+    let first = after.map(|id| paths::shard(id.stripe));
+
+    let names = disk.list(CHUNKS)?;
+    let mut shards: Vec<String> = names.iter().map(|name| format!("{CHUNKS}/{name}")).collect();
+    shards.retain(|shard| shard.len() == path_len && Some(shard) >= first.as_ref());
+    shards.sort_unstable();
+    Ok(shards)
 }

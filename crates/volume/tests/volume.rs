@@ -1,3 +1,4 @@
+//! Volumes on a real file system.
 #![allow(clippy::unwrap_used)]
 
 use std::{fs, io, path::Path, sync::Arc};
@@ -34,18 +35,15 @@ fn slice(spec: ChunkSpec, first: u32) -> Vec<u8> {
 
 async fn store(volume: &Volume, spec: ChunkSpec) {
     let writer = volume.create(spec, Purpose::Upload).await.unwrap();
-    assert_eq!(
-        writer
-            .append(vec![slice(spec, 0), slice(spec, 2)], true)
-            .await
-            .unwrap()
-            .blocks(),
-        4
-    );
+    let writer = writer.append(vec![slice(spec, 0), slice(spec, 2)], true).await.unwrap();
+    assert_eq!(writer.blocks(), 4);
 }
 
+/// The last two stored blocks of the second symbol.
 async fn read(volume: &Volume, spec: ChunkSpec) -> Result<Vec<u8>, ChunkError> {
-    Ok(volume.read(spec).await?.read(1, 2, vec![0; 2 * BLOCK]).await?.0)
+    let reader = volume.read(spec).await?;
+    let (blocks, _digest) = reader.read(1, 2, vec![0; 2 * BLOCK]).await?;
+    Ok(blocks)
 }
 
 fn file(dir: &Path, stripe: u64) -> std::path::PathBuf {
@@ -84,10 +82,8 @@ async fn flipped_short_empty_and_swapped_files_are_corrupt() {
     for stripe in [1, 2] {
         store(&volume, spec(stripe)).await;
     }
-    let (good, other) = (
-        fs::read(file(dir.path(), 1)).unwrap(),
-        fs::read(file(dir.path(), 2)).unwrap(),
-    );
+    let good = fs::read(file(dir.path(), 1)).unwrap();
+    let other = fs::read(file(dir.path(), 2)).unwrap();
     let mut flipped = good.clone();
     flipped[good.len() - 100] ^= 4;
     let grafted = [&good[..BLOCK], &other[BLOCK..]].concat();
@@ -108,13 +104,8 @@ async fn flipped_short_empty_and_swapped_files_are_corrupt() {
 async fn a_rebuilt_chunk_appears_only_when_it_is_whole() {
     let dir = tempfile::tempdir().unwrap();
     let volume = open(dir.path(), CLUSTER).unwrap();
-    let writer = volume
-        .create(spec(1), Purpose::Rebuild)
-        .await
-        .unwrap()
-        .append(vec![slice(spec(1), 0)], false)
-        .await
-        .unwrap();
+    let writer = volume.create(spec(1), Purpose::Rebuild).await.unwrap();
+    let writer = writer.append(vec![slice(spec(1), 0)], false).await.unwrap();
     assert_eq!(volume.list(None, 9).await.unwrap(), []);
     writer.append(vec![slice(spec(1), 2)], true).await.unwrap();
     assert_eq!(volume.check(spec(1), 4).await, Ok(()));
@@ -124,13 +115,8 @@ async fn a_rebuilt_chunk_appears_only_when_it_is_whole() {
 async fn a_vanished_directory_acknowledges_nothing_and_is_not_taken_for_lost_chunks() {
     let dir = tempfile::tempdir().unwrap();
     let volume = open(dir.path(), CLUSTER).unwrap();
-    let writer = volume
-        .create(spec(1), Purpose::Upload)
-        .await
-        .unwrap()
-        .append(vec![slice(spec(1), 0)], true)
-        .await
-        .unwrap();
+    let writer = volume.create(spec(1), Purpose::Upload).await.unwrap();
+    let writer = writer.append(vec![slice(spec(1), 0)], true).await.unwrap();
     fs::remove_dir_all(dir.path()).unwrap();
     assert!(writer.append(vec![slice(spec(1), 2)], true).await.is_err());
     assert!(matches!(read(&volume, spec(1)).await, Err(ChunkError::Disk(_))));
@@ -152,10 +138,8 @@ fn directories_that_are_not_ours_are_refused_and_left_alone() {
     for (name, text, cause) in cases {
         let dir = tempfile::tempdir().unwrap();
         fs::write(dir.path().join(name), text).unwrap();
-        assert!(
-            open(dir.path(), CLUSTER).err().unwrap().to_string().contains(cause),
-            "{cause}"
-        );
+        let error = open(dir.path(), CLUSTER).err().unwrap();
+        assert!(error.to_string().contains(cause), "{cause}");
         assert_eq!(fs::read_dir(dir.path()).unwrap().count(), 1);
         assert_eq!(fs::read_to_string(dir.path().join(name)).unwrap(), text);
     }
@@ -169,7 +153,9 @@ async fn an_inspection_names_each_bad_block_and_needs_no_header() {
     assert!(volume.inspect(spec(1), 0..4, true).await.unwrap().is_clean());
 
     let mut bytes = fs::read(file(dir.path(), 1)).unwrap();
-    [0, 2, 3].into_iter().for_each(|block| bytes[block * BLOCK + 1] ^= 1);
+    for block in [0, 2, 3] {
+        bytes[block * BLOCK + 1] ^= 1;
+    }
     bytes.pop();
     fs::write(file(dir.path(), 1), bytes).unwrap();
     let found = volume.inspect(spec(1), 0..4, true).await.unwrap();
@@ -221,13 +207,11 @@ impl DiskFile for BadFile {
 
 impl Disk for BadSectors {
     fn open(&self, path: &str) -> io::Result<Box<dyn DiskFile>> {
-        self.0.open(path).map(|file| {
-            if path.ends_with(".chunk") {
-                Box::new(BadFile)
-            } else {
-                file
-            }
-        })
+        let file = self.0.open(path)?;
+        if path.ends_with(".chunk") {
+            return Ok(Box::new(BadFile));
+        }
+        Ok(file)
     }
     fn create(&self, path: &str) -> io::Result<Box<dyn DiskFile>> {
         self.0.create(path)
