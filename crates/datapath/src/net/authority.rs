@@ -1,3 +1,5 @@
+//! Makes a cluster's certificates.
+
 use std::time::Duration;
 
 use rcgen::{
@@ -5,7 +7,8 @@ use rcgen::{
 };
 use time::OffsetDateTime;
 
-use super::PEER_NAME;
+/// Every peer's certificate has this name. Requests name volumes, so which peer answers needs no proof.
+pub const PEER_NAME: &str = "peer.reweave";
 
 /// A certificate and its private key, as PEM.
 #[derive(Clone, PartialEq, Eq)]
@@ -47,9 +50,12 @@ impl Authority {
 
     /// A certificate for both ends of a peer connection, and for serving under `names`.
     pub fn issue(&self, names: &[String], lifetime: Duration) -> Result<Certificate, rcgen::Error> {
-        let mut parameters = parameters(PEER_NAME, [names, &[PEER_NAME.into()]].concat(), lifetime)?;
+        let names = [names, &[PEER_NAME.into()]].concat();
+        let mut parameters = parameters(PEER_NAME, names, lifetime)?;
         parameters.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
-        let issuer = Issuer::from_ca_cert_pem(&self.0.certificate, KeyPair::from_pem(&self.0.key)?)?;
+
+        let Self(authority) = self;
+        let issuer = Issuer::from_ca_cert_pem(&authority.certificate, KeyPair::from_pem(&authority.key)?)?;
         let key = new_key()?;
         Ok(Certificate {
             certificate: parameters.signed_by(&key, &issuer)?.pem(),

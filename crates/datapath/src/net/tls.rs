@@ -1,11 +1,7 @@
-use std::{
-    fs, io,
-    path::{Path, PathBuf},
-    sync::Arc,
-    time::{Duration, Instant},
-};
+//! Configures TLS from PEM files: for both ends of a peer connection, and for a server that any client may reach.
 
-use parking_lot::Mutex;
+use std::{io, path::Path, sync::Arc, time::Duration};
+
 use reweave_catalog::{Catalog, CatalogError, Etcd, EtcdTls};
 use tokio_rustls::rustls::{
     ClientConfig, NamedGroup, RootCertStore, ServerConfig,
@@ -14,7 +10,10 @@ use tokio_rustls::rustls::{
     server::{WebPkiClientVerifier, danger::ClientCertVerifier},
 };
 
-use super::{Authority, Certificate};
+use super::{
+    authority::{Authority, Certificate},
+    reloading::Reloading,
+};
 
 /// AES-128 and X25519 come first, as the fastest.
 #[allow(
@@ -45,59 +44,12 @@ pub fn install_crypto() {
     let _ = provider().install_default();
 }
 
-type Build<T> = fn(&[Vec<u8>]) -> io::Result<T>;
-
-/// A value that is made from files, and made again when they change. While they are unusable the last value stays.
-pub struct Reloading<T> {
-    paths: Vec<PathBuf>,
-    build: Build<T>,
-    state: Mutex<(Instant, Vec<Vec<u8>>, T)>,
-}
-
-fn read_all(paths: &[PathBuf]) -> io::Result<Vec<Vec<u8>>> {
-    let named = |path: &Path, error: io::Error| {
-        io::Error::new(error.kind(), format!("cannot read {}: {error}", path.display()))
-    };
-    paths
-        .iter()
-        .map(|path| fs::read(path).map_err(|error| named(path, error)))
-        .collect()
-}
-
-impl<T: Clone> Reloading<T> {
-    const LOOK_EVERY: Duration = Duration::from_secs(1);
-
-    fn open(paths: Vec<PathBuf>, build: Build<T>) -> io::Result<Self> {
-        let files = read_all(&paths)?;
-        let value = build(&files)?;
-        Ok(Self {
-            paths,
-            build,
-            state: Mutex::new((Instant::now(), files, value)),
-        })
-    }
-
-    pub fn get(&self) -> T {
-        let (looked, files, value) = &mut *self.state.lock();
-        if looked.elapsed() >= Self::LOOK_EVERY && !self.paths.is_empty() {
-            *looked = Instant::now();
-            if let Some(changed) = read_all(&self.paths).ok().filter(|now| now != files) {
-                match (self.build)(&changed) {
-                    Ok(rebuilt) => *value = rebuilt,
-                    Err(error) => tracing::warn!("keeping the old certificate: {error}"),
-                }
-                *files = changed;
-            }
-        }
-        value.clone()
-    }
-}
-
 fn read_certificates(pem: &[u8]) -> io::Result<Vec<CertificateDer<'static>>> {
-    let certificates = CertificateDer::pem_slice_iter(pem).collect::<Result<Vec<_>, _>>().ok();
-    certificates
-        .filter(|all| !all.is_empty())
-        .ok_or_else(|| io::Error::other("a certificate file holds no PEM certificate"))
+    let parsed: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(pem).collect();
+    match parsed {
+        Ok(certificates) if !certificates.is_empty() => Ok(certificates),
+        _ => Err(io::Error::other("a certificate file holds no PEM certificate")),
+    }
 }
 
 fn read_key(pem: &[u8]) -> io::Result<PrivateKeyDer<'static>> {
@@ -105,52 +57,87 @@ fn read_key(pem: &[u8]) -> io::Result<PrivateKeyDer<'static>> {
 }
 
 /// Serves with a PEM chain and its key, to the clients that `verifier` accepts.
-fn server(
+fn server_config(
     provider: CryptoProvider,
     chain: &[u8],
     key: &[u8],
     verifier: Arc<dyn ClientCertVerifier>,
 ) -> io::Result<Arc<ServerConfig>> {
-    let builder = ServerConfig::builder_with_provider(provider.into()).with_safe_default_protocol_versions();
-    let builder = builder.map_err(io::Error::other)?.with_client_cert_verifier(verifier);
-    builder
+    let config = ServerConfig::builder_with_provider(provider.into())
+        .with_safe_default_protocol_versions()
+        .map_err(io::Error::other)?
+        .with_client_cert_verifier(verifier)
         .with_single_cert(read_certificates(chain)?, read_key(key)?)
-        .map(Arc::new)
-        .map_err(io::Error::other)
+        .map_err(io::Error::other)?;
+    Ok(Arc::new(config))
+}
+
+/// Connects with a PEM chain and its key, to the servers that `roots` vouch for.
+fn client_config(chain: &[u8], key: &[u8], roots: RootCertStore) -> io::Result<Arc<ClientConfig>> {
+    let config = ClientConfig::builder_with_provider(provider().into())
+        .with_safe_default_protocol_versions()
+        .map_err(io::Error::other)?
+        .with_root_certificates(roots)
+        .with_client_auth_cert(read_certificates(chain)?, read_key(key)?)
+        .map_err(io::Error::other)?;
+    Ok(Arc::new(config))
 }
 
 impl Reloading<Arc<ServerConfig>> {
     /// Serves any client with the `tls.crt` and `tls.key` in `dir`.
     pub fn server(dir: &Path) -> io::Result<Self> {
         Self::open(vec![dir.join("tls.crt"), dir.join("tls.key")], |files| {
-            server(provider(), &files[0], &files[1], WebPkiClientVerifier::no_client_auth())
+            let chain = &files[0];
+            let key = &files[1];
+            server_config(provider(), chain, key, WebPkiClientVerifier::no_client_auth())
         })
+    }
+}
+
+/// Both ends of a peer connection.
+#[derive(Clone)]
+struct PeerConfigs {
+    client: Arc<ClientConfig>,
+    server: Arc<ServerConfig>,
+}
+
+impl PeerConfigs {
+    /// `files` are the contents of [`Credentials::FILES`].
+    fn build(files: &[Vec<u8>]) -> io::Result<Self> {
+        let authorities = &files[0];
+        let chain = &files[1];
+        let key = &files[2];
+
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(read_certificates(authorities)?);
+        let client = client_config(chain, key, roots.clone())?;
+
+        let verifier = WebPkiClientVerifier::builder_with_provider(roots.into(), provider().into())
+            .build()
+            .map_err(io::Error::other)?;
+        let server = server_config(peer_provider(), chain, key, verifier)?;
+        Ok(Self { client, server })
     }
 }
 
 /// A node's certificate, and the authorities whose peers it trusts. Clones share them.
 #[derive(Clone)]
-pub struct Credentials(Arc<Reloading<(Arc<ClientConfig>, Arc<ServerConfig>)>>);
+pub struct Credentials(Arc<Reloading<PeerConfigs>>);
 
 impl Credentials {
     pub const FILES: [&str; 3] = ["ca.crt", "tls.crt", "tls.key"];
 
     /// Follows the [`Credentials::FILES`] in `dir`.
     pub fn from_dir(dir: &Path) -> io::Result<Self> {
-        Ok(Self(Arc::new(Reloading::open(
-            Self::FILES.map(|name| dir.join(name)).into(),
-            Self::configure,
-        )?)))
+        let paths = Self::FILES.map(|name| dir.join(name));
+        let configs = Reloading::open(paths.into(), PeerConfigs::build)?;
+        Ok(Self(Arc::new(configs)))
     }
 
     pub fn from_pem(authority: &str, own: &Certificate) -> io::Result<Self> {
-        let value = Self::configure(&[authority.into(), own.certificate.clone().into(), own.key.clone().into()])?;
-        let state = Mutex::new((Instant::now(), Vec::new(), value));
-        Ok(Self(Arc::new(Reloading {
-            paths: Vec::new(),
-            build: Self::configure,
-            state,
-        })))
+        let contents = [authority.into(), own.certificate.clone().into(), own.key.clone().into()];
+        let configs = Reloading::fixed(&contents, PeerConfigs::build)?;
+        Ok(Self(Arc::new(configs)))
     }
 
     /// For nodes that all live in this process. The authority's key is forgotten at once.
@@ -162,30 +149,12 @@ impl Credentials {
         Self::from_pem(&authority.0.certificate, &own)
     }
 
-    fn configure(files: &[Vec<u8>]) -> io::Result<(Arc<ClientConfig>, Arc<ServerConfig>)> {
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(read_certificates(&files[0])?);
-        let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone().into(), provider().into()).build();
-        let client = ClientConfig::builder_with_provider(provider().into()).with_safe_default_protocol_versions();
-        let client = client.map_err(io::Error::other)?.with_root_certificates(roots);
-        let client = client.with_client_auth_cert(read_certificates(&files[1])?, read_key(&files[2])?);
-        Ok((
-            client.map_err(io::Error::other)?.into(),
-            server(
-                peer_provider(),
-                &files[1],
-                &files[2],
-                verifier.map_err(io::Error::other)?,
-            )?,
-        ))
-    }
-
     pub fn client(&self) -> Arc<ClientConfig> {
-        self.0.get().0
+        self.0.get().client
     }
 
     pub(super) fn server(&self) -> Arc<ServerConfig> {
-        self.0.get().1
+        self.0.get().server
     }
 
     fn for_etcd(&self) -> Option<EtcdTls> {
@@ -208,13 +177,16 @@ mod tests {
     use tokio_rustls::{TlsAcceptor, TlsConnector, rustls::CipherSuite};
 
     use super::*;
-    use crate::net::PEER_NAME;
+    use crate::net::authority::PEER_NAME;
 
     #[tokio::test]
     async fn peers_agree_on_the_fast_algorithms_whatever_the_library_prefers() {
-        let (credentials, (near, far)) = (Credentials::ephemeral().unwrap(), tokio::io::duplex(1 << 16));
+        let credentials = Credentials::ephemeral().unwrap();
+        let (near, far) = tokio::io::duplex(1 << 16);
         let connect = TlsConnector::from(credentials.client()).connect(PEER_NAME.try_into().unwrap(), near);
-        let (client, _server) = tokio::try_join!(connect, TlsAcceptor::from(credentials.server()).accept(far)).unwrap();
+        let accept = TlsAcceptor::from(credentials.server()).accept(far);
+        let (client, _server) = tokio::try_join!(connect, accept).unwrap();
+
         let (_, session) = client.get_ref();
         assert_eq!(
             session.negotiated_key_exchange_group().unwrap().name(),
