@@ -8,9 +8,9 @@ use std::{sync::Arc, time::Duration};
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use crate::DataError;
+use crate::error::DataError;
 
-const PATIENCE: Duration = Duration::from_secs(30);
+const WAIT_TIMEOUT: Duration = Duration::from_secs(30);
 const RESERVE_BYTES: usize = 16 << 20;
 /// Each taker gets at most this fraction of what is spare, so that many takers end up with equal shares.
 const SPARE_DIVISOR: usize = 8;
@@ -23,6 +23,7 @@ pub(crate) struct Budget {
 /// Bytes of a budget, which return to it when this is dropped.
 pub(crate) type Share = OwnedSemaphorePermit;
 
+/// Bytes, and the share that pays for them.
 pub(crate) struct Buffer {
     pub(crate) bytes: Vec<u8>,
     _share: Share,
@@ -55,11 +56,10 @@ impl Budget {
     pub(crate) async fn wait_for(&self, len: usize) -> Result<Share, DataError> {
         // The floor also bounds the number of shares.
         let share = self.free.clone().acquire_many_owned(len.clamp(4096, self.total) as u32);
-        tokio::time::timeout(PATIENCE, share)
-            .await
-            .ok()
-            .and_then(Result::ok)
-            .ok_or(DataError::Busy)
+        match tokio::time::timeout(WAIT_TIMEOUT, share).await {
+            Ok(Ok(share)) => Ok(share),
+            _ => Err(DataError::Busy),
+        }
     }
 
     /// An empty buffer with room for `len` bytes.
@@ -91,7 +91,8 @@ mod tests {
     async fn takers_of_what_is_spare_never_make_anyone_wait() {
         let budget = Budget::new(96 << 20);
         let held: Vec<Share> = std::iter::from_fn(|| budget.take_spare(1 << 20)).collect();
-        assert_eq!((held.len(), budget.spare()), (80, 0));
+        assert_eq!(held.len(), 80);
+        assert_eq!(budget.spare(), 0);
         assert!(matches!(budget.wait_for(RESERVE_BYTES).now_or_never(), Some(Ok(_))));
     }
 }

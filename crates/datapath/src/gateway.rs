@@ -1,26 +1,20 @@
+//! Where uploads and downloads enter the datapath.
+
 use std::{ops::Range, sync::Arc};
 
 use bytes::Bytes;
 use futures::Stream;
-use reweave_catalog::{Catalog, CatalogError};
-use reweave_types::{BlobId, StripeId};
+use reweave_catalog::Catalog;
+use reweave_types::BlobId;
+use reweave_volume::Purpose;
 
-use crate::{BlobWriter, Directory, Peers, read::Reader, write::Writer};
-
-/// A client may try again after any of these: none says that data is gone for good.
-#[derive(Clone, Debug, thiserror::Error)]
-pub enum DataError {
-    #[error(transparent)]
-    Catalog(#[from] CatalogError),
-    #[error("the bytes cannot be stored safely: {0}")]
-    Unwritable(String),
-    #[error("stripe {0} cannot be read: {1}")]
-    Unreadable(StripeId, String),
-    #[error("the object was deleted while it was being read")]
-    Vanished,
-    #[error("the gateway has no memory to spare")]
-    Busy,
-}
+use crate::{
+    directory::Directory,
+    error::DataError,
+    peer::Peers,
+    read::Reader,
+    write::{BlobWriter, Writer},
+};
 
 /// Stores and reads blobs on behalf of clients. It needs the catalogue and the nodes, but no coordinator.
 #[derive(Clone)]
@@ -33,15 +27,11 @@ impl Gateway {
     /// `name` is the node that the gateway runs on, if any, and is unique among gateways.
     pub fn new(name: &str, catalog: Catalog, peers: Peers) -> Self {
         let directory = Arc::new(Directory::new(catalog.clone()));
+        let writer = Writer::start(name, Purpose::Upload, catalog.clone(), directory.clone(), peers.clone());
+        let reader = Reader::new(name, catalog, directory, peers);
         Self {
-            writer: Arc::new(Writer::start(
-                name,
-                reweave_volume::Purpose::Upload,
-                catalog.clone(),
-                directory.clone(),
-                peers.clone(),
-            )),
-            reader: Arc::new(Reader::new(name, catalog, directory, peers)),
+            writer: Arc::new(writer),
+            reader: Arc::new(reader),
         }
     }
 

@@ -1,12 +1,21 @@
 //! Moves bytes between nodes.
 //!
-//! - [`net`] carries connections, with mutual TLS.
-//! - [`Peers`] calls the [`PeerService`] of other nodes.
-//! - One executor runs every plan, whether it rebuilds chunks ([`Rebuild`]), mends their bad blocks ([`Patch`]) or
-//!   answers a read.
-//! - A [`Gateway`] packs blobs into stripes and reads them back. A [`Mover`] packs them again.
+//! From the top down; each module uses only those after it.
+//!
+//! - `gateway`, `mover`: a [`Gateway`] packs blobs into stripes and reads them back. A [`Mover`] packs them again.
+//! - `write`, `read`: how they do it, each within a `budget` of memory.
+//! - `service`: a node's [`PeerService`] answers what other nodes ask of it.
+//! - `plan`: one executor runs every plan, whether it rebuilds chunks ([`Rebuild`]), mends their bad blocks ([`Patch`])
+//!   or answers a read.
+//! - `directory`, `members`: which node holds each volume.
+//! - `peer`: the protocol between nodes, which [`Peers`] speaks.
+//! - [`net`]: connections, with mutual TLS.
+//!
+//! The invariants that comments cite by number are those of `docs/architecture.md`.
 
 mod budget;
+mod directory;
+mod error;
 mod gateway;
 mod members;
 mod mover;
@@ -14,13 +23,17 @@ pub mod net;
 mod peer;
 mod plan;
 mod read;
+mod service;
 mod sources;
 mod write;
 
-pub use gateway::{DataError, Gateway};
-pub use members::{Directory, Members, chunk_spec};
+pub use directory::Directory;
+pub use error::DataError;
+pub use gateway::Gateway;
+pub use members::{Members, chunk_spec};
 pub use mover::{Copied, Copies, Mover};
-pub use peer::{Fault, Fence, NodeStatus, Peer, PeerService, Peers, VolumeStatus};
+pub use peer::{Fault, Fence, NodeStatus, Peer, Peers, VolumeStatus};
 pub use plan::{Moved, Pace, Patch, Rebuild};
+pub use service::PeerService;
 pub use sources::Sources;
 pub use write::{BlobWriter, Written};

@@ -1,4 +1,7 @@
 //! Both ends of the stream that writes a new chunk.
+//!
+//! The node reports a length only after it has synced that much (invariant 1). After a failure it reports the fault and
+//! closes the connection. Whether it fails or crashes, nobody appends to that file again.
 
 use std::io;
 
@@ -10,7 +13,11 @@ use tokio::{
     sync::mpsc,
 };
 
-use super::{Fault, PeerService, reply, wire};
+use super::{
+    fault::Fault,
+    local::LocalNode,
+    wire::{self, reply},
+};
 use crate::net::Connection;
 
 /// Slices that may wait for the disk. All that are waiting share one sync.
@@ -18,22 +25,31 @@ const QUEUE: usize = 4;
 
 /// Followed by `blocks` blocks: equally many of each symbol, one symbol after another.
 #[derive(Serialize, Deserialize)]
-struct Slice {
+struct SliceHeader {
     blocks: u32,
     /// Asks for a reply, with the length of each symbol, once everything so far is durable.
     sync: bool,
 }
 
-pub(crate) async fn send(out: &mut (impl AsyncWrite + Unpin), blocks: &[u8], sync: bool) -> io::Result<()> {
-    wire::send(
-        out,
-        &Slice {
-            blocks: (blocks.len() / BLOCK) as u32,
-            sync,
-        },
-        blocks,
-    )
-    .await
+/// A slice that waits for the disk.
+struct Slice {
+    bytes: Vec<u8>,
+    sync: bool,
+}
+
+/// Sends a slice, to which there is no reply.
+pub(crate) async fn send(out: &mut (impl AsyncWrite + Unpin), bytes: &[u8]) -> io::Result<()> {
+    send_slice(out, bytes, false).await
+}
+
+/// Sends a slice, which may be empty, and asks for a reply that [`synced`] receives. Several may share one reply.
+pub(crate) async fn send_and_sync(out: &mut (impl AsyncWrite + Unpin), bytes: &[u8]) -> io::Result<()> {
+    send_slice(out, bytes, true).await
+}
+
+async fn send_slice(out: &mut (impl AsyncWrite + Unpin), bytes: &[u8], sync: bool) -> io::Result<()> {
+    let blocks = (bytes.len() / BLOCK) as u32;
+    wire::send(out, &SliceHeader { blocks, sync }, bytes).await
 }
 
 /// The next durable length.
@@ -42,8 +58,8 @@ pub(crate) async fn synced(from: &mut (impl AsyncRead + Unpin)) -> io::Result<Re
 }
 
 /// The stream ends when the sender closes the connection.
-pub(super) async fn serve(
-    node: &PeerService,
+pub(crate) async fn serve(
+    node: &LocalNode,
     connection: &mut Connection,
     volume: VolumeId,
     chunk: ChunkSpec,
@@ -51,39 +67,58 @@ pub(super) async fn serve(
 ) -> io::Result<()> {
     let (mut from, mut out) = tokio::io::split(connection);
     let (queue, mut waiting) = mpsc::channel(QUEUE);
-    let receive = async {
-        loop {
-            let slice: Slice = wire::receive(&mut from).await?;
-            if slice.blocks as usize > wire::MAX_BLOCKS {
-                return Err::<(), _>(io::Error::other("the slice is too long"));
-            }
-            let mut blocks = vec![0; slice.blocks as usize * BLOCK];
-            from.read_exact(&mut blocks).await?;
-            queue
-                .send((blocks, slice.sync))
-                .await
-                .map_err(|_| io::ErrorKind::BrokenPipe)?;
+    tokio::try_join!(
+        receive_slices(&mut from, &queue),
+        store_slices(node, volume, chunk, purpose, &mut waiting, &mut out)
+    )?;
+    Ok(())
+}
+
+async fn receive_slices(from: &mut (impl AsyncRead + Unpin), queue: &mpsc::Sender<Slice>) -> io::Result<()> {
+    loop {
+        let SliceHeader { blocks, sync } = wire::receive(from).await?;
+        if blocks as usize > wire::MAX_BLOCKS {
+            return Err(io::Error::other("the slice is too long"));
+        }
+        let mut bytes = vec![0; blocks as usize * BLOCK];
+        from.read_exact(&mut bytes).await?;
+        if queue.send(Slice { bytes, sync }).await.is_err() {
+            return Err(io::ErrorKind::BrokenPipe.into());
+        }
+    }
+}
+
+async fn store_slices(
+    node: &LocalNode,
+    volume: VolumeId,
+    chunk: ChunkSpec,
+    purpose: Purpose,
+    waiting: &mut mpsc::Receiver<Slice>,
+    out: &mut (impl AsyncWrite + Unpin),
+) -> io::Result<()> {
+    let mut writer = match node.create(volume, chunk, purpose).await {
+        Ok(writer) => writer,
+        Err(fault) => return reply::<u32>(out, Err(fault)).await,
+    };
+
+    let mut batch = Vec::new();
+    let error = loop {
+        waiting.recv_many(&mut batch, QUEUE).await;
+        let _urgent = (purpose == Purpose::Upload).then(|| node.priority.urgent());
+        let sync = batch.iter().any(|slice| slice.sync);
+        let slices = batch
+            .drain(..)
+            .map(|slice| slice.bytes)
+            .filter(|bytes| !bytes.is_empty())
+            .collect();
+        writer = match writer.append(slices, sync).await {
+            Ok(writer) => writer,
+            Err(error) => break error,
+        };
+        if sync {
+            reply(out, Ok(writer.blocks())).await?;
         }
     };
-    let store = async {
-        let failed = Fault::storage(volume, chunk.id);
-        let mut writer = async { node.volume(volume)?.create(chunk, purpose).await.map_err(failed) }.await;
-        let mut batch = Vec::new();
-        while let Ok(open) = writer {
-            waiting.recv_many(&mut batch, QUEUE).await;
-            let _urgent = (purpose == Purpose::Upload).then(|| node.priority.urgent());
-            let sync = batch.iter().any(|&(_, sync)| sync);
-            let slices = batch
-                .drain(..)
-                .map(|(blocks, _)| blocks)
-                .filter(|blocks| !blocks.is_empty())
-                .collect();
-            writer = open.append(slices, sync).await.map_err(failed);
-            if let (Ok(writer), true) = (&writer, sync) {
-                reply(&mut out, Ok(writer.blocks())).await?;
-            }
-        }
-        reply(&mut out, writer.map(|writer| writer.blocks())).await
-    };
-    tokio::try_join!(receive, store).map(drop)
+    let failed = Fault::storage(volume, chunk.id);
+    reply::<u32>(out, Err(failed(error))).await
 }

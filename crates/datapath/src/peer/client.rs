@@ -1,31 +1,34 @@
+//! Calls other nodes, and remembers which of them do not answer.
+
 use std::{
-    collections::{HashMap, HashSet},
+    collections::HashSet,
     ops::Range,
     sync::{Arc, Weak},
     time::Duration,
 };
 
-use futures::FutureExt;
 use parking_lot::Mutex;
 use reweave_types::{ChunkId, VolumeId};
 use reweave_volume::{ChunkError, ChunkSpec, Digest, Inspection};
 use serde::de::DeserializeOwned;
 use tokio::{io::AsyncReadExt, time::Instant};
 
-use super::wire::{self, Fault, Fence, NodeStatus, Peer, Request};
+use super::{
+    fault::{Fault, Peer},
+    pool::Pool,
+    request::{Fence, NodeStatus, Request, VERSION},
+    wire,
+};
 use crate::net::{Connection, SharedTransport};
 
 /// For a connection, and for a status.
-const QUICK: Duration = Duration::from_secs(3);
+const NETWORK_TIMEOUT: Duration = Duration::from_secs(3);
 /// For a call that needs the disk.
-const SLOW: Duration = Duration::from_secs(90);
-/// Well under the time after which a service closes an idle connection.
-const KEEP_IDLE: Duration = super::service::IDLE.checked_div(2).expect("2 is not 0");
-/// With fewer, a gateway that is busy with downloads keeps making new ones.
-const MAX_IDLE_PER_PEER: usize = 64;
-const RETRY_EVERY: Duration = Duration::from_secs(1);
+const DISK_TIMEOUT: Duration = Duration::from_secs(90);
+const CHECKS_PER_CALL: usize = 256;
+const PROBE_EVERY: Duration = Duration::from_secs(1);
 /// After this many failed probes a suspect is forgotten, in case it has left for good.
-const MAX_RETRIES: usize = 600;
+const MAX_PROBES: usize = 600;
 
 /// Connections to other nodes, and which of them have lately failed to answer. Clones share both.
 #[derive(Clone)]
@@ -33,7 +36,7 @@ pub struct Peers(Arc<Shared>);
 
 struct Shared {
     transport: SharedTransport,
-    idle: Mutex<HashMap<String, Vec<(Instant, Connection)>>>,
+    pool: Pool,
     suspects: Mutex<HashSet<Peer>>,
 }
 
@@ -41,7 +44,7 @@ impl Peers {
     pub fn new(transport: SharedTransport) -> Self {
         Self(Arc::new(Shared {
             transport,
-            idle: Mutex::default(),
+            pool: Pool::default(),
             suspects: Mutex::default(),
         }))
     }
@@ -51,55 +54,33 @@ impl Peers {
     }
 
     /// Sends `request` and hands over the connection, which [`Peers::reuse`] takes back.
-    pub(crate) async fn begin(&self, peer: &Peer, request: &Request) -> Result<Connection, Fault> {
-        peer.within(QUICK, async {
-            let mut connection = match self.take_idle(peer) {
+    pub(crate) async fn start_request(&self, peer: &Peer, request: &Request) -> Result<Connection, Fault> {
+        peer.within(NETWORK_TIMEOUT, async {
+            let mut connection = match self.0.pool.take(&peer.address) {
                 Some(connection) => connection,
                 None => self.0.transport.connect(&peer.address).await?,
             };
-            wire::send(&mut connection, &(wire::VERSION, request), &[]).await?;
+            wire::send(&mut connection, &(VERSION, request), &[]).await?;
             Ok(connection)
         })
         .await
     }
 
-    fn take_idle(&self, peer: &Peer) -> Option<Connection> {
-        loop {
-            let (since, mut connection) = self.0.idle.lock().get_mut(&peer.address)?.pop()?;
-            // An idle connection has nothing to read, unless the other end has closed it.
-            if since.elapsed() < KEEP_IDLE
-                && tokio::task::unconstrained(connection.read_u8())
-                    .now_or_never()
-                    .is_none()
-            {
-                return Some(connection);
-            }
-        }
-    }
-
+    /// Keeps a connection whose request has ended cleanly.
     pub(crate) fn reuse(&self, peer: &Peer, connection: Connection) {
-        let mut idle = self.0.idle.lock();
-        if !idle.contains_key(&peer.address) {
-            idle.retain(|_, connections| connections.last().is_some_and(|(since, _)| since.elapsed() < KEEP_IDLE));
-        }
-        let connections = idle.entry(peer.address.clone()).or_default();
-        connections.retain(|(since, _)| since.elapsed() < KEEP_IDLE);
-        if connections.len() < MAX_IDLE_PER_PEER {
-            connections.push((Instant::now(), connection));
-        }
+        self.0.pool.put(&peer.address, connection);
     }
 
-    async fn call<T: DeserializeOwned>(&self, peer: &Peer, request: Request, patience: Duration) -> Result<T, Fault> {
-        let mut connection = self.begin(peer, &request).await?;
-        let reply: Result<T, Fault> = peer.within(patience, wire::receive(&mut connection)).await?;
-        if reply.is_ok() {
-            self.reuse(peer, connection);
-        }
-        reply
+    /// A request that has one reply.
+    async fn call<T: DeserializeOwned>(&self, peer: &Peer, request: Request, timeout: Duration) -> Result<T, Fault> {
+        let mut connection = self.start_request(peer, &request).await?;
+        let reply = wire::receive_reply(peer, timeout, &mut connection).await?;
+        self.reuse(peer, connection);
+        Ok(reply)
     }
 
     pub async fn status(&self, peer: &Peer) -> Result<NodeStatus, Fault> {
-        let status: NodeStatus = self.call(peer, Request::Status, QUICK).await?;
+        let status: NodeStatus = self.call(peer, Request::Status, NETWORK_TIMEOUT).await?;
         if status.name != peer.name {
             return Err(peer.unreachable(format_args!("node {} has its address now", status.name)));
         }
@@ -108,7 +89,7 @@ impl Peers {
 
     /// The next chunks on a volume, in order. An empty page is the last.
     pub async fn list(&self, peer: &Peer, volume: VolumeId, after: Option<ChunkId>) -> Result<Vec<ChunkId>, Fault> {
-        self.call(peer, Request::List { volume, after }, SLOW).await
+        self.call(peer, Request::List { volume, after }, DISK_TIMEOUT).await
     }
 
     /// For each chunk, whether its file has the right header and is long enough for so many blocks.
@@ -119,18 +100,10 @@ impl Peers {
         chunks: &[(ChunkSpec, u32)],
     ) -> Result<Vec<Result<(), ChunkError>>, Fault> {
         let mut results = Vec::new();
-        for page in chunks.chunks(256) {
-            results.extend(
-                self.call::<Vec<_>>(
-                    peer,
-                    Request::Check {
-                        volume,
-                        chunks: page.to_vec(),
-                    },
-                    SLOW,
-                )
-                .await?,
-            );
+        for page in chunks.chunks(CHECKS_PER_CALL) {
+            let chunks = page.to_vec();
+            let checked: Vec<_> = self.call(peer, Request::Check { volume, chunks }, DISK_TIMEOUT).await?;
+            results.extend(checked);
         }
         Ok(results)
     }
@@ -138,26 +111,20 @@ impl Peers {
     /// Has the node read and verify the first `blocks` blocks of each symbol of a chunk.
     pub async fn digest(&self, peer: &Peer, volume: VolumeId, chunk: ChunkSpec, blocks: u32) -> Result<Digest, Fault> {
         let mut digest = Digest::default();
-        for first in (0..blocks).step_by(wire::MAX_BLOCKS) {
-            let end = blocks.min(first.saturating_add(wire::MAX_BLOCKS as u32));
-            digest += self
-                .call(
-                    peer,
-                    Request::Digest {
-                        volume,
-                        chunk,
-                        first,
-                        end,
-                    },
-                    SLOW,
-                )
-                .await?;
+        for blocks in split_into_calls(0..blocks) {
+            let request = Request::Digest {
+                volume,
+                chunk,
+                first: blocks.start,
+                end: blocks.end,
+            };
+            digest += self.call(peer, request, DISK_TIMEOUT).await?;
         }
         Ok(digest)
     }
 
     pub async fn delete(&self, peer: &Peer, volume: VolumeId, chunk: ChunkId) -> Result<(), Fault> {
-        self.call(peer, Request::Delete { volume, chunk }, SLOW).await
+        self.call(peer, Request::Delete { volume, chunk }, DISK_TIMEOUT).await
     }
 
     /// Has the node read `blocks` of each symbol of a chunk, and say which are bad.
@@ -170,35 +137,30 @@ impl Peers {
         is_data: bool,
     ) -> Result<Inspection, Fault> {
         let mut found = Inspection::default();
-        for first in blocks.clone().step_by(wire::MAX_BLOCKS) {
-            let blocks = first..blocks.end.min(first.saturating_add(wire::MAX_BLOCKS as u32));
-            found.add(
-                self.call(
-                    peer,
-                    Request::Inspect {
-                        volume,
-                        chunk,
-                        blocks,
-                        is_data,
-                    },
-                    SLOW,
-                )
-                .await?,
-            );
+        for blocks in split_into_calls(blocks) {
+            let request = Request::Inspect {
+                volume,
+                chunk,
+                blocks,
+                is_data,
+            };
+            found.add(self.call(peer, request, DISK_TIMEOUT).await?);
         }
         Ok(found)
     }
 
     /// On return, a power cut cannot take the chunk's name away.
     pub async fn sync_name(&self, peer: &Peer, volume: VolumeId, chunk: ChunkId) -> Result<(), Fault> {
-        self.call(peer, Request::SyncName { volume, chunk }, SLOW).await
+        self.call(peer, Request::SyncName { volume, chunk }, DISK_TIMEOUT).await
     }
 
     /// On return, no delete that was sent with an earlier fence can take effect.
     pub async fn raise_fence(&self, peer: &Peer, volume: VolumeId) -> Result<Fence, Fault> {
-        match self.call(peer, Request::Fence { volume }, SLOW).await {
+        match self.call(peer, Request::Fence { volume }, DISK_TIMEOUT).await {
+            Ok(fence) => Ok(Fence(Some(fence))),
+            // The node does not know this request.
             Err(Fault::Refused(_)) => Ok(Fence(None)),
-            fence => fence.map(Some).map(Fence),
+            Err(fault) => Err(fault),
         }
     }
 
@@ -212,7 +174,7 @@ impl Peers {
     ) -> Result<(), Fault> {
         match fence {
             Fence(Some(fence)) => {
-                self.call(peer, Request::FencedDelete { volume, chunk, fence }, SLOW)
+                self.call(peer, Request::FencedDelete { volume, chunk, fence }, DISK_TIMEOUT)
                     .await
             }
             Fence(None) => self.delete(peer, volume, chunk).await,
@@ -221,24 +183,24 @@ impl Peers {
 
     /// Bytes per second between two other nodes, from one short transfer.
     pub async fn measure(&self, from: &Peer, to: &Peer) -> Result<f64, Fault> {
-        self.call(to, Request::Measure { from: from.clone() }, 3 * QUICK).await
+        self.call(to, Request::Measure { from: from.clone() }, 3 * NETWORK_TIMEOUT)
+            .await
     }
 
     /// A transfer that does not end in time gives the most that its speed can be.
-    pub(super) async fn time_filler(&self, from: &Peer) -> Result<f64, Fault> {
-        let (mut connection, began) = (self.begin(from, &Request::Filler).await?, Instant::now());
-        from.within(QUICK, wire::receive::<Result<(), Fault>>(&mut connection))
-            .await??;
-        if from
-            .within(QUICK, connection.read_exact(&mut vec![0; wire::FILLER_BYTES]))
-            .await
-            .is_ok()
-        {
-            self.reuse(from, connection);
-        } else if began.elapsed() < QUICK {
-            return Err(from.unreachable("it hung up"));
+    pub(crate) async fn time_filler(&self, from: &Peer) -> Result<f64, Fault> {
+        let mut connection = self.start_request(from, &Request::Filler).await?;
+        let began = Instant::now();
+        wire::receive_reply::<()>(from, NETWORK_TIMEOUT, &mut connection).await?;
+
+        let mut filler = vec![0; wire::FILLER_BYTES];
+        match from.within(NETWORK_TIMEOUT, connection.read_exact(&mut filler)).await {
+            Ok(_) => self.reuse(from, connection),
+            Err(_) if began.elapsed() < NETWORK_TIMEOUT => return Err(from.unreachable("it hung up")),
+            Err(_) => {}
         }
-        Ok(wire::FILLER_BYTES as f64 / began.elapsed().as_secs_f64().max(1e-6))
+        let seconds = began.elapsed().as_secs_f64().max(1e-6);
+        Ok(wire::FILLER_BYTES as f64 / seconds)
     }
 
     pub(crate) fn is_suspect(&self, peer: &Peer) -> bool {
@@ -246,27 +208,35 @@ impl Peers {
     }
 
     /// If `fault` is a silent node, has readers and writers avoid it until it answers again.
-    pub(crate) fn note(&self, fault: &Fault) {
-        if let Fault::Unreachable { peer, .. } = fault
-            && self.0.suspects.lock().insert(peer.clone())
-        {
+    pub(crate) fn suspect_if_silent(&self, fault: &Fault) {
+        let Fault::Unreachable { peer, .. } = fault else { return };
+        let is_new = self.0.suspects.lock().insert(peer.clone());
+        if is_new {
             tracing::info!("{fault}");
-            self.0.idle.lock().remove(&peer.address);
-            tokio::spawn(Self::watch(Arc::downgrade(&self.0), peer.clone()));
+            self.0.pool.close_all(&peer.address);
+            tokio::spawn(probe_suspect(Arc::downgrade(&self.0), peer.clone()));
         }
     }
+}
 
-    async fn watch(shared: Weak<Shared>, peer: Peer) {
-        for retries in 1.. {
-            let Some(peers) = shared.upgrade().map(Peers) else {
-                return;
-            };
-            if peers.status(&peer).await.is_ok() || retries == MAX_RETRIES {
-                peers.0.suspects.lock().remove(&peer);
-                return;
-            }
-            drop(peers);
-            tokio::time::sleep(RETRY_EVERY).await;
+/// Clears a suspect once it answers. It does not keep the [`Peers`] alive between probes.
+async fn probe_suspect(shared: Weak<Shared>, peer: Peer) {
+    for probes in 1.. {
+        let Some(peers) = shared.upgrade().map(Peers) else {
+            return;
+        };
+        if peers.status(&peer).await.is_ok() || probes == MAX_PROBES {
+            peers.0.suspects.lock().remove(&peer);
+            return;
         }
+        drop(peers);
+        tokio::time::sleep(PROBE_EVERY).await;
     }
+}
+
+/// Cuts `blocks` into runs that one call may ask a node to read.
+fn split_into_calls(blocks: Range<u32>) -> impl Iterator<Item = Range<u32>> {
+    let end = blocks.end;
+    let firsts = blocks.step_by(wire::MAX_BLOCKS);
+    firsts.map(move |first| first..end.min(first.saturating_add(wire::MAX_BLOCKS as u32)))
 }

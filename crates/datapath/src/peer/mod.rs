@@ -1,13 +1,22 @@
 //! The peer protocol. A connection carries one request at a time, and is used again once that has ended cleanly.
 //! Closing it cancels the request.
+//!
+//! `client` takes a connection from its `pool` and sends a `request`, framed by `wire`. A request to run a plan carries
+//! an `order`. At the other end, the crate's `service` has `local` do what needs only that node's volumes, and `append`
+//! store a stream of blocks; `priority` puts clients' work first. Any reply may be a `fault`.
 
 pub(crate) mod append;
 mod client;
+mod fault;
+mod local;
+pub(crate) mod order;
+mod pool;
 mod priority;
-mod service;
+mod request;
 pub(crate) mod wire;
 
 pub use client::Peers;
-pub use service::PeerService;
-pub(crate) use service::reply;
-pub use wire::{Fault, Fence, NodeStatus, Peer, VolumeStatus};
+pub use fault::{Fault, Peer};
+pub(crate) use local::LocalNode;
+pub(crate) use request::Request;
+pub use request::{Fence, NodeStatus, VolumeStatus};

@@ -1,3 +1,5 @@
+//! Lets a node's background work give way to its work for clients.
+
 use std::{sync::Arc, time::Duration};
 
 use tokio::sync::watch;
@@ -7,25 +9,28 @@ const MOST_DELAY: Duration = Duration::from_millis(5);
 
 /// Puts a node's work for clients ahead of its work for repair. Clones share the count of the former.
 #[derive(Clone, Default)]
-pub(crate) struct Priority(Arc<watch::Sender<usize>>);
+pub(crate) struct Priority {
+    urgent_count: Arc<watch::Sender<usize>>,
+}
 
 /// Work for a client is under way while this lives.
 pub(crate) struct Urgent(Priority);
 
 impl Priority {
     pub(crate) fn urgent(&self) -> Urgent {
-        self.0.send_modify(|count| *count += 1);
+        self.urgent_count.send_modify(|count| *count += 1);
         Urgent(self.clone())
     }
 
     pub(crate) async fn give_way(&self) {
-        let _ = tokio::time::timeout(MOST_DELAY, self.0.subscribe().wait_for(|&count| count == 0)).await;
+        let mut urgent_count = self.urgent_count.subscribe();
+        let _ = tokio::time::timeout(MOST_DELAY, urgent_count.wait_for(|&count| count == 0)).await;
     }
 }
 
 impl Drop for Urgent {
     fn drop(&mut self) {
-        self.0.0.send_modify(|count| *count -= 1);
+        self.0.urgent_count.send_modify(|count| *count -= 1);
     }
 }
 

@@ -1,87 +1,50 @@
 //! The coordinator's end of a rebuild.
 
-use std::time::Duration;
+use std::{ops::Range, time::Duration};
 
 use reweave_catalog::records::Stripe;
 use reweave_placement::NodeId;
 use reweave_planner::{Plan, Step};
 use reweave_types::{CopyId, Rate, StripeId, VolumeId};
 use reweave_volume::BLOCK;
-use tokio::{sync::watch, time::Instant};
+use tokio::{
+    io::{ReadHalf, WriteHalf},
+    sync::watch,
+    time::Instant,
+};
 
 use super::{
-    order::{Order, Slices, Tally},
-    root::{Progress, RebuildOrder, STORE_PATIENCE, Target},
+    pace::{Moved, Pace, SHALLOW, slice_height},
+    sink::SYNC_TIMEOUT,
+    stripe::PlacedStripe,
     window::Window,
 };
 use crate::{
-    Fault, Members, Peers,
-    peer::wire::{self, Request},
+    members::Members,
+    net::Connection,
+    peer::{
+        Fault, Peer, Peers, Request,
+        order::{Order, Progress, RebuildOrder, Slices, Tally},
+        wire,
+    },
 };
 
 /// How wide a window may open, in slices beyond one for each lane and each level of its tree.
-const WINDOW: usize = 16;
-
-/// Blocks that the root gives in one slice, over all its symbols.
-const SLICE_BLOCKS: u64 = 32;
-/// A deeper tree takes long to fill, so it gets thinner slices, and the whole window at once.
-const SHALLOW: usize = 3;
-const THIN_BLOCKS: u64 = 16;
-/// Under a rate limit a slice is this short, since a client's packets may have to wait behind one.
-const SLICES_PER_SECOND: u64 = 400;
-const THINNEST_BLOCKS: u64 = 4;
-
-fn depth(step: &Step) -> usize {
-    step.inputs.iter().map(|(_, input)| 1 + depth(input)).max().unwrap_or(0)
-}
-
-/// The blocks of each of `symbols` symbols in a slice.
-pub(super) fn slice_height(symbols: usize, depth: usize, limit: Option<Rate>) -> u32 {
-    let most = if depth > SHALLOW { THIN_BLOCKS } else { SLICE_BLOCKS };
-    let blocks = limit.map_or(most, |Rate(bytes)| {
-        (bytes / SLICES_PER_SECOND / BLOCK as u64).clamp(THINNEST_BLOCKS, most)
-    });
-    (blocks / symbols as u64).max(1) as u32
-}
-
-/// What one slice really moved, in bytes.
-#[derive(Clone, Debug, Default)]
-pub struct Moved {
-    pub rebuilt: u64,
-    pub read: u64,
-    /// The sender, the receiver and the bytes.
-    pub transfers: Vec<(NodeId, NodeId, u64)>,
-}
-
-impl Moved {
-    /// What the steps of `order` read and sent, by their `tally` of one slice.
-    pub(super) fn by_steps(order: &Order, nodes: &[NodeId], tally: &Tally) -> Self {
-        let steps = || tally.iter().zip(nodes).enumerate();
-        let sums = steps().filter_map(|(at, (&(_, sent), &node))| Some((node, nodes[order.parent(at)?], sent.into())));
-        Self {
-            rebuilt: 0,
-            read: steps().map(|(_, (&(read, _), _))| u64::from(read)).sum(),
-            transfers: sums.collect(),
-        }
-    }
-}
-
-/// How a job follows, and holds back, one of its plans.
-pub trait Pace: Sync {
-    /// Returns when `bytes` more of each chunk may be rebuilt.
-    fn admit(&self, bytes: u64) -> impl Future<Output = ()> + Send;
-    /// How far the plan's links are behind the job's others.
-    fn lag_bytes(&self) -> u64;
-    fn moved(&self, moved: Moved);
-}
+const EXTRA_SLICES: usize = 16;
 
 /// A plan that is ready to run.
 pub struct Rebuild {
     order: RebuildOrder,
     /// The node of each step of each lane.
-    nodes: Vec<Vec<NodeId>>,
-    targets: Vec<NodeId>,
+    step_nodes: Vec<Vec<NodeId>>,
+    /// The node of each target. The first is the root.
+    target_nodes: Vec<NodeId>,
+    /// Of its deepest tree.
     depth: usize,
+}
+
+fn depth(step: &Step) -> usize {
+    step.inputs.iter().map(|(_, input)| 1 + depth(input)).max().unwrap_or(0)
 }
 
 impl Rebuild {
@@ -97,88 +60,131 @@ impl Rebuild {
     ) -> Self {
         let depth = lanes.iter().map(depth).max().unwrap_or(0);
         let height = slice_height(plan.stores.len() * stripe.code.symbols(), depth, limit);
-        let lane = |(lane, step): (u8, &Step)| {
+        let stripe = PlacedStripe::new(members, id, stripe);
+
+        let mut orders = Vec::with_capacity(lanes.len());
+        for (lane, step) in (0..).zip(lanes) {
             let slices = Slices {
                 first: 0,
-                end: stripe.blocks,
+                end: stripe.record.blocks,
                 height,
                 lane,
                 lanes: lanes.len() as u8,
             };
-            Order {
+            orders.push(Order {
                 credit: 0,
                 urgent: false,
-                ..Order::new(members, (id, stripe), members.peer(plan.root()), step, slices, patience)
-            }
-        };
-        let target = |(&store, &file)| Target::new(members, (id, stripe), store, file);
-        let lanes: Vec<Order> = (0..).zip(lanes).map(lane).collect();
+                ..stripe.order(members.peer(plan.root()), step, slices, patience)
+            });
+        }
+
+        let mut targets = Vec::with_capacity(files.len());
+        for (&(index, node), &(volume, copy)) in plan.stores.iter().zip(files) {
+            targets.push(stripe.target(index, node, volume, copy));
+        }
+
         Self {
-            nodes: lanes.iter().map(|lane| lane.nodes(members)).collect(),
-            targets: plan.stores.iter().map(|&(_, node)| node).collect(),
+            step_nodes: orders.iter().map(|order| stripe.nodes(order)).collect(),
+            target_nodes: plan.stores.iter().map(|&(_index, node)| node).collect(),
             depth,
             order: RebuildOrder {
                 cluster: members.cluster.id,
-                lanes,
-                targets: plan.stores.iter().zip(files).map(target).collect(),
+                lanes: orders,
+                targets,
             },
         }
     }
 
     /// On success each target holds a durable file that matches the chunk's digest. Dropping the future cancels it.
     pub async fn run(&self, peers: &Peers, pace: &impl Pace) -> Result<(), Fault> {
-        let (slices, root) = (self.order.slices()?, &self.order.targets[0].peer);
-        let symbols = u64::from(self.order.targets[0].chunk.symbols);
-        let bytes = |blocks: &std::ops::Range<u32>| blocks.len() as u64 * symbols * BLOCK as u64;
-        let slice_bytes = bytes(&(0..slices.height));
-        let (depth, lanes) = (self.depth, self.order.lanes.len());
-        let most = WINDOW + depth + lanes;
-        let (mut from, mut out) = tokio::io::split(peers.begin(root, &Request::Rebuild(self.order.clone())).await?);
-        let (window, mut room) = watch::channel(Window::new(if depth > SHALLOW { most } else { lanes + 1 }..=most));
-        let mut due = room.clone();
+        let slices = self.order.slices()?;
+        let request = Request::Rebuild(self.order.clone());
+        let connection = peers.start_request(self.root(), &request).await?;
 
-        let lend = async {
-            for blocks in slices.iter() {
-                let _ = room
-                    .wait_for(|window| window.has_room(pace.lag_bytes() / slice_bytes))
-                    .await;
-                pace.admit(bytes(&blocks)).await;
-                // If the root has hung up, its last message says why.
-                let _ = wire::send(&mut out, &blocks.end, &[]).await;
-                window.send_modify(|window| window.begin(Instant::now()));
-            }
-            Ok(())
-        };
-        let follow = async {
-            let mut receive = async |patience| {
-                root.within(patience, wire::receive::<Result<Progress, Fault>>(&mut from))
-                    .await?
-            };
-            for (blocks, lane) in slices.iter().zip((0..lanes).cycle()) {
-                let _ = due.wait_for(|window| !window.is_empty()).await;
-                // The root may wait for an input, then for a slice's blocks, and then for another target.
-                match receive(3 * self.order.lanes[lane].patience()).await? {
-                    Progress::Slice(tally) => pace.moved(self.moved(lane, &tally, bytes(&blocks))),
-                    Progress::Durable => return Err(root.unreachable("it finished early")),
-                }
-                window.send_modify(|window| window.end(Instant::now()));
-            }
-            match receive(STORE_PATIENCE + self.order.lanes[0].patience()).await? {
-                Progress::Durable => Ok(()),
-                Progress::Slice(_) => Err(root.unreachable("it sent a slice too many")),
-            }
-        };
-        tokio::try_join!(lend, follow)?;
-        peers.reuse(root, from.unsplit(out));
+        let (mut from, mut out) = tokio::io::split(connection);
+        let window = watch::Sender::new(self.new_window());
+        tokio::try_join!(
+            self.grant_credit(slices, &window, pace, &mut out),
+            self.follow_progress(slices, &window, pace, &mut from)
+        )?;
+        peers.reuse(self.root(), from.unsplit(out));
         Ok(())
     }
 
-    fn moved(&self, lane: usize, tally: &Tally, bytes: u64) -> Moved {
-        let mut moved = Moved::by_steps(&self.order.lanes[lane], &self.nodes[lane], tally);
-        moved.rebuilt = bytes * self.targets.len() as u64;
-        moved
-            .transfers
-            .extend(self.targets[1..].iter().map(|&to| (self.targets[0], to, bytes)));
+    fn root(&self) -> &Peer {
+        &self.order.targets[0].peer
+    }
+
+    /// What `blocks` of each symbol come to in one chunk.
+    fn chunk_bytes(&self, blocks: &Range<u32>) -> u64 {
+        let symbols = self.order.targets[0].chunk.symbols;
+        blocks.len() as u64 * u64::from(symbols) * BLOCK as u64
+    }
+
+    fn new_window(&self) -> Window {
+        let lanes = self.order.lanes.len();
+        let most = EXTRA_SLICES + self.depth + lanes;
+        let least = if self.depth > SHALLOW { most } else { lanes + 1 };
+        Window::new(least..=most)
+    }
+
+    /// Lets each slice go once the window has room for it, and the job admits it.
+    async fn grant_credit(
+        &self,
+        slices: Slices,
+        window: &watch::Sender<Window>,
+        pace: &impl Pace,
+        out: &mut WriteHalf<Connection>,
+    ) -> Result<(), Fault> {
+        let slice_bytes = self.chunk_bytes(&(0..slices.height));
+        let has_room = |window: &Window| window.has_room(pace.lag_bytes() / slice_bytes);
+        let mut changes = window.subscribe();
+        for blocks in slices.iter() {
+            let _ = changes.wait_for(has_room).await;
+            pace.admit(self.chunk_bytes(&blocks)).await;
+            // If the root has hung up, its last message says why.
+            let _ = wire::send(out, &blocks.end, &[]).await;
+            window.send_modify(|window| window.begin(Instant::now()));
+        }
+        Ok(())
+    }
+
+    /// Hears of each slice from the root, and then that the chunks are durable.
+    async fn follow_progress(
+        &self,
+        slices: Slices,
+        window: &watch::Sender<Window>,
+        pace: &impl Pace,
+        from: &mut ReadHalf<Connection>,
+    ) -> Result<(), Fault> {
+        let root = self.root();
+        let lanes = &self.order.lanes;
+        let mut changes = window.subscribe();
+        for (blocks, lane) in slices.iter().zip((0..lanes.len()).cycle()) {
+            // A slice cannot be late before it has credit.
+            let _ = changes.wait_for(|window| !window.is_empty()).await;
+            // The root may wait for an input, then for a slice's blocks, and then for another target.
+            match wire::receive_reply(root, 3 * lanes[lane].timeout(), from).await? {
+                Progress::Slice(tally) => pace.moved(self.moved(lane, &tally, &blocks)),
+                Progress::Durable => return Err(root.unreachable("it finished early")),
+            }
+            window.send_modify(|window| window.end(Instant::now()));
+        }
+        match wire::receive_reply(root, SYNC_TIMEOUT + lanes[0].timeout(), from).await? {
+            Progress::Durable => Ok(()),
+            Progress::Slice(_) => Err(root.unreachable("it sent a slice too many")),
+        }
+    }
+
+    fn moved(&self, lane: usize, tally: &Tally, blocks: &Range<u32>) -> Moved {
+        let bytes = self.chunk_bytes(blocks);
+        let mut moved = Moved::by_steps(&self.order.lanes[lane], &self.step_nodes[lane], tally);
+        moved.rebuilt = bytes * self.target_nodes.len() as u64;
+        // The root passes the other targets their chunks.
+        let root = self.target_nodes[0];
+        for &target in &self.target_nodes[1..] {
+            moved.transfers.push((root, target, bytes));
+        }
         moved
     }
 }

@@ -6,173 +6,206 @@ use futures::future::try_join_all;
 use reweave_codes::Matrix;
 use reweave_volume::{BLOCK, ChunkReader};
 use tokio::{
-    io::{AsyncRead, AsyncReadExt, ReadHalf, WriteHalf},
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadHalf, WriteHalf},
     sync::watch,
     time::timeout,
 };
 
-use super::order::{Order, Source, Tally};
 use crate::{
-    Fault, Peer, PeerService, Peers,
     net::Connection,
     peer::{
-        reply,
-        wire::{self, Request},
+        Fault, LocalNode, Peers, Request,
+        order::{Order, Source, StepBytes, Tally},
+        wire::{self, reply},
     },
 };
 
 /// A throttled plan can be silent for long, and keepalives notice a dead parent. This frees what a hung one holds.
-pub(super) const PARENT_PATIENCE: Duration = Duration::from_secs(600);
+pub(super) const PARENT_TIMEOUT: Duration = Duration::from_secs(600);
 
-struct Read {
+/// Runs the first step of an order, a slice at a time.
+pub(crate) struct StepRunner {
+    matrix: Matrix,
+    /// The step has one source and passes it on as it is.
+    is_relay: bool,
+    reads: Vec<LocalRead>,
+    inputs: Vec<Input>,
+}
+
+/// The sending halves of a [`StepRunner`]'s connections to its inputs. They are apart from it, so that credit can go
+/// down while it waits for a slice.
+pub(crate) struct CreditSenders(Vec<WriteHalf<Connection>>);
+
+/// A symbol that the step reads from its own node.
+struct LocalRead {
     source: Source,
     reader: ChunkReader,
     buffer: Vec<u8>,
 }
 
+/// A step below this one, on another node.
 struct Input {
     order: Order,
     from: ReadHalf<Connection>,
     buffer: Vec<u8>,
 }
 
-pub(crate) struct Summer {
-    matrix: Matrix,
-    /// The step has one source and passes it on as it is.
-    relay: bool,
-    reads: Vec<Read>,
-    inputs: Vec<Input>,
-}
+impl LocalRead {
+    async fn open(node: Option<&LocalNode>, source: &Source) -> Result<Self, Fault> {
+        let node = node.ok_or_else(|| Fault::Refused("a gateway has no chunks to read".into()))?;
+        let reader = node.open(source.volume, source.chunk).await?;
+        Ok(Self {
+            source: source.clone(),
+            reader,
+            buffer: Vec::new(),
+        })
+    }
 
-/// The sending halves of a [`Summer`]'s connections to its inputs.
-pub(crate) struct Lenders(Vec<WriteHalf<Connection>>);
-
-impl Read {
+    /// Reads a slice into the buffer, and returns its length.
     async fn fill(&mut self, blocks: &Range<u32>) -> Result<u32, Fault> {
+        let Source { volume, chunk, part } = self.source;
         let mut buffer = std::mem::take(&mut self.buffer);
         buffer.resize(blocks.len() * BLOCK, 0);
-        let read = self.reader.read(self.source.part, blocks.start, buffer).await;
-        self.buffer = read
-            .map_err(Fault::storage(self.source.volume, self.source.chunk.id))?
-            .0;
+        let read = self.reader.read(part, blocks.start, buffer).await;
+        let (filled, _digest) = read.map_err(Fault::storage(volume, chunk.id))?;
+        self.buffer = filled;
         Ok(self.buffer.len() as u32)
     }
 }
 
 impl Input {
-    fn peer(&self) -> &Peer {
-        &self.order.steps[0].peer
+    /// Sends the order to its node. Also returns the half of the connection that credit goes by.
+    async fn start(peers: &Peers, order: Order) -> Result<(Self, WriteHalf<Connection>), Fault> {
+        let connection = peers
+            .start_request(&order.root().peer, &Request::Sum(order.clone()))
+            .await?;
+        let (from, out) = tokio::io::split(connection);
+        let input = Self {
+            order,
+            from,
+            buffer: Vec::new(),
+        };
+        Ok((input, out))
     }
 
+    /// Receives a slice into the buffer, and returns the tally of the steps that made it.
     async fn fill(&mut self, blocks: &Range<u32>) -> Result<Tally, Fault> {
-        let Self { order, from, buffer } = self;
-        let (peer, patience) = (&order.steps[0].peer, order.patience());
-        let mut tally = peer
-            .within(patience, wire::receive::<Result<Tally, Fault>>(from))
-            .await??;
-        if tally.len() != order.steps.len() {
-            return Err(peer.unreachable("it answered another plan"));
+        let step = self.order.root();
+        let timeout = self.order.timeout();
+        let mut tally: Tally = wire::receive_reply(&step.peer, timeout, &mut self.from).await?;
+        if tally.len() != self.order.steps.len() {
+            return Err(step.peer.unreachable("it answered another plan"));
         }
-        buffer.resize(order.steps[0].matrix.rows() * blocks.len() * BLOCK, 0);
-        tally[0].1 = peer.within(patience, from.read_exact(buffer)).await? as u32;
+
+        self.buffer.resize(step.matrix.rows() * blocks.len() * BLOCK, 0);
+        let received = step
+            .peer
+            .within(timeout, self.from.read_exact(&mut self.buffer))
+            .await?;
+        tally[0].sent = received as u32;
         Ok(tally)
     }
 }
 
-impl Summer {
+impl StepRunner {
     /// Opens the first step's chunks, which must be on `node`, and starts its inputs.
     pub(crate) async fn start(
         peers: &Peers,
-        node: Option<&PeerService>,
+        node: Option<&LocalNode>,
         order: &Order,
-    ) -> Result<(Self, Lenders), Fault> {
+    ) -> Result<(Self, CreditSenders), Fault> {
         order.validate()?;
-        let step = &order.steps[0];
-        let reads = try_join_all(step.reads.iter().map(|source| async move {
-            let volume = node
-                .ok_or_else(|| Fault::Refused("a gateway has no chunks to read".into()))?
-                .volume(source.volume)?;
-            let reader = volume
-                .read(source.chunk)
-                .await
-                .map_err(Fault::storage(source.volume, source.chunk.id))?;
-            Ok(Read {
-                source: source.clone(),
-                reader,
-                buffer: Vec::new(),
-            })
-        }));
-        let inputs = try_join_all(order.inputs().into_iter().map(|order| async move {
-            let (from, out) = tokio::io::split(peers.begin(&order.steps[0].peer, &Request::Sum(order.clone())).await?);
-            Ok::<_, Fault>((
-                Input {
-                    order,
-                    from,
-                    buffer: Vec::new(),
-                },
-                out,
-            ))
-        }));
+        let step = order.root();
+        let reads = try_join_all(step.reads.iter().map(|source| LocalRead::open(node, source)));
+        let inputs = try_join_all(order.inputs().into_iter().map(|order| Input::start(peers, order)));
         let (reads, inputs) = tokio::try_join!(reads, inputs)?;
-        let (inputs, lenders): (Vec<_>, _) = inputs.into_iter().unzip();
-        let relay = reads.len() + inputs.len() == 1 && step.matrix.is_identity();
-        Ok((
-            Self {
-                matrix: step.matrix.clone(),
-                relay,
-                reads,
-                inputs,
-            },
-            Lenders(lenders),
-        ))
+        let (inputs, credit_senders): (Vec<_>, _) = inputs.into_iter().unzip();
+
+        let runner = Self {
+            matrix: step.matrix.clone(),
+            is_relay: reads.len() + inputs.len() == 1 && step.matrix.is_identity(),
+            reads,
+            inputs,
+        };
+        Ok((runner, CreditSenders(credit_senders)))
     }
 
     /// Computes the next slice into `out`: `blocks` of each symbol, one symbol after another.
-    pub(crate) async fn next(&mut self, blocks: Range<u32>, out: &mut Vec<u8>) -> Result<Tally, Fault> {
+    pub(crate) async fn next_slice(&mut self, blocks: Range<u32>, out: &mut Vec<u8>) -> Result<Tally, Fault> {
         let reads = try_join_all(self.reads.iter_mut().map(|read| read.fill(&blocks)));
-        let (read, below) = tokio::try_join!(
-            reads,
-            try_join_all(self.inputs.iter_mut().map(|input| input.fill(&blocks)))
-        )?;
-        let mut buffers = self
-            .reads
-            .iter_mut()
-            .map(|read| &mut read.buffer)
-            .chain(self.inputs.iter_mut().map(|input| &mut input.buffer));
-        if self.relay {
-            buffers.next().into_iter().for_each(|only| std::mem::swap(only, out));
-        } else {
-            let cell = blocks.len() * BLOCK;
-            out.resize(self.matrix.rows() * cell, 0);
-            let inputs: Vec<&[u8]> = buffers.flat_map(|buffer| buffer.chunks(cell)).collect();
-            self.matrix
-                .apply(&inputs, &mut out.chunks_mut(cell).collect::<Vec<_>>());
+        let inputs = try_join_all(self.inputs.iter_mut().map(|input| input.fill(&blocks)));
+        let (read_bytes, input_tallies) = tokio::try_join!(reads, inputs)?;
+
+        self.multiply(blocks.len() * BLOCK, out);
+
+        // The parent fills in what it received.
+        let own = StepBytes {
+            read: read_bytes.iter().sum(),
+            sent: 0,
+        };
+        let below = input_tallies.into_iter().flatten();
+        Ok(std::iter::once(own).chain(below).collect())
+    }
+
+    /// The matrix has a column for each symbol that was read, and then one for each that was received.
+    fn multiply(&mut self, symbol_bytes: usize, out: &mut Vec<u8>) {
+        let read = self.reads.iter_mut().map(|read| &mut read.buffer);
+        let received = self.inputs.iter_mut().map(|input| &mut input.buffer);
+        let mut buffers = read.chain(received);
+        if self.is_relay {
+            if let Some(only) = buffers.next() {
+                std::mem::swap(only, out);
+            }
+            return;
         }
-        Ok([(read.iter().sum(), 0)]
-            .into_iter()
-            .chain(below.into_iter().flatten())
-            .collect())
+
+        out.resize(self.matrix.rows() * symbol_bytes, 0);
+        let terms: Vec<&[u8]> = buffers.flat_map(|buffer| buffer.chunks(symbol_bytes)).collect();
+        let mut sums: Vec<&mut [u8]> = out.chunks_mut(symbol_bytes).collect();
+        self.matrix.apply(&terms, &mut sums);
     }
 
     /// Gives the connections back, after the last slice and the last credit.
-    pub(crate) fn finish(self, peers: &Peers, lenders: Lenders) {
-        for (input, out) in self.inputs.into_iter().zip(lenders.0) {
-            let peer = input.peer().clone();
-            peers.reuse(&peer, input.from.unsplit(out));
+    pub(crate) fn finish(self, peers: &Peers, credit_senders: CreditSenders) {
+        for (input, out) in self.inputs.into_iter().zip(credit_senders.0) {
+            peers.reuse(&input.order.root().peer, input.from.unsplit(out));
         }
     }
 }
 
-/// Passes credit from the parent to every input, until it covers the whole order.
+/// Runs a step below the root, for the parent at the other end of `connection`.
+pub(crate) async fn serve_sum(node: &LocalNode, connection: &mut Connection, order: Order) -> io::Result<()> {
+    let _urgent = order.urgent.then(|| node.priority.urgent());
+    let (mut runner, mut credit_senders) = match StepRunner::start(&node.peers, Some(node), &order).await {
+        Ok(started) => started,
+        Err(fault) => return reply::<Tally>(connection, Err(fault)).await,
+    };
+
+    let (mut from, mut out) = tokio::io::split(connection);
+    let (credit, mut granted) = watch::channel(order.credit);
+    tokio::try_join!(
+        pass_credit(
+            &mut from,
+            std::slice::from_mut(&mut credit_senders),
+            &credit,
+            order.slices.end
+        ),
+        send_slices(node, &order, &mut runner, &mut granted, &mut out)
+    )?;
+    runner.finish(&node.peers, credit_senders);
+    Ok(())
+}
+
+/// Passes credit from the parent to every input, and to this step by `credit`, until it covers the whole order.
 pub(super) async fn pass_credit(
     from: &mut (impl AsyncRead + Unpin),
-    lenders: &mut [Lenders],
+    senders: &mut [CreditSenders],
     credit: &watch::Sender<u32>,
     end: u32,
 ) -> io::Result<()> {
     while *credit.borrow() < end {
-        let more: u32 = timeout(PARENT_PATIENCE, wire::receive(from)).await??;
-        for out in lenders.iter_mut().flat_map(|lenders| &mut lenders.0) {
+        let more: u32 = timeout(PARENT_TIMEOUT, wire::receive(from)).await??;
+        for out in senders.iter_mut().flat_map(|senders| &mut senders.0) {
             // An input that is gone shows when its next slice is due, and is blamed by name then.
             let _ = wire::send(out, &more, &[]).await;
         }
@@ -181,35 +214,27 @@ pub(super) async fn pass_credit(
     Ok(())
 }
 
-/// Each slice is a `Result` with a [`Tally`], and then its blocks.
-pub(crate) async fn serve_sum(node: &PeerService, connection: &mut Connection, order: Order) -> io::Result<()> {
-    let _urgent = order.urgent.then(|| node.priority.urgent());
-    let (mut summer, lenders) = match Summer::start(&node.peers, Some(node), &order).await {
-        Ok(started) => started,
-        Err(fault) => return reply::<Tally>(connection, Err(fault)).await,
-    };
-    let (mut from, mut out) = tokio::io::split(connection);
-    let (credit, mut allowed) = watch::channel(order.credit);
-    let work = async {
-        let mut slice = Vec::new();
-        for blocks in order.slices.iter() {
-            allowed
-                .wait_for(|&credit| credit >= blocks.end)
-                .await
-                .map_err(io::Error::other)?;
-            if !order.urgent {
-                node.priority.give_way().await;
-            }
-            match summer.next(blocks, &mut slice).await {
-                Ok(tally) => timeout(PARENT_PATIENCE, wire::send(&mut out, &Ok::<_, Fault>(tally), &slice)).await??,
-                Err(fault) => reply::<Tally>(&mut out, Err(fault)).await?,
-            }
+/// Each slice goes as its credit comes: a `Result` with a [`Tally`], and then its blocks.
+async fn send_slices(
+    node: &LocalNode,
+    order: &Order,
+    runner: &mut StepRunner,
+    granted: &mut watch::Receiver<u32>,
+    out: &mut (impl AsyncWrite + Unpin),
+) -> io::Result<()> {
+    let mut slice = Vec::new();
+    for blocks in order.slices.iter() {
+        granted
+            .wait_for(|&credit| credit >= blocks.end)
+            .await
+            .map_err(io::Error::other)?;
+        if !order.urgent {
+            node.priority.give_way().await;
         }
-        Ok(())
-    };
-    let mut lenders = [lenders];
-    tokio::try_join!(pass_credit(&mut from, &mut lenders, &credit, order.slices.end), work)?;
-    let [lenders] = lenders;
-    summer.finish(&node.peers, lenders);
+        match runner.next_slice(blocks, &mut slice).await {
+            Ok(tally) => timeout(PARENT_TIMEOUT, wire::send(out, &Ok::<_, Fault>(tally), &slice)).await??,
+            Err(fault) => return reply::<Tally>(out, Err(fault)).await,
+        }
+    }
     Ok(())
 }

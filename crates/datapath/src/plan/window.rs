@@ -31,7 +31,8 @@ impl Window {
 
     /// For a plan whose links are `lag` slices behind.
     pub(super) fn has_room(&self, lag: u64) -> bool {
-        self.began.len() < self.size + lag.div_ceil(2).min(MOST_CATCHING_UP) as usize
+        let catching_up = lag.div_ceil(2).min(MOST_CATCHING_UP) as usize;
+        self.began.len() < self.size + catching_up
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -60,7 +61,8 @@ mod tests {
 
     #[test]
     fn it_opens_while_slices_are_prompt_and_closes_while_they_queue() {
-        let (mut window, mut now) = (Window::new(2..=10), Instant::now());
+        let mut window = Window::new(2..=10);
+        let mut now = Instant::now();
         let mut round = |takes: Duration| {
             let mut slices = 0;
             while window.has_room(0) {
@@ -68,7 +70,9 @@ mod tests {
                 slices += 1;
             }
             now += takes;
-            (0..slices).for_each(|_| window.end(now));
+            for _ in 0..slices {
+                window.end(now);
+            }
             slices
         };
         assert_eq!([PROMPT; 5].map(&mut round), [2, 4, 8, 10, 10]);

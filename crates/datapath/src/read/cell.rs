@@ -21,7 +21,8 @@ use tokio::time::timeout;
 use super::Reader;
 use crate::{
     DataError, Fault, Members, Peer, chunk_spec,
-    plan::{Order, Slices, Summer},
+    peer::order::Slices,
+    plan::{PlacedStripe, StepRunner},
 };
 
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -84,7 +85,7 @@ impl Reader {
                 Some(step) => match self.run(&members, (id, &stripe), &step, want, blocks.clone()).await {
                     Ok(blocks) => return Ok(blocks),
                     Err(fault) => {
-                        self.peers.note(&fault);
+                        self.peers.suspect_if_silent(&fault);
                         doubted = matches!(fault, Fault::WrongSum(_)).then_some(attempt % stripe.chunks.len());
                         cause = fault.to_string();
                         faults.push(fault);
@@ -210,15 +211,11 @@ impl Reader {
             name: self.name.clone(),
             address: String::new(),
         };
-        let (mut summer, lenders) = Summer::start(
-            &self.peers,
-            None,
-            &Order::new(members, stripe, &gateway, step, slices, PATIENCE),
-        )
-        .await?;
+        let order = PlacedStripe::new(members, stripe.0, stripe.1).order(&gateway, step, slices, PATIENCE);
+        let (mut runner, credit_senders) = StepRunner::start(&self.peers, None, &order).await?;
         let mut bytes = Vec::new();
-        summer.next(blocks.clone(), &mut bytes).await?;
-        summer.finish(&self.peers, lenders);
+        runner.next_slice(blocks.clone(), &mut bytes).await?;
+        runner.finish(&self.peers, credit_senders);
         let chunk = chunk_spec(stripe.0, stripe.1, want.chunk);
         let verified = chunk
             .column(members.cluster.id, want.part as u8)

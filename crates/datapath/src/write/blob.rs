@@ -47,7 +47,7 @@ impl BlobWriter {
     /// Compaction takes a stripe that nothing refers to for dead, so a slow upload records its extents this soon.
     pub const RECORD_AFTER: Duration = Duration::from_secs(2);
     pub(crate) async fn new(writer: Arc<Writer>, expected: u64) -> Result<Self, DataError> {
-        let members = writer.directory.get(Duration::from_secs(5)).await?;
+        let members = writer.directory.get(crate::directory::RECENT).await?;
         let settings = &members.cluster.settings;
         let written = Written {
             writer: writer.clone(),

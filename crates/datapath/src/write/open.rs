@@ -51,7 +51,7 @@ impl Opener {
 
     pub(super) fn avoid(&mut self, failure: &Failure) {
         let Failure::Chunk(volume, fault) = failure else { return };
-        self.peers.note(fault);
+        self.peers.suspect_if_silent(fault);
         self.shunned.retain(|_, since| since.elapsed() < SHUN);
         // A node that only restarted is fit for the next stripe, and one that is down is a suspect by now.
         if !matches!(fault, Fault::Unreachable { cause, .. } if !cause.starts_with(Session::STALLED)) {
@@ -197,7 +197,7 @@ impl Opener {
             .peers
             .status(peer)
             .await
-            .inspect_err(|fault| self.peers.note(fault))
+            .inspect_err(|fault| self.peers.suspect_if_silent(fault))
             .map_err(|fault| fault.to_string())?;
         let fit = status.volumes.iter().filter(|volume| {
             members

@@ -13,7 +13,7 @@ use tokio::{sync::mpsc, task::JoinSet, time::Instant};
 use super::{Backlog, Piece, row};
 use crate::{
     Fault, Peer, Peers, chunk_spec,
-    peer::{append, wire::Request},
+    peer::{Request, append},
 };
 
 /// Full rows in flight. A short row goes only while fewer than two are, so that small pieces gather under load.
@@ -280,11 +280,11 @@ async fn stream(
     mut cells: mpsc::UnboundedReceiver<Vec<u8>>,
     report: impl Fn(u32),
 ) -> Result<std::convert::Infallible, Fault> {
-    let (mut from, mut out) = tokio::io::split(peers.begin(peer, &request).await?);
+    let (mut from, mut out) = tokio::io::split(peers.start_request(peer, &request).await?);
     let send = async {
         // If a send fails, the receiving half learns why.
         while let Some(cell) = cells.recv().await
-            && append::send(&mut out, &cell, true).await.is_ok()
+            && append::send_and_sync(&mut out, &cell).await.is_ok()
         {}
         std::future::pending().await
     };

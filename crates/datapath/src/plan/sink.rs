@@ -1,0 +1,105 @@
+//! Stores one rebuilt chunk, on the root's own volume or by an append to another node.
+
+use std::{ops::Range, time::Duration};
+
+use reweave_types::ClusterId;
+use reweave_volume::{ChunkWriter, Digest, Purpose};
+
+use crate::{
+    net::Connection,
+    peer::{Fault, LocalNode, Peer, Request, append, order::Target},
+};
+
+/// For a sync on another node.
+pub(super) const SYNC_TIMEOUT: Duration = Duration::from_secs(70);
+/// For the reason that a node gave before it hung up.
+const REASON_TIMEOUT: Duration = Duration::from_millis(100);
+
+/// A target's draft. Dropping it before it is synced removes the draft.
+pub(super) struct Sink<'a> {
+    pub(super) target: &'a Target,
+    cluster: ClusterId,
+    file: File,
+    /// Of the blocks so far.
+    digest: Digest,
+}
+
+enum File {
+    Local(ChunkWriter),
+    Remote(Connection),
+}
+
+impl<'a> Sink<'a> {
+    pub(super) async fn open(node: &LocalNode, cluster: ClusterId, target: &'a Target) -> Result<Self, Fault> {
+        let Target { volume, chunk, .. } = *target;
+        let purpose = Purpose::Rebuild;
+        let file = match node.volume(volume) {
+            Ok(local) => File::Local(local.create(chunk, purpose).await.map_err(target.storage_fault())?),
+            Err(_) => {
+                let request = Request::Append { volume, chunk, purpose };
+                File::Remote(node.peers.start_request(&target.peer, &request).await?)
+            }
+        };
+        Ok(Self {
+            target,
+            cluster,
+            file,
+            digest: Digest::default(),
+        })
+    }
+
+    /// Seals and stores the next slice: `blocks` of each symbol, one symbol after another.
+    pub(super) async fn append(
+        mut self,
+        blocks: Range<u32>,
+        mut slice: Vec<u8>,
+        timeout: Duration,
+    ) -> Result<Self, Fault> {
+        self.digest += self.target.seal(self.cluster, &blocks, &mut slice);
+        self.file = match self.file {
+            File::Local(writer) => {
+                let written = writer.append(vec![slice], false).await;
+                File::Local(written.map_err(self.target.storage_fault())?)
+            }
+            File::Remote(mut connection) => {
+                let peer = &self.target.peer;
+                if let Err(fault) = peer.within(timeout, append::send(&mut connection, &slice)).await {
+                    return Err(reason_or(fault, peer, &mut connection).await);
+                }
+                File::Remote(connection)
+            }
+        };
+        Ok(self)
+    }
+
+    pub(super) fn check_digest(&self) -> Result<(), Fault> {
+        self.target.check_digest(self.digest)
+    }
+
+    /// Makes the file durable under its real name.
+    pub(super) async fn sync(mut self, timeout: Duration) -> Result<Self, Fault> {
+        self.file = match self.file {
+            File::Local(writer) => {
+                let synced = writer.append(Vec::<Vec<u8>>::new(), true).await;
+                File::Local(synced.map_err(self.target.storage_fault())?)
+            }
+            File::Remote(mut connection) => {
+                let peer = &self.target.peer;
+                if let Err(fault) = peer.within(timeout, append::send_and_sync(&mut connection, &[])).await {
+                    return Err(reason_or(fault, peer, &mut connection).await);
+                }
+                peer.within(SYNC_TIMEOUT, append::synced(&mut connection)).await??;
+                File::Remote(connection)
+            }
+        };
+        Ok(self)
+    }
+}
+
+/// A target that gave up has said why, and that is better to report than the broken connection.
+async fn reason_or(broken: Fault, peer: &Peer, connection: &mut Connection) -> Fault {
+    match peer.within(REASON_TIMEOUT, append::synced(connection)).await {
+        Ok(Err(reason)) => reason,
+        _ => broken,
+    }
+}

@@ -1,0 +1,113 @@
+//! Accepts connections from peers, and passes each request to the code that answers it.
+
+use std::{io, time::Duration};
+
+use reweave_volume::Volume;
+use tokio::{task::JoinSet, time::timeout};
+
+use crate::{
+    net::{Connection, Listener},
+    peer::{
+        Fault, LocalNode, NodeStatus, Peers, Request, append,
+        wire::{self, IDLE_TIMEOUT, reply},
+    },
+    plan,
+};
+
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
+const MAX_CONNECTIONS: usize = 8192;
+
+/// Serves one node's volumes to its peers. Clones share them.
+#[derive(Clone)]
+pub struct PeerService {
+    node: LocalNode,
+}
+
+impl PeerService {
+    pub fn new(name: &str, peers: Peers) -> Self {
+        Self {
+            node: LocalNode::new(name, peers),
+        }
+    }
+
+    pub fn attach(&self, volume: Volume) {
+        self.node.attach(volume);
+    }
+
+    pub async fn status(&self) -> NodeStatus {
+        self.node.status().await
+    }
+
+    /// Runs until it is dropped, which also ends its connections.
+    pub async fn serve(self, mut listener: impl Listener) {
+        let mut connections = JoinSet::new();
+        loop {
+            let accepted = listener.next().await;
+            // Those that have ended do not count.
+            while connections.try_join_next().is_some() {}
+            match accepted {
+                Ok(connection) if connections.len() < MAX_CONNECTIONS => {
+                    connections.spawn(serve_connection(self.node.clone(), connection));
+                }
+                Ok(_) => tracing::warn!("refusing a peer: {MAX_CONNECTIONS} connections are open"),
+                Err(error) => {
+                    tracing::warn!("cannot accept a peer: {error}");
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                }
+            }
+        }
+    }
+}
+
+async fn serve_connection(node: LocalNode, connection: Connection) -> io::Result<()> {
+    let mut connection = timeout(HANDSHAKE_TIMEOUT, node.peers.transport().admit(connection)).await??;
+    loop {
+        let frame = timeout(IDLE_TIMEOUT, wire::receive_frame(&mut connection)).await??;
+        match Request::parse(&frame) {
+            Ok(request) => answer(&node, request, &mut connection).await?,
+            Err(fault) => return reply::<()>(&mut connection, Err(fault)).await,
+        }
+    }
+}
+
+async fn answer(node: &LocalNode, request: Request, connection: &mut Connection) -> io::Result<()> {
+    match request {
+        // Streams of blocks.
+        Request::Append { volume, chunk, purpose } => append::serve(node, connection, volume, chunk, purpose).await,
+        Request::Sum(order) => plan::serve_sum(node, connection, order).await,
+        Request::Rebuild(order) => plan::serve_rebuild(node, connection, order).await,
+        Request::Patch(order) => plan::serve_patch(node, connection, order).await,
+
+        // What the volumes hold.
+        Request::Status => reply(connection, Ok(node.status().await)).await,
+        Request::List { volume, after } => reply(connection, node.list(volume, after).await).await,
+        Request::Check { volume, chunks } => reply(connection, node.check(volume, chunks).await).await,
+        Request::Digest {
+            volume,
+            chunk,
+            first,
+            end,
+        } => reply(connection, node.digest(volume, chunk, first..end).await).await,
+        Request::Inspect {
+            volume,
+            chunk,
+            blocks,
+            is_data,
+        } => reply(connection, node.inspect(volume, chunk, blocks, is_data).await).await,
+
+        // Deleting files, and taking them back into use.
+        Request::Delete { volume, chunk } => reply(connection, node.delete(volume, chunk, None).await).await,
+        Request::FencedDelete { volume, chunk, fence } => {
+            reply(connection, node.delete(volume, chunk, Some(fence)).await).await
+        }
+        Request::Fence { volume } => reply(connection, node.raise_fence(volume).await).await,
+        Request::SyncName { volume, chunk } => reply(connection, node.sync_name(volume, chunk).await).await,
+
+        // The speed of a link.
+        Request::Measure { from } => reply(connection, node.peers.time_filler(&from).await).await,
+        Request::Filler => {
+            let filler = vec![0; wire::FILLER_BYTES];
+            timeout(IDLE_TIMEOUT, wire::send(connection, &Ok::<_, Fault>(()), &filler)).await?
+        }
+    }
+}
