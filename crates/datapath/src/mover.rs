@@ -132,7 +132,7 @@ impl Mover {
             }
         }
         // Submitted together, they fill whole rows.
-        let submit = |buffer: Option<_>| OptionFuture::from(buffer.map(|buffer| self.writer.submit(buffer)));
+        let submit = |buffer: Option<_>| OptionFuture::from(buffer.map(|buffer| self.writer.submit(buffer).extent()));
         let placed = buffers.into_iter().map(|buffer| submit(buffer).map(Option::transpose));
         let placed: Vec<Option<Extent>> = try_join_all(placed).await?;
 

@@ -11,66 +11,92 @@ const ROW_BLOCKS: usize = 384;
 /// The most blocks that each symbol of a new stripe can have.
 pub(super) fn capacity(settings: &Settings) -> u32 {
     let bytes = settings.chunk_bytes.min(Settings::MAX_CHUNK_BYTES);
-    (bytes / (settings.code.symbols() * BLOCK) as u64).max(1) as u32
+    let symbol_bytes = bytes / settings.code.symbols() as u64;
+    (symbol_bytes / BLOCK as u64).max(1) as u32
 }
 
-/// The bytes that a row holds for each block of its height.
+/// The bytes that a row holds for each block of its height. A level is one block of every data symbol.
 pub(super) fn level_bytes(code: &Code) -> usize {
     code.data_chunks() * code.symbols() * PAYLOAD
 }
 
 /// The bytes in a full row of a stripe.
 pub(super) fn full_bytes(code: &Code, capacity: u32) -> usize {
-    (ROW_BLOCKS * PAYLOAD / level_bytes(code)).clamp(1, capacity as usize) * level_bytes(code)
+    let height = ROW_BLOCKS * PAYLOAD / level_bytes(code);
+    height.clamp(1, capacity as usize) * level_bytes(code)
 }
 
-/// Each chunk's blocks of a row that starts at block `first`, and their digest.
-pub(super) fn encode(
-    code: &Code,
-    (cluster, stripe): (ClusterId, StripeId),
-    first: u32,
-    height: usize,
-    pieces: &[&[u8]],
-) -> Vec<(Vec<u8>, Digest)> {
-    let cell = height * BLOCK;
-    let mut chunks: Vec<_> = (0..code.chunks())
-        .map(|_| (vec![0; code.symbols() * cell], Digest::default()))
+/// Where a row lies. Its blocks' checksums depend on that.
+#[derive(Clone, Copy)]
+pub(super) struct Position {
+    pub(super) cluster: ClusterId,
+    pub(super) stripe: StripeId,
+    /// The number of its first block.
+    pub(super) first: u32,
+    /// Blocks in each of its cells.
+    pub(super) height: usize,
+}
+
+pub(super) struct Encoded {
+    /// Each chunk's cells, one symbol after another.
+    pub(super) chunks: Vec<Vec<u8>>,
+    /// Of each chunk's cells.
+    pub(super) digests: Vec<Digest>,
+}
+
+pub(super) fn encode<'a>(code: &Code, position: Position, pieces: impl Iterator<Item = &'a [u8]>) -> Encoded {
+    let cell_bytes = position.height * BLOCK;
+    let mut chunks: Vec<Vec<u8>> = (0..code.chunks())
+        .map(|_| vec![0; code.symbols() * cell_bytes])
         .collect();
+    let mut digests = Vec::with_capacity(code.chunks());
     let (data, parity) = chunks.split_at_mut(code.data_chunks());
-    let mut payloads = data
+
+    // The data blocks get their checksums first, so that the parity covers their origins.
+    copy_into_payloads(pieces, data);
+    for (index, chunk) in data.iter_mut().enumerate() {
+        digests.push(position.seal(index, chunk, Column::seal_data));
+    }
+
+    let data_cells: Vec<&[u8]> = data.iter().flat_map(|chunk| chunk.chunks(cell_bytes)).collect();
+    let mut parity_cells: Vec<&mut [u8]> = parity
         .iter_mut()
-        .flat_map(|(blocks, _)| blocks.chunks_mut(BLOCK))
-        .map(|block| &mut block[..PAYLOAD]);
+        .flat_map(|chunk| chunk.chunks_mut(cell_bytes))
+        .collect();
+    code.encode(&data_cells, &mut parity_cells);
+    for (chunk, index) in parity.iter_mut().zip(code.data_chunks()..) {
+        digests.push(position.seal(index, chunk, Column::seal));
+    }
+
+    Encoded { chunks, digests }
+}
+
+/// Lays the pieces end to end: through the first data cell, then the second, and so on. What is left stays zero.
+fn copy_into_payloads<'a>(pieces: impl Iterator<Item = &'a [u8]>, data: &mut [Vec<u8>]) {
+    let blocks = data.iter_mut().flat_map(|chunk| chunk.chunks_mut(BLOCK));
+    let mut payloads = blocks.map(|block| &mut block[..PAYLOAD]);
     let mut room: &mut [u8] = &mut [];
-    for mut piece in pieces.iter().copied() {
+    for mut piece in pieces {
         while !piece.is_empty() {
             if room.is_empty() {
                 room = payloads.next().expect("the caller sized the row for its pieces");
             }
-            let (here, rest) = room.split_at_mut(room.len().min(piece.len()));
-            here.copy_from_slice(&piece[..here.len()]);
-            (room, piece) = (rest, &piece[here.len()..]);
+            let len = room.len().min(piece.len());
+            room[..len].copy_from_slice(&piece[..len]);
+            room = &mut room[len..];
+            piece = &piece[len..];
         }
     }
+}
 
-    let seal = |chunks: &mut [(Vec<u8>, Digest)], first_index: usize, how: fn(Column, u32, &mut [u8]) -> Digest| {
-        for ((blocks, digest), index) in chunks.iter_mut().zip(first_index as u8..) {
-            for (cell, part) in blocks.chunks_mut(cell).zip(0..) {
-                *digest += how(Column::new(cluster, stripe, index, part), first, cell);
-            }
+impl Position {
+    /// Has `seal_cell` write the checksums of each cell of chunk `index`.
+    fn seal(self, index: usize, chunk: &mut [u8], seal_cell: fn(Column, u32, &mut [u8]) -> Digest) -> Digest {
+        let mut digest = Digest::default();
+        for (cell, part) in chunk.chunks_mut(self.height * BLOCK).zip(0..) {
+            let column = Column::new(self.cluster, self.stripe, index as u8, part);
+            digest += seal_cell(column, self.first, cell);
         }
-    };
-    seal(data, 0, Column::seal_data);
-    code.encode(
-        &data
-            .iter()
-            .flat_map(|(blocks, _)| blocks.chunks(cell))
-            .collect::<Vec<_>>(),
-        &mut parity
-            .iter_mut()
-            .flat_map(|(blocks, _)| blocks.chunks_mut(cell))
-            .collect::<Vec<_>>(),
-    );
-    seal(parity, code.data_chunks(), Column::seal);
-    chunks
+        digest
+    }
 }

@@ -8,17 +8,18 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use crate::{
-    DataError,
     budget::{Budget, Buffer, Share},
+    error::DataError,
 };
 
 const SMALL_BYTES: usize = 96 << 10;
 /// A client that takes longer over one buffer is slow.
-const LINGER: Duration = Duration::from_secs(2);
+const SLOW_AFTER: Duration = Duration::from_secs(2);
 
 /// The sizes that a piece may have, under the cluster's settings.
 #[derive(Clone, Copy)]
 pub(super) struct Sizes {
+    /// What a full row holds.
     pub(super) full: usize,
     /// A row is padded to a multiple of this.
     pub(super) level: usize,
@@ -39,17 +40,17 @@ impl Sizes {
     }
 }
 
-pub(super) struct Filling {
+pub(super) struct PieceBuffer {
     sizes: Sizes,
     bytes: Vec<u8>,
     /// What `bytes` may hold.
     room: usize,
     /// Only if that is more than a small buffer's.
     share: Option<Share>,
-    since: Instant,
+    started: Instant,
 }
 
-impl Filling {
+impl PieceBuffer {
     /// One that is small, and no larger than the `expected` bytes.
     pub(super) fn new(sizes: Sizes, expected: usize) -> Self {
         Self {
@@ -57,7 +58,7 @@ impl Filling {
             bytes: Vec::new(),
             room: sizes.small().min(expected),
             share: None,
-            since: Instant::now(),
+            started: Instant::now(),
         }
     }
 
@@ -70,7 +71,7 @@ impl Filling {
     }
 
     pub(super) fn is_slow(&self) -> bool {
-        self.since.elapsed() >= LINGER
+        self.started.elapsed() >= SLOW_AFTER
     }
 
     /// Whether it keeps memory from others who could make better use of it.
@@ -80,21 +81,22 @@ impl Filling {
 
     /// Takes what fits, and returns how much that was.
     pub(super) fn push(&mut self, bytes: &[u8]) -> usize {
-        let len = bytes.len().min(self.room - self.bytes.len());
-        self.bytes.reserve_exact(self.room - self.bytes.len());
+        let free = self.room - self.bytes.len();
+        let len = bytes.len().min(free);
+        self.bytes.reserve_exact(free);
         self.bytes.extend_from_slice(&bytes[..len]);
         len
     }
 
     /// Makes room for up to `wanted` bytes in all, but none past the `expected` further ones. False if it made none.
     pub(super) fn grow(&mut self, budget: &Budget, wanted: usize, expected: usize) -> bool {
-        let room = self
-            .sizes
-            .unpadded(wanted.min(budget.spare()))
-            .min(self.bytes.len().saturating_add(expected));
+        let affordable = self.sizes.unpadded(wanted.min(budget.spare()));
+        let needed = self.bytes.len().saturating_add(expected);
+        let room = affordable.min(needed);
         if room <= self.room || (self.is_slow() && !budget.is_half_free()) {
             return false;
         }
+
         let held = self.share.as_ref().map_or(0, Share::num_permits);
         let Some(mut share) = budget.take_spare(room - held) else {
             return false;
@@ -135,28 +137,28 @@ mod tests {
     };
 
     /// Sends `len` bytes, as far as the buffer grows to take them.
-    fn send(filling: &mut Filling, budget: &Budget, mut len: usize) {
-        while len > 0 && (!filling.is_full() || filling.grow(budget, 2 * filling.len(), usize::MAX)) {
-            len -= filling.push(&vec![0; len.min(1 << 16)]);
+    fn send(piece: &mut PieceBuffer, budget: &Budget, mut len: usize) {
+        while len > 0 && (!piece.is_full() || piece.grow(budget, 2 * piece.len(), usize::MAX)) {
+            len -= piece.push(&vec![0; len.min(1 << 16)]);
         }
     }
 
     #[tokio::test(start_paused = true)]
     async fn slow_uploads_leave_a_fast_one_its_full_piece_and_need_no_padding() {
         let budget = Budget::new(96 << 20);
-        let mut slow: Vec<_> = (0..1024).map(|_| Filling::new(SIZES, usize::MAX)).collect();
+        let mut slow: Vec<_> = (0..1024).map(|_| PieceBuffer::new(SIZES, usize::MAX)).collect();
         for _ in 0..12 {
-            slow.iter_mut().for_each(|filling| send(filling, &budget, 30_000));
+            for piece in &mut slow {
+                send(piece, &budget, 30_000);
+            }
             tokio::time::advance(Duration::from_secs(1)).await;
         }
-        assert!(slow.iter().any(Filling::is_full));
-        assert!(
-            slow.iter()
-                .filter(|filling| filling.is_full())
-                .all(|filling| filling.len() % SIZES.level == 0)
-        );
+        assert!(slow.iter().any(PieceBuffer::is_full));
+        for full in slow.iter().filter(|piece| piece.is_full()) {
+            assert_eq!(full.len() % SIZES.level, 0);
+        }
 
-        let mut fast = Filling::new(SIZES, usize::MAX);
+        let mut fast = PieceBuffer::new(SIZES, usize::MAX);
         send(&mut fast, &budget, 2 * SIZES.full);
         assert_eq!(fast.len(), SIZES.full);
     }
@@ -164,12 +166,12 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_slow_upload_that_is_alone_fills_a_whole_piece() {
         let budget = Budget::new(96 << 20);
-        let mut filling = Filling::new(SIZES, usize::MAX);
+        let mut piece = PieceBuffer::new(SIZES, usize::MAX);
         for _ in 0..60 {
-            send(&mut filling, &budget, 30_000);
+            send(&mut piece, &budget, 30_000);
             tokio::time::advance(Duration::from_secs(1)).await;
-            assert!(!filling.is_in_the_way(&budget));
+            assert!(!piece.is_in_the_way(&budget));
         }
-        assert_eq!(filling.len(), SIZES.full);
+        assert_eq!(piece.len(), SIZES.full);
     }
 }

@@ -1,0 +1,287 @@
+//! The life of one open stripe: rows are sent, their length is committed, and the stripe is sealed.
+//!
+//! A piece gets its extent only after every chunk has synced its row and the catalogue has the new length (invariant
+//! 1). If the gateway crashes:
+//!
+//! - **before the length is committed**, files may be longer than the record says. Nothing reads that far.
+//! - **after it**, the stripe has bytes that no page lists. They are dead, and compaction drops them.
+//! - **before the seal**, the stripe stays open but gets no more rows: a gateway never returns to a stripe, so no block
+//!   is written twice (invariant 3). The coordinator seals it once this gateway has opened another.
+
+use std::{collections::VecDeque, time::Duration};
+
+use reweave_catalog::{
+    Batch, Catalog, CatalogError, Found,
+    records::{Extent, Stripe},
+};
+use reweave_types::{ClusterId, StripeId, VolumeId};
+use reweave_volume::{Digest, Purpose};
+use tokio::time::Instant;
+
+use super::{
+    appenders::{Appenders, Failed},
+    backlog::{Backlog, Fit, Piece},
+    place::{Destination, Placement, StandIns},
+    row,
+};
+use crate::{
+    error::DataError,
+    peer::{Fault, Peers},
+};
+
+/// Rows in flight.
+const WINDOW: usize = 8;
+/// A short row goes only while fewer than this are in flight, so that small pieces gather under load.
+const SHORT_ROW_WINDOW: usize = 2;
+const ROW_TIMEOUT: Duration = Duration::from_secs(15);
+
+/// Why a stripe ended before it was full.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Failure {
+    /// A chunk's node reported a fault, or its connection broke.
+    #[error("{fault}")]
+    Append { volume: VolumeId, fault: Fault },
+    /// A chunk did not sync a row in time.
+    #[error("{fault}")]
+    Stalled { volume: VolumeId, fault: Fault },
+    #[error("the coordinator sealed the stripe")]
+    Sealed,
+    #[error(transparent)]
+    Catalog(#[from] CatalogError),
+}
+
+impl From<Failed> for Failure {
+    fn from(Failed { volume, fault }: Failed) -> Self {
+        Self::Append { volume, fault }
+    }
+}
+
+/// A row that has been sent but not committed.
+struct SentRow {
+    /// The number of its first block.
+    first: u32,
+    height: u16,
+    /// Of its blocks in each chunk.
+    digests: Vec<Digest>,
+    pieces: Vec<Piece>,
+}
+
+impl SentRow {
+    fn end(&self) -> u32 {
+        self.first + u32::from(self.height)
+    }
+
+    /// Tells each piece's upload where its bytes are.
+    fn acknowledge(self, stripe: StripeId) {
+        let mut offset = 0;
+        for piece in self.pieces {
+            let len = piece.len() as u32;
+            let _ = piece.reply.send(Ok(Extent {
+                stripe,
+                row: self.first,
+                height: self.height,
+                offset,
+                len,
+            }));
+            offset += len;
+        }
+    }
+}
+
+/// Whether a stripe takes more rows than those that it has sent.
+#[derive(PartialEq)]
+enum Intake {
+    Open,
+    Closed,
+}
+
+pub(super) struct OpenStripe {
+    catalog: Catalog,
+    peers: Peers,
+    cluster: ClusterId,
+    /// As it was last committed.
+    stripe: Found<Stripe>,
+    stand_ins: Option<StandIns>,
+    appenders: Appenders,
+    in_flight: VecDeque<SentRow>,
+    /// When the oldest row must be durable.
+    deadline: Instant,
+}
+
+impl OpenStripe {
+    pub(super) fn start(
+        catalog: Catalog,
+        peers: Peers,
+        cluster: ClusterId,
+        purpose: Purpose,
+        stripe: Found<Stripe>,
+        placement: Placement,
+    ) -> Self {
+        let appenders = Appenders::start(&peers, purpose, &stripe, placement.chunks);
+        Self {
+            catalog,
+            peers,
+            cluster,
+            stripe,
+            stand_ins: placement.stand_ins,
+            appenders,
+            in_flight: VecDeque::new(),
+            deadline: Instant::now(),
+        }
+    }
+
+    /// Appends until the stripe is full or fails, and then seals it. What was not committed returns to the backlog.
+    pub(super) async fn fill_and_seal(mut self, backlog: &mut Backlog) -> Result<(), Failure> {
+        let outcome = self.fill(backlog).await;
+        let uncommitted = self.in_flight.drain(..).flat_map(|row| row.pieces);
+        for mut piece in uncommitted.rev() {
+            piece.attempts += 1;
+            backlog.pieces.push_front(piece);
+        }
+        self.seal().await;
+        outcome
+    }
+
+    async fn fill(&mut self, backlog: &mut Backlog) -> Result<(), Failure> {
+        loop {
+            let intake = self.send_rows(backlog);
+            if intake == Intake::Closed && self.in_flight.is_empty() {
+                return Ok(());
+            }
+            tokio::select! {
+                biased;
+                Some(report) = self.appenders.next_report() => {
+                    self.appenders.take_reports(report)?;
+                    self.commit_durable_rows().await?;
+                }
+                () = tokio::time::sleep_until(self.deadline), if !self.in_flight.is_empty() => {
+                    return Err(self.blame_slowest());
+                }
+                more = backlog.receive() => {
+                    if !more {
+                        // The gateway is gone, and with it everyone who waited for these.
+                        self.in_flight.clear();
+                        backlog.pieces.clear();
+                        return Ok(());
+                    }
+                }
+            }
+        }
+    }
+
+    /// Sends as many rows as the window allows.
+    fn send_rows(&mut self, backlog: &mut Backlog) -> Intake {
+        let level_bytes = row::level_bytes(&self.stripe.code);
+        let full_bytes = row::full_bytes(&self.stripe.code, self.stripe.capacity);
+        loop {
+            let is_empty = self.sent_blocks() == 0;
+            let room = (self.stripe.capacity - self.sent_blocks()) as usize * level_bytes;
+            let Some(next_bytes) = backlog.pieces.front().map(Piece::len) else {
+                return if room > 0 { Intake::Open } else { Intake::Closed };
+            };
+            // A piece that does not fit an empty stripe would not fit the next one either.
+            if next_bytes > room && is_empty {
+                let error = DataError::Unwritable("the cluster's settings changed during the upload".into());
+                backlog.fail(&error, |piece| piece.len() > room);
+                continue;
+            }
+            if next_bytes > room || (!is_empty && self.has_needless_stand_ins()) {
+                return Intake::Closed;
+            }
+
+            let Fit { pieces, bytes } = backlog.fit(full_bytes.min(room));
+            let is_short = pieces == backlog.pieces.len() && bytes < full_bytes / 2;
+            let window = if is_short { SHORT_ROW_WINDOW } else { WINDOW };
+            if self.in_flight.len() >= window {
+                return Intake::Open;
+            }
+            let height = bytes.div_ceil(level_bytes);
+            self.send_row(backlog.pieces.drain(..pieces).collect(), height);
+        }
+    }
+
+    /// The blocks of each symbol that are committed or in flight.
+    fn sent_blocks(&self) -> u32 {
+        self.in_flight.back().map_or(self.stripe.blocks, SentRow::end)
+    }
+
+    fn has_needless_stand_ins(&self) -> bool {
+        let stand_ins = self.stand_ins.as_ref();
+        stand_ins.is_some_and(|stand_ins| stand_ins.may_be_needless(&self.peers))
+    }
+
+    fn send_row(&mut self, pieces: Vec<Piece>, height: usize) {
+        let position = row::Position {
+            cluster: self.cluster,
+            stripe: self.stripe.key,
+            first: self.sent_blocks(),
+            height,
+        };
+        let contents = pieces.iter().map(|piece| piece.buffer.as_ref());
+        let encoded = row::encode(&self.stripe.code, position, contents);
+        self.appenders.send(encoded.chunks);
+
+        if self.in_flight.is_empty() {
+            self.deadline = Instant::now() + ROW_TIMEOUT;
+        }
+        self.in_flight.push_back(SentRow {
+            first: position.first,
+            height: height as u16,
+            digests: encoded.digests,
+            pieces,
+        });
+    }
+
+    /// Commits, in one batch, the rows that every chunk has synced, and then acknowledges them.
+    async fn commit_durable_rows(&mut self) -> Result<(), Failure> {
+        let durable_blocks = self.appenders.durable_blocks();
+        let count = self
+            .in_flight
+            .iter()
+            .take_while(|row| row.end() <= durable_blocks)
+            .count();
+        if count == 0 {
+            return Ok(());
+        }
+
+        // The digests grow with the length, so they always cover just the committed blocks (invariant 2).
+        let mut longer = self.stripe.record.clone();
+        for row in self.in_flight.iter().take(count) {
+            longer.blocks += u32::from(row.height);
+            for (chunk, digest) in longer.chunks.iter_mut().zip(&row.digests) {
+                chunk.digest = chunk.digest.wrapping_add(digest.0);
+            }
+        }
+
+        // Any change to the record by someone else fails this swap (invariant 4), which is how the coordinator ends
+        // the appends. If only the reply is lost, the pieces are sent again to a new stripe, and are dead in this one.
+        let batch = Batch::default().replace(&self.stripe, &longer);
+        self.stripe.revision = self.catalog.commit(batch).await?.ok_or(Failure::Sealed)?;
+        self.stripe.record = longer;
+
+        self.deadline = Instant::now() + ROW_TIMEOUT;
+        for row in self.in_flight.drain(..count) {
+            row.acknowledge(self.stripe.key);
+        }
+        Ok(())
+    }
+
+    fn blame_slowest(&self) -> Failure {
+        let Destination { peer, volume } = &self.appenders.slowest().destination;
+        Failure::Stalled {
+            volume: *volume,
+            fault: peer.unreachable(format_args!("no sync for {ROW_TIMEOUT:?}")),
+        }
+    }
+
+    /// Seals the stripe at its committed length. No acknowledged byte depends on this.
+    async fn seal(&self) {
+        let sealed = Stripe {
+            writer: None,
+            ..self.stripe.record.clone()
+        };
+        // If this fails, someone else sealed it or the coordinator will: a later stripe has the same writer.
+        let batch = Batch::default().replace(&self.stripe, &sealed);
+        let _ = self.catalog.commit(batch).await;
+    }
+}
