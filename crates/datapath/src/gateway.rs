@@ -12,7 +12,7 @@ use crate::{
     directory::Directory,
     error::DataError,
     peer::Peers,
-    read::Reader,
+    read::{Download, Reader},
     write::{BlobWriter, Writer},
 };
 
@@ -42,6 +42,6 @@ impl Gateway {
 
     /// The verified bytes of `range`, which must lie within the blob.
     pub fn read(&self, blob: BlobId, range: Range<u64>) -> impl Stream<Item = Result<Bytes, DataError>> + Send + use<> {
-        self.reader.clone().stream(blob, range)
+        Download::new(self.reader.clone(), blob, range).into_stream()
     }
 }

@@ -121,7 +121,7 @@ impl Mover {
             }
         }
 
-        let read = |extent| self.reader.clone().extent(extent);
+        let read = |extent| self.reader.clone().copy_extent(extent);
         let reads: Vec<_> = stream::iter(moving).map(read).buffered(READS).collect().await;
         let mut unread = None;
         let mut buffers = Vec::new();

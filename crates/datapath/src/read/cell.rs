@@ -2,231 +2,172 @@
 //! from whichever blocks of damaged chunks are still good.
 
 use std::{
-    ops::Range,
-    sync::{Arc, atomic::Ordering},
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering},
+    },
     time::Duration,
 };
 
-use futures::future::join_all;
 use reweave_catalog::{
-    Batch,
-    records::{Damage, Stripe},
+    Catalog,
+    records::{Chunk, Stripe},
 };
-use reweave_codes::{ChunkSet, Symbol};
-use reweave_planner::{BlockMap, Damaged, Step, plan_read};
+use reweave_codes::Symbol;
+use reweave_planner::{Step, plan_read};
 use reweave_types::{ChunkId, StripeId};
-use reweave_volume::BadBlocks;
-use tokio::time::timeout;
 
-use super::Reader;
+use super::{by_block, extent::CellBlocks, root::Root, stripes::StripeCache};
 use crate::{
-    DataError, Fault, Members, Peer, chunk_spec,
-    peer::order::Slices,
-    plan::{PlacedStripe, StepRunner},
+    directory::{Directory, RECENT},
+    error::DataError,
+    members::Members,
+    peer::{Fault, Peer, Peers},
+    plan::PlacedStripe,
 };
 
-const PATIENCE: Duration = Duration::from_secs(5);
+pub(super) struct CellReader {
+    directory: Arc<Directory>,
+    pub(super) stripes: StripeCache,
+    root: Root,
+    /// Counts plans, so that one after another they use different helpers.
+    turn: AtomicUsize,
+}
 
-impl Reader {
-    /// The verified `blocks` of the stripe's `cell`-th data symbol.
-    pub(super) async fn cell(
+/// What a plan does with a chunk that is marked damaged, is on a suspect node, or may have spoilt a sum.
+#[derive(Clone, Copy, PartialEq)]
+enum Doubtful {
+    Avoid,
+    Use,
+}
+
+/// What one read's failed plans have shown.
+#[derive(Default)]
+struct Failures {
+    faults: Vec<Fault>,
+    /// A wrong sum does not say whose fault it is, so each chunk is doubted in turn.
+    doubted_chunk: Option<usize>,
+}
+
+impl Failures {
+    fn add(&mut self, fault: Fault, next_to_doubt: usize) {
+        self.doubted_chunk = match fault {
+            Fault::WrongSum(_) => Some(next_to_doubt),
+            _ => None,
+        };
+        self.faults.push(fault);
+    }
+
+    /// Whether a fault has shown that chunk `index`, on `holder`, is of no use for reading `want`.
+    fn rule_out(&self, stripe: PlacedStripe<'_>, index: usize, holder: &Peer, want: Symbol) -> bool {
+        self.faults.iter().any(|fault| match fault {
+            Fault::Unreachable { peer, .. } => peer == holder,
+            Fault::Storage { chunk: Some(chunk), .. } => *chunk == stripe.chunk_id(index),
+            Fault::Storage { volume, .. } => *volume == stripe.record.chunks[index].volume,
+            Fault::WrongSum(_) => index == want.chunk,
+            Fault::Refused(_) => false,
+        })
+    }
+
+    /// The file that the last fault showed to be damaged, if the stripe still names it and has not marked it.
+    fn new_damage(&self, id: StripeId, stripe: &Stripe) -> Option<ChunkId> {
+        let file = self.faults.last()?.damaged()?;
+        let index = usize::from(file.index);
+        let chunk = stripe.chunks.get(index)?;
+        (stripe.chunk_id(id, index) == file && !chunk.damaged).then_some(file)
+    }
+
+    fn last_cause(&self) -> String {
+        match self.faults.last() {
+            Some(fault) => fault.to_string(),
+            None => "too few of its chunks are left".into(),
+        }
+    }
+}
+
+impl CellReader {
+    pub(super) fn new(name: &str, catalog: Catalog, directory: Arc<Directory>, peers: Peers) -> Self {
+        Self {
+            directory,
+            stripes: StripeCache::new(catalog.clone()),
+            root: Root::new(name, catalog, peers),
+            turn: AtomicUsize::new(0),
+        }
+    }
+
+    /// The verified blocks of a cell. `record` is the stripe's, and may be out of date.
+    pub(super) async fn read(
         &self,
         id: StripeId,
-        mut stripe: Arc<Stripe>,
-        cell: usize,
-        blocks: Range<u32>,
+        mut record: Arc<Stripe>,
+        CellBlocks { cell, blocks }: CellBlocks,
     ) -> Result<Vec<u8>, DataError> {
         let want = Symbol {
-            chunk: cell / stripe.code.symbols(),
-            part: cell % stripe.code.symbols(),
+            chunk: cell / record.code.symbols(),
+            part: cell % record.code.symbols(),
         };
-        let mut members = self.directory.get(Duration::from_secs(5)).await?;
+        let mut members = self.directory.get(RECENT).await?;
         // Decoding round a lost chunk meets no failure, so nothing else would show that it has been rebuilt.
-        let cached = stripe.chunks[want.chunk];
-        let silent = members
-            .holder(cached.volume)
-            .is_none_or(|node| self.peers.is_suspect(members.peer(node)));
-        if silent || cached.damaged || members.volumes[&cached.volume].gone {
-            stripe = self.stripe(id).await?;
+        if self.looks_lost(&members, &record.chunks[want.chunk]) {
+            record = self.stripes.load(id).await?;
         }
-        let (mut faults, mut doubted) = (Vec::<Fault>::new(), None);
-        let mut cause = String::from("too few of its chunks are left");
-        // Each failure rules out a chunk. A wrong sum does not say whose fault it is, so each chunk is doubted in turn.
-        for attempt in 0..2 * stripe.chunks.len() + 2 {
-            let blamed = |index: usize, peer: &Peer| {
-                faults.iter().any(|fault| match fault {
-                    Fault::Unreachable { peer: silent, .. } => silent == peer,
-                    Fault::Storage { chunk: Some(chunk), .. } => *chunk == stripe.chunk_id(id, index),
-                    Fault::Storage { volume, .. } => *volume == stripe.chunks[index].volume,
-                    Fault::WrongSum(_) => index == want.chunk,
-                    Fault::Refused(_) => false,
-                })
-            };
-            // A doubtful chunk is still worth a try as a last resort: these blocks of it may be good.
-            let plan = |choosy: bool| {
-                let view = members.view(&stripe, |index, node| {
-                    let (peer, chunk) = (members.peer(node), &stripe.chunks[index]);
-                    let doubtful = chunk.damaged || self.peers.is_suspect(peer) || doubted == Some(index);
-                    !(members.volumes[&chunk.volume].gone || blamed(index, peer) || (choosy && doubtful))
-                });
-                let near = members
-                    .topology
-                    .find(&self.name)
-                    .map(|node| members.topology.domain_of(node));
-                plan_read(
-                    &members.topology,
-                    &view,
-                    &[want],
-                    near,
-                    self.turn.fetch_add(1, Ordering::Relaxed),
-                )
-            };
-            match plan(true).or_else(|| plan(false)) {
-                Some(step) => match self.run(&members, (id, &stripe), &step, want, blocks.clone()).await {
-                    Ok(blocks) => return Ok(blocks),
+
+        // Each failure rules out a chunk, or doubts the next.
+        let mut failures = Failures::default();
+        let most_attempts = 2 * record.chunks.len() + 2;
+        for attempt in 0..most_attempts {
+            let stripe = PlacedStripe::new(&members, id, &record);
+            // A doubtful chunk is still worth a try if nothing else is left: these blocks of it may be good.
+            let plan = self
+                .plan(stripe, want, &failures, Doubtful::Avoid)
+                .or_else(|| self.plan(stripe, want, &failures, Doubtful::Use));
+            match plan {
+                Some(step) => match self.root.run(stripe, &step, want, blocks.clone()).await {
+                    Ok(bytes) => return Ok(bytes),
                     Err(fault) => {
-                        self.peers.suspect_if_silent(&fault);
-                        doubted = matches!(fault, Fault::WrongSum(_)).then_some(attempt % stripe.chunks.len());
-                        cause = fault.to_string();
-                        faults.push(fault);
+                        self.root.peers.suspect_if_silent(&fault);
+                        failures.add(fault, attempt % record.chunks.len());
                     }
                 },
                 // What was cached may be out of date, but after the first round it has been read again.
-                None if attempt > 0 => break,
-                None => {}
+                None if attempt == 0 => {}
+                None => break,
             }
-            (stripe, members) =
-                tokio::try_join!(self.stripe(id), async { Ok(self.directory.get(Duration::ZERO).await?) })?;
-            if let Some(chunk) = faults.last().and_then(Fault::damaged) {
-                let is_news = |index: usize| stripe.chunk_id(id, index) == chunk && !stripe.chunks[index].damaged;
-                if (0..stripe.chunks.len()).any(is_news) {
-                    self.report(chunk).await;
-                }
+
+            let load_members = async { Ok(self.directory.get(Duration::ZERO).await?) };
+            (record, members) = tokio::try_join!(self.stripes.load(id), load_members)?;
+            if let Some(file) = failures.new_damage(id, &record) {
+                self.root.report_damage(file).await;
             }
         }
-        self.piece_together(&members, (id, &stripe), want, blocks)
-            .await
-            .ok_or(DataError::Unreadable(id, cause))
+
+        let stripe = PlacedStripe::new(&members, id, &record);
+        let bytes = by_block::read(&self.root, stripe, want, blocks).await;
+        bytes.ok_or_else(|| DataError::Unreadable(id, failures.last_cause()))
     }
 
-    /// Asks every chunk which of `blocks` it still has, and decodes each block from those that have it.
-    async fn piece_together(
-        &self,
-        members: &Members,
-        (id, stripe): (StripeId, &Stripe),
-        want: Symbol,
-        blocks: Range<u32>,
-    ) -> Option<Vec<u8>> {
-        let in_reach = |index: usize, node| {
-            !members.volumes[&stripe.chunks[index].volume].gone && !self.peers.is_suspect(members.peer(node))
+    fn looks_lost(&self, members: &Members, chunk: &Chunk) -> bool {
+        let Some(node) = members.holder(chunk.volume) else {
+            return true;
         };
-        let view = members.view(stripe, in_reach);
-        if !stripe.code.can_rebuild(view.readable, ChunkSet::of(want.chunk)) {
-            return None;
-        }
-        let (map, damaged) = self.map_blocks(members, (id, stripe), &view, blocks).await;
-        let near = members
-            .topology
-            .find(&self.name)
-            .map(|node| members.topology.domain_of(node));
-        let decode = async {
-            let mut bytes = Vec::new();
-            for run in map
-                .plan_read(&members.topology, &view.nodes, want, near)
-                .ok_or(damaged)?
-            {
-                match self.run(members, (id, stripe), &run.step, want, run.blocks).await {
-                    Ok(blocks) => bytes.extend(blocks),
-                    // Only their digests can show which chunk is wrong.
-                    Err(Fault::WrongSum(_)) => return Err(view.readable),
-                    Err(_) => return Err(damaged),
-                }
+        self.root.peers.is_suspect(members.peer(node)) || chunk.damaged || members.volumes[&chunk.volume].gone
+    }
+
+    /// One leaf if the chunk of `want` can be used, and otherwise a tree that decodes it.
+    fn plan(&self, stripe: PlacedStripe<'_>, want: Symbol, failures: &Failures, doubtful: Doubtful) -> Option<Step> {
+        let members = stripe.members;
+        let view = members.view(stripe.record, |index, node| {
+            let holder = members.peer(node);
+            let chunk = &stripe.record.chunks[index];
+            let is_doubtful =
+                chunk.damaged || self.root.peers.is_suspect(holder) || failures.doubted_chunk == Some(index);
+            if is_doubtful && doubtful == Doubtful::Avoid {
+                return false;
             }
-            Ok(bytes)
-        };
-        let outcome = decode.await;
-        // A read that fails may have met new damage in a chunk that is known to have some.
-        let news = damaged.iter().filter(|&index| !stripe.chunks[index].damaged).collect();
-        let doubted = outcome.as_ref().err().copied().unwrap_or(news);
-        join_all(doubted.iter().map(|index| self.report(stripe.chunk_id(id, index)))).await;
-        outcome.ok()
-    }
-
-    /// Which of `blocks` the readable chunks of `view` have, and the chunks whose nodes found fault with them.
-    async fn map_blocks(
-        &self,
-        members: &Members,
-        (id, stripe): (StripeId, &Stripe),
-        view: &Damaged,
-        blocks: Range<u32>,
-    ) -> (BlockMap, ChunkSet) {
-        let inspect = |index: usize| {
-            let peer = members.peer(view.nodes[index]);
-            let volume = stripe.chunks[index].volume;
-            let is_data = index < stripe.code.data_chunks();
-            timeout(
-                PATIENCE,
-                self.peers
-                    .inspect(peer, volume, chunk_spec(id, stripe, index), blocks.clone(), is_data),
-            )
-        };
-        let answers = join_all(view.readable.iter().map(inspect)).await;
-        let mut map = BlockMap::new(&stripe.code, blocks, stripe.code.all() - view.readable);
-        let mut damaged = ChunkSet::EMPTY;
-        for (chunk, answer) in view.readable.iter().zip(answers) {
-            match answer {
-                Ok(Ok(found)) if found.is_clean() => continue,
-                Ok(Ok(found)) => {
-                    for BadBlocks { part, blocks } in found.bad {
-                        map.lose_blocks(
-                            Symbol {
-                                chunk,
-                                part: part.into(),
-                            },
-                            blocks,
-                        );
-                    }
-                }
-                Ok(Err(Fault::Unreachable { .. } | Fault::Refused(_))) => {
-                    map.lose_chunk(chunk);
-                    continue;
-                }
-                Ok(Err(_)) | Err(_) => map.lose_chunk(chunk),
-            }
-            damaged.insert(chunk);
-        }
-        (map, damaged)
-    }
-
-    async fn run(
-        &self,
-        members: &Members,
-        stripe: (StripeId, &Stripe),
-        step: &Step,
-        want: Symbol,
-        blocks: Range<u32>,
-    ) -> Result<Vec<u8>, Fault> {
-        let slices = Slices::single(&blocks);
-        let gateway = Peer {
-            name: self.name.clone(),
-            address: String::new(),
-        };
-        let order = PlacedStripe::new(members, stripe.0, stripe.1).order(&gateway, step, slices, PATIENCE);
-        let (mut runner, credit_senders) = StepRunner::start(&self.peers, None, &order).await?;
-        let mut bytes = Vec::new();
-        runner.next_slice(blocks.clone(), &mut bytes).await?;
-        runner.finish(&self.peers, credit_senders);
-        let chunk = chunk_spec(stripe.0, stripe.1, want.chunk);
-        let verified = chunk
-            .column(members.cluster.id, want.part as u8)
-            .verify_data(blocks.start, &bytes);
-        verified.map(|()| bytes).map_err(|_| Fault::WrongSum(chunk.id))
-    }
-
-    /// Has the coordinator look at a file. The read goes on regardless.
-    async fn report(&self, chunk: ChunkId) {
-        if let Ok(Some(_)) = self.catalog.commit(Batch::default().create(&chunk, &Damage)).await {
-            tracing::warn!("{chunk} may be missing or corrupt");
-        }
+            !stripe.is_gone(index) && !failures.rule_out(stripe, index, holder, want)
+        });
+        let near = self.root.domain(members);
+        let turn = self.turn.fetch_add(1, Ordering::Relaxed);
+        plan_read(&members.topology, &view, &[want], near, turn)
     }
 }

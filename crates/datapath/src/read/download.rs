@@ -6,6 +6,7 @@
 use std::{collections::VecDeque, ops::Range, sync::Arc};
 
 use bytes::Bytes;
+use futures::Stream;
 use reweave_catalog::{
     Span,
     records::{BlobPage, Extent},
@@ -13,71 +14,73 @@ use reweave_catalog::{
 use reweave_types::BlobId;
 use tokio::time::Instant;
 
-use super::{Reader, fetch::Fetch, pace::Pace};
-use crate::DataError;
+use super::{extent, prefetch::Prefetch, reader::Reader, window::Window};
+use crate::error::DataError;
 
 /// The most that is handed over at a time. A connection holds a few of these, outside the budget.
 const FRAME_BYTES: usize = 64 << 10;
-const MAX_FETCHES: usize = 3;
+const MAX_PREFETCHES: usize = 3;
 
-pub(super) struct Download {
+pub(crate) struct Download {
     reader: Arc<Reader>,
     blob: BlobId,
-    /// The bytes that the client has yet to get. They lie in `fetches`, then `extents`, then later pages.
+    /// The bytes that the client has yet to get. They lie in `prefetches`, then `extents`, then later pages.
     rest: Range<u64>,
-    fetches: VecDeque<Fetch>,
+    prefetches: VecDeque<Prefetch>,
     extents: VecDeque<Extent>,
     /// Where the pages that have not been looked up start.
     looked_up: u64,
-    pace: Pace,
-    /// The length of the last frame, and when it was handed over.
-    last_frame: Option<(usize, Instant)>,
+    window: Window,
+    last_frame: Option<SentFrame>,
 }
 
-/// The extent without its first `len` bytes.
-pub(super) fn after(extent: Extent, len: usize) -> Extent {
-    Extent {
-        offset: extent.offset.saturating_add(len as u32),
-        len: extent.len - len as u32,
-        ..extent
-    }
+struct SentFrame {
+    len: usize,
+    handed_over: Instant,
 }
 
 impl Download {
-    pub(super) fn new(reader: Arc<Reader>, blob: BlobId, range: Range<u64>) -> Self {
+    pub(crate) fn new(reader: Arc<Reader>, blob: BlobId, range: Range<u64>) -> Self {
         Self {
             reader,
             blob,
             looked_up: range.start,
             rest: range,
-            fetches: VecDeque::new(),
+            prefetches: VecDeque::new(),
             extents: VecDeque::new(),
-            pace: Pace::new(),
+            window: Window::new(),
             last_frame: None,
         }
     }
 
-    pub(super) async fn next(&mut self) -> Result<Option<Bytes>, DataError> {
-        if let Some((len, handed)) = self.last_frame {
-            self.pace.took(len, handed.elapsed());
+    pub(crate) fn into_stream(self) -> impl Stream<Item = Result<Bytes, DataError>> + Send {
+        futures::stream::try_unfold(self, async |mut download| {
+            let frame = download.next().await?;
+            Ok(frame.map(|frame| (frame, download)))
+        })
+    }
+
+    async fn next(&mut self) -> Result<Option<Bytes>, DataError> {
+        if let Some(last) = &self.last_frame {
+            self.window.record_frame(last.len, last.handed_over.elapsed());
         }
         while !self.rest.is_empty() {
-            self.fetch_ahead().await?;
-            let next = self.fetches.front().map(|fetch| &fetch.rest).or(self.extents.front());
-            let stripe = next.ok_or(DataError::Vanished)?.stripe;
-            match self.frame().await {
+            self.start_prefetches().await?;
+            let stripe = self.next_extent().ok_or(DataError::Vanished)?.stripe;
+            match self.read_frame().await {
                 Ok(frame) => {
                     self.rest.start += frame.len() as u64;
-                    self.last_frame = Some((frame.len(), Instant::now()));
+                    self.last_frame = Some(SentFrame {
+                        len: frame.len(),
+                        handed_over: Instant::now(),
+                    });
                     return Ok(Some(frame));
                 }
                 // Compaction may have moved the bytes since they were looked up.
                 Err(error) => {
-                    self.fetches.clear();
-                    self.extents.clear();
-                    self.looked_up = self.rest.start;
-                    self.look_up().await?;
-                    if self.extents.front().is_none_or(|now| now.stripe == stripe) {
+                    self.look_up_again().await?;
+                    let has_moved = self.next_extent().is_some_and(|extent| extent.stripe != stripe);
+                    if !has_moved {
                         return Err(error);
                     }
                 }
@@ -86,98 +89,124 @@ impl Download {
         Ok(None)
     }
 
-    async fn frame(&mut self) -> Result<Bytes, DataError> {
-        if let Some(oldest) = self.fetches.front_mut()
-            && let Some(frame) = oldest.take(FRAME_BYTES).await?
-        {
-            self.fetches.pop_front_if(|fetch| fetch.rest.len == 0);
-            return Ok(frame);
+    /// Where the client's next bytes are, if they have been looked up.
+    fn next_extent(&self) -> Option<&Extent> {
+        match self.prefetches.front() {
+            Some(oldest) => Some(&oldest.rest),
+            None => self.extents.front(),
         }
-        // Whatever was fetched has waited too long.
-        for fetch in self.fetches.drain(..).rev() {
-            self.extents.push_front(fetch.rest);
-        }
-        let extent = self.cut(FRAME_BYTES).ok_or(DataError::Vanished)?;
-        let _share = self.reader.budget.wait_for(extent.len as usize).await?;
-        Ok(self.reader.blocks(extent).await?.frame(FRAME_BYTES))
     }
 
-    /// Starts what fetches the client's pace and the budget allow. The next bytes are then in a fetch or an extent.
-    async fn fetch_ahead(&mut self) -> Result<(), DataError> {
-        while self.fetches.is_empty() || (self.fetches.len() < MAX_FETCHES && self.reader.budget.is_half_free()) {
+    async fn read_frame(&mut self) -> Result<Bytes, DataError> {
+        if let Some(oldest) = self.prefetches.front_mut()
+            && let Some(frame) = oldest.take(FRAME_BYTES).await?
+        {
+            self.prefetches.pop_front_if(|oldest| oldest.rest.len == 0);
+            return Ok(frame);
+        }
+
+        // Whatever was fetched has waited too long.
+        for prefetch in self.prefetches.drain(..).rev() {
+            self.extents.push_front(prefetch.rest);
+        }
+        let extent = self.take_extent(FRAME_BYTES).ok_or(DataError::Vanished)?;
+        let _share = self.reader.budget.wait_for(extent.len as usize).await?;
+        let mut bytes = self.reader.read(extent).await?;
+        Ok(bytes.frame(FRAME_BYTES))
+    }
+
+    /// Starts what the client's window and the budget allow. The next bytes are then in a prefetch or an extent.
+    async fn start_prefetches(&mut self) -> Result<(), DataError> {
+        while self.may_prefetch() {
             if self.extents.is_empty() && self.looked_up < self.rest.end {
-                self.look_up().await?;
+                self.look_up_page().await?;
             }
-            let Some(len) = self.fetch_bytes() else { break };
+            let Some(len) = self.prefetch_bytes() else { break };
             let Some(share) = self.reader.budget.take_spare(len) else {
                 break;
             };
-            let Some(extent) = self.cut(len) else { break };
-            self.fetches.push_back(Fetch::start(self.reader.clone(), extent, share));
+            let Some(extent) = self.take_extent(len) else { break };
+            let prefetch = Prefetch::start(self.reader.clone(), extent, share);
+            self.prefetches.push_back(prefetch);
         }
         Ok(())
     }
 
-    /// How much of the next extent is worth a fetch, if any is.
-    fn fetch_bytes(&self) -> Option<usize> {
+    fn may_prefetch(&self) -> bool {
+        self.prefetches.is_empty() || (self.prefetches.len() < MAX_PREFETCHES && self.reader.budget.is_half_free())
+    }
+
+    /// How much of the next extent is worth a prefetch, if any is.
+    fn prefetch_bytes(&self) -> Option<usize> {
         let whole = self.extents.front()?.len as usize;
-        let window = self.pace.window_bytes();
-        if window < 2 * FRAME_BYTES || self.rest.end - self.rest.start <= FRAME_BYTES as u64 {
+        let window = self.window.bytes();
+        let is_slow = window < 2 * FRAME_BYTES;
+        let is_last_frame = self.rest.end - self.rest.start <= FRAME_BYTES as u64;
+        if is_slow || is_last_frame {
             return None;
         }
-        let ahead: usize = self.fetches.iter().map(|fetch| fetch.rest.len as usize).sum();
+
+        let ahead: usize = self.prefetches.iter().map(|prefetch| prefetch.rest.len as usize).sum();
         let room = window.saturating_sub(ahead).min(self.reader.budget.spare());
         if whole <= room {
             return Some(whole);
         }
-        // While a fetch is under way, waiting for room is cheaper than cutting the extent.
-        Some(room - room % FRAME_BYTES).filter(|&len| len > FRAME_BYTES && self.fetches.is_empty())
+        // While a prefetch is under way, waiting for room is cheaper than cutting the extent.
+        if !self.prefetches.is_empty() {
+            return None;
+        }
+        let whole_frames = room - room % FRAME_BYTES;
+        (whole_frames > FRAME_BYTES).then_some(whole_frames)
     }
 
     /// Takes up to `len` bytes off the next extent.
-    fn cut(&mut self, len: usize) -> Option<Extent> {
+    fn take_extent(&mut self, len: usize) -> Option<Extent> {
         let next = self.extents.pop_front()?;
         if next.len as usize <= len {
             return Some(next);
         }
-        self.extents.push_front(after(next, len));
+        self.extents.push_front(extent::skip(next, len));
         Some(Extent {
             len: len as u32,
             ..next
         })
     }
 
+    /// Forgets where the rest of the bytes were, and asks the catalogue.
+    async fn look_up_again(&mut self) -> Result<(), DataError> {
+        self.prefetches.clear();
+        self.extents.clear();
+        self.looked_up = self.rest.start;
+        self.look_up_page().await
+    }
+
     /// Takes the wanted parts of the extents in the next page.
-    async fn look_up(&mut self) -> Result<(), DataError> {
+    async fn look_up_page(&mut self) -> Result<(), DataError> {
+        // A page is keyed by where it ends, so the first one after an offset is the one that holds it.
         let later = Span::under::<BlobPage>(&self.blob)
             .after::<BlobPage>(&(self.blob, self.looked_up))
             .narrow();
-        let page = self
-            .reader
-            .catalog
-            .page::<BlobPage>(&later, 1)
-            .await?
-            .pop()
-            .ok_or(DataError::Vanished)?;
-        let start = page
-            .key
-            .1
-            .checked_sub(page.bytes())
-            .filter(|&start| start <= self.looked_up);
-        let mut start = start.ok_or(DataError::Vanished)?;
+        let mut pages = self.reader.catalog.page::<BlobPage>(&later, 1).await?;
+        let page = pages.pop().ok_or(DataError::Vanished)?;
+        let mut start = match page.end().checked_sub(page.bytes()) {
+            Some(start) if start <= self.looked_up => start,
+            // The page that held the next byte has been deleted.
+            _ => return Err(DataError::Vanished),
+        };
+
         for extent in &page.extents {
-            let wanted = self.looked_up.max(start)..self.rest.end.min(start + u64::from(extent.len));
+            let end = start + u64::from(extent.len);
+            let wanted = self.looked_up.max(start)..self.rest.end.min(end);
             if !wanted.is_empty() {
-                let offset = extent.offset.saturating_add((wanted.start - start) as u32);
                 self.extents.push_back(Extent {
-                    offset,
+                    offset: extent.offset.saturating_add((wanted.start - start) as u32),
                     len: (wanted.end - wanted.start) as u32,
                     ..*extent
                 });
             }
-            start += u64::from(extent.len);
+            start = end;
         }
-        self.looked_up = page.key.1;
+        self.looked_up = page.end();
         Ok(())
     }
 }

@@ -1,0 +1,58 @@
+//! A gateway's one reader, which all its downloads share. It reads an extent at a time.
+
+use std::sync::Arc;
+
+use futures::future::try_join_all;
+use reweave_catalog::{Catalog, records::Extent};
+
+use super::{
+    cell::CellReader,
+    extent::{self, ExtentBytes},
+};
+use crate::{
+    budget::{Budget, Buffer},
+    directory::Directory,
+    error::DataError,
+    peer::Peers,
+};
+
+const BUDGET_BYTES: usize = 128 << 20;
+
+pub(crate) struct Reader {
+    pub(super) catalog: Catalog,
+    pub(super) budget: Budget,
+    cells: CellReader,
+}
+
+impl Reader {
+    pub(crate) fn new(name: &str, catalog: Catalog, directory: Arc<Directory>, peers: Peers) -> Self {
+        Self {
+            cells: CellReader::new(name, catalog.clone(), directory, peers),
+            catalog,
+            budget: Budget::new(BUDGET_BYTES),
+        }
+    }
+
+    /// The extent's bytes in one buffer, which the budget pays for.
+    pub(crate) async fn copy_extent(self: Arc<Self>, extent: Extent) -> Result<Buffer, DataError> {
+        let len = extent.len as usize;
+        let mut buffer = self.budget.buffer(len).await?;
+        self.read(extent).await?.drain_into(&mut buffer.bytes, len);
+        Ok(buffer)
+    }
+
+    /// Fetches all the extent's cells at once. The caller holds a share of the budget for them.
+    pub(super) async fn read(&self, extent: Extent) -> Result<ExtentBytes, DataError> {
+        // An open stripe may have grown since its record was cached.
+        let stripe = match self.cells.stripes.cached(extent.stripe) {
+            Some(stripe) if extent::lies_in(extent, &stripe) => stripe,
+            _ => self.cells.stripes.load(extent.stripe).await?,
+        };
+        if !extent::lies_in(extent, &stripe) {
+            return Err(DataError::Unreadable(extent.stripe, "an extent lies outside it".into()));
+        }
+
+        let reads = extent::cells(extent).map(|cell| self.cells.read(extent.stripe, stripe.clone(), cell));
+        Ok(ExtentBytes::new(extent, try_join_all(reads).await?))
+    }
+}
