@@ -1,27 +1,35 @@
 //! Copies the live bytes of stripes into new ones, for compaction and for salvage.
+//!
+//! It changes no page itself: it returns the batches that do, once the copies are durable (invariant 1). A crash before
+//! the caller commits them leaves each page as it was, and the copies as dead bytes.
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
-use futures::{
-    FutureExt, StreamExt,
-    future::{OptionFuture, try_join_all},
-    stream,
-};
+use futures::{StreamExt, future::try_join_all, stream};
 use reweave_catalog::{
     Batch, Catalog, CatalogError, Found,
     records::{BlobPage, Extent},
 };
+use reweave_codes::Code;
 use reweave_types::StripeId;
 use reweave_volume::{BLOCK, Purpose};
 
-use crate::{DataError, Directory, Peers, Sources, read::Reader, sources::Fate, write::Writer};
+use crate::{
+    budget::Buffer,
+    directory::Directory,
+    error::DataError,
+    peer::Peers,
+    read::Reader,
+    sources::{Sources, Status},
+    write::Writer,
+};
 
 /// No node can have these names.
 const COMPACTOR: &str = "";
 const SALVAGER: &str = "\0";
 /// Of one page at a time, so that its replacement fits a batch however its extents are cut.
 const MAX_PIECES: usize = 16;
-const READS: usize = 16;
+const READS_AT_ONCE: usize = 16;
 
 /// Its last stripe is sealed when it is dropped.
 pub struct Mover {
@@ -50,26 +58,75 @@ pub struct Copied {
     pub unread: Option<DataError>,
 }
 
+/// An extent of a page, or a part of one, and whether it is to be copied.
+#[derive(Clone, Copy)]
+struct Cut {
+    extent: Extent,
+    moves: bool,
+}
+
+/// The bytes of the extents that are to move.
+struct ReadExtents {
+    /// `None` for one that could not be read.
+    buffers: Vec<Option<Buffer>>,
+    last_error: Option<DataError>,
+}
+
 /// The page's extents, with those that are to move cut to `piece_bytes` and marked.
-fn cut(page: &BlobPage, from: &Sources, piece_bytes: u32) -> Vec<(Extent, bool)> {
-    let mut parts = Vec::new();
+fn cut_page(page: &BlobPage, from: &Sources, piece_bytes: u32) -> Vec<Cut> {
+    let mut cuts = Vec::new();
     let mut pieces = 0;
     for &extent in &page.extents {
         let mut rest = extent;
-        for (mut part, fate) in from.split(extent) {
-            while part.len > 0 && pieces < MAX_PIECES {
-                let moves = fate == Fate::Readable;
-                let len = if moves { part.len.min(piece_bytes) } else { part.len };
-                parts.push((Extent { len, ..rest }, moves));
+        for segment in from.split(extent) {
+            let moves = segment.status == Status::Readable;
+            let mut left = segment.len;
+            while left > 0 && pieces < MAX_PIECES {
+                let len = if moves { left.min(piece_bytes) } else { left };
+                cuts.push(Cut {
+                    extent: Extent { len, ..rest },
+                    moves,
+                });
                 rest.offset = rest.offset.saturating_add(len);
                 rest.len -= len;
-                part.len -= len;
-                pieces += usize::from(moves);
+                left -= len;
+                if moves {
+                    pieces += 1;
+                }
             }
         }
-        parts.extend((rest.len > 0).then_some((rest, false)));
+        // What is past the last piece waits for another step.
+        if rest.len > 0 {
+            cuts.push(Cut {
+                extent: rest,
+                moves: false,
+            });
+        }
     }
-    parts
+    cuts
+}
+
+/// What points a page at its copies, if it has any. It takes one of `copies` for each cut that was to move.
+fn repoint(page: &Found<BlobPage>, cuts: &[Cut], copies: &mut impl Iterator<Item = Option<Extent>>) -> Option<Batch> {
+    let mut extents = Vec::with_capacity(cuts.len());
+    for cut in cuts {
+        let copy = if cut.moves { copies.next().flatten() } else { None };
+        extents.push(copy.unwrap_or(cut.extent));
+    }
+    let is_changed = extents.iter().zip(cuts).any(|(extent, cut)| *extent != cut.extent);
+    is_changed.then(|| BlobPage::replace(page, &extents))
+}
+
+/// What the rows that hold `copies` take on the disks.
+fn stored_bytes(copies: &[Option<Extent>], code: &Code) -> u64 {
+    let mut rows_seen = BTreeSet::new();
+    let mut blocks = 0;
+    for copy in copies.iter().flatten() {
+        if rows_seen.insert((copy.stripe, copy.row)) {
+            blocks += u64::from(copy.height);
+        }
+    }
+    blocks * (code.chunks() * code.symbols() * BLOCK) as u64
 }
 
 impl Mover {
@@ -99,66 +156,42 @@ impl Mover {
     /// Copies some of what the first of `pages` have in the stripes `from`.
     pub async fn copy(&self, pages: &[Found<BlobPage>], from: &BTreeSet<StripeId>) -> Result<Copies, DataError> {
         let copied = self.copy_readable(pages, &Sources::whole(from.iter().copied())).await?;
-        copied.unread.map_or(Ok(copied.copies), Err)
+        match copied.unread {
+            Some(error) => Err(error),
+            None => Ok(copied.copies),
+        }
     }
 
     /// The same, but it goes on past bytes that cannot be read.
     pub async fn copy_readable(&self, pages: &[Found<BlobPage>], from: &Sources) -> Result<Copied, DataError> {
         let members = self.directory.get(Duration::ZERO).await?;
         let settings = &members.cluster.settings;
-        let mut cuts = Vec::new();
+        let piece_bytes = Writer::piece_bytes(settings) as u32;
+
+        let mut cuts_by_page = Vec::new();
         let mut moving: Vec<Extent> = Vec::new();
-        let mut wanted_bytes = 0;
+        let mut moving_bytes = 0;
         for page in pages {
-            let parts = cut(page, from, Writer::piece_bytes(settings) as u32);
-            for &(extent, _) in parts.iter().filter(|(_, moves)| *moves) {
-                wanted_bytes += u64::from(extent.len);
-                moving.push(extent);
+            let cuts = cut_page(page, from, piece_bytes);
+            for cut in cuts.iter().filter(|cut| cut.moves) {
+                moving_bytes += u64::from(cut.extent.len);
+                moving.push(cut.extent);
             }
-            cuts.push(parts);
-            if wanted_bytes >= Self::STEP_BYTES {
+            cuts_by_page.push(cuts);
+            if moving_bytes >= Self::STEP_BYTES {
                 break;
             }
         }
 
-        let read = |extent| self.reader.clone().copy_extent(extent);
-        let reads: Vec<_> = stream::iter(moving).map(read).buffered(READS).collect().await;
-        let mut unread = None;
-        let mut buffers = Vec::new();
-        for read in reads {
-            match read {
-                Err(DataError::Catalog(error @ CatalogError::Unavailable(_))) => return Err(error.into()),
-                read => buffers.push(read.map_err(|error| unread = Some(error)).ok()),
-            }
-        }
-        // Submitted together, they fill whole rows.
-        let submit = |buffer: Option<_>| OptionFuture::from(buffer.map(|buffer| self.writer.submit(buffer).extent()));
-        let placed = buffers.into_iter().map(|buffer| submit(buffer).map(Option::transpose));
-        let placed: Vec<Option<Extent>> = try_join_all(placed).await?;
+        let read = self.read_all(moving).await?;
+        let copies = self.write_all(read.buffers).await?;
+        let bytes = copies.iter().flatten().map(|copy| u64::from(copy.len)).sum();
+        let stored_bytes = stored_bytes(&copies, &settings.code);
 
-        let bytes = placed.iter().flatten().map(|copy| u64::from(copy.len)).sum();
-        let rows: BTreeSet<_> = placed
-            .iter()
-            .flatten()
-            .map(|copy| (copy.stripe, copy.row, copy.height))
-            .collect();
-        let blocks: u64 = rows.iter().map(|&(_, _, height)| u64::from(height)).sum();
-        let stored_bytes = blocks * (settings.code.chunks() * settings.code.symbols() * BLOCK) as u64;
-
-        let mut placed = placed.into_iter();
+        let mut copies = copies.into_iter();
         let mut batches = Vec::new();
-        for (page, parts) in pages.iter().zip(&cuts) {
-            let place = |&(old, moves): &(Extent, bool)| {
-                if moves {
-                    placed.next().flatten().unwrap_or(old)
-                } else {
-                    old
-                }
-            };
-            let extents: Vec<Extent> = parts.iter().map(place).collect();
-            if extents.iter().zip(parts).any(|(new, (old, _))| new != old) {
-                batches.push(BlobPage::replace(page, &extents));
-            }
+        for (page, cuts) in pages.iter().zip(&cuts_by_page) {
+            batches.extend(repoint(page, cuts, &mut copies));
         }
         Ok(Copied {
             copies: Copies {
@@ -166,9 +199,42 @@ impl Mover {
                 bytes,
                 stored_bytes,
             },
-            pages: cuts.len(),
-            unread,
+            pages: cuts_by_page.len(),
+            unread: read.last_error,
         })
+    }
+
+    /// It fails only if the catalogue is out of reach, which says nothing about the bytes.
+    async fn read_all(&self, extents: Vec<Extent>) -> Result<ReadExtents, DataError> {
+        let reads = stream::iter(extents).map(|extent| self.reader.clone().copy_extent(extent));
+        let outcomes: Vec<_> = reads.buffered(READS_AT_ONCE).collect().await;
+
+        let mut buffers = Vec::new();
+        let mut last_error = None;
+        for outcome in outcomes {
+            match outcome {
+                Ok(buffer) => buffers.push(Some(buffer)),
+                Err(error @ DataError::Catalog(CatalogError::Unavailable(_))) => return Err(error),
+                Err(error) => {
+                    buffers.push(None);
+                    last_error = Some(error);
+                }
+            }
+        }
+        Ok(ReadExtents { buffers, last_error })
+    }
+
+    /// The new extent of each buffer that there is.
+    async fn write_all(&self, buffers: Vec<Option<Buffer>>) -> Result<Vec<Option<Extent>>, DataError> {
+        // All are submitted before any is waited for, so that they fill whole rows.
+        let submit = |buffer: Option<Buffer>| buffer.map(|buffer| self.writer.submit(buffer));
+        let extents = buffers.into_iter().map(submit).map(|pending| async move {
+            match pending {
+                Some(piece) => piece.extent().await.map(Some),
+                None => Ok(None),
+            }
+        });
+        try_join_all(extents).await
     }
 }
 
@@ -181,57 +247,73 @@ mod tests {
 
     use super::*;
 
+    /// The stripe and offset of each byte.
+    fn bytes(extents: &[Extent]) -> Vec<(StripeId, u32)> {
+        let of_extent = |extent: &Extent| {
+            let Extent {
+                stripe, offset, len, ..
+            } = *extent;
+            (offset..offset + len).map(move |at| (stripe, at))
+        };
+        extents.iter().flat_map(of_extent).collect()
+    }
+
+    /// Stripes that have lost every other block of their first chunk.
+    fn half_lost(stripes: [StripeId; 2]) -> Sources {
+        let code = "rs-2-1".parse().unwrap();
+        let mut map = BlockMap::new(&code, 0..64, ChunkSet::of(2));
+        for block in (0..64).step_by(2) {
+            map.lose_blocks(Symbol { chunk: 0, part: 0 }, block..block + 1);
+        }
+        let mut sources = Sources::default();
+        for stripe in stripes {
+            sources.add(stripe, &code, map.lost());
+        }
+        sources
+    }
+
+    fn check_cuts(page: &BlobPage, from: &Sources, piece_bytes: u32) {
+        let cuts = cut_page(page, from, piece_bytes);
+        assert!(cuts.iter().any(|cut| cut.moves));
+        for cut in cuts.iter().filter(|cut| cut.moves) {
+            let extents = vec![cut.extent];
+            assert!(!from.has_lost(&BlobPage { extents }));
+        }
+        let mut extents: Vec<Extent> = cuts.iter().map(|cut| cut.extent).collect();
+        assert_eq!(bytes(&extents), bytes(&page.extents));
+
+        // At worst, each copy lands in a stripe of its own.
+        for (at, cut) in cuts.iter().enumerate() {
+            if cut.moves {
+                extents[at].stripe = StripeId(100 + at as u64);
+            }
+        }
+        let found = Found {
+            key: (BlobId(1), page.bytes()),
+            record: page.clone(),
+            revision: Revision(1),
+        };
+        let batch = BlobPage::replace(&found, &extents);
+        assert!(batch.checks.len().max(batch.writes.len()) < MAX_BATCH);
+    }
+
     #[test]
     fn a_page_that_is_cut_small_keeps_its_bytes_in_order_and_fits_a_batch() {
+        let emptied = [StripeId(3), StripeId(31)];
         let extent = |stripe| Extent {
-            stripe: StripeId(stripe),
+            stripe,
             row: 0,
             height: 64,
             offset: 7,
-            len: if stripe % 28 == 3 { 200_000 } else { 1000 },
+            len: if emptied.contains(&stripe) { 200_000 } else { 1000 },
         };
         let page = BlobPage {
-            extents: (0..BlobPage::MAX_EXTENTS as u64).map(extent).collect(),
+            extents: (0..BlobPage::MAX_EXTENTS as u64).map(StripeId).map(extent).collect(),
         };
-        let bytes = |extents: &[Extent]| -> Vec<_> {
-            extents
-                .iter()
-                .flat_map(|one| (one.offset..one.offset + one.len).map(|at| (one.stripe, at)))
-                .collect()
-        };
-        // Every other block of these is lost.
-        let code = "rs-2-1".parse().unwrap();
-        let mut map = BlockMap::new(&code, 0..64, ChunkSet::of(2));
-        (0..64)
-            .step_by(2)
-            .for_each(|block| map.lose_blocks(Symbol { chunk: 0, part: 0 }, block..block + 1));
-        let mut riddled = Sources::default();
-        [3, 31]
-            .into_iter()
-            .for_each(|stripe| riddled.add(StripeId(stripe), &code, map.lost()));
-        let whole = Sources::whole([StripeId(3), StripeId(31)]);
-        for (from, piece_bytes) in [1, 63, 9999, 100_000]
-            .into_iter()
-            .flat_map(|len| [(&whole, len), (&riddled, len)])
-        {
-            let parts = cut(&page, from, piece_bytes);
-            let is_lost = |&(extent, _): &(Extent, bool)| from.has_lost(&BlobPage { extents: vec![extent] });
-            assert!(parts.iter().any(|part| part.1) && !parts.iter().any(|part| part.1 && is_lost(part)));
-            assert_eq!(
-                bytes(&parts.iter().map(|part| part.0).collect::<Vec<_>>()),
-                bytes(&page.extents)
-            );
-            let copy = |(at, &(old, moves)): (u64, &(Extent, bool))| Extent {
-                stripe: if moves { StripeId(at) } else { old.stripe },
-                ..old
-            };
-            let found = Found {
-                key: (BlobId(1), page.bytes()),
-                record: page.clone(),
-                revision: Revision(1),
-            };
-            let batch = BlobPage::replace(&found, &(100..).zip(&parts).map(copy).collect::<Vec<_>>());
-            assert!(batch.checks.len().max(batch.writes.len()) < MAX_BATCH);
+        for from in [Sources::whole(emptied), half_lost(emptied)] {
+            for piece_bytes in [1, 63, 9999, 100_000] {
+                check_cuts(&page, &from, piece_bytes);
+            }
         }
     }
 }

@@ -19,8 +19,14 @@ struct Source {
     lost: LostBlocks,
 }
 
+/// A run of an extent's bytes that all have one status.
+pub(crate) struct Segment {
+    pub(crate) len: u32,
+    pub(crate) status: Status,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Fate {
+pub(crate) enum Status {
     /// It is in none of the stripes.
     Elsewhere,
     Readable,
@@ -34,13 +40,8 @@ impl Sources {
     }
 
     pub fn add(&mut self, stripe: StripeId, code: &Code, lost: LostBlocks) {
-        self.0.insert(
-            stripe,
-            Source {
-                symbols: code.symbols(),
-                lost,
-            },
-        );
+        let symbols = code.symbols();
+        self.0.insert(stripe, Source { symbols, lost });
     }
 
     pub fn stripes(&self) -> impl Iterator<Item = StripeId> + Send {
@@ -49,50 +50,69 @@ impl Sources {
 
     /// Whether the page has bytes in these stripes that can be read.
     pub fn has_readable(&self, page: &BlobPage) -> bool {
-        self.has(page, Fate::Readable)
+        self.has(page, Status::Readable)
     }
 
     /// Whether the page has bytes in these stripes that cannot.
     pub fn has_lost(&self, page: &BlobPage) -> bool {
-        self.has(page, Fate::Lost)
+        self.has(page, Status::Lost)
     }
 
-    fn has(&self, page: &BlobPage, wanted: Fate) -> bool {
+    fn has(&self, page: &BlobPage, wanted: Status) -> bool {
         page.extents
             .iter()
             .flat_map(|&extent| self.split(extent))
-            .any(|(_, fate)| fate == wanted)
+            .any(|segment| segment.status == wanted)
     }
 
     /// Cuts an extent wherever lost blocks begin or end.
-    pub(crate) fn split(&self, extent: Extent) -> Vec<(Extent, Fate)> {
-        let Some(Source { symbols, lost }) = self.0.get(&extent.stripe) else {
-            return vec![(extent, Fate::Elsewhere)];
+    pub(crate) fn split(&self, extent: Extent) -> Vec<Segment> {
+        let whole = |status| {
+            vec![Segment {
+                len: extent.len,
+                status,
+            }]
         };
-        if lost.is_empty() || extent.height == 0 {
-            return vec![(extent, Fate::Readable)];
+        let Some(source) = self.0.get(&extent.stripe) else {
+            return whole(Status::Elsewhere);
+        };
+        if source.lost.is_empty() || extent.height == 0 {
+            return whole(Status::Readable);
         }
-        let height = u32::from(extent.height);
+
         let end = extent.offset.saturating_add(extent.len);
-        let mut parts: Vec<(Extent, Fate)> = Vec::new();
+        let mut segments: Vec<Segment> = Vec::new();
         let mut offset = extent.offset;
         while offset < end {
-            // Blocks are counted along the row here: all of its first cell, then its second, and so on.
-            let along = offset / PAYLOAD as u32;
-            let cell = (along / height) as usize;
-            let symbol = Symbol {
-                chunk: cell / symbols,
-                part: cell % symbols,
-            };
-            let is_lost = lost.contains(symbol, extent.row.saturating_add(along % height));
-            let fate = if is_lost { Fate::Lost } else { Fate::Readable };
-            let len = (PAYLOAD as u32 - offset % PAYLOAD as u32).min(end - offset);
-            match parts.last_mut() {
-                Some((last, same)) if *same == fate => last.len += len,
-                _ => parts.push((Extent { offset, len, ..extent }, fate)),
+            let status = source.status_at(extent, offset);
+            let rest_of_block = PAYLOAD as u32 - offset % PAYLOAD as u32;
+            let len = rest_of_block.min(end - offset);
+            match segments.last_mut() {
+                Some(last) if last.status == status => last.len += len,
+                _ => segments.push(Segment { len, status }),
             }
             offset += len;
         }
-        parts
+        segments
+    }
+}
+
+impl Source {
+    /// Of the block that holds byte `offset` of the extent's row.
+    fn status_at(&self, extent: Extent, offset: u32) -> Status {
+        // Blocks are counted along the row here: all of its first cell, then its second, and so on.
+        let along = offset / PAYLOAD as u32;
+        let height = u32::from(extent.height);
+        let cell = (along / height) as usize;
+        let symbol = Symbol {
+            chunk: cell / self.symbols,
+            part: cell % self.symbols,
+        };
+        let block = extent.row.saturating_add(along % height);
+        if self.lost.contains(symbol, block) {
+            Status::Lost
+        } else {
+            Status::Readable
+        }
     }
 }
