@@ -4,29 +4,24 @@
 //! and reads and writes go on without it.
 
 pub mod admin;
-mod adopt;
 pub mod backup;
-mod buckets;
-mod census;
-mod collect;
 mod control;
-mod damage;
-mod expire;
-mod health;
-mod inventory;
+mod failures;
+mod integrity;
 mod job;
-mod keys;
-mod ledger;
-mod losses;
+mod manage;
 mod metrics;
-mod nodes;
-mod reap;
-mod setbacks;
-mod status;
+mod reclaim;
+mod state;
 
 pub use control::{Control, ControlError, Policy, establish};
+use failures as setbacks;
+use integrity::{adopt, damage, inventory, losses};
 pub use job::{Job, JobKind, JobSpec, LinkBytes, Phase, Report};
 pub use keys::{KeyInfo, KeySpec};
 pub use losses::{Lost, LostObject};
+use manage::{keys, status};
+use reclaim::{dead_files as reap, garbage as collect, lifecycle as expire, live_bytes as census};
 pub use setbacks::Stalled;
+use state::{health, stripes as ledger};
 pub use status::{ClusterHealth, NodeReport, NodeState, Overview, Status, StripeCounts};

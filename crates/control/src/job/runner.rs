@@ -160,7 +160,7 @@ impl Control {
             .map(|stripe| goal.wanted(stripe.key, stripe, false).len())
             .sum();
         let chunks = match (spec.kind, wanted) {
-            (JobKind::Compact, _) => compact::wanted(self, self.counted(), health, spec).len(),
+            (JobKind::Compact, _) => compact::run::wanted(self, self.counted(), health, spec).len(),
             (JobKind::Rebalance, 0) => Some(Loads::new(health, self.ledger.all()))
                 .filter(|loads| loads.is_due(&self.policy()))
                 .map_or(0, |loads| {
@@ -189,7 +189,7 @@ impl Control {
                 let kind = handle.lock().spec.kind;
                 let ended = match kind {
                     JobKind::Scrub => scrub::run(&self, &handle).await,
-                    JobKind::Compact => compact::run(&self, &handle).await,
+                    JobKind::Compact => compact::run::run(&self, &handle).await,
                     _ => mend::run(&self, &handle).await,
                 };
                 match ended {

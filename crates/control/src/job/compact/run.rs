@@ -24,7 +24,7 @@ const PAUSE: Duration = Duration::from_secs(1);
 
 /// The stripes that a job is after, of those that have been counted. One that has lost bytes cannot be removed, and
 /// is left to repair.
-pub(super) fn wanted(
+pub(crate) fn wanted(
     control: &Control,
     mut counted: Vec<(Known, u64)>,
     health: &Health,
@@ -87,7 +87,7 @@ fn round_length(stripes: &[(Known, u64)], health: &Health) -> usize {
     stripes.iter().take(ROUND).take_while(fits).count().max(1)
 }
 
-pub(super) async fn run(control: &Control, job: &Handle) -> Result<(), ControlError> {
+pub(crate) async fn run(control: &Control, job: &Handle) -> Result<(), ControlError> {
     let _turn = control.jobs.compacting.lock().await;
     let spec = job.lock().spec.clone();
     if !spec.automatic {

@@ -5,7 +5,7 @@ use reweave_codes::ChunkSet;
 use reweave_planner::{Plan, Run, Step, Transfer};
 use reweave_volume::BLOCK;
 
-pub(super) enum Way {
+pub(crate) enum Way {
     /// All blocks alike, by these lanes in turn.
     Whole(Vec<Step>),
     /// Each run of blocks by its own tree.
@@ -14,7 +14,7 @@ pub(super) enum Way {
 
 impl Way {
     /// `None` if the plan's tree cannot give its chunks.
-    pub(super) fn whole(plan: &Plan, stripe: &Stripe) -> Option<Self> {
+    pub(crate) fn whole(plan: &Plan, stripe: &Stripe) -> Option<Self> {
         plan.weave(&stripe.code).map(Self::Whole)
     }
 
@@ -29,7 +29,7 @@ impl Way {
         }
     }
 
-    pub(super) fn transfers(&self, plan: &Plan, stripe: &Stripe) -> Vec<Transfer> {
+    pub(crate) fn transfers(&self, plan: &Plan, stripe: &Stripe) -> Vec<Transfer> {
         let mut transfers = Vec::new();
         for (blocks, lanes) in self.stretches(stripe) {
             let share = f64::from(blocks) / f64::from(stripe.blocks.max(1));
@@ -42,13 +42,13 @@ impl Way {
         transfers
     }
 
-    pub(super) fn read_bytes(&self, plan: &Plan, stripe: &Stripe) -> u64 {
+    pub(crate) fn read_bytes(&self, plan: &Plan, stripe: &Stripe) -> u64 {
         let bytes = |(blocks, lanes)| (plan.reads(lanes).len() * BLOCK) as u64 * u64::from(blocks);
         self.stretches(stripe).into_iter().map(bytes).sum()
     }
 
     /// The chunks that it reads.
-    pub(super) fn helpers(&self, plan: &Plan, stripe: &Stripe) -> ChunkSet {
+    pub(crate) fn helpers(&self, plan: &Plan, stripe: &Stripe) -> ChunkSet {
         let reads = self
             .stretches(stripe)
             .into_iter()

@@ -32,17 +32,17 @@ use crate::{
 const LEAST_LINK_SLOTS: usize = 16;
 const NODE_SLOTS: f64 = 24.0;
 
-pub(super) struct Attempt {
-    pub(super) health: Arc<Health>,
-    pub(super) stripe: Known,
-    pub(super) plan: Plan,
-    pub(super) way: Way,
+pub(crate) struct Attempt {
+    pub(crate) health: Arc<Health>,
+    pub(crate) stripe: Known,
+    pub(crate) plan: Plan,
+    pub(crate) way: Way,
     /// Where on its node each of the plan's stores goes.
-    pub(super) files: Vec<(VolumeId, CopyId)>,
+    pub(crate) files: Vec<(VolumeId, CopyId)>,
     share: Share,
 }
 
-pub(super) enum Outcome {
+pub(crate) enum Outcome {
     Committed,
     /// The stripe changed under the plan.
     Stale,
@@ -50,7 +50,7 @@ pub(super) enum Outcome {
 }
 
 impl Attempt {
-    pub(super) fn new(
+    pub(crate) fn new(
         health: Arc<Health>,
         stripe: Known,
         (plan, way): (Plan, Way),
@@ -80,7 +80,7 @@ impl Attempt {
         }
     }
 
-    pub(super) fn needs(&self) -> Needs {
+    pub(crate) fn needs(&self) -> Needs {
         let topology = &self.health.members.topology;
         let slots = LEAST_LINK_SLOTS.max(topology.nodes().len() / topology.domains().len());
         let mut nodes: Vec<NodeId> = self
@@ -104,7 +104,7 @@ impl Attempt {
         }
     }
 
-    pub(super) async fn run(&self, control: &Control, job: &Handle) -> Result<Outcome, ControlError> {
+    pub(crate) async fn run(&self, control: &Control, job: &Handle) -> Result<Outcome, ControlError> {
         let members = &self.health.members;
         let stripe = (self.stripe.key, &self.stripe.record);
         let (patience, limit) = (control.policy().helper_patience, control.limit_of(job));

@@ -19,7 +19,7 @@ use crate::{Control, ControlError, adopt, ledger::Known, losses};
 
 /// How far one job has got.
 #[derive(Default)]
-pub(super) struct Salvage {
+pub(crate) struct Salvage {
     /// It has looked for everything that could make a salvage needless.
     searched: bool,
     done: BTreeSet<StripeId>,
@@ -28,7 +28,7 @@ pub(super) struct Salvage {
 
 impl Salvage {
     /// Does a little for the chunks that the job has found no plan for. False if there is nothing more to do.
-    pub(super) async fn step(
+    pub(crate) async fn step(
         &mut self,
         control: &Control,
         job: &Handle,
@@ -70,7 +70,7 @@ impl Salvage {
     }
 
     /// A sentence for the message of a job that has failed.
-    pub(super) fn describe(&self) -> String {
+    pub(crate) fn describe(&self) -> String {
         match &self.setback {
             Some(setback) => format!(" Not all that can still be read was moved to new stripes: {setback}."),
             None if self.done.is_empty() => String::new(),

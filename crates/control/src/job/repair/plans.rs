@@ -12,24 +12,24 @@ use crate::{
     ledger::Known,
 };
 
-pub(super) struct Planner<'a> {
-    pub(super) findings: &'a Findings,
-    pub(super) health: &'a Health,
-    pub(super) site: Site<'a>,
-    pub(super) method: Method,
+pub(crate) struct Planner<'a> {
+    pub(crate) findings: &'a Findings,
+    pub(crate) health: &'a Health,
+    pub(crate) site: Site<'a>,
+    pub(crate) method: Method,
     /// Whether a volume is to be used only as a last resort.
-    pub(super) is_shunned: &'a dyn Fn(VolumeId) -> bool,
+    pub(crate) is_shunned: &'a dyn Fn(VolumeId) -> bool,
 }
 
 #[derive(Default)]
-pub(super) struct Plans {
-    pub(super) plans: Vec<(Known, Plan, Way)>,
-    pub(super) stuck: Vec<(Known, Stuck)>,
+pub(crate) struct Plans {
+    pub(crate) plans: Vec<(Known, Plan, Way)>,
+    pub(crate) stuck: Vec<(Known, Stuck)>,
 }
 
 impl Planner<'_> {
     /// A stripe's patches come first. They are cheap, and make its damaged chunks helpers again.
-    pub(super) fn plan(&self, work: &[(Known, ChunkSet)]) -> Result<Plans, ControlError> {
+    pub(crate) fn plan(&self, work: &[(Known, ChunkSet)]) -> Result<Plans, ControlError> {
         let longest = work.iter().map(|(stripe, _)| chunk_bytes(stripe)).max().unwrap_or(1);
         let mut all = Plans::default();
         let mut rebuilt = Vec::new();

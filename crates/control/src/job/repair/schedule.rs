@@ -7,22 +7,22 @@ use std::collections::{BTreeMap, VecDeque};
 const LOOK_AHEAD: usize = 512;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Resource {
+pub(crate) enum Resource {
     Up(String),
     Down(String),
     Node(String),
     Coordinator,
 }
 
-pub(super) struct Needs {
+pub(crate) struct Needs {
     /// Further losses that the stripe could bear.
-    pub(super) spare: isize,
+    pub(crate) spare: isize,
     /// The chunks that the plan sends over each link, and how many may be on their way over one.
-    pub(super) links: Vec<(Resource, f64)>,
-    pub(super) link_slots: f64,
+    pub(crate) links: Vec<(Resource, f64)>,
+    pub(crate) link_slots: f64,
     /// The nodes that take part, and how many plans may share one.
-    pub(super) nodes: Vec<Resource>,
-    pub(super) node_slots: f64,
+    pub(crate) nodes: Vec<Resource>,
+    pub(crate) node_slots: f64,
 }
 
 impl Needs {
@@ -33,13 +33,13 @@ impl Needs {
     }
 }
 
-pub(super) struct Schedule<T> {
+pub(crate) struct Schedule<T> {
     line: VecDeque<(T, Needs)>,
     busy: BTreeMap<Resource, f64>,
 }
 
 impl<T> Schedule<T> {
-    pub(super) fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self {
             line: VecDeque::new(),
             busy: BTreeMap::new(),
@@ -47,16 +47,16 @@ impl<T> Schedule<T> {
     }
 
     /// Replaces the plans that are waiting. Those that run keep their room.
-    pub(super) fn line_up(&mut self, plans: impl IntoIterator<Item = (T, Needs)>) {
+    pub(crate) fn line_up(&mut self, plans: impl IntoIterator<Item = (T, Needs)>) {
         self.line = plans.into_iter().collect();
     }
 
-    pub(super) fn is_drained(&self) -> bool {
+    pub(crate) fn is_drained(&self) -> bool {
         self.line.is_empty()
     }
 
     /// Takes room for a plan, which [`Schedule::finish`] gives back.
-    pub(super) fn start(&mut self) -> Option<(T, Needs)> {
+    pub(crate) fn start(&mut self) -> Option<(T, Needs)> {
         let (plan, needs) = self.line.remove(self.choose()?)?;
         needs
             .uses()
@@ -91,7 +91,7 @@ impl<T> Schedule<T> {
             .map(|(at, ..)| at)
     }
 
-    pub(super) fn finish(&mut self, needs: &Needs) {
+    pub(crate) fn finish(&mut self, needs: &Needs) {
         for (resource, share, _) in needs.uses() {
             self.busy.entry(resource.clone()).and_modify(|busy| *busy -= share);
         }

@@ -8,10 +8,10 @@ use super::schedule::Resource;
 
 /// The bytes that waiting and running plans have yet to send over each link. Clones share them.
 #[derive(Clone, Default)]
-pub(super) struct Backlog(Arc<Mutex<BTreeMap<Resource, u64>>>);
+pub(crate) struct Backlog(Arc<Mutex<BTreeMap<Resource, u64>>>);
 
 /// One plan's part of a backlog. Dropping it takes out what was never sent.
-pub(super) struct Share {
+pub(crate) struct Share {
     backlog: Backlog,
     links: Vec<(Resource, f64)>,
     /// Of each chunk.
@@ -20,7 +20,7 @@ pub(super) struct Share {
 
 impl Backlog {
     /// `links` has the chunks that a plan sends over each link.
-    pub(super) fn add(&self, links: Vec<(Resource, f64)>, chunk_bytes: u64) -> Share {
+    pub(crate) fn add(&self, links: Vec<(Resource, f64)>, chunk_bytes: u64) -> Share {
         let share = Share {
             backlog: self.clone(),
             links,
@@ -39,7 +39,7 @@ fn weighted_mean(values: impl Iterator<Item = (u64, f64)>) -> f64 {
 }
 
 impl Share {
-    pub(super) fn links(&self) -> &[(Resource, f64)] {
+    pub(crate) fn links(&self) -> &[(Resource, f64)] {
         &self.links
     }
 
@@ -53,12 +53,12 @@ impl Share {
     }
 
     /// So many more bytes of each chunk are on their way.
-    pub(super) fn sent(&self, bytes: u64) {
+    pub(crate) fn sent(&self, bytes: u64) {
         self.change(|left| left.saturating_sub(bytes));
     }
 
     /// How much more is left on this plan's links than on those of the average plan.
-    pub(super) fn lag_bytes(&self) -> u64 {
+    pub(crate) fn lag_bytes(&self) -> u64 {
         let all = self.backlog.0.lock();
         let own = weighted_mean(self.links.iter().map(|(link, chunks)| (all[link], *chunks)));
         (own - weighted_mean(all.values().map(|&left| (left, left as f64)))).max(0.0) as u64

@@ -18,9 +18,9 @@ const LEAST_CHUNKS: f64 = 4.0;
 const LEAST_PART: f64 = 0.1;
 
 /// A plan, and its volume if not just any of its node's will do.
-pub(super) type Move = (Known, Plan, Option<VolumeId>);
+pub(crate) type Move = (Known, Plan, Option<VolumeId>);
 
-pub(super) struct Loads<'a> {
+pub(crate) struct Loads<'a> {
     health: &'a Health,
     /// Those that are whole.
     stripes: Vec<Known>,
@@ -30,7 +30,7 @@ pub(super) struct Loads<'a> {
 }
 
 impl<'a> Loads<'a> {
-    pub(super) fn new(health: &'a Health, mut stripes: Vec<Known>) -> Self {
+    pub(crate) fn new(health: &'a Health, mut stripes: Vec<Known>) -> Self {
         let unit = stripes
             .iter()
             .map(|stripe| chunk_bytes(stripe))
@@ -59,7 +59,7 @@ impl<'a> Loads<'a> {
     }
 
     /// People add nodes one after another, so it waits until the cluster has stayed the same for a while.
-    pub(super) fn is_due(&self, policy: &Policy) -> bool {
+    pub(crate) fn is_due(&self, policy: &Policy) -> bool {
         let volumes = self
             .health
             .members
@@ -75,7 +75,7 @@ impl<'a> Loads<'a> {
         self.health.seen >= self.health.steady_since + policy.repair_after && sizes.iter().any(is_off)
     }
 
-    pub(super) fn moves(&self, site: &Site, usable: impl Fn(&Known) -> bool, limit: usize) -> Vec<Move> {
+    pub(crate) fn moves(&self, site: &Site, usable: impl Fn(&Known) -> bool, limit: usize) -> Vec<Move> {
         let stride = self.stripes.len().div_ceil(SAMPLE).max(1);
         let sample = self
             .stripes

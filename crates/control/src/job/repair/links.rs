@@ -14,11 +14,11 @@ const MOST_TIME: Duration = Duration::from_secs(20);
 
 /// Bytes per second from a node to some node of a domain, both by name.
 #[derive(Default)]
-pub(super) struct Links(BTreeMap<(String, String), f64>);
+pub(crate) struct Links(BTreeMap<(String, String), f64>);
 
 impl Links {
     /// One probe at a time, so that they do not share a link. Receivers take turns.
-    pub(super) async fn measure(peers: &Peers, health: &Health) -> Self {
+    pub(crate) async fn measure(peers: &Peers, health: &Health) -> Self {
         let (members, began, mut links) = (&health.members, Instant::now(), Self::default());
         let (topology, up) = (&members.topology, |node: &NodeId| health.answers[node.0].is_some());
         let pairs =
@@ -43,7 +43,7 @@ impl Links {
     }
 
     /// One probe is a rough measure, so a speed near the usual one for its kind of link counts as the usual one.
-    pub(super) fn speeds(&self, topology: &Topology) -> Speeds {
+    pub(crate) fn speeds(&self, topology: &Topology) -> Speeds {
         let measured = |from: NodeId, to: DomainId| {
             self.0
                 .get(&(topology.name(from).into(), topology.domain(to).name.clone()))

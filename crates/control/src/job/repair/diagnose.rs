@@ -8,7 +8,7 @@ use crate::{Control, ControlError, ledger::Known};
 
 /// Marks the chunks that `fault` shows to be bad, and returns the volumes to avoid. `turn` counts the stripe's
 /// failures.
-pub(super) async fn blame(
+pub(crate) async fn blame(
     control: &Control,
     attempt: &Attempt,
     fault: &Fault,

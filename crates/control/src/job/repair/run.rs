@@ -68,7 +68,7 @@ struct Mender<'a> {
     salvage: Salvage,
 }
 
-pub(super) async fn run(control: &Control, job: &Handle) -> Result<(), ControlError> {
+pub(crate) async fn run(control: &Control, job: &Handle) -> Result<(), ControlError> {
     let spec = job.lock().spec.clone();
     let mut checked = spec.automatic || spec.kind != JobKind::Repair;
     if spec.kind == JobKind::Drain {

@@ -14,7 +14,7 @@ const SHOWN: usize = 10;
 const MAX_SEARCHED: usize = 100;
 
 /// Why a stripe has no plan, or how its last plan failed.
-pub(super) type Cause = Result<Stuck, String>;
+pub(crate) type Cause = Result<Stuck, String>;
 
 fn some_of(first: impl Iterator<Item = impl std::fmt::Display>, count: usize) -> String {
     let more = if count > SHOWN {
@@ -32,7 +32,7 @@ fn name(LostObject { bucket, key, upload_id }: &LostObject) -> String {
     format!("{:?}{upload}", format!("{bucket}/{key}"))
 }
 
-pub(super) async fn describe(control: &Control, stripes: Vec<(Known, Cause)>) -> Result<String, CatalogError> {
+pub(crate) async fn describe(control: &Control, stripes: Vec<(Known, Cause)>) -> Result<String, CatalogError> {
     let mut by_cause = BTreeMap::<&Cause, Vec<StripeId>>::new();
     for (stripe, cause) in &stripes {
         by_cause.entry(cause).or_default().push(stripe.key);

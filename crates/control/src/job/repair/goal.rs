@@ -10,7 +10,7 @@ use reweave_volume::Purpose;
 use super::{JobKind, JobSpec};
 use crate::{Policy, health::Health};
 
-pub(super) struct Goal<'a> {
+pub(crate) struct Goal<'a> {
     spec: &'a JobSpec,
     health: &'a Health,
     policy: Policy,
@@ -20,7 +20,7 @@ pub(super) struct Goal<'a> {
 }
 
 impl<'a> Goal<'a> {
-    pub(super) fn new(spec: &'a JobSpec, health: &'a Health, policy: Policy) -> Self {
+    pub(crate) fn new(spec: &'a JobSpec, health: &'a Health, policy: Policy) -> Self {
         let settings = &health.members.cluster.settings;
         let homing = spec.kind == JobKind::Rebalance && spec.to.is_some();
         let placer = homing
@@ -37,7 +37,7 @@ impl<'a> Goal<'a> {
 
     /// The chunks of a stripe that the job must give a new file. One that has `touched` the stripe also mends the
     /// damage that it found there, as does one that cannot do without. Asking in the order of the stripes is fastest.
-    pub(super) fn wanted(&mut self, id: StripeId, stripe: &Stripe, touched: bool) -> ChunkSet {
+    pub(crate) fn wanted(&mut self, id: StripeId, stripe: &Stripe, touched: bool) -> ChunkSet {
         let (spec, health) = (self.spec, self.health);
         let holder = |index: usize| {
             health
@@ -115,7 +115,7 @@ impl<'a> Goal<'a> {
 }
 
 /// The cluster as planners see it, where only volumes that are `fit` take chunks.
-pub(super) fn site<'a>(health: &'a Health, spec: &JobSpec, fit: impl Fn(VolumeId) -> bool) -> Site<'a> {
+pub(crate) fn site<'a>(health: &'a Health, spec: &JobSpec, fit: impl Fn(VolumeId) -> bool) -> Site<'a> {
     let topology = &health.members.topology;
     let fill = |node: NodeId| {
         let (free, capacity) = health.volumes_of(node).fold((0.0, 1.0), |(free, all), volume| {

@@ -13,7 +13,7 @@ use crate::{
 };
 
 /// Each patch for the chunks `wanted`: where it stores, and how it gets each run of blocks.
-pub(super) fn plan(
+pub(crate) fn plan(
     findings: &Findings,
     health: &Health,
     site: &Site,

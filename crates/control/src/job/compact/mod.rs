@@ -1,0 +1,3 @@
+pub(crate) mod run;
+
+use super::{JobSpec, board, evacuate};
