@@ -12,11 +12,11 @@ use reweave_catalog::CatalogError;
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
-use crate::ControlError;
+use crate::error::ControlError;
 
-/// An item rests for as long as it has been failing, within these bounds.
-const LEAST_REST: Duration = Duration::from_secs(1);
-const MOST_REST: Duration = Duration::from_secs(60);
+/// An item is left alone for as long as it has been failing, within these bounds.
+const MIN_BACKOFF: Duration = Duration::from_secs(1);
+const MAX_BACKOFF: Duration = Duration::from_secs(60);
 /// A task's items past this many are not remembered, and so are tried in every pass.
 const MAX_ITEMS: usize = 16_384;
 const LOGGED_PER_PASS: usize = 10;
@@ -53,36 +53,35 @@ pub struct Stalled {
     pub seconds: u64,
 }
 
-struct Setback {
+struct Failure {
     cause: String,
     since: Instant,
     retry_at: Instant,
     /// When a pass last came upon the item.
-    met: Instant,
+    last_seen: Instant,
 }
 
+/// For each task, its failing items by name.
 #[derive(Default)]
-pub(crate) struct Setbacks(Mutex<BTreeMap<Task, BTreeMap<String, Setback>>>);
+pub(crate) struct Failures(Mutex<BTreeMap<Task, BTreeMap<String, Failure>>>);
 
-impl Setbacks {
+impl Failures {
     /// True if the item was not failing before.
     pub(crate) fn record(&self, task: Task, item: &str, cause: impl Display) -> bool {
         let mut all = self.0.lock();
         let items = all.entry(task).or_default();
         let now = Instant::now();
-        let earlier = items.get(item).map(|setback| setback.since);
+        let earlier = items.get(item).map(|failure| failure.since);
         if earlier.is_some() || items.len() < MAX_ITEMS {
             let since = earlier.unwrap_or(now);
-            let retry_at = now + (now - since).clamp(LEAST_REST, MOST_REST);
-            items.insert(
-                item.to_owned(),
-                Setback {
-                    cause: cause.to_string(),
-                    since,
-                    retry_at,
-                    met: now,
-                },
-            );
+            let retry_at = now + (now - since).clamp(MIN_BACKOFF, MAX_BACKOFF);
+            let failure = Failure {
+                cause: cause.to_string(),
+                since,
+                retry_at,
+                last_seen: now,
+            };
+            items.insert(item.to_owned(), failure);
         }
         earlier.is_none()
     }
@@ -101,7 +100,7 @@ impl Setbacks {
 
     pub(crate) fn pass(&self, task: Task) -> Pass<'_> {
         Pass {
-            setbacks: self,
+            failures: self,
             task,
             began: Instant::now(),
             logged: AtomicUsize::new(0),
@@ -109,8 +108,8 @@ impl Setbacks {
     }
 
     pub(crate) fn summary(&self) -> Vec<Stalled> {
-        let summarise = |(task, items): (&Task, &BTreeMap<String, Setback>)| {
-            let (item, oldest) = items.iter().min_by_key(|(_, setback)| setback.since)?;
+        let summarise = |(task, items): (&Task, &BTreeMap<String, Failure>)| {
+            let (item, oldest) = items.iter().min_by_key(|(_, failure)| failure.since)?;
             Some(Stalled {
                 task: task.to_string(),
                 items: items.len() as u64,
@@ -124,7 +123,7 @@ impl Setbacks {
 
 /// One run through a task's queue.
 pub(crate) struct Pass<'a> {
-    setbacks: &'a Setbacks,
+    failures: &'a Failures,
     task: Task,
     began: Instant,
     logged: AtomicUsize,
@@ -137,11 +136,11 @@ impl Pass<'_> {
         item: String,
         work: impl Future<Output = Result<(), ControlError>>,
     ) -> Result<(), ControlError> {
-        if self.is_resting(&item) {
+        if self.is_backing_off(&item) {
             return Ok(());
         }
         match work.await {
-            Ok(()) => self.setbacks.clear(self.task, &item),
+            Ok(()) => self.failures.clear(self.task, &item),
             Err(error) if error.stops_everything() => return Err(error),
             Err(error) => self.fail(&item, error),
         }
@@ -161,25 +160,22 @@ impl Pass<'_> {
 
     /// Forgets the items that have left the queue. Call it only after going through all of that.
     pub(crate) fn end(&self) {
-        self.setbacks
-            .0
-            .lock()
-            .entry(self.task)
-            .or_default()
-            .retain(|_, setback| setback.met >= self.began);
+        let mut all = self.failures.0.lock();
+        let items = all.entry(self.task).or_default();
+        items.retain(|_, failure| failure.last_seen >= self.began);
     }
 
-    fn is_resting(&self, item: &str) -> bool {
-        let mut all = self.setbacks.0.lock();
-        let Some(setback) = all.entry(self.task).or_default().get_mut(item) else {
+    fn is_backing_off(&self, item: &str) -> bool {
+        let mut all = self.failures.0.lock();
+        let Some(failure) = all.entry(self.task).or_default().get_mut(item) else {
             return false;
         };
-        setback.met = Instant::now();
-        setback.met < setback.retry_at
+        failure.last_seen = Instant::now();
+        failure.last_seen < failure.retry_at
     }
 
     fn fail(&self, item: &str, cause: impl Display) {
-        let is_new = self.setbacks.record(self.task, item, &cause);
+        let is_new = self.failures.record(self.task, item, &cause);
         if is_new && self.logged.fetch_add(1, Ordering::Relaxed) < LOGGED_PER_PASS {
             tracing::warn!("{} goes on without {item}: {cause}", self.task);
         }
@@ -192,14 +188,14 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn an_item_that_fails_rests_is_shown_and_is_forgotten_once_it_has_left_the_queue() {
-        let setbacks = Setbacks::default();
+        let failures = Failures::default();
         let tries = AtomicUsize::new(0);
         let work = || async {
             tries.fetch_add(1, Ordering::Relaxed);
             Err(ControlError::Invalid("it is stuck".into()))
         };
         for _ in 0..600 {
-            let pass = setbacks.pass(Task::DeleteChunks);
+            let pass = failures.pass(Task::DeleteChunks);
             pass.attempt("a file".into(), work()).await.unwrap();
             pass.end();
             tokio::time::sleep(Duration::from_secs(1)).await;
@@ -211,22 +207,22 @@ mod tests {
             cause: "a file: it is stuck".into(),
             seconds: 600,
         };
-        setbacks.pass(Task::CountBytes).end();
-        assert_eq!(setbacks.summary(), [shown]);
-        setbacks.pass(Task::DeleteChunks).end();
-        assert_eq!(setbacks.summary(), []);
+        failures.pass(Task::CountBytes).end();
+        assert_eq!(failures.summary(), [shown]);
+        failures.pass(Task::DeleteChunks).end();
+        assert_eq!(failures.summary(), []);
     }
 
     #[test]
     fn a_task_with_very_many_failures_hides_no_others() {
-        let setbacks = Setbacks::default();
+        let failures = Failures::default();
         for item in 0..2 * MAX_ITEMS {
-            setbacks.record(Task::DeleteChunks, &item.to_string(), "it is read-only");
+            failures.record(Task::DeleteChunks, &item.to_string(), "it is read-only");
         }
-        setbacks.record(Task::BackUp, "a backup", "it is refused");
-        let counts: Vec<u64> = setbacks.summary().iter().map(|stalled| stalled.items).collect();
+        failures.record(Task::BackUp, "a backup", "it is refused");
+        let counts: Vec<u64> = failures.summary().iter().map(|stalled| stalled.items).collect();
         assert_eq!(counts, [MAX_ITEMS as u64, 1]);
-        assert!(setbacks.may_be_failing(Task::DeleteChunks, &MAX_ITEMS.to_string()));
-        assert!(!setbacks.may_be_failing(Task::BackUp, "another"));
+        assert!(failures.may_be_failing(Task::DeleteChunks, &MAX_ITEMS.to_string()));
+        assert!(!failures.may_be_failing(Task::BackUp, "another"));
     }
 }

@@ -1,27 +1,42 @@
-//! The control loop: it watches nodes, decides what is lost, and runs jobs that mend it.
+//! The coordinator: it watches nodes, decides what is lost, and runs the jobs that repair it.
 //!
 //! The operator, `reweave dev` and `reweave coordinator` all host this one [`Control`]. It has no Kubernetes types,
 //! and reads and writes go on without it.
+//!
+//! A folder imports only from those below it. Each part's struct lists the other parts that it uses.
+//!
+//! | Folder | Job |
+//! | --- | --- |
+//! | [`admin`] | The HTTP API and its page, as a client of [`Control`] |
+//! | `control` | [`Control`]: it wires the parts together, and runs each one's task |
+//! | `manage` | What an administrator asks for: status, keys, buckets, drains |
+//! | `job` | The queue and its runner. Repair, drain, rebalance, scrub and compaction |
+//! | `reclaim` | Gives space back: lifecycle rules, garbage, live bytes, dead files |
+//! | [`backup`] | Backups of the catalogue, and restores |
+//! | `integrity` | Compares the disks with the catalogue: damage, old copies, lost objects |
+//! | `state` | What the coordinator knows: members, their health, stripes, bad blocks |
+//!
+//! The files beside this one serve them all: errors, the policy, metrics, work that keeps failing, and the term under
+//! which the coordinator commits.
 
 pub mod admin;
 pub mod backup;
 mod control;
+mod error;
 mod failures;
 mod integrity;
 mod job;
 mod manage;
 mod metrics;
+mod policy;
 mod reclaim;
 mod state;
+mod term;
 
-pub use control::{Control, ControlError, Policy, establish};
-use failures as setbacks;
-use integrity::{adopt, damage, inventory, losses};
+pub use control::Control;
+pub use error::ControlError;
+pub use failures::Stalled;
+pub use integrity::{Lost, LostObject};
 pub use job::{Job, JobKind, JobSpec, LinkBytes, Phase, Report};
-pub use keys::{KeyInfo, KeySpec};
-pub use losses::{Lost, LostObject};
-use manage::{keys, status};
-use reclaim::{dead_files as reap, garbage as collect, lifecycle as expire, live_bytes as census};
-pub use setbacks::Stalled;
-use state::{health, stripes as ledger};
-pub use status::{ClusterHealth, NodeReport, NodeState, Overview, Status, StripeCounts};
+pub use manage::{ClusterHealth, KeyInfo, KeySpec, NodeReport, NodeState, Overview, Status, StripeCounts, establish};
+pub use policy::Policy;

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use axum::{
     Json, Router,
+    body::Body,
     extract::{DefaultBodyLimit, Path, Request, State},
     http::{StatusCode, header},
     middleware::{self, Next},
@@ -16,61 +17,54 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 use reweave_types::RootKey;
 use subtle::ConstantTimeEq;
 
-use crate::{Control, ControlError, Job, JobKind, JobSpec, KeyInfo, KeySpec, Overview};
+use crate::{
+    backup,
+    control::Control,
+    error::ControlError,
+    integrity::Lost,
+    job::{Job, JobKind, JobSpec},
+    manage::{KeyInfo, KeySpec, Overview},
+};
 
 type Reply<T> = Result<Json<T>, ControlError>;
 
 pub fn router(control: Control, root: RootKey) -> Router {
     let secret = root.clone();
-    let backup = move |State(control): State<Control>| {
-        std::future::ready(crate::backup::write(control.catalog().clone(), &secret).map(axum::body::Body::from_stream))
+    let get_catalog = move |State(control): State<Control>| {
+        let bytes = backup::write(control.catalog().clone(), &secret);
+        std::future::ready(bytes.map(Body::from_stream))
     };
     Router::new()
-        .route("/v1/catalog", get(backup))
+        .route("/v1/catalog", get(get_catalog))
         .route("/", get(page::show))
-        .route("/v1/status", get(status))
-        .route(
-            "/v1/lost",
-            get(async |State(control): State<Control>| control.lost().await.map(Json)),
-        )
-        .route(
-            "/v1/jobs",
-            get(async |State(control): State<Control>| Json(control.jobs())),
-        )
+        .route("/v1/status", get(get_status))
+        .route("/v1/lost", get(get_lost))
+        .route("/v1/jobs", get(list_jobs))
         .route("/v1/jobs/{name}", get(get_job).put(put_job).delete(delete_job))
-        .route(
-            "/v1/keys",
-            get(async |State(control): State<Control>| -> Reply<Vec<KeyInfo>> { control.keys().await.map(Json) }),
-        )
+        .route("/v1/keys", get(list_keys))
         .route("/v1/keys/{name}", put(put_key).delete(delete_key))
         .route("/v1/nodes/{name}", delete(delete_node))
-        .route("/v1/drains/{name}", delete(keep_node))
+        .route("/v1/drains/{name}", delete(delete_drain))
         .layer(DefaultBodyLimit::max(1 << 20))
         .layer(middleware::from_fn_with_state(Arc::new(root), authenticate))
         .with_state(control)
 }
 
 async fn authenticate(State(root): State<Arc<RootKey>>, request: Request, next: Next) -> Response {
-    let given = request
-        .headers()
-        .get(header::AUTHORIZATION)
-        .and_then(|value| value.as_bytes().strip_prefix(b"Basic "));
-    let given = given
-        .and_then(|encoded| BASE64_STANDARD.decode(encoded).ok())
-        .unwrap_or_default();
-    if given
-        .ct_eq(format!("{}:{}", root.access_key, root.secret_key).as_bytes())
-        .into()
-    {
+    let given = basic_credentials(&request).unwrap_or_default();
+    let expected = format!("{}:{}", root.access_key, root.secret_key);
+    if given.ct_eq(expected.as_bytes()).into() {
         return next.run(request).await;
     }
     let challenge = [(header::WWW_AUTHENTICATE, r#"Basic realm="Reweave", charset="UTF-8""#)];
-    (
-        StatusCode::UNAUTHORIZED,
-        challenge,
-        "the credentials are not this cluster's root access key and secret key",
-    )
-        .into_response()
+    let message = "the credentials are not this cluster's root access key and secret key";
+    (StatusCode::UNAUTHORIZED, challenge, message).into_response()
+}
+
+fn basic_credentials(request: &Request) -> Option<Vec<u8>> {
+    let value = request.headers().get(header::AUTHORIZATION)?;
+    let encoded = value.as_bytes().strip_prefix(b"Basic ")?;
+    BASE64_STANDARD.decode(encoded).ok()
 }
 
 impl IntoResponse for ControlError {
@@ -84,8 +78,16 @@ impl IntoResponse for ControlError {
     }
 }
 
-async fn status(State(control): State<Control>) -> Reply<Overview> {
+async fn get_status(State(control): State<Control>) -> Reply<Overview> {
     Ok(Json(control.overview(control.status().await?)))
+}
+
+async fn get_lost(State(control): State<Control>) -> Reply<Lost> {
+    control.lost().await.map(Json)
+}
+
+async fn list_jobs(State(control): State<Control>) -> Json<Vec<Job>> {
+    Json(control.jobs())
 }
 
 async fn get_job(State(control): State<Control>, Path(name): Path<String>) -> Reply<Job> {
@@ -104,6 +106,10 @@ async fn put_job(State(control): State<Control>, Path(name): Path<String>, Json(
     control.submit(&name, spec).await.map(Json)
 }
 
+async fn delete_job(State(control): State<Control>, Path(name): Path<String>) -> Reply<()> {
+    control.cancel(&name).await.map(Json)
+}
+
 fn check_unmanaged(control: &Control) -> Result<(), ControlError> {
     let why = "the StorageCluster's nodeSelector decides which nodes this cluster has; change the node's labels";
     if control.policy().managed_nodes {
@@ -113,14 +119,10 @@ fn check_unmanaged(control: &Control) -> Result<(), ControlError> {
     }
 }
 
-async fn keep_node(State(control): State<Control>, Path(name): Path<String>) -> Reply<()> {
+async fn delete_drain(State(control): State<Control>, Path(name): Path<String>) -> Reply<()> {
     check_unmanaged(&control)?;
-    for job in control
-        .jobs()
-        .iter()
-        .filter(|job| job.spec.kind == JobKind::Drain && !job.report.phase.has_ended())
-    {
-        if job.spec.nodes.contains(&name) {
+    for job in control.jobs() {
+        if job.spec.kind == JobKind::Drain && !job.report.phase.has_ended() && job.spec.nodes.contains(&name) {
             control.cancel(&job.name).await?;
         }
     }
@@ -132,8 +134,8 @@ async fn delete_node(State(control): State<Control>, Path(name): Path<String>) -
     control.remove_node(&name).await.map(Json)
 }
 
-async fn delete_job(State(control): State<Control>, Path(name): Path<String>) -> Reply<()> {
-    control.cancel(&name).await.map(Json)
+async fn list_keys(State(control): State<Control>) -> Reply<Vec<KeyInfo>> {
+    control.keys().await.map(Json)
 }
 
 async fn put_key(
@@ -141,11 +143,11 @@ async fn put_key(
     Path(name): Path<String>,
     Json(spec): Json<KeySpec>,
 ) -> Reply<KeyInfo> {
-    let (key, new) = control.put_key(&name, spec).await?;
-    Ok(Json(KeyInfo {
-        secret_key: key.secret_key.filter(|_| new),
-        ..key
-    }))
+    let (mut key, is_new) = control.put_key(&name, spec).await?;
+    if !is_new {
+        key.secret_key = None;
+    }
+    Ok(Json(key))
 }
 
 async fn delete_key(State(control): State<Control>, Path(name): Path<String>) -> Reply<()> {

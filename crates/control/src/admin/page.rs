@@ -1,5 +1,7 @@
 //! The read-only page for the person on call. It has no scripts and no outside assets.
 
+use std::time::Duration;
+
 use askama::Template;
 use axum::{
     extract::State,
@@ -8,7 +10,12 @@ use axum::{
 };
 use reweave_types::{Period, Rate, Size};
 
-use crate::{Control, NodeReport, Overview, Report, Stalled, Status};
+use crate::{
+    control::Control,
+    failures::Stalled,
+    job::Report,
+    manage::{NodeReport, Overview, Status},
+};
 
 #[derive(Template)]
 #[template(path = "page.html")]
@@ -27,20 +34,16 @@ impl Page {
     }
 
     fn busiest(&self, report: &Report) -> u64 {
-        report
-            .racks
-            .values()
-            .map(|link| link.up.max(link.down))
-            .max()
-            .unwrap_or(0)
-            .max(1)
+        let bytes = report.racks.values().map(|link| link.up.max(link.down));
+        bytes.max().unwrap_or(0).max(1)
     }
 
     fn pace(&self, report: &Report) -> String {
-        let left = report
-            .seconds_left
-            .map(|seconds| format!(", {} left", Period(std::time::Duration::from_secs(seconds))));
-        format!("{}{}", Rate(report.bytes_per_second), left.unwrap_or_default())
+        let rate = Rate(report.bytes_per_second);
+        match report.seconds_left {
+            Some(seconds) => format!("{rate}, {} left", Period(Duration::from_secs(seconds))),
+            None => rate.to_string(),
+        }
     }
 }
 

@@ -1,11 +1,11 @@
 //! Where backups are kept: in files or in an S3 bucket.
 
-use std::{sync::Arc, time::Duration};
+use std::{error::Error, path::PathBuf, sync::Arc, time::Duration};
 
 use futures::{Stream, TryStreamExt};
 use object_store::{
     Certificate, ClientOptions, ObjectStore, ObjectStoreExt,
-    aws::{AmazonS3Builder, AmazonS3ConfigKey},
+    aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey},
     buffered::BufWriter,
     local::LocalFileSystem,
     path::Path,
@@ -15,7 +15,8 @@ use reweave_types::RootKey;
 use tokio::io::{AsyncRead, AsyncWriteExt};
 use tokio_util::io::StreamReader;
 
-use crate::ControlError;
+use super::{format::Reader, restore::restore};
+use crate::error::ControlError;
 
 /// The key of a Secret that gives the endpoint's authority, in place of the system's.
 const AUTHORITY: &str = "ca.crt";
@@ -42,57 +43,39 @@ pub struct Place {
 impl Place {
     /// A path, `file:///PATH`, or `s3://BUCKET/KEY` with its keys and endpoint in the AWS SDKs' variables.
     pub fn parse(url: &str, variable: impl Fn(&str) -> Option<String>) -> Result<Self, ControlError> {
-        let (store, path) = Self::locate(url, |name| variable(name).filter(|value| !value.is_empty()))
-            .map_err(|why| ControlError::Invalid(format!("{url} is no place for a backup: {why}")))?;
-        Ok(Self {
-            url: url.trim_end_matches('/').into(),
-            store,
-            path,
-        })
+        let variable = |name: &str| variable(name).filter(|value| !value.is_empty());
+        Self::locate(url, variable)
+            .map_err(|why| ControlError::Invalid(format!("{url} is no place for a backup: {why}")))
     }
 
-    fn locate(
-        url: &str,
-        variable: impl Fn(&str) -> Option<String>,
-    ) -> Result<(Arc<dyn ObjectStore>, Path), Box<dyn std::error::Error>> {
-        let file = match url.split_once("://") {
-            None => std::path::absolute(url)?,
-            Some(("file", _)) => url::Url::parse(url)?
-                .to_file_path()
-                .map_err(|()| "write a file as file:///PATH")?,
-            Some(("s3", rest)) => {
-                let place = rest
-                    .split_once('/')
-                    .filter(|(bucket, key)| !bucket.is_empty() && !key.is_empty());
-                let (bucket, key) = place.ok_or("write s3://BUCKET/KEY")?;
-                // Without keys, the client would go asking the machine's metadata service for some.
-                if VARIABLES[..2].iter().any(|(name, _)| variable(name).is_none()) {
-                    return Err("give AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY".into());
-                }
-                // The default limits a whole request, and a restore reads at the pace of the catalogue.
-                let options = ClientOptions::new().with_timeout_disabled().with_read_timeout(PATIENCE);
-                // With neither root certificates nor this, there would be no client even for plain HTTP.
-                let plain = variable("AWS_ENDPOINT_URL").is_some_and(|url| url.trim().starts_with("http://"));
-                let mut options = options.with_no_system_certificates(plain || variable(AUTHORITY).is_some());
-                for certificate in Certificate::from_pem_bundle(variable(AUTHORITY).unwrap_or_default().as_bytes())? {
-                    options = options.with_root_certificate(certificate);
-                }
-                let mut builder = AmazonS3Builder::new()
-                    .with_bucket_name(bucket)
-                    .with_client_options(options.with_allow_http(true));
-                for (name, key) in VARIABLES {
-                    builder = variable(name)
-                        .into_iter()
-                        .fold(builder, |all, value| all.with_config(key, value.trim()));
-                }
-                return Ok((Arc::new(builder.build()?), Path::parse(key)?));
+    fn locate(url: &str, variable: impl Fn(&str) -> Option<String>) -> Result<Self, Box<dyn Error>> {
+        match url.split_once("://") {
+            None => Self::in_file(url, std::path::absolute(url)?),
+            Some(("file", _)) => {
+                let file = url::Url::parse(url)?.to_file_path();
+                Self::in_file(url, file.map_err(|()| "write a file as file:///PATH")?)
             }
-            Some(_) => return Err("give a path, file:///PATH or s3://BUCKET/KEY".into()),
-        };
-        Ok((
-            Arc::new(LocalFileSystem::new().with_fsync(true)),
-            Path::from_absolute_path(file)?,
-        ))
+            Some(("s3", rest)) => match rest.split_once('/') {
+                Some((bucket, key)) if !bucket.is_empty() && !key.is_empty() => {
+                    Ok(Self::new(url, s3_client(bucket, variable)?, Path::parse(key)?))
+                }
+                _ => Err("write s3://BUCKET/KEY".into()),
+            },
+            Some(_) => Err("give a path, file:///PATH or s3://BUCKET/KEY".into()),
+        }
+    }
+
+    fn in_file(url: &str, file: PathBuf) -> Result<Self, Box<dyn Error>> {
+        let store = LocalFileSystem::new().with_fsync(true);
+        Ok(Self::new(url, store, Path::from_absolute_path(file)?))
+    }
+
+    fn new(url: &str, store: impl ObjectStore, path: Path) -> Self {
+        Self {
+            url: url.trim_end_matches('/').into(),
+            store: Arc::new(store),
+            path,
+        }
     }
 
     fn failed(&self, verb: &str, error: impl std::fmt::Display) -> ControlError {
@@ -141,7 +124,7 @@ impl Place {
 
     /// Reads all of it, and counts its records.
     pub async fn verify(&self, root: &RootKey) -> Result<u64, ControlError> {
-        let mut backup = super::Reader::start(self.open().await?, root).await?;
+        let mut backup = Reader::start(self.open().await?, root).await?;
         while backup.next().await?.is_some() {}
         Ok(backup.records)
     }
@@ -154,17 +137,16 @@ impl Place {
     ) -> Result<u64, ControlError> {
         let mut writer = BufWriter::new(self.store.clone(), self.path.clone());
         let mut backup = std::pin::pin!(backup.map_err(|error| self.failed("finish", error)));
-        while let Some(bytes) = backup.try_next().await.transpose() {
-            let written = async {
-                writer
-                    .write_all(bytes?.as_ref())
-                    .await
-                    .map_err(|error| self.failed("write", error))
-            };
-            if let Err(error) = written.await {
-                let _ = writer.abort().await;
-                return Err(error);
+        let copy = async {
+            while let Some(bytes) = backup.try_next().await? {
+                let written = writer.write_all(bytes.as_ref()).await;
+                written.map_err(|error| self.failed("write", error))?;
             }
+            Ok(())
+        };
+        if let Err(error) = copy.await {
+            let _ = writer.abort().await;
+            return Err(error);
         }
         writer.shutdown().await.map_err(|error| self.failed("write", error))?;
         self.verify(root).await
@@ -172,6 +154,33 @@ impl Place {
 
     /// Fills a catalogue that no node has joined.
     pub async fn restore(&self, catalog: &Catalog, root: &RootKey) -> Result<u64, ControlError> {
-        super::restore(catalog, self.open().await?, root).await
+        restore(catalog, self.open().await?, root).await
     }
+}
+
+fn s3_client(bucket: &str, variable: impl Fn(&str) -> Option<String>) -> Result<AmazonS3, Box<dyn Error>> {
+    // Without keys, the client would go asking the machine's metadata service for some.
+    if variable("AWS_ACCESS_KEY_ID").is_none() || variable("AWS_SECRET_ACCESS_KEY").is_none() {
+        return Err("give AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY".into());
+    }
+
+    // The default limits a whole request, and a restore reads at the pace of the catalogue.
+    let mut options = ClientOptions::new().with_timeout_disabled().with_read_timeout(PATIENCE);
+    let is_plain = variable("AWS_ENDPOINT_URL").is_some_and(|url| url.trim().starts_with("http://"));
+    let authority = variable(AUTHORITY);
+    // With neither root certificates nor this, there would be no client even for plain HTTP.
+    options = options.with_no_system_certificates(is_plain || authority.is_some());
+    for certificate in Certificate::from_pem_bundle(authority.unwrap_or_default().as_bytes())? {
+        options = options.with_root_certificate(certificate);
+    }
+
+    let mut builder = AmazonS3Builder::new()
+        .with_bucket_name(bucket)
+        .with_client_options(options.with_allow_http(true));
+    for (name, key) in VARIABLES {
+        if let Some(value) = variable(name) {
+            builder = builder.with_config(key, value.trim());
+        }
+    }
+    Ok(builder.build()?)
 }

@@ -2,7 +2,10 @@
 //!
 //! The newest must stay able to open every object in it. So a chunk that died after it is kept until the next.
 
-use std::time::Duration;
+use std::{
+    sync::Arc,
+    time::{Duration, UNIX_EPOCH},
+};
 
 use parking_lot::Mutex;
 use reweave_catalog::{
@@ -12,8 +15,8 @@ use reweave_catalog::{
 use reweave_types::RootKey;
 use tokio::time::Instant;
 
-use super::Place;
-use crate::{Control, ControlError};
+use super::{format::write, place::Place};
+use crate::{error::ControlError, metrics::Metrics, state::Monitor, term::Term};
 
 const RETRY_AFTER: Duration = Duration::from_secs(30);
 
@@ -35,90 +38,105 @@ pub struct Progress {
     pub running: bool,
 }
 
-#[derive(Default)]
 pub(crate) struct Backups {
+    term: Term,
+    monitor: Arc<Monitor>,
+    metrics: Arc<Metrics>,
     schedule: Mutex<Option<Schedule>>,
-    progress: Mutex<(Progress, Option<Instant>)>,
+    state: Mutex<State>,
 }
 
-impl Control {
-    /// Call it before [`Control::run`], and again for any change.
-    pub fn schedule_backups(&self, schedule: Option<Schedule>) {
-        self.metrics
-            .backup_interval
-            .set(schedule.as_ref().map_or(0, |schedule| schedule.every.as_secs() as i64));
-        *self.backups.schedule.lock() = schedule;
+#[derive(Default)]
+struct State {
+    progress: Progress,
+    /// When the last try failed, if it did.
+    failed_at: Option<Instant>,
+}
+
+impl Backups {
+    pub(crate) fn new(term: &Term, monitor: &Arc<Monitor>, metrics: &Arc<Metrics>) -> Self {
+        Self {
+            term: term.clone(),
+            monitor: monitor.clone(),
+            metrics: metrics.clone(),
+            schedule: Mutex::default(),
+            state: Mutex::default(),
+        }
     }
 
-    pub fn backup_progress(&self) -> Progress {
-        self.backups.progress.lock().0.clone()
+    pub(crate) fn set_schedule(&self, schedule: Option<Schedule>) {
+        let seconds = schedule.as_ref().map_or(0, |schedule| schedule.every.as_secs());
+        self.metrics.backup_interval.set(seconds as i64);
+        *self.schedule.lock() = schedule;
+    }
+
+    pub(crate) fn progress(&self) -> Progress {
+        self.state.lock().progress.clone()
     }
 
     /// The last revision whose dead chunks no backup needs.
     pub(crate) fn backed_up(&self) -> Revision {
-        let last = || self.backup_progress().last.map_or(0, |last| last.revision);
-        Revision(if self.backups.schedule.lock().is_some() {
-            last()
-        } else {
-            u64::MAX
-        })
+        if self.schedule.lock().is_none() {
+            return Revision(u64::MAX);
+        }
+        Revision(self.progress().last.map_or(0, |last| last.revision))
     }
 
     pub(crate) async fn back_up_if_due(&self) -> Result<(), ControlError> {
-        let Some(schedule) = self.backups.schedule.lock().clone() else {
+        let Some(schedule) = self.schedule.lock().clone() else {
             return Ok(());
         };
-        let last = self.catalog().get::<LastBackup>(&()).await?.map(|found| found.record);
-        // A clock that was set back must not put the next one off.
-        let fresh = |last: &LastBackup| u128::from(Time::now().0.abs_diff(last.time.0)) < schedule.every.as_millis();
-        let resting = {
-            let (progress, failed) = &mut *self.backups.progress.lock();
-            progress.last.clone_from(&last);
-            failed.is_some_and(|when| when.elapsed() < RETRY_AFTER.min(schedule.every))
-        };
-        self.metrics
-            .backup_time
-            .set(last.as_ref().map_or(0, |last| last.time.0 as i64 / 1000));
-        // A catalogue that no node has joined may be about to be restored, and must not push out the backup for that.
-        let unused = self.members().topology.nodes().len() == 0;
-        if resting || unused || last.as_ref().is_some_and(fresh) {
+        let last = self.term.catalog().get::<LastBackup>(&()).await?;
+        let last = last.map(|found| found.record);
+        self.state.lock().progress.last.clone_from(&last);
+        let last_seconds = last.as_ref().map_or(0, |last| last.time.0 as i64 / 1000);
+        self.metrics.backup_time.set(last_seconds);
+        if !self.is_due(&schedule, last.as_ref()) {
             return Ok(());
         }
-        self.backups.progress.lock().0.running = true;
+
+        self.state.lock().progress.running = true;
         let outcome = self.back_up(&schedule).await;
-        let failure = outcome.as_ref().err().map(ToString::to_string);
-        let failed = failure.as_ref().map(|_| Instant::now());
-        *self.backups.progress.lock() = (
-            Progress {
-                last: outcome.clone().ok().or(last),
-                failure,
-                running: false,
-            },
-            failed,
-        );
+
+        let mut state = self.state.lock();
+        state.failed_at = outcome.is_err().then(Instant::now);
+        state.progress = Progress {
+            last: outcome.clone().ok().or(last),
+            failure: outcome.as_ref().err().map(ToString::to_string),
+            running: false,
+        };
         outcome.map(drop)
+    }
+
+    fn is_due(&self, schedule: &Schedule, last: Option<&LastBackup>) -> bool {
+        let failed_at = self.state.lock().failed_at;
+        let has_just_failed = failed_at.is_some_and(|when| when.elapsed() < RETRY_AFTER.min(schedule.every));
+        // A catalogue that no node has joined may be about to be restored, and must not push out the backup for that.
+        let is_unused = self.monitor.health().members.topology.nodes().len() == 0;
+        // A clock that was set back must not put the next one off.
+        let is_fresh = |last: &LastBackup| u128::from(Time::now().0.abs_diff(last.time.0)) < schedule.every.as_millis();
+        !(has_just_failed || is_unused || last.is_some_and(is_fresh))
     }
 
     async fn back_up(&self, Schedule { folder, keep, root, .. }: &Schedule) -> Result<LastBackup, ControlError> {
         let folder = folder.clone()?;
-        let (time, revision) = (Time::now(), self.catalog().revision().await?.0);
-        let suffix = format!("-{}.backup", self.members().cluster.id);
-        let moment = humantime::format_rfc3339_seconds(std::time::UNIX_EPOCH + Duration::from_millis(time.0));
-        let name = format!("{}{suffix}", moment.to_string().replace([':', '-'], ""));
-        if let Err(error) = folder
-            .child(&name)
-            .save(super::write(self.catalog().clone(), root)?, root)
-            .await
-        {
-            let _ = folder.child(&name).delete().await;
+        let catalog = self.term.catalog();
+        let time = Time::now();
+        let Revision(revision) = catalog.revision().await?;
+        let suffix = format!("-{}.backup", self.monitor.health().members.cluster.id);
+        let name = format!("{}{suffix}", timestamp(time));
+
+        let place = folder.child(&name);
+        if let Err(error) = place.save(write(catalog.clone(), root)?, root).await {
+            let _ = place.delete().await;
             return Err(error);
         }
-        let (last, recorded) = (
-            LastBackup { name, time, revision },
-            self.backup_progress().last.map(|last| last.name),
-        );
+
+        let last = LastBackup { name, time, revision };
+        let recorded = self.progress().last.map(|last| last.name);
+        let committed = self.term.commit(Batch::default().put(&(), &last)).await;
+
         // Backups must not pile up while a full catalogue takes no commit, nor push out the one that chunks are kept for.
-        let committed = self.ledger.commit(Batch::default().put(&(), &last)).await;
         let mut older = folder.list().await?;
         older.retain(|name| name.ends_with(&suffix) && *name != last.name);
         older.retain(|name| committed.is_ok() || Some(name) != recorded.as_ref());
@@ -127,4 +145,10 @@ impl Control {
         }
         committed.map(|_| last)
     }
+}
+
+/// Such as `20260131T235900Z`, so that names sort by age.
+fn timestamp(time: Time) -> String {
+    let moment = humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(time.0));
+    moment.to_string().replace([':', '-'], "")
 }

@@ -1,50 +1,38 @@
-//! Which objects have bytes in blocks that can be neither read nor decoded.
+//! Which stripes have objects' bytes in blocks that can be neither read nor decoded.
 //!
 //! A stripe with such blocks is taken to have lost objects until a review has shown that it has not.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
-use futures::{Stream, StreamExt, TryStreamExt, future::ready};
+use futures::{Stream, TryStreamExt, future::ready};
 use parking_lot::Mutex;
 use reweave_catalog::{
-    Catalog, CatalogError, Span,
-    records::{BlobPage, Bucket, Content, Garbage, Manifest, Object, Part, Reference, Unclaimed, Upload},
+    Catalog, CatalogError, Found, Span,
+    records::{BlobPage, Reference, Unclaimed},
 };
 use reweave_datapath::Sources;
 use reweave_planner::BlockMap;
 use reweave_types::{BlobId, StripeId};
-use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep};
 
-use crate::{Control, ControlError, health::Health, ledger::Known, reap, setbacks::Task};
+use super::lost_objects::{Lost, deleted_blobs, objects_of};
+use crate::{
+    error::ControlError,
+    failures::{Failures, Task},
+    state::{CachedStripe, Findings, Health, Monitor, Settling, StripeCache},
+};
 
 const STRIPES_PER_PASS: usize = 32;
 /// Listing what has been deleted takes no more than this part of the time.
-const REST_PER_LISTING: u32 = 20;
+const PAUSE_PER_LISTING: u32 = 20;
 const CALLS: usize = 16;
-const MAX_LISTED: usize = 10_000;
 
-/// The objects, and the unfinished multipart uploads, that cannot be read whole.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Lost {
-    pub count: u64,
-    /// The first 10,000.
-    pub objects: Vec<LostObject>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-#[non_exhaustive]
-pub struct LostObject {
-    pub bucket: String,
-    pub key: String,
-    /// Given if it is an unfinished upload.
-    pub upload_id: Option<String>,
-}
-
+/// What a stripe that is past repair holds.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Holds {
+enum Contents {
     /// No blob that sorts before this one has lost bytes there.
     Lost(BlobId),
     /// The lost bytes belong to uploads that have not been acknowledged. One may yet be.
@@ -53,88 +41,117 @@ enum Holds {
     OnlyDeleted,
 }
 
-#[derive(Default)]
-pub(crate) struct Reviews {
-    /// What each stripe was found to hold, and with which damage.
-    stripes: Mutex<BTreeMap<StripeId, (BlockMap, Holds)>>,
+struct Review {
+    /// The damage at the time.
+    map: BlockMap,
+    contents: Contents,
+}
+
+pub(crate) struct Losses {
+    catalog: Catalog,
+    stripes: Arc<StripeCache>,
+    monitor: Arc<Monitor>,
+    findings: Arc<Findings>,
+    settling: Arc<Settling>,
+    failures: Arc<Failures>,
+    reviews: Mutex<BTreeMap<StripeId, Review>>,
     /// Where the next pass begins.
     next: Mutex<StripeId>,
 }
 
-impl Reviews {
-    fn get(&self, stripe: StripeId, map: &BlockMap) -> Option<Holds> {
-        self.stripes
-            .lock()
-            .get(&stripe)
-            .filter(|(then, _)| then == map)
-            .map(|&(_, holds)| holds)
+impl Losses {
+    pub(crate) fn new(
+        catalog: &Catalog,
+        stripes: &Arc<StripeCache>,
+        monitor: &Arc<Monitor>,
+        findings: &Arc<Findings>,
+        settling: &Arc<Settling>,
+        failures: &Arc<Failures>,
+    ) -> Self {
+        Self {
+            catalog: catalog.clone(),
+            stripes: stripes.clone(),
+            monitor: monitor.clone(),
+            findings: findings.clone(),
+            settling: settling.clone(),
+            failures: failures.clone(),
+            reviews: Mutex::default(),
+            next: Mutex::default(),
+        }
     }
-}
 
-impl Control {
     /// All stripes, but for those that are past repair and only wait for their deleted objects to be collected.
-    pub(crate) fn stripes_in_use(&self) -> Vec<Known> {
-        let mut stripes = self.ledger.all();
-        let reviews = self.reviews.stripes.lock();
-        stripes.retain(|stripe| !matches!(reviews.get(&stripe.key), Some((_, Holds::OnlyDeleted))));
+    pub(crate) fn stripes_in_use(&self) -> Vec<CachedStripe> {
+        let mut stripes = self.stripes.all();
+        let reviews = self.reviews.lock();
+        let is_in_use = |review: &Review| review.contents != Contents::OnlyDeleted;
+        stripes.retain(|stripe| reviews.get(&stripe.key).is_none_or(is_in_use));
         stripes
     }
 
-    pub(crate) fn has_lost_objects(&self, health: &Health, stripe: &Known) -> bool {
-        self.has_loss(health, stripe, |holds| matches!(holds, Holds::Lost(_)))
+    pub(crate) fn has_lost_objects(&self, health: &Health, stripe: &CachedStripe) -> bool {
+        self.has_loss(health, stripe, |contents| matches!(contents, Contents::Lost(_)))
     }
 
     /// Whether anything still refers to blocks of the stripe that are lost.
-    pub(crate) fn has_lost_bytes(&self, health: &Health, stripe: &Known) -> bool {
-        self.has_loss(health, stripe, |holds| {
-            matches!(holds, Holds::Lost(_) | Holds::Unfinished)
+    pub(crate) fn has_lost_bytes(&self, health: &Health, stripe: &CachedStripe) -> bool {
+        self.has_loss(health, stripe, |contents| {
+            matches!(contents, Contents::Lost(_) | Contents::Unfinished)
         })
     }
 
-    fn has_loss(&self, health: &Health, stripe: &Known, counts: fn(Holds) -> bool) -> bool {
+    fn has_loss(&self, health: &Health, stripe: &CachedStripe, is_loss: fn(Contents) -> bool) -> bool {
         if !health.is_past_repair(stripe) {
             return false;
         }
         let map = self.findings.map(health, stripe);
-        self.reviews
-            .get(stripe.key, &map)
-            .map_or_else(|| !map.is_lossless(), counts)
+        match self.reviewed(stripe.key, &map) {
+            Some(contents) => is_loss(contents),
+            None => !map.is_lossless(),
+        }
+    }
+
+    /// What the last review found, if the damage is as it was then.
+    fn reviewed(&self, stripe: StripeId, map: &BlockMap) -> Option<Contents> {
+        let reviews = self.reviews.lock();
+        let review = reviews.get(&stripe)?;
+        (review.map == *map).then_some(review.contents)
     }
 
     /// Reviews a few more of the stripes that are past repair.
-    pub(crate) async fn review_losses(&self) -> Result<(), ControlError> {
-        let health = self.health();
-        let mut stripes = self.ledger.all();
+    pub(crate) async fn review_some(&self) -> Result<(), ControlError> {
+        let health = self.monitor.health();
+        let mut stripes = self.stripes.all();
         stripes.retain(|stripe| stripe.writer.is_none() && health.is_past_repair(stripe));
         let ids: BTreeSet<StripeId> = stripes.iter().map(|stripe| stripe.key).collect();
-        self.reviews.stripes.lock().retain(|id, _| ids.contains(id));
+        self.reviews.lock().retain(|id, _| ids.contains(id));
 
-        let settled = self.settled().await?;
-        stripes
-            .retain(|stripe| Some(stripe.revision) <= settled || self.reviews.stripes.lock().contains_key(&stripe.key));
-        let is_all = stripes.len() <= STRIPES_PER_PASS;
-        let next = *self.reviews.next.lock();
+        let settled = self.settling.settled().await?;
+        stripes.retain(|stripe| Some(stripe.revision) <= settled || self.reviews.lock().contains_key(&stripe.key));
+        let covers_all = stripes.len() <= STRIPES_PER_PASS;
+        let next = *self.next.lock();
         let behind = stripes.partition_point(|stripe| stripe.key < next);
         stripes.rotate_left(behind);
         stripes.truncate(STRIPES_PER_PASS);
 
-        let pass = self.setbacks.pass(Task::ReviewLosses);
+        let pass = self.failures.pass(Task::ReviewLosses);
         let began = Instant::now();
         let deleted = if stripes.is_empty() {
             BTreeSet::new()
         } else {
-            deleted_blobs(self.catalog()).await?
+            deleted_blobs(&self.catalog).await?
         };
-        let rest = began.elapsed() * REST_PER_LISTING;
+        let pause = began.elapsed() * PAUSE_PER_LISTING;
+
         for stripe in &stripes {
-            pass.attempt(format!("stripe {}", stripe.key), self.review(&health, stripe, &deleted))
-                .await?;
-            *self.reviews.next.lock() = StripeId(stripe.key.0.saturating_add(1));
+            let item = format!("stripe {}", stripe.key);
+            pass.attempt(item, self.review(&health, stripe, &deleted)).await?;
+            *self.next.lock() = StripeId(stripe.key.0.saturating_add(1));
         }
-        if is_all {
+        if covers_all {
             pass.end();
         }
-        sleep(rest).await;
+        sleep(pause).await;
         Ok(())
     }
 
@@ -142,193 +159,107 @@ impl Control {
     pub(crate) async fn review(
         &self,
         health: &Health,
-        stripe: &Known,
+        stripe: &CachedStripe,
         deleted: &BTreeSet<BlobId>,
     ) -> Result<(), ControlError> {
         let map = self.findings.map(health, stripe);
-        let live = |from| {
-            let references = Span::under::<Reference>(&stripe.key).from::<Reference>(&(stripe.key, from));
-            let pages = self
-                .catalog()
-                .scan::<Reference>(references)
-                .map_ok(|found| (found.key.1, found.key.2));
-            pages.try_filter(|(blob, _)| ready(!deleted.contains(blob)))
+        let before = self.reviewed(stripe.key, &map);
+        let live_references = |from: BlobId| {
+            let span = Span::under::<Reference>(&stripe.key).from::<Reference>(&(stripe.key, from));
+            self.catalog.scan::<Reference>(span).try_filter(|reference| {
+                let (blob, _end) = reference.page();
+                ready(!deleted.contains(&blob))
+            })
         };
-        let holds = match self.reviews.get(stripe.key, &map) {
-            _ if live(BlobId(0)).try_next().await?.is_none() => Holds::OnlyDeleted,
-            Some(Holds::OnlyReadable) => Holds::OnlyReadable,
-            _ if map.is_lossless() => Holds::OnlyReadable,
-            before => {
-                let from = if let Some(Holds::Lost(blob)) = before {
-                    blob
-                } else {
-                    BlobId(0)
-                };
-                let sources = self.sources(health, stripe);
-                first_loss(self.catalog(), lost_among(self.catalog(), &sources, live(from))).await?
-            }
+
+        let contents = if live_references(BlobId(0)).try_next().await?.is_none() {
+            Contents::OnlyDeleted
+        } else if before == Some(Contents::OnlyReadable) || map.is_lossless() {
+            Contents::OnlyReadable
+        } else {
+            let from = match before {
+                Some(Contents::Lost(blob)) => blob,
+                _ => BlobId(0),
+            };
+            let sources = self.sources(health, stripe);
+            let lost = lost_blobs(&self.catalog, &sources, live_references(from));
+            first_loss(&self.catalog, lost).await?
         };
-        self.reviews.stripes.lock().insert(stripe.key, (map, holds));
-        if holds == Holds::OnlyDeleted {
-            reap::retire(self, stripe.key).await?;
+
+        self.reviews.lock().insert(stripe.key, Review { map, contents });
+        if contents == Contents::OnlyDeleted {
+            self.stripes.remove_if_unused(stripe.key).await?;
         }
         Ok(())
     }
 
-    fn sources(&self, health: &Health, stripe: &Known) -> Sources {
-        let mut sources = Sources::default();
-        sources.add(stripe.key, &stripe.code, self.findings.map(health, stripe).lost());
-        sources
-    }
-
-    /// What cannot be read now, as far as the damage is known. Blobs do not name their objects, so if anything is lost
-    /// this reads all objects' records.
-    pub async fn lost(&self) -> Result<Lost, ControlError> {
-        let health = self.observe().await?;
-        self.check_damage_briefly().await?;
+    /// All that cannot be read. People delete what this names, so it fails rather than name an object that can be read.
+    pub(crate) async fn list(&self, health: &Health) -> Result<Lost, ControlError> {
         let stripes = self.stripes_in_use();
-        // People delete what this names, so it must not name an object that can be read.
         let is_in_doubt =
-            |stripe: &&Known| self.has_lost_objects(&health, stripe) && !self.findings.is_located(&health, stripe);
+            |stripe: &&CachedStripe| self.has_lost_objects(health, stripe) && !self.findings.is_located(health, stripe);
         if let Some(stripe) = stripes.iter().find(is_in_doubt) {
             return Err(ControlError::Invalid(format!(
                 "it is not known yet which blocks of stripe {} are bad; ask again shortly, or once all nodes are upgraded",
                 stripe.key
             )));
         }
-        Ok(self.lost_in(&health, &stripes).await?)
+        Ok(self.list_in(health, &stripes).await?)
     }
 
-    pub(crate) async fn lost_in(&self, health: &Health, stripes: &[Known]) -> Result<Lost, CatalogError> {
+    /// The objects that have lost bytes in these stripes.
+    pub(crate) async fn list_in(&self, health: &Health, stripes: &[CachedStripe]) -> Result<Lost, CatalogError> {
         let mut blobs = BTreeSet::new();
         for stripe in stripes.iter().filter(|stripe| self.has_lost_objects(health, stripe)) {
-            let references = self.catalog().scan::<Reference>(Span::under::<Reference>(&stripe.key));
-            let pages = references.map_ok(|found| (found.key.1, found.key.2));
+            let references = self.catalog.scan::<Reference>(Span::under::<Reference>(&stripe.key));
             let sources = self.sources(health, stripe);
-            blobs.extend(
-                lost_among(self.catalog(), &sources, pages)
-                    .try_collect::<Vec<_>>()
-                    .await?,
-            );
+            let lost: Vec<_> = lost_blobs(&self.catalog, &sources, references).try_collect().await?;
+            blobs.extend(lost);
         }
         if blobs.is_empty() {
-            Ok(Lost::default())
-        } else {
-            name(self.catalog(), &blobs).await
+            return Ok(Lost::default());
         }
+        objects_of(&self.catalog, &blobs).await
+    }
+
+    fn sources(&self, health: &Health, stripe: &CachedStripe) -> Sources {
+        let mut sources = Sources::default();
+        sources.add(stripe.key, &stripe.code, self.findings.map(health, stripe).lost());
+        sources
     }
 }
 
-/// The blob of each of `pages` that has lost bytes, in order.
-fn lost_among<'a>(
+/// The blob of each of the referring pages that has lost bytes, in order.
+fn lost_blobs<'a>(
     catalog: &'a Catalog,
     sources: &'a Sources,
-    pages: impl Stream<Item = Result<(BlobId, u64), CatalogError>> + Send + 'a,
+    references: impl Stream<Item = Result<Found<Reference>, CatalogError>> + Send + 'a,
 ) -> impl Stream<Item = Result<BlobId, CatalogError>> + Send + 'a {
-    let pages = pages
-        .map_ok(move |key| async move { catalog.get::<BlobPage>(&key).await })
-        .try_buffered(CALLS);
-    pages.try_filter_map(move |page| ready(Ok(page.filter(|page| sources.has_lost(page)).map(|page| page.key.0))))
+    let read_page = move |reference: Found<Reference>| async move { catalog.get::<BlobPage>(&reference.page()).await };
+    references
+        .map_ok(read_page)
+        .try_buffered(CALLS)
+        .try_filter_map(move |page| {
+            let lost = page.filter(|page| sources.has_lost(page));
+            ready(Ok(lost.map(|page| page.blob())))
+        })
 }
 
 /// What a stripe holds, if `lost` are its blobs with lost bytes.
 async fn first_loss(
     catalog: &Catalog,
     lost: impl Stream<Item = Result<BlobId, CatalogError>>,
-) -> Result<Holds, CatalogError> {
+) -> Result<Contents, CatalogError> {
     let mut lost = std::pin::pin!(lost);
     let mut first = None;
     while let Some(blob) = lost.try_next().await? {
         let first = *first.get_or_insert(blob);
         if catalog.get::<Unclaimed>(&blob).await?.is_none() {
-            return Ok(Holds::Lost(first));
+            return Ok(Contents::Lost(first));
         }
     }
-    Ok(if first.is_some() {
-        Holds::Unfinished
-    } else {
-        Holds::OnlyReadable
-    })
-}
-
-/// The blobs that nothing names any more, and that wait out their grace.
-pub(crate) async fn deleted_blobs(catalog: &Catalog) -> Result<BTreeSet<BlobId>, CatalogError> {
-    let mut blobs = BTreeSet::new();
-    let mut all = readable(catalog.scan::<Garbage>(Span::all::<Garbage>()));
-    while let Some(garbage) = all.try_next().await? {
-        match &garbage.record {
-            Garbage::Blob(blob) => blobs.extend([*blob]),
-            Garbage::Manifest(upload) => {
-                let mut pages = readable(catalog.scan::<Manifest>(Span::under::<Manifest>(upload).narrow()));
-                while let Some(page) = pages.try_next().await? {
-                    blobs.extend(page.parts.iter().map(|part| part.blob));
-                }
-            }
-            Garbage::Parts { upload, kept } => {
-                let mut parts = readable(catalog.scan::<Part>(Span::under::<Part>(upload).narrow()));
-                while let Some(part) = parts.try_next().await? {
-                    blobs.extend((!kept.contains(&part.number)).then_some(part.blob));
-                }
-            }
-        }
+    match first {
+        Some(_) => Ok(Contents::Unfinished),
+        None => Ok(Contents::OnlyReadable),
     }
-    Ok(blobs)
-}
-
-/// One record that cannot be read must not hide what the others say.
-fn readable<T>(
-    records: impl Stream<Item = Result<T, CatalogError>> + Unpin,
-) -> impl Stream<Item = Result<T, CatalogError>> + Unpin {
-    records.filter(|record| ready(!matches!(record, Err(CatalogError::Unreadable(_)))))
-}
-
-async fn name(catalog: &Catalog, blobs: &BTreeSet<BlobId>) -> Result<Lost, CatalogError> {
-    let mut manifests = BTreeSet::new();
-    let mut pages = readable(catalog.scan::<Manifest>(Span::all::<Manifest>()));
-    while let Some(page) = pages.try_next().await? {
-        manifests.extend(
-            page.parts
-                .iter()
-                .any(|part| blobs.contains(&part.blob))
-                .then_some(page.key.0),
-        );
-    }
-    let mut uploads = BTreeSet::new();
-    let mut parts = readable(catalog.scan::<Part>(Span::all::<Part>()));
-    while let Some(part) = parts.try_next().await? {
-        uploads.extend(blobs.contains(&part.blob).then_some(part.key.0));
-    }
-
-    let mut lost = Lost::default();
-    let mut buckets = readable(catalog.scan::<Bucket>(Span::all::<Bucket>()));
-    while let Some(bucket) = buckets.try_next().await? {
-        let mut add = |key: String, upload_id: Option<String>| {
-            lost.count += 1;
-            if lost.objects.len() < MAX_LISTED {
-                lost.objects.push(LostObject {
-                    bucket: bucket.key.clone(),
-                    key,
-                    upload_id,
-                });
-            }
-        };
-        let mut objects = readable(catalog.scan::<Object>(Span::under::<Object>(&bucket.id)));
-        while let Some(object) = objects.try_next().await? {
-            let is_lost = match &object.content {
-                Content::Blob(blob) => blobs.contains(blob),
-                Content::Parts { manifest, .. } => manifests.contains(manifest),
-            };
-            if is_lost {
-                add(object.key.1, None);
-            }
-        }
-        let mut unfinished = readable(catalog.scan::<Upload>(Span::under::<Upload>(&bucket.id)));
-        while let Some(upload) = unfinished.try_next().await? {
-            let (_, key, id) = upload.key;
-            if uploads.contains(&id) {
-                add(key, Some(id.to_string()));
-            }
-        }
-    }
-    Ok(lost)
 }

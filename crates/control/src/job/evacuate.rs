@@ -1,23 +1,24 @@
-//! Copies what can be read out of some stripes, and points the blobs' pages at the copies.
-//!
-//! The copies are durable before any page names them, and a page is swapped only if it has not changed. So a crash
-//! leaves each page whole, old or new, and at worst some copies that nothing refers to.
+//! Copies what can be read out of some stripes, and points the blobs' pages at the copies. Compaction and salvage
+//! both do this.
 
 use std::time::Duration;
 
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use reweave_catalog::{
-    CatalogError, Found, Span,
+    Batch, CatalogError, Found, Span,
     records::{BlobPage, Reference},
 };
 use reweave_datapath::{DataError, Mover, Sources};
 use reweave_types::StripeId;
 
-use super::{JobKind, board::Handle, schedule::Resource};
-use crate::{Control, ControlError, ledger::Known};
+use super::{context::JobContext, model::JobKind, queue::Handle, resource::Resource, throttle::Charge};
+use crate::{
+    error::ControlError,
+    state::{CachedStripe, Settling},
+};
 
 /// Stripes that are emptied together, so that the bytes of short ones share rows.
-pub(super) const ROUND: usize = 16;
+pub(super) const STRIPES_PER_ROUND: usize = 16;
 const STEP_PAGES: usize = 1024;
 const CALLS: usize = 32;
 /// Sweeps in a row that may move nothing, because their pages were deleted or changed meanwhile.
@@ -26,7 +27,7 @@ const PAUSE: Duration = Duration::from_millis(200);
 
 /// Why readable bytes stay where they were.
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Setback {
+pub(super) enum MoveError {
     /// No copy can be written, so other stripes would fare no better.
     #[error("{0}")]
     Unwritable(DataError),
@@ -34,11 +35,11 @@ pub(super) enum Setback {
     #[error("{0}")]
     Unread(DataError),
     #[error("their references keep changing, or name no page")]
-    Restless,
+    NoProgress,
 }
 
 pub(super) struct Evacuation<'a> {
-    control: &'a Control,
+    context: &'a JobContext,
     job: &'a Handle,
     mover: Mover,
     /// What the copies have taken on the disks.
@@ -51,123 +52,134 @@ struct Sweep {
     /// Some page had bytes to move.
     found: bool,
     moved: bool,
-    setback: Option<Setback>,
+    error: Option<MoveError>,
 }
 
 /// Returns once the uploads that have bytes in these sealed stripes have said so.
-pub(super) async fn wait_until_settled(control: &Control, stripes: &[Known]) -> Result<(), ControlError> {
+pub(super) async fn wait_until_settled(settling: &Settling, stripes: &[CachedStripe]) -> Result<(), ControlError> {
     let newest = stripes.iter().map(|stripe| stripe.revision).max();
-    while newest > control.settled().await? {
+    while newest > settling.settled().await? {
         tokio::time::sleep(PAUSE).await;
     }
     Ok(())
 }
 
 impl<'a> Evacuation<'a> {
-    pub(super) fn new(control: &'a Control, job: &'a Handle, mover: Mover) -> Self {
+    pub(super) fn new(context: &'a JobContext, job: &'a Handle, mover: Mover) -> Self {
         Self {
-            control,
+            context,
             job,
             mover,
             stored_bytes: 0,
         }
     }
 
-    /// Blocks that are known to be lost are passed over, and are no setback.
-    pub(super) async fn run(&mut self, stripes: &[Known]) -> Result<Option<Setback>, ControlError> {
-        let health = self.control.health();
+    /// Sweeps until no page has readable bytes in the stripes, or says why some stay. Blocks that are known to be lost
+    /// are passed over, and are no error.
+    pub(super) async fn run(&mut self, stripes: &[CachedStripe]) -> Result<Option<MoveError>, ControlError> {
+        let health = self.context.monitor.health();
         let mut sources = Sources::default();
         for stripe in stripes {
-            sources.add(
-                stripe.key,
-                &stripe.code,
-                self.control.findings.hopeful_map(&health, stripe).lost(),
-            );
+            let map = self.context.findings.optimistic_map(&health, stripe);
+            sources.add(stripe.key, &stripe.code, map.lost());
         }
-        let mut idle = 0;
-        while idle < MAX_IDLE_SWEEPS {
-            let Sweep { found, moved, setback } = self.sweep(&sources).await?;
-            match setback {
-                Some(Setback::Unwritable(_)) => return Ok(setback),
-                Some(_) if !moved => return Ok(setback),
+
+        let mut idle_sweeps = 0;
+        while idle_sweeps < MAX_IDLE_SWEEPS {
+            let Sweep { found, moved, error } = self.sweep(&sources).await?;
+            match error {
+                Some(MoveError::Unwritable(_)) => return Ok(error),
+                Some(_) if !moved => return Ok(error),
                 None if !found => return Ok(None),
-                _ => idle = if moved { 0 } else { idle + 1 },
+                _ if moved => idle_sweeps = 0,
+                _ => idle_sweeps += 1,
             }
         }
-        Ok(Some(Setback::Restless))
+        Ok(Some(MoveError::NoProgress))
     }
 
     /// The pages that have bytes in a stripe. `None` stands for one that has gone since it was listed.
     fn pages(&self, stripe: StripeId) -> impl Stream<Item = Result<Option<Found<BlobPage>>, CatalogError>> + use<'a> {
-        let catalog = self.control.catalog();
+        let catalog = self.context.term.catalog();
         let references = catalog.scan::<Reference>(Span::under::<Reference>(&stripe));
-        let page = move |reference: Result<Found<Reference>, CatalogError>| async move {
-            let (_, blob, end) = reference?.key;
-            catalog.get::<BlobPage>(&(blob, end)).await
+        let read_page = move |reference: Result<Found<Reference>, CatalogError>| async move {
+            let page = reference?.page();
+            catalog.get::<BlobPage>(&page).await
         };
-        references.map(page).buffered(CALLS)
+        references.map(read_page).buffered(CALLS)
     }
 
+    /// Gathers the stripes' pages into steps, and moves each step as it fills.
     async fn sweep(&mut self, sources: &Sources) -> Result<Sweep, ControlError> {
         let mut sweep = Sweep::default();
         let mut step: Vec<Found<BlobPage>> = Vec::new();
         let mut step_bytes = 0;
         for stripe in sources.stripes() {
-            let mut pages = Box::pin(self.pages(stripe).chunks(STEP_PAGES));
-            while let Some(pages) = pages.next().await {
+            let mut listed = Box::pin(self.pages(stripe).chunks(STEP_PAGES));
+            while let Some(pages) = listed.next().await {
                 for page in pages {
                     match page {
                         Ok(Some(page)) if !sources.has_readable(&page) => continue,
+                        // A page with bytes in several of the stripes is listed for each.
                         Ok(Some(page)) if step.iter().all(|other| other.key != page.key) => {
                             step_bytes += page.by_stripe().get(&stripe).copied().unwrap_or(0);
                             step.push(page);
                         }
                         Ok(_) => {}
-                        Err(error @ CatalogError::Unreadable(_)) => sweep.setback = Some(Setback::Unread(error.into())),
+                        Err(error @ CatalogError::Unreadable(_)) => sweep.error = Some(MoveError::Unread(error.into())),
                         Err(error) => return Err(error.into()),
                     }
                     sweep.found = true;
+
                     if step.len() >= STEP_PAGES || step_bytes >= Mover::STEP_BYTES {
+                        self.move_pages(&step, sources, &mut sweep).await?;
+                        step.clear();
                         step_bytes = 0;
-                        self.move_pages(std::mem::take(&mut step), sources, &mut sweep).await?;
                     }
-                    if matches!(sweep.setback, Some(Setback::Unwritable(_))) {
+                    if matches!(sweep.error, Some(MoveError::Unwritable(_))) {
                         return Ok(sweep);
                     }
                 }
             }
         }
-        self.move_pages(step, sources, &mut sweep).await?;
+        self.move_pages(&step, sources, &mut sweep).await?;
         Ok(sweep)
     }
 
+    /// A page names only durable bytes at every moment, and no object's record is touched.
     async fn move_pages(
         &mut self,
-        pages: Vec<Found<BlobPage>>,
+        mut pages: &[Found<BlobPage>],
         sources: &Sources,
         sweep: &mut Sweep,
     ) -> Result<(), ControlError> {
-        let control = self.control;
-        let mut rest = &pages[..];
-        while !rest.is_empty() {
+        let throttle = &self.context.throttle;
+        while !pages.is_empty() {
             if self.job.lock().spec.kind == JobKind::Compact {
-                control.give_way_to_repair().await;
+                throttle.give_way_to_repair().await;
             }
-            let step = match self.mover.copy_readable(rest, sources).await {
-                Ok(step) => step,
+
+            // 1. Copy the bytes to a new stripe, durably. A crash here leaves copies that nothing refers to, which are
+            //    dead bytes for a later compaction.
+            let copied = match self.mover.copy_readable(pages, sources).await {
+                Ok(copied) => copied,
                 Err(DataError::Catalog(error)) => return Err(error.into()),
                 Err(error) => {
-                    sweep.setback = Some(Setback::Unwritable(error));
+                    sweep.error = Some(MoveError::Unwritable(error));
                     break;
                 }
             };
-            rest = &rest[step.pages..];
-            sweep.setback = step.unread.map(Setback::Unread).or(sweep.setback.take());
-            let copies = step.copies;
+            pages = &pages[copied.pages..];
+            if let Some(error) = copied.unread {
+                sweep.error = Some(MoveError::Unread(error));
+            }
+            let copies = copied.copies;
             self.stored_bytes += copies.stored_bytes;
-            let commits = stream::iter(copies.batches).map(|batch| control.ledger.commit(batch));
-            let commits: Vec<_> = commits.buffer_unordered(CALLS).try_collect().await?;
-            sweep.moved |= commits.iter().any(Option::is_some);
+
+            // 2. Swap each page, and its references with it, in a commit of its own that fails if the page has changed
+            //    or gone. A crash here leaves each page whole, old or new, and both stripes in place.
+            sweep.moved |= self.swap_pages(copies.batches).await?;
+
             {
                 let report = &mut self.job.lock().report;
                 report.bytes += copies.bytes;
@@ -175,10 +187,19 @@ impl<'a> Evacuation<'a> {
                 report.bytes_left = report.bytes_left.saturating_sub(copies.bytes);
             }
             // Everything passes through this process, and so over one link.
-            control
-                .throttle(self.job, &[(Resource::Coordinator, copies.stored_bytes as f64)])
-                .await;
+            let charge = Charge {
+                link: Resource::Coordinator,
+                bytes: copies.stored_bytes as f64,
+            };
+            throttle.admit(self.job, &[charge]).await;
         }
         Ok(())
+    }
+
+    /// True if any was swapped.
+    async fn swap_pages(&self, batches: Vec<Batch>) -> Result<bool, ControlError> {
+        let commits = stream::iter(batches).map(|batch| self.context.term.commit(batch));
+        let revisions: Vec<_> = commits.buffer_unordered(CALLS).try_collect().await?;
+        Ok(revisions.iter().any(Option::is_some))
     }
 }

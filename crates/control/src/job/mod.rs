@@ -1,16 +1,27 @@
 //! Background work. A job is kept in the catalogue, so the next coordinator resumes it, and it finds what is left to
 //! do by looking at the stripes, not by remembering.
+//!
+//! People, and `automatic`, put jobs in the `queue`. The `runner` gives each a task, which runs `repair` (also for a
+//! drain or a rebalance), `compact` or `scrub`.
 
+mod automatic;
 mod compact;
+mod context;
+mod drain;
 mod evacuate;
 mod model;
 mod queue;
 mod repair;
+mod resource;
 mod runner;
 mod scrub;
 mod throttle;
+mod validate;
 
-pub(crate) use board::Jobs;
+pub(crate) use automatic::start_scrub_if_due;
+pub(crate) use context::{JobContext, Turns};
+pub(crate) use drain::seal_for_drains;
 pub use model::{Job, JobKind, JobSpec, LinkBytes, Phase, Report};
-use queue as board;
-use repair::{goal, level, run as mend, schedule, steps as way};
+pub(crate) use queue::Queue;
+pub(crate) use runner::run_jobs;
+pub(crate) use throttle::Throttle;

@@ -1,13 +1,10 @@
+//! A job as the API shows it and the catalogue keeps it.
+
 use std::collections::BTreeMap;
 
-use reweave_catalog::records::Stripe;
-use reweave_placement::Topology;
-use reweave_planner::{Method, Plan, Traffic};
+use reweave_planner::{Method, Traffic};
 use reweave_types::Rate;
 use serde::{Deserialize, Serialize};
-
-use super::way::Way;
-use crate::health::chunk_bytes;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, strum::Display, strum::VariantArray)]
 #[serde(rename_all = "lowercase")]
@@ -113,27 +110,10 @@ impl Report {
         self.racks.entry(to.into()).or_default().down += bytes;
     }
 
-    /// For a dry run.
-    pub(super) fn count_planned(&mut self, topology: &Topology, stripe: &Stripe, plan: &Plan, way: &Way) {
-        let bytes = chunk_bytes(stripe);
-        self.chunks += plan.stores.len() as u64;
-        self.bytes += plan.stores.len() as u64 * bytes;
-        self.read_bytes += way.read_bytes(plan, stripe);
-        for hop in way.transfers(plan, stripe) {
-            let [from, to] = [hop.from, hop.to].map(|node| &topology.domain(topology.domain_of(node)).name);
-            if from != to {
-                self.count_crossing(from, to, (hop.size * bytes as f64).round() as u64);
-            }
-        }
-    }
-
     /// Works out the figures that follow from the counts.
     pub(super) fn derive(&mut self) {
-        let (up, down) = self
-            .racks
-            .values()
-            .map(|link| (link.up as f64, link.down as f64))
-            .unzip();
+        let up = self.racks.values().map(|link| link.up as f64).collect();
+        let down = self.racks.values().map(|link| link.down as f64).collect();
         self.balance = Traffic { up, down }.balance();
         if self.phase.has_ended() {
             self.bytes_per_second = if self.seconds > 0.0 {
@@ -142,10 +122,10 @@ impl Report {
                 0
             };
         }
-        self.seconds_left = self
-            .bytes_left
-            .checked_div(self.bytes_per_second)
-            .filter(|_| self.phase == Phase::Running);
+        self.seconds_left = match self.phase {
+            Phase::Running => self.bytes_left.checked_div(self.bytes_per_second),
+            _ => None,
+        };
     }
 }
 

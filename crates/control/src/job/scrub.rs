@@ -1,73 +1,38 @@
-//! Reads every chunk, block by block and against its digest, and then mends what was bad.
+//! Reads every chunk, block by block and against its digest, and then repairs what was bad.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use reweave_types::{ChunkId, Rate, StripeId};
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 
-use super::{board::Handle, mend};
-use crate::{Control, ControlError, damage::Verdict, health::chunk_bytes};
+use super::{context::JobContext, model::Report, queue::Handle, repair};
+use crate::{
+    error::ControlError,
+    integrity::Verdict,
+    state::{CachedStripe, chunk_bytes, stripe_bytes},
+};
 
 /// What a scrub that nobody asked for reads from each node, unless it is given a limit.
-const GENTLE: Rate = Rate(10_000_000);
+const AUTOMATIC_LIMIT: Rate = Rate(10_000_000);
 const TICK: Duration = Duration::from_millis(100);
 
-pub(super) async fn run(control: &Control, job: &Handle) -> Result<(), ControlError> {
+pub(super) async fn run(context: &Arc<JobContext>, job: &Handle) -> Result<(), ControlError> {
     let first = StripeId(job.lock().report.next_stripe);
-    let stripes: Vec<_> = control
-        .stripes_in_use()
-        .into_iter()
-        .filter(|stripe| stripe.key >= first && stripe.blocks > 0)
-        .collect();
-    job.lock().report.bytes_left = stripes
-        .iter()
-        .map(|stripe| chunk_bytes(stripe) * stripe.chunks.len() as u64)
-        .sum();
+    let mut stripes = context.losses.stripes_in_use();
+    stripes.retain(|stripe| stripe.key >= first && stripe.blocks > 0);
+    job.lock().report.bytes_left = stripes.iter().map(|stripe| stripe_bytes(stripe)).sum();
+
     let mut unchecked = Vec::new();
-    for stripe in stripes.iter().filter_map(|listed| control.ledger.get(listed.key)) {
-        let (health, began, bytes) = (control.health(), Instant::now(), chunk_bytes(&stripe));
-        let verdicts = control.verify_all(&health, &stripe).await?;
-        let files = stripe.files(stripe.key).zip(&verdicts);
-        unchecked.extend(
-            files
-                .filter(|(_, verdict)| **verdict == Verdict::Unknown)
-                .map(|((_, chunk), _)| chunk),
-        );
-        {
-            let count = |verdict| verdicts.iter().filter(|&&other| other == verdict).count() as u64;
-            let checked = count(Verdict::Good) + count(Verdict::Bad);
-            let report = &mut job.lock().report;
-            report.corrupt += count(Verdict::Bad);
-            report.unchecked += count(Verdict::Unknown);
-            report.chunks += checked;
-            report.bytes += bytes * checked;
-            report.bytes_left = report.bytes_left.saturating_sub(bytes * verdicts.len() as u64);
-            report.next_stripe = stripe.key.0 + 1;
+    for listed in &stripes {
+        if let Some(stripe) = context.stripes.get(listed.key) {
+            unchecked.extend(check_stripe(context, job, &stripe).await?);
         }
-        // The limit is for each node, and a stripe uses only some of them.
-        let per_node = bytes * stripe.chunks.len() as u64 / health.members.topology.nodes().len().max(1) as u64;
-        keep_to_limit(job, began, per_node).await;
     }
     for chunk in unchecked {
-        check_again(control, job, chunk).await?;
+        check_again(context, job, chunk).await?;
     }
+    repair_damage(context, job).await?;
 
-    // The repair keeps its own counts, so that the scrub's stay those of what it read.
-    let mut repair = job.lock().clone();
-    repair.report = Default::default();
-    let repair = Handle::new(repair.into());
-    let follow_limit = async {
-        loop {
-            tokio::time::sleep(TICK).await;
-            let limit = job.lock().spec.limit;
-            repair.lock().spec.limit = limit;
-        }
-    };
-    let outcome =
-        tokio::select! { biased; outcome = mend::run(control, &repair) => outcome, never = follow_limit => never };
-    let repaired = repair.lock().report.chunks;
-    job.lock().report.repaired += repaired;
-    outcome?;
     match job.lock().report.unchecked {
         0 => Ok(()),
         unchecked => Err(ControlError::Invalid(format!(
@@ -77,19 +42,48 @@ pub(super) async fn run(control: &Control, job: &Handle) -> Result<(), ControlEr
     }
 }
 
-/// A node that was restarting when its chunk's turn came may be back, or the chunk may have been rebuilt.
-async fn check_again(control: &Control, job: &Handle, chunk: ChunkId) -> Result<(), ControlError> {
+/// Returns the chunks that could not be checked.
+async fn check_stripe(context: &JobContext, job: &Handle, stripe: &CachedStripe) -> Result<Vec<ChunkId>, ControlError> {
+    let health = context.monitor.health();
     let began = Instant::now();
-    let (verdict, bytes) = match control.ledger.get(chunk.stripe) {
-        Some(stripe) => (
-            control.verify(&control.health(), &stripe, chunk.index.into()).await?,
-            chunk_bytes(&stripe),
-        ),
-        None => (Verdict::Replaced, 0),
+    let verdicts = context.verifier.verify_all(&health, stripe).await?;
+    count_verdicts(&mut job.lock().report, stripe, &verdicts);
+
+    // The limit is for each node, and a stripe uses only some of them.
+    let nodes = health.members.topology.nodes().len().max(1);
+    keep_to_limit(job, began, stripe_bytes(stripe) / nodes as u64).await;
+
+    let unchecked = (0..verdicts.len()).filter(|&index| verdicts[index] == Verdict::Unknown);
+    Ok(unchecked.map(|index| stripe.chunk_id(stripe.key, index)).collect())
+}
+
+fn count_verdicts(report: &mut Report, stripe: &CachedStripe, verdicts: &[Verdict]) {
+    let count = |verdict| verdicts.iter().filter(|&&other| other == verdict).count() as u64;
+    let checked = count(Verdict::Good) + count(Verdict::Bad);
+    report.corrupt += count(Verdict::Bad);
+    report.unchecked += count(Verdict::Unknown);
+    report.chunks += checked;
+    report.bytes += chunk_bytes(stripe) * checked;
+    report.bytes_left = report.bytes_left.saturating_sub(stripe_bytes(stripe));
+    report.next_stripe = stripe.key.0 + 1;
+}
+
+/// A node that was restarting when its chunk's turn came may be back, or the chunk may have been rebuilt.
+async fn check_again(context: &JobContext, job: &Handle, chunk: ChunkId) -> Result<(), ControlError> {
+    let began = Instant::now();
+    let stripe = context.stripes.get(chunk.stripe);
+    let verdict = match &stripe {
+        Some(stripe) => {
+            let health = context.monitor.health();
+            context.verifier.verify(&health, stripe, chunk.index.into()).await?
+        }
+        None => Verdict::Replaced,
     };
     if verdict == Verdict::Unknown {
         return Ok(());
     }
+
+    let bytes = stripe.map_or(0, |stripe| chunk_bytes(&stripe));
     {
         let report = &mut job.lock().report;
         report.unchecked = report.unchecked.saturating_sub(1);
@@ -101,14 +95,38 @@ async fn check_again(control: &Control, job: &Handle, chunk: ChunkId) -> Result<
     Ok(())
 }
 
+/// The repair keeps its own counts, so that the scrub's stay those of what it read.
+async fn repair_damage(context: &Arc<JobContext>, scrub: &Handle) -> Result<(), ControlError> {
+    let mut repair_job = scrub.lock().clone();
+    repair_job.report = Report::default();
+    let repair_job = Handle::new(repair_job.into());
+
+    let follow_limit = async {
+        loop {
+            sleep(TICK).await;
+            let limit = scrub.lock().spec.limit;
+            repair_job.lock().spec.limit = limit;
+        }
+    };
+    let outcome = tokio::select! {
+        biased;
+        outcome = repair::run(context, &repair_job) => outcome,
+        never = follow_limit => never,
+    };
+
+    let repaired = repair_job.lock().report.chunks;
+    scrub.lock().report.repaired += repaired;
+    outcome
+}
+
 /// Waits until a node may have read `bytes` since `began`. The limit can change meanwhile.
 async fn keep_to_limit(job: &Handle, began: Instant, bytes: u64) {
     let seconds_early = || {
         let spec = &job.lock().spec;
-        let limit = spec.limit.or(spec.automatic.then_some(GENTLE))?;
+        let limit = spec.limit.or(spec.automatic.then_some(AUTOMATIC_LIMIT))?;
         Some(bytes as f64 / limit.0 as f64 - began.elapsed().as_secs_f64())
     };
     while let Some(wait) = seconds_early().filter(|&wait| wait > 0.0) {
-        tokio::time::sleep(Duration::from_secs_f64(wait.clamp(0.001, TICK.as_secs_f64()))).await;
+        sleep(Duration::from_secs_f64(wait.clamp(0.001, TICK.as_secs_f64()))).await;
     }
 }

@@ -8,8 +8,9 @@ use reweave_catalog::{
 };
 use reweave_types::RootKey;
 use serde::{Deserialize, Serialize};
+use tokio::sync::Mutex;
 
-use crate::{Control, ControlError};
+use crate::{error::ControlError, term::Term};
 
 const MAX_GRANTS: usize = 1000;
 
@@ -50,82 +51,83 @@ impl From<&Found<AccessKey>> for KeyInfo {
     }
 }
 
-impl Control {
-    pub async fn keys(&self) -> Result<Vec<KeyInfo>, ControlError> {
-        let mut keys: Vec<KeyInfo> = self
-            .catalog()
-            .all::<AccessKey>()
-            .await?
-            .iter()
-            .map(KeyInfo::from)
-            .collect();
+pub(crate) struct Keys {
+    term: Term,
+    /// A key's record is found by its access key, so only this keeps two from getting one name.
+    editing: Mutex<()>,
+}
+
+impl Keys {
+    pub(crate) fn new(term: &Term) -> Self {
+        Self {
+            term: term.clone(),
+            editing: Mutex::default(),
+        }
+    }
+
+    pub(crate) async fn list(&self) -> Result<Vec<KeyInfo>, ControlError> {
+        let records = self.term.catalog().all::<AccessKey>().await?;
+        let mut keys: Vec<KeyInfo> = records.iter().map(KeyInfo::from).collect();
         keys.sort_by(|a, b| a.name.cmp(&b.name));
         Ok(keys)
     }
 
-    async fn find_key(&self, name: &str) -> Result<Option<Found<AccessKey>>, ControlError> {
-        Ok(self
-            .catalog()
-            .all::<AccessKey>()
-            .await?
-            .into_iter()
-            .find(|key| key.name == name))
+    async fn find(&self, name: &str) -> Result<Option<Found<AccessKey>>, ControlError> {
+        let records = self.term.catalog().all::<AccessKey>().await?;
+        Ok(records.into_iter().find(|key| key.name == name))
     }
 
-    /// Makes the key, or gives the one of that name these rights. Returns it with its secret, and whether it is new.
-    pub async fn put_key(&self, name: &str, spec: KeySpec) -> Result<(KeyInfo, bool), ControlError> {
-        if name.is_empty() || name.len() > 320 || name.contains(char::is_control) {
-            return Err(ControlError::Invalid(
-                "a key's name is 1 to 320 bytes of visible text".into(),
-            ));
-        }
-        if spec.grants.len() > MAX_GRANTS || spec.grants.keys().any(|bucket| !(3..=63).contains(&bucket.len())) {
-            return Err(ControlError::Invalid(format!(
-                "a key has rights in at most {MAX_GRANTS} buckets, with names of 3 to 63 characters"
-            )));
-        }
-        let _turn = self.editing_keys.lock().await;
-        let (old, fresh) = (self.find_key(name).await?, RootKey::random());
-        let (id, secret) = old
-            .as_ref()
-            .map_or((fresh.access_key, Secret(fresh.secret_key)), |old| {
-                (old.key.clone(), old.secret.clone())
-            });
-        let KeySpec {
-            grants,
-            create_buckets,
-            namespace,
-        } = spec.clone();
+    /// Returns the key with its secret, and whether it is new.
+    pub(crate) async fn put(&self, name: &str, spec: KeySpec) -> Result<(KeyInfo, bool), ControlError> {
+        validate(name, &spec).map_err(ControlError::Invalid)?;
+        let _turn = self.editing.lock().await;
+        let old = self.find(name).await?;
+        let (id, secret) = match &old {
+            Some(old) => (old.key.clone(), old.secret.clone()),
+            None => {
+                let fresh = RootKey::random();
+                (fresh.access_key, Secret(fresh.secret_key))
+            }
+        };
+
         let key = AccessKey {
             name: name.into(),
             secret: secret.clone(),
-            namespace,
-            grants,
-            create_buckets,
+            namespace: spec.namespace.clone(),
+            grants: spec.grants.clone(),
+            create_buckets: spec.create_buckets,
         };
         if old.as_ref().is_none_or(|old| old.record != key) {
-            self.ledger.commit(Batch::default().put(&id, &key)).await?;
+            self.term.commit(Batch::default().put(&id, &key)).await?;
         }
-        Ok((
-            KeyInfo {
-                name: name.into(),
-                access_key: id,
-                secret_key: Some(secret),
-                spec,
-            },
-            old.is_none(),
-        ))
+
+        let info = KeyInfo {
+            name: name.into(),
+            access_key: id,
+            secret_key: Some(secret),
+            spec,
+        };
+        Ok((info, old.is_none()))
     }
 
-    pub async fn delete_key(&self, name: &str) -> Result<(), ControlError> {
-        let _turn = self.editing_keys.lock().await;
-        let key = self
-            .find_key(name)
-            .await?
-            .ok_or_else(|| ControlError::NotFound(format!("there is no key {name:?}")))?;
-        self.ledger
-            .commit(Batch::default().delete::<AccessKey>(&key.key))
-            .await
-            .map(drop)
+    pub(crate) async fn delete(&self, name: &str) -> Result<(), ControlError> {
+        let _turn = self.editing.lock().await;
+        let Some(key) = self.find(name).await? else {
+            return Err(ControlError::NotFound(format!("there is no key {name:?}")));
+        };
+        self.term.commit(Batch::default().delete::<AccessKey>(&key.key)).await?;
+        Ok(())
     }
+}
+
+fn validate(name: &str, spec: &KeySpec) -> Result<(), String> {
+    if name.is_empty() || name.len() > 320 || name.contains(char::is_control) {
+        return Err("a key's name is 1 to 320 bytes of visible text".into());
+    }
+    if spec.grants.len() > MAX_GRANTS || spec.grants.keys().any(|bucket| !(3..=63).contains(&bucket.len())) {
+        return Err(format!(
+            "a key has rights in at most {MAX_GRANTS} buckets, with names of 3 to 63 characters"
+        ));
+    }
+    Ok(())
 }

@@ -1,111 +1,164 @@
 //! Deletes the files of dead chunks, once they have been dead for the grace period and their stripes are whole.
 
-use std::{
-    collections::{BTreeMap, VecDeque},
-    time::Duration,
-};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use futures::{StreamExt, TryStreamExt, future::join_all, stream};
+use parking_lot::Mutex;
 use reweave_catalog::{
-    Batch, Catalog, CatalogError, Check, Found, Revision, Span,
-    records::{Dead, Kept, Reference, Stripe},
+    Batch, CatalogError, Found, Revision, Span,
+    records::{Dead, Kept, Stripe},
 };
-use reweave_datapath::{Fault, Fence, Peer, chunk_spec};
-use reweave_types::{ChunkId, StripeId, VolumeId};
-use tokio::{sync::Mutex, time::Instant};
+use reweave_datapath::{Fault, Fence, Peer, Peers, chunk_spec};
+use reweave_types::{ChunkId, VolumeId};
+use tokio::time::Instant;
 
+use super::grace::Grace;
 use crate::{
-    Control, ControlError,
-    damage::Verdict,
-    health::{Health, Presence},
-    ledger::Known,
-    setbacks::{Pass, Task},
+    backup::Backups,
+    error::ControlError,
+    failures::{Failures, Pass, Task},
+    integrity::{Verdict, Verifier},
+    state::{CachedStripe, ChunkFile, Findings, Health, Monitor, Owner, Presence, StripeCache},
+    term::Term,
 };
 
 const CALLS: usize = 8;
-/// Volumes are cleared side by side, and must not lock each other out of a stripe.
-const OWNER: u64 = 2;
 /// While a file cannot be deleted, the chunk that took its place is read again only this often.
 const READ_BACK_EVERY: Duration = Duration::from_secs(3600);
 
-#[derive(Default)]
-pub(crate) struct Deletions {
-    /// Two passes at once would each raise a fence against the other.
-    turn: Mutex<()>,
+pub(crate) struct DeadFiles {
+    term: Term,
+    peers: Peers,
+    stripes: Arc<StripeCache>,
+    monitor: Arc<Monitor>,
+    findings: Arc<Findings>,
+    verifier: Arc<Verifier>,
+    grace: Arc<Grace>,
+    backups: Arc<Backups>,
+    failures: Arc<Failures>,
     /// When each chunk was read whole, for the sake of a file that then could not be deleted.
-    read_back: parking_lot::Mutex<BTreeMap<ChunkId, Instant>>,
+    read_back: Mutex<BTreeMap<ChunkId, Instant>>,
+    /// Two passes at once would each raise a fence against the other.
+    turn: tokio::sync::Mutex<()>,
 }
 
-/// Tells how old a record is without a wall clock, by noting the catalogue's revision as time passes. A new
-/// coordinator starts afresh, which only makes it wait longer.
-#[derive(Default)]
-pub(crate) struct Ages(Mutex<VecDeque<(Instant, Revision)>>);
+impl DeadFiles {
+    #[expect(
+        clippy::too_many_arguments,
+        reason = "a delete cannot be undone, so many parts have a say"
+    )]
+    pub(crate) fn new(
+        term: &Term,
+        peers: &Peers,
+        stripes: &Arc<StripeCache>,
+        monitor: &Arc<Monitor>,
+        findings: &Arc<Findings>,
+        verifier: &Arc<Verifier>,
+        grace: &Arc<Grace>,
+        backups: &Arc<Backups>,
+        failures: &Arc<Failures>,
+    ) -> Self {
+        Self {
+            term: term.clone(),
+            peers: peers.clone(),
+            stripes: stripes.clone(),
+            monitor: monitor.clone(),
+            findings: findings.clone(),
+            verifier: verifier.clone(),
+            grace: grace.clone(),
+            backups: backups.clone(),
+            failures: failures.clone(),
+            read_back: Mutex::default(),
+            turn: tokio::sync::Mutex::default(),
+        }
+    }
 
-impl Ages {
-    /// The latest revision that is at least `age` old.
-    pub(crate) async fn older_than(&self, catalog: &Catalog, age: Duration) -> Result<Option<Revision>, CatalogError> {
-        let mut marks = self.0.lock().await;
-        if marks.back().is_none_or(|(when, _)| when.elapsed() >= age / 64) {
-            let revision = catalog.revision().await?;
-            marks.push_back((Instant::now(), revision));
+    /// Deletes the files that have had their grace, and that the newest backup does not need.
+    pub(crate) async fn delete_due(&self) -> Result<(), ControlError> {
+        let _turn = self.turn.lock().await;
+        self.read_back.lock().retain(|_, when| when.elapsed() < READ_BACK_EVERY);
+        let Some(expired) = self.grace.expired().await? else {
+            return Ok(());
+        };
+        let due = expired.min(self.backups.backed_up());
+
+        let health = &*self.monitor.health();
+        let pass = self.failures.pass(Task::DeleteChunks);
+        let sweep = |volume| VolumeSweep::new(self, health, volume).run(&pass, due);
+        let volumes = stream::iter(health.volumes.keys().copied()).map(Ok);
+        volumes.try_for_each_concurrent(CALLS, sweep).await?;
+        pass.end();
+        Ok(())
+    }
+
+    /// Whether a volume that is nearly full has dead chunks that only wait for their grace to end.
+    pub(crate) async fn room_is_coming(&self, health: &Health) -> Result<bool, ControlError> {
+        let tight = health.working_volumes().filter(|volume| health.is_tight(volume));
+        let tight: Vec<VolumeId> = tight.map(|volume| volume.id).collect();
+        for volume in tight {
+            let mut records = self.term.catalog().scan::<Dead>(Span::under::<Dead>(&volume).narrow());
+            while let Some(record) = records.next().await {
+                let dead = match record {
+                    Err(CatalogError::Unreadable(_)) => continue,
+                    record => record?,
+                };
+                let is_stuck = self.failures.may_be_failing(Task::DeleteChunks, &item(&dead));
+                if !is_stuck && !self.may_be_needed(health, dead.chunk()) {
+                    return Ok(true);
+                }
+            }
         }
-        while marks.get(1).is_some_and(|(when, _)| when.elapsed() >= age) {
-            marks.pop_front();
+        Ok(false)
+    }
+
+    /// Whether the file's stripe lacks a chunk. If it lost one more, this file might be what saves it.
+    fn may_be_needed(&self, health: &Health, chunk: ChunkId) -> bool {
+        let stripe = self.stripes.get(chunk.stripe);
+        stripe.is_some_and(|stripe| !health.missing(&stripe).is_empty() || self.findings.is_reported(&stripe))
+    }
+
+    /// The last look at the nodes is seconds old, and saw no files. So this looks at each file, and reads the one that
+    /// took the place of `old`.
+    async fn is_whole(&self, health: &Health, stripe: &CachedStripe, old: ChunkFile) -> Result<bool, ControlError> {
+        let looks = join_all((0..stripe.chunks.len()).map(|index| self.looks_good(health, stripe, index))).await;
+        let Some(looks_good) = looks.into_iter().collect::<Option<Vec<bool>>>() else {
+            return Ok(false);
+        };
+        for (index, looks_good) in looks_good.into_iter().enumerate() {
+            let was_read = || self.read_back.lock().contains_key(&stripe.chunk_id(stripe.key, index));
+            let needs_reading = !looks_good || (index == old.index() && !was_read());
+            if needs_reading && self.verifier.verify(health, stripe, index).await? != Verdict::Good {
+                return Ok(false);
+            }
         }
-        Ok(marks
-            .front()
-            .filter(|(when, _)| when.elapsed() >= age)
-            .map(|&(_, revision)| revision))
+        Ok(true)
+    }
+
+    /// `None` if the chunk's volume does not answer.
+    async fn looks_good(&self, health: &Health, stripe: &CachedStripe, index: usize) -> Option<bool> {
+        let volume = stripe.chunks[index].volume;
+        let peer = health.server_of(volume)?;
+        let file = [(chunk_spec(stripe.key, stripe, index), stripe.blocks)];
+        let results = self.peers.check(peer, volume, &file).await.ok()?;
+        Some(results == [Ok(())])
+    }
+
+    fn note_read_back(&self, stripe: &CachedStripe, index: usize) {
+        if index < stripe.chunks.len() {
+            let chunk = stripe.chunk_id(stripe.key, index);
+            self.read_back.lock().entry(chunk).or_insert_with(Instant::now);
+        }
     }
 }
 
-pub(crate) async fn pass(control: &Control) -> Result<(), ControlError> {
-    let _turn = control.deletions.turn.lock().await;
-    control
-        .deletions
-        .read_back
-        .lock()
-        .retain(|_, when| when.elapsed() < READ_BACK_EVERY);
-    let old = control
-        .ages
-        .older_than(control.catalog(), control.policy().delete_grace)
-        .await?;
-    let Some(old) = old.min(Some(control.backed_up())) else {
-        return Ok(());
-    };
-    let health = &*control.health();
-    let pass = control.setbacks.pass(Task::DeleteChunks);
-    let clear = |volume| {
-        Clearing {
-            control,
-            health,
-            volume,
-            fence: None,
-            interrupted: false,
-        }
-        .run(&pass, old)
-    };
-    stream::iter(health.volumes.keys().copied())
-        .map(Ok)
-        .try_for_each_concurrent(CALLS, clear)
-        .await?;
-    pass.end();
-    Ok(())
-}
-
-fn item((volume, file): (VolumeId, ChunkId)) -> String {
-    format!("copy {} of {file} on volume {volume}", file.copy)
-}
-
-/// Whether the file's stripe lacks a chunk. If it lost one more, this file might be what saves it.
-fn is_held(control: &Control, health: &Health, file: ChunkId) -> bool {
-    let lacks = |stripe: Known| !health.missing(&stripe).is_empty() || control.findings.is_reported(&stripe);
-    control.ledger.get(file.stripe).is_some_and(lacks)
+fn item(dead: &Found<Dead>) -> String {
+    let chunk = dead.chunk();
+    format!("copy {} of {chunk} on volume {}", chunk.copy, dead.volume())
 }
 
 /// One pass over the dead files of one volume.
-struct Clearing<'a> {
-    control: &'a Control,
+struct VolumeSweep<'a> {
+    files: &'a DeadFiles,
     health: &'a Health,
     volume: VolumeId,
     fence: Option<Fence>,
@@ -113,131 +166,107 @@ struct Clearing<'a> {
     interrupted: bool,
 }
 
-impl Clearing<'_> {
-    async fn run(mut self, pass: &Pass<'_>, old: Revision) -> Result<(), ControlError> {
+impl<'a> VolumeSweep<'a> {
+    fn new(files: &'a DeadFiles, health: &'a Health, volume: VolumeId) -> Self {
+        Self {
+            files,
+            health,
+            volume,
+            fence: None,
+            interrupted: false,
+        }
+    }
+
+    async fn run(mut self, pass: &Pass<'_>, due: Revision) -> Result<(), ControlError> {
         if matches!(self.health.volumes[&self.volume], Presence::Silent(_)) {
             return Ok(());
         }
-        let mut records = self
-            .control
-            .catalog()
-            .scan::<Dead>(Span::under::<Dead>(&self.volume).narrow());
+        let catalog = self.files.term.catalog();
+        let mut records = catalog.scan::<Dead>(Span::under::<Dead>(&self.volume).narrow());
         while !self.interrupted
             && let Some(record) = records.next().await
         {
-            if let Some(dead) = pass.readable(record)?.filter(|dead| dead.revision <= old) {
-                pass.attempt(item(dead.key), self.clear(&dead)).await?;
+            if let Some(dead) = pass.readable(record)?
+                && dead.revision <= due
+            {
+                pass.attempt(item(&dead), self.clear(&dead)).await?;
             }
         }
         Ok(())
     }
 
+    /// Deletes the file, and then its record. A crash in between leaves a record with no file, which a later pass
+    /// removes. Of a file that is `Kept`, or on a volume that is gone, only the record goes.
     async fn clear(&mut self, dead: &Found<Dead>) -> Result<(), ControlError> {
-        let control = self.control;
+        let files = self.files;
         if let Some(peer) = self.health.server_of(self.volume) {
-            if is_held(control, self.health, dead.key.1) {
+            if files.may_be_needed(self.health, dead.chunk()) {
                 return Ok(());
             }
-            let is_spared = control.catalog().get::<Kept>(&dead.key).await?.is_some();
-            if !is_spared && !self.delete(peer, dead).await? {
+            let is_kept = files.term.catalog().get::<Kept>(&dead.key).await?.is_some();
+            if !is_kept && !self.delete(peer, dead).await? {
                 return Ok(());
             }
         }
-        control.ledger.commit(Batch::default().remove(dead)).await.map(drop)
+        files.term.commit(Batch::default().remove(dead)).await.map(drop)
     }
 
-    /// False if the file must stay for now.
+    /// True if the `Dead` record can go, and false if the file must stay for now.
+    ///
+    /// No file is deleted that a stripe names, or whose stripe lacks a chunk. Only step 4 deletes anything, so a crash
+    /// before it leaves the file and its record as they were.
     async fn delete(&mut self, peer: &Peer, dead: &Found<Dead>) -> Result<bool, ControlError> {
-        let control = self.control;
-        let (volume, file) = dead.key;
-        let stripe = control.ledger.get(file.stripe);
+        let files = self.files;
+        let file = ChunkFile::of(dead);
+        let id = file.chunk.stripe;
+
+        // 1. Make sure that the stripe, if it still exists, can do without the file.
+        let stripe = files.stripes.get(id);
         if let Some(stripe) = &stripe
-            && !self.is_whole(stripe, file).await?
+            && !files.is_whole(self.health, stripe, file).await?
         {
             return Ok(false);
         }
 
-        // The fence comes before the last look at the records. An adoption that this look misses raises a newer one.
-        let Some(_claim) = control.ledger.claim(file.stripe, OWNER) else {
+        // 2. Claim the stripe, and raise the volume's fence before the last look at the records. An adoption that this
+        //    look misses raises a newer one, and the node then refuses the delete.
+        let Some(_claim) = files.stripes.claim(id, Owner::Deletion) else {
             return Ok(false);
         };
         let Some(fence) = self.fence(peer).await? else {
             return Ok(false);
         };
-        let (stripe_now, dead_now) = tokio::try_join!(
-            control.catalog().get::<Stripe>(&file.stripe),
-            control.catalog().get::<Dead>(&dead.key)
-        )?;
+
+        // 3. Read both records again.
+        let catalog = files.term.catalog();
+        let (stripe_now, dead_now) = tokio::try_join!(catalog.get::<Stripe>(&id), catalog.get::<Dead>(&dead.key))?;
         // No stripe should name a dead chunk. It costs little to be sure before a step that cannot be undone.
-        if stripe_now
-            .iter()
-            .flat_map(|stripe| stripe.files(stripe.key))
-            .any(|named| named == dead.key)
-        {
+        if stripe_now.as_ref().is_some_and(|now| file.is_named_by(now)) {
             return Ok(true);
         }
         let is_unchanged = stripe_now.map(|now| now.revision) == stripe.as_ref().map(|then| then.revision)
             && dead_now.is_some_and(|now| now.revision == dead.revision);
-        if !is_unchanged || is_held(control, &control.health(), file) {
+        if !is_unchanged || files.may_be_needed(&files.monitor.health(), file.chunk) {
             return Ok(false);
         }
-        let deleted = control.peers.delete_fenced(peer, volume, file, fence).await;
-        if let (Err(Fault::Storage { .. }), Some(stripe)) = (&deleted, stripe) {
-            for (_, heir) in stripe.files(stripe.key).filter(|(_, chunk)| chunk.index == file.index) {
-                control
-                    .deletions
-                    .read_back
-                    .lock()
-                    .entry(heir)
-                    .or_insert_with(Instant::now);
-            }
+
+        // 4. Delete.
+        let deleted = files.peers.delete_fenced(peer, file.volume, file.chunk, fence).await;
+        if let Err(Fault::Storage { .. }) = &deleted
+            && let Some(stripe) = &stripe
+        {
+            files.note_read_back(stripe, file.index());
         }
         Ok(self.unless_interrupted(deleted)?.is_some())
     }
 
-    /// The last look at the nodes is seconds old, and saw no files. So this looks at each file, and reads the one that
-    /// took the place of `old`.
-    async fn is_whole(&self, stripe: &Known, old: ChunkId) -> Result<bool, ControlError> {
-        let control = self.control;
-        let looks_good = |index: usize| async move {
-            let volume = stripe.chunks[index].volume;
-            let file = [(chunk_spec(stripe.key, stripe, index), stripe.blocks)];
-            let results = control
-                .peers
-                .check(self.health.server_of(volume)?, volume, &file)
-                .await
-                .ok()?;
-            Some(results == [Ok(())])
-        };
-        let Some(looks) = join_all((0..stripe.chunks.len()).map(looks_good))
-            .await
-            .into_iter()
-            .collect::<Option<Vec<_>>>()
-        else {
-            return Ok(false);
-        };
-        let was_read = |index| {
-            control
-                .deletions
-                .read_back
-                .lock()
-                .contains_key(&stripe.chunk_id(stripe.key, index))
-        };
-        let needs_reading = |&index: &usize| !looks[index] || (index == usize::from(old.index) && !was_read(index));
-        for index in (0..looks.len()).filter(needs_reading) {
-            if control.verify(self.health, stripe, index).await? != Verdict::Good {
-                return Ok(false);
-            }
-        }
-        Ok(true)
-    }
-
+    /// One fence serves the whole sweep.
     async fn fence(&mut self, peer: &Peer) -> Result<Option<Fence>, ControlError> {
         if self.fence.is_none() {
-            let raised = self.control.peers.raise_fence(peer, self.volume).await;
+            let raised = self.files.peers.raise_fence(peer, self.volume).await;
             let raised = self.unless_interrupted(raised)?;
             // A coordinator that has been replaced must not hold a newer fence than its successor's.
-            self.control.ledger.still_leading().await?;
+            self.files.term.still_leading().await?;
             self.fence = raised;
         }
         Ok(self.fence)
@@ -253,71 +282,4 @@ impl Clearing<'_> {
             }
         }
     }
-}
-
-/// Whether a volume that is nearly full has dead chunks that only wait for their grace to end.
-pub(crate) async fn room_is_coming(control: &Control, health: &Health) -> Result<bool, ControlError> {
-    let volumes = health.members.topology.nodes().flat_map(|node| health.volumes_of(node));
-    let tight: Vec<VolumeId> = volumes
-        .filter(|volume| health.is_tight(volume))
-        .map(|volume| volume.id)
-        .collect();
-    for volume in tight {
-        let mut records = control.catalog().scan::<Dead>(Span::under::<Dead>(&volume).narrow());
-        while let Some(record) = records.next().await {
-            let dead = match record {
-                Err(CatalogError::Unreadable(_)) => continue,
-                record => record?,
-            };
-            let is_stuck = control.setbacks.may_be_failing(Task::DeleteChunks, &item(dead.key));
-            if !is_stuck && !is_held(control, health, dead.key.1) {
-                return Ok(true);
-            }
-        }
-    }
-    Ok(false)
-}
-
-/// Seals the stripes of gateways that have moved on, and removes sealed stripes that never got a row.
-pub(crate) async fn tidy_stripes(control: &Control) -> Result<(), ControlError> {
-    let pass = control.setbacks.pass(Task::TidyStripes);
-    let mut open = BTreeMap::new();
-    for stripe in control.ledger.all() {
-        if let Some(earlier) = stripe
-            .writer
-            .clone()
-            .and_then(|writer| open.insert(writer, stripe.clone()))
-        {
-            let item = format!("stripe {}", earlier.key);
-            pass.attempt(item, async { control.ledger.seal(earlier).await.map(drop) })
-                .await?;
-        }
-        if stripe.writer.is_none() && stripe.blocks == 0 {
-            pass.attempt(format!("stripe {}", stripe.key), async {
-                retire(control, stripe.key).await.map(drop)
-            })
-            .await?;
-        }
-    }
-    pass.end();
-    Ok(())
-}
-
-/// Removes a stripe and declares its chunks dead, unless something refers to it or a job is working on it. Returns
-/// what it removed.
-pub(crate) async fn retire(control: &Control, id: StripeId) -> Result<Option<Known>, ControlError> {
-    let claim = control.ledger.claim(id, reweave_types::random());
-    let Some(stripe) = claim.as_ref().and_then(|_| control.ledger.get(id)) else {
-        return Ok(None);
-    };
-    // Checking a range in a commit has etcd read all of it, so that is done only when it looks empty.
-    let references = Span::under::<Reference>(&id);
-    match control.catalog().page::<Reference>(&references, 1).await {
-        Ok(first) if first.is_empty() => {}
-        Ok(_) | Err(CatalogError::Unreadable(_)) => return Ok(None),
-        Err(error) => return Err(error.into()),
-    }
-    let unused = Batch::default().check(Check::Empty(references));
-    let batch = stripe.files(id).fold(unused, |batch, file| batch.put(&file, &Dead));
-    Ok(control.ledger.remove(&stripe, batch).await?.then_some(stripe))
 }

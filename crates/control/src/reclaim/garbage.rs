@@ -1,6 +1,9 @@
-//! Removes the records of blobs that nothing names any more. Every step can be repeated after a crash.
+//! Removes the records of blobs that nothing names any more.
+//!
+//! A record goes only after those that it leads to, and the `Garbage` record last. So after a crash the next pass
+//! finds all that is left.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use futures::{StreamExt, TryFutureExt, TryStreamExt};
 use reweave_catalog::{
@@ -9,112 +12,127 @@ use reweave_catalog::{
 };
 use reweave_types::BlobId;
 
-use crate::{Control, ControlError, reap::Ages, setbacks::Task};
+use super::{grace::Grace, live_bytes::LiveBytes};
+use crate::{
+    error::ControlError,
+    failures::{Failures, Task},
+    state::RevisionClock,
+    term::Term,
+};
 
-pub(crate) const EVERY: Duration = Duration::from_secs(60);
 /// An upload that records no page for this long has died with its gateway.
 const ABANDONED_AFTER: Duration = Duration::from_secs(6 * 3600);
+const CALLS: usize = 16;
+const PAGES_PER_READ: usize = 64;
 
-pub(crate) async fn garbage(control: &Control) -> Result<(), ControlError> {
-    let Some(old) = control
-        .ages
-        .older_than(control.catalog(), control.policy().delete_grace)
-        .await?
-    else {
-        return Ok(());
-    };
-    let pass = &control.setbacks.pass(Task::CollectGarbage);
-    let take = |record| async move {
-        let Some(garbage) = pass
-            .readable::<Found<Garbage>>(record)?
-            .filter(|found| found.revision <= old)
-        else {
-            return Ok(());
-        };
-        pass.attempt(format!("garbage {:032x}", garbage.key.1), collect(control, garbage))
-            .await
-    };
-    control
-        .catalog()
-        .scan::<Garbage>(Span::all::<Garbage>())
-        .map(Ok)
-        .try_for_each_concurrent(16, take)
-        .await?;
-    pass.end();
-    Ok(())
+pub(crate) struct GarbageCollector {
+    term: Term,
+    grace: Arc<Grace>,
+    live_bytes: Arc<LiveBytes>,
+    failures: Arc<Failures>,
 }
 
-async fn collect(control: &Control, garbage: Found<Garbage>) -> Result<(), ControlError> {
-    let catalog = control.catalog();
-    match &garbage.record {
-        Garbage::Blob(blob) => unlink(control, *blob).await?,
-        Garbage::Manifest(upload) => {
-            let mut pages = catalog.scan::<Manifest>(Span::under::<Manifest>(upload).narrow());
-            while let Some(page) = pages.try_next().await? {
-                for part in &page.parts {
-                    unlink(control, part.blob).await?;
-                }
-                control
-                    .ledger
-                    .commit(Batch::default().delete::<Manifest>(&page.key))
-                    .await?;
-            }
-        }
-        Garbage::Parts { upload, kept } => {
-            let mut parts = catalog.scan::<Part>(Span::under::<Part>(upload).narrow());
-            while let Some(part) = parts.try_next().await? {
-                if !kept.contains(&part.number) {
-                    unlink(control, part.blob).await?;
-                }
-                control
-                    .ledger
-                    .commit(Batch::default().delete::<Part>(&part.key))
-                    .await?;
-            }
+impl GarbageCollector {
+    pub(crate) fn new(term: &Term, grace: &Arc<Grace>, live_bytes: &Arc<LiveBytes>, failures: &Arc<Failures>) -> Self {
+        Self {
+            term: term.clone(),
+            grace: grace.clone(),
+            live_bytes: live_bytes.clone(),
+            failures: failures.clone(),
         }
     }
-    control.ledger.commit(Batch::default().remove(&garbage)).await.map(drop)
-}
 
-async fn unlink(control: &Control, blob: BlobId) -> Result<(), ControlError> {
-    loop {
-        let pages = control
-            .catalog()
-            .page::<BlobPage>(&Span::under::<BlobPage>(&blob).narrow(), 64)
+    /// Collects the garbage that has had its grace.
+    pub(crate) async fn collect(&self) -> Result<(), ControlError> {
+        let Some(expired) = self.grace.expired().await? else {
+            return Ok(());
+        };
+        let pass = &self.failures.pass(Task::CollectGarbage);
+        let collect_if_expired = |record| async move {
+            match pass.readable::<Found<Garbage>>(record)? {
+                Some(garbage) if garbage.revision <= expired => {
+                    let item = format!("garbage {:032x}", garbage.id());
+                    pass.attempt(item, self.collect_one(garbage)).await
+                }
+                _ => Ok(()),
+            }
+        };
+        let records = self.term.catalog().scan::<Garbage>(Span::all::<Garbage>());
+        records
+            .map(Ok)
+            .try_for_each_concurrent(CALLS, collect_if_expired)
             .await?;
-        let mut all = pages.len() < 64;
-        for page in pages {
-            let outcome = control
-                .ledger
-                .commit(page.unlink(blob, page.key.1).unchanged(&page))
-                .await;
-            if !matches!(outcome, Ok(None)) {
-                control.census.unlinked(&page, outcome.is_ok());
-            }
-            all &= outcome?.is_some();
-        }
-        if all {
-            return Ok(());
-        }
+        pass.end();
+        Ok(())
     }
-}
 
-/// If such an upload is alive after all, its next commit fails, so it is never acknowledged.
-pub(crate) async fn abandoned(control: &Control, ages: &Ages) -> Result<(), ControlError> {
-    let Some(old) = ages.older_than(control.catalog(), ABANDONED_AFTER).await? else {
-        return Ok(());
-    };
-    let pass = control.setbacks.pass(Task::CollectUploads);
-    let mut records = control.catalog().scan::<Unclaimed>(Span::all::<Unclaimed>().narrow());
-    while let Some(record) = records.next().await {
-        let Some(blob) = pass.readable(record)?.filter(|blob| blob.revision <= old) else {
-            continue;
-        };
-        let discard = control
-            .ledger
-            .commit(Batch::default().remove(&blob).discard(Garbage::Blob(blob.key)));
-        pass.attempt(format!("blob {}", blob.key), discard.map_ok(drop)).await?;
+    async fn collect_one(&self, garbage: Found<Garbage>) -> Result<(), ControlError> {
+        let catalog = self.term.catalog();
+        match &garbage.record {
+            Garbage::Blob(blob) => self.unlink(*blob).await?,
+            Garbage::Manifest(upload) => {
+                let mut pages = catalog.scan::<Manifest>(Span::under::<Manifest>(upload).narrow());
+                while let Some(page) = pages.try_next().await? {
+                    for part in &page.parts {
+                        self.unlink(part.blob).await?;
+                    }
+                    self.term.commit(Batch::default().delete::<Manifest>(&page.key)).await?;
+                }
+            }
+            Garbage::Parts { upload, kept } => {
+                let mut parts = catalog.scan::<Part>(Span::under::<Part>(upload).narrow());
+                while let Some(part) = parts.try_next().await? {
+                    if !kept.contains(&part.number) {
+                        self.unlink(part.blob).await?;
+                    }
+                    self.term.commit(Batch::default().delete::<Part>(&part.key)).await?;
+                }
+            }
+        }
+        self.term.commit(Batch::default().remove(&garbage)).await?;
+        Ok(())
     }
-    pass.end();
-    Ok(())
+
+    /// Deletes the blob's pages and their references. A page that a compaction changes meanwhile is read again.
+    async fn unlink(&self, blob: BlobId) -> Result<(), ControlError> {
+        let span = Span::under::<BlobPage>(&blob).narrow();
+        loop {
+            let pages = self.term.catalog().page::<BlobPage>(&span, PAGES_PER_READ).await?;
+            let mut is_done = pages.len() < PAGES_PER_READ;
+            for page in pages {
+                match self.term.commit(page.unlink(blob, page.end()).unchanged(&page)).await {
+                    Ok(Some(_)) => self.live_bytes.page_deleted(&page),
+                    Ok(None) => is_done = false,
+                    Err(error) => {
+                        self.live_bytes.page_maybe_deleted(&page);
+                        return Err(error);
+                    }
+                }
+            }
+            if is_done {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Makes garbage of the blobs of uploads that have died. If such an upload is alive after all, its next commit
+    /// fails, so it is never acknowledged.
+    pub(crate) async fn discard_abandoned(&self, clock: &RevisionClock) -> Result<(), ControlError> {
+        let Some(abandoned) = clock.older_than(ABANDONED_AFTER).await? else {
+            return Ok(());
+        };
+        let pass = self.failures.pass(Task::CollectUploads);
+        let mut records = self.term.catalog().scan::<Unclaimed>(Span::all::<Unclaimed>().narrow());
+        while let Some(record) = records.next().await {
+            if let Some(blob) = pass.readable(record)?
+                && blob.revision <= abandoned
+            {
+                let item = format!("blob {}", blob.key);
+                let batch = Batch::default().remove(&blob).discard(Garbage::Blob(blob.key));
+                pass.attempt(item, self.term.commit(batch).map_ok(drop)).await?;
+            }
+        }
+        pass.end();
+        Ok(())
+    }
 }

@@ -1,7 +1,5 @@
 //! Applies the buckets' lifecycle rules.
 
-use std::time::Duration;
-
 use futures::{StreamExt, TryFutureExt};
 use reweave_catalog::{
     Batch, Found, Span,
@@ -9,85 +7,64 @@ use reweave_catalog::{
 };
 
 use crate::{
-    Control, ControlError,
-    setbacks::{Pass, Task},
+    error::ControlError,
+    failures::{Failures, Pass, Task},
+    term::Term,
 };
 
-pub(crate) const EVERY: Duration = Duration::from_secs(3600);
-
-pub(crate) async fn pass(control: &Control) -> Result<(), ControlError> {
-    control.expire(Time::now()).await
+/// Deletes the objects, and aborts the uploads, that lifecycle rules end by `now`. Each deletion requires the
+/// bucket's rules to be as they were read.
+pub(crate) async fn apply_lifecycle(term: &Term, failures: &Failures, now: Time) -> Result<(), ControlError> {
+    let pass = failures.pass(Task::ApplyLifecycle);
+    let mut buckets = term.catalog().scan::<Bucket>(Span::all::<Bucket>().narrow());
+    while let Some(record) = buckets.next().await {
+        let Some(bucket) = pass.readable(record)? else { continue };
+        for rule in bucket.lifecycle.iter().filter(|rule| rule.enabled) {
+            apply_rule(term, &pass, &bucket, rule, now).await?;
+        }
+    }
+    pass.end();
+    Ok(())
 }
 
-impl Control {
-    /// Deletes the objects, and aborts the uploads, that lifecycle rules end by `now`. Each deletion requires the
-    /// bucket's rules to be as they were read.
-    async fn expire(&self, now: Time) -> Result<(), ControlError> {
-        let pass = self.setbacks.pass(Task::ApplyLifecycle);
-        let mut buckets = self.catalog().scan::<Bucket>(Span::all::<Bucket>().narrow());
-        while let Some(record) = buckets.next().await {
-            let Some(bucket) = pass.readable(record)? else { continue };
-            for rule in bucket.lifecycle.iter().filter(|rule| rule.enabled) {
-                self.apply_rule(&pass, &bucket, rule, now).await?;
-            }
+async fn apply_rule(
+    term: &Term,
+    pass: &Pass<'_>,
+    bucket: &Found<Bucket>,
+    rule: &LifecycleRule,
+    now: Time,
+) -> Result<(), ControlError> {
+    let catalog = term.catalog();
+    let is_due = |time: Option<Time>| time.is_some_and(|time| time <= now);
+    let commit = |name: &str, batch: Batch| {
+        let path = format!("{}/{name}", bucket.key);
+        pass.attempt(format!("{path:?}"), term.commit(batch.unchanged(bucket)).map_ok(drop))
+    };
+
+    let mut uploads = catalog.scan::<Upload>(Span::text::<Upload>(&bucket.id, &rule.prefix));
+    while let Some(record) = uploads.next().await {
+        let Some(upload) = pass.readable(record)? else { continue };
+        if is_due(rule.aborts(upload.name(), &upload)) {
+            commit(upload.name(), upload.end(Vec::new())).await?;
         }
-        pass.end();
-        Ok(())
     }
 
-    async fn apply_rule(
-        &self,
-        pass: &Pass<'_>,
-        bucket: &Found<Bucket>,
-        rule: &LifecycleRule,
-        now: Time,
-    ) -> Result<(), ControlError> {
-        let is_due = |time: Option<Time>| time.is_some_and(|time| time <= now);
-        let commit = |key: &str, batch: Batch| {
-            let item = format!("{:?}", format!("{}/{key}", bucket.key));
-            pass.attempt(item, self.ledger.commit(batch.unchanged(bucket)).map_ok(drop))
-        };
-        let mut uploads = self
-            .catalog()
-            .scan::<Upload>(Span::text::<Upload>(&bucket.id, &rule.prefix));
-        while let Some(record) = uploads.next().await {
-            if let Some(upload) = pass
-                .readable(record)?
-                .filter(|upload| is_due(rule.aborts(&upload.key.1, upload)))
-            {
-                commit(&upload.key.1, upload.end(Vec::new())).await?;
-            }
-        }
-        let mut objects = self
-            .catalog()
-            .scan::<Object>(Span::text::<Object>(&bucket.id, &rule.prefix));
-        while rule.expiry.is_some()
-            && let Some(record) = objects.next().await
-        {
-            if let Some(object) = pass
-                .readable(record)?
-                .filter(|object| is_due(rule.expires(&object.key.1, object)))
-            {
-                commit(&object.key.1, Batch::default().remove(&object).and(object.remains())).await?;
-            }
-        }
-        Ok(())
+    if rule.expiry.is_none() {
+        return Ok(());
     }
+    let mut objects = catalog.scan::<Object>(Span::text::<Object>(&bucket.id, &rule.prefix));
+    while let Some(record) = objects.next().await {
+        let Some(object) = pass.readable(record)? else { continue };
+        if is_due(rule.expires(object.name(), &object)) {
+            commit(object.name(), Batch::default().remove(&object).and(object.remains())).await?;
+        }
+    }
+    Ok(())
 }
 
 #[cfg(test)]
 mod tests {
-    use std::sync::Arc;
-
-    use reweave_catalog::{
-        Catalog, Embedded,
-        records::{Attributes, Settings},
-    };
-    use reweave_datapath::{
-        Peers,
-        net::{Authority, Credentials},
-    };
-    use reweave_placement::{FailureDomain, Placement};
+    use reweave_catalog::{Catalog, Embedded, records::Attributes};
     use reweave_types::UploadId;
 
     use super::*;
@@ -95,19 +72,7 @@ mod tests {
     #[tokio::test]
     async fn an_upload_is_aborted_only_under_the_prefix_and_only_once_it_is_due() {
         const DAY: u64 = 86_400_000;
-        let (catalog, authority) = (
-            Catalog::new(Embedded::in_memory().unwrap()),
-            Authority::generate().unwrap(),
-        );
-        let (code, placement, failure_domain) = ("rs-2-1".parse().unwrap(), Placement::D3, FailureDomain::Rack);
-        let settings = Settings {
-            code,
-            placement,
-            failure_domain,
-            tolerate: 1,
-            chunk_bytes: 1 << 20,
-        };
-        crate::establish(&catalog, &settings).await.unwrap();
+        let catalog = Catalog::new(Embedded::in_memory().unwrap());
         let mut bucket = Bucket::new(String::new(), String::new(), String::new());
         bucket.lifecycle.push(LifecycleRule {
             id: "rule".into(),
@@ -131,25 +96,22 @@ mod tests {
         }
         // A record that cannot be read sorts before those that are due, and must not shield them.
         let mut unreadable = Batch::default().put(&(bucket.id, "tmp/bad".to_owned(), UploadId::random()), &upload(0));
-        unreadable.writes[0].1 = Some(vec![0xff]);
+        let (_key, value) = &mut unreadable.writes[0];
+        *value = Some(vec![0xff]);
         catalog.commit(batch.and(unreadable)).await.unwrap();
-        let own = Credentials::from_pem(&authority.0.certificate, &authority.issue(&[], EVERY).unwrap()).unwrap();
-        let (peers, registry) = (Peers::new(Arc::new(own)), prometheus::Registry::new());
-        let control = Control::start(catalog.clone(), peers, crate::Policy::default(), &registry)
-            .await
-            .unwrap();
+
+        let term = Term::take_over(catalog.clone()).await.unwrap();
+        let failures = Failures::default();
         for (day, left) in [
             (2, &["kept", "tmp/new", "tmp/old"][..]),
             (3, &["kept", "tmp/new"]),
             (9, &["kept"]),
         ] {
-            control.expire(Time(day * DAY)).await.unwrap();
+            apply_lifecycle(&term, &failures, Time(day * DAY)).await.unwrap();
             let uploads: Vec<_> = catalog.scan::<Upload>(Span::all::<Upload>()).collect().await;
-            assert_eq!(
-                uploads.iter().flatten().map(|upload| &upload.key.1).collect::<Vec<_>>(),
-                left
-            );
-            assert_eq!(control.setbacks.summary()[0].task, "apply-lifecycle");
+            let names: Vec<_> = uploads.iter().flatten().map(|upload| upload.name()).collect();
+            assert_eq!(names, left);
+            assert_eq!(failures.summary()[0].task, "apply-lifecycle");
         }
     }
 }

@@ -1,4 +1,21 @@
-pub(crate) mod dead_files;
-pub(crate) mod garbage;
-pub(crate) mod lifecycle;
-pub(crate) mod live_bytes;
+//! Gives space back. The bytes of a deleted object go in these steps:
+//!
+//! 1. A client, or a rule in `lifecycle`, deletes the object. That commit leaves a `Garbage` record.
+//! 2. After the grace period, `garbage` removes the blob's pages, and with them its stripes' references.
+//! 3. `live_bytes` counts what is left in each stripe. By those counts `job::compact` empties wasteful stripes and
+//!    removes them, which leaves a `Dead` record for each of their files.
+//! 4. After the grace period again, `dead_files` deletes the files.
+
+mod dead_files;
+mod garbage;
+mod grace;
+mod lifecycle;
+mod live_bytes;
+mod tidy;
+
+pub(crate) use dead_files::DeadFiles;
+pub(crate) use garbage::GarbageCollector;
+pub(crate) use grace::Grace;
+pub(crate) use lifecycle::apply_lifecycle;
+pub(crate) use live_bytes::{Counted, LiveBytes, payload_per_block};
+pub(crate) use tidy::tidy_stripes;

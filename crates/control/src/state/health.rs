@@ -4,20 +4,20 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use reweave_catalog::{
     Batch,
-    records::{Dead, Stripe},
+    records::{Chunk, Dead, Stripe},
 };
 use reweave_codes::ChunkSet;
 use reweave_datapath::{Members, NodeStatus, Peer, VolumeStatus};
 use reweave_placement::NodeId;
 use reweave_planner::Damaged;
 use reweave_types::{ChunkId, VolumeId};
-use reweave_volume::{BLOCK, Purpose};
+use reweave_volume::Purpose;
 use tokio::time::Instant;
 
-use crate::Policy;
+use crate::policy::Policy;
 
 /// Even a stripe with no redundancy left waits this long, so that one lost probe moves nothing.
-const LEAST_GRACE: Duration = Duration::from_secs(10);
+const MIN_GRACE: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Presence {
@@ -27,129 +27,123 @@ pub(crate) enum Presence {
     Gone,
 }
 
+/// One look at the cluster.
 pub(crate) struct Health {
     pub(crate) members: Arc<Members>,
+    /// By node.
     pub(crate) answers: Vec<Option<NodeStatus>>,
     pub(crate) volumes: BTreeMap<VolumeId, Presence>,
     /// For each failure domain, whether it has several nodes and none answers.
-    dark: Vec<bool>,
+    domains_down: Vec<bool>,
     pub(crate) seen: Instant,
     /// Since then, the same volumes have worked on the same nodes.
     pub(crate) steady_since: Instant,
 }
 
-/// The length of each of a stripe's chunks.
-pub(crate) fn chunk_bytes(stripe: &Stripe) -> u64 {
-    u64::from(stripe.blocks) * (stripe.code.symbols() * BLOCK) as u64
-}
-
 impl Health {
+    /// Before any node has been asked.
     pub(crate) fn unknown(members: Arc<Members>, now: Instant) -> Self {
-        let answers = vec![None; members.topology.nodes().len()];
-        let (volumes, dark) = Default::default();
-        Self {
+        let nothing = Self {
             members: members.clone(),
             answers: Vec::new(),
-            volumes,
-            dark,
+            volumes: BTreeMap::new(),
+            domains_down: Vec::new(),
             seen: now,
             steady_since: now,
-        }
-        .next(members, answers, now)
+        };
+        let answers = vec![None; members.topology.nodes().len()];
+        nothing.next(members, answers, now)
     }
 
     pub(crate) fn next(&self, members: Arc<Members>, answers: Vec<Option<NodeStatus>>, now: Instant) -> Self {
-        let presence = |id: VolumeId, gone: bool| {
-            let answer = members.holder(id).and_then(|node| answers[node.0].as_ref());
-            match (
-                answer.and_then(|answer| answer.volumes.iter().find(|volume| volume.id == id)),
-                self.volumes.get(&id),
-            ) {
-                _ if gone => Presence::Gone,
-                (Some(&status), _) => Presence::Up(status),
+        let status_of = |id: VolumeId| {
+            let answer = answers[members.holder(id)?.0].as_ref()?;
+            answer.volumes.iter().find(|volume| volume.id == id).copied()
+        };
+        let mut volumes = BTreeMap::new();
+        for (&id, record) in &members.volumes {
+            let presence = match (status_of(id), self.volumes.get(&id)) {
+                _ if record.gone => Presence::Gone,
+                (Some(status), _) => Presence::Up(status),
                 (None, Some(&Presence::Silent(since))) => Presence::Silent(since),
                 (None, _) => Presence::Silent(now),
-            }
-        };
-        let volumes = members
-            .volumes
-            .iter()
-            .map(|(&id, record)| (id, presence(id, record.gone)))
-            .collect();
-        let dark = |nodes: &[NodeId]| nodes.len() > 1 && nodes.iter().all(|node| answers[node.0].is_none());
-        let dark = members
-            .topology
-            .domains()
-            .iter()
-            .map(|domain| dark(&domain.nodes))
-            .collect();
-        let next = Self {
+            };
+            volumes.insert(id, presence);
+        }
+
+        let are_down = |nodes: &[NodeId]| nodes.len() > 1 && nodes.iter().all(|node| answers[node.0].is_none());
+        let domains = members.topology.domains().iter();
+        let domains_down = domains.map(|domain| are_down(&domain.nodes)).collect();
+
+        let mut next = Self {
             members,
             answers,
             volumes,
-            dark,
+            domains_down,
             seen: now,
             steady_since: now,
         };
-        let steady = next.members.volumes == self.members.volumes
-            && next
-                .volumes
-                .keys()
-                .all(|&volume| next.is_up(volume) == self.is_up(volume));
-        Self {
-            steady_since: if steady { self.steady_since } else { now },
-            ..next
+        let is_as_before = |&volume: &VolumeId| next.is_up(volume) == self.is_up(volume);
+        if next.members.volumes == self.members.volumes && next.volumes.keys().all(is_as_before) {
+            next.steady_since = self.steady_since;
         }
+        next
+    }
+
+    pub(crate) fn has_answered(&self, node: NodeId) -> bool {
+        self.answers[node.0].is_some()
     }
 
     pub(crate) fn is_up(&self, volume: VolumeId) -> bool {
         matches!(self.volumes.get(&volume), Some(Presence::Up(_)))
     }
 
-    /// The node to ask for a volume, if that works.
-    pub(crate) fn server_of(&self, volume: VolumeId) -> Option<&Peer> {
-        self.members
-            .holder(volume)
-            .filter(|_| self.is_up(volume))
-            .map(|node| self.members.peer(node))
+    pub(crate) fn is_draining(&self, volume: VolumeId) -> bool {
+        let holder = self.members.holder(volume);
+        holder.is_some_and(|node| self.members.node(node).draining)
     }
 
-    /// Declares a file dead. A volume that is gone needs no record: if it does come back, its files are listed.
-    pub(crate) fn condemn(&self, volume: VolumeId, file: ChunkId) -> Batch {
+    /// The node to ask for a volume, if that works.
+    pub(crate) fn server_of(&self, volume: VolumeId) -> Option<&Peer> {
+        let node = self.members.holder(volume)?;
+        self.is_up(volume).then(|| self.members.peer(node))
+    }
+
+    /// A volume that is gone needs no record: if it does come back, its files are listed.
+    pub(crate) fn declare_dead(&self, volume: VolumeId, chunk: ChunkId) -> Batch {
         match self.volumes.get(&volume) {
             Some(Presence::Gone) => Batch::default(),
-            _ => Batch::default().put(&(volume, file), &Dead),
+            _ => Batch::default().put(&(volume, chunk), &Dead),
         }
     }
 
     /// The node's working volumes.
     pub(crate) fn volumes_of(&self, node: NodeId) -> impl Iterator<Item = &VolumeStatus> {
+        let served = self.answers[node.0].iter().flat_map(|answer| &answer.volumes);
         // A node may still serve a volume of which the catalogue has accepted a copy elsewhere.
-        let ours = move |volume: &&VolumeStatus| self.is_up(volume.id) && self.members.holder(volume.id) == Some(node);
-        self.answers[node.0]
-            .iter()
-            .flat_map(|answer| &answer.volumes)
-            .filter(ours)
+        served.filter(move |volume| self.is_up(volume.id) && self.members.holder(volume.id) == Some(node))
+    }
+
+    /// Those of all nodes.
+    pub(crate) fn working_volumes(&self) -> impl Iterator<Item = &VolumeStatus> {
+        self.members.topology.nodes().flat_map(|node| self.volumes_of(node))
     }
 
     /// The node's volumes that can take a chunk.
     pub(crate) fn targets(&self, node: NodeId, purpose: Purpose) -> impl Iterator<Item = &VolumeStatus> {
-        let (staying, bytes) = (
-            !self.members.node(node).draining,
-            self.members.cluster.settings.chunk_bytes,
-        );
+        let is_staying = !self.members.node(node).draining;
+        let chunk_bytes = self.members.cluster.settings.chunk_bytes;
         self.volumes_of(node)
-            .filter(move |volume| staying && volume.space.admits(purpose, bytes))
+            .filter(move |volume| is_staying && volume.space.admits(purpose, chunk_bytes))
     }
 
     /// Whether uploads have run out of room on the volume, or are about to.
     pub(crate) fn is_tight(&self, volume: &VolumeStatus) -> bool {
-        volume.space.is_tight()
-            || !volume
-                .space
-                .admits(Purpose::Upload, self.members.cluster.settings.chunk_bytes)
+        let chunk_bytes = self.members.cluster.settings.chunk_bytes;
+        volume.space.is_tight() || !volume.space.admits(Purpose::Upload, chunk_bytes)
     }
 
+    /// The stripe as planners see it.
     pub(crate) fn view(&self, stripe: &Stripe) -> Damaged {
         self.members.view(stripe, |index, _| {
             !stripe.chunks[index].damaged && self.is_up(stripe.chunks[index].volume)
@@ -158,16 +152,23 @@ impl Health {
 
     /// The chunks that cannot be read now. A volume that joined after this look was taken is given the benefit.
     pub(crate) fn missing(&self, stripe: &Stripe) -> ChunkSet {
-        let absent = |volume| {
-            self.volumes
-                .get(&volume)
-                .is_some_and(|presence| !matches!(presence, Presence::Up(_)))
-        };
-        let chunks = stripe.chunks.iter().enumerate().filter(|_| stripe.blocks > 0);
+        if stripe.blocks == 0 {
+            return ChunkSet::EMPTY;
+        }
+        let is_absent = |volume| matches!(self.volumes.get(&volume), Some(Presence::Silent(_) | Presence::Gone));
+        let chunks = stripe.chunks.iter().enumerate();
         chunks
-            .filter(|(_, chunk)| chunk.damaged || absent(chunk.volume))
+            .filter(|(_, chunk)| chunk.damaged || is_absent(chunk.volume))
             .map(|(index, _)| index)
             .collect()
+    }
+
+    /// The damaged chunks whose volumes work.
+    pub(crate) fn damaged_in_reach(&self, stripe: &Stripe) -> impl Iterator<Item = usize> {
+        let chunks = stripe.chunks.iter().enumerate();
+        chunks
+            .filter(|(_, chunk)| chunk.damaged && self.is_up(chunk.volume))
+            .map(|(index, _)| index)
     }
 
     /// Whether its whole chunks are too few to rebuild the rest. The good blocks of damaged ones may still be enough.
@@ -188,58 +189,60 @@ impl Health {
         } else {
             ChunkSet::EMPTY
         };
-        view.misplaced(
-            placed,
-            &self.members.topology,
-            self.members.cluster.settings.tolerate.max(1).into(),
-        )
+        let tolerate = self.members.cluster.settings.tolerate.max(1);
+        view.misplaced(placed, &self.members.topology, tolerate.into())
     }
 
     /// The missing chunks that are not worth waiting for any longer.
     pub(crate) fn overdue(&self, stripe: &Stripe, policy: &Policy) -> ChunkSet {
         let missing = self.missing(stripe);
-        let exposed = || {
-            (stripe.code.all() - missing)
-                .iter()
-                .any(|next| !stripe.code.survives(missing | ChunkSet::of(next)))
+        let is_overdue = |chunk: &Chunk| match self.volumes.get(&chunk.volume) {
+            Some(&Presence::Silent(since)) if !chunk.damaged => {
+                self.seen >= since + self.grace(chunk.volume, stripe, missing, policy)
+            }
+            _ => true,
         };
-        let overdue = |&index: &usize| {
-            let chunk = &stripe.chunks[index];
-            let (Some(&Presence::Silent(since)), false) = (self.volumes.get(&chunk.volume), chunk.damaged) else {
-                return true;
-            };
-            let dark = self
-                .members
-                .holder(chunk.volume)
-                .is_some_and(|node| self.dark[self.members.topology.domain_of(node).0]);
-            let grace = match dark {
-                true => policy.domain_repair_after,
-                false if exposed() => policy.repair_after.min(LEAST_GRACE),
-                false => policy.repair_after,
-            };
-            self.seen >= since + grace
-        };
-        missing.iter().filter(overdue).collect()
+        missing
+            .iter()
+            .filter(|&index| is_overdue(&stripe.chunks[index]))
+            .collect()
+    }
+
+    /// How long a stripe that lacks the chunks `missing` waits for a silent volume.
+    fn grace(&self, volume: VolumeId, stripe: &Stripe, missing: ChunkSet, policy: &Policy) -> Duration {
+        let holder = self.members.holder(volume);
+        if holder.is_some_and(|node| self.domains_down[self.members.topology.domain_of(node).0]) {
+            return policy.domain_repair_after;
+        }
+        let is_vital = |index| !stripe.code.survives(missing | ChunkSet::of(index));
+        if (stripe.code.all() - missing).iter().any(is_vital) {
+            policy.repair_after.min(MIN_GRACE)
+        } else {
+            policy.repair_after
+        }
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use reweave_catalog::records::{Chunk, Cluster, Node, Settings, Volume};
+    use reweave_catalog::records::{Cluster, Node, Settings, Volume};
     use reweave_placement::{FailureDomain, Location, Placement};
     use reweave_types::{ClusterId, CopyId};
 
     use super::*;
 
-    /// The overdue chunks of an rs-4-2 stripe on three racks of two, `seconds` after the nodes `silent` fell silent.
-    fn overdue(silent: &[u64], gone: &[u64], seconds: u64) -> Vec<usize> {
-        let code: reweave_codes::Code = "rs-4-2".parse().unwrap();
+    /// Three racks of two nodes, each with one volume.
+    fn members(gone: &[u64]) -> Arc<Members> {
         let settings = Settings {
-            code: code.clone(),
+            code: "rs-4-2".parse().unwrap(),
             placement: Placement::D3,
             failure_domain: FailureDomain::Rack,
             tolerate: 1,
             chunk_bytes: 1,
+        };
+        let cluster = Cluster {
+            id: ClusterId(1),
+            settings,
         };
         let node = |n: u64| Node {
             location: Location::rack(format!("r{}", n / 2)),
@@ -248,88 +251,68 @@ mod tests {
             capacity_bytes: 0,
             draining: false,
         };
-        let members = Arc::new(Members::new(
-            Cluster {
-                id: ClusterId(1),
-                settings,
-            },
-            (0..6).map(|n| (format!("n{n}"), node(n))).collect(),
-            (0..6)
-                .map(|n| {
-                    (
-                        VolumeId(n),
-                        Volume {
-                            node: format!("n{n}"),
-                            gone: gone.contains(&n),
-                        },
-                    )
-                })
-                .collect(),
-        ));
+        let volume = |n: u64| Volume {
+            node: format!("n{n}"),
+            gone: gone.contains(&n),
+        };
+        let nodes = (0..6).map(|n| (format!("n{n}"), node(n))).collect();
+        let volumes = (0..6).map(|n| (VolumeId(n), volume(n))).collect();
+        Arc::new(Members::new(cluster, nodes, volumes))
+    }
+
+    /// The overdue chunks of a stripe on all six, `seconds` after the nodes `silent` fell silent.
+    fn overdue(silent: &[u64], gone: &[u64], seconds: u64) -> Vec<usize> {
+        let members = members(gone);
         let answer = |n: u64| {
-            let volumes = vec![VolumeStatus {
+            let volume = VolumeStatus {
                 id: VolumeId(n),
                 space: Default::default(),
                 attachment: 0,
-            }];
+            };
             (!silent.contains(&n)).then(|| NodeStatus {
                 name: format!("n{n}"),
                 kernel: String::new(),
-                volumes,
+                volumes: vec![volume],
             })
         };
         let start = Instant::now();
-        let health = [0, seconds]
-            .iter()
-            .fold(Health::unknown(members.clone(), start), |health, &after| {
-                health.next(
-                    members.clone(),
-                    (0..6).map(answer).collect(),
-                    start + Duration::from_secs(after),
-                )
-            });
-        let chunks = (0..6)
-            .map(|n| Chunk {
-                volume: VolumeId(n),
-                copy: CopyId(0),
-                digest: 0,
-                damaged: false,
-            })
-            .collect();
-        health
-            .overdue(
-                &Stripe {
-                    code,
-                    capacity: 1,
-                    blocks: 1,
-                    writer: None,
-                    chunks,
-                },
-                &Policy::default(),
-            )
-            .iter()
-            .collect()
+        let mut health = Health::unknown(members.clone(), start);
+        for now in [start, start + Duration::from_secs(seconds)] {
+            health = health.next(members.clone(), (0..6).map(answer).collect(), now);
+        }
+
+        let chunk = |n| Chunk {
+            volume: VolumeId(n),
+            copy: CopyId(0),
+            digest: 0,
+            damaged: false,
+        };
+        let stripe = Stripe {
+            code: members.cluster.settings.code.clone(),
+            capacity: 1,
+            blocks: 1,
+            writer: None,
+            chunks: (0..6).map(chunk).collect(),
+        };
+        health.overdue(&stripe, &Policy::default()).iter().collect()
     }
 
     #[test]
     fn a_reboot_moves_nothing_but_a_long_silence_does() {
-        assert_eq!((overdue(&[2], &[], 599), overdue(&[2], &[], 600)), (vec![], vec![2]));
+        assert!(overdue(&[2], &[], 599).is_empty());
+        assert_eq!(overdue(&[2], &[], 600), [2]);
     }
 
     #[test]
     fn a_gone_volume_and_an_exposed_stripe_do_not_wait() {
         assert_eq!(overdue(&[], &[3], 0), [3]);
-        assert_eq!(
-            (overdue(&[0, 2], &[], 9), overdue(&[0, 2], &[], 10)),
-            (vec![], vec![0, 2])
-        );
+        assert!(overdue(&[0, 2], &[], 9).is_empty());
+        assert_eq!(overdue(&[0, 2], &[], 10), [0, 2]);
     }
 
     #[test]
     fn a_dark_domain_waits_an_hour_even_if_the_stripe_is_exposed() {
-        assert_eq!(
-            (overdue(&[2, 3], &[], 3599), overdue(&[2, 3], &[], 3600)),
-            (vec![], vec![2, 3])
-        );
+        assert!(overdue(&[2, 3], &[], 3599).is_empty());
+        assert_eq!(overdue(&[2, 3], &[], 3600), [2, 3]);
     }
 }

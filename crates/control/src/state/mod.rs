@@ -1,2 +1,20 @@
-pub(crate) mod health;
-pub(crate) mod stripes;
+//! What the coordinator knows: the members and their health, every stripe's record, and which blocks are bad.
+//!
+//! All of it is in memory, and a new coordinator finds it out again. [`Monitor::observe`] keeps the members, their
+//! health and the stripes current.
+
+mod claims;
+mod clock;
+mod file;
+mod findings;
+mod health;
+mod monitor;
+mod stripes;
+
+pub(crate) use claims::Owner;
+pub(crate) use clock::{RevisionClock, Settling};
+pub(crate) use file::{ChunkFile, chunk_bytes, stripe_bytes};
+pub(crate) use findings::{Finding, Findings, Flaw};
+pub(crate) use health::{Health, Presence};
+pub(crate) use monitor::Monitor;
+pub(crate) use stripes::{CachedStripe, StripeCache};

@@ -1,4 +1,4 @@
-//! The coordinator's copy of every stripe's record, and its only way to write to the catalogue.
+//! The coordinator's copy of every stripe's record, and its only way to change one.
 //!
 //! A sealed stripe changes only through here, so keeping up takes reading just the new stripes and the open ones.
 
@@ -8,239 +8,252 @@ use std::{
     time::Duration,
 };
 
-use futures::StreamExt;
+use futures::{StreamExt, stream};
 use parking_lot::Mutex;
 use reweave_catalog::{
-    Batch, Catalog, CatalogError, Found, Revision, Span,
-    records::{Leader, Stripe},
+    Batch, CatalogError, Check, Found, Span,
+    records::{Dead, Reference, Stripe},
 };
-use reweave_types::StripeId;
+use reweave_types::{ChunkId, StripeId};
 use tokio::time::Instant;
 
-use crate::ControlError;
+use super::claims::{Claim, Claims, Owner};
+use crate::{error::ControlError, term::Term};
 
 /// How often records that could not be read are looked for again.
 const REREAD_EVERY: Duration = Duration::from_secs(60);
+const CALLS: usize = 16;
 
-pub(crate) type Known = Arc<Found<Stripe>>;
+/// A stripe's record as it was at some revision.
+pub(crate) type CachedStripe = Arc<Found<Stripe>>;
 
-pub(crate) struct Ledger {
-    catalog: Catalog,
-    /// The revision at which this coordinator took over.
-    term: Revision,
-    state: Arc<Mutex<State>>,
+pub(crate) struct StripeCache {
+    term: Term,
+    cache: Mutex<Cache>,
+    claims: Claims,
 }
 
 #[derive(Default)]
-struct State {
-    stripes: BTreeMap<StripeId, Known>,
+struct Cache {
+    stripes: BTreeMap<StripeId, CachedStripe>,
+    /// Stripes from this number on have not been seen.
     next: StripeId,
-    /// Stripes that are open, or whose last commit from here has no known outcome.
-    unsettled: BTreeSet<StripeId>,
-    /// Who is making new files for a stripe, and how many claims they hold.
-    claims: BTreeMap<StripeId, (u64, usize)>,
+    /// Stripes that are open, or whose last commit from here has no known outcome. Each refresh reads them.
+    maybe_stale: BTreeSet<StripeId>,
     unreadable: BTreeSet<String>,
     /// When those are due, if there are any.
     reread_at: Option<Instant>,
 }
 
-/// While this lives, nobody else moves the stripe's chunks or takes its unnamed files for leftovers.
-pub(crate) struct Claim(Arc<Mutex<State>>, StripeId);
+/// What is known.
+impl StripeCache {
+    pub(crate) fn new(term: &Term) -> Self {
+        Self {
+            term: term.clone(),
+            cache: Mutex::default(),
+            claims: Claims::default(),
+        }
+    }
 
-impl Drop for Claim {
-    fn drop(&mut self) {
-        let claims = &mut self.0.lock().claims;
-        claims.entry(self.1).and_modify(|(_, count)| *count -= 1);
-        claims.retain(|_, (_, count)| *count > 0);
+    pub(crate) fn get(&self, id: StripeId) -> Option<CachedStripe> {
+        self.cache.lock().stripes.get(&id).cloned()
+    }
+
+    pub(crate) fn all(&self) -> Vec<CachedStripe> {
+        self.cache.lock().stripes.values().cloned().collect()
+    }
+
+    /// The chunk's stripe, if it names this copy.
+    pub(crate) fn naming(&self, chunk: ChunkId) -> Option<CachedStripe> {
+        let stripe = self.get(chunk.stripe)?;
+        let is_named = stripe.files(stripe.key).any(|(_, named)| named == chunk);
+        is_named.then_some(stripe)
+    }
+
+    /// The stripes' records that this coordinator has failed to read. Nothing is known of where their chunks are.
+    pub(crate) fn unreadable(&self) -> BTreeSet<String> {
+        self.cache.lock().unreadable.clone()
+    }
+
+    /// For work that must have covered every stripe.
+    pub(crate) fn check_complete(&self) -> Result<(), ControlError> {
+        match self.unreadable().pop_first() {
+            Some(which) => Err(CatalogError::Unreadable(which).into()),
+            None => Ok(()),
+        }
     }
 }
 
-impl Ledger {
-    pub(crate) async fn take_over(catalog: Catalog) -> Result<Self, ControlError> {
-        let term = catalog
-            .commit(Batch::default().put(&(), &Leader))
-            .await?
-            .ok_or(ControlError::Deposed)?;
-        Ok(Self {
-            catalog,
-            term,
-            state: Arc::default(),
-        })
+/// Changing stripes.
+impl StripeCache {
+    /// `None` if another owner has the stripe.
+    pub(crate) fn claim(&self, id: StripeId, owner: Owner) -> Option<Claim> {
+        self.claims.take(id, owner)
     }
 
-    pub(crate) fn catalog(&self) -> &Catalog {
-        &self.catalog
-    }
+    /// Seals the stripe and applies `change`, in one commit with the batch that it returns. It is called again if the
+    /// record changes meanwhile, and returns `None` to leave things as they are.
+    pub(crate) async fn update(
+        &self,
+        id: StripeId,
+        change: impl Fn(&mut Stripe) -> Option<Batch>,
+    ) -> Result<Option<CachedStripe>, ControlError> {
+        let mut cached = self.get(id);
+        while let Some(old) = cached {
+            let mut record = Stripe {
+                writer: None,
+                ..old.record.clone()
+            };
+            let Some(batch) = change(&mut record) else { break };
 
-    pub(crate) async fn still_leading(&self) -> Result<(), ControlError> {
-        let leader = self.catalog.get::<Leader>(&()).await?;
-        if leader.is_some_and(|leader| leader.revision == self.term) {
-            Ok(())
-        } else {
-            Err(ControlError::Deposed)
+            self.cache.lock().maybe_stale.insert(id);
+            if let Some(revision) = self.term.commit(batch.replace(&old, &record)).await? {
+                let new = Found {
+                    key: id,
+                    record,
+                    revision,
+                };
+                return Ok(Some(self.remember(new)));
+            }
+            // If the record is as it was, one of the batch's own checks failed, and would fail again.
+            cached = self.read(id).await?.filter(|new| new.revision != old.revision);
         }
+        Ok(None)
     }
 
-    /// Commits unless one of the batch's checks fails, or another coordinator has taken over.
-    pub(crate) async fn commit(&self, batch: Batch) -> Result<Option<Revision>, ControlError> {
-        match self
-            .catalog
-            .commit(batch.expect::<Leader>(&(), Some(self.term)))
-            .await?
-        {
-            None => self.still_leading().await.map(|()| None),
-            committed => Ok(committed),
+    /// Ends the appends to the stripe, and gives it as it then is.
+    pub(crate) async fn seal(&self, stripe: CachedStripe) -> Result<CachedStripe, ControlError> {
+        if stripe.writer.is_none() {
+            return Ok(stripe);
         }
+        let sealed = self.update(stripe.key, |_| Some(Batch::default())).await?;
+        Ok(sealed.unwrap_or(stripe))
     }
 
-    pub(crate) async fn refresh(&self) -> Result<(), ControlError> {
-        self.still_leading().await?;
-        let (next, unsettled) = {
-            let state = self.state.lock();
-            (state.next, state.unsettled.clone())
+    /// Removes a stripe and declares its chunks dead, unless something refers to it or a job is working on it. Returns
+    /// what it removed.
+    ///
+    /// No page ever names a stripe that is gone: this commit requires that the stripe has no references, and one that
+    /// adds a reference requires that the stripe exists. Since it is one commit, a crash leaves either the stripe or a
+    /// `Dead` record for each of its files. No file is deleted here.
+    pub(crate) async fn remove_if_unused(&self, id: StripeId) -> Result<Option<CachedStripe>, ControlError> {
+        let Some(_claim) = self.claim(id, Owner::unique()) else {
+            return Ok(None);
         };
-        let mut new = self.catalog.scan::<Stripe>(Span::all::<Stripe>().from::<Stripe>(&next));
-        while let Some(found) = new.next().await {
-            self.tolerate(found.map(|found| self.remember(found)).map_err(ControlError::from))?;
+        let Some(stripe) = self.get(id) else {
+            return Ok(None);
+        };
+
+        // Checking a range in a commit has etcd read all of it, so that is done only when it looks empty.
+        let references = Span::under::<Reference>(&id);
+        match self.term.catalog().page::<Reference>(&references, 1).await {
+            Ok(first) if first.is_empty() => {}
+            Ok(_) | Err(CatalogError::Unreadable(_)) => return Ok(None),
+            Err(error) => return Err(error.into()),
         }
-        let mut reads = futures::stream::iter(unsettled)
+
+        let mut batch = Batch::default().check(Check::Empty(references));
+        for file in stripe.files(id) {
+            batch = batch.put(&file, &Dead);
+        }
+        self.cache.lock().maybe_stale.insert(id);
+        self.term.commit(batch.remove(&stripe)).await?;
+
+        let is_gone = self.read(id).await?.is_none();
+        Ok(is_gone.then_some(stripe))
+    }
+}
+
+/// Keeping up with the catalogue.
+impl StripeCache {
+    pub(crate) async fn refresh(&self) -> Result<(), ControlError> {
+        self.term.still_leading().await?;
+        let (next, maybe_stale) = {
+            let cache = self.cache.lock();
+            (cache.next, cache.maybe_stale.clone())
+        };
+
+        let unseen = Span::all::<Stripe>().from::<Stripe>(&next);
+        let mut records = self.term.catalog().scan::<Stripe>(unseen);
+        while let Some(record) = records.next().await {
+            if let Some(found) = self.note_if_unreadable(record)? {
+                self.remember(found);
+            }
+        }
+
+        let mut reads = stream::iter(maybe_stale)
             .map(|id| self.read(id))
-            .buffer_unordered(16);
+            .buffer_unordered(CALLS);
         while let Some(read) = reads.next().await {
-            self.tolerate(read)?;
+            self.note_if_unreadable(read)?;
         }
-        let is_due = self.state.lock().reread_at.is_some_and(|due| due <= Instant::now());
+
+        let is_due = self.cache.lock().reread_at.is_some_and(|due| due <= Instant::now());
         if is_due { self.reread().await } else { Ok(()) }
     }
 
     /// Takes in the unreadable records that have been put right, and forgets those that have been removed.
     async fn reread(&self) -> Result<(), ControlError> {
         let mut unreadable = BTreeSet::new();
-        let mut all = self.catalog.scan::<Stripe>(Span::all::<Stripe>());
-        while let Some(found) = all.next().await {
-            match found {
-                Err(CatalogError::Unreadable(which)) => unreadable.extend([which]),
+        let mut records = self.term.catalog().scan::<Stripe>(Span::all::<Stripe>());
+        while let Some(record) = records.next().await {
+            match record {
+                Err(CatalogError::Unreadable(which)) => {
+                    unreadable.insert(which);
+                }
                 Err(error) => return Err(error.into()),
                 // It may instead have been removed since its page was read.
-                Ok(found) if self.get(found.key).is_none() => self.tolerate(self.read(found.key).await)?,
+                Ok(found) if self.get(found.key).is_none() => {
+                    self.note_if_unreadable(self.read(found.key).await)?;
+                }
                 Ok(_) => {}
             }
         }
-        let mut state = self.state.lock();
-        state.reread_at = (!unreadable.is_empty()).then(|| Instant::now() + REREAD_EVERY);
-        state.unreadable = unreadable;
+
+        let mut cache = self.cache.lock();
+        cache.reread_at = (!unreadable.is_empty()).then(|| Instant::now() + REREAD_EVERY);
+        cache.unreadable = unreadable;
         Ok(())
     }
 
     /// One record that cannot be read must not keep the other stripes from being repaired.
-    fn tolerate<T>(&self, read: Result<T, ControlError>) -> Result<(), ControlError> {
-        let Err(ControlError::Catalog(CatalogError::Unreadable(which))) = read else {
-            return read.map(drop);
+    fn note_if_unreadable<T>(&self, read: Result<T, CatalogError>) -> Result<Option<T>, CatalogError> {
+        let Err(CatalogError::Unreadable(which)) = read else {
+            return read.map(Some);
         };
-        let mut state = self.state.lock();
-        state.reread_at.get_or_insert_with(|| Instant::now() + REREAD_EVERY);
-        if state.unreadable.insert(which.clone()) {
+        let mut cache = self.cache.lock();
+        cache.reread_at.get_or_insert_with(|| Instant::now() + REREAD_EVERY);
+        if cache.unreadable.insert(which.clone()) {
             tracing::error!("a stripe's record cannot be read: {which}");
-        }
-        Ok(())
-    }
-
-    /// The stripes' records that this coordinator has failed to read. Nothing is known of where their chunks are.
-    pub(crate) fn unreadable(&self) -> BTreeSet<String> {
-        self.state.lock().unreadable.clone()
-    }
-
-    /// For work that must have covered every stripe.
-    pub(crate) fn check_complete(&self) -> Result<(), ControlError> {
-        self.unreadable()
-            .pop_first()
-            .map_or(Ok(()), |which| Err(CatalogError::Unreadable(which).into()))
-    }
-
-    fn remember(&self, found: Found<Stripe>) -> Known {
-        let (state, found) = (&mut *self.state.lock(), Arc::new(found));
-        state.next = state.next.max(StripeId(found.key.0.saturating_add(1)));
-        let known = state.stripes.entry(found.key).or_insert_with(|| found.clone());
-        if found.revision > known.revision {
-            *known = found;
-            state.unsettled.remove(&known.key);
-        }
-        if known.writer.is_some() {
-            state.unsettled.insert(known.key);
-        }
-        known.clone()
-    }
-
-    async fn read(&self, id: StripeId) -> Result<Option<Known>, ControlError> {
-        let found = self.catalog.get::<Stripe>(&id).await?;
-        if found.is_none() {
-            let mut state = self.state.lock();
-            state.stripes.remove(&id);
-            state.unsettled.remove(&id);
-        }
-        Ok(found.map(|found| self.remember(found)))
-    }
-
-    pub(crate) fn get(&self, id: StripeId) -> Option<Known> {
-        self.state.lock().stripes.get(&id).cloned()
-    }
-
-    pub(crate) fn all(&self) -> Vec<Known> {
-        self.state.lock().stripes.values().cloned().collect()
-    }
-
-    /// Seals the stripe and applies `change`, together with the batch that it returns. It is called again if the
-    /// record changes meanwhile, and returns `None` to leave things as they are.
-    pub(crate) async fn update(
-        &self,
-        id: StripeId,
-        change: impl Fn(&mut Stripe) -> Option<Batch>,
-    ) -> Result<Option<Known>, ControlError> {
-        let mut known = self.get(id);
-        while let Some(old) = known {
-            let mut record = Stripe {
-                writer: None,
-                ..old.record.clone()
-            };
-            let Some(batch) = change(&mut record) else { break };
-            self.state.lock().unsettled.insert(id);
-            if let Some(revision) = self.commit(batch.replace(&old, &record)).await? {
-                return Ok(Some(self.remember(Found {
-                    key: id,
-                    record,
-                    revision,
-                })));
-            }
-            known = self.read(id).await?.filter(|new| new.revision != old.revision);
         }
         Ok(None)
     }
 
-    /// Ends the appends to the stripe, and gives it as it then is.
-    pub(crate) async fn seal(&self, stripe: Known) -> Result<Known, ControlError> {
-        if stripe.writer.is_none() {
-            return Ok(stripe);
+    async fn read(&self, id: StripeId) -> Result<Option<CachedStripe>, CatalogError> {
+        if let Some(found) = self.term.catalog().get::<Stripe>(&id).await? {
+            return Ok(Some(self.remember(found)));
         }
-        Ok(self
-            .update(stripe.key, |_| Some(Batch::default()))
-            .await?
-            .unwrap_or(stripe))
+        let mut cache = self.cache.lock();
+        cache.stripes.remove(&id);
+        cache.maybe_stale.remove(&id);
+        Ok(None)
     }
 
-    /// Deletes the stripe's record together with `batch`, and says whether it is gone.
-    pub(crate) async fn remove(&self, stripe: &Known, batch: Batch) -> Result<bool, ControlError> {
-        self.state.lock().unsettled.insert(stripe.key);
-        self.commit(batch.remove(stripe)).await?;
-        Ok(self.read(stripe.key).await?.is_none())
-    }
+    /// Keeps the newer of `found` and the cached record, and returns that one.
+    fn remember(&self, found: Found<Stripe>) -> CachedStripe {
+        let id = found.key;
+        let found = Arc::new(found);
+        let cache = &mut *self.cache.lock();
+        cache.next = cache.next.max(StripeId(id.0.saturating_add(1)));
 
-    /// `None` if another owner has the stripe.
-    pub(crate) fn claim(&self, id: StripeId, owner: u64) -> Option<Claim> {
-        let mut state = self.state.lock();
-        let (holder, count) = state.claims.entry(id).or_insert((owner, 0));
-        (*holder == owner).then(|| {
-            *count += 1;
-            Claim(self.state.clone(), id)
-        })
+        let cached = cache.stripes.entry(id).or_insert_with(|| found.clone());
+        if found.revision > cached.revision {
+            *cached = found;
+            cache.maybe_stale.remove(&id);
+        }
+        if cached.writer.is_some() {
+            cache.maybe_stale.insert(id);
+        }
+        cached.clone()
     }
 }

@@ -1,48 +1,74 @@
 //! One plan, from its start to its commit.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicU64, Ordering},
-};
+use std::sync::Arc;
 
 use reweave_catalog::{
     Batch,
     records::{Chunk, Stripe},
 };
-use reweave_datapath::{Fault, Moved, Pace, Patch, Rebuild};
+use reweave_datapath::{Fault, Patch, Rebuild};
 use reweave_placement::NodeId;
 use reweave_planner::{Plan, Traffic};
 use reweave_types::{CopyId, VolumeId};
+use reweave_volume::Purpose;
 
 use super::{
-    JobKind,
     backlog::{Backlog, Share},
-    board::Handle,
-    schedule::{Needs, Resource},
-    way::Way,
+    history::History,
+    meter::Meter,
+    plans::StripePlan,
+    schedule::Needs,
+    steps::Steps,
 };
 use crate::{
-    Control, ControlError,
-    health::{Health, chunk_bytes},
-    ledger::Known,
+    error::ControlError,
+    job::{
+        context::JobContext,
+        queue::Handle,
+        resource::{LinkUse, Resource},
+    },
+    state::{CachedStripe, Health, chunk_bytes},
 };
 
 /// Chunks that may be on their way over a link: so many that one plan's start or sync hardly shows, and more in a
 /// larger domain.
-const LEAST_LINK_SLOTS: usize = 16;
+const MIN_LINK_SLOTS: usize = 16;
 const NODE_SLOTS: f64 = 24.0;
 
-pub(crate) struct Attempt {
-    pub(crate) health: Arc<Health>,
-    pub(crate) stripe: Known,
-    pub(crate) plan: Plan,
-    pub(crate) way: Way,
-    /// Where on its node each of the plan's stores goes.
-    pub(crate) files: Vec<(VolumeId, CopyId)>,
+/// Where on its node each of a plan's stores goes, as the datapath takes it.
+type Files = Vec<(VolumeId, CopyId)>;
+
+/// Names a new file for each of the plan's stores. `None` if one of their nodes has no volume for it.
+pub(super) fn choose_files(health: &Health, plan: &Plan, history: &History) -> Option<Files> {
+    let mut files = Vec::new();
+    for &(_index, node) in &plan.stores {
+        // A node's volumes take turns, the emptier ones more often.
+        let (_draw, volume) = health
+            .targets(node, Purpose::Rebuild)
+            .filter(|volume| !history.avoids(volume.id))
+            .map(|volume| (weighted_draw(volume.space.free_bytes), volume.id))
+            .max_by(|(a, _), (b, _)| a.total_cmp(b))?;
+        files.push((volume, CopyId::random()));
+    }
+    Some(files)
+}
+
+/// Each of several draws is the largest with a chance in proportion to its weight.
+fn weighted_draw(weight: u64) -> f64 {
+    reweave_types::random::<f64>().ln() / weight as f64
+}
+
+pub(super) struct Attempt {
+    /// The cluster and the stripe as the plan saw them.
+    pub(super) health: Arc<Health>,
+    pub(super) stripe: CachedStripe,
+    pub(super) plan: Plan,
+    pub(super) steps: Steps,
+    files: Files,
     share: Share,
 }
 
-pub(crate) enum Outcome {
+pub(super) enum Outcome {
     Committed,
     /// The stripe changed under the plan.
     Stale,
@@ -50,114 +76,126 @@ pub(crate) enum Outcome {
 }
 
 impl Attempt {
-    pub(crate) fn new(
-        health: Arc<Health>,
-        stripe: Known,
-        (plan, way): (Plan, Way),
-        files: Vec<(VolumeId, CopyId)>,
-        backlog: &Backlog,
-    ) -> Self {
+    pub(super) fn new(health: Arc<Health>, planned: StripePlan, files: Files, backlog: &Backlog) -> Self {
+        let StripePlan { stripe, plan, steps } = planned;
         let topology = &health.members.topology;
-        let Traffic { up, down } = Traffic::of(topology, way.transfers(&plan, &stripe));
-        let links = topology.domains().iter().zip(up.into_iter().zip(down));
-        let links = links.flat_map(|(domain, (up, down))| {
-            [
-                (Resource::Up(domain.name.clone()), up),
-                (Resource::Down(domain.name.clone()), down),
-            ]
-        });
-        let share = backlog.add(
-            links.filter(|&(_, chunks)| chunks > 0.0).collect(),
-            chunk_bytes(&stripe),
-        );
+        let traffic = Traffic::of(topology, steps.transfers(&plan, &stripe));
+        let mut links = Vec::new();
+        for (at, domain) in topology.domains().iter().enumerate() {
+            links.push(LinkUse {
+                link: Resource::Up(domain.name.clone()),
+                chunks: traffic.up[at],
+            });
+            links.push(LinkUse {
+                link: Resource::Down(domain.name.clone()),
+                chunks: traffic.down[at],
+            });
+        }
+        links.retain(|used| used.chunks > 0.0);
+
+        let share = backlog.add(links, chunk_bytes(&stripe));
         Self {
             health,
             stripe,
             plan,
-            way,
+            steps,
             files,
             share,
         }
     }
 
-    pub(crate) fn needs(&self) -> Needs {
+    pub(super) fn chunks(&self) -> u64 {
+        self.files.len() as u64
+    }
+
+    pub(super) fn copies(&self) -> impl Iterator<Item = CopyId> {
+        self.files.iter().map(|&(_volume, copy)| copy)
+    }
+
+    pub(super) fn root_volume(&self) -> VolumeId {
+        let (volume, _copy) = self.files[0];
+        volume
+    }
+
+    pub(super) fn set_root_volume(&mut self, volume: VolumeId) {
+        let (_volume, copy) = self.files[0];
+        self.files[0] = (volume, copy);
+    }
+
+    pub(super) fn needs(&self) -> Needs {
         let topology = &self.health.members.topology;
-        let slots = LEAST_LINK_SLOTS.max(topology.nodes().len() / topology.domains().len());
-        let mut nodes: Vec<NodeId> = self
-            .way
-            .transfers(&self.plan, &self.stripe)
-            .iter()
-            .flat_map(|hop| [hop.from, hop.to])
-            .collect();
+        let transfers = self.steps.transfers(&self.plan, &self.stripe);
+        let mut nodes: Vec<NodeId> = transfers.iter().flat_map(|hop| [hop.from, hop.to]).collect();
         nodes.push(self.plan.root());
         nodes.sort_unstable();
         nodes.dedup();
+
+        let nodes_per_domain = topology.nodes().len() / topology.domains().len();
+        let resource = |node| Resource::Node(topology.name(node).into());
         Needs {
             spare: self.health.spare(&self.stripe),
             links: self.share.links().to_vec(),
-            link_slots: slots as f64,
-            nodes: nodes
-                .into_iter()
-                .map(|node| Resource::Node(topology.name(node).into()))
-                .collect(),
+            link_slots: MIN_LINK_SLOTS.max(nodes_per_domain) as f64,
+            nodes: nodes.into_iter().map(resource).collect(),
             node_slots: NODE_SLOTS,
         }
     }
 
-    pub(crate) async fn run(&self, control: &Control, job: &Handle) -> Result<Outcome, ControlError> {
-        let members = &self.health.members;
-        let stripe = (self.stripe.key, &self.stripe.record);
-        let (patience, limit) = (control.policy().helper_patience, control.limit_of(job));
-        let meter = Meter {
-            control,
-            job,
-            attempt: self,
-            uncommitted: AtomicU64::new(0),
-        };
-        let stored = match &self.way {
-            Way::Whole(lanes) => {
-                let rebuild = Rebuild::new(members, stripe, (&self.plan, lanes), &self.files, patience, limit);
-                rebuild.run(&control.peers, &meter).await
-            }
-            Way::Patch(runs) => {
-                let patch = Patch::new(members, stripe, self.plan.stores[0], self.files[0], runs);
-                patch.run(&control.peers, &meter, patience, limit).await
-            }
-        };
-        if let Err(fault) = stored {
+    /// The stripe names a new file only once that is synced and matches the digest with which the chunk was first
+    /// written. No old file is changed or deleted here. The caller holds a claim on the stripe.
+    pub(super) async fn run(&self, context: &JobContext, job: &Handle) -> Result<Outcome, ControlError> {
+        let topology = &self.health.members.topology;
+        let meter = Meter::new(&context.throttle, &context.metrics, job, topology, &self.share);
+
+        // 1. The nodes make the files, under new names, and check and sync them. A crash before the commit leaves the
+        //    stripe as it was, and perhaps files that it does not name, which the inventory declares dead.
+        if let Err(fault) = self.store(context, job, &meter).await {
             return Ok(Outcome::Failed(fault));
         }
-        if control
-            .ledger
-            .update(self.stripe.key, |stripe| self.repoint(stripe))
-            .await?
-            .is_none()
-        {
+
+        // 2. One commit names the new files and declares the old ones dead. After it, nothing is left to do but to
+        //    delete those, which any coordinator does once they have had their grace.
+        let committed = context.stripes.update(self.stripe.key, |now| self.repoint(now)).await?;
+        if committed.is_none() {
             return Ok(Outcome::Stale);
         }
-        meter.uncommitted.store(0, Ordering::Relaxed);
-        let (chunks, job) = (self.files.len() as u64, &mut *job.lock());
-        job.report.chunks += chunks;
-        job.report.chunks_left = job.report.chunks_left.saturating_sub(chunks);
-        control
-            .metrics
-            .chunks
-            .inc_by(if job.spec.kind == JobKind::Repair { chunks } else { 0 });
+        meter.committed(self.chunks());
         Ok(Outcome::Committed)
     }
 
+    async fn store(&self, context: &JobContext, job: &Handle, meter: &Meter<'_>) -> Result<(), Fault> {
+        let members = &self.health.members;
+        let stripe = (self.stripe.key, &self.stripe.record);
+        let patience = context.policy.get().helper_patience;
+        let limit = context.throttle.limit_of(job);
+        match &self.steps {
+            Steps::Whole(lanes) => {
+                let rebuild = Rebuild::new(members, stripe, (&self.plan, lanes), &self.files, patience, limit);
+                rebuild.run(&context.peers, meter).await
+            }
+            Steps::Patch(runs) => {
+                let patch = Patch::new(members, stripe, self.plan.stores[0], self.files[0], runs);
+                patch.run(&context.peers, meter, patience, limit).await
+            }
+        }
+    }
+
     /// Points the record at the new files and declares the old ones dead, if it still has what the plan replaced.
-    fn repoint(&self, stripe: &mut Stripe) -> Option<Batch> {
+    fn repoint(&self, now: &mut Stripe) -> Option<Batch> {
         let mut batch = Batch::default();
-        for (&(index, _), &(volume, copy)) in self.plan.stores.iter().zip(&self.files) {
-            let (old, planned) = (stripe.chunks[index], self.stripe.chunks[index]);
-            if (old.volume, old.copy, old.digest, stripe.blocks)
-                != (planned.volume, planned.copy, planned.digest, self.stripe.blocks)
-            {
+        for (&(index, _node), &(volume, copy)) in self.plan.stores.iter().zip(&self.files) {
+            let old = now.chunks[index];
+            let planned = self.stripe.chunks[index];
+            let is_same_file = old.volume == planned.volume && old.copy == planned.copy;
+            let has_same_bytes = old.digest == planned.digest && now.blocks == self.stripe.blocks;
+            if !is_same_file || !has_same_bytes {
                 return None;
             }
-            batch = batch.and(self.health.condemn(old.volume, stripe.chunk_id(self.stripe.key, index)));
-            stripe.chunks[index] = Chunk {
+            batch = batch.and(
+                self.health
+                    .declare_dead(old.volume, now.chunk_id(self.stripe.key, index)),
+            );
+            now.chunks[index] = Chunk {
                 volume,
                 copy,
                 digest: old.digest,
@@ -165,59 +203,5 @@ impl Attempt {
             };
         }
         Some(batch)
-    }
-}
-
-/// Counts an attempt's bytes into its job, and holds it to the job's limit.
-struct Meter<'a> {
-    control: &'a Control,
-    job: &'a Handle,
-    attempt: &'a Attempt,
-    uncommitted: AtomicU64,
-}
-
-impl Pace for Meter<'_> {
-    async fn admit(&self, bytes: u64) {
-        let share = &self.attempt.share;
-        let links: Vec<_> = share
-            .links()
-            .iter()
-            .map(|(link, chunks)| (link.clone(), chunks * bytes as f64))
-            .collect();
-        self.control.throttle(self.job, &links).await;
-        share.sent(bytes);
-    }
-
-    fn lag_bytes(&self) -> u64 {
-        self.attempt.share.lag_bytes()
-    }
-
-    fn moved(&self, moved: Moved) {
-        let (topology, job) = (&self.attempt.health.members.topology, &mut *self.job.lock());
-        let metrics = (job.spec.kind == JobKind::Repair).then_some(&self.control.metrics);
-        self.uncommitted.fetch_add(moved.rebuilt, Ordering::Relaxed);
-        job.report.bytes += moved.rebuilt;
-        job.report.bytes_left = job.report.bytes_left.saturating_sub(moved.rebuilt);
-        job.report.read_bytes += moved.read;
-        metrics
-            .inspect(|metrics| metrics.rebuilt_bytes.inc_by(moved.rebuilt))
-            .inspect(|metrics| metrics.read_bytes.inc_by(moved.read));
-        for (from, to, bytes) in moved.transfers {
-            let [from, to] = [from, to].map(|node| topology.domain(topology.domain_of(node)).name.as_str());
-            if from != to {
-                job.report.count_crossing(from, to, bytes);
-                for labels in [[from, "up"], [to, "down"]] {
-                    metrics.inspect(|metrics| metrics.cross_rack_bytes.with_label_values(&labels).inc_by(bytes));
-                }
-            }
-        }
-    }
-}
-
-impl Drop for Meter<'_> {
-    fn drop(&mut self) {
-        let (bytes, report) = (*self.uncommitted.get_mut(), &mut self.job.lock().report);
-        report.bytes = report.bytes.saturating_sub(bytes);
-        report.bytes_left += bytes;
     }
 }

@@ -4,70 +4,94 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use parking_lot::Mutex;
 
-use super::schedule::Resource;
+use crate::job::resource::{LinkUse, Resource};
 
 /// The bytes that waiting and running plans have yet to send over each link. Clones share them.
 #[derive(Clone, Default)]
-pub(crate) struct Backlog(Arc<Mutex<BTreeMap<Resource, u64>>>);
+pub(super) struct Backlog(Arc<Mutex<BTreeMap<Resource, u64>>>);
 
 /// One plan's part of a backlog. Dropping it takes out what was never sent.
-pub(crate) struct Share {
+pub(super) struct Share {
     backlog: Backlog,
-    links: Vec<(Resource, f64)>,
+    links: Vec<LinkUse>,
     /// Of each chunk.
     bytes_left: Mutex<u64>,
 }
 
 impl Backlog {
-    /// `links` has the chunks that a plan sends over each link.
-    pub(crate) fn add(&self, links: Vec<(Resource, f64)>, chunk_bytes: u64) -> Share {
+    pub(super) fn add(&self, links: Vec<LinkUse>, chunk_bytes: u64) -> Share {
         let share = Share {
             backlog: self.clone(),
             links,
             bytes_left: Mutex::new(0),
         };
-        share.change(|_| chunk_bytes);
+        share.set_bytes_left(|_| chunk_bytes);
         share
     }
 }
 
-fn weighted_mean(values: impl Iterator<Item = (u64, f64)>) -> f64 {
-    let (sum, weights) = values.fold((0.0, 0.0), |(sum, all), (value, weight)| {
-        (sum + value as f64 * weight, all + weight)
-    });
-    if weights > 0.0 { sum / weights } else { 0.0 }
+#[derive(Default)]
+struct WeightedMean {
+    sum: f64,
+    weights: f64,
+}
+
+impl WeightedMean {
+    fn add(&mut self, value: u64, weight: f64) {
+        self.sum += value as f64 * weight;
+        self.weights += weight;
+    }
+
+    fn get(&self) -> f64 {
+        if self.weights > 0.0 {
+            self.sum / self.weights
+        } else {
+            0.0
+        }
+    }
 }
 
 impl Share {
-    pub(crate) fn links(&self) -> &[(Resource, f64)] {
+    pub(super) fn links(&self) -> &[LinkUse] {
         &self.links
     }
 
-    fn change(&self, left: impl FnOnce(u64) -> u64) {
-        let (own, all) = (&mut *self.bytes_left.lock(), &mut *self.backlog.0.lock());
-        let before = std::mem::replace(own, left(*own));
-        for (link, chunks) in &self.links {
-            let total = all.entry(link.clone()).or_default();
-            *total = *total - (chunks * before as f64) as u64 + (chunks * *own as f64) as u64;
+    fn set_bytes_left(&self, change: impl FnOnce(u64) -> u64) {
+        let mut bytes_left = self.bytes_left.lock();
+        let mut totals = self.backlog.0.lock();
+        let before = *bytes_left;
+        let after = change(before);
+        *bytes_left = after;
+        for LinkUse { link, chunks } in &self.links {
+            let total = totals.entry(link.clone()).or_default();
+            *total -= (chunks * before as f64) as u64;
+            *total += (chunks * after as f64) as u64;
         }
     }
 
     /// So many more bytes of each chunk are on their way.
-    pub(crate) fn sent(&self, bytes: u64) {
-        self.change(|left| left.saturating_sub(bytes));
+    pub(super) fn sent(&self, bytes: u64) {
+        self.set_bytes_left(|left| left.saturating_sub(bytes));
     }
 
     /// How much more is left on this plan's links than on those of the average plan.
-    pub(crate) fn lag_bytes(&self) -> u64 {
-        let all = self.backlog.0.lock();
-        let own = weighted_mean(self.links.iter().map(|(link, chunks)| (all[link], *chunks)));
-        (own - weighted_mean(all.values().map(|&left| (left, left as f64)))).max(0.0) as u64
+    pub(super) fn lag_bytes(&self) -> u64 {
+        let totals = self.backlog.0.lock();
+        let mut own = WeightedMean::default();
+        for LinkUse { link, chunks } in &self.links {
+            own.add(totals[link], *chunks);
+        }
+        let mut average = WeightedMean::default();
+        for &total in totals.values() {
+            average.add(total, total as f64);
+        }
+        (own.get() - average.get()).max(0.0) as u64
     }
 }
 
 impl Drop for Share {
     fn drop(&mut self) {
-        self.change(|_| 0);
+        self.set_bytes_left(|_| 0);
     }
 }
 
@@ -75,10 +99,14 @@ impl Drop for Share {
 mod tests {
     use super::*;
 
+    fn over(link: Resource, chunks: f64) -> Vec<LinkUse> {
+        vec![LinkUse { link, chunks }]
+    }
+
     #[test]
     fn only_the_plans_on_links_that_are_behind_lag() {
         let backlog = Backlog::default();
-        let [ahead, behind] = ["a", "b"].map(|rack| backlog.add(vec![(Resource::Up(rack.into()), 1.0)], 900));
+        let [ahead, behind] = ["a", "b"].map(|rack| backlog.add(over(Resource::Up(rack.into()), 1.0), 900));
         let local = backlog.add(Vec::new(), 900);
         let lags = || [&ahead, &behind, &local].map(Share::lag_bytes);
         assert_eq!(lags(), [0, 0, 0]);
@@ -92,7 +120,7 @@ mod tests {
     fn nothing_stays_of_plans_that_ended_failed_or_never_started() {
         let backlog = Backlog::default();
         let shares = [5000, 333, 0].map(|sent| {
-            let share = backlog.add(vec![(Resource::Down("a".into()), 1.0 / 3.0)], 1000);
+            let share = backlog.add(over(Resource::Down("a".into()), 1.0 / 3.0), 1000);
             share.sent(sent);
             share
         });

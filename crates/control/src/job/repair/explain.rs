@@ -1,71 +1,56 @@
-//! Says what a job could not mend, down to the objects.
+//! Says what a job could not repair, down to the objects.
 
-use std::collections::BTreeMap;
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fmt::Display,
+};
 
 use itertools::Itertools;
 use reweave_catalog::CatalogError;
 use reweave_planner::Stuck;
 use reweave_types::StripeId;
 
-use crate::{Control, LostObject, ledger::Known};
+use crate::{integrity::LostObject, job::context::JobContext, state::CachedStripe};
 
 const SHOWN: usize = 10;
 /// Naming objects reads their stripes' references, and a job that does so holds up the next.
 const MAX_SEARCHED: usize = 100;
 
-/// Why a stripe has no plan, or how its last plan failed.
-pub(crate) type Cause = Result<Stuck, String>;
-
-fn some_of(first: impl Iterator<Item = impl std::fmt::Display>, count: usize) -> String {
-    let more = if count > SHOWN {
-        format!(" and {} more", count - SHOWN)
-    } else {
-        String::new()
-    };
-    first.take(SHOWN).join(", ") + &more
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Cause {
+    NoPlan(Stuck),
+    /// How the last one did.
+    PlansFailed(String),
 }
 
-fn name(LostObject { bucket, key, upload_id }: &LostObject) -> String {
-    let upload = upload_id
-        .as_ref()
-        .map_or_else(String::new, |id| format!(" (unfinished upload {id})"));
-    format!("{:?}{upload}", format!("{bucket}/{key}"))
+pub(super) struct Unrepaired {
+    pub(super) stripe: CachedStripe,
+    pub(super) cause: Cause,
 }
 
-pub(crate) async fn describe(control: &Control, stripes: Vec<(Known, Cause)>) -> Result<String, CatalogError> {
-    let mut by_cause = BTreeMap::<&Cause, Vec<StripeId>>::new();
-    for (stripe, cause) in &stripes {
-        by_cause.entry(cause).or_default().push(stripe.key);
-    }
-    let mut sentences = Vec::new();
-    for (cause, ids) in by_cause.iter().take(SHOWN) {
-        let why = cause
-            .as_ref()
-            .map_or_else(|fault| format!("its plans kept failing: {fault}"), Stuck::to_string);
-        let ids: Vec<_> = ids.iter().sorted().dedup().collect();
-        sentences.push(format!("Stripe {}: {why}.", some_of(ids.iter(), ids.len())));
-    }
+pub(super) async fn explain(context: &JobContext, unrepaired: &[Unrepaired]) -> Result<String, CatalogError> {
+    let mut sentences = causes(unrepaired);
 
-    let health = control.health();
-    if stripes
-        .iter()
-        .any(|(stripe, _)| control.findings.awaits_upgrade(&health, stripe))
-    {
+    let health = context.monitor.health();
+    let stripes = || unrepaired.iter().map(|one| &one.stripe);
+    if stripes().any(|stripe| context.findings.awaits_upgrade(&health, stripe)) {
         sentences.push("Some nodes cannot tell which blocks are bad until they have been upgraded.".into());
     }
-    let stripes = stripes.iter().map(|(stripe, _)| stripe).unique_by(|stripe| stripe.key);
-    let losing: Vec<Known> = stripes
-        .filter(|stripe| control.has_lost_objects(&health, stripe))
-        .cloned()
+
+    let with_losses: Vec<&CachedStripe> = stripes()
+        .unique_by(|stripe| stripe.key)
+        .filter(|stripe| context.losses.has_lost_objects(&health, stripe))
         .collect();
-    let located = losing
+    let searched: Vec<CachedStripe> = with_losses
         .iter()
-        .filter(|stripe| control.findings.is_located(&health, stripe));
-    let searched: Vec<Known> = located.take(MAX_SEARCHED).cloned().collect();
-    let lost = control.lost_in(&health, &searched).await?;
+        .filter(|stripe| context.findings.is_located(&health, stripe))
+        .take(MAX_SEARCHED)
+        .map(|&stripe| stripe.clone())
+        .collect();
+    let lost = context.losses.list_in(&health, &searched).await?;
     if lost.count > 0 {
-        let names = some_of(lost.objects.iter().map(name), lost.count as usize);
-        let which = if searched.len() < losing.len() {
+        let names = first_few(lost.objects.iter().map(name), lost.count as usize);
+        let which = if searched.len() < with_losses.len() {
             "Some of the objects"
         } else {
             "Objects"
@@ -74,4 +59,38 @@ pub(crate) async fn describe(control: &Control, stripes: Vec<(Known, Cause)>) ->
         sentences.push("`reweave lost` lists them. If no disk can come back, delete them or upload them again.".into());
     }
     Ok(sentences.join(" "))
+}
+
+/// A sentence for each cause, with its stripes.
+fn causes(unrepaired: &[Unrepaired]) -> Vec<String> {
+    let mut by_cause = BTreeMap::<&Cause, BTreeSet<StripeId>>::new();
+    for Unrepaired { stripe, cause } in unrepaired {
+        by_cause.entry(cause).or_default().insert(stripe.key);
+    }
+    let mut sentences = Vec::new();
+    for (cause, ids) in by_cause.iter().take(SHOWN) {
+        let why = match cause {
+            Cause::NoPlan(why) => why.to_string(),
+            Cause::PlansFailed(fault) => format!("its plans kept failing: {fault}"),
+        };
+        sentences.push(format!("Stripe {}: {why}.", first_few(ids.iter(), ids.len())));
+    }
+    sentences
+}
+
+fn first_few(items: impl Iterator<Item = impl Display>, count: usize) -> String {
+    let shown = items.take(SHOWN).join(", ");
+    if count > SHOWN {
+        format!("{shown} and {} more", count - SHOWN)
+    } else {
+        shown
+    }
+}
+
+fn name(LostObject { bucket, key, upload_id }: &LostObject) -> String {
+    let path = format!("{bucket}/{key}");
+    match upload_id {
+        Some(id) => format!("{path:?} (unfinished upload {id})"),
+        None => format!("{path:?}"),
+    }
 }

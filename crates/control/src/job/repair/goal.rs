@@ -2,15 +2,29 @@
 
 use reweave_catalog::records::Stripe;
 use reweave_codes::ChunkSet;
-use reweave_placement::{NodeId, Placer};
+use reweave_placement::Placer;
 use reweave_planner::{Damaged, Site, plan_moves};
-use reweave_types::{StripeId, VolumeId};
-use reweave_volume::Purpose;
 
-use super::{JobKind, JobSpec};
-use crate::{Policy, health::Health};
+use super::site::site;
+use crate::{
+    job::model::{JobKind, JobSpec},
+    policy::Policy,
+    state::{CachedStripe, Health, chunk_bytes},
+};
 
-pub(crate) struct Goal<'a> {
+/// The chunks of a stripe that a job must give new files.
+pub(super) struct Wanted {
+    pub(super) stripe: CachedStripe,
+    pub(super) chunks: ChunkSet,
+}
+
+impl Wanted {
+    pub(super) fn bytes(&self) -> u64 {
+        chunk_bytes(&self.stripe) * self.chunks.len() as u64
+    }
+}
+
+pub(super) struct Goal<'a> {
     spec: &'a JobSpec,
     health: &'a Health,
     policy: Policy,
@@ -20,12 +34,13 @@ pub(crate) struct Goal<'a> {
 }
 
 impl<'a> Goal<'a> {
-    pub(crate) fn new(spec: &'a JobSpec, health: &'a Health, policy: Policy) -> Self {
+    pub(super) fn new(spec: &'a JobSpec, health: &'a Health, policy: Policy) -> Self {
         let settings = &health.members.cluster.settings;
-        let homing = spec.kind == JobKind::Rebalance && spec.to.is_some();
-        let placer = homing
-            .then(|| Placer::new(health.members.placeable(), settings.shape(), settings.placement).ok())
-            .flatten();
+        let placer = if spec.kind == JobKind::Rebalance && spec.to.is_some() {
+            Placer::new(health.members.placeable(), settings.shape(), settings.placement).ok()
+        } else {
+            None
+        };
         Self {
             spec,
             health,
@@ -35,106 +50,104 @@ impl<'a> Goal<'a> {
         }
     }
 
-    /// The chunks of a stripe that the job must give a new file. One that has `touched` the stripe also mends the
-    /// damage that it found there, as does one that cannot do without. Asking in the order of the stripes is fastest.
-    pub(crate) fn wanted(&mut self, id: StripeId, stripe: &Stripe, touched: bool) -> ChunkSet {
-        let (spec, health) = (self.spec, self.health);
-        let holder = |index: usize| {
-            health
-                .members
-                .volumes
-                .get(&stripe.chunks[index].volume)
-                .map(|volume| &volume.node)
-        };
-        match (spec.kind, &mut self.placer) {
-            (JobKind::Scrub, _) => health
-                .missing(stripe)
-                .iter()
-                .filter(|&index| stripe.chunks[index].damaged)
-                .collect(),
-            (JobKind::Repair, _) if spec.automatic => health.overdue(stripe, &self.policy),
-            (JobKind::Repair, _) => {
-                let named = |index: usize| holder(index).is_some_and(|node| spec.nodes.contains(node));
+    /// `has_failed` says whether one of the job's plans for the stripe has. Asking in the order of the stripes is
+    /// fastest.
+    pub(super) fn wanted(&mut self, stripe: &CachedStripe, has_failed: bool) -> ChunkSet {
+        let health = self.health;
+        match self.spec.kind {
+            JobKind::Repair if self.spec.automatic => health.overdue(stripe, &self.policy),
+            JobKind::Repair => self.asked_for(stripe, has_failed),
+            JobKind::Scrub => {
                 let missing = health.missing(stripe);
-                let mends_damage = touched || (missing.iter().any(named) && health.is_past_repair(stripe));
-                let asked = |&index: &usize| {
-                    spec.nodes.is_empty() || named(index) || (mends_damage && stripe.chunks[index].damaged)
-                };
-                missing.iter().filter(asked).collect()
+                missing.iter().filter(|&index| stripe.chunks[index].damaged).collect()
             }
-            (JobKind::Compact, _) => ChunkSet::EMPTY,
-            (JobKind::Drain, _) if stripe.blocks == 0 => ChunkSet::EMPTY,
-            (JobKind::Drain, _) => {
-                let leaves = |&index: &usize| match health.members.holder(stripe.chunks[index].volume) {
-                    Some(node) if spec.nodes.is_empty() => health.members.node(node).draining,
-                    _ => holder(index).is_some_and(|node| spec.nodes.contains(node)),
-                };
-                let (leaving, missing): (ChunkSet, _) = (
-                    stripe.code.all().iter().filter(leaves).collect(),
-                    health.missing(stripe),
-                );
-                // Unaided, what cannot be copied is left to repair, which gives a silent node its grace.
-                if spec.automatic || (leaving & missing).is_empty() {
-                    leaving - missing
-                } else {
-                    leaving & missing
-                }
-            }
-            (JobKind::Rebalance, Some(placer))
-                if stripe.code == health.members.cluster.settings.code && stripe.blocks > 0 =>
-            {
-                let home = placer
-                    .place(id.0)
-                    .iter()
-                    .position(|&node| Some(placer.topology().name(node)) == spec.to.as_deref());
-                self.movable(
-                    stripe,
-                    home.into_iter()
-                        .filter(|&index| holder(index) != spec.to.as_ref())
-                        .collect(),
-                )
-            }
-            (JobKind::Rebalance, _) if spec.to.is_some() => ChunkSet::EMPTY,
+            JobKind::Drain => self.leaving(stripe),
+            JobKind::Rebalance if self.spec.to.is_some() => self.away_from_home(stripe),
             // While the nodes that were stood in for are still away, there is nothing to start a job for.
-            (JobKind::Rebalance, _) if spec.automatic => self.movable(stripe, health.misplaced(stripe)),
-            (JobKind::Rebalance, _) => health.misplaced(stripe),
+            JobKind::Rebalance if self.spec.automatic => self.movable(stripe, health.misplaced(stripe)),
+            JobKind::Rebalance => health.misplaced(stripe),
+            JobKind::Compact => ChunkSet::EMPTY,
+        }
+    }
+
+    /// The missing chunks of the job's nodes, or of all. It also repairs the damage that its plans have met in the
+    /// stripe, and the damage that it cannot get around.
+    fn asked_for(&self, stripe: &Stripe, has_failed: bool) -> ChunkSet {
+        let missing = self.health.missing(stripe);
+        if self.spec.nodes.is_empty() {
+            return missing;
+        }
+        let is_named = |index: usize| self.is_on_named_node(stripe, index);
+        let repairs_damage = has_failed || (missing.iter().any(is_named) && self.health.is_past_repair(stripe));
+        let is_wanted = |&index: &usize| is_named(index) || (repairs_damage && stripe.chunks[index].damaged);
+        missing.iter().filter(is_wanted).collect()
+    }
+
+    /// The chunks on the job's nodes, or on all that drain.
+    fn leaving(&self, stripe: &Stripe) -> ChunkSet {
+        if stripe.blocks == 0 {
+            return ChunkSet::EMPTY;
+        }
+        let leaves = |&index: &usize| {
+            if self.spec.nodes.is_empty() {
+                self.health.is_draining(stripe.chunks[index].volume)
+            } else {
+                self.is_on_named_node(stripe, index)
+            }
+        };
+        let leaving: ChunkSet = stripe.code.all().iter().filter(leaves).collect();
+        let missing = self.health.missing(stripe);
+        // An automatic drain leaves what cannot be copied to repair, which gives a silent node its grace.
+        if self.spec.automatic || (leaving & missing).is_empty() {
+            leaving - missing
+        } else {
+            leaving & missing
+        }
+    }
+
+    /// The chunk that belongs on the job's target, if it is elsewhere and can go there.
+    fn away_from_home(&mut self, stripe: &CachedStripe) -> ChunkSet {
+        let Some(placer) = &mut self.placer else {
+            return ChunkSet::EMPTY;
+        };
+        if stripe.code != self.health.members.cluster.settings.code || stripe.blocks == 0 {
+            return ChunkSet::EMPTY;
+        }
+        let target = self.spec.to.as_deref();
+        let homes = placer.place(stripe.key.0);
+        match homes
+            .iter()
+            .position(|&node| Some(placer.topology().name(node)) == target)
+        {
+            Some(index) if self.holder(stripe, index) != target => self.movable(stripe, ChunkSet::of(index)),
+            _ => ChunkSet::EMPTY,
         }
     }
 
     /// Those of `chunks` that have somewhere safe to go.
     fn movable(&self, stripe: &Stripe, chunks: ChunkSet) -> ChunkSet {
-        let view = (!chunks.is_empty()).then(|| Damaged {
+        if chunks.is_empty() {
+            return ChunkSet::EMPTY;
+        }
+        let view = Damaged {
             rebuild: chunks,
             ..self.health.view(stripe)
-        });
-        view.iter()
-            .flat_map(|view| plan_moves(&self.site, std::slice::from_ref(view)).plans)
-            .map(|plan| plan.stores[0].0)
+        };
+        let plans = plan_moves(&self.site, &[view]).plans;
+        plans
+            .iter()
+            .map(|plan| plan.stores[0])
+            .map(|(index, _node)| index)
             .collect()
     }
-}
 
-/// The cluster as planners see it, where only volumes that are `fit` take chunks.
-pub(crate) fn site<'a>(health: &'a Health, spec: &JobSpec, fit: impl Fn(VolumeId) -> bool) -> Site<'a> {
-    let topology = &health.members.topology;
-    let fill = |node: NodeId| {
-        let (free, capacity) = health.volumes_of(node).fold((0.0, 1.0), |(free, all), volume| {
-            (
-                free + volume.space.free_bytes as f64,
-                all + volume.space.capacity_bytes as f64,
-            )
-        });
-        1.0 - free / capacity
-    };
-    let leaving = |node| spec.kind == JobKind::Drain && spec.nodes.iter().any(|name| name == topology.name(node));
-    Site {
-        writable: topology
-            .nodes()
-            .map(|node| !leaving(node) && health.targets(node, Purpose::Rebuild).any(|volume| fit(volume.id)))
-            .collect(),
-        fill: topology.nodes().map(fill).collect(),
-        tolerate: health.members.cluster.settings.tolerate.max(1).into(),
-        to: spec.to.as_ref().and_then(|name| topology.find(name)),
-        ..Site::new(topology, &[])
+    fn holder(&self, stripe: &Stripe, index: usize) -> Option<&str> {
+        let volume = self.health.members.volumes.get(&stripe.chunks[index].volume)?;
+        Some(&volume.node)
+    }
+
+    fn is_on_named_node(&self, stripe: &Stripe, index: usize) -> bool {
+        let holder = self.holder(stripe, index);
+        holder.is_some_and(|holder| self.spec.nodes.iter().any(|name| name == holder))
     }
 }

@@ -2,48 +2,71 @@
 
 use std::collections::BTreeMap;
 
+use reweave_datapath::VolumeStatus;
+use reweave_placement::NodeId;
 use reweave_planner::{Damaged, Plan, Site, plan_levelling};
 use reweave_types::VolumeId;
+use reweave_volume::Purpose;
 
 use crate::{
-    Policy,
-    health::{Health, chunk_bytes},
-    ledger::Known,
+    policy::Policy,
+    state::{CachedStripe, Health, chunk_bytes},
 };
 
 /// Stripes that one round chooses among.
 const SAMPLE: usize = 20_000;
-/// Unaided, nodes are evened out only once they differ by this many chunks, and by this part of their mean.
-const LEAST_CHUNKS: f64 = 4.0;
-const LEAST_PART: f64 = 0.1;
+/// An automatic job evens out nodes only once they differ by this many chunks, and by this part of their mean.
+const MIN_CHUNKS: f64 = 4.0;
+const MIN_PART: f64 = 0.1;
 
-/// A plan, and its volume if not just any of its node's will do.
-pub(crate) type Move = (Known, Plan, Option<VolumeId>);
+pub(super) struct Move {
+    pub(super) stripe: CachedStripe,
+    pub(super) plan: Plan,
+    /// Given if not just any of its node's will do.
+    pub(super) volume: Option<VolumeId>,
+}
 
-pub(crate) struct Loads<'a> {
+/// What each volume holds, in chunks of the greatest length.
+#[derive(Clone, Default)]
+struct VolumeLoads(BTreeMap<VolumeId, f64>);
+
+impl VolumeLoads {
+    fn of(&self, volume: VolumeId) -> f64 {
+        self.0.get(&volume).copied().unwrap_or(0.0)
+    }
+
+    fn add(&mut self, volume: VolumeId, size: f64) {
+        *self.0.entry(volume).or_default() += size;
+    }
+
+    /// How full the volume would be with `more`.
+    fn fill(&self, volume: &VolumeStatus, more: f64) -> f64 {
+        (self.of(volume.id) + more) / capacity(volume)
+    }
+}
+
+fn capacity(volume: &VolumeStatus) -> f64 {
+    volume.space.capacity_bytes.max(1) as f64
+}
+
+pub(super) struct Loads<'a> {
     health: &'a Health,
     /// Those that are whole.
-    stripes: Vec<Known>,
-    /// The longest chunk, which is the unit of the rest.
+    stripes: Vec<CachedStripe>,
+    /// The bytes of the longest chunk, which is the unit of the rest.
     unit: f64,
-    volumes: BTreeMap<VolumeId, f64>,
+    volumes: VolumeLoads,
 }
 
 impl<'a> Loads<'a> {
-    pub(crate) fn new(health: &'a Health, mut stripes: Vec<Known>) -> Self {
-        let unit = stripes
-            .iter()
-            .map(|stripe| chunk_bytes(stripe))
-            .max()
-            .unwrap_or(0)
-            .max(1) as f64;
-        let mut volumes = BTreeMap::new();
+    pub(super) fn new(health: &'a Health, mut stripes: Vec<CachedStripe>) -> Self {
+        let longest = stripes.iter().map(|stripe| chunk_bytes(stripe)).max();
+        let unit = longest.unwrap_or(0).max(1) as f64;
+        let mut volumes = VolumeLoads::default();
         for stripe in &stripes {
-            let size = chunk_bytes(stripe) as f64 / unit;
-            stripe
-                .chunks
-                .iter()
-                .for_each(|chunk| *volumes.entry(chunk.volume).or_default() += size);
+            for chunk in &stripe.chunks {
+                volumes.add(chunk.volume, chunk_bytes(stripe) as f64 / unit);
+            }
         }
         stripes.retain(|stripe| stripe.blocks > 0 && health.view(stripe).readable == stripe.code.all());
         Self {
@@ -54,76 +77,95 @@ impl<'a> Loads<'a> {
         }
     }
 
-    fn of(&self, volume: VolumeId) -> f64 {
-        self.volumes.get(&volume).copied().unwrap_or(0.0)
+    fn chunk_size(&self, stripe: &CachedStripe) -> f64 {
+        chunk_bytes(stripe) as f64 / self.unit
     }
 
     /// People add nodes one after another, so it waits until the cluster has stayed the same for a while.
-    pub(crate) fn is_due(&self, policy: &Policy) -> bool {
-        let volumes = self
-            .health
-            .members
-            .topology
-            .nodes()
-            .flat_map(|node| self.health.volumes_of(node));
-        let sizes: Vec<_> = volumes
-            .map(|volume| (self.of(volume.id), volume.space.capacity_bytes.max(1) as f64))
-            .collect();
-        let fill = sizes.iter().map(|(load, _)| load).sum::<f64>() / sizes.iter().map(|(_, size)| size).sum::<f64>();
-        let is_off =
-            |&(load, size): &(f64, f64)| (load - fill * size).abs() > LEAST_CHUNKS.max(LEAST_PART * fill * size);
-        self.health.seen >= self.health.steady_since + policy.repair_after && sizes.iter().any(is_off)
+    pub(super) fn is_due(&self, policy: &Policy) -> bool {
+        let health = self.health;
+        let all_load: f64 = health.working_volumes().map(|volume| self.volumes.of(volume.id)).sum();
+        let all_capacity: f64 = health.working_volumes().map(capacity).sum();
+        let fill = all_load / all_capacity;
+        let is_uneven = |volume: &VolumeStatus| {
+            let excess = self.volumes.of(volume.id) - fill * capacity(volume);
+            excess.abs() > MIN_CHUNKS.max(MIN_PART * fill * capacity(volume))
+        };
+        let is_steady = health.seen >= health.steady_since + policy.repair_after;
+        is_steady && health.working_volumes().any(is_uneven)
     }
 
-    pub(crate) fn moves(&self, site: &Site, usable: impl Fn(&Known) -> bool, limit: usize) -> Vec<Move> {
+    pub(super) fn moves(&self, site: &Site, is_usable: impl Fn(&CachedStripe) -> bool, limit: usize) -> Vec<Move> {
         let stride = self.stripes.len().div_ceil(SAMPLE).max(1);
-        let sample = self
-            .stripes
-            .iter()
-            .skip(reweave_types::random::<u32>() as usize % stride)
-            .step_by(stride);
-        let sample: Vec<&Known> = sample.filter(|stripe| usable(stripe)).collect();
-        let view = |stripe: &&Known| Damaged {
-            size: chunk_bytes(stripe) as f64 / self.unit,
-            ..self.health.view(stripe)
-        };
-        let load = |node| self.health.volumes_of(node).map(|volume| self.of(volume.id)).sum();
-        let (views, loads): (Vec<_>, Vec<_>) = (
-            sample.iter().map(view).collect(),
-            site.topology.nodes().map(load).collect(),
-        );
-        let plans = plan_levelling(site, &views, &loads, limit);
-        if plans.is_empty() {
+        let first = reweave_types::random::<u32>() as usize % stride;
+        let sample = self.stripes.iter().skip(first).step_by(stride);
+        let sample: Vec<&CachedStripe> = sample.filter(|stripe| is_usable(stripe)).collect();
+
+        let moves = self.between_nodes(site, &sample, limit);
+        if moves.is_empty() {
             return self.within_nodes(site, &sample, limit);
         }
-        plans
+        moves
+    }
+
+    fn between_nodes(&self, site: &Site, stripes: &[&CachedStripe], limit: usize) -> Vec<Move> {
+        let view = |stripe: &&CachedStripe| Damaged {
+            size: self.chunk_size(stripe),
+            ..self.health.view(stripe)
+        };
+        let load = |node| {
+            self.health
+                .volumes_of(node)
+                .map(|volume| self.volumes.of(volume.id))
+                .sum()
+        };
+        let views: Vec<_> = stripes.iter().map(view).collect();
+        let loads: Vec<f64> = site.topology.nodes().map(load).collect();
+
+        let to_move = |plan: Plan| Move {
+            stripe: stripes[plan.stripe].clone(),
+            plan,
+            volume: None,
+        };
+        plan_levelling(site, &views, &loads, limit)
             .into_iter()
-            .map(|plan| (sample[plan.stripe].clone(), plan, None))
+            .map(to_move)
             .collect()
     }
 
-    fn within_nodes(&self, site: &Site, stripes: &[&Known], limit: usize) -> Vec<Move> {
+    /// At most one chunk of each stripe.
+    fn within_nodes(&self, site: &Site, stripes: &[&CachedStripe], limit: usize) -> Vec<Move> {
         let mut loads = self.volumes.clone();
-        let relieve = |(at, &stripe): (usize, &&Known)| {
-            let size = chunk_bytes(stripe) as f64 / self.unit;
-            stripe.chunks.iter().enumerate().find_map(|(index, chunk)| {
-                let node = self
-                    .health
-                    .members
-                    .holder(chunk.volume)
-                    .filter(|node| site.writable[node.0])?;
-                let fill = |volume: &reweave_datapath::VolumeStatus, more: f64| {
-                    (loads.get(&volume.id).unwrap_or(&0.0) + more) / volume.space.capacity_bytes.max(1) as f64
-                };
-                let from = self.health.volumes_of(node).find(|volume| volume.id == chunk.volume)?;
-                let targets = self.health.targets(node, reweave_volume::Purpose::Rebuild);
-                let to = targets.min_by(|a, b| fill(a, size).total_cmp(&fill(b, size)));
-                let to = to.filter(|to| fill(to, size + 0.25) < fill(from, 0.0))?.id;
-                *loads.entry(chunk.volume).or_default() -= size;
-                *loads.entry(to).or_default() += size;
-                Some((stripe.clone(), Plan::within_node(at, index, node), Some(to)))
-            })
-        };
-        stripes.iter().enumerate().filter_map(relieve).take(limit).collect()
+        let mut moves = Vec::new();
+        for (position, &stripe) in stripes.iter().enumerate() {
+            if moves.len() == limit {
+                break;
+            }
+            let size = self.chunk_size(stripe);
+            for (index, chunk) in stripe.chunks.iter().enumerate() {
+                if let Some(node) = self.health.members.holder(chunk.volume)
+                    && site.writable[node.0]
+                    && let Some(to) = self.emptier_volume(&loads, node, chunk.volume, size)
+                {
+                    loads.add(chunk.volume, -size);
+                    loads.add(to, size);
+                    moves.push(Move {
+                        stripe: stripe.clone(),
+                        plan: Plan::within_node(position, index, node),
+                        volume: Some(to),
+                    });
+                    break;
+                }
+            }
+        }
+        moves
+    }
+
+    /// The node's emptiest volume, if with a chunk of `size` it would still be clearly emptier than `from` is.
+    fn emptier_volume(&self, loads: &VolumeLoads, node: NodeId, from: VolumeId, size: f64) -> Option<VolumeId> {
+        let from = self.health.volumes_of(node).find(|volume| volume.id == from)?;
+        let targets = self.health.targets(node, Purpose::Rebuild);
+        let to = targets.min_by(|a, b| loads.fill(a, size).total_cmp(&loads.fill(b, size)))?;
+        (loads.fill(to, size + 0.25) < loads.fill(from, 0.0)).then_some(to.id)
     }
 }

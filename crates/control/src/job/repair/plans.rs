@@ -1,78 +1,214 @@
-//! Chooses for each chunk whether it is patched, rebuilt or copied, and has it planned.
+//! Finds a job's work, chooses for each chunk whether it is patched, rebuilt or copied, and has it planned.
 
-use reweave_codes::ChunkSet;
-use reweave_planner::{Damaged, Method, Plan, Site, Stuck, plan, plan_moves};
-use reweave_types::VolumeId;
+use reweave_planner::{Damaged, Method, Plan, Planned, Site, Stuck, plan_moves};
 
-use super::{patch, way::Way};
+use super::{
+    goal::{Goal, Wanted},
+    history::History,
+    level::{Loads, Move},
+    links::Links,
+    patch::{PatchPlan, plan_patches},
+    site::site,
+    steps::Steps,
+};
 use crate::{
-    ControlError,
-    damage::Findings,
-    health::{Health, chunk_bytes},
-    ledger::Known,
+    error::ControlError,
+    job::{
+        context::JobContext,
+        model::{JobKind, JobSpec},
+    },
+    state::{CachedStripe, Health, chunk_bytes},
 };
 
-pub(crate) struct Planner<'a> {
-    pub(crate) findings: &'a Findings,
-    pub(crate) health: &'a Health,
-    pub(crate) site: Site<'a>,
-    pub(crate) method: Method,
-    /// Whether a volume is to be used only as a last resort.
-    pub(crate) is_shunned: &'a dyn Fn(VolumeId) -> bool,
+/// Stripes that are planned together.
+pub(super) const BATCH: usize = 5000;
+/// `auto` measures the links only for a repair so large that doing so adds next to nothing.
+const WORTH_MEASURING: u64 = 16 << 30;
+
+/// A plan, with its stripe as it was then.
+pub(super) struct StripePlan {
+    pub(super) stripe: CachedStripe,
+    pub(super) plan: Plan,
+    pub(super) steps: Steps,
+}
+
+impl StripePlan {
+    /// For all of the chunks' blocks. `None` if the plan's tree cannot give them.
+    pub(super) fn whole(stripe: CachedStripe, plan: Plan) -> Option<Self> {
+        let steps = Steps::Whole(plan.weave(&stripe.code)?);
+        Some(Self { stripe, plan, steps })
+    }
+}
+
+/// A stripe with chunks that have no plan.
+pub(super) struct Unplanned {
+    pub(super) stripe: CachedStripe,
+    pub(super) why: Stuck,
 }
 
 #[derive(Default)]
-pub(crate) struct Plans {
-    pub(crate) plans: Vec<(Known, Plan, Way)>,
-    pub(crate) stuck: Vec<(Known, Stuck)>,
+pub(super) struct Plans {
+    pub(super) plans: Vec<StripePlan>,
+    pub(super) unplanned: Vec<Unplanned>,
 }
 
-impl Planner<'_> {
+impl Plans {
+    /// `planned` knows its stripes by their positions in `stripes`.
+    fn add(&mut self, stripes: &[&CachedStripe], planned: Planned) {
+        for plan in planned.plans {
+            let stripe = stripes[plan.stripe].clone();
+            self.plans.extend(StripePlan::whole(stripe, plan));
+        }
+        for (position, _chunks, why) in planned.stuck {
+            let stripe = stripes[position].clone();
+            self.unplanned.push(Unplanned { stripe, why });
+        }
+    }
+}
+
+/// Stripes for one call of the planner, and how it sees each.
+#[derive(Default)]
+struct Group<'a> {
+    stripes: Vec<&'a CachedStripe>,
+    views: Vec<Damaged>,
+}
+
+pub(super) struct Planner<'a> {
+    context: &'a JobContext,
+    spec: &'a JobSpec,
+    pub(super) history: History,
+    links: Option<Links>,
+}
+
+impl<'a> Planner<'a> {
+    pub(super) fn new(context: &'a JobContext, spec: &'a JobSpec) -> Self {
+        Self {
+            context,
+            spec,
+            history: History::default(),
+            links: None,
+        }
+    }
+
+    /// Every stripe with chunks that the job wants, those with the least redundancy first.
+    pub(super) fn survey(&self, health: &Health) -> Vec<Wanted> {
+        let mut goal = Goal::new(self.spec, health, self.context.policy.get());
+        let mut work = Vec::new();
+        for stripe in self.context.losses.stripes_in_use() {
+            let has_failed = self.history.last_fault(stripe.key).is_some();
+            let chunks = goal.wanted(&stripe, has_failed);
+            if !chunks.is_empty() {
+                work.push(Wanted { stripe, chunks });
+            }
+        }
+        work.sort_by_cached_key(|wanted| health.spare(&wanted.stripe));
+        work
+    }
+
+    /// Once for each job. `bytes` is how much it has to rebuild.
+    pub(super) async fn measure_links_if_worthwhile(&mut self, bytes: u64) {
+        let uses_speeds = match self.method() {
+            Method::PipelineWeighted => bytes > 0,
+            Method::Auto => bytes >= WORTH_MEASURING,
+            _ => false,
+        };
+        if uses_speeds && self.spec.kind == JobKind::Repair && self.links.is_none() {
+            let health = self.context.monitor.health();
+            self.links = Some(Links::measure(&self.context.peers, &health).await);
+        }
+    }
+
     /// A stripe's patches come first. They are cheap, and make its damaged chunks helpers again.
-    pub(crate) fn plan(&self, work: &[(Known, ChunkSet)]) -> Result<Plans, ControlError> {
-        let longest = work.iter().map(|(stripe, _)| chunk_bytes(stripe)).max().unwrap_or(1);
+    pub(super) fn plan(&self, health: &Health, work: &[Wanted]) -> Result<Plans, ControlError> {
+        let mut site = self.site(health);
+        if let Some(links) = &self.links {
+            site = site.with_speeds(links.speeds(&health.members.topology));
+        }
+        let method = self.method();
+        let longest = work.iter().map(|wanted| chunk_bytes(&wanted.stripe)).max().unwrap_or(1);
+
         let mut all = Plans::default();
-        let mut rebuilt = Vec::new();
-        let mut copied = Vec::new();
-        for item @ (stripe, wanted) in work {
-            let patches = patch::plan(self.findings, self.health, &self.site, item, self.is_shunned);
+        let mut to_rebuild = Group::default();
+        let mut to_copy = Group::default();
+        for wanted in work {
+            let stripe = &wanted.stripe;
+            let patches = plan_patches(&self.context.findings, health, &site, &self.history, wanted);
             if !patches.is_empty() {
-                all.plans.extend(
-                    patches
-                        .into_iter()
-                        .map(|(plan, runs)| (stripe.clone(), plan, Way::Patch(runs))),
-                );
+                for PatchPlan { plan, runs } in patches {
+                    all.plans.push(StripePlan {
+                        stripe: stripe.clone(),
+                        plan,
+                        steps: Steps::Patch(runs),
+                    });
+                }
                 continue;
             }
-            let size = chunk_bytes(stripe) as f64 / longest as f64;
+
             let view = Damaged {
-                rebuild: *wanted,
-                size,
-                ..self.health.view(stripe)
+                rebuild: wanted.chunks,
+                size: chunk_bytes(stripe) as f64 / longest as f64,
+                ..health.view(stripe)
             };
-            let view = view.avoiding(|index| (self.is_shunned)(stripe.chunks[index].volume));
+            let view = view.avoiding(|index| self.history.avoids(stripe.chunks[index].volume));
             let is_readable = (view.rebuild - view.readable).is_empty();
-            if is_readable { &mut copied } else { &mut rebuilt }.push((stripe, view));
+            let group = if is_readable { &mut to_copy } else { &mut to_rebuild };
+            group.stripes.push(stripe);
+            group.views.push(view);
         }
 
-        for (part, copy) in [(rebuilt, false), (copied, true)]
-            .into_iter()
-            .filter(|(part, _)| !part.is_empty())
-        {
-            let (stripes, views): (Vec<&Known>, Vec<Damaged>) = part.into_iter().unzip();
-            let planned = match copy {
-                true => plan_moves(&self.site, &views),
-                false => plan(self.method, &self.site, &views, reweave_types::random())
-                    .map_err(|unsuited| ControlError::Invalid(unsuited.to_string()))?,
-            };
-            for plan in planned.plans {
-                let stripe = stripes[plan.stripe];
-                all.plans
-                    .extend(Way::whole(&plan, stripe).map(|way| (stripe.clone(), plan, way)));
-            }
-            all.stuck
-                .extend(planned.stuck.into_iter().map(|(at, _, why)| (stripes[at].clone(), why)));
+        if !to_rebuild.views.is_empty() {
+            let planned = reweave_planner::plan(method, &site, &to_rebuild.views, reweave_types::random());
+            let planned = planned.map_err(|unsuited| ControlError::Invalid(unsuited.to_string()))?;
+            all.add(&to_rebuild.stripes, planned);
+        }
+        if !to_copy.views.is_empty() {
+            all.add(&to_copy.stripes, plan_moves(&site, &to_copy.views));
         }
         Ok(all)
     }
+
+    pub(super) fn may_level(&self) -> bool {
+        self.spec.kind == JobKind::Rebalance && self.spec.to.is_none()
+    }
+
+    pub(super) fn wants_levelling(&self) -> bool {
+        let is_due = || {
+            let health = self.context.monitor.health();
+            Loads::new(&health, self.context.stripes.all()).is_due(&self.context.policy.get())
+        };
+        self.may_level() && (!self.spec.automatic || is_due())
+    }
+
+    pub(super) fn levelling_moves(&self, health: &Health) -> Vec<Move> {
+        let site = self.site(health);
+        let is_usable = |stripe: &CachedStripe| {
+            let is_avoided = stripe.chunks.iter().any(|chunk| self.history.avoids(chunk.volume));
+            !is_avoided && !self.history.has_given_up(stripe.key)
+        };
+        Loads::new(health, self.context.stripes.all()).moves(&site, is_usable, BATCH)
+    }
+
+    fn method(&self) -> Method {
+        self.spec.method.unwrap_or(self.context.policy.get().method)
+    }
+
+    fn site<'h>(&self, health: &'h Health) -> Site<'h> {
+        site(health, self.spec, |volume| !self.history.avoids(volume))
+    }
+}
+
+/// How many chunks a new job would want. Evening out the nodes counts as one, and only if there is nothing else.
+pub(crate) fn count_work(context: &JobContext, health: &Health, spec: &JobSpec) -> usize {
+    let mut goal = Goal::new(spec, health, context.policy.get());
+    let stripes = context.losses.stripes_in_use();
+    let chunks = stripes.iter().map(|stripe| goal.wanted(stripe, false).len()).sum();
+    if chunks > 0 || spec.kind != JobKind::Rebalance {
+        return chunks;
+    }
+
+    let loads = Loads::new(health, context.stripes.all());
+    if !loads.is_due(&context.policy.get()) {
+        return 0;
+    }
+    loads.moves(&site(health, spec, |_| true), |_| true, 1).len()
 }

@@ -4,110 +4,125 @@
 //! byte that can still be read moves to a new stripe. The old one keeps the lost bytes' places, in case a disk comes
 //! back, until their objects are deleted.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::collections::BTreeSet;
 
-use reweave_codes::ChunkSet;
 use reweave_datapath::Mover;
 use reweave_types::StripeId;
 
-use super::{
-    JobKind,
-    board::Handle,
-    evacuate::{Evacuation, ROUND, Setback, wait_until_settled},
+use super::goal::Wanted;
+use crate::{
+    error::ControlError,
+    integrity::deleted_blobs,
+    job::{
+        context::JobContext,
+        evacuate::{Evacuation, MoveError, STRIPES_PER_ROUND, wait_until_settled},
+        model::JobKind,
+        queue::Handle,
+    },
+    state::CachedStripe,
 };
-use crate::{Control, ControlError, adopt, ledger::Known, losses};
 
 /// How far one job has got.
 #[derive(Default)]
-pub(crate) struct Salvage {
+pub(super) struct Salvage {
     /// It has looked for everything that could make a salvage needless.
     searched: bool,
     done: BTreeSet<StripeId>,
-    setback: Option<Setback>,
+    error: Option<MoveError>,
 }
 
 impl Salvage {
     /// Does a little for the chunks that the job has found no plan for. False if there is nothing more to do.
-    pub(crate) async fn step(
+    pub(super) async fn step(
         &mut self,
-        control: &Control,
+        context: &JobContext,
         job: &Handle,
-        left: Vec<(Known, ChunkSet)>,
+        left: Vec<Wanted>,
     ) -> Result<bool, ControlError> {
         let spec = job.lock().spec.clone();
-        let health = control.health();
-        let is_due = |(stripe, wanted): &(Known, ChunkSet)| {
-            // Unaided, nodes that are still in their grace may yet make it needless.
+        let only_moves = spec.kind == JobKind::Rebalance || (spec.kind == JobKind::Drain && spec.automatic);
+        if only_moves || matches!(self.error, Some(MoveError::Unwritable(_))) {
+            return Ok(false);
+        }
+
+        let health = context.monitor.health();
+        let is_due = |Wanted { stripe, chunks }: &Wanted| {
+            // For an automatic job, nodes that are still in their grace may yet make it needless.
             let missing = if spec.automatic {
-                *wanted
+                *chunks
             } else {
                 health.missing(stripe)
             };
             !stripe.code.survives(missing)
                 && !self.done.contains(&stripe.key)
-                && !control.findings.awaits_upgrade(&health, stripe)
+                && !context.findings.awaits_upgrade(&health, stripe)
         };
-        let round: Vec<Known> = left
-            .into_iter()
-            .filter(is_due)
-            .map(|(stripe, _)| stripe)
-            .take(ROUND)
-            .collect();
-        let only_moves = spec.kind == JobKind::Rebalance || (spec.kind == JobKind::Drain && spec.automatic);
-        if round.is_empty() || only_moves || matches!(self.setback, Some(Setback::Unwritable(_))) {
+        let due = left.into_iter().filter(is_due).map(|wanted| wanted.stripe);
+        let round: Vec<CachedStripe> = due.take(STRIPES_PER_ROUND).collect();
+        if round.is_empty() {
             return Ok(false);
         }
-        if !std::mem::replace(&mut self.searched, true) {
-            control.observe().await?;
-            control.check_damage().await?;
-            control.check_due_volumes().await?;
-            adopt::pass(control, Duration::ZERO).await?;
+
+        if !self.searched {
+            self.searched = true;
+            context.monitor.observe().await?;
+            context.damage.check().await?;
+            context.inventory.check_due().await?;
+            context.adopter.try_all().await?;
             return Ok(true);
         }
+
         self.done.extend(round.iter().map(|stripe| stripe.key));
-        self.setback = save(control, job, &round).await?.or(self.setback.take());
+        if let Some(error) = save(context, job, &round).await? {
+            self.error = Some(error);
+        }
         Ok(true)
     }
 
     /// A sentence for the message of a job that has failed.
-    pub(crate) fn describe(&self) -> String {
-        match &self.setback {
-            Some(setback) => format!(" Not all that can still be read was moved to new stripes: {setback}."),
+    pub(super) fn describe(&self) -> String {
+        match &self.error {
+            Some(error) => format!(" Not all that can still be read was moved to new stripes: {error}."),
             None if self.done.is_empty() => String::new(),
             None => " All that can still be read has been moved to new stripes.".into(),
         }
     }
 }
 
-async fn save(control: &Control, job: &Handle, stripes: &[Known]) -> Result<Option<Setback>, ControlError> {
-    let _turn = control.jobs.salvaging.lock().await;
-    let current = || -> Vec<Known> {
-        let health = control.health();
-        let now = stripes.iter().filter_map(|stripe| control.ledger.get(stripe.key));
-        now.filter(|stripe| stripe.writer.is_none() && health.is_past_repair(stripe))
-            .collect()
-    };
-    wait_until_settled(control, stripes).await?;
+async fn save(context: &JobContext, job: &Handle, stripes: &[CachedStripe]) -> Result<Option<MoveError>, ControlError> {
+    let _turn = context.turns.salvaging.lock().await;
+    wait_until_settled(&context.settling, stripes).await?;
 
-    let mover = Mover::for_salvage(control.catalog().clone(), control.peers.clone());
-    let mut evacuation = Evacuation::new(control, job, mover);
-    let mut setback = evacuation.run(&current()).await?;
-    if matches!(setback, Some(Setback::Unread(_))) {
+    let mover = Mover::for_salvage(context.term.catalog().clone(), context.peers.clone());
+    let mut evacuation = Evacuation::new(context, job, mover);
+    let mut error = evacuation.run(&still_past_repair(context, stripes)).await?;
+    if matches!(error, Some(MoveError::Unread(_))) {
         // There is more damage than was known.
-        for stripe in current() {
-            control.verify_all(&control.health(), &stripe).await?;
+        for stripe in still_past_repair(context, stripes) {
+            context.verifier.verify_all(&context.monitor.health(), &stripe).await?;
         }
-        setback = evacuation.run(&current()).await?;
+        error = evacuation.run(&still_past_repair(context, stripes)).await?;
     }
 
-    let deleted = losses::deleted_blobs(control.catalog()).await?;
-    for stripe in current() {
-        control.census.forget(stripe.key);
-        match control.review(&control.health(), &stripe, &deleted).await {
+    let deleted = deleted_blobs(context.term.catalog()).await?;
+    for stripe in still_past_repair(context, stripes) {
+        context.live_bytes.forget(stripe.key);
+        let health = context.monitor.health();
+        match context.losses.review(&health, &stripe, &deleted).await {
             Err(error) if error.stops_everything() => return Err(error),
             // The loop's own review shows why.
             Err(_) | Ok(()) => {}
         }
     }
-    Ok(setback)
+    Ok(error)
+}
+
+/// Those of the stripes that are sealed and past repair, as they are now.
+fn still_past_repair(context: &JobContext, stripes: &[CachedStripe]) -> Vec<CachedStripe> {
+    let health = context.monitor.health();
+    stripes
+        .iter()
+        .filter_map(|stripe| context.stripes.get(stripe.key))
+        .filter(|stripe| stripe.writer.is_none() && health.is_past_repair(stripe))
+        .collect()
 }

@@ -3,43 +3,73 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
+use crate::job::resource::{LinkUse, Resource};
+
 /// How far down the line a plan may be taken from, which bounds the search.
 const LOOK_AHEAD: usize = 512;
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Resource {
-    Up(String),
-    Down(String),
-    Node(String),
-    Coordinator,
+pub(super) struct Needs {
+    /// Further losses that the stripe could bear.
+    pub(super) spare: isize,
+    /// The chunks that the plan sends over each link, and how many may be on their way over one.
+    pub(super) links: Vec<LinkUse>,
+    pub(super) link_slots: f64,
+    /// The nodes that take part, and how many plans may share one.
+    pub(super) nodes: Vec<Resource>,
+    pub(super) node_slots: f64,
 }
 
-pub(crate) struct Needs {
-    /// Further losses that the stripe could bear.
-    pub(crate) spare: isize,
-    /// The chunks that the plan sends over each link, and how many may be on their way over one.
-    pub(crate) links: Vec<(Resource, f64)>,
-    pub(crate) link_slots: f64,
-    /// The nodes that take part, and how many plans may share one.
-    pub(crate) nodes: Vec<Resource>,
-    pub(crate) node_slots: f64,
+/// How much of a resource a plan takes, and how much there is.
+struct Demand<'a> {
+    resource: &'a Resource,
+    amount: f64,
+    slots: f64,
 }
 
 impl Needs {
-    /// Each resource, how much of it the plan takes, and how much there is.
-    fn uses(&self) -> impl Iterator<Item = (&Resource, f64, f64)> {
-        let links = self.links.iter().map(|(link, chunks)| (link, *chunks, self.link_slots));
-        links.chain(self.nodes.iter().map(|node| (node, 1.0, self.node_slots)))
+    fn demands(&self) -> impl Iterator<Item = Demand<'_>> {
+        let links = self.links.iter().map(|used| Demand {
+            resource: &used.link,
+            amount: used.chunks,
+            slots: self.link_slots,
+        });
+        let nodes = self.nodes.iter().map(|node| Demand {
+            resource: node,
+            amount: 1.0,
+            slots: self.node_slots,
+        });
+        links.chain(nodes)
+    }
+
+    /// The mean of what its links have `left` to carry, weighted by what it sends over each.
+    fn backlog(&self, left: &BTreeMap<&Resource, f64>) -> f64 {
+        let sent: f64 = self.links.iter().map(|used| used.chunks).sum();
+        self.links
+            .iter()
+            .map(|used| left[&used.link] * used.chunks / sent)
+            .sum()
     }
 }
 
-pub(crate) struct Schedule<T> {
-    line: VecDeque<(T, Needs)>,
+pub(super) struct Entry<T> {
+    pub(super) plan: T,
+    pub(super) needs: Needs,
+}
+
+/// A waiting plan that has room.
+struct Candidate {
+    position: usize,
+    spare: isize,
+    backlog: f64,
+}
+
+pub(super) struct Schedule<T> {
+    line: VecDeque<Entry<T>>,
     busy: BTreeMap<Resource, f64>,
 }
 
 impl<T> Schedule<T> {
-    pub(crate) fn new() -> Self {
+    pub(super) fn new() -> Self {
         Self {
             line: VecDeque::new(),
             busy: BTreeMap::new(),
@@ -47,54 +77,51 @@ impl<T> Schedule<T> {
     }
 
     /// Replaces the plans that are waiting. Those that run keep their room.
-    pub(crate) fn line_up(&mut self, plans: impl IntoIterator<Item = (T, Needs)>) {
+    pub(super) fn line_up(&mut self, plans: impl IntoIterator<Item = Entry<T>>) {
         self.line = plans.into_iter().collect();
     }
 
-    pub(crate) fn is_drained(&self) -> bool {
+    pub(super) fn is_empty(&self) -> bool {
         self.line.is_empty()
     }
 
     /// Takes room for a plan, which [`Schedule::finish`] gives back.
-    pub(crate) fn start(&mut self) -> Option<(T, Needs)> {
-        let (plan, needs) = self.line.remove(self.choose()?)?;
-        needs
-            .uses()
-            .for_each(|(resource, share, _)| *self.busy.entry(resource.clone()).or_default() += share);
-        Some((plan, needs))
+    pub(super) fn start(&mut self) -> Option<Entry<T>> {
+        let entry = self.line.remove(self.choose()?)?;
+        for Demand { resource, amount, .. } in entry.needs.demands() {
+            *self.busy.entry(resource.clone()).or_default() += amount;
+        }
+        Some(entry)
     }
 
+    pub(super) fn finish(&mut self, needs: &Needs) {
+        for Demand { resource, amount, .. } in needs.demands() {
+            self.busy.entry(resource.clone()).and_modify(|busy| *busy -= amount);
+        }
+    }
+
+    /// The position in line of the plan to start.
     fn choose(&self) -> Option<usize> {
-        let ahead = || self.line.iter().take(LOOK_AHEAD).map(|(_, needs)| needs);
-        let fits = |needs: &Needs| {
-            needs
-                .uses()
-                .all(|(resource, _, slots)| self.busy.get(resource).is_none_or(|&busy| busy < slots))
-        };
-        let mut fitting = ahead().enumerate().filter(|(_, needs)| fits(needs)).peekable();
+        let ahead = || self.line.iter().take(LOOK_AHEAD).map(|entry| &entry.needs);
+        let mut fitting = ahead().enumerate().filter(|(_, needs)| self.has_room(needs)).peekable();
         fitting.peek()?;
+
         let mut left = BTreeMap::<&Resource, f64>::new();
-        for (link, chunks) in ahead().flat_map(|needs| &needs.links) {
+        for LinkUse { link, chunks } in ahead().flat_map(|needs| &needs.links) {
             *left.entry(link).or_default() += chunks;
         }
-        let backlog = |needs: &Needs| {
-            let sent: f64 = needs.links.iter().map(|(_, chunks)| chunks).sum();
-            needs
-                .links
-                .iter()
-                .map(|(link, chunks)| left[link] * chunks / sent)
-                .sum::<f64>()
-        };
-        let ranked = fitting.map(|(at, needs)| (at, needs.spare, backlog(needs)));
-        ranked
-            .min_by(|a, b| a.1.cmp(&b.1).then(b.2.total_cmp(&a.2)))
-            .map(|(at, ..)| at)
+        let candidates = fitting.map(|(position, needs)| Candidate {
+            position,
+            spare: needs.spare,
+            backlog: needs.backlog(&left),
+        });
+        let best = candidates.min_by(|a, b| a.spare.cmp(&b.spare).then(b.backlog.total_cmp(&a.backlog)))?;
+        Some(best.position)
     }
 
-    pub(crate) fn finish(&mut self, needs: &Needs) {
-        for (resource, share, _) in needs.uses() {
-            self.busy.entry(resource.clone()).and_modify(|busy| *busy -= share);
-        }
+    fn has_room(&self, needs: &Needs) -> bool {
+        let is_free = |demand: Demand| self.busy.get(demand.resource).is_none_or(|&busy| busy < demand.slots);
+        needs.demands().all(is_free)
     }
 }
 
@@ -103,7 +130,16 @@ mod tests {
     use super::*;
 
     fn crossing(from: &str, to: &str) -> Needs {
-        let links = vec![(Resource::Up(from.into()), 1.0), (Resource::Down(to.into()), 0.5)];
+        let links = vec![
+            LinkUse {
+                link: Resource::Up(from.into()),
+                chunks: 1.0,
+            },
+            LinkUse {
+                link: Resource::Down(to.into()),
+                chunks: 0.5,
+            },
+        ];
         Needs {
             spare: 2,
             links,
@@ -115,7 +151,7 @@ mod tests {
 
     fn lined_up<const N: usize>(needs: [Needs; N]) -> Schedule<usize> {
         let mut schedule = Schedule::new();
-        schedule.line_up(needs.into_iter().enumerate());
+        schedule.line_up(needs.into_iter().enumerate().map(|(plan, needs)| Entry { plan, needs }));
         schedule
     }
 
@@ -128,10 +164,10 @@ mod tests {
             crossing("c", "b"),
         ]);
         let started: Vec<_> = std::iter::from_fn(|| schedule.start()).collect();
-        assert_eq!(started.iter().map(|(plan, _)| *plan).collect::<Vec<_>>(), [0, 2, 3]);
-        schedule.finish(&started[0].1);
-        assert_eq!(schedule.start().map(|(plan, _)| plan), Some(1));
-        assert!(schedule.is_drained());
+        assert_eq!(started.iter().map(|entry| entry.plan).collect::<Vec<_>>(), [0, 2, 3]);
+        schedule.finish(&started[0].needs);
+        assert_eq!(schedule.start().map(|entry| entry.plan), Some(1));
+        assert!(schedule.is_empty());
     }
 
     #[test]
@@ -145,7 +181,7 @@ mod tests {
                 crossing("b", "y"),
                 crossing("b", "z"),
             ]);
-            assert_eq!(schedule.start().map(|(plan, _)| plan), Some(first));
+            assert_eq!(schedule.start().map(|entry| entry.plan), Some(first));
         }
     }
 }

@@ -1,0 +1,149 @@
+//! Builds each part of the coordinator from those below it.
+
+use std::sync::Arc;
+
+use prometheus::Registry;
+use reweave_catalog::Catalog;
+use reweave_datapath::{Members, Peers};
+use tokio::time::Instant;
+
+use crate::{
+    backup::Backups,
+    error::ControlError,
+    failures::Failures,
+    integrity::{Adopter, DamageChecker, Inventory, Losses, Verifier},
+    job::{JobContext, Queue, Throttle, Turns},
+    manage::{Gauges, Keys, Nodes, Reporter},
+    metrics::Metrics,
+    policy::{Policy, SharedPolicy},
+    reclaim::{DeadFiles, GarbageCollector, Grace, LiveBytes},
+    state::{Findings, Health, Monitor, Settling, StripeCache},
+    term::Term,
+};
+
+/// Those that a request or a task begins with.
+pub(super) struct Parts {
+    pub(super) term: Term,
+    pub(super) policy: SharedPolicy,
+    pub(super) failures: Arc<Failures>,
+    pub(super) stripes: Arc<StripeCache>,
+    pub(super) monitor: Arc<Monitor>,
+    pub(super) damage: Arc<DamageChecker>,
+    pub(super) inventory: Arc<Inventory>,
+    pub(super) adopter: Arc<Adopter>,
+    pub(super) losses: Arc<Losses>,
+    pub(super) backups: Arc<Backups>,
+    pub(super) live_bytes: Arc<LiveBytes>,
+    pub(super) garbage: Arc<GarbageCollector>,
+    pub(super) dead_files: Arc<DeadFiles>,
+    pub(super) queue: Arc<Queue>,
+    pub(super) jobs: Arc<JobContext>,
+    pub(super) reporter: Arc<Reporter>,
+    pub(super) gauges: Gauges,
+    pub(super) nodes: Nodes,
+    pub(super) keys: Keys,
+}
+
+impl Parts {
+    pub(super) async fn take_over(
+        catalog: Catalog,
+        peers: Peers,
+        policy: Policy,
+        registry: &Registry,
+    ) -> Result<Self, ControlError> {
+        let members = Arc::new(Members::load(&catalog).await?);
+        let health = Health::unknown(members, Instant::now());
+        let term = Term::take_over(catalog.clone()).await?;
+        let policy = SharedPolicy::new(policy);
+        let failures = Arc::new(Failures::default());
+
+        // What it knows.
+        let stripes = Arc::new(StripeCache::new(&term));
+        let monitor = Arc::new(Monitor::new(&catalog, &peers, &stripes, health));
+        let findings = Arc::new(Findings::default());
+        let settling = Arc::new(Settling::new(&catalog));
+        let queue = Arc::new(Queue::load(&term, &monitor).await?);
+
+        let unregistered = |error: prometheus::Error| ControlError::Invalid(error.to_string());
+        let metrics = Arc::new(Metrics::register(registry).map_err(unregistered)?);
+        let gauges = Gauges::register(registry, &metrics).map_err(unregistered)?;
+
+        // Integrity.
+        let verifier = Arc::new(Verifier::new(&peers, &stripes, &findings, &metrics));
+        let damage = Arc::new(DamageChecker::new(
+            &term, &stripes, &monitor, &findings, &verifier, &failures,
+        ));
+        let inventory = Arc::new(Inventory::new(
+            &catalog, &peers, &stripes, &monitor, &verifier, &failures,
+        ));
+        let adopter = Arc::new(Adopter::new(&catalog, &peers, &stripes, &monitor, &findings, &failures));
+        let losses = Arc::new(Losses::new(
+            &catalog, &stripes, &monitor, &findings, &settling, &failures,
+        ));
+
+        let backups = Arc::new(Backups::new(&term, &monitor, &metrics));
+
+        // Reclaiming space.
+        let grace = Arc::new(Grace::new(&catalog, &policy));
+        let live_bytes = Arc::new(LiveBytes::new(&catalog, &stripes, &settling, &failures));
+        let garbage = Arc::new(GarbageCollector::new(&term, &grace, &live_bytes, &failures));
+        let dead_files = Arc::new(DeadFiles::new(
+            &term, &peers, &stripes, &monitor, &findings, &verifier, &grace, &backups, &failures,
+        ));
+
+        let jobs = Arc::new(JobContext {
+            term: term.clone(),
+            peers,
+            policy: policy.clone(),
+            metrics,
+            stripes: stripes.clone(),
+            monitor: monitor.clone(),
+            findings: findings.clone(),
+            settling,
+            verifier,
+            damage: damage.clone(),
+            inventory: inventory.clone(),
+            adopter: adopter.clone(),
+            losses: losses.clone(),
+            live_bytes: live_bytes.clone(),
+            garbage: garbage.clone(),
+            dead_files: dead_files.clone(),
+            throttle: Throttle::new(&policy, &queue),
+            turns: Turns::default(),
+        });
+
+        // Management.
+        let reporter = Arc::new(Reporter::new(
+            &stripes,
+            &findings,
+            &losses,
+            &live_bytes,
+            &queue,
+            &failures,
+        ));
+        let nodes = Nodes::new(&term, &stripes, &monitor, &findings, &losses, &reporter);
+        let keys = Keys::new(&term);
+
+        Ok(Self {
+            term,
+            policy,
+            failures,
+            stripes,
+            monitor,
+            damage,
+            inventory,
+            adopter,
+            losses,
+            backups,
+            live_bytes,
+            garbage,
+            dead_files,
+            queue,
+            jobs,
+            reporter,
+            gauges,
+            nodes,
+            keys,
+        })
+    }
+}

@@ -1,0 +1,123 @@
+//! Goes from blobs to the objects that name them, and tells which blobs nothing names.
+
+use std::collections::BTreeSet;
+
+use futures::{Stream, StreamExt, TryStreamExt, future::ready};
+use reweave_catalog::{
+    Catalog, CatalogError, Span,
+    records::{Bucket, Content, Garbage, Manifest, Object, Part, Upload},
+};
+use reweave_types::{BlobId, UploadId};
+use serde::{Deserialize, Serialize};
+
+const MAX_LISTED: usize = 10_000;
+
+/// The objects, and the unfinished multipart uploads, that cannot be read whole.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Lost {
+    pub count: u64,
+    /// The first 10,000.
+    pub objects: Vec<LostObject>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct LostObject {
+    pub bucket: String,
+    pub key: String,
+    /// Given if it is an unfinished upload.
+    pub upload_id: Option<String>,
+}
+
+impl Lost {
+    fn add(&mut self, bucket: &str, key: &str, upload: Option<UploadId>) {
+        self.count += 1;
+        if self.objects.len() < MAX_LISTED {
+            self.objects.push(LostObject {
+                bucket: bucket.into(),
+                key: key.into(),
+                upload_id: upload.map(|id| id.to_string()),
+            });
+        }
+    }
+}
+
+/// Blobs do not name their objects, so this reads all objects' records.
+pub(super) async fn objects_of(catalog: &Catalog, blobs: &BTreeSet<BlobId>) -> Result<Lost, CatalogError> {
+    let mut manifests = BTreeSet::new();
+    let mut pages = readable(catalog.scan::<Manifest>(Span::all::<Manifest>()));
+    while let Some(page) = pages.try_next().await? {
+        if page.parts.iter().any(|part| blobs.contains(&part.blob)) {
+            let (manifest, _) = page.key;
+            manifests.insert(manifest);
+        }
+    }
+
+    let mut uploads = BTreeSet::new();
+    let mut parts = readable(catalog.scan::<Part>(Span::all::<Part>()));
+    while let Some(part) = parts.try_next().await? {
+        if blobs.contains(&part.blob) {
+            uploads.insert(part.upload());
+        }
+    }
+
+    let mut lost = Lost::default();
+    let mut buckets = readable(catalog.scan::<Bucket>(Span::all::<Bucket>()));
+    while let Some(bucket) = buckets.try_next().await? {
+        let mut objects = readable(catalog.scan::<Object>(Span::under::<Object>(&bucket.id)));
+        while let Some(object) = objects.try_next().await? {
+            let is_lost = match &object.content {
+                Content::Blob(blob) => blobs.contains(blob),
+                Content::Parts { manifest, .. } => manifests.contains(manifest),
+            };
+            if is_lost {
+                lost.add(&bucket.key, object.name(), None);
+            }
+        }
+
+        let mut unfinished = readable(catalog.scan::<Upload>(Span::under::<Upload>(&bucket.id)));
+        while let Some(upload) = unfinished.try_next().await? {
+            if uploads.contains(&upload.id()) {
+                lost.add(&bucket.key, upload.name(), Some(upload.id()));
+            }
+        }
+    }
+    Ok(lost)
+}
+
+/// The blobs that nothing names any more, and that wait out their grace.
+pub(crate) async fn deleted_blobs(catalog: &Catalog) -> Result<BTreeSet<BlobId>, CatalogError> {
+    let mut blobs = BTreeSet::new();
+    let mut all = readable(catalog.scan::<Garbage>(Span::all::<Garbage>()));
+    while let Some(garbage) = all.try_next().await? {
+        match &garbage.record {
+            Garbage::Blob(blob) => {
+                blobs.insert(*blob);
+            }
+            Garbage::Manifest(upload) => {
+                let mut pages = readable(catalog.scan::<Manifest>(Span::under::<Manifest>(upload).narrow()));
+                while let Some(page) = pages.try_next().await? {
+                    blobs.extend(page.parts.iter().map(|part| part.blob));
+                }
+            }
+            Garbage::Parts { upload, kept } => {
+                let mut parts = readable(catalog.scan::<Part>(Span::under::<Part>(upload).narrow()));
+                while let Some(part) = parts.try_next().await? {
+                    if !kept.contains(&part.number) {
+                        blobs.insert(part.blob);
+                    }
+                }
+            }
+        }
+    }
+    Ok(blobs)
+}
+
+/// One record that cannot be read must not hide what the others say.
+fn readable<T>(
+    records: impl Stream<Item = Result<T, CatalogError>> + Unpin,
+) -> impl Stream<Item = Result<T, CatalogError>> + Unpin {
+    records.filter(|record| ready(!matches!(record, Err(CatalogError::Unreadable(_)))))
+}

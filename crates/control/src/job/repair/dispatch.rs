@@ -1,0 +1,177 @@
+//! Starts a job's plans as they get room, each as a task of its own, and says when to plan again.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
+
+use reweave_types::{CopyId, StripeId};
+use tokio::{
+    task::JoinSet,
+    time::{Instant, sleep_until},
+};
+
+use super::{
+    attempt::{Attempt, Outcome},
+    schedule::{Entry, Needs, Schedule},
+};
+use crate::{
+    error::ControlError,
+    job::{context::JobContext, queue::Handle},
+    state::Owner,
+};
+
+/// How long plans stay fresh enough to start.
+const PLANS_KEEP: Duration = Duration::from_secs(30);
+/// Failures come in bursts, and one new round of plans serves them all.
+const REPLAN_PAUSE: Duration = Duration::from_millis(250);
+
+pub(super) struct Finished {
+    pub(super) attempt: Attempt,
+    pub(super) outcome: Outcome,
+}
+
+/// What a plan's task gives back.
+struct Joined {
+    attempt: Attempt,
+    needs: Needs,
+    outcome: Result<Outcome, ControlError>,
+}
+
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct NewFile {
+    stripe: StripeId,
+    copy: CopyId,
+}
+
+/// Dropping it stops the plans that run.
+pub(super) struct Dispatcher<'a> {
+    context: &'a Arc<JobContext>,
+    job: &'a Handle,
+    owner: Owner,
+    schedule: Schedule<Attempt>,
+    running: JoinSet<Joined>,
+    /// How many plans are running for each stripe.
+    in_flight: BTreeMap<StripeId, usize>,
+    /// The files of the plans that have started in this round.
+    new_files: BTreeSet<NewFile>,
+    replan_at: Instant,
+}
+
+impl<'a> Dispatcher<'a> {
+    pub(super) fn new(context: &'a Arc<JobContext>, job: &'a Handle) -> Self {
+        Self {
+            context,
+            job,
+            owner: Owner::unique(),
+            schedule: Schedule::new(),
+            running: JoinSet::new(),
+            in_flight: BTreeMap::new(),
+            new_files: BTreeSet::new(),
+            replan_at: Instant::now(),
+        }
+    }
+
+    pub(super) fn has_waiting(&self) -> bool {
+        !self.schedule.is_empty()
+    }
+
+    pub(super) fn has_running(&self) -> bool {
+        !self.running.is_empty()
+    }
+
+    pub(super) fn is_working_on(&self, stripe: StripeId) -> bool {
+        self.in_flight.contains_key(&stripe)
+    }
+
+    /// Lines up plans that were made from a new survey.
+    pub(super) fn begin_round(&mut self, attempts: Vec<Attempt>) {
+        self.new_files.clear();
+        self.line_up(attempts);
+        self.replan_at = Instant::now() + PLANS_KEEP;
+    }
+
+    /// Replaces the plans that are waiting.
+    pub(super) fn line_up(&mut self, attempts: Vec<Attempt>) {
+        let entry = |plan: Attempt| {
+            let needs = plan.needs();
+            Entry { plan, needs }
+        };
+        self.schedule.line_up(attempts.into_iter().map(entry));
+    }
+
+    pub(super) fn drop_waiting(&mut self) {
+        self.schedule.line_up([]);
+    }
+
+    pub(super) fn replan_soon(&mut self) {
+        self.replan_at = self.replan_at.min(Instant::now() + REPLAN_PAUSE);
+    }
+
+    pub(super) fn start_what_fits(&mut self) {
+        while let Some(Entry { plan, needs }) = self.schedule.start() {
+            self.start(plan, needs);
+        }
+    }
+
+    fn start(&mut self, attempt: Attempt, needs: Needs) {
+        let stripe = attempt.stripe.key;
+        let claim = self.context.stripes.claim(stripe, self.owner);
+        let Some(claim) = claim.filter(|_| self.is_as_planned(&attempt)) else {
+            self.schedule.finish(&needs);
+            self.replan_soon();
+            return;
+        };
+
+        self.new_files
+            .extend(attempt.copies().map(|copy| NewFile { stripe, copy }));
+        *self.in_flight.entry(stripe).or_default() += 1;
+        let context = self.context.clone();
+        let job = self.job.clone();
+        self.running.spawn(async move {
+            let outcome = attempt.run(&context, &job).await;
+            drop(claim);
+            Joined {
+                attempt,
+                needs,
+                outcome,
+            }
+        });
+    }
+
+    /// The plan's targets are safe only among the chunks that it saw, and those that its siblings placed.
+    fn is_as_planned(&self, attempt: &Attempt) -> bool {
+        let stripe = attempt.stripe.key;
+        let Some(now) = self.context.stripes.get(stripe) else {
+            return false;
+        };
+        let is_ours = |copy| self.new_files.contains(&NewFile { stripe, copy });
+        let mut chunks = now.chunks.iter().zip(&attempt.stripe.chunks);
+        chunks.all(|(now, planned)| now == planned || is_ours(now.copy))
+    }
+
+    /// Waits for a plan to end. `None` means that it is time to plan again.
+    pub(super) async fn next_finished(&mut self) -> Result<Option<Finished>, ControlError> {
+        if !self.has_running() && self.replan_at > Instant::now() + REPLAN_PAUSE {
+            return Ok(None);
+        }
+        let joined = tokio::select! {
+            biased;
+            Some(joined) = self.running.join_next() => joined,
+            () = sleep_until(self.replan_at) => return Ok(None),
+        };
+        let crashed = |error| ControlError::Invalid(format!("a plan crashed: {error}"));
+        let Joined {
+            attempt,
+            needs,
+            outcome,
+        } = joined.map_err(crashed)?;
+
+        self.schedule.finish(&needs);
+        self.in_flight.entry(attempt.stripe.key).and_modify(|count| *count -= 1);
+        self.in_flight.retain(|_, count| *count > 0);
+        let outcome = outcome?;
+        Ok(Some(Finished { attempt, outcome }))
+    }
+}

@@ -1,0 +1,197 @@
+//! Works out the status from what the coordinator knows. Nothing here does I/O.
+
+use std::sync::Arc;
+
+use itertools::Itertools;
+use reweave_datapath::Members;
+use reweave_placement::{NodeId, Placer};
+use reweave_types::Size;
+use reweave_volume::Purpose;
+
+use super::status::{ClusterHealth, NodeReport, NodeState, Overview, Status, StripeCounts};
+use crate::{
+    failures::{Failures, Stalled, Task},
+    integrity::Losses,
+    job::Queue,
+    reclaim::LiveBytes,
+    state::{CachedStripe, Findings, Health, Presence, StripeCache, chunk_bytes},
+};
+
+pub(crate) struct Reporter {
+    stripes: Arc<StripeCache>,
+    findings: Arc<Findings>,
+    losses: Arc<Losses>,
+    live_bytes: Arc<LiveBytes>,
+    queue: Arc<Queue>,
+    failures: Arc<Failures>,
+}
+
+impl Reporter {
+    pub(crate) fn new(
+        stripes: &Arc<StripeCache>,
+        findings: &Arc<Findings>,
+        losses: &Arc<Losses>,
+        live_bytes: &Arc<LiveBytes>,
+        queue: &Arc<Queue>,
+        failures: &Arc<Failures>,
+    ) -> Self {
+        Self {
+            stripes: stripes.clone(),
+            findings: findings.clone(),
+            losses: losses.clone(),
+            live_bytes: live_bytes.clone(),
+            queue: queue.clone(),
+            failures: failures.clone(),
+        }
+    }
+
+    pub(crate) fn overview(&self, status: Status) -> Overview {
+        let mut stalled = self.failures.summary();
+        let unreadable = self.stripes.unreadable();
+        if let Some(which) = unreadable.first() {
+            stalled.push(Stalled {
+                task: Task::WatchNodes.to_string(),
+                items: unreadable.len() as u64,
+                cause: format!("{which}: the record cannot be read"),
+                seconds: 0,
+            });
+        }
+        Overview { status, stalled }
+    }
+
+    pub(crate) fn status(&self, health: &Health) -> Status {
+        let members = &health.members;
+        let mut nodes: Vec<_> = members.topology.nodes().map(|node| node_report(health, node)).collect();
+        let unknown = self.stripes.unreadable().len() as u64;
+        let mut stripes = StripeCounts {
+            total: unknown,
+            unreadable: unknown,
+            ..StripeCounts::default()
+        };
+        let mut pending_bytes = 0;
+        for stripe in self.losses.stripes_in_use().iter().filter(|stripe| stripe.blocks > 0) {
+            let missing = health.missing(stripe);
+            stripes.total += 1;
+            if self.losses.has_lost_objects(health, stripe) {
+                stripes.unreadable += 1;
+            } else if !missing.is_empty() || self.findings.is_reported(stripe) {
+                stripes.degraded += 1;
+            }
+            if !health.misplaced(stripe).is_empty() {
+                stripes.misplaced += 1;
+            }
+            pending_bytes += chunk_bytes(stripe) * missing.len() as u64;
+            count_chunks(health, stripe, &mut nodes);
+        }
+
+        let unwritable = unwritable(health);
+        let capacity = capacity(members);
+        let cluster_health = if stripes.unreadable > 0 || unwritable.is_some() {
+            ClusterHealth::Unavailable
+        } else if stripes.degraded > 0 || stripes.misplaced > 0 {
+            ClusterHealth::Degraded
+        } else {
+            ClusterHealth::Healthy
+        };
+        let kernels = health.answers.iter().flatten().map(|answer| &answer.kernel);
+        Status {
+            health: cluster_health,
+            kernel: kernels.sorted().dedup().join(", "),
+            code: members.cluster.settings.code.to_string(),
+            failure_domain: members.topology.level().to_string(),
+            nodes,
+            stripes,
+            usable_bytes: capacity.usable_bytes,
+            capacity_limit: capacity.limit,
+            reclaimable_bytes: self.live_bytes.reclaimable_bytes(),
+            pending_bytes,
+            unwritable,
+            jobs: self.queue.unfinished(),
+        }
+    }
+}
+
+/// With none of its chunks counted yet.
+fn node_report(health: &Health, node: NodeId) -> NodeReport {
+    let topology = &health.members.topology;
+    let record = health.members.node(node);
+    let state = if !health.has_answered(node) {
+        NodeState::Down
+    } else if record.volumes.iter().all(|&volume| health.is_up(volume)) {
+        NodeState::Up
+    } else {
+        NodeState::Failing
+    };
+    let spaces = || health.volumes_of(node).map(|volume| volume.space);
+    NodeReport {
+        name: topology.name(node).into(),
+        rack: topology.domain(topology.domain_of(node)).name.clone(),
+        state,
+        draining: record.draining,
+        chunks: 0,
+        bytes: 0,
+        missing_chunks: 0,
+        capacity_bytes: spaces().map(|space| space.capacity_bytes).fold(0, u64::saturating_add),
+        free_bytes: spaces().map(|space| space.free_bytes).fold(0, u64::saturating_add),
+    }
+}
+
+/// Adds the stripe's chunks to their nodes' reports.
+fn count_chunks(health: &Health, stripe: &CachedStripe, nodes: &mut [NodeReport]) {
+    let missing = health.missing(stripe);
+    for (index, chunk) in stripe.chunks.iter().enumerate() {
+        let Some(holder) = health.members.holder(chunk.volume) else {
+            continue;
+        };
+        let node = &mut nodes[holder.0];
+        if health.volumes.get(&chunk.volume) != Some(&Presence::Gone) {
+            node.chunks += 1;
+            node.bytes += chunk_bytes(stripe);
+        }
+        if missing.contains(index) {
+            node.missing_chunks += 1;
+        }
+    }
+}
+
+/// Why a gateway could not open a stripe now.
+fn unwritable(health: &Health) -> Option<String> {
+    let members = &health.members;
+    let settings = &members.cluster.settings;
+    let has_room = |name: &str| {
+        let node = members.topology.find(name);
+        node.is_some_and(|node| health.targets(node, Purpose::Upload).next().is_some())
+    };
+    let placed = Placer::new(members.placeable(), settings.shape(), settings.placement).and_then(|mut placer| {
+        let home = placer.place(0);
+        placer.stand_in(&home, 0, |node| has_room(placer.topology().name(node)))
+    });
+    placed.err().map(|error| error.to_string())
+}
+
+#[derive(Default)]
+struct Capacity {
+    usable_bytes: u64,
+    /// Why much of the disks cannot be filled, if that is so.
+    limit: Option<String>,
+}
+
+fn capacity(members: &Members) -> Capacity {
+    let settings = &members.cluster.settings;
+    let Ok(placer) = Placer::new(members.placeable(), settings.shape(), settings.placement) else {
+        return Capacity::default();
+    };
+    let usable = placer.usable();
+    let topology = placer.topology();
+    let limit = format!(
+        "{} of disk cannot be filled, most of it in {level} {}, because each stripe needs as much room on other nodes \
+         and in other {level}s",
+        Size(usable.stranded_bytes),
+        topology.domain(usable.stranded_in).name,
+        level = topology.level(),
+    );
+    Capacity {
+        usable_bytes: usable.bytes,
+        limit: (usable.stranded_bytes > usable.bytes / 50).then_some(limit),
+    }
+}
