@@ -1,5 +1,6 @@
 """Installs outside the checkout, as a user would, and runs the demo."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -10,8 +11,13 @@ import pytest
 from rig.processes import PROGRAMS, ROOT
 from rig.racks import sh
 
-# A debug build in the checkout's own target folder shares the dependencies that the tests have built.
-INSTALL = ["cargo", "install", "--debug", "--locked", f"--target-dir={PROGRAMS.parent}"]
+
+def install(root, *flags):
+    """Shares the dependencies of the release build, and leaves its programs alone. Only our own crates are built."""
+    members = json.loads(sh("cargo", "metadata", "--no-deps", f"--manifest-path={ROOT}/Cargo.toml"))["packages"]
+    unoptimised = [f"--config=profile.release.package.{member['name']}.opt-level=0" for member in members]
+    folders = [f"--root={root}", f"--target-dir={root}/target", f'--config=build.build-dir="{PROGRAMS.parent}"']
+    sh("cargo", "install", "--locked", *folders, *unoptimised, *flags)
 
 
 @pytest.fixture
@@ -36,7 +42,7 @@ def runs_the_demo(root):
 
 
 def test_from_a_git_url(source, tmp_path):
-    sh(*INSTALL, f"--root={tmp_path}", f"--git=file://{source}", "reweave")
+    install(tmp_path, f"--git=file://{source}", "reweave")
     runs_the_demo(tmp_path)
 
 
@@ -49,9 +55,9 @@ def test_from_packages(source, tmp_path):
     crates = {folder.name.rpartition("-")[0]: folder for folder in (tmp_path / "unpacked").iterdir()}
     # A package has no profile. Given the workspace's, it shares what has been built.
     manifest = (source / "Cargo.toml").read_text()
-    (tmp_path / "profile.toml").write_text(manifest[manifest.index("[profile.dev]") :])
+    (tmp_path / "profile.toml").write_text(manifest[manifest.index("[profile.") :])
     shutil.rmtree(source)
     # The patches stand in for a registry, and change the lock file's sources, though not its versions.
     patches = [f'--config=patch.crates-io.{name}.path="{folder}"' for name, folder in crates.items()]
-    sh(*INSTALL, f"--root={tmp_path}", f"--path={crates['reweave']}", f"--config={tmp_path}/profile.toml", *patches)
+    install(tmp_path, f"--path={crates['reweave']}", f"--config={tmp_path}/profile.toml", *patches)
     runs_the_demo(tmp_path)

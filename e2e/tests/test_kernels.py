@@ -25,8 +25,13 @@ def test_neon(tmp_path):
     assert kernels_that_pass(["qemu-aarch64", tests]) == "neon scalar"
 
 
+@pytest.fixture(scope="module")
+def x86_tests(tmp_path_factory):
+    return build(tmp_path_factory.mktemp("x86"), ["rustc"])
+
+
 @pytest.mark.parametrize(
     ("cpu", "expected"), [("qemu64", "scalar"), ("Nehalem", "ssse3 scalar"), ("Haswell", "avx2 ssse3 scalar")]
 )
-def test_older_x86_gets_only_what_it_can_run(tmp_path, cpu, expected):
-    assert kernels_that_pass(["qemu-x86_64", "-cpu", cpu, build(tmp_path, ["rustc"])]) == expected
+def test_older_x86_gets_only_what_it_can_run(x86_tests, cpu, expected):
+    assert kernels_that_pass(["qemu-x86_64", "-cpu", cpu, x86_tests]) == expected
