@@ -1,7 +1,11 @@
 # Puts the tools that e2e/setup installs on the PATH of one recipe line.
 TOOLS = tools=$$(e2e/setup) && export PATH=$$tools/bin:$$PATH PYTHONDONTWRITEBYTECODE=1 &&
 
-.PHONY: test lint release e2e generate bench
+# What `make soak` runs. `make soak SEEDS=7..8` replays one seed.
+SEEDS = 0..2000
+SOAK_PROFILE = soak
+
+.PHONY: test lint release tools e2e e2e-kubernetes e2e-hosts soak generate bench
 
 test:
 	cargo test --workspace
@@ -16,9 +20,23 @@ lint:
 release:
 	cargo build --release --workspace --locked
 
-e2e: release
-	$(TOOLS) PYTHONPATH=e2e python -m rig.kubernetes pytest --exitfirst e2e/kubernetes
-	$(TOOLS) pytest
+tools:
+	e2e/setup
+
+# Both halves wait much of the time, so they run side by side.
+e2e:
+	$(MAKE) --jobs=2 --output-sync e2e-kubernetes e2e-hosts
+
+# These tests share one Kubernetes and one StorageCluster, so they take turns, and the first failure ends them.
+e2e-kubernetes: release tools
+	$(TOOLS) PYTHONPATH=e2e python -m rig.kubernetes pytest --exitfirst -k '$(TESTS)' e2e/kubernetes
+
+# A file's tests stay in one process, where they can share a cluster.
+e2e-hosts: release tools
+	$(TOOLS) nice pytest --numprocesses=3 --dist=loadfile -k '$(TESTS)'
+
+soak:
+	REWEAVE_SEEDS=$(SEEDS) cargo test --workspace --profile $(SOAK_PROFILE) --test simulation -- --show-output
 
 generate:
 	REWEAVE_GENERATE=1 cargo test --workspace generated_files_are_current

@@ -26,7 +26,11 @@ def delete_pods(*names: str) -> None:
     """kubectl's own wait can miss a pod's going if another takes its name at once, and then never ends."""
     doomed = {pod["metadata"]["uid"] for pod in get("pods") if pod["metadata"]["name"] in names}
     kubectl("delete", "pods", *names, "--wait=false")
-    eventually(f"{names} going", lambda: not any(pod["metadata"]["uid"] in doomed for pod in get("pods") or []), 120)
+
+    def gone() -> bool:
+        return not any(pod["metadata"]["uid"] in doomed for pod in get("pods") or [])
+
+    eventually(f"{names} going", gone, 120, pause=1)
 
 
 def resource(kind: str, name: str, namespace: str = NAMESPACE, /, **spec: object) -> dict[str, Any]:

@@ -1,8 +1,10 @@
 """Processes that end when their test does."""
 
+import fcntl
 import os
 import socket
 import subprocess
+import tempfile
 import time
 import urllib.request
 from collections.abc import Callable, Sequence
@@ -18,13 +20,16 @@ ENVIRONMENT = {
 }
 
 # Below the range of outgoing connections, so that a port stays free while its server restarts.
-_ports = iter(range(20_000 + os.getpid() % 100 * 100, 32_000))
+_ports = iter(range(20_000, 32_000))
+# A process claims a port by locking that byte of this file until it exits, so that tests can run side by side.
+_claims = Path(tempfile.gettempdir(), f"reweave-ports-{os.getuid()}").open("ab")
 
 
 def free_address() -> str:
     for port in _ports:
         with socket.socket() as probe:
             try:
+                fcntl.lockf(_claims, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, port)
                 probe.bind(("127.0.0.1", port))
             except OSError:
                 continue
