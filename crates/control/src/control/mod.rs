@@ -3,7 +3,7 @@
 mod parts;
 mod tasks;
 
-use std::sync::Arc;
+use std::{ops::Deref, sync::Arc};
 
 use prometheus::Registry;
 use reweave_catalog::Catalog;
@@ -23,6 +23,15 @@ use crate::{
 #[derive(Clone)]
 pub struct Control {
     parts: Arc<Parts>,
+}
+
+/// Part of the released interface, though its target shows nothing to other crates.
+impl Deref for Control {
+    type Target = Parts;
+
+    fn deref(&self) -> &Parts {
+        &self.parts
+    }
 }
 
 impl Control {

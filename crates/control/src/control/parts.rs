@@ -22,7 +22,7 @@ use crate::{
 };
 
 /// Those that a request or a task begins with.
-pub(super) struct Parts {
+pub struct Parts {
     pub(super) term: Term,
     pub(super) policy: SharedPolicy,
     pub(super) failures: Arc<Failures>,
