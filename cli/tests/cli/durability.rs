@@ -4,7 +4,7 @@ use std::{fs, path::Path, sync::Mutex, time::Duration};
 
 use object_store::ObjectStoreExt;
 
-use crate::harness::{Dev, eventually, noise, rack_folders, remove_node, remove_rack, string};
+use crate::harness::{Dev, eventually, noise, remove_node, remove_rack, string};
 
 const MANUAL: [&str; 3] = ["--chunk-size", "32KiB", "--no-auto-repair"];
 /// From nothing to many stripes, and either side of a block's payload and of a stripe's.
@@ -136,7 +136,8 @@ async fn writes_go_on_with_one_of_three_zones_down_and_go_home_afterwards() {
     let flags = ["--racks", "3", "--nodes-per-rack", "3", "--chunk-size", "32KiB"];
     let mut dev = Dev::start(&flags).await;
     let rename = |nodes: &Path, from: &str, to: &str| {
-        for dir in rack_folders(nodes, "r1") {
+        for name in ["r1n1", "r1n2", "r1n3"] {
+            let dir = nodes.join(name);
             fs::rename(dir.join(from), dir.join(to)).unwrap();
         }
     };
@@ -148,6 +149,10 @@ async fn writes_go_on_with_one_of_three_zones_down_and_go_home_afterwards() {
 
     dev.restart_after(&flags, |nodes| rename(nodes, "hidden", "volume.json"));
     eventually("the chunks going home", || dev.health() == "healthy").await;
-    dev.restart_after(&flags, |nodes| remove_rack(nodes, "r2"));
+    dev.restart_after(&flags, |nodes| {
+        for name in ["r2n1", "r2n2", "r2n3"] {
+            remove_node(nodes, name);
+        }
+    });
     dev.check().await;
 }

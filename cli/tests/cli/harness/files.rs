@@ -28,21 +28,13 @@ pub(crate) fn edit(file: &Path, change: impl FnOnce(&mut Vec<u8>)) {
     fs::write(file, bytes).unwrap();
 }
 
-pub(crate) fn rack_folders(nodes: &Path, rack: &str) -> Vec<PathBuf> {
-    let folders: Vec<_> = (1..)
-        .map(|number| nodes.join(format!("{rack}n{number}")))
-        .take_while(|folder| folder.exists())
-        .collect();
-    assert!(!folders.is_empty(), "there is no rack {rack}");
-    folders
-}
-
 pub(crate) fn remove_node(nodes: &Path, name: &str) {
     fs::remove_dir_all(nodes.join(name)).unwrap();
 }
 
+/// For a cluster with the default four nodes in each rack.
 pub(crate) fn remove_rack(nodes: &Path, rack: &str) {
-    for folder in rack_folders(nodes, rack) {
-        fs::remove_dir_all(folder).unwrap();
+    for number in 1..=4 {
+        remove_node(nodes, &format!("{rack}n{number}"));
     }
 }
