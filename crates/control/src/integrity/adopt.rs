@@ -115,8 +115,8 @@ impl Adopter {
         let index = copy.index();
         let replaced = stripe.chunks[index];
 
-        // 1. Claim the stripe, so that this coordinator starts no delete of the copy.
-        let Some(_claim) = self.stripes.claim(stripe.key, Owner::Adoption) else {
+        // 1. Lock the stripe, so that this coordinator starts no delete of the copy.
+        let Some(_lock) = self.stripes.try_lock(stripe.key, Owner::Adoption) else {
             return Ok(());
         };
 
@@ -162,10 +162,10 @@ impl Adopter {
                 damaged: flaw.is_some(),
                 ..adopted.chunks[index]
             };
-            let replaced_is_dead = health.declare_dead(replaced.volume, stripe.chunk_id(stripe.key, index));
+            let replaced_is_dead = health.dead_file_batch(replaced.volume, stripe.chunk_id(stripe.key, index));
             Some(Batch::default().remove(dead).and(replaced_is_dead))
         };
-        if self.stripes.update(stripe.key, swap).await?.is_some() {
+        if self.stripes.seal_and_update(stripe.key, swap).await?.is_some() {
             tracing::info!("adopted an old copy of {}, on node {}", copy.chunk, peer.name);
         }
         Ok(())

@@ -192,12 +192,12 @@ impl Inventory {
             && self.catalog.get::<Dead>(&(volume, chunk)).await?.is_none()
         {
             self.strays.lock().insert(file);
-            let Some(_claim) = self.stripes.claim(chunk.stripe, Owner::Inventory) else {
+            let Some(_lock) = self.stripes.try_lock(chunk.stripe, Owner::Inventory) else {
                 return Ok(());
             };
             // Rewriting the stripe's record fails any commit of this file that is still on its way.
             let declare = |now: &mut Stripe| is_stray(now).then(|| Batch::default().create(&(volume, chunk), &Dead));
-            self.stripes.update(chunk.stripe, declare).await?;
+            self.stripes.seal_and_update(chunk.stripe, declare).await?;
         }
         self.strays.lock().remove(&file);
         Ok(())

@@ -81,11 +81,11 @@ impl Losses {
     }
 
     /// All stripes, but for those that are past repair and only wait for their deleted objects to be collected.
-    pub(crate) fn stripes_in_use(&self) -> Vec<CachedStripe> {
+    pub(crate) fn stripes_worth_repairing(&self) -> Vec<CachedStripe> {
         let mut stripes = self.stripes.all();
         let reviews = self.reviews.lock();
-        let is_in_use = |review: &Review| review.contents != Contents::OnlyDeleted;
-        stripes.retain(|stripe| reviews.get(&stripe.key).is_none_or(is_in_use));
+        let is_worth_it = |review: &Review| review.contents != Contents::OnlyDeleted;
+        stripes.retain(|stripe| reviews.get(&stripe.key).is_none_or(is_worth_it));
         stripes
     }
 
@@ -188,14 +188,14 @@ impl Losses {
 
         self.reviews.lock().insert(stripe.key, Review { map, contents });
         if contents == Contents::OnlyDeleted {
-            self.stripes.remove_if_unused(stripe.key).await?;
+            self.stripes.remove_if_unreferenced(stripe.key).await?;
         }
         Ok(())
     }
 
     /// All that cannot be read. People delete what this names, so it fails rather than name an object that can be read.
     pub(crate) async fn list(&self, health: &Health) -> Result<Lost, ControlError> {
-        let stripes = self.stripes_in_use();
+        let stripes = self.stripes_worth_repairing();
         let is_in_doubt =
             |stripe: &&CachedStripe| self.has_lost_objects(health, stripe) && !self.findings.is_located(health, stripe);
         if let Some(stripe) = stripes.iter().find(is_in_doubt) {

@@ -76,7 +76,7 @@ impl Verifier {
             chunk.damaged = damaged;
             Some(Batch::default())
         };
-        let has_changed = self.stripes.update(stripe.key, mark).await?.is_some();
+        let has_changed = self.stripes.seal_and_update(stripe.key, mark).await?.is_some();
 
         let Some(flaw) = flaw else { return Ok(Verdict::Good) };
         if has_changed {

@@ -1,7 +1,5 @@
 //! Stops new bytes from reaching draining nodes. Their chunks are moved by `repair`.
 
-use reweave_catalog::Batch;
-
 use crate::{
     error::ControlError,
     state::{Monitor, StripeCache},
@@ -12,7 +10,7 @@ pub(crate) async fn seal_for_drains(monitor: &Monitor, stripes: &StripeCache) ->
     let health = monitor.observe().await?;
     for stripe in stripes.all() {
         if stripe.writer.is_some() && stripe.chunks.iter().any(|chunk| health.is_draining(chunk.volume)) {
-            stripes.update(stripe.key, |_| Some(Batch::default())).await?;
+            stripes.seal(stripe).await?;
         }
     }
     Ok(())

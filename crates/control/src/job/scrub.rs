@@ -18,7 +18,7 @@ const TICK: Duration = Duration::from_millis(100);
 
 pub(super) async fn run(context: &Arc<JobContext>, job: &Handle) -> Result<(), ControlError> {
     let first = StripeId(job.lock().report.next_stripe);
-    let mut stripes = context.losses.stripes_in_use();
+    let mut stripes = context.losses.stripes_worth_repairing();
     stripes.retain(|stripe| stripe.key >= first && stripe.blocks > 0);
     job.lock().report.bytes_left = stripes.iter().map(|stripe| stripe_bytes(stripe)).sum();
 

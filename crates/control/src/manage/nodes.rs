@@ -50,7 +50,7 @@ impl Nodes {
 
     pub(crate) fn can_spare(&self, groups: &[Vec<String>]) -> Vec<bool> {
         let health = self.monitor.health();
-        let stripes = self.losses.stripes_in_use();
+        let stripes = self.losses.stripes_worth_repairing();
         let members = &health.members;
 
         let mut group_of_node = vec![None; members.topology.nodes().len()];

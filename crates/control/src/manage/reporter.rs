@@ -69,7 +69,12 @@ impl Reporter {
             ..StripeCounts::default()
         };
         let mut pending_bytes = 0;
-        for stripe in self.losses.stripes_in_use().iter().filter(|stripe| stripe.blocks > 0) {
+        for stripe in self
+            .losses
+            .stripes_worth_repairing()
+            .iter()
+            .filter(|stripe| stripe.blocks > 0)
+        {
             let missing = health.missing(stripe);
             stripes.total += 1;
             if self.losses.has_lost_objects(health, stripe) {

@@ -228,9 +228,9 @@ impl<'a> VolumeSweep<'a> {
             return Ok(false);
         }
 
-        // 2. Claim the stripe, and raise the volume's fence before the last look at the records. An adoption that this
+        // 2. Lock the stripe, and raise the volume's fence before the last look at the records. An adoption that this
         //    look misses raises a newer one, and the node then refuses the delete.
-        let Some(_claim) = files.stripes.claim(id, Owner::Deletion) else {
+        let Some(_lock) = files.stripes.try_lock(id, Owner::Deletion) else {
             return Ok(false);
         };
         let Some(fence) = self.fence(peer).await? else {

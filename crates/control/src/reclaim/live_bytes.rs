@@ -25,7 +25,7 @@ const PASS_BUDGET: usize = 10_000;
 const MIN_COST: usize = 50;
 
 /// The bytes of objects that one block of each symbol can hold.
-pub(crate) fn payload_per_block(code: &Code) -> u64 {
+pub(crate) fn bytes_per_height(code: &Code) -> u64 {
     (code.data_chunks() * code.symbols() * PAYLOAD) as u64
 }
 
@@ -37,7 +37,7 @@ pub(crate) struct Counted {
 impl Counted {
     /// The bytes of objects that the stripe's rows have room for.
     pub(crate) fn payload_bytes(&self) -> u64 {
-        u64::from(self.stripe.blocks) * payload_per_block(&self.stripe.code)
+        u64::from(self.stripe.blocks) * bytes_per_height(&self.stripe.code)
     }
 
     pub(crate) fn live_share(&self) -> f64 {

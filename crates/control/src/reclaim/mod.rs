@@ -17,5 +17,5 @@ pub(crate) use dead_files::DeadFiles;
 pub(crate) use garbage::GarbageCollector;
 pub(crate) use grace::Grace;
 pub(crate) use lifecycle::apply_lifecycle;
-pub(crate) use live_bytes::{Counted, LiveBytes, payload_per_block};
+pub(crate) use live_bytes::{Counted, LiveBytes, bytes_per_height};
 pub(crate) use tidy::tidy_stripes;

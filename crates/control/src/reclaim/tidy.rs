@@ -22,7 +22,7 @@ pub(crate) async fn tidy_stripes(stripes: &StripeCache, failures: &Failures) -> 
             }
         } else if stripe.blocks == 0 {
             let item = format!("stripe {}", stripe.key);
-            pass.attempt(item, stripes.remove_if_unused(stripe.key).map_ok(drop))
+            pass.attempt(item, stripes.remove_if_unreferenced(stripe.key).map_ok(drop))
                 .await?;
         }
     }

@@ -17,7 +17,7 @@ use tokio::time::Instant;
 use crate::policy::Policy;
 
 /// Even a stripe with no redundancy left waits this long, so that one lost probe moves nothing.
-const MIN_GRACE: Duration = Duration::from_secs(10);
+const EXPOSED_REPAIR_AFTER: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Presence {
@@ -110,7 +110,7 @@ impl Health {
     }
 
     /// A volume that is gone needs no record: if it does come back, its files are listed.
-    pub(crate) fn declare_dead(&self, volume: VolumeId, chunk: ChunkId) -> Batch {
+    pub(crate) fn dead_file_batch(&self, volume: VolumeId, chunk: ChunkId) -> Batch {
         match self.volumes.get(&volume) {
             Some(Presence::Gone) => Batch::default(),
             _ => Batch::default().put(&(volume, chunk), &Dead),
@@ -198,7 +198,7 @@ impl Health {
         let missing = self.missing(stripe);
         let is_overdue = |chunk: &Chunk| match self.volumes.get(&chunk.volume) {
             Some(&Presence::Silent(since)) if !chunk.damaged => {
-                self.seen >= since + self.grace(chunk.volume, stripe, missing, policy)
+                self.seen >= since + self.repair_delay(chunk.volume, stripe, missing, policy)
             }
             _ => true,
         };
@@ -209,14 +209,14 @@ impl Health {
     }
 
     /// How long a stripe that lacks the chunks `missing` waits for a silent volume.
-    fn grace(&self, volume: VolumeId, stripe: &Stripe, missing: ChunkSet, policy: &Policy) -> Duration {
+    fn repair_delay(&self, volume: VolumeId, stripe: &Stripe, missing: ChunkSet, policy: &Policy) -> Duration {
         let holder = self.members.holder(volume);
         if holder.is_some_and(|node| self.domains_down[self.members.topology.domain_of(node).0]) {
             return policy.domain_repair_after;
         }
         let is_vital = |index| !stripe.code.survives(missing | ChunkSet::of(index));
         if (stripe.code.all() - missing).iter().any(is_vital) {
-            policy.repair_after.min(MIN_GRACE)
+            policy.repair_after.min(EXPOSED_REPAIR_AFTER)
         } else {
             policy.repair_after
         }

@@ -3,18 +3,18 @@
 //! All of it is in memory, and a new coordinator finds it out again. [`Monitor::observe`] keeps the members, their
 //! health and the stripes current.
 
-mod claims;
 mod clock;
 mod file;
 mod findings;
 mod health;
+mod locks;
 mod monitor;
 mod stripes;
 
-pub(crate) use claims::Owner;
 pub(crate) use clock::{RevisionClock, Settling};
 pub(crate) use file::{ChunkFile, chunk_bytes, stripe_bytes};
 pub(crate) use findings::{Finding, Findings, Flaw};
 pub(crate) use health::{Health, Presence};
+pub(crate) use locks::Owner;
 pub(crate) use monitor::Monitor;
 pub(crate) use stripes::{CachedStripe, StripeCache};

@@ -17,7 +17,7 @@ use reweave_catalog::{
 use reweave_types::{ChunkId, StripeId};
 use tokio::time::Instant;
 
-use super::claims::{Claim, Claims, Owner};
+use super::locks::{Owner, StripeLock, StripeLocks};
 use crate::{error::ControlError, term::Term};
 
 /// How often records that could not be read are looked for again.
@@ -30,7 +30,7 @@ pub(crate) type CachedStripe = Arc<Found<Stripe>>;
 pub(crate) struct StripeCache {
     term: Term,
     cache: Mutex<Cache>,
-    claims: Claims,
+    locks: StripeLocks,
 }
 
 #[derive(Default)]
@@ -51,7 +51,7 @@ impl StripeCache {
         Self {
             term: term.clone(),
             cache: Mutex::default(),
-            claims: Claims::default(),
+            locks: StripeLocks::default(),
         }
     }
 
@@ -87,13 +87,13 @@ impl StripeCache {
 /// Changing stripes.
 impl StripeCache {
     /// `None` if another owner has the stripe.
-    pub(crate) fn claim(&self, id: StripeId, owner: Owner) -> Option<Claim> {
-        self.claims.take(id, owner)
+    pub(crate) fn try_lock(&self, id: StripeId, owner: Owner) -> Option<StripeLock> {
+        self.locks.try_lock(id, owner)
     }
 
     /// Seals the stripe and applies `change`, in one commit with the batch that it returns. It is called again if the
     /// record changes meanwhile, and returns `None` to leave things as they are.
-    pub(crate) async fn update(
+    pub(crate) async fn seal_and_update(
         &self,
         id: StripeId,
         change: impl Fn(&mut Stripe) -> Option<Batch>,
@@ -126,7 +126,7 @@ impl StripeCache {
         if stripe.writer.is_none() {
             return Ok(stripe);
         }
-        let sealed = self.update(stripe.key, |_| Some(Batch::default())).await?;
+        let sealed = self.seal_and_update(stripe.key, |_| Some(Batch::default())).await?;
         Ok(sealed.unwrap_or(stripe))
     }
 
@@ -136,8 +136,8 @@ impl StripeCache {
     /// No page ever names a stripe that is gone: this commit requires that the stripe has no references, and one that
     /// adds a reference requires that the stripe exists. Since it is one commit, a crash leaves either the stripe or a
     /// `Dead` record for each of its files. No file is deleted here.
-    pub(crate) async fn remove_if_unused(&self, id: StripeId) -> Result<Option<CachedStripe>, ControlError> {
-        let Some(_claim) = self.claim(id, Owner::unique()) else {
+    pub(crate) async fn remove_if_unreferenced(&self, id: StripeId) -> Result<Option<CachedStripe>, ControlError> {
+        let Some(_lock) = self.try_lock(id, Owner::unique()) else {
             return Ok(None);
         };
         let Some(stripe) = self.get(id) else {

@@ -175,8 +175,8 @@ pub(crate) struct Target {
 }
 
 impl Target {
-    /// Seals a slice: `blocks` of each symbol, one symbol after another.
-    pub(crate) fn seal(&self, cluster: ClusterId, blocks: &Range<u32>, slice: &mut [u8]) -> Digest {
+    /// For a slice: `blocks` of each symbol, one symbol after another.
+    pub(crate) fn write_checksums(&self, cluster: ClusterId, blocks: &Range<u32>, slice: &mut [u8]) -> Digest {
         let mut digest = Digest::default();
         for (cell, part) in slice.chunks_mut(blocks.len() * BLOCK).zip(0..) {
             digest += self.chunk.column(cluster, part).seal(blocks.start, cell);
@@ -184,9 +184,9 @@ impl Target {
         digest
     }
 
-    /// A wrong sum gets good seals too, so it takes the digest of them all to tell.
-    pub(crate) fn check_digest(&self, sealed: Digest) -> Result<(), Fault> {
-        if sealed == self.digest {
+    /// A wrong sum gets good checksums too, so it takes the digest of them all to tell.
+    pub(crate) fn check_digest(&self, written: Digest) -> Result<(), Fault> {
+        if written == self.digest {
             Ok(())
         } else {
             Err(Fault::WrongSum(self.chunk.id))

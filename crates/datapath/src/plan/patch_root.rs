@@ -71,7 +71,7 @@ impl<'a> Draft<'a> {
         let tally = runner.next_slice(blocks.clone(), &mut slice).await?;
         runner.finish(&self.node.peers, credit_senders);
 
-        self.digest += target.seal(self.patch.cluster, &blocks, &mut slice);
+        self.digest += target.write_checksums(self.patch.cluster, &blocks, &mut slice);
         let written = self.writer.append(vec![slice], false).await;
         self.writer = written.map_err(target.storage_fault())?;
         Ok((self, tally))

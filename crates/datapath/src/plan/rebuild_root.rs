@@ -1,4 +1,4 @@
-//! The root of a rebuild: it seals the sums, checks them against the digests from the catalogue, and stores them.
+//! The root of a rebuild: it gives the sums checksums, checks them against the catalogue's digests, and stores them.
 //!
 //! The coordinator points the catalogue at the new files only after `Durable`, which comes only after they match their
 //! digests (invariant 2) and are synced. The old files are never written (invariant 3). A crash:

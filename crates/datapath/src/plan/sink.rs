@@ -48,14 +48,14 @@ impl<'a> Sink<'a> {
         })
     }
 
-    /// Seals and stores the next slice: `blocks` of each symbol, one symbol after another.
+    /// Checksums and stores the next slice: `blocks` of each symbol, one symbol after another.
     pub(super) async fn append(
         mut self,
         blocks: Range<u32>,
         mut slice: Vec<u8>,
         timeout: Duration,
     ) -> Result<Self, Fault> {
-        self.digest += self.target.seal(self.cluster, &blocks, &mut slice);
+        self.digest += self.target.write_checksums(self.cluster, &blocks, &mut slice);
         self.file = match self.file {
             File::Local(writer) => {
                 let written = writer.append(vec![slice], false).await;

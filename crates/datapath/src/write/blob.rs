@@ -40,7 +40,7 @@ impl BlobWriter {
         let written = Written::new(writer.clone());
         let sizes = Sizes {
             full: Writer::piece_bytes(settings),
-            level: row::level_bytes(&settings.code),
+            per_height: row::bytes_per_height(&settings.code),
         };
         Ok(Self {
             writer,

@@ -100,7 +100,7 @@ impl Opener {
                 .place(&view.members, &mut view.placer, id, &mut answers)
                 .await?;
             let record = self.new_record(&view.members.cluster.settings, &placement);
-            self.check_safety(&view.members, &record)?;
+            self.refuse_unsafe_compaction(&view.members, &record)?;
 
             // The first condition gives each number to one stripe. The second fails if a node has started draining
             // meanwhile, since that rewrites the cluster's record. So a draining node gets no new stripe.
@@ -174,8 +174,8 @@ impl Opener {
         }
     }
 
-    /// Compaction can wait, so it takes no stripe that cannot lose a failure domain.
-    fn check_safety(&self, members: &Members, record: &Stripe) -> Result<(), DataError> {
+    /// Compaction can wait, so it takes no stripe that cannot lose a failure domain. An upload does take one.
+    fn refuse_unsafe_compaction(&self, members: &Members, record: &Stripe) -> Result<(), DataError> {
         let tolerate = members.cluster.settings.tolerate.max(1);
         let view = members.view(record, |_, _| true);
         let misplaced = view.misplaced(view.readable, &members.topology, tolerate.into());

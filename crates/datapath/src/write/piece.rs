@@ -22,16 +22,16 @@ pub(super) struct Sizes {
     /// What a full row holds.
     pub(super) full: usize,
     /// A row is padded to a multiple of this.
-    pub(super) level: usize,
+    pub(super) per_height: usize,
 }
 
 impl Sizes {
     /// The most up to `len` that needs no padding, unless that is nothing.
     fn unpadded(self, len: usize) -> usize {
-        if len < self.level {
+        if len < self.per_height {
             len
         } else {
-            (len - len % self.level).min(self.full)
+            (len - len % self.per_height).min(self.full)
         }
     }
 
@@ -109,9 +109,9 @@ impl PieceBuffer {
         true
     }
 
-    /// Takes off the last bytes if they would only start a level, and fit a small buffer.
+    /// Takes off the last bytes if they would make the row one block higher, and fit a small buffer.
     pub(super) fn split_off_tail(&mut self) -> Vec<u8> {
-        let tail = self.bytes.len() % self.sizes.level;
+        let tail = self.bytes.len() % self.sizes.per_height;
         if tail >= self.sizes.small() {
             return Vec::new();
         }
@@ -133,7 +133,7 @@ mod tests {
 
     const SIZES: Sizes = Sizes {
         full: 64 * 24_528,
-        level: 24_528,
+        per_height: 24_528,
     };
 
     /// Sends `len` bytes, as far as the buffer grows to take them.
@@ -155,7 +155,7 @@ mod tests {
         }
         assert!(slow.iter().any(PieceBuffer::is_full));
         for full in slow.iter().filter(|piece| piece.is_full()) {
-            assert_eq!(full.len() % SIZES.level, 0);
+            assert_eq!(full.len() % SIZES.per_height, 0);
         }
 
         let mut fast = PieceBuffer::new(SIZES, usize::MAX);

@@ -15,15 +15,15 @@ pub(super) fn capacity(settings: &Settings) -> u32 {
     (symbol_bytes / BLOCK as u64).max(1) as u32
 }
 
-/// The bytes that a row holds for each block of its height. A level is one block of every data symbol.
-pub(super) fn level_bytes(code: &Code) -> usize {
+/// The bytes that a row holds for each block of its height.
+pub(super) fn bytes_per_height(code: &Code) -> usize {
     code.data_chunks() * code.symbols() * PAYLOAD
 }
 
 /// The bytes in a full row of a stripe.
 pub(super) fn full_bytes(code: &Code, capacity: u32) -> usize {
-    let height = ROW_BLOCKS * PAYLOAD / level_bytes(code);
-    height.clamp(1, capacity as usize) * level_bytes(code)
+    let height = ROW_BLOCKS * PAYLOAD / bytes_per_height(code);
+    height.clamp(1, capacity as usize) * bytes_per_height(code)
 }
 
 /// Where a row lies. Its blocks' checksums depend on that.
@@ -55,7 +55,7 @@ pub(super) fn encode<'a>(code: &Code, position: Position, pieces: impl Iterator<
     // The data blocks get their checksums first, so that the parity covers their origins.
     copy_into_payloads(pieces, data);
     for (index, chunk) in data.iter_mut().enumerate() {
-        digests.push(position.seal(index, chunk, Column::seal_data));
+        digests.push(position.write_checksums(index, chunk, Column::seal_data));
     }
 
     let data_cells: Vec<&[u8]> = data.iter().flat_map(|chunk| chunk.chunks(cell_bytes)).collect();
@@ -65,7 +65,7 @@ pub(super) fn encode<'a>(code: &Code, position: Position, pieces: impl Iterator<
         .collect();
     code.encode(&data_cells, &mut parity_cells);
     for (chunk, index) in parity.iter_mut().zip(code.data_chunks()..) {
-        digests.push(position.seal(index, chunk, Column::seal));
+        digests.push(position.write_checksums(index, chunk, Column::seal));
     }
 
     Encoded { chunks, digests }
@@ -90,12 +90,12 @@ fn copy_into_payloads<'a>(pieces: impl Iterator<Item = &'a [u8]>, data: &mut [Ve
 }
 
 impl Position {
-    /// Has `seal_cell` write the checksums of each cell of chunk `index`.
-    fn seal(self, index: usize, chunk: &mut [u8], seal_cell: fn(Column, u32, &mut [u8]) -> Digest) -> Digest {
+    /// Has `of_cell` write the checksums of each cell of chunk `index`.
+    fn write_checksums(self, index: usize, chunk: &mut [u8], of_cell: fn(Column, u32, &mut [u8]) -> Digest) -> Digest {
         let mut digest = Digest::default();
         for (cell, part) in chunk.chunks_mut(self.height * BLOCK).zip(0..) {
             let column = Column::new(self.cluster, self.stripe, index as u8, part);
-            digest += seal_cell(column, self.first, cell);
+            digest += of_cell(column, self.first, cell);
         }
         digest
     }

@@ -171,11 +171,11 @@ impl OpenStripe {
 
     /// Sends as many rows as the window allows.
     fn send_rows(&mut self, backlog: &mut Backlog) -> Intake {
-        let level_bytes = row::level_bytes(&self.stripe.code);
+        let bytes_per_height = row::bytes_per_height(&self.stripe.code);
         let full_bytes = row::full_bytes(&self.stripe.code, self.stripe.capacity);
         loop {
             let is_empty = self.sent_blocks() == 0;
-            let room = (self.stripe.capacity - self.sent_blocks()) as usize * level_bytes;
+            let room = (self.stripe.capacity - self.sent_blocks()) as usize * bytes_per_height;
             let Some(next_bytes) = backlog.pieces.front().map(Piece::len) else {
                 return if room > 0 { Intake::Open } else { Intake::Closed };
             };
@@ -195,7 +195,7 @@ impl OpenStripe {
             if self.in_flight.len() >= window {
                 return Intake::Open;
             }
-            let height = bytes.div_ceil(level_bytes);
+            let height = bytes.div_ceil(bytes_per_height);
             self.send_row(backlog.pieces.drain(..pieces).collect(), height);
         }
     }

@@ -1,6 +1,7 @@
 //! S3's operations. Each is a function, and `dispatch` lists them all.
 //!
-//! s3s has checked only who the caller is. Each operation checks the caller's right itself, with [`Ops::bucket`].
+//! s3s has checked only who the caller is. Each operation checks the caller's right itself: with [`Ops::bucket`] if
+//! it is about a bucket that exists.
 
 mod dispatch;
 

@@ -6,7 +6,7 @@ use reweave_datapath::VolumeStatus;
 use crate::{
     integrity::Losses,
     job::model::JobSpec,
-    reclaim::{Counted, payload_per_block},
+    reclaim::{Counted, bytes_per_height},
     state::Health,
 };
 
@@ -42,7 +42,7 @@ impl Thresholds {
             }
             Mode::Aggressive => Self {
                 live_share: 0.85,
-                gain_bytes: payload_per_block(&settings.code),
+                gain_bytes: bytes_per_height(&settings.code),
                 short_stripes: 2,
             },
         }
@@ -73,7 +73,7 @@ fn worthwhile(counted: Vec<Counted>, settings: &Settings, mode: Mode, recode: bo
 
     let bytes_before: u64 = optional.iter().map(Counted::payload_bytes).sum();
     let live_bytes: u64 = optional.iter().map(|one| one.live_bytes).sum();
-    let bytes_after = live_bytes.next_multiple_of(payload_per_block(&settings.code));
+    let bytes_after = live_bytes.next_multiple_of(bytes_per_height(&settings.code));
     let short_stripes = optional.iter().filter(|one| is_short(one)).count();
     if bytes_before >= bytes_after + thresholds.gain_bytes || short_stripes >= thresholds.short_stripes {
         chosen.extend(optional);
@@ -119,7 +119,7 @@ mod tests {
                 record,
                 revision: Revision(1),
             });
-            let live_bytes = u64::from(blocks) * payload_per_block(&settings.code) * percent / 100;
+            let live_bytes = u64::from(blocks) * bytes_per_height(&settings.code) * percent / 100;
             counted.push(Counted { stripe, live_bytes });
         }
         let chosen = worthwhile(counted, &settings, mode, false);

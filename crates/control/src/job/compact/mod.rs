@@ -2,7 +2,7 @@
 //!
 //! 1. `choose` picks the stripes by their live bytes, and `run` seals them.
 //! 2. A few at a time, as `room` allows, `evacuate` copies their live bytes and swaps the pages that name them.
-//! 3. `StripeCache::remove_if_unused` removes each stripe that nothing refers to any more.
+//! 3. `StripeCache::remove_if_unreferenced` removes each stripe that nothing refers to any more.
 //! 4. `reclaim` deletes its files after the grace period, so that reads which began earlier can finish.
 //!
 //! Each step is safe by itself, so a compaction that is cut short anywhere is simply begun again.

@@ -40,16 +40,16 @@ fn has_room(health: &Health) -> bool {
     places >= shape.chunks
 }
 
-/// How many of the first stripes to empty together. Their copies must fit before any of them is removed, and dead
-/// stripes go by themselves, because removing them needs no room and makes some.
+/// How many of the first stripes to empty together. Their copies must fit before any of them is removed, and those
+/// with no live bytes go by themselves, because removing them needs no room and makes some.
 pub(super) fn round_length(stripes: &[Counted], health: &Health) -> usize {
     let room_bytes = room_for_copies(health);
-    let is_dead = |one: &Counted| one.live_bytes == 0;
+    let is_empty = |one: &Counted| one.live_bytes == 0;
     let mut needed_bytes = 0;
     let mut length = 0;
     for one in stripes.iter().take(STRIPES_PER_ROUND) {
         needed_bytes += one.live_bytes;
-        if needed_bytes > room_bytes || is_dead(one) != is_dead(&stripes[0]) {
+        if needed_bytes > room_bytes || is_empty(one) != is_empty(&stripes[0]) {
             break;
         }
         length += 1;

@@ -87,7 +87,7 @@ async fn choose_and_seal(context: &JobContext, job: &Handle) -> Result<Vec<Count
 /// next compaction.
 async fn remove(context: &JobContext, job: &Handle, id: StripeId) -> Result<u64, ControlError> {
     context.live_bytes.forget(id);
-    let Some(stripe) = context.stripes.remove_if_unused(id).await? else {
+    let Some(stripe) = context.stripes.remove_if_unreferenced(id).await? else {
         return Ok(0);
     };
     let chunks = stripe.chunks.len() as u64;

@@ -142,7 +142,7 @@ impl Attempt {
     }
 
     /// The stripe names a new file only once that is synced and matches the digest with which the chunk was first
-    /// written. No old file is changed or deleted here. The caller holds a claim on the stripe.
+    /// written. No old file is changed or deleted here. The caller holds a lock on the stripe.
     pub(super) async fn run(&self, context: &JobContext, job: &Handle) -> Result<Outcome, ControlError> {
         let topology = &self.health.members.topology;
         let meter = Meter::new(&context.throttle, &context.metrics, job, topology, &self.share);
@@ -155,7 +155,10 @@ impl Attempt {
 
         // 2. One commit names the new files and declares the old ones dead. After it, nothing is left to do but to
         //    delete those, which any coordinator does once they have had their grace.
-        let committed = context.stripes.update(self.stripe.key, |now| self.repoint(now)).await?;
+        let committed = context
+            .stripes
+            .seal_and_update(self.stripe.key, |now| self.repoint(now))
+            .await?;
         if committed.is_none() {
             return Ok(Outcome::Stale);
         }
@@ -193,7 +196,7 @@ impl Attempt {
             }
             batch = batch.and(
                 self.health
-                    .declare_dead(old.volume, now.chunk_id(self.stripe.key, index)),
+                    .dead_file_batch(old.volume, now.chunk_id(self.stripe.key, index)),
             );
             now.chunks[index] = Chunk {
                 volume,

@@ -117,8 +117,8 @@ impl<'a> Dispatcher<'a> {
 
     fn start(&mut self, attempt: Attempt, needs: Needs) {
         let stripe = attempt.stripe.key;
-        let claim = self.context.stripes.claim(stripe, self.owner);
-        let Some(claim) = claim.filter(|_| self.is_as_planned(&attempt)) else {
+        let lock = self.context.stripes.try_lock(stripe, self.owner);
+        let Some(lock) = lock.filter(|_| self.is_as_planned(&attempt)) else {
             self.schedule.finish(&needs);
             self.replan_soon();
             return;
@@ -131,7 +131,7 @@ impl<'a> Dispatcher<'a> {
         let job = self.job.clone();
         self.running.spawn(async move {
             let outcome = attempt.run(&context, &job).await;
-            drop(claim);
+            drop(lock);
             Joined {
                 attempt,
                 needs,

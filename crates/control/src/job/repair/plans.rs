@@ -94,7 +94,7 @@ impl<'a> Planner<'a> {
     pub(super) fn survey(&self, health: &Health) -> Vec<Wanted> {
         let mut goal = Goal::new(self.spec, health, self.context.policy.get());
         let mut work = Vec::new();
-        for stripe in self.context.losses.stripes_in_use() {
+        for stripe in self.context.losses.stripes_worth_repairing() {
             let has_failed = self.history.last_fault(stripe.key).is_some();
             let chunks = goal.wanted(&stripe, has_failed);
             if !chunks.is_empty() {
@@ -200,7 +200,7 @@ impl<'a> Planner<'a> {
 /// How many chunks a new job would want. Evening out the nodes counts as one, and only if there is nothing else.
 pub(crate) fn count_work(context: &JobContext, health: &Health, spec: &JobSpec) -> usize {
     let mut goal = Goal::new(spec, health, context.policy.get());
-    let stripes = context.losses.stripes_in_use();
+    let stripes = context.losses.stripes_worth_repairing();
     let chunks = stripes.iter().map(|stripe| goal.wanted(stripe, false).len()).sum();
     if chunks > 0 || spec.kind != JobKind::Rebalance {
         return chunks;

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use parking_lot::Mutex;
 use reweave_types::StripeId;
 
-/// One owner may hold several claims on a stripe. The tasks work on several volumes side by side, and a job runs
+/// One owner may hold several locks on a stripe. The tasks work on several volumes side by side, and a job runs
 /// several plans, and those must not lock each other out.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Owner {
@@ -24,37 +24,37 @@ impl Owner {
 
 struct Holder {
     owner: Owner,
-    claims: usize,
+    locks: usize,
 }
 
 #[derive(Clone, Default)]
-pub(super) struct Claims(Arc<Mutex<BTreeMap<StripeId, Holder>>>);
+pub(super) struct StripeLocks(Arc<Mutex<BTreeMap<StripeId, Holder>>>);
 
-impl Claims {
-    pub(super) fn take(&self, stripe: StripeId, owner: Owner) -> Option<Claim> {
+impl StripeLocks {
+    pub(super) fn try_lock(&self, stripe: StripeId, owner: Owner) -> Option<StripeLock> {
         let mut holders = self.0.lock();
-        let holder = holders.entry(stripe).or_insert(Holder { owner, claims: 0 });
+        let holder = holders.entry(stripe).or_insert(Holder { owner, locks: 0 });
         if holder.owner != owner {
             return None;
         }
-        holder.claims += 1;
-        Some(Claim {
-            claims: self.clone(),
+        holder.locks += 1;
+        Some(StripeLock {
+            locks: self.clone(),
             stripe,
         })
     }
 }
 
 /// While this lives, nobody else moves the stripe's chunks or takes its unnamed files for leftovers.
-pub(crate) struct Claim {
-    claims: Claims,
+pub(crate) struct StripeLock {
+    locks: StripeLocks,
     stripe: StripeId,
 }
 
-impl Drop for Claim {
+impl Drop for StripeLock {
     fn drop(&mut self) {
-        let mut holders = self.claims.0.lock();
-        holders.entry(self.stripe).and_modify(|holder| holder.claims -= 1);
-        holders.retain(|_, holder| holder.claims > 0);
+        let mut holders = self.locks.0.lock();
+        holders.entry(self.stripe).and_modify(|holder| holder.locks -= 1);
+        holders.retain(|_, holder| holder.locks > 0);
     }
 }
