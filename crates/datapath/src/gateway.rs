@@ -24,7 +24,7 @@ pub struct Gateway {
 }
 
 impl Gateway {
-    /// `name` is the node that the gateway runs on, if any, and is unique among gateways.
+    /// `name` is the node that the gateway runs on, if any. It is unique among gateways, and the same after a restart.
     pub fn new(name: &str, catalog: Catalog, peers: Peers) -> Self {
         let directory = Arc::new(Directory::new(catalog.clone()));
         let writer = Writer::start(name, Purpose::Upload, catalog.clone(), directory.clone(), peers.clone());

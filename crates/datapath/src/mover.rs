@@ -153,7 +153,7 @@ impl Mover {
         }
     }
 
-    /// Copies some of what the first of `pages` have in the stripes `from`.
+    /// Like [`Mover::copy_readable`], but for whole stripes, and it fails if any byte cannot be read.
     pub async fn copy(&self, pages: &[Found<BlobPage>], from: &BTreeSet<StripeId>) -> Result<Copies, DataError> {
         let copied = self.copy_readable(pages, &Sources::whole(from.iter().copied())).await?;
         match copied.unread {
@@ -162,7 +162,7 @@ impl Mover {
         }
     }
 
-    /// The same, but it goes on past bytes that cannot be read.
+    /// Copies some of what the first of `pages` have in `from`, and goes on past bytes that cannot be read.
     pub async fn copy_readable(&self, pages: &[Found<BlobPage>], from: &Sources) -> Result<Copied, DataError> {
         let members = self.directory.get(Duration::ZERO).await?;
         let settings = &members.cluster.settings;

@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use reweave_codes::{ChunkSet, Code};
 use reweave_placement::{DomainId, NodeId, Topology};
 
-/// A stripe with chunks to rebuild.
+/// A stripe as the planner sees it: where its chunks are, which can be read, and which, if any, to rebuild.
 #[derive(Clone, Debug)]
 pub struct Damaged {
     pub code: Code,

@@ -6,6 +6,8 @@
 //! Callers start at `volume`, which asks `space` whether a new chunk fits, and hands out the writers and readers of
 //! `chunk`. Those verify each `block`, find their files by `paths`, and reach the `disk` through `dir`, which bounds
 //! the calls and checks the volume's `identity`.
+//!
+//! The invariants that comments cite by number are those of `docs/architecture.md`.
 
 mod block;
 mod chunk;

@@ -17,6 +17,7 @@ pub struct Extent {
     pub row: u32,
     /// Blocks in each of the row's cells.
     pub height: u16,
+    /// In bytes, from the start of the row's payload.
     pub offset: u32,
     pub len: u32,
 }

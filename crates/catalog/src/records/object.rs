@@ -73,7 +73,7 @@ impl Found<Object> {
 }
 
 impl Object {
-    /// What is left over once the object is deleted or replaced. An empty blob has no records.
+    /// Makes its content [`Garbage`], in the commit that deletes or replaces it. An empty blob has no records.
     pub fn remains(&self) -> Batch {
         match self.content {
             Content::Blob(_) if self.size == 0 => Batch::default(),

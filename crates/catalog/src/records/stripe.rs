@@ -6,6 +6,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Found, record::record};
 
+/// Data chunks and their parity, one file each, that many objects share.
+///
+/// A chunk is `code.symbols()` *symbols*, and each of those a run of 4 KiB *blocks*. An append adds a *row*: the same
+/// range of blocks in every symbol of every chunk. A row's blocks in one symbol are a *cell*, and their number is the
+/// row's *height*.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "Unchecked")]
 pub struct Stripe {
@@ -81,7 +86,7 @@ record!(NextStripe, ());
 pub struct Damage;
 record!(Damage, ChunkId);
 
-/// This file is no stripe's chunk. Nothing else allows a chunk to be deleted. Until it is, its stripe may adopt it.
+/// No stripe names this file. Only this record allows its deletion, and until then its stripe may adopt it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Dead;
 record!(Dead, (VolumeId, ChunkId));

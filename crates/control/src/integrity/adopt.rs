@@ -120,7 +120,7 @@ impl Adopter {
             return Ok(());
         };
 
-        // 2. Raise the volume's fence, so that no delete that was sent earlier, by any coordinator, can still arrive.
+        // 2. Raise the volume's fence, so that no delete that was sent earlier, by any coordinator, can still start.
         //    Only then read the copy.
         let adopted = with_copy(stripe, copy);
         let read = async {

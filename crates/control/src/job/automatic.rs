@@ -22,7 +22,7 @@ use crate::{
 
 /// An automatic job that failed or was cancelled is not repeated sooner than this, while the cluster looks the same.
 const RETRY_AFTER: Duration = Duration::from_secs(600);
-/// Looking for work takes no more than this part of the time, however many stripes there are.
+/// After a look for work comes a pause this many times as long, so that many stripes cost no more. Repair has none.
 const PAUSE_PER_LOOK: u32 = 50;
 
 /// Enough of the cluster's state to tell whether another try could end differently.
@@ -119,6 +119,7 @@ impl Starter {
         Ok(())
     }
 
+    /// Nothing starts beside an automatic repair. A drain starts even without `auto_repair`: someone asked for it.
     fn may_start(&self, unfinished: &[Job], policy: &Policy) -> bool {
         if !policy.auto_repair && self.kind != JobKind::Drain {
             return false;

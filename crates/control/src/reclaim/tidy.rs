@@ -11,6 +11,9 @@ use crate::{
 };
 
 /// Seals the stripes of gateways that have moved on, and removes sealed stripes that never got a row.
+///
+/// A stripe is known to be left only while a later one of the same writer is open. So the last one of a gateway that
+/// never returns stays open until a job seals it.
 pub(crate) async fn tidy_stripes(stripes: &StripeCache, failures: &Failures) -> Result<(), ControlError> {
     let pass = failures.pass(Task::TidyStripes);
     let mut newest_by_writer = BTreeMap::new();

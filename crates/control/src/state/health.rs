@@ -16,7 +16,7 @@ use tokio::time::Instant;
 
 use crate::policy::Policy;
 
-/// Even a stripe with no redundancy left waits this long, so that one lost probe moves nothing.
+/// Caps `repair_after` for a stripe with no redundancy left. It is not zero, so that one lost probe moves nothing.
 const EXPOSED_REPAIR_AFTER: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -159,6 +159,7 @@ impl StripeCache {
         self.cache.lock().maybe_stale.insert(id);
         self.term.commit(batch.remove(&stripe)).await?;
 
+        // Whether or not the checks held, this brings the cache up to date.
         let is_gone = self.read(id).await?.is_none();
         Ok(is_gone.then_some(stripe))
     }

@@ -154,7 +154,8 @@ impl Peers {
         self.call(peer, Request::SyncName { volume, chunk }, DISK_TIMEOUT).await
     }
 
-    /// On return, no delete that was sent with an earlier fence can take effect.
+    /// On return, no delete that was sent with an earlier fence can start. One that has hung in the disk for longer
+    /// than its timeout may still end.
     pub async fn raise_fence(&self, peer: &Peer, volume: VolumeId) -> Result<Fence, Fault> {
         match self.call(peer, Request::Fence { volume }, DISK_TIMEOUT).await {
             Ok(fence) => Ok(Fence(Some(fence))),

@@ -167,7 +167,7 @@ impl LocalNode {
         synced.map_err(Fault::storage(volume, chunk))
     }
 
-    /// Waits for a delete that is under way.
+    /// Waits for a delete that is under way, but not for one that has timed out on a hanging disk.
     pub(crate) async fn raise_fence(&self, volume: VolumeId) -> Result<u64, Fault> {
         let fence = random();
         *self.attached(volume)?.fence.lock().await = fence;

@@ -31,7 +31,8 @@ pub struct BlobWriter {
 }
 
 impl BlobWriter {
-    /// Compaction takes a stripe that nothing refers to for dead, so a slow upload records its extents this soon.
+    /// Compaction removes a stripe that nothing refers to, so an upload records its extents this soon. One that is too
+    /// late fails at its commit: safety does not rest on this timer.
     pub const RECORD_AFTER: Duration = Duration::from_secs(2);
 
     pub(crate) async fn new(writer: Arc<Writer>, expected: u64) -> Result<Self, DataError> {

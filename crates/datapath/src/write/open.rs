@@ -81,7 +81,7 @@ impl Opener {
     /// would never be deleted (invariant 5).
     ///
     /// A crash before the commit leaves nothing. One after it leaves an empty, open stripe, which the coordinator seals
-    /// and removes once this gateway has opened another.
+    /// and removes when it sees this gateway with a later one open.
     pub(super) async fn open(&mut self) -> Result<OpenStripe, DataError> {
         let mut last_view: Option<ClusterView> = None;
         let mut answers = Answers::default();

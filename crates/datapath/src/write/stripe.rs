@@ -4,9 +4,9 @@
 //! 1). If the gateway crashes:
 //!
 //! - **before the length is committed**, files may be longer than the record says. Nothing reads that far.
-//! - **after it**, the stripe has bytes that no page lists. They are dead, and compaction drops them.
+//! - **after it**, the stripe has bytes that no page lists. Compaction drops them.
 //! - **before the seal**, the stripe stays open but gets no more rows: a gateway never returns to a stripe, so no block
-//!   is written twice (invariant 3). The coordinator seals it once this gateway has opened another.
+//!   is written twice (invariant 3). The coordinator seals it when it sees this gateway with a later one open.
 
 use std::{collections::VecDeque, time::Duration};
 

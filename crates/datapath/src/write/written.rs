@@ -3,7 +3,7 @@
 //! Every extent here is durable already. The last page is committed together with the record that names the blob, so
 //! that record never names a blob with a page missing (invariant 1). If the gateway crashes:
 //!
-//! - **before any page is recorded**, nothing lists the bytes. They are dead, and compaction drops them.
+//! - **before any page is recorded**, nothing lists the bytes. Compaction drops them.
 //! - **after one is**, the pages stay, with an [`Unclaimed`] record by which the coordinator finds and discards them.
 //! - **after the claim**, the blob is the object's, whether or not the client heard so.
 

@@ -52,7 +52,8 @@ pub(super) async fn put(ops: &Ops, mut request: S3Request<PutObjectInput>) -> Re
 /// The invariant: a key names only a whole blob that is durable and verified, and no blob is both named and garbage.
 /// So the bytes are synced first, and one batch writes the object, claims its blob and discards the old object's. The
 /// batch requires that the bucket and the old object are as they were read, so that `condition` holds at the commit,
-/// and that neither the blob nor its stripes have been reclaimed meanwhile.
+/// and that neither the blob nor its stripes have been reclaimed meanwhile. If they have, the client gets
+/// `SlowDown`, and must send the bytes again.
 ///
 /// - A crash before the commit leaves the old object. The new bytes are dead space in their stripes, for compaction.
 ///   If the upload was long or slow enough to record pages, those stand under an `Unclaimed` record until the

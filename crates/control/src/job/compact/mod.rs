@@ -3,9 +3,12 @@
 //! 1. `choose` picks the stripes by their live bytes, and `run` seals them.
 //! 2. A few at a time, as `room` allows, `evacuate` copies their live bytes and swaps the pages that name them.
 //! 3. `StripeCache::remove_if_unreferenced` removes each stripe that nothing refers to any more.
-//! 4. `reclaim` deletes its files after the grace period, so that reads which began earlier can finish.
+//! 4. `reclaim` deletes its files later, so that reads which began earlier can finish.
 //!
 //! Each step is safe by itself, so a compaction that is cut short anywhere is simply begun again.
+//!
+//! A download that outlasts the old files looks its page up again. A gateway's next row fails on the sealed stripe, and
+//! goes to a new one. An upload's page either commits first, and so keeps the stripe, or fails because it is gone.
 
 mod choose;
 mod room;

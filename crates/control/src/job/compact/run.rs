@@ -22,6 +22,8 @@ pub(crate) async fn run(context: &JobContext, job: &Handle) -> Result<(), Contro
     let _turn = context.turns.compacting.lock().await;
     let chosen = choose_and_seal(context, job).await?;
 
+    // The mover commits its new stripes outside the term, as a gateway does. Nothing names their bytes until the pages
+    // are swapped, and that is held to the term.
     let mover = Mover::new(context.term.catalog().clone(), context.peers.clone());
     let mut evacuation = Evacuation::new(context, job, mover);
     let freed_before = job.lock().report.freed_bytes;
@@ -51,6 +53,7 @@ pub(crate) async fn run(context: &JobContext, job: &Handle) -> Result<(), Contro
     }
 
     job.lock().report.bytes_left = 0;
+    // This job's own files are due only if the grace period is zero. Then their space is back before it ends.
     context.dead_files.delete_due().await?;
     match first_error {
         Some(why) => Err(ControlError::Invalid(format!("Some stripes stay: {why}."))),

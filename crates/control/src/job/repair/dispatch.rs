@@ -153,6 +153,7 @@ impl<'a> Dispatcher<'a> {
 
     /// Waits for a plan to end. `None` means that it is time to plan again.
     pub(super) async fn next_finished(&mut self) -> Result<Option<Finished>, ControlError> {
+        // With nothing running it is time at once, unless `replan_soon` has asked for its short pause.
         if !self.has_running() && self.replan_at > Instant::now() + REPLAN_PAUSE {
             return Ok(None);
         }

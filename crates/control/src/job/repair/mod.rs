@@ -9,6 +9,9 @@
 //!
 //! Then `salvage` saves what it can of stripes that are past repair, and a rebalance evens out the nodes (`level`).
 //! A job that still wants chunks fails, and `explain` says why.
+//!
+//! A repair starts unaided when `Monitor::observe` has found a volume silent, `Health::overdue` stops waiting for it,
+//! and `job::automatic` queues a job. The nodes' side of a plan is in the datapath's `plan` module.
 
 mod attempt;
 mod backlog;
