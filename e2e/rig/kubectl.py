@@ -1,9 +1,13 @@
 """kubectl, for code that runs inside `rig.kubernetes`."""
 
+import contextlib
+import http.client
 import json
+import ssl
 import subprocess
 from typing import Any
 
+from rig.kubernetes import CONTROL, STATE
 from rig.processes import eventually
 from rig.racks import sh
 
@@ -20,6 +24,21 @@ def get(*arguments: str) -> Any:
     """One object, a list of them, or None."""
     found = json.loads(kubectl("get", *arguments, "--ignore-not-found", "--output=json") or "null")
     return found.get("items", found) if found else None
+
+
+def _read(path: str) -> Any:
+    """Asks the API server itself, for what tests poll: starting kubectl takes a tenth of a second of a core."""
+    tls = ssl.create_default_context(cafile=STATE / "ca.crt")
+    tls.load_cert_chain(STATE / "admin.crt", STATE / "admin.key")
+    with contextlib.closing(http.client.HTTPSConnection(CONTROL, 6443, timeout=60, context=tls)) as connection:
+        connection.request("GET", path)
+        reply = connection.getresponse()
+        body = reply.read().decode()
+    if reply.status == 404:
+        return None
+    if reply.status != 200:
+        raise RuntimeError(f"{path}: {body}")
+    return json.loads(body)
 
 
 def delete_pods(*names: str) -> None:
@@ -47,8 +66,8 @@ def patch(name: str, /, **spec: object) -> None:
 
 
 def condition(name: str, kind: str, namespace: str = NAMESPACE) -> dict[str, Any]:
-    """Empty until the operator has judged the present spec."""
-    found = get(name, f"--namespace={namespace}")
+    """Of one of our resources, named like `bucket/photos`. Empty until the operator has judged the present spec."""
+    found = _read(f"/apis/reweave.io/v1alpha1/namespaces/{namespace}/{name.replace('/', 's/')}")
     conditions = found.get("status", {}).get("conditions", []) if found else []
     current = (one for one in conditions if one["observedGeneration"] == found["metadata"]["generation"])
     return next((one for one in current if one["type"] == kind), {})
@@ -72,7 +91,8 @@ def reaches(name: str, kind: str, reason: str = "", namespace: str = NAMESPACE, 
 def pods(component: str, cluster: str = "main") -> dict[str, Any]:
     """By node, if they have one."""
     own = "" if component == "operator" else f",reweave.io/cluster={cluster}"
-    found = get("pods", f"--selector=app.kubernetes.io/component={component}{own}") or []
+    selector = f"app.kubernetes.io/component={component}{own}"
+    found = _read(f"/api/v1/namespaces/{NAMESPACE}/pods?labelSelector={selector}")["items"]
     return {pod["spec"].get("nodeName", pod["metadata"]["name"]): pod for pod in found}
 
 
