@@ -1,11 +1,14 @@
 # Puts the tools that e2e/setup installs on the PATH of one recipe line.
 TOOLS = tools=$$(e2e/setup) && export PATH=$$tools/bin:$$PATH PYTHONDONTWRITEBYTECODE=1 &&
 
+# `make e2e PROFILE=release` tests the programs exactly as they are shipped.
+PROFILE = e2e
+
 # What `make soak` runs. `make soak SEEDS=7..8` replays one seed.
 SEEDS = 0..2000
 SOAK_PROFILE = soak
 
-.PHONY: test lint release tools e2e e2e-kubernetes e2e-hosts soak generate bench
+.PHONY: test lint release programs tools e2e e2e-kubernetes e2e-builds e2e-hosts soak generate bench
 
 test:
 	cargo test --workspace
@@ -20,20 +23,29 @@ lint:
 release:
 	cargo build --release --workspace --locked
 
+programs:
+	cargo build --profile $(PROFILE) --workspace --locked
+
 tools:
 	e2e/setup
 
-# Both halves wait much of the time, so they run side by side.
+# The tests on Kubernetes leave a core free, and those that build things have no deadlines to miss on it.
 e2e:
-	$(MAKE) --jobs=2 --output-sync e2e-kubernetes e2e-hosts
+	$(MAKE) --jobs=2 --output-sync e2e-kubernetes e2e-builds
+	$(MAKE) e2e-hosts
 
-# These tests share one Kubernetes and one StorageCluster, so they take turns, and the first failure ends them.
-e2e-kubernetes: release tools
+e2e-kubernetes e2e-builds e2e-hosts: export REWEAVE_PROFILE = $(PROFILE)
+
+# These share one Kubernetes and one StorageCluster, so they take turns, and the first failure ends them.
+e2e-kubernetes: programs tools
 	$(TOOLS) PYTHONPATH=e2e python -m rig.kubernetes pytest --exitfirst -k '$(TESTS)' e2e/kubernetes
 
-# A file's tests stay in one process, where they can share a cluster.
-e2e-hosts: release tools
-	$(TOOLS) nice pytest --numprocesses=3 --dist=loadfile -k '$(TESTS)'
+e2e-builds: programs tools
+	$(TOOLS) nice -n 19 pytest -k '$(TESTS)' e2e/builds
+
+# Three at a time keep two cores busy. More would starve those that have deadlines.
+e2e-hosts: programs tools
+	$(TOOLS) pytest --numprocesses=3 --maxschedchunk=1 -k '$(TESTS)' e2e/tests
 
 soak:
 	REWEAVE_SEEDS=$(SEEDS) cargo test --workspace --profile $(SOAK_PROFILE) --test simulation -- --show-output

@@ -1,4 +1,4 @@
-"""Clusters of the release programs."""
+"""Clusters of the real programs."""
 
 import functools
 import json

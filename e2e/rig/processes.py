@@ -11,7 +11,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
-PROGRAMS = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")) / "release"
+PROFILE = os.environ.get("REWEAVE_PROFILE", "release")
+PROGRAMS = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")) / PROFILE
 ACCESS_KEY, SECRET_KEY = "e2e-root", "e2e-root-secret"
 ENVIRONMENT = {
     "PATH": f"{PROGRAMS}:{os.environ['PATH']}",

@@ -8,16 +8,16 @@ import tarfile
 
 import pytest
 
-from rig.processes import PROGRAMS, ROOT
+from rig.processes import PROFILE, PROGRAMS, ROOT
 from rig.racks import sh
 
 
 def install(root, *flags):
-    """Shares the dependencies of the release build, and leaves its programs alone. Only our own crates are built."""
+    """Shares the dependencies of the programs under test, and leaves those alone. Only our own crates are built."""
     members = json.loads(sh("cargo", "metadata", "--no-deps", f"--manifest-path={ROOT}/Cargo.toml"))["packages"]
-    unoptimised = [f"--config=profile.release.package.{member['name']}.opt-level=0" for member in members]
+    unoptimised = [f"--config=profile.{PROFILE}.package.{member['name']}.opt-level=0" for member in members]
     folders = [f"--root={root}", f"--target-dir={root}/target", f'--config=build.build-dir="{PROGRAMS.parent}"']
-    sh("cargo", "install", "--locked", *folders, *unoptimised, *flags)
+    sh("cargo", "install", "--locked", f"--profile={PROFILE}", *folders, *unoptimised, *flags)
 
 
 @pytest.fixture
