@@ -5,7 +5,9 @@ use std::sync::Arc;
 use futures::{Stream, TryStreamExt, stream};
 
 use crate::{
-    Batch, CatalogError, Entry, Etcd, EtcdTls, Found, Postgres, Record, Revision, Span, Store, record::encode_key,
+    Batch, CatalogError, Entry, Etcd, EtcdTls, Feed, Found, Postgres, Record, Revision, Span, Store,
+    record::encode_key,
+    records::{Format, VersionedCluster},
 };
 
 /// Typed access to a [`Store`]. Clones share it.
@@ -77,6 +79,26 @@ impl Catalog {
 
     pub async fn dump(&self, pages: tokio::sync::mpsc::Sender<Vec<Entry>>) -> Result<(), CatalogError> {
         self.0.dump(pages).await
+    }
+
+    /// The first `limit` entries of `span`, whatever records they are.
+    pub async fn entries(&self, span: &Span, limit: usize) -> Result<Vec<Entry>, CatalogError> {
+        self.0.range(span, limit).await
+    }
+
+    pub fn has_feed(&self) -> bool {
+        self.0.has_feed()
+    }
+
+    /// See [`Store::follow`].
+    pub async fn follow(&self, after: Option<Revision>) -> Result<Option<Feed>, CatalogError> {
+        self.0.follow(after).await
+    }
+
+    /// The format in use, or `None` if there is no cluster.
+    pub async fn format(&self) -> Result<Option<Format>, CatalogError> {
+        let cluster = self.get::<VersionedCluster>(&()).await?;
+        Ok(cluster.map(|cluster| cluster.format))
     }
 
     pub async fn revision(&self) -> Result<Revision, CatalogError> {

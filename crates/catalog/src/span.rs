@@ -1,6 +1,6 @@
 //! Ranges of keys.
 
-use crate::{Key, Record, key::encode_text, record::encode_key};
+use crate::{Entry, Key, Record, key::encode_text, record::encode_key};
 
 /// The least bytes that sort after everything that starts with `prefix`. A table's byte is never 0xff.
 fn past(mut prefix: Vec<u8>) -> Vec<u8> {
@@ -25,6 +25,15 @@ impl Span {
         Self {
             end: past(start.clone()),
             start,
+            narrow: false,
+        }
+    }
+
+    /// Every key of every table.
+    pub fn everything() -> Self {
+        Self {
+            start: Vec::new(),
+            end: vec![0xff],
             narrow: false,
         }
     }
@@ -68,6 +77,18 @@ impl Span {
 
     pub fn narrow(self) -> Self {
         Self { narrow: true, ..self }
+    }
+
+    /// Only the keys after the entry's, which is where the next page starts.
+    pub fn past(self, entry: &Entry) -> Self {
+        Self {
+            start: self.start.max(entry.next_key()),
+            ..self
+        }
+    }
+
+    pub fn contains(&self, key: &[u8]) -> bool {
+        &self.start[..] <= key && key < &self.end[..]
     }
 
     pub fn is_empty(&self) -> bool {

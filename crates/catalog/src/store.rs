@@ -2,7 +2,7 @@
 
 use async_trait::async_trait;
 
-use crate::{Batch, CatalogError, Entry, Revision, Span};
+use crate::{Batch, CatalogError, Entry, Feed, Revision, Span};
 
 /// Entries in each page of a dump.
 pub(crate) const DUMP_PAGE: usize = 2000;
@@ -23,4 +23,14 @@ pub trait Store: Send + Sync + 'static {
 
     /// Sends every entry, in pages, as they all were at one moment. It stops early if nobody listens.
     async fn dump(&self, pages: tokio::sync::mpsc::Sender<Vec<Entry>>) -> Result<(), CatalogError>;
+
+    /// Whether it can be followed. A cluster on a store that cannot has no archive.
+    fn has_feed(&self) -> bool {
+        false
+    }
+
+    /// The commits after the given revision, or else from now on. `None` if some of those have been forgotten.
+    async fn follow(&self, _after: Option<Revision>) -> Result<Option<Feed>, CatalogError> {
+        Err(CatalogError::Refused("this store has no feed of its changes".into()))
+    }
 }

@@ -200,11 +200,7 @@ impl Store for Etcd {
 
     async fn dump(&self, pages: tokio::sync::mpsc::Sender<Vec<Entry>>) -> Result<(), CatalogError> {
         let at = self.revision().await?;
-        let mut rest = Span {
-            start: Vec::new(),
-            end: vec![0xff],
-            narrow: false,
-        };
+        let mut rest = Span::everything();
         loop {
             let page = self.range_at(&rest, DUMP_PAGE, at).await?;
             let Some(last) = page.last() else { return Ok(()) };

@@ -6,7 +6,10 @@ use reweave_types::{ClusterId, Size, VolumeId};
 use serde::{Deserialize, Serialize};
 
 use super::time::Time;
-use crate::record::record;
+use crate::{
+    Record, Table,
+    record::{decode_body, record},
+};
 
 /// How new stripes are made. Stripes that exist record all that they need themselves.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -51,7 +54,56 @@ pub struct Cluster {
     pub id: ClusterId,
     pub settings: Settings,
 }
-record!(Cluster, ());
+
+/// Writing this record sets the format to the first. To change a cluster, write a [`VersionedCluster`].
+impl Record for Cluster {
+    const TABLE: Table = Table::Cluster;
+    type Key = ();
+
+    fn from_version(version: u8, body: &[u8]) -> Option<Result<Self, String>> {
+        let read = VersionedCluster::from_version(version, body)?;
+        Some(read.map(|versioned| versioned.cluster))
+    }
+}
+
+/// What a cluster's members may store. All of them must be able to read it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum Format {
+    #[default]
+    V1 = 1,
+    V2 = 2,
+}
+
+impl Format {
+    pub const NEWEST: Self = Self::V2;
+}
+
+/// The cluster's record, whose version is the format in use. So a program that is too old cannot read it, and stops.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct VersionedCluster {
+    pub cluster: Cluster,
+    #[serde(skip)]
+    pub format: Format,
+}
+
+impl Record for VersionedCluster {
+    const TABLE: Table = Table::Cluster;
+    type Key = ();
+
+    fn version(&self) -> u8 {
+        self.format as u8
+    }
+
+    fn from_version(version: u8, body: &[u8]) -> Option<Result<Self, String>> {
+        let format = match version {
+            1 => Format::V1,
+            2 => Format::V2,
+            _ => return None,
+        };
+        Some(decode_body(body).map(|cluster| Self { cluster, format }))
+    }
+}
 
 /// Written by each coordinator as it starts. Its later commits require this record to be unchanged.
 #[derive(Clone, Debug, Serialize, Deserialize)]

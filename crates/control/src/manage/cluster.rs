@@ -1,8 +1,8 @@
 //! The cluster's own record.
 
 use reweave_catalog::{
-    Batch, Catalog,
-    records::{Cluster, Node, Settings},
+    Batch, Catalog, CatalogError,
+    records::{Cluster, Filling, Format, Node, Settings, VersionedCluster},
 };
 use reweave_datapath::Members;
 use reweave_placement::Placer;
@@ -14,21 +14,30 @@ use crate::error::ControlError;
 pub async fn establish(catalog: &Catalog, settings: &Settings) -> Result<ClusterId, ControlError> {
     settings.check().map_err(ControlError::Invalid)?;
     loop {
-        let old = catalog.get::<Cluster>(&()).await?;
-        let id = old.as_ref().map_or_else(ClusterId::random, |old| old.id);
+        let old = catalog.get::<VersionedCluster>(&()).await?;
+        let id = old.as_ref().map_or_else(ClusterId::random, |old| old.cluster.id);
         if let Some(old) = &old {
-            if old.settings == *settings {
+            if old.cluster.settings == *settings {
                 return Ok(id);
             }
-            check_change(catalog, &old.settings, settings).await?;
+            check_change(catalog, &old.cluster.settings, settings).await?;
         }
 
         let settings = settings.clone();
+        let new = VersionedCluster {
+            cluster: Cluster { id, settings },
+            format: old.as_ref().map_or(Format::NEWEST, |old| old.format),
+        };
         let batch = Batch::default()
             .expect::<Cluster>(&(), old.map(|old| old.revision))
-            .put(&(), &Cluster { id, settings });
+            .expect::<Filling>(&(), None)
+            .put(&(), &new);
         if catalog.commit(batch).await?.is_some() {
             return Ok(id);
+        }
+        if catalog.get::<Filling>(&()).await?.is_some() {
+            let why = "a restore or a recovery is filling it; if that was cut short, run it again";
+            return Err(CatalogError::Refused(why.into()).into());
         }
     }
 }

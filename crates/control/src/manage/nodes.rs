@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, sync::Arc};
 use futures::TryStreamExt;
 use reweave_catalog::{
     Batch, Span,
-    records::{Cluster, Dead, Node, Volume},
+    records::{Dead, Node, VersionedCluster, Volume},
 };
 use reweave_codes::ChunkSet;
 use reweave_placement::Placer;
@@ -99,7 +99,7 @@ impl Nodes {
             && node.draining != draining
         {
             // A gateway opens a stripe only while the cluster's record is as it was when it read the nodes.
-            let Some(cluster) = catalog.get::<Cluster>(&()).await? else {
+            let Some(cluster) = catalog.get::<VersionedCluster>(&()).await? else {
                 break;
             };
             let changed = Node {

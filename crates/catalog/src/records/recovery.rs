@@ -1,0 +1,46 @@
+//! What a catalogue that is lost, being filled again, or older than its disks says about itself.
+
+use serde::{Deserialize, Serialize};
+
+use super::time::Time;
+use crate::record::record;
+
+/// An agent whose volumes this catalogue does not know, keyed by its name. It serves them, so that a recovery can read
+/// their archive, and removes this record when it joins.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Waiting {
+    /// The host and port of its peer service.
+    pub address: String,
+    /// How many of its disks hold a volume.
+    pub volumes: u32,
+}
+record!(Waiting, String, section "waiting");
+
+/// A restore or a recovery has begun, and has not ended. Each of its commits requires this record to be unchanged.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Filling;
+record!(Filling, (), section "filling");
+
+/// Names one unbroken history of commits. A catalogue that is filled again, or goes back in time, gets a higher number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Timeline(pub u64);
+record!(Timeline, (), section "timeline");
+
+/// A newer state of the catalogue may exist, which needs files that this one does not. So none is deleted until the
+/// user says that this is the one to keep.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Hold {
+    /// Such as "the catalogue was restored from a backup".
+    pub cause: String,
+    pub since: Time,
+}
+record!(Hold, (), section "hold");
+
+impl Hold {
+    pub fn new(cause: impl Into<String>) -> Self {
+        Self {
+            cause: cause.into(),
+            since: Time::now(),
+        }
+    }
+}
