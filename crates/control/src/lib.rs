@@ -16,8 +16,8 @@
 //! | `integrity` | Compares the disks with the catalogue: damage, old copies, lost objects |
 //! | `state` | What the coordinator knows: members, their health, stripes, bad blocks |
 //!
-//! The files beside this one serve them all: errors, the policy, metrics, work that keeps failing, and the term under
-//! which the coordinator commits.
+//! The files beside this one serve them all: errors, the policy, metrics, work that keeps failing, the term under
+//! which the coordinator commits, and the filling of a catalogue with an earlier state.
 
 pub mod admin;
 pub mod backup;
@@ -30,6 +30,7 @@ mod manage;
 mod metrics;
 mod policy;
 mod reclaim;
+mod refill;
 mod state;
 mod term;
 

@@ -1,0 +1,162 @@
+//! Fills a catalogue with an earlier state, for a restore or a recovery.
+//!
+//! The cluster's record goes in last. So a filling that is cut short is not taken for a cluster, and can be run again.
+
+use futures::{StreamExt, TryStreamExt, stream};
+use reweave_catalog::{
+    Batch, Catalog, CatalogError, Found, MAX_BATCH, Record, Revision, Span, Table,
+    records::{Cluster, Filling, Hold, Kept, LastBackup, Leader, NextStripe, Stripe, Timeline, Waiting},
+};
+use reweave_types::StripeId;
+
+use crate::error::ControlError;
+
+/// Stripes that were made after the state are still on the volumes. In the first format a stripe has only its number,
+/// so numbering jumps by a random multiple of this.
+pub(crate) const STRIPE_GAP: u64 = 1 << 32;
+/// A batch of this many bytes, and one more entry, is within every backend's limit.
+const BATCH_BYTES: usize = 256 << 10;
+/// Commits that are under way together share a sync.
+const CALLS: usize = 32;
+const PAGE: usize = 4000;
+
+/// A key and its value, or `None` to delete it.
+pub(crate) type Write = (Vec<u8>, Option<Vec<u8>>);
+
+pub(crate) struct Refill {
+    catalog: Catalog,
+    /// Of the `Filling` record.
+    revision: Revision,
+    cluster: Option<Write>,
+}
+
+impl Refill {
+    /// Empties the catalogue, since what an unfinished filling left could mark this one's blobs as garbage. `cluster`
+    /// is the revision of the cluster's record when the caller saw that nothing of worth is there.
+    pub(crate) async fn begin(catalog: &Catalog, cluster: Option<Revision>) -> Result<Self, ControlError> {
+        let batch = Batch::default()
+            .expect::<Cluster>(&(), cluster)
+            .delete::<Cluster>(&())
+            .delete::<Leader>(&())
+            .put(&(), &Filling);
+        let refill = Self {
+            catalog: catalog.clone(),
+            revision: catalog.commit(batch).await?.ok_or_else(overtaken)?,
+            cluster: None,
+        };
+
+        let mut rest = Span::everything();
+        loop {
+            let page = catalog.entries(&rest, PAGE).await?;
+            let Some(last) = page.last() else { return Ok(refill) };
+            rest = rest.past(last);
+            let keys = page.into_iter().map(|entry| entry.key);
+            let leftovers = keys.filter(|key| !is_of::<Filling>(key) && !is_of::<Waiting>(key));
+            refill.commit_all(leftovers.map(|key| (key, None))).await?;
+        }
+    }
+
+    /// Applies writes to different keys, in any order.
+    pub(crate) async fn write(&mut self, writes: impl IntoIterator<Item = Write>) -> Result<(), ControlError> {
+        let mut wanted = Vec::new();
+        for (key, value) in writes {
+            if key == [Table::Cluster as u8] {
+                self.cluster = value.map(|value| (key, Some(value)));
+            } else if !is_of_its_catalog(&key) {
+                wanted.push((key, value));
+            }
+        }
+        self.commit_all(wanted).await
+    }
+
+    /// Makes the catalogue a cluster.
+    pub(crate) async fn finish(self, hold: Option<Hold>) -> Result<(), ControlError> {
+        let mut stripes = self.catalog.scan::<Stripe>(Span::all::<Stripe>());
+        while let Some(stripe) = stripes.next().await {
+            match stripe {
+                Err(CatalogError::Unreadable(_)) => {}
+                stripe => self.spare_later_rows(&stripe?).await?,
+            }
+        }
+
+        let counter = self.catalog.get::<NextStripe>(&()).await?;
+        let StripeId(next) = counter.map_or(StripeId(0), |counter| counter.record.0);
+        let gap = STRIPE_GAP * (1 + reweave_types::random::<u64>() % (1 << 18));
+        let mut last = Batch::default()
+            .put(&(), &NextStripe(StripeId(next.saturating_add(gap))))
+            .delete::<Filling>(&());
+        if let Some(hold) = hold {
+            last = last.put(&(), &hold);
+        }
+        last.writes.extend(self.cluster.clone());
+        self.commit(last).await
+    }
+
+    /// The files of a stripe that was open may hold later rows, which a newer state names.
+    async fn spare_later_rows(&self, stripe: &Found<Stripe>) -> Result<(), ControlError> {
+        let mut batch = Batch::default();
+        if stripe.writer.is_some() {
+            for file in stripe.files(stripe.key) {
+                batch = batch.put(&file, &Kept);
+            }
+        }
+        // The record of an empty stripe would have it deleted.
+        if stripe.blocks == 0 {
+            batch = batch.delete::<Stripe>(&stripe.key);
+        }
+        if batch.writes.is_empty() {
+            return Ok(());
+        }
+        self.commit(batch).await
+    }
+
+    async fn commit_all(&self, writes: impl IntoIterator<Item = Write>) -> Result<(), ControlError> {
+        let batches = stream::iter(into_batches(writes)).map(Ok);
+        batches.try_for_each_concurrent(CALLS, |batch| self.commit(batch)).await
+    }
+
+    async fn commit(&self, batch: Batch) -> Result<(), ControlError> {
+        let batch = batch.expect::<Filling>(&(), Some(self.revision));
+        self.catalog.commit(batch).await?.ok_or_else(overtaken)?;
+        Ok(())
+    }
+}
+
+fn overtaken() -> ControlError {
+    ControlError::Invalid("another restore, recovery or coordinator has changed the catalogue meanwhile".into())
+}
+
+pub(crate) fn is_of<R: Record>(key: &[u8]) -> bool {
+    key.first() == Some(&(R::TABLE as u8)) && (R::SECTION.is_none() || Span::all::<R>().contains(key))
+}
+
+/// Whether the record speaks of the catalogue that it was in, and so means nothing in another.
+fn is_of_its_catalog(key: &[u8]) -> bool {
+    is_of::<Leader>(key)
+        || is_of::<LastBackup>(key)
+        || is_of::<Timeline>(key)
+        || is_of::<Filling>(key)
+        || is_of::<Waiting>(key)
+}
+
+fn into_batches(writes: impl IntoIterator<Item = Write>) -> Vec<Batch> {
+    let mut batches = Vec::<Batch>::new();
+    let mut batch_bytes = 0;
+    for (key, value) in writes {
+        let bytes = key.len() + value.as_ref().map_or(0, Vec::len);
+        match batches.last_mut() {
+            Some(batch) if batch_bytes + bytes <= BATCH_BYTES && batch.writes.len() < MAX_BATCH => {
+                batch.writes.push((key, value));
+                batch_bytes += bytes;
+            }
+            _ => {
+                batches.push(Batch {
+                    checks: Vec::new(),
+                    writes: vec![(key, value)],
+                });
+                batch_bytes = bytes;
+            }
+        }
+    }
+    batches
+}
