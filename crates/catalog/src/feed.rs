@@ -30,3 +30,17 @@ pub struct Change {
     /// `None` if it was absent.
     pub replaced: Option<Vec<u8>>,
 }
+
+impl Commit {
+    /// What a batch's writes amount to, if anything.
+    pub(crate) fn of(revision: Revision, mut changes: Vec<Change>) -> Option<Self> {
+        changes.retain(|change| change.value.is_some() || change.replaced.is_some());
+        changes.sort_unstable_by(|a, b| a.key.cmp(&b.key));
+        (!changes.is_empty()).then_some(Self { revision, changes })
+    }
+}
+
+/// How a feed ends when its next commit has been forgotten.
+pub(crate) fn fell_behind() -> CatalogError {
+    CatalogError::Unavailable("its feed has forgotten commits that were not yet read".into())
+}

@@ -1,4 +1,4 @@
-//! What a backend must offer. `tests/contract.rs` holds each one to it.
+//! What a backend must offer. `tests/contract` holds each one to it.
 
 use async_trait::async_trait;
 
@@ -29,7 +29,8 @@ pub trait Store: Send + Sync + 'static {
         false
     }
 
-    /// The commits after the given revision, or else from now on. `None` if some of those have been forgotten.
+    /// The commits after the given revision, or else from now on. `None` if some of those have been forgotten, or if
+    /// the store has not reached that revision.
     async fn follow(&self, _after: Option<Revision>) -> Result<Option<Feed>, CatalogError> {
         Err(CatalogError::Refused("this store has no feed of its changes".into()))
     }

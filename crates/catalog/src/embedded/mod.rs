@@ -1,5 +1,7 @@
 //! The store for one process, in a redb file.
 
+mod history;
+
 use std::{path::Path, sync::Arc};
 
 use async_trait::async_trait;
@@ -7,7 +9,8 @@ use parking_lot::Mutex;
 use redb::{Database, DatabaseError, ReadableDatabase, ReadableTable, TableDefinition};
 use tokio::sync::oneshot;
 
-use crate::{Batch, CatalogError, Check, Entry, Revision, Span, Store, store::DUMP_PAGE};
+use crate::{Batch, CatalogError, Change, Check, Commit, Entry, Feed, Revision, Span, Store, store::DUMP_PAGE};
+use history::History;
 
 /// Each key's revision and value.
 const ENTRIES: TableDefinition<&[u8], (u64, &[u8])> = TableDefinition::new("entries");
@@ -24,6 +27,7 @@ struct Shared {
     /// Batches that arrive during one sync share the next.
     waiting: Mutex<Vec<Waiting>>,
     writer: Mutex<()>,
+    history: History,
 }
 
 struct Waiting {
@@ -52,9 +56,10 @@ impl Embedded {
             database,
             waiting: Mutex::default(),
             writer: Mutex::default(),
+            history: History::new(),
         };
-        // This makes the tables.
-        shared.apply(&[]).map_err(unavailable)?;
+        // This makes the tables, and starts the history.
+        shared.apply(Vec::new()).map_err(unavailable)?;
         Ok(Self(Arc::new(shared)))
     }
 
@@ -72,25 +77,30 @@ impl Embedded {
 
 impl Shared {
     /// Commits the batches in order, with one sync.
-    fn apply(&self, batches: &[Batch]) -> Result<Vec<Option<Revision>>, redb::Error> {
+    fn apply(&self, batches: Vec<Batch>) -> Result<Vec<Option<Revision>>, redb::Error> {
         let transaction = self.database.begin_write()?;
         let mut outcomes = Vec::new();
-        {
-            let mut entries = transaction.open_table(ENTRIES)?;
-            let mut counter = transaction.open_table(REVISION)?;
-            let mut revision = counter.get(())?.map_or(0, |stored| stored.value());
-            for batch in batches {
-                if checks_hold(&entries, batch)? {
-                    revision += 1;
-                    write(&mut entries, batch, revision)?;
-                    outcomes.push(Some(Revision(revision)));
-                } else {
-                    outcomes.push(None);
-                }
+        let mut commits = Vec::new();
+        let mut entries = transaction.open_table(ENTRIES)?;
+        let mut counter = transaction.open_table(REVISION)?;
+        let before = Revision(counter.get(())?.map_or(0, |stored| stored.value()));
+
+        let mut revision = before;
+        for batch in batches {
+            if checks_hold(&entries, &batch)? {
+                revision.0 += 1;
+                commits.extend(write(&mut entries, batch, revision)?);
+                outcomes.push(Some(revision));
+            } else {
+                outcomes.push(None);
             }
-            counter.insert((), revision)?;
         }
+        counter.insert((), revision.0)?;
+        drop((entries, counter));
+
+        // The feed comes second, so that it never tells of a commit that a crash undoes.
         transaction.commit()?;
+        self.history.publish(before, commits, revision);
         Ok(outcomes)
     }
 
@@ -103,7 +113,7 @@ impl Shared {
             replies.push(reply);
         }
 
-        let outcomes = self.apply(&batches).map_err(unavailable);
+        let outcomes = self.apply(batches).map_err(unavailable);
         for (at, reply) in replies.into_iter().enumerate() {
             let outcome = match &outcomes {
                 Ok(outcomes) => Ok(outcomes[at]),
@@ -134,14 +144,17 @@ fn revision_of(entries: &Entries<'_>, key: &[u8]) -> Result<Option<Revision>, re
     Ok(Some(Revision(revision)))
 }
 
-fn write(entries: &mut Entries<'_>, batch: &Batch, revision: u64) -> Result<(), redb::Error> {
-    for (key, value) in &batch.writes {
-        match value {
-            Some(value) => entries.insert(&key[..], (revision, &value[..]))?,
+fn write(entries: &mut Entries<'_>, batch: Batch, revision: Revision) -> Result<Option<Commit>, redb::Error> {
+    let mut changes = Vec::with_capacity(batch.writes.len());
+    for (key, value) in batch.writes {
+        let old = match &value {
+            Some(value) => entries.insert(&key[..], (revision.0, &value[..]))?,
             None => entries.remove(&key[..])?,
         };
+        let replaced = old.map(|old| old.value().1.to_vec());
+        changes.push(Change { key, value, replaced });
     }
-    Ok(())
+    Ok(Commit::of(revision, changes))
 }
 
 fn entry(key: &[u8], (revision, value): (u64, &[u8])) -> Entry {
@@ -219,5 +232,18 @@ impl Store for Embedded {
             Ok(Revision(revision))
         })
         .await
+    }
+
+    fn has_feed(&self) -> bool {
+        true
+    }
+
+    async fn follow(&self, after: Option<Revision>) -> Result<Option<Feed>, CatalogError> {
+        let now = self.revision().await?;
+        let after = after.unwrap_or(now);
+        if after > now {
+            return Ok(None);
+        }
+        Ok(self.0.history.follow(after))
     }
 }

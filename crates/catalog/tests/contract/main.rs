@@ -1,6 +1,8 @@
 //! What every backend must do. `make e2e` also runs this against real servers, whose addresses it sets.
 #![allow(clippy::unwrap_used)]
 
+mod feed;
+
 use std::{collections::BTreeMap, sync::Arc};
 
 use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
@@ -178,7 +180,29 @@ async fn contract(store: Arc<dyn Store>) {
 #[tokio::test(flavor = "multi_thread")]
 async fn redb_keeps_the_contract() {
     let dir = tempfile::tempdir().unwrap();
-    contract(Arc::new(Embedded::open(&dir.path().join("catalog")).unwrap())).await;
+    let store = Arc::new(Embedded::open(&dir.path().join("catalog")).unwrap());
+    contract(store.clone()).await;
+
+    let forget = async || feed::write_megabytes(&*store, 10).await;
+    feed::contract(store.clone(), forget).await;
+}
+
+#[tokio::test]
+async fn redbs_history_starts_when_its_file_is_opened() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("catalog");
+    let store = Embedded::open(&path).unwrap();
+    let first = feed::put(&store, b"a", b"1").await;
+    let second = feed::put(&store, b"a", b"2").await;
+    let mut open = store.follow(None).await.unwrap().unwrap();
+    drop(store);
+    assert!(feed::read_to_error(&mut open).await.is_empty());
+
+    let store = Embedded::open(&path).unwrap();
+    assert!(store.follow(Some(first)).await.unwrap().is_none());
+    let mut resumed = store.follow(Some(second)).await.unwrap().unwrap();
+    let third = feed::put(&store, b"a", b"3").await;
+    assert_eq!(feed::next(&mut resumed).await.revision, third);
 }
 
 #[tokio::test(flavor = "multi_thread")]
