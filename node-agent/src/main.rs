@@ -1,21 +1,12 @@
 //! `reweave-agent`: one node in a process.
 
-use std::{
-    path::PathBuf,
-    process::ExitCode,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering},
-    },
-    time::Duration,
-};
+use std::{path::PathBuf, process::ExitCode, sync::Arc};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::Parser;
-use reweave_agent::{NodeConfig, host, join};
-use reweave_catalog::{Catalog, CatalogError};
+use reweave_agent::{Agent, NodeConfig, host};
 use reweave_datapath::{
-    Gateway, PeerService, Peers,
+    Peers,
     net::{Credentials, listen},
 };
 use reweave_placement::Location;
@@ -137,36 +128,17 @@ async fn run(arguments: Arguments) -> Result<()> {
         domains: arguments.s3_domain,
         tls_dir: arguments.s3_tls_dir,
     };
-    let gateway = Gateway::new(&config.name, catalog.clone(), peers.clone());
-    let s3_server = S3Server::new(catalog.clone(), gateway, options, &registry)?;
+    let agent = Arc::new(Agent::new(catalog, peers, config));
+    let s3_server = S3Server::new(agent.catalog(), agent.gateway(), options, &registry)?;
 
-    let joined = Arc::new(AtomicBool::new(false));
-    let ready = joined.clone();
-    let routes = host::open_routes(move || ready.load(Ordering::Relaxed), move || registry.gather());
+    let watched = agent.clone();
+    let routes = host::open_routes(move || watched.is_member(), move || registry.gather());
     tokio::spawn(axum::serve(metrics, routes).into_future());
 
-    let joining = join_when_possible(&catalog, &peers, &config);
-    let service = match stop.run_until_cancelled(joining).await {
-        Some(outcome) => outcome?,
-        None => return Ok(()),
-    };
-    tokio::spawn(service.serve(peer));
-    joined.store(true, Ordering::Relaxed);
     let address = s3.local_addr()?;
-    tracing::info!("node {} has joined, and serves S3 on {address}", config.name);
-    s3_server.serve(s3, stop).await;
-    Ok(())
-}
-
-/// After a power cut the catalogue may well come up later than the nodes.
-async fn join_when_possible(catalog: &Catalog, peers: &Peers, config: &NodeConfig) -> Result<PeerService> {
-    loop {
-        match join(catalog, peers.clone(), config).await {
-            Err(error) if matches!(error.downcast_ref(), Some(CatalogError::Unavailable(_))) => {
-                tracing::info!("waiting: {error}")
-            }
-            joined => return joined,
-        }
-        tokio::time::sleep(Duration::from_secs(1)).await;
+    tracing::info!("serving S3 on {address}");
+    tokio::select! {
+        Err(refusal) = agent.run(peer) => Err(refusal),
+        () = s3_server.serve(s3, stop) => Ok(()),
     }
 }

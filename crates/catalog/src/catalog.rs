@@ -32,6 +32,11 @@ impl Catalog {
         }
     }
 
+    /// For a store that wraps this one.
+    pub fn store(&self) -> &dyn Store {
+        &*self.0
+    }
+
     pub async fn get<R: Record>(&self, key: &R::Key) -> Result<Option<Found<R>>, CatalogError> {
         let entry = self.0.get(&encode_key::<R>(key)).await?;
         entry.map(Found::try_from).transpose()

@@ -8,6 +8,7 @@
 //! - `disaster`: more damage than the code tolerates.
 //! - `fuzz`: garbled messages, files and records.
 //! - `adoption`: old copies of chunks that come back into use.
+//! - `waiting`: agents whose catalogue is lost, is another's, or goes back in time.
 //! - `reporting`: health and alerts that follow the truth.
 //! - `space`: full disks, and getting room back.
 //! - `rate_limit` and `slow_clients`: how fast things go, by the simulated clock.
@@ -29,6 +30,7 @@ mod reporting;
 mod slow_clients;
 mod space;
 mod storm;
+mod waiting;
 
 use std::{cell::Cell, ops::Range, sync::Once};
 

@@ -10,7 +10,7 @@ use super::referee::Referee;
 #[derive(Default)]
 pub(crate) struct SimCatalog {
     pub(crate) entries: BTreeMap<Vec<u8>, Entry>,
-    pub(super) revision: u64,
+    pub(crate) revision: u64,
     /// Some commits are applied but reported as failed, and some fail.
     pub(super) flaky: bool,
     pub(super) referee: Option<Referee>,

@@ -1,0 +1,195 @@
+//! A node's life: it waits until the catalogue holds its cluster, joins, and starts over if the catalogue changes
+//! under it. Its volumes are served all the while.
+
+use std::{convert::Infallible, io, sync::Arc, time::Duration};
+
+use anyhow::Result;
+use async_trait::async_trait;
+use reweave_catalog::{Catalog, CatalogError};
+use reweave_datapath::{
+    Gateway, PeerService, Peers,
+    net::{Connection, Listener},
+};
+use reweave_types::ClusterId;
+use tokio::{sync::Mutex, time::sleep};
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::{
+    gate::Gate,
+    join::{NodeConfig, join},
+    membership::{Departure, Membership},
+    waiting::{self, Wait},
+};
+
+const CHECK_EVERY: Duration = Duration::from_secs(2);
+const RETRY: Duration = Duration::from_millis(500);
+
+pub struct Agent {
+    catalog: Catalog,
+    peers: Peers,
+    config: NodeConfig,
+    gate: Arc<Gate>,
+    gateway: Gateway,
+}
+
+impl Agent {
+    pub fn new(catalog: Catalog, peers: Peers, config: NodeConfig) -> Self {
+        let gate = Gate::closed(&config.name, catalog.clone());
+        Self {
+            gateway: Gateway::new(&config.name, gate.catalog(), peers.clone()),
+            catalog,
+            peers,
+            config,
+            gate,
+        }
+    }
+
+    /// The catalogue for serving clients. It is unavailable while the node is not a member.
+    pub fn catalog(&self) -> Catalog {
+        self.gate.catalog()
+    }
+
+    /// It forgets its open stripe and its caches each time that the node joins.
+    pub fn gateway(&self) -> Gateway {
+        self.gateway.clone()
+    }
+
+    pub fn is_member(&self) -> bool {
+        self.gate.is_open()
+    }
+
+    /// Serves other nodes until it is dropped. It fails only if the node is refused the first time that it joins.
+    pub async fn run(&self, listener: impl Listener) -> Result<Infallible> {
+        let name = &self.config.name;
+        let mut port = Port::new(listener);
+        let mut last_cluster = None;
+        loop {
+            let mut membership = self.join_when_possible(&mut port, last_cluster).await?;
+            last_cluster = Some(membership.cluster());
+            self.gateway.restart(self.gate.catalog_for_next_opening());
+            self.gate.open(membership.joined);
+            tracing::info!("node {name} has joined");
+
+            let departure = self.watch(&mut membership).await;
+            self.gate.close();
+            match departure {
+                Departure::Lost => tracing::error!("the catalogue no longer holds this node's cluster"),
+                Departure::WentBack => tracing::warn!("the catalogue has gone back in time; joining again"),
+                Departure::Removed => {
+                    tracing::error!("node {name} has been removed or replaced; stop it, or restart it to join anew");
+                    while !membership.is_recalled(&self.catalog).await.unwrap_or(false) {
+                        sleep(CHECK_EVERY).await;
+                    }
+                }
+            }
+        }
+    }
+
+    async fn watch(&self, membership: &mut Membership) -> Departure {
+        let mut pause = CHECK_EVERY;
+        loop {
+            sleep(pause).await;
+            pause = match membership.check(&self.catalog, &self.gate).await {
+                Ok(Some(departure)) => return departure,
+                Ok(None) => CHECK_EVERY,
+                // It may come back as another.
+                Err(_) => RETRY,
+            };
+        }
+    }
+
+    /// After a power cut the catalogue may well come up later than the nodes.
+    async fn join_when_possible(&self, port: &mut Port, last_cluster: Option<ClusterId>) -> Result<Membership> {
+        let mut served = None;
+        let mut last_said = String::new();
+        loop {
+            let why = match self.try_to_join(port, last_cluster, &mut served).await {
+                Ok(Ok(membership)) => return Ok(membership),
+                Ok(Err(wait)) => wait.to_string(),
+                Err(error) if last_cluster.is_some() || is_passing(&error) => format!("{error:#}"),
+                Err(refusal) => return Err(refusal),
+            };
+            if why != last_said {
+                tracing::warn!("waiting: {why}");
+                last_said = why;
+            }
+            sleep(RETRY).await;
+        }
+    }
+
+    /// `served` counts the volumes that are served while the node waits, once they are.
+    async fn try_to_join(
+        &self,
+        port: &mut Port,
+        last_cluster: Option<ClusterId>,
+        served: &mut Option<usize>,
+    ) -> Result<Result<Membership, Wait>> {
+        let Self {
+            catalog, peers, config, ..
+        } = self;
+        let clusters = match last_cluster {
+            Some(cluster) => vec![cluster],
+            None => waiting::clusters(config).await,
+        };
+        if let Some(wait) = waiting::reason(catalog, peers, &config.name, &clusters, last_cluster.is_some()).await? {
+            let volumes = match *served {
+                Some(volumes) => volumes,
+                None => *served.insert(self.serve_existing(port).await),
+            };
+            waiting::announce(catalog, config, volumes).await?;
+            return Ok(Err(wait));
+        }
+
+        waiting::withdraw(catalog, &config.name).await?;
+        port.serve(join(catalog, peers.clone(), config).await?);
+        *served = None;
+        Ok(Ok(Membership::read(catalog, &config.name).await?))
+    }
+
+    /// Returns how many volumes there are.
+    async fn serve_existing(&self, port: &mut Port) -> usize {
+        let volumes = waiting::open_existing(&self.config).await;
+        let count = volumes.len();
+        let service = PeerService::new(&self.config.name, self.peers.clone());
+        for volume in volumes {
+            service.attach(volume);
+        }
+        port.serve(service);
+        count
+    }
+}
+
+fn is_passing(error: &anyhow::Error) -> bool {
+    matches!(error.downcast_ref(), Some(CatalogError::Unavailable(_)))
+}
+
+/// One listener, for one peer service after another.
+struct Port {
+    listener: SharedListener,
+    serving: Option<AbortOnDropHandle<()>>,
+}
+
+#[derive(Clone)]
+struct SharedListener(Arc<Mutex<dyn Listener>>);
+
+impl Port {
+    fn new(listener: impl Listener) -> Self {
+        Self {
+            listener: SharedListener(Arc::new(Mutex::new(listener))),
+            serving: None,
+        }
+    }
+
+    /// Ends the last service with all that it was doing, as a restart would.
+    fn serve(&mut self, service: PeerService) {
+        let task = tokio::spawn(service.serve(self.listener.clone()));
+        self.serving = Some(AbortOnDropHandle::new(task));
+    }
+}
+
+#[async_trait]
+impl Listener for SharedListener {
+    async fn next(&mut self) -> io::Result<Connection> {
+        self.0.lock().await.next().await
+    }
+}
