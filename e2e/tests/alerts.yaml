@@ -33,6 +33,8 @@ tests:
       - {series: 'reweave_backup_interval_seconds{storage_cluster="ill"}', values: 600x90}
       - {series: 'reweave_backup_timestamp_seconds{storage_cluster="well"}', values: 0x90}
       - {series: 'reweave_backup_interval_seconds{storage_cluster="well"}', values: 0x90}
+      - {series: 'reweave_hold{storage_cluster="ill"}', values: 1x90}
+      - {series: 'reweave_hold{storage_cluster="well"}', values: 1x50 0x40}
       - {series: 'reweave_s3_bytes_total{storage_cluster="orphan"}', values: 0x90}
       - {series: 'reweave_s3_bytes_total{storage_cluster="well"}', values: 0x90}
       - {series: 'reweave_s3_requests_total{storage_cluster="ill", code="200"}', values: 0+90x90}
@@ -52,6 +54,7 @@ tests:
           - {labels: '{alertname="ReweaveCatalogMemberDown", storage_cluster="ill"}', value: 1}
           - {labels: '{alertname="ReweaveCatalogFilling", storage_cluster="ill"}', value: 1}
           - {labels: '{alertname="ReweaveBackupLate", storage_cluster="ill"}', value: 1}
+          - {labels: '{alertname="ReweaveOnHold", storage_cluster="ill"}', value: 1}
           - {labels: '{alertname="ReweaveNoCoordinator", storage_cluster="orphan"}', value: 1}
           - {labels: '{alertname="ReweaveS3Errors", storage_cluster="ill"}', value: 1}
       # A reboot, or a dark rack within its hour of grace, wakes nobody.

@@ -65,6 +65,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "The catalogue of {{ $labels.storage_cluster }} is not being backed up."
+      - alert: ReweaveOnHold
+        expr: max by (storage_cluster) (reweave_hold) == 1
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.storage_cluster }} frees no space until its catalogue is declared the one to keep."
       - alert: ReweaveNoCoordinator
         expr: >-
           count by (storage_cluster) (reweave_s3_bytes_total)

@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow};
 use reweave_catalog::{Catalog, Embedded};
+use reweave_control::Held;
 use reweave_datapath::net::Credentials;
 use reweave_types::RootKey;
 use serde_json::json;
@@ -36,6 +37,9 @@ pub(crate) enum Command {
         #[arg(long, value_name = "DIR", conflicts_with = "dir")]
         tls_dir: Option<PathBuf>,
     },
+    /// Say that a restored catalogue is the one to keep, so that space is freed again
+    #[command(after_help = "Example:\n  reweave catalog keep")]
+    Keep,
 }
 
 pub(crate) async fn run(command: Command, target: &Target, output: Output) -> Result<()> {
@@ -64,6 +68,17 @@ pub(crate) async fn run(command: Command, target: &Target, output: Output) -> Re
             let next = "Start the cluster; `reweave repair --wait` then names any object that cannot be found.";
             output.print(&json!({ "records": records }), |_| {
                 format!("Restored {records} records. {next}")
+            })?;
+            output.say(
+                "Nothing is deleted until you run `reweave catalog keep`, so another backup can still be restored.",
+            );
+            Ok(())
+        }
+        Command::Keep => {
+            let ended: Option<Held> = target.client().await?.take("hold").await?;
+            output.print(&json!({ "ended": ended }), |_| match ended {
+                Some(_) => "Kept. Space is freed again, so other states of the catalogue may no longer open.".into(),
+                None => "There was no hold.".into(),
             })
         }
     }

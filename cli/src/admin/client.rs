@@ -61,6 +61,11 @@ impl Client {
     }
 
     pub(super) async fn delete(&self, path: &str) -> Result<()> {
+        self.take(path).await
+    }
+
+    /// A delete that answers with what it has deleted.
+    pub(super) async fn take<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
         self.call(Method::DELETE, path, None::<&()>).await
     }
 

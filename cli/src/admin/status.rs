@@ -28,8 +28,12 @@ pub(crate) async fn page(client: &Client, output: Output) -> Result<()> {
     Ok(())
 }
 
-fn describe(Overview { status, stalled, .. }: &Overview) -> String {
+fn describe(overview: &Overview) -> String {
+    let Overview { status, stalled, .. } = overview;
     let mut text = summary(status);
+    if let Some(hold) = &overview.hold {
+        text += &format!("Hold     {hold}\n");
+    }
     for Stalled { task, items, cause, .. } in stalled {
         text += &format!("Stalled  {items} in {task}, such as {cause}\n");
     }

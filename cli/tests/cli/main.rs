@@ -1,6 +1,7 @@
 //! The `reweave` program, run as a user would run it.
 #![allow(clippy::unwrap_used)]
 
+mod backups;
 mod blocks;
 mod damage;
 mod day_two;

@@ -41,3 +41,4 @@ pub use integrity::{Lost, LostObject};
 pub use job::{Job, JobKind, JobSpec, LinkBytes, Phase, Report};
 pub use manage::{ClusterHealth, KeyInfo, KeySpec, NodeReport, NodeState, Overview, Status, StripeCounts, establish};
 pub use policy::Policy;
+pub use state::Held;

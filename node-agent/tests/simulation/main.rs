@@ -9,6 +9,7 @@
 //! - `fuzz`: garbled messages, files and records.
 //! - `adoption`: old copies of chunks that come back into use.
 //! - `waiting`: agents whose catalogue is lost, is another's, or goes back in time.
+//! - `hold`: no deletes while a newer state of the catalogue may exist.
 //! - `reporting`: health and alerts that follow the truth.
 //! - `space`: full disks, and getting room back.
 //! - `rate_limit` and `slow_clients`: how fast things go, by the simulated clock.
@@ -25,6 +26,7 @@ mod adoption;
 mod disaster;
 mod fuzz;
 mod harness;
+mod hold;
 mod rate_limit;
 mod reporting;
 mod slow_clients;

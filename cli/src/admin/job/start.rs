@@ -1,7 +1,7 @@
 //! The commands that each start one kind of job.
 
 use anyhow::Result;
-use reweave_control::{Job, JobKind, JobSpec};
+use reweave_control::{Job, JobKind, JobSpec, Overview};
 use reweave_planner::Method;
 use reweave_types::Rate;
 
@@ -120,6 +120,10 @@ pub(crate) async fn drain(client: &Client, arguments: Drain, output: Output) -> 
 }
 
 pub(crate) async fn compact(client: &Client, arguments: Compact, output: Output) -> Result<()> {
+    let overview: Overview = client.get("status").await?;
+    if let Some(hold) = overview.hold {
+        output.say(format_args!("No space comes back yet: {hold}."));
+    }
     let spec = JobSpec {
         kind: JobKind::Compact,
         recode: arguments.recode,

@@ -30,8 +30,15 @@ pub(crate) fn string(value: &Value) -> String {
 
 #[track_caller]
 pub(crate) fn assert_succeeds(command: &mut Command) {
+    text_output(command);
+}
+
+/// What the command prints. It must succeed.
+#[track_caller]
+pub(crate) fn text_output(command: &mut Command) -> String {
     let output = command.output().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap()
 }
 
 /// The command must fail with this status, and say each of `words`.

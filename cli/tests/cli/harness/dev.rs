@@ -156,6 +156,12 @@ impl Dev {
         response.text().await.unwrap()
     }
 
+    pub(crate) async fn page(&self) -> String {
+        let request = reqwest::Client::new().get(&self.admin);
+        let response = request.basic_auth(ACCESS_KEY, Some(SECRET_KEY)).send().await.unwrap();
+        response.text().await.unwrap()
+    }
+
     /// Runs a job, which must succeed, and returns its report.
     #[track_caller]
     pub(crate) fn job(&self, arguments: &[&str]) -> Value {

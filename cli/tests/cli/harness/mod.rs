@@ -5,7 +5,7 @@ mod dev;
 mod files;
 mod wait;
 
-pub(crate) use command::{assert_fails, assert_succeeds, json_output, reweave, string};
+pub(crate) use command::{assert_fails, assert_succeeds, json_output, reweave, string, text_output};
 pub(crate) use dev::Dev;
 pub(crate) use files::{chunk_files, edit, noise, remove_node, remove_rack};
 pub(crate) use wait::eventually;

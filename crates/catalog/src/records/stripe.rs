@@ -104,7 +104,7 @@ impl Found<Dead> {
 }
 
 /// This file was being appended to when the catalogue's backup was made, so it may hold later bytes that a newer
-/// backup names. It is never deleted.
+/// backup names. It is not deleted until the user gives that backup up.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Kept;
 record!(Kept, (VolumeId, ChunkId));

@@ -24,6 +24,7 @@ use crate::{
     integrity::Lost,
     job::{Job, JobKind, JobSpec},
     manage::{KeyInfo, KeySpec, Overview},
+    state::Held,
 };
 
 type Reply<T> = Result<Json<T>, ControlError>;
@@ -36,6 +37,7 @@ pub fn router(control: Control, root: RootKey) -> Router {
     };
     Router::new()
         .route("/v1/catalog", get(get_catalog))
+        .route("/v1/hold", delete(delete_hold))
         .route("/", get(page::show))
         .route("/v1/status", get(get_status))
         .route("/v1/lost", get(get_lost))
@@ -80,6 +82,10 @@ impl IntoResponse for ControlError {
 
 async fn get_status(State(control): State<Control>) -> Reply<Overview> {
     Ok(Json(control.overview(control.status().await?)))
+}
+
+async fn delete_hold(State(control): State<Control>) -> Reply<Option<Held>> {
+    control.keep_catalog().await.map(Json)
 }
 
 async fn get_lost(State(control): State<Control>) -> Reply<Lost> {

@@ -12,21 +12,19 @@ use reweave_types::{Period, Rate, Size};
 
 use crate::{
     control::Control,
-    failures::Stalled,
     job::Report,
-    manage::{NodeReport, Overview, Status},
+    manage::{NodeReport, Overview},
 };
 
 #[derive(Template)]
 #[template(path = "page.html")]
 struct Page {
-    status: Status,
-    stalled: Vec<Stalled>,
+    overview: Overview,
 }
 
 impl Page {
     fn racks(&self) -> impl Iterator<Item = &[NodeReport]> {
-        self.status.nodes.chunk_by(|a, b| a.rack == b.rack)
+        self.overview.status.nodes.chunk_by(|a, b| a.rack == b.rack)
     }
 
     fn size(&self, bytes: &u64) -> Size {
@@ -52,8 +50,8 @@ pub(super) async fn show(State(control): State<Control>) -> Response {
         header::CONTENT_SECURITY_POLICY,
         "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'",
     )];
-    let Overview { status, stalled } = control.overview(control.last_status());
-    match (Page { status, stalled }).render() {
+    let overview = control.overview(control.last_status());
+    match (Page { overview }).render() {
         Ok(html) => (policy, Html(html)).into_response(),
         Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()).into_response(),
     }

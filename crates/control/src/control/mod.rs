@@ -17,6 +17,7 @@ use crate::{
     job::{Job, JobKind, JobSpec},
     manage::{KeyInfo, KeySpec, Overview, Status, buckets},
     policy::Policy,
+    state::{Held, end_hold},
 };
 
 /// The coordinator of one cluster. Clones share it.
@@ -190,5 +191,13 @@ impl Control {
 
     pub fn backup_progress(&self) -> Progress {
         self.parts.backups.progress()
+    }
+
+    /// Says that this state of the catalogue is the one to keep, so that files which only another state needs may be
+    /// deleted. Returns the hold that this has ended.
+    pub async fn keep_catalog(&self) -> Result<Option<Held>, ControlError> {
+        let ended = end_hold(&self.parts.term).await?;
+        self.parts.monitor.observe().await?;
+        Ok(ended)
     }
 }

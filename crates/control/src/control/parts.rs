@@ -115,6 +115,7 @@ impl Parts {
         // Management.
         let reporter = Arc::new(Reporter::new(
             &stripes,
+            &monitor,
             &findings,
             &losses,
             &live_bytes,

@@ -18,6 +18,7 @@ pub(crate) struct Gauges {
     metrics: Arc<Metrics>,
     usable_bytes: IntGauge,
     reclaimable_bytes: IntGauge,
+    hold: IntGauge,
     job_bytes: IntGaugeVec,
     pending_bytes: IntGauge,
     balance: Gauge,
@@ -47,6 +48,10 @@ impl Gauges {
             reclaimable_bytes: gauge(
                 "reweave_reclaimable_bytes",
                 "Bytes of chunks that compaction could free.",
+            )?,
+            hold: gauge(
+                "reweave_hold",
+                "1 while nothing is deleted, until `catalog keep` is run.",
             )?,
             job_bytes: gauges(
                 "reweave_job_pending_bytes",
@@ -103,6 +108,7 @@ impl Gauges {
     pub(crate) fn publish(&self, topology: &Topology, overview: &Overview) {
         let status = &overview.status;
         self.publish_stalled(&overview.stalled);
+        self.hold.set(overview.hold.is_some().into());
         self.publish_cluster(status);
         self.publish_jobs(&status.jobs);
 

@@ -14,11 +14,12 @@ use crate::{
     integrity::Losses,
     job::Queue,
     reclaim::LiveBytes,
-    state::{CachedStripe, Findings, Health, Presence, StripeCache, chunk_bytes},
+    state::{CachedStripe, Findings, Health, Monitor, Presence, StripeCache, chunk_bytes},
 };
 
 pub(crate) struct Reporter {
     stripes: Arc<StripeCache>,
+    monitor: Arc<Monitor>,
     findings: Arc<Findings>,
     losses: Arc<Losses>,
     live_bytes: Arc<LiveBytes>,
@@ -29,6 +30,7 @@ pub(crate) struct Reporter {
 impl Reporter {
     pub(crate) fn new(
         stripes: &Arc<StripeCache>,
+        monitor: &Arc<Monitor>,
         findings: &Arc<Findings>,
         losses: &Arc<Losses>,
         live_bytes: &Arc<LiveBytes>,
@@ -37,6 +39,7 @@ impl Reporter {
     ) -> Self {
         Self {
             stripes: stripes.clone(),
+            monitor: monitor.clone(),
             findings: findings.clone(),
             losses: losses.clone(),
             live_bytes: live_bytes.clone(),
@@ -56,7 +59,11 @@ impl Reporter {
                 seconds: 0,
             });
         }
-        Overview { status, stalled }
+        Overview {
+            status,
+            stalled,
+            hold: self.monitor.health().hold.clone(),
+        }
     }
 
     pub(crate) fn status(&self, health: &Health) -> Status {

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{failures::Stalled, job::Job};
+use crate::{failures::Stalled, job::Job, state::Held};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display, strum::VariantArray)]
 #[serde(rename_all = "lowercase")]
@@ -85,4 +85,6 @@ pub struct Overview {
     pub status: Status,
     #[serde(default)]
     pub stalled: Vec<Stalled>,
+    #[serde(default)]
+    pub hold: Option<Held>,
 }

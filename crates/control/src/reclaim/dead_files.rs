@@ -18,7 +18,7 @@ use crate::{
     error::ControlError,
     failures::{Failures, Pass, Task},
     integrity::{Verdict, Verifier},
-    state::{CachedStripe, ChunkFile, Findings, Health, Monitor, Owner, Presence, StripeCache},
+    state::{CachedStripe, ChunkFile, Findings, Health, Monitor, Owner, Presence, StripeCache, read_hold},
     term::Term,
 };
 
@@ -77,7 +77,12 @@ impl DeadFiles {
     pub(crate) async fn delete_due(&self) -> Result<(), ControlError> {
         let _turn = self.turn.lock().await;
         self.read_back.lock().retain(|_, when| when.elapsed() < READ_BACK_EVERY);
-        let Some(expired) = self.grace.expired().await? else {
+        let expired = self.grace.expired().await?;
+        if read_hold(self.term.catalog()).await?.is_some() {
+            self.stop_late_deletes().await;
+            return Ok(());
+        }
+        let Some(expired) = expired else {
             return Ok(());
         };
         let due = expired.min(self.backups.backed_up());
@@ -91,8 +96,26 @@ impl DeadFiles {
         Ok(())
     }
 
+    /// A delete that was sent before the hold began, perhaps by another coordinator, may still be on its way. A volume
+    /// that does not answer now gets its fence in a later pass.
+    async fn stop_late_deletes(&self) {
+        let health = &*self.monitor.health();
+        let raise = |volume| async move {
+            if let Some(peer) = health.server_of(volume) {
+                let _ = self.peers.raise_fence(peer, volume).await;
+            }
+        };
+        let volumes = stream::iter(health.volumes.keys().copied());
+        volumes.for_each_concurrent(CALLS, raise).await;
+        // Files that could not be deleted are no longer being tried.
+        self.failures.pass(Task::DeleteChunks).end();
+    }
+
     /// Whether a volume that is nearly full has dead chunks that only wait for their grace to end.
     pub(crate) async fn room_is_coming(&self, health: &Health) -> Result<bool, ControlError> {
+        if health.hold.is_some() {
+            return Ok(false);
+        }
         let tight = health.working_volumes().filter(|volume| health.is_tight(volume));
         let tight: Vec<VolumeId> = tight.map(|volume| volume.id).collect();
         for volume in tight {
@@ -162,7 +185,7 @@ struct VolumeSweep<'a> {
     health: &'a Health,
     volume: VolumeId,
     fence: Option<Fence>,
-    /// The node has stopped answering, or an adoption has raised a newer fence. Neither is a file's fault.
+    /// The node has stopped answering, an adoption has raised a newer fence, or a hold has begun. None is a file's fault.
     interrupted: bool,
 }
 
@@ -237,8 +260,12 @@ impl<'a> VolumeSweep<'a> {
             return Ok(false);
         };
 
-        // 3. Read both records again.
+        // 3. Look for a hold, and read both records again.
         let catalog = files.term.catalog();
+        if read_hold(catalog).await?.is_some() {
+            self.interrupted = true;
+            return Ok(false);
+        }
         let (stripe_now, dead_now) = tokio::try_join!(catalog.get::<Stripe>(&id), catalog.get::<Dead>(&dead.key))?;
         // No stripe should name a dead chunk. It costs little to be sure before a step that cannot be undone.
         if stripe_now.as_ref().is_some_and(|now| file.is_named_by(now)) {

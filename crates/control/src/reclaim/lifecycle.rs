@@ -3,19 +3,24 @@
 use futures::{StreamExt, TryFutureExt};
 use reweave_catalog::{
     Batch, Found, Span,
-    records::{Bucket, LifecycleRule, Object, Time, Upload},
+    records::{Bucket, Hold, LifecycleRule, Object, Time, Upload},
 };
 
 use crate::{
     error::ControlError,
     failures::{Failures, Pass, Task},
+    state::read_hold,
     term::Term,
 };
 
 /// Deletes the objects, and aborts the uploads, that lifecycle rules end by `now`. Each deletion requires the
-/// bucket's rules to be as they were read.
+/// bucket's rules to be as they were read, and that there is no hold.
 pub(crate) async fn apply_lifecycle(term: &Term, failures: &Failures, now: Time) -> Result<(), ControlError> {
     let pass = failures.pass(Task::ApplyLifecycle);
+    if read_hold(term.catalog()).await?.is_some() {
+        pass.end();
+        return Ok(());
+    }
     let mut buckets = term.catalog().scan::<Bucket>(Span::all::<Bucket>().narrow());
     while let Some(record) = buckets.next().await {
         let Some(bucket) = pass.readable(record)? else { continue };
@@ -38,7 +43,8 @@ async fn apply_rule(
     let is_due = |time: Option<Time>| time.is_some_and(|time| time <= now);
     let commit = |name: &str, batch: Batch| {
         let path = format!("{}/{name}", bucket.key);
-        pass.attempt(format!("{path:?}"), term.commit(batch.unchanged(bucket)).map_ok(drop))
+        let batch = batch.unchanged(bucket).expect::<Hold>(&(), None);
+        pass.attempt(format!("{path:?}"), term.commit(batch).map_ok(drop))
     };
 
     let mut uploads = catalog.scan::<Upload>(Span::text::<Upload>(&bucket.id, &rule.prefix));
@@ -70,7 +76,7 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn an_upload_is_aborted_only_under_the_prefix_and_only_once_it_is_due() {
+    async fn an_upload_is_aborted_only_under_the_prefix_and_only_once_it_is_due_and_not_held() {
         const DAY: u64 = 86_400_000;
         let catalog = Catalog::new(Embedded::in_memory().unwrap());
         let mut bucket = Bucket::new(String::new(), String::new(), String::new());
@@ -102,6 +108,11 @@ mod tests {
 
         let term = Term::take_over(catalog.clone()).await.unwrap();
         let failures = Failures::default();
+        let hold = Batch::default().put(&(), &Hold::new("it was restored"));
+        catalog.commit(hold).await.unwrap();
+        apply_lifecycle(&term, &failures, Time(9 * DAY)).await.unwrap();
+        crate::state::end_hold(&term).await.unwrap();
+
         for (day, left) in [
             (2, &["kept", "tmp/new", "tmp/old"][..]),
             (3, &["kept", "tmp/new"]),

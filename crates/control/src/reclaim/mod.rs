@@ -6,6 +6,8 @@
 //!    removes them, which leaves a `Dead` record for each of their files.
 //! 4. After the grace period again, `dead_files` deletes the files, unless the newest scheduled backup still names
 //!    them, or their stripe lacks a chunk.
+//!
+//! Under a hold, `lifecycle` and `dead_files` do nothing, and no compaction starts unaided.
 
 mod dead_files;
 mod garbage;

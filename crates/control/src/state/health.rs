@@ -14,6 +14,7 @@ use reweave_types::{ChunkId, VolumeId};
 use reweave_volume::Purpose;
 use tokio::time::Instant;
 
+use super::hold::Held;
 use crate::policy::Policy;
 
 /// Caps `repair_after` for a stripe with no redundancy left. It is not zero, so that one lost probe moves nothing.
@@ -38,6 +39,8 @@ pub(crate) struct Health {
     pub(crate) seen: Instant,
     /// Since then, the same volumes have worked on the same nodes.
     pub(crate) steady_since: Instant,
+    /// For showing, and for choosing work. Whatever deletes asks the catalogue itself.
+    pub(crate) hold: Option<Held>,
 }
 
 impl Health {
@@ -50,6 +53,7 @@ impl Health {
             domains_down: Vec::new(),
             seen: now,
             steady_since: now,
+            hold: None,
         };
         let answers = vec![None; members.topology.nodes().len()];
         nothing.next(members, answers, now)
@@ -82,6 +86,7 @@ impl Health {
             domains_down,
             seen: now,
             steady_since: now,
+            hold: self.hold.clone(),
         };
         let is_as_before = |&volume: &VolumeId| next.is_up(volume) == self.is_up(volume);
         if next.members.volumes == self.members.volumes && next.volumes.keys().all(is_as_before) {

@@ -8,7 +8,7 @@ use reweave_catalog::Catalog;
 use reweave_datapath::{Members, Peers};
 use tokio::{sync::Mutex, time::Instant};
 
-use super::{health::Health, stripes::StripeCache};
+use super::{health::Health, hold::read_hold, stripes::StripeCache};
 use crate::error::ControlError;
 
 pub(crate) struct Monitor {
@@ -48,12 +48,15 @@ impl Monitor {
         // Stripes first: a stripe's volumes joined before it was made, so the members then cover all of them.
         self.stripes.refresh().await?;
         let members = Arc::new(Members::load(&self.catalog).await?);
+        let hold = read_hold(&self.catalog).await?;
 
         let ask = |node| self.peers.status(members.peer(node));
         let answers = join_all(members.topology.nodes().map(ask)).await;
         let answers = answers.into_iter().map(Result::ok).collect();
 
-        let health = Arc::new(before.next(members, answers, began));
+        let mut health = before.next(members, answers, began);
+        health.hold = hold;
+        let health = Arc::new(health);
         *self.health.write() = health.clone();
         Ok(health)
     }

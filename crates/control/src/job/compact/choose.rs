@@ -52,6 +52,10 @@ impl Thresholds {
 /// The stripes that a job is after, of those that have been counted. One that has lost bytes cannot be removed, and
 /// is left to repair.
 pub(crate) fn choose(losses: &Losses, mut counted: Vec<Counted>, health: &Health, spec: &JobSpec) -> Vec<Counted> {
+    // Under a hold the copies would take room, and the old files give none back.
+    if spec.automatic && health.hold.is_some() {
+        return Vec::new();
+    }
     let is_filling = |volume: &VolumeStatus| {
         volume.space.free_bytes < volume.space.capacity_bytes / 100 * 15 || health.is_tight(volume)
     };
