@@ -9,6 +9,7 @@ use std::{
     time::Duration,
 };
 
+use futures::stream;
 use http::{Uri, uri::PathAndQuery};
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
@@ -19,10 +20,12 @@ use tokio_rustls::{
     rustls::{ClientConfig, pki_types::ServerName},
 };
 use tonic::{
-    Request, Status,
+    Request, Response, Status, Streaming,
     client::Grpc,
+    metadata::MetadataValue,
     transport::{Channel, Endpoint},
 };
+use tonic_prost::ProstCodec;
 
 use super::errors::{CallError, Failure, Repeat};
 use crate::CatalogError;
@@ -31,6 +34,8 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 const CALL_TIMEOUT: Duration = Duration::from_secs(5);
 /// Long enough to ride out an election.
 const RETRY_FOR: Duration = Duration::from_secs(10);
+/// etcd closes a connection that pings more often than every 5 seconds.
+const PING_EVERY: Duration = Duration::from_secs(6);
 const MAX_REPLY_BYTES: usize = 256 << 20;
 
 /// Gives the TLS settings for each new connection, so that renewed certificates are picked up.
@@ -59,7 +64,16 @@ impl Member {
         if let Some(channel) = self.channel.lock().clone() {
             return Ok(channel);
         }
-        let endpoint = Endpoint::from_shared(format!("http://{}", self.address)).map_err(|error| root_cause(&error))?;
+        let channel = self.connect(self.endpoint()?).await?;
+        *self.channel.lock() = Some(channel.clone());
+        Ok(channel)
+    }
+
+    fn endpoint(&self) -> Result<Endpoint, String> {
+        Endpoint::from_shared(format!("http://{}", self.address)).map_err(|error| root_cause(&error))
+    }
+
+    async fn connect(&self, endpoint: Endpoint) -> Result<Channel, String> {
         let endpoint = endpoint.connect_timeout(CONNECT_TIMEOUT);
         let channel = match self.tls.clone() {
             None => endpoint.connect().await,
@@ -68,9 +82,7 @@ impl Member {
                 endpoint.connect_with_connector(connector).await
             }
         };
-        let channel = channel.map_err(|error| root_cause(&error))?;
-        *self.channel.lock() = Some(channel.clone());
-        Ok(channel)
+        channel.map_err(|error| root_cause(&error))
     }
 
     pub(super) async fn call<Q, A>(&self, path: &'static str, request: Q, timeout: Duration) -> Result<A, CallError>
@@ -79,28 +91,64 @@ impl Member {
         A: Message + Default + 'static,
     {
         let channel = self.channel().await.map_err(CallError::NotSent)?;
-        let mut grpc = Grpc::new(channel).max_decoding_message_size(MAX_REPLY_BYTES);
-        let mut request = Request::new(request);
-        // A member that is cut off from the leader then refuses at once, and does not wait for one.
-        request
-            .metadata_mut()
-            .insert("hasleader", tonic::metadata::MetadataValue::from_static("true"));
-
         let call = async {
-            grpc.ready()
-                .await
-                .map_err(|error| Status::unavailable(root_cause(&error)))?;
+            let mut grpc = ready(channel).await?;
             let path = PathAndQuery::from_static(path);
-            grpc.unary(request, path, tonic_prost::ProstCodec::default()).await
+            grpc.unary(needing_leader(request), path, ProstCodec::default()).await
         };
-        let reply = tokio::time::timeout(timeout, call)
-            .await
-            .unwrap_or_else(|_| Err(Status::deadline_exceeded("no answer")));
+        let reply = within(timeout, call).await;
         if reply.is_err() {
             *self.channel.lock() = None;
         }
-        reply.map(tonic::Response::into_inner).map_err(CallError::Failed)
+        reply
     }
+
+    /// Sends one request, whose replies go on until the member is lost. They have a connection of their own, so that
+    /// those left unread hold up no other call.
+    pub(super) async fn stream<Q, A>(&self, path: &'static str, request: Q) -> Result<Streaming<A>, CallError>
+    where
+        Q: Message + 'static,
+        A: Message + Default + 'static,
+    {
+        let endpoint = self.endpoint().map_err(CallError::NotSent)?;
+        let endpoint = endpoint
+            .http2_keep_alive_interval(PING_EVERY)
+            .keep_alive_timeout(CALL_TIMEOUT)
+            .keep_alive_while_idle(true);
+        let channel = self.connect(endpoint).await.map_err(CallError::NotSent)?;
+        let call = async {
+            let mut grpc = ready(channel).await?;
+            let requests = stream::iter([request]);
+            let path = PathAndQuery::from_static(path);
+            grpc.streaming(needing_leader(requests), path, ProstCodec::default())
+                .await
+        };
+        within(CALL_TIMEOUT, call).await
+    }
+}
+
+async fn ready(channel: Channel) -> Result<Grpc<Channel>, Status> {
+    let mut grpc = Grpc::new(channel).max_decoding_message_size(MAX_REPLY_BYTES);
+    match grpc.ready().await {
+        Ok(()) => Ok(grpc),
+        Err(error) => Err(Status::unavailable(root_cause(&error))),
+    }
+}
+
+/// A member that is cut off from the leader refuses this at once, and does not wait for one.
+fn needing_leader<T>(message: T) -> Request<T> {
+    let mut request = Request::new(message);
+    request
+        .metadata_mut()
+        .insert("hasleader", MetadataValue::from_static("true"));
+    request
+}
+
+async fn within<A>(timeout: Duration, call: impl Future<Output = Result<Response<A>, Status>>) -> Result<A, CallError> {
+    let reply = tokio::time::timeout(timeout, call)
+        .await
+        .unwrap_or_else(|_| Err(Status::deadline_exceeded("no answer")));
+    reply.map(Response::into_inner).map_err(CallError::Failed)
 }
 
 async fn connect_tls(
@@ -165,6 +213,11 @@ impl Client {
             }
             tokio::time::sleep(Duration::from_millis(100)).await;
         }
+    }
+
+    /// The member that is asked first, which is one that has answered unless a call has failed since.
+    pub(super) fn preferred(&self) -> &Member {
+        &self.members[self.preferred.load(Ordering::Relaxed) % self.members.len()]
     }
 
     /// Calls that fail on the same turn move on by one member between them.

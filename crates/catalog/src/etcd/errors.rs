@@ -48,6 +48,7 @@ impl CallError {
         match self {
             Self::NotSent(_) => true,
             Self::Failed(status) if status.code() == Code::ResourceExhausted => false,
+            Self::Failed(_) if self.is_compacted() => false,
             // A member without a leader has done nothing with the request.
             Self::Failed(status) => repeat == Repeat::Safe || status.message().ends_with(NO_LEADER),
         }

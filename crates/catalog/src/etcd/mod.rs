@@ -2,6 +2,7 @@
 
 mod client;
 mod errors;
+mod feed;
 mod store;
 mod upkeep;
 mod wire;

@@ -9,9 +9,10 @@ use async_trait::async_trait;
 use super::{
     client::{Client, EtcdTls},
     errors::Repeat,
+    feed,
     wire::{self, Compare, Operation, RangeRequest, RangeResponse, RequestOp, TxnRequest, TxnResponse, Write},
 };
-use crate::{Batch, CatalogError, Check, Entry, Revision, Span, Store, store::DUMP_PAGE};
+use crate::{Batch, CatalogError, Check, Entry, Feed, Revision, Span, Store, store::DUMP_PAGE};
 
 const FENCE_SPACING: usize = 256;
 const MAX_OPERATIONS: usize = 128;
@@ -225,5 +226,18 @@ impl Store for Etcd {
     async fn revision(&self) -> Result<Revision, CatalogError> {
         let page = self.read(&self.entries, &[], &[], 1, NOW).await?;
         Ok(page.revision)
+    }
+
+    fn has_feed(&self) -> bool {
+        true
+    }
+
+    async fn follow(&self, after: Option<Revision>) -> Result<Option<Feed>, CatalogError> {
+        let now = self.revision().await?;
+        let after = after.unwrap_or(now);
+        if after > now {
+            return Ok(None);
+        }
+        feed::follow(&self.client, &self.entries, after).await
     }
 }

@@ -14,6 +14,8 @@ pub(super) struct Header {
 pub(super) struct KeyValue {
     #[prost(bytes, tag = "1")]
     pub key: Vec<u8>,
+    #[prost(int64, tag = "2")]
+    pub create_revision: i64,
     #[prost(int64, tag = "3")]
     pub mod_revision: i64,
     #[prost(bytes, tag = "5")]
@@ -95,4 +97,51 @@ pub(super) struct TxnResponse {
     pub header: Header,
     #[prost(bool, tag = "2")]
     pub succeeded: bool,
+}
+
+#[derive(Clone, Message)]
+pub(super) struct WatchRequest {
+    #[prost(message, required, tag = "1")]
+    pub create: WatchCreate,
+}
+
+#[derive(Clone, Message)]
+pub(super) struct WatchCreate {
+    #[prost(bytes, tag = "1")]
+    pub key: Vec<u8>,
+    #[prost(bytes, tag = "2")]
+    pub range_end: Vec<u8>,
+    #[prost(int64, tag = "3")]
+    pub start_revision: i64,
+    #[prost(bool, tag = "6")]
+    pub prev_kv: bool,
+    #[prost(bool, tag = "8")]
+    pub fragment: bool,
+}
+
+#[derive(Clone, Message)]
+pub(super) struct WatchResponse {
+    #[prost(bool, tag = "4")]
+    pub canceled: bool,
+    #[prost(int64, tag = "5")]
+    pub compact_revision: i64,
+    #[prost(string, tag = "6")]
+    pub cancel_reason: String,
+    /// The next response goes on from this one.
+    #[prost(bool, tag = "7")]
+    pub fragment: bool,
+    #[prost(message, repeated, tag = "11")]
+    pub events: Vec<Event>,
+}
+
+pub(super) const PUT: i32 = 0;
+
+#[derive(Clone, Message)]
+pub(super) struct Event {
+    #[prost(int32, tag = "1")]
+    pub kind: i32,
+    #[prost(message, required, tag = "2")]
+    pub kv: KeyValue,
+    #[prost(message, optional, tag = "3")]
+    pub prev_kv: Option<KeyValue>,
 }

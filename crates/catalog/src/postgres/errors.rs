@@ -1,8 +1,13 @@
 //! Where PostgreSQL's errors become ours.
 
+use std::time::Duration;
+
+use tokio::time::{error::Elapsed, timeout};
 use tokio_postgres::error::SqlState;
 
 use crate::CatalogError;
+
+pub(super) const TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The classes of SQLSTATE codes for which trying again will not help.
 const LASTING_CLASSES: [&str; 4] = [
@@ -32,4 +37,14 @@ pub(super) fn failed(error: tokio_postgres::Error) -> CatalogError {
     } else {
         CatalogError::Unavailable(why)
     }
+}
+
+pub(super) fn timed_out(_: Elapsed) -> CatalogError {
+    CatalogError::Unavailable(format!("PostgreSQL gave no answer in {TIMEOUT:?}"))
+}
+
+pub(super) async fn in_time<T>(
+    call: impl Future<Output = Result<T, tokio_postgres::Error>>,
+) -> Result<T, CatalogError> {
+    timeout(TIMEOUT, call).await.map_err(timed_out)?.map_err(failed)
 }

@@ -5,20 +5,18 @@
 mod address;
 mod commit;
 mod errors;
-
-use std::time::Duration;
+mod feed;
 
 use async_trait::async_trait;
 use deadpool_postgres::{Hook, HookError, Manager, Object, Pool, PoolError};
 use tokio::time::timeout;
 use tokio_postgres::{Row, types::ToSql};
 
-use crate::{Batch, CatalogError, Entry, Revision, Span, Store, store::DUMP_PAGE};
-use errors::failed;
+use crate::{Batch, CatalogError, Entry, Feed, Revision, Span, Store, store::DUMP_PAGE};
+use errors::{TIMEOUT, failed, in_time, timed_out};
 
 /// For each process. The server must allow this many for every agent.
 const CONNECTIONS: usize = 4;
-const TIMEOUT: Duration = Duration::from_secs(10);
 
 const SESSION: &str = "SET default_transaction_isolation = 'read committed'; SET statement_timeout = '8s'; \
     SET idle_in_transaction_session_timeout = '10min'; \
@@ -105,7 +103,10 @@ impl Postgres {
         let client = self.client().await?;
         let query = async {
             let statement = client.prepare_cached(sql).await?;
-            client.query(&statement, values).await
+            match client.query(&statement, values).await {
+                Err(error) if feed::lost_its_sequence(&error) => client.query(&statement, values).await,
+                answer => answer,
+            }
         };
         let answer = timeout(TIMEOUT, query).await;
         if !matches!(answer, Ok(Ok(_))) {
@@ -114,10 +115,6 @@ impl Postgres {
         }
         answer.map_err(timed_out)?.map_err(failed)
     }
-}
-
-fn timed_out(_: tokio::time::error::Elapsed) -> CatalogError {
-    CatalogError::Unavailable(format!("PostgreSQL gave no answer in {TIMEOUT:?}"))
 }
 
 #[async_trait]
@@ -154,16 +151,14 @@ impl Store for Postgres {
     async fn dump(&self, pages: tokio::sync::mpsc::Sender<Vec<Entry>>) -> Result<(), CatalogError> {
         // It leaves the pool, so that nobody else finds its transaction open.
         let client = Object::take(self.client().await?);
-        let begun = timeout(TIMEOUT, client.batch_execute(BEGIN_DUMP)).await;
-        begun.map_err(timed_out)?.map_err(failed)?;
+        in_time(client.batch_execute(BEGIN_DUMP)).await?;
 
         let mut start: Vec<u8> = Vec::new();
         let end: &[u8] = &[0xff];
         let limit = DUMP_PAGE as i64;
         loop {
             let values: [&(dyn ToSql + Sync); 3] = [&start, &end, &limit];
-            let answer = timeout(TIMEOUT, client.query(RANGE, &values)).await;
-            let rows = answer.map_err(timed_out)?.map_err(failed)?;
+            let rows = in_time(client.query(RANGE, &values)).await?;
             let page = entries(rows)?;
             let Some(last) = page.last() else { return Ok(()) };
             start = last.next_key();
@@ -171,5 +166,13 @@ impl Store for Postgres {
                 return Ok(());
             }
         }
+    }
+
+    fn has_feed(&self) -> bool {
+        true
+    }
+
+    async fn follow(&self, after: Option<Revision>) -> Result<Option<Feed>, CatalogError> {
+        feed::follow(Object::take(self.client().await?), after).await
     }
 }

@@ -1,4 +1,5 @@
 -- Format 1. A later one adds a function with another number, and drops this.
+-- feed.sql later replaces the sequence, and the function's body.
 CREATE TABLE reweave_entries (key bytea PRIMARY KEY, value bytea NOT NULL, revision bigint NOT NULL);
 CREATE SEQUENCE reweave_revision;
 

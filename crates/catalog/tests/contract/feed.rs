@@ -169,7 +169,8 @@ async fn resumes_anywhere(store: &dyn Store, start: Revision, all: &[Commit]) {
 }
 
 /// No key is written twice, so nothing hides a commit that both the scan and the feed miss.
-pub(crate) async fn completes_a_scan_that_began_amid_commits(store: &Arc<dyn Store>, table: u8) {
+async fn completes_a_scan_that_began_amid_commits(store: &Arc<dyn Store>) {
+    let table = b'g';
     let (stop, stopped) = tokio::sync::watch::channel(false);
     let write = |writer: u8| {
         let store = store.clone();
@@ -206,7 +207,8 @@ async fn carries_the_largest_batch(store: &dyn Store) {
     let keys: Vec<_> = (0..MAX_BATCH as u8).map(|at| vec![b'l', at]).collect();
     let value = |round: u8| (round > 0).then(|| vec![round; (1 << 20) / MAX_BATCH - 2]);
     let mut feed = follow(store, None).await;
-    for (old, new) in [(0, 1), (1, 2), (2, 0)] {
+    let mut expected = Vec::new();
+    for (old, new) in [(0, 1), (1, 2), (2, 3), (3, 4), (4, 0)] {
         let batch = Batch {
             checks: Vec::new(),
             writes: keys.iter().map(|key| (key.clone(), value(new))).collect(),
@@ -218,8 +220,13 @@ async fn carries_the_largest_batch(store: &dyn Store) {
             replaced: value(old),
         };
         let changes = keys.iter().map(change).collect();
-        assert!(next(&mut feed).await == Commit { revision, changes });
+        expected.push(Commit { revision, changes });
+        assert!(Some(&next(&mut feed).await) == expected.last());
     }
+
+    // Together they are more than one answer holds.
+    let mut late = follow(store, Some(feed.after)).await;
+    assert!(read_through(&mut late, expected[4].revision).await == expected);
 }
 
 async fn knows_nothing_of_the_future(store: &dyn Store) {
@@ -260,7 +267,7 @@ async fn leaves_an_idle_follower_behind_and_says_so(store: &dyn Store, forget: i
 /// `forget` makes the store forget the commits so far.
 pub(crate) async fn contract(store: Arc<dyn Store>, forget: impl AsyncFn()) {
     assert!(store.has_feed());
-    completes_a_scan_that_began_amid_commits(&store, b'g').await;
+    completes_a_scan_that_began_amid_commits(&store).await;
     tells_exactly_what_racing_commits_did(&store).await;
     carries_the_largest_batch(&*store).await;
     knows_nothing_of_the_future(&*store).await;

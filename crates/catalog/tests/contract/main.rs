@@ -1,7 +1,9 @@
 //! What every backend must do. `make e2e` also runs this against real servers, whose addresses it sets.
 #![allow(clippy::unwrap_used)]
 
+mod etcd;
 mod feed;
+mod postgres;
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -210,7 +212,11 @@ async fn redbs_history_starts_when_its_file_is_opened() {
 async fn etcd_keeps_the_contract() {
     let url = std::env::var("REWEAVE_TEST_ETCD").unwrap();
     let etcd = Arc::new(Etcd::new(&url, None).unwrap());
-    contract(etcd.clone()).await;
+    tokio::join!(
+        contract(etcd.clone()),
+        etcd::feed_ends_when_its_member_falls_silent(&url)
+    );
+    feed::contract(etcd.clone(), async || etcd.compact().await.unwrap()).await;
 
     // etcd answers the second with an error that only its text tells from others.
     etcd.compact().await.unwrap();
@@ -221,5 +227,11 @@ async fn etcd_keeps_the_contract() {
 #[ignore = "needs a server; `make e2e` starts one and runs this"]
 async fn postgres_keeps_the_contract() {
     let url = std::env::var("REWEAVE_TEST_POSTGRES").unwrap();
-    contract(Arc::new(Postgres::new(&url, None).unwrap())).await;
+    let store = Arc::new(Postgres::new(&url, None).unwrap());
+    contract(store.clone()).await;
+    postgres::feed_keeps_the_contract(store.clone(), &url).await;
+
+    // The first follower has replaced the function that commits.
+    postgres::empty(&url).await;
+    contract(store).await;
 }
