@@ -5,7 +5,7 @@ use std::{convert::Infallible, io, sync::Arc, time::Duration};
 
 use anyhow::Result;
 use async_trait::async_trait;
-use reweave_catalog::{Catalog, CatalogError};
+use reweave_catalog::{Catalog, CatalogError, Keyring};
 use reweave_datapath::{
     Gateway, PeerService, Peers,
     net::{Connection, Listener},
@@ -30,6 +30,7 @@ pub struct Agent {
     config: NodeConfig,
     gate: Arc<Gate>,
     gateway: Gateway,
+    keyring: Option<Keyring>,
 }
 
 impl Agent {
@@ -41,7 +42,14 @@ impl Agent {
             peers,
             config,
             gate,
+            keyring: None,
         }
+    }
+
+    /// See [`PeerService::with_keyring`].
+    pub fn with_keyring(mut self, keyring: Keyring) -> Self {
+        self.keyring = Some(keyring);
+        self
     }
 
     /// The catalogue for serving clients. It is unavailable while the node is not a member.
@@ -141,7 +149,7 @@ impl Agent {
         }
 
         waiting::withdraw(catalog, &config.name).await?;
-        port.serve(join(catalog, peers.clone(), config).await?);
+        self.serve(port, join(catalog, peers.clone(), config).await?);
         *served = None;
         Ok(Ok(Membership::read(catalog, &config.name).await?))
     }
@@ -154,8 +162,15 @@ impl Agent {
         for volume in volumes {
             service.attach(volume);
         }
-        port.serve(service);
+        self.serve(port, service);
         count
+    }
+
+    fn serve(&self, port: &mut Port, service: PeerService) {
+        match &self.keyring {
+            Some(keyring) => port.serve(service.with_keyring(keyring)),
+            None => port.serve(service),
+        }
     }
 }
 

@@ -5,13 +5,13 @@ use std::{path::PathBuf, process::ExitCode, sync::Arc};
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::Parser;
 use reweave_agent::{Agent, NodeConfig, host};
+use reweave_catalog::Keyring;
 use reweave_datapath::{
     Peers,
     net::{Credentials, listen},
 };
 use reweave_placement::Location;
 use reweave_s3::{S3Options, S3Server};
-use reweave_types::RootKey;
 use reweave_volume::{Disk, LocalDisk, OpenError};
 
 #[global_allocator]
@@ -19,7 +19,8 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// One Reweave storage node: it keeps chunks on its volumes, and serves S3.
 ///
-/// The root credentials come from REWEAVE_ACCESS_KEY and REWEAVE_SECRET_KEY.
+/// The root credentials come from REWEAVE_ACCESS_KEY and REWEAVE_SECRET_KEY, and during a rotation the old ones from
+/// REWEAVE_PREVIOUS_ACCESS_KEY and REWEAVE_PREVIOUS_SECRET_KEY.
 #[derive(Parser)]
 #[command(
     version,
@@ -97,7 +98,7 @@ fn lock_disks(dirs: &[PathBuf]) -> Result<Vec<(String, Arc<dyn Disk>)>> {
 }
 
 async fn run(arguments: Arguments) -> Result<()> {
-    let root = RootKey::required().map_err(|error| anyhow!(error))?;
+    let keyring = Keyring::from_env().map_err(|error| anyhow!(error))?;
     let stop = host::stop_signal()?;
     let credentials = Credentials::from_dir(&arguments.tls_dir)?;
     let catalog = credentials.catalog(&arguments.catalog)?;
@@ -124,12 +125,12 @@ async fn run(arguments: Arguments) -> Result<()> {
     let peers = Peers::new(Arc::new(credentials));
     let registry = host::registry(arguments.metrics_label);
     let options = S3Options {
-        root,
+        root: keyring.root().clone(),
         domains: arguments.s3_domain,
         tls_dir: arguments.s3_tls_dir,
     };
-    let agent = Arc::new(Agent::new(catalog, peers, config));
-    let s3_server = S3Server::new(agent.catalog(), agent.gateway(), options, &registry)?;
+    let agent = Arc::new(Agent::new(catalog, peers, config).with_keyring(keyring.clone()));
+    let s3_server = S3Server::with_keyring(agent.catalog(), agent.gateway(), options, keyring, &registry)?;
 
     let watched = agent.clone();
     let routes = host::open_routes(move || watched.is_member(), move || registry.gather());

@@ -15,6 +15,7 @@ use kube::{
 };
 use reweave_catalog::records;
 use reweave_control::{Control, KeyInfo, KeySpec};
+use reweave_types::RootKey;
 
 use crate::{
     api::{AccessKey, AccessKeyStatus, Right, StorageCluster},
@@ -65,17 +66,19 @@ async fn deliver(key: &AccessKey, operator: &Operator, status: &mut AccessKeySta
     let RunningCluster { cluster, control } =
         operator.running_cluster(cluster_namespace, &key.spec.cluster, &namespace)?;
 
-    let (info, _) = control.put_key(&catalog_name(key), key_spec(key, &namespace)).await?;
+    let secrets = Api::<Secret>::namespaced(operator.client.clone(), &namespace);
+    let found = secrets.get_opt(&key.name_any()).await?;
+    let own = found.filter(|found| owns(key, found));
+
+    let known = own.as_ref().and_then(delivered_pair);
+    let spec = key_spec(key, &namespace);
+    let info = control.put_known_key(&catalog_name(key), spec, known.as_ref()).await?;
     status.access_key_id = Some(info.access_key.clone());
 
     let accepted_endpoint = cluster.status.as_ref().and_then(|status| status.endpoint.clone());
     let endpoint = accepted_endpoint.unwrap_or_else(|| cluster.endpoint());
     let secret_key = info.secret_key.map(|secret| secret.0);
     let wanted = secret(key, info.access_key, secret_key, endpoint);
-
-    let secrets = Api::<Secret>::namespaced(operator.client.clone(), &namespace);
-    let found = secrets.get_opt(&key.name_any()).await?;
-    let own = found.filter(|found| owns(key, found));
     if let Some(change) = Change::apply(wanted, own.as_ref()) {
         change.make(&operator.client, &namespace).await?;
     }
@@ -118,6 +121,18 @@ fn secret(key: &AccessKey, access_key: String, secret_key: Option<String>, endpo
         data: Some(data),
         ..Default::default()
     }
+}
+
+/// With it, a key that a lost root secret has locked goes on working, and its pods need no restart.
+fn delivered_pair(secret: &Secret) -> Option<RootKey> {
+    let text = |name: &str| {
+        let ByteString(bytes) = secret.data.as_ref()?.get(name)?;
+        String::from_utf8(bytes.clone()).ok().filter(|text| !text.is_empty())
+    };
+    Some(RootKey {
+        access_key: text("AWS_ACCESS_KEY_ID")?,
+        secret_key: text("AWS_SECRET_ACCESS_KEY")?,
+    })
 }
 
 fn owns(key: &AccessKey, secret: &Secret) -> bool {

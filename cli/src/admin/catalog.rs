@@ -3,10 +3,9 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow};
-use reweave_catalog::{Catalog, Embedded};
+use reweave_catalog::{Catalog, Embedded, Keyring};
 use reweave_control::Held;
 use reweave_datapath::net::Credentials;
-use reweave_types::RootKey;
 use serde_json::json;
 
 use super::target::Target;
@@ -55,15 +54,15 @@ pub(crate) async fn run(command: Command, target: &Target, output: Output) -> Re
             tls_dir,
         } => {
             let place = backup_place(&url)?;
-            let root = RootKey::required().map_err(|error| anyhow!(error))?;
-            place.verify(&root).await?;
+            let keyring = Keyring::from_env().map_err(|error| anyhow!(error))?;
+            let root = place.opening_key(&keyring).await?;
 
             let catalog = match (catalog, tls_dir) {
                 (Some(url), Some(tls_dir)) => Credentials::from_dir(&tls_dir)?.catalog(&url)?,
                 (Some(url), None) => Catalog::connect(&url, None)?,
                 (None, _) => open_embedded(&dir.unwrap_or_default())?,
             };
-            let records = place.restore(&catalog, &root).await?;
+            let records = place.restore(&catalog, root).await?;
 
             let next = "Start the cluster; `reweave repair --wait` then names any object that cannot be found.";
             output.print(&json!({ "records": records }), |_| {

@@ -2,14 +2,16 @@
 
 use anyhow::Result;
 use reweave_catalog::records::Right;
-use reweave_control::{KeyInfo, KeySpec};
+use reweave_control::{KeyInfo, KeySpec, ListedKey};
 
 use super::client::{Client, item_path};
 use crate::output::{Output, table};
 
+const HEADINGS: [&str; 3] = ["NAME", "ACCESS KEY", "RIGHTS"];
+
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
-    /// Make a key and print its secret, or replace the rights of the key with this name
+    /// Make a key and print its secret, or replace the rights of the key with this name. A locked key gets a new secret
     #[command(after_help = "Example:\n  reweave key put backup --grant photos=write --grant reports=read")]
     Put {
         name: String,
@@ -59,7 +61,7 @@ pub(crate) async fn run(client: &Client, command: Command, output: Output) -> Re
             output.print(&key, describe)
         }
         Command::List => {
-            let keys: Vec<KeyInfo> = client.get("keys").await?;
+            let keys: Vec<ListedKey> = client.get("keys").await?;
             output.print(&keys, |keys| list(keys))
         }
         Command::Delete { name } => {
@@ -75,12 +77,22 @@ fn describe(key: &KeyInfo) -> String {
             "# The secret is shown only now.\nAWS_ACCESS_KEY_ID={}\nAWS_SECRET_ACCESS_KEY={}",
             key.access_key, secret.0
         ),
-        None => list(std::slice::from_ref(key)),
+        None => table(HEADINGS, [row(key)]),
     }
 }
 
-fn list(keys: &[KeyInfo]) -> String {
-    table(["NAME", "ACCESS KEY", "RIGHTS"], keys.iter().map(row))
+fn list(keys: &[ListedKey]) -> String {
+    let marked_row = |key: &ListedKey| {
+        let [name, access_key, rights] = row(&key.info);
+        let mark = if key.locked { " (locked)" } else { "" };
+        [name + mark, access_key, rights]
+    };
+    let mut text = table(HEADINGS, keys.iter().map(marked_row));
+    if keys.iter().any(|key| key.locked) {
+        text += "\nA locked key is sealed under another root secret. Start the cluster with that one in \
+                 REWEAVE_PREVIOUS_SECRET_KEY, or give the key a new secret with `reweave key put` and its rights.\n";
+    }
+    text
 }
 
 fn row(key: &KeyInfo) -> [String; 3] {

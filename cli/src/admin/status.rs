@@ -2,7 +2,9 @@
 
 use anyhow::Result;
 use console::style;
-use reweave_control::{ClusterHealth, NodeReport, NodeState, Overview, Stalled, Status, StripeCounts};
+use reweave_control::{
+    ClusterHealth, FormatStatus, KeyStatus, NodeReport, NodeState, Overview, Stalled, Status, StripeCounts,
+};
 use reweave_types::Size;
 
 use super::{client::Client, job};
@@ -34,6 +36,8 @@ fn describe(overview: &Overview) -> String {
     if let Some(hold) = &overview.hold {
         text += &format!("Hold     {hold}\n");
     }
+    text += &format_line(&overview.format);
+    text += &key_lines(&overview.keys);
     for Stalled { task, items, cause, .. } in stalled {
         text += &format!("Stalled  {items} in {task}, such as {cause}\n");
     }
@@ -88,6 +92,42 @@ fn summary(status: &Status) -> String {
         text += "Reads    fail for some objects, which `reweave lost` lists\n";
     }
     text
+}
+
+fn format_line(format: &FormatStatus) -> String {
+    let FormatStatus { in_use, newest, .. } = format;
+    let waiting = waiting(&format.waits_for);
+    if in_use >= newest {
+        format!("Format   {in_use}\n")
+    } else if format.held {
+        format!("Format   {in_use}, held; there is no archive until it is raised to {newest}{waiting}\n")
+    } else {
+        format!("Format   {in_use}, to be raised to {newest}{waiting}\n")
+    }
+}
+
+fn key_lines(keys: &KeyStatus) -> String {
+    let mut text = String::new();
+    if keys.locked > 0 {
+        text += &format!("Keys     {} locked, which `reweave key list` marks\n", keys.locked);
+    }
+    if keys.exposed > 0 {
+        let waiting = waiting(&keys.waits_for);
+        text += &format!(
+            "Keys     {} not yet sealed under this root secret alone{waiting}\n",
+            keys.exposed
+        );
+    }
+    text
+}
+
+/// Names the first of the nodes that are waited for.
+fn waiting(obstacles: &[String]) -> String {
+    match obstacles {
+        [] => String::new(),
+        [only] => format!("; {only}"),
+        [first, others @ ..] => format!("; {first}, and {} more are waited for", others.len()),
+    }
 }
 
 fn row(node: &NodeReport) -> [String; 7] {

@@ -116,6 +116,7 @@ fn cluster_config(dir: PathBuf, stored_bytes: u64, root: RootKey) -> LocalConfig
             auto_repair: false,
             ..Policy::default()
         },
+        hold_format: false,
         root: Some(root),
         s3_domains: Vec::new(),
         s3_tls_dir: None,

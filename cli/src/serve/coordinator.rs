@@ -4,11 +4,11 @@ use std::{path::PathBuf, sync::Arc};
 
 use anyhow::{Result, anyhow};
 use prometheus::Registry;
-use reweave_catalog::records::Cluster;
+use reweave_catalog::{Keyring, records::Cluster};
 use reweave_control::{Control, backup::Schedule, establish};
 use reweave_datapath::{Peers, net::Credentials};
 use reweave_placement::FailureDomain;
-use reweave_types::{Period, RootKey};
+use reweave_types::Period;
 
 use super::{
     control_loop,
@@ -43,7 +43,8 @@ pub(crate) struct Arguments {
 }
 
 pub(crate) async fn run(arguments: Arguments, admin: Option<&str>) -> Result<()> {
-    let root = RootKey::required().map_err(|error| anyhow!(error))?;
+    let keyring = Keyring::from_env().map_err(|error| anyhow!(error))?;
+    let root = keyring.root().clone();
     let backup_folder = arguments.backup_to.as_deref().map(backup_place).transpose()?;
     let credentials = Credentials::from_dir(&arguments.tls_dir)?;
     let catalog = credentials.catalog(&arguments.catalog)?;
@@ -58,6 +59,8 @@ pub(crate) async fn run(arguments: Arguments, admin: Option<&str>) -> Result<()>
     let registry = Registry::new();
     let peers = Peers::new(Arc::new(credentials));
     let control = Control::start(catalog, peers, (&arguments.policy).into(), &registry).await?;
+    control.hold_format(arguments.policy.hold_format);
+    control.set_keyring(keyring);
     let schedule = backup_folder.map(|folder| Schedule {
         folder: Ok(folder),
         every: arguments.backup_every.0,

@@ -53,6 +53,7 @@ pub(crate) async fn run(arguments: Arguments, admin: Option<&str>, output: Outpu
         nodes_per_rack: arguments.nodes_per_rack,
         stripes: arguments.stripes,
         policy: (&arguments.policy).into(),
+        hold_format: arguments.policy.hold_format,
         root,
         s3_domains: arguments.s3_domain,
         s3_tls_dir: arguments.s3_tls_dir,

@@ -76,6 +76,9 @@ pub(crate) struct PolicyOptions {
     /// How long dead chunks are kept
     #[arg(long, default_value = "10m", value_name = "TIME")]
     delete_grace: Period,
+    /// Leave an upgraded cluster in its old format, so that the older programs can be put back
+    #[arg(long)]
+    pub(super) hold_format: bool,
 }
 
 impl From<&PolicyOptions> for Policy {

@@ -46,9 +46,11 @@ async fn check(dev: &Dev) {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_cluster_in_format_1_opens_repairs_and_is_restored_from_its_backup() {
-    let mut dev = Dev::launch(copy_of("1"), &MANUAL);
+    let mut dev = Dev::launch(copy_of("1"), &["--no-auto-repair", "--hold-format"]);
     check(&dev).await;
+    assert_eq!(dev.status()["format"]["inUse"], 1);
     dev.restart_after(&MANUAL, |nodes| remove_node(nodes, "r1n1"));
+    assert_eq!(dev.status()["format"]["inUse"], 2);
     assert!(dev.repair(&[])["chunks"].as_u64() > Some(0));
     check(&dev).await;
 

@@ -1,7 +1,7 @@
 //! What is where: the only truth about a cluster.
 //!
 //! A [`Store`] is an ordered key-value map that changes by conditional batches; redb, etcd and PostgreSQL implement it.
-//! A [`Catalog`] reads and writes typed, versioned [`records`] in one.
+//! A [`Catalog`] reads and writes typed, versioned [`records`] in one. A [`Keyring`] seals the secrets among them.
 
 mod batch;
 mod catalog;
@@ -11,6 +11,7 @@ mod error;
 mod etcd;
 mod feed;
 mod key;
+mod keyring;
 mod postgres;
 mod record;
 pub mod records;
@@ -25,6 +26,7 @@ pub use error::CatalogError;
 pub use etcd::{Etcd, EtcdMember, EtcdStatus, EtcdTls};
 pub use feed::{Change, Commit, Feed};
 pub use key::Key;
+pub use keyring::Keyring;
 pub use postgres::Postgres;
 pub use record::{Found, Record, Table};
 pub use span::Span;

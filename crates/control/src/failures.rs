@@ -39,6 +39,8 @@ pub(crate) enum Task {
     CollectGarbage,
     CollectUploads,
     ApplyLifecycle,
+    RaiseFormat,
+    SealKeys,
 }
 
 /// The items of one background task that keep failing.

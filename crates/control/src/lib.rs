@@ -39,6 +39,9 @@ pub use error::ControlError;
 pub use failures::Stalled;
 pub use integrity::{Lost, LostObject};
 pub use job::{Job, JobKind, JobSpec, LinkBytes, Phase, Report};
-pub use manage::{ClusterHealth, KeyInfo, KeySpec, NodeReport, NodeState, Overview, Status, StripeCounts, establish};
+pub use manage::{
+    ClusterHealth, FormatStatus, KeyInfo, KeySpec, KeyStatus, ListedKey, NodeReport, NodeState, Overview, Status,
+    StripeCounts, establish,
+};
 pub use policy::Policy;
 pub use state::Held;

@@ -2,6 +2,7 @@
 
 use std::{io, time::Duration};
 
+use reweave_catalog::Keyring;
 use reweave_volume::Volume;
 use tokio::{task::JoinSet, time::timeout};
 
@@ -28,6 +29,12 @@ impl PeerService {
         Self {
             node: LocalNode::new(name, peers),
         }
+    }
+
+    /// Lets the coordinator see whether this node's gateway could open the keys that it seals.
+    pub fn with_keyring(mut self, keyring: &Keyring) -> Self {
+        self.node.fingerprints = keyring.fingerprints().into();
+        self
     }
 
     pub fn attach(&self, volume: Volume) {
@@ -102,6 +109,9 @@ async fn answer(node: &LocalNode, request: Request, connection: &mut Connection)
         }
         Request::Fence { volume } => reply(connection, node.raise_fence(volume).await).await,
         Request::SyncName { volume, chunk } => reply(connection, node.sync_name(volume, chunk).await).await,
+
+        // What the process can do.
+        Request::Program => reply(connection, Ok(node.program())).await,
 
         // The speed of a link.
         Request::Measure { from } => reply(connection, node.peers.time_filler(&from).await).await,

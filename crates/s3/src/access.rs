@@ -4,8 +4,8 @@ use std::sync::{Arc, OnceLock};
 
 use async_trait::async_trait;
 use reweave_catalog::{
-    Catalog, Found,
-    records::{AccessKey, Bucket, Right},
+    Catalog, Found, Keyring,
+    records::{AccessKey, Bucket, Right, StoredKey},
 };
 use reweave_types::RootKey;
 use s3s::{
@@ -23,6 +23,7 @@ use crate::{error::OrS3, overrides};
 pub(crate) struct Keys {
     pub(crate) catalog: Catalog,
     pub(crate) root: RootKey,
+    pub(crate) keyring: Keyring,
 }
 
 pub(crate) enum Caller {
@@ -40,20 +41,43 @@ impl Caller {
 }
 
 impl Keys {
+    /// During a rotation the previous root key signs too, if its access key is another.
+    fn root_key(&self, id: &str) -> Option<&RootKey> {
+        let mut roots = [&self.root].into_iter().chain(self.keyring.previous());
+        roots.find(|root| root.access_key == id)
+    }
+
     /// Keys are read for every request, so a deleted one stops working at once.
-    async fn find(&self, id: &str) -> S3Result<Caller> {
-        if id == self.root.access_key {
-            return Ok(Caller::Root);
-        }
-        let key = self.catalog.get::<AccessKey>(&id.into()).await.s3()?;
-        key.map(Caller::Key)
-            .ok_or_else(|| s3_error!(InvalidAccessKeyId, "The access key is not one of this cluster's."))
+    async fn open(&self, id: &str) -> S3Result<Found<AccessKey>> {
+        let Some(stored) = self.catalog.get::<StoredKey>(&id.into()).await.s3()? else {
+            return Err(s3_error!(
+                InvalidAccessKeyId,
+                "The access key is not one of this cluster's."
+            ));
+        };
+        let secret = self.keyring.open(id, &stored.secret).ok_or_else(locked)?;
+        Ok(Found {
+            key: stored.key,
+            record: stored.record.with_secret(secret),
+            revision: stored.revision,
+        })
     }
 
     pub(crate) async fn caller(&self, credentials: Option<&Credentials>) -> S3Result<Caller> {
-        let credentials = credentials.ok_or_else(anonymous)?;
-        self.find(&credentials.access_key).await
+        let id = &credentials.ok_or_else(anonymous)?.access_key;
+        Ok(match self.root_key(id) {
+            Some(_) => Caller::Root,
+            None => Caller::Key(self.open(id).await?),
+        })
     }
+}
+
+fn locked() -> S3Error {
+    s3_error!(
+        InvalidAccessKeyId,
+        "The access key is sealed under a root secret that this gateway does not have. Start the cluster with that \
+         secret, or give the key a new one with `reweave key put`."
+    )
 }
 
 pub(crate) fn anonymous() -> S3Error {
@@ -63,9 +87,9 @@ pub(crate) fn anonymous() -> S3Error {
 #[async_trait]
 impl S3Auth for Keys {
     async fn get_secret_key(&self, access_key: &str) -> S3Result<SecretKey> {
-        Ok(match self.find(access_key).await? {
-            Caller::Root => self.root.secret_key.as_str().into(),
-            Caller::Key(key) => key.secret.0.as_str().into(),
+        Ok(match self.root_key(access_key) {
+            Some(root) => root.secret_key.as_str().into(),
+            None => self.open(access_key).await?.secret.0.as_str().into(),
         })
     }
 }

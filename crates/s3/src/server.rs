@@ -17,7 +17,7 @@ use hyper::{
 };
 use hyper_util::rt::{TokioIo, TokioTimer};
 use prometheus::Registry;
-use reweave_catalog::Catalog;
+use reweave_catalog::{Catalog, Keyring};
 use reweave_datapath::{
     Gateway,
     net::{Connection, Listener, Reloading},
@@ -61,11 +61,24 @@ pub struct S3Server {
 
 impl S3Server {
     pub fn new(catalog: Catalog, gateway: Gateway, options: S3Options, registry: &Registry) -> io::Result<Self> {
+        let keyring = Keyring::new(options.root.clone());
+        Self::with_keyring(catalog, gateway, options, keyring, registry)
+    }
+
+    /// Opens access keys with `keyring`, and takes its previous root key's signatures too.
+    pub fn with_keyring(
+        catalog: Catalog,
+        gateway: Gateway,
+        options: S3Options,
+        keyring: Keyring,
+        registry: &Registry,
+    ) -> io::Result<Self> {
         let metrics = Arc::new(Metrics::register(registry).map_err(io::Error::other)?);
         let ops = Ops {
             keys: Keys {
                 catalog: catalog.clone(),
                 root: options.root,
+                keyring,
             },
             catalog,
             gateway,

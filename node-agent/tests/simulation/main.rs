@@ -12,6 +12,7 @@
 //! - `hold`: no deletes while a newer state of the catalogue may exist.
 //! - `reporting`: health and alerts that follow the truth.
 //! - `space`: full disks, and getting room back.
+//! - `upgrade`: raising the format, and sealing keys.
 //! - `rate_limit` and `slow_clients`: how fast things go, by the simulated clock.
 //!
 //! They are told with what is in `harness`:
@@ -32,6 +33,7 @@ mod reporting;
 mod slow_clients;
 mod space;
 mod storm;
+mod upgrade;
 mod waiting;
 
 use std::{cell::Cell, ops::Range, sync::Once};

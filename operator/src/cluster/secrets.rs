@@ -5,6 +5,7 @@ use std::{collections::BTreeMap, time::Duration};
 use anyhow::Result;
 use k8s_openapi::{ByteString, api::core::v1::Secret, jiff::Timestamp};
 use kube::ResourceExt;
+use reweave_catalog::Keyring;
 use reweave_datapath::net::{Authority, Certificate};
 use reweave_types::RootKey;
 
@@ -67,16 +68,23 @@ pub(super) fn keys(cluster: &StorageCluster, observed: &Observed) -> Result<Opti
         return Ok(None);
     };
     Ok(Some(Keys {
-        root: RootKey {
-            access_key: text(root, RootKey::ACCESS_VARIABLE)?,
-            secret_key: text(root, RootKey::SECRET_VARIABLE)?,
-        },
+        keyring: keyring(root)?,
         authority: text(tls, "ca.crt")?,
         own: certificate(tls)?,
         postgres: postgres_keys(cluster, observed)?,
         backup_variables: backup_variables(cluster, observed).unwrap_or_default(),
         restore_from: cluster.spec.catalog.restore_from.clone(),
     }))
+}
+
+/// Agents get the whole Secret as their variables, and so have the same.
+fn keyring(secret: &Secret) -> Result<Keyring, Problem> {
+    let root = RootKey {
+        access_key: text(secret, RootKey::ACCESS_VARIABLE)?,
+        secret_key: text(secret, RootKey::SECRET_VARIABLE)?,
+    };
+    let keyring = Keyring::new(root).with_previous(|name| text(secret, name).ok());
+    keyring.map_err(|why| Problem::new(Reason::InvalidSecret, format!("Secret {}: {why}", secret.name_any())))
 }
 
 fn postgres_keys(cluster: &StorageCluster, observed: &Observed) -> Result<Option<PostgresKeys>, Problem> {

@@ -36,7 +36,7 @@ async fn forward(State(hosts): State<Hosts>, mut request: Request) -> Response {
     *request.uri_mut() = uri;
     // The outer route's parameters would be mistaken for the inner one's.
     request.extensions_mut().clear();
-    let routes = admin::router(control, host.keys.root.clone());
+    let routes = admin::router(control, host.keys.keyring.root().clone());
     routes.oneshot(request).await.into_response()
 }
 

@@ -4,14 +4,13 @@ use std::{collections::BTreeMap, convert::Infallible, sync::Arc, time::Duration}
 
 use parking_lot::Mutex;
 use prometheus::{Registry, proto::MetricFamily};
-use reweave_catalog::{Catalog, Etcd};
+use reweave_catalog::{Catalog, Etcd, Keyring};
 use reweave_control::{
     Control, ControlError, Policy,
     backup::{self, Place, Schedule},
     establish,
 };
 use reweave_datapath::{Peers, net::Certificate};
-use reweave_types::RootKey;
 use tokio::{sync::watch, time::sleep};
 
 use super::quorum::Quorum;
@@ -29,7 +28,7 @@ const FALLBACK_BACKUP_EVERY: Duration = Duration::from_secs(3600);
 pub(crate) struct Keys {
     pub(crate) authority: String,
     pub(crate) own: Certificate,
-    pub(crate) root: RootKey,
+    pub(crate) keyring: Keyring,
     pub(crate) postgres: Option<PostgresKeys>,
     pub(crate) backup_variables: BTreeMap<String, String>,
     pub(crate) restore_from: Option<String>,
@@ -131,6 +130,8 @@ impl Host {
             ..Policy::default()
         });
         let control = Control::start(catalog.clone(), peers.clone(), policy, &registry).await?;
+        control.set_keyring(self.keys.keyring.clone());
+        self.hold_format(&control);
         self.schedule_backups(&control);
         *self.running.lock() = Some(Running {
             control: control.clone(),
@@ -163,11 +164,15 @@ impl Host {
         };
         if backup::is_vacant(catalog).await? {
             let place = self.place(url)?;
-            place.verify(&self.keys.root).await?;
-            let records = place.restore(catalog, &self.keys.root).await?;
+            let root = place.opening_key(&self.keys.keyring).await?;
+            let records = place.restore(catalog, root).await?;
             tracing::info!("restored {records} records from {url}");
         }
         Ok(())
+    }
+
+    fn hold_format(&self, control: &Control) {
+        control.hold_format(self.cluster().spec.hold_format == Some(true));
     }
 
     fn schedule_backups(&self, control: &Control) {
@@ -176,7 +181,7 @@ impl Host {
             folder: self.place(&backup.url),
             every: spec.backup_every().ok().flatten().unwrap_or(FALLBACK_BACKUP_EVERY),
             keep: backup.keep.into(),
-            root: self.keys.root.clone(),
+            root: self.keys.keyring.root().clone(),
         });
         control.schedule_backups(schedule);
     }
@@ -201,6 +206,7 @@ impl Host {
             if let Ok(policy) = self.cluster().spec.policy() {
                 control.set_policy(policy);
             }
+            self.hold_format(control);
             self.schedule_backups(control);
             // A code may become possible as nodes join.
             if self.establish(control.catalog()).await.is_err() || self.control_problem().is_some() {

@@ -53,10 +53,14 @@ impl Hosts {
     }
 
     /// Starts the cluster's loop, or has it follow the spec.
-    pub(crate) fn ensure(&self, cluster: &Arc<StorageCluster>, etcd_url: &str, keys: Keys) -> Result<()> {
-        if let Some(host) = self.get(cluster).filter(|host| host.keys == keys) {
-            host.set_cluster(cluster);
-            return Ok(());
+    pub(crate) fn ensure(&self, cluster: &Arc<StorageCluster>, etcd_url: &str, mut keys: Keys) -> Result<()> {
+        if let Some(host) = self.get(cluster) {
+            if host.keys == keys {
+                host.set_cluster(cluster);
+                return Ok(());
+            }
+            // A root secret that is simply replaced then locks no key.
+            keys.keyring = keys.keyring.succeeding(&host.keys.keyring);
         }
         let entry = start(cluster, etcd_url, keys)?;
         self.0.lock().insert(cluster.full_name(), entry);

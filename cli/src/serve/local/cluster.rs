@@ -74,9 +74,10 @@ impl LocalCluster {
             Some(catalog) => catalog,
             None => open_catalog(&catalog_file)?,
         };
+        let keyring = config.keyring()?;
+        let root = keyring.root().clone();
         File::open(dir.join("catalog"))?.sync_all()?;
         lock.sync_all()?;
-        let root = config.root_key()?;
 
         // Nodes that the new settings need must join before those are set.
         establish(&catalog, stored_settings.unwrap_or(&settings)).await?;
@@ -87,6 +88,9 @@ impl LocalCluster {
 
         let registry = Registry::new();
         let control = Control::start(catalog.clone(), peers.clone(), config.policy, &registry).await?;
+        control.hold_format(config.hold_format);
+        control.raise_format().await?;
+        control.set_keyring(keyring.clone());
         control.check_volumes().await?;
 
         let options = S3Options {
@@ -94,7 +98,8 @@ impl LocalCluster {
             domains: config.s3_domains,
             tls_dir: config.s3_tls_dir,
         };
-        let gateway = S3Server::new(catalog.clone(), Gateway::new("dev", catalog, peers), options, &registry)?;
+        let gateway = Gateway::new("dev", catalog.clone(), peers);
+        let gateway = S3Server::with_keyring(catalog, gateway, options, keyring, &registry)?;
         Ok(Self {
             control,
             root,

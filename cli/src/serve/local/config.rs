@@ -2,10 +2,12 @@
 
 use std::{
     fs::{self, File},
+    io::ErrorKind,
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
+use reweave_catalog::Keyring;
 use reweave_control::Policy;
 use reweave_datapath::Members;
 use reweave_placement::Topology;
@@ -15,6 +17,8 @@ use crate::serve::{options::StripeOptions, private_file};
 
 /// Of racks, and of nodes in each.
 const DEFAULT_COUNT: usize = 4;
+/// It lies with the catalogue, and away from the volumes and their archive.
+const OWN_SECRET_FILE: &str = "catalog/secret";
 
 pub(crate) struct LocalConfig {
     pub(crate) dir: PathBuf,
@@ -22,6 +26,7 @@ pub(crate) struct LocalConfig {
     pub(crate) nodes_per_rack: Option<u8>,
     pub(crate) stripes: StripeOptions,
     pub(crate) policy: Policy,
+    pub(crate) hold_format: bool,
     /// `None` for the pair that is kept in the directory.
     pub(crate) root: Option<RootKey>,
     pub(crate) s3_domains: Vec<String>,
@@ -60,7 +65,25 @@ impl LocalConfig {
         Ok(given)
     }
 
-    pub(super) fn root_key(&self) -> Result<RootKey> {
+    /// Keys are also sealed under a secret of the directory's own, so they work with whatever root key it is started.
+    pub(super) fn keyring(&self) -> Result<Keyring> {
+        let keyring = Keyring::new(self.root_key()?).with_previous(|name| std::env::var(name).ok());
+        let keyring = keyring.map_err(|error| anyhow!(error))?;
+
+        let path = self.dir.join(OWN_SECRET_FILE);
+        let kept = match fs::read(&path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
+            read => read.with_context(|| format!("cannot read {}", path.display()))?,
+        };
+        let mut secret = String::from_utf8_lossy(&kept).into_owned();
+        if secret.is_empty() {
+            secret = RootKey::random().secret_key;
+            private_file::write(&path, &secret)?;
+        }
+        Ok(keyring.also_sealing(&secret))
+    }
+
+    fn root_key(&self) -> Result<RootKey> {
         if let Some(root) = &self.root {
             return Ok(root.clone());
         }

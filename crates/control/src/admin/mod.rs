@@ -23,7 +23,7 @@ use crate::{
     error::ControlError,
     integrity::Lost,
     job::{Job, JobKind, JobSpec},
-    manage::{KeyInfo, KeySpec, Overview},
+    manage::{KeyInfo, KeySpec, ListedKey, Overview},
     state::Held,
 };
 
@@ -140,8 +140,8 @@ async fn delete_node(State(control): State<Control>, Path(name): Path<String>) -
     control.remove_node(&name).await.map(Json)
 }
 
-async fn list_keys(State(control): State<Control>) -> Reply<Vec<KeyInfo>> {
-    control.keys().await.map(Json)
+async fn list_keys(State(control): State<Control>) -> Reply<Vec<ListedKey>> {
+    control.listed_keys().await.map(Json)
 }
 
 async fn put_key(

@@ -3,7 +3,7 @@
 use std::num::NonZeroU32;
 
 use futures::{Stream, StreamExt, stream};
-use reweave_catalog::{Catalog, Entry, MAX_BATCH};
+use reweave_catalog::{Catalog, Entry, Keyring, MAX_BATCH, records::Format};
 use reweave_types::RootKey;
 use ring::{
     aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey},
@@ -19,6 +19,8 @@ use tokio::{
 use crate::error::ControlError;
 
 const MAGIC: &[u8; 16] = b"REWEAVE-BACKUP-1";
+/// Begins the backup of a cluster in the second format, so that an older program refuses it. Its frames are the same.
+const MAGIC_2: &[u8; 16] = b"REWEAVE-BACKUP-2";
 const ROUNDS: NonZeroU32 = NonZeroU32::new(100_000).expect("it is not 0");
 /// A page of this many bytes, and one more entry, fits a batch.
 const PAGE_BYTES: usize = 256 << 10;
@@ -78,7 +80,10 @@ impl Cipher {
         from.read_exact(&mut frame).await.map_err(cut_off)?;
 
         let Ok(plain) = self.key.open_in_place(nonce, Aad::from(MAGIC), &mut frame) else {
-            return Err(invalid("it is damaged, or was made with another root secret key"));
+            return Err(invalid(format_args!(
+                "it is damaged, or was made with another root secret key; give that one as {}",
+                Keyring::PREVIOUS_SECRET_VARIABLE
+            )));
         };
         postcard::from_bytes(plain).map_err(invalid)
     }
@@ -91,10 +96,10 @@ pub(crate) fn write(
 ) -> Result<impl Stream<Item = Result<Vec<u8>, ControlError>> + use<>, ControlError> {
     let salt: [u8; 16] = ring::rand::generate(&SystemRandom::new()).map_err(invalid)?.expose();
     let mut cipher = Cipher::new(root, &salt)?;
-    let header = [&MAGIC[..], &salt].concat();
 
     let (sender, mut dumped) = mpsc::channel::<Vec<Entry>>(2);
-    let dump = tokio::spawn(async move { catalog.dump(sender).await });
+    let source = catalog.clone();
+    let dump = tokio::spawn(async move { source.dump(sender).await });
     let entries = stream::poll_fn(move |context| dumped.poll_recv(context));
     let pages = entries.flat_map(|entries| stream::iter(paginate(entries))).map(Ok);
     // Only a dump that is complete gets its end.
@@ -104,7 +109,25 @@ pub(crate) fn write(
     });
 
     let frames = pages.chain(end).map(move |page| cipher.seal(&page?));
-    Ok(stream::iter([Ok(header)]).chain(frames))
+    let frames = frames.enumerate();
+    Ok(frames.then(move |(number, frame)| with_header(catalog.clone(), salt, number, frame)))
+}
+
+/// Puts the header before the first frame. The dump has begun by then, so its format is no newer than the one read here.
+async fn with_header(
+    catalog: Catalog,
+    salt: [u8; 16],
+    number: usize,
+    frame: Result<Vec<u8>, ControlError>,
+) -> Result<Vec<u8>, ControlError> {
+    if number > 0 {
+        return frame;
+    }
+    let magic = match catalog.format().await?.unwrap_or_default() {
+        Format::V1 => MAGIC,
+        _ => MAGIC_2,
+    };
+    Ok([&magic[..], &salt, &frame?].concat())
 }
 
 /// A restore commits each page as one batch.
@@ -138,7 +161,7 @@ pub(super) struct Reader<R> {
 impl<R: AsyncRead + Unpin> Reader<R> {
     pub(super) async fn start(mut from: R, root: &RootKey) -> Result<Self, ControlError> {
         let mut header = [0; 32];
-        if from.read_exact(&mut header).await.is_err() || !header.starts_with(MAGIC) {
+        if from.read_exact(&mut header).await.is_err() || !(header.starts_with(MAGIC) || header.starts_with(MAGIC_2)) {
             return Err(invalid("it is not a Reweave backup, or is from a newer Reweave"));
         }
         let cipher = Cipher::new(root, &header[MAGIC.len()..])?;

@@ -10,7 +10,7 @@ use object_store::{
     local::LocalFileSystem,
     path::Path,
 };
-use reweave_catalog::Catalog;
+use reweave_catalog::{Catalog, Keyring};
 use reweave_types::RootKey;
 use tokio::io::{AsyncRead, AsyncWriteExt};
 use tokio_util::io::StreamReader;
@@ -127,6 +127,16 @@ impl Place {
         let mut backup = Reader::start(self.open().await?, root).await?;
         while backup.next().await?.is_some() {}
         Ok(backup.records)
+    }
+
+    /// The root key or the previous one, whichever reads all of it.
+    pub async fn opening_key<'a>(&self, keyring: &'a Keyring) -> Result<&'a RootKey, ControlError> {
+        let Err(error) = self.verify(keyring.root()).await else {
+            return Ok(keyring.root());
+        };
+        let previous = keyring.previous().ok_or(error)?;
+        self.verify(previous).await?;
+        Ok(previous)
     }
 
     /// The backup appears only at the end, so one that fails leaves an older one as it was. It is then read back.

@@ -6,8 +6,9 @@ mod tasks;
 use std::{ops::Deref, sync::Arc};
 
 use prometheus::Registry;
-use reweave_catalog::Catalog;
+use reweave_catalog::{Catalog, Keyring};
 use reweave_datapath::{Members, Peers};
+use reweave_types::RootKey;
 
 use self::parts::Parts;
 use crate::{
@@ -15,7 +16,7 @@ use crate::{
     error::ControlError,
     integrity::Lost,
     job::{Job, JobKind, JobSpec},
-    manage::{KeyInfo, KeySpec, Overview, Status, buckets},
+    manage::{FormatStatus, KeyInfo, KeySpec, KeyStatus, ListedKey, Overview, Status, buckets},
     policy::Policy,
     state::{Held, end_hold},
 };
@@ -155,15 +156,58 @@ impl Control {
     }
 }
 
+/// The format.
+impl Control {
+    pub fn format(&self) -> FormatStatus {
+        self.parts.format.status()
+    }
+
+    /// While it is held it is not raised, so older programs can be put back. Call it before [`Control::run`].
+    pub fn hold_format(&self, held: bool) {
+        self.parts.format.hold(held);
+    }
+
+    /// Raises it, unless it is held, and asks no node. It is for a host in whose own process all of them run.
+    pub async fn raise_format(&self) -> Result<(), ControlError> {
+        self.parts.format.raise_now().await
+    }
+}
+
 /// Keys and buckets.
 impl Control {
+    /// From here on the keys' secrets are sealed. Without a keyring they are stored in the clear, and not archived.
+    pub fn set_keyring(&self, keyring: Keyring) {
+        self.parts.keys.set_keyring(keyring);
+    }
+
+    pub fn key_status(&self) -> KeyStatus {
+        self.parts.sealer.status()
+    }
+
     pub async fn keys(&self) -> Result<Vec<KeyInfo>, ControlError> {
+        let listed = self.listed_keys().await?;
+        Ok(listed.into_iter().map(|key| key.info).collect())
+    }
+
+    pub(crate) async fn listed_keys(&self) -> Result<Vec<ListedKey>, ControlError> {
         self.parts.keys.list().await
     }
 
-    /// Makes the key, or gives the one of that name these rights. Returns it with its secret, and whether it is new.
+    /// Makes the key, or gives the one of that name these rights. Returns it with its secret, and whether that is new,
+    /// as it also is for a key that was locked.
     pub async fn put_key(&self, name: &str, spec: KeySpec) -> Result<(KeyInfo, bool), ControlError> {
-        self.parts.keys.put(name, spec).await
+        self.parts.keys.put(name, spec, None).await
+    }
+
+    /// The same, for a caller that has kept the key's pair. If the key is locked, it gets that secret back.
+    pub async fn put_known_key(
+        &self,
+        name: &str,
+        spec: KeySpec,
+        known: Option<&RootKey>,
+    ) -> Result<KeyInfo, ControlError> {
+        let (key, _) = self.parts.keys.put(name, spec, known).await?;
+        Ok(key)
     }
 
     pub async fn delete_key(&self, name: &str) -> Result<(), ControlError> {

@@ -13,7 +13,7 @@ use crate::{
     failures::Failures,
     integrity::{Adopter, DamageChecker, Inventory, Losses, Verifier},
     job::{JobContext, Queue, Throttle, Turns},
-    manage::{Gauges, Keys, Nodes, Reporter},
+    manage::{FormatRaiser, Gauges, Keys, Nodes, Programs, Reporter, Sealer},
     metrics::Metrics,
     policy::{Policy, SharedPolicy},
     reclaim::{DeadFiles, GarbageCollector, Grace, LiveBytes},
@@ -41,7 +41,9 @@ pub struct Parts {
     pub(super) reporter: Arc<Reporter>,
     pub(super) gauges: Gauges,
     pub(super) nodes: Nodes,
-    pub(super) keys: Keys,
+    pub(super) keys: Arc<Keys>,
+    pub(super) sealer: Arc<Sealer>,
+    pub(super) format: Arc<FormatRaiser>,
 }
 
 impl Parts {
@@ -93,7 +95,7 @@ impl Parts {
 
         let jobs = Arc::new(JobContext {
             term: term.clone(),
-            peers,
+            peers: peers.clone(),
             policy: policy.clone(),
             metrics,
             stripes: stripes.clone(),
@@ -113,6 +115,10 @@ impl Parts {
         });
 
         // Management.
+        let programs = Arc::new(Programs::new(&catalog, &peers, &policy, &stripes, &monitor));
+        let format = Arc::new(FormatRaiser::load(&term, &programs).await?);
+        let keys = Arc::new(Keys::new(&term));
+        let sealer = Arc::new(Sealer::new(&term, &keys, &programs));
         let reporter = Arc::new(Reporter::new(
             &stripes,
             &monitor,
@@ -120,10 +126,11 @@ impl Parts {
             &losses,
             &live_bytes,
             &queue,
+            &format,
+            &sealer,
             &failures,
         ));
         let nodes = Nodes::new(&term, &stripes, &monitor, &findings, &losses, &reporter);
-        let keys = Keys::new(&term);
 
         Ok(Self {
             term,
@@ -145,6 +152,8 @@ impl Parts {
             gauges,
             nodes,
             keys,
+            sealer,
+            format,
         })
     }
 }

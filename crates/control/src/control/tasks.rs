@@ -52,6 +52,8 @@ pub(super) async fn run(parts: &Parts) -> ControlError {
         repeat(parts, Task::CollectGarbage, OFTEN, || parts.garbage.collect()),
         repeat(parts, Task::CollectUploads, MINUTE, discard_abandoned),
         repeat(parts, Task::ApplyLifecycle, HOUR, apply_lifecycle),
+        repeat(parts, Task::RaiseFormat, OFTEN, || parts.format.raise_when_ready()),
+        repeat(parts, Task::SealKeys, OFTEN, || parts.sealer.reseal_all()),
     ];
     let mut tasks = FuturesUnordered::from_iter(tasks);
     tasks.next().await.unwrap_or(ControlError::Deposed)

@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 
+use parking_lot::RwLock;
 use reweave_catalog::{
-    Batch, Found,
-    records::{AccessKey, Right, Secret},
+    Batch, Found, Keyring,
+    records::{AccessKey, Format, Right, Sealed, Secret, StoredKey, StoredSecret, VersionedCluster},
 };
-use reweave_types::RootKey;
+use reweave_types::{ClusterId, RootKey};
 use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
 
@@ -37,6 +38,16 @@ pub struct KeyInfo {
 
 impl From<&Found<AccessKey>> for KeyInfo {
     fn from(key: &Found<AccessKey>) -> Self {
+        Self::from(&Found::<StoredKey> {
+            key: key.key.clone(),
+            record: key.record.clone().into(),
+            revision: key.revision,
+        })
+    }
+}
+
+impl From<&Found<StoredKey>> for KeyInfo {
+    fn from(key: &Found<StoredKey>) -> Self {
         let spec = KeySpec {
             grants: key.grants.clone(),
             create_buckets: key.create_buckets,
@@ -51,63 +62,170 @@ impl From<&Found<AccessKey>> for KeyInfo {
     }
 }
 
+/// A key as `reweave key list` shows it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ListedKey {
+    #[serde(flatten)]
+    pub info: KeyInfo,
+    /// None of the coordinator's root secrets opens it.
+    #[serde(default)]
+    pub locked: bool,
+}
+
 pub(crate) struct Keys {
     term: Term,
+    /// Without one, new secrets are stored in the clear.
+    keyring: RwLock<Option<Keyring>>,
     /// A key's record is found by its access key, so only this keeps two from getting one name.
     editing: Mutex<()>,
+}
+
+/// What a key is to sign with.
+struct Credentials {
+    id: String,
+    stored: StoredSecret,
+    /// `None` if it is sealed, and the host has given no keyring.
+    secret: Option<Secret>,
+    is_new: bool,
 }
 
 impl Keys {
     pub(crate) fn new(term: &Term) -> Self {
         Self {
             term: term.clone(),
+            keyring: RwLock::default(),
             editing: Mutex::default(),
         }
     }
 
-    pub(crate) async fn list(&self) -> Result<Vec<KeyInfo>, ControlError> {
-        let records = self.term.catalog().all::<AccessKey>().await?;
-        let mut keys: Vec<KeyInfo> = records.iter().map(KeyInfo::from).collect();
-        keys.sort_by(|a, b| a.name.cmp(&b.name));
+    pub(crate) fn set_keyring(&self, keyring: Keyring) {
+        *self.keyring.write() = Some(keyring);
+    }
+
+    fn keyring(&self) -> Option<Keyring> {
+        self.keyring.read().clone()
+    }
+
+    /// What secrets are sealed with, unless they are to be stored in the clear.
+    pub(super) async fn sealing(&self) -> Result<Option<(Keyring, ClusterId)>, ControlError> {
+        let Some(keyring) = self.keyring() else {
+            return Ok(None);
+        };
+        let record = self.term.catalog().get::<VersionedCluster>(&()).await?;
+        let record = record.filter(|record| record.format >= Format::V2);
+        Ok(record.map(|record| (keyring, record.cluster.id)))
+    }
+
+    pub(crate) async fn list(&self) -> Result<Vec<ListedKey>, ControlError> {
+        let keyring = self.keyring();
+        let mut keys = Vec::new();
+        for key in self.term.catalog().all::<StoredKey>().await? {
+            let is_locked = |keyring: &Keyring| keyring.open(&key.key, &key.secret).is_none();
+            keys.push(ListedKey {
+                locked: keyring.as_ref().is_some_and(is_locked),
+                info: KeyInfo::from(&key),
+            });
+        }
+        keys.sort_by(|a, b| a.info.name.cmp(&b.info.name));
         Ok(keys)
     }
 
-    async fn find(&self, name: &str) -> Result<Option<Found<AccessKey>>, ControlError> {
-        let records = self.term.catalog().all::<AccessKey>().await?;
+    async fn find(&self, name: &str) -> Result<Option<Found<StoredKey>>, ControlError> {
+        let records = self.term.catalog().all::<StoredKey>().await?;
         Ok(records.into_iter().find(|key| key.name == name))
     }
 
-    /// Returns the key with its secret, and whether it is new.
-    pub(crate) async fn put(&self, name: &str, spec: KeySpec) -> Result<(KeyInfo, bool), ControlError> {
+    /// Returns the key with its secret, and whether that is new. `known` is the pair that its user has, if any.
+    pub(crate) async fn put(
+        &self,
+        name: &str,
+        spec: KeySpec,
+        known: Option<&RootKey>,
+    ) -> Result<(KeyInfo, bool), ControlError> {
         validate(name, &spec).map_err(ControlError::Invalid)?;
         let _turn = self.editing.lock().await;
-        let old = self.find(name).await?;
-        let (id, secret) = match &old {
-            Some(old) => (old.key.clone(), old.secret.clone()),
-            None => {
-                let fresh = RootKey::random();
-                (fresh.access_key, Secret(fresh.secret_key))
+        loop {
+            let old = self.find(name).await?;
+            let credentials = match &old {
+                Some(old) => self.keep_credentials(old, known).await?,
+                None => self.new_credentials(RootKey::random().access_key).await?,
+            };
+            let key = StoredKey {
+                name: name.into(),
+                secret: credentials.stored,
+                namespace: spec.namespace.clone(),
+                grants: spec.grants.clone(),
+                create_buckets: spec.create_buckets,
+            };
+
+            let batch = match &old {
+                Some(old) if old.record == key => None,
+                Some(old) => Some(Batch::default().replace(old, &key)),
+                None => Some(Batch::default().create(&credentials.id, &key)),
+            };
+            if let Some(batch) = batch
+                && self.term.commit(batch).await?.is_none()
+            {
+                // It has just been sealed afresh.
+                continue;
+            }
+
+            let info = KeyInfo {
+                name: name.into(),
+                access_key: credentials.id,
+                secret_key: credentials.secret,
+                spec,
+            };
+            return Ok((info, credentials.is_new));
+        }
+    }
+
+    async fn new_credentials(&self, id: String) -> Result<Credentials, ControlError> {
+        let secret = Secret(RootKey::random().secret_key);
+        let stored = match self.sealing().await? {
+            Some((keyring, cluster)) => {
+                let mut sealed = Sealed::new(cluster);
+                keyring.seal(&id, &secret, &mut sealed);
+                StoredSecret::Sealed(sealed)
+            }
+            None => StoredSecret::Clear(secret.clone()),
+        };
+        Ok(Credentials {
+            id,
+            stored,
+            secret: Some(secret),
+            is_new: true,
+        })
+    }
+
+    /// A locked key gets the secret that is `known`, or else a new one. Its id stays, since that owns its buckets.
+    async fn keep_credentials(
+        &self,
+        old: &Found<StoredKey>,
+        known: Option<&RootKey>,
+    ) -> Result<Credentials, ControlError> {
+        let id = old.key.clone();
+        let mut stored = old.secret.clone();
+        let secret = match (&mut stored, self.keyring()) {
+            (StoredSecret::Clear(secret), _) => Some(secret.clone()),
+            (StoredSecret::Sealed(_), None) => None,
+            (StoredSecret::Sealed(sealed), Some(keyring)) => {
+                let known = known.filter(|known| known.access_key == id);
+                let known = known.map(|known| Secret(known.secret_key.clone()));
+                let Some(secret) = keyring.open(&id, &old.secret).or(known) else {
+                    return self.new_credentials(id).await;
+                };
+                keyring.seal(&id, &secret, sealed);
+                Some(secret)
             }
         };
-
-        let key = AccessKey {
-            name: name.into(),
-            secret: secret.clone(),
-            namespace: spec.namespace.clone(),
-            grants: spec.grants.clone(),
-            create_buckets: spec.create_buckets,
-        };
-        if old.as_ref().is_none_or(|old| old.record != key) {
-            self.term.commit(Batch::default().put(&id, &key)).await?;
-        }
-
-        let info = KeyInfo {
-            name: name.into(),
-            access_key: id,
-            secret_key: Some(secret),
-            spec,
-        };
-        Ok((info, old.is_none()))
+        Ok(Credentials {
+            id,
+            stored,
+            secret,
+            is_new: false,
+        })
     }
 
     pub(crate) async fn delete(&self, name: &str) -> Result<(), ControlError> {
@@ -115,7 +233,7 @@ impl Keys {
         let Some(key) = self.find(name).await? else {
             return Err(ControlError::NotFound(format!("there is no key {name:?}")));
         };
-        self.term.commit(Batch::default().delete::<AccessKey>(&key.key)).await?;
+        self.term.commit(Batch::default().delete::<StoredKey>(&key.key)).await?;
         Ok(())
     }
 }

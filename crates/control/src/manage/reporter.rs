@@ -8,7 +8,11 @@ use reweave_placement::{NodeId, Placer};
 use reweave_types::Size;
 use reweave_volume::Purpose;
 
-use super::status::{ClusterHealth, NodeReport, NodeState, Overview, Status, StripeCounts};
+use super::{
+    format::FormatRaiser,
+    sealing::Sealer,
+    status::{ClusterHealth, NodeReport, NodeState, Overview, Status, StripeCounts},
+};
 use crate::{
     failures::{Failures, Stalled, Task},
     integrity::Losses,
@@ -24,10 +28,13 @@ pub(crate) struct Reporter {
     losses: Arc<Losses>,
     live_bytes: Arc<LiveBytes>,
     queue: Arc<Queue>,
+    format: Arc<FormatRaiser>,
+    sealer: Arc<Sealer>,
     failures: Arc<Failures>,
 }
 
 impl Reporter {
+    #[expect(clippy::too_many_arguments, reason = "it reports on every part")]
     pub(crate) fn new(
         stripes: &Arc<StripeCache>,
         monitor: &Arc<Monitor>,
@@ -35,6 +42,8 @@ impl Reporter {
         losses: &Arc<Losses>,
         live_bytes: &Arc<LiveBytes>,
         queue: &Arc<Queue>,
+        format: &Arc<FormatRaiser>,
+        sealer: &Arc<Sealer>,
         failures: &Arc<Failures>,
     ) -> Self {
         Self {
@@ -44,6 +53,8 @@ impl Reporter {
             losses: losses.clone(),
             live_bytes: live_bytes.clone(),
             queue: queue.clone(),
+            format: format.clone(),
+            sealer: sealer.clone(),
             failures: failures.clone(),
         }
     }
@@ -63,6 +74,8 @@ impl Reporter {
             status,
             stalled,
             hold: self.monitor.health().hold.clone(),
+            format: self.format.status(),
+            keys: self.sealer.status(),
         }
     }
 

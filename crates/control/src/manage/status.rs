@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::{format::FormatStatus, sealing::KeyStatus};
 use crate::{failures::Stalled, job::Job, state::Held};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display, strum::VariantArray)]
@@ -87,4 +88,8 @@ pub struct Overview {
     pub stalled: Vec<Stalled>,
     #[serde(default)]
     pub hold: Option<Held>,
+    #[serde(default)]
+    pub format: FormatStatus,
+    #[serde(default)]
+    pub keys: KeyStatus,
 }

@@ -8,6 +8,7 @@ use std::{
 };
 
 use parking_lot::Mutex;
+use reweave_catalog::records::Format;
 use reweave_types::{ChunkId, VolumeId};
 use reweave_volume::{ChunkError, ChunkSpec, Digest, Inspection};
 use serde::de::DeserializeOwned;
@@ -16,7 +17,7 @@ use tokio::{io::AsyncReadExt, time::Instant};
 use super::{
     fault::{Fault, Peer},
     pool::Pool,
-    request::{Fence, NodeStatus, Request, VERSION},
+    request::{Fence, NodeStatus, Program, Request, VERSION},
     wire,
 };
 use crate::net::{Connection, SharedTransport};
@@ -85,6 +86,22 @@ impl Peers {
             return Err(peer.unreachable(format_args!("node {} has its address now", status.name)));
         }
         Ok(status)
+    }
+
+    pub async fn program(&self, peer: &Peer) -> Result<Program, Fault> {
+        let program = match self.call(peer, Request::Program, NETWORK_TIMEOUT).await {
+            // The node does not know this request.
+            Err(Fault::Refused(_)) => Program {
+                name: peer.name.clone(),
+                format: Format::V1 as u8,
+                fingerprints: Vec::new(),
+            },
+            answer => answer?,
+        };
+        if program.name != peer.name {
+            return Err(peer.unreachable(format_args!("node {} has its address now", program.name)));
+        }
+        Ok(program)
     }
 
     /// The next chunks on a volume, in order. An empty page is the last.

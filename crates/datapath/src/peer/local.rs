@@ -4,6 +4,7 @@ use std::{collections::BTreeMap, ops::Range, sync::Arc, time::Duration};
 
 use futures::future::join_all;
 use parking_lot::RwLock;
+use reweave_catalog::records::Format;
 use reweave_gf::Kernel;
 use reweave_types::{ChunkId, VolumeId, random};
 use reweave_volume::{BLOCK, ChunkError, ChunkReader, ChunkSpec, ChunkWriter, Digest, Inspection, Purpose, Volume};
@@ -13,7 +14,7 @@ use super::{
     client::Peers,
     fault::Fault,
     priority::Priority,
-    request::{NodeStatus, PAGE, VolumeStatus},
+    request::{NodeStatus, PAGE, Program, VolumeStatus},
 };
 
 /// Under the caller's timeout, so that one hanging disk does not make its whole node look dead.
@@ -26,6 +27,7 @@ pub(crate) struct LocalNode {
     name: Arc<str>,
     pub(crate) peers: Peers,
     pub(crate) priority: Priority,
+    pub(crate) fingerprints: Arc<[u64]>,
     volumes: Arc<RwLock<BTreeMap<VolumeId, Attached>>>,
 }
 
@@ -57,7 +59,16 @@ impl LocalNode {
             name: name.into(),
             peers,
             priority: Priority::default(),
+            fingerprints: Arc::default(),
             volumes: Arc::default(),
+        }
+    }
+
+    pub(crate) fn program(&self) -> Program {
+        Program {
+            name: self.name.to_string(),
+            format: Format::NEWEST as u8,
+            fingerprints: self.fingerprints.to_vec(),
         }
     }
 

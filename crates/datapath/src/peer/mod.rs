@@ -19,4 +19,4 @@ pub use client::Peers;
 pub use fault::{Fault, Peer};
 pub(crate) use local::LocalNode;
 pub(crate) use request::Request;
-pub use request::{Fence, NodeStatus, VolumeStatus};
+pub use request::{Fence, NodeStatus, Program, VolumeStatus};

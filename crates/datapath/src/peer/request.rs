@@ -79,6 +79,7 @@ pub(crate) enum Request {
         volume: VolumeId,
         chunk: ChunkId,
     },
+    Program,
 }
 
 impl Request {
@@ -97,6 +98,17 @@ impl Request {
 /// taken back into use. A node of the first release has none to give.
 #[derive(Clone, Copy, Debug)]
 pub struct Fence(pub(super) Option<u64>);
+
+/// What a node's process can do.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Program {
+    pub(crate) name: String,
+    /// The newest format that it knows.
+    pub format: u8,
+    /// Of the root secrets with which its gateway opens access keys. None, if it has not said.
+    pub fingerprints: Vec<u64>,
+}
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct NodeStatus {

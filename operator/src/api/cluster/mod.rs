@@ -73,6 +73,9 @@ pub(crate) struct StorageClusterSpec {
     /// The agents' image. The operator's own, if not given.
     #[schemars(length(min = 1))]
     pub(crate) image: Option<String>,
+    /// Leaves an upgraded cluster in its old format, so that the older images can be put back.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) hold_format: Option<bool>,
     /// For the pods of agents and of the catalogue.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) image_pull_secrets: Vec<LocalObjectReference>,

@@ -1,0 +1,130 @@
+"""Access keys, as the root secret is rotated, mistaken and lost."""
+
+import functools
+import shutil
+import subprocess
+
+import pytest
+from botocore.exceptions import ClientError
+
+from rig.cluster import Dev, Hosts
+from rig.processes import ACCESS_KEY, ENVIRONMENT, SECRET_KEY, eventually
+
+OLD = (ACCESS_KEY, SECRET_KEY)
+NEW = ("new-root", "new-root-secret")
+SMALL = ["--racks=3", "--nodes-per-rack=1", "--code=rs-2-1"]
+
+
+@pytest.fixture
+def give(monkeypatch):
+    """Sets the root key, and the previous one, of the processes that start from then on."""
+
+    def give(root, previous=("", "")):
+        for prefix, pair in [("REWEAVE", root), ("REWEAVE_PREVIOUS", previous)]:
+            monkeypatch.setitem(ENVIRONMENT, f"{prefix}_ACCESS_KEY", pair[0])
+            monkeypatch.setitem(ENVIRONMENT, f"{prefix}_SECRET_KEY", pair[1])
+
+    return give
+
+
+def restart(cluster, name):
+    server = cluster.servers[name]
+    server.kill()
+    server.start()
+    server.wait_ready()
+
+
+def store_object(cluster):
+    cluster.client().create_bucket(Bucket="data")
+    cluster.client().put_object(Bucket="data", Key="a", Body=b"bytes")
+
+
+def put_key(cluster, name):
+    key = cluster.run("key", "put", name, "--grant=data=read")
+    return key["accessKey"], key["secretKey"]
+
+
+@functools.cache
+def client(cluster, gateway, pair):
+    """Making one takes longer than all its requests."""
+    return cluster.client(gateway, pair)
+
+
+def check(cluster, *pairs):
+    for gateway in cluster.endpoints:
+        for pair in pairs:
+            assert client(cluster, gateway, pair).get_object(Bucket="data", Key="a")["Body"].read() == b"bytes"
+
+
+def locked(cluster):
+    return [key["name"] for key in cluster.run("key", "list") if key["locked"]]
+
+
+def test_keys_and_the_old_root_key_work_at_each_step_of_a_rotation(tmp_path, give):
+    with Hosts(tmp_path, 3, 1, "--code=rs-2-1") as cluster:
+        store_object(cluster)
+        keys = [put_key(cluster, "before")]
+        database = tmp_path / "etcd/member/snap/db"
+        eventually("the key's record on disk", lambda: b"before" in database.read_bytes())
+        assert keys[0][1].encode() not in database.read_bytes()
+
+        give(NEW, previous=OLD)
+        for name in ["r1n1", "coordinator", "r2n1", "r3n1"]:
+            restart(cluster, name)
+            if name == "coordinator":
+                keys.append(put_key(cluster, "during"))
+            check(cluster, OLD, *keys)
+
+        give(NEW)
+        for name in ["r1n1", "coordinator", "r2n1", "r3n1"]:
+            restart(cluster, name)
+            check(cluster, NEW, *keys)
+        with pytest.raises(ClientError, match="InvalidAccessKeyId"):
+            check(cluster, OLD)
+
+        # The old secret now opens nothing, and a start with it harms nothing.
+        give(OLD)
+        restart(cluster, "coordinator")
+        eventually("a look at the keys", lambda: cluster.run("status")["keys"]["locked"] == 2)
+        assert locked(cluster) == ["before", "during"]
+        restart(cluster, "r1n1")
+        with pytest.raises(ClientError, match="sealed under a root secret"):
+            check(cluster, keys[0])
+        give(NEW)
+        restart(cluster, "r1n1")
+        check(cluster, *keys)
+
+
+def test_dev_takes_other_credentials_and_a_lost_root_secret_costs_only_the_keys(tmp_path, give):
+    backup, folder = tmp_path / "backup", tmp_path / "dev"
+
+    def restore():
+        shutil.rmtree(folder / "catalog", ignore_errors=True)
+        command = ["reweave", "catalog", "restore", backup, "--dir", folder]
+        return subprocess.run(command, env=ENVIRONMENT, capture_output=True, text=True)
+
+    with Dev(tmp_path, *SMALL) as cluster:
+        store_object(cluster)
+        key = put_key(cluster, "app")
+        cluster.run("catalog", "backup", str(backup))
+        assert key[1].encode() not in (folder / "catalog/catalog.redb").read_bytes()
+
+        give(NEW)
+        restart(cluster, "dev")
+        check(cluster, NEW, key)
+
+        # The backup needs the secret of its time. Its keys do too, and that one is then lost.
+        cluster.servers["dev"].kill()
+        assert "REWEAVE_PREVIOUS_SECRET_KEY" in restore().stderr
+        give(NEW, previous=("", SECRET_KEY))
+        assert restore().returncode == 0
+        give(NEW)
+        restart(cluster, "dev")
+        check(cluster, NEW)
+        assert locked(cluster) == ["app"]
+        with pytest.raises(ClientError, match="InvalidAccessKeyId.*reweave key put"):
+            check(cluster, key)
+
+        renewed = put_key(cluster, "app")
+        assert renewed[0] == key[0] and renewed[1] != key[1] and locked(cluster) == []
+        check(cluster, renewed)
