@@ -9,7 +9,7 @@ use tokio::{task::JoinSet, time::timeout};
 use crate::{
     net::{Connection, Listener},
     peer::{
-        Fault, LocalNode, NodeStatus, Peers, Request, append,
+        Fault, LocalNode, NodeStatus, Peers, Request, append, archive,
         wire::{self, IDLE_TIMEOUT, reply},
     },
     plan,
@@ -112,6 +112,7 @@ async fn answer(node: &LocalNode, request: Request, connection: &mut Connection)
 
         // What the process can do.
         Request::Program => reply(connection, Ok(node.program())).await,
+        Request::Archive { volume, call } => archive::serve(node, connection, volume, call).await,
 
         // The speed of a link.
         Request::Measure { from } => reply(connection, node.peers.time_filler(&from).await).await,

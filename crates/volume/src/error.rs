@@ -12,7 +12,8 @@ pub enum OpenError {
     NotAVolume,
     #[error(
         "it belongs to cluster {0}, which the catalogue does not know; attach it to that cluster, or, if the catalogue \
-         was lost, bring it back with `reweave catalog restore`"
+         was lost, bring it back from the disks with `reweave catalog recover`, or from a backup with \
+         `reweave catalog restore`"
     )]
     Foreign(ClusterId),
     #[error("it has format {0}, which is newer than this program; run a newer Reweave")]

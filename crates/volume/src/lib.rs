@@ -5,10 +5,11 @@
 //!
 //! Callers start at `volume`, which asks `space` whether a new chunk fits, and hands out the writers and readers of
 //! `chunk`. Those verify each `block`, find their files by `paths`, and reach the `disk` through `dir`, which bounds
-//! the calls and checks the volume's `identity`.
+//! the calls and checks the volume's `identity`. Beside the chunks lie the files of the catalogue's `archive`.
 //!
 //! The invariants that comments cite by number are those of `docs/architecture.md`.
 
+mod archive;
 mod block;
 mod chunk;
 mod dir;
@@ -19,6 +20,7 @@ mod paths;
 mod space;
 mod volume;
 
+pub use archive::{ArchiveDir, ArchiveFile};
 pub use block::{BLOCK, Column, Digest, PAYLOAD};
 pub use chunk::{BadBlocks, ChunkReader, ChunkSpec, ChunkWriter, Inspection};
 pub use disk::{Disk, DiskFile, LocalDisk, blocking};

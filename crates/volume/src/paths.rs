@@ -2,6 +2,7 @@
 
 use reweave_types::{ChunkId, CopyId, StripeId};
 
+pub(crate) const ARCHIVE: &str = "archive";
 pub(crate) const CHUNKS: &str = "chunks";
 pub(crate) const DRAFTS: &str = "drafts";
 /// A directory holds the chunks of 4096 consecutive stripes.

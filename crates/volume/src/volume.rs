@@ -5,6 +5,7 @@ use std::{io, ops::Range, sync::Arc};
 use reweave_types::{ChunkId, ClusterId, StripeId, VolumeId};
 
 use crate::{
+    archive::ArchiveDir,
     block::BLOCK,
     chunk::{self, ChunkReader, ChunkSpec, ChunkWriter, Inspection},
     dir::VolumeDir,
@@ -20,6 +21,7 @@ use crate::{
 pub struct Volume {
     dir: VolumeDir,
     reserved: Reservations,
+    archive: ArchiveDir,
 }
 
 impl Volume {
@@ -46,8 +48,10 @@ impl Volume {
             let _ = disk.remove(&format!("{DRAFTS}/{name}"));
         }
 
+        let dir = VolumeDir::new(identity, disk);
         Ok(Self {
-            dir: VolumeDir::new(identity, disk),
+            archive: ArchiveDir::new(dir.clone()),
+            dir,
             reserved: Reservations::default(),
         })
     }
@@ -58,6 +62,10 @@ impl Volume {
 
     pub fn cluster(&self) -> ClusterId {
         self.dir.identity.cluster
+    }
+
+    pub fn archive(&self) -> ArchiveDir {
+        self.archive.clone()
     }
 
     /// The free space less what open chunks may still take, if the directory still is this volume.

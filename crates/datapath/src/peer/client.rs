@@ -25,7 +25,7 @@ use crate::net::{Connection, SharedTransport};
 /// For a connection, and for a status.
 const NETWORK_TIMEOUT: Duration = Duration::from_secs(3);
 /// For a call that needs the disk.
-const DISK_TIMEOUT: Duration = Duration::from_secs(90);
+pub(super) const DISK_TIMEOUT: Duration = Duration::from_secs(90);
 const CHECKS_PER_CALL: usize = 256;
 const PROBE_EVERY: Duration = Duration::from_secs(1);
 /// After this many failed probes a suspect is forgotten, in case it has left for good.
@@ -73,7 +73,12 @@ impl Peers {
     }
 
     /// A request that has one reply.
-    async fn call<T: DeserializeOwned>(&self, peer: &Peer, request: Request, timeout: Duration) -> Result<T, Fault> {
+    pub(super) async fn call<T: DeserializeOwned>(
+        &self,
+        peer: &Peer,
+        request: Request,
+        timeout: Duration,
+    ) -> Result<T, Fault> {
         let mut connection = self.start_request(peer, &request).await?;
         let reply = wire::receive_reply(peer, timeout, &mut connection).await?;
         self.reuse(peer, connection);

@@ -37,6 +37,8 @@ struct Attached {
     attachment: u64,
     /// The newest fence. It is held during a delete.
     fence: Arc<Mutex<u64>>,
+    /// The same for the files of the archive.
+    archive_fence: Arc<Mutex<u64>>,
 }
 
 impl Attached {
@@ -77,6 +79,7 @@ impl LocalNode {
             volume,
             attachment: random(),
             fence: Arc::new(Mutex::new(random())),
+            archive_fence: Arc::new(Mutex::new(random())),
         };
         self.volumes.write().insert(attached.volume.id(), attached);
     }
@@ -92,6 +95,10 @@ impl LocalNode {
 
     pub(crate) fn volume(&self, id: VolumeId) -> Result<Volume, Fault> {
         Ok(self.attached(id)?.volume)
+    }
+
+    pub(super) fn archive_fence(&self, id: VolumeId) -> Result<Arc<Mutex<u64>>, Fault> {
+        Ok(self.attached(id)?.archive_fence)
     }
 
     pub(crate) async fn status(&self) -> NodeStatus {

@@ -3,9 +3,11 @@
 //!
 //! `client` takes a connection from its `pool` and sends a `request`, framed by `wire`. A request to run a plan carries
 //! an `order`. At the other end, the crate's `service` has `local` do what needs only that node's volumes, and `append`
-//! store a stream of blocks; `priority` puts clients' work first. Any reply may be a `fault`.
+//! store a stream of blocks; `priority` puts clients' work first. The files of the `archive` have requests of their
+//! own. Any reply may be a `fault`.
 
 pub(crate) mod append;
+pub(crate) mod archive;
 mod client;
 mod fault;
 mod local;
@@ -15,6 +17,7 @@ mod priority;
 mod request;
 pub(crate) mod wire;
 
+pub use archive::ArchiveListing;
 pub use client::Peers;
 pub use fault::{Fault, Peer};
 pub(crate) use local::LocalNode;

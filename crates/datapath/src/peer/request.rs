@@ -7,6 +7,7 @@ use reweave_volume::{ChunkSpec, Purpose, Space};
 use serde::{Deserialize, Serialize};
 
 use super::{
+    archive::ArchiveCall,
     fault::{Fault, Peer},
     order::{Order, PatchOrder, RebuildOrder},
 };
@@ -80,6 +81,10 @@ pub(crate) enum Request {
         chunk: ChunkId,
     },
     Program,
+    Archive {
+        volume: VolumeId,
+        call: ArchiveCall,
+    },
 }
 
 impl Request {
