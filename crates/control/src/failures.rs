@@ -36,6 +36,7 @@ pub(crate) enum Task {
     DeleteChunks,
     CountBytes,
     BackUp,
+    MendArchive,
     CollectGarbage,
     CollectUploads,
     ApplyLifecycle,

@@ -12,6 +12,7 @@
 //! | `manage` | What an administrator asks for: status, keys, buckets, drains |
 //! | `job` | The queue and its runner. Repair, drain, rebalance, scrub and compaction |
 //! | `reclaim` | Gives space back: lifecycle rules, garbage, live bytes, dead files |
+//! | [`archive`] | The catalogue's copy on the volumes, and recovery from it |
 //! | [`backup`] | Backups of the catalogue, and restores |
 //! | `integrity` | Compares the disks with the catalogue: damage, old copies, lost objects |
 //! | `state` | What the coordinator knows: members, their health, stripes, bad blocks |
@@ -20,6 +21,7 @@
 //! which the coordinator commits, and the filling of a catalogue with an earlier state.
 
 pub mod admin;
+pub mod archive;
 pub mod backup;
 mod control;
 mod error;

@@ -4,8 +4,8 @@
 
 use futures::{StreamExt, TryStreamExt, stream};
 use reweave_catalog::{
-    Batch, Catalog, CatalogError, Found, MAX_BATCH, Record, Revision, Span, Table,
-    records::{Cluster, Filling, Hold, Kept, LastBackup, Leader, NextStripe, Stripe, Timeline, Waiting},
+    Batch, Catalog, CatalogError, Entry, Found, MAX_BATCH, Record, Revision, Span, Table,
+    records::{Cluster, Filling, Hold, Kept, LastBackup, Leader, NextStripe, Origin, Stripe, Timeline, Waiting},
 };
 use reweave_types::StripeId;
 
@@ -69,8 +69,17 @@ impl Refill {
         self.commit_all(wanted).await
     }
 
+    /// The record that is held back until the end.
+    pub(crate) fn cluster(&self) -> Result<Cluster, ControlError> {
+        let Some((key, Some(value))) = self.cluster.clone() else {
+            return Err(ControlError::Invalid("that state holds no cluster".into()));
+        };
+        let revision = Revision(0);
+        Ok(Found::<Cluster>::try_from(Entry { key, value, revision })?.record)
+    }
+
     /// Makes the catalogue a cluster.
-    pub(crate) async fn finish(self, hold: Option<Hold>) -> Result<(), ControlError> {
+    pub(crate) async fn finish(self, origin: Origin, hold: Option<Hold>) -> Result<(), ControlError> {
         let mut stripes = self.catalog.scan::<Stripe>(Span::all::<Stripe>());
         while let Some(stripe) = stripes.next().await {
             match stripe {
@@ -84,6 +93,7 @@ impl Refill {
         let gap = STRIPE_GAP * (1 + reweave_types::random::<u64>() % (1 << 18));
         let mut last = Batch::default()
             .put(&(), &NextStripe(StripeId(next.saturating_add(gap))))
+            .put(&(), &origin)
             .delete::<Filling>(&());
         if let Some(hold) = hold {
             last = last.put(&(), &hold);
@@ -135,6 +145,7 @@ fn is_of_its_catalog(key: &[u8]) -> bool {
     is_of::<Leader>(key)
         || is_of::<LastBackup>(key)
         || is_of::<Timeline>(key)
+        || is_of::<Origin>(key)
         || is_of::<Filling>(key)
         || is_of::<Waiting>(key)
 }

@@ -22,7 +22,7 @@ pub struct Filling;
 record!(Filling, (), section "filling");
 
 /// Names one unbroken history of commits. A catalogue that is filled again, or goes back in time, gets a higher number.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Timeline(pub u64);
 record!(Timeline, (), section "timeline");
 
@@ -44,3 +44,16 @@ impl Hold {
         }
     }
 }
+
+/// The catalogue was filled by a restore or a recovery.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Origin {
+    /// The timeline and revision that a recovery reached, for as long as nothing newer has been seen on any volume.
+    pub reached: Option<(Timeline, u64)>,
+}
+record!(Origin, (), section "origin");
+
+/// Written by the archive when it needs a commit to look out for in the feed.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Bookmark;
+record!(Bookmark, (), section "bookmark");

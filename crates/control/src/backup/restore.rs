@@ -2,7 +2,7 @@
 
 use reweave_catalog::{
     Catalog, Span,
-    records::{Cluster, Hold, Node},
+    records::{Cluster, Hold, Node, Origin},
 };
 use reweave_types::RootKey;
 use tokio::io::AsyncRead;
@@ -39,7 +39,7 @@ pub(super) async fn restore(
         refill.write(writes).await?;
     }
     let hold = Hold::new("the catalogue was restored from a backup");
-    refill.finish(Some(hold)).await?;
+    refill.finish(Origin { reached: None }, Some(hold)).await?;
     Ok(backup.records)
 }
 

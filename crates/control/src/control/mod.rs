@@ -12,6 +12,7 @@ use reweave_types::RootKey;
 
 use self::parts::Parts;
 use crate::{
+    archive::ArchiveStatus,
     backup::{Progress, Schedule},
     error::ControlError,
     integrity::Lost,
@@ -49,7 +50,8 @@ impl Control {
         Ok(Self { parts })
     }
 
-    /// Runs until another coordinator takes over. Dropping the future stops all work, which the next one resumes.
+    /// Runs until another coordinator takes over, or the catalogue goes back in time and a new one must be started.
+    /// Dropping the future stops all work, which the next one resumes.
     pub async fn run(&self) -> ControlError {
         tasks::run(&self.parts).await
     }
@@ -226,8 +228,12 @@ impl Control {
     }
 }
 
-/// Backups.
+/// Backups and the archive.
 impl Control {
+    pub fn archive(&self) -> ArchiveStatus {
+        self.parts.archive.status()
+    }
+
     /// Call it before [`Control::run`], and again for any change.
     pub fn schedule_backups(&self, schedule: Option<Schedule>) {
         self.parts.backups.set_schedule(schedule);

@@ -8,6 +8,7 @@ use reweave_datapath::{Members, Peers};
 use tokio::time::Instant;
 
 use crate::{
+    archive::Archive,
     backup::Backups,
     error::ControlError,
     failures::Failures,
@@ -33,6 +34,7 @@ pub struct Parts {
     pub(super) adopter: Arc<Adopter>,
     pub(super) losses: Arc<Losses>,
     pub(super) backups: Arc<Backups>,
+    pub(super) archive: Arc<Archive>,
     pub(super) live_bytes: Arc<LiveBytes>,
     pub(super) garbage: Arc<GarbageCollector>,
     pub(super) dead_files: Arc<DeadFiles>,
@@ -84,13 +86,14 @@ impl Parts {
         ));
 
         let backups = Arc::new(Backups::new(&term, &monitor, &metrics));
+        let archive = Arc::new(Archive::new(&term, &peers, &policy, &stripes, &monitor, &failures));
 
         // Reclaiming space.
         let grace = Arc::new(Grace::new(&catalog, &policy));
         let live_bytes = Arc::new(LiveBytes::new(&catalog, &stripes, &settling, &failures));
         let garbage = Arc::new(GarbageCollector::new(&term, &grace, &live_bytes, &failures));
         let dead_files = Arc::new(DeadFiles::new(
-            &term, &peers, &stripes, &monitor, &findings, &verifier, &grace, &backups, &failures,
+            &term, &peers, &stripes, &monitor, &findings, &verifier, &grace, &backups, &archive, &failures,
         ));
 
         let jobs = Arc::new(JobContext {
@@ -110,6 +113,7 @@ impl Parts {
             live_bytes: live_bytes.clone(),
             garbage: garbage.clone(),
             dead_files: dead_files.clone(),
+            archive: archive.clone(),
             throttle: Throttle::new(&policy, &queue),
             turns: Turns::default(),
         });
@@ -128,6 +132,7 @@ impl Parts {
             &queue,
             &format,
             &sealer,
+            &archive,
             &failures,
         ));
         let nodes = Nodes::new(&term, &stripes, &monitor, &findings, &losses, &reporter);
@@ -143,6 +148,7 @@ impl Parts {
             adopter,
             losses,
             backups,
+            archive,
             live_bytes,
             garbage,
             dead_files,

@@ -24,7 +24,7 @@ const RETRY_WITHIN: Duration = MINUTE;
 /// The item that stands for a pass that failed as a whole.
 const WHOLE_PASS: &str = "all of it";
 
-/// Runs all tasks side by side, until one finds that the coordinator is deposed.
+/// Runs all tasks side by side, until one finds that the coordinator is deposed or must start afresh.
 pub(super) async fn run(parts: &Parts) -> ControlError {
     let upload_clock = RevisionClock::new(parts.term.catalog());
     let discard_abandoned = || parts.garbage.discard_abandoned(&upload_clock);
@@ -49,6 +49,8 @@ pub(super) async fn run(parts: &Parts) -> ControlError {
         repeat(parts, Task::DeleteChunks, OFTEN, || parts.dead_files.delete_due()),
         repeat(parts, Task::CountBytes, OFTEN, || parts.live_bytes.count_some()),
         repeat(parts, Task::BackUp, OFTEN, || parts.backups.back_up_if_due()),
+        parts.archive.run().boxed(),
+        repeat(parts, Task::MendArchive, OFTEN, || parts.archive.keep_up()),
         repeat(parts, Task::CollectGarbage, OFTEN, || parts.garbage.collect()),
         repeat(parts, Task::CollectUploads, MINUTE, discard_abandoned),
         repeat(parts, Task::ApplyLifecycle, HOUR, apply_lifecycle),

@@ -7,6 +7,7 @@ use tokio::sync::Mutex;
 
 use super::throttle::Throttle;
 use crate::{
+    archive::Archive,
     integrity::{Adopter, DamageChecker, Inventory, Losses, Verifier},
     metrics::Metrics,
     policy::SharedPolicy,
@@ -38,6 +39,7 @@ pub(crate) struct JobContext {
     pub(crate) garbage: Arc<GarbageCollector>,
     pub(crate) dead_files: Arc<DeadFiles>,
 
+    pub(crate) archive: Arc<Archive>,
     pub(crate) throttle: Throttle,
     pub(crate) turns: Turns,
 }

@@ -31,6 +31,7 @@ pub(super) async fn run(context: &Arc<JobContext>, job: &Handle) -> Result<(), C
     for chunk in unchecked {
         check_again(context, job, chunk).await?;
     }
+    check_archive(context, job).await?;
     repair_damage(context, job).await?;
 
     match job.lock().report.unchecked {
@@ -93,6 +94,16 @@ async fn check_again(context: &JobContext, job: &Handle, chunk: ChunkId) -> Resu
     }
     keep_to_limit(job, began, bytes).await;
     Ok(())
+}
+
+/// Its files are not chunks, and so are not counted.
+async fn check_archive(context: &JobContext, job: &Handle) -> Result<(), ControlError> {
+    for file in context.archive.files_to_scrub().await {
+        let began = Instant::now();
+        let bytes = context.archive.scrub(file).await;
+        keep_to_limit(job, began, bytes).await;
+    }
+    context.archive.keep_up().await
 }
 
 /// The repair keeps its own counts, so that the scrub's stay those of what it read.

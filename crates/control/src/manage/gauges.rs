@@ -9,6 +9,7 @@ use strum::VariantArray;
 
 use super::status::{ClusterHealth, NodeReport, NodeState, Overview, Status, StripeCounts};
 use crate::{
+    archive::ArchiveStatus,
     failures::{Stalled, Task},
     job::{Job, JobKind, Phase},
     metrics::{Metrics, register},
@@ -22,6 +23,9 @@ pub(crate) struct Gauges {
     job_bytes: IntGaugeVec,
     pending_bytes: IntGauge,
     balance: Gauge,
+    archive_age: Gauge,
+    archive_bytes: IntGauge,
+    archive_sound: IntGauge,
     stalled: IntGaugeVec,
     stripes: IntGaugeVec,
     health: IntGaugeVec,
@@ -65,6 +69,18 @@ impl Gauges {
                     "reweave_repair_balance",
                     "The busiest link of running jobs over the mean link.",
                 ),
+            )?,
+            archive_age: register(
+                registry,
+                Gauge::new(
+                    "reweave_archive_age_seconds",
+                    "How long the oldest commit that the archive lacks has waited. It is +Inf with no whole archive.",
+                ),
+            )?,
+            archive_bytes: gauge("reweave_archive_bytes", "Bytes of all copies of the archive.")?,
+            archive_sound: gauge(
+                "reweave_archive_sound",
+                "1 while the archive is whole, up to date and has its copies, and otherwise 0.",
             )?,
             stalled: gauges(
                 "reweave_stalled_items",
@@ -111,6 +127,9 @@ impl Gauges {
         self.hold.set(overview.hold.is_some().into());
         self.publish_cluster(status);
         self.publish_jobs(&status.jobs);
+        if let Some(archive) = &overview.archive {
+            self.publish_archive(archive);
+        }
 
         let previous = self.topology.lock().replace(topology.clone());
         if previous.as_ref() != Some(topology) {
@@ -121,6 +140,13 @@ impl Gauges {
         for nodes in status.nodes.chunk_by(|a, b| a.rack == b.rack) {
             self.publish_rack(&nodes[0].rack, nodes);
         }
+    }
+
+    fn publish_archive(&self, archive: &ArchiveStatus) {
+        let age = archive.age_seconds.map_or(f64::INFINITY, |seconds| seconds as f64);
+        self.archive_age.set(age);
+        self.archive_bytes.set(archive.bytes as i64);
+        self.archive_sound.set(archive.problem.is_none().into());
     }
 
     fn publish_stalled(&self, stalled: &[Stalled]) {

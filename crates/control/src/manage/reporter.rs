@@ -14,6 +14,7 @@ use super::{
     status::{ClusterHealth, NodeReport, NodeState, Overview, Status, StripeCounts},
 };
 use crate::{
+    archive::Archive,
     failures::{Failures, Stalled, Task},
     integrity::Losses,
     job::Queue,
@@ -30,6 +31,7 @@ pub(crate) struct Reporter {
     queue: Arc<Queue>,
     format: Arc<FormatRaiser>,
     sealer: Arc<Sealer>,
+    archive: Arc<Archive>,
     failures: Arc<Failures>,
 }
 
@@ -44,6 +46,7 @@ impl Reporter {
         queue: &Arc<Queue>,
         format: &Arc<FormatRaiser>,
         sealer: &Arc<Sealer>,
+        archive: &Arc<Archive>,
         failures: &Arc<Failures>,
     ) -> Self {
         Self {
@@ -55,6 +58,7 @@ impl Reporter {
             queue: queue.clone(),
             format: format.clone(),
             sealer: sealer.clone(),
+            archive: archive.clone(),
             failures: failures.clone(),
         }
     }
@@ -73,6 +77,7 @@ impl Reporter {
         Overview {
             status,
             stalled,
+            archive: Some(self.archive.status()),
             hold: self.monitor.health().hold.clone(),
             format: self.format.status(),
             keys: self.sealer.status(),

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{format::FormatStatus, sealing::KeyStatus};
-use crate::{failures::Stalled, job::Job, state::Held};
+use crate::{archive::ArchiveStatus, failures::Stalled, job::Job, state::Held};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display, strum::VariantArray)]
 #[serde(rename_all = "lowercase")]
@@ -86,6 +86,9 @@ pub struct Overview {
     pub status: Status,
     #[serde(default)]
     pub stalled: Vec<Stalled>,
+    /// `None` from a coordinator that is too old to keep one.
+    #[serde(default)]
+    pub archive: Option<ArchiveStatus>,
     #[serde(default)]
     pub hold: Option<Held>,
     #[serde(default)]

@@ -14,6 +14,7 @@ use tokio::time::Instant;
 
 use super::grace::Grace;
 use crate::{
+    archive::Archive,
     backup::Backups,
     error::ControlError,
     failures::{Failures, Pass, Task},
@@ -35,6 +36,7 @@ pub(crate) struct DeadFiles {
     verifier: Arc<Verifier>,
     grace: Arc<Grace>,
     backups: Arc<Backups>,
+    archive: Arc<Archive>,
     failures: Arc<Failures>,
     /// When each chunk was read whole, for the sake of a file that then could not be deleted.
     read_back: Mutex<BTreeMap<ChunkId, Instant>>,
@@ -56,6 +58,7 @@ impl DeadFiles {
         verifier: &Arc<Verifier>,
         grace: &Arc<Grace>,
         backups: &Arc<Backups>,
+        archive: &Arc<Archive>,
         failures: &Arc<Failures>,
     ) -> Self {
         Self {
@@ -67,13 +70,14 @@ impl DeadFiles {
             verifier: verifier.clone(),
             grace: grace.clone(),
             backups: backups.clone(),
+            archive: archive.clone(),
             failures: failures.clone(),
             read_back: Mutex::default(),
             turn: tokio::sync::Mutex::default(),
         }
     }
 
-    /// Deletes the files that have had their grace, and that the newest backup does not need.
+    /// Deletes the files that have had their grace, and that neither the newest backup nor the archive needs.
     pub(crate) async fn delete_due(&self) -> Result<(), ControlError> {
         let _turn = self.turn.lock().await;
         self.read_back.lock().retain(|_, when| when.elapsed() < READ_BACK_EVERY);
@@ -85,7 +89,7 @@ impl DeadFiles {
         let Some(expired) = expired else {
             return Ok(());
         };
-        let due = expired.min(self.backups.backed_up());
+        let due = expired.min(self.backups.backed_up()).min(self.archive.archived());
 
         let health = &*self.monitor.health();
         let pass = self.failures.pass(Task::DeleteChunks);

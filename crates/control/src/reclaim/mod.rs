@@ -4,7 +4,7 @@
 //! 2. After the grace period, `garbage` removes the blob's pages, and with them its stripes' references.
 //! 3. `live_bytes` counts what is left in each stripe. By those counts `job::compact` empties wasteful stripes and
 //!    removes them, which leaves a `Dead` record for each of their files.
-//! 4. After the grace period again, `dead_files` deletes the files, unless the newest scheduled backup still names
+//! 4. After the grace period again, `dead_files` deletes the files, unless the archive or the newest scheduled backup still names
 //!    them, or their stripe lacks a chunk.
 //!
 //! Under a hold, `lifecycle` and `dead_files` do nothing, and no compaction starts unaided.

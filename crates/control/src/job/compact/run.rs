@@ -54,6 +54,9 @@ pub(crate) async fn run(context: &JobContext, job: &Handle) -> Result<(), Contro
 
     job.lock().report.bytes_left = 0;
     // This job's own files are due only if the grace period is zero. Then their space is back before it ends.
+    if context.policy.get().delete_grace.is_zero() {
+        context.archive.catch_up().await?;
+    }
     context.dead_files.delete_due().await?;
     match first_error {
         Some(why) => Err(ControlError::Invalid(format!("Some stripes stay: {why}."))),

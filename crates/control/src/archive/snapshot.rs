@@ -1,0 +1,170 @@
+//! Writes snapshots, when the archive has none or its journal has outgrown the last.
+//!
+//! A snapshot is a plain pass over the catalogue, so it holds no transaction open and may take any time.
+
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use reweave_catalog::{Entry, Span, records::Timeline};
+use reweave_volume::Purpose;
+use tokio::time::{Instant, sleep};
+
+use super::{
+    files::Files,
+    name::{FileName, Kind, Snapshot, SnapshotId},
+    progress::Progress,
+    timeline::bookmark,
+};
+use crate::{error::ControlError, state::Presence, term::Term};
+
+const LOOK_EVERY: Duration = Duration::from_secs(1);
+const RETRY_AFTER: Duration = Duration::from_secs(5);
+/// A small catalogue would otherwise get one after another under load.
+const LEAST_APART: Duration = Duration::from_secs(30);
+/// So that the names of deleted objects leave the disks of a quiet cluster too.
+const MOST_APART: Duration = Duration::from_secs(24 * 3600);
+const PAGE: usize = 2000;
+
+pub(super) struct Snapshots<'a> {
+    pub(super) term: &'a Term,
+    pub(super) files: &'a Files,
+    pub(super) progress: &'a Mutex<Progress>,
+    pub(super) timeline: Timeline,
+}
+
+/// Keeps upkeep away from a snapshot's parts, until its task ends in whatever way.
+struct UnderWay<'a> {
+    progress: &'a Mutex<Progress>,
+    /// If not, nothing can ever count on its parts.
+    may_be_finished: bool,
+}
+
+impl Drop for UnderWay<'_> {
+    fn drop(&mut self) {
+        let mut progress = self.progress.lock();
+        let id = progress.snapshot_under_way.take();
+        progress.abandoned.extend(id.filter(|_| !self.may_be_finished));
+    }
+}
+
+impl Snapshots<'_> {
+    /// Runs until the coordinator is deposed. It must be dropped when the journal's feed fails, since a snapshot may
+    /// have seen commits that the server then lost.
+    pub(super) async fn run(self) -> ControlError {
+        let mut last = Instant::now();
+        loop {
+            let mut failure = None;
+            if self.is_due(last.elapsed()) {
+                match self.take().await {
+                    Ok(()) => last = Instant::now(),
+                    Err(ControlError::Deposed) => return ControlError::Deposed,
+                    Err(error) => failure = Some(format!("its snapshot failed: {error}")),
+                }
+            }
+            let pause = if failure.is_some() { RETRY_AFTER } else { LOOK_EVERY };
+            self.progress.lock().snapshot_failure = failure;
+            sleep(pause).await;
+        }
+    }
+
+    fn is_due(&self, since_last: Duration) -> bool {
+        let head = self.progress.lock().head;
+        let health = self.files.monitor.health();
+        let file_bytes = self.files.file_bytes() as u64;
+        let holders = self.files.holders();
+
+        let copies = self.files.copies();
+        let readable = copies.names(self.timeline, |file| {
+            file.good.iter().any(|&volume| health.is_up(volume))
+        });
+        let Some(set) = readable.newest_set().filter(|set| set.reach >= head) else {
+            return true;
+        };
+        if since_last < LEAST_APART {
+            return false;
+        }
+
+        let mut snapshot_bytes = 0;
+        let mut journal_bytes = 0;
+        for (name, file) in copies.iter().filter(|(name, _)| name.timeline == self.timeline) {
+            match name.kind {
+                Kind::Part { snapshot, .. } if snapshot == set.snapshot.id => snapshot_bytes += file.bytes,
+                Kind::Journal(segment) if segment.after >= set.snapshot.from => journal_bytes += file.bytes,
+                _ => {}
+            }
+        }
+        let is_outgrown = journal_bytes >= snapshot_bytes.max(file_bytes);
+        let is_stale = since_last >= MOST_APART && head > set.snapshot.until;
+
+        // It can wait, so it leaves alone the room that compaction needs.
+        let chunk_bytes = health.members.cluster.settings.chunk_bytes;
+        let has_room = |volume| match health.volumes.get(volume) {
+            Some(Presence::Up(status)) => {
+                let mut space = status.space;
+                space.free_bytes = space.free_bytes.saturating_sub(snapshot_bytes);
+                space.admits(Purpose::Rebuild, chunk_bytes)
+            }
+            _ => true,
+        };
+        (is_outgrown || is_stale) && holders.volumes.iter().all(has_room)
+    }
+
+    /// A crash before the last write leaves parts that no snapshot names, which are removed later.
+    async fn take(&self) -> Result<(), ControlError> {
+        let id = SnapshotId(reweave_types::random());
+        let mut under_way = UnderWay {
+            progress: self.progress,
+            may_be_finished: false,
+        };
+        let from = {
+            let mut progress = self.progress.lock();
+            progress.snapshot_under_way = Some(id);
+            progress.head
+        };
+        let parts = self.write_parts(id).await?;
+
+        // The pass saw no commit that is later than this one.
+        let until = bookmark(self.term).await?;
+        while self.progress.lock().head < until {
+            sleep(Duration::from_millis(50)).await;
+        }
+        let snapshot = Snapshot { from, until, id, parts };
+        under_way.may_be_finished = true;
+        self.write(Kind::Snapshot(snapshot), &[]).await
+    }
+
+    /// Returns how many there are.
+    async fn write_parts(&self, snapshot: SnapshotId) -> Result<u64, ControlError> {
+        let file_bytes = self.files.file_bytes();
+        let mut number = 0;
+        let mut part = Vec::new();
+        let mut part_bytes = 0;
+        let mut rest = Span::everything();
+        loop {
+            let page = self.term.catalog().entries(&rest, PAGE).await?;
+            let Some(last) = page.last() else { break };
+            rest = rest.past(last);
+            for entry in page {
+                if part_bytes >= file_bytes {
+                    self.write(Kind::Part { snapshot, number }, &part).await?;
+                    number += 1;
+                    part.clear();
+                    part_bytes = 0;
+                }
+                part_bytes += entry.key.len() + entry.value.len();
+                part.push(entry);
+            }
+        }
+        self.write(Kind::Part { snapshot, number }, &part).await?;
+        Ok(number + 1)
+    }
+
+    async fn write(&self, kind: Kind, entries: &[Entry]) -> Result<(), ControlError> {
+        let name = FileName {
+            timeline: self.timeline,
+            kind,
+        };
+        let bytes = self.files.codec().encode_entries(name, entries);
+        self.files.write(name, &bytes).await
+    }
+}
