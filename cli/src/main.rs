@@ -75,7 +75,7 @@ enum Command {
     /// Read and check every chunk, and rebuild the bad ones
     #[command(after_help = "Example:\n  reweave scrub --limit 50MB/s --wait")]
     Scrub(job::start::Scrub),
-    /// Back up or restore the catalogue
+    /// Back up the catalogue, restore it, or recover it from the disks
     #[command(subcommand, after_help = "Example:\n  reweave catalog backup /backups/monday")]
     Catalog(admin::catalog::Command),
     /// List, slow down, suspend or cancel jobs

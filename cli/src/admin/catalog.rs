@@ -8,7 +8,7 @@ use reweave_control::Held;
 use reweave_datapath::net::Credentials;
 use serde_json::json;
 
-use super::target::Target;
+use super::{recover, target::Target};
 use crate::{
     locations::{CATALOG_FILE, backup_place},
     output::Output,
@@ -36,6 +36,11 @@ pub(crate) enum Command {
         #[arg(long, value_name = "DIR", conflicts_with = "dir")]
         tls_dir: Option<PathBuf>,
     },
+    /// Make a lost catalogue again from the archive on the volumes
+    #[command(
+        after_help = "Example:\n  reweave catalog recover --catalog etcd://etcd.example:2379 --tls-dir /etc/reweave"
+    )]
+    Recover(recover::Arguments),
     /// Say that a restored catalogue is the one to keep, so that space is freed again
     #[command(after_help = "Example:\n  reweave catalog keep")]
     Keep,
@@ -73,6 +78,7 @@ pub(crate) async fn run(command: Command, target: &Target, output: Output) -> Re
             );
             Ok(())
         }
+        Command::Recover(arguments) => recover::run(arguments, output).await,
         Command::Keep => {
             let ended: Option<Held> = target.client().await?.take("hold").await?;
             output.print(&json!({ "ended": ended }), |_| match ended {

@@ -7,5 +7,6 @@ pub(crate) mod key;
 mod kubernetes;
 pub(crate) mod lost;
 pub(crate) mod node;
+mod recover;
 pub(crate) mod status;
 pub(crate) mod target;

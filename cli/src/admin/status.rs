@@ -33,6 +33,9 @@ pub(crate) async fn page(client: &Client, output: Output) -> Result<()> {
 fn describe(overview: &Overview) -> String {
     let Overview { status, stalled, .. } = overview;
     let mut text = summary(status);
+    if let Some(archive) = &overview.archive {
+        text += &format!("Archive  {archive}\n");
+    }
     if let Some(hold) = &overview.hold {
         text += &format!("Hold     {hold}\n");
     }

@@ -1,11 +1,15 @@
 //! The control loop with its admin port.
 
+use std::time::Duration;
+
 use anyhow::Result;
 use prometheus::Registry;
-use reweave_control::Control;
+use reweave_catalog::CatalogError;
+use reweave_control::{Control, ControlError};
 use reweave_datapath::net::listen;
 use reweave_types::RootKey;
 use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
 
 use crate::locations::DEFAULT_ADMIN_ADDRESS;
 
@@ -19,8 +23,39 @@ pub(super) async fn listen_admin(address: Option<&str>) -> Result<TcpListener> {
 pub(super) async fn run(control: Control, root: RootKey, registry: Registry, admin: TcpListener) -> Result<()> {
     let open_routes = reweave_agent::host::open_routes(|| true, move || registry.gather());
     let routes = open_routes.merge(reweave_control::admin::router(control.clone(), root));
+    // A connection that is kept alive must not go on showing a loop that has ended.
+    let ended = CancellationToken::new();
+    let _guard = ended.clone().drop_guard();
     tokio::select! {
         deposed = control.run() => Err(deposed.into()),
-        served = axum::serve(admin, routes) => Ok(served?),
+        served = axum::serve(admin, routes).with_graceful_shutdown(ended.cancelled_owned()) => Ok(served?),
     }
+}
+
+/// The same, but a loop whose catalogue has gone back in time gives way to a new one from `start`.
+pub(super) async fn run_and_restart(
+    first: (Control, Registry),
+    start: impl AsyncFn() -> Result<(Control, Registry), ControlError>,
+    root: RootKey,
+    admin: TcpListener,
+) -> Result<()> {
+    let admin = admin.into_std()?;
+    let (mut control, mut registry) = first;
+    loop {
+        let listener = TcpListener::from_std(admin.try_clone()?)?;
+        match run(control, root.clone(), registry, listener).await {
+            Err(error) if error.downcast_ref().is_some_and(is_passing) => tracing::warn!("{error}"),
+            ended => return ended,
+        }
+        (control, registry) = loop {
+            match start().await {
+                Err(error) if is_passing(&error) => tokio::time::sleep(Duration::from_secs(1)).await,
+                started => break started?,
+            }
+        };
+    }
+}
+
+fn is_passing(error: &ControlError) -> bool {
+    matches!(error, ControlError::Catalog(CatalogError::Unavailable(_)))
 }

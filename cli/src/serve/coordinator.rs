@@ -56,22 +56,26 @@ pub(crate) async fn run(arguments: Arguments, admin: Option<&str>) -> Result<()>
     settings.failure_domain = arguments.failure_domain.unwrap_or(settings.failure_domain);
     establish(&catalog, &settings).await?;
 
-    let registry = Registry::new();
     let peers = Peers::new(Arc::new(credentials));
-    let control = Control::start(catalog, peers, (&arguments.policy).into(), &registry).await?;
-    control.hold_format(arguments.policy.hold_format);
-    control.set_keyring(keyring);
     let schedule = backup_folder.map(|folder| Schedule {
         folder: Ok(folder),
         every: arguments.backup_every.0,
         keep: arguments.backup_keep.get(),
         root: root.clone(),
     });
-    control.schedule_backups(schedule);
+    let start = async || {
+        let registry = Registry::new();
+        let control = Control::start(catalog.clone(), peers.clone(), (&arguments.policy).into(), &registry).await?;
+        control.hold_format(arguments.policy.hold_format);
+        control.set_keyring(keyring.clone());
+        control.schedule_backups(schedule.clone());
+        Ok((control, registry))
+    };
+    let first = start().await?;
 
     let address = admin.local_addr()?;
     tracing::info!("coordinating, with the admin API on {address}");
     let stop = reweave_agent::host::stop_signal()?;
-    let running = control_loop::run(control, root, registry, admin);
+    let running = control_loop::run_and_restart(first, start, root, admin);
     stop.run_until_cancelled(running).await.unwrap_or(Ok(()))
 }

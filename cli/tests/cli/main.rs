@@ -14,3 +14,4 @@ mod logs;
 mod methods;
 mod metrics;
 mod plans;
+mod recovery;
