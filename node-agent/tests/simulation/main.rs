@@ -5,6 +5,8 @@
 //! Each file beside this one tells the stories of one subject, and runs them with [`simulate`]:
 //!
 //! - `storm`: random faults and jobs among busy clients, after which no acknowledged byte may be lost.
+//! - `recovery`: the loss of the catalogue, at any instant of a storm.
+//! - `archive`: its copies, its size, and a catalogue that is behind it.
 //! - `disaster`: more damage than the code tolerates.
 //! - `fuzz`: garbled messages, files and records.
 //! - `adoption`: old copies of chunks that come back into use.
@@ -24,11 +26,13 @@
 #![allow(clippy::unwrap_used)]
 
 mod adoption;
+mod archive;
 mod disaster;
 mod fuzz;
 mod harness;
 mod hold;
 mod rate_limit;
+mod recovery;
 mod reporting;
 mod slow_clients;
 mod space;

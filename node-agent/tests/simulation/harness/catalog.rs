@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use reweave_catalog::{Batch, CatalogError, Check, Entry, Revision, Span};
+use reweave_catalog::{Batch, CatalogError, Change, Check, Commit, Entry, Revision, Span};
 use reweave_types::random;
 
 use super::referee::Referee;
@@ -14,6 +14,14 @@ pub(crate) struct SimCatalog {
     /// Some commits are applied but reported as failed, and some fail.
     pub(super) flaky: bool,
     pub(super) referee: Option<Referee>,
+    /// Every commit, in order.
+    pub(crate) history: Vec<Commit>,
+    /// A feed can begin no earlier.
+    pub(super) forgotten: Revision,
+    /// Differs for each catalogue, and once commits are lost. A feed ends when it changes.
+    pub(super) life: u64,
+    /// Feeds get nothing for now.
+    pub(crate) feed_is_stalled: bool,
 }
 
 impl SimCatalog {
@@ -53,12 +61,66 @@ impl SimCatalog {
             referee.check(&self.entries, sender, &batch);
         }
 
+        let mut changes = Vec::new();
         for (key, value) in batch.writes {
-            match value {
-                Some(value) => self.entries.insert(key.clone(), Entry { key, value, revision }),
-                None => self.entries.remove(&key),
-            };
+            let replaced = self.set(key.clone(), value.clone(), revision);
+            if value.is_some() || replaced.is_some() {
+                changes.push(Change { key, value, replaced });
+            }
+        }
+        changes.sort_by(|a, b| a.key.cmp(&b.key));
+        if !changes.is_empty() {
+            self.history.push(Commit { revision, changes });
         }
         Some(revision)
+    }
+
+    /// Returns the value that it replaces.
+    fn set(&mut self, key: Vec<u8>, value: Option<Vec<u8>>, revision: Revision) -> Option<Vec<u8>> {
+        let replaced = match value {
+            Some(value) => self.entries.insert(key.clone(), Entry { key, value, revision }),
+            None => self.entries.remove(&key),
+        };
+        replaced.map(|entry| entry.value)
+    }
+
+    /// What a feed that began in `life` gets next.
+    pub(super) fn commits_after(&self, life: u64, after: Revision) -> Result<Vec<Commit>, CatalogError> {
+        let is_broken = life != self.life || after < self.forgotten || (self.flaky && random::<u8>() < 16);
+        if is_broken {
+            return Err(CatalogError::Unavailable("the feed broke".into()));
+        }
+        if self.feed_is_stalled {
+            return Ok(Vec::new());
+        }
+        let first = self.history.partition_point(|commit| commit.revision <= after);
+        Ok(self.history[first..].to_vec())
+    }
+
+    /// As when a server restarts, with none of its history.
+    pub(crate) fn forget_history(&mut self) {
+        self.life = random();
+        self.forgotten = Revision(self.revision);
+    }
+
+    /// Loses the commits after `revision`, as a standby that is promoted does. Their revisions are used again.
+    pub(crate) fn go_back_to(&mut self, revision: Revision) {
+        *self = self.as_of(revision);
+    }
+
+    /// A catalogue that has had only the commits up to `revision`.
+    pub(crate) fn as_of(&self, revision: Revision) -> Self {
+        let mut past = Self {
+            revision: revision.0,
+            life: random(),
+            ..Self::default()
+        };
+        for commit in self.history.iter().take_while(|commit| commit.revision <= revision) {
+            for change in &commit.changes {
+                past.set(change.key.clone(), change.value.clone(), commit.revision);
+            }
+            past.history.push(commit.clone());
+        }
+        past
     }
 }

@@ -20,6 +20,8 @@ const CLIENTS_PER_GATEWAY: usize = 2;
 #[derive(Default)]
 pub(crate) struct Model {
     pub(crate) blobs: BTreeMap<usize, Arc<Blob>>,
+    /// An earlier state of the catalogue may still have these.
+    pub(crate) deleted: Vec<Arc<Blob>>,
     pub(crate) acknowledged: usize,
     pub(crate) reads: usize,
     /// The catalogue is sound, so reads must be right.
@@ -87,7 +89,10 @@ impl Client {
     }
 
     async fn delete(&self, number: usize, blob: &Blob) {
-        self.model.lock().blobs.remove(&number);
+        {
+            let model = &mut *self.model.lock();
+            model.deleted.extend(model.blobs.remove(&number));
+        }
         let discard = Batch::default().discard(Garbage::Blob(blob.id));
         let _ = self.catalog.commit(discard).await;
     }

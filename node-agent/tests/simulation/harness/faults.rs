@@ -36,6 +36,8 @@ enum Fault {
     BadDisk,
     RefusingFiles,
     FlakyCatalog,
+    StalledFeed,
+    ForgottenHistory,
     ReplacedCoordinator,
     CorruptChunks,
     LostDisk,
@@ -46,7 +48,7 @@ enum Fault {
 
 impl Fault {
     fn any(rng: &mut SmallRng) -> Self {
-        match rng.random_range(0..17) {
+        match rng.random_range(0..19) {
             0 => Self::PowerCut,
             1 => Self::PowerCutEverywhere,
             2 => Self::OneWayCut,
@@ -58,6 +60,8 @@ impl Fault {
             10 => Self::LostDisk,
             11 => Self::FlipsOnTheWire,
             14 => Self::RefusingFiles,
+            15 => Self::StalledFeed,
+            16 => Self::ForgottenHistory,
             _ => Self::Respite,
         }
     }
@@ -99,6 +103,8 @@ async fn inject_fault(world: &mut World, victim: usize, rng: &mut SmallRng) {
         Fault::BadDisk => world.disks[node].set_fault(DiskFault::any(rng)),
         Fault::RefusingFiles => make_files_refuse(&world.disks[node], rng),
         Fault::FlakyCatalog => network.lock().catalog.flaky = true,
+        Fault::StalledFeed => network.lock().catalog.feed_is_stalled = true,
+        Fault::ForgottenHistory => network.lock().catalog.forget_history(),
         Fault::ReplacedCoordinator => {
             network.lock().cut(&leader, CATALOG);
             world.replace_coordinator().await;
@@ -130,6 +136,9 @@ fn make_files_refuse(disk: &SimDisk, rng: &mut SmallRng) {
 fn corrupt_chunks(disk: &SimDisk, cluster: ClusterId, rng: &mut SmallRng) {
     let at = rng.random_range(0..1 << 20);
     let reseal = rng.random();
+    for name in disk.archive_files().iter().skip(at % 3).step_by(3) {
+        disk.corrupt_archive(name, at);
+    }
     for name in (0..4).filter_map(|more| disk.pick_chunk(at + more)) {
         disk.corrupt(&name, |bytes| flip_bit(cluster, &name, bytes, at, reseal));
     }

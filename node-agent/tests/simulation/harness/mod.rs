@@ -1,6 +1,6 @@
 //! What the stories are told with. `main.rs` says what each file is for.
 
-mod catalog;
+pub(crate) mod catalog;
 pub(crate) mod clients;
 mod coordinator;
 pub(crate) mod disk;

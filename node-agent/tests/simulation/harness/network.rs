@@ -11,8 +11,9 @@ use std::{
 };
 
 use async_trait::async_trait;
+use futures::{TryStreamExt, stream};
 use parking_lot::Mutex;
-use reweave_catalog::{Batch, Catalog, CatalogError, Entry, Revision, Span, Store};
+use reweave_catalog::{Batch, Catalog, CatalogError, Entry, Feed, Revision, Span, Store};
 use reweave_datapath::{
     Peers,
     net::{Connection, Listener, Transport},
@@ -32,6 +33,7 @@ pub(super) const CATALOG: &str = "catalog";
 pub(super) const EVERYONE: &str = "*";
 /// How often what a cut has stopped is sent again.
 const RETRY: Duration = Duration::from_millis(500);
+const FEED_EVERY: Duration = Duration::from_millis(300);
 
 /// Nothing passes this way for now.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -81,6 +83,7 @@ impl Network {
         self.flips = 0;
         self.garble_one_in = 0;
         self.catalog.flaky = false;
+        self.catalog.feed_is_stalled = false;
     }
 
     /// What arrives of `bytes`, which is always as long.
@@ -116,7 +119,7 @@ impl Host {
         Catalog::new(self.clone())
     }
 
-    pub(super) fn peers(&self) -> Peers {
+    pub(crate) fn peers(&self) -> Peers {
         Peers::new(Arc::new(self.clone()))
     }
 
@@ -236,6 +239,31 @@ impl Store for Host {
 
     async fn revision(&self) -> Result<Revision, CatalogError> {
         Ok(self.ask_catalog(|catalog| Revision(catalog.revision)).await)
+    }
+
+    fn has_feed(&self) -> bool {
+        true
+    }
+
+    async fn follow(&self, after: Option<Revision>) -> Result<Option<Feed>, CatalogError> {
+        let start = |catalog: &mut SimCatalog| {
+            let now = Revision(catalog.revision);
+            let after = after.unwrap_or(now);
+            (catalog.forgotten..=now)
+                .contains(&after)
+                .then_some((catalog.life, after))
+        };
+        let Some((life, after)) = self.ask_catalog(start).await else {
+            return Ok(None);
+        };
+        let pages = stream::try_unfold((self.clone(), after), move |(host, after)| async move {
+            sleep(FEED_EVERY).await;
+            let commits = host.ask_catalog(|catalog| catalog.commits_after(life, after)).await?;
+            let after = commits.last().map_or(after, |commit| commit.revision);
+            Ok(Some((stream::iter(commits.into_iter().map(Ok)), (host, after))))
+        });
+        let commits = Box::pin(pages.try_flatten());
+        Ok(Some(Feed { after, commits }))
     }
 
     async fn dump(&self, pages: mpsc::Sender<Vec<Entry>>) -> Result<(), CatalogError> {

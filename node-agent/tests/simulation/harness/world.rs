@@ -14,6 +14,7 @@ use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{
+    catalog::SimCatalog,
     coordinator::{self, Coordinator, Metrics},
     disk::{SimDisk, fault::DiskFault},
     network::Host,
@@ -191,18 +192,43 @@ impl World {
         }
     }
 
-    /// Tries until the node runs, which it may do already.
-    pub(crate) async fn boot(&mut self, node: usize) {
+    /// Ends every process, and returns the catalogue. What is still on its way is lost with the old network.
+    pub(crate) fn lose_catalogue(&mut self) -> SimCatalog {
+        self.coordinators.clear();
+        self.cut_all_power();
+        let lost = std::mem::take(&mut self.observer.network.lock().catalog);
+        self.observer.network = Arc::default();
+        for disk in &self.disks {
+            disk.end_refusals();
+        }
+        lost
+    }
+
+    /// For a catalogue that has been filled again.
+    pub(crate) fn recall_referee(&self) {
+        for disk in &self.disks {
+            disk.take_removed();
+        }
+        self.observer.network.lock().catalog.referee = Some(Referee::default());
+        self.show_disks_to_referee();
+    }
+
+    pub(crate) fn node_config(&self, node: usize) -> NodeConfig {
         let name = self.name(node);
-        let host = self.observer.named(&name);
-        let catalog = host.catalog();
-        let peers = host.peers();
-        let config = NodeConfig {
+        NodeConfig {
             name: name.clone(),
             location: self.topology.member(NodeId(node)).location.clone(),
             address: name.clone(),
             disks: vec![(name, Arc::new(self.disks[node].clone()))],
-        };
+        }
+    }
+
+    /// Tries until the node runs, which it may do already.
+    pub(crate) async fn boot(&mut self, node: usize) {
+        let host = self.observer.named(&self.name(node));
+        let catalog = host.catalog();
+        let peers = host.peers();
+        let config = self.node_config(node);
         while self.nodes[node].is_none() {
             if let Ok(service) = join(&catalog, peers.clone(), &config).await {
                 let task = tokio::spawn(service.serve(host.listen()));

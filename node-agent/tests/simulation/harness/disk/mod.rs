@@ -29,6 +29,11 @@ impl SimDisk {
     /// not tell it that a sync has succeeded.
     pub(crate) fn after_power_cut(&self) -> Self {
         self.set_fault(DiskFault::FailingSyncs);
+        self.copy()
+    }
+
+    /// Another disk, with what this one has synced.
+    pub(crate) fn copy(&self) -> Self {
         let survivor = self.state.lock().after_power_cut();
         Self {
             state: Arc::new(Mutex::new(survivor)),
@@ -56,6 +61,28 @@ impl SimDisk {
             .filter(|path| is_chunk_path(path))
             .map(|path| name_of(path).into())
             .collect()
+    }
+
+    pub(crate) fn archive_files(&self) -> Vec<String> {
+        let state = self.state.lock();
+        let paths = state.names.keys().filter(|path| dir_of(path) == "archive");
+        paths.map(|path| name_of(path).into()).collect()
+    }
+
+    pub(crate) fn read_archive(&self, name: &str) -> Vec<u8> {
+        self.state.lock().names[&format!("archive/{name}")]
+            .lock()
+            .synced
+            .clone()
+    }
+
+    /// Flips a bit in a file of the archive.
+    pub(crate) fn corrupt_archive(&self, name: &str, at: usize) {
+        let state = self.state.lock();
+        let contents = &mut *state.names[&format!("archive/{name}")].lock();
+        let len = contents.written.len();
+        contents.written[at % len] ^= 1;
+        contents.synced.clone_from(&contents.written);
     }
 
     /// Some chunk file, if it has any.
