@@ -120,13 +120,16 @@ class Dev(Cluster):
 
 
 class Hosts(Cluster):
-    """etcd, a coordinator, and an agent process for each node. `flags` are the coordinator's."""
+    """etcd, a coordinator, and an agent process for each node. `flags` are the coordinator's.
+
+    With the URL of another `catalog`, there is no etcd.
+    """
 
     @stops_on_failure
-    def __init__(self, folder: Path, racks: int, nodes: int, *flags: str) -> None:
+    def __init__(self, folder: Path, racks: int, nodes: int, *flags: str, catalog: str = "") -> None:
         super().__init__(folder)
         tls = self.make_certificates()
-        self.shared = [f"--catalog={self.start_etcd(tls)}", f"--tls-dir={tls}"]
+        self.shared = [f"--catalog={catalog or self.start_etcd(tls)}", f"--tls-dir={tls}"]
         command = ["reweave", "coordinator", f"--admin={self.admin}", *self.shared, *flags]
         self.start("coordinator", command, f"http://{self.admin}/readyz")
         for rack in range(1, racks + 1):

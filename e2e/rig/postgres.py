@@ -14,15 +14,29 @@ PASSWORD = "postgres-e2e-password"
 
 
 class Postgres:
-    def __init__(self, folder: Path, host: str) -> None:
+    def __init__(self, folder: Path, host: str, primary: "Postgres | None") -> None:
         self.folder, self.host, self.port = folder, host, free_address().partition(":")[2]
         self.authority = folder / "ca.crt"
         self.url = f"postgres://postgres:{PASSWORD}@{host}:{self.port}/postgres"
-        subprocess.run(["reweave", "certs", folder, "--host", host], env=ENVIRONMENT, check=True, capture_output=True)
+        if primary:
+            self._copy(primary)
+        else:
+            self._create()
+
+    def _create(self) -> None:
+        folder = self.folder
+        command = ["reweave", "certs", str(folder), "--host", self.host]
+        subprocess.run(command, env=ENVIRONMENT, check=True, capture_output=True)
         (folder / "password").write_text(PASSWORD)
-        (folder / "access").write_text("hostssl all all all scram-sha-256\n")
+        (folder / "access").write_text("hostssl all,replication all all scram-sha-256\n")
         sh("chown", "-R", "postgres", folder)
         self._run("initdb", f"--pwfile={folder}/password", "--auth=scram-sha-256", "--no-sync")
+
+    def _copy(self, primary: "Postgres") -> None:
+        for name in ["ca.crt", "tls.crt", "tls.key", "access"]:
+            shutil.copy(primary.folder / name, self.folder)
+        sh("chown", "-R", "postgres", self.folder)
+        self._run("pg_basebackup", f"--dbname={primary.url}", "--write-recovery-conf", "--checkpoint=fast", "--no-sync")
 
     def _run(self, program: str, *arguments: str) -> None:
         path = max(Path("/usr/lib/postgresql").glob(f"*/bin/{program}"))
@@ -37,11 +51,18 @@ class Postgres:
     def crash(self) -> None:
         self._run("pg_ctl", "stop", "--mode=immediate")
 
+    def promote(self) -> None:
+        self._run("pg_ctl", "promote")
+
+    def ask(self, query: str) -> str:
+        command = ["psql", self.url, "--no-psqlrc", "--tuples-only", "--no-align", f"--command={query}"]
+        return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.strip()
+
 
 @contextlib.contextmanager
-def postgres(host: str = "127.0.0.1") -> Iterator[Postgres]:
+def postgres(host: str = "127.0.0.1", standby_of: Postgres | None = None) -> Iterator[Postgres]:
     # Its user cannot enter the tests' own folders.
-    server = Postgres(Path(tempfile.mkdtemp()), host)
+    server = Postgres(Path(tempfile.mkdtemp()), host, standby_of)
     try:
         server.start()
         yield server

@@ -4,7 +4,7 @@ use std::{collections::BTreeSet, fs, os::unix::fs::symlink, path::Path};
 
 use reweave_volume::BLOCK;
 
-use crate::harness::{Dev, assert_fails, edit, eventually, remove_rack, string};
+use crate::harness::{Dev, assert_fails, edit, eventually, remove_rack, string, stripe_of};
 
 const MANUAL: [&str; 3] = ["--no-auto-repair", "--delete-grace", "0s"];
 
@@ -97,11 +97,12 @@ async fn files_that_cannot_be_opened_count_as_lost_until_they_can() {
     }
     assert!(dev.unreadable().await.len() > 25);
     assert_eq!(dev.health(), "unavailable");
+    let cause = format!("Stripe {}: too few", stripe_of(&files[0]).unwrap());
     for job in ["scrub", "repair"] {
         assert_fails(
             &mut dev.command(&[job, "--wait"]),
             1,
-            &["Stripe 0: too few", "Objects that cannot be read"],
+            &[&cause, "Objects that cannot be read"],
         );
     }
 

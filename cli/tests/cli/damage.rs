@@ -2,10 +2,11 @@
 
 use std::fs;
 
-use reweave_types::StripeId;
 use reweave_volume::{BLOCK, Column};
 
-use crate::harness::{Dev, assert_fails, edit, eventually, json_output, remove_node, remove_rack, reweave, string};
+use crate::harness::{
+    Dev, assert_fails, edit, eventually, json_output, remove_node, remove_rack, reweave, string, stripe_of,
+};
 
 const MANUAL: [&str; 5] = ["--chunk-size", "32KiB", "--no-auto-repair", "--delete-grace", "0s"];
 
@@ -21,7 +22,8 @@ async fn bad_files_are_read_around_rebuilt_as_they_were_and_removed() {
     fs::remove_file(&dev.chunks(3)[8]).unwrap();
     // What a repair leaves behind if it crashes before its commit.
     let files = dev.chunks(3);
-    let stray = files[1].with_file_name("0000000000000003-00-0000abcd.chunk");
+    let stripe = stripe_of(&files[0]).unwrap();
+    let stray = files[1].with_file_name(format!("{:016x}-00-0000abcd.chunk", stripe.0));
     fs::copy(&files[0], stray).unwrap();
 
     dev.check().await;
@@ -42,12 +44,13 @@ async fn a_helper_whose_blocks_look_good_but_are_wrong_is_found_out() {
     let identity = fs::read(dev.nodes().join("r1n1/volume.json")).unwrap();
     let identity: serde_json::Value = serde_json::from_slice(&identity).unwrap();
     let cluster = string(&identity["cluster"]).parse().unwrap();
+    let stripe = stripe_of(&dev.chunks(0)[0]).unwrap();
 
     // Chunk 4 is in another rack than chunk 0, where every cheapest plan has it read or its neighbours.
     for index in [4, 7] {
         edit(&dev.chunks(0)[index], |bytes| {
             bytes[BLOCK + 5] ^= 1 << index;
-            Column::new(cluster, StripeId(0), index as u8, 0).seal(0, &mut bytes[BLOCK..]);
+            Column::new(cluster, stripe, index as u8, 0).seal(0, &mut bytes[BLOCK..]);
         });
     }
     fs::remove_file(&dev.chunks(0)[0]).unwrap();
@@ -66,16 +69,13 @@ async fn a_stripe_past_repair_fails_the_job_by_name_and_the_rest_is_rebuilt() {
     let mut dev = Dev::start(&MANUAL).await;
     dev.put([196_224]).await;
     dev.put([196_224]).await;
+    let cause = format!("Stripe {}: too few", stripe_of(&dev.chunks(0)[0]).unwrap());
     for file in &dev.chunks(0)[..4] {
         fs::remove_file(file).unwrap();
     }
     fs::remove_file(&dev.chunks(1)[0]).unwrap();
 
-    assert_fails(
-        &mut dev.command(&["repair", "--wait"]),
-        1,
-        &["Stripe 0: too few", "\"bucket/o0\"."],
-    );
+    assert_fails(&mut dev.command(&["repair", "--wait"]), 1, &[&cause, "\"bucket/o0\"."]);
     let status = dev.status();
     assert_eq!(status["health"], "unavailable");
     assert_eq!(status["stripes"]["degraded"], 0);
@@ -196,6 +196,7 @@ async fn a_backup_from_before_a_repair_opens_every_object_and_deletes_nothing_ne
         dev.repair(&[]);
     }
     dev.put([400_000]).await;
+    let newer_files = dev.chunks(12);
     let newer = dev.contents(12);
 
     let restore = |file: &str| reweave(&["catalog", "restore", file, "--dir", &dir, "-o", "json"]);
@@ -218,7 +219,7 @@ async fn a_backup_from_before_a_repair_opens_every_object_and_deletes_nothing_ne
     dev.repair(&[]);
     dev.check().await;
     assert_eq!(newer.len(), 9);
-    assert!(dev.contents(12) == newer);
+    assert!(newer_files.iter().map(|file| fs::read(file).unwrap()).eq(newer));
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -10,7 +10,12 @@ const SHARD_BITS: u32 = 12;
 
 /// The directory of the stripe's chunks. All have names of one length, so they sort as their stripes do.
 pub(crate) fn shard(stripe: StripeId) -> String {
-    format!("{CHUNKS}/{:013x}", stripe.0 >> SHARD_BITS)
+    let mut member = stripe;
+    if stripe.is_random() {
+        let first_ordinal = stripe.ordinal() >> SHARD_BITS << SHARD_BITS;
+        member = StripeId::least(first_ordinal as u32);
+    }
+    format!("{CHUNKS}/{:013x}", member.0 >> SHARD_BITS)
 }
 
 pub(crate) fn chunk(id: ChunkId) -> String {

@@ -76,6 +76,32 @@ async fn chunks_outlive_a_restart_and_are_listed_in_pages() {
 }
 
 #[tokio::test]
+async fn stripes_of_both_formats_share_folders_by_their_ordinals_and_are_listed_in_order() {
+    let dir = tempfile::tempdir().unwrap();
+    let volume = open(dir.path(), CLUSTER).unwrap();
+    let mut stripes = vec![StripeId(4095), StripeId(1 << 50)];
+    stripes.extend([0, 0, 4095, 4096, 8191, u32::MAX].map(StripeId::random));
+    stripes.sort();
+    for stripe in stripes.iter().rev() {
+        store(&volume, spec(stripe.0)).await;
+    }
+
+    let folders = fs::read_dir(dir.path().join("chunks")).unwrap();
+    let mut folders: Vec<_> = folders.map(|folder| folder.unwrap().file_name()).collect();
+    folders.sort();
+    assert_eq!(folders[..2], ["0000000000000", "0004000000000"]);
+    assert_eq!(folders[2..], ["4000000000000", "4000040000000", "7ffffc0000000"]);
+
+    let mut after = None;
+    for stripe in stripes {
+        let id = spec(stripe.0).id;
+        assert_eq!(volume.list(after, 1).await.unwrap(), [id]);
+        after = Some(id);
+    }
+    assert_eq!(volume.list(after, 1).await.unwrap(), []);
+}
+
+#[tokio::test]
 async fn flipped_short_empty_and_swapped_files_are_corrupt() {
     let dir = tempfile::tempdir().unwrap();
     let volume = open(dir.path(), CLUSTER).unwrap();

@@ -12,6 +12,7 @@
 //! - `adoption`: old copies of chunks that come back into use.
 //! - `waiting`: agents whose catalogue is lost, is another's, or goes back in time.
 //! - `hold`: no deletes while a newer state of the catalogue may exist.
+//! - `lost_commits`: gateways that remember stripes which the catalogue has forgotten.
 //! - `reporting`: health and alerts that follow the truth.
 //! - `space`: full disks, and getting room back.
 //! - `upgrade`: raising the format, and sealing keys.
@@ -31,6 +32,7 @@ mod disaster;
 mod fuzz;
 mod harness;
 mod hold;
+mod lost_commits;
 mod rate_limit;
 mod recovery;
 mod reporting;

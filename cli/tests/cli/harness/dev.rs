@@ -20,7 +20,7 @@ use tempfile::TempDir;
 
 use super::{
     command::{ACCESS_KEY, SECRET_KEY, json_output, reweave, string},
-    files::noise,
+    files::{noise, stripe_of},
 };
 
 /// `reweave dev` with a bucket, and what has been stored in it.
@@ -114,19 +114,21 @@ impl Dev {
         self.dir.path().join("nodes")
     }
 
-    /// The files of a stripe, in the order of their indexes.
-    pub(crate) fn chunks(&self, stripe: u64) -> Vec<PathBuf> {
-        let prefix = format!("{stripe:016x}-");
+    /// The files of the stripe with this ordinal, in the order of their indexes.
+    pub(crate) fn chunks(&self, ordinal: u64) -> Vec<PathBuf> {
         let all = walkdir::WalkDir::new(self.nodes()).into_iter().flatten();
         let mut files: Vec<_> = all
-            .filter(|file| file.file_name().to_string_lossy().starts_with(&prefix))
+            .filter(|file| stripe_of(file.path()).is_some_and(|stripe| stripe.ordinal() == ordinal))
             .collect();
         files.sort_by_key(|file| file.file_name().to_owned());
         files.into_iter().map(walkdir::DirEntry::into_path).collect()
     }
 
-    pub(crate) fn contents(&self, stripe: u64) -> Vec<Vec<u8>> {
-        self.chunks(stripe).iter().map(|file| fs::read(file).unwrap()).collect()
+    pub(crate) fn contents(&self, ordinal: u64) -> Vec<Vec<u8>> {
+        self.chunks(ordinal)
+            .iter()
+            .map(|file| fs::read(file).unwrap())
+            .collect()
     }
 
     pub(crate) fn command(&self, arguments: &[&str]) -> Command {

@@ -6,6 +6,7 @@ use std::{
 };
 
 use rand::{Rng, SeedableRng, rngs::SmallRng};
+use reweave_types::StripeId;
 
 pub(crate) fn noise(seed: u64, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
@@ -37,4 +38,11 @@ pub(crate) fn remove_rack(nodes: &Path, rack: &str) {
     for number in 1..=4 {
         remove_node(nodes, &format!("{rack}n{number}"));
     }
+}
+
+/// `None` unless it is a chunk's file.
+pub(crate) fn stripe_of(file: &Path) -> Option<StripeId> {
+    let name = file.file_name()?.to_str()?.strip_suffix(".chunk")?;
+    let (stripe, _) = name.split_once('-')?;
+    u64::from_str_radix(stripe, 16).ok().map(StripeId)
 }

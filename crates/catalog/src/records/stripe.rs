@@ -4,6 +4,7 @@ use reweave_codes::Code;
 use reweave_types::{ChunkId, CopyId, StripeId, VolumeId};
 use serde::{Deserialize, Serialize};
 
+use super::cluster::Format;
 use crate::{Found, record::record};
 
 /// Data chunks and their parity, one file each, that many objects share.
@@ -81,6 +82,23 @@ impl Stripe {
 pub struct NextStripe(pub StripeId);
 record!(NextStripe, ());
 
+impl NextStripe {
+    /// An identity for the stripe that takes this number, or `None` if the numbers have run out.
+    pub fn identity(&self, format: Format) -> Option<StripeId> {
+        if format == Format::V1 {
+            return Some(self.0);
+        }
+        // The higher bits count a restore's jumps, which a random part makes needless. Ordinals must not wrap around:
+        // the coordinator looks for new stripes only after the last that it has seen.
+        let ordinal = self.0.0 as u32;
+        (ordinal < u32::MAX).then(|| StripeId::random(ordinal))
+    }
+
+    pub fn raised(&self) -> Self {
+        Self(StripeId(self.0.0.saturating_add(1)))
+    }
+}
+
 /// A reader found this chunk missing or corrupt. The coordinator checks the report and marks the stripe.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Damage;
@@ -108,3 +126,22 @@ impl Found<Dead> {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Kept;
 record!(Kept, (VolumeId, ChunkId));
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn identities_rise_across_restores_and_formats_until_they_run_out() {
+        let restored = NextStripe(StripeId((5 << 32) + 7));
+        let old = restored.identity(Format::V1).unwrap();
+        let new = restored.raised().identity(Format::V2).unwrap();
+        assert_eq!(old, restored.0);
+        assert_eq!(new.ordinal(), 8);
+        assert!(old < new);
+
+        let last = NextStripe(StripeId((6 << 32) - 2));
+        assert!(last.identity(Format::V2).unwrap() > new);
+        assert_eq!(last.raised().identity(Format::V2), None);
+    }
+}

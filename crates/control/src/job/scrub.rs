@@ -66,7 +66,7 @@ fn count_verdicts(report: &mut Report, stripe: &CachedStripe, verdicts: &[Verdic
     report.chunks += checked;
     report.bytes += chunk_bytes(stripe) * checked;
     report.bytes_left = report.bytes_left.saturating_sub(stripe_bytes(stripe));
-    report.next_stripe = stripe.key.0 + 1;
+    report.next_stripe = stripe.key.0.saturating_add(1);
 }
 
 /// A node that was restarting when its chunk's turn came may be back, or the chunk may have been rebuilt.

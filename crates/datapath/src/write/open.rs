@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use reweave_catalog::{
     Batch, Catalog, Found, Revision,
-    records::{Chunk, Cluster, NextStripe, Settings, Stripe},
+    records::{Chunk, Cluster, Format, NextStripe, Settings, Stripe, VersionedCluster},
 };
 use reweave_placement::Placer;
 use reweave_types::{CopyId, StripeId};
@@ -86,9 +86,17 @@ impl Opener {
         let mut last_view: Option<ClusterView> = None;
         let mut answers = Answers::default();
         for _ in 0..MAX_RACES {
-            let (cluster, counter) =
-                tokio::try_join!(self.catalog.get::<Cluster>(&()), self.catalog.get::<NextStripe>(&()))?;
-            let id = counter.as_ref().map_or(StripeId(0), |counter| counter.record.0);
+            let (cluster, counter) = tokio::try_join!(
+                self.catalog.get::<VersionedCluster>(&()),
+                self.catalog.get::<NextStripe>(&())
+            )?;
+            let format = cluster.as_ref().map_or(Format::V1, |cluster| cluster.format);
+            let number = counter.as_deref().cloned().unwrap_or(NextStripe(StripeId(0)));
+            let Some(id) = number.identity(format) else {
+                return Err(DataError::Unwritable(
+                    "the cluster has used all its stripe numbers".into(),
+                ));
+            };
             let cluster_revision = cluster.map(|cluster| cluster.revision);
             let mut view = match last_view.take() {
                 Some(view) if view.revision == cluster_revision => view,
@@ -103,11 +111,12 @@ impl Opener {
             self.refuse_unsafe_compaction(&view.members, &record)?;
 
             // The first condition gives each number to one stripe. The second fails if a node has started draining
-            // meanwhile, since that rewrites the cluster's record. So a draining node gets no new stripe.
+            // meanwhile, since that rewrites the cluster's record. So a draining node gets no new stripe. It also fails
+            // if the format has been raised, so identities keep rising.
             let batch = Batch::default()
                 .expect::<NextStripe>(&(), counter.map(|counter| counter.revision))
                 .expect::<Cluster>(&(), view.revision)
-                .put(&(), &NextStripe(StripeId(id.0 + 1)))
+                .put(&(), &number.raised())
                 .create(&id, &record);
             let Some(revision) = self.catalog.commit(batch).await? else {
                 last_view = Some(view);

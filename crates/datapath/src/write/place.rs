@@ -105,7 +105,7 @@ impl VolumeChooser {
         id: StripeId,
         answers: &mut Answers,
     ) -> Result<Placement, DataError> {
-        let home = placer.place(id.0);
+        let home = placer.place(id.ordinal());
         // The placer's topology lacks the nodes that are draining, so a node is matched by its name.
         let peer_of = |node: NodeId| {
             let name = placer.topology().name(node);
@@ -118,7 +118,7 @@ impl VolumeChooser {
                 Some(answer) => answer.is_ok(),
                 None => !(skip_suspects && self.peers.is_suspect(peer_of(node))),
             };
-            let nodes = match placer.stand_in(&home, id.0, is_live) {
+            let nodes = match placer.stand_in(&home, id.ordinal(), is_live) {
                 Ok(nodes) => nodes,
                 // Too few are left without the suspects, and some of those may be back.
                 Err(_) if skip_suspects => {

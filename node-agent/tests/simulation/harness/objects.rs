@@ -77,7 +77,10 @@ impl Objects {
 
     /// Reads them all through a new gateway. Even a read that fails must give no wrong byte before it does.
     pub(crate) async fn unreadable(&self, world: &World) -> BTreeSet<String> {
-        let gateway = world.gateway("reader");
+        self.unreadable_through(&world.gateway("reader")).await
+    }
+
+    pub(crate) async fn unreadable_through(&self, gateway: &Gateway) -> BTreeSet<String> {
         let mut failed = BTreeSet::new();
         for (key, Blob { id, bytes }) in &self.stored {
             let mut got = Vec::new();

@@ -114,7 +114,7 @@ impl<'a> Goal<'a> {
             return ChunkSet::EMPTY;
         }
         let target = self.spec.to.as_deref();
-        let homes = placer.place(stripe.key.0);
+        let homes = placer.place(stripe.key.ordinal());
         match homes
             .iter()
             .position(|&node| Some(placer.topology().name(node)) == target)

@@ -14,9 +14,9 @@ pub(crate) fn index_of(name: &str) -> u8 {
     name[17..19].parse().unwrap()
 }
 
-/// For a stripe in the first folder of chunks.
+/// For a stripe in the first folder of its format.
 pub(super) fn chunk_path(name: &str) -> String {
-    format!("chunks/{:013}/{name}", 0)
+    format!("chunks/{:0<13}/{name}", &name[..1])
 }
 
 pub(super) fn is_chunk_path(path: &str) -> bool {

@@ -1,0 +1,75 @@
+"""A PostgreSQL standby that missed commits is promoted under a running cluster."""
+
+import random
+from typing import TYPE_CHECKING
+
+import pytest
+from botocore.exceptions import ClientError
+
+from rig.cluster import Hosts
+from rig.postgres import Postgres, postgres
+from rig.processes import eventually
+
+if TYPE_CHECKING:
+    from mypy_boto3_s3 import S3Client
+
+
+def catch_up(standby: Postgres, primary: Postgres) -> None:
+    position = primary.ask("SELECT pg_current_wal_flush_lsn()")
+    eventually(
+        "the standby catching up", lambda: standby.ask(f"SELECT pg_last_wal_replay_lsn() >= '{position}'") == "t"
+    )
+
+
+def stores(s3: "S3Client", bucket: str, key: str, body: bytes) -> bool:
+    try:
+        s3.put_object(Bucket=bucket, Key=key, Body=body)
+    except ClientError as error:
+        assert error.response["Error"]["Code"] == "ServiceUnavailable"
+        return False
+    return True
+
+
+def serves(s3: "S3Client", bucket: str, key: str, body: bytes) -> bool:
+    """A gateway may be unavailable for a while, but what it serves must be right."""
+    try:
+        served = s3.get_object(Bucket=bucket, Key=key)["Body"].read()
+    except ClientError as error:
+        assert error.response["Error"]["Code"] == "ServiceUnavailable"
+        return False
+    assert served == body, f"{bucket}/{key} was served with other bytes"
+    return True
+
+
+def read_everywhere(cluster: Hosts, bucket: str, key: str, body: bytes) -> None:
+    for node in cluster.endpoints:
+        s3 = cluster.client(node)
+        eventually(f"{node} serving {key}", lambda s3=s3: serves(s3, bucket, key, body))
+
+
+def test_a_stripe_that_the_new_primary_never_heard_of_is_not_taken_for_another(tmp_path):
+    old, secret, new = (random.Random(seed).randbytes(50_000) for seed in range(3))
+    with postgres() as primary, postgres(standby_of=primary) as standby:
+        both = f":{primary.port},{standby.host}:{standby.port}/"
+        url = f"{primary.url.replace(f':{primary.port}/', both)}?sslrootcert={primary.authority}"
+        with Hosts(tmp_path, 4, 1, "--code=rs-2-1", catalog=url) as cluster:
+            s3 = cluster.client("r1n1")
+            for bucket in ["private", "public"]:
+                s3.create_bucket(Bucket=bucket)
+            cluster.client("r2n1").put_object(Bucket="public", Key="old", Body=old)
+            catch_up(standby, primary)
+            standby.crash()
+
+            # This opens a stripe, which every gateway and the coordinator then remember.
+            s3.put_object(Bucket="private", Key="secret", Body=secret)
+            read_everywhere(cluster, "private", "secret", secret)
+            eventually("the coordinator seeing it", lambda: cluster.run("status")["stripes"]["total"] == 2)
+
+            primary.crash()
+            standby.start()
+            standby.promote()
+            eventually("an upload", lambda: stores(s3, "public", "new", new))
+            read_everywhere(cluster, "public", "new", new)
+            read_everywhere(cluster, "public", "old", old)
+            with pytest.raises(s3.exceptions.NoSuchKey):
+                s3.get_object(Bucket="private", Key="secret")
