@@ -90,7 +90,7 @@ class Cluster:
         subprocess.run(command, env=ENVIRONMENT, check=True, stdout=subprocess.DEVNULL)
         return self.folder / name
 
-    def start_etcd(self, tls: Path | None) -> str:
+    def start_etcd(self, tls: Path | None, *extra: str) -> str:
         """Returns its address as a catalogue."""
         client, peer, health = free_address(), f"http://{free_address()}", f"http://{free_address()}"
         url = f"{'https' if tls else 'http'}://{client}"
@@ -100,7 +100,7 @@ class Cluster:
         if tls:
             flags += [f"--cert-file={tls}/tls.crt", f"--key-file={tls}/tls.key", f"--trusted-ca-file={tls}/ca.crt"]
             flags += ["--client-cert-auth"]
-        self.start("etcd", ["etcd", *flags], f"{health}/health")
+        self.start("etcd", ["etcd", *flags, *extra], f"{health}/health?exclude=NOSPACE")
         self.wait_ready()
         return f"{'etcd' if tls else 'etcd+http'}://{client}"
 
@@ -126,10 +126,12 @@ class Hosts(Cluster):
     """
 
     @stops_on_failure
-    def __init__(self, folder: Path, racks: int, nodes: int, *flags: str, catalog: str = "") -> None:
+    def __init__(
+        self, folder: Path, racks: int, nodes: int, *flags: str, catalog: str = "", etcd_flags: Sequence[str] = ()
+    ) -> None:
         super().__init__(folder)
         tls = self.make_certificates()
-        self.shared = [f"--catalog={catalog or self.start_etcd(tls)}", f"--tls-dir={tls}"]
+        self.shared = [f"--catalog={catalog or self.start_etcd(tls, *etcd_flags)}", f"--tls-dir={tls}"]
         command = ["reweave", "coordinator", f"--admin={self.admin}", *self.shared, *flags]
         self.start("coordinator", command, f"http://{self.admin}/readyz")
         for rack in range(1, racks + 1):

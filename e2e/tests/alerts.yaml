@@ -29,6 +29,10 @@ tests:
       - {series: 'reweave_catalog_quota_bytes{storage_cluster="ill"}', values: 100x90}
       - {series: 'reweave_catalog_used_bytes{storage_cluster="well"}', values: 59x90}
       - {series: 'reweave_catalog_quota_bytes{storage_cluster="well"}', values: 100x90}
+      - {series: 'reweave_catalog_used_bytes{storage_cluster="unlimited"}', values: 59x90}
+      - {series: 'reweave_catalog_quota_bytes{storage_cluster="unlimited"}', values: 0x90}
+      - {series: 'reweave_catalog_full{storage_cluster="ill"}', values: 1x90}
+      - {series: 'reweave_catalog_full{storage_cluster="well"}', values: 0x10 1 0x79}
       - {series: 'reweave_backup_timestamp_seconds{storage_cluster="ill"}', values: 0x90}
       - {series: 'reweave_backup_interval_seconds{storage_cluster="ill"}', values: 600x90}
       - {series: 'reweave_backup_timestamp_seconds{storage_cluster="well"}', values: 0x90}
@@ -53,6 +57,7 @@ tests:
           - {labels: '{alertname="ReweaveNodeFilling", storage_cluster="ill"}', value: 1}
           - {labels: '{alertname="ReweaveCatalogMemberDown", storage_cluster="ill"}', value: 1}
           - {labels: '{alertname="ReweaveCatalogFilling", storage_cluster="ill"}', value: 1}
+          - {labels: '{alertname="ReweaveCatalogFull", storage_cluster="ill"}', value: 1}
           - {labels: '{alertname="ReweaveBackupLate", storage_cluster="ill"}', value: 1}
           - {labels: '{alertname="ReweaveOnHold", storage_cluster="ill"}', value: 1}
           - {labels: '{alertname="ReweaveNoCoordinator", storage_cluster="orphan"}', value: 1}

@@ -3,7 +3,7 @@
 
 use std::{convert::Infallible, io, sync::Arc, time::Duration};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use async_trait::async_trait;
 use reweave_catalog::{Catalog, CatalogError, Keyring};
 use reweave_datapath::{
@@ -16,7 +16,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
     gate::Gate,
-    join::{NodeConfig, join},
+    join::{NodeConfig, Unrecorded, join_even_if_full},
     membership::{Departure, Membership},
     waiting::{self, Wait},
 };
@@ -31,6 +31,11 @@ pub struct Agent {
     gate: Arc<Gate>,
     gateway: Gateway,
     keyring: Option<Keyring>,
+}
+
+struct Entered {
+    membership: Membership,
+    unrecorded: Option<Unrecorded>,
 }
 
 impl Agent {
@@ -72,11 +77,22 @@ impl Agent {
         let mut port = Port::new(listener);
         let mut last_cluster = None;
         loop {
-            let mut membership = self.join_when_possible(&mut port, last_cluster).await?;
+            let Entered {
+                mut membership,
+                unrecorded,
+            } = self.join_when_possible(&mut port, last_cluster).await?;
             last_cluster = Some(membership.cluster());
             self.gateway.restart(self.gate.catalog_for_next_opening());
             self.gate.open(membership.joined);
             tracing::info!("node {name} has joined");
+
+            if let Some(unrecorded) = unrecorded
+                && let Err(error) = self.record_when_possible(unrecorded, &mut membership).await
+            {
+                tracing::warn!("joining again: {error}");
+                self.gate.close();
+                continue;
+            }
 
             let departure = self.watch(&mut membership).await;
             self.gate.close();
@@ -93,6 +109,22 @@ impl Agent {
         }
     }
 
+    async fn record_when_possible(&self, mut unrecorded: Unrecorded, membership: &mut Membership) -> Result<()> {
+        tracing::warn!("the catalogue is full, so other nodes cannot be told of this one's new address or volumes");
+        loop {
+            sleep(CHECK_EVERY).await;
+            let departure = membership.check(&self.catalog, &self.gate).await?;
+            ensure!(departure.is_none(), "the catalogue has changed under this node");
+            match unrecorded.record(&self.catalog, &self.config).await {
+                Ok(()) => break,
+                Err(error) if error.is_full() => {}
+                Err(error) => return Err(error.into()),
+            }
+        }
+        *membership = Membership::read(&self.catalog, &self.config.name).await?;
+        Ok(())
+    }
+
     async fn watch(&self, membership: &mut Membership) -> Departure {
         let mut pause = CHECK_EVERY;
         loop {
@@ -107,12 +139,12 @@ impl Agent {
     }
 
     /// After a power cut the catalogue may well come up later than the nodes.
-    async fn join_when_possible(&self, port: &mut Port, last_cluster: Option<ClusterId>) -> Result<Membership> {
+    async fn join_when_possible(&self, port: &mut Port, last_cluster: Option<ClusterId>) -> Result<Entered> {
         let mut served = None;
         let mut last_said = String::new();
         loop {
             let why = match self.try_to_join(port, last_cluster, &mut served).await {
-                Ok(Ok(membership)) => return Ok(membership),
+                Ok(Ok(entered)) => return Ok(entered),
                 Ok(Err(wait)) => wait.to_string(),
                 Err(error) if last_cluster.is_some() || is_passing(&error) => format!("{error:#}"),
                 Err(refusal) => return Err(refusal),
@@ -131,7 +163,7 @@ impl Agent {
         port: &mut Port,
         last_cluster: Option<ClusterId>,
         served: &mut Option<usize>,
-    ) -> Result<Result<Membership, Wait>> {
+    ) -> Result<Result<Entered, Wait>> {
         let Self {
             catalog, peers, config, ..
         } = self;
@@ -149,9 +181,14 @@ impl Agent {
         }
 
         waiting::withdraw(catalog, &config.name).await?;
-        self.serve(port, join(catalog, peers.clone(), config).await?);
+        let joined = join_even_if_full(catalog, peers.clone(), config).await?;
+        self.serve(port, joined.service);
         *served = None;
-        Ok(Ok(Membership::read(catalog, &config.name).await?))
+        let membership = Membership::read(catalog, &config.name).await?;
+        Ok(Ok(Entered {
+            membership,
+            unrecorded: joined.unrecorded,
+        }))
     }
 
     /// Returns how many volumes there are.

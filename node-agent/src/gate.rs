@@ -9,7 +9,7 @@ use std::sync::{
 
 use async_trait::async_trait;
 use reweave_catalog::{
-    Batch, Catalog, CatalogError, Check, Entry, Feed, MAX_BATCH, Revision, Span, Store, records::Node,
+    Batch, Catalog, CatalogError, Check, Entry, Feed, MAX_BATCH, Revision, Room, Span, Store, records::Node,
 };
 use tokio::sync::mpsc;
 
@@ -131,6 +131,11 @@ impl Store for Gated {
 
     async fn dump(&self, pages: mpsc::Sender<Vec<Entry>>) -> Result<(), CatalogError> {
         self.store()?.dump(pages).await
+    }
+
+    /// Known before the gate opens, so that the first upload is not let into a full catalogue.
+    async fn room(&self) -> Result<Room, CatalogError> {
+        self.gate.catalog.room().await
     }
 
     fn has_feed(&self) -> bool {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use reweave_catalog::{
-    Batch, Catalog, Found,
+    Batch, Catalog, CatalogError, Found,
     records::{self, Node},
 };
 use reweave_datapath::{Members, PeerService, Peers};
@@ -24,18 +24,72 @@ pub struct NodeConfig {
     pub disks: Vec<(String, Arc<dyn Disk>)>,
 }
 
+/// What a node says of its disks.
+struct Registration {
+    attached: Vec<VolumeId>,
+    capacity_bytes: u64,
+}
+
+pub(crate) struct Joined {
+    pub(crate) service: PeerService,
+    pub(crate) unrecorded: Option<Unrecorded>,
+}
+
+/// A new address or new volumes that the catalogue is too full to take. The node can serve clients all the same, and
+/// must, since only their deletes make room.
+pub(crate) struct Unrecorded {
+    registration: Registration,
+    service: PeerService,
+    /// No stripe may name a volume that the catalogue does not know to be here, so these are not served yet.
+    volumes: Vec<Volume>,
+}
+
+impl Unrecorded {
+    pub(crate) async fn record(&mut self, catalog: &Catalog, config: &NodeConfig) -> Result<(), CatalogError> {
+        self.registration.commit(catalog, config).await?;
+        for volume in self.volumes.drain(..) {
+            self.service.attach(volume);
+        }
+        Ok(())
+    }
+}
+
 /// A disk that cannot be used is left untouched and reported. It is an error only if no disk can be used.
 pub async fn join(catalog: &Catalog, peers: Peers, config: &NodeConfig) -> Result<PeerService> {
+    let joined = join_even_if_full(catalog, peers, config).await?;
+    match joined.unrecorded {
+        Some(_) => Err(CatalogError::full("it cannot record the node's new address or volumes").into()),
+        None => Ok(joined.service),
+    }
+}
+
+pub(crate) async fn join_even_if_full(catalog: &Catalog, peers: Peers, config: &NodeConfig) -> Result<Joined> {
     let members = Members::load(catalog).await?;
     check_config(&members, &peers, config).await?;
-    let volumes = open_volumes(&members, &peers, config).await?;
-    register(catalog, config, &volumes).await?;
-
+    let mut volumes = open_volumes(&members, &peers, config).await?;
+    let registration = Registration::of(&volumes).await;
     let service = PeerService::new(&config.name, peers);
+
+    let mut unrecorded = None;
+    if let Err(error) = registration.commit(catalog, config).await {
+        let Some(node) = members.topology.find(&config.name).filter(|_| error.is_full()) else {
+            return Err(error.into());
+        };
+        let is_recorded = |id: VolumeId| members.holder(id) == Some(node) && !members.volumes[&id].gone;
+        let new: Vec<Volume> = volumes.extract_if(.., |volume| !is_recorded(volume.id())).collect();
+        if members.node(node).address != config.address || !new.is_empty() {
+            unrecorded = Some(Unrecorded {
+                registration,
+                service: service.clone(),
+                volumes: new,
+            });
+        }
+    }
+
     for volume in volumes {
         service.attach(volume);
     }
-    Ok(service)
+    Ok(Joined { service, unrecorded })
 }
 
 async fn check_config(members: &Members, peers: &Peers, config: &NodeConfig) -> Result<()> {
@@ -123,19 +177,26 @@ async fn other_node_serving<'a>(members: &'a Members, peers: &Peers, name: &str,
     still_has_it.then_some(&holder.name)
 }
 
-async fn register(catalog: &Catalog, config: &NodeConfig, volumes: &[Volume]) -> Result<()> {
-    let attached: Vec<VolumeId> = volumes.iter().map(Volume::id).collect();
-    let mut capacity_bytes = 0u64;
-    for volume in volumes {
-        if let Ok(space) = volume.probe().await {
-            capacity_bytes = capacity_bytes.saturating_add(space.capacity_bytes);
+impl Registration {
+    async fn of(volumes: &[Volume]) -> Self {
+        let mut capacity_bytes = 0u64;
+        for volume in volumes {
+            if let Ok(space) = volume.probe().await {
+                capacity_bytes = capacity_bytes.saturating_add(space.capacity_bytes);
+            }
+        }
+        Self {
+            attached: volumes.iter().map(Volume::id).collect(),
+            capacity_bytes,
         }
     }
 
-    loop {
-        let batch = registration(catalog, config, &attached, capacity_bytes).await?;
-        if catalog.commit(batch).await?.is_some() {
-            return Ok(());
+    async fn commit(&self, catalog: &Catalog, config: &NodeConfig) -> Result<(), CatalogError> {
+        loop {
+            let batch = registration(catalog, config, &self.attached, self.capacity_bytes).await?;
+            if catalog.commit(batch).await?.is_some() {
+                return Ok(());
+            }
         }
     }
 }
@@ -146,7 +207,7 @@ async fn registration(
     config: &NodeConfig,
     attached: &[VolumeId],
     capacity_bytes: u64,
-) -> Result<Batch> {
+) -> Result<Batch, CatalogError> {
     let old = catalog.get::<Node>(&config.name).await?;
     let mut batch = Batch::default().expect::<Node>(&config.name, old.as_ref().map(|old| old.revision));
 
@@ -203,7 +264,7 @@ async fn absent_volumes(
     catalog: &Catalog,
     node: &Found<Node>,
     attached: &[VolumeId],
-) -> Result<Vec<Found<records::Volume>>> {
+) -> Result<Vec<Found<records::Volume>>, CatalogError> {
     let mut absent = Vec::new();
     for id in node.volumes.iter().filter(|id| !attached.contains(id)) {
         if let Some(volume) = catalog.get::<records::Volume>(id).await?

@@ -52,11 +52,17 @@ groups:
         annotations:
           summary: "The catalogue of {{ $labels.storage_cluster }} lacks a member."
       - alert: ReweaveCatalogFilling
-        expr: max by (storage_cluster) (reweave_catalog_used_bytes / reweave_catalog_quota_bytes) > 0.6
+        expr: max by (storage_cluster) (reweave_catalog_used_bytes / (reweave_catalog_quota_bytes > 0)) > 0.6
         for: 30m
         labels: {severity: warning}
         annotations:
           summary: "The catalogue of {{ $labels.storage_cluster }} is over 60% full."
+      - alert: ReweaveCatalogFull
+        expr: max by (storage_cluster) (reweave_catalog_full) == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The catalogue of {{ $labels.storage_cluster }} is full, so uploads are refused."
       - alert: ReweaveBackupLate
         expr: >-
           max by (storage_cluster) (time() - reweave_backup_timestamp_seconds)

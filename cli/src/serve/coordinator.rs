@@ -5,7 +5,12 @@ use std::{path::PathBuf, sync::Arc};
 use anyhow::{Result, anyhow};
 use prometheus::Registry;
 use reweave_catalog::{Keyring, records::Cluster};
-use reweave_control::{Control, backup::Schedule, establish};
+use reweave_control::{
+    Control,
+    backup::Schedule,
+    establish,
+    upkeep::{Tenancy, Upkeep},
+};
 use reweave_datapath::{Peers, net::Credentials};
 use reweave_placement::FailureDomain;
 use reweave_types::Period;
@@ -49,6 +54,12 @@ pub(crate) async fn run(arguments: Arguments, admin: Option<&str>) -> Result<()>
     let credentials = Credentials::from_dir(&arguments.tls_dir)?;
     let catalog = credentials.catalog(&arguments.catalog)?;
     let admin = control_loop::listen_admin(admin).await?;
+
+    let registry = Registry::new();
+    let mut upkeep = Upkeep::new(&catalog, Tenancy::Shared, &registry)?;
+    // New settings could not be stored while etcd's alarm is up.
+    upkeep.pass().await;
+    tokio::spawn(upkeep.run());
 
     let cluster = catalog.get::<Cluster>(&()).await?;
     let stored = cluster.map(|cluster| cluster.record.settings);

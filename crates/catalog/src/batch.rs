@@ -75,6 +75,11 @@ impl Batch {
         self
     }
 
+    /// Whether it puts anything, which a full store refuses.
+    pub fn has_puts(&self) -> bool {
+        self.writes.iter().any(|(_, value)| value.is_some())
+    }
+
     /// Holds every backend to the limits of the strictest, so that what works on one works on all.
     pub(crate) fn validate(&self) -> Result<(), CatalogError> {
         let bytes: usize = self

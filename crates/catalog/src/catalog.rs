@@ -1,11 +1,12 @@
 //! Reads and commits of typed records, over any backend.
 
-use std::sync::Arc;
+use std::{any::Any, sync::Arc};
 
 use futures::{Stream, TryStreamExt, stream};
 
 use crate::{
-    Batch, CatalogError, Entry, Etcd, EtcdTls, Feed, Found, Postgres, Record, Revision, Span, Store,
+    Batch, CatalogError, Entry, Etcd, EtcdTls, Feed, Found, Postgres, Record, Revision, Room, Span, Store,
+    erase::Erasure,
     record::encode_key,
     records::{Format, VersionedCluster},
 };
@@ -78,8 +79,25 @@ impl Catalog {
     }
 
     /// The revision of the commit, or `None` if a check failed.
+    ///
+    /// If the store is too full for the `Garbage` record of a delete, what that record names is deleted at once instead.
+    /// Such a delete may also give `None` because its first try went through after all.
     pub async fn commit(&self, batch: Batch) -> Result<Option<Revision>, CatalogError> {
-        self.0.commit(batch).await
+        let erasure = Erasure::of(&batch);
+        match (self.0.commit(batch).await, erasure) {
+            (Err(error), Some(erasure)) if error.is_full() => erasure.commit(self.0.clone()).await,
+            (outcome, _) => outcome,
+        }
+    }
+
+    /// See [`Store::room`].
+    pub async fn room(&self) -> Result<Room, CatalogError> {
+        self.0.room().await
+    }
+
+    /// The store, if it is an etcd.
+    pub fn etcd(&self) -> Option<&Etcd> {
+        (&*self.0 as &dyn Any).downcast_ref()
     }
 
     pub async fn dump(&self, pages: tokio::sync::mpsc::Sender<Vec<Entry>>) -> Result<(), CatalogError> {

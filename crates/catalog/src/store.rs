@@ -1,15 +1,17 @@
 //! What a backend must offer. `tests/contract` holds each one to it.
 
+use std::any::Any;
+
 use async_trait::async_trait;
 
-use crate::{Batch, CatalogError, Entry, Feed, Revision, Span};
+use crate::{Batch, CatalogError, Entry, Feed, Revision, Room, Span};
 
 /// Entries in each page of a dump.
 pub(crate) const DUMP_PAGE: usize = 2000;
 
 /// An ordered map in which every read sees every commit that finished before it began.
 #[async_trait]
-pub trait Store: Send + Sync + 'static {
+pub trait Store: Any + Send + Sync {
     async fn get(&self, key: &[u8]) -> Result<Option<Entry>, CatalogError>;
 
     /// The first `limit` entries of `span`, in the order of their keys' bytes. Fewer means that there are no more.
@@ -23,6 +25,11 @@ pub trait Store: Send + Sync + 'static {
 
     /// Sends every entry, in pages, as they all were at one moment. It stops early if nobody listens.
     async fn dump(&self, pages: tokio::sync::mpsc::Sender<Vec<Entry>>) -> Result<(), CatalogError>;
+
+    /// How much more it can take. This may cost several calls.
+    async fn room(&self) -> Result<Room, CatalogError> {
+        Ok(Room::Plenty)
+    }
 
     /// Whether it can be followed. A cluster on a store that cannot has no archive.
     fn has_feed(&self) -> bool {

@@ -26,6 +26,7 @@ const LOGGED_PER_PASS: usize = 10;
 #[strum(serialize_all = "kebab-case")]
 pub(crate) enum Task {
     WatchNodes,
+    WatchRoom,
     CheckVolumes,
     CheckDamage,
     AdoptChunks,

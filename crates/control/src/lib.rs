@@ -8,6 +8,7 @@
 //! | Folder | Job |
 //! | --- | --- |
 //! | [`admin`] | The HTTP API and its page, as a client of [`Control`] |
+//! | [`upkeep`] | Keeps an etcd under its quota, beside [`Control`] |
 //! | `control` | [`Control`]: it wires the parts together, and runs each one's task |
 //! | `manage` | What an administrator asks for: status, keys, buckets, drains |
 //! | `job` | The queue and its runner. Repair, drain, rebalance, scrub and compaction |
@@ -35,6 +36,7 @@ mod reclaim;
 mod refill;
 mod state;
 mod term;
+pub mod upkeep;
 
 pub use control::Control;
 pub use error::ControlError;

@@ -25,10 +25,11 @@ use reweave_datapath::{
 use reweave_types::RootKey;
 use tokio::{io::AsyncWriteExt, net::TcpListener, task::JoinSet, time::timeout};
 use tokio_rustls::{TlsAcceptor, rustls::ServerConfig};
-use tokio_util::sync::CancellationToken;
+use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
 use crate::{
     access::{Domains, Keys},
+    admission::Admission,
     guard::Guard,
     metrics::Metrics,
     ops::Ops,
@@ -55,6 +56,7 @@ pub struct S3Options {
 }
 
 pub struct S3Server {
+    admission: Arc<Admission>,
     guard: Guard,
     tls: Option<Reloading<Arc<ServerConfig>>>,
 }
@@ -74,7 +76,9 @@ impl S3Server {
         registry: &Registry,
     ) -> io::Result<Self> {
         let metrics = Arc::new(Metrics::register(registry).map_err(io::Error::other)?);
+        let admission = Arc::new(Admission::new(&catalog));
         let ops = Ops {
+            admission: admission.clone(),
             keys: Keys {
                 catalog: catalog.clone(),
                 root: options.root,
@@ -85,6 +89,7 @@ impl S3Server {
             metrics,
         };
         Ok(Self {
+            admission,
             guard: Guard::new(ops, Domains::new(&options.domains)),
             tls: options.tls_dir.as_deref().map(Reloading::server).transpose()?,
         })
@@ -95,6 +100,10 @@ impl S3Server {
         if let Some(listener) = (&listener as &dyn Any).downcast_ref::<TcpListener>() {
             socket::limit_unsent(listener);
         }
+
+        let admission = self.admission.clone();
+        admission.look().await;
+        let _looking = AbortOnDropHandle::new(tokio::spawn(async move { admission.keep_looking().await }));
 
         let server = Arc::new(self);
         let mut served = JoinSet::new();

@@ -16,6 +16,7 @@
 //! - `reporting`: health and alerts that follow the truth.
 //! - `space`: full disks, and getting room back.
 //! - `upgrade`: raising the format, and sealing keys.
+//! - `full_catalog`: a catalogue that takes only deletes.
 //! - `rate_limit` and `slow_clients`: how fast things go, by the simulated clock.
 //!
 //! They are told with what is in `harness`:
@@ -29,6 +30,7 @@
 mod adoption;
 mod archive;
 mod disaster;
+mod full_catalog;
 mod fuzz;
 mod harness;
 mod hold;

@@ -7,13 +7,11 @@ use kube::ResourceExt;
 use parking_lot::Mutex;
 use prometheus::proto::MetricFamily;
 use reweave_catalog::{Catalog, Postgres};
+use reweave_control::upkeep::{Tenancy, Upkeep};
 use reweave_datapath::{Peers, net::Credentials};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{
-    control_loop::{Host, Keys},
-    maintenance::{self, Gauges},
-};
+use super::control_loop::{Host, Keys};
 use crate::api::StorageCluster;
 
 /// By `NAMESPACE/NAME`.
@@ -93,15 +91,12 @@ fn start(cluster: &Arc<StorageCluster>, etcd_url: &str, keys: Keys) -> Result<En
     };
 
     let host = Arc::new(Host::new(cluster.clone(), keys, etcd));
-    let gauges = match host.etcd {
-        Some(_) => Some(Gauges::register(&host.registry)?),
-        None => None,
-    };
+    let upkeep = Upkeep::new(&catalog, Tenancy::Sole, &host.registry)?;
     let peers = Peers::new(Arc::new(credentials));
 
     let running = host.clone();
     let task = tokio::spawn(async move {
-        tokio::join!(running.coordinate(catalog, peers), maintenance::run(&running, gauges));
+        tokio::join!(running.coordinate(catalog, peers), upkeep.run());
     });
     Ok(Entry {
         host,

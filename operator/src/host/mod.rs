@@ -3,7 +3,6 @@
 mod admin;
 mod control_loop;
 mod hosts;
-mod maintenance;
 mod quorum;
 
 pub(crate) use admin::router;

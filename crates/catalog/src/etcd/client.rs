@@ -27,7 +27,10 @@ use tonic::{
 };
 use tonic_prost::ProstCodec;
 
-use super::errors::{CallError, Failure, Repeat};
+use super::{
+    errors::{CallError, Failure, Repeat},
+    metrics::fetch_quota,
+};
 use crate::CatalogError;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -36,6 +39,7 @@ const CALL_TIMEOUT: Duration = Duration::from_secs(5);
 const RETRY_FOR: Duration = Duration::from_secs(10);
 /// etcd closes a connection that pings more often than every 5 seconds.
 const PING_EVERY: Duration = Duration::from_secs(6);
+const QUOTA_KEPT_FOR: Duration = Duration::from_secs(60);
 const MAX_REPLY_BYTES: usize = 256 << 20;
 
 /// Gives the TLS settings for each new connection, so that renewed certificates are picked up.
@@ -46,6 +50,13 @@ pub(super) struct Member {
     address: String,
     tls: Option<EtcdTls>,
     channel: Mutex<Option<Channel>>,
+    quota: Mutex<Option<KnownQuota>>,
+}
+
+#[derive(Clone, Copy)]
+struct KnownQuota {
+    bytes: Option<u64>,
+    asked: Instant,
 }
 
 pub(super) struct Client {
@@ -78,7 +89,7 @@ impl Member {
         let channel = match self.tls.clone() {
             None => endpoint.connect().await,
             Some(tls) => {
-                let connector = tower::service_fn(move |uri| connect_tls(tls(), uri));
+                let connector = tower::service_fn(move |uri| connect_tls(tls(), uri, b"h2"));
                 endpoint.connect_with_connector(connector).await
             }
         };
@@ -101,6 +112,28 @@ impl Member {
             *self.channel.lock() = None;
         }
         reply
+    }
+
+    /// For a member whose status lacks it.
+    pub(super) async fn quota_from_metrics(&self) -> Option<u64> {
+        let known = *self.quota.lock();
+        if let Some(known) = known.filter(|known| known.asked.elapsed() < QUOTA_KEPT_FOR) {
+            return known.bytes;
+        }
+        let fetched = tokio::time::timeout(CONNECT_TIMEOUT, self.fetch_quota()).await;
+        let bytes = fetched.ok().flatten().or(known.and_then(|known| known.bytes));
+        let asked = Instant::now();
+        *self.quota.lock() = Some(KnownQuota { bytes, asked });
+        bytes
+    }
+
+    async fn fetch_quota(&self) -> Option<u64> {
+        let address = &self.address;
+        let Some(tls) = &self.tls else {
+            return fetch_quota(TcpStream::connect(address).await.ok()?, address).await;
+        };
+        let stream = connect_tls(tls(), address.parse().ok()?, b"http/1.1").await.ok()?;
+        fetch_quota(stream.into_inner(), address).await
     }
 
     /// Sends one request, whose replies go on until the member is lost. They have a connection of their own, so that
@@ -154,13 +187,14 @@ async fn within<A>(timeout: Duration, call: impl Future<Output = Result<Response
 async fn connect_tls(
     config: Arc<ClientConfig>,
     uri: Uri,
+    protocol: &[u8],
 ) -> io::Result<TokioIo<tokio_rustls::client::TlsStream<TcpStream>>> {
     let host = uri.host().unwrap_or_default().trim_matches(['[', ']']);
     let socket = TcpStream::connect((host, uri.port_u16().unwrap_or(2379))).await?;
     socket.set_nodelay(true)?;
 
     let mut config = Arc::unwrap_or_clone(config);
-    config.alpn_protocols = vec![b"h2".to_vec()];
+    config.alpn_protocols = vec![protocol.to_vec()];
     let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
     let stream = TlsConnector::from(Arc::new(config)).connect(name, socket).await?;
     Ok(TokioIo::new(stream))
@@ -172,6 +206,7 @@ impl Client {
             address,
             tls: tls.clone(),
             channel: Mutex::default(),
+            quota: Mutex::default(),
         };
         Self {
             members: addresses.into_iter().map(member).collect(),

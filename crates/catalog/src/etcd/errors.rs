@@ -11,6 +11,14 @@ use crate::CatalogError;
 const NO_LEADER: &str = "no leader";
 /// Its code, `OutOfRange`, is also that of a revision in the future. `etcd_keeps_the_contract` provokes it.
 const COMPACTED: &str = "has been compacted";
+/// Its code, `ResourceExhausted`, is also that of too many requests. `test_full_catalog.py` provokes it.
+const NO_SPACE: &str = "database space exceeded";
+/// How a member's status names the alarm that goes with that.
+const SPACE_ALARM: &str = "NOSPACE";
+
+pub(super) fn is_space_alarm(status_error: &str) -> bool {
+    status_error.contains(SPACE_ALARM)
+}
 
 /// Whether a call may be sent again when nobody knows if it arrived.
 #[derive(Clone, Copy, PartialEq)]
@@ -72,6 +80,9 @@ impl Failure {
         let Self { address, error } = self;
         if error.is_refusal() {
             CatalogError::Refused(error.message().into())
+        } else if error.message().ends_with(NO_SPACE) {
+            // etcd also says this of the commit that it was applying when it found out.
+            CatalogError::full("etcd has reached its quota")
         } else {
             CatalogError::Unavailable(format!("etcd at {address}: {}", error.message()))
         }
@@ -91,6 +102,21 @@ mod tests {
         assert!(no_leader.allows_retry(Repeat::Unsafe));
         assert!(!timed_out.allows_retry(Repeat::Unsafe));
         assert!(timed_out.allows_retry(Repeat::Safe));
+    }
+
+    #[test]
+    fn a_full_store_is_told_from_a_busy_one() {
+        let error = |text| {
+            let error = CallError::Failed(Status::resource_exhausted(text));
+            let address = "etcd:2379".into();
+            Failure { address, error }.into_catalog_error()
+        };
+        let full = error("etcdserver: mvcc: database space exceeded");
+        assert!(full.is_full());
+        assert_eq!(full.to_string(), "the catalogue is full: etcd has reached its quota");
+        let busy = error("etcdserver: too many requests");
+        assert!(!busy.is_full());
+        assert!(busy.to_string().starts_with("the catalogue is unavailable: etcd at"));
     }
 
     #[test]

@@ -8,11 +8,12 @@ use async_trait::async_trait;
 
 use super::{
     client::{Client, EtcdTls},
+    dumps::Dumps,
     errors::Repeat,
     feed,
     wire::{self, Compare, Operation, RangeRequest, RangeResponse, RequestOp, TxnRequest, TxnResponse, Write},
 };
-use crate::{Batch, CatalogError, Check, Entry, Feed, Revision, Span, Store, store::DUMP_PAGE};
+use crate::{Batch, CatalogError, Check, Entry, Feed, Revision, Room, Span, Store, store::DUMP_PAGE};
 
 const FENCE_SPACING: usize = 256;
 const MAX_OPERATIONS: usize = 128;
@@ -26,6 +27,9 @@ pub struct Etcd {
     entries: Vec<u8>,
     /// What the keys of fences start with.
     fences: Vec<u8>,
+    /// What the keys of notes start with.
+    pub(super) notes: Vec<u8>,
+    pub(super) dumps: Dumps,
 }
 
 /// etcd's answer to a read.
@@ -61,6 +65,8 @@ impl Etcd {
             client: Client::new(hosts.split(',').map(String::from).collect(), tls),
             entries: format!("/{prefix}\0e").into(),
             fences: format!("/{prefix}\0f").into(),
+            notes: format!("/{prefix}\0n").into(),
+            dumps: Dumps::default(),
         })
     }
 
@@ -201,6 +207,7 @@ impl Store for Etcd {
 
     async fn dump(&self, pages: tokio::sync::mpsc::Sender<Vec<Entry>>) -> Result<(), CatalogError> {
         let at = self.revision().await?;
+        let _spared = self.dumps.begin(at);
         let mut rest = Span::everything();
         loop {
             let page = self.range_at(&rest, DUMP_PAGE, at).await?;
@@ -221,6 +228,10 @@ impl Store for Etcd {
             .call("/etcdserverpb.KV/Txn", request, Repeat::Unsafe)
             .await?;
         Ok(reply.succeeded.then_some(Revision(reply.header.revision as u64)))
+    }
+
+    async fn room(&self) -> Result<Room, CatalogError> {
+        self.room_with(&self.usage().await).await
     }
 
     async fn revision(&self) -> Result<Revision, CatalogError> {

@@ -6,10 +6,12 @@ use futures::future::join_all;
 use prost::Message;
 
 use super::{errors::Repeat, store::Etcd};
-use crate::{CatalogError, Store};
+use crate::{CatalogError, Revision, Store};
 
-const STATUS_TIMEOUT: Duration = Duration::from_secs(2);
-const DEFRAGMENT_TIMEOUT: Duration = Duration::from_secs(600);
+pub(super) const STATUS_TIMEOUT: Duration = Duration::from_secs(2);
+const CHORE_TIMEOUT: Duration = Duration::from_secs(600);
+/// etcd gathers writes for 100 ms before they go to its file.
+const BACKEND_COMMIT: Duration = Duration::from_millis(120);
 const NO_SPACE: i32 = 1;
 const DEACTIVATE: i32 = 2;
 
@@ -73,6 +75,9 @@ struct CompactRequest {
 
 // A request with one field, numbered 1, is written as that field's bare type: prost encodes those alike.
 impl Etcd {
+    /// How many revisions [`Etcd::settle`] takes.
+    pub const SETTLING_WRITES: u64 = 2;
+
     /// As a quorum has them now.
     pub async fn members(&self) -> Result<Vec<EtcdMember>, CatalogError> {
         let linearizable = true;
@@ -108,25 +113,44 @@ impl Etcd {
             return Err(CatalogError::Refused("no such member".into()));
         };
         member
-            .call("/etcdserverpb.Maintenance/Defragment", (), DEFRAGMENT_TIMEOUT)
+            .call("/etcdserverpb.Maintenance/Defragment", (), CHORE_TIMEOUT)
             .await
             .map_err(|error| CatalogError::Unavailable(error.message().into()))
     }
 
     /// Forgets every revision but the latest. A backup that is under way fails.
     pub async fn compact(&self) -> Result<(), CatalogError> {
+        self.compact_to(self.revision().await?).await.map(drop)
+    }
+
+    /// Forgets the revisions before this one, and waits until a member has freed them. False if that had been done.
+    pub async fn compact_to(&self, revision: Revision) -> Result<bool, CatalogError> {
+        let statuses = self.statuses().await;
+        let place = statuses.iter().position(Option::is_some).unwrap_or(0);
         let request = CompactRequest {
-            revision: self.revision().await?.0,
+            revision: revision.0,
             physical: true,
         };
-        let call = self
-            .client
-            .try_members("/etcdserverpb.KV/Compact", request, Repeat::Unsafe);
+        let call = self.client.members[place].call("/etcdserverpb.KV/Compact", request, CHORE_TIMEOUT);
         match call.await {
-            Ok(()) => Ok(()),
-            Err(failure) if failure.error.is_compacted() => Ok(()),
-            Err(failure) => Err(failure.into_catalog_error()),
+            Ok(()) => Ok(true),
+            Err(error) if error.is_compacted() => Ok(false),
+            Err(error) => Err(CatalogError::Unavailable(error.message().into())),
         }
+    }
+
+    /// The oldest revision that a dump through this client still reads.
+    pub fn oldest_dump(&self) -> Option<Revision> {
+        self.dumps.oldest()
+    }
+
+    /// Has etcd count the pages that a compaction has freed, which it does only as later writes reach its file.
+    pub async fn settle(&self) -> Result<(), CatalogError> {
+        for _ in 0..Self::SETTLING_WRITES {
+            self.put_note(b"settle", Vec::new()).await?;
+            tokio::time::sleep(BACKEND_COMMIT).await;
+        }
+        Ok(())
     }
 
     /// The members that have reached the quota. While there is one, nothing can be written.

@@ -47,6 +47,7 @@ impl Control {
     ) -> Result<Self, ControlError> {
         let parts = Arc::new(Parts::take_over(catalog, peers, policy, registry).await?);
         parts.monitor.observe().await?;
+        parts.fullness.look_briefly().await;
         Ok(Self { parts })
     }
 
@@ -75,6 +76,7 @@ impl Control {
     pub async fn status(&self) -> Result<Status, ControlError> {
         let health = self.parts.monitor.observe().await?;
         self.parts.damage.check_briefly().await?;
+        self.parts.fullness.look_briefly().await;
         Ok(self.parts.reporter.status(&health))
     }
 

@@ -18,7 +18,7 @@ use crate::{
     metrics::Metrics,
     policy::{Policy, SharedPolicy},
     reclaim::{DeadFiles, GarbageCollector, Grace, LiveBytes},
-    state::{Findings, Health, Monitor, Settling, StripeCache},
+    state::{Findings, Fullness, Health, Monitor, Settling, StripeCache},
     term::Term,
 };
 
@@ -29,6 +29,7 @@ pub struct Parts {
     pub(super) failures: Arc<Failures>,
     pub(super) stripes: Arc<StripeCache>,
     pub(super) monitor: Arc<Monitor>,
+    pub(super) fullness: Arc<Fullness>,
     pub(super) damage: Arc<DamageChecker>,
     pub(super) inventory: Arc<Inventory>,
     pub(super) adopter: Arc<Adopter>,
@@ -64,6 +65,7 @@ impl Parts {
         // What it knows.
         let stripes = Arc::new(StripeCache::new(&term));
         let monitor = Arc::new(Monitor::new(&catalog, &peers, &stripes, health));
+        let fullness = Arc::new(Fullness::new(&catalog));
         let findings = Arc::new(Findings::default());
         let settling = Arc::new(Settling::new(&catalog));
         let queue = Arc::new(Queue::load(&term, &monitor).await?);
@@ -89,7 +91,7 @@ impl Parts {
         let archive = Arc::new(Archive::new(&term, &peers, &policy, &stripes, &monitor, &failures));
 
         // Reclaiming space.
-        let grace = Arc::new(Grace::new(&catalog, &policy));
+        let grace = Arc::new(Grace::new(&catalog, &policy, &fullness));
         let live_bytes = Arc::new(LiveBytes::new(&catalog, &stripes, &settling, &failures));
         let garbage = Arc::new(GarbageCollector::new(&term, &grace, &live_bytes, &failures));
         let dead_files = Arc::new(DeadFiles::new(
@@ -126,6 +128,7 @@ impl Parts {
         let reporter = Arc::new(Reporter::new(
             &stripes,
             &monitor,
+            &fullness,
             &findings,
             &losses,
             &live_bytes,
@@ -143,6 +146,7 @@ impl Parts {
             failures,
             stripes,
             monitor,
+            fullness,
             damage,
             inventory,
             adopter,

@@ -1,6 +1,9 @@
 //! The control loop: every recurring task, and how often it runs.
 
-use std::time::Duration;
+use std::{
+    sync::atomic::{AtomicBool, Ordering},
+    time::Duration,
+};
 
 use futures::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
 use reweave_catalog::records::Time;
@@ -37,8 +40,10 @@ pub(super) async fn run(parts: &Parts) -> ControlError {
     // A cluster that has only just come up has better things to do.
     let scrubs = sleep(scrub_pause).then(|()| repeat(parts, Task::StartScrubs, scrub_pause, start_scrub));
 
+    let was_full = AtomicBool::new(false);
     let tasks = [
         repeat(parts, Task::WatchNodes, OFTEN, || watch(parts)),
+        repeat(parts, Task::WatchRoom, OFTEN, || watch_room(parts, &was_full)),
         repeat(parts, Task::CheckVolumes, OFTEN, || parts.inventory.check_due()),
         repeat(parts, Task::CheckDamage, OFTEN, || parts.damage.check()),
         repeat(parts, Task::AdoptChunks, OFTEN, || parts.adopter.try_due()),
@@ -89,6 +94,16 @@ where
     })
 }
 
+async fn watch_room(parts: &Parts, was_full: &AtomicBool) -> Result<(), ControlError> {
+    parts.fullness.look().await?;
+    let is_full = parts.fullness.is_full();
+    if was_full.swap(is_full, Ordering::Relaxed) && !is_full {
+        // Gateways may have deleted pages themselves meanwhile.
+        parts.live_bytes.forget_all();
+    }
+    parts.term.claim_if_possible().await
+}
+
 /// Sets the gauges even if it cannot look, so that they do not go on showing a healthy cluster.
 async fn watch(parts: &Parts) -> Result<(), ControlError> {
     let observed = parts.monitor.observe().await;
@@ -98,6 +113,7 @@ async fn watch(parts: &Parts) -> Result<(), ControlError> {
         status.health = ClusterHealth::Unavailable;
     }
     let overview = parts.reporter.overview(status);
+    parts.gauges.publish_full(parts.fullness.is_full());
     parts.gauges.publish(&health.members.topology, &overview);
     observed.map(drop)
 }

@@ -20,6 +20,7 @@ pub(crate) struct Gauges {
     usable_bytes: IntGauge,
     reclaimable_bytes: IntGauge,
     hold: IntGauge,
+    catalog_full: IntGauge,
     job_bytes: IntGaugeVec,
     pending_bytes: IntGauge,
     balance: Gauge,
@@ -56,6 +57,10 @@ impl Gauges {
             hold: gauge(
                 "reweave_hold",
                 "1 while nothing is deleted, until `catalog keep` is run.",
+            )?,
+            catalog_full: gauge(
+                "reweave_catalog_full",
+                "1 while uploads are refused because the catalogue is full.",
             )?,
             job_bytes: gauges(
                 "reweave_job_pending_bytes",
@@ -147,6 +152,10 @@ impl Gauges {
         self.archive_age.set(age);
         self.archive_bytes.set(archive.bytes as i64);
         self.archive_sound.set(archive.problem.is_none().into());
+    }
+
+    pub(crate) fn publish_full(&self, is_full: bool) {
+        self.catalog_full.set(is_full.into());
     }
 
     fn publish_stalled(&self, stalled: &[Stalled]) {

@@ -19,12 +19,13 @@ use crate::{
     integrity::Losses,
     job::Queue,
     reclaim::LiveBytes,
-    state::{CachedStripe, Findings, Health, Monitor, Presence, StripeCache, chunk_bytes},
+    state::{CachedStripe, Findings, Fullness, Health, Monitor, Presence, StripeCache, chunk_bytes},
 };
 
 pub(crate) struct Reporter {
     stripes: Arc<StripeCache>,
     monitor: Arc<Monitor>,
+    fullness: Arc<Fullness>,
     findings: Arc<Findings>,
     losses: Arc<Losses>,
     live_bytes: Arc<LiveBytes>,
@@ -40,6 +41,7 @@ impl Reporter {
     pub(crate) fn new(
         stripes: &Arc<StripeCache>,
         monitor: &Arc<Monitor>,
+        fullness: &Arc<Fullness>,
         findings: &Arc<Findings>,
         losses: &Arc<Losses>,
         live_bytes: &Arc<LiveBytes>,
@@ -52,6 +54,7 @@ impl Reporter {
         Self {
             stripes: stripes.clone(),
             monitor: monitor.clone(),
+            fullness: fullness.clone(),
             findings: findings.clone(),
             losses: losses.clone(),
             live_bytes: live_bytes.clone(),
@@ -114,7 +117,7 @@ impl Reporter {
             count_chunks(health, stripe, &mut nodes);
         }
 
-        let unwritable = unwritable(health);
+        let unwritable = self.fullness.refusal().or_else(|| unwritable(health));
         let capacity = capacity(members);
         let cluster_health = if stripes.unreadable > 0 || unwritable.is_some() {
             ClusterHealth::Unavailable

@@ -44,7 +44,7 @@ impl GarbageCollector {
 
     /// Collects the garbage that has had its grace.
     pub(crate) async fn collect(&self) -> Result<(), ControlError> {
-        let Some(expired) = self.grace.expired().await? else {
+        let Some(expired) = self.grace.garbage_expired().await? else {
             return Ok(());
         };
         let pass = &self.failures.pass(Task::CollectGarbage);

@@ -112,6 +112,10 @@ impl LiveBytes {
         self.counts.lock().remove(&stripe);
     }
 
+    pub(crate) fn forget_all(&self) {
+        self.counts.lock().clear();
+    }
+
     /// Counts a few more of the stripes that have settled.
     pub(crate) async fn count_some(&self) -> Result<(), ControlError> {
         let settled = self.settling.settled().await?;

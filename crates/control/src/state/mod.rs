@@ -6,6 +6,7 @@
 mod clock;
 mod file;
 mod findings;
+mod fullness;
 mod health;
 mod hold;
 mod locks;
@@ -15,6 +16,7 @@ mod stripes;
 pub(crate) use clock::{RevisionClock, Settling};
 pub(crate) use file::{ChunkFile, chunk_bytes, stripe_bytes};
 pub(crate) use findings::{Finding, Findings, Flaw};
+pub(crate) use fullness::Fullness;
 pub(crate) use health::{Health, Presence};
 pub use hold::Held;
 pub(crate) use hold::{end_hold, read_hold};

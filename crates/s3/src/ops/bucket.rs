@@ -113,7 +113,11 @@ pub(super) async fn create(ops: &Ops, request: S3Request<CreateBucketInput>) -> 
         location: Some(format!("/{name}")),
     };
     let bucket = new_bucket(&caller, region, &tags);
-    if let Some(bucket) = &bucket {
+    // A bucket that exists is still confirmed while the catalogue is full.
+    let admitted = ops.admission.check();
+    if let Some(bucket) = &bucket
+        && admitted.is_ok()
+    {
         let committed = ops.catalog.commit(Batch::default().create(&name, bucket)).await.s3()?;
         if committed.is_some() {
             return reply(output);
@@ -139,10 +143,13 @@ pub(super) async fn create(ops: &Ops, request: S3Request<CreateBucketInput>) -> 
             BucketAlreadyExists,
             "The bucket exists, and is not this key's."
         )),
-        None => Err(s3_error!(
-            OperationAborted,
-            "The bucket was created and deleted at the same time."
-        )),
+        None => {
+            admitted?;
+            Err(s3_error!(
+                OperationAborted,
+                "The bucket was created and deleted at the same time."
+            ))
+        }
     }
 }
 

@@ -9,10 +9,11 @@ use reweave_catalog::{
 use reweave_datapath::Gateway;
 use s3s::{S3Error, S3Result, auth::Credentials, s3_error};
 
-use crate::{access::Keys, error::OrS3, metrics::Metrics};
+use crate::{access::Keys, admission::Admission, error::OrS3, metrics::Metrics};
 
 #[derive(Clone)]
 pub(crate) struct Ops {
+    pub(crate) admission: Arc<Admission>,
     pub(crate) catalog: Catalog,
     pub(crate) gateway: Gateway,
     pub(crate) keys: Keys,
@@ -33,6 +34,17 @@ impl Ops {
         if caller.right(&bucket) < Some(right) {
             return Err(lacks_right(right));
         }
+        Ok(bucket)
+    }
+
+    /// The bucket, if the caller may write to it and the catalogue has room for more.
+    pub(super) async fn bucket_to_fill(
+        &self,
+        credentials: &Option<Credentials>,
+        name: &str,
+    ) -> S3Result<Found<Bucket>> {
+        let bucket = self.bucket(credentials, name, Right::Write).await?;
+        self.admission.check()?;
         Ok(bucket)
     }
 

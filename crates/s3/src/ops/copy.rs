@@ -2,7 +2,7 @@
 
 use reweave_catalog::{
     Batch,
-    records::{Algorithm, Attributes, Object, Right},
+    records::{Algorithm, Attributes, Object},
 };
 use s3s::{S3Request, S3Result, dto::*, s3_error};
 
@@ -67,7 +67,7 @@ pub(super) async fn copy(ops: &Ops, request: S3Request<CopyObjectInput>) -> Repl
         credentials,
         ..
     } = request;
-    let bucket = ops.bucket(&credentials, &input.bucket, Right::Write).await?;
+    let bucket = ops.bucket_to_fill(&credentials, &input.bucket).await?;
     let source = Source::find(ops, &credentials, &input.copy_source, source_conditions!(input)).await?;
     let directives = Directives::of(&input)?;
 

@@ -83,7 +83,7 @@ pub(super) async fn create(
         credentials,
         ..
     } = request;
-    let bucket = ops.bucket(&credentials, &input.bucket, Right::Write).await?;
+    let bucket = ops.bucket_to_fill(&credentials, &input.bucket).await?;
     let checksum = planned_checksum(&input)?;
     let upload = Upload {
         started: Time::now(),
@@ -158,7 +158,7 @@ async fn commit_part(
 
 pub(super) async fn put_part(ops: &Ops, request: S3Request<UploadPartInput>) -> Reply<UploadPartOutput> {
     let input = &request.input;
-    let bucket = ops.bucket(&request.credentials, &input.bucket, Right::Write).await?;
+    let bucket = ops.bucket_to_fill(&request.credentials, &input.bucket).await?;
     let number = part_number(input.part_number)?;
     let upload = ops.upload(&bucket, &input.key, &input.upload_id).await?;
     let verifier = Verifier::new(&request.headers, algorithm(&upload))?;
@@ -202,7 +202,7 @@ fn copy_range(text: Option<&str>, size: u64) -> S3Result<Range<u64>> {
 
 pub(super) async fn copy_part(ops: &Ops, request: S3Request<UploadPartCopyInput>) -> Reply<UploadPartCopyOutput> {
     let S3Request { input, credentials, .. } = request;
-    let bucket = ops.bucket(&credentials, &input.bucket, Right::Write).await?;
+    let bucket = ops.bucket_to_fill(&credentials, &input.bucket).await?;
     let number = part_number(input.part_number)?;
     let upload = ops.upload(&bucket, &input.key, &input.upload_id).await?;
     let source = Source::find(ops, &credentials, &input.copy_source, source_conditions!(input)).await?;

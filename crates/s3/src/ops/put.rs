@@ -2,7 +2,7 @@
 
 use reweave_catalog::{
     Found,
-    records::{Bucket, Object, Right},
+    records::{Bucket, Object},
 };
 use reweave_datapath::Written;
 use s3s::{
@@ -25,9 +25,7 @@ use crate::{
 };
 
 pub(super) async fn put(ops: &Ops, mut request: S3Request<PutObjectInput>) -> Reply<PutObjectOutput> {
-    let bucket = ops
-        .bucket(&request.credentials, &request.input.bucket, Right::Write)
-        .await?;
+    let bucket = ops.bucket_to_fill(&request.credentials, &request.input.bucket).await?;
     let attributes = attributes::from_request(&request.headers, request.input.metadata.take())?;
     let condition = conditions::Write::from_headers(&request.headers)?;
     let key = &request.input.key;

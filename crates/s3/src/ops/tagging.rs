@@ -22,6 +22,9 @@ async fn set_object_tags(
     tags: Tags,
 ) -> S3Result<()> {
     let bucket = ops.bucket(credentials, bucket, Right::Write).await?;
+    if !tags.is_empty() {
+        ops.admission.check()?;
+    }
     commit::transact(ops, &bucket, async |bucket| {
         let old = ops.object(&bucket, key).await?;
         let mut object = old.record.clone();

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use reweave_catalog::{Batch, CatalogError, Change, Check, Commit, Entry, Revision, Span};
+use reweave_catalog::{Batch, CatalogError, Change, Check, Commit, Entry, Revision, Room, Span};
 use reweave_types::random;
 
 use super::referee::Referee;
@@ -13,6 +13,10 @@ pub(crate) struct SimCatalog {
     pub(crate) revision: u64,
     /// Some commits are applied but reported as failed, and some fail.
     pub(super) flaky: bool,
+    /// Like an etcd at its quota, it refuses every batch with a put.
+    pub(crate) is_full: bool,
+    /// It calls itself full, but takes every batch.
+    pub(crate) is_nearly_full: bool,
     pub(super) referee: Option<Referee>,
     /// Every commit, in order.
     pub(crate) history: Vec<Commit>,
@@ -32,6 +36,9 @@ impl SimCatalog {
     }
 
     pub(super) fn commit(&mut self, sender: &str, batch: Batch) -> Result<Option<Revision>, CatalogError> {
+        if self.is_full && batch.has_puts() {
+            return Err(CatalogError::full("it takes no puts"));
+        }
         let lost = || CatalogError::Unavailable("the answer was lost".into());
         match random::<u8>() % 8 {
             0 if self.flaky => Err(lost()),
@@ -40,6 +47,14 @@ impl SimCatalog {
                 None => Ok(None),
             },
             _ => Ok(self.apply(sender, batch)),
+        }
+    }
+
+    pub(super) fn room(&self) -> Room {
+        if self.is_full || self.is_nearly_full {
+            Room::Full("the story says so".into())
+        } else {
+            Room::Plenty
         }
     }
 

@@ -13,7 +13,7 @@ use std::{
 use async_trait::async_trait;
 use futures::{TryStreamExt, stream};
 use parking_lot::Mutex;
-use reweave_catalog::{Batch, Catalog, CatalogError, Entry, Feed, Revision, Span, Store};
+use reweave_catalog::{Batch, Catalog, CatalogError, Entry, Feed, Revision, Room, Span, Store};
 use reweave_datapath::{
     Peers,
     net::{Connection, Listener, Transport},
@@ -264,6 +264,10 @@ impl Store for Host {
         });
         let commits = Box::pin(pages.try_flatten());
         Ok(Some(Feed { after, commits }))
+    }
+
+    async fn room(&self) -> Result<Room, CatalogError> {
+        Ok(self.network.lock().catalog.room())
     }
 
     async fn dump(&self, pages: mpsc::Sender<Vec<Entry>>) -> Result<(), CatalogError> {

@@ -1,0 +1,198 @@
+//! Keeps an etcd under its quota, and lifts its ban on puts once there is room again.
+//!
+//! Deleting frees nothing in etcd until its history is compacted, and the file shrinks only when it is defragmented.
+//! A host runs this beside its [`Control`](crate::Control) and not in it, since it must work when that cannot start.
+
+mod gauges;
+mod rules;
+
+use std::{convert::Infallible, time::Duration};
+
+use prometheus::Registry;
+use reweave_catalog::{Catalog, CatalogError, Etcd, EtcdUsage, Room, Store};
+use tokio::time::{Instant, sleep};
+
+pub use self::rules::Tenancy;
+use self::{gauges::Gauges, rules::Pace};
+
+const EVERY: Duration = Duration::from_secs(5);
+const WHEN_PRESSED: Duration = Duration::from_secs(1);
+/// For the followers of the feed to get what is about to be compacted.
+const FEED_LAG: Duration = Duration::from_millis(200);
+/// After all members are defragmented, etcd is left to serve for this many times as long as that took.
+const REST_FACTOR: u32 = 4;
+
+/// It does nothing for a catalogue that is not in etcd.
+pub struct Upkeep {
+    catalog: Catalog,
+    chores: Option<Chores>,
+}
+
+struct Chores {
+    tenancy: Tenancy,
+    gauges: Gauges,
+    /// Since the last compaction.
+    least_used_bytes: u64,
+    compactions: Pace,
+    /// Of defragmenting every member.
+    rounds: Pace,
+    /// The same while the alarm is up, so that the first does not wait for an earlier one's rest.
+    rescues: Pace,
+}
+
+impl Upkeep {
+    /// Backups that are made through `catalog` or its clones are not cut off, unless the alarm is up.
+    pub fn new(catalog: &Catalog, tenancy: Tenancy, registry: &Registry) -> prometheus::Result<Self> {
+        let gauges = catalog.etcd().map(|_| Gauges::register(registry)).transpose()?;
+        let chores = gauges.map(|gauges| Chores {
+            tenancy,
+            gauges,
+            least_used_bytes: 0,
+            compactions: Pace::default(),
+            rounds: Pace::default(),
+            rescues: Pace::default(),
+        });
+        Ok(Self {
+            catalog: catalog.clone(),
+            chores,
+        })
+    }
+
+    /// Does what is due now, and returns how long to wait before the next pass.
+    pub async fn pass(&mut self) -> Duration {
+        let Some((etcd, chores)) = self.catalog.etcd().zip(self.chores.as_mut()) else {
+            return EVERY;
+        };
+        chores.pass(etcd).await.unwrap_or_else(|error| {
+            tracing::warn!("cannot maintain the catalogue: {error}");
+            if error.is_full() { WHEN_PRESSED } else { EVERY }
+        })
+    }
+
+    pub async fn run(mut self) -> Infallible {
+        loop {
+            sleep(self.pass().await).await;
+        }
+    }
+}
+
+impl Chores {
+    async fn pass(&mut self, etcd: &Etcd) -> Result<Duration, CatalogError> {
+        let mut usage = self.look(etcd).await;
+        if usage.members.iter().all(Option::is_none) {
+            return Ok(EVERY);
+        }
+        if usage.is_alarmed {
+            self.rescue(etcd, usage).await?;
+            return Ok(WHEN_PRESSED);
+        }
+
+        let mut room = etcd.room_with(&usage).await?;
+        if self.is_compaction_due(etcd, &usage, &room).await? && self.compact(etcd, &usage).await? {
+            usage = self.look(etcd).await;
+            self.least_used_bytes = usage.used_bytes();
+            room = etcd.room_with(&usage).await?;
+        }
+
+        if self.is_round_due(etcd, &usage, &room).await? {
+            defragment_all(etcd, &usage, &mut self.rounds).await?;
+        } else if let Some(member) = rules::member_to_defragment(&usage, self.tenancy) {
+            defragment(etcd, member).await?;
+        } else if let Some(bytes) = rules::ballast_to_lay(&usage) {
+            etcd.lay_ballast(bytes).await?;
+        }
+        Ok(if room == Room::Plenty { EVERY } else { WHEN_PRESSED })
+    }
+
+    async fn look(&mut self, etcd: &Etcd) -> EtcdUsage {
+        let usage = etcd.usage().await;
+        self.gauges.publish(&usage);
+        self.least_used_bytes = self.least_used_bytes.min(usage.used_bytes());
+        usage
+    }
+
+    /// etcd compacts by the clock if at all, which a burst of writes can outrun.
+    async fn is_compaction_due(&self, etcd: &Etcd, usage: &EtcdUsage, room: &Room) -> Result<bool, CatalogError> {
+        Ok(rules::has_grown(usage, self.least_used_bytes)
+            || is_due_while_full(etcd, usage, room, &self.compactions).await?)
+    }
+
+    /// A page counts as used until nearly all of it is deleted, so only defragmenting shows what scattered deletes
+    /// have freed.
+    async fn is_round_due(&self, etcd: &Etcd, usage: &EtcdUsage, room: &Room) -> Result<bool, CatalogError> {
+        let all_answer = usage.members.iter().all(Option::is_some);
+        Ok(all_answer && is_due_while_full(etcd, usage, room, &self.rounds).await?)
+    }
+
+    /// False if there was nothing to forget, as when a backup still reads what the last compaction left.
+    async fn compact(&mut self, etcd: &Etcd, usage: &EtcdUsage) -> Result<bool, CatalogError> {
+        let latest = etcd.revision().await?;
+        sleep(FEED_LAG).await;
+        let revision = etcd.oldest_dump().map_or(latest, |dumped| dumped.min(latest));
+
+        let began = Instant::now();
+        let mut has_compacted = false;
+        for step in rules::compaction_steps(usage, revision) {
+            has_compacted |= etcd.compact_to(step).await?;
+        }
+        self.compactions.done(revision, Instant::now() + began.elapsed());
+        if has_compacted {
+            tracing::info!("compacted the catalogue's history up to revision {}", revision.0);
+            etcd.settle().await?;
+        }
+        Ok(has_compacted)
+    }
+
+    /// Gives up all that can be spared. If that is not enough, it is done again as deletes come in.
+    ///
+    /// etcd counts pages as free only after a later put, and now takes none. So each member is defragmented whatever
+    /// it reports, and even if another is away.
+    async fn rescue(&mut self, etcd: &Etcd, mut usage: EtcdUsage) -> Result<(), CatalogError> {
+        if rules::can_take_puts(&usage) != Some(true) {
+            if self.rescues.is_due(etcd.revision().await?, 1, Instant::now()) {
+                tracing::warn!("the catalogue has reached its quota; compacting and defragmenting it");
+                etcd.drop_ballast().await?;
+                etcd.compact().await?;
+                defragment_all(etcd, &usage, &mut self.rescues).await?;
+            } else if let Some(member) = rules::member_to_defragment(&usage, self.tenancy) {
+                defragment(etcd, member).await?;
+            }
+            usage = self.look(etcd).await;
+        }
+
+        // If the quota is not known, etcd raises the alarm again where it must.
+        if rules::can_take_puts(&usage) != Some(false) {
+            for member in etcd.full_members().await? {
+                etcd.allow_writes(member).await?;
+            }
+            tracing::info!("lifted the catalogue's alarm");
+        }
+        Ok(())
+    }
+}
+
+async fn is_due_while_full(etcd: &Etcd, usage: &EtcdUsage, room: &Room, pace: &Pace) -> Result<bool, CatalogError> {
+    if !matches!(room, Room::Full(_)) {
+        return Ok(false);
+    }
+    let commits = rules::commits_that_matter(usage);
+    Ok(pace.is_due(etcd.revision().await?, commits, Instant::now()))
+}
+
+/// Those that answer, one at a time.
+async fn defragment_all(etcd: &Etcd, usage: &EtcdUsage, pace: &mut Pace) -> Result<(), CatalogError> {
+    let revision = etcd.revision().await?;
+    let began = Instant::now();
+    for (member, status) in usage.members.iter().enumerate() {
+        if status.is_some() {
+            defragment(etcd, member).await?;
+        }
+    }
+    pace.done(revision, Instant::now() + began.elapsed() * REST_FACTOR);
+    Ok(())
+}
+
+async fn defragment(etcd: &Etcd, member: usize) -> Result<(), CatalogError> {
+    tracing::info!("defragmenting catalogue member {member}");
+    etcd.defragment(member).await
+}
