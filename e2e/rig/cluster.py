@@ -139,6 +139,13 @@ class Hosts(Cluster):
                 self.start_agent(f"r{rack}n{node}", f"r{rack}")
         self.wait_ready()
 
+    def lose_etcd(self) -> None:
+        """Starts it again with a blank disk."""
+        self.servers["etcd"].kill()
+        shutil.rmtree(self.folder / "etcd")
+        self.servers["etcd"].start()
+        self.servers["etcd"].wait_ready()
+
     def start_agent(self, name: str, rack: str, *flags: str) -> Server:
         s3, metrics, volume = free_address(), free_address(), self.folder / name
         volume.mkdir(exist_ok=True)
