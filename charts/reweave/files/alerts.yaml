@@ -63,6 +63,14 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "The catalogue of {{ $labels.storage_cluster }} is full, so uploads are refused."
+      - alert: ReweaveArchiveBehind
+        expr: >-
+          max by (storage_cluster) (reweave_archive_age_seconds) > 60
+          or min by (storage_cluster) (reweave_archive_sound) == 0
+        for: 15m
+        labels: {severity: critical}
+        annotations:
+          summary: "The disks of {{ $labels.storage_cluster }} could not bring all of its catalogue back."
       - alert: ReweaveBackupLate
         expr: >-
           max by (storage_cluster) (time() - reweave_backup_timestamp_seconds)
