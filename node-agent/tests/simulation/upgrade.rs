@@ -188,3 +188,37 @@ fn a_locked_key_gets_back_the_secret_that_its_user_has_or_else_a_new_one() {
         assert_ne!(renewed.secret_key.unwrap().0, another_keys_pair.secret_key);
     });
 }
+
+#[test]
+fn a_key_reaches_the_archive_only_once_it_is_sealed() {
+    simulate(0, || async {
+        let mut world = in_first_format(3).await;
+        world.replace_coordinator().await;
+        let control = &world.control;
+        let is_archived = |text: &str| {
+            let files = world.disks.iter().flat_map(|disk| {
+                let names = disk.archive_files().into_iter();
+                names.map(|name| disk.read_archive(&name))
+            });
+            String::from_utf8_lossy(&files.flatten().collect::<Vec<_>>()).contains(text)
+        };
+
+        control.hold_format(true);
+        let (in_snapshot, _) = control.put_key("in a snapshot", KeySpec::default()).await.unwrap();
+        control.hold_format(false);
+        sleep(LONG).await;
+        assert!(control.archive().age_seconds.is_some());
+        let (in_journal, _) = control.put_key("in the journal", KeySpec::default()).await.unwrap();
+
+        for is_sealed in [false, true] {
+            if is_sealed {
+                control.set_keyring(Keyring::new(RootKey::random()));
+            }
+            sleep(LONG).await;
+            for key in [&in_snapshot, &in_journal] {
+                assert_eq!(is_archived(&key.name), is_sealed);
+                assert!(!is_archived(&key.secret_key.as_ref().unwrap().0));
+            }
+        }
+    });
+}

@@ -3,11 +3,13 @@
 //! A file is a run of frames, each a 32-bit length, a 64-bit checksum and a body in postcard. The checksum also covers
 //! the format and where the frame belongs, so one that has strayed fails it. A journal's frames can be used one by
 //! one, and two of its files joined are a third.
+//!
+//! An access key whose secret is in the clear is written as if it were absent. It comes in when it is sealed.
 
 use crc_fast::{CrcAlgorithm, Digest};
 use reweave_catalog::{
-    Commit, Entry, Revision,
-    records::{Time, Timeline},
+    Change, Commit, Entry, Revision,
+    records::{StoredKey, Time, Timeline},
 };
 use reweave_types::ClusterId;
 use serde::{Deserialize, Serialize, Serializer};
@@ -44,9 +46,12 @@ pub(super) struct Logged<'a> {
 
 impl<'a> From<&'a Commit> for Logged<'a> {
     fn from(commit: &'a Commit) -> Self {
-        let writes = commit.changes.iter().map(|change| Write {
-            key: Bytes(&change.key),
-            value: change.value.as_deref().map(Bytes),
+        let writes = commit.changes.iter().map(|Change { key, value, .. }| Write {
+            key: Bytes(key),
+            value: value
+                .as_deref()
+                .filter(|value| !StoredKey::is_clear(key, value))
+                .map(Bytes),
         });
         Self {
             revision: commit.revision.0,
@@ -104,7 +109,10 @@ impl Codec {
 
     /// For a part. The file that ends a snapshot is the same, with no entries.
     pub(super) fn encode_entries(self, name: FileName, entries: &[Entry]) -> Vec<u8> {
-        let pairs = entries.iter().map(|entry| (Bytes(&entry.key), Bytes(&entry.value)));
+        let kept = entries
+            .iter()
+            .filter(|entry| !StoredKey::is_clear(&entry.key, &entry.value));
+        let pairs = kept.map(|entry| (Bytes(&entry.key), Bytes(&entry.value)));
         self.frame(name.to_string().as_bytes(), &pairs.collect::<Vec<_>>())
     }
 
@@ -172,7 +180,6 @@ fn split_frame(bytes: &[u8]) -> Option<(Frame<'_>, &[u8])> {
 
 #[cfg(test)]
 mod tests {
-    use reweave_catalog::Change;
 
     use super::{super::name::SnapshotId, *};
 
