@@ -8,8 +8,8 @@ use crate::harness::{Dev, assert_succeeds, remove_node, reweave};
 
 const MANUAL: [&str; 1] = ["--no-auto-repair"];
 
-fn copy_of(version: &str) -> Arc<tempfile::TempDir> {
-    let from = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/stored").join(version);
+fn copy_of(version: u8) -> Arc<tempfile::TempDir> {
+    let from = Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/stored/{version}"));
     let to = tempfile::tempdir().unwrap();
     for entry in walkdir::WalkDir::new(&from).into_iter().flatten() {
         let path = to.path().join(entry.path().strip_prefix(&from).unwrap());
@@ -37,32 +37,55 @@ async fn check(dev: &Dev) {
         assert!(found.bytes().await.unwrap() == expected, "{key}");
     }
 
-    assert_eq!(dev.run(&["key", "list"])[0]["name"], "app");
+    let key = &dev.run(&["key", "list"])[0];
+    assert_eq!(key["name"], "app");
+    assert_eq!(key["locked"], false);
     assert_eq!(dev.signed(reqwest::Method::GET, "/bucket?lifecycle").await, 200);
     assert_eq!(dev.signed(reqwest::Method::GET, "/bucket?uploads").await, 200);
     assert_eq!(dev.run(&["scrub", "--wait"])["corrupt"], 0);
     assert_eq!(dev.health(), "healthy");
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn a_cluster_in_format_1_opens_repairs_and_is_restored_from_its_backup() {
-    let mut dev = Dev::launch(copy_of("1"), &["--no-auto-repair", "--hold-format"]);
+async fn open_repair_and_restore(version: u8) {
+    let mut dev = Dev::launch(copy_of(version), &["--no-auto-repair", "--hold-format"]);
     check(&dev).await;
-    assert_eq!(dev.status()["format"]["inUse"], 1);
+    assert_eq!(dev.status()["format"]["inUse"], version);
+
     dev.restart_after(&MANUAL, |nodes| remove_node(nodes, "r1n1"));
-    assert_eq!(dev.status()["format"]["inUse"], 2);
+    let format = &dev.status()["format"];
+    assert_eq!(format["inUse"], format["newest"]);
     assert!(dev.repair(&[])["chunks"].as_u64() > Some(0));
     check(&dev).await;
 
-    let dir = copy_of("1");
+    fill_catalog_again(version, &["restore", "backup"]).await;
+}
+
+async fn fill_catalog_again(version: u8, command: &[&str]) {
+    let dir = copy_of(version);
     fs::remove_dir_all(dir.path().join("catalog")).unwrap();
-    assert_succeeds(reweave(&["catalog", "restore", "backup", "--dir", "."]).current_dir(dir.path()));
+    assert_succeeds(
+        reweave(&["catalog"])
+            .args(command)
+            .args(["--dir", "."])
+            .current_dir(dir.path()),
+    );
     check(&Dev::launch(dir, &MANUAL)).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_cluster_in_format_1_opens_repairs_and_is_restored_from_its_backup() {
+    open_repair_and_restore(1).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_cluster_in_format_2_opens_repairs_and_is_restored_from_its_backup_or_its_archive() {
+    open_repair_and_restore(2).await;
+    fill_catalog_again(2, &["recover"]).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_volume_in_a_newer_format_is_refused_untouched() {
-    let dir = copy_of("1");
+    let dir = copy_of(1);
     let volume = dir.path().join("nodes/r1n1");
     fs::write(volume.join("volume.json"), r#"{"format": 2, "layout": "other"}"#).unwrap();
     let contents = || {

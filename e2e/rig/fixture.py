@@ -1,0 +1,78 @@
+"""Makes the small cluster of cli/tests/stored in the newest format. A released format's is never made again."""
+
+import shutil
+import tempfile
+import time
+from pathlib import Path
+
+from rig.cluster import Dev
+from rig.processes import ENVIRONMENT, ROOT, eventually
+
+# Those of cli/tests/cli/harness.
+KEYS = ("tester", "tester-secret")
+SHAPE = ["--racks=5", "--nodes-per-rack=1", "--chunk-size=8KiB", "--no-auto-repair"]
+
+
+def body(length: int) -> bytes:
+    return bytes(at % 251 for at in range(length))
+
+
+def stop(cluster: Dev) -> None:
+    cluster.servers["dev"].process.terminate()
+    cluster.servers["dev"].process.wait()
+
+
+def store_most(cluster: Dev) -> None:
+    s3 = cluster.client(keys=KEYS)
+    s3.create_bucket(Bucket="bucket")
+    for key, length in [("empty", 0), ("small", 100), ("größer/two stripes", 20_000)]:
+        s3.put_object(Bucket="bucket", Key=key, Body=body(length), ContentType="text/plain")
+
+    upload = s3.create_multipart_upload(Bucket="bucket", Key="parts")["UploadId"]
+    tag = s3.upload_part(Bucket="bucket", Key="parts", UploadId=upload, PartNumber=1, Body=body(9000))["ETag"]
+    s3.complete_multipart_upload(
+        Bucket="bucket", Key="parts", UploadId=upload, MultipartUpload={"Parts": [{"PartNumber": 1, "ETag": tag}]}
+    )
+    s3.create_multipart_upload(Bucket="bucket", Key="open")
+
+    s3.put_bucket_lifecycle_configuration(
+        Bucket="bucket",
+        LifecycleConfiguration={
+            "Rules": [{"Status": "Enabled", "Filter": {"Prefix": "tmp/"}, "Expiration": {"Days": 1}}]
+        },
+    )
+    cluster.run("key", "put", "app", "--grant=bucket=read")
+
+
+def store_the_rest(cluster: Dev, backup: Path) -> int:
+    """What comes after the snapshot lies in the journal. Returns the format."""
+    eventually("a snapshot", lambda: cluster.run("status")["archive"]["ageSeconds"] is not None)
+    cluster.client(keys=KEYS).put_object(Bucket="bucket", Key="xor", Body=body(5000))
+    cluster.run("scrub", "--wait")
+    cluster.run("catalog", "backup", str(backup))
+    # A commit is archived within this time.
+    time.sleep(5)
+    return int(cluster.run("status")["format"]["inUse"])
+
+
+def main() -> None:
+    ENVIRONMENT.update(REWEAVE_ACCESS_KEY=KEYS[0], REWEAVE_SECRET_KEY=KEYS[1])
+    with tempfile.TemporaryDirectory() as scratch:
+        made = Path(scratch, "dev")
+        with Dev(Path(scratch), *SHAPE, "--code=rs-2-1") as cluster:
+            store_most(cluster)
+            stop(cluster)
+        with Dev(Path(scratch), *SHAPE, "--code=rdp-3") as cluster:
+            version = store_the_rest(cluster, made / "backup")
+            stop(cluster)
+
+        # Then only the root secret opens the key.
+        (made / "catalog/secret").unlink()
+        stored = ROOT / "cli/tests/stored" / str(version)
+        shutil.rmtree(stored, ignore_errors=True)
+        shutil.copytree(made, stored)
+        print(f"made {stored}")
+
+
+if __name__ == "__main__":
+    main()
