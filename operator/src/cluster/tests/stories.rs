@@ -181,6 +181,28 @@ fn a_changed_secret_restarts_the_agents_and_a_lost_one_is_not_made_again() {
 }
 
 #[test]
+fn the_previous_root_key_comes_from_the_root_secret_and_half_of_one_is_refused() {
+    let mut world = running();
+    let set = |world: &mut World, name: &str| {
+        let root = world.observed.secrets.get_mut("main-root").unwrap();
+        root.data.as_mut().unwrap().insert(name.into(), typed(json!("b2xk")));
+    };
+    set(&mut world, "REWEAVE_PREVIOUS_ACCESS_KEY");
+    assert!(world.problems().contains(&"InvalidSecret"));
+
+    set(&mut world, "REWEAVE_PREVIOUS_SECRET_KEY");
+    let keys = secrets::keys(&world.cluster, &world.observed).unwrap().unwrap();
+    assert_eq!(keys.keyring.previous().unwrap().secret_key, "old");
+}
+
+#[test]
+fn holding_the_format_restarts_nothing() {
+    let mut world = running();
+    world.cluster.spec.hold_format = Some(true);
+    assert_eq!(world.plan().steps, []);
+}
+
+#[test]
 fn an_etcd_that_postgres_has_replaced_is_not_started_again() {
     let mut world = running();
     world.observed.secrets.insert(
