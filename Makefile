@@ -4,11 +4,11 @@ TOOLS = tools=$$(e2e/setup) && export PATH=$$tools/bin:$$PATH PYTHONDONTWRITEBYT
 # `make e2e PROFILE=release` tests the programs exactly as they are shipped.
 PROFILE = e2e
 
-# What `make soak` runs. `make soak SEEDS=7..8` replays one seed.
+# What `make soak` runs. `make soak SEEDS=7..8` replays one seed, and nothing else.
 SEEDS = 0..2000
 SOAK_PROFILE = soak
 
-.PHONY: test lint release programs tools e2e e2e-kubernetes e2e-builds e2e-hosts soak generate bench
+.PHONY: test lint release programs tools e2e e2e-kubernetes e2e-builds e2e-hosts soak soak-upgrade fixture generate bench
 
 test:
 	cargo test --workspace
@@ -34,7 +34,7 @@ e2e:
 	$(MAKE) --jobs=2 --output-sync e2e-kubernetes e2e-builds
 	$(MAKE) e2e-hosts
 
-e2e-kubernetes e2e-builds e2e-hosts: export REWEAVE_PROFILE = $(PROFILE)
+e2e-kubernetes e2e-builds e2e-hosts soak-upgrade fixture: export REWEAVE_PROFILE = $(PROFILE)
 
 # These share one Kubernetes and one StorageCluster, so they take turns, and the first failure ends them.
 e2e-kubernetes: programs tools
@@ -47,8 +47,16 @@ e2e-builds: programs tools
 e2e-hosts: programs tools
 	$(TOOLS) pytest --numprocesses=3 --maxschedchunk=1 -k '$(TESTS)' e2e/tests
 
-soak:
+soak: $(if $(filter file,$(origin SEEDS)),soak-upgrade)
 	REWEAVE_SEEDS=$(SEEDS) cargo test --workspace --profile $(SOAK_PROFILE) --test simulation -- --show-output
+
+# The first run builds the last release from git, unless REWEAVE_OLD_PROGRAMS names a folder with its programs.
+soak-upgrade: programs tools
+	$(TOOLS) pytest --capture=no e2e/soak
+
+# Makes the newest cluster in cli/tests/stored again, which is allowed only until its format is released.
+fixture: programs tools
+	$(TOOLS) PYTHONPATH=e2e python -m rig.fixture
 
 generate:
 	REWEAVE_GENERATE=1 cargo test --workspace generated_files_are_current
