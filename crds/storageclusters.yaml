@@ -191,6 +191,12 @@ spec:
                 x-kubernetes-validations:
                 - message: the failure domain cannot change
                   rule: self == oldSelf
+              holdFormat:
+                description: >-
+                  Leaves an upgraded cluster in its old format, so that the older images can be
+                  put back.
+                nullable: true
+                type: boolean
               image:
                 description: The agents' image. The operator's own, if not given.
                 minLength: 1
