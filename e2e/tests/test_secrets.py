@@ -95,36 +95,52 @@ def test_keys_and_the_old_root_key_work_at_each_step_of_a_rotation(tmp_path, giv
         check(cluster, *keys)
 
 
-def test_dev_takes_other_credentials_and_a_lost_root_secret_costs_only_the_keys(tmp_path, give):
-    backup, folder = tmp_path / "backup", tmp_path / "dev"
+def fill_again(cluster, *command):
+    """Kills `reweave dev`, and gives it a new catalogue."""
+    cluster.servers["dev"].kill()
+    shutil.rmtree(cluster.folder / "dev/catalog", ignore_errors=True)
+    command = ["reweave", "catalog", *command, "--dir", cluster.folder / "dev"]
+    return subprocess.run(command, env=ENVIRONMENT, capture_output=True, text=True)
 
-    def restore():
-        shutil.rmtree(folder / "catalog", ignore_errors=True)
-        command = ["reweave", "catalog", "restore", backup, "--dir", folder]
-        return subprocess.run(command, env=ENVIRONMENT, capture_output=True, text=True)
 
+def test_dev_takes_other_credentials_and_an_older_backup_opens_with_the_secret_of_its_time(tmp_path, give):
+    backup = str(tmp_path / "backup")
     with Dev(tmp_path, *SMALL) as cluster:
         store_object(cluster)
         key = put_key(cluster, "app")
-        cluster.run("catalog", "backup", str(backup))
-        assert key[1].encode() not in (folder / "catalog/catalog.redb").read_bytes()
+        cluster.run("catalog", "backup", backup)
+        assert key[1].encode() not in (tmp_path / "dev/catalog/catalog.redb").read_bytes()
 
         give(NEW)
         restart(cluster, "dev")
         check(cluster, NEW, key)
 
-        # The backup needs the secret of its time. Its keys do too, and that one is then lost.
-        cluster.servers["dev"].kill()
-        assert "REWEAVE_PREVIOUS_SECRET_KEY" in restore().stderr
+        assert "REWEAVE_PREVIOUS_SECRET_KEY" in fill_again(cluster, "restore", backup).stderr
         give(NEW, previous=("", SECRET_KEY))
-        assert restore().returncode == 0
+        assert fill_again(cluster, "restore", backup).returncode == 0
+        restart(cluster, "dev")
+        check(cluster, NEW, key)
+
+
+def test_a_lost_root_secret_costs_only_the_keys(tmp_path, give):
+    def is_archived(text):
+        return subprocess.run(["grep", "-rqsF", text, tmp_path / "dev/nodes"]).returncode == 0
+
+    with Dev(tmp_path, *SMALL) as cluster:
+        store_object(cluster)
+        eventually("a snapshot", lambda: cluster.run("status")["archive"]["ageSeconds"] is not None)
+        key = put_key(cluster, "the-application")
+        eventually("the key being archived", lambda: is_archived("the-application"))
+        assert not is_archived(key[1])
+
         give(NEW)
+        assert fill_again(cluster, "recover").returncode == 0
         restart(cluster, "dev")
         check(cluster, NEW)
-        assert locked(cluster) == ["app"]
+        assert locked(cluster) == ["the-application"]
         with pytest.raises(ClientError, match="InvalidAccessKeyId.*reweave key put"):
             check(cluster, key)
 
-        renewed = put_key(cluster, "app")
+        renewed = put_key(cluster, "the-application")
         assert renewed[0] == key[0] and renewed[1] != key[1] and locked(cluster) == []
         check(cluster, renewed)
