@@ -67,10 +67,11 @@ BEGIN
     END LOOP;
 
     -- A revision belongs to whoever writes its row. A follower may have given this one up for lost.
+    -- The subquery hides the number of keys from the planner, which would otherwise plan this anew for each commit.
     WHILE new_revision IS NULL LOOP
         INSERT INTO reweave_feed VALUES (
             nextval('reweave_feed_revision'), keys, vals,
-            ARRAY(SELECT (SELECT value FROM reweave_entries WHERE key = written) FROM unnest(keys) AS written)
+            ARRAY(SELECT (SELECT value FROM reweave_entries WHERE key = written) FROM unnest((SELECT keys)) AS written)
         ) ON CONFLICT DO NOTHING RETURNING revision INTO new_revision;
     END LOOP;
     FOR i IN 1..cardinality(keys) LOOP
