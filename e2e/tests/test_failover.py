@@ -1,7 +1,8 @@
 """A PostgreSQL standby that missed commits is promoted under a running cluster."""
 
+import json
 import random
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pytest
 from botocore.exceptions import ClientError
@@ -19,6 +20,18 @@ def catch_up(standby: Postgres, primary: Postgres) -> None:
     eventually(
         "the standby catching up", lambda: standby.ask(f"SELECT pg_last_wal_replay_lsn() >= '{position}'") == "t"
     )
+
+
+def status(cluster: Hosts) -> Any:
+    """Empty while the coordinator cannot answer."""
+    try:
+        return cluster.run("status")
+    except json.JSONDecodeError:
+        return {}
+
+
+def is_archived(cluster: Hosts) -> bool:
+    return status(cluster).get("archive", {}).get("ageSeconds") is not None
 
 
 def stores(s3: "S3Client", bucket: str, key: str, body: bytes) -> bool:
@@ -52,11 +65,12 @@ def test_a_stripe_that_the_new_primary_never_heard_of_is_not_taken_for_another(t
     with postgres() as primary, postgres(standby_of=primary) as standby:
         both = f":{primary.port},{standby.host}:{standby.port}/"
         url = f"{primary.url.replace(f':{primary.port}/', both)}?sslrootcert={primary.authority}"
-        with Hosts(tmp_path, 4, 1, "--code=rs-2-1", catalog=url) as cluster:
+        with Hosts(tmp_path, 4, 1, "--code=rs-2-1", "--no-auto-repair", catalog=url) as cluster:
             s3 = cluster.client("r1n1")
             for bucket in ["private", "public"]:
                 s3.create_bucket(Bucket=bucket)
             cluster.client("r2n1").put_object(Bucket="public", Key="old", Body=old)
+            eventually("an archive", lambda: is_archived(cluster))
             catch_up(standby, primary)
             standby.crash()
 
@@ -64,6 +78,7 @@ def test_a_stripe_that_the_new_primary_never_heard_of_is_not_taken_for_another(t
             s3.put_object(Bucket="private", Key="secret", Body=secret)
             read_everywhere(cluster, "private", "secret", secret)
             eventually("the coordinator seeing it", lambda: cluster.run("status")["stripes"]["total"] == 2)
+            earlier_files = set(tmp_path.glob("r*/chunks/*/*.chunk"))
 
             primary.crash()
             standby.start()
@@ -73,3 +88,14 @@ def test_a_stripe_that_the_new_primary_never_heard_of_is_not_taken_for_another(t
             read_everywhere(cluster, "public", "old", old)
             with pytest.raises(s3.exceptions.NoSuchKey):
                 s3.get_object(Bucket="private", Key="secret")
+
+            # The same process goes on, knows the new stripe, and repairs it.
+            eventually("a hold", lambda: "went back in time" in str(status(cluster).get("hold")))
+            eventually("an archive of the new timeline", lambda: is_archived(cluster))
+            assert cluster.servers["coordinator"].process.poll() is None
+            assert cluster.run("status")["stripes"]["total"] == 2
+            file = max(set(tmp_path.glob("r*/chunks/*/*.chunk")) - earlier_files)
+            file.unlink()
+            repair = cluster.run("repair", "--wait")
+            assert (repair["phase"], repair["chunks"]) == ("Succeeded", 1)
+            read_everywhere(cluster, "public", "new", new)

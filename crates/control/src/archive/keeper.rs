@@ -39,6 +39,7 @@ pub(crate) struct Archive {
     term: Term,
     policy: SharedPolicy,
     failures: Arc<Failures>,
+    stripes: Arc<StripeCache>,
     files: Files,
     progress: Mutex<Progress>,
     /// Held during a pass of upkeep.
@@ -70,6 +71,7 @@ impl Archive {
             term: term.clone(),
             policy: policy.clone(),
             failures: failures.clone(),
+            stripes: stripes.clone(),
             files: Files::new(peers, policy, stripes, monitor),
             progress: Mutex::new(Progress::new(off)),
             safe_since: tokio::sync::Mutex::default(),
@@ -128,6 +130,10 @@ impl Archive {
                 Ok(Next::Restart)
             }
             deposed = snapshots.run() => Err(deposed),
+            () = self.stripes.until_ahead_of_catalog() => {
+                timeline::leave_shortened(&self.term, timeline).await?;
+                Ok(Next::Restart)
+            }
             () = self.is_outrun() => Ok(Next::Again),
         }
     }

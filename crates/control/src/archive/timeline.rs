@@ -121,6 +121,12 @@ pub(super) async fn leave_tampered(term: &Term, timeline: Timeline) -> Result<()
     begin(term, Some(timeline), Some(cause)).await.map(drop)
 }
 
+/// For commits that were lost before they reached the archive.
+pub(super) async fn leave_shortened(term: &Term, timeline: Timeline) -> Result<(), ControlError> {
+    let cause = "the catalogue went back in time, and has lost commits that the coordinator had seen";
+    begin(term, Some(timeline), Some(cause)).await.map(drop)
+}
+
 async fn begin(term: &Term, newest: Option<Timeline>, hold: Option<&str>) -> Result<Timeline, ControlError> {
     let count = newest.map_or(0, count_of) + 1;
     let Some(base) = count.checked_mul(1 << RANDOM_BITS) else {

@@ -12,6 +12,7 @@ mod hold;
 mod locks;
 mod monitor;
 mod stripes;
+mod witness;
 
 pub(crate) use clock::{RevisionClock, Settling};
 pub(crate) use file::{ChunkFile, chunk_bytes, stripe_bytes};

@@ -17,7 +17,10 @@ use reweave_catalog::{
 use reweave_types::{ChunkId, StripeId};
 use tokio::time::Instant;
 
-use super::locks::{Owner, StripeLock, StripeLocks};
+use super::{
+    locks::{Owner, StripeLock, StripeLocks},
+    witness::Witness,
+};
 use crate::{error::ControlError, term::Term};
 
 /// How often records that could not be read are looked for again.
@@ -31,6 +34,7 @@ pub(crate) struct StripeCache {
     term: Term,
     cache: Mutex<Cache>,
     locks: StripeLocks,
+    witness: Witness,
 }
 
 #[derive(Default)]
@@ -52,6 +56,7 @@ impl StripeCache {
             term: term.clone(),
             cache: Mutex::default(),
             locks: StripeLocks::default(),
+            witness: Witness::default(),
         }
     }
 
@@ -157,6 +162,7 @@ impl StripeCache {
             batch = batch.put(&file, &Dead);
         }
         self.cache.lock().maybe_stale.insert(id);
+        self.witness.excuse(id);
         self.term.commit(batch.remove(&stripe)).await?;
 
         // Whether or not the checks held, this brings the cache up to date.
@@ -169,6 +175,7 @@ impl StripeCache {
 impl StripeCache {
     pub(crate) async fn refresh(&self) -> Result<(), ControlError> {
         self.term.still_leading().await?;
+        self.witness.check(self.term.catalog()).await?;
         let (next, maybe_stale) = {
             let cache = self.cache.lock();
             (cache.next, cache.maybe_stale.clone())
@@ -191,6 +198,11 @@ impl StripeCache {
 
         let is_due = self.cache.lock().reread_at.is_some_and(|due| due <= Instant::now());
         if is_due { self.reread().await } else { Ok(()) }
+    }
+
+    /// Waits until a refresh finds that the catalogue has lost a commit that is cached here. Only a new cache mends that.
+    pub(crate) async fn until_ahead_of_catalog(&self) {
+        self.witness.until_lost().await;
     }
 
     /// Takes in the unreadable records that have been put right, and forgets those that have been removed.
@@ -243,6 +255,7 @@ impl StripeCache {
     /// Keeps the newer of `found` and the cached record, and returns that one.
     fn remember(&self, found: Found<Stripe>) -> CachedStripe {
         let id = found.key;
+        self.witness.note(id, found.revision);
         let found = Arc::new(found);
         let cache = &mut *self.cache.lock();
         cache.next = cache.next.max(StripeId(id.0.saturating_add(1)));
