@@ -1,16 +1,20 @@
 //! A node's life: it waits until the catalogue holds its cluster, joins, and starts over if the catalogue changes
 //! under it. Its volumes are served all the while.
 
-use std::{convert::Infallible, io, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, convert::Infallible, io, sync::Arc, time::Duration};
 
 use anyhow::{Result, ensure};
 use async_trait::async_trait;
-use reweave_catalog::{Catalog, CatalogError, Keyring};
+use reweave_catalog::{
+    Catalog, CatalogError, Keyring,
+    records::{DiskContent, Waiting},
+};
 use reweave_datapath::{
     Gateway, PeerService, Peers,
     net::{Connection, Listener},
 };
 use reweave_types::ClusterId;
+use reweave_volume::Disk;
 use tokio::{sync::Mutex, time::sleep};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -18,7 +22,7 @@ use crate::{
     gate::Gate,
     join::{NodeConfig, Unrecorded, join_even_if_full},
     membership::{Departure, Membership},
-    waiting::{self, Wait},
+    waiting::{self, Survey, Wait},
 };
 
 const CHECK_EVERY: Duration = Duration::from_secs(2);
@@ -31,6 +35,8 @@ pub struct Agent {
     gate: Arc<Gate>,
     gateway: Gateway,
     keyring: Option<Keyring>,
+    /// Those that were given only in case they held a volume.
+    unused_disks: BTreeMap<String, DiskContent>,
 }
 
 struct Entered {
@@ -48,6 +54,18 @@ impl Agent {
             config,
             gate,
             keyring: None,
+            unused_disks: BTreeMap::new(),
+        }
+    }
+
+    /// Uses those of these disks that hold a volume already, and writes nothing to the others.
+    pub async fn add_found_disks(&mut self, disks: Vec<(String, Arc<dyn Disk>)>) {
+        let survey = Survey::of(&disks).await;
+        for (label, disk) in disks {
+            match survey.contents[&label] {
+                DiskContent::Volume => self.config.disks.push((label, disk)),
+                content => drop(self.unused_disks.insert(label, content)),
+            }
         }
     }
 
@@ -157,29 +175,37 @@ impl Agent {
         }
     }
 
-    /// `served` counts the volumes that are served while the node waits, once they are.
+    /// `served` has the clusters of the volumes that are served while the node waits, once they are.
     async fn try_to_join(
         &self,
         port: &mut Port,
         last_cluster: Option<ClusterId>,
-        served: &mut Option<usize>,
+        served: &mut Option<Vec<ClusterId>>,
     ) -> Result<Result<Entered, Wait>> {
         let Self {
             catalog, peers, config, ..
         } = self;
-        let clusters = match last_cluster {
-            Some(cluster) => vec![cluster],
-            None => waiting::clusters(config).await,
-        };
+        let mut survey = Survey::of(&config.disks).await;
+        let clusters = last_cluster.map_or_else(|| survey.clusters.clone(), |cluster| vec![cluster]);
         if let Some(wait) = waiting::reason(catalog, peers, &config.name, &clusters, last_cluster.is_some()).await? {
-            let volumes = match *served {
-                Some(volumes) => volumes,
-                None => *served.insert(self.serve_existing(port).await),
+            if served.as_ref() != Some(&survey.clusters) {
+                self.serve_existing(port).await;
+                *served = Some(survey.clusters.clone());
+            }
+            survey.contents.extend(self.unused_disks.clone());
+            let record = Waiting {
+                address: config.address.clone(),
+                volumes: survey.clusters.len() as u32,
+                disks: survey.contents,
             };
-            waiting::announce(catalog, config, volumes).await?;
+            waiting::announce(catalog, &config.name, &record).await?;
             return Ok(Err(wait));
         }
 
+        ensure!(
+            !config.disks.is_empty(),
+            "no directory holds a volume; give an empty one with --volume"
+        );
         waiting::withdraw(catalog, &config.name).await?;
         let joined = join_even_if_full(catalog, peers.clone(), config).await?;
         self.serve(port, joined.service);
@@ -191,16 +217,12 @@ impl Agent {
         }))
     }
 
-    /// Returns how many volumes there are.
-    async fn serve_existing(&self, port: &mut Port) -> usize {
-        let volumes = waiting::open_existing(&self.config).await;
-        let count = volumes.len();
+    async fn serve_existing(&self, port: &mut Port) {
         let service = PeerService::new(&self.config.name, self.peers.clone());
-        for volume in volumes {
+        for volume in waiting::open_existing(&self.config).await {
             service.attach(volume);
         }
         self.serve(port, service);
-        count
     }
 
     fn serve(&self, port: &mut Port, service: PeerService) {

@@ -37,8 +37,11 @@ struct Arguments {
     #[arg(long)]
     zone: Option<String>,
     /// An empty directory, or one that is a volume already. Give one for each disk
-    #[arg(long, required = true, value_name = "DIR")]
+    #[arg(long, required_unless_present = "found_volume", value_name = "DIR")]
     volume: Vec<PathBuf>,
+    /// A directory that is used if it is a volume already, and otherwise left alone
+    #[arg(long, value_name = "DIR")]
+    found_volume: Vec<PathBuf>,
     /// The catalogue, as etcd://HOST:PORT[,HOST:PORT...] or postgres://USER@HOST/DATABASE
     #[arg(long, value_name = "URL", env = "REWEAVE_CATALOG", hide_env_values = true)]
     catalog: String,
@@ -97,6 +100,12 @@ fn lock_disks(dirs: &[PathBuf]) -> Result<Vec<(String, Arc<dyn Disk>)>> {
     Ok(disks)
 }
 
+fn lock_found_disks(dirs: &[PathBuf]) -> Vec<(String, Arc<dyn Disk>)> {
+    let locked = dirs.chunks(1).map(lock_disks);
+    let usable = locked.filter_map(|disk| disk.inspect_err(|error| tracing::error!("{error:#}")).ok());
+    usable.flatten().collect()
+}
+
 async fn run(arguments: Arguments) -> Result<()> {
     let keyring = Keyring::from_env().map_err(|error| anyhow!(error))?;
     let stop = host::stop_signal()?;
@@ -129,7 +138,9 @@ async fn run(arguments: Arguments) -> Result<()> {
         domains: arguments.s3_domain,
         tls_dir: arguments.s3_tls_dir,
     };
-    let agent = Arc::new(Agent::new(catalog, peers, config).with_keyring(keyring.clone()));
+    let mut agent = Agent::new(catalog, peers, config).with_keyring(keyring.clone());
+    agent.add_found_disks(lock_found_disks(&arguments.found_volume)).await;
+    let agent = Arc::new(agent);
     let s3_server = S3Server::with_keyring(agent.catalog(), agent.gateway(), options, keyring, &registry)?;
 
     let watched = agent.clone();

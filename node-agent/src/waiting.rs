@@ -1,13 +1,15 @@
 //! Whether a node must wait before it joins, and what it does meanwhile.
 
+use std::{collections::BTreeMap, sync::Arc};
+
 use futures::future::join_all;
 use reweave_catalog::{
     Batch, Catalog, CatalogError, Found, Span,
-    records::{Cluster, Node, Waiting},
+    records::{Cluster, DiskContent, Node, Waiting},
 };
 use reweave_datapath::{Peer, Peers};
 use reweave_types::ClusterId;
-use reweave_volume::{Identity, Volume, blocking};
+use reweave_volume::{Disk, Identity, OpenError, Volume, blocking, is_etcd_folder};
 
 use crate::join::NodeConfig;
 
@@ -39,16 +41,33 @@ impl std::fmt::Display for Wait {
     }
 }
 
-/// The cluster of each disk that holds a volume.
-pub(crate) async fn clusters(config: &NodeConfig) -> Vec<ClusterId> {
-    let mut clusters = Vec::new();
-    for (_, disk) in &config.disks {
-        let owned = disk.clone();
-        if let Ok(Ok(Some(identity))) = blocking(&**disk, move || Identity::read(&*owned)).await {
-            clusters.push(identity.cluster);
+/// What a node's disks hold.
+#[derive(Default)]
+pub(crate) struct Survey {
+    /// That of each volume.
+    pub(crate) clusters: Vec<ClusterId>,
+    pub(crate) contents: BTreeMap<String, DiskContent>,
+}
+
+impl Survey {
+    pub(crate) async fn of(disks: &[(String, Arc<dyn Disk>)]) -> Self {
+        let mut survey = Self::default();
+        for (label, disk) in disks {
+            let owned = disk.clone();
+            let look = move || Ok::<_, OpenError>((Identity::read(&*owned)?, owned.list("").unwrap_or_default()));
+            let content = match blocking(&**disk, look).await {
+                Ok(Ok((Some(identity), _))) => {
+                    survey.clusters.push(identity.cluster);
+                    DiskContent::Volume
+                }
+                Ok(Ok((None, names))) if names.iter().any(|name| is_etcd_folder(name)) => DiskContent::Etcd,
+                Ok(Ok((None, _))) => DiskContent::Nothing,
+                _ => DiskContent::Other,
+            };
+            survey.contents.insert(label.clone(), content);
         }
+        survey
     }
-    clusters
 }
 
 /// Opens the disks that hold a volume, whatever its cluster. Joining reports those that cannot be used.
@@ -107,14 +126,10 @@ async fn other_with_volumes(catalog: &Catalog, peers: &Peers, name: &str) -> Res
 }
 
 /// A blank node says so too, which is how the operator tells a new cluster from a lost one.
-pub(crate) async fn announce(catalog: &Catalog, config: &NodeConfig, volumes: usize) -> Result<(), CatalogError> {
-    let record = Waiting {
-        address: config.address.clone(),
-        volumes: volumes as u32,
-    };
-    let stored = catalog.get::<Waiting>(&config.name).await?;
-    if stored.is_none_or(|stored| stored.record != record) {
-        catalog.commit(Batch::default().put(&config.name, &record)).await?;
+pub(crate) async fn announce(catalog: &Catalog, name: &String, record: &Waiting) -> Result<(), CatalogError> {
+    let stored = catalog.get::<Waiting>(name).await?;
+    if stored.is_none_or(|stored| stored.record != *record) {
+        catalog.commit(Batch::default().put(name, record)).await?;
     }
     Ok(())
 }

@@ -70,9 +70,18 @@ impl Identity {
     }
 }
 
+/// A disk that comes back to Kubernetes after its claim was deleted may go to an agent or to etcd, whichever had it
+/// before. So the two keep out of each other's way.
 fn is_blank(disk: &dyn Disk) -> io::Result<bool> {
     let names = disk.list("")?;
-    Ok(names.iter().all(|name| name == "lost+found" || name == DRAFT))
+    Ok(names
+        .iter()
+        .all(|name| name == "lost+found" || name == DRAFT || is_etcd_folder(name)))
+}
+
+/// Whether the operator's etcd may keep its data under this name, at the top of a disk.
+pub fn is_etcd_folder(name: &str) -> bool {
+    name == "etcd" || name.starts_with("etcd-")
 }
 
 fn damaged(error: impl std::error::Error) -> OpenError {

@@ -1,5 +1,7 @@
 //! What a catalogue that is lost, being filled again, or older than its disks says about itself.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
 use super::time::Time;
@@ -13,8 +15,20 @@ pub struct Waiting {
     pub address: String,
     /// How many of its disks hold a volume.
     pub volumes: u32,
+    /// By their directories.
+    pub disks: BTreeMap<String, DiskContent>,
 }
 record!(Waiting, String, section "waiting");
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum DiskContent {
+    Nothing,
+    Volume,
+    /// Only the data of an etcd member, which suggests that a cluster has been here.
+    Etcd,
+    /// Other files, or it cannot be read.
+    Other,
+}
 
 /// A restore or a recovery has begun, and has not ended. Each of its commits requires this record to be unchanged.
 #[derive(Clone, Debug, Serialize, Deserialize)]
