@@ -111,6 +111,11 @@ spec:
                     nullable: true
                     pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
                     type: string
+                  recover:
+                    description: >-
+                      Brings a lost catalogue back from the volumes. Set while etcd has no quorum, it
+                      also starts etcd afresh. It may stay set.
+                    type: boolean
                   resources:
                     description: For each member.
                     nullable: true
@@ -159,6 +164,8 @@ spec:
                   rule: has(self.postgresSecret) == has(oldSelf.postgresSecret)
                 - message: restoreFrom needs backup.secret to reach the bucket
                   rule: "!has(self.restoreFrom) || has(self.backup)"
+                - message: set either restoreFrom or recover
+                  rule: "!has(self.restoreFrom) || !has(self.recover) || !self.recover"
               chunkSize:
                 default: 64Mi
                 description: The most that one chunk of a new stripe holds.

@@ -42,5 +42,5 @@ def objects(installed):
 
 def pytest_exception_interact():
     with contextlib.suppress(RuntimeError):
-        print(kubectl("get", "reweave,pods", "--output=wide"))
+        print(kubectl("get", "reweave,pods", "--all-namespaces", "--output=wide"))
     print(kubectl("logs", "--selector=app.kubernetes.io/component=operator", "--tail=60"))

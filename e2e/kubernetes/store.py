@@ -56,9 +56,9 @@ def reweave(*arguments, cluster="main"):
     return json.loads(kubectl("reweave", *arguments, f"--cluster={cluster}", "-o", "json"))
 
 
-def settle(cluster=MAIN):
+def settle(cluster=MAIN, namespace=NAMESPACE):
     for kind in ["Ready", "CatalogHealthy", "UpToDate", "AgentsReady", "Redundant", "Drainable", "Reconciled"]:
-        reaches(cluster, kind, seconds=180)
+        reaches(cluster, kind, namespace=namespace, seconds=180)
 
 
 def plain_nodes():
@@ -88,8 +88,11 @@ def revive(*nodes):
 class Objects:
     """Each key is written once, even if several threads call `put`, so it has only one right body."""
 
-    def __init__(self, bucket="photos", key="photos-app"):
-        self.bucket, self.s3, self.once, self.bodies = bucket, client(key), client(key, attempts=1), {}
+    def __init__(self, bucket="photos", key="photos-app", namespace=NAMESPACE):
+        self.bucket = bucket
+        self.s3 = client(key, namespace)
+        self.once = client(key, namespace, attempts=1)
+        self.bodies = {}
         self.numbers = itertools.count()
 
     def put(self, *sizes):

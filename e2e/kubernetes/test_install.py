@@ -85,6 +85,7 @@ def test_data_and_keys_outlast_the_resources_and_the_chart(objects, tmp_path):
         ({"failureDomain": "zone"}, "cannot change"),
         ({"storage": {"storageClassName": "other"}}, "cannot change"),
         ({"catalog": {"members": 1}}, "cannot change"),
+        ({"catalog": {"recover": True, "restoreFrom": "s3://a/b"}}, "either restoreFrom or recover"),
         ({"repair": {"after": "soon"}}, "spec.repair.after"),
         ({"repair": {"method": "magic"}}, "Unsupported value"),
     ],

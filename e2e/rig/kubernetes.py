@@ -181,11 +181,16 @@ def ctr(host: str, *arguments: str) -> None:
         sh("nsenter", "-t", pid, "-m", "-p", "ctr", "-n", "k8s.io", *arguments)
 
 
-def volume(node: str, disk: int) -> dict[str, object]:
+def storage_class(name: str) -> dict[str, object]:
+    local = {"provisioner": "kubernetes.io/no-provisioner", "volumeBindingMode": "WaitForFirstConsumer"}
+    return {"apiVersion": "storage.k8s.io/v1", "kind": "StorageClass", "metadata": {"name": name}, **local}
+
+
+def volume(node: str, disk: int | str, class_name: str = "local", size: str = "100Gi") -> dict[str, object]:
     here = {"matchExpressions": [{"key": "kubernetes.io/hostname", "operator": "In", "values": [node]}]}
     spec = {
-        "storageClassName": "local",
-        "capacity": {"storage": "100Gi"},
+        "storageClassName": class_name,
+        "capacity": {"storage": size},
         "accessModes": ["ReadWriteOnce"],
         "local": {"path": f"/var/lib/disks/{disk}"},
         "nodeAffinity": {"required": {"nodeSelectorTerms": [here]}},
@@ -223,9 +228,7 @@ def _up() -> None:
     eventually("the control plane starting", lambda: _kubectl("get", "serviceaccount", "default"), 180)
     for node in RACKS.nodes:
         start(node)
-    local = {"apiVersion": "storage.k8s.io/v1", "kind": "StorageClass", "metadata": {"name": "local"}}
-    local |= {"provisioner": "kubernetes.io/no-provisioner", "volumeBindingMode": "WaitForFirstConsumer"}
-    storage = [local, *(volume(node, disk) for node in HOSTS for disk in DISKS)]
+    storage = [storage_class("local"), *(volume(node, disk) for node in HOSTS for disk in DISKS)]
     sh(*_enter("kubectl", "create", "-f", "-"), stdin="\n".join(map(json.dumps, storage)))
     eventually("the nodes being ready", lambda: _kubectl("get", "nodes").split().count("Ready") == len(HOSTS), 180)
 

@@ -102,6 +102,22 @@ impl Change {
         Self::Merge(patch)
     }
 
+    /// A merge patch of this version of the object.
+    pub(crate) fn patch<K: Resource<DynamicType = ()>>(
+        object: &K,
+        annotations: &Annotations,
+        spec: Option<Value>,
+    ) -> Self {
+        let mut patch = identify(object);
+        patch.metadata.resource_version = object.resource_version();
+        let mut patch = to_json(&patch);
+        patch["metadata"]["annotations"] = to_json(annotations);
+        if let Some(spec) = spec {
+            patch["spec"] = spec;
+        }
+        Self::Merge(patch)
+    }
+
     /// Nothing, if it is being deleted already.
     pub(crate) fn delete<K: Resource<DynamicType = ()>>(object: &K) -> Option<Self> {
         if object.meta().deletion_timestamp.is_some() {
@@ -158,7 +174,10 @@ impl Change {
         let name = self.name();
         let (group, version) = self.api_version().split_once('/').unwrap_or(("", "v1"));
         let resource = ApiResource::from_gvk(&GroupVersionKind::gvk(group, version, kind));
-        let api = Api::<DynamicObject>::namespaced_with(client.clone(), namespace, &resource);
+        let api = match kind {
+            "PersistentVolume" => Api::all_with(client.clone(), &resource),
+            _ => Api::namespaced_with(client.clone(), namespace, &resource),
+        };
 
         self.send(&api)
             .await

@@ -29,6 +29,7 @@ const MAX_MESSAGE_BYTES: usize = 1000;
 pub(crate) enum ConditionType {
     Accepted,
     AgentsReady,
+    Archived,
     BackedUp,
     CatalogHealthy,
     Complete,
@@ -36,7 +37,9 @@ pub(crate) enum ConditionType {
     Failed,
     NodesLabelled,
     Ready,
+    Reclaiming,
     Reconciled,
+    Recovered,
     Redundant,
     UpToDate,
 }
@@ -72,6 +75,14 @@ impl Finding {
                 reason: problem.reason.into(),
                 message: problem.message,
             },
+        }
+    }
+
+    /// A condition that holds, and has something to tell.
+    pub(crate) fn holding(kind: ConditionType, message: String) -> Self {
+        Self {
+            message,
+            ..Self::new(kind, None)
         }
     }
 

@@ -21,6 +21,8 @@ rules:
   - {apiGroups: [""], resources: [pods], verbs: [list, watch, delete]}
   - {apiGroups: [""], resources: [pods/eviction], verbs: [create]}
   - {apiGroups: [""], resources: [persistentvolumeclaims], verbs: [list, create, patch, delete]}
+  # A recovery looks into the free volumes, and gives back those that hold no chunks.
+  - {apiGroups: [""], resources: [persistentvolumes], verbs: [list, patch]}
   # Where permissions on owner references are enforced, as on OpenShift, setting an owner needs delete.
   - {apiGroups: [""], resources: [secrets], verbs: [get, create, patch, delete]}
   - {apiGroups: [""], resources: [services, configmaps], verbs: [get, list, create, patch, delete]}

@@ -4,6 +4,7 @@ use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use kube::ResourceExt;
 
 use super::{
+    disks,
     manifest::{
         agent::{self, COMPONENT},
         objects::{self, pod_revision, workload_revision},
@@ -25,7 +26,7 @@ use crate::{
 struct Agents<'a> {
     context: &'a Context<'a>,
     roster: &'a Roster<'a>,
-    /// The one that all agents should have.
+    /// The one that all agents share.
     revision: String,
     /// The spec can work. Until it can, no agent is made, upgraded or removed.
     valid: bool,
@@ -53,7 +54,9 @@ pub(super) fn plan(context: &Context, roster: &Roster, valid: bool, plan: &mut P
         }
         let down = !agent.pod.is_some_and(is_ready);
         let has_turn = turn == Turn::Domain(&agent.domain);
-        let may_restart = valid && (has_turn || (down && suspect.is_none()));
+        // While the catalogue is blank no agent serves, so none shows that the revision is at fault.
+        let is_trusted = suspect.is_none() || observed.vacancy.is_some();
+        let may_restart = valid && (has_turn || (down && is_trusted));
         agents.update_claims(agent, down, plan);
         agents.update_workload(agent, may_restart, plan);
     }
@@ -72,13 +75,19 @@ pub(super) fn plan(context: &Context, roster: &Roster, valid: bool, plan: &mut P
 }
 
 impl<'a> Agents<'a> {
+    fn revision_of(&self, agent: &Agent) -> String {
+        agent.mounts.revision(&self.revision)
+    }
+
     fn has_current_workload(&self, agent: &Agent) -> bool {
-        agent.workload.and_then(workload_revision) == Some(&self.revision)
+        agent.workload.and_then(workload_revision) == Some(&self.revision_of(agent))
     }
 
     fn is_stale(&self, agent: &Agent) -> bool {
         let stale_workload = agent.workload.is_some() && !self.has_current_workload(agent);
-        let stale_pod = agent.pod.is_some_and(|pod| pod_revision(pod) != Some(&self.revision));
+        let stale_pod = agent
+            .pod
+            .is_some_and(|pod| pod_revision(pod) != Some(&self.revision_of(agent)));
         !agent.is_retired() && (stale_workload || stale_pod)
     }
 
@@ -161,16 +170,17 @@ impl<'a> Agents<'a> {
                         plan.change(Change::delete(pod));
                     }
                 }
-                None if self.may_create(agent) => plan.change([Change::create(&agent::claim(cluster, &name))]),
+                None if self.may_create(agent) => plan.change([disks::create_own(self.context, &name)]),
                 _ => {}
             }
         }
     }
 
-    /// Only the catalogue knows whether a node has joined before, and where.
+    /// Only the catalogue knows whether a node has joined before, and where. A blank one needs agents to see the disks.
     fn may_create(&self, agent: &Agent) -> bool {
         let wanted = agent.report.is_some() || (self.valid && agent.selected);
-        self.context.observed.control.is_some() && agent.machine.is_some() && wanted
+        let observed = self.context.observed;
+        (observed.control.is_some() || observed.vacancy.is_some()) && agent.machine.is_some() && wanted
     }
 
     fn update_workload(&self, agent: &Agent, may_restart: bool, plan: &mut Plan) {
@@ -183,11 +193,19 @@ impl<'a> Agents<'a> {
             return;
         }
 
-        let workload = agent::workload(cluster, images, &self.revision, &agent.member, &agent.machine_name);
+        let revision = self.revision_of(agent);
+        let workload = agent::workload(
+            cluster,
+            images,
+            &revision,
+            &agent.member,
+            &agent.machine_name,
+            &agent.mounts,
+        );
         plan.change(Change::apply(workload, agent.workload));
 
         if let Some(pod) = agent.pod
-            && pod_revision(pod) != Some(&self.revision)
+            && pod_revision(pod) != Some(&revision)
             && (may_restart || !is_ready(pod))
         {
             plan.change(Change::delete(pod));

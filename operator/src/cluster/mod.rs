@@ -3,12 +3,14 @@
 mod agents;
 mod catalog;
 mod deletion;
+mod disks;
 mod manifest;
 mod observed;
 mod plan;
 mod planner;
 mod pods;
 mod reconcile;
+mod recovery;
 mod roster;
 mod secrets;
 mod status;

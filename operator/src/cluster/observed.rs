@@ -11,7 +11,7 @@ use k8s_openapi::{
     NamespaceResourceScope,
     api::{
         apps::v1::StatefulSet,
-        core::v1::{ConfigMap, PersistentVolumeClaim, Pod, Secret, Service},
+        core::v1::{ConfigMap, PersistentVolume, PersistentVolumeClaim, Pod, Secret, Service},
         policy::v1::PodDisruptionBudget,
         storage::v1::StorageClass,
     },
@@ -22,12 +22,18 @@ use kube::{
     Api, Client, Resource, ResourceExt,
     api::{ListParams, ObjectMeta},
 };
-use reweave_control::{Control, Status, backup::Progress};
+use reweave_catalog::records::Hold;
+use reweave_control::{Control, Status, archive::ArchiveStatus, backup::Progress};
 use reweave_placement::Location;
 use serde::de::DeserializeOwned;
 
 use super::manifest::metadata::CLUSTER;
-use crate::{api::StorageCluster, host::Quorum, machines::Machines, problem::Problem};
+use crate::{
+    api::StorageCluster,
+    host::{Quorum, Vacancy},
+    machines::Machines,
+    problem::Problem,
+};
 
 /// The ends of the names of the Secrets that the operator makes.
 pub(super) const OWN_SECRETS: [&str; 3] = ["ca", "root", "tls"];
@@ -38,6 +44,8 @@ type Named<K> = BTreeMap<String, K>;
 #[derive(Clone, Default)]
 pub(super) struct Observed {
     pub(super) now: Timestamp,
+    /// Random, to name a new founding of etcd by.
+    pub(super) nonce: String,
     pub(super) machines: Arc<Machines>,
     pub(super) classes: BTreeSet<String>,
     pub(super) secrets: Named<Secret>,
@@ -47,12 +55,18 @@ pub(super) struct Observed {
     pub(super) services: Named<Service>,
     pub(super) config_maps: Named<ConfigMap>,
     pub(super) budgets: Named<PodDisruptionBudget>,
+    /// Only while the catalogue is blank, or `spec.catalog.recover` is set.
+    pub(super) volumes: Named<PersistentVolume>,
     /// If a quorum answers.
     pub(super) quorum: Option<Quorum>,
     /// If the control loop runs.
     pub(super) control: Option<ControlState>,
     /// What the control loop has against the spec.
     pub(super) control_problem: Option<Problem>,
+    /// If the catalogue answers, and lacks a cluster.
+    pub(super) vacancy: Option<Vacancy>,
+    /// What a recovery by this operator has reached.
+    pub(super) recovered: Option<String>,
 }
 
 #[derive(Clone)]
@@ -63,11 +77,15 @@ pub(super) struct ControlState {
     /// The nodes of the failure domains without which every stripe can still be read.
     pub(super) spare: BTreeSet<String>,
     pub(super) backups: Progress,
+    pub(super) archive: ArchiveStatus,
+    /// Why nothing is deleted for now.
+    pub(super) hold: Option<String>,
 }
 
 impl ControlState {
     pub(super) async fn read(control: &Control) -> Option<Self> {
         let status = control.status().await.ok()?;
+        let hold = control.catalog().get::<Hold>(&()).await.ok()?;
         let members = control.members();
         let topology = &members.topology;
 
@@ -86,6 +104,8 @@ impl ControlState {
             locations: joined.map(|member| (member.name, member.location)).collect(),
             spare,
             backups: control.backup_progress(),
+            archive: control.archive(),
+            hold: hold.map(|hold| hold.record.cause),
         })
     }
 }
@@ -119,6 +139,12 @@ async fn read_secrets(client: &Client, cluster: &StorageCluster) -> kube::Result
     Ok(secrets)
 }
 
+pub(super) async fn read_volumes(client: &Client) -> kube::Result<Named<PersistentVolume>> {
+    let api = Api::<PersistentVolume>::all(client.clone());
+    let found = api.list(&ListParams::default()).await?;
+    Ok(found.into_iter().map(|volume| (volume.name_any(), volume)).collect())
+}
+
 impl Observed {
     /// From the API server and not from a cache, because a plan deletes pods and claims.
     pub(super) async fn read(client: &Client, cluster: &StorageCluster, machines: Arc<Machines>) -> Result<Self> {
@@ -139,6 +165,7 @@ impl Observed {
 
         Ok(Self {
             now: Timestamp::now(),
+            nonce: format!("{:012x}", reweave_types::random::<u64>() >> 16),
             machines,
             classes: classes.iter().map(ResourceExt::name_any).collect(),
             secrets,
@@ -179,4 +206,8 @@ impl Observed {
 pub(super) fn is_lost(claim: &PersistentVolumeClaim) -> bool {
     let phase = claim.status.as_ref().and_then(|status| status.phase.as_deref());
     claim.metadata.deletion_timestamp.is_some() || phase == Some("Lost")
+}
+
+pub(super) fn is_bound(claim: &PersistentVolumeClaim) -> bool {
+    claim.status.as_ref().and_then(|status| status.phase.as_deref()) == Some("Bound")
 }

@@ -31,6 +31,10 @@ pub(super) enum Step {
     /// The node was deleted, so repair need not wait for it.
     GiveUp(String),
     Forget(String),
+    /// Makes a new cluster in a blank catalogue.
+    Establish,
+    /// Starts to fill it from the archive instead.
+    Recover,
 }
 
 /// The steps are taken in order. The operator may stop after any of them, and then plans afresh.

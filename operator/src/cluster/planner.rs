@@ -3,6 +3,7 @@
 use super::{
     agents, catalog,
     plan::{Context, Plan},
+    recovery,
     roster::Roster,
     secrets, status, validate,
 };
@@ -25,17 +26,23 @@ pub(super) fn plan(context: &Context) -> Plan {
         active: blocked.is_none() && (valid || has_claims),
         ..Plan::default()
     };
+    let mut loss = None;
     if plan.active && matches!(keys, Ok(Some(_))) {
         catalog::plan(context, valid, &mut plan);
         agents::plan(context, &roster, valid, &mut plan);
+        loss = recovery::plan(context, &roster, valid, &mut plan);
     }
+    plan.findings.extend(recovery::finding(context, loss.clone()));
 
     let problem = blocked.or(invalid).or(keys.err()).or(observed.control_problem.clone());
-    plan.set_condition(ConditionType::Ready, status::why_not_ready(observed, problem.as_ref()));
+    let obstacle = problem.clone().or(loss);
+    plan.set_condition(ConditionType::Ready, status::why_not_ready(observed, obstacle.as_ref()));
     plan.set_condition(ConditionType::Accepted, problem);
     plan.set_condition(ConditionType::NodesLabelled, roster.problem.clone());
     if let Some(control) = &observed.control {
         plan.set_condition(ConditionType::Redundant, status::why_not_redundant(control));
+        plan.findings.push(status::archived(control));
+        plan.set_condition(ConditionType::Reclaiming, status::why_not_reclaiming(control));
         if cluster.spec.catalog.backup.is_some() {
             plan.set_condition(ConditionType::BackedUp, status::why_not_backed_up(control));
         }

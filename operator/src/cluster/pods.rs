@@ -48,6 +48,10 @@ pub(super) fn is_scheduled(pod: &Pod) -> bool {
     node_of(pod).is_some()
 }
 
+pub(super) fn is_unschedulable(pod: &Pod) -> bool {
+    condition(pod, "PodScheduled").is_some_and(|scheduled| scheduled.status == "False")
+}
+
 /// In Kubernetes' words, for people.
 pub(super) fn why_not_running(pod: &Pod) -> Option<&String> {
     let unscheduled = condition(pod, "PodScheduled").and_then(|scheduled| scheduled.message.as_ref());

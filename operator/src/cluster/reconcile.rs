@@ -11,7 +11,7 @@ use kube::{
 
 use super::{
     deletion, manifest,
-    observed::{ControlState, Observed},
+    observed::{ControlState, Observed, read_volumes},
     plan::{Context, Plan, Step},
     planner, secrets,
 };
@@ -88,21 +88,34 @@ pub(crate) async fn reconcile(cluster: Arc<StorageCluster>, operator: Arc<Operat
 async fn observe(operator: &Operator, cluster: &StorageCluster, host: Option<&Host>) -> Result<Observed> {
     let mut quorum = None;
     let mut control = None;
+    let mut vacancy = None;
     if let Some(host) = host {
         quorum = host.quorum().await;
         let lacks_quorum = host.etcd.is_some() && quorum.is_none();
-        if !lacks_quorum && let Some(running) = host.control() {
+        // A restore fills the catalogue unasked.
+        if !lacks_quorum && cluster.spec.catalog.restore_from.is_none() {
+            vacancy = host.recovery.vacancy().await;
+        }
+        if !lacks_quorum
+            && vacancy.is_none()
+            && let Some(running) = host.control()
+        {
             control = ControlState::read(&running).await;
         }
     }
 
     let machines = operator.machines.borrow().clone();
     let control_problem = host.and_then(Host::control_problem);
-    let objects = Observed::read(&operator.client, cluster, machines).await?;
+    let mut objects = Observed::read(&operator.client, cluster, machines).await?;
+    if vacancy.is_some() || cluster.spec.catalog.recover {
+        objects.volumes = read_volumes(&operator.client).await?;
+    }
     Ok(Observed {
         quorum,
         control,
         control_problem,
+        vacancy,
+        recovered: host.and_then(|host| host.recovery.outcome()),
         ..objects
     })
 }
@@ -149,6 +162,8 @@ async fn take(step: &Step, operator: &Operator, cluster: &StorageCluster, host: 
         Step::Drain { nodes, draining } => control()?.set_draining(nodes, *draining).await?,
         Step::GiveUp(node) => control()?.give_up_on(node).await?,
         Step::Forget(node) => control()?.remove_node(node).await?,
+        Step::Establish => host()?.recovery.establish(&cluster.spec.settings()?).await?,
+        Step::Recover => host()?.recovery.start(),
     }
     tracing::info!("{}: {step:?}", cluster.full_name());
     Ok(())

@@ -6,7 +6,12 @@ use k8s_openapi::api::{apps::v1::StatefulSet, core::v1::Pod};
 use reweave_control::{NodeReport, NodeState};
 use reweave_placement::{FailureDomain, Location, Member, Topology};
 
-use super::{manifest::agent, plan::Context, pods::is_ready};
+use super::{
+    disks,
+    manifest::agent::{self, Mounts},
+    plan::Context,
+    pods::is_ready,
+};
 use crate::{
     api::{Level, StorageClusterSpec},
     machines::Machine,
@@ -23,6 +28,7 @@ pub(super) struct Agent<'a> {
     pub(super) workload_name: String,
     pub(super) workload: Option<&'a StatefulSet>,
     pub(super) pod: Option<&'a Pod>,
+    pub(super) mounts: Mounts,
     /// If it has joined, and the control loop runs.
     pub(super) report: Option<&'a NodeReport>,
 }
@@ -77,6 +83,7 @@ impl<'a> Roster<'a> {
                 selected: machine.is_some_and(|machine| machine.matches(&cluster.spec.node_selector)),
                 workload: observed.workloads.get(&workload_name),
                 pod: observed.pod(&workload_name),
+                mounts: disks::mounts(context, &workload_name),
                 report: reports.get(name).copied(),
                 workload_name,
             });

@@ -11,7 +11,11 @@ use super::{
 use crate::{
     api::{ClusterStatus, StorageCluster},
     problem::{Problem, Reason},
+    report::{ConditionType, Finding},
 };
+
+/// A lesser age is not told exactly, so that a busy cluster's status is not written all the time.
+const FRESH_ARCHIVE_SECONDS: u64 = 10;
 
 /// All but the conditions and the coordinator. `valid` says that the spec can work.
 pub(super) fn describe(Context { cluster, observed, .. }: &Context, roster: &Roster, valid: bool) -> ClusterStatus {
@@ -50,7 +54,7 @@ fn last_backup(cluster: &StorageCluster, observed: &Observed) -> Option<String> 
     Some(format!("{folder}/{}", last.name))
 }
 
-/// `refusal` is why the spec is not accepted, which may also be why no control loop runs.
+/// `refusal` is why the spec is not accepted or the catalogue is blank, which may be why no control loop runs.
 pub(super) fn why_not_ready(observed: &Observed, refusal: Option<&Problem>) -> Option<Problem> {
     let Some(ControlState { status, .. }) = &observed.control else {
         let waiting = Problem::new(Reason::CatalogUnavailable, "waiting for the catalogue");
@@ -85,4 +89,29 @@ pub(super) fn why_not_backed_up(control: &ControlState) -> Option<Problem> {
         return Some(Problem::new(Reason::BackupPending, "the first backup is not done yet"));
     }
     None
+}
+
+pub(super) fn archived(ControlState { archive, .. }: &ControlState) -> Finding {
+    let age = match archive.age_seconds {
+        None => "there is no whole archive".into(),
+        Some(seconds) if seconds < FRESH_ARCHIVE_SECONDS => {
+            format!("the archive is less than {FRESH_ARCHIVE_SECONDS} seconds behind")
+        }
+        Some(seconds) => format!("the archive is {seconds} seconds behind"),
+    };
+    let message = match &archive.problem {
+        None if archive.age_seconds.is_some() => return Finding::holding(ConditionType::Archived, age),
+        None => age,
+        Some(why) => format!("{age}: {why}"),
+    };
+    Finding::new(
+        ConditionType::Archived,
+        Some(Problem::new(Reason::ArchiveBehind, message)),
+    )
+}
+
+pub(super) fn why_not_reclaiming(control: &ControlState) -> Option<Problem> {
+    let cause = control.hold.as_ref()?;
+    let message = format!("{cause}, so no chunk is deleted until you run `kubectl reweave catalog keep`");
+    Some(Problem::new(Reason::Held, message))
 }

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, convert::Infallible, sync::Arc, time::Duration}
 
 use parking_lot::Mutex;
 use prometheus::{Registry, proto::MetricFamily};
-use reweave_catalog::{Catalog, Etcd, Keyring};
+use reweave_catalog::{Catalog, Etcd, Keyring, records::Cluster};
 use reweave_control::{
     Control, ControlError, Policy,
     backup::{self, Place, Schedule},
@@ -13,7 +13,7 @@ use reweave_control::{
 use reweave_datapath::{Peers, net::Certificate};
 use tokio::{sync::watch, time::sleep};
 
-use super::quorum::Quorum;
+use super::{quorum::Quorum, recovery::Recovery};
 use crate::{
     api::StorageCluster,
     problem::{Problem, Reason},
@@ -43,6 +43,7 @@ pub(crate) struct PostgresKeys {
 
 pub(crate) struct Host {
     pub(crate) etcd: Option<Etcd>,
+    pub(crate) recovery: Recovery,
     pub(super) keys: Keys,
     cluster: watch::Sender<Arc<StorageCluster>>,
     /// The catalogue's own metrics.
@@ -59,10 +60,11 @@ struct Running {
 }
 
 impl Host {
-    pub(super) fn new(cluster: Arc<StorageCluster>, keys: Keys, etcd: Option<Etcd>) -> Self {
+    pub(super) fn new(cluster: Arc<StorageCluster>, keys: Keys, etcd: Option<Etcd>, recovery: Recovery) -> Self {
         let name = cluster.full_name();
         Self {
             etcd,
+            recovery,
             keys,
             cluster: watch::Sender::new(cluster),
             registry: reweave_agent::host::registry(Some(name)),
@@ -122,6 +124,10 @@ impl Host {
         peers: &Peers,
     ) -> Result<Infallible, ControlError> {
         self.restore(catalog).await?;
+        if catalog.get::<Cluster>(&()).await?.is_none() {
+            *self.control_problem.lock() = None;
+        }
+        let cluster = self.recovery.until_cluster().await?;
         self.establish(catalog).await?;
 
         let registry = reweave_agent::host::registry(Some(name.into()));
@@ -141,6 +147,7 @@ impl Host {
 
         tokio::select! {
             error = control.run() => Err(error),
+            error = self.recovery.until_lost(cluster) => Err(error),
             never = self.follow_spec(&control) => Ok(never),
         }
     }
@@ -191,6 +198,10 @@ impl Host {
         let Ok(settings) = self.cluster().spec.settings() else {
             return Ok(());
         };
+        // Only a plan makes a new cluster, once it has seen that the disks hold no other.
+        if catalog.get::<Cluster>(&()).await?.is_none() {
+            return Ok(());
+        }
         let problem = match establish(catalog, &settings).await {
             Ok(_) => None,
             Err(ControlError::Invalid(why)) => Some(Problem::new(Reason::InvalidSpec, why)),

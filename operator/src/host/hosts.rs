@@ -11,7 +11,10 @@ use reweave_control::upkeep::{Tenancy, Upkeep};
 use reweave_datapath::{Peers, net::Credentials};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::control_loop::{Host, Keys};
+use super::{
+    control_loop::{Host, Keys},
+    recovery::Recovery,
+};
 use crate::api::StorageCluster;
 
 /// By `NAMESPACE/NAME`.
@@ -90,9 +93,10 @@ fn start(cluster: &Arc<StorageCluster>, etcd_url: &str, keys: Keys) -> Result<En
         None => Some(credentials.etcd(etcd_url)?),
     };
 
-    let host = Arc::new(Host::new(cluster.clone(), keys, etcd));
-    let upkeep = Upkeep::new(&catalog, Tenancy::Sole, &host.registry)?;
     let peers = Peers::new(Arc::new(credentials));
+    let recovery = Recovery::new(catalog.clone(), peers.clone());
+    let host = Arc::new(Host::new(cluster.clone(), keys, etcd, recovery));
+    let upkeep = Upkeep::new(&catalog, Tenancy::Sole, &host.registry)?;
 
     let running = host.clone();
     let task = tokio::spawn(async move {

@@ -4,8 +4,10 @@ mod admin;
 mod control_loop;
 mod hosts;
 mod quorum;
+mod recovery;
 
 pub(crate) use admin::router;
 pub(crate) use control_loop::{Host, Keys, PostgresKeys};
 pub(crate) use hosts::Hosts;
 pub(crate) use quorum::Quorum;
+pub(crate) use recovery::Vacancy;

@@ -43,6 +43,9 @@ pub(crate) struct Catalog {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(regex(pattern = S3_URL))]
     pub(crate) restore_from: Option<String>,
+    /// Brings a lost catalogue back from the volumes. Set while etcd has no quorum, it also starts etcd afresh. It may stay set.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) recover: bool,
 }
 
 impl Default for Catalog {
@@ -57,6 +60,7 @@ impl Default for Catalog {
             postgres_secret: None,
             backup: None,
             restore_from: None,
+            recover: false,
         }
     }
 }

@@ -92,6 +92,8 @@ pub(crate) struct StorageClusterSpec {
         .message("the catalogue can move only by a backup and a restore"))]
     #[x_kube(validation = Rule::new("!has(self.restoreFrom) || has(self.backup)")
         .message("restoreFrom needs backup.secret to reach the bucket"))]
+    #[x_kube(validation = Rule::new("!has(self.restoreFrom) || !has(self.recover) || !self.recover")
+        .message("set either restoreFrom or recover"))]
     pub(crate) catalog: Catalog,
     /// Other namespaces whose Buckets and AccessKeys may use this cluster. `*` allows all.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]

@@ -2,12 +2,15 @@
 
 use k8s_openapi::api::core::v1::PersistentVolumeClaim;
 
-use super::slots::{DOMAIN, MACHINE, STAGE, Slot, Slots};
+use super::slots::{DOMAIN, FOUNDING, MACHINE, RECOVER_SEEN, STAGE, Slot, Slots};
 use crate::{
     change::{Annotations, Change},
-    cluster::manifest::{
-        catalog::{self, Stage},
-        metadata::{string_map, update_kept},
+    cluster::{
+        manifest::{
+            catalog::{self, Stage},
+            metadata::{string_map, update_kept},
+        },
+        plan::Context,
     },
 };
 
@@ -26,12 +29,18 @@ pub(super) fn changes(slots: &mut Slots, founding: bool) -> Vec<Change> {
 
 fn annotate(slots: &Slots, slot: &Slot, claim: &PersistentVolumeClaim) -> Option<Change> {
     let domain = slots.current_domain(slot).or(slot.domain.as_ref());
-    let annotations = Annotations::from([
+    let mut annotations = Annotations::from([
         (STAGE, Some(slot.stage.to_string())),
         (MACHINE, slot.machine().cloned()),
         (DOMAIN, domain.cloned()),
     ]);
-    update_kept(slots.context.cluster, claim, &annotations)
+    let Context { cluster, observed, .. } = slots.context;
+    if cluster.spec.catalog.recover && observed.quorum.is_some() {
+        annotations.insert(RECOVER_SEEN, Some("true".into()));
+    } else if !cluster.spec.catalog.recover && slot.annotation(RECOVER_SEEN).is_some() {
+        annotations.insert(RECOVER_SEEN, None);
+    }
+    update_kept(cluster, claim, &annotations)
 }
 
 fn create(slots: &mut Slots, index: usize, founding: bool) -> Option<Change> {
@@ -45,8 +54,11 @@ fn create(slots: &mut Slots, index: usize, founding: bool) -> Option<Change> {
     };
     let domain = slots.free_domain(slot)?.clone();
 
-    let annotations = string_map([(STAGE, &stage.to_string()), (DOMAIN, &domain)]);
-    let claim = catalog::claim(slots.context.cluster, index, annotations);
+    let mut annotations = string_map([(STAGE, &stage.to_string()), (DOMAIN, &domain)]);
+    if !slots.founding.0.is_empty() {
+        annotations.insert(FOUNDING.into(), slots.founding.0.clone());
+    }
+    let claim = catalog::claim(slots.context.cluster, &slot.claim_name, annotations);
     slots.all[index].stage = stage;
     slots.all[index].domain = Some(domain);
     Some(Change::create(&claim))

@@ -4,12 +4,14 @@
 //! it lasts exactly as long as the data does.
 
 mod claims;
+mod founding;
 mod postgres;
 mod replace;
 mod slots;
 mod workloads;
 
 pub(super) use postgres::superseded;
+pub(super) use slots::MACHINE;
 use slots::Slots;
 
 use super::{
@@ -43,6 +45,13 @@ fn plan_etcd(context: &Context, valid: bool, plan: &mut Plan) -> Option<Problem>
     let founding = slots.are_founding();
 
     plan.change(Change::apply(catalog::service(cluster), observed.services.get(&name)));
+
+    if founding::end_earlier(&slots, plan) {
+        return Some(Problem::new(
+            Reason::Recovering,
+            "the members are stopping, to start again with no data",
+        ));
+    }
 
     // A new claim lets its pod start, so the stage that the pod reads is written first.
     let claims = claims::changes(&mut slots, founding);
@@ -92,5 +101,6 @@ fn why_unhealthy(slots: &Slots) -> Option<Problem> {
         .pod
         .and_then(why_not_running)
         .map_or("it does not answer", String::as_str);
-    Some(Problem::new(reason, format!("{name} is down: {why}")))
+    let remedy = founding::remedy(slots);
+    Some(Problem::new(reason, format!("{name} is down: {why}{remedy}")))
 }

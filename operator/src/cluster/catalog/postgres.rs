@@ -2,10 +2,11 @@
 
 use kube::ResourceExt;
 
+use super::slots::claim_name;
 use crate::{
     change::Annotations,
     cluster::{
-        manifest::{catalog, metadata::update_kept},
+        manifest::metadata::update_kept,
         plan::{Context, Plan},
     },
     problem::{Problem, Reason},
@@ -16,7 +17,11 @@ const SUPERSEDED: &str = "reweave.io/superseded";
 const MAX_SLOTS: usize = 3;
 
 /// Marks etcd's claims once PostgreSQL serves. Until then, returns why it does not.
-pub(super) fn plan(Context { cluster, observed, .. }: &Context, plan: &mut Plan) -> Option<Problem> {
+pub(super) fn plan(context: &Context, plan: &mut Plan) -> Option<Problem> {
+    let Context { cluster, observed, .. } = context;
+    if observed.vacancy.is_some() {
+        return None;
+    }
     if observed.control.is_none() {
         let waiting = Problem::new(Reason::CatalogUnavailable, "waiting for PostgreSQL");
         return Some(observed.control_problem.clone().unwrap_or(waiting));
@@ -24,7 +29,7 @@ pub(super) fn plan(Context { cluster, observed, .. }: &Context, plan: &mut Plan)
 
     let mark = Annotations::from([(SUPERSEDED, Some("true".into()))]);
     for slot in 0..MAX_SLOTS {
-        if let Some(claim) = observed.claims.get(&catalog::name(cluster, slot)) {
+        if let Some(claim) = observed.claims.get(&claim_name(context, slot)) {
             plan.change(update_kept(cluster, claim, &mark));
         }
     }

@@ -6,13 +6,17 @@ use std::time::Duration;
 
 use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod};
 
-use super::slots::{Slot, Slots};
+use super::{
+    founding::set_aside,
+    slots::{Slot, Slots},
+};
 use crate::{
     change::Change,
     cluster::{
+        disks,
         manifest::{catalog, objects::pod_revision},
         observed::is_lost,
-        plan::{Context, Plan, Step},
+        plan::{Plan, Step},
         pods::{changed_at, is_ready, is_scheduled, keeps_crashing},
     },
 };
@@ -73,15 +77,18 @@ fn has_failed(slots: &Slots, slot: &Slot) -> bool {
     revision_works && (keeps_crashing(pod) || long_away)
 }
 
-/// Deletes the claim and pod of a member that etcd has removed.
+/// Deletes the pod of a member that etcd has removed, and its claim unless an agent shares that.
 fn discard(slots: &Slots, slot: &Slot, claim: &PersistentVolumeClaim, plan: &mut Plan) {
-    let Context { cluster, images, .. } = slots.context;
     // First, or a pod that is still meant for the old domain could bind the new claim.
     if let Some(domain) = slots.free_domain(slot) {
-        let workload = catalog::workload(cluster, images, slot.index, &slots.domains[domain]);
+        let workload = slots.workload(slot, &slots.domains[domain]);
         plan.change(Change::apply(workload, slot.workload));
     }
-    plan.change(Change::delete(claim));
+    if disks::may_hold_chunks(claim) {
+        plan.change(set_aside(slots, claim));
+    } else {
+        plan.change(Change::delete(claim));
+    }
     // etcd refuses a removed member, so its pod does no harm if it is still running somewhere.
     if let Some(pod) = slot.pod.filter(|pod| is_scheduled(pod)) {
         plan.change([Change::force_delete(pod)]);

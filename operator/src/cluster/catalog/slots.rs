@@ -13,9 +13,10 @@ use reweave_placement::{Member, Topology};
 use crate::{
     cluster::{
         manifest::{
-            catalog::{self, Stage},
+            catalog::{self, Data, Founding, Stage},
             pod::allowed_machines,
         },
+        observed::is_lost,
         plan::Context,
         pods::{is_ready, node_of},
     },
@@ -25,10 +26,16 @@ use crate::{
 // On a slot's claim.
 pub(super) const STAGE: &str = "reweave.io/stage";
 pub(super) const DOMAIN: &str = "reweave.io/domain";
-pub(super) const MACHINE: &str = "reweave.io/machine";
+pub(in crate::cluster) const MACHINE: &str = "reweave.io/machine";
+pub(super) const FOUNDING: &str = "reweave.io/founding";
+/// `spec.catalog.recover` has been set for longer than this etcd has been in trouble.
+pub(super) const RECOVER_SEEN: &str = "reweave.io/recover-seen";
+/// It is no slot's any more, and is kept for what it holds.
+pub(super) const SET_ASIDE: &str = "reweave.io/set-aside";
 
 pub(super) struct Slot<'a> {
     pub(super) index: usize,
+    pub(super) claim_name: String,
     pub(super) claim: Option<&'a PersistentVolumeClaim>,
     pub(super) workload: Option<&'a StatefulSet>,
     pub(super) pod: Option<&'a Pod>,
@@ -56,7 +63,8 @@ impl Membership {
 }
 
 impl<'a> Slot<'a> {
-    fn new(&Context { cluster, observed, .. }: &Context<'a>, index: usize) -> Self {
+    fn new(context: &Context<'a>, index: usize) -> Self {
+        let Context { cluster, observed, .. } = *context;
         let mut member = None;
         let mut answering = false;
         if let Some(quorum) = &observed.quorum {
@@ -66,15 +74,17 @@ impl<'a> Slot<'a> {
         }
 
         let name = catalog::name(cluster, index);
-        let claim = observed.claims.get(&name);
+        let claim_name = claim_name(context, index);
+        let claim = observed.claims.get(&claim_name);
         let annotation = |key: &str| claim?.annotations().get(key);
         let stage = match annotation(STAGE) {
-            Some(stage) if !answering => stage.parse().unwrap_or(Stage::Settled),
+            Some(stage) if !answering || observed.pod(&name).is_none() => stage.parse().unwrap_or(Stage::Settled),
             _ => Stage::Settled,
         };
 
         Self {
             index,
+            claim_name,
             claim,
             workload: observed.workloads.get(&name),
             pod: observed.pod(&name),
@@ -85,14 +95,22 @@ impl<'a> Slot<'a> {
         }
     }
 
+    pub(super) fn annotation(&self, key: &str) -> Option<&String> {
+        self.claim?.annotations().get(key)
+    }
+
+    /// By its claim alone, since a member that answers may be of an earlier founding.
+    pub(super) fn is_new(&self) -> bool {
+        self.annotation(STAGE) == Some(&Stage::New.to_string())
+    }
+
     pub(super) fn is_healthy(&self) -> bool {
         self.answering && self.pod.is_some_and(is_ready)
     }
 
     /// Where its pod is, or else where it last was.
     pub(super) fn machine(&self) -> Option<&String> {
-        let last = || self.claim?.annotations().get(MACHINE);
-        self.pod.and_then(node_of).or_else(last)
+        self.pod.and_then(node_of).or_else(|| self.annotation(MACHINE))
     }
 
     fn is_on_one_of(&self, machines: &[String]) -> bool {
@@ -103,6 +121,7 @@ impl<'a> Slot<'a> {
 pub(super) struct Slots<'a> {
     pub(super) context: &'a Context<'a>,
     pub(super) all: Vec<Slot<'a>>,
+    pub(super) founding: Founding,
     /// The machines that may run a member, by failure domain.
     pub(super) domains: BTreeMap<String, Vec<String>>,
     /// The spec can work. Until it can, no member that works is moved or restarted.
@@ -112,9 +131,11 @@ pub(super) struct Slots<'a> {
 impl<'a> Slots<'a> {
     pub(super) fn new(context: &'a Context, valid: bool) -> Self {
         let members = context.cluster.spec.catalog.members.into();
+        let all: Vec<_> = (0..members).map(|index| Slot::new(context, index)).collect();
         Self {
             context,
-            all: (0..members).map(|index| Slot::new(context, index)).collect(),
+            founding: newest_founding(context, &all),
+            all,
             domains: selected_machines(context),
             valid,
         }
@@ -125,6 +146,14 @@ impl<'a> Slots<'a> {
         self.all
             .iter()
             .all(|slot| slot.claim.is_none() || slot.stage == Stage::New)
+    }
+
+    pub(super) fn workload(&self, slot: &Slot, machines: &[String]) -> StatefulSet {
+        let data = Data {
+            claim: &slot.claim_name,
+            founding: &self.founding,
+        };
+        catalog::workload(self.context.cluster, self.context.images, slot.index, &data, machines)
     }
 
     pub(super) fn others(&self, slot: &Slot) -> impl Iterator<Item = &Slot<'a>> {
@@ -165,6 +194,40 @@ impl<'a> Slots<'a> {
         let machine = self.context.observed.machines.get(machine);
         machine.is_some_and(Machine::can_take_pod)
     }
+}
+
+/// That of the slot's claim, or else the first that is free.
+pub(super) fn claim_name(Context { cluster, observed, .. }: &Context, index: usize) -> String {
+    let first = catalog::name(cluster, index);
+    let is_current = |claim: &&PersistentVolumeClaim| {
+        let name = claim.name_any();
+        let is_later = name
+            .strip_prefix(&format!("{first}-"))
+            .is_some_and(|rest| rest.parse::<u32>().is_ok());
+        (name == first || is_later) && !claim.annotations().contains_key(SET_ASIDE)
+    };
+    if let Some(claim) = observed.claims.values().find(is_current) {
+        return claim.name_any();
+    }
+
+    let mut name = first.clone();
+    let mut number = 1;
+    while observed.claims.contains_key(&name) {
+        number += 1;
+        name = format!("{first}-{number}");
+    }
+    name
+}
+
+/// The claims disagree only while a new founding is taking them over. With none, one is due.
+fn newest_founding(context: &Context, slots: &[Slot]) -> Founding {
+    if slots.iter().all(|slot| slot.claim.is_none()) {
+        return Founding(context.observed.nonce.clone());
+    }
+    let is_taken_over = |slot: &&Slot| slot.is_new() && !slot.claim.is_some_and(is_lost);
+    let new_first = slots.iter().filter(is_taken_over).chain(slots);
+    let name = new_first.filter_map(|slot| slot.annotation(FOUNDING)).next();
+    Founding(name.cloned().unwrap_or_default())
 }
 
 /// By failure domain.

@@ -9,7 +9,7 @@ use crate::{
         manifest::{
             catalog::{self, Stage},
             objects::{pod_revision, workload_revision},
-            pod::affinity,
+            pod::{affinity, names_claim},
         },
         plan::{Context, Plan},
         pods::{is_ready, is_scheduled},
@@ -20,7 +20,7 @@ use crate::{
 /// Leaves the slot that is being `replaced` alone. Returns a problem while an upgrade is under way.
 pub(super) fn plan(slots: &Slots, replaced: Option<usize>, plan: &mut Plan) -> Option<Problem> {
     let Context { cluster, images, .. } = slots.context;
-    let revision = catalog::revision(cluster, images);
+    let revision = catalog::revision(cluster, images, &slots.founding);
     let first_stale = slots.all.iter().position(|slot| is_stale(slot, &revision));
     let may_upgrade = slots.valid && replaced.is_none() && slots.all.iter().all(Slot::is_healthy);
     // The new revision may be what keeps that member down, so it is given to no other.
@@ -41,7 +41,6 @@ pub(super) fn plan(slots: &Slots, replaced: Option<usize>, plan: &mut Plan) -> O
 }
 
 fn update(slots: &Slots, slot: &Slot, revision: &String, may_restart: bool, plan: &mut Plan) {
-    let Context { cluster, images, .. } = slots.context;
     let is_new = slot.workload.is_none() || slot.stage == Stage::Joining;
     let may_write = may_restart || is_new || has_current_workload(slot, revision);
     let machines = machines(slots, slot);
@@ -49,8 +48,10 @@ fn update(slots: &Slots, slot: &Slot, revision: &String, may_restart: bool, plan
         return;
     }
 
-    let workload = catalog::workload(cluster, images, slot.index, &machines);
-    let misdirected = slot.pod.is_some_and(|pod| waits_for_other_machines(pod, &workload));
+    let workload = slots.workload(slot, &machines);
+    let misdirected = slot
+        .pod
+        .is_some_and(|pod| waits_for_other_machines(pod, &workload) || has_other_claim(pod, slot));
     plan.change(Change::apply(workload, slot.workload));
 
     let Some(pod) = slot.pod.filter(|pod| pod.metadata.deletion_timestamp.is_none()) else {
@@ -79,6 +80,12 @@ fn machines(slots: &Slots, slot: &Slot) -> Vec<String> {
 fn waits_for_other_machines(pod: &Pod, workload: &StatefulSet) -> bool {
     let own = pod.spec.as_ref().and_then(|spec| spec.affinity.as_ref());
     !is_scheduled(pod) && own != affinity(workload)
+}
+
+fn has_other_claim(pod: &Pod, slot: &Slot) -> bool {
+    pod.spec
+        .as_ref()
+        .is_some_and(|spec| !names_claim(spec, &slot.claim_name))
 }
 
 fn is_down(slot: &Slot) -> bool {

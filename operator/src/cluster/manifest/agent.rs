@@ -1,5 +1,7 @@
 //! The agents' workloads, claims and Services.
 
+use std::collections::BTreeMap;
+
 use k8s_openapi::{
     api::{
         apps::v1::StatefulSet,
@@ -37,6 +39,25 @@ const PEER_PORT: i32 = 7000;
 const S3_PORT: i32 = 9000;
 const METRICS_PORT: i32 = 9001;
 
+/// How an agent's claims differ from its own, after a recovery or during one.
+#[derive(Default, Serialize)]
+pub(crate) struct Mounts {
+    /// Further claims, by the names of their directories.
+    pub(crate) found: BTreeMap<String, String>,
+    /// Those of its own for which there is no volume.
+    pub(crate) left_out: Vec<String>,
+}
+
+impl Mounts {
+    /// The agent's revision, given the one that all agents share.
+    pub(crate) fn revision(&self, shared: &str) -> String {
+        if self.found.is_empty() {
+            return shared.into();
+        }
+        digest(&(shared, self))
+    }
+}
+
 /// At most 52 characters, as a StatefulSet needs. The digest keeps long and similar node names apart.
 pub(crate) fn workload_name(cluster: &StorageCluster, node: &str) -> String {
     let readable: String = node
@@ -69,7 +90,7 @@ pub(crate) fn revision(cluster: &StorageCluster, images: &Images, secrets: &impl
         name: String::new(),
         location: Location::default(),
     };
-    let pod = pod_spec(cluster, images, &nobody, "");
+    let pod = pod_spec(cluster, images, &nobody, "", &Mounts::default());
     digest(&(pod::hashed_form(&pod), secrets))
 }
 
@@ -79,9 +100,10 @@ pub(crate) fn workload(
     revision: &str,
     member: &Member,
     machine: &str,
+    mounts: &Mounts,
 ) -> StatefulSet {
     let name = workload_name(cluster, &member.name);
-    let pod = pod_spec(cluster, images, member, machine);
+    let pod = pod_spec(cluster, images, member, machine, mounts);
     let mut workload = objects::workload(cluster, &name, COMPONENT, revision, pod);
     workload.metadata.annotations = Some(metadata::string_map([
         (NODE, &member.name),
@@ -103,7 +125,7 @@ pub(crate) fn member(workload: &StatefulSet) -> Option<Member> {
     })
 }
 
-fn pod_spec(cluster: &StorageCluster, images: &Images, member: &Member, machine: &str) -> PodSpec {
+fn pod_spec(cluster: &StorageCluster, images: &Images, member: &Member, machine: &str, mounts: &Mounts) -> PodSpec {
     let spec = &cluster.spec;
     let mut arguments = vec![
         format!("--name={}", member.name),
@@ -118,8 +140,15 @@ fn pod_spec(cluster: &StorageCluster, images: &Images, member: &Member, machine:
 
     let claims = claim_names(cluster, &workload_name(cluster, &member.name));
     for (index, claim) in claims.iter().enumerate() {
+        if mounts.left_out.contains(claim) {
+            continue;
+        }
         arguments.push(format!("--volume=/volume-{index}"));
         volumes.push(pod::claim_volume(&format!("volume-{index}"), claim));
+    }
+    for (name, claim) in &mounts.found {
+        arguments.push(format!("--found-volume=/{name}"));
+        volumes.push(pod::claim_volume(name, claim));
     }
 
     arguments.extend(spec.s3.domains.iter().map(|domain| format!("--s3-domain={domain}")));

@@ -39,7 +39,32 @@ pub(crate) enum Stage {
     Settled,
 }
 
-/// The name of a slot's workload, claim and etcd member.
+/// Names one etcd cluster, from its first start until its loss. Each keeps its data in a folder of its own, so that a
+/// disk that comes back with an earlier one's never passes for the catalogue. That of release 0.1.0 has no name.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Founding(pub(crate) String);
+
+impl Founding {
+    fn data_dir_flag(&self) -> String {
+        match self.0.as_str() {
+            "" => "--data-dir=/data/etcd".into(),
+            name => format!("--data-dir=/data/etcd-{name}"),
+        }
+    }
+
+    pub(crate) fn is_run_by(&self, pod: &PodSpec) -> bool {
+        let mut arguments = pod.containers.iter().flat_map(|container| &container.args).flatten();
+        arguments.any(|argument| *argument == self.data_dir_flag())
+    }
+}
+
+/// Where a member keeps its data.
+pub(crate) struct Data<'a> {
+    pub(crate) claim: &'a str,
+    pub(crate) founding: &'a Founding,
+}
+
+/// The name of a slot's workload and etcd member, and of its first claim.
 pub(crate) fn name(cluster: &StorageCluster, slot: usize) -> String {
     cluster.child_name(&format!("{COMPONENT}-{slot}"))
 }
@@ -77,12 +102,12 @@ pub(crate) fn service(cluster: &StorageCluster) -> Service {
 
 pub(crate) fn claim(
     cluster: &StorageCluster,
-    slot: usize,
+    name: &str,
     annotations: BTreeMap<String, String>,
 ) -> PersistentVolumeClaim {
     let metadata = ObjectMeta {
         annotations: Some(annotations),
-        ..metadata::kept(cluster, &name(cluster, slot), COMPONENT)
+        ..metadata::kept(cluster, name, COMPONENT)
     };
     objects::claim(metadata, cluster.spec.catalog_class(), &cluster.spec.catalog.size)
 }
@@ -121,13 +146,13 @@ fn stage_variable(cluster: &StorageCluster, name: &str, key: String) -> EnvVar {
     pod::variable_from(name, source)
 }
 
-fn arguments(cluster: &StorageCluster, slot: usize) -> Vec<String> {
+fn arguments(cluster: &StorageCluster, slot: usize, founding: &Founding) -> Vec<String> {
     let mut arguments = vec![
         format!("--name={}", name(cluster, slot)),
         format!("--advertise-client-urls=https://{}:{CLIENT_PORT}", host(cluster, slot)),
         format!("--initial-advertise-peer-urls={}", peer_url(cluster, slot)),
         format!("--quota-backend-bytes={}", cluster.spec.catalog_quota_bytes()),
-        "--data-dir=/data/etcd".into(),
+        founding.data_dir_flag(),
         format!("--listen-client-urls=https://0.0.0.0:{CLIENT_PORT}"),
         format!("--listen-peer-urls=https://0.0.0.0:{PEER_PORT}"),
         format!("--listen-metrics-urls=http://0.0.0.0:{METRICS_PORT}"),
@@ -147,18 +172,22 @@ fn arguments(cluster: &StorageCluster, slot: usize) -> Vec<String> {
         arguments.push(format!("--{flag}"));
         arguments.push(format!("--peer-{flag}"));
     }
+    if !founding.0.is_empty() {
+        // Members of different foundings then refuse each other.
+        arguments.push(format!("--initial-cluster-token={}", founding.0));
+    }
     arguments
 }
 
 /// Without an affinity, so that a member can be sent to other machines without a new revision.
-fn pod_spec(cluster: &StorageCluster, images: &Images, slot: usize) -> PodSpec {
+fn pod_spec(cluster: &StorageCluster, images: &Images, slot: usize, data: &Data) -> PodSpec {
     let catalog = &cluster.spec.catalog;
     let image = catalog.image.as_ref().unwrap_or(&images.catalog_image);
     let container = Container {
         name: COMPONENT.into(),
         image: Some(image.clone()),
         command: Some(vec!["etcd".into()]),
-        args: Some(arguments(cluster, slot)),
+        args: Some(arguments(cluster, slot, data.founding)),
         env: Some(vec![
             stage_variable(cluster, "ETCD_INITIAL_CLUSTER", format!("peers-{slot}")),
             stage_variable(cluster, "ETCD_INITIAL_CLUSTER_STATE", format!("state-{slot}")),
@@ -167,25 +196,36 @@ fn pod_spec(cluster: &StorageCluster, images: &Images, slot: usize) -> PodSpec {
         readiness_probe: Some(pod::readiness_probe(IntOrString::Int(METRICS_PORT))),
         ..Default::default()
     };
-    let data = pod::claim_volume("data", &name(cluster, slot));
-    pod::spec(cluster, container, vec![data])
+    pod::spec(cluster, container, vec![pod::claim_volume("data", data.claim)])
 }
 
-pub(crate) fn revision(cluster: &StorageCluster, images: &Images) -> String {
-    digest(&pod::hashed_form(&pod_spec(cluster, images, 0)))
+pub(crate) fn revision(cluster: &StorageCluster, images: &Images, founding: &Founding) -> String {
+    let claim = &name(cluster, 0);
+    digest(&pod::hashed_form(&pod_spec(
+        cluster,
+        images,
+        0,
+        &Data { claim, founding },
+    )))
 }
 
 /// The scheduler chooses among `machines`, because it knows which have a volume to spare.
-pub(crate) fn workload(cluster: &StorageCluster, images: &Images, slot: usize, machines: &[String]) -> StatefulSet {
+pub(crate) fn workload(
+    cluster: &StorageCluster,
+    images: &Images,
+    slot: usize,
+    data: &Data,
+    machines: &[String],
+) -> StatefulSet {
     let pod = PodSpec {
         affinity: Some(Affinity {
             node_affinity: Some(pod::on_machines(machines)),
             pod_anti_affinity: Some(one_for_each_machine(cluster)),
             ..Default::default()
         }),
-        ..pod_spec(cluster, images, slot)
+        ..pod_spec(cluster, images, slot, data)
     };
-    let revision = revision(cluster, images);
+    let revision = revision(cluster, images, data.founding);
     objects::workload(cluster, &name(cluster, slot), COMPONENT, &revision, pod)
 }
 

@@ -8,6 +8,7 @@ use k8s_openapi::{
         core::v1::{Pod, PodCondition, PodStatus},
     },
     apimachinery::pkg::apis::meta::v1::Time,
+    jiff::Timestamp,
 };
 use kube::{Resource, ResourceExt};
 use serde::{Serialize, de::DeserializeOwned};
@@ -42,7 +43,7 @@ pub(super) fn make(observed: &mut Observed, change: &Change) {
     }
 }
 
-fn write<K: Resource + Serialize + DeserializeOwned>(objects: &mut BTreeMap<String, K>, change: &Change) {
+pub(super) fn write<K: Resource + Serialize + DeserializeOwned>(objects: &mut BTreeMap<String, K>, change: &Change) {
     let name = change.name();
     let object = match change {
         Change::Create(object) | Change::ApplyNew(object) => {
@@ -78,7 +79,7 @@ fn merge(into: &mut Value, patch: &Value) {
 }
 
 /// Adds what the API server adds to every object.
-fn store<K: Resource>(objects: &mut BTreeMap<String, K>, mut object: K) {
+pub(super) fn store<K: Resource>(objects: &mut BTreeMap<String, K>, mut object: K) {
     let name = object.name_any();
     object.meta_mut().uid = Some(format!("uid-of-{name}"));
     object.meta_mut().resource_version = Some("1".into());
@@ -99,7 +100,7 @@ pub(super) fn tick(observed: &mut Observed) {
 }
 
 /// A pod goes with its workload, and a deleted claim once no scheduled pod names it.
-fn collect_garbage(
+pub(super) fn collect_garbage(
     Observed {
         pods,
         workloads,
@@ -116,7 +117,7 @@ fn collect_garbage(
     claims.retain(|name, claim| claim.metadata.deletion_timestamp.is_none() || used.contains(&name));
 }
 
-fn claims_of(pod: &Pod) -> impl Iterator<Item = &String> {
+pub(super) fn claims_of(pod: &Pod) -> impl Iterator<Item = &String> {
     let volumes = pod.spec.as_ref().unwrap().volumes.iter().flatten();
     volumes.filter_map(|volume| Some(&volume.persistent_volume_claim.as_ref()?.claim_name))
 }
@@ -131,12 +132,16 @@ fn next_pod(observed: &Observed, workload: &StatefulSet) -> Pod {
     spec.node_name = machine;
 
     let broken = spec.containers[0].image.as_deref() == Some("broken");
-    let ready = existing.is_some() && works && !broken;
-    if existing.is_none() || is_ready(&pod) != ready {
+    set_ready(&mut pod, existing.is_some() && works && !broken, observed.now);
+    pod
+}
+
+pub(super) fn set_ready(pod: &mut Pod, ready: bool, now: Timestamp) {
+    if pod.status.is_none() || is_ready(pod) != ready {
         let condition = PodCondition {
             type_: "Ready".into(),
             status: if ready { "True" } else { "False" }.into(),
-            last_transition_time: Some(Time(observed.now)),
+            last_transition_time: Some(Time(now)),
             ..Default::default()
         };
         pod.status = Some(PodStatus {
@@ -144,10 +149,9 @@ fn next_pod(observed: &Observed, workload: &StatefulSet) -> Pod {
             ..Default::default()
         });
     }
-    pod
 }
 
-fn new_pod(workload: &StatefulSet) -> Pod {
+pub(super) fn new_pod(workload: &StatefulSet) -> Pod {
     let template = workload.spec.as_ref().unwrap().template.clone();
     let mut metadata = template.metadata.unwrap();
     metadata.name = Some(format!("{}-0", workload.name_any()));
@@ -170,6 +174,6 @@ fn schedule<'a>(observed: &'a Observed, pod: &Pod) -> Option<&'a String> {
     machines.find(|machine| is_working(observed, machine) && terms.contains(*machine))
 }
 
-fn is_working(observed: &Observed, machine: &str) -> bool {
+pub(super) fn is_working(observed: &Observed, machine: &str) -> bool {
     observed.machines.get(machine).is_some_and(|machine| machine.ready)
 }

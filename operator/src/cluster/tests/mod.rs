@@ -1,6 +1,9 @@
 //! Tests of the plans, in a model of what they act on.
 
+mod binding;
 mod kubernetes;
 mod manifests;
+mod recovery;
+mod site;
 mod stories;
 mod world;

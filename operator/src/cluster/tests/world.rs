@@ -29,7 +29,7 @@ pub(super) const ALL_STEPS: usize = usize::MAX;
 pub(super) struct World {
     pub(super) cluster: StorageCluster,
     pub(super) observed: Observed,
-    members: Vec<EtcdMember>,
+    pub(super) members: Vec<EtcdMember>,
     control: ControlState,
 }
 
@@ -49,7 +49,8 @@ fn four_racks_of_three() -> Machines {
 }
 
 impl World {
-    /// Four racks of three, with nothing on them yet.
+    /// Four racks of three, with nothing on them yet. Its clusters begin as those of release 0.1.0 did: etcd's founding
+    /// has no name, and the catalogue is never seen blank. `site` has how they begin now.
     pub(super) fn new() -> Self {
         let spec = json!({
             "code": "rs-6-3", "nodeSelector": { "storage": "yes" }, "storage": { "storageClassName": "local", "size": "1Gi" },
@@ -84,6 +85,8 @@ impl World {
             locations: Default::default(),
             spare: Default::default(),
             backups: Default::default(),
+            archive: typed(json!({ "ageSeconds": 0 })),
+            hold: None,
         };
 
         let member = |slot: usize| EtcdMember {
@@ -130,7 +133,7 @@ impl World {
         reports.iter_mut().find(|node| node.name == name).unwrap()
     }
 
-    fn take(&mut self, step: &Step) {
+    pub(super) fn take(&mut self, step: &Step) {
         match step {
             Step::Change(change) => kubernetes::make(&mut self.observed, change),
             Step::AddMember(url) => self.members.push(EtcdMember {
@@ -149,12 +152,17 @@ impl World {
                 self.control.status.nodes.retain(|report| report.name != *node);
                 self.control.locations.remove(node);
             }
+            Step::Establish | Step::Recover => panic!("the catalogue is not blank"),
         }
     }
 
     /// What happens by itself.
     fn tick(&mut self) {
         kubernetes::tick(&mut self.observed);
+        self.run_servers();
+    }
+
+    pub(super) fn run_servers(&mut self) {
         self.join_agents();
         self.update_reports();
         self.observed.quorum = self.run_etcd();

@@ -1,0 +1,126 @@
+"""A cluster in a namespace of its own, which loses its catalogue twice."""
+
+import shutil
+import time
+from pathlib import Path
+from typing import Any
+
+from store import Objects, client, settle
+
+from rig import kubernetes
+from rig.kubectl import apply, get, kubectl, reaches, resource
+from rig.processes import eventually
+
+SPACE = "doomed"
+HERE = f"--namespace={SPACE}"
+CLUSTER = "storagecluster/doomed"
+NODES = ["r1n3", "r2n3", "r3n3", "r4n3"]
+# A claim gets the smallest volume that fits, so these say which disk of a node goes to whom.
+SIZES = {"etcd": "1Gi", "agent": "2Gi", "spare": "3Gi"}
+
+
+def disk(node: str, role: str) -> Path:
+    return kubernetes.STATE / "nodes" / node / "lib/disks" / role
+
+
+def offer_disks() -> None:
+    volumes = []
+    for node in NODES:
+        for role, size in SIZES.items():
+            disk(node, role).mkdir(exist_ok=True)
+            volume = kubernetes.volume(node, role, SPACE, size)
+            volumes.append(volume | {"metadata": {"name": f"{node}-{role}", "labels": {"of": SPACE}}})
+    apply(*volumes)
+
+
+def apply_manifests() -> None:
+    spec = {"code": "rs-2-1", "chunkSize": "256Ki", "nodeSelector": {SPACE: "true"}, "catalog": {"size": SIZES["etcd"]}}
+    storage = {"storageClassName": SPACE, "size": SIZES["agent"]}
+    kubectl("create", "namespace", SPACE)
+    kubectl("label", "namespace", SPACE, "pod-security.kubernetes.io/enforce=restricted")
+    apply(
+        resource("StorageCluster", SPACE, SPACE, **spec, storage=storage),
+        resource("Bucket", "files", SPACE, cluster=SPACE),
+        resource("AccessKey", "app", SPACE, cluster=SPACE, buckets=[{"name": "files", "rights": "write"}]),
+    )
+
+
+def set_recover(value: str) -> None:
+    kubectl("patch", CLUSTER, HERE, "--type=merge", f'--patch={{"spec": {{"catalog": {{"recover": {value}}}}}}}')
+
+
+def listing(files: Objects) -> Any:
+    return files.s3.list_objects_v2(Bucket="files")["Contents"]
+
+
+def change_and_list(files: Objects) -> Any:
+    files.put(10, 5000, *[700_000] * 6)
+    overwritten, deleted = list(files.bodies)[-2:]
+    files.bodies[overwritten] = b"written again"
+    files.s3.put_object(Bucket="files", Key=overwritten, Body=files.bodies[overwritten])
+    files.s3.delete_object(Bucket="files", Key=deleted)
+    del files.bodies[deleted]
+    listed = listing(files)
+    time.sleep(5)
+    return listed
+
+
+def check_recovered(files: Objects, listed: Any) -> None:
+    assert "records" in reaches(CLUSTER, "Recovered", namespace=SPACE, seconds=180)
+    reaches(CLUSTER, "AgentsReady", namespace=SPACE)
+    files.s3 = client("app", SPACE)
+    assert listing(files) == listed
+    files.check()
+
+
+def test_the_disks_bring_back_a_deleted_namespace_and_a_lost_quorum(installed: Objects) -> None:
+    kubectl("label", "nodes", *NODES, f"{SPACE}=true")
+    apply(kubernetes.storage_class(SPACE))
+    offer_disks()
+    apply_manifests()
+    settle(CLUSTER, SPACE)
+    files = Objects("files", "app", SPACE)
+    listed = change_and_list(files)
+
+    kubectl("delete", "namespace", SPACE)
+    kubectl("delete", "pv", f"--selector=of={SPACE}")
+    for role in SIZES:
+        shutil.rmtree(disk("r3n3", role))
+    # etcd gets chunks, and its old data on another node. One agent gets etcd's disk, and nobody asks for the spare.
+    for one, other in [
+        (disk("r1n3", "etcd"), disk("r2n3", "agent")),
+        (disk("r2n3", "agent"), disk("r2n3", "etcd")),
+        (disk("r1n3", "agent"), disk("r4n3", "spare")),
+    ]:
+        aside = one.rename(one.with_name("aside"))
+        other.rename(one)
+        aside.rename(other)
+    old_members = list(kubernetes.STATE.glob("nodes/*n3/lib/disks/[ea]*/etcd-*/member"))
+    assert len(old_members) == 2 and (disk("r1n3", "etcd") / "volume.json").exists()
+    offer_disks()
+    apply_manifests()
+
+    assert "spec.catalog.recover" in reaches(CLUSTER, "Ready", "CatalogLost", SPACE)
+    set_recover("true")
+    check_recovered(files, listed)
+    assert all(member.exists() for member in old_members)
+    settle(CLUSTER, SPACE)
+
+    def free_volumes() -> int:
+        return [volume["status"]["phase"] for volume in get("pv", f"--selector=of={SPACE}")].count("Available")
+
+    eventually("the blank volumes being given back", lambda: free_volumes() == 12 - 4 - 3 - 1, pause=1)
+
+    # The field is still set, which must not be taken for a wish to give up on members that may come back.
+    listed = change_and_list(files)
+    for node in NODES[:2]:
+        for folder in disk(node, "etcd").glob("etcd-*"):
+            shutil.rmtree(folder)
+    kubectl("delete", "pods", HERE, "doomed-catalog-0-0", "doomed-catalog-1-0", "--wait=false")
+    assert "recover to false" in reaches(CLUSTER, "CatalogHealthy", "NoQuorum", SPACE)
+    set_recover("false")
+    eventually("the operator's word", lambda: "to false" not in reaches(CLUSTER, "CatalogHealthy", "NoQuorum", SPACE))
+    set_recover("true")
+    reaches(CLUSTER, "Ready", namespace=SPACE, seconds=180)
+    check_recovered(files, listed)
+    kubectl("delete", "namespace", SPACE, "--wait=false")

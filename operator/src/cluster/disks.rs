@@ -1,0 +1,122 @@
+//! Which claims an agent mounts besides its own.
+//!
+//! Retained volumes that are offered again are bound in any order, so a disk of chunks may go to etcd or to nobody.
+//! A recovery has each agent look into the other disks of its machine, and from then on it serves those with chunks
+//! as well. What is known of a disk is kept on its claim.
+
+use std::time::Duration;
+
+use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod};
+use kube::ResourceExt;
+use reweave_catalog::records::{DiskContent, Waiting};
+
+use super::{
+    manifest::agent::{self, Mounts},
+    observed::{is_bound, is_lost},
+    plan::Context,
+};
+use crate::change::{Change, digest};
+
+/// On an agent's own claim: it was made beside a blank catalogue, and so may have been given any disk.
+pub(super) const UNTRIED: &str = "reweave.io/untried";
+/// On any other claim: the workload of the agent that looks into it.
+pub(super) const AGENT: &str = "reweave.io/agent";
+pub(super) const HOLDS: &str = "reweave.io/holds";
+/// The start of such a claim's directory.
+const FOUND: &str = "found-";
+/// After this, somebody else has taken the volume.
+const WAIT_FOR_BINDING: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Copy, Debug, PartialEq, strum::Display, strum::EnumString)]
+#[strum(serialize_all = "lowercase")]
+pub(super) enum Holds {
+    Unknown,
+    Chunks,
+    Nothing,
+    Other,
+}
+
+pub(super) fn holds(claim: &PersistentVolumeClaim) -> Option<Holds> {
+    claim.annotations().get(HOLDS)?.parse().ok()
+}
+
+pub(super) fn may_hold_chunks(claim: &PersistentVolumeClaim) -> bool {
+    is_bound(claim) && !is_lost(claim) && matches!(holds(claim), Some(Holds::Unknown | Holds::Chunks))
+}
+
+pub(super) fn is_binding(context: &Context, claim: &PersistentVolumeClaim) -> bool {
+    let created = claim.metadata.creation_timestamp.as_ref();
+    !is_bound(claim) && created.is_none_or(|created| context.observed.now < created.0 + WAIT_FOR_BINDING)
+}
+
+pub(super) fn is_untried(claim: &PersistentVolumeClaim) -> bool {
+    claim.annotations().contains_key(UNTRIED)
+}
+
+pub(super) fn create_own(Context { cluster, observed, .. }: &Context, name: &str) -> Change {
+    let mut claim = agent::claim(cluster, name);
+    if observed.vacancy.is_some() {
+        claim.annotations_mut().insert(UNTRIED.into(), "true".into());
+    }
+    Change::create(&claim)
+}
+
+/// Those that exist.
+pub(super) fn own<'a>(context: &Context<'a>, workload: &str) -> Vec<&'a PersistentVolumeClaim> {
+    let names = agent::claim_names(context.cluster, workload);
+    names
+        .iter()
+        .filter_map(|name| context.observed.claims.get(name))
+        .collect()
+}
+
+/// The claims that the agent has been given to look into.
+pub(super) fn found<'a>(context: &Context<'a>, workload: &str) -> Vec<&'a PersistentVolumeClaim> {
+    let is_given = |claim: &&PersistentVolumeClaim| claim.annotations().get(AGENT).is_some_and(|name| name == workload);
+    context.observed.claims.values().filter(is_given).collect()
+}
+
+/// It differs for a later claim with the same name, so that an agent's old report cannot be taken for that one's.
+fn directory(claim: &PersistentVolumeClaim) -> String {
+    format!("{FOUND}{}", digest(&claim.uid()))
+}
+
+pub(super) fn content(report: &Waiting, claim: &PersistentVolumeClaim) -> Option<DiskContent> {
+    report.disks.get(&format!("/{}", directory(claim))).copied()
+}
+
+/// Whether an agent's report speaks of all the claims that it is to look into.
+pub(super) fn covers(report: &Waiting, mounts: &Mounts) -> bool {
+    mounts
+        .found
+        .keys()
+        .all(|name| report.disks.contains_key(&format!("/{name}")))
+}
+
+/// Whether the pod has these claims to look into, and no others.
+pub(super) fn are_mounted(mounts: &Mounts, pod: &Pod) -> bool {
+    let volumes = pod.spec.iter().flat_map(|spec| &spec.volumes).flatten();
+    let names = volumes.map(|volume| &volume.name);
+    names.filter(|name| name.starts_with(FOUND)).eq(mounts.found.keys())
+}
+
+pub(super) fn mounts(context: &Context, workload: &str) -> Mounts {
+    let mut mounts = Mounts::default();
+    let found = found(context, workload);
+    // So that the agent restarts once for them all.
+    let are_more_coming = found.iter().any(|claim| is_binding(context, claim));
+    for claim in found {
+        let can_wait = are_more_coming && holds(claim) == Some(Holds::Unknown);
+        if may_hold_chunks(claim) && !can_wait {
+            mounts.found.insert(directory(claim), claim.name_any());
+        }
+    }
+    // etcd may have taken the machine's only disk, and a pod waits for all its claims.
+    if !mounts.found.is_empty() {
+        let unbound = own(context, workload)
+            .into_iter()
+            .filter(|claim| is_untried(claim) && !is_bound(claim));
+        mounts.left_out = unbound.map(ResourceExt::name_any).collect();
+    }
+    mounts
+}
