@@ -10,17 +10,17 @@ use rand::{SeedableRng, rngs::SmallRng};
 use reweave_agent::{Agent, NodeConfig};
 use reweave_catalog::{
     Batch, Catalog, CatalogError, Entry, Found,
-    records::{Bucket, Node, Stripe, Timeline, VersionedCluster, Waiting},
+    records::{Bucket, DiskContent, Node, Stripe, Timeline, VersionedCluster, Waiting},
 };
 use reweave_control::establish;
 use reweave_datapath::{Peer, Peers};
 use reweave_placement::NodeId;
-use reweave_volume::Identity;
+use reweave_volume::{Disk, Identity};
 use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
-    harness::{objects::Objects, world::World},
+    harness::{disk::SimDisk, objects::Objects, world::World},
     seeds, simulate,
 };
 
@@ -69,7 +69,7 @@ impl Story {
         story
     }
 
-    fn start(&mut self, node: usize) {
+    fn agent(&self, node: usize) -> Agent {
         let name = self.world.name(node);
         let host = self.world.observer.named(&name);
         let config = NodeConfig {
@@ -78,7 +78,16 @@ impl Story {
             address: name.clone(),
             disks: vec![(name, Arc::new(self.world.disks[node].clone()))],
         };
-        let agent = Arc::new(Agent::new(host.catalog(), Peers::new(Arc::new(host.clone())), config));
+        Agent::new(host.catalog(), Peers::new(Arc::new(host.clone())), config)
+    }
+
+    fn start(&mut self, node: usize) {
+        self.run(node, self.agent(node));
+    }
+
+    fn run(&mut self, node: usize, agent: Agent) {
+        let host = self.world.observer.named(&self.world.name(node));
+        let agent = Arc::new(agent);
         let running = agent.clone();
         let task = tokio::spawn(async move { format!("{:#}", running.run(host.listen()).await.unwrap_err()) });
         let task = AbortOnDropHandle::new(task);
@@ -214,6 +223,39 @@ fn agents_that_start_beside_an_unused_cluster_wait_and_so_does_a_blank_one() {
         assert_eq!(Identity::read(&story.world.disks[0]).unwrap(), None);
         story.refill(before);
         story.assert_whole().await;
+    });
+}
+
+#[test]
+fn an_agent_with_etcds_disk_serves_the_found_disk_that_has_chunks_and_leaves_the_other_blank() {
+    tell(|mut story| async move {
+        story.nodes.clear();
+        let before = story.save();
+        story.load(State::default());
+        story.start_all().await;
+
+        let chunks = story.world.disks[0].clone();
+        let blank = SimDisk::default();
+        story.world.replace_disk(0);
+        let own = story.world.disks[0].clone();
+        for disk in [&own, &chunks] {
+            disk.make_dir("etcd-1").unwrap();
+        }
+        let mut agent = story.agent(0);
+        let found: Vec<(_, Arc<dyn Disk>)> =
+            vec![("x".into(), Arc::new(chunks)), ("y".into(), Arc::new(blank.clone()))];
+        agent.add_found_disks(found).await;
+        story.run(0, agent);
+        sleep(NOTICE).await;
+
+        let report = story.catalog.get::<Waiting>(&story.world.name(0)).await.unwrap();
+        let contents: Vec<_> = report.unwrap().record.disks.into_values().collect();
+        assert_eq!(contents, [DiskContent::Etcd, DiskContent::Volume, DiskContent::Nothing]);
+        story.refill(before);
+        story.assert_whole().await;
+        assert_eq!(story.node(0).await.unwrap().volumes.len(), 2);
+        assert!(own.list("").unwrap().contains(&"etcd-1".into()));
+        assert!(blank.list("").unwrap().is_empty());
     });
 }
 
