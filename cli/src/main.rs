@@ -69,6 +69,9 @@ enum Command {
     /// Give back the space of deleted objects
     #[command(after_help = "Example:\n  reweave compact --wait")]
     Compact(job::start::Compact),
+    /// List or free the files of stripes that the catalogue does not know
+    #[command(after_help = "Example:\n  reweave leftovers --free")]
+    Leftovers(admin::leftovers::Arguments),
     /// Keep or remove a draining node
     #[command(subcommand, after_help = "Example:\n  reweave node remove r2n1")]
     Node(admin::node::Command),
@@ -142,6 +145,7 @@ async fn run(command: Command, target: &Target, output: Output) -> anyhow::Resul
 
         Command::Status => admin::status::run(&client().await?, output).await,
         Command::Lost => admin::lost::run(&client().await?, output).await,
+        Command::Leftovers(arguments) => admin::leftovers::run(&client().await?, arguments, output).await,
         Command::Page => admin::status::page(&client().await?, output).await,
         Command::Node(command) => admin::node::run(&client().await?, command, output).await,
         Command::Catalog(command) => admin::catalog::run(command, target, output).await,

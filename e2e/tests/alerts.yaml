@@ -73,3 +73,18 @@ tests:
       - expr: count(ALERTS{alertstate="firing", alertname=~"ReweaveRepairStalled"})
         eval_time: 70m
         exp_samples: []
+  # Daily backups: "stopped" misses its second, "never" has had none by then, and "well" takes ten minutes for each.
+  - interval: 5m
+    input_series:
+      - {series: 'reweave_backup_timestamp_seconds{storage_cluster="stopped"}', values: 1x300}
+      - {series: 'reweave_backup_interval_seconds{storage_cluster="stopped"}', values: 86400x300}
+      - {series: 'reweave_backup_timestamp_seconds{storage_cluster="never"}', values: _x295 0x5}
+      - {series: 'reweave_backup_interval_seconds{storage_cluster="never"}', values: _x295 86400x5}
+      - {series: 'reweave_backup_timestamp_seconds{storage_cluster="well"}', values: 1x289 86400x10}
+      - {series: 'reweave_backup_interval_seconds{storage_cluster="well"}', values: 86400x300}
+    promql_expr_test:
+      - expr: sum by (storage_cluster) (max_over_time(ALERTS{alertstate="firing", alertname="ReweaveBackupLate"}[25h]))
+        eval_time: 25h
+        exp_samples:
+          - {labels: '{storage_cluster="stopped"}', value: 1}
+          - {labels: '{storage_cluster="never"}', value: 1}

@@ -88,7 +88,7 @@ def test_certificates_and_then_their_authority_are_replaced_with_no_failed_reque
 def test_every_admin_route_needs_the_root_credentials(cluster):
     routes = ["GET ", "GET v1/status", "GET v1/catalog", "GET v1/jobs", "GET v1/keys", "GET v1/jobs/a", "PUT v1/jobs/a"]
     routes += ["PUT v1/keys/a", *(f"DELETE v1/{kind}/a" for kind in ["jobs", "keys", "nodes", "drains"])]
-    routes += ["DELETE v1/hold"]
+    routes += ["DELETE v1/hold", "GET v1/leftovers", "DELETE v1/leftovers", "PUT v1/catalog/receipt"]
     for method, path in (route.split(" ") for route in routes):
         for headers in [{}, {"Authorization": "Basic ZTJlLXJvb3Q6"}]:
             request = urllib.request.Request(f"http://{cluster.admin}/{path}", method=method, headers=headers)

@@ -71,10 +71,11 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "The disks of {{ $labels.storage_cluster }} could not bring all of its catalogue back."
+      # A backup may take a quarter of an hour. Until one has succeeded, the timestamp is 0.
       - alert: ReweaveBackupLate
         expr: >-
           max by (storage_cluster) (time() - reweave_backup_timestamp_seconds)
-          > 2 * max by (storage_cluster) (reweave_backup_interval_seconds > 0)
+          > 900 + max by (storage_cluster) (reweave_backup_interval_seconds > 0)
         for: 15m
         labels: {severity: critical}
         annotations:

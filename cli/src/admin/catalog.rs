@@ -4,7 +4,10 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow};
 use reweave_catalog::{Catalog, Embedded, Keyring};
-use reweave_control::Held;
+use reweave_control::{
+    Held,
+    backup::{Place, Receipt},
+};
 use reweave_datapath::net::Credentials;
 use serde_json::json;
 
@@ -19,7 +22,7 @@ pub(crate) enum Command {
     /// Save one moment of the catalogue, encrypted with the root secret key
     #[command(after_help = "Example:\n  reweave catalog backup s3://backups/monday")]
     Backup {
-        /// A path, file:///PATH, or s3://BUCKET/KEY with its keys and endpoint in the AWS_ variables
+        /// A path, file:///PATH, or s3://BUCKET/KEY with its keys and endpoint in the AWS_ variables. A folder, or a URL that ends in a slash, gets a dated file
         url: String,
     },
     /// Fill an empty catalogue from a backup, while the cluster is stopped
@@ -49,8 +52,16 @@ pub(crate) enum Command {
 pub(crate) async fn run(command: Command, target: &Target, output: Output) -> Result<()> {
     match command {
         Command::Backup { url } => {
-            let records = back_up(&url, target).await?;
-            output.print(&json!({ "records": records }), |_| format!("Saved {records} records."))
+            let place = backup_place(&url)?;
+            let Some(file) = place.dated_file() else {
+                let records = back_up(&place, target, output).await?;
+                return output.print(&json!({ "records": records }), |_| format!("Saved {records} records."));
+            };
+            let records = back_up(&file, target, output).await?;
+            let url = file.url();
+            output.print(&json!({ "records": records, "url": url }), |_| {
+                format!("Saved {records} records in {url}")
+            })
         }
         Command::Restore {
             url,
@@ -90,15 +101,29 @@ pub(crate) async fn run(command: Command, target: &Target, output: Output) -> Re
 }
 
 /// Returns the number of records.
-async fn back_up(url: &str, target: &Target) -> Result<u64> {
-    let place = backup_place(url)?;
+async fn back_up(place: &Place, target: &Target, output: Output) -> Result<u64> {
     let client = target.client().await?;
     let response = client.download("catalog").await?;
+    // A coordinator of the first release gives none, and takes no receipt.
+    let header = response.headers().get(Receipt::REVISION_HEADER);
+    let revision = header.and_then(|value| value.to_str().ok()?.parse().ok());
+
     let body = futures::stream::try_unfold(response, async |mut response: reqwest::Response| {
         let piece = response.chunk().await?;
         reqwest::Result::Ok(piece.map(|bytes| (bytes, response)))
     });
-    Ok(place.save(body, &client.root).await?)
+    let records = place.save(body, &client.root).await?;
+
+    if let Some(revision) = revision
+        && let Err(error) = client
+            .put::<()>("catalog/receipt", &Receipt::new(place.url(), revision))
+            .await
+    {
+        output.say(format_args!(
+            "The cluster has not noted this backup, so no drain will heed it: {error}"
+        ));
+    }
+    Ok(records)
 }
 
 fn open_embedded(dir: &Path) -> Result<Catalog> {

@@ -5,6 +5,7 @@ pub(crate) mod client;
 pub(crate) mod job;
 pub(crate) mod key;
 mod kubernetes;
+pub(crate) mod leftovers;
 pub(crate) mod lost;
 pub(crate) mod node;
 mod recover;

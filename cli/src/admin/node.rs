@@ -3,7 +3,10 @@
 use anyhow::Result;
 use serde_json::json;
 
-use super::client::{Client, item_path};
+use super::{
+    client::{Client, item_path},
+    job::describe::OLDER_BACKUPS,
+};
 use crate::output::Output;
 
 #[derive(clap::Subcommand)]
@@ -24,7 +27,9 @@ pub(crate) async fn run(client: &Client, command: Command, output: Output) -> Re
         }
         Command::Remove { name } => {
             client.delete(&item_path("nodes", &name)).await?;
-            output.print(&json!({ "removed": name }), |_| format!("Removed {name}."))
+            output.print(&json!({ "removed": name }), |_| {
+                format!("Removed {name}.\n{OLDER_BACKUPS}")
+            })
         }
     }
 }

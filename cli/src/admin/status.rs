@@ -1,11 +1,14 @@
 //! `reweave status` and `reweave page`.
 
+use std::time::Duration;
+
 use anyhow::Result;
 use console::style;
 use reweave_control::{
     ClusterHealth, FormatStatus, KeyStatus, NodeReport, NodeState, Overview, Stalled, Status, StripeCounts,
+    backup::BackupStatus,
 };
-use reweave_types::Size;
+use reweave_types::{Period, Size};
 
 use super::{client::Client, job};
 use crate::output::{Output, table};
@@ -36,6 +39,12 @@ fn describe(overview: &Overview) -> String {
     if let Some(archive) = &overview.archive {
         text += &format!("Archive  {archive}\n");
     }
+    if let Some(backup) = &overview.backup {
+        text += &describe_backup(backup);
+    }
+    if overview.leftovers.count > 0 {
+        text += &format!("Unknown  {}, which `reweave leftovers` lists\n", overview.leftovers);
+    }
     if let Some(hold) = &overview.hold {
         text += &format!("Hold     {hold}\n");
     }
@@ -55,6 +64,22 @@ fn describe(overview: &Overview) -> String {
         text += &job::describe::list(&status.jobs);
     }
     text
+}
+
+fn describe_backup(backup: &BackupStatus) -> String {
+    let period = |seconds| Period(Duration::from_secs(seconds));
+    let newest = match backup.age_seconds {
+        Some(age) => format!("the newest is {} old", period(age)),
+        None => "none has succeeded yet".into(),
+    };
+    let failure = match &backup.failure {
+        Some(why) => format!("; the last try failed: {why}"),
+        None => String::new(),
+    };
+    format!(
+        "Backups  every {}, and {newest}{failure}\n",
+        period(backup.every_seconds)
+    )
 }
 
 fn summary(status: &Status) -> String {

@@ -35,6 +35,7 @@ pub(crate) enum Task {
     StartScrubs,
     TidyStripes,
     DeleteChunks,
+    FindLeftovers,
     CountBytes,
     BackUp,
     MendArchive,

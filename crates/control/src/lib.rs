@@ -12,7 +12,7 @@
 //! | `control` | [`Control`]: it wires the parts together, and runs each one's task |
 //! | `manage` | What an administrator asks for: status, keys, buckets, drains |
 //! | `job` | The queue and its runner. Repair, drain, rebalance, scrub and compaction |
-//! | `reclaim` | Gives space back: lifecycle rules, garbage, live bytes, dead files |
+//! | `reclaim` | Gives space back: lifecycle rules, garbage, live bytes, dead files, leftovers |
 //! | [`archive`] | The catalogue's copy on the volumes, and recovery from it |
 //! | [`backup`] | Backups of the catalogue, and restores |
 //! | `integrity` | Compares the disks with the catalogue: damage, old copies, lost objects |
@@ -48,4 +48,5 @@ pub use manage::{
     StripeCounts, establish,
 };
 pub use policy::Policy;
+pub use reclaim::{Freed, Leftover, LeftoverTotal, Leftovers};
 pub use state::Held;

@@ -5,7 +5,9 @@
 use futures::{StreamExt, TryStreamExt, stream};
 use reweave_catalog::{
     Batch, Catalog, CatalogError, Entry, Found, MAX_BATCH, Record, Revision, Span, Table,
-    records::{Cluster, Filling, Hold, Kept, LastBackup, Leader, NextStripe, Origin, Stripe, Timeline, Waiting},
+    records::{
+        Cluster, Filling, Hold, Kept, LastBackup, Leader, ManualBackup, NextStripe, Origin, Stripe, Timeline, Waiting,
+    },
 };
 use reweave_types::StripeId;
 
@@ -144,6 +146,7 @@ pub(crate) fn is_of<R: Record>(key: &[u8]) -> bool {
 fn is_of_its_catalog(key: &[u8]) -> bool {
     is_of::<Leader>(key)
         || is_of::<LastBackup>(key)
+        || is_of::<ManualBackup>(key)
         || is_of::<Timeline>(key)
         || is_of::<Origin>(key)
         || is_of::<Filling>(key)

@@ -89,6 +89,7 @@ async fn answer(node: &LocalNode, request: Request, connection: &mut Connection)
         Request::Status => reply(connection, Ok(node.status().await)).await,
         Request::List { volume, after } => reply(connection, node.list(volume, after).await).await,
         Request::Check { volume, chunks } => reply(connection, node.check(volume, chunks).await).await,
+        Request::Sizes { volume, chunks } => reply(connection, node.sizes(volume, chunks).await).await,
         Request::Digest {
             volume,
             chunk,

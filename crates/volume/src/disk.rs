@@ -43,6 +43,10 @@ pub trait DiskFile: Send + Sync {
     /// After success, all that was written survives a power cut, provided that the file's name does.
     fn sync(&self) -> io::Result<()>;
     fn size(&self) -> io::Result<u64>;
+    /// Its size without its holes.
+    fn used_bytes(&self) -> io::Result<u64> {
+        self.size()
+    }
 }
 
 /// A directory of the local file system, locked against other processes.
@@ -129,5 +133,10 @@ impl DiskFile for File {
 
     fn size(&self) -> io::Result<u64> {
         Ok(self.metadata()?.len())
+    }
+
+    fn used_bytes(&self) -> io::Result<u64> {
+        let metadata = self.metadata()?;
+        Ok(metadata.len().min(metadata.blocks().saturating_mul(512)))
     }
 }

@@ -133,6 +133,16 @@ impl Volume {
         self.dir.run(delete).await
     }
 
+    /// The room that the chunk's file takes, whatever it holds.
+    pub async fn used_bytes(&self, id: ChunkId) -> Result<u64, ChunkError> {
+        let measure = move |dir: &VolumeDir| match dir.disk().open(&paths::chunk(id)) {
+            Ok(file) => Ok(file.used_bytes()?),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Err(dir.root_cause(ChunkError::Missing)),
+            Err(error) => Err(error.into()),
+        };
+        self.dir.run(measure).await
+    }
+
     /// Up to `limit` chunks that sort after `after`, in order. A directory that cannot be listed hides no others.
     pub async fn list(&self, after: Option<ChunkId>, limit: usize) -> Result<Vec<ChunkId>, ChunkError> {
         self.dir.run(move |dir| list_chunks(dir, after, limit)).await

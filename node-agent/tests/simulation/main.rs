@@ -13,6 +13,7 @@
 //! - `waiting`: agents whose catalogue is lost, is another's, or goes back in time.
 //! - `hold`: no deletes while a newer state of the catalogue may exist.
 //! - `lost_commits`: gateways that remember stripes which the catalogue has forgotten.
+//! - `departures`: nodes that leave while a backup has files on them.
 //! - `reporting`: health and alerts that follow the truth.
 //! - `space`: full disks, and getting room back.
 //! - `upgrade`: raising the format, and sealing keys.
@@ -29,6 +30,7 @@
 
 mod adoption;
 mod archive;
+mod departures;
 mod disaster;
 mod full_catalog;
 mod fuzz;

@@ -281,7 +281,10 @@ impl<'a> Agents<'a> {
         if leaving.is_empty() {
             return None;
         }
-        let message = format!("chunks are moving off {}", short_list(&leaving));
+        let message = match self.roster.agents.iter().find_map(|agent| agent.need) {
+            Some(need) => need.clone(),
+            None => format!("chunks are moving off {}", short_list(&leaving)),
+        };
         Some(Problem::new(Reason::Draining, message))
     }
 }

@@ -80,6 +80,8 @@ pub(super) struct ControlState {
     pub(super) archive: ArchiveStatus,
     /// Why nothing is deleted for now.
     pub(super) hold: Option<String>,
+    /// The drained nodes that must stay for now, and why.
+    pub(super) needed: Named<String>,
 }
 
 impl ControlState {
@@ -98,6 +100,16 @@ impl ControlState {
             }
         }
 
+        let mut needed = Named::new();
+        for node in &status.nodes {
+            if node.draining
+                && node.chunks + node.missing_chunks == 0
+                && let Some(why) = control.why_needed(&node.name).await.ok()?
+            {
+                needed.insert(node.name.clone(), why);
+            }
+        }
+
         let joined = topology.nodes().map(|node| topology.member(node).clone());
         Some(Self {
             status,
@@ -106,6 +118,7 @@ impl ControlState {
             backups: control.backup_progress(),
             archive: control.archive(),
             hold: hold.map(|hold| hold.record.cause),
+            needed,
         })
     }
 }

@@ -31,6 +31,8 @@ pub(super) struct Agent<'a> {
     pub(super) mounts: Mounts,
     /// If it has joined, and the control loop runs.
     pub(super) report: Option<&'a NodeReport>,
+    /// Why it must stay though it is drained, such as for the newest backup.
+    pub(super) need: Option<&'a String>,
 }
 
 impl Agent<'_> {
@@ -45,7 +47,8 @@ impl Agent<'_> {
 
     /// It has left the selector, and nothing depends on it any more.
     pub(super) fn is_retired(&self) -> bool {
-        !self.selected && !self.has_chunks() && self.report.is_none_or(|report| report.draining)
+        let is_drained = !self.has_chunks() && self.report.is_none_or(|report| report.draining);
+        !self.selected && is_drained && self.need.is_none()
     }
 }
 
@@ -85,6 +88,7 @@ impl<'a> Roster<'a> {
                 pod: observed.pod(&workload_name),
                 mounts: disks::mounts(context, &workload_name),
                 report: reports.get(name).copied(),
+                need: observed.control.as_ref().and_then(|control| control.needed.get(name)),
                 workload_name,
             });
         }

@@ -5,6 +5,9 @@ use reweave_types::{Rate, Size};
 
 use crate::output::{count, table};
 
+pub(crate) const OLDER_BACKUPS: &str =
+    "Backups of the catalogue from before the drain may be incomplete without the drained disks.";
+
 /// What one job has done, or how to follow it if it has not ended.
 pub(super) fn outcome(job: &Job) -> String {
     let Job { name, spec, report } = job;
@@ -24,9 +27,9 @@ pub(super) fn outcome(job: &Job) -> String {
             let grace = "Deleted objects, and then these chunks, are each kept for the delete grace.";
             format!("Copied {bytes} and removed {chunks}, which frees {freed}.\n{grace}")
         }
-        JobKind::Drain if report.phase == Phase::Succeeded => {
+        JobKind::Drain if report.phase == Phase::Succeeded && !spec.automatic => {
             let nodes = spec.nodes.join(", ");
-            format!("Moved {chunks}, {bytes}. {nodes} can now be stopped and removed.")
+            format!("Moved {chunks}, {bytes}. {nodes} can now be stopped and removed.\n{OLDER_BACKUPS}")
         }
         JobKind::Drain | JobKind::Rebalance => transfer_outcome(job, "move", "Moved"),
         JobKind::Repair => transfer_outcome(job, "rebuild", "Rebuilt"),
@@ -71,7 +74,18 @@ fn traffic(report: &Report) -> String {
 
 pub(crate) fn list(jobs: &[Job]) -> String {
     let headings = ["JOB", "PHASE", ">DONE", ">LEFT", ">SPEED", ">LIMIT", ">ESTIMATE"];
-    table(headings, jobs.iter().map(row))
+    let mut text = table(headings, jobs.iter().map(row));
+    for job in jobs {
+        if let Some(why) = waiting(job) {
+            text += &format!("{} waits, because {why}.\n", job.name);
+        }
+    }
+    text
+}
+
+/// What a running job waits for.
+pub(super) fn waiting(Job { report, .. }: &Job) -> Option<&str> {
+    (report.phase == Phase::Running && !report.message.is_empty()).then_some(&report.message)
 }
 
 fn row(Job { name, spec, report }: &Job) -> [String; 7] {

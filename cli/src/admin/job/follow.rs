@@ -1,6 +1,9 @@
 //! Follows a job to its end.
 
-use std::time::{Duration, Instant};
+use std::{
+    io::Write,
+    time::{Duration, Instant},
+};
 
 use anyhow::{Result, bail};
 use reweave_control::{Job, JobKind, Phase};
@@ -24,6 +27,7 @@ pub(crate) async fn wait(client: &Client, mut job: Job) -> Result<Job> {
     let bar = progress(activity, 0);
     let began = Instant::now();
     let mut last_answer = Instant::now();
+    let mut last_told = String::new();
 
     while !job.report.phase.has_ended() {
         let interval = (began.elapsed() / 10).clamp(MIN_POLL_INTERVAL, MAX_POLL_INTERVAL);
@@ -35,6 +39,10 @@ pub(crate) async fn wait(client: &Client, mut job: Job) -> Result<Job> {
             }
             Err(error) if error.is::<Unreachable>() && last_answer.elapsed() < MAX_OUTAGE => {}
             Err(error) => return Err(error),
+        }
+        if let Some(why) = describe::waiting(&job).filter(|&why| why != last_told) {
+            let _ = bar.suspend(|| writeln!(std::io::stderr(), "Waiting, because {why}."));
+            last_told = why.into();
         }
         bar.set_length(job.report.bytes + job.report.bytes_left);
         bar.set_position(job.report.bytes);

@@ -158,6 +158,15 @@ impl Dev {
         response.text().await.unwrap()
     }
 
+    /// For a command that is to use this cluster's own S3.
+    pub(crate) fn aws_variables(&self) -> [(&str, &str); 3] {
+        [
+            ("AWS_ENDPOINT_URL", &self.s3),
+            ("AWS_ACCESS_KEY_ID", ACCESS_KEY),
+            ("AWS_SECRET_ACCESS_KEY", SECRET_KEY),
+        ]
+    }
+
     pub(crate) async fn page(&self) -> String {
         let request = reqwest::Client::new().get(&self.admin);
         let response = request.basic_auth(ACCESS_KEY, Some(SECRET_KEY)).send().await.unwrap();

@@ -2,7 +2,7 @@
 
 use reweave_codes::Code;
 use reweave_placement::{FailureDomain, Location, Placement, Shape};
-use reweave_types::{ClusterId, Size, VolumeId};
+use reweave_types::{ClusterId, Size, StripeId, VolumeId};
 use serde::{Deserialize, Serialize};
 
 use super::time::Time;
@@ -119,6 +119,18 @@ pub struct LastBackup {
     pub revision: u64,
 }
 record!(LastBackup, ());
+
+/// The newest backup that was made on request. No file is kept for it, but no node leaves with files that it needs.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ManualBackup {
+    /// As its maker gave it.
+    pub url: String,
+    /// It has every commit up to this one.
+    pub revision: u64,
+    /// It knows no later stripe.
+    pub last_stripe: Option<StripeId>,
+}
+record!(ManualBackup, (), section "manual-backup");
 
 /// Keyed by the node's name.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

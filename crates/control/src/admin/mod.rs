@@ -18,12 +18,13 @@ use reweave_types::RootKey;
 use subtle::ConstantTimeEq;
 
 use crate::{
-    backup,
+    backup::{self, Receipt},
     control::Control,
     error::ControlError,
     integrity::Lost,
     job::{Job, JobKind, JobSpec},
     manage::{KeyInfo, KeySpec, ListedKey, Overview},
+    reclaim::{Freed, Leftovers},
     state::Held,
 };
 
@@ -31,12 +32,11 @@ type Reply<T> = Result<Json<T>, ControlError>;
 
 pub fn router(control: Control, root: RootKey) -> Router {
     let secret = root.clone();
-    let get_catalog = move |State(control): State<Control>| {
-        let bytes = backup::write(control.catalog().clone(), &secret);
-        std::future::ready(bytes.map(Body::from_stream))
-    };
+    let get_catalog = move |State(control): State<Control>| get_catalog(control, secret.clone());
     Router::new()
         .route("/v1/catalog", get(get_catalog))
+        .route("/v1/catalog/receipt", put(put_receipt))
+        .route("/v1/leftovers", get(get_leftovers).delete(delete_leftovers))
         .route("/v1/hold", delete(delete_hold))
         .route("/", get(page::show))
         .route("/v1/status", get(get_status))
@@ -82,6 +82,26 @@ impl IntoResponse for ControlError {
 
 async fn get_status(State(control): State<Control>) -> Reply<Overview> {
     Ok(Json(control.overview(control.status().await?)))
+}
+
+async fn get_catalog(control: Control, root: RootKey) -> Result<Response, ControlError> {
+    // Read before the backup begins, which therefore has every commit up to it.
+    let revision = control.catalog().revision().await?;
+    let bytes = backup::write(control.catalog().clone(), &root)?;
+    let header = [(Receipt::REVISION_HEADER, revision.0.to_string())];
+    Ok((header, Body::from_stream(bytes)).into_response())
+}
+
+async fn put_receipt(State(control): State<Control>, Json(receipt): Json<Receipt>) -> Reply<()> {
+    control.record_backup(receipt).await.map(Json)
+}
+
+async fn get_leftovers(State(control): State<Control>) -> Reply<Leftovers> {
+    control.leftovers().await.map(Json)
+}
+
+async fn delete_leftovers(State(control): State<Control>) -> Reply<Freed> {
+    control.free_leftovers().await.map(Json)
 }
 
 async fn delete_hold(State(control): State<Control>) -> Reply<Option<Held>> {

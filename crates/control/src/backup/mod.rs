@@ -4,12 +4,15 @@
 //! comes from the root secret, so a backup shows nothing to whoever stores it. An empty page ends it.
 
 mod format;
+mod manual;
 mod place;
+mod prune;
 mod restore;
 mod schedule;
 
 pub(crate) use format::write;
+pub use manual::Receipt;
 pub use place::Place;
 pub use restore::is_vacant;
 pub(crate) use schedule::Backups;
-pub use schedule::{Progress, Schedule};
+pub use schedule::{BackupStatus, Progress, Schedule};

@@ -1,16 +1,21 @@
 //! Where backups are kept: in files or in an S3 bucket.
 
-use std::{error::Error, path::PathBuf, sync::Arc, time::Duration};
+use std::{
+    error::Error,
+    path::PathBuf,
+    sync::Arc,
+    time::{Duration, UNIX_EPOCH},
+};
 
 use futures::{Stream, TryStreamExt};
 use object_store::{
     Certificate, ClientOptions, ObjectStore, ObjectStoreExt,
-    aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey},
+    aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey, Checksum},
     buffered::BufWriter,
     local::LocalFileSystem,
     path::Path,
 };
-use reweave_catalog::{Catalog, Keyring};
+use reweave_catalog::{Catalog, Keyring, records::Time};
 use reweave_types::RootKey;
 use tokio::io::{AsyncRead, AsyncWriteExt};
 use tokio_util::io::StreamReader;
@@ -20,6 +25,7 @@ use crate::error::ControlError;
 
 /// The key of a Secret that gives the endpoint's authority, in place of the system's.
 const AUTHORITY: &str = "ca.crt";
+pub(super) const EXTENSION: &str = ".backup";
 const PATIENCE: Duration = Duration::from_secs(300);
 
 /// The settings that are taken from the variables. Others could send the client to ask elsewhere for keys.
@@ -38,6 +44,8 @@ pub struct Place {
     url: String,
     store: Arc<dyn ObjectStore>,
     path: Path,
+    /// Its URL ends in a slash, or it is a directory.
+    is_folder: bool,
 }
 
 impl Place {
@@ -56,7 +64,7 @@ impl Place {
                 Self::in_file(url, file.map_err(|()| "write a file as file:///PATH")?)
             }
             Some(("s3", rest)) => match rest.split_once('/') {
-                Some((bucket, key)) if !bucket.is_empty() && !key.is_empty() => {
+                Some((bucket, key)) if !bucket.is_empty() => {
                     Ok(Self::new(url, s3_client(bucket, variable)?, Path::parse(key)?))
                 }
                 _ => Err("write s3://BUCKET/KEY".into()),
@@ -67,7 +75,9 @@ impl Place {
 
     fn in_file(url: &str, file: PathBuf) -> Result<Self, Box<dyn Error>> {
         let store = LocalFileSystem::new().with_fsync(true);
-        Ok(Self::new(url, store, Path::from_absolute_path(file)?))
+        let mut place = Self::new(url, store, Path::from_absolute_path(&file)?);
+        place.is_folder |= file.is_dir();
+        Ok(place)
     }
 
     fn new(url: &str, store: impl ObjectStore, path: Path) -> Self {
@@ -75,7 +85,18 @@ impl Place {
             url: url.trim_end_matches('/').into(),
             store: Arc::new(store),
             path,
+            is_folder: url.ends_with('/'),
         }
+    }
+
+    pub fn url(&self) -> &str {
+        &self.url
+    }
+
+    /// If this is a folder, a name in it for a backup that is made now.
+    pub fn dated_file(&self) -> Option<Self> {
+        let name = format!("{}{EXTENSION}", timestamp(Time::now()));
+        self.is_folder.then(|| self.child(&name))
     }
 
     fn failed(&self, verb: &str, error: impl std::fmt::Display) -> ControlError {
@@ -87,6 +108,7 @@ impl Place {
             url: format!("{}/{name}", self.url),
             store: self.store.clone(),
             path: self.path.clone().join(name),
+            is_folder: false,
         }
     }
 
@@ -114,12 +136,29 @@ impl Place {
     }
 
     async fn open(&self) -> Result<impl AsyncRead + Unpin + use<>, ControlError> {
-        let found = self
-            .store
-            .get(&self.path)
-            .await
-            .map_err(|error| self.failed("read", error))?;
-        Ok(StreamReader::new(found.into_stream()))
+        if self.is_folder {
+            return Err(self.name_one_of(&self.list().await?));
+        }
+        match self.store.get(&self.path).await {
+            Ok(found) => Ok(StreamReader::new(found.into_stream())),
+            // In a bucket, only a listing tells a folder.
+            Err(error @ object_store::Error::NotFound { .. }) => match self.list().await {
+                Ok(names) if !names.is_empty() => Err(self.name_one_of(&names)),
+                _ => Err(self.failed("read", error)),
+            },
+            Err(error) => Err(self.failed("read", error)),
+        }
+    }
+
+    /// The newest is not simply taken. It may be another cluster's, or have been made after an older one was restored.
+    fn name_one_of(&self, names: &[String]) -> ControlError {
+        let newest = names.iter().rfind(|name| name.ends_with(EXTENSION));
+        let url = &self.url;
+        ControlError::Invalid(match (newest, names.last()) {
+            (Some(name), _) => format!("{url} is a folder; name one backup in it, such as the newest: {url}/{name}"),
+            (None, Some(name)) => format!("{url} is a folder; name one backup in it, such as {url}/{name}"),
+            (None, None) => format!("{url} is a folder with no backup in it"),
+        })
     }
 
     /// Reads all of it, and counts its records.
@@ -168,6 +207,12 @@ impl Place {
     }
 }
 
+/// Such as `20260131T235900Z`, so that names sort by age.
+pub(super) fn timestamp(time: Time) -> String {
+    let moment = humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(time.0));
+    moment.to_string().replace([':', '-'], "")
+}
+
 fn s3_client(bucket: &str, variable: impl Fn(&str) -> Option<String>) -> Result<AmazonS3, Box<dyn Error>> {
     // Without keys, the client would go asking the machine's metadata service for some.
     if variable("AWS_ACCESS_KEY_ID").is_none() || variable("AWS_SECRET_ACCESS_KEY").is_none() {
@@ -186,6 +231,8 @@ fn s3_client(bucket: &str, variable: impl Fn(&str) -> Option<String>) -> Result<
 
     let mut builder = AmazonS3Builder::new()
         .with_bucket_name(bucket)
+        // A bucket with object lock takes no object or part without one.
+        .with_checksum_algorithm(Checksum::SHA256)
         .with_client_options(options.with_allow_http(true));
     for (name, key) in VARIABLES {
         if let Some(value) = variable(name) {

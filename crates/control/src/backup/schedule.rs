@@ -2,10 +2,7 @@
 //!
 //! The newest must stay able to open every object in it. So a chunk that died after it is kept until the next.
 
-use std::{
-    sync::Arc,
-    time::{Duration, UNIX_EPOCH},
-};
+use std::{sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use reweave_catalog::{
@@ -13,10 +10,20 @@ use reweave_catalog::{
     records::{LastBackup, Time},
 };
 use reweave_types::RootKey;
+use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
-use super::{format::write, place::Place};
-use crate::{error::ControlError, metrics::Metrics, state::Monitor, term::Term};
+use super::{
+    format::write,
+    place::{EXTENSION, Place, timestamp},
+    prune::prune,
+};
+use crate::{
+    error::ControlError,
+    metrics::Metrics,
+    state::{Monitor, read_hold},
+    term::Term,
+};
 
 const RETRY_AFTER: Duration = Duration::from_secs(30);
 
@@ -38,6 +45,20 @@ pub struct Progress {
     pub running: bool,
 }
 
+/// How the scheduled backups are doing.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct BackupStatus {
+    pub every_seconds: u64,
+    /// The name of the newest, if one has succeeded.
+    pub last: Option<String>,
+    /// Since that one began.
+    pub age_seconds: Option<u64>,
+    /// Why the last try failed, if it did.
+    pub failure: Option<String>,
+}
+
 pub(crate) struct Backups {
     term: Term,
     monitor: Arc<Monitor>,
@@ -51,6 +72,8 @@ struct State {
     progress: Progress,
     /// When the last try failed, if it did.
     failed_at: Option<Instant>,
+    /// Something waits for a backup that has this commit.
+    wanted: u64,
 }
 
 impl Backups {
@@ -74,12 +97,32 @@ impl Backups {
         self.state.lock().progress.clone()
     }
 
+    /// `None` if there is no schedule.
+    pub(crate) fn status(&self) -> Option<BackupStatus> {
+        let every = self.schedule.lock().as_ref()?.every;
+        let Progress { last, failure, .. } = self.progress();
+        Some(BackupStatus {
+            every_seconds: every.as_secs(),
+            age_seconds: last
+                .as_ref()
+                .map(|last| Time::now().0.saturating_sub(last.time.0) / 1000),
+            last: last.map(|last| last.name),
+            failure,
+        })
+    }
+
     /// The last revision whose dead chunks no backup needs.
     pub(crate) fn backed_up(&self) -> Revision {
         if self.schedule.lock().is_none() {
             return Revision(u64::MAX);
         }
         Revision(self.progress().last.map_or(0, |last| last.revision))
+    }
+
+    /// Has the next backup made at once, unless the last one has this commit.
+    pub(crate) fn hurry(&self, Revision(revision): Revision) {
+        let mut state = self.state.lock();
+        state.wanted = state.wanted.max(revision);
     }
 
     pub(crate) async fn back_up_if_due(&self) -> Result<(), ControlError> {
@@ -115,7 +158,9 @@ impl Backups {
         let is_unused = self.monitor.health().members.topology.nodes().len() == 0;
         // A clock that was set back must not put the next one off.
         let is_fresh = |last: &LastBackup| u128::from(Time::now().0.abs_diff(last.time.0)) < schedule.every.as_millis();
-        !(has_just_failed || is_unused || last.is_some_and(is_fresh))
+        let wanted = self.state.lock().wanted;
+        let is_enough = last.is_some_and(|last| is_fresh(last) && last.revision >= wanted);
+        !(has_just_failed || is_unused || is_enough)
     }
 
     async fn back_up(&self, Schedule { folder, keep, root, .. }: &Schedule) -> Result<LastBackup, ControlError> {
@@ -123,7 +168,7 @@ impl Backups {
         let catalog = self.term.catalog();
         let time = Time::now();
         let Revision(revision) = catalog.revision().await?;
-        let suffix = format!("-{}.backup", self.monitor.health().members.cluster.id);
+        let suffix = format!("-{}{EXTENSION}", self.monitor.health().members.cluster.id);
         let name = format!("{}{suffix}", timestamp(time));
 
         let place = folder.child(&name);
@@ -137,18 +182,15 @@ impl Backups {
         let committed = self.term.commit(Batch::default().put(&(), &last)).await;
 
         // Backups must not pile up while a full catalogue takes no commit, nor push out the one that chunks are kept for.
-        let mut older = folder.list().await?;
+        let mut older = folder.list().await.unwrap_or_else(|error| {
+            tracing::warn!("old backups stay: {error}");
+            Vec::new()
+        });
         older.retain(|name| name.ends_with(&suffix) && *name != last.name);
         older.retain(|name| committed.is_ok() || Some(name) != recorded.as_ref());
-        for name in older.iter().rev().skip(keep.saturating_sub(1)) {
-            folder.child(name).delete().await?;
+        if let Ok(hold) = read_hold(catalog).await {
+            prune(&folder, older, keep.saturating_sub(1), hold.as_ref()).await;
         }
         committed.map(|_| last)
     }
-}
-
-/// Such as `20260131T235900Z`, so that names sort by age.
-fn timestamp(time: Time) -> String {
-    let moment = humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(time.0));
-    moment.to_string().replace([':', '-'], "")
 }

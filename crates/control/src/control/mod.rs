@@ -13,12 +13,13 @@ use reweave_types::RootKey;
 use self::parts::Parts;
 use crate::{
     archive::ArchiveStatus,
-    backup::{Progress, Schedule},
+    backup::{Progress, Receipt, Schedule},
     error::ControlError,
     integrity::Lost,
     job::{Job, JobKind, JobSpec},
     manage::{FormatStatus, KeyInfo, KeySpec, KeyStatus, ListedKey, Overview, Status, buckets},
     policy::Policy,
+    reclaim::{Freed, Leftovers},
     state::{Held, end_hold},
 };
 
@@ -154,6 +155,13 @@ impl Control {
         self.parts.nodes.give_up_on(name).await
     }
 
+    /// Why a node that holds no chunk must stay for now, such as for the newest backup. If a scheduled backup would
+    /// free it, one is made at once.
+    pub async fn why_needed(&self, name: &str) -> Result<Option<String>, ControlError> {
+        let need = self.parts.departures.need_of(name).await?;
+        Ok(need.map(|need| need.to_string()))
+    }
+
     /// Takes a drained node that has been stopped off the list. Its volumes are not touched.
     pub async fn remove_node(&self, name: &str) -> Result<(), ControlError> {
         self.parts.nodes.remove(name).await
@@ -174,6 +182,23 @@ impl Control {
     /// Raises it, unless it is held, and asks no node. It is for a host in whose own process all of them run.
     pub async fn raise_format(&self) -> Result<(), ControlError> {
         self.parts.format.raise_now().await
+    }
+}
+
+/// Files of stripes that the catalogue does not know.
+impl Control {
+    /// Lists every volume's files.
+    pub async fn leftovers(&self) -> Result<Leftovers, ControlError> {
+        self.parts.leftovers.list().await
+    }
+
+    /// Declares them dead. It is refused under a hold.
+    pub async fn free_leftovers(&self) -> Result<Freed, ControlError> {
+        Ok(Freed {
+            leftovers: self.parts.leftovers.free().await?,
+            grace_seconds: self.policy().delete_grace.as_secs(),
+            awaits_backup: self.parts.backups.status().is_some(),
+        })
     }
 }
 
@@ -243,6 +268,10 @@ impl Control {
 
     pub fn backup_progress(&self) -> Progress {
         self.parts.backups.progress()
+    }
+
+    pub(crate) async fn record_backup(&self, receipt: Receipt) -> Result<(), ControlError> {
+        receipt.record(&self.parts.term, &self.parts.stripes).await
     }
 
     /// Says that this state of the catalogue is the one to keep, so that files which only another state needs may be

@@ -17,7 +17,7 @@ use crate::{
     manage::{FormatRaiser, Gauges, Keys, Nodes, Programs, Reporter, Sealer},
     metrics::Metrics,
     policy::{Policy, SharedPolicy},
-    reclaim::{DeadFiles, GarbageCollector, Grace, LiveBytes},
+    reclaim::{DeadFiles, Departures, GarbageCollector, Grace, LeftoverFinder, LiveBytes},
     state::{Findings, Fullness, Health, Monitor, Settling, StripeCache},
     term::Term,
 };
@@ -39,6 +39,8 @@ pub struct Parts {
     pub(super) live_bytes: Arc<LiveBytes>,
     pub(super) garbage: Arc<GarbageCollector>,
     pub(super) dead_files: Arc<DeadFiles>,
+    pub(super) leftovers: Arc<LeftoverFinder>,
+    pub(super) departures: Arc<Departures>,
     pub(super) queue: Arc<Queue>,
     pub(super) jobs: Arc<JobContext>,
     pub(super) reporter: Arc<Reporter>,
@@ -97,6 +99,10 @@ impl Parts {
         let dead_files = Arc::new(DeadFiles::new(
             &term, &peers, &stripes, &monitor, &findings, &verifier, &grace, &backups, &archive, &failures,
         ));
+        let leftovers = Arc::new(LeftoverFinder::new(
+            &term, &peers, &stripes, &monitor, &backups, &failures,
+        ));
+        let departures = Arc::new(Departures::new(&term, &stripes, &monitor, &backups, &archive));
 
         let jobs = Arc::new(JobContext {
             term: term.clone(),
@@ -116,6 +122,7 @@ impl Parts {
             garbage: garbage.clone(),
             dead_files: dead_files.clone(),
             archive: archive.clone(),
+            departures: departures.clone(),
             throttle: Throttle::new(&policy, &queue),
             turns: Turns::default(),
         });
@@ -132,13 +139,15 @@ impl Parts {
             &findings,
             &losses,
             &live_bytes,
+            &leftovers,
+            &backups,
             &queue,
             &format,
             &sealer,
             &archive,
             &failures,
         ));
-        let nodes = Nodes::new(&term, &stripes, &monitor, &findings, &losses, &reporter);
+        let nodes = Nodes::new(&term, &stripes, &monitor, &findings, &losses, &departures, &reporter);
 
         Ok(Self {
             term,
@@ -156,6 +165,8 @@ impl Parts {
             live_bytes,
             garbage,
             dead_files,
+            leftovers,
+            departures,
             queue,
             jobs,
             reporter,

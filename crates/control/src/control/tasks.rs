@@ -52,6 +52,7 @@ pub(super) async fn run(parts: &Parts) -> ControlError {
         scrubs.boxed(),
         repeat(parts, Task::TidyStripes, OFTEN, tidy_stripes),
         repeat(parts, Task::DeleteChunks, OFTEN, || parts.dead_files.delete_due()),
+        repeat(parts, Task::FindLeftovers, OFTEN, || parts.leftovers.count_due()),
         repeat(parts, Task::CountBytes, OFTEN, || parts.live_bytes.count_some()),
         repeat(parts, Task::BackUp, OFTEN, || parts.backups.back_up_if_due()),
         parts.archive.run().boxed(),

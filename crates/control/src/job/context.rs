@@ -11,7 +11,7 @@ use crate::{
     integrity::{Adopter, DamageChecker, Inventory, Losses, Verifier},
     metrics::Metrics,
     policy::SharedPolicy,
-    reclaim::{DeadFiles, GarbageCollector, LiveBytes},
+    reclaim::{DeadFiles, Departures, GarbageCollector, LiveBytes},
     state::{Findings, Monitor, Settling, StripeCache},
     term::Term,
 };
@@ -40,6 +40,9 @@ pub(crate) struct JobContext {
     pub(crate) dead_files: Arc<DeadFiles>,
 
     pub(crate) archive: Arc<Archive>,
+    // For drains.
+    pub(crate) departures: Arc<Departures>,
+
     pub(crate) throttle: Throttle,
     pub(crate) turns: Turns,
 }

@@ -2,7 +2,7 @@
 //! do by looking at the stripes, not by remembering.
 //!
 //! People, and `automatic`, put jobs in the `queue`. The `runner` gives each a task, which runs `repair` (also for a
-//! drain or a rebalance), `compact` or `scrub`.
+//! rebalance, and through `release` for a drain), `compact` or `scrub`.
 
 mod automatic;
 mod compact;
@@ -11,6 +11,7 @@ mod drain;
 mod evacuate;
 mod model;
 mod queue;
+mod release;
 mod repair;
 mod resource;
 mod runner;

@@ -99,7 +99,7 @@ pub struct Report {
     pub freed_bytes: u64,
     /// Where a scrub resumes.
     pub next_stripe: u64,
-    /// Why it failed.
+    /// Why it failed, or while it runs what it waits for.
     pub message: String,
 }
 

@@ -12,7 +12,7 @@ use super::{
     context::JobContext,
     model::{JobKind, Phase},
     queue::{Handle, Queue},
-    repair, scrub,
+    release, repair, scrub,
 };
 use crate::{
     error::ControlError,
@@ -83,8 +83,11 @@ impl Runner {
             if is_suspended || job.lock().report.phase.has_ended() {
                 continue;
             }
-            // Jobs that people started must not keep the cluster from repairing itself.
-            let has_room = running.len() < MAX_RUNNING || job.lock().spec.automatic;
+            // Jobs that people started must not keep the cluster from repairing itself. One that waits takes no room.
+            let working = running
+                .iter()
+                .filter(|other| other.job.lock().report.message.is_empty());
+            let has_room = working.count() < MAX_RUNNING || job.lock().spec.automatic;
             let is_running = running.iter().any(|other| Arc::ptr_eq(&other.job, &job));
             if has_room && !is_running {
                 let task = AbortOnDropHandle::new(tokio::spawn(self.clone().run(job.clone())));
@@ -117,7 +120,8 @@ impl Runner {
         loop {
             let kind = job.lock().spec.kind;
             let outcome = match kind {
-                JobKind::Repair | JobKind::Drain | JobKind::Rebalance => repair::run(&self.context, job).await,
+                JobKind::Repair | JobKind::Rebalance => repair::run(&self.context, job).await,
+                JobKind::Drain => release::drain(&self.context, job).await,
                 JobKind::Scrub => scrub::run(&self.context, job).await,
                 JobKind::Compact => compact::run(&self.context, job).await,
             };

@@ -21,6 +21,8 @@ pub(crate) struct Gauges {
     reclaimable_bytes: IntGauge,
     hold: IntGauge,
     catalog_full: IntGauge,
+    leftover_files: IntGauge,
+    leftover_bytes: IntGauge,
     job_bytes: IntGaugeVec,
     pending_bytes: IntGauge,
     balance: Gauge,
@@ -61,6 +63,14 @@ impl Gauges {
             catalog_full: gauge(
                 "reweave_catalog_full",
                 "1 while uploads are refused because the catalogue is full.",
+            )?,
+            leftover_files: gauge(
+                "reweave_leftover_files",
+                "Files of stripes that the catalogue does not know.",
+            )?,
+            leftover_bytes: gauge(
+                "reweave_leftover_bytes",
+                "Bytes of the files that the catalogue does not know.",
             )?,
             job_bytes: gauges(
                 "reweave_job_pending_bytes",
@@ -130,6 +140,8 @@ impl Gauges {
         let status = &overview.status;
         self.publish_stalled(&overview.stalled);
         self.hold.set(overview.hold.is_some().into());
+        self.leftover_files.set(overview.leftovers.count as i64);
+        self.leftover_bytes.set(overview.leftovers.bytes as i64);
         self.publish_cluster(status);
         self.publish_jobs(&status.jobs);
         if let Some(archive) = &overview.archive {

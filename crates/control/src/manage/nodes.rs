@@ -1,6 +1,6 @@
 //! How nodes leave: for a while, by a drain, or for good.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use futures::TryStreamExt;
 use reweave_catalog::{
@@ -10,15 +10,21 @@ use reweave_catalog::{
 use reweave_codes::ChunkSet;
 use reweave_placement::Placer;
 use reweave_types::{Size, VolumeId};
+use tokio::time::{Instant, sleep};
 
 use super::reporter::Reporter;
 use crate::{
     error::ControlError,
     integrity::Losses,
     job::seal_for_drains,
+    reclaim::Departures,
     state::{Findings, Health, Monitor, StripeCache},
     term::Term,
 };
+
+/// How long a removal waits for a backup or for the archive, before it is refused.
+const PATIENCE: Duration = Duration::from_secs(10);
+const PAUSE: Duration = Duration::from_millis(500);
 
 pub(crate) struct Nodes {
     term: Term,
@@ -26,6 +32,7 @@ pub(crate) struct Nodes {
     monitor: Arc<Monitor>,
     findings: Arc<Findings>,
     losses: Arc<Losses>,
+    departures: Arc<Departures>,
     reporter: Arc<Reporter>,
 }
 
@@ -36,6 +43,7 @@ impl Nodes {
         monitor: &Arc<Monitor>,
         findings: &Arc<Findings>,
         losses: &Arc<Losses>,
+        departures: &Arc<Departures>,
         reporter: &Arc<Reporter>,
     ) -> Self {
         Self {
@@ -44,6 +52,7 @@ impl Nodes {
             monitor: monitor.clone(),
             findings: findings.clone(),
             losses: losses.clone(),
+            departures: departures.clone(),
             reporter: reporter.clone(),
         }
     }
@@ -175,6 +184,7 @@ impl Nodes {
         if !node.draining || self.has_chunks_on(&volumes) {
             return refuse("has not been drained; drain it first");
         }
+        self.check_unneeded(name).await?;
         let member = health.members.topology.find(name);
         if member.is_some_and(|node| health.has_answered(node)) {
             return refuse("is running; stop it first");
@@ -192,6 +202,17 @@ impl Nodes {
             Some(_) => self.monitor.observe().await.map(drop),
             None => refuse("has just started; stop it first"),
         }
+    }
+
+    async fn check_unneeded(&self, name: &str) -> Result<(), ControlError> {
+        let deadline = Instant::now() + PATIENCE;
+        while let Some(need) = self.departures.need_of(name).await? {
+            if !need.is_passing || Instant::now() >= deadline {
+                return Err(ControlError::Invalid(need.to_string()));
+            }
+            sleep(PAUSE).await;
+        }
+        Ok(())
     }
 
     fn has_chunks_on(&self, volumes: &BTreeSet<VolumeId>) -> bool {

@@ -15,10 +15,11 @@ use super::{
 };
 use crate::{
     archive::Archive,
+    backup::Backups,
     failures::{Failures, Stalled, Task},
     integrity::Losses,
     job::Queue,
-    reclaim::LiveBytes,
+    reclaim::{LeftoverFinder, LiveBytes},
     state::{CachedStripe, Findings, Fullness, Health, Monitor, Presence, StripeCache, chunk_bytes},
 };
 
@@ -29,6 +30,8 @@ pub(crate) struct Reporter {
     findings: Arc<Findings>,
     losses: Arc<Losses>,
     live_bytes: Arc<LiveBytes>,
+    leftovers: Arc<LeftoverFinder>,
+    backups: Arc<Backups>,
     queue: Arc<Queue>,
     format: Arc<FormatRaiser>,
     sealer: Arc<Sealer>,
@@ -45,6 +48,8 @@ impl Reporter {
         findings: &Arc<Findings>,
         losses: &Arc<Losses>,
         live_bytes: &Arc<LiveBytes>,
+        leftovers: &Arc<LeftoverFinder>,
+        backups: &Arc<Backups>,
         queue: &Arc<Queue>,
         format: &Arc<FormatRaiser>,
         sealer: &Arc<Sealer>,
@@ -58,6 +63,8 @@ impl Reporter {
             findings: findings.clone(),
             losses: losses.clone(),
             live_bytes: live_bytes.clone(),
+            leftovers: leftovers.clone(),
+            backups: backups.clone(),
             queue: queue.clone(),
             format: format.clone(),
             sealer: sealer.clone(),
@@ -84,6 +91,8 @@ impl Reporter {
             hold: self.monitor.health().hold.clone(),
             format: self.format.status(),
             keys: self.sealer.status(),
+            backup: self.backups.status(),
+            leftovers: self.leftovers.total(),
         }
     }
 

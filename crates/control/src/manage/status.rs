@@ -3,7 +3,9 @@
 use serde::{Deserialize, Serialize};
 
 use super::{format::FormatStatus, sealing::KeyStatus};
-use crate::{archive::ArchiveStatus, failures::Stalled, job::Job, state::Held};
+use crate::{
+    archive::ArchiveStatus, backup::BackupStatus, failures::Stalled, job::Job, reclaim::LeftoverTotal, state::Held,
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display, strum::VariantArray)]
 #[serde(rename_all = "lowercase")]
@@ -95,4 +97,10 @@ pub struct Overview {
     pub format: FormatStatus,
     #[serde(default)]
     pub keys: KeyStatus,
+    /// If backups are scheduled.
+    #[serde(default)]
+    pub backup: Option<BackupStatus>,
+    /// Files of stripes that the catalogue does not know.
+    #[serde(default)]
+    pub leftovers: LeftoverTotal,
 }

@@ -8,17 +8,25 @@
 //!    them, or their stripe lacks a chunk.
 //!
 //! Under a hold, `lifecycle` and `dead_files` do nothing, and no compaction starts unaided.
+//!
+//! `leftovers` finds the files that no record speaks of, and on request hands them to step 4. `departures` keeps a node
+//! from leaving with dead files that step 4 still keeps for a backup.
 
 mod dead_files;
+mod departures;
 mod garbage;
 mod grace;
+mod leftovers;
 mod lifecycle;
 mod live_bytes;
 mod tidy;
 
 pub(crate) use dead_files::DeadFiles;
+pub(crate) use departures::{Departures, Need};
 pub(crate) use garbage::GarbageCollector;
 pub(crate) use grace::Grace;
+pub(crate) use leftovers::LeftoverFinder;
+pub use leftovers::{Freed, Leftover, LeftoverTotal, Leftovers};
 pub(crate) use lifecycle::apply_lifecycle;
 pub(crate) use live_bytes::{Counted, LiveBytes, bytes_per_height};
 pub(crate) use tidy::tidy_stripes;

@@ -130,6 +130,22 @@ impl Peers {
         Ok(results)
     }
 
+    /// The room that each chunk's file takes. [`Fault::Refused`] if the node does not know this request.
+    pub async fn sizes(
+        &self,
+        peer: &Peer,
+        volume: VolumeId,
+        chunks: &[ChunkId],
+    ) -> Result<Vec<Result<u64, ChunkError>>, Fault> {
+        let mut sizes = Vec::new();
+        for page in chunks.chunks(CHECKS_PER_CALL) {
+            let chunks = page.to_vec();
+            let measured: Vec<_> = self.call(peer, Request::Sizes { volume, chunks }, DISK_TIMEOUT).await?;
+            sizes.extend(measured);
+        }
+        Ok(sizes)
+    }
+
     /// Has the node read and verify the first `blocks` blocks of each symbol of a chunk.
     pub async fn digest(&self, peer: &Peer, volume: VolumeId, chunk: ChunkSpec, blocks: u32) -> Result<Digest, Fault> {
         let mut digest = Digest::default();

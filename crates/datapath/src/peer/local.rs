@@ -148,6 +148,19 @@ impl LocalNode {
         Ok(results)
     }
 
+    pub(crate) async fn sizes(
+        &self,
+        volume: VolumeId,
+        chunks: Vec<ChunkId>,
+    ) -> Result<Vec<Result<u64, ChunkError>>, Fault> {
+        let volume = self.volume(volume)?;
+        let mut sizes = Vec::new();
+        for chunk in chunks.into_iter().take(PAGE) {
+            sizes.push(volume.used_bytes(chunk).await);
+        }
+        Ok(sizes)
+    }
+
     pub(crate) async fn digest(&self, volume: VolumeId, chunk: ChunkSpec, blocks: Range<u32>) -> Result<Digest, Fault> {
         let failed = Fault::storage(volume, chunk.id);
         let volume = self.volume(volume)?;

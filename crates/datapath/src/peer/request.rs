@@ -14,7 +14,7 @@ use super::{
 
 /// Sent before each request. It changes when a message does; new requests go at the end and leave it alone.
 pub(super) const VERSION: u8 = 1;
-/// The most chunks in a reply to `List`, or in a `Check`.
+/// The most chunks in a reply to `List`, or in a `Check` or a `Sizes`.
 pub(super) const PAGE: usize = 4096;
 
 /// Every reply is a `Result` with a [`Fault`].
@@ -84,6 +84,11 @@ pub(crate) enum Request {
     Archive {
         volume: VolumeId,
         call: ArchiveCall,
+    },
+    /// The room that each file takes.
+    Sizes {
+        volume: VolumeId,
+        chunks: Vec<ChunkId>,
     },
 }
 

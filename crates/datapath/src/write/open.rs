@@ -78,7 +78,7 @@ impl Opener {
     }
 
     /// The record is committed before any file is made, because a file of a stripe that the catalogue does not know
-    /// would never be deleted (invariant 5).
+    /// would pass for a leftover (invariant 5).
     ///
     /// A crash before the commit leaves nothing. One after it leaves an empty, open stripe, which the coordinator seals
     /// and removes when it sees this gateway with a later one open.

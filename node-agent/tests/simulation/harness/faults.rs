@@ -74,6 +74,7 @@ pub(crate) async fn storm(world: &mut World, rng: &mut SmallRng) {
         let longest_pause = *[30, 300, 3000, 14_000].choose(rng).unwrap();
         start_operation(world, rng).await;
         discard_drained_disks(world);
+        free_leftovers(world);
         sleep(Duration::from_millis(rng.random_range(0..longest_pause))).await;
         inject_fault(world, victim, rng).await;
     }
@@ -191,6 +192,12 @@ async fn start_operation(world: &mut World, rng: &mut SmallRng) {
         }
         _ => {}
     }
+}
+
+/// It must take no file of a stripe that is being opened, rebuilt or compacted.
+fn free_leftovers(world: &World) {
+    let control = world.control.clone();
+    tokio::spawn(async move { control.free_leftovers().await });
 }
 
 /// Once a drain has succeeded, its node's disk can be thrown away.

@@ -75,6 +75,22 @@ fn an_operator_that_restarts_after_each_write_ends_in_the_same_state() {
 }
 
 #[test]
+fn a_drained_node_stays_while_a_backup_needs_it() {
+    let mut world = running();
+    let workload = agent::workload_name(&world.cluster, "r4n3");
+    world.machine("r4n3").labels.remove("storage");
+    world.control.needed.insert("r4n3".into(), "a backup needs it".into());
+    world.settle(ALL_STEPS, |world| assert!(world.serves(&workload)));
+    let findings = world.plan().findings;
+    assert!(findings.iter().any(|finding| finding.message == "a backup needs it"));
+
+    world.control.needed.clear();
+    world.settle(ALL_STEPS, |_| {});
+    assert!(!world.serves(&workload));
+    assert_eq!(world.problems(), NONE);
+}
+
+#[test]
 fn a_broken_image_stops_at_one_rack_or_member_and_costs_no_claim() {
     let mut world = running();
     let settled = objects(&world);

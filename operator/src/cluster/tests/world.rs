@@ -30,7 +30,7 @@ pub(super) struct World {
     pub(super) cluster: StorageCluster,
     pub(super) observed: Observed,
     pub(super) members: Vec<EtcdMember>,
-    control: ControlState,
+    pub(super) control: ControlState,
 }
 
 fn four_racks_of_three() -> Machines {
@@ -87,6 +87,7 @@ impl World {
             backups: Default::default(),
             archive: typed(json!({ "ageSeconds": 0 })),
             hold: None,
+            needed: Default::default(),
         };
 
         let member = |slot: usize| EtcdMember {

@@ -31,6 +31,9 @@ pub(crate) async fn run(context: &JobContext, job: &Handle) -> Result<(), Contro
     let mut first_error = None;
     let mut left = &chosen[..];
     while let Some(next) = left.first() {
+        if job.lock().spec.automatic && context.monitor.health().hold.is_some() {
+            break;
+        }
         if next.live_bytes > 0 {
             wait_for_room(&context.monitor, &context.dead_files).await?;
         }
