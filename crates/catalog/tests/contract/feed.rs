@@ -111,15 +111,17 @@ fn model(mut committed: Vec<(Revision, Batch)>) -> Vec<Commit> {
     committed.sort_by_key(|(revision, batch)| (*revision, only_deletes(batch)));
     let mut state = State::new();
     let mut commits = Vec::new();
-    for (revision, mut batch) in committed {
-        batch.writes.sort();
+    // Of two such batches that only delete, nothing tells which came first. Together they have the same effect.
+    for batches in committed.chunk_by(|a, b| a.0 == b.0) {
+        let (revision, _) = batches[0];
         let mut changes = Vec::new();
-        for (key, value) in batch.writes {
+        for (key, value) in batches.iter().flat_map(|(_, batch)| batch.writes.clone()) {
             let replaced = apply(&mut state, key.clone(), value.clone());
             if value.is_some() || replaced.is_some() {
                 changes.push(Change { key, value, replaced });
             }
         }
+        changes.sort_by(|a, b| a.key.cmp(&b.key));
         if !changes.is_empty() {
             commits.push(Commit { revision, changes });
         }
