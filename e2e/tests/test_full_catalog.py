@@ -90,6 +90,14 @@ class Small(Hosts):
         eventually("uploads again", self.takes_upload, pause=0.5)
         eventually("health", lambda: self.run("status")["health"] == "healthy", pause=0.5)
         self.check_readable()
+        self.check_archived()
+
+    def check_archived(self):
+        def is_current():
+            archive = self.run("status")["archive"]
+            return archive["ageSeconds"] == 0 and not archive["problem"]
+
+        eventually("a current archive", is_current, pause=0.5)
 
     def check_readable(self):
         assert self.s3.get_object(Bucket="data", Key="kept")["Body"].read() == self.body
@@ -131,6 +139,7 @@ def test_uploads_are_refused_early_and_all_else_goes_on(tmp_path):
         cluster.servers[holders[-1]].wait_ready()
         assert cluster.run("repair", "--wait")["phase"] == "Succeeded"
         assert cluster.run("status")["pendingBytes"] == 0
+        cluster.check_archived()
 
         cluster.delete(cluster.small_keys()[::3])
         cluster.check_recovered()

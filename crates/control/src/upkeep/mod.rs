@@ -9,7 +9,7 @@ mod rules;
 use std::{convert::Infallible, time::Duration};
 
 use prometheus::Registry;
-use reweave_catalog::{Catalog, CatalogError, Etcd, EtcdUsage, Room, Store};
+use reweave_catalog::{Catalog, CatalogError, Etcd, EtcdUsage, Revision, Room, Store};
 use tokio::time::{Instant, sleep};
 
 pub use self::rules::Tenancy;
@@ -17,7 +17,6 @@ use self::{gauges::Gauges, rules::Pace};
 
 const EVERY: Duration = Duration::from_secs(5);
 const WHEN_PRESSED: Duration = Duration::from_secs(1);
-/// For the followers of the feed to get what is about to be compacted.
 const FEED_LAG: Duration = Duration::from_millis(200);
 /// After all members are defragmented, etcd is left to serve for this many times as long as that took.
 const REST_FACTOR: u32 = 4;
@@ -126,8 +125,7 @@ impl Chores {
 
     /// False if there was nothing to forget, as when a backup still reads what the last compaction left.
     async fn compact(&mut self, etcd: &Etcd, usage: &EtcdUsage) -> Result<bool, CatalogError> {
-        let latest = etcd.revision().await?;
-        sleep(FEED_LAG).await;
+        let latest = followed_revision(etcd).await?;
         let revision = etcd.oldest_dump().map_or(latest, |dumped| dumped.min(latest));
 
         let began = Instant::now();
@@ -152,7 +150,7 @@ impl Chores {
             if self.rescues.is_due(etcd.revision().await?, 1, Instant::now()) {
                 tracing::warn!("the catalogue has reached its quota; compacting and defragmenting it");
                 etcd.drop_ballast().await?;
-                etcd.compact().await?;
+                etcd.compact_to(followed_revision(etcd).await?).await?;
                 defragment_all(etcd, &usage, &mut self.rescues).await?;
             } else if let Some(member) = rules::member_to_defragment(&usage, self.tenancy) {
                 defragment(etcd, member).await?;
@@ -169,6 +167,13 @@ impl Chores {
         }
         Ok(())
     }
+}
+
+/// The latest revision, once the followers of the feed have had time to get it. A compaction cuts off those that lag.
+async fn followed_revision(etcd: &Etcd) -> Result<Revision, CatalogError> {
+    let latest = etcd.revision().await?;
+    sleep(FEED_LAG).await;
+    Ok(latest)
 }
 
 async fn is_due_while_full(etcd: &Etcd, usage: &EtcdUsage, room: &Room, pace: &Pace) -> Result<bool, CatalogError> {
