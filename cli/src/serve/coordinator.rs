@@ -3,10 +3,14 @@
 use std::{path::PathBuf, sync::Arc};
 
 use anyhow::{Result, anyhow};
-use prometheus::Registry;
+use prometheus::{
+    Registry,
+    core::{Collector, Desc},
+    proto::MetricFamily,
+};
 use reweave_catalog::{Keyring, records::Cluster};
 use reweave_control::{
-    Control,
+    Control, ControlError,
     backup::Schedule,
     establish,
     upkeep::{Tenancy, Upkeep},
@@ -47,6 +51,20 @@ pub(crate) struct Arguments {
     policy: PolicyOptions,
 }
 
+/// Metrics that outlast a control loop, and are served with those of each new one.
+#[derive(Clone, Default)]
+struct Lasting(Registry);
+
+impl Collector for Lasting {
+    fn desc(&self) -> Vec<&Desc> {
+        Vec::new()
+    }
+
+    fn collect(&self) -> Vec<MetricFamily> {
+        self.0.gather()
+    }
+}
+
 pub(crate) async fn run(arguments: Arguments, admin: Option<&str>) -> Result<()> {
     let keyring = Keyring::from_env().map_err(|error| anyhow!(error))?;
     let root = keyring.root().clone();
@@ -55,8 +73,8 @@ pub(crate) async fn run(arguments: Arguments, admin: Option<&str>) -> Result<()>
     let catalog = credentials.catalog(&arguments.catalog)?;
     let admin = control_loop::listen_admin(admin).await?;
 
-    let registry = Registry::new();
-    let mut upkeep = Upkeep::new(&catalog, Tenancy::Shared, &registry)?;
+    let of_upkeep = Lasting::default();
+    let mut upkeep = Upkeep::new(&catalog, Tenancy::Shared, &of_upkeep.0)?;
     // New settings could not be stored while etcd's alarm is up.
     upkeep.pass().await;
     tokio::spawn(upkeep.run());
@@ -76,6 +94,8 @@ pub(crate) async fn run(arguments: Arguments, admin: Option<&str>) -> Result<()>
     });
     let start = async || {
         let registry = Registry::new();
+        let registered = registry.register(Box::new(of_upkeep.clone()));
+        registered.map_err(|error| ControlError::Invalid(error.to_string()))?;
         let control = Control::start(catalog.clone(), peers.clone(), (&arguments.policy).into(), &registry).await?;
         control.hold_format(arguments.policy.hold_format);
         control.set_keyring(keyring.clone());
