@@ -102,7 +102,7 @@ impl Membership {
 
     async fn is_another_timeline(&self, catalog: &Catalog, now: Option<Timeline>) -> Result<bool, CatalogError> {
         if self.timeline.is_some() || now.is_none() {
-            return Ok(self.timeline != now);
+            return Ok(self.timeline.map(Timeline::count) != now.map(Timeline::count));
         }
         // A cluster gets its first with its archive. That is no break in its history, unless a hold came with it.
         let hold = catalog.get::<Hold>(&()).await?;

@@ -7,12 +7,13 @@ use reweave_catalog::{
     Batch, Revision,
     records::{Hold, Stripe},
 };
-use reweave_control::{JobKind, archive::Recovery};
+use reweave_control::{JobKind, Policy, archive::Recovery};
 use reweave_volume::Identity;
 use tokio::time::sleep;
 
 use crate::{
     harness::{
+        disk::{SimDisk, fault::DiskFault},
         objects::Objects,
         world::{ClusterShape, World},
     },
@@ -53,6 +54,14 @@ impl Story {
 
     fn revision(&self) -> Revision {
         Revision(self.world.observer.network.lock().catalog.revision)
+    }
+
+    async fn commit_past(&self, revision: Revision) {
+        let stripe = &self.objects.catalog.all::<Stripe>().await.unwrap()[0];
+        let batch = Batch::default().put(&stripe.key, &stripe.record);
+        while self.revision() <= revision {
+            self.objects.catalog.commit(batch.clone()).await.unwrap();
+        }
     }
 
     fn holders(&self) -> Vec<usize> {
@@ -171,7 +180,7 @@ fn it_does_not_grow_with_the_number_of_commits() {
 
 #[test]
 fn a_catalogue_that_goes_back_in_time_is_held_and_the_lost_commits_can_be_recovered() {
-    for seed in seeds(0..6) {
+    for seed in seeds(0..12) {
         simulate(seed, move || async move {
             let mut story = Story::new(seed).await;
             let earlier = story.revision();
@@ -186,11 +195,11 @@ fn a_catalogue_that_goes_back_in_time_is_held_and_the_lost_commits_can_be_recove
             story.world.observer.network.lock().catalog.go_back_to(earlier);
             // Other commits may take the lost ones' revisions before anybody looks.
             if !seed.is_multiple_of(3) {
-                let key = &story.objects.catalog.all::<Stripe>().await.unwrap()[0];
-                let batch = Batch::default().put(&key.key, &key.record);
-                for _ in earlier.0..=latest.0 {
-                    story.objects.catalog.commit(batch.clone()).await.unwrap();
-                }
+                story.commit_past(latest).await;
+            }
+
+            if seed % 12 >= 6 {
+                story.world.observer.network.lock().catalog.forget_history();
             }
 
             if is_running {
@@ -205,6 +214,57 @@ fn a_catalogue_that_goes_back_in_time_is_held_and_the_lost_commits_can_be_recove
             assert_eq!(story.recover(Some(1)).await, latest);
         });
     }
+}
+
+#[test]
+fn holders_that_come_up_late_still_show_the_lost_commits() {
+    simulate(1, || async {
+        let mut story = Story::new(1).await;
+        let earlier = story.revision();
+        story.put(3).await;
+        sleep(Duration::from_secs(5)).await;
+        let latest = story.revision();
+
+        story.world.coordinators.clear();
+        for holder in story.holders() {
+            story.world.cut_power(holder);
+        }
+        story.world.observer.network.lock().catalog.go_back_to(earlier);
+        story.commit_past(latest).await;
+        story.world.replace_coordinator().await;
+        let policy = Policy {
+            auto_repair: false,
+            delete_grace: Duration::from_secs(600),
+            ..story.world.control.policy()
+        };
+        story.world.control.set_policy(policy);
+        sleep(2 * SETTLE).await;
+        assert_eq!(story.world.control.archive().age_seconds, Some(0));
+        assert!(!story.is_held().await);
+
+        story.world.end_faults().await;
+        sleep(Duration::from_secs(10)).await;
+        assert!(story.is_held().await);
+    });
+}
+
+#[test]
+fn a_holder_that_turns_read_only_is_replaced_once() {
+    simulate(0, || async {
+        let mut story = Story::new(0).await;
+        let stuck = story.any_holder();
+        story.world.disks[stuck].set_fault(DiskFault::ReadOnly);
+        story.commit_past(story.revision()).await;
+        sleep(SETTLE).await;
+
+        let files = |story: &Story| -> Vec<_> { story.world.disks.iter().map(SimDisk::archive_files).collect() };
+        let before = files(&story);
+        for _ in 0..100 {
+            sleep(Duration::from_secs(1)).await;
+            assert_eq!(story.world.control.archive().problem, None);
+            assert_eq!(files(&story), before);
+        }
+    });
 }
 
 #[test]

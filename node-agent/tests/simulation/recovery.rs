@@ -212,8 +212,7 @@ impl Story {
 /// As users count them.
 fn timeline_of(catalog: &SimCatalog) -> Option<u64> {
     let entry = catalog.entries.get(&Span::all::<Timeline>().start)?;
-    let Timeline(number) = Found::<Timeline>::try_from(entry.clone()).unwrap().record;
-    Some(number >> 32)
+    Some(Found::<Timeline>::try_from(entry.clone()).unwrap().count())
 }
 
 /// All but what a recovery adds or leaves out on purpose.

@@ -284,7 +284,7 @@ fn a_gateway_leaves_its_stripe_when_the_catalogue_goes_back_in_time() {
     for is_told_by_timeline in [false, true] {
         simulate(0, move || async move {
             let mut story = Story::new(0).await;
-            story.commit(Batch::default().put(&(), &Timeline(1))).await;
+            story.commit(Batch::default().put(&(), &Timeline(1 << 32))).await;
             sleep(NOTICE).await;
             let before = story.save();
             let forgotten = story.put(0).await;
@@ -293,7 +293,7 @@ fn a_gateway_leaves_its_stripe_when_the_catalogue_goes_back_in_time() {
                 // The gateway sees a revision that the catalogue does not reach again.
                 let for_clients = story.nodes[&0].agent.catalog();
                 for_clients
-                    .commit(Batch::default().put(&(), &Timeline(1)))
+                    .commit(Batch::default().put(&(), &Timeline(1 << 32)))
                     .await
                     .unwrap();
             }
@@ -309,7 +309,7 @@ fn a_gateway_leaves_its_stripe_when_the_catalogue_goes_back_in_time() {
             sealed.writer = None;
             story.commit(Batch::default().put(&open.key, &sealed)).await;
             if is_told_by_timeline {
-                story.commit(Batch::default().put(&(), &Timeline(2))).await;
+                story.commit(Batch::default().put(&(), &Timeline(2 << 32))).await;
             }
 
             story.assert_whole().await;
@@ -333,7 +333,7 @@ fn a_registration_that_was_lost_is_made_again_and_one_that_was_removed_is_not() 
         let drain = Batch::default().replace(&cluster, &cluster.record);
         story.commit(drain.delete::<Node>(&name)).await;
         sleep(NOTICE).await;
-        story.commit(Batch::default().put(&(), &Timeline(7))).await;
+        story.commit(Batch::default().put(&(), &Timeline(7 << 32))).await;
         sleep(10 * NOTICE).await;
         assert!(story.node(0).await.is_none());
         assert_eq!(story.members(), NODES - 1);

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use reweave_types::random;
 use serde::{Deserialize, Serialize};
 
 use super::time::Time;
@@ -35,10 +36,31 @@ pub enum DiskContent {
 pub struct Filling;
 record!(Filling, (), section "filling");
 
-/// Names one unbroken history of commits. A catalogue that is filled again, or goes back in time, gets a higher number.
+/// Names one unbroken run of the archive's journal. Its high half counts the catalogue's histories, and rises when that
+/// is filled again or goes back in time. Its low half rises at each gap in the journal.
+///
+/// Both steps have a random part, in case a volume that has seen the next number is away.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Timeline(pub u64);
 record!(Timeline, (), section "timeline");
+
+impl Timeline {
+    /// The number by which users know its history.
+    pub fn count(self) -> u64 {
+        self.0 >> 32
+    }
+
+    /// The first of the next history. `None` if the numbers have run out.
+    pub fn after(newest: Option<Self>) -> Option<Self> {
+        let count = newest.map_or(0, Self::count) + 1;
+        Some(Self(count.checked_mul(1 << 32)? + u64::from(random::<u32>() / 2)))
+    }
+
+    /// The next of the same history.
+    pub fn resumed(self) -> Option<Self> {
+        self.0.checked_add(1 + random::<u64>() % 4096).map(Self)
+    }
+}
 
 /// A newer state of the catalogue may exist, which needs files that this one does not. So none is deleted until the
 /// user says that this is the one to keep.
@@ -68,6 +90,6 @@ pub struct Origin {
 record!(Origin, (), section "origin");
 
 /// Written by the archive when it needs a commit to look out for in the feed.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Bookmark;
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Bookmark(pub u64);
 record!(Bookmark, (), section "bookmark");

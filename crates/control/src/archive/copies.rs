@@ -55,6 +55,13 @@ impl Copies {
         self.0.last_key_value().map(|(name, _)| name.timeline)
     }
 
+    /// The journal's file that ends last, of the newest of the chosen timelines that has one.
+    pub(super) fn last_journal(&self, is_chosen: impl Fn(Timeline) -> bool) -> Option<FileName> {
+        let chosen = self.0.keys().filter(|name| is_chosen(name.timeline));
+        let ends = chosen.filter_map(|&name| Some((name.timeline, name.segment()?.through, name)));
+        ends.max().map(|(_, _, name)| name)
+    }
+
     /// The files of a timeline that pass a test.
     pub(super) fn names(&self, timeline: Timeline, passes: impl Fn(&File) -> bool) -> Names {
         let files = self.iter().filter(|(_, file)| passes(file));

@@ -25,8 +25,6 @@ use crate::{
 const FILE_BYTES: u64 = 2 << 20;
 /// Catches files that have vanished, and those that an earlier coordinator wrote late.
 const LIST_EVERY: Duration = Duration::from_secs(600);
-/// A volume that is slower than this is listed in a later pass.
-const LIST_TIMEOUT: Duration = Duration::from_secs(20);
 /// How long a volume that failed a write is passed over, though it looks well.
 const AVOID_FOR: Duration = Duration::from_secs(30);
 /// The holders, and then stand-ins for those that failed, and for those.
@@ -101,13 +99,13 @@ impl Files {
         listed.iter().map(|(&volume, listed)| (volume, listed.fence)).collect()
     }
 
-    /// Whether no file has been seen, though the volumes that have not been listed could hold a whole archive.
-    pub(super) fn may_be_out_of_sight(&self) -> bool {
+    /// Whether the volumes that have not been listed are too few to have all the copies of any safe file.
+    pub(super) fn has_seen_enough(&self) -> bool {
         let members = self.monitor.health().members.clone();
         let listed = self.fences();
         let in_use = members.volumes.iter().filter(|(_, volume)| !volume.gone);
         let unlisted = in_use.map(|(&id, _)| id).filter(|id| !listed.contains_key(id));
-        self.copies().newest_timeline().is_none() && are_enough(&members, unlisted)
+        !are_enough(&members, unlisted)
     }
 
     pub(super) fn list_again_soon(&self) {
@@ -116,11 +114,11 @@ impl Files {
         }
     }
 
-    /// Lists the volumes that are due, forgets those that are gone, and chooses the holders.
+    /// Lists the volumes that are due, forgets those that are gone or long silent, and chooses the holders.
     pub(super) async fn look(&self) {
         let _turn = self.turn.lock().await;
         let health = self.monitor.health();
-        let is_gone = |volume: &VolumeId| matches!(health.volumes.get(volume), None | Some(Presence::Gone));
+        let is_gone = |&volume: &VolumeId| !health.is_up(volume) && !self.is_awaited(&health, volume);
         let gone: Vec<VolumeId> = self.fences().into_keys().filter(is_gone).collect();
         for volume in gone {
             self.listed.lock().remove(&volume);
@@ -147,7 +145,7 @@ impl Files {
         let Some(peer) = health.server_of(volume) else { return };
         // A file that is written meanwhile may be missed, and must not be forgotten for that.
         let mut vanished = self.copies().on(volume);
-        let Ok(Ok(listing)) = tokio::time::timeout(LIST_TIMEOUT, self.peers.list_archive(peer, volume)).await else {
+        let Ok(listing) = self.peers.list_archive(peer, volume).await else {
             return;
         };
 
@@ -178,15 +176,16 @@ impl Files {
             present = Holders::found(newest.unwrap_or_default());
         }
 
-        // A reboot moves nothing.
-        let patience = self.policy.get().repair_after;
-        let is_awaited = |volume: &VolumeId| match health.volumes.get(volume) {
-            Some(&Presence::Silent(since)) => health.seen < since + patience && !health.is_draining(*volume),
-            _ => false,
-        };
+        let is_kept = |&volume: &VolumeId| self.is_awaited(health, volume) && !health.is_draining(volume);
         let mut usable = self.writable(health);
-        usable.extend(present.volumes.iter().copied().filter(is_awaited));
+        usable.extend(present.volumes.iter().copied().filter(is_kept));
         *self.holders.lock() = present.next(&health.members, &self.stripes, &usable);
+    }
+
+    /// Whether the volume is silent, but may only be rebooting. That moves nothing.
+    fn is_awaited(&self, health: &Health, volume: VolumeId) -> bool {
+        let patience = self.policy.get().repair_after;
+        matches!(health.volumes.get(&volume), Some(&Presence::Silent(since)) if health.seen - since < patience)
     }
 
     /// The volumes that can take a file now.

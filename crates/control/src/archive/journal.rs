@@ -7,16 +7,19 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use parking_lot::Mutex;
-use reweave_catalog::{CatalogError, Commit, Feed, MAX_BATCH, Revision, Table, records::Timeline};
+use reweave_catalog::{
+    CatalogError, Commit, Entry, Feed, Found, MAX_BATCH, Revision, Table,
+    records::{Bookmark, Timeline},
+};
 use reweave_volume::BLOCK;
 use tokio::time::{Instant, timeout_at};
 
 use super::{
     files::Files,
-    name::{FileName, Kind, Segment},
+    name::{FileName, Kind, Segment, SnapshotId},
     progress::Progress,
 };
-use crate::error::ControlError;
+use crate::{error::ControlError, refill::is_of};
 
 /// The least time between flushes, unless a whole file's worth is waiting.
 const FLUSH_EVERY: Duration = Duration::from_secs(1);
@@ -52,7 +55,7 @@ pub(super) struct Tampered;
 
 impl<'a> Journal<'a> {
     pub(super) fn new(files: &'a Files, progress: &'a Mutex<Progress>, timeline: Timeline, feed: Feed) -> Self {
-        progress.lock().head = feed.after;
+        progress.lock().begin(timeline, feed.after);
         Self {
             files,
             progress,
@@ -130,7 +133,12 @@ impl<'a> Journal<'a> {
         if is_full {
             self.start_tail(through);
         }
-        self.progress.lock().head = through;
+
+        let mut progress = self.progress.lock();
+        progress.head = through;
+        for Bookmark(mark) in commits.iter().flat_map(bookmarks) {
+            progress.snapshot_is_covered |= progress.snapshot_under_way == Some(SnapshotId(mark));
+        }
         Ok(())
     }
 
@@ -151,6 +159,18 @@ impl<'a> Journal<'a> {
         };
         async move { files.write(name, bytes).await }
     }
+}
+
+fn bookmarks(commit: &Commit) -> impl Iterator<Item = Bookmark> {
+    let changes = commit.changes.iter().filter(|change| is_of::<Bookmark>(&change.key));
+    changes.filter_map(|change| {
+        let entry = Entry {
+            key: change.key.clone(),
+            value: change.value.clone()?,
+            revision: commit.revision,
+        };
+        Some(Found::<Bookmark>::try_from(entry).ok()?.record)
+    })
 }
 
 fn is_foreign(commit: &Commit) -> bool {

@@ -3,12 +3,16 @@
 use std::{sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
-use reweave_catalog::{CatalogError, Revision, records::Format};
+use reweave_catalog::{
+    CatalogError, Revision,
+    records::{Bookmark, Format},
+};
 use reweave_datapath::Peers;
 use reweave_types::VolumeId;
 use tokio::time::{Instant, sleep};
 
 use super::{
+    continuity::bookmark,
     files::Files,
     holders::are_enough,
     journal::{Journal, Tampered},
@@ -29,10 +33,12 @@ use crate::{
 
 const NO_FEED: &str = "this catalogue has no feed of its changes";
 const OLD_FORMAT: &str = "it starts once the cluster's format has been raised";
+const TAMPERED: &str = "another program has changed many of the catalogue's records at once";
+const SHORTENED: &str = "the catalogue went back in time, and has lost commits that the coordinator had seen";
 const RESTART: &str = "it has gone back in time, so the coordinator must start afresh";
 const RETRY_AFTER: Duration = Duration::from_secs(1);
-/// After a power cut, the nodes that have the archive may be the last to come up.
 const AWAIT_HOLDERS: Duration = Duration::from_secs(60);
+const AWAIT_MORE_HOLDERS: Duration = Duration::from_secs(10);
 const CATCH_UP_WITHIN: Duration = Duration::from_secs(5);
 
 pub(crate) struct Archive {
@@ -99,21 +105,21 @@ impl Archive {
             return Ok(Next::Again);
         }
         self.files.look().await;
-        let awaits_holders = self.files.may_be_out_of_sight() && started.elapsed() < AWAIT_HOLDERS;
-        if awaits_holders || self.files.holders().volumes.is_empty() {
+        if self.awaits_holders(started) {
             return Ok(Next::Again);
         }
 
         let followed = self.progress.lock().timeline;
         let (timeline, feed) = match timeline::resume(&self.term, &self.files, followed).await? {
-            Resumed::Following(timeline, feed) if followed.is_none_or(|followed| followed == timeline) => {
+            Resumed::Following(timeline, feed)
+                if followed.is_none_or(|followed| followed.count() == timeline.count()) =>
+            {
                 (timeline, feed)
             }
             Resumed::WentBack if followed.is_none() => return Ok(Next::Again),
             _ => return Ok(Next::Restart),
         };
-        timeline::hold_if_outrun(&self.term, &self.files, timeline).await?;
-        self.progress.lock().timeline = Some(timeline);
+        timeline::hold_if_recovered_early(&self.term, &self.files, timeline).await?;
 
         let journal = Journal::new(&self.files, &self.progress, timeline, feed);
         let snapshots = Snapshots {
@@ -126,27 +132,24 @@ impl Archive {
             biased;
             ended = journal.run() => {
                 let Tampered = ended?;
-                timeline::leave_tampered(&self.term, timeline).await?;
-                Ok(Next::Restart)
+                timeline::leave(&self.term, Some(timeline), TAMPERED).await?;
             }
-            deposed = snapshots.run() => Err(deposed),
-            () = self.stripes.until_ahead_of_catalog() => {
-                timeline::leave_shortened(&self.term, timeline).await?;
-                Ok(Next::Restart)
-            }
-            () = self.is_outrun() => Ok(Next::Again),
+            deposed = snapshots.run() => return Err(deposed),
+            left = timeline::leave_when_outrun(&self.term, &self.files, timeline) => left?,
+            () = self.stripes.until_ahead_of_catalog() => timeline::leave(&self.term, Some(timeline), SHORTENED).await?,
         }
+        Ok(Next::Restart)
     }
 
-    /// Waits until a volume shows a later timeline than the one that is followed.
-    async fn is_outrun(&self) {
-        loop {
-            let followed = self.progress.lock().timeline;
-            if self.files.copies().newest_timeline() > followed {
-                return;
-            }
-            sleep(RETRY_AFTER).await;
-        }
+    /// After a power cut, the nodes that have the archive may be the last to come up.
+    fn awaits_holders(&self, started: Instant) -> bool {
+        let has_seen_a_file = self.files.copies().newest_timeline().is_some();
+        let patience = if has_seen_a_file {
+            AWAIT_MORE_HOLDERS
+        } else {
+            AWAIT_HOLDERS
+        };
+        self.files.holders().volumes.is_empty() || (!self.files.has_seen_enough() && started.elapsed() < patience)
     }
 
     async fn is_on(&self) -> Result<bool, ControlError> {
@@ -161,12 +164,12 @@ impl Archive {
 
     /// Lists the volumes that are due, removes what is no longer needed, and makes the copies that are missing.
     pub(crate) async fn keep_up(&self) -> Result<(), ControlError> {
+        let mut safe_since = self.safe_since.lock().await;
         let Some(timeline) = self.progress.lock().timeline else {
             return Ok(());
         };
-        let mut safe_since = self.safe_since.lock().await;
         self.files.look().await;
-        timeline::hold_if_outrun(&self.term, &self.files, timeline).await?;
+        timeline::hold_if_recovered_early(&self.term, &self.files, timeline).await?;
 
         let upkeep = Upkeep {
             term: &self.term,
@@ -187,7 +190,7 @@ impl Archive {
             return Ok(());
         }
         let deadline = Instant::now() + CATCH_UP_WITHIN;
-        let wanted = timeline::bookmark(&self.term).await?;
+        let wanted = bookmark(&self.term, Bookmark::default()).await?;
         while self.archived() < wanted && Instant::now() < deadline {
             sleep(Duration::from_millis(100)).await;
         }

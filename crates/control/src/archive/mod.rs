@@ -3,10 +3,11 @@
 //! It is snapshots and a journal, in files that never change. Each has a `name` that says what it holds, in a `format`
 //! with checksums, and a few `holders` have a whole copy of each. `sets` works out which of them give a state.
 //!
-//! The `keeper` runs it. On a `timeline` of the catalogue it writes the `journal` and now and then a `snapshot`, and
+//! The `keeper` runs it. On a `timeline` whose `continuity` it has checked, it writes the `journal` and now and then a `snapshot`, and
 //! `upkeep` makes up for lost copies and removes old files. They reach the volumes through `files`, which knows the
 //! `copies`. [`Recovery`] needs none of that: it reads whatever volumes it is given.
 
+mod continuity;
 mod copies;
 mod files;
 mod format;

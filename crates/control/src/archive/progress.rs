@@ -19,6 +19,8 @@ pub(super) struct Progress {
     pub(super) journal_failure: Option<String>,
     pub(super) snapshot_failure: Option<String>,
     pub(super) snapshot_under_way: Option<SnapshotId>,
+    /// The journal has the bookmark with which that one ended.
+    pub(super) snapshot_is_covered: bool,
     /// This coordinator began them, and gave up.
     pub(super) abandoned: BTreeSet<SnapshotId>,
 }
@@ -33,8 +35,14 @@ impl Progress {
             journal_failure: None,
             snapshot_failure: None,
             snapshot_under_way: None,
+            snapshot_is_covered: false,
             abandoned: BTreeSet::new(),
         }
+    }
+
+    pub(super) fn begin(&mut self, timeline: Timeline, head: Revision) {
+        self.timeline = Some(timeline);
+        self.head = head;
     }
 
     pub(super) fn fall_behind(&mut self) {

@@ -5,24 +5,30 @@
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use reweave_catalog::{Entry, Span, records::Timeline};
+use reweave_catalog::{
+    Entry, Span,
+    records::{Bookmark, Timeline},
+};
 use reweave_volume::Purpose;
 use tokio::time::{Instant, sleep};
 
 use super::{
+    continuity::bookmark,
     files::Files,
     name::{FileName, Kind, Snapshot, SnapshotId},
     progress::Progress,
-    timeline::bookmark,
 };
 use crate::{error::ControlError, state::Presence, term::Term};
 
 const LOOK_EVERY: Duration = Duration::from_secs(1);
-const RETRY_AFTER: Duration = Duration::from_secs(5);
+/// The pause doubles with each failure in a row, up to this.
+const MAX_BACKOFF: Duration = Duration::from_secs(120);
 /// A small catalogue would otherwise get one after another under load.
 const LEAST_APART: Duration = Duration::from_secs(30);
 /// So that the names of deleted objects leave the disks of a quiet cluster too.
 const MOST_APART: Duration = Duration::from_secs(24 * 3600);
+/// With a journal of so many snapshots, a new one frees more than it takes.
+const OVERDUE_AT: u64 = 4;
 const PAGE: usize = 2000;
 
 pub(super) struct Snapshots<'a> {
@@ -52,6 +58,7 @@ impl Snapshots<'_> {
     /// have seen commits that the server then lost.
     pub(super) async fn run(self) -> ControlError {
         let mut last = Instant::now();
+        let mut pause = LOOK_EVERY;
         loop {
             let mut failure = None;
             if self.is_due(last.elapsed()) {
@@ -61,7 +68,11 @@ impl Snapshots<'_> {
                     Err(error) => failure = Some(format!("its snapshot failed: {error}")),
                 }
             }
-            let pause = if failure.is_some() { RETRY_AFTER } else { LOOK_EVERY };
+            pause = if failure.is_some() {
+                MAX_BACKOFF.min(2 * pause)
+            } else {
+                LOOK_EVERY
+            };
             self.progress.lock().snapshot_failure = failure;
             sleep(pause).await;
         }
@@ -96,7 +107,7 @@ impl Snapshots<'_> {
         let is_outgrown = journal_bytes >= snapshot_bytes.max(file_bytes);
         let is_stale = since_last >= MOST_APART && head > set.snapshot.until;
 
-        // It can wait, so it leaves alone the room that compaction needs.
+        // For a while it can wait, and leaves alone the room that compaction needs.
         let chunk_bytes = health.members.cluster.settings.chunk_bytes;
         let has_room = |volume| match health.volumes.get(volume) {
             Some(Presence::Up(status)) => {
@@ -106,11 +117,15 @@ impl Snapshots<'_> {
             }
             _ => true,
         };
-        (is_outgrown || is_stale) && holders.volumes.iter().all(has_room)
+        let is_overdue = journal_bytes / OVERDUE_AT >= snapshot_bytes.max(file_bytes);
+        is_overdue || ((is_outgrown || is_stale) && holders.volumes.iter().all(has_room))
     }
 
     /// A crash before the last write leaves parts that no snapshot names, which are removed later.
     async fn take(&self) -> Result<(), ControlError> {
+        // A catalogue that would refuse the last commit should do so before the work.
+        bookmark(self.term, Bookmark::default()).await?;
+
         let id = SnapshotId(reweave_types::random());
         let mut under_way = UnderWay {
             progress: self.progress,
@@ -119,13 +134,14 @@ impl Snapshots<'_> {
         let from = {
             let mut progress = self.progress.lock();
             progress.snapshot_under_way = Some(id);
+            progress.snapshot_is_covered = false;
             progress.head
         };
         let parts = self.write_parts(id).await?;
 
-        // The pass saw no commit that is later than this one.
-        let until = bookmark(self.term).await?;
-        while self.progress.lock().head < until {
+        // The pass saw no commit that is later than this one. If the feed brings it, both saw the same history.
+        let until = bookmark(self.term, Bookmark(id.0)).await?;
+        while !self.progress.lock().snapshot_is_covered {
             sleep(Duration::from_millis(50)).await;
         }
         let snapshot = Snapshot { from, until, id, parts };

@@ -1,43 +1,29 @@
-//! Finds where the journal goes on, and notices a catalogue that has gone back in time.
+//! Decides on which timeline the archive goes on, and sets a hold when the catalogue is behind the volumes.
 //!
-//! Revisions can be compared only within a timeline. The volumes remember every timeline's number and its last commit,
-//! so they show when the catalogue is behind them.
+//! Files of one timeline's number are put together in a recovery, so they must be of one history. A journal therefore
+//! goes on under its number only if the feed proves that. Otherwise it takes the next, and a new snapshot.
 
 use std::time::Duration;
 
-use futures::StreamExt;
 use reweave_catalog::{
-    Batch, CatalogError, Commit, Feed, Revision,
-    records::{Bookmark, Hold, Origin, Timeline},
+    Batch, CatalogError, Feed,
+    records::{Hold, Origin, Timeline},
 };
-use tokio::time::timeout;
+use tokio::time::sleep;
 
-use super::{files::Files, format::Logged, name::FileName};
+use super::{
+    continuity::{self, Rejoined},
+    files::Files,
+};
 use crate::{error::ControlError, term::Term};
 
-/// A timeline's number is a count, and then this many random bits in case a volume with that count is away.
-const RANDOM_BITS: u32 = 32;
-/// A feed replays a commit that it has at once.
-const REPLAY_WITHIN: Duration = Duration::from_secs(1);
-const BOOKMARK_WITHIN: Duration = Duration::from_secs(10);
+const WATCH_EVERY: Duration = Duration::from_secs(1);
 const WENT_BACK: &str = "the catalogue went back in time, and has lost commits that the archive has";
 
 pub(super) enum Resumed {
-    /// There may be a gap before the feed.
     Following(Timeline, Feed),
     /// It has been given a hold and a new timeline.
     WentBack,
-}
-
-/// What users call a timeline.
-pub(super) fn count_of(timeline: Timeline) -> u64 {
-    timeline.0 >> RANDOM_BITS
-}
-
-/// A commit that is later than all that have been read so far.
-pub(super) async fn bookmark(term: &Term) -> Result<Revision, ControlError> {
-    let committed = term.commit(Batch::default().put(&(), &Bookmark)).await?;
-    committed.ok_or(ControlError::Deposed)
 }
 
 /// `followed` is the timeline that this coordinator was on before, if any.
@@ -45,118 +31,96 @@ pub(super) async fn resume(term: &Term, files: &Files, followed: Option<Timeline
     let catalog = term.catalog();
     let stored = catalog.get::<Timeline>(&()).await?.map(|found| found.record);
     let newest = files.copies().newest_timeline().max(followed);
-
-    let timeline = match stored {
+    let stored = match stored {
         Some(stored) if Some(stored) >= newest => stored,
-        Some(_) => return went_back(term, newest).await,
-        None if newest.is_none() => begin(term, newest, None).await?,
-        None if followed.is_none() && catalog.get::<Origin>(&()).await?.is_some() => begin(term, newest, None).await?,
-        None => return went_back(term, newest).await,
+        None if newest.is_none() => return begin(term, Timeline::after(newest)).await,
+        None if followed.is_none() && catalog.get::<Origin>(&()).await?.is_some() => {
+            return begin(term, Timeline::after(newest)).await;
+        }
+        _ => return went_back(term, newest).await,
     };
 
-    let segments = |(name, _): (FileName, _)| Some((name.segment()?.through, name));
-    let last = {
-        let copies = files.copies();
-        let of_timeline = copies.iter().filter(|(name, _)| name.timeline == timeline);
-        of_timeline.filter_map(segments).max()
-    };
-    if let Some((through, name)) = last {
-        match rejoin(term, files, name, through).await? {
-            Rejoined::At(feed) => return Ok(Resumed::Following(timeline, feed)),
-            Rejoined::Diverged => return went_back(term, Some(timeline)).await,
-            Rejoined::Forgotten => {}
+    let last = files
+        .copies()
+        .last_journal(|timeline| timeline.count() == stored.count());
+    if let Some(last) = last {
+        match continuity::rejoin(term, files, last).await? {
+            Rejoined::Diverged => return went_back(term, Some(stored)).await,
+            Rejoined::At(feed) if last.timeline == stored && (followed.is_some() || files.has_seen_enough()) => {
+                return Ok(Resumed::Following(stored, feed));
+            }
+            _ => {}
         }
     }
-    let feed = catalog.follow(None).await?.ok_or_else(no_feed)?;
+    // While nothing can be written, each try must not take another number.
+    if followed == Some(stored) && last.is_none_or(|last| last.timeline < stored) {
+        return follow_from_now(term, stored).await;
+    }
+    begin(term, stored.resumed()).await
+}
+
+async fn begin(term: &Term, timeline: Option<Timeline>) -> Result<Resumed, ControlError> {
+    let timeline = timeline.ok_or_else(out_of_numbers)?;
+    let following = follow_from_now(term, timeline).await?;
+    term.commit(Batch::default().put(&(), &timeline)).await?;
+    Ok(following)
+}
+
+async fn follow_from_now(term: &Term, timeline: Timeline) -> Result<Resumed, ControlError> {
+    let feed = term.catalog().follow(None).await?;
+    let feed = feed.ok_or_else(|| CatalogError::Unavailable("its feed cannot begin".into()))?;
     Ok(Resumed::Following(timeline, feed))
 }
 
-enum Rejoined {
-    At(Feed),
-    Diverged,
-    Forgotten,
-}
-
-/// Follows the catalogue from the journal's last commit, having checked that it has that very commit if it still can.
-async fn rejoin(term: &Term, files: &Files, name: FileName, through: Revision) -> Result<Rejoined, ControlError> {
-    let catalog = term.catalog();
-    if catalog.revision().await? < through {
-        return Ok(Rejoined::Diverged);
-    }
-    let Some(file) = files.read(name).await else {
-        return Ok(Rejoined::Forgotten);
-    };
-    let Some(mut feed) = catalog.follow(Some(Revision(through.0 - 1))).await? else {
-        let feed = catalog.follow(Some(through)).await?;
-        return Ok(feed.map_or(Rejoined::Forgotten, Rejoined::At));
-    };
-
-    let first = first_commit(term, &mut feed).await?;
-    let runs = files.codec().decode_runs(name.timeline, &file);
-    if runs.last().and_then(|run| run.commits.last()) != Some(&Logged::from(&first)) {
-        return Ok(Rejoined::Diverged);
-    }
-    feed.after = through;
-    Ok(Rejoined::At(feed))
-}
-
-/// A catalogue that has lost the commit may have none in its place, and is then given one.
-async fn first_commit(term: &Term, feed: &mut Feed) -> Result<Commit, ControlError> {
-    let mut first = timeout(REPLAY_WITHIN, feed.commits.next()).await;
-    if first.is_err() {
-        bookmark(term).await?;
-        first = timeout(BOOKMARK_WITHIN, feed.commits.next()).await;
-    }
-    Ok(first.ok().flatten().ok_or_else(no_feed)??)
-}
-
 async fn went_back(term: &Term, newest: Option<Timeline>) -> Result<Resumed, ControlError> {
-    begin(term, newest, Some(WENT_BACK)).await?;
+    leave(term, newest, WENT_BACK).await?;
     Ok(Resumed::WentBack)
 }
 
-/// The archive keeps the state from before a commit that somebody made by hand, until the user keeps the new one.
-pub(super) async fn leave_tampered(term: &Term, timeline: Timeline) -> Result<(), ControlError> {
-    let cause = "another program has changed many of the catalogue's records at once";
-    begin(term, Some(timeline), Some(cause)).await.map(drop)
+/// Begins another history. The archive keeps the ones before until the user keeps this one.
+pub(super) async fn leave(term: &Term, newest: Option<Timeline>, cause: &str) -> Result<(), ControlError> {
+    let timeline = Timeline::after(newest).ok_or_else(out_of_numbers)?;
+    term.commit(start_hold(cause).put(&(), &timeline)).await.map(drop)
 }
 
-/// For commits that were lost before they reached the archive.
-pub(super) async fn leave_shortened(term: &Term, timeline: Timeline) -> Result<(), ControlError> {
-    let cause = "the catalogue went back in time, and has lost commits that the coordinator had seen";
-    begin(term, Some(timeline), Some(cause)).await.map(drop)
-}
+/// Volumes that were away may come back with a later timeline, or with commits that the catalogue lacks. This waits for
+/// that, and then leaves the timeline.
+pub(super) async fn leave_when_outrun(term: &Term, files: &Files, timeline: Timeline) -> Result<(), ControlError> {
+    let mut checked = None;
+    loop {
+        let newest = files.copies().newest_timeline();
+        if newest > Some(timeline) {
+            return leave(term, newest, WENT_BACK).await;
+        }
 
-async fn begin(term: &Term, newest: Option<Timeline>, hold: Option<&str>) -> Result<Timeline, ControlError> {
-    let count = newest.map_or(0, count_of) + 1;
-    let Some(base) = count.checked_mul(1 << RANDOM_BITS) else {
-        let why = "a file in a volume's archive has the last timeline's number; move it away";
-        return Err(ControlError::Invalid(why.into()));
-    };
-    let timeline = Timeline(base + u64::from(reweave_types::random::<u32>()));
-    let mut batch = Batch::default().put(&(), &timeline);
-    if let Some(cause) = hold {
-        batch = batch.and(start_hold(cause));
+        let is_before_gap = |other: Timeline| other < timeline && other.count() == timeline.count();
+        let last = files.copies().last_journal(is_before_gap);
+        if let Some(last) = last.filter(|&last| Some(last) > checked)
+            && let Some(file) = files.read(last).await
+        {
+            if continuity::lacks_commits(term.catalog(), files.codec(), last, &file).await? {
+                return leave(term, Some(timeline), WENT_BACK).await;
+            }
+            checked = Some(last);
+        }
+        sleep(WATCH_EVERY).await;
     }
-    term.commit(batch).await?;
-    Ok(timeline)
 }
 
 /// A volume that was away during a recovery may come back with commits that the recovery did not reach.
-pub(super) async fn hold_if_outrun(term: &Term, files: &Files, timeline: Timeline) -> Result<(), ControlError> {
-    let newest_of_others = {
-        let copies = files.copies();
-        let earlier = copies.iter().filter(|(name, _)| name.timeline < timeline);
-        let ends = earlier.filter_map(|(name, _)| Some((name.timeline, name.segment()?.through.0)));
-        ends.max()
-    };
-    if newest_of_others.is_none() {
+pub(super) async fn hold_if_recovered_early(
+    term: &Term,
+    files: &Files,
+    timeline: Timeline,
+) -> Result<(), ControlError> {
+    let last = files.copies().last_journal(|other| other.count() < timeline.count());
+    let Some(end) = last.and_then(|name| Some((name.timeline, name.segment()?.through.0))) else {
         return Ok(());
-    }
+    };
     let Some(origin) = term.catalog().get::<Origin>(&()).await? else {
         return Ok(());
     };
-    if origin.reached.is_some() && newest_of_others > origin.reached {
+    if origin.reached.is_some_and(|reached| reached < end) {
         let cause = "a volume has come back with a newer archive than the catalogue was recovered from";
         term.commit(start_hold(cause).unchanged(&origin)).await?;
     }
@@ -170,6 +134,6 @@ fn start_hold(cause: &str) -> Batch {
         .put(&(), &Origin { reached: None })
 }
 
-fn no_feed() -> CatalogError {
-    CatalogError::Unavailable("its feed gives nothing".into())
+fn out_of_numbers() -> ControlError {
+    ControlError::Invalid("a file in a volume's archive has the last timeline's number; move it away".into())
 }

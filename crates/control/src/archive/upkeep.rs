@@ -13,7 +13,7 @@ use reweave_types::VolumeId;
 use tokio::time::Instant;
 
 use super::{
-    copies::Copies,
+    copies::{Copies, File},
     files::Files,
     holders::{Volumes, are_enough},
     name::{FileName, Kind, Snapshot},
@@ -26,15 +26,15 @@ const CALLS: usize = 4;
 /// Each snapshot that has been the newest safe one, and since when. What came before it is kept for the delete grace,
 /// as the chunks are that those older states name.
 #[derive(Default)]
-pub(super) struct SafeSince(BTreeMap<Snapshot, Instant>);
+pub(super) struct SafeSince(BTreeMap<(Timeline, Snapshot), Instant>);
 
 impl SafeSince {
-    /// The newest snapshot that has been safe for the grace.
-    fn settled(&mut self, newest: Snapshot, grace: Duration) -> Option<Snapshot> {
-        self.0.retain(|&snapshot, _| snapshot <= newest);
-        self.0.entry(newest).or_insert_with(Instant::now);
-        let (&settled, _) = self.0.iter().rfind(|(_, since)| since.elapsed() >= grace)?;
-        self.0.retain(|&snapshot, _| snapshot >= settled);
+    /// The newest snapshot of the timeline that has been safe for the grace.
+    fn settled(&mut self, timeline: Timeline, newest: Snapshot, grace: Duration) -> Option<Snapshot> {
+        self.0.retain(|&(of, snapshot), _| of == timeline && snapshot <= newest);
+        self.0.entry((timeline, newest)).or_insert_with(Instant::now);
+        let (&(_, settled), _) = self.0.iter().rfind(|(_, since)| since.elapsed() >= grace)?;
+        self.0.retain(|&(_, snapshot), _| snapshot >= settled);
         Some(settled)
     }
 }
@@ -85,14 +85,21 @@ impl Upkeep<'_> {
         let copies = self.files.copies();
         let (needless, is_settled) = self.needless(health, &copies, safe_since, grace);
 
-        let holders_are_enough = are_enough(&health.members, holders.iter().copied());
+        // A holder that has the old files may yet be unable to take new ones, so stand-ins stay until it has them all.
+        let can_be_copied = |file: &File| file.good.iter().any(|&volume| health.is_up(volume));
+        let mut needed = copies.iter().filter(|(name, _)| !needless.contains(name));
+        let is_all_at_home = are_enough(&health.members, holders.iter().copied())
+            && needed.all(|(_, file)| holders.is_subset(&file.good) || !can_be_copied(file));
+
         let mut removals = BTreeMap::<VolumeId, Removal>::new();
         for (name, file) in copies.iter() {
-            let is_at_home = holders_are_enough && holders.is_subset(&file.good);
+            let is_superseded = is_settled && name.timeline < self.timeline;
+            let is_of_this_history = name.timeline.count() == self.timeline.count();
             for volume in file.volumes().filter(|&volume| health.is_up(volume)) {
-                if needless.contains(&name) || (is_at_home && !holders.contains(&volume)) {
+                let is_spare = is_all_at_home && holders.is_subset(&file.good) && !holders.contains(&volume);
+                if needless.contains(&name) || is_spare || (is_superseded && is_of_this_history) {
                     removals.entry(volume).or_default().always.push(name);
-                } else if is_settled && name.timeline < self.timeline {
+                } else if is_superseded {
                     removals.entry(volume).or_default().unless_held.push(name);
                 }
             }
@@ -124,7 +131,7 @@ impl Upkeep<'_> {
         }
 
         let newest = safe.newest_set();
-        let settled = newest.and_then(|set| safe_since.settled(set.snapshot, grace));
+        let settled = newest.and_then(|set| safe_since.settled(self.timeline, set.snapshot, grace));
         if let Some(settled) = settled {
             needless.extend(all.before(settled, progress.snapshot_under_way));
         }
@@ -164,6 +171,6 @@ impl Upkeep<'_> {
 #[derive(Default)]
 struct Removal {
     always: Vec<FileName>,
-    /// Of earlier timelines.
+    /// Of earlier histories.
     unless_held: Vec<FileName>,
 }

@@ -21,6 +21,7 @@ use crate::net::Connection;
 
 /// A file is small, and has other places to go.
 const FILE_TIMEOUT: Duration = Duration::from_secs(10);
+const PAGE_TIMEOUT: Duration = Duration::from_secs(20);
 /// A peer that lists more is not believed.
 const MAX_FILES: usize = 1 << 22;
 
@@ -60,7 +61,7 @@ impl Peers {
         loop {
             let after = files.last().map_or_else(String::new, |file| file.name.clone());
             let call = ArchiveCall::List { after };
-            let page: ArchiveListing = self.call(peer, Request::Archive { volume, call }, DISK_TIMEOUT).await?;
+            let page: ArchiveListing = self.call(peer, Request::Archive { volume, call }, PAGE_TIMEOUT).await?;
             let is_last = page.files.len() < PAGE;
             files.extend(page.files);
             if is_last {

@@ -2,16 +2,14 @@
 
 use std::collections::BTreeSet;
 
+use itertools::Itertools;
 use reweave_catalog::{
     Revision,
     records::{Time, Timeline},
 };
 
 use super::{
-    super::{
-        name::{Kind, Snapshot},
-        timeline::count_of,
-    },
+    super::name::{Kind, Snapshot},
     read::Reader,
 };
 use crate::error::ControlError;
@@ -30,18 +28,18 @@ pub(super) async fn newest(
     skipped: &mut Vec<String>,
 ) -> Result<Choice, ControlError> {
     let all = timelines(reader);
-    let is_wanted = |timeline: &Timeline| wanted.is_none_or(|count| count_of(*timeline) == count);
+    let is_wanted = |timeline: &Timeline| wanted.is_none_or(|count| timeline.count() == count);
     if let Some(count) = wanted
         && !all.iter().any(is_wanted)
     {
-        let counts: Vec<u64> = all.into_iter().map(count_of).collect();
+        let counts: Vec<u64> = all.into_iter().map(Timeline::count).dedup().collect();
         let why = format!("the volumes have no timeline {count}, only {counts:?}");
         return Err(ControlError::NotFound(why));
     }
 
     let mut faults = Vec::new();
     for timeline in all.into_iter().rev().filter(is_wanted) {
-        let count = count_of(timeline);
+        let count = timeline.count();
         let snapshots: Vec<Snapshot> = reader
             .names(timeline)
             .rev()
@@ -63,7 +61,7 @@ pub(super) async fn newest(
                 }
             }
         }
-        faults.push(format!("timeline {count}, which has no whole state"));
+        faults.push(format!("the files {:016x}-*, which give no whole state", timeline.0));
     }
     Err(ControlError::NotFound(format!(
         "the archive has no whole state (skipped {}); attach the cluster's other volumes, or restore a backup",

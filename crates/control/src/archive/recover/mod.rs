@@ -9,9 +9,10 @@ mod sources;
 
 use std::{collections::BTreeMap, sync::Arc};
 
+use itertools::Itertools;
 use reweave_catalog::{
     Catalog, Span, Table,
-    records::{Cluster, Filling, Hold, Leader, Node, Origin, Time, Volume, Waiting},
+    records::{Cluster, Filling, Hold, Leader, Node, Origin, Time, Timeline, Volume, Waiting},
 };
 use reweave_datapath::{Members, Peers};
 use reweave_types::VolumeId;
@@ -19,7 +20,7 @@ use reweave_volume::Disk;
 use serde::Serialize;
 
 use self::{choose::Choice, read::Reader, sources::Sources};
-use super::{format::Codec, holders::are_enough, timeline::count_of};
+use super::{format::Codec, holders::are_enough};
 use crate::{
     error::ControlError,
     refill::{Refill, is_of},
@@ -141,14 +142,14 @@ impl Recovery {
         };
         refill.finish(origin, hold.map(Hold::new)).await?;
 
-        self.skipped.extend(self.reader.damaged_copies());
-        let timelines = choose::timelines(&self.reader).into_iter();
+        self.skipped.extend(self.reader.troubles());
+        let counts = choose::timelines(&self.reader).into_iter().map(Timeline::count);
         Ok(Recovered {
             records,
             time: self.choice.time,
             revision: reach.0,
-            timeline: count_of(timeline),
-            earlier_timelines: timelines.filter(|&other| other < timeline).map(count_of).collect(),
+            timeline: timeline.count(),
+            earlier_timelines: counts.filter(|&count| count < timeline.count()).dedup().collect(),
             skipped: self.skipped,
             absent_volumes: absent.len() as u64,
             is_held: was_held || hold.is_some(),

@@ -13,7 +13,7 @@ use super::{
         format::{Codec, Logged},
         name::{FileName, Segment},
     },
-    sources::Source,
+    sources::{Source, Unread},
 };
 
 pub(super) struct Reader {
@@ -23,6 +23,8 @@ pub(super) struct Reader {
     pub(super) files: BTreeMap<FileName, Vec<usize>>,
     /// The copies that were found not to be whole.
     damaged: Mutex<BTreeSet<(FileName, usize)>>,
+    /// The volumes that have failed to answer.
+    silent: Mutex<BTreeSet<usize>>,
 }
 
 impl Reader {
@@ -38,6 +40,7 @@ impl Reader {
             sources,
             files,
             damaged: Mutex::default(),
+            silent: Mutex::default(),
         }
     }
 
@@ -45,8 +48,8 @@ impl Reader {
         self.files.keys().copied().filter(move |name| name.timeline == timeline)
     }
 
-    /// A line for each volume that had such copies.
-    pub(super) fn damaged_copies(&self) -> Vec<String> {
+    /// A line for each volume that had damaged copies, or fell silent.
+    pub(super) fn troubles(&self) -> Vec<String> {
         let mut by_volume = BTreeMap::<usize, Vec<FileName>>::new();
         for &(name, place) in self.damaged.lock().iter() {
             by_volume.entry(place).or_default().push(name);
@@ -59,12 +62,24 @@ impl Reader {
                 names[0]
             )
         };
-        by_volume.into_iter().map(describe).collect()
+        let mut lines: Vec<String> = by_volume.into_iter().map(describe).collect();
+        for &place in self.silent.lock().iter() {
+            lines.push(format!("{}: it stopped answering", self.sources[place].label));
+        }
+        lines
+    }
+
+    /// The volumes that have the file. Each try of a silent one takes a timeout, so those come last.
+    fn places(&self, name: FileName) -> Vec<usize> {
+        let silent = self.silent.lock();
+        let mut places = self.files.get(&name).cloned().unwrap_or_default();
+        places.sort_by_key(|place| silent.contains(place));
+        places
     }
 
     /// The first copy that is whole.
     pub(super) async fn whole(&self, name: FileName) -> Option<Vec<u8>> {
-        for &place in self.files.get(&name)? {
+        for place in self.places(name) {
             if let Some((bytes, true)) = self.copy(name, place).await {
                 return Some(bytes);
             }
@@ -74,7 +89,14 @@ impl Reader {
 
     /// With whether it is whole.
     async fn copy(&self, name: FileName, place: usize) -> Option<(Vec<u8>, bool)> {
-        let bytes = self.sources[place].read(name).await;
+        let bytes = match self.sources[place].read(name).await {
+            Ok(bytes) => Some(bytes),
+            Err(Unread::Damaged) => None,
+            Err(Unread::Silent) => {
+                self.silent.lock().insert(place);
+                return None;
+            }
+        };
         let is_whole = bytes.as_ref().is_some_and(|bytes| self.codec.is_whole(name, bytes));
         if !is_whole {
             self.damaged.lock().insert((name, place));
@@ -121,7 +143,7 @@ impl Replay<'_> {
 
         // Copies that are damaged in different places can make up for each other.
         for (_, name) in self.at_hand.clone() {
-            for &place in &self.reader.files[&name] {
+            for place in self.reader.places(name) {
                 if let Some((bytes, _)) = self.reader.copy(name, place).await {
                     self.advance(&bytes, &mut apply);
                 }

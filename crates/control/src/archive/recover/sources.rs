@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use futures::future::join_all;
 use reweave_catalog::{Catalog, records::Waiting};
-use reweave_datapath::{Peer, Peers};
+use reweave_datapath::{Fault, Peer, Peers};
 use reweave_types::{ClusterId, VolumeId};
 use reweave_volume::{ArchiveDir, ArchiveFile, Disk, Identity, blocking};
 
@@ -34,13 +34,22 @@ impl Source {
         }
     }
 
-    pub(super) async fn read(&self, name: FileName) -> Option<Vec<u8>> {
+    pub(super) async fn read(&self, name: FileName) -> Result<Vec<u8>, Unread> {
         let name = name.to_string();
         match &self.access {
-            Access::Local(dir) => dir.read(&name).await.ok(),
-            Access::Remote(peers, peer) => peers.read_archive(peer, self.identity.volume, name).await.ok(),
+            Access::Local(dir) => dir.read(&name).await.map_err(|_| Unread::Damaged),
+            Access::Remote(peers, peer) => match peers.read_archive(peer, self.identity.volume, name).await {
+                Ok(bytes) => Ok(bytes),
+                Err(Fault::Storage { .. }) => Err(Unread::Damaged),
+                Err(_) => Err(Unread::Silent),
+            },
         }
     }
+}
+
+pub(super) enum Unread {
+    Damaged,
+    Silent,
 }
 
 #[derive(Default)]
