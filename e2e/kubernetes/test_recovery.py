@@ -124,3 +124,4 @@ def test_the_disks_bring_back_a_deleted_namespace_and_a_lost_quorum(installed: O
     reaches(CLUSTER, "Ready", namespace=SPACE, seconds=180)
     check_recovered(files, listed)
     kubectl("delete", "namespace", SPACE, "--wait=false")
+    kubectl("delete", "pv", f"--selector=of={SPACE}", "--wait=false")
