@@ -190,7 +190,10 @@ impl Archive {
             return Ok(());
         }
         let deadline = Instant::now() + CATCH_UP_WITHIN;
-        let wanted = bookmark(&self.term, Bookmark::default()).await?;
+        let wanted = match bookmark(&self.term, Bookmark::default()).await {
+            Err(ControlError::Catalog(error)) if error.is_full() => return Ok(()),
+            wanted => wanted?,
+        };
         while self.archived() < wanted && Instant::now() < deadline {
             sleep(Duration::from_millis(100)).await;
         }
