@@ -14,7 +14,7 @@ use super::{
     client::{DISK_TIMEOUT, Peers},
     fault::{Fault, Peer},
     local::LocalNode,
-    request::{PAGE, Request},
+    request::{ArchiveCall, PAGE, Request},
     wire::{self, IDLE_TIMEOUT, reply},
 };
 use crate::net::Connection;
@@ -24,26 +24,6 @@ const FILE_TIMEOUT: Duration = Duration::from_secs(10);
 const PAGE_TIMEOUT: Duration = Duration::from_secs(20);
 /// A peer that lists more is not believed.
 const MAX_FILES: usize = 1 << 22;
-
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) enum ArchiveCall {
-    /// The files whose names sort after this one. It raises a new fence.
-    List {
-        after: String,
-    },
-    Read {
-        name: String,
-    },
-    Write {
-        name: String,
-        len: u32,
-    },
-    /// It is refused unless `fence` is the newest.
-    Remove {
-        names: Vec<String>,
-        fence: u64,
-    },
-}
 
 /// A volume's files of the archive, in the order of their names.
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -7,7 +7,6 @@ use reweave_volume::{ChunkSpec, Purpose, Space};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    archive::ArchiveCall,
     fault::{Fault, Peer},
     order::{Order, PatchOrder, RebuildOrder},
 };
@@ -89,6 +88,26 @@ pub(crate) enum Request {
     Sizes {
         volume: VolumeId,
         chunks: Vec<ChunkId>,
+    },
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum ArchiveCall {
+    /// The files whose names sort after this one. It raises a new fence.
+    List {
+        after: String,
+    },
+    Read {
+        name: String,
+    },
+    Write {
+        name: String,
+        len: u32,
+    },
+    /// It is refused unless `fence` is the newest.
+    Remove {
+        names: Vec<String>,
+        fence: u64,
     },
 }
 
