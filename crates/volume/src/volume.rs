@@ -172,7 +172,8 @@ fn list_chunks(dir: &VolumeDir, after: Option<ChunkId>, limit: usize) -> Result<
             }
         };
         let ids = names.iter().filter_map(|name| paths::parse_file_name(name));
-        found.extend(ids.filter(|&id| Some(id) > after));
+        // A file in another stripe's directory could not be opened, and would be out of order.
+        found.extend(ids.filter(|&id| Some(id) > after && paths::shard(id.stripe) == shard));
         if found.len() >= limit {
             break;
         }

@@ -75,7 +75,7 @@ impl LifecycleRule {
     /// As in S3, a number of days runs to the next midnight, UTC.
     fn after(days: u32, since: Time) -> Time {
         const DAY: u64 = 86_400_000;
-        Time((since.0 / DAY + u64::from(days) + 1) * DAY)
+        Time((since.0 / DAY + u64::from(days) + 1).saturating_mul(DAY))
     }
 
     fn covers_key(&self, key: &str) -> bool {

@@ -104,6 +104,30 @@ pub struct Report {
 }
 
 impl Report {
+    /// Whether its counts are such as a job can reach. Adding to those of a damaged record could overflow.
+    pub(super) fn is_plausible(&self) -> bool {
+        let chunks = [
+            self.chunks,
+            self.chunks_left,
+            self.corrupt,
+            self.repaired,
+            self.unchecked,
+        ];
+        let bytes = [
+            self.bytes,
+            self.bytes_left,
+            self.read_bytes,
+            self.cross_rack_bytes,
+            self.freed_bytes,
+        ];
+        let links = self.racks.values().flat_map(|link| [link.up, link.down]);
+        chunks
+            .into_iter()
+            .chain(bytes)
+            .chain(links)
+            .all(|count| count < 1 << 60)
+    }
+
     pub(super) fn count_crossing(&mut self, from: &str, to: &str, bytes: u64) {
         self.cross_rack_bytes += bytes;
         self.racks.entry(from.into()).or_default().up += bytes;

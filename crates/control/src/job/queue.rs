@@ -42,7 +42,11 @@ pub(crate) struct Queue {
 impl Queue {
     pub(crate) async fn load(term: &Term, monitor: &Arc<Monitor>) -> Result<Self, CatalogError> {
         let parse = |found: Found<Stored>| match serde_json::from_str::<Job>(&found.0) {
-            Ok(job) => Ok((found.revision, job)),
+            Ok(job) if job.report.is_plausible() => Ok((found.revision, job)),
+            Ok(_) => Err(CatalogError::Unreadable(format!(
+                "job {}: its counts are impossible",
+                found.key
+            ))),
             Err(error) => Err(CatalogError::Unreadable(format!("job {}: {error}", found.key))),
         };
         let mut by_revision = BTreeMap::new();

@@ -15,6 +15,7 @@ use super::{
     fault::Fault,
     priority::Priority,
     request::{NodeStatus, PAGE, Program, VolumeStatus},
+    wire::MAX_BLOCKS,
 };
 
 /// Under the caller's timeout, so that one hanging disk does not make its whole node look dead.
@@ -162,6 +163,7 @@ impl LocalNode {
     }
 
     pub(crate) async fn digest(&self, volume: VolumeId, chunk: ChunkSpec, blocks: Range<u32>) -> Result<Digest, Fault> {
+        check_span(&blocks)?;
         let failed = Fault::storage(volume, chunk.id);
         let volume = self.volume(volume)?;
         // Reading blocks does not look at the header.
@@ -189,6 +191,7 @@ impl LocalNode {
         blocks: Range<u32>,
         is_data: bool,
     ) -> Result<Inspection, Fault> {
+        check_span(&blocks)?;
         let found = self.volume(volume)?.inspect(chunk, blocks, is_data).await;
         found.map_err(Fault::storage(volume, chunk.id))
     }
@@ -214,4 +217,12 @@ impl LocalNode {
         let deleted = attached.volume.delete(chunk).await;
         deleted.map_err(Fault::storage(volume, chunk))
     }
+}
+
+/// A read goes on after its caller has hung up, so it must not be long. Callers ask for a long chunk in several calls.
+fn check_span(blocks: &Range<u32>) -> Result<(), Fault> {
+    if blocks.len() > MAX_BLOCKS {
+        return Err(Fault::Refused(format!("one call may read at most {MAX_BLOCKS} blocks")));
+    }
+    Ok(())
 }

@@ -54,7 +54,7 @@ pub(super) async fn manifest_page(
     };
     let mut parts = Vec::new();
     for part in found.record.parts {
-        let end = start + part.size;
+        let end = start.saturating_add(part.size);
         parts.push(PlacedPart {
             part,
             place: start..end,

@@ -3,11 +3,13 @@
 //! Acknowledged bytes are never rewritten (invariant 3): the file is new, and each write starts at the block after
 //! the last. A crash can therefore spoil only blocks that no sync has covered.
 
+use std::io;
+
 use super::spec::ChunkSpec;
 use crate::{
     block::BLOCK,
     dir::VolumeDir,
-    disk::DiskFile,
+    disk::{Disk, DiskFile},
     error::ChunkError,
     paths,
     space::{Purpose, Reservation},
@@ -113,7 +115,7 @@ impl ChunkWriter {
         }
 
         if let Some(draft) = &self.draft {
-            self.dir.disk().rename(draft, &paths::chunk(self.spec.id))?;
+            rename_to_new(self.dir.disk(), draft, &paths::chunk(self.spec.id))?;
         }
         self.draft = None;
 
@@ -122,6 +124,15 @@ impl ChunkWriter {
         self.dir.sync_names(self.spec.id.stripe)?;
         self.name_is_durable = true;
         Ok(())
+    }
+}
+
+/// A rename would replace a file that has the name, and with it acknowledged bytes (invariant 3).
+fn rename_to_new(disk: &dyn Disk, draft: &str, path: &str) -> io::Result<()> {
+    match disk.open(path) {
+        Ok(_) => Err(io::ErrorKind::AlreadyExists.into()),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => disk.rename(draft, path),
+        Err(error) => Err(error),
     }
 }
 

@@ -9,7 +9,7 @@ use reweave_catalog::{
 };
 
 use super::{
-    super::name::{Kind, Snapshot},
+    super::name::{FileName, Kind, Snapshot},
     read::Reader,
 };
 use crate::error::ControlError;
@@ -90,9 +90,11 @@ async fn check(reader: &Reader, timeline: Timeline, snapshot: Snapshot) -> Resul
     if journal.reached < snapshot.until {
         return Err(format!("its journal breaks off at revision {}", journal.reached.0));
     }
-    for part in snapshot.parts(timeline) {
-        if reader.whole(part).await.is_none() {
-            return Err(format!("every copy of {part} is damaged or missing"));
+    // Only the checksum in the snapshot's own file shows that its name, and so all that is known of it, is right.
+    let kind = Kind::Snapshot(snapshot);
+    for name in snapshot.parts(timeline).chain([FileName { timeline, kind }]) {
+        if reader.whole(name).await.is_none() {
+            return Err(format!("every copy of {name} is damaged or missing"));
         }
     }
     Ok(Choice {
