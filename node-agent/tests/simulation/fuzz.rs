@@ -45,6 +45,9 @@ async fn fuzz(seed: u64, trusted: bool, garble_some: fn(&mut World)) {
 
 fn garble_messages(world: &mut World) {
     world.observer.network.lock().garble_one_in = 15;
+    for disk in &world.disks {
+        disk.expect_garbled_names();
+    }
 }
 
 fn garble_chunk_files(world: &mut World) {

@@ -1,6 +1,6 @@
 //! Connections that wait to be used again.
 
-use std::{collections::HashMap, time::Duration};
+use std::{collections::BTreeMap, time::Duration};
 
 use futures::FutureExt;
 use parking_lot::Mutex;
@@ -14,9 +14,9 @@ const KEEP_IDLE: Duration = IDLE_TIMEOUT.checked_div(2).expect("2 is not 0");
 /// With fewer, a gateway that is busy with downloads keeps making new ones.
 const MAX_IDLE_PER_PEER: usize = 64;
 
-/// By address, with the newest last.
+/// By address, with the newest last. The map is ordered, so that a simulation closes them in the same order each time.
 #[derive(Default)]
-pub(super) struct Pool(Mutex<HashMap<String, Vec<Idle>>>);
+pub(super) struct Pool(Mutex<BTreeMap<String, Vec<Idle>>>);
 
 struct Idle {
     since: Instant,

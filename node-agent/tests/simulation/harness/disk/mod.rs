@@ -48,6 +48,11 @@ impl SimDisk {
         self.state.lock().capacity_bytes = Some(bytes);
     }
 
+    /// Two garbled requests may name one chunk, through no fault of their senders. The second is refused.
+    pub(crate) fn expect_garbled_names(&self) {
+        self.state.lock().gets_garbled_names = true;
+    }
+
     pub(crate) fn used_bytes(&self) -> u64 {
         self.state.lock().used_bytes()
     }
@@ -175,7 +180,10 @@ impl Disk for SimDisk {
         let contents = Arc::<Mutex<Contents>>::default();
         let mut state = self.state.lock();
         if state.names.contains_key(path) {
-            assert!(!path.ends_with(".chunk"), "{path} was made twice");
+            assert!(
+                state.gets_garbled_names || !path.ends_with(".chunk"),
+                "{path} was made twice"
+            );
             return Err(ErrorKind::AlreadyExists.into());
         }
         state.names.insert(path.into(), contents.clone());
@@ -191,7 +199,8 @@ impl Disk for SimDisk {
         let mut state = self.state.lock();
         let contents = state.file(from, Call::Rename)?;
         state.names.remove(from);
-        state.names.insert(to.into(), contents);
+        let replaced = state.names.insert(to.into(), contents);
+        assert!(replaced.is_none() || !is_chunk_path(to), "{to} was overwritten");
         Ok(())
     }
 
