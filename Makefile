@@ -8,7 +8,10 @@ PROFILE = e2e
 SEEDS = 0..2000
 SOAK_PROFILE = soak
 
-.PHONY: test lint release programs tools e2e e2e-kubernetes e2e-builds e2e-hosts soak soak-upgrade fixture generate bench
+# How long `make fuzz` gives each target. `make fuzz TARGETS=records` picks some.
+FUZZ_SECONDS = 60
+
+.PHONY: test lint release programs tools e2e e2e-kubernetes e2e-builds e2e-hosts soak soak-upgrade fuzz fixture generate bench
 
 test:
 	cargo test --workspace
@@ -18,7 +21,7 @@ lint:
 	cargo fmt --manifest-path bench/kernels/Cargo.toml --check
 	cargo clippy --workspace --all-targets --locked -- -D warnings
 	cargo clippy --manifest-path bench/kernels/Cargo.toml --target-dir target --locked -- -D warnings
-	$(TOOLS) shellcheck .ci/run bench/setup e2e/setup e2e/rig/boot-node && ruff format --check . && ruff check . && mypy
+	$(TOOLS) shellcheck .ci/run bench/setup e2e/setup e2e/rig/boot-node fuzz/instrument fuzz/run && ruff format --check . && ruff check . && mypy
 
 release:
 	cargo build --release --workspace --locked
@@ -47,12 +50,15 @@ e2e-builds: programs tools
 e2e-hosts: programs tools
 	$(TOOLS) pytest --numprocesses=3 --maxschedchunk=1 -k '$(TESTS)' e2e/tests
 
-soak: $(if $(filter file,$(origin SEEDS)),soak-upgrade)
+soak: $(if $(filter file,$(origin SEEDS)),soak-upgrade fuzz)
 	REWEAVE_SEEDS=$(SEEDS) cargo test --workspace --profile $(SOAK_PROFILE) --test simulation -- --show-output
 
 # The first run builds the last release from git, unless REWEAVE_OLD_PROGRAMS names a folder with its programs.
 soak-upgrade: programs tools
 	$(TOOLS) pytest --capture=no e2e/soak
+
+fuzz:
+	fuzz/run $(if $(KEEP),--keep) $(FUZZ_SECONDS) $(TARGETS)
 
 # Makes the newest cluster in cli/tests/stored again, which is allowed only until its format is released.
 fixture: programs tools

@@ -1,13 +1,10 @@
 //! Writes and reads the bytes of a backup.
 
-use std::num::NonZeroU32;
-
 use futures::{Stream, StreamExt, stream};
 use reweave_catalog::{Catalog, Entry, Keyring, MAX_BATCH, records::Format};
 use reweave_types::RootKey;
 use ring::{
     aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey},
-    pbkdf2::{self, PBKDF2_HMAC_SHA256},
     rand::SystemRandom,
 };
 use serde::{Deserialize, Serialize};
@@ -16,12 +13,12 @@ use tokio::{
     sync::mpsc,
 };
 
+use super::key;
 use crate::error::ControlError;
 
 const MAGIC: &[u8; 16] = b"REWEAVE-BACKUP-1";
 /// Begins the backup of a cluster in the second format, so that an older program refuses it. Its frames are the same.
 const MAGIC_2: &[u8; 16] = b"REWEAVE-BACKUP-2";
-const ROUNDS: NonZeroU32 = NonZeroU32::new(100_000).expect("it is not 0");
 /// A page of this many bytes, and one more entry, fits a batch.
 const PAGE_BYTES: usize = 256 << 10;
 const MAX_FRAME_BYTES: u32 = 4 << 20;
@@ -47,8 +44,7 @@ struct Cipher {
 
 impl Cipher {
     fn new(root: &RootKey, salt: &[u8]) -> Result<Self, ControlError> {
-        let mut bytes = [0; 32];
-        pbkdf2::derive(PBKDF2_HMAC_SHA256, ROUNDS, salt, root.secret_key.as_bytes(), &mut bytes);
+        let bytes = key::derive(root, salt);
         let key = LessSafeKey::new(UnboundKey::new(&AES_256_GCM, &bytes).map_err(invalid)?);
         Ok(Self { key, frames: 0 })
     }

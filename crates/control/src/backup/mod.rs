@@ -4,6 +4,7 @@
 //! comes from the root secret, so a backup shows nothing to whoever stores it. An empty page ends it.
 
 mod format;
+mod key;
 mod manual;
 mod place;
 mod prune;
@@ -14,5 +15,7 @@ pub(crate) use format::write;
 pub use manual::Receipt;
 pub use place::Place;
 pub use restore::is_vacant;
+#[cfg(feature = "fuzzing")]
+pub use restore::restore_bytes;
 pub(crate) use schedule::Backups;
 pub use schedule::{BackupStatus, Progress, Schedule};

@@ -43,6 +43,12 @@ pub(super) async fn restore(
     Ok(backup.records)
 }
 
+/// For the fuzzer, whose backups are in no file.
+#[cfg(feature = "fuzzing")]
+pub async fn restore_bytes(catalog: &Catalog, backup: &[u8], root: &RootKey) -> Result<u64, ControlError> {
+    restore(catalog, backup, root).await
+}
+
 #[cfg(test)]
 mod tests {
     use futures::TryStreamExt;

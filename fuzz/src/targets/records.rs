@@ -1,0 +1,202 @@
+//! One key and its value, as two fields, read as the record that the key names.
+//!
+//! A record that was read must be written under the key that it came from, and then be read back the same. A sealed
+//! secret must open only as it was sealed.
+
+use std::{collections::BTreeMap, sync::LazyLock};
+
+use reweave_catalog::{Batch, Entry, Found, Keyring, Record, Revision, Span, Table, records::*};
+use reweave_types::{BlobId, StripeId, UploadId, VolumeId};
+
+use crate::{
+    rig::{
+        activity::Activity,
+        cluster,
+        fixture::{CLUSTER, FIXTURE, entries_of},
+        s3::root_key,
+        simulate,
+        store::Entries,
+    },
+    target::{Target, fields, join_fields},
+};
+
+pub(super) const TARGET: Target = Target {
+    name: "records",
+    run,
+    seeds,
+    memory_bytes: 8 << 20,
+};
+
+/// A seed that none of these reads fails the tests, so a new kind of record is soon added here.
+const KINDS: &[fn(&Entry) -> bool] = &[
+    reads_back::<AccessKey>,
+    reads_back::<BlobPage>,
+    reads_back::<Bookmark>,
+    reads_back::<Bucket>,
+    reads_back::<Damage>,
+    reads_back::<Dead>,
+    reads_back::<Filling>,
+    reads_back::<Garbage>,
+    reads_back::<Hold>,
+    reads_back::<Kept>,
+    reads_back::<LastBackup>,
+    reads_back::<Leader>,
+    reads_back::<Manifest>,
+    reads_back::<ManualBackup>,
+    reads_back::<NextStripe>,
+    reads_back::<Node>,
+    reads_back::<Object>,
+    reads_back::<Origin>,
+    reads_back::<Part>,
+    reads_back::<PartsChanged>,
+    reads_back::<Reference>,
+    reads_back::<StoredKey>,
+    reads_back::<Stripe>,
+    reads_back::<Timeline>,
+    reads_back::<Unclaimed>,
+    reads_back::<Upload>,
+    reads_back::<VersionedCluster>,
+    reads_back::<Volume>,
+    reads_back::<Waiting>,
+];
+
+fn run(input: &[u8]) -> bool {
+    let [key, value] = fields(input)[..] else { return false };
+    is_readable(key, value)
+}
+
+/// Only the coordinator can read a job, which it does in the `catalog` target.
+pub(super) fn is_job(key: &[u8]) -> bool {
+    key.first() == Some(&(Table::Job as u8))
+}
+
+pub(super) fn is_readable(key: &[u8], value: &[u8]) -> bool {
+    let entry = Entry {
+        key: key.into(),
+        value: value.into(),
+        revision: Revision(1),
+    };
+    check_sealed_secret(&entry);
+    KINDS.iter().filter(|reads_back| reads_back(&entry)).count() > 0
+}
+
+fn reads_back<R: Record>(entry: &Entry) -> bool {
+    if !Span::all::<R>().contains(&entry.key) {
+        return false;
+    }
+    let Ok(found) = Found::<R>::try_from(entry.clone()) else {
+        return false;
+    };
+    let written = write(&found);
+    // A later version may add to a key.
+    assert!(entry.key.starts_with(&written.key), "the key has changed");
+    let again = Found::<R>::try_from(written.clone()).unwrap();
+    assert_eq!(write(&again), written);
+    written.key == entry.key
+}
+
+/// It keeps the key that it has derived.
+static KEYRING: LazyLock<Keyring> = LazyLock::new(|| Keyring::new(root_key()));
+const KEY_ID: &str = "sealed";
+const SECRET: &str = "secret";
+
+fn check_sealed_secret(entry: &Entry) {
+    let Ok(key) = Found::<StoredKey>::try_from(entry.clone()) else {
+        return;
+    };
+    // A sealed secret starts with its cluster, and for any other a key would have to be derived.
+    if matches!(key.secret, StoredSecret::Sealed(_))
+        && postcard::to_stdvec(&key.secret).unwrap()[0] == CLUSTER.0 as u8
+        && let Some(Secret(secret)) = KEYRING.open(&key.key, &key.secret)
+    {
+        assert_eq!([key.key, secret], [KEY_ID, SECRET]);
+    }
+}
+
+fn sealed_key() -> StoredKey {
+    let mut sealed = Sealed::new(CLUSTER);
+    KEYRING.seal(KEY_ID, &Secret(SECRET.into()), &mut sealed);
+    StoredKey {
+        name: "app".into(),
+        secret: sealed.into(),
+        namespace: String::new(),
+        grants: [("bucket".into(), Right::Read)].into(),
+        create_buckets: false,
+    }
+}
+
+fn write<R: Record>(found: &Found<R>) -> Entry {
+    let batch = Batch::default().put(&found.key, &found.record);
+    let (key, value) = entries_of(batch).pop_first().unwrap();
+    let revision = found.revision;
+    Entry { key, value, revision }
+}
+
+/// Records of each kind: the fixture's, those that a coordinator writes, and those that are rare.
+pub(super) fn samples() -> Entries {
+    let written = simulate(async {
+        let cluster = cluster::Cluster::start();
+        Activity::Repair.run(&cluster).await;
+        cluster.store.written()
+    });
+
+    let chunk = FIXTURE.stripes[0].chunk_id(StripeId(0), 0);
+    let parts = Garbage::Parts {
+        upload: UploadId(2),
+        kept: vec![1],
+    };
+    let backup = LastBackup {
+        name: "backup".into(),
+        time: Time(1),
+        revision: 1,
+    };
+    let manual_backup = ManualBackup {
+        url: "backup".into(),
+        revision: 1,
+        last_stripe: Some(StripeId(1)),
+    };
+    let waiting = Waiting {
+        address: "n0".into(),
+        volumes: 1,
+        disks: [("disk".into(), DiskContent::Volume)].into(),
+    };
+    let hold = Hold {
+        cause: "a restore".into(),
+        since: Time(1),
+    };
+    let rare = Batch::default()
+        .discard(parts)
+        .put(&KEY_ID.into(), &sealed_key())
+        .put(&chunk, &Damage)
+        .put(&(VolumeId(0), chunk), &Kept)
+        .put(&BlobId(3), &Unclaimed)
+        .put(&(), &backup)
+        .put(&(), &manual_backup)
+        .put(&"n0".into(), &waiting)
+        .put(&(), &Filling)
+        .put(
+            &(),
+            &Origin {
+                reached: Some((Timeline(1), 1)),
+            },
+        )
+        .put(&(), &Timeline(1))
+        .put(&(), &hold);
+
+    // Two of a table are enough, but each section is a kind of its own.
+    let mut counts = BTreeMap::<u8, usize>::new();
+    let mut all = written;
+    all.extend(FIXTURE.entries.clone());
+    all.extend(entries_of(rare));
+    all.retain(|key, _| {
+        let count = counts.entry(key[0]).or_default();
+        *count += 1;
+        *count <= 2 || key[0] == Table::Cluster as u8
+    });
+    all
+}
+
+fn seeds() -> Vec<Vec<u8>> {
+    let samples = samples().into_iter().filter(|(key, _)| !is_job(key));
+    samples.map(|(key, value)| join_fields(&[key, value])).collect()
+}
