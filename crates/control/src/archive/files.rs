@@ -99,13 +99,15 @@ impl Files {
         listed.iter().map(|(&volume, listed)| (volume, listed.fence)).collect()
     }
 
-    /// Whether the volumes that have not been listed are too few to have all the copies of any safe file.
+    /// Whether the volumes that have not been listed are too few to have all the copies of the newest file. Those that
+    /// drain are given none.
     pub(super) fn has_seen_enough(&self) -> bool {
-        let members = self.monitor.health().members.clone();
+        let health = self.monitor.health();
+        let members = &health.members;
         let listed = self.fences();
         let in_use = members.volumes.iter().filter(|(_, volume)| !volume.gone);
         let unlisted = in_use.map(|(&id, _)| id).filter(|id| !listed.contains_key(id));
-        !are_enough(&members, unlisted)
+        !are_enough(members, unlisted.filter(|&id| !health.is_draining(id)))
     }
 
     pub(super) fn list_again_soon(&self) {
