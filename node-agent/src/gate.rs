@@ -9,7 +9,7 @@ use std::sync::{
 
 use async_trait::async_trait;
 use reweave_catalog::{
-    Batch, Catalog, CatalogError, Check, Entry, Feed, MAX_BATCH, Revision, Room, Span, Store, records::Node,
+    Batch, Catalog, CatalogError, Check, Entry, Feed, MAX_BATCH, Revision, Room, Span, Store, Table, records::Node,
 };
 use tokio::sync::mpsc;
 
@@ -92,8 +92,26 @@ impl Gated {
         if gate.is_open() && self.opening.is_none_or(|opening| opening == gate.openings.load(SeqCst)) {
             return Ok(gate.catalog.store());
         }
-        let why = format!("node {} is waiting to join its cluster; its log says why", gate.node);
-        Err(CatalogError::Unavailable(why))
+        Err(self.closed())
+    }
+
+    fn closed(&self) -> CatalogError {
+        let why = format!(
+            "node {} is waiting to join its cluster; its log says why",
+            self.gate.node
+        );
+        CatalogError::Unavailable(why)
+    }
+
+    /// A request begins with its key and its bucket. If one of those is missing, so may be the whole cluster, and the
+    /// node's next check is seconds away.
+    async fn confirm_absence(&self, key: &[u8]) -> Result<(), CatalogError> {
+        let is_in = |table: Table| key.first() == Some(&(table as u8));
+        let is_doubtful = is_in(Table::AccessKey) || is_in(Table::Bucket);
+        if is_doubtful && self.gate.catalog.get::<Node>(&self.gate.node).await?.is_none() {
+            return Err(self.closed());
+        }
+        Ok(())
     }
 }
 
@@ -108,11 +126,19 @@ fn needs_a_record(check: &Check) -> bool {
 )]
 impl Store for Gated {
     async fn get(&self, key: &[u8]) -> Result<Option<Entry>, CatalogError> {
-        self.store()?.get(key).await
+        let entry = self.store()?.get(key).await?;
+        if entry.is_none() {
+            self.confirm_absence(key).await?;
+        }
+        Ok(entry)
     }
 
     async fn range(&self, span: &Span, limit: usize) -> Result<Vec<Entry>, CatalogError> {
-        self.store()?.range(span, limit).await
+        let entries = self.store()?.range(span, limit).await?;
+        if entries.is_empty() {
+            self.confirm_absence(&span.start).await?;
+        }
+        Ok(entries)
     }
 
     async fn commit(&self, mut batch: Batch) -> Result<Option<Revision>, CatalogError> {
