@@ -38,7 +38,7 @@ pub(super) struct Files {
     copies: Mutex<Copies>,
     holders: Mutex<Holders>,
     listed: Mutex<BTreeMap<VolumeId, Listed>>,
-    /// When each volume last failed a write.
+    /// When each volume last failed a write or a removal.
     failed: Mutex<BTreeMap<VolumeId, Instant>>,
     /// Held while a volume is listed or loses files, so that a listing never brings back what was just removed.
     turn: tokio::sync::Mutex<()>,
@@ -284,23 +284,30 @@ impl Files {
         None
     }
 
-    pub(super) async fn remove(&self, volume: VolumeId, names: &[FileName], fence: u64) -> Result<(), Fault> {
+    /// Files that stay only take room. A later listing finds them again.
+    pub(super) async fn remove(&self, volume: VolumeId, names: &[FileName], fence: u64) {
         let _turn = self.turn.lock().await;
         let health = self.monitor.health();
-        let peer = server_of(&health, volume)?;
+        let is_avoided = self.failed.lock().contains_key(&volume);
+        let Some(peer) = health.server_of(volume).filter(|_| !is_avoided) else {
+            return;
+        };
 
-        // From here on nobody may count on these copies, whatever the answer. If they stay, a listing finds them.
+        // From here on nobody may count on these copies, whatever the answer.
         for &name in names {
             self.copies().forget(name, volume);
         }
         let names: Vec<String> = names.iter().map(FileName::to_string).collect();
-        let removed = self.peers.remove_archive(peer, volume, &names, fence).await;
-        if removed.is_err()
-            && let Some(listed) = self.listed.lock().get_mut(&volume)
-        {
+        let Err(fault) = self.peers.remove_archive(peer, volume, &names, fence).await else {
+            return;
+        };
+        if let Fault::Storage { .. } = fault {
+            tracing::info!("old files of the archive stay for now: {fault}");
+            self.failed.lock().insert(volume, Instant::now());
+        }
+        if let Some(listed) = self.listed.lock().get_mut(&volume) {
             listed.when = None;
         }
-        removed
     }
 }
 

@@ -8,7 +8,6 @@ use std::{
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use reweave_catalog::records::{Hold, Timeline};
-use reweave_datapath::Fault;
 use reweave_types::VolumeId;
 use tokio::time::Instant;
 
@@ -64,18 +63,9 @@ impl Upkeep<'_> {
             if !is_held {
                 removal.always.append(&mut removal.unless_held);
             }
-            if removal.always.is_empty() {
-                continue;
+            if !removal.always.is_empty() {
+                self.files.remove(volume, &removal.always, fence).await;
             }
-            let remove = async {
-                match self.files.remove(volume, &removal.always, fence).await {
-                    Err(Fault::Storage { error, .. }) => Err(ControlError::Invalid(error.to_string())),
-                    _ => Ok(()),
-                }
-            };
-            self.pass
-                .attempt(format!("old files on volume {volume}"), remove)
-                .await?;
         }
         Ok(())
     }
