@@ -46,11 +46,11 @@ class Small(Hosts):
     def is_alarmed(self):
         return "NOSPACE" in str(self.etcd("maintenance/status").get("errors"))
 
-    def takes_upload(self):
+    def takes_upload(self, causes=FULL):
         try:
             self.s3.put_object(Bucket="data", Key=f"small/{next(self.numbers)}", Body=b"bytes", Metadata=PADDING)
         except ClientError as error:
-            assert re.search(FULL, str(error))
+            assert re.search(causes, str(error))
             return False
         return True
 
@@ -87,7 +87,8 @@ class Small(Hosts):
         assert self.run("catalog", "backup", str(self.folder / "backup"))
 
     def check_recovered(self):
-        eventually("uploads again", self.takes_upload, pause=0.5)
+        # Agents that moved while it was full can record their addresses only now.
+        eventually("uploads again", lambda: self.takes_upload(f"{FULL}|ServiceUnavailable.*not answer"), pause=0.5)
         eventually("health", lambda: self.run("status")["health"] == "healthy", pause=0.5)
         self.check_readable()
         self.check_archived()
