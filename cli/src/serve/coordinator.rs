@@ -45,6 +45,9 @@ pub(crate) struct Arguments {
     /// How many to keep
     #[arg(long, default_value = "24", value_name = "COUNT", requires = "backup_to")]
     backup_keep: std::num::NonZeroUsize,
+    /// Never compact or defragment etcd, lay ballast in it or lift its alarm, since something else maintains it
+    #[arg(long)]
+    no_etcd_upkeep: bool,
     #[command(flatten)]
     stripes: StripeOptions,
     #[command(flatten)]
@@ -74,16 +77,29 @@ pub(crate) async fn run(arguments: Arguments, admin: Option<&str>) -> Result<()>
     let admin = control_loop::listen_admin(admin).await?;
 
     let of_upkeep = Lasting::default();
-    let mut upkeep = Upkeep::new(&catalog, Tenancy::Shared, &of_upkeep.0)?;
-    // New settings could not be stored while etcd's alarm is up.
-    upkeep.pass().await;
-    tokio::spawn(upkeep.run());
+    let tenancy = if arguments.no_etcd_upkeep {
+        Tenancy::Guest
+    } else {
+        Tenancy::Shared
+    };
+    let mut upkeep = Upkeep::new(&catalog, tenancy, &of_upkeep.0)?;
 
     let cluster = catalog.get::<Cluster>(&()).await?;
     let stored = cluster.map(|cluster| cluster.record.settings);
     let mut settings = arguments.stripes.apply_to(stored)?;
     settings.failure_domain = arguments.failure_domain.unwrap_or(settings.failure_domain);
-    establish(&catalog, &settings).await?;
+    // Settings that are refused must not cost etcd a defragmentation at each start. Good ones may need its alarm lifted.
+    match establish(&catalog, &settings).await {
+        Err(ControlError::Catalog(error)) if error.is_full() => {
+            upkeep.pass().await;
+            establish(&catalog, &settings).await?;
+        }
+        established => {
+            established?;
+            upkeep.pass().await;
+        }
+    }
+    tokio::spawn(upkeep.run());
 
     let peers = Peers::new(Arc::new(credentials));
     let schedule = backup_folder.map(|folder| Schedule {

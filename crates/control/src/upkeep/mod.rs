@@ -4,6 +4,7 @@
 //! A host runs this beside its [`Control`](crate::Control) and not in it, since it must work when that cannot start.
 
 mod gauges;
+mod pace;
 mod rules;
 
 use std::{convert::Infallible, time::Duration};
@@ -13,13 +14,14 @@ use reweave_catalog::{Catalog, CatalogError, Etcd, EtcdUsage, Revision, Room, St
 use tokio::time::{Instant, sleep};
 
 pub use self::rules::Tenancy;
-use self::{gauges::Gauges, rules::Pace};
+use self::{
+    gauges::Gauges,
+    pace::{Pace, REST_FACTOR, Setback},
+};
 
 const EVERY: Duration = Duration::from_secs(5);
 const WHEN_PRESSED: Duration = Duration::from_secs(1);
 const FEED_LAG: Duration = Duration::from_millis(200);
-/// After all members are defragmented, etcd is left to serve for this many times as long as that took.
-const REST_FACTOR: u32 = 4;
 
 /// It does nothing for a catalogue that is not in etcd.
 pub struct Upkeep {
@@ -37,10 +39,13 @@ struct Chores {
     rounds: Pace,
     /// The same while the alarm is up, so that the first does not wait for an earlier one's rest.
     rescues: Pace,
+    /// Since the alarm went up.
+    has_rescued: bool,
+    setback: Setback,
 }
 
 impl Upkeep {
-    /// Backups that are made through `catalog` or its clones are not cut off, unless the alarm is up.
+    /// Backups that are made through `catalog` or its clones are not cut off, except as the alarm goes up.
     pub fn new(catalog: &Catalog, tenancy: Tenancy, registry: &Registry) -> prometheus::Result<Self> {
         let gauges = catalog.etcd().map(|_| Gauges::register(registry)).transpose()?;
         let chores = gauges.map(|gauges| Chores {
@@ -50,6 +55,8 @@ impl Upkeep {
             compactions: Pace::default(),
             rounds: Pace::default(),
             rescues: Pace::default(),
+            has_rescued: false,
+            setback: Setback::default(),
         });
         Ok(Self {
             catalog: catalog.clone(),
@@ -78,13 +85,14 @@ impl Upkeep {
 impl Chores {
     async fn pass(&mut self, etcd: &Etcd) -> Result<Duration, CatalogError> {
         let mut usage = self.look(etcd).await;
-        if usage.members.iter().all(Option::is_none) {
+        if self.tenancy == Tenancy::Guest || usage.members.iter().all(Option::is_none) {
             return Ok(EVERY);
         }
         if usage.is_alarmed {
             self.rescue(etcd, usage).await?;
             return Ok(WHEN_PRESSED);
         }
+        self.has_rescued = false;
 
         let mut room = etcd.room_with(&usage).await?;
         if self.is_compaction_due(etcd, &usage, &room).await? && self.compact(etcd, &usage).await? {
@@ -94,9 +102,9 @@ impl Chores {
         }
 
         if self.is_round_due(etcd, &usage, &room).await? {
-            defragment_all(etcd, &usage, &mut self.rounds).await?;
-        } else if let Some(member) = rules::member_to_defragment(&usage, self.tenancy) {
-            defragment(etcd, member).await?;
+            defragment_all(etcd, &usage, &mut self.rounds, &mut self.setback).await?;
+        } else if let Some(member) = self.member_to_defragment(&usage) {
+            defragment(etcd, &[member], &mut self.setback).await?;
         } else if let Some(bytes) = rules::ballast_to_lay(&usage) {
             etcd.lay_ballast(bytes).await?;
         }
@@ -113,14 +121,28 @@ impl Chores {
     /// etcd compacts by the clock if at all, which a burst of writes can outrun.
     async fn is_compaction_due(&self, etcd: &Etcd, usage: &EtcdUsage, room: &Room) -> Result<bool, CatalogError> {
         Ok(rules::has_grown(usage, self.least_used_bytes)
-            || is_due_while_full(etcd, usage, room, &self.compactions).await?)
+            || is_due_while_full(etcd, usage, room, &self.compactions, Etcd::SETTLING_WRITES).await?)
     }
 
     /// A page counts as used until nearly all of it is deleted, so only defragmenting shows what scattered deletes
     /// have freed.
     async fn is_round_due(&self, etcd: &Etcd, usage: &EtcdUsage, room: &Room) -> Result<bool, CatalogError> {
         let all_answer = usage.members.iter().all(Option::is_some);
-        Ok(all_answer && is_due_while_full(etcd, usage, room, &self.rounds).await?)
+        let has_rested = self.setback.is_over(Instant::now());
+        Ok(all_answer && has_rested && is_due_while_full(etcd, usage, room, &self.rounds, 0).await?)
+    }
+
+    /// The first does not wait for a backup, since it often lifts the alarm. Later ones do, or none would ever end
+    /// while objects are deleted.
+    async fn is_rescue_due(&self, etcd: &Etcd) -> Result<bool, CatalogError> {
+        let revision = etcd.revision().await?;
+        let spares_backup = self.has_rescued && etcd.oldest_dump().is_some();
+        let now = Instant::now();
+        Ok(!spares_backup && self.setback.is_over(now) && self.rescues.is_due(revision, 1, now))
+    }
+
+    fn member_to_defragment(&self, usage: &EtcdUsage) -> Option<usize> {
+        rules::member_to_defragment(usage, self.tenancy).filter(|_| self.setback.is_over(Instant::now()))
     }
 
     /// False if there was nothing to forget, as when a backup still reads what the last compaction left.
@@ -147,13 +169,14 @@ impl Chores {
     /// it reports, and even if another is away.
     async fn rescue(&mut self, etcd: &Etcd, mut usage: EtcdUsage) -> Result<(), CatalogError> {
         if rules::can_take_puts(&usage) != Some(true) {
-            if self.rescues.is_due(etcd.revision().await?, 1, Instant::now()) {
+            if self.is_rescue_due(etcd).await? {
                 tracing::warn!("the catalogue has reached its quota; compacting and defragmenting it");
                 etcd.drop_ballast().await?;
                 etcd.compact_to(followed_revision(etcd).await?).await?;
-                defragment_all(etcd, &usage, &mut self.rescues).await?;
-            } else if let Some(member) = rules::member_to_defragment(&usage, self.tenancy) {
-                defragment(etcd, member).await?;
+                self.has_rescued = true;
+                defragment_all(etcd, &usage, &mut self.rescues, &mut self.setback).await?;
+            } else if let Some(member) = self.member_to_defragment(&usage) {
+                defragment(etcd, &[member], &mut self.setback).await?;
             }
             usage = self.look(etcd).await;
         }
@@ -176,28 +199,42 @@ async fn followed_revision(etcd: &Etcd) -> Result<Revision, CatalogError> {
     Ok(latest)
 }
 
-async fn is_due_while_full(etcd: &Etcd, usage: &EtcdUsage, room: &Room, pace: &Pace) -> Result<bool, CatalogError> {
+async fn is_due_while_full(
+    etcd: &Etcd,
+    usage: &EtcdUsage,
+    room: &Room,
+    pace: &Pace,
+    own_commits: u64,
+) -> Result<bool, CatalogError> {
     if !matches!(room, Room::Full(_)) {
         return Ok(false);
     }
-    let commits = rules::commits_that_matter(usage);
-    Ok(pace.is_due(etcd.revision().await?, commits, Instant::now()))
+    let revision = etcd.revision().await?;
+    let now = Instant::now();
+    Ok(pace.is_due(revision, rules::commits_that_matter(usage), now) || pace.is_overdue(revision, own_commits, now))
 }
 
 /// Those that answer, one at a time.
-async fn defragment_all(etcd: &Etcd, usage: &EtcdUsage, pace: &mut Pace) -> Result<(), CatalogError> {
+async fn defragment_all(
+    etcd: &Etcd,
+    usage: &EtcdUsage,
+    pace: &mut Pace,
+    setback: &mut Setback,
+) -> Result<(), CatalogError> {
     let revision = etcd.revision().await?;
     let began = Instant::now();
-    for (member, status) in usage.members.iter().enumerate() {
-        if status.is_some() {
-            defragment(etcd, member).await?;
-        }
-    }
+    let answering = (0..usage.members.len()).filter(|&member| usage.members[member].is_some());
+    defragment(etcd, &Vec::from_iter(answering), setback).await?;
     pace.done(revision, Instant::now() + began.elapsed() * REST_FACTOR);
     Ok(())
 }
 
-async fn defragment(etcd: &Etcd, member: usize) -> Result<(), CatalogError> {
-    tracing::info!("defragmenting catalogue member {member}");
-    etcd.defragment(member).await
+async fn defragment(etcd: &Etcd, members: &[usize], setback: &mut Setback) -> Result<(), CatalogError> {
+    let began = Instant::now();
+    for &member in members {
+        tracing::info!("defragmenting catalogue member {member}");
+        let outcome = etcd.defragment(member).await;
+        outcome.inspect_err(|_| setback.note(began, Instant::now()))?;
+    }
+    Ok(())
 }

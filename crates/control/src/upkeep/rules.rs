@@ -1,7 +1,6 @@
 //! When each chore is worth its cost. Nothing here does I/O.
 
 use reweave_catalog::{Etcd, EtcdStatus, EtcdUsage, Revision};
-use tokio::time::Instant;
 
 /// Under the marks for full, so that history alone seldom gets uploads refused.
 const COMPACT_PERCENT: u64 = 75;
@@ -20,6 +19,8 @@ pub enum Tenancy {
     Sole,
     /// It is the user's, and is left alone until it nears its quota.
     Shared,
+    /// The user maintains it, so it is only measured.
+    Guest,
 }
 
 /// A member serves nothing while it is defragmented, so it must be worth it, and the others must be there.
@@ -79,33 +80,8 @@ pub(super) fn commits_that_matter(usage: &EtcdUsage) -> u64 {
     Etcd::SETTLING_WRITES + 1 + usage.quota_bytes.unwrap_or(0) / (128 << 10)
 }
 
-/// Paces a chore whose gain etcd cannot tell beforehand. It is done once, and again only after some change and a rest.
-#[derive(Default)]
-pub(super) struct Pace {
-    last: Option<Done>,
-}
-
-struct Done {
-    revision: Revision,
-    rest_until: Instant,
-}
-
-impl Pace {
-    pub(super) fn is_due(&self, revision: Revision, commits: u64, now: Instant) -> bool {
-        // A store that was restored has a lower revision.
-        let is_due = |last: &Done| revision.0.abs_diff(last.revision.0) >= commits && now >= last.rest_until;
-        self.last.as_ref().is_none_or(is_due)
-    }
-
-    pub(super) fn done(&mut self, revision: Revision, rest_until: Instant) {
-        self.last = Some(Done { revision, rest_until });
-    }
-}
-
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use super::*;
 
     const MIB: u64 = 1 << 20;
@@ -162,18 +138,5 @@ mod tests {
             assert_eq!(can(quota_bytes - 1), Some(false));
             assert_eq!(can(quota_bytes - ballast_bytes(quota_bytes) / 2), Some(true));
         }
-    }
-
-    #[test]
-    fn a_full_catalogue_is_defragmented_once_until_something_changes() {
-        let began = Instant::now();
-        let rested = began + Duration::from_secs(10);
-        let mut pace = Pace::default();
-        assert!(pace.is_due(Revision(5), 1, began));
-        pace.done(Revision(5), rested);
-        assert!(!pace.is_due(Revision(5), 1, rested));
-        assert!(!pace.is_due(Revision(6), 1, began));
-        assert!(!pace.is_due(Revision(6), 2, rested));
-        assert!(pace.is_due(Revision(6), 1, rested));
     }
 }
