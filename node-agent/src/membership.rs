@@ -77,7 +77,8 @@ impl Membership {
             || self.is_another_timeline(catalog, now.timeline).await?;
 
         Ok(match now.node {
-            // Only a node that drains can be removed, and starting a drain rewrites the cluster's record.
+            // Only a node that drains can be removed, and starting a drain rewrites the cluster's record. So do new
+            // settings and a new format. A lost registration then passes for a removal, which is the safer mistake.
             None if self.node.draining => Some(Departure::Removed),
             _ if went_back => Some(Departure::WentBack),
             None if cluster.revision == self.cluster.revision => Some(Departure::WentBack),

@@ -11,7 +11,7 @@ use reweave_catalog::{
 };
 use reweave_types::StripeId;
 
-use crate::error::ControlError;
+use crate::{error::ControlError, term::Claim};
 
 /// Stripes that were made after the state are still on the volumes. In the first format a stripe has only its number,
 /// so numbering jumps by a random multiple of this.
@@ -145,6 +145,7 @@ pub(crate) fn is_of<R: Record>(key: &[u8]) -> bool {
 /// Whether the record speaks of the catalogue that it was in, and so means nothing in another.
 fn is_of_its_catalog(key: &[u8]) -> bool {
     is_of::<Leader>(key)
+        || is_of::<Claim>(key)
         || is_of::<LastBackup>(key)
         || is_of::<ManualBackup>(key)
         || is_of::<Timeline>(key)

@@ -5,7 +5,7 @@ use std::{fs, path::Path, time::Duration};
 use rand::{SeedableRng, rngs::SmallRng};
 use reweave_catalog::{Batch, records::Hold};
 use reweave_control::{
-    JobKind, JobSpec, Phase,
+    ControlError, JobKind, JobSpec, Phase,
     archive::Recovery,
     backup::{Place, Schedule},
 };
@@ -142,6 +142,34 @@ fn the_archive_opens_in_full_once_drained_nodes_are_gone() {
             assert_eq!(Vec::from_iter(objects.unreadable(&world).await), [""; 0]);
         });
     }
+}
+
+#[test]
+fn a_node_that_starts_while_its_removal_waits_stays() {
+    simulate(0, || async {
+        let (mut world, _objects) = five_nodes_with_objects().await;
+        let control = world.control.clone();
+        control.schedule_backups(Some(Schedule {
+            folder: Err(ControlError::Invalid("no folder".into())),
+            every: Duration::from_secs(86_400),
+            keep: 2,
+            root: RootKey::random(),
+        }));
+        control.submit("waits", drain(&world)).await.unwrap();
+        sleep(Duration::from_secs(50)).await;
+        world.cut_power(0);
+        sleep(Duration::from_secs(5)).await;
+
+        let name = world.name(0);
+        let start = async {
+            sleep(Duration::from_secs(5)).await;
+            world.boot(0).await;
+            control.schedule_backups(None);
+        };
+        let (removal, ()) = tokio::join!(control.remove_node(&name), start);
+        let refusal = removal.unwrap_err().to_string();
+        assert!(refusal.contains("is running"), "{refusal}");
+    });
 }
 
 #[test]

@@ -1,14 +1,17 @@
 //! A catalogue that takes only deletes, as an etcd does whose quota is all live data.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::{collections::BTreeSet, fs, time::Duration};
 
 use rand::{RngExt, SeedableRng, rngs::SmallRng};
 use reweave_catalog::{
-    Batch, Catalog, Record,
-    records::{Attributes, BlobPage, Garbage, Leader, Manifest, Part, Reference, Time, Upload},
+    Batch, Catalog, Record, Revision, Table,
+    records::{Attributes, BlobPage, Dead, Garbage, Leader, Manifest, Part, Reference, Time, Upload},
 };
-use reweave_control::{ClusterHealth, ControlError, Policy};
-use reweave_types::{BlobId, BucketId, UploadId};
+use reweave_control::{
+    ClusterHealth, ControlError, JobKind, Policy,
+    backup::{Place, Schedule},
+};
+use reweave_types::{BlobId, BucketId, RootKey, UploadId};
 use tokio::time::sleep;
 
 use crate::{
@@ -18,6 +21,19 @@ use crate::{
 
 fn set_full(world: &World, is_full: bool) {
     world.observer.network.lock().catalog.is_full = is_full;
+}
+
+fn running_coordinators(world: &World) -> usize {
+    world.coordinators.iter().filter(|task| !task.is_finished()).count()
+}
+
+fn daily(folder: Result<Place, ControlError>) -> Schedule {
+    Schedule {
+        folder,
+        every: Duration::from_secs(86_400),
+        keep: 2,
+        root: RootKey::random(),
+    }
 }
 
 async fn count<R: Record>(catalog: &Catalog) -> usize {
@@ -111,8 +127,99 @@ fn of_two_coordinators_that_start_while_it_is_full_one_stays() {
         world.replace_coordinator().await;
         set_full(&world, false);
         sleep(Duration::from_secs(10)).await;
-        let running = world.coordinators.iter().filter(|task| !task.is_finished());
-        assert_eq!(running.count(), 1);
+        assert_eq!(running_coordinators(&world), 1);
+    });
+}
+
+#[test]
+fn a_coordinator_whose_claim_gets_no_answer_stays() {
+    simulate(0, || async {
+        let mut world = World::with_all_nodes("rs-2-1", &[1; 3], 1).await;
+        set_full(&world, true);
+        world.replace_coordinator().await;
+        set_full(&world, false);
+        for loses_answers in [true, false] {
+            world.observer.network.lock().catalog.loses_answers = loses_answers;
+            sleep(Duration::from_secs(10)).await;
+            assert_eq!(count::<Leader>(&world.observer.catalog()).await, 1);
+            assert_eq!(running_coordinators(&world), 1);
+        }
+    });
+}
+
+#[test]
+fn a_filling_ends_the_term_of_a_coordinator_that_has_yet_to_claim_it() {
+    simulate(0, || async {
+        let mut world = World::with_all_nodes("rs-2-1", &[1; 3], 1).await;
+        set_full(&world, true);
+        world.replace_coordinator().await;
+        {
+            // A whole filling leaves no leader, and a new record of the cluster.
+            let catalog = &mut world.observer.network.lock().catalog;
+            catalog.revision += 1;
+            let cluster = catalog.entries.get_mut(&vec![Table::Cluster as u8]).unwrap();
+            cluster.revision = Revision(catalog.revision);
+            catalog.is_full = false;
+        }
+        sleep(Duration::from_secs(10)).await;
+        assert_eq!(count::<Leader>(&world.observer.catalog()).await, 0);
+        assert_eq!(running_coordinators(&world), 0);
+    });
+}
+
+#[test]
+fn a_coordinator_deletes_no_file_until_it_has_claimed_its_term() {
+    simulate(0, || async {
+        let mut rng = SmallRng::seed_from_u64(0);
+        let mut world = World::with_all_nodes("rs-2-1", &[1; 3], 1).await;
+        // The first keeps all dead files, for a backup that it cannot make.
+        let no_folder = ControlError::Invalid("no folder".into());
+        world.control.schedule_backups(Some(daily(Err(no_folder))));
+        let mut objects = Objects::new(&world).await;
+        let key = objects.put(&world.gateway("gateway0"), 50_000, &mut rng).await;
+        objects.delete(&key.unwrap()).await;
+        sleep(Duration::from_secs(30)).await;
+        world.run(JobKind::Compact).await;
+        sleep(Duration::from_secs(30)).await;
+        assert!(count::<Dead>(&objects.catalog).await > 0);
+
+        let files = |world: &World| world.disks.iter().map(|disk| disk.chunks().len()).sum::<usize>();
+        let before = files(&world);
+        set_full(&world, true);
+        world.replace_coordinator().await;
+        sleep(Duration::from_secs(60)).await;
+        assert_eq!(files(&world), before);
+
+        set_full(&world, false);
+        sleep(Duration::from_secs(60)).await;
+        assert!(files(&world) < before);
+    });
+}
+
+#[test]
+fn a_backup_that_cannot_be_recorded_is_not_made_again_and_again() {
+    simulate(0, || async {
+        let world = World::with_all_nodes("rs-2-1", &[1; 3], 1).await;
+        let dir = tempfile::tempdir().unwrap();
+        let contents = || {
+            let entries = fs::read_dir(dir.path()).unwrap();
+            Vec::from_iter(entries.map(|entry| fs::read(entry.unwrap().path()).unwrap()))
+        };
+        set_full(&world, true);
+        let folder = Place::parse(dir.path().to_str().unwrap(), |_| None);
+        world.control.schedule_backups(Some(daily(folder)));
+        sleep(Duration::from_secs(20)).await;
+        let first = contents();
+        assert_eq!(first.len(), 1);
+
+        for is_full in [true, false] {
+            set_full(&world, is_full);
+            sleep(Duration::from_secs(70)).await;
+            assert!(contents() == first);
+            let progress = world.control.backup_progress();
+            assert_eq!(progress.failure.is_some(), is_full);
+            assert_eq!(progress.last.is_none(), is_full);
+        }
     });
 }
 

@@ -163,6 +163,34 @@ fn a_coordinator_with_a_wrong_root_secret_takes_no_key_from_the_nodes() {
 }
 
 #[test]
+fn a_key_is_exposed_while_it_cannot_be_stored_or_a_node_runs_an_old_program() {
+    simulate(0, || async {
+        let mut world = World::with_all_nodes("rs-2-1", &[1; 3], 2).await;
+        let control = world.control.clone();
+        for name in ["one", "other"] {
+            control.put_key(name, KeySpec::default()).await.unwrap();
+        }
+
+        world.observer.network.lock().catalog.is_full = true;
+        control.set_keyring(Keyring::new(RootKey::random()));
+        sleep(LONG).await;
+        assert_eq!(control.key_status().exposed, 2);
+
+        let old = run_old_program(&mut world, 1);
+        sleep(Duration::from_secs(5)).await;
+        world.observer.network.lock().catalog.is_full = false;
+        sleep(LONG).await;
+        assert_eq!(control.key_status().exposed, 2);
+        assert_eq!(control.key_status().waits_for, ["node r2n1 runs an older Reweave"]);
+
+        drop(old);
+        world.boot(1).await;
+        sleep(LONG).await;
+        assert_eq!(control.key_status().exposed, 0);
+    });
+}
+
+#[test]
 fn a_locked_key_gets_back_the_secret_that_its_user_has_or_else_a_new_one() {
     simulate(0, || async {
         let world = World::with_all_nodes("rs-2-1", &[1; 3], 2).await;

@@ -51,7 +51,7 @@ impl Upkeep<'_> {
         let health = self.files.monitor.health();
         let fences = self.files.fences();
         let mut removals = self.removals(&health, safe_since, grace);
-        if removals.is_empty() {
+        if removals.is_empty() || !self.term.is_claimed() {
             return Ok(());
         }
 

@@ -74,6 +74,8 @@ struct State {
     failed_at: Option<Instant>,
     /// Something waits for a backup that has this commit.
     wanted: u64,
+    /// A whole backup whose record the catalogue did not take.
+    unrecorded: Option<LastBackup>,
 }
 
 impl Backups {
@@ -139,7 +141,12 @@ impl Backups {
         }
 
         self.state.lock().progress.running = true;
-        let outcome = self.back_up(&schedule).await;
+        // While a full catalogue takes no record, a new backup at each try would soon push out all the older ones.
+        let unrecorded = self.state.lock().unrecorded.clone();
+        let outcome = match unrecorded.filter(|made| self.is_enough(&schedule, made)) {
+            Some(made) => self.record(made).await,
+            None => self.back_up(&schedule).await,
+        };
 
         let mut state = self.state.lock();
         state.failed_at = outcome.is_err().then(Instant::now);
@@ -156,11 +163,20 @@ impl Backups {
         let has_just_failed = failed_at.is_some_and(|when| when.elapsed() < RETRY_AFTER.min(schedule.every));
         // A catalogue that no node has joined may be about to be restored, and must not push out the backup for that.
         let is_unused = self.monitor.health().members.topology.nodes().len() == 0;
-        // A clock that was set back must not put the next one off.
-        let is_fresh = |last: &LastBackup| u128::from(Time::now().0.abs_diff(last.time.0)) < schedule.every.as_millis();
-        let wanted = self.state.lock().wanted;
-        let is_enough = last.is_some_and(|last| is_fresh(last) && last.revision >= wanted);
+        let is_enough = last.is_some_and(|last| self.is_enough(schedule, last));
         !(has_just_failed || is_unused || is_enough)
+    }
+
+    fn is_enough(&self, schedule: &Schedule, backup: &LastBackup) -> bool {
+        // A clock that was set back must not put the next one off.
+        let is_fresh = u128::from(Time::now().0.abs_diff(backup.time.0)) < schedule.every.as_millis();
+        is_fresh && backup.revision >= self.state.lock().wanted
+    }
+
+    async fn record(&self, made: LastBackup) -> Result<LastBackup, ControlError> {
+        let committed = self.term.commit(Batch::default().put(&(), &made)).await;
+        self.state.lock().unrecorded = committed.is_err().then(|| made.clone());
+        committed.map(|_| made)
     }
 
     async fn back_up(&self, Schedule { folder, keep, root, .. }: &Schedule) -> Result<LastBackup, ControlError> {
@@ -179,7 +195,7 @@ impl Backups {
 
         let last = LastBackup { name, time, revision };
         let recorded = self.progress().last.map(|last| last.name);
-        let committed = self.term.commit(Batch::default().put(&(), &last)).await;
+        let committed = self.record(last.clone()).await;
 
         // Backups must not pile up while a full catalogue takes no commit, nor push out the one that chunks are kept for.
         let mut older = folder.list().await.unwrap_or_else(|error| {
@@ -191,6 +207,6 @@ impl Backups {
         if let Ok(hold) = read_hold(catalog).await {
             prune(&folder, older, keep.saturating_sub(1), hold.as_ref()).await;
         }
-        committed.map(|_| last)
+        committed
     }
 }

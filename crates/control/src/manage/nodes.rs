@@ -4,7 +4,7 @@ use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use futures::TryStreamExt;
 use reweave_catalog::{
-    Batch, Span,
+    Batch, Found, Span,
     records::{Dead, Node, VersionedCluster, Volume},
 };
 use reweave_codes::ChunkSet;
@@ -175,16 +175,11 @@ impl Nodes {
         let Some(node) = catalog.get::<Node>(&name.into()).await? else {
             return Err(ControlError::NotFound(format!("there is no node {name:?}")));
         };
-        seal_for_drains(&self.monitor, &self.stripes).await?;
-        let health = self.monitor.observe().await?;
-        self.stripes.check_complete()?;
-
-        let volumes = health.members.volumes.iter().filter(|(_, volume)| volume.node == name);
-        let volumes: BTreeSet<_> = volumes.map(|(&id, _)| id).collect();
-        if !node.draining || self.has_chunks_on(&volumes) {
-            return refuse("has not been drained; drain it first");
-        }
+        self.drained_volumes(&node).await?;
         self.check_unneeded(name).await?;
+        // That may have taken a while.
+        let volumes = self.drained_volumes(&node).await?;
+        let health = self.monitor.health();
         let member = health.members.topology.find(name);
         if member.is_some_and(|node| health.has_answered(node)) {
             return refuse("is running; stop it first");
@@ -202,6 +197,23 @@ impl Nodes {
             Some(_) => self.monitor.observe().await.map(drop),
             None => refuse("has just started; stop it first"),
         }
+    }
+
+    /// Looks at the nodes afresh, and refuses a node that is not drained.
+    async fn drained_volumes(&self, node: &Found<Node>) -> Result<BTreeSet<VolumeId>, ControlError> {
+        seal_for_drains(&self.monitor, &self.stripes).await?;
+        let health = self.monitor.observe().await?;
+        self.stripes.check_complete()?;
+
+        let name = &node.key;
+        let volumes = health.members.volumes.iter().filter(|(_, volume)| volume.node == *name);
+        let volumes = volumes.map(|(&id, _)| id).collect();
+        if !node.draining || self.has_chunks_on(&volumes) {
+            return Err(ControlError::Invalid(format!(
+                "node {name} has not been drained; drain it first"
+            )));
+        }
+        Ok(volumes)
     }
 
     async fn check_unneeded(&self, name: &str) -> Result<(), ControlError> {

@@ -9,7 +9,7 @@ use futures::StreamExt;
 use parking_lot::Mutex;
 use reweave_catalog::{
     Batch, CatalogError, Found, Keyring, Span,
-    records::{Sealed, StoredKey, StoredSecret},
+    records::{Format, Sealed, StoredKey, StoredSecret},
 };
 use reweave_datapath::Program;
 use reweave_types::ClusterId;
@@ -65,6 +65,7 @@ impl Sealer {
         };
         let mut status = KeyStatus::default();
         let mut obstacles = None;
+        let mut failure = None;
 
         let mut keys = self.term.catalog().scan::<StoredKey>(Span::all::<StoredKey>().narrow());
         while let Some(key) = keys.next().await {
@@ -81,20 +82,33 @@ impl Sealer {
                 obstacles = Some(self.obstacles(&keyring).await?);
             }
             let may_finish = widened == finished || obstacles.as_ref().is_some_and(Vec::is_empty);
-            if !may_finish {
+            let secret = if may_finish { finished } else { widened };
+            let is_stored = if secret == key.secret {
+                true
+            } else if failure.as_ref().is_some_and(ControlError::stops_everything) {
+                false
+            } else {
+                self.store(&key, secret).await.unwrap_or_else(|error| {
+                    failure = Some(error);
+                    false
+                })
+            };
+            if !(may_finish && is_stored) {
                 status.exposed += 1;
             }
-            self.store(&key, if may_finish { finished } else { widened }).await?;
         }
 
         status.waits_for = obstacles.unwrap_or_default();
         *self.status.lock() = status;
-        Ok(())
+        failure.map_or(Ok(()), Err)
     }
 
     async fn obstacles(&self, keyring: &Keyring) -> Result<Vec<String>, ControlError> {
         let ours = keyring.fingerprints();
         let flaw = |program: &Program| {
+            if program.format < Format::V2 as u8 {
+                return Some("runs an older Reweave");
+            }
             let theirs = &program.fingerprints;
             let differs = !theirs.is_empty() && !theirs.iter().any(|one| ours.contains(one));
             differs.then_some("has another root secret")
@@ -102,16 +116,14 @@ impl Sealer {
         Ok(self.programs.survey(flaw).await?.obstacles)
     }
 
-    /// A key that has changed meanwhile is left to the next pass.
-    async fn store(&self, key: &Found<StoredKey>, secret: StoredSecret) -> Result<(), ControlError> {
-        if secret != key.secret {
-            let changed = StoredKey {
-                secret,
-                ..key.record.clone()
-            };
-            self.term.commit(Batch::default().replace(key, &changed)).await?;
-        }
-        Ok(())
+    /// False if the key has changed meanwhile, which leaves it to the next pass.
+    async fn store(&self, key: &Found<StoredKey>, secret: StoredSecret) -> Result<bool, ControlError> {
+        let changed = StoredKey {
+            secret,
+            ..key.record.clone()
+        };
+        let committed = self.term.commit(Batch::default().replace(key, &changed)).await?;
+        Ok(committed.is_some())
     }
 }
 

@@ -89,6 +89,9 @@ impl DeadFiles {
         let Some(expired) = expired else {
             return Ok(());
         };
+        if !self.term.is_claimed() {
+            return Ok(());
+        }
         let due = expired.min(self.backups.backed_up()).min(self.archive.archived());
 
         let health = &*self.monitor.health();

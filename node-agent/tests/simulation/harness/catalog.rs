@@ -13,6 +13,8 @@ pub(crate) struct SimCatalog {
     pub(crate) revision: u64,
     /// Some commits are applied but reported as failed, and some fail.
     pub(super) flaky: bool,
+    /// Every commit that is applied is reported as failed.
+    pub(crate) loses_answers: bool,
     /// Like an etcd at its quota, it refuses every batch with a put.
     pub(crate) is_full: bool,
     /// It calls itself full, but takes every batch.
@@ -42,7 +44,7 @@ impl SimCatalog {
         let lost = || CatalogError::Unavailable("the answer was lost".into());
         match random::<u8>() % 8 {
             0 if self.flaky => Err(lost()),
-            1 if self.flaky => match self.apply(sender, batch) {
+            draw if self.loses_answers || (draw == 1 && self.flaky) => match self.apply(sender, batch) {
                 Some(_) => Err(lost()),
                 None => Ok(None),
             },
