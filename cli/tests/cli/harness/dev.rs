@@ -7,11 +7,12 @@ use std::{
     path::{Path, PathBuf},
     process::{Child, Command, Stdio},
     sync::Arc,
+    time::Duration,
 };
 
 use futures::{StreamExt, stream};
 use object_store::{
-    ObjectStoreExt, RetryConfig,
+    ClientOptions, ObjectStoreExt, RetryConfig,
     aws::{AmazonS3, AmazonS3Builder, AwsAuthorizer, AwsCredential, S3CopyIfNotExists},
     client::HttpRequestBody,
 };
@@ -267,7 +268,10 @@ fn s3_client(endpoint: &str) -> AmazonS3 {
         max_retries: 0,
         ..RetryConfig::default()
     };
+    // The default limits a whole request, and one test stalls a download for as long as a compaction takes.
+    let patient = ClientOptions::new().with_timeout(Duration::from_secs(180));
     AmazonS3Builder::new()
+        .with_client_options(patient)
         .with_endpoint(endpoint)
         .with_allow_http(true)
         .with_bucket_name("bucket")
