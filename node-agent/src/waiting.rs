@@ -9,7 +9,7 @@ use reweave_catalog::{
 };
 use reweave_datapath::{Peer, Peers};
 use reweave_types::ClusterId;
-use reweave_volume::{Disk, Identity, OpenError, Volume, blocking, is_etcd_folder};
+use reweave_volume::{Disk, Identity, OpenError, Volume, blocking, is_etcd_folder, is_volume_folder};
 
 use crate::join::NodeConfig;
 
@@ -54,15 +54,18 @@ impl Survey {
         let mut survey = Self::default();
         for (label, disk) in disks {
             let owned = disk.clone();
-            let look = move || Ok::<_, OpenError>((Identity::read(&*owned)?, owned.list("").unwrap_or_default()));
+            let look = move || (Identity::read(&*owned), owned.list(""));
             let content = match blocking(&**disk, look).await {
-                Ok(Ok((Some(identity), _))) => {
+                Ok((Ok(Some(identity)), _)) => {
                     survey.clusters.push(identity.cluster);
                     DiskContent::Volume
                 }
-                Ok(Ok((None, names))) if names.iter().any(|name| is_etcd_folder(name)) => DiskContent::Etcd,
-                Ok(Ok((None, _))) => DiskContent::Nothing,
-                _ => DiskContent::Other,
+                Ok((Ok(None), Ok(names))) if names.iter().any(|name| is_etcd_folder(name)) => DiskContent::Etcd,
+                Ok((Ok(None), Ok(_))) => DiskContent::Nothing,
+                Ok((Err(OpenError::NotAVolume), Ok(names))) if !names.iter().any(|name| is_volume_folder(name)) => {
+                    DiskContent::Other
+                }
+                _ => DiskContent::Unreadable,
             };
             survey.contents.insert(label.clone(), content);
         }

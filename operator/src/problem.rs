@@ -35,6 +35,7 @@ pub(crate) enum Reason {
     ClusterMissing,
     ClusterUnavailable,
     Destroying,
+    DiskUnreadable,
     DomainDisrupted,
     Draining,
     EarlierClusterRemains,

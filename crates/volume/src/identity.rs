@@ -84,6 +84,11 @@ pub fn is_etcd_folder(name: &str) -> bool {
     name == "etcd" || name.starts_with("etcd-")
 }
 
+/// Whether a volume keeps its data under this name, at the top of its disk.
+pub fn is_volume_folder(name: &str) -> bool {
+    name == crate::paths::CHUNKS || name == crate::paths::ARCHIVE
+}
+
 fn damaged(error: impl std::error::Error) -> OpenError {
     OpenError::Damaged(error.to_string())
 }

@@ -25,6 +25,6 @@ pub use block::{BLOCK, Column, Digest, PAYLOAD};
 pub use chunk::{BadBlocks, ChunkReader, ChunkSpec, ChunkWriter, Inspection};
 pub use disk::{Disk, DiskFile, LocalDisk, blocking};
 pub use error::{ChunkError, OpenError};
-pub use identity::{Identity, is_etcd_folder};
+pub use identity::{Identity, is_etcd_folder, is_volume_folder};
 pub use space::{Purpose, Space};
 pub use volume::Volume;

@@ -33,7 +33,11 @@ pub(super) enum Holds {
     Unknown,
     Chunks,
     Nothing,
+    /// The data of an earlier etcd, and no chunks.
+    Etcd,
     Other,
+    /// It could not be mounted or read. It is kept, and left to people.
+    Unreadable,
 }
 
 pub(super) fn holds(claim: &PersistentVolumeClaim) -> Option<Holds> {
@@ -41,7 +45,8 @@ pub(super) fn holds(claim: &PersistentVolumeClaim) -> Option<Holds> {
 }
 
 pub(super) fn may_hold_chunks(claim: &PersistentVolumeClaim) -> bool {
-    is_bound(claim) && !is_lost(claim) && matches!(holds(claim), Some(Holds::Unknown | Holds::Chunks))
+    let is_possible = matches!(holds(claim), Some(Holds::Unknown | Holds::Chunks | Holds::Unreadable));
+    is_bound(claim) && !is_lost(claim) && is_possible
 }
 
 pub(super) fn is_binding(context: &Context, claim: &PersistentVolumeClaim) -> bool {
@@ -76,6 +81,15 @@ pub(super) fn found<'a>(context: &Context<'a>, workload: &str) -> Vec<&'a Persis
     context.observed.claims.values().filter(is_given).collect()
 }
 
+/// The names of the claims that a search has marked so.
+pub(super) fn holding(context: &Context, wanted: Holds) -> Vec<String> {
+    let claims = context.observed.claims.values();
+    claims
+        .filter(|claim| holds(claim) == Some(wanted))
+        .map(ResourceExt::name_any)
+        .collect()
+}
+
 /// It differs for a later claim with the same name, so that an agent's old report cannot be taken for that one's.
 fn directory(claim: &PersistentVolumeClaim) -> String {
     format!("{FOUND}{}", digest(&claim.uid()))
@@ -107,7 +121,7 @@ pub(super) fn mounts(context: &Context, workload: &str) -> Mounts {
     let are_more_coming = found.iter().any(|claim| is_binding(context, claim));
     for claim in found {
         let can_wait = are_more_coming && holds(claim) == Some(Holds::Unknown);
-        if may_hold_chunks(claim) && !can_wait {
+        if may_hold_chunks(claim) && !can_wait && holds(claim) != Some(Holds::Unreadable) {
             mounts.found.insert(directory(claim), claim.name_any());
         }
     }

@@ -1,5 +1,7 @@
 //! What Kubernetes says about a pod.
 
+use std::time::Duration;
+
 use k8s_openapi::{
     api::core::v1::{ContainerStatus, Pod, PodCondition},
     jiff::Timestamp,
@@ -32,6 +34,12 @@ pub(super) fn is_ready(pod: &Pod) -> bool {
 pub(super) fn keeps_crashing(pod: &Pod) -> bool {
     let restarts: i32 = containers(pod).iter().map(|container| container.restart_count).sum();
     restarts >= 2 && waiting_reason(pod).is_some_and(|reason| reason == CRASH_LOOP)
+}
+
+/// It has a node, and yet for so long its container has not run, for some other cause than its image.
+pub(super) fn is_stuck(pod: &Pod, long: Duration, now: Timestamp) -> bool {
+    let waits = waiting_reason(pod).is_some_and(|reason| !reason.contains("Image"));
+    waits && changed_at(pod).is_some_and(|at| at + long <= now)
 }
 
 /// When it last became ready, or stopped being so.

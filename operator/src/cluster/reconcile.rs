@@ -13,7 +13,7 @@ use super::{
     deletion, manifest,
     observed::{ControlState, Observed, read_volumes},
     plan::{Context, Plan, Step},
-    planner, secrets,
+    planner, recovery, secrets,
 };
 use crate::{
     api::StorageCluster,
@@ -109,6 +109,10 @@ async fn observe(operator: &Operator, cluster: &StorageCluster, host: Option<&Ho
     let mut objects = Observed::read(&operator.client, cluster, machines).await?;
     if vacancy.is_some() || cluster.spec.catalog.recover {
         objects.volumes = read_volumes(&operator.client).await?;
+    }
+    if let Some((vacancy, host)) = vacancy.as_mut().zip(host) {
+        let changed = host.recovery.note_disks(recovery::disks_at_hand(cluster, &objects));
+        vacancy.since = vacancy.since.max(changed);
     }
     Ok(Observed {
         quorum,

@@ -10,4 +10,6 @@ pub(crate) use admin::router;
 pub(crate) use control_loop::{Host, Keys, PostgresKeys};
 pub(crate) use hosts::Hosts;
 pub(crate) use quorum::Quorum;
+#[cfg(test)]
+pub(crate) use recovery::LastChange;
 pub(crate) use recovery::Vacancy;

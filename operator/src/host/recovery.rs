@@ -27,13 +27,30 @@ const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Default)]
 pub(crate) struct Vacancy {
-    /// When this operator first saw it.
+    /// When this operator first saw it, or last saw a change in the disks at hand. Every wait counts from then.
     pub(crate) since: Timestamp,
     /// Those that wait and answer, by name.
     pub(crate) agents: BTreeMap<String, Waiting>,
     pub(crate) is_recovering: bool,
     /// Why the last recovery failed.
     pub(crate) failure: Option<String>,
+}
+
+/// Kubernetes does not say when a volume was offered or a claim bound.
+#[derive(Clone, Default)]
+pub(crate) struct LastChange {
+    digest: String,
+    at: Timestamp,
+}
+
+impl LastChange {
+    /// Returns since when the digest has been this one.
+    pub(crate) fn note(&mut self, digest: String, now: Timestamp) -> Timestamp {
+        if digest != self.digest {
+            *self = Self { digest, at: now };
+        }
+        self.at
+    }
 }
 
 pub(crate) struct Recovery {
@@ -46,6 +63,7 @@ pub(crate) struct Recovery {
 #[derive(Default)]
 struct State {
     vacant_since: Option<Timestamp>,
+    disks: LastChange,
     failure: Option<String>,
     outcome: Option<String>,
 }
@@ -97,6 +115,10 @@ impl Recovery {
         let agents: BTreeMap<_, _> = answers.into_iter().flatten().collect();
         let has_volumes = agents.values().any(|agent| agent.volumes > 0);
         Ok((has_volumes || !has_cluster).then_some(agents))
+    }
+
+    pub(crate) fn note_disks(&self, digest: String) -> Timestamp {
+        self.state.lock().disks.note(digest, Timestamp::now())
     }
 
     pub(crate) fn outcome(&self) -> Option<String> {

@@ -27,8 +27,10 @@ pub enum DiskContent {
     Volume,
     /// Only the data of an etcd member, which suggests that a cluster has been here.
     Etcd,
-    /// Other files, or it cannot be read.
+    /// Other files.
     Other,
+    /// It may be a volume: it fails, or its identity is damaged, missing or of a newer format.
+    Unreadable,
 }
 
 /// A restore or a recovery has begun, and has not ended. Each of its commits requires this record to be unchanged.

@@ -73,6 +73,31 @@ fn agents_that_start_beside_an_unused_cluster_wait_and_so_does_a_blank_one() {
 }
 
 #[test]
+fn a_disk_that_may_be_a_volume_is_not_reported_as_somebody_elses() {
+    tell(|mut story| async move {
+        story.nodes.clear();
+        story.load(State::default());
+
+        let mut found: Vec<(_, Arc<dyn Disk>)> = Vec::new();
+        for (label, folder) in [("x", "photos"), ("y", "chunks"), ("z", "archive")] {
+            let disk = SimDisk::default();
+            disk.make_dir(folder).unwrap();
+            found.push((label.into(), Arc::new(disk)));
+        }
+        let mut agent = story.agent(0);
+        agent.add_found_disks(found).await;
+        story.run(0, agent);
+        sleep(NOTICE).await;
+
+        let report = story.catalog.get::<Waiting>(&story.world.name(0)).await.unwrap();
+        let disks = report.unwrap().record.disks;
+        assert_eq!(disks["x"], DiskContent::Other);
+        assert_eq!(disks["y"], DiskContent::Unreadable);
+        assert_eq!(disks["z"], DiskContent::Unreadable);
+    });
+}
+
+#[test]
 fn an_agent_with_etcds_disk_serves_the_found_disk_that_has_chunks_and_leaves_the_other_blank() {
     tell(|mut story| async move {
         story.nodes.clear();

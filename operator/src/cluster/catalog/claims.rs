@@ -2,15 +2,15 @@
 
 use k8s_openapi::api::core::v1::PersistentVolumeClaim;
 
-use super::slots::{DOMAIN, FOUNDING, MACHINE, RECOVER_SEEN, STAGE, Slot, Slots};
+use super::{
+    founding,
+    slots::{DOMAIN, FOUNDING, MACHINE, STAGE, Slot, Slots},
+};
 use crate::{
     change::{Annotations, Change},
-    cluster::{
-        manifest::{
-            catalog::{self, Stage},
-            metadata::{string_map, update_kept},
-        },
-        plan::Context,
+    cluster::manifest::{
+        catalog::{self, Stage},
+        metadata::{string_map, update_kept},
     },
 };
 
@@ -34,13 +34,8 @@ fn annotate(slots: &Slots, slot: &Slot, claim: &PersistentVolumeClaim) -> Option
         (MACHINE, slot.machine().cloned()),
         (DOMAIN, domain.cloned()),
     ]);
-    let Context { cluster, observed, .. } = slots.context;
-    if cluster.spec.catalog.recover && observed.quorum.is_some() {
-        annotations.insert(RECOVER_SEEN, Some("true".into()));
-    } else if !cluster.spec.catalog.recover && slot.annotation(RECOVER_SEEN).is_some() {
-        annotations.insert(RECOVER_SEEN, None);
-    }
-    update_kept(cluster, claim, &annotations)
+    annotations.extend(founding::marks(slots, slot));
+    update_kept(slots.context.cluster, claim, &annotations)
 }
 
 fn create(slots: &mut Slots, index: usize, founding: bool) -> Option<Change> {

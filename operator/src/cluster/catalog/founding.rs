@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use k8s_openapi::api::core::v1::{PersistentVolumeClaim, PodSpec};
 
-use super::slots::{FOUNDING, RECOVER_SEEN, SET_ASIDE, STAGE, Slot, Slots};
+use super::slots::{FOUNDING, LOSS_SEEN, SET_ASIDE, STAGE, Slot, Slots, TAKEN_OVER};
 use crate::{
     change::{Annotations, Change},
     cluster::{
@@ -17,12 +17,14 @@ use crate::{
         },
         observed::is_lost,
         plan::{Context, Plan},
-        pods::{changed_at, is_ready, node_of},
+        pods::{changed_at, is_ready, is_stuck, node_of},
     },
 };
 
 /// Longer than members take to restart.
 const LOST_AFTER: Duration = Duration::from_secs(30);
+/// A member that cannot start for so long is taken to have a dead disk.
+const DEAD_AFTER: Duration = Duration::from_secs(300);
 
 /// Returns whether anything of an earlier founding is left, until when nothing else may be done to etcd.
 pub(super) fn end_earlier(slots: &Slots, plan: &mut Plan) -> bool {
@@ -33,25 +35,74 @@ pub(super) fn end_earlier(slots: &Slots, plan: &mut Plan) -> bool {
         slots.founding.clone()
     };
 
-    let has_begun = |slot: &Slot| slot.is_new() && slot.annotation(RECOVER_SEEN).is_some();
+    let has_begun = |slot: &Slot| slot.is_new() && slot.annotation(TAKEN_OVER).is_some();
     let is_refounding = is_asked || slots.all.iter().any(has_begun);
     if is_refounding && take_over_claims(slots, &founding, plan) {
         stop_others(slots, &founding, plan);
         return true;
     }
-    slots.all.iter().all(|slot| slot.claim.is_none() || slot.is_new()) && stop_others(slots, &founding, plan)
+    let are_all_new = slots.all.iter().all(|slot| slot.claim.is_none() || slot.is_new());
+    are_all_new && (stop_others(slots, &founding, plan) || set_aside_dead(slots, plan))
 }
 
-/// The field counts only if it was set after the quorum was lost. So one that stays set does nothing in a power cut.
+/// The field counts only if it was set after the quorum was lost. So one that stays set does nothing in a power cut,
+/// nor does one that a StorageCluster is made with.
 fn is_asked(slots: &Slots) -> bool {
     let Context { cluster, observed, .. } = slots.context;
     let long_down = slots.all.iter().filter(|slot| is_long_down(slots, slot)).count();
     let is_lost = observed.quorum.is_none() && !slots.are_founding() && long_down > slots.all.len() / 2;
-    is_lost && slots.valid && cluster.spec.catalog.recover && !was_set_before(slots)
+    is_lost && slots.valid && cluster.spec.catalog.recover && was_loss_seen(slots) && !may_lack_archive(slots)
 }
 
-fn was_set_before(slots: &Slots) -> bool {
-    slots.all.iter().any(|slot| slot.annotation(RECOVER_SEEN).is_some())
+/// A claim that is being deleted gets no mark.
+fn was_loss_seen(slots: &Slots) -> bool {
+    let is_kept = |slot: &&Slot| {
+        slot.claim
+            .is_some_and(|claim| claim.metadata.deletion_timestamp.is_none())
+    };
+    let uid = slots.context.cluster.metadata.uid.as_ref();
+    slots
+        .all
+        .iter()
+        .filter(is_kept)
+        .all(|slot| slot.annotation(LOSS_SEEN) == uid)
+}
+
+fn may_lack_archive(slots: &Slots) -> bool {
+    slots.context.cluster.spec.hold_format == Some(true)
+}
+
+/// What is to change on a slot's claim, for [`end_earlier`] to go by.
+pub(super) fn marks(slots: &Slots, slot: &Slot) -> Annotations {
+    let Context { cluster, observed, .. } = slots.context;
+    let ready = slots.all.iter().filter(|slot| slot.pod.is_some_and(is_ready)).count();
+    let is_down = ready <= slots.all.len() / 2 && !slots.are_founding();
+
+    let mut marks = Annotations::new();
+    if observed.quorum.is_some() {
+        marks.insert(LOSS_SEEN, None);
+    } else if is_down && !cluster.spec.catalog.recover {
+        marks.insert(LOSS_SEEN, cluster.metadata.uid.clone());
+    }
+    if slot.stage != Stage::New {
+        marks.insert(TAKEN_OVER, None);
+    }
+    marks.retain(|key, value| slot.annotation(key) != value.as_ref());
+    marks
+}
+
+/// Returns whether there was any. Only a claim that was taken over goes, so a slot does not use up volume after volume.
+fn set_aside_dead(slots: &Slots, plan: &mut Plan) -> bool {
+    let observed = slots.context.observed;
+    let is_dead = |slot: &&Slot| {
+        let cannot_start = slot.pod.is_some_and(|pod| is_stuck(pod, DEAD_AFTER, observed.now));
+        observed.quorum.is_none() && cannot_start && slot.annotation(TAKEN_OVER).is_some()
+    };
+    let dead = slots.all.iter().filter(is_dead);
+    let changes: Vec<_> = dead.filter_map(|slot| set_aside(slots, slot.claim?)).collect();
+    let is_any = !changes.is_empty();
+    plan.change(changes);
+    is_any
 }
 
 fn is_long_down(slots: &Slots, slot: &Slot) -> bool {
@@ -65,7 +116,9 @@ fn is_long_down(slots: &Slots, slot: &Slot) -> bool {
 pub(super) fn remedy(slots: &Slots) -> &'static str {
     if slots.context.observed.quorum.is_some() || slots.are_founding() {
         ""
-    } else if was_set_before(slots) {
+    } else if may_lack_archive(slots) {
+        ". With spec.holdFormat there may be no archive, so spec.catalog.recover does not give up on these members"
+    } else if slots.context.cluster.spec.catalog.recover && !was_loss_seen(slots) {
         ". If most members are lost for good, set spec.catalog.recover to false, and when this says so, to true again"
     } else {
         ". If most members are lost for good, set spec.catalog.recover to true"
@@ -78,7 +131,8 @@ fn take_over_claims(slots: &Slots, founding: &Founding, plan: &mut Plan) -> bool
     let annotations = Annotations::from([
         (FOUNDING, Some(founding.0.clone())),
         (STAGE, Some(Stage::New.to_string())),
-        (RECOVER_SEEN, Some("true".into())),
+        (TAKEN_OVER, Some("true".into())),
+        (LOSS_SEEN, None),
     ]);
     let can_run = |machine: &String| {
         observed

@@ -28,8 +28,10 @@ pub(super) const STAGE: &str = "reweave.io/stage";
 pub(super) const DOMAIN: &str = "reweave.io/domain";
 pub(in crate::cluster) const MACHINE: &str = "reweave.io/machine";
 pub(super) const FOUNDING: &str = "reweave.io/founding";
-/// `spec.catalog.recover` has been set for longer than this etcd has been in trouble.
-pub(super) const RECOVER_SEEN: &str = "reweave.io/recover-seen";
+/// The UID of the StorageCluster whose etcd had no quorum while `spec.catalog.recover` was not set.
+pub(super) const LOSS_SEEN: &str = "reweave.io/loss-seen";
+/// A new founding has it from an earlier one, and its member has yet to answer.
+pub(super) const TAKEN_OVER: &str = "reweave.io/taken-over";
 /// It is no slot's any more, and is kept for what it holds.
 pub(super) const SET_ASIDE: &str = "reweave.io/set-aside";
 

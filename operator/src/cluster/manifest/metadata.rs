@@ -32,6 +32,10 @@ pub(crate) fn is_ours(cluster: &StorageCluster, object: &impl Resource) -> bool 
     object.labels().get(CLUSTER) == cluster.metadata.name.as_ref()
 }
 
+pub(crate) fn is_of(object: &impl Resource, component: &str) -> bool {
+    object.labels().get(COMPONENT).is_some_and(|label| label == component)
+}
+
 /// For an object that goes when the StorageCluster does.
 pub(super) fn owned(cluster: &StorageCluster, name: &str, component: &str) -> ObjectMeta {
     ObjectMeta {

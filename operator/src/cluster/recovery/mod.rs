@@ -1,22 +1,26 @@
 //! Decides what becomes of a blank catalogue: a new cluster if the disks are blank too, or else a recovery once the
 //! spec asks for one.
 
+mod blank;
 mod search;
 mod volumes;
 
 use std::time::Duration;
 
+use blank::agents_with;
 use reweave_catalog::records::DiskContent;
 
 use super::{
-    disks,
+    disks::{self, Holds},
     manifest::objects::{pod_revision, workload_revision},
+    observed::{Observed, is_bound},
     plan::{Context, Plan, Step},
     pods::is_scheduled,
     roster::{Agent, Roster},
 };
 use crate::{
-    api::DeletionPolicy,
+    api::StorageCluster,
+    change::digest,
     host::Vacancy,
     problem::{Problem, Reason, short_list},
     report::{ConditionType, Finding},
@@ -32,8 +36,14 @@ const WAIT_FOR_OFFERS: Duration = Duration::from_secs(120);
 /// Returns why the catalogue is still blank, if it is.
 pub(super) fn plan(context: &Context, roster: &Roster, valid: bool, plan: &mut Plan) -> Option<Problem> {
     let Context { cluster, observed, .. } = context;
-    if observed.control.is_some() {
-        plan.change(search::finish(context, roster));
+    if let Some(control) = &observed.control {
+        plan.change(search::finish(context, roster, &control.status.stripes));
+    }
+    for agent in &roster.agents {
+        plan.change(search::drop_unmountable(context, agent));
+    }
+    if let Some(problem) = unreadable(context) {
+        plan.set_condition(ConditionType::Searched, Some(problem));
     }
     let vacancy = observed.vacancy.as_ref().filter(|_| valid)?;
     let is_asked = cluster.spec.catalog.recover;
@@ -67,14 +77,20 @@ pub(super) fn plan(context: &Context, roster: &Roster, valid: bool, plan: &mut P
             return waiting("looking for disks with chunks".into());
         }
     }
-    let awaited = roster.names(|agent| is_awaited(context, vacancy, agent));
+    let hint = if cluster.spec.image.is_some() && vacancy.agents.is_empty() {
+        "; if spec.image is of release 0.1.0, whose agents never tell of their disks, remove it"
+    } else {
+        ""
+    };
+    let awaited = roster.names(|agent| is_awaited(context, roster, vacancy, agent));
     if !awaited.is_empty() {
-        return waiting(format!("waiting for the agents of {}", short_list(&awaited)));
+        return waiting(format!("waiting for the agents of {}{hint}", short_list(&awaited)));
     }
 
-    let released = volumes::released(context);
     if !agents_with(vacancy, &[DiskContent::Volume]).is_empty() {
-        if !released.is_empty() && may_be_offering(context) {
+        let released = volumes::released(cluster, observed);
+        let are_claims_new = observed.claims.values().any(disks::is_untried);
+        if !released.is_empty() && are_claims_new && observed.now < vacancy.since + WAIT_FOR_OFFERS {
             return waiting(format!(
                 "waiting for volumes {} to be offered again",
                 short_list(&released)
@@ -83,42 +99,54 @@ pub(super) fn plan(context: &Context, roster: &Roster, valid: bool, plan: &mut P
         plan.steps.push(Step::Recover);
         return failure(vacancy).or(waiting("reading the archive".into()));
     }
-    let were_given_up = !is_asked && cluster.spec.deletion_policy == DeletionPolicy::Destroy;
-    if !released.is_empty() && !were_given_up {
-        let message = format!(
-            "the catalogue is blank, but this cluster's earlier volumes {} are retained; remove their spec.claimRef and \
-             set spec.catalog.recover to true, or delete those PersistentVolumes to start a new cluster",
-            short_list(&released)
-        );
-        return Some(Problem::new(Reason::CatalogLost, message));
+    if let Some(trace) = blank::trace_of_cluster(context, roster, vacancy) {
+        return Some(Problem::new(Reason::CatalogLost, trace));
     }
-    if vacancy.agents.len() * 2 <= roster.names(|agent| agent.selected).len() {
-        return waiting("waiting for most agents, to see that their disks are blank".into());
+    if !blank::are_most_blank(context, roster, vacancy) {
+        return waiting(format!(
+            "waiting for most agents, to see that their disks can be read and are blank{hint}"
+        ));
     }
     plan.steps.push(Step::Establish);
     Some(Problem::new(Reason::CatalogUnavailable, "making a new cluster"))
 }
 
-/// Whether the agents have been given a disk lately.
-fn may_be_offering(Context { observed, .. }: &Context) -> bool {
-    let claims = observed.claims.values();
-    let of_agents = claims.filter(|claim| disks::is_untried(claim) || disks::holds(claim).is_some());
-    let mut made = of_agents.filter_map(|claim| claim.metadata.creation_timestamp.as_ref());
-    made.any(|made| observed.now < made.0 + WAIT_FOR_OFFERS)
+/// A digest of which disks there are to look into. While it changes, no wait runs out.
+pub(super) fn disks_at_hand(cluster: &StorageCluster, observed: &Observed) -> String {
+    let claims = observed.claims.iter();
+    let claims: Vec<_> = claims
+        .map(|(name, claim)| {
+            (
+                name,
+                is_bound(claim),
+                disks::holds(claim).map(|holds| holds.to_string()),
+            )
+        })
+        .collect();
+    digest(&(
+        cluster.spec.catalog.recover,
+        claims,
+        volumes::released(cluster, observed),
+    ))
+}
+
+fn unreadable(context: &Context) -> Option<Problem> {
+    let claims = disks::holding(context, Holds::Unreadable);
+    let message = format!(
+        "claims {} could not be mounted or read, and may hold chunks; set a claim's annotation {} to chunks to try \
+         it again, or to other to give it up",
+        short_list(&claims),
+        disks::HOLDS
+    );
+    (!claims.is_empty()).then(|| Problem::new(Reason::DiskUnreadable, message))
 }
 
 fn failure(vacancy: &Vacancy) -> Option<Problem> {
     Some(Problem::new(Reason::RecoveryFailed, vacancy.failure.as_ref()?))
 }
 
-fn agents_with(vacancy: &Vacancy, wanted: &[DiskContent]) -> Vec<String> {
-    let mut agents = vacancy.agents.clone();
-    agents.retain(|_, agent| agent.disks.values().any(|content| wanted.contains(content)));
-    agents.into_keys().collect()
-}
-
 /// Whether it has yet to report from the pod that it is to keep, and may still do so.
-fn is_awaited(context: &Context, vacancy: &Vacancy, agent: &Agent) -> bool {
+fn is_awaited(context: &Context, roster: &Roster, vacancy: &Vacancy, agent: &Agent) -> bool {
     let now = context.observed.now;
     let Some(machine) = agent.machine.filter(|_| agent.selected || agent.workload.is_some()) else {
         return false;
@@ -133,12 +161,10 @@ fn is_awaited(context: &Context, vacancy: &Vacancy, agent: &Agent) -> bool {
     let pod = agent
         .pod
         .filter(|pod| pod.metadata.deletion_timestamp.is_none() && pod_revision(pod) == revision);
-    let Some(pod) = pod.filter(|pod| disks::are_mounted(&agent.mounts, pod)) else {
-        return true;
+    let pod = pod.filter(|pod| disks::are_mounted(&agent.mounts, pod));
+    let Some(pod) = pod.filter(|_| !search::is_unfinished(context, roster, agent)) else {
+        return now < vacancy.since + WAIT_FOR_STARTING;
     };
-    if search::is_unfinished(context, agent) {
-        return true;
-    }
     let created = pod.metadata.creation_timestamp.as_ref().map(|time| time.0);
     let since = created.unwrap_or_default().max(vacancy.since);
     let wait = if is_scheduled(pod) {

@@ -1,10 +1,11 @@
 //! Has the agents look into every disk of their machines that may hold chunks: etcd's, and those that are free.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, time::Duration};
 
 use k8s_openapi::api::core::v1::{PersistentVolume, PersistentVolumeClaim};
 use kube::ResourceExt;
 use reweave_catalog::records::DiskContent;
+use reweave_control::StripeCounts;
 
 use super::volumes;
 use crate::{
@@ -13,20 +14,23 @@ use crate::{
         catalog::MACHINE,
         disks::{self, AGENT, HOLDS, Holds, UNTRIED, is_binding},
         manifest::{
-            agent,
-            metadata::{string_map, update_kept},
+            agent, catalog,
+            metadata::{self, string_map, update_kept},
             pod::names_claim,
         },
         observed::is_bound,
         plan::Context,
-        pods::is_unschedulable,
+        pods::{is_stuck, is_unschedulable},
         roster::{Agent, Roster},
     },
     host::Vacancy,
+    machines::Machine,
 };
 
 /// Well within the volumes that a node may have.
 const MAX_FOUND: usize = 24;
+/// Less than the wait for an agent that is starting, so that the recovery still gets its other disks.
+const WAIT_FOR_MOUNTS: Duration = Duration::from_secs(480);
 
 /// Nothing, once every disk is some agent's to look into and all reports have been noted.
 pub(super) fn changes(context: &Context, roster: &Roster, vacancy: &Vacancy) -> Vec<Change> {
@@ -39,44 +43,88 @@ pub(super) fn changes(context: &Context, roster: &Roster, vacancy: &Vacancy) -> 
             continue;
         }
         // Their own claims choose first.
-        let mut beside = roster
-            .agents
-            .iter()
-            .filter(|other| other.machine_name == agent.machine_name);
-        if !beside.all(|other| has_chosen(context, other)) {
+        if !beside(roster, agent).all(|other| has_chosen(context, roster, other)) {
             continue;
         }
 
         changes.extend(share_catalog_claims(context, agent));
         let room = MAX_FOUND.saturating_sub(disks::found(context, &agent.workload_name).len());
-        let free = agent
-            .machine
-            .map(|machine| volumes::free_on(context, &agent.machine_name, machine));
-        let untaken = free
-            .into_iter()
-            .flatten()
-            .filter(|volume| taken.insert(volume.name_any()));
-        changes.extend(untaken.take(room).map(|volume| claim(context, agent, volume)));
+        let free = free_beside(context, agent).into_iter();
+        for volume in free.filter(|volume| taken.insert(volume.name_any())).take(room) {
+            changes.extend(volumes::retain(context.cluster, volume));
+            changes.push(claim(context, agent, volume));
+        }
     }
     changes
 }
 
-/// Claims that have served the cluster are known to hold its chunks.
+/// The agents of its machine, itself included.
+fn beside<'a, 'b>(roster: &'a Roster<'b>, agent: &'a Agent) -> impl Iterator<Item = &'a Agent<'b>> {
+    roster
+        .agents
+        .iter()
+        .filter(move |other| other.machine_name == agent.machine_name)
+}
+
+fn free_beside<'a>(context: &Context<'a>, agent: &Agent) -> Vec<&'a PersistentVolume> {
+    let free = |machine| volumes::free_on(context, &agent.machine_name, machine);
+    agent.machine.map(free).unwrap_or_default()
+}
+
+/// Claims that have served the cluster are known to hold its chunks. A search needs a new pod.
 fn must_search(context: &Context, agent: &Agent) -> bool {
     let mut own = disks::own(context, &agent.workload_name).into_iter();
-    let is_up = agent.machine.is_some_and(|machine| machine.ready);
+    let is_up = agent.machine.is_some_and(Machine::can_take_pod);
     context.cluster.spec.catalog.recover && is_up && own.any(disks::is_untried)
 }
 
-fn has_chosen(context: &Context, agent: &Agent) -> bool {
+fn has_chosen(context: &Context, roster: &Roster, agent: &Agent) -> bool {
     let are_bound = disks::own(context, &agent.workload_name).into_iter().all(is_bound);
-    are_bound || !agent.mounts.left_out.is_empty() || agent.pod.is_some_and(is_unschedulable)
+    are_bound || !agent.mounts.left_out.is_empty() || lacks_volumes(context, roster, agent)
 }
 
-/// Whether the agent may still be given more to look into.
-pub(super) fn is_unfinished(context: &Context, agent: &Agent) -> bool {
+/// Its machine has too few volumes for it. A pod that waits for anything else will still need those that are free.
+pub(super) fn lacks_volumes(context: &Context, roster: &Roster, agent: &Agent) -> bool {
+    let claims = beside(roster, agent).flat_map(|other| disks::own(context, &other.workload_name));
+    let needed = claims.filter(|claim| !is_bound(claim)).count();
+    let free = free_beside(context, agent).into_iter();
+    let usable = free.filter(|volume| volumes::is_large_enough(context.cluster, volume));
+    agent.pod.is_some_and(is_unschedulable) && usable.count() < needed
+}
+
+/// Whether the agent may soon be given more to look into.
+pub(super) fn is_unfinished(context: &Context, roster: &Roster, agent: &Agent) -> bool {
+    let is_choosing = !has_chosen(context, roster, agent) && !agent.pod.is_some_and(is_unschedulable);
     let mut found = disks::found(context, &agent.workload_name).into_iter();
-    must_search(context, agent) && (!has_chosen(context, agent) || found.any(|claim| is_binding(context, claim)))
+    must_search(context, agent) && (is_choosing || found.any(|claim| is_binding(context, claim)))
+}
+
+fn is_etcds(claim: &PersistentVolumeClaim) -> bool {
+    metadata::is_of(claim, catalog::COMPONENT)
+}
+
+fn mark(context: &Context, claim: &PersistentVolumeClaim, holds: Holds) -> Option<Change> {
+    update_kept(
+        context.cluster,
+        claim,
+        &Annotations::from([(HOLDS, Some(holds.to_string()))]),
+    )
+}
+
+/// One disk that cannot be mounted keeps a pod from starting, and Kubernetes does not say which. So the agent goes on
+/// without all that it has not looked into.
+pub(super) fn drop_unmountable(context: &Context, agent: &Agent) -> Vec<Change> {
+    let now = context.observed.now;
+    let is_up = agent.machine.is_some_and(|machine| machine.ready);
+    let stuck = agent.pod.filter(|pod| is_up && is_stuck(pod, WAIT_FOR_MOUNTS, now));
+    let Some(pod) = stuck.and_then(|pod| pod.spec.as_ref()) else {
+        return Vec::new();
+    };
+    let found = disks::found(context, &agent.workload_name).into_iter();
+    found
+        .filter(|claim| disks::holds(claim) == Some(Holds::Unknown) && names_claim(pod, &claim.name_any()))
+        .filter_map(|claim| mark(context, claim, Holds::Unreadable))
+        .collect()
 }
 
 /// Two pods of one machine can mount the same claim.
@@ -116,13 +164,11 @@ fn note_report(context: &Context, vacancy: &Vacancy, agent: &Agent) -> Vec<Chang
         let holds = match disks::content(report, claim)? {
             DiskContent::Volume => Holds::Chunks,
             DiskContent::Nothing => Holds::Nothing,
+            DiskContent::Etcd if !is_etcds(claim) => Holds::Etcd,
             DiskContent::Etcd | DiskContent::Other => Holds::Other,
+            DiskContent::Unreadable => Holds::Unreadable,
         };
-        update_kept(
-            context.cluster,
-            claim,
-            &Annotations::from([(HOLDS, Some(holds.to_string()))]),
-        )
+        mark(context, claim, holds)
     };
     let found = disks::found(context, &agent.workload_name).into_iter();
     // A disk of chunks that cannot be read just now is not given up.
@@ -133,9 +179,10 @@ fn note_report(context: &Context, vacancy: &Vacancy, agent: &Agent) -> Vec<Chang
 }
 
 /// Once the cluster runs, its agents' claims are tried, and the free volumes that held no chunks are free again.
-pub(super) fn finish(context: &Context, roster: &Roster) -> Vec<Change> {
+pub(super) fn finish(context: &Context, roster: &Roster, stripes: &StripeCounts) -> Vec<Change> {
     let tried = Annotations::from([(UNTRIED, None)]);
     let mut changes = volumes::offer_again(context);
+    changes.extend(volumes::restore_policies(context));
     for agent in &roster.agents {
         for claim in disks::own(context, &agent.workload_name) {
             if agent.report.is_some() && is_bound(claim) {
@@ -143,12 +190,14 @@ pub(super) fn finish(context: &Context, roster: &Roster) -> Vec<Change> {
             }
         }
 
+        // An empty directory may be the mount point of a disk that is missing.
+        let has_volumes = disks::own(context, &agent.workload_name).into_iter().all(is_bound);
+        let keeps_empty = has_volumes && stripes.degraded + stripes.unreadable > 0;
         let pod = agent.pod.and_then(|pod| pod.spec.as_ref());
         for claim in disks::found(context, &agent.workload_name) {
-            let name = claim.name_any();
-            let is_etcds = !name.starts_with(&agent.workload_name);
-            let is_mounted = pod.is_some_and(|pod| names_claim(pod, &name));
-            if !is_etcds && !is_mounted && !is_binding(context, claim) {
+            let is_mounted = pod.is_some_and(|pod| names_claim(pod, &claim.name_any()));
+            let is_kept = is_etcds(claim) || (keeps_empty && disks::holds(claim) == Some(Holds::Nothing));
+            if !is_kept && !is_mounted && !is_binding(context, claim) {
                 changes.extend(volumes::give_back(context, claim));
             }
         }

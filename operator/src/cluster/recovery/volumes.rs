@@ -5,12 +5,15 @@ use k8s_openapi::api::core::v1::{
     PersistentVolumeSpec,
 };
 use kube::ResourceExt;
+use reweave_types::Size;
 use serde_json::json;
 
 use crate::{
+    api::StorageCluster,
     change::{Annotations, Change},
     cluster::{
         disks::{self, Holds},
+        observed::Observed,
         plan::Context,
     },
     machines::Machine,
@@ -18,6 +21,8 @@ use crate::{
 
 /// On a volume: the UID of the claim with which it was found to hold no chunks.
 const GIVEN_BACK: &str = "reweave.io/given-back";
+/// On a volume whose reclaim policy was Delete: the cluster that changed it for a search.
+const RETAINED_BY: &str = "reweave.io/retained-by";
 
 fn phase(volume: &PersistentVolume) -> Option<&str> {
     volume.status.as_ref()?.phase.as_deref()
@@ -27,12 +32,32 @@ fn claimant(volume: &PersistentVolume) -> Option<&ObjectReference> {
     volume.spec.as_ref()?.claim_ref.as_ref()
 }
 
+fn reclaim_policy(volume: &PersistentVolume) -> Option<&str> {
+    volume.spec.as_ref()?.persistent_volume_reclaim_policy.as_deref()
+}
+
 fn is_retained(volume: &PersistentVolume) -> bool {
-    let policy = volume
+    reclaim_policy(volume) == Some("Retain")
+}
+
+/// Comes before a search claims the volume, which may be somebody else's. Then no deletion of that claim wipes it.
+pub(super) fn retain(cluster: &StorageCluster, volume: &PersistentVolume) -> Option<Change> {
+    let by = (reclaim_policy(volume) == Some("Delete")).then(|| cluster.full_name());
+    let spec = json!({ "persistentVolumeReclaimPolicy": "Retain" });
+    (!is_retained(volume)).then(|| Change::patch(volume, &Annotations::from([(RETAINED_BY, by)]), Some(spec)))
+}
+
+/// Whether an agent's own claim could be bound to it. In doubt it could.
+pub(super) fn is_large_enough(cluster: &StorageCluster, volume: &PersistentVolume) -> bool {
+    let capacity = volume
         .spec
         .as_ref()
-        .and_then(|spec| spec.persistent_volume_reclaim_policy.as_deref());
-    policy == Some("Retain")
+        .and_then(|spec| spec.capacity.as_ref()?.get("storage"));
+    let capacity = capacity.and_then(|capacity| capacity.0.parse::<Size>().ok());
+    let wanted = cluster.spec.storage.size.parse::<Size>().ok();
+    capacity
+        .zip(wanted)
+        .is_none_or(|(capacity, wanted)| capacity.0 >= wanted.0)
 }
 
 /// Those of the chunks' class that no claim has asked for.
@@ -82,7 +107,7 @@ fn can_reach(spec: &PersistentVolumeSpec, name: &str, machine: &Machine) -> bool
 }
 
 /// The retained volumes that this cluster's earlier claims had.
-pub(super) fn released(Context { cluster, observed, .. }: &Context) -> Vec<String> {
+pub(super) fn released(cluster: &StorageCluster, observed: &Observed) -> Vec<String> {
     let is_ours = |name: &String| observed.workloads.keys().any(|workload| name.starts_with(workload));
     let was_ours = |claim: &ObjectReference| {
         claim.namespace == cluster.metadata.namespace && claim.name.as_ref().is_some_and(is_ours)
@@ -103,8 +128,7 @@ pub(super) fn give_back(context: &Context, claim: &PersistentVolumeClaim) -> Vec
     };
     let is_its_volume = claimant(volume).is_some_and(|claimant| claimant.uid == claim.uid());
     let is_needless = match disks::holds(claim) {
-        Some(Holds::Nothing) => true,
-        Some(Holds::Other) => is_retained(volume),
+        Some(Holds::Nothing | Holds::Etcd | Holds::Other) => is_retained(volume),
         _ => claimant(volume).is_some() && !is_its_volume,
     };
     if !is_needless {
@@ -135,4 +159,20 @@ pub(super) fn offer_again(Context { cluster, observed, .. }: &Context) -> Vec<Ch
     let unmarked = Annotations::from([(GIVEN_BACK, None)]);
     let offer = |volume| Change::patch(volume, &unmarked, Some(json!({ "claimRef": null })));
     observed.volumes.values().filter(is_given_back).map(offer).collect()
+}
+
+/// Undoes [`retain`], but never while the volume is released: its provisioner would wipe it.
+pub(super) fn restore_policies(Context { cluster, observed, .. }: &Context) -> Vec<Change> {
+    let is_ours = |claim: &ObjectReference| observed.claims.values().any(|ours| ours.uid() == claim.uid);
+    let is_done_with = |volume: &&PersistentVolume| {
+        let has_moved_on = match claimant(volume) {
+            None => phase(volume) == Some("Available"),
+            Some(claim) => phase(volume) == Some("Bound") && !is_ours(claim),
+        };
+        has_moved_on && volume.annotations().get(RETAINED_BY) == Some(&cluster.full_name())
+    };
+    let unmarked = Annotations::from([(RETAINED_BY, None)]);
+    let spec = json!({ "persistentVolumeReclaimPolicy": "Delete" });
+    let restore = |volume| Change::patch(volume, &unmarked, Some(spec.clone()));
+    observed.volumes.values().filter(is_done_with).map(restore).collect()
 }

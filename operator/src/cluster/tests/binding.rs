@@ -58,6 +58,17 @@ impl Site {
                 Some(claimant) if claims.values().any(|claim| claim.uid() == claimant.uid) => "Bound",
                 Some(_) => "Released",
             };
+            let policy = volume
+                .spec
+                .as_ref()
+                .unwrap()
+                .persistent_volume_reclaim_policy
+                .as_deref();
+            assert!(
+                phase != "Released" || policy == Some("Retain"),
+                "{} is wiped",
+                volume.name_any()
+            );
             volume.status = typed(json!({ "phase": phase }));
         }
     }
@@ -68,6 +79,7 @@ impl Site {
         let affinity = json!(pod.spec.as_ref()?.affinity).to_string();
         let mut machines: Vec<_> = observed.machines.keys().cloned().collect();
         machines.retain(|machine| affinity.contains(machine) && is_working(observed, machine));
+        machines.retain(|machine| !self.tainted.contains(machine) || pod.name_any().contains("catalog"));
         machines.sort_by_key(|machine| digest(&(machine, self.ticks)));
 
         let mut unbound = Vec::new();

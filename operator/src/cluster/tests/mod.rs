@@ -3,6 +3,7 @@
 mod binding;
 mod kubernetes;
 mod manifests;
+mod mishaps;
 mod recovery;
 mod site;
 mod stories;

@@ -16,9 +16,9 @@ use crate::{
     report::{ConditionType, Finding},
 };
 
-const NONE: [&str; 0] = [];
+pub(super) const NONE: [&str; 0] = [];
 
-fn running(disks: usize) -> Site {
+pub(super) fn running(disks: usize) -> Site {
     let mut site = Site::new(disks);
     site.settle();
     assert_eq!(site.world.problems(), NONE);
@@ -26,7 +26,7 @@ fn running(disks: usize) -> Site {
     site
 }
 
-fn finding(site: &Site, kind: ConditionType) -> Option<Finding> {
+pub(super) fn finding(site: &Site, kind: ConditionType) -> Option<Finding> {
     site.world
         .plan()
         .findings
@@ -34,21 +34,21 @@ fn finding(site: &Site, kind: ConditionType) -> Option<Finding> {
         .find(|finding| finding.kind == kind)
 }
 
-fn chunks(site: &Site) -> BTreeSet<String> {
+pub(super) fn chunks(site: &Site) -> BTreeSet<String> {
     site.disks.values().filter_map(|disk| disk.chunks.clone()).collect()
 }
 
-fn member_machine(site: &Site, slot: usize) -> String {
+pub(super) fn member_machine(site: &Site, slot: usize) -> String {
     let pod = site.world.observed.pod(&format!("main-catalog-{slot}"));
     pod.and_then(node_of).unwrap().clone()
 }
 
-fn set_recover(site: &mut Site, recover: bool) {
+pub(super) fn set_recover(site: &mut Site, recover: bool) {
     site.world.cluster.spec.catalog.recover = recover;
     site.settle();
 }
 
-fn assert_says(site: &Site, kind: ConditionType, reason: &str, words: &str) {
+pub(super) fn assert_says(site: &Site, kind: ConditionType, reason: &str, words: &str) {
     let finding = finding(site, kind).unwrap();
     assert!(
         finding.reason == reason && finding.message.contains(words),
@@ -57,7 +57,7 @@ fn assert_says(site: &Site, kind: ConditionType, reason: &str, words: &str) {
 }
 
 /// It has recovered once, with all these volumes in sight, and still serves them.
-fn assert_recovered(site: &Site, chunks: &BTreeSet<String>) {
+pub(super) fn assert_recovered(site: &Site, chunks: &BTreeSet<String>) {
     assert_eq!(
         site.fillings,
         [(Step::Recover, chunks.clone())],

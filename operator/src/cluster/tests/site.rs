@@ -18,8 +18,8 @@ use super::{
     world::World,
 };
 use crate::{
-    cluster::{observed::Observed, plan::Step, pods::node_of},
-    host::Vacancy,
+    cluster::{observed::Observed, plan::Step, pods::node_of, recovery},
+    host::{LastChange, Vacancy},
 };
 
 const TICK: Duration = Duration::from_secs(10);
@@ -29,6 +29,15 @@ pub(super) struct Disk {
     /// Tells one volume of chunks from another.
     pub(super) chunks: Option<String>,
     pub(super) etcd_folders: BTreeSet<String>,
+    pub(super) fault: Option<Fault>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Fault {
+    Unreadable,
+    Unmountable,
+    /// It has somebody else's files.
+    Foreign,
 }
 
 #[derive(Clone)]
@@ -45,6 +54,10 @@ pub(super) struct Site {
     /// The operator stops after so many steps of each plan.
     pub(super) max_steps: usize,
     pub(super) ticks: u64,
+    /// The machines that take no agent, and the workloads that get no pod.
+    pub(super) tainted: BTreeSet<String>,
+    pub(super) over_quota: BTreeSet<String>,
+    disks_at_hand: LastChange,
 }
 
 fn flag<'a>(pod: &'a Pod, name: &'a str) -> impl Iterator<Item = &'a str> {
@@ -69,6 +82,9 @@ impl Site {
             fillings: Vec::new(),
             max_steps: usize::MAX,
             ticks: 0,
+            tainted: BTreeSet::new(),
+            over_quota: BTreeSet::new(),
+            disks_at_hand: LastChange::default(),
         };
         site.offer_disks();
         site
@@ -88,7 +104,12 @@ impl Site {
     }
 
     fn is_running(&self, pod: &Pod) -> bool {
-        node_of(pod).is_some_and(|machine| is_working(&self.world.observed, machine))
+        node_of(pod).is_some_and(|machine| is_working(&self.world.observed, machine)) && !self.cannot_mount(pod)
+    }
+
+    fn cannot_mount(&self, pod: &Pod) -> bool {
+        let mut disks = claims_of(pod).filter_map(|claim| self.disk_of(claim));
+        node_of(pod).is_some() && disks.any(|disk| self.disks[&disk].fault == Some(Fault::Unmountable))
     }
 
     /// The disk of each of a running agent's directories that a flag names.
@@ -148,6 +169,9 @@ impl Site {
         self.run_volume_controller();
         for (name, workload) in self.world.observed.workloads.clone() {
             let existing = self.world.observed.pod(&name).cloned();
+            if existing.is_none() && self.over_quota.contains(&name) {
+                continue;
+            }
             let mut pod = existing.unwrap_or_else(|| kubernetes::new_pod(&workload));
             pod.metadata.creation_timestamp.get_or_insert(Time(now));
             let folder = flag(&pod, "--data-dir").next();
@@ -157,6 +181,10 @@ impl Site {
                     None => self.run_agent(&pod),
                 };
             kubernetes::set_ready(&mut pod, is_ready, now);
+            if self.cannot_mount(&pod) {
+                let waiting = json!([{ "state": { "waiting": { "reason": "ContainerCreating" } } }]);
+                pod.status.as_mut().unwrap().container_statuses = typed(waiting);
+            }
 
             if node_of(&pod).is_none() {
                 let machine = self.schedule(&pod);
@@ -172,6 +200,8 @@ impl Site {
 
     fn report(&self, pod: &Pod) -> Option<(String, Waiting)> {
         let content = |disk: &Disk| match disk.chunks {
+            _ if disk.fault == Some(Fault::Unreadable) => DiskContent::Unreadable,
+            _ if disk.fault == Some(Fault::Foreign) => DiskContent::Other,
             Some(_) => DiskContent::Volume,
             None if disk.etcd_folders.is_empty() => DiskContent::Nothing,
             None => DiskContent::Etcd,
@@ -213,6 +243,11 @@ impl Site {
         let are_read = observed.vacancy.is_some() || self.world.cluster.spec.catalog.recover;
         observed.volumes = self.volumes.clone();
         observed.volumes.retain(|_, _| are_read);
+
+        let digest = recovery::disks_at_hand(&self.world.cluster, observed);
+        if let Some(vacancy) = &mut observed.vacancy {
+            vacancy.since = vacancy.since.max(self.disks_at_hand.note(digest, observed.now));
+        }
     }
 
     fn take(&mut self, step: Step) {
