@@ -2,6 +2,7 @@
 
 mod admin;
 mod demo;
+mod dev_folder;
 mod locations;
 mod offline;
 mod output;

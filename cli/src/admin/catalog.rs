@@ -1,9 +1,9 @@
 //! Backups of the catalogue, in a file or an S3 bucket.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow};
-use reweave_catalog::{Catalog, Embedded, Keyring};
+use reweave_catalog::{Catalog, Keyring};
 use reweave_control::{
     Held,
     backup::{Place, Receipt},
@@ -12,10 +12,7 @@ use reweave_datapath::net::Credentials;
 use serde_json::json;
 
 use super::{recover, target::Target};
-use crate::{
-    locations::{CATALOG_FILE, backup_place},
-    output::Output,
-};
+use crate::{dev_folder, locations::backup_place, output::Output};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -76,7 +73,8 @@ pub(crate) async fn run(command: Command, target: &Target, output: Output) -> Re
             let catalog = match (catalog, tls_dir) {
                 (Some(url), Some(tls_dir)) => Credentials::from_dir(&tls_dir)?.catalog(&url)?,
                 (Some(url), None) => Catalog::connect(&url, None)?,
-                (None, _) => open_embedded(&dir.unwrap_or_default())?,
+                (None, _) => dev_folder::open_catalog(&dir.unwrap_or_default())
+                    .context("a restore needs the cluster stopped and its folder usable")?,
             };
             let records = place.restore(&catalog, root).await?;
 
@@ -124,12 +122,4 @@ async fn back_up(place: &Place, target: &Target, output: Output) -> Result<u64> 
         ));
     }
     Ok(records)
-}
-
-fn open_embedded(dir: &Path) -> Result<Catalog> {
-    let file = dir.join(CATALOG_FILE);
-    std::fs::create_dir_all(file.parent().unwrap_or(&file))?;
-    let store =
-        Embedded::open(&file).with_context(|| format!("cannot open {}; is the cluster stopped?", file.display()))?;
-    Ok(Catalog::new(store))
 }

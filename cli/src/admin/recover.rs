@@ -1,20 +1,20 @@
 //! `reweave catalog recover`: makes a lost catalogue again from the archive on the volumes.
 
 use std::{
-    fs::{self, File},
+    fs,
     path::{Path, PathBuf},
     sync::Arc,
     time::{Duration, UNIX_EPOCH},
 };
 
 use anyhow::{Context, Result, bail, ensure};
-use reweave_catalog::{Catalog, Embedded, records::Waiting};
+use reweave_catalog::{Catalog, records::Waiting};
 use reweave_control::archive::{Recovered, Recovery, is_blank};
 use reweave_datapath::{Peers, net::Credentials};
 use reweave_volume::{Disk, LocalDisk, OpenError};
 use tokio::time::{Instant, sleep};
 
-use crate::{locations::CATALOG_FILE, output::Output};
+use crate::{dev_folder, output::Output};
 
 /// A running agent notices a blank catalogue within this.
 const AGENTS_SETTLE: Duration = Duration::from_secs(5);
@@ -85,36 +85,21 @@ async fn wait_for_agents(catalog: &Catalog) -> Result<usize> {
 }
 
 async fn from_folder(dir: &Path, timeline: Option<u64>) -> Result<Recovered> {
-    let lock = File::open(dir).with_context(|| format!("cannot open {}", dir.display()))?;
-    ensure!(
-        lock.try_lock().is_ok(),
-        "{} is in use by `reweave dev`; stop that first",
-        dir.display()
-    );
+    let _lock = dev_folder::lock(dir)?;
 
     // Nothing is made until an archive has been found.
-    let file = dir.join(CATALOG_FILE);
-    let existing = file.exists().then(|| open_catalog(&file)).transpose()?;
+    let existing = dev_folder::existing_catalog(dir).context("move a damaged catalogue away first")?;
     if let Some(catalog) = &existing {
         ensure!(
             is_blank(catalog).await?,
             "the catalogue {} is not empty; to recover in its place, move it away first",
-            file.display()
+            dev_folder::catalog_file(dir).display()
         );
     }
     let recovery = Recovery::from_disks(lock_disks(&dir.join("nodes"))?, timeline).await?;
 
-    let folder = file.parent().unwrap_or(dir);
-    fs::create_dir_all(folder).with_context(|| format!("cannot make {}", folder.display()))?;
-    let catalog = existing.map_or_else(|| open_catalog(&file), Ok)?;
-    File::open(folder)?.sync_all()?;
-    lock.sync_all()?;
+    let catalog = existing.map_or_else(|| dev_folder::open_catalog(dir), Ok)?;
     Ok(recovery.fill(&catalog).await?)
-}
-
-fn open_catalog(file: &Path) -> Result<Catalog> {
-    let cannot = || format!("cannot open {}; if it is damaged, move it away", file.display());
-    Ok(Catalog::new(Embedded::open(file).with_context(cannot)?))
 }
 
 /// A disk that is dead must not keep the others from being read.

@@ -55,22 +55,28 @@ impl Catalog {
         &self,
         span: Span,
     ) -> impl Stream<Item = Result<Found<R>, CatalogError>> + Send + Unpin + use<R> {
-        let catalog = self.clone();
-        let pages = stream::try_unfold(Some(span), move |unread| {
-            let catalog = catalog.clone();
+        let records = |page: Vec<Entry>| stream::iter(page.into_iter().map(Found::try_from));
+        self.pages(span, Self::PAGE).map_ok(records).try_flatten()
+    }
+
+    /// The entries of `span`, whatever records they are, in pages of up to `size`. It is not one moment's view.
+    pub fn pages(
+        &self,
+        span: Span,
+        size: usize,
+    ) -> impl Stream<Item = Result<Vec<Entry>, CatalogError>> + Send + Unpin + use<> {
+        let store = self.0.clone();
+        Box::pin(stream::try_unfold(Some(span), move |unread| {
+            let store = store.clone();
             async move {
                 let Some(span) = unread else { return Ok(None) };
-                let page = catalog.0.range(&span, Self::PAGE).await?;
+                let page = store.range(&span, size).await?;
                 // Only a full page can have more after it.
-                let unread = page.get(Self::PAGE - 1).map(|last| Span {
-                    start: last.next_key(),
-                    ..span
-                });
-                let records = stream::iter(page.into_iter().map(Found::try_from));
-                Ok(Some((records, unread)))
+                let last = page.last().filter(|_| page.len() == size);
+                let unread = last.map(|last| span.past(last));
+                Ok(Some((page, unread)))
             }
-        });
-        Box::pin(pages.try_flatten())
+        }))
     }
 
     /// Every record of a table that is known to be small.
@@ -102,11 +108,6 @@ impl Catalog {
 
     pub async fn dump(&self, pages: tokio::sync::mpsc::Sender<Vec<Entry>>) -> Result<(), CatalogError> {
         self.0.dump(pages).await
-    }
-
-    /// The first `limit` entries of `span`, whatever records they are.
-    pub async fn entries(&self, span: &Span, limit: usize) -> Result<Vec<Entry>, CatalogError> {
-        self.0.range(span, limit).await
     }
 
     pub fn has_feed(&self) -> bool {

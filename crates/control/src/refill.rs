@@ -47,15 +47,13 @@ impl Refill {
             cluster: None,
         };
 
-        let mut rest = Span::everything();
-        loop {
-            let page = catalog.entries(&rest, PAGE).await?;
-            let Some(last) = page.last() else { return Ok(refill) };
-            rest = rest.past(last);
+        let mut pages = catalog.pages(Span::everything(), PAGE);
+        while let Some(page) = pages.try_next().await? {
             let keys = page.into_iter().map(|entry| entry.key);
             let leftovers = keys.filter(|key| !is_of::<Filling>(key) && !is_of::<Waiting>(key));
             refill.commit_all(leftovers.map(|key| (key, None))).await?;
         }
+        Ok(refill)
     }
 
     /// Applies writes to different keys, in any order.
@@ -123,7 +121,12 @@ impl Refill {
     }
 
     async fn commit_all(&self, writes: impl IntoIterator<Item = Write>) -> Result<(), ControlError> {
-        let batches = stream::iter(into_batches(writes)).map(Ok);
+        let bytes = |(key, value): &Write| key.len() + value.as_ref().map_or(0, Vec::len);
+        let batches = pack(writes, bytes).into_iter().map(|writes| Batch {
+            checks: Vec::new(),
+            writes,
+        });
+        let batches = stream::iter(batches).map(Ok);
         batches.try_for_each_concurrent(CALLS, |batch| self.commit(batch)).await
     }
 
@@ -154,24 +157,22 @@ fn is_of_its_catalog(key: &[u8]) -> bool {
         || is_of::<Waiting>(key)
 }
 
-fn into_batches(writes: impl IntoIterator<Item = Write>) -> Vec<Batch> {
-    let mut batches = Vec::<Batch>::new();
-    let mut batch_bytes = 0;
-    for (key, value) in writes {
-        let bytes = key.len() + value.as_ref().map_or(0, Vec::len);
-        match batches.last_mut() {
-            Some(batch) if batch_bytes + bytes <= BATCH_BYTES && batch.writes.len() < MAX_BATCH => {
-                batch.writes.push((key, value));
-                batch_bytes += bytes;
+/// Groups of items, in order, each of which fits a batch.
+pub(crate) fn pack<T>(items: impl IntoIterator<Item = T>, bytes_of: impl Fn(&T) -> usize) -> Vec<Vec<T>> {
+    let mut groups = Vec::<Vec<T>>::new();
+    let mut group_bytes = 0;
+    for item in items {
+        let bytes = bytes_of(&item);
+        match groups.last_mut() {
+            Some(group) if group_bytes + bytes <= BATCH_BYTES && group.len() < MAX_BATCH => {
+                group.push(item);
+                group_bytes += bytes;
             }
             _ => {
-                batches.push(Batch {
-                    checks: Vec::new(),
-                    writes: vec![(key, value)],
-                });
-                batch_bytes = bytes;
+                groups.push(vec![item]);
+                group_bytes = bytes;
             }
         }
     }
-    batches
+    groups
 }

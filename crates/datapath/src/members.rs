@@ -50,16 +50,17 @@ impl KnownNode {
 
 impl Members {
     pub async fn load(catalog: &Catalog) -> Result<Self, CatalogError> {
-        let (cluster, nodes, volumes) = tokio::try_join!(
-            catalog.get::<Cluster>(&()),
-            catalog.all::<Node>(),
-            catalog.all::<Volume>()
-        )?;
-        let cluster = cluster
-            .ok_or_else(|| CatalogError::Unavailable("it holds no cluster yet; start the coordinator".into()))?;
+        let no_cluster = || CatalogError::Unavailable("it holds no cluster yet; start the coordinator".into());
+        let cluster = catalog.get::<Cluster>(&()).await?.ok_or_else(no_cluster)?;
+        Self::load_for(catalog, cluster.record).await
+    }
+
+    /// For a catalogue that is still to get the cluster's record.
+    pub async fn load_for(catalog: &Catalog, cluster: Cluster) -> Result<Self, CatalogError> {
+        let (nodes, volumes) = tokio::try_join!(catalog.all::<Node>(), catalog.all::<Volume>())?;
         let nodes = nodes.into_iter().map(|found| (found.key, found.record)).collect();
         let volumes = volumes.into_iter().map(|found| (found.key, found.record)).collect();
-        Ok(Self::new(cluster.record, nodes, volumes))
+        Ok(Self::new(cluster, nodes, volumes))
     }
 
     pub fn new(cluster: Cluster, mut nodes: BTreeMap<String, Node>, volumes: BTreeMap<VolumeId, Volume>) -> Self {

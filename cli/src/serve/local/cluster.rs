@@ -2,13 +2,12 @@
 
 use std::{
     fs::{self, File},
-    path::Path,
     sync::Arc,
 };
 
 use anyhow::{Context, Result};
 use prometheus::Registry;
-use reweave_catalog::{Catalog, Embedded, records::Cluster};
+use reweave_catalog::{Catalog, records::Cluster};
 use reweave_control::{Control, establish};
 use reweave_datapath::{
     Gateway, Members, Peers,
@@ -21,10 +20,10 @@ use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    config::{LocalConfig, lock_dir},
+    config::LocalConfig,
     nodes::{Nodes, ensure_no_volumes},
 };
-use crate::{locations::CATALOG_FILE, serve::control_loop};
+use crate::{dev_folder, serve::control_loop};
 
 pub(crate) struct LocalCluster {
     pub(crate) control: Control,
@@ -39,12 +38,7 @@ impl LocalCluster {
     /// `lock` is from [`LocalConfig::lock_if_exists`].
     pub(crate) async fn start(config: LocalConfig, lock: Option<File>) -> Result<Self> {
         let dir = &config.dir;
-        let catalog_file = dir.join(CATALOG_FILE);
-        let existing = if catalog_file.exists() {
-            Some(open_catalog(&catalog_file)?)
-        } else {
-            None
-        };
+        let existing = dev_folder::existing_catalog(dir)?;
         let known = match &existing {
             Some(catalog) => load_members(catalog).await?,
             None => None,
@@ -63,26 +57,19 @@ impl LocalCluster {
             ensure_no_volumes(&dir.join("nodes"))?;
         }
 
-        for folder in [dir.join("catalog"), dir.join("nodes")] {
-            fs::create_dir_all(&folder).with_context(|| format!("cannot make {}", folder.display()))?;
-        }
-        let lock = match lock {
-            Some(lock) => lock,
-            None => lock_dir(dir)?,
-        };
-        let catalog = match existing {
-            Some(catalog) => catalog,
-            None => open_catalog(&catalog_file)?,
-        };
+        let nodes_dir = dir.join("nodes");
+        fs::create_dir_all(&nodes_dir).with_context(|| format!("cannot make {}", nodes_dir.display()))?;
+        let lock = lock.map_or_else(|| dev_folder::lock(dir), Ok)?;
+        let catalog = existing.map_or_else(|| dev_folder::open_catalog(dir), Ok)?;
         let keyring = config.keyring()?;
         let root = keyring.root().clone();
+        // The root key's file may be new.
         File::open(dir.join("catalog"))?.sync_all()?;
-        lock.sync_all()?;
 
         // Nodes that the new settings need must join before those are set.
         establish(&catalog, stored_settings.unwrap_or(&settings)).await?;
         let peers = Peers::new(Arc::new(Credentials::ephemeral()?));
-        let nodes = Nodes::new(dir.join("nodes"), catalog.clone(), peers.clone());
+        let nodes = Nodes::new(nodes_dir, catalog.clone(), peers.clone());
         nodes.start_all(&topology, known.as_ref(), config.replace_disks).await;
         establish(&catalog, &settings).await?;
 
@@ -116,11 +103,6 @@ impl LocalCluster {
             failed = control_loop::run(self.control, self.root, self.registry, admin) => failed,
         }
     }
-}
-
-fn open_catalog(file: &Path) -> Result<Catalog> {
-    let store = Embedded::open(file).with_context(|| format!("cannot open {}", file.display()))?;
-    Ok(Catalog::new(store))
 }
 
 /// `None` if the catalogue holds no cluster yet.

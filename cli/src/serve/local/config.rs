@@ -3,7 +3,7 @@
 use std::{
     fs::{self, File},
     io::ErrorKind,
-    path::{Path, PathBuf},
+    path::PathBuf,
 };
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -13,7 +13,10 @@ use reweave_datapath::Members;
 use reweave_placement::Topology;
 use reweave_types::RootKey;
 
-use crate::serve::{options::StripeOptions, private_file};
+use crate::{
+    dev_folder,
+    serve::{options::StripeOptions, private_file},
+};
 
 /// Of racks, and of nodes in each.
 const DEFAULT_COUNT: usize = 4;
@@ -41,7 +44,7 @@ impl LocalConfig {
         if !self.dir.exists() {
             return Ok(None);
         }
-        Ok(Some(lock_dir(&self.dir)?))
+        Ok(Some(dev_folder::lock(&self.dir)?))
     }
 
     pub(super) fn topology(&self, known: Option<&Members>) -> Result<Topology> {
@@ -116,19 +119,4 @@ fn parse_credentials(text: &str) -> Option<RootKey> {
         access_key: access_key.into(),
         secret_key: secret_key.into(),
     })
-}
-
-pub(super) fn lock_dir(dir: &Path) -> Result<File> {
-    let file = File::open(dir).with_context(|| format!("cannot open {}", dir.display()))?;
-    ensure!(
-        file.metadata()?.is_dir(),
-        "{} is not a directory; give another --dir",
-        dir.display()
-    );
-    ensure!(
-        file.try_lock().is_ok(),
-        "{} is in use by another `reweave dev`; stop that one, or give another --dir",
-        dir.display()
-    );
-    Ok(file)
 }

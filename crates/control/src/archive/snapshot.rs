@@ -4,6 +4,7 @@
 
 use std::time::Duration;
 
+use futures::TryStreamExt;
 use parking_lot::Mutex;
 use reweave_catalog::{
     Entry, Span,
@@ -155,11 +156,8 @@ impl Snapshots<'_> {
         let mut number = 0;
         let mut part = Vec::new();
         let mut part_bytes = 0;
-        let mut rest = Span::everything();
-        loop {
-            let page = self.term.catalog().entries(&rest, PAGE).await?;
-            let Some(last) = page.last() else { break };
-            rest = rest.past(last);
+        let mut pages = self.term.catalog().pages(Span::everything(), PAGE);
+        while let Some(page) = pages.try_next().await? {
             for entry in page {
                 if part_bytes >= file_bytes {
                     self.write(Kind::Part { snapshot, number }, &part).await?;

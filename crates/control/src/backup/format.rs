@@ -1,7 +1,7 @@
 //! Writes and reads the bytes of a backup.
 
 use futures::{Stream, StreamExt, stream};
-use reweave_catalog::{Catalog, Entry, Keyring, MAX_BATCH, records::Format};
+use reweave_catalog::{Catalog, Entry, Keyring, records::Format};
 use reweave_types::RootKey;
 use ring::{
     aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey},
@@ -14,13 +14,11 @@ use tokio::{
 };
 
 use super::key;
-use crate::error::ControlError;
+use crate::{error::ControlError, refill::pack};
 
 const MAGIC: &[u8; 16] = b"REWEAVE-BACKUP-1";
 /// Begins the backup of a cluster in the second format, so that an older program refuses it. Its frames are the same.
 const MAGIC_2: &[u8; 16] = b"REWEAVE-BACKUP-2";
-/// A page of this many bytes, and one more entry, fits a batch.
-const PAGE_BYTES: usize = 256 << 10;
 const MAX_FRAME_BYTES: u32 = 4 << 20;
 
 /// An entry of the catalogue, without its revision.
@@ -126,25 +124,12 @@ async fn with_header(
     Ok([&magic[..], &salt, &frame?].concat())
 }
 
-/// A restore commits each page as one batch.
+/// The first release restores each page as one batch.
 fn paginate(entries: Vec<Entry>) -> Vec<Page> {
-    let mut pages = Vec::<Page>::new();
-    let mut page_bytes = 0;
-    for Entry { key, value, .. } in entries {
-        let bytes = key.len() + value.len();
-        let entry = KeyValue { key, value };
-        match pages.last_mut() {
-            Some(page) if page_bytes + bytes <= PAGE_BYTES && page.len() < MAX_BATCH => {
-                page.push(entry);
-                page_bytes += bytes;
-            }
-            _ => {
-                pages.push(vec![entry]);
-                page_bytes = bytes;
-            }
-        }
-    }
-    pages
+    let pairs = entries
+        .into_iter()
+        .map(|Entry { key, value, .. }| KeyValue { key, value });
+    pack(pairs, |pair| pair.key.len() + pair.value.len())
 }
 
 pub(super) struct Reader<R> {

@@ -7,12 +7,13 @@ mod choose;
 mod read;
 mod sources;
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, future::ready, sync::Arc};
 
+use futures::TryStreamExt;
 use itertools::Itertools;
 use reweave_catalog::{
-    Catalog, Span, Table,
-    records::{Cluster, Filling, Hold, Leader, Node, Origin, Time, Timeline, Volume, Waiting},
+    Catalog, Entry, Span, Table,
+    records::{Cluster, Filling, Hold, Leader, Origin, Time, Timeline, Waiting},
 };
 use reweave_datapath::{Members, Peers};
 use reweave_types::VolumeId;
@@ -62,15 +63,8 @@ pub async fn is_blank(catalog: &Catalog) -> Result<bool, ControlError> {
     if catalog.get::<Filling>(&()).await?.is_some() {
         return Ok(true);
     }
-    let mut rest = Span::everything();
-    loop {
-        let page = catalog.entries(&rest, PAGE).await?;
-        let Some(last) = page.last() else { return Ok(true) };
-        rest = rest.past(last);
-        if !page.iter().all(|entry| is_of_unused_cluster(&entry.key)) {
-            return Ok(false);
-        }
-    }
+    let is_unused = |page: Vec<Entry>| ready(page.iter().all(|entry| is_of_unused_cluster(&entry.key)));
+    Ok(catalog.pages(Span::everything(), PAGE).try_all(is_unused).await?)
 }
 
 /// What a coordinator and agents leave in a catalogue that no node has joined. The first covers its sections.
@@ -124,7 +118,7 @@ impl Recovery {
         self.write_snapshot(&mut refill).await?;
         self.write_journal(&mut refill).await?;
 
-        let members = load_members(catalog, refill.cluster()?).await?;
+        let members = Members::load_for(catalog, refill.cluster()?).await?;
         let absent = self.absent_volumes(&members);
         let hold = if choose::is_outrun(&self.reader, &self.choice) {
             Some("the catalogue was recovered without the archive's newest commits")
@@ -203,21 +197,12 @@ fn vanished() -> ControlError {
     ControlError::Invalid("a volume stopped answering in mid-recovery; run it again".into())
 }
 
-async fn load_members(catalog: &Catalog, cluster: Cluster) -> Result<Members, ControlError> {
-    let (nodes, volumes) = tokio::try_join!(catalog.all::<Node>(), catalog.all::<Volume>())?;
-    let nodes = nodes.into_iter().map(|found| (found.key, found.record)).collect();
-    let volumes = volumes.into_iter().map(|found| (found.key, found.record)).collect();
-    Ok(Members::new(cluster, nodes, volumes))
-}
-
 /// The cluster's record is still to come, and takes the place of the filling's.
 async fn count_records(catalog: &Catalog) -> Result<u64, ControlError> {
     let mut records = 0;
-    let mut rest = Span::everything();
-    loop {
-        let page = catalog.entries(&rest, PAGE).await?;
-        let Some(last) = page.last() else { return Ok(records) };
-        rest = rest.past(last);
+    let mut pages = catalog.pages(Span::everything(), PAGE);
+    while let Some(page) = pages.try_next().await? {
         records += page.iter().filter(|entry| !is_of::<Waiting>(&entry.key)).count() as u64;
     }
+    Ok(records)
 }
