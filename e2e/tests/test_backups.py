@@ -8,6 +8,7 @@ from pathlib import Path
 import boto3
 import pytest
 from botocore.config import Config
+from botocore.exceptions import ClientError
 
 from rig.cluster import Cluster, Hosts
 from rig.processes import ACCESS_KEY, ENVIRONMENT, SECRET_KEY, eventually, free_address
@@ -27,7 +28,16 @@ def vault(tmp_path: Path) -> Iterator[Cluster]:
         store.start("minio", command, f"http://{address}/minio/v2/metrics/cluster").wait_ready()
 
         s3 = store.client()
-        s3.create_bucket(Bucket="locked", ObjectLockEnabledForBucket=True)
+
+        def make_bucket() -> object:
+            try:
+                return s3.create_bucket(Bucket="locked", ObjectLockEnabledForBucket=True)
+            except ClientError as error:
+                if error.response["Error"]["Code"] != "XMinioServerNotInitialized":
+                    raise
+                return None
+
+        eventually("MinIO serving S3", make_bucket)
         s3.put_object_lock_configuration(
             Bucket="locked",
             ObjectLockConfiguration={
