@@ -45,7 +45,7 @@ pub use integrity::{Lost, LostObject};
 pub use job::{Job, JobKind, JobSpec, LinkBytes, Phase, Report};
 pub use manage::{
     ClusterHealth, FormatStatus, KeyInfo, KeySpec, KeyStatus, ListedKey, NodeReport, NodeState, Overview, Status,
-    StripeCounts, establish,
+    StripeCounts, establish, establish_in,
 };
 pub use policy::Policy;
 pub use reclaim::{Freed, Leftover, LeftoverTotal, Leftovers};

@@ -2,6 +2,8 @@
 
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 
+use reweave_catalog::records::Format;
+
 use super::observed::Observed;
 use crate::{
     api::{ClusterStatus, StorageCluster},
@@ -32,7 +34,7 @@ pub(super) enum Step {
     GiveUp(String),
     Forget(String),
     /// Makes a new cluster in a blank catalogue.
-    Establish,
+    Establish(Format),
     /// Starts to fill it from the archive instead.
     Recover,
 }

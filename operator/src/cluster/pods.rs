@@ -31,12 +31,17 @@ pub(super) fn is_ready(pod: &Pod) -> bool {
     pod.metadata.deletion_timestamp.is_none() && condition(pod, "Ready").is_some_and(|ready| ready.status == "True")
 }
 
+pub(super) fn running_since(pod: &Pod) -> Option<Timestamp> {
+    let state = containers(pod).first()?.state.as_ref()?;
+    Some(state.running.as_ref()?.started_at.as_ref()?.0)
+}
+
 pub(super) fn keeps_crashing(pod: &Pod) -> bool {
     let restarts: i32 = containers(pod).iter().map(|container| container.restart_count).sum();
     restarts >= 2 && waiting_reason(pod).is_some_and(|reason| reason == CRASH_LOOP)
 }
 
-/// It has a node, and yet for so long its container has not run, for some other cause than its image.
+/// It has a node, and yet for so long its container has not run, and not for a failed pull. A slow one looks the same.
 pub(super) fn is_stuck(pod: &Pod, long: Duration, now: Timestamp) -> bool {
     let waits = waiting_reason(pod).is_some_and(|reason| !reason.contains("Image"));
     waits && changed_at(pod).is_some_and(|at| at + long <= now)

@@ -166,7 +166,7 @@ async fn take(step: &Step, operator: &Operator, cluster: &StorageCluster, host: 
         Step::Drain { nodes, draining } => control()?.set_draining(nodes, *draining).await?,
         Step::GiveUp(node) => control()?.give_up_on(node).await?,
         Step::Forget(node) => control()?.remove_node(node).await?,
-        Step::Establish => host()?.recovery.establish(&cluster.spec.settings()?).await?,
+        Step::Establish(format) => host()?.recovery.establish(*format, &cluster.spec.settings()?).await?,
         Step::Recover => host()?.recovery.start(),
     }
     tracing::info!("{}: {step:?}", cluster.full_name());

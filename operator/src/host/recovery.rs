@@ -7,12 +7,12 @@ use k8s_openapi::jiff::Timestamp;
 use parking_lot::Mutex;
 use reweave_catalog::{
     Catalog, CatalogError, Found,
-    records::{Cluster, Settings, Waiting},
+    records::{Cluster, Format, Settings, Waiting},
 };
 use reweave_control::{
     ControlError,
     archive::{self, Recovered},
-    backup, establish,
+    backup, establish_in,
 };
 use reweave_datapath::{Peer, Peers};
 use reweave_types::ClusterId;
@@ -31,9 +31,16 @@ pub(crate) struct Vacancy {
     pub(crate) since: Timestamp,
     /// Those that wait and answer, by name.
     pub(crate) agents: BTreeMap<String, Waiting>,
+    /// Some agent has said that it waits, whether or not it answers.
+    pub(crate) has_reports: bool,
     pub(crate) is_recovering: bool,
     /// Why the last recovery failed.
     pub(crate) failure: Option<String>,
+}
+
+struct WaitingAgents {
+    answering: BTreeMap<String, Waiting>,
+    count: usize,
 }
 
 /// Kubernetes does not say when a volume was offered or a claim bound.
@@ -82,23 +89,24 @@ impl Recovery {
     pub(crate) async fn vacancy(&self) -> Option<Vacancy> {
         // Read first, so that a recovery which ends meanwhile is not started again.
         let is_recovering = self.is_running();
-        let agents = self.waiting_agents().await.ok().flatten();
+        let waiting = self.waiting_agents().await.ok().flatten();
 
         let mut state = self.state.lock();
-        let Some(agents) = agents else {
+        let Some(WaitingAgents { answering, count }) = waiting else {
             state.vacant_since = None;
             return None;
         };
         Some(Vacancy {
             since: *state.vacant_since.get_or_insert_with(Timestamp::now),
-            agents,
+            agents: answering,
+            has_reports: count > 0,
             is_recovering,
             failure: state.failure.clone(),
         })
     }
 
     /// A cluster that no node has joined counts for nothing beside the volumes of another.
-    async fn waiting_agents(&self) -> Result<Option<BTreeMap<String, Waiting>>, ControlError> {
+    async fn waiting_agents(&self) -> Result<Option<WaitingAgents>, ControlError> {
         if !backup::is_vacant(&self.catalog).await? {
             return Ok(None);
         }
@@ -112,9 +120,10 @@ impl Recovery {
             Some((peer.name, record))
         };
         let answers = join_all(self.catalog.all().await?.into_iter().map(ask)).await;
-        let agents: BTreeMap<_, _> = answers.into_iter().flatten().collect();
-        let has_volumes = agents.values().any(|agent| agent.volumes > 0);
-        Ok((has_volumes || !has_cluster).then_some(agents))
+        let count = answers.len();
+        let answering: BTreeMap<_, _> = answers.into_iter().flatten().collect();
+        let has_volumes = answering.values().any(|agent| agent.volumes > 0);
+        Ok((has_volumes || !has_cluster).then_some(WaitingAgents { answering, count }))
     }
 
     pub(crate) fn note_disks(&self, digest: String) -> Timestamp {
@@ -129,8 +138,8 @@ impl Recovery {
         self.task.lock().as_ref().is_some_and(|task| !task.is_finished())
     }
 
-    pub(crate) async fn establish(&self, settings: &Settings) -> Result<(), ControlError> {
-        establish(&self.catalog, settings).await.map(drop)
+    pub(crate) async fn establish(&self, format: Format, settings: &Settings) -> Result<(), ControlError> {
+        establish_in(format, &self.catalog, settings).await.map(drop)
     }
 
     /// It may take minutes, so it runs apart from the reconciler. One that is cut short can be run again.

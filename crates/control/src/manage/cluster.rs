@@ -12,6 +12,11 @@ use crate::error::ControlError;
 
 /// Makes the cluster's record, or gives the cluster that exists these settings for its new stripes.
 pub async fn establish(catalog: &Catalog, settings: &Settings) -> Result<ClusterId, ControlError> {
+    establish_in(Format::NEWEST, catalog, settings).await
+}
+
+/// As [`establish`], for nodes that may know only an older format. A cluster that exists keeps its own.
+pub async fn establish_in(format: Format, catalog: &Catalog, settings: &Settings) -> Result<ClusterId, ControlError> {
     settings.check().map_err(ControlError::Invalid)?;
     loop {
         let old = catalog.get::<VersionedCluster>(&()).await?;
@@ -26,7 +31,7 @@ pub async fn establish(catalog: &Catalog, settings: &Settings) -> Result<Cluster
         let settings = settings.clone();
         let new = VersionedCluster {
             cluster: Cluster { id, settings },
-            format: old.as_ref().map_or(Format::NEWEST, |old| old.format),
+            format: old.as_ref().map_or(format, |old| old.format),
         };
         let batch = Batch::default()
             .expect::<Cluster>(&(), old.map(|old| old.revision))

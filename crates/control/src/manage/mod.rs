@@ -12,7 +12,7 @@ mod reporter;
 mod sealing;
 mod status;
 
-pub use cluster::establish;
+pub use cluster::{establish, establish_in};
 pub(crate) use format::FormatRaiser;
 pub use format::FormatStatus;
 pub(crate) use gauges::Gauges;

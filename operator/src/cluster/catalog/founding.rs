@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use k8s_openapi::api::core::v1::{PersistentVolumeClaim, PodSpec};
 
-use super::slots::{FOUNDING, LOSS_SEEN, SET_ASIDE, STAGE, Slot, Slots, TAKEN_OVER};
+use super::slots::{ARCHIVED, FOUNDING, LOSS_SEEN, SET_ASIDE, STAGE, Slot, Slots, TAKEN_OVER};
 use crate::{
     change::{Annotations, Change},
     cluster::{
@@ -69,7 +69,7 @@ fn was_loss_seen(slots: &Slots) -> bool {
 }
 
 fn may_lack_archive(slots: &Slots) -> bool {
-    slots.context.cluster.spec.hold_format == Some(true)
+    slots.all.iter().all(|slot| slot.annotation(ARCHIVED).is_none())
 }
 
 /// What is to change on a slot's claim, for [`end_earlier`] to go by.
@@ -83,6 +83,11 @@ pub(super) fn marks(slots: &Slots, slot: &Slot) -> Annotations {
         marks.insert(LOSS_SEEN, None);
     } else if is_down && !cluster.spec.catalog.recover {
         marks.insert(LOSS_SEEN, cluster.metadata.uid.clone());
+    }
+    if let Some(control) = &observed.control
+        && control.archive.age_seconds.is_some()
+    {
+        marks.insert(ARCHIVED, Some("true".into()));
     }
     if slot.stage != Stage::New {
         marks.insert(TAKEN_OVER, None);
@@ -117,11 +122,13 @@ pub(super) fn remedy(slots: &Slots) -> &'static str {
     if slots.context.observed.quorum.is_some() || slots.are_founding() {
         ""
     } else if may_lack_archive(slots) {
-        ". With spec.holdFormat there may be no archive, so spec.catalog.recover does not give up on these members"
-    } else if slots.context.cluster.spec.catalog.recover && !was_loss_seen(slots) {
+        ". This cluster was never seen to have an archive, so spec.catalog.recover does not give up on these members"
+    } else if was_loss_seen(slots) {
+        ". If most members are lost for good, set spec.catalog.recover to true"
+    } else if slots.context.cluster.spec.catalog.recover {
         ". If most members are lost for good, set spec.catalog.recover to false, and when this says so, to true again"
     } else {
-        ". If most members are lost for good, set spec.catalog.recover to true"
+        ""
     }
 }
 

@@ -79,7 +79,7 @@ fn why_unhealthy(slots: &Slots) -> Option<Problem> {
     if observed.quorum.as_ref().is_some_and(|quorum| quorum.full) {
         return Some(Problem::new(
             Reason::CatalogFull,
-            "the catalogue is full; move it to PostgreSQL, or if spec.catalog.size is under 20Gi, expand its claims and raise that",
+            "the catalogue is full; delete objects, move it to PostgreSQL, or if spec.catalog.size is under 20Gi, expand its claims and raise that",
         ));
     }
 

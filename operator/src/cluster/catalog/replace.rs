@@ -8,7 +8,7 @@ use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod};
 
 use super::{
     founding::set_aside,
-    slots::{Slot, Slots},
+    slots::{Slot, Slots, TAKEN_OVER},
 };
 use crate::{
     change::Change,
@@ -77,14 +77,14 @@ fn has_failed(slots: &Slots, slot: &Slot) -> bool {
     revision_works && (keeps_crashing(pod) || long_away)
 }
 
-/// Deletes the pod of a member that etcd has removed, and its claim unless an agent shares that.
+/// Deletes the pod of a member that etcd has removed, and its claim unless that may have chunks or an earlier etcd.
 fn discard(slots: &Slots, slot: &Slot, claim: &PersistentVolumeClaim, plan: &mut Plan) {
     // First, or a pod that is still meant for the old domain could bind the new claim.
     if let Some(domain) = slots.free_domain(slot) {
         let workload = slots.workload(slot, &slots.domains[domain]);
         plan.change(Change::apply(workload, slot.workload));
     }
-    if disks::may_hold_chunks(claim) {
+    if disks::may_hold_chunks(claim) || slot.annotation(TAKEN_OVER).is_some() {
         plan.change(set_aside(slots, claim));
     } else {
         plan.change(Change::delete(claim));

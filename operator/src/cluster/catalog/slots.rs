@@ -32,6 +32,8 @@ pub(super) const FOUNDING: &str = "reweave.io/founding";
 pub(super) const LOSS_SEEN: &str = "reweave.io/loss-seen";
 /// A new founding has it from an earlier one, and its member has yet to answer.
 pub(super) const TAKEN_OVER: &str = "reweave.io/taken-over";
+/// The cluster was seen to have an archive, without which etcd is never given up.
+pub(super) const ARCHIVED: &str = "reweave.io/archived";
 /// It is no slot's any more, and is kept for what it holds.
 pub(super) const SET_ASIDE: &str = "reweave.io/set-aside";
 

@@ -1,5 +1,7 @@
 //! Whether the disks are blank enough for a new cluster. Once agents have joined one, no recovery can follow.
 
+use std::time::Duration;
+
 use reweave_catalog::records::DiskContent;
 
 use super::{search, volumes};
@@ -9,11 +11,15 @@ use crate::{
         disks::{self, Holds},
         observed::is_bound,
         plan::Context,
+        pods::running_since,
         roster::{Agent, Roster},
     },
     host::Vacancy,
     problem::short_list,
 };
+
+/// An agent that tells of its disks at all does so within seconds.
+const REPORT_WITHIN: Duration = Duration::from_secs(60);
 
 pub(super) fn agents_with(vacancy: &Vacancy, wanted: &[DiskContent]) -> Vec<String> {
     let mut agents = vacancy.agents.clone();
@@ -71,4 +77,20 @@ pub(super) fn are_most_blank(context: &Context, roster: &Roster, vacancy: &Vacan
     };
     let blank = roster.names(is_blank).len();
     blank * 2 > roster.names(|agent| agent.selected && has_say(agent)).len()
+}
+
+/// Whether this is a first install with the first release's image, whose agents never tell of their disks.
+pub(super) fn are_agents_old(context: &Context, roster: &Roster, vacancy: &Vacancy) -> bool {
+    let Context { cluster, observed, .. } = context;
+    let is_first_install =
+        !cluster.spec.catalog.recover && !roster.agents.iter().any(|agent| has_served(context, agent));
+    if !is_first_install || cluster.spec.image.is_none() || vacancy.has_reports {
+        return false;
+    }
+    let is_mute = |agent: &Agent| {
+        let since = agent.pod.and_then(running_since);
+        since.is_some_and(|since| since.max(vacancy.since) + REPORT_WITHIN <= observed.now)
+    };
+    let has_volumes = |agent: &Agent| agent.selected && !search::lacks_volumes(context, roster, agent);
+    roster.names(is_mute).len() * 2 > roster.names(has_volumes).len()
 }

@@ -8,7 +8,7 @@ mod volumes;
 use std::time::Duration;
 
 use blank::agents_with;
-use reweave_catalog::records::DiskContent;
+use reweave_catalog::records::{DiskContent, Format};
 
 use super::{
     disks::{self, Holds},
@@ -77,14 +77,10 @@ pub(super) fn plan(context: &Context, roster: &Roster, valid: bool, plan: &mut P
             return waiting("looking for disks with chunks".into());
         }
     }
-    let hint = if cluster.spec.image.is_some() && vacancy.agents.is_empty() {
-        "; if spec.image is of release 0.1.0, whose agents never tell of their disks, remove it"
-    } else {
-        ""
-    };
+    let are_agents_old = blank::are_agents_old(context, roster, vacancy);
     let awaited = roster.names(|agent| is_awaited(context, roster, vacancy, agent));
-    if !awaited.is_empty() {
-        return waiting(format!("waiting for the agents of {}{hint}", short_list(&awaited)));
+    if !awaited.is_empty() && !are_agents_old {
+        return waiting(format!("waiting for the agents of {}", short_list(&awaited)));
     }
 
     if !agents_with(vacancy, &[DiskContent::Volume]).is_empty() {
@@ -102,12 +98,14 @@ pub(super) fn plan(context: &Context, roster: &Roster, valid: bool, plan: &mut P
     if let Some(trace) = blank::trace_of_cluster(context, roster, vacancy) {
         return Some(Problem::new(Reason::CatalogLost, trace));
     }
-    if !blank::are_most_blank(context, roster, vacancy) {
-        return waiting(format!(
-            "waiting for most agents, to see that their disks can be read and are blank{hint}"
-        ));
-    }
-    plan.steps.push(Step::Establish);
+    let format = if are_agents_old {
+        Format::V1
+    } else if blank::are_most_blank(context, roster, vacancy) {
+        Format::NEWEST
+    } else {
+        return waiting("waiting for most agents, to see that their disks can be read and are blank".into());
+    };
+    plan.steps.push(Step::Establish(format));
     Some(Problem::new(Reason::CatalogUnavailable, "making a new cluster"))
 }
 

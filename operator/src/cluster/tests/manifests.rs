@@ -104,6 +104,12 @@ impl Transcript {
             Change::Evict(_) => "evict",
         };
         let mut object = change.object().clone();
+        // The release had no archive to mark. No pod depends on a claim's annotations.
+        if change.kind() == "PersistentVolumeClaim"
+            && let Some(Value::Object(annotations)) = object.pointer_mut("/metadata/annotations")
+        {
+            annotations.remove("reweave.io/archived");
+        }
         object.sort_all_objects();
         if let Some(Value::Object(secrets)) = object.get_mut("stringData") {
             for value in secrets.values_mut() {

@@ -1,4 +1,4 @@
-//! What else may be wrong while the catalogue is blank or lost, and must cost no data and no install.
+//! What else may be wrong while the catalogue is blank or lost, and must cost no data.
 
 use k8s_openapi::api::core::v1::PersistentVolumeSpec;
 use kube::ResourceExt;
@@ -6,6 +6,7 @@ use kube::ResourceExt;
 use super::{
     recovery::{NONE, assert_recovered, assert_says, chunks, member_machine, running, set_recover},
     site::{Disk, Fault, Site},
+    world::ALL_STEPS,
 };
 use crate::{
     cluster::{manifest::agent, plan::Step},
@@ -13,7 +14,7 @@ use crate::{
 };
 
 /// In ticks: longer than any wait.
-const LONG: usize = 70;
+pub(super) const LONG: usize = 70;
 
 fn spec<'a>(site: &'a mut Site, volume: &str) -> &'a mut PersistentVolumeSpec {
     site.volumes.get_mut(volume).unwrap().spec.as_mut().unwrap()
@@ -25,7 +26,7 @@ fn free(site: &Site) -> Vec<String> {
     volumes.into_keys().collect()
 }
 
-fn steps(site: &Site) -> Vec<Step> {
+pub(super) fn steps(site: &Site) -> Vec<Step> {
     site.fillings.iter().map(|(step, _)| step.clone()).collect()
 }
 
@@ -72,34 +73,44 @@ fn a_cluster_that_is_made_again_with_the_field_keeps_an_etcd_that_is_slow_to_sta
 
 #[test]
 fn an_etcd_that_may_have_no_archive_is_not_given_up() {
-    let mut site = running(2);
-    site.world.cluster.spec.hold_format = Some(true);
+    let mut site = Site::new(2);
+    site.world.control.archive.age_seconds = None;
+    site.settle();
     let folder = site.folder.clone();
     for machine in [0, 1].map(|slot| member_machine(&site, slot)) {
         site.world.machine(&machine).ready = false;
     }
     site.settle();
     set_recover(&mut site, true);
-    assert_says(&site, ConditionType::CatalogHealthy, "NoQuorum", "holdFormat");
+    assert_says(
+        &site,
+        ConditionType::CatalogHealthy,
+        "NoQuorum",
+        "never seen to have an archive",
+    );
     assert_eq!(site.folder, folder);
 }
 
 #[test]
-fn etcd_starts_afresh_on_other_disks_if_its_own_are_dead() {
-    let mut site = running(3);
-    for slot in 0..2 {
-        let disk = site.disk_of(&format!("main-catalog-{slot}")).unwrap();
-        site.disks.get_mut(&disk).unwrap().fault = Some(Fault::Unmountable);
-    }
-    let claims = site.world.observed.claims.len();
-    site.settle();
-    set_recover(&mut site, true);
-    site.run(30);
-    site.settle();
+fn etcd_starts_afresh_on_other_disks_if_its_own_are_dead_and_keeps_their_claims() {
+    for dead in [2, 1] {
+        let mut site = running(3);
+        for slot in 0..2 {
+            let disk = site.disk_of(&format!("main-catalog-{slot}")).unwrap();
+            let disk = site.disks.get_mut(&disk).unwrap();
+            disk.etcd_folders.clear();
+            disk.fault = (slot < dead).then_some(Fault::Unmountable);
+        }
+        let claims = site.world.observed.claims.len();
+        site.settle();
+        set_recover(&mut site, true);
+        site.run(LONG);
+        site.settle();
 
-    assert_recovered(&site, &chunks(&site));
-    assert_eq!(site.world.problems(), NONE);
-    assert_eq!(site.world.observed.claims.len(), claims + 2);
+        assert_recovered(&site, &chunks(&site));
+        assert_eq!(site.world.problems(), NONE);
+        assert_eq!(site.world.observed.claims.len(), claims + dead);
+    }
 }
 
 #[test]
@@ -144,7 +155,7 @@ fn an_empty_disk_is_kept_while_chunks_are_missing() {
 
 #[test]
 fn somebody_elses_volume_cannot_be_wiped_and_is_given_back_as_it_was() {
-    for max_steps in [usize::MAX, 1] {
+    for max_steps in [ALL_STEPS, 1] {
         let (mut site, spare) = reinstalled();
         site.max_steps = max_steps;
         site.disks.get_mut(&spare).unwrap().fault = Some(Fault::Foreign);
@@ -185,41 +196,6 @@ fn asking_for_a_recovery_makes_no_new_cluster_beside_traces_of_an_old_one() {
         set_recover(&mut site, true);
         assert_eq!(site.fillings, [], "{trace}");
         assert_says(&site, ConditionType::Ready, "CatalogLost", "no disk of chunks");
-    }
-}
-
-#[test]
-fn a_first_install_does_not_wait_for_machines_without_volumes() {
-    let mut site = Site::new(2);
-    site.disks.retain(|name, _| &name[2..4] == "n1");
-    site.offer_disks();
-    site.settle();
-    assert_eq!(steps(&site), [Step::Establish]);
-}
-
-#[test]
-fn agents_that_never_report_are_blamed_on_their_image_if_the_spec_names_one() {
-    let mut site = Site::new(2);
-    site.world.cluster.spec.image = Some("old".into());
-    site.tainted = site.world.observed.machines.keys().cloned().collect();
-    site.settle();
-    assert_says(&site, ConditionType::Ready, "CatalogUnavailable", "spec.image");
-}
-
-#[test]
-fn the_search_leaves_its_volumes_to_an_agent_that_waits_for_something_else() {
-    let machines: Vec<_> = Site::new(2).world.observed.machines.keys().cloned().collect();
-    for tainted in [1, 8] {
-        let mut site = Site::new(2);
-        site.tainted = machines[..tainted].iter().cloned().collect();
-        set_recover(&mut site, true);
-        assert_eq!(site.fillings.len(), usize::from(tainted == 1));
-
-        site.tainted.clear();
-        site.settle();
-        assert_eq!(steps(&site), [Step::Establish]);
-        assert_eq!(site.world.problems(), NONE);
-        assert_eq!(site.served_chunks().len(), 8);
     }
 }
 

@@ -1,6 +1,7 @@
 //! Tests of the plans, in a model of what they act on.
 
 mod binding;
+mod first_install;
 mod kubernetes;
 mod manifests;
 mod mishaps;

@@ -5,6 +5,8 @@ use std::collections::BTreeSet;
 use kube::ResourceExt;
 use serde_json::json;
 
+use reweave_catalog::records::Format;
+
 use super::{
     kubernetes::typed,
     site::{Disk, Site},
@@ -75,7 +77,7 @@ fn a_first_install_needs_no_help_and_the_field_does_it_no_harm() {
         site.world.cluster.spec.catalog.recover = recover;
         site.settle();
 
-        assert_eq!(site.fillings, [(Step::Establish, BTreeSet::new())]);
+        assert_eq!(site.fillings, [(Step::Establish(Format::NEWEST), BTreeSet::new())]);
         assert_eq!(site.world.problems(), NONE);
         assert_eq!(finding(&site, ConditionType::Recovered), None);
         assert_eq!(site.world.observed.claims.len(), 8 + 3);

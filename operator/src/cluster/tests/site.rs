@@ -15,7 +15,7 @@ use serde_json::json;
 
 use super::{
     kubernetes::{self, claims_of, is_working, typed},
-    world::World,
+    world::{ALL_STEPS, World},
 };
 use crate::{
     cluster::{observed::Observed, plan::Step, pods::node_of, recovery},
@@ -23,6 +23,8 @@ use crate::{
 };
 
 const TICK: Duration = Duration::from_secs(10);
+/// Its agents tell nothing of their disks.
+pub(super) const OLD_IMAGE: &str = "first-release";
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(super) struct Disk {
@@ -57,6 +59,7 @@ pub(super) struct Site {
     /// The machines that take no agent, and the workloads that get no pod.
     pub(super) tainted: BTreeSet<String>,
     pub(super) over_quota: BTreeSet<String>,
+    pub(super) are_agents_unreachable: bool,
     disks_at_hand: LastChange,
 }
 
@@ -80,10 +83,11 @@ impl Site {
             folder: String::new(),
             filled: BTreeSet::new(),
             fillings: Vec::new(),
-            max_steps: usize::MAX,
+            max_steps: ALL_STEPS,
             ticks: 0,
             tainted: BTreeSet::new(),
             over_quota: BTreeSet::new(),
+            are_agents_unreachable: false,
             disks_at_hand: LastChange::default(),
         };
         site.offer_disks();
@@ -101,6 +105,11 @@ impl Site {
             ..Observed::default()
         };
         self.fillings.clear();
+    }
+
+    /// etcd keeps its quorum, and has no records.
+    pub(super) fn lose_catalog(&mut self) {
+        self.filled.clear();
     }
 
     fn is_running(&self, pod: &Pod) -> bool {
@@ -184,6 +193,9 @@ impl Site {
             if self.cannot_mount(&pod) {
                 let waiting = json!([{ "state": { "waiting": { "reason": "ContainerCreating" } } }]);
                 pod.status.as_mut().unwrap().container_statuses = typed(waiting);
+            } else if self.is_running(&pod) {
+                let running = json!([{ "state": { "running": { "startedAt": pod.metadata.creation_timestamp } } }]);
+                pod.status.as_mut().unwrap().container_statuses = typed(running);
             }
 
             if node_of(&pod).is_none() {
@@ -213,7 +225,8 @@ impl Site {
             disks: disks.map(|(dir, disk)| (dir, content(&self.disks[&disk]))).collect(),
         };
         let name = flag(pod, "--name").next()?;
-        (!report.disks.is_empty()).then(|| (name.into(), report))
+        let is_old = pod.spec.as_ref()?.containers[0].image.as_deref() == Some(OLD_IMAGE);
+        (!is_old && !report.disks.is_empty()).then(|| (name.into(), report))
     }
 
     fn tick(&mut self) {
@@ -224,19 +237,22 @@ impl Site {
         self.run_pods();
         self.world.run_servers();
 
-        let agents = self
+        let mut agents: BTreeMap<_, _> = self
             .world
             .observed
             .pods
             .values()
             .filter_map(|pod| self.report(pod))
             .collect();
+        let has_reports = !agents.is_empty();
+        agents.retain(|_, _| !self.are_agents_unreachable);
         let observed = &mut self.world.observed;
         if observed.quorum.is_some() && !self.filled.contains(&self.folder) {
             observed.control = None;
             observed.vacancy = Some(Vacancy {
                 since: was_blank.map_or(observed.now, |vacancy| vacancy.since),
                 agents,
+                has_reports,
                 ..Vacancy::default()
             });
         }
@@ -253,7 +269,7 @@ impl Site {
     fn take(&mut self, step: Step) {
         match &step {
             Step::Change(change) if change.kind() == "PersistentVolume" => kubernetes::write(&mut self.volumes, change),
-            Step::Establish | Step::Recover => {
+            Step::Establish(_) | Step::Recover => {
                 assert!(self.filled.insert(self.folder.clone()));
                 self.fillings.push((step, self.served_chunks()));
             }

@@ -153,7 +153,7 @@ impl World {
                 self.control.status.nodes.retain(|report| report.name != *node);
                 self.control.locations.remove(node);
             }
-            Step::Establish | Step::Recover => panic!("the catalogue is not blank"),
+            Step::Establish(_) | Step::Recover => panic!("the catalogue is not blank"),
         }
     }
 
