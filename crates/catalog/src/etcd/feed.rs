@@ -1,8 +1,9 @@
 //! The feed, as one watch on one member.
 
-use std::collections::VecDeque;
+use std::{collections::VecDeque, time::Duration};
 
-use futures::{StreamExt, stream};
+use futures::{FutureExt, StreamExt, stream};
+use tokio::time::sleep;
 use tonic::Streaming;
 
 use super::{
@@ -11,6 +12,9 @@ use super::{
     wire::{self, Event, RangeRequest, RangeResponse, WatchCreate, WatchRequest, WatchResponse},
 };
 use crate::{CatalogError, Change, Commit, Feed, Revision, feed::fell_behind};
+
+/// etcd sends each commit by itself, and waking for each costs more than handling it.
+const GATHER_FOR: Duration = Duration::from_millis(50);
 
 struct Follower {
     responses: Streaming<WatchResponse>,
@@ -79,7 +83,14 @@ impl Follower {
             if let Some(commit) = self.ready.pop_front() {
                 return Ok(commit);
             }
-            match self.responses.message().await {
+            let response = match self.responses.message().now_or_never() {
+                Some(response) => response,
+                None => {
+                    sleep(GATHER_FOR).await;
+                    self.responses.message().await
+                }
+            };
+            match response {
                 Ok(Some(response)) => self.take(response)?,
                 Ok(None) => return Err(unavailable("the member closed it")),
                 Err(status) => return Err(unavailable(status.message())),
