@@ -1,5 +1,6 @@
 """A cluster in a namespace of its own, which loses its catalogue twice."""
 
+import json
 import shutil
 import time
 from pathlib import Path
@@ -53,13 +54,35 @@ def listing(files: Objects) -> Any:
     return files.s3.list_objects_v2(Bucket="files")["Contents"]
 
 
-def change_and_list(files: Objects) -> Any:
+def change(files: Objects) -> None:
     files.put(10, 5000, *[700_000] * 6)
     overwritten, deleted = list(files.bodies)[-2:]
     files.bodies[overwritten] = b"written again"
     files.s3.put_object(Bucket="files", Key=overwritten, Body=files.bodies[overwritten])
     files.s3.delete_object(Bucket="files", Key=deleted)
     del files.bodies[deleted]
+
+
+def run_job(kind: str) -> Any:
+    return json.loads(kubectl("reweave", kind, "--wait", HERE, f"--cluster={SPACE}", "-o", "json"))
+
+
+def compact_and_repair(files: Objects) -> None:
+    files.put(*[700_000] * 4)
+    for key in list(files.bodies)[-4:]:
+        files.s3.delete_object(Bucket="files", Key=key)
+        del files.bodies[key]
+    eventually("a compaction", lambda: run_job("compact")["freedBytes"] > 0, pause=1)
+
+    for chunk in list(disk("r1n3", "agent").rglob("*.chunk")):
+        chunk.unlink()
+    run_job("scrub")
+    run_job("repair")
+    settle(CLUSTER, SPACE)
+    assert any(disk("r1n3", "agent").rglob("*.chunk"))
+
+
+def archived_listing(files: Objects) -> Any:
     listed = listing(files)
     time.sleep(5)
     return listed
@@ -80,7 +103,9 @@ def test_the_disks_bring_back_a_deleted_namespace_and_a_lost_quorum(installed: O
     apply_manifests()
     settle(CLUSTER, SPACE)
     files = Objects("files", "app", SPACE)
-    listed = change_and_list(files)
+    change(files)
+    compact_and_repair(files)
+    listed = archived_listing(files)
 
     kubectl("delete", "namespace", SPACE)
     kubectl("delete", "pv", f"--selector=of={SPACE}")
@@ -98,6 +123,7 @@ def test_the_disks_bring_back_a_deleted_namespace_and_a_lost_quorum(installed: O
     old_members = list(kubernetes.STATE.glob("nodes/*n3/lib/disks/[ea]*/etcd-*/member"))
     assert len(old_members) == 2 and (disk("r1n3", "etcd") / "volume.json").exists()
     offer_disks()
+    kubectl("patch", "pv", "r2n3-spare", '--patch={"spec": {"persistentVolumeReclaimPolicy": "Delete"}}')
     apply_manifests()
 
     assert "spec.catalog.recover" in reaches(CLUSTER, "Ready", "CatalogLost", SPACE)
@@ -110,16 +136,19 @@ def test_the_disks_bring_back_a_deleted_namespace_and_a_lost_quorum(installed: O
         return [volume["status"]["phase"] for volume in get("pv", f"--selector=of={SPACE}")].count("Available")
 
     eventually("the blank volumes being given back", lambda: free_volumes() == 12 - 4 - 3 - 1, pause=1)
+    policy = ["get", "pv", "r2n3-spare", "--output=jsonpath={.spec.persistentVolumeReclaimPolicy}"]
+    eventually("the spare's own policy", lambda: kubectl(*policy) == "Delete", pause=1)
 
     # The field is still set, which must not be taken for a wish to give up on members that may come back.
-    listed = change_and_list(files)
+    change(files)
+    listed = archived_listing(files)
     for node in NODES[:2]:
         for folder in disk(node, "etcd").glob("etcd-*"):
             shutil.rmtree(folder)
     kubectl("delete", "pods", HERE, "doomed-catalog-0-0", "doomed-catalog-1-0", "--wait=false")
     assert "recover to false" in reaches(CLUSTER, "CatalogHealthy", "NoQuorum", SPACE)
     set_recover("false")
-    eventually("the operator's word", lambda: "to false" not in reaches(CLUSTER, "CatalogHealthy", "NoQuorum", SPACE))
+    eventually("its advice", lambda: "recover to true" in reaches(CLUSTER, "CatalogHealthy", "NoQuorum", SPACE))
     set_recover("true")
     reaches(CLUSTER, "Ready", namespace=SPACE, seconds=180)
     check_recovered(files, listed)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Self, TypeVar
 import boto3
 from botocore.config import Config
 
-from rig.processes import ACCESS_KEY, ENVIRONMENT, SECRET_KEY, Server, free_address
+from rig.processes import ACCESS_KEY, ENVIRONMENT, SECRET_KEY, Server, eventually, free_address
 
 if TYPE_CHECKING:
     from mypy_boto3_s3 import S3Client
@@ -62,6 +62,14 @@ class Cluster:
     def run(self, *arguments: str) -> Any:
         command = ["reweave", *arguments, "-o", "json", "--admin", self.admin]
         return json.loads(subprocess.run(command, env=ENVIRONMENT, stdout=subprocess.PIPE, timeout=300).stdout)
+
+    def put_key(self, name: str, rights: str) -> tuple[str, str]:
+        """For the bucket `data`."""
+        key = self.run("key", "put", name, f"--grant=data={rights}")
+        return key["accessKey"], key["secretKey"]
+
+    def wait_archived(self) -> None:
+        eventually("a snapshot", lambda: self.run("status")["archive"]["ageSeconds"] is not None)
 
     @property
     def endpoint(self) -> str:

@@ -6,7 +6,7 @@ import time
 from pathlib import Path
 
 from rig.cluster import Dev
-from rig.processes import ENVIRONMENT, ROOT, eventually
+from rig.processes import ENVIRONMENT, ROOT
 
 # Those of cli/tests/cli/harness.
 KEYS = ("tester", "tester-secret")
@@ -46,7 +46,7 @@ def store_most(cluster: Dev) -> None:
 
 def store_the_rest(cluster: Dev, backup: Path) -> int:
     """What comes after the snapshot lies in the journal. Returns the format."""
-    eventually("a snapshot", lambda: cluster.run("status")["archive"]["ageSeconds"] is not None)
+    cluster.wait_archived()
     cluster.client(keys=KEYS).put_object(Bucket="bucket", Key="xor", Body=body(5000))
     cluster.run("scrub", "--wait")
     cluster.run("catalog", "backup", str(backup))

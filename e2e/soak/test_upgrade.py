@@ -98,11 +98,6 @@ def roll(cluster, load, racks, folder):
         load.go_on()
 
 
-def put_key(cluster, name):
-    key = cluster.run("key", "put", name, "--grant=data=write")
-    return key["accessKey"], key["secretKey"]
-
-
 def run_jobs(cluster):
     for job in ["compact", "rebalance", "scrub"]:
         report = cluster.run(job, "--wait")
@@ -175,7 +170,7 @@ def go_forward_and_raise(cluster, load):
     roll(cluster, load, RACKS, PROGRAMS)
     replace(cluster, ["coordinator"], PROGRAMS)
     eventually("the raise", lambda: format_of(cluster)["inUse"] == 2)
-    eventually("an archive", lambda: cluster.run("status")["archive"]["ageSeconds"] is not None)
+    cluster.wait_archived()
     load.go_on()
     run_jobs(cluster)
 
@@ -200,15 +195,15 @@ def check_that_the_release_refuses(cluster, old):
 
 
 def test_an_upgrade_can_be_undone_until_the_format_is_raised_and_fails_no_request(cluster, old):
-    keys = [put_key(cluster, "of-the-release")]
+    keys = [cluster.put_key("of-the-release", "write")]
     with Load(cluster, keys[0]) as load:
         load.go_on()
         go_forward_and_hold(cluster, load)
-        keys.append(put_key(cluster, "made-while-held"))
+        keys.append(cluster.put_key("made-while-held", "write"))
         go_back(cluster, load, old)
         check_keys(cluster, keys)
         go_forward_and_raise(cluster, load)
-        keys.append(put_key(cluster, "made-afterwards"))
+        keys.append(cluster.put_key("made-afterwards", "write"))
 
     def archive():
         volumes = [cluster.folder / node / "archive" for node in cluster.endpoints]

@@ -40,6 +40,7 @@ tests:
       - {series: 'reweave_archive_age_seconds{storage_cluster="ill"}', values: 0+60x90}
       - {series: 'reweave_archive_age_seconds{storage_cluster="well"}', values: 600x10 1x80}
       - {series: 'reweave_archive_sound{storage_cluster="well"}', values: 0x10 1x80}
+      - {series: 'reweave_archive_sound{storage_cluster="short"}', values: 0x90}
       - {series: 'reweave_hold{storage_cluster="ill"}', values: 1x90}
       - {series: 'reweave_hold{storage_cluster="well"}', values: 1x50 0x40}
       - {series: 'reweave_s3_bytes_total{storage_cluster="orphan"}', values: 0x90}
@@ -62,6 +63,7 @@ tests:
           - {labels: '{alertname="ReweaveCatalogFilling", storage_cluster="ill"}', value: 1}
           - {labels: '{alertname="ReweaveCatalogFull", storage_cluster="ill"}', value: 1}
           - {labels: '{alertname="ReweaveArchiveBehind", storage_cluster="ill"}', value: 1}
+          - {labels: '{alertname="ReweaveArchiveBehind", storage_cluster="short"}', value: 1}
           - {labels: '{alertname="ReweaveBackupLate", storage_cluster="ill"}', value: 1}
           - {labels: '{alertname="ReweaveOnHold", storage_cluster="ill"}', value: 1}
           - {labels: '{alertname="ReweaveNoCoordinator", storage_cluster="orphan"}', value: 1}

@@ -47,12 +47,6 @@ def check(cluster):
     )
 
 
-def restart(cluster):
-    cluster.servers["dev"].kill()
-    cluster.servers["dev"].start()
-    cluster.wait_ready()
-
-
 def fill(folder, what):
     with pytest.raises(OSError, match="No space"):
         for number in range(10_000):
@@ -63,7 +57,7 @@ def test_a_full_cluster_refuses_writes_and_takes_them_again_after_compaction(tmp
     with mounted(tmp_path, 3, [8], *MANUAL) as cluster:
         with pytest.raises(ClientError, match="ServiceUnavailable.*full"):
             put(cluster, 1000)
-        restart(cluster)
+        cluster.servers["dev"].restart()
         check(cluster)
         assert cluster.run("status")["health"] == "unavailable"
         # No stripe is wholly dead, so each must be copied before any room comes back.
@@ -85,7 +79,7 @@ def test_writes_and_repairs_go_round_a_volume_that_takes_nothing(tmp_path, troub
         else:
             fill(tmp_path / "dev/nodes/r1n1", trouble)
         sh("find", tmp_path / "dev/nodes/r2n1", "-mindepth", "1", "-delete")
-        restart(cluster)
+        cluster.servers["dev"].restart()
         check(cluster)
         put(cluster, 30)
         assert cluster.run("repair", "--wait")["phase"] == "Succeeded"
@@ -107,7 +101,7 @@ def test_nodes_of_one_two_and_four_units_fill_alike(tmp_path):
             None,
         )
         sh("find", tmp_path / "dev/nodes/r1n3", "-mindepth", "1", "-delete")
-        restart(cluster)
+        cluster.servers["dev"].restart()
         for job in ["repair", "rebalance"]:
             assert cluster.run(job, "--wait")["phase"] == "Succeeded"
         assert spread() <= 5
@@ -151,7 +145,7 @@ def test_a_nearly_full_read_only_volume_holds_up_no_compaction(tmp_path):
         cluster.servers["dev"].kill()
         fill(tmp_path / "dev/nodes/r1n1", "bytes")
         sh("mount", "-o", "remount,ro", tmp_path / "dev/nodes/r1n1")
-        restart(cluster)
+        cluster.servers["dev"].restart()
         before = used_by_others()
 
         cluster.run("compact")

@@ -27,21 +27,9 @@ def give(monkeypatch):
     return give
 
 
-def restart(cluster, name):
-    server = cluster.servers[name]
-    server.kill()
-    server.start()
-    server.wait_ready()
-
-
 def store_object(cluster):
     cluster.client().create_bucket(Bucket="data")
     cluster.client().put_object(Bucket="data", Key="a", Body=b"bytes")
-
-
-def put_key(cluster, name):
-    key = cluster.run("key", "put", name, "--grant=data=read")
-    return key["accessKey"], key["secretKey"]
 
 
 @functools.cache
@@ -63,35 +51,35 @@ def locked(cluster):
 def test_keys_and_the_old_root_key_work_at_each_step_of_a_rotation(tmp_path, give):
     with Hosts(tmp_path, 3, 1, "--code=rs-2-1") as cluster:
         store_object(cluster)
-        keys = [put_key(cluster, "before")]
+        keys = [cluster.put_key("before", "read")]
         database = tmp_path / "etcd/member/snap/db"
         eventually("the key's record on disk", lambda: b"before" in database.read_bytes())
         assert keys[0][1].encode() not in database.read_bytes()
 
         give(NEW, previous=OLD)
         for name in ["r1n1", "coordinator", "r2n1", "r3n1"]:
-            restart(cluster, name)
+            cluster.servers[name].restart()
             if name == "coordinator":
-                keys.append(put_key(cluster, "during"))
+                keys.append(cluster.put_key("during", "read"))
             check(cluster, OLD, *keys)
 
         give(NEW)
         for name in ["r1n1", "coordinator", "r2n1", "r3n1"]:
-            restart(cluster, name)
+            cluster.servers[name].restart()
             check(cluster, NEW, *keys)
         with pytest.raises(ClientError, match="InvalidAccessKeyId"):
             check(cluster, OLD)
 
         # The old secret now opens nothing, and a start with it harms nothing.
         give(OLD)
-        restart(cluster, "coordinator")
+        cluster.servers["coordinator"].restart()
         eventually("a look at the keys", lambda: cluster.run("status")["keys"]["locked"] == 2)
         assert locked(cluster) == ["before", "during"]
-        restart(cluster, "r1n1")
+        cluster.servers["r1n1"].restart()
         with pytest.raises(ClientError, match="sealed under a root secret"):
             check(cluster, keys[0])
         give(NEW)
-        restart(cluster, "r1n1")
+        cluster.servers["r1n1"].restart()
         check(cluster, *keys)
 
 
@@ -107,18 +95,18 @@ def test_dev_takes_other_credentials_and_an_older_backup_opens_with_the_secret_o
     backup = str(tmp_path / "backup")
     with Dev(tmp_path, *SMALL) as cluster:
         store_object(cluster)
-        key = put_key(cluster, "app")
+        key = cluster.put_key("app", "read")
         cluster.run("catalog", "backup", backup)
         assert key[1].encode() not in (tmp_path / "dev/catalog/catalog.redb").read_bytes()
 
         give(NEW)
-        restart(cluster, "dev")
+        cluster.servers["dev"].restart()
         check(cluster, NEW, key)
 
         assert "REWEAVE_PREVIOUS_SECRET_KEY" in fill_again(cluster, "restore", backup).stderr
         give(NEW, previous=("", SECRET_KEY))
         assert fill_again(cluster, "restore", backup).returncode == 0
-        restart(cluster, "dev")
+        cluster.servers["dev"].restart()
         check(cluster, NEW, key)
 
 
@@ -128,19 +116,19 @@ def test_a_lost_root_secret_costs_only_the_keys(tmp_path, give):
 
     with Dev(tmp_path, *SMALL) as cluster:
         store_object(cluster)
-        eventually("a snapshot", lambda: cluster.run("status")["archive"]["ageSeconds"] is not None)
-        key = put_key(cluster, "the-application")
+        cluster.wait_archived()
+        key = cluster.put_key("the-application", "read")
         eventually("the key being archived", lambda: is_archived("the-application"))
         assert not is_archived(key[1])
 
         give(NEW)
         assert fill_again(cluster, "recover").returncode == 0
-        restart(cluster, "dev")
+        cluster.servers["dev"].restart()
         check(cluster, NEW)
         assert locked(cluster) == ["the-application"]
         with pytest.raises(ClientError, match="InvalidAccessKeyId.*reweave key put"):
             check(cluster, key)
 
-        renewed = put_key(cluster, "the-application")
+        renewed = cluster.put_key("the-application", "read")
         assert renewed[0] == key[0] and renewed[1] != key[1] and locked(cluster) == []
         check(cluster, renewed)

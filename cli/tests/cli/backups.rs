@@ -6,7 +6,8 @@ use std::{
 };
 
 use crate::harness::{
-    Dev, assert_fails, assert_succeeds, chunk_files, eventually, json_output, remove_node, reweave, string, text_output,
+    Dev, assert_fails, assert_succeeds, block_node, chunk_files, eventually, json_output, remove_node, reweave, string,
+    text_output,
 };
 
 const SMALL: [&str; 8] = [
@@ -42,11 +43,9 @@ fn restore(dev: &mut Dev, backup: &str, flags: &[&str]) -> String {
     said
 }
 
-/// A directory that holds something else keeps its node from starting.
 fn destroy(nodes: &Path, node: &str) {
     remove_node(nodes, node);
-    fs::create_dir(nodes.join(node)).unwrap();
-    fs::write(nodes.join(node).join("other"), "").unwrap();
+    block_node(nodes, node);
 }
 
 /// Checks that the cluster shows exactly these files as unknown.

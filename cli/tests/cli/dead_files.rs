@@ -2,7 +2,7 @@
 
 use std::{fs, path::Path};
 
-use crate::harness::{Dev, chunk_files, eventually, remove_node};
+use crate::harness::{Dev, block_node, chunk_files, eventually, remove_node};
 
 const SMALL: [&str; 11] = [
     "--code",
@@ -24,11 +24,9 @@ async fn the_old_chunks_of_a_node_that_returns_restore_what_was_lost_meanwhile()
     dev.put([60_000; 24]).await;
     let shelf = tempfile::tempdir().unwrap();
     let away = |node: &str| shelf.path().join(node);
-    // A directory that holds something else keeps its node from starting.
     let stop = |nodes: &Path, node: &str| {
         fs::rename(nodes.join(node), away(node)).unwrap();
-        fs::create_dir(nodes.join(node)).unwrap();
-        fs::write(nodes.join(node).join("other"), "").unwrap();
+        block_node(nodes, node);
     };
 
     dev.restart_after(&SMALL, |nodes| stop(nodes, "r1n1"));

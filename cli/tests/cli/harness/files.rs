@@ -46,3 +46,9 @@ pub(crate) fn stripe_of(file: &Path) -> Option<StripeId> {
     let (stripe, _) = name.split_once('-')?;
     u64::from_str_radix(stripe, 16).ok().map(StripeId)
 }
+
+/// A directory that holds something else keeps its node from starting.
+pub(crate) fn block_node(nodes: &Path, node: &str) {
+    fs::create_dir(nodes.join(node)).unwrap();
+    fs::write(nodes.join(node).join("other"), "").unwrap();
+}
