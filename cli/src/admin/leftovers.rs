@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use reweave_control::{Freed, Leftover, Leftovers};
-use reweave_types::{Period, Size};
+use reweave_types::{Period, Size, StripeId};
 
 use super::client::Client;
 use crate::output::{Output, count, table};
@@ -77,7 +77,7 @@ fn row(file: &Leftover) -> [String; 5] {
     [
         file.node.clone(),
         file.volume.clone(),
-        file.stripe.to_string(),
+        StripeId(file.stripe).to_string(),
         file.index.to_string(),
         file.bytes.map_or_else(|| "?".into(), |bytes| Size(bytes).to_string()),
     ]

@@ -34,7 +34,7 @@ struct Held {
 }
 
 impl Keyring {
-    pub const PREVIOUS_ACCESS_VARIABLE: &str = "REWEAVE_PREVIOUS_ACCESS_KEY";
+    const PREVIOUS_ACCESS_VARIABLE: &str = "REWEAVE_PREVIOUS_ACCESS_KEY";
     pub const PREVIOUS_SECRET_VARIABLE: &str = "REWEAVE_PREVIOUS_SECRET_KEY";
 
     pub fn new(root: RootKey) -> Self {

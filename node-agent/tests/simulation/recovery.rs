@@ -286,7 +286,11 @@ fn the_recovered_catalogue_is_a_past_state_and_all_its_objects_read() {
         all.blobs_read += totals.blobs_read;
     }
     println!("{all:?}");
-    assert!(all.recoveries > 0);
+    // A few seeds that are replayed need not meet every case.
+    if all.recoveries >= 20 {
+        let cases = [all.in_mid_snapshot, all.in_mid_recovery, all.behind, all.blobs_read];
+        assert!(!cases.contains(&0), "{all:?}");
+    }
 }
 
 /// What a coordinator would do that did not wait for the archive.

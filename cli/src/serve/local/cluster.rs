@@ -63,8 +63,6 @@ impl LocalCluster {
         let catalog = existing.map_or_else(|| dev_folder::open_catalog(dir), Ok)?;
         let keyring = config.keyring()?;
         let root = keyring.root().clone();
-        // The root key's file may be new.
-        File::open(dir.join("catalog"))?.sync_all()?;
 
         // Nodes that the new settings need must join before those are set.
         establish(&catalog, stored_settings.unwrap_or(&settings)).await?;

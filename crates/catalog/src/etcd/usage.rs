@@ -45,7 +45,7 @@ struct StatusReply {
 
 impl EtcdUsage {
     /// From this share of the quota it is full.
-    pub const FULL_PERCENT: u64 = 85;
+    const FULL_PERCENT: u64 = 85;
     /// Under this share it has room again.
     pub const ROOM_PERCENT: u64 = 80;
 

@@ -18,6 +18,8 @@ pub(super) struct Progress {
     pub(super) behind_since: Option<Instant>,
     pub(super) journal_failure: Option<String>,
     pub(super) snapshot_failure: Option<String>,
+    /// When this coordinator last finished one, or else began.
+    pub(super) last_snapshot: Instant,
     pub(super) snapshot_under_way: Option<SnapshotId>,
     /// The journal has the bookmark with which that one ended.
     pub(super) snapshot_is_covered: bool,
@@ -34,6 +36,7 @@ impl Progress {
             behind_since: Some(Instant::now()),
             journal_failure: None,
             snapshot_failure: None,
+            last_snapshot: Instant::now(),
             snapshot_under_way: None,
             snapshot_is_covered: false,
             abandoned: BTreeSet::new(),

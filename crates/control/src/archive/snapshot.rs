@@ -58,13 +58,12 @@ impl Snapshots<'_> {
     /// Runs until the coordinator is deposed. It must be dropped when the journal's feed fails, since a snapshot may
     /// have seen commits that the server then lost.
     pub(super) async fn run(self) -> ControlError {
-        let mut last = Instant::now();
         let mut pause = LOOK_EVERY;
         loop {
             let mut failure = None;
-            if self.is_due(last.elapsed()) {
+            if self.is_due() {
                 match self.take().await {
-                    Ok(()) => last = Instant::now(),
+                    Ok(()) => self.progress.lock().last_snapshot = Instant::now(),
                     Err(ControlError::Deposed) => return ControlError::Deposed,
                     Err(error) => failure = Some(format!("its snapshot failed: {error}")),
                 }
@@ -79,7 +78,8 @@ impl Snapshots<'_> {
         }
     }
 
-    fn is_due(&self, since_last: Duration) -> bool {
+    fn is_due(&self) -> bool {
+        let since_last = self.progress.lock().last_snapshot.elapsed();
         let head = self.progress.lock().head;
         let health = self.files.monitor.health();
         let file_bytes = self.files.file_bytes() as u64;

@@ -7,7 +7,7 @@ use std::{
 
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
-use reweave_catalog::records::{Hold, Timeline};
+use reweave_catalog::records::Timeline;
 use reweave_types::VolumeId;
 use tokio::time::Instant;
 
@@ -18,7 +18,12 @@ use super::{
     name::{FileName, Kind, Snapshot},
     progress::Progress,
 };
-use crate::{error::ControlError, failures::Pass, state::Health, term::Term};
+use crate::{
+    error::ControlError,
+    failures::Pass,
+    state::{Health, read_hold},
+    term::Term,
+};
 
 const CALLS: usize = 4;
 
@@ -57,7 +62,7 @@ impl Upkeep<'_> {
 
         // A later coordinator lists the volumes before it counts on a file, and they then refuse these fences.
         self.term.still_leading().await?;
-        let is_held = self.term.catalog().get::<Hold>(&()).await?.is_some();
+        let is_held = read_hold(self.term.catalog()).await?.is_some();
         for (&volume, removal) in &mut removals {
             let Some(&fence) = fences.get(&volume) else { continue };
             if !is_held {

@@ -196,6 +196,10 @@ impl Backups {
         let last = LastBackup { name, time, revision };
         let recorded = self.progress().last.map(|last| last.name);
         let committed = self.record(last.clone()).await;
+        // The next coordinator may count on a backup that this one has not heard of.
+        if matches!(committed, Err(ControlError::Deposed)) {
+            return committed;
+        }
 
         // Backups must not pile up while a full catalogue takes no commit, nor push out the one that chunks are kept for.
         let mut older = folder.list().await.unwrap_or_else(|error| {

@@ -5,7 +5,7 @@ mod story;
 use std::time::Duration;
 
 use rand::RngExt;
-use reweave_catalog::Batch;
+use reweave_catalog::{Batch, Span, records::Hold};
 use reweave_control::{JobKind, Policy};
 use tokio::time::sleep;
 
@@ -232,5 +232,26 @@ fn a_volume_that_comes_back_with_a_newer_archive_stops_the_deletes() {
         story.world.end_faults().await;
         sleep(Duration::from_secs(10)).await;
         assert!(story.is_held().await);
+    });
+}
+
+#[test]
+fn a_hold_that_cannot_be_read_does_not_stop_its_repair() {
+    simulate(0, || async {
+        let mut story = Story::new(0).await;
+        let mut damage = Batch::default();
+        damage.writes.push((Span::all::<Hold>().start, Some(vec![0xff])));
+        story.objects.catalog.commit(damage).await.unwrap();
+        // Small files of the journal become due for removal.
+        for _ in 0..40 {
+            story.put(1).await;
+            sleep(Duration::from_secs(1)).await;
+        }
+
+        let replaced = story.any_holder();
+        story.world.replace_disk(replaced);
+        story.world.end_faults().await;
+        sleep(SETTLE).await;
+        story.check_holders().await;
     });
 }
