@@ -10,6 +10,7 @@ use reweave_volume::{ChunkError, Purpose};
 use tokio::time::Instant;
 
 use super::{
+    avoided::Avoided,
     copies::Copies,
     format::Codec,
     holders::{Holders, Volumes, are_enough, spread},
@@ -25,8 +26,6 @@ use crate::{
 const FILE_BYTES: u64 = 2 << 20;
 /// Catches files that have vanished, and those that an earlier coordinator wrote late.
 const LIST_EVERY: Duration = Duration::from_secs(600);
-/// How long a volume that failed a write is passed over, though it looks well.
-const AVOID_FOR: Duration = Duration::from_secs(30);
 /// The holders, and then stand-ins for those that failed, and for those.
 const ROUNDS: usize = 3;
 
@@ -38,8 +37,7 @@ pub(super) struct Files {
     copies: Mutex<Copies>,
     holders: Mutex<Holders>,
     listed: Mutex<BTreeMap<VolumeId, Listed>>,
-    /// When each volume last failed a write or a removal.
-    failed: Mutex<BTreeMap<VolumeId, Instant>>,
+    avoided: Mutex<Avoided>,
     /// Held while a volume is listed or loses files, so that a listing never brings back what was just removed.
     turn: tokio::sync::Mutex<()>,
 }
@@ -71,7 +69,7 @@ impl Files {
             copies: Mutex::default(),
             holders: Mutex::default(),
             listed: Mutex::default(),
-            failed: Mutex::default(),
+            avoided: Mutex::default(),
             turn: tokio::sync::Mutex::default(),
         }
     }
@@ -192,12 +190,12 @@ impl Files {
 
     /// The volumes that can take a file now.
     pub(super) fn writable(&self, health: &Health) -> Volumes {
-        let mut failed = self.failed.lock();
-        failed.retain(|_, when| when.elapsed() < AVOID_FOR);
+        let avoided = self.avoided.lock();
         let listed = self.listed.lock();
         let working = health.working_volumes();
         let with_room = working.filter(|volume| volume.space.admits(Purpose::Reclaim, 0));
-        let is_fit = |id: &VolumeId| listed.contains_key(id) && !failed.contains_key(id) && !health.is_draining(*id);
+        let is_fit =
+            |id: &VolumeId| listed.contains_key(id) && !avoided.contains(health, *id) && !health.is_draining(*id);
         with_room.map(|volume| volume.id).filter(is_fit).collect()
     }
 }
@@ -220,6 +218,8 @@ impl Files {
             tried.extend(targets);
         }
         if self.copies().get(name).good.is_empty() {
+            // With nothing better left, each is worth another try.
+            self.avoided.lock().clear();
             return Err(ControlError::Invalid(format!("cannot write the archive: {cause}")));
         }
         Ok(())
@@ -250,7 +250,7 @@ impl Files {
             Ok(()) => self.copies().note_written(name, volume, bytes.len() as u64),
             // A node that turns the call away at once is only restarting, and costs no time.
             Err(Fault::Unreachable { .. }) if began.elapsed() < Duration::from_secs(1) => {}
-            Err(_) => drop(self.failed.lock().insert(volume, Instant::now())),
+            Err(_) => self.avoided.lock().note(health, volume),
         }
         written
     }
@@ -288,7 +288,7 @@ impl Files {
     pub(super) async fn remove(&self, volume: VolumeId, names: &[FileName], fence: u64) {
         let _turn = self.turn.lock().await;
         let health = self.monitor.health();
-        let is_avoided = self.failed.lock().contains_key(&volume);
+        let is_avoided = self.avoided.lock().contains(&health, volume);
         let Some(peer) = health.server_of(volume).filter(|_| !is_avoided) else {
             return;
         };
@@ -303,7 +303,7 @@ impl Files {
         };
         if let Fault::Storage { .. } = fault {
             tracing::info!("old files of the archive stay for now: {fault}");
-            self.failed.lock().insert(volume, Instant::now());
+            self.avoided.lock().note(&health, volume);
         }
         if let Some(listed) = self.listed.lock().get_mut(&volume) {
             listed.when = None;

@@ -7,6 +7,7 @@
 //! `upkeep` makes up for lost copies and removes old files. They reach the volumes through `files`, which knows the
 //! `copies`. [`Recovery`] needs none of that: it reads whatever volumes it is given.
 
+mod avoided;
 mod continuity;
 mod copies;
 mod files;

@@ -6,7 +6,7 @@ mod coordinator;
 pub(crate) mod disk;
 pub(crate) mod faults;
 pub(crate) mod garble;
-mod network;
+pub(crate) mod network;
 pub(crate) mod objects;
 pub(crate) mod oracle;
 mod referee;

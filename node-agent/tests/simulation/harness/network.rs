@@ -30,7 +30,7 @@ use super::{catalog::SimCatalog, garble::garble};
 
 pub(super) const CATALOG: &str = "catalog";
 /// As either end of a cut.
-pub(super) const EVERYONE: &str = "*";
+pub(crate) const EVERYONE: &str = "*";
 /// How often what a cut has stopped is sent again.
 const RETRY: Duration = Duration::from_millis(500);
 const FEED_EVERY: Duration = Duration::from_millis(300);
@@ -71,7 +71,7 @@ struct Wire {
 }
 
 impl Network {
-    pub(super) fn cut(&mut self, from: &str, to: &str) {
+    pub(crate) fn cut(&mut self, from: &str, to: &str) {
         self.cuts.insert(Cut {
             from: from.into(),
             to: to.into(),
