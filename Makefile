@@ -56,6 +56,7 @@ soak: $(if $(filter file,$(origin SEEDS)),soak-upgrade fuzz)
 # The first run builds the last release from git, unless REWEAVE_OLD_PROGRAMS names a folder with its programs.
 soak-upgrade: programs tools
 	$(TOOLS) pytest --capture=no e2e/soak
+	$(TOOLS) PYTHONPATH=e2e python -m rig.kubernetes pytest e2e/kubernetes/soak_upgrade.py
 
 fuzz:
 	fuzz/run $(if $(KEEP),--keep) $(FUZZ_SECONDS) $(TARGETS)
