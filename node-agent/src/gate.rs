@@ -9,7 +9,8 @@ use std::sync::{
 
 use async_trait::async_trait;
 use reweave_catalog::{
-    Batch, Catalog, CatalogError, Check, Entry, Feed, MAX_BATCH, Revision, Room, Span, Store, Table, records::Node,
+    Batch, Catalog, CatalogError, Check, Entry, Feed, Group, GroupCommit, Read, Revision, Rollup, Room, Span, Store,
+    Table, records::Node,
 };
 use tokio::sync::mpsc;
 
@@ -115,8 +116,9 @@ impl Gated {
     }
 }
 
-fn needs_a_record(check: &Check) -> bool {
-    matches!(check, Check::Is(_, Some(_)) | Check::Exists(_))
+fn needs_a_record(batch: &Batch) -> bool {
+    let mut checks = batch.checks.iter();
+    checks.any(|check| matches!(check, Check::Is(_, Some(_)) | Check::Exists(_)))
 }
 
 #[async_trait]
@@ -141,14 +143,35 @@ impl Store for Gated {
         Ok(entries)
     }
 
+    async fn read(&self, reads: &[Read]) -> Result<Vec<Vec<Entry>>, CatalogError> {
+        let pages = self.store()?.read(reads).await?;
+        for (read, _) in reads.iter().zip(&pages).filter(|(_, page)| page.is_empty()) {
+            self.confirm_absence(&read.span.start).await?;
+        }
+        Ok(pages)
+    }
+
+    async fn skim(&self, span: &Span, rollup: &Rollup, limit: usize) -> Result<Vec<Entry>, CatalogError> {
+        self.store()?.skim(span, rollup, limit).await
+    }
+
     async fn commit(&self, mut batch: Batch) -> Result<Option<Revision>, CatalogError> {
         // A new bucket in a catalogue whose loss has not been noticed yet would make a recovery refuse it.
-        if !batch.checks.iter().any(needs_a_record) && batch.checks.len() < MAX_BATCH {
+        if !needs_a_record(&batch) {
             batch = batch.exists::<Node>(&self.gate.node);
         }
         let floor = self.gate.highest.load(SeqCst);
         let committed = self.store()?.commit(batch).await?;
         Ok(committed.inspect(|&revision| self.gate.note(floor, revision)))
+    }
+
+    async fn commit_group(&self, mut group: Group) -> Result<Option<GroupCommit>, CatalogError> {
+        if !needs_a_record(&group.lead) {
+            group.lead = group.lead.exists::<Node>(&self.gate.node);
+        }
+        let floor = self.gate.highest.load(SeqCst);
+        let committed = self.store()?.commit_group(group).await?;
+        Ok(committed.inspect(|commit| self.gate.note(floor, commit.revision)))
     }
 
     async fn revision(&self) -> Result<Revision, CatalogError> {

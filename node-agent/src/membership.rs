@@ -1,7 +1,7 @@
 //! Notices that the catalogue is no longer the one that a node joined, or that it no longer has the node.
 
 use reweave_catalog::{
-    Catalog, CatalogError, Found, Revision,
+    Catalog, CatalogError, Found, Read, Revision,
     records::{Cluster, Hold, Node, Timeline},
 };
 use reweave_types::ClusterId;
@@ -36,10 +36,16 @@ struct Records {
 impl Records {
     /// In this order, a removal that the node's record shows is also shown by the cluster's.
     async fn read(catalog: &Catalog, name: &String) -> Result<Self, CatalogError> {
+        let reads = [
+            Read::record::<Node>(name),
+            Read::record::<Cluster>(&()),
+            Read::record::<Timeline>(&()),
+        ];
+        let mut answers = catalog.read(&reads).await?;
         Ok(Self {
-            node: catalog.get(name).await?,
-            cluster: catalog.get(&()).await?,
-            timeline: catalog.get(&()).await?.map(|found| found.record),
+            node: answers.record()?,
+            cluster: answers.record()?,
+            timeline: answers.record()?.map(|found| found.record),
         })
     }
 }

@@ -1,21 +1,33 @@
 //! A change to the catalogue: checks and writes that commit as one.
 
 use crate::{
-    CatalogError, Found, Record, Revision, Span,
+    CatalogError, Entry, Found, Record, Revision, Span,
     record::{encode_key, encode_value},
 };
 
 /// The most checks, and the most writes, in a batch. etcd allows 128.
 pub const MAX_BATCH: usize = 120;
 /// etcd allows 1.5 MiB for the whole request.
-const MAX_BATCH_BYTES: usize = 1 << 20;
+pub(crate) const MAX_BATCH_BYTES: usize = 1 << 20;
+/// The checks, or the reads, that stores which wrap another may add to a call.
+pub(crate) const FOR_WRAPPERS: usize = 4;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Check {
     /// The key was last written at this revision, or with `None` is absent.
     Is(Vec<u8>, Option<Revision>),
     Exists(Vec<u8>),
     Empty(Span),
+}
+
+impl Check {
+    /// The keys that it is about.
+    pub(crate) fn span(&self) -> Span {
+        match self {
+            Self::Is(key, _) | Self::Exists(key) => Span::key(key),
+            Self::Empty(span) => span.clone(),
+        }
+    }
 }
 
 /// Writes that happen together if every check holds, and otherwise not at all.
@@ -80,15 +92,35 @@ impl Batch {
         self.writes.iter().any(|(_, value)| value.is_some())
     }
 
+    /// Whether every check holds, given a way to find the first entry of a span.
+    pub(crate) fn holds<E>(&self, mut first: impl FnMut(&Span) -> Result<Option<Entry>, E>) -> Result<bool, E> {
+        for check in &self.checks {
+            let found = first(&check.span())?.map(|entry| entry.revision);
+            let holds = match check {
+                Check::Is(_, expected) => found == *expected,
+                Check::Exists(_) => found.is_some(),
+                Check::Empty(_) => found.is_none(),
+            };
+            if !holds {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Of its writes.
+    pub(crate) fn bytes(&self) -> usize {
+        let writes = self.writes.iter();
+        writes
+            .map(|(key, value)| key.len() + value.as_ref().map_or(0, Vec::len))
+            .sum()
+    }
+
     /// Holds every backend to the limits of the strictest, so that what works on one works on all.
     pub(crate) fn validate(&self) -> Result<(), CatalogError> {
-        let bytes: usize = self
-            .writes
-            .iter()
-            .map(|(key, value)| key.len() + value.as_ref().map_or(0, Vec::len))
-            .sum();
+        let bytes = self.bytes();
         let writes = self.writes.len();
-        if self.checks.len() > MAX_BATCH || writes > MAX_BATCH || bytes > MAX_BATCH_BYTES {
+        if self.checks.len() > MAX_BATCH + FOR_WRAPPERS || writes > MAX_BATCH || bytes > MAX_BATCH_BYTES {
             let why = format!("a batch of {writes} writes and {bytes} bytes is too large");
             return Err(CatalogError::Refused(why));
         }

@@ -5,7 +5,8 @@ use std::{any::Any, sync::Arc};
 use futures::{Stream, TryStreamExt, stream};
 
 use crate::{
-    Batch, CatalogError, Entry, Etcd, EtcdTls, Feed, Found, Postgres, Record, Revision, Room, Span, Store,
+    Answers, Batch, CatalogError, Entry, Etcd, EtcdTls, Feed, Found, Group, GroupCommit, MAX_BATCH, Postgres, Read,
+    Record, Revision, Rollup, Room, Span, Store,
     erase::Erasure,
     record::encode_key,
     records::{Format, VersionedCluster},
@@ -47,6 +48,26 @@ impl Catalog {
     pub async fn page<R: Record>(&self, span: &Span, limit: usize) -> Result<Vec<Found<R>>, CatalogError> {
         let entries = self.0.range(span, limit).await?;
         entries.into_iter().map(Found::try_from).collect()
+    }
+
+    /// See [`Store::skim`].
+    pub async fn skim<R: Record>(
+        &self,
+        span: &Span,
+        rollup: &Rollup,
+        limit: usize,
+    ) -> Result<Vec<Found<R>>, CatalogError> {
+        let entries = self.0.skim(span, rollup, limit).await?;
+        entries.into_iter().map(Found::try_from).collect()
+    }
+
+    /// One call for each [`MAX_BATCH`] of them, in order.
+    pub async fn read(&self, reads: &[Read]) -> Result<Answers, CatalogError> {
+        let mut pages = Vec::with_capacity(reads.len());
+        for call in reads.chunks(MAX_BATCH) {
+            pages.extend(self.0.read(call).await?);
+        }
+        Ok(Answers::new(pages))
     }
 
     /// All of `span`, a page at a time. It is not one moment's view. It goes on past a record that is
@@ -94,6 +115,11 @@ impl Catalog {
             (Err(error), Some(erasure)) if error.is_full() => erasure.commit(self.0.clone()).await,
             (outcome, _) => outcome,
         }
+    }
+
+    /// See [`Store::commit_group`].
+    pub async fn commit_group(&self, group: Group) -> Result<Option<GroupCommit>, CatalogError> {
+        self.0.commit_group(group).await
     }
 
     /// See [`Store::room`].

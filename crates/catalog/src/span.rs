@@ -3,7 +3,7 @@
 use crate::{Entry, Key, Record, key::encode_text, record::encode_key};
 
 /// The least bytes that sort after everything that starts with `prefix`. A table's byte is never 0xff.
-fn past(mut prefix: Vec<u8>) -> Vec<u8> {
+pub(crate) fn past(mut prefix: Vec<u8>) -> Vec<u8> {
     while prefix.pop_if(|last| *last == 0xff).is_some() {}
     if let Some(last) = prefix.last_mut() {
         *last += 1;
@@ -27,6 +27,20 @@ impl Span {
             start,
             narrow: false,
         }
+    }
+
+    /// Just this key.
+    pub(crate) fn key(key: &[u8]) -> Self {
+        Self {
+            start: key.to_vec(),
+            end: [key, &[0]].concat(),
+            narrow: true,
+        }
+    }
+
+    /// The one key that it can hold, if it is that narrow.
+    pub(crate) fn only_key(&self) -> Option<&[u8]> {
+        (self.end.strip_suffix(&[0]) == Some(&self.start)).then_some(&self.start)
     }
 
     /// Every key of every table.

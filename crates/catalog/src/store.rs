@@ -4,7 +4,7 @@ use std::any::Any;
 
 use async_trait::async_trait;
 
-use crate::{Batch, CatalogError, Entry, Feed, Revision, Room, Span};
+use crate::{Batch, CatalogError, Entry, Feed, Group, GroupCommit, Read, Revision, Rollup, Room, Span, read, rollup};
 
 /// Entries in each page of a dump.
 pub(crate) const DUMP_PAGE: usize = 2000;
@@ -25,6 +25,22 @@ pub trait Store: Any + Send + Sync {
 
     /// Sends every entry, in pages, as they all were at one moment. It stops early if nobody listens.
     async fn dump(&self, pages: tokio::sync::mpsc::Sender<Vec<Entry>>) -> Result<(), CatalogError>;
+
+    /// Answers each of up to [`MAX_BATCH`](crate::MAX_BATCH) reads, none from an earlier moment than those before it.
+    /// The backends here make one call of them, which sees one moment.
+    async fn read(&self, reads: &[Read]) -> Result<Vec<Vec<Entry>>, CatalogError> {
+        read::one_by_one(self, reads).await
+    }
+
+    /// Like [`Store::range`], but of the keys that belong together it gives only the first.
+    async fn skim(&self, span: &Span, rollup: &Rollup, limit: usize) -> Result<Vec<Entry>, CatalogError> {
+        rollup::skim_by_ranges(self, span, rollup, limit).await
+    }
+
+    /// One durable commit, or `None` if a check of the lead failed.
+    async fn commit_group(&self, group: Group) -> Result<Option<GroupCommit>, CatalogError> {
+        group.commit_as_batch(self).await
+    }
 
     /// How much more it can take. This may cost several calls.
     async fn room(&self) -> Result<Room, CatalogError> {

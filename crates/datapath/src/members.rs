@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use reweave_catalog::{
-    Catalog, CatalogError,
+    Answers, Catalog, CatalogError, Read,
     records::{Cluster, Node, Stripe, Volume},
 };
 use reweave_codes::ChunkSet;
@@ -51,13 +51,21 @@ impl KnownNode {
 impl Members {
     pub async fn load(catalog: &Catalog) -> Result<Self, CatalogError> {
         let no_cluster = || CatalogError::Unavailable("it holds no cluster yet; start the coordinator".into());
-        let cluster = catalog.get::<Cluster>(&()).await?.ok_or_else(no_cluster)?;
-        Self::load_for(catalog, cluster.record).await
+        let reads = [Read::record::<Cluster>(&()), Read::all::<Node>(), Read::all::<Volume>()];
+        let mut answers = catalog.read(&reads).await?;
+        let cluster = answers.record::<Cluster>()?.ok_or_else(no_cluster)?;
+        Self::from_tables(cluster.record, answers)
     }
 
     /// For a catalogue that is still to get the cluster's record.
     pub async fn load_for(catalog: &Catalog, cluster: Cluster) -> Result<Self, CatalogError> {
-        let (nodes, volumes) = tokio::try_join!(catalog.all::<Node>(), catalog.all::<Volume>())?;
+        let answers = catalog.read(&[Read::all::<Node>(), Read::all::<Volume>()]).await?;
+        Self::from_tables(cluster, answers)
+    }
+
+    fn from_tables(cluster: Cluster, mut answers: Answers) -> Result<Self, CatalogError> {
+        let nodes = answers.records::<Node>()?;
+        let volumes = answers.records::<Volume>()?;
         let nodes = nodes.into_iter().map(|found| (found.key, found.record)).collect();
         let volumes = volumes.into_iter().map(|found| (found.key, found.record)).collect();
         Ok(Self::new(cluster, nodes, volumes))

@@ -9,7 +9,10 @@ use parking_lot::Mutex;
 use redb::{Database, DatabaseError, ReadableDatabase, ReadableTable, TableDefinition};
 use tokio::sync::oneshot;
 
-use crate::{Batch, CatalogError, Change, Check, Commit, Entry, Feed, Revision, Span, Store, store::DUMP_PAGE};
+use crate::{
+    Batch, CatalogError, Change, Commit, Entry, Feed, Group, GroupCommit, Read, Revision, Rollup, Span, Store, read,
+    store::DUMP_PAGE,
+};
 use history::History;
 
 /// Each key's revision and value.
@@ -18,7 +21,10 @@ const REVISION: TableDefinition<(), u64> = TableDefinition::new("revision");
 const CACHE_BYTES: usize = 64 << 20;
 
 type Entries<'a> = redb::Table<'a, &'static [u8], (u64, &'static [u8])>;
-type Outcome = Result<Option<Revision>, CatalogError>;
+type Outcome = Result<Option<GroupCommit>, CatalogError>;
+
+trait ReadableEntries: ReadableTable<&'static [u8], (u64, &'static [u8])> {}
+impl<T: ReadableTable<&'static [u8], (u64, &'static [u8])>> ReadableEntries for T {}
 
 pub struct Embedded(Arc<Shared>);
 
@@ -31,7 +37,7 @@ struct Shared {
 }
 
 struct Waiting {
-    batch: Batch,
+    group: Group,
     reply: oneshot::Sender<Outcome>,
 }
 
@@ -63,7 +69,7 @@ impl Embedded {
         Ok(Self(Arc::new(shared)))
     }
 
-    async fn read<T: Send + 'static>(
+    async fn view<T: Send + 'static>(
         &self,
         work: impl FnOnce(redb::ReadTransaction) -> Result<T, redb::Error> + Send + 'static,
     ) -> Result<T, CatalogError> {
@@ -73,11 +79,25 @@ impl Embedded {
             .map_err(unavailable)?
             .map_err(unavailable)
     }
+
+    async fn submit(&self, group: Group) -> Outcome {
+        let (reply, outcome) = oneshot::channel();
+        let first = {
+            let mut waiting = self.0.waiting.lock();
+            waiting.push(Waiting { group, reply });
+            waiting.len() == 1
+        };
+        if first {
+            let shared = self.0.clone();
+            tokio::task::spawn_blocking(move || shared.apply_waiting());
+        }
+        outcome.await.map_err(unavailable)?
+    }
 }
 
 impl Shared {
-    /// Commits the batches in order, with one sync.
-    fn apply(&self, batches: Vec<Batch>) -> Result<Vec<Option<Revision>>, redb::Error> {
+    /// Commits the groups in order, with one sync.
+    fn apply(&self, groups: Vec<Group>) -> Result<Vec<Option<GroupCommit>>, redb::Error> {
         let transaction = self.database.begin_write()?;
         let mut outcomes = Vec::new();
         let mut commits = Vec::new();
@@ -86,11 +106,11 @@ impl Shared {
         let before = Revision(counter.get(())?.map_or(0, |stored| stored.value()));
 
         let mut revision = before;
-        for batch in batches {
-            if checks_hold(&entries, &batch)? {
+        for group in groups {
+            if let Some((batch, rides)) = group.decide(|span| first(&entries, span))? {
                 revision.0 += 1;
                 commits.extend(write(&mut entries, batch, revision)?);
-                outcomes.push(Some(revision));
+                outcomes.push(Some(GroupCommit { revision, rides }));
             } else {
                 outcomes.push(None);
             }
@@ -106,17 +126,17 @@ impl Shared {
 
     fn apply_waiting(&self) {
         let _writer = self.writer.lock();
-        let mut batches = Vec::new();
+        let mut groups = Vec::new();
         let mut replies = Vec::new();
-        for Waiting { batch, reply } in self.waiting.lock().drain(..) {
-            batches.push(batch);
+        for Waiting { group, reply } in self.waiting.lock().drain(..) {
+            groups.push(group);
             replies.push(reply);
         }
 
-        let outcomes = self.apply(batches).map_err(unavailable);
+        let outcomes = self.apply(groups).map_err(unavailable);
         for (at, reply) in replies.into_iter().enumerate() {
             let outcome = match &outcomes {
-                Ok(outcomes) => Ok(outcomes[at]),
+                Ok(outcomes) => Ok(outcomes[at].clone()),
                 Err(error) => Err(error.clone()),
             };
             let _ = reply.send(outcome);
@@ -124,24 +144,19 @@ impl Shared {
     }
 }
 
-fn checks_hold(entries: &Entries<'_>, batch: &Batch) -> Result<bool, redb::Error> {
-    let mut all_hold = true;
-    for check in &batch.checks {
-        all_hold &= match check {
-            Check::Is(key, expected) => revision_of(entries, key)? == *expected,
-            Check::Exists(key) => revision_of(entries, key)?.is_some(),
-            Check::Empty(span) => span.is_empty() || entries.range(&span.start[..]..&span.end[..])?.next().is_none(),
-        };
+fn page(table: &impl ReadableEntries, span: &Span, limit: usize) -> Result<Vec<Entry>, redb::Error> {
+    let mut page = Vec::new();
+    if !span.is_empty() {
+        for found in table.range(&span.start[..]..&span.end[..])?.take(limit) {
+            let (key, value) = found?;
+            page.push(entry(key.value(), value.value()));
+        }
     }
-    Ok(all_hold)
+    Ok(page)
 }
 
-fn revision_of(entries: &Entries<'_>, key: &[u8]) -> Result<Option<Revision>, redb::Error> {
-    let Some(found) = entries.get(key)? else {
-        return Ok(None);
-    };
-    let (revision, _value) = found.value();
-    Ok(Some(Revision(revision)))
+fn first(table: &impl ReadableEntries, span: &Span) -> Result<Option<Entry>, redb::Error> {
+    Ok(page(table, span, 1)?.pop())
 }
 
 fn write(entries: &mut Entries<'_>, batch: Batch, revision: Revision) -> Result<Option<Commit>, redb::Error> {
@@ -169,7 +184,7 @@ fn entry(key: &[u8], (revision, value): (u64, &[u8])) -> Entry {
 impl Store for Embedded {
     async fn get(&self, key: &[u8]) -> Result<Option<Entry>, CatalogError> {
         let key = key.to_vec();
-        self.read(move |view| {
+        self.view(move |view| {
             let table = view.open_table(ENTRIES)?;
             let found = table.get(&key[..])?;
             Ok(found.map(|found| entry(&key, found.value())))
@@ -178,39 +193,51 @@ impl Store for Embedded {
     }
 
     async fn range(&self, span: &Span, limit: usize) -> Result<Vec<Entry>, CatalogError> {
-        if span.is_empty() {
-            return Ok(Vec::new());
-        }
         let span = span.clone();
-        self.read(move |view| {
+        self.view(move |view| page(&view.open_table(ENTRIES)?, &span, limit))
+            .await
+    }
+
+    async fn read(&self, reads: &[Read]) -> Result<Vec<Vec<Entry>>, CatalogError> {
+        read::validate(reads)?;
+        let reads = reads.to_vec();
+        self.view(move |view| {
             let table = view.open_table(ENTRIES)?;
-            let mut page = Vec::new();
-            for found in table.range(&span.start[..]..&span.end[..])?.take(limit) {
-                let (key, value) = found?;
-                page.push(entry(key.value(), value.value()));
-            }
-            Ok(page)
+            reads.iter().map(|read| page(&table, &read.span, read.limit)).collect()
         })
         .await
     }
 
-    async fn commit(&self, batch: Batch) -> Outcome {
+    async fn skim(&self, span: &Span, rollup: &Rollup, limit: usize) -> Result<Vec<Entry>, CatalogError> {
+        let mut unread = span.clone();
+        let rollup = rollup.clone();
+        self.view(move |view| {
+            let table = view.open_table(ENTRIES)?;
+            let mut found = Vec::new();
+            while found.len() < limit
+                && let Some(entry) = first(&table, &unread)?
+            {
+                unread.start = rollup.next_after(&entry.key);
+                found.push(entry);
+            }
+            Ok(found)
+        })
+        .await
+    }
+
+    async fn commit(&self, batch: Batch) -> Result<Option<Revision>, CatalogError> {
         batch.validate()?;
-        let (reply, outcome) = oneshot::channel();
-        let first = {
-            let mut waiting = self.0.waiting.lock();
-            waiting.push(Waiting { batch, reply });
-            waiting.len() == 1
-        };
-        if first {
-            let shared = self.0.clone();
-            tokio::task::spawn_blocking(move || shared.apply_waiting());
-        }
-        outcome.await.map_err(unavailable)?
+        let committed = self.submit(Group::alone(batch)).await?;
+        Ok(committed.map(|commit| commit.revision))
+    }
+
+    async fn commit_group(&self, group: Group) -> Outcome {
+        group.validate()?;
+        self.submit(group).await
     }
 
     async fn dump(&self, pages: tokio::sync::mpsc::Sender<Vec<Entry>>) -> Result<(), CatalogError> {
-        self.read(move |view| {
+        self.view(move |view| {
             let table = view.open_table(ENTRIES)?;
             let mut all = table
                 .iter()?
@@ -226,7 +253,7 @@ impl Store for Embedded {
     }
 
     async fn revision(&self) -> Result<Revision, CatalogError> {
-        self.read(|view| {
+        self.view(|view| {
             let counter = view.open_table(REVISION)?;
             let revision = counter.get(())?.map_or(0, |stored| stored.value());
             Ok(Revision(revision))

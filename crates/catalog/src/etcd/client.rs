@@ -1,13 +1,6 @@
 //! Calls to whichever member of an etcd cluster answers.
 
-use std::{
-    io,
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering},
-    },
-    time::Duration,
-};
+use std::{io, sync::Arc, time::Duration};
 
 use futures::stream;
 use http::{Uri, uri::PathAndQuery};
@@ -30,6 +23,8 @@ use tonic_prost::ProstCodec;
 use super::{
     errors::{CallError, Failure, Repeat},
     metrics::fetch_quota,
+    preference::Preference,
+    wire::RangeRequest,
 };
 use crate::CatalogError;
 
@@ -60,8 +55,8 @@ struct KnownQuota {
 }
 
 pub(super) struct Client {
-    pub(super) members: Vec<Member>,
-    preferred: AtomicUsize,
+    pub(super) members: Vec<Arc<Member>>,
+    preference: Preference,
 }
 
 fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
@@ -209,8 +204,8 @@ impl Client {
             quota: Mutex::default(),
         };
         Self {
-            members: addresses.into_iter().map(member).collect(),
-            preferred: AtomicUsize::new(std::process::id() as usize),
+            preference: Preference::new(addresses.len()),
+            members: addresses.into_iter().map(member).map(Arc::new).collect(),
         }
     }
 
@@ -229,10 +224,11 @@ impl Client {
         Q: Message + Clone + 'static,
         A: Message + Default + 'static,
     {
+        self.look_home();
         let deadline = Instant::now() + RETRY_FOR;
         loop {
-            let turn = self.preferred.load(Ordering::Relaxed);
-            let member = &self.members[turn % self.members.len()];
+            let turn = self.preference.current();
+            let member = &self.members[turn];
             let error = match member.call(path, request.clone(), CALL_TIMEOUT).await {
                 Ok(reply) => return Ok(reply),
                 Err(error) => error,
@@ -242,7 +238,7 @@ impl Client {
             if error.is_refusal() {
                 return Err(Failure { address, error });
             }
-            self.prefer_next(turn);
+            self.preference.leave(turn);
             if !error.allows_retry(repeat) || Instant::now() >= deadline {
                 return Err(Failure { address, error });
             }
@@ -252,13 +248,28 @@ impl Client {
 
     /// The member that is asked first, which is one that has answered unless a call has failed since.
     pub(super) fn preferred(&self) -> &Member {
-        &self.members[self.preferred.load(Ordering::Relaxed) % self.members.len()]
+        &self.members[self.preference.current()]
     }
 
-    /// Calls that fail on the same turn move on by one member between them.
-    fn prefer_next(&self, turn: usize) {
-        let _ = self
-            .preferred
-            .compare_exchange(turn, turn + 1, Ordering::Relaxed, Ordering::Relaxed);
+    /// Otherwise a rolling restart would leave all processes on one member. No call waits for this.
+    fn look_home(&self) {
+        let Some(home) = self.preference.home_to_try() else {
+            return;
+        };
+        let member = self.members[home].clone();
+        let preference = self.preference.clone();
+        tokio::spawn(async move {
+            let read = RangeRequest {
+                key: vec![0],
+                ..RangeRequest::default()
+            };
+            if member
+                .call::<_, ()>("/etcdserverpb.KV/Range", read, CONNECT_TIMEOUT)
+                .await
+                .is_ok()
+            {
+                preference.go_home();
+            }
+        });
     }
 }

@@ -1,11 +1,15 @@
 //! The store in an etcd cluster.
 
 mod client;
+mod commit;
 mod dumps;
 mod errors;
 mod feed;
 mod metrics;
 mod notes;
+mod preference;
+mod skim;
+mod space;
 mod store;
 mod upkeep;
 mod usage;

@@ -23,7 +23,7 @@ struct DeleteRangeRequest {
 impl Etcd {
     pub(super) async fn has_note(&self, name: &[u8]) -> Result<bool, CatalogError> {
         let request = RangeRequest {
-            key: [&self.notes, name].concat(),
+            key: [&self.notes.0, name].concat(),
             ..RangeRequest::default()
         };
         let reply: RangeResponse = self
@@ -34,7 +34,7 @@ impl Etcd {
     }
 
     pub(super) async fn put_note(&self, name: &[u8], value: Vec<u8>) -> Result<(), CatalogError> {
-        let key = [&self.notes, name].concat();
+        let key = [&self.notes.0, name].concat();
         self.client
             .call("/etcdserverpb.KV/Put", Write { key, value }, Repeat::Safe)
             .await
@@ -43,8 +43,8 @@ impl Etcd {
     /// Deletes those whose names are `prefix` and then any text.
     pub(super) async fn delete_notes(&self, prefix: &[u8]) -> Result<(), CatalogError> {
         let request = DeleteRangeRequest {
-            key: [&self.notes, prefix].concat(),
-            range_end: [&self.notes, prefix, &[0xff]].concat(),
+            key: [&self.notes.0, prefix].concat(),
+            range_end: [&self.notes.0, prefix, &[0xff]].concat(),
         };
         self.client
             .call("/etcdserverpb.KV/DeleteRange", request, Repeat::Safe)

@@ -61,6 +61,10 @@ impl EtcdUsage {
         members.map(|member| member.file_bytes).max().unwrap_or(0)
     }
 
+    fn is_half_empty(&self) -> bool {
+        self.quota_bytes.is_some_and(|quota| self.used_bytes() < quota / 2)
+    }
+
     fn room(&self, was_full: bool) -> Room {
         if self.is_alarmed {
             return Room::Full("etcd has reached its quota".into());
@@ -121,6 +125,10 @@ impl Etcd {
         }
         if usage.is_alarmed {
             return Ok(usage.room(true));
+        }
+        // Every gateway asks each second, and far below the lower mark the note cannot matter.
+        if usage.is_half_empty() {
+            return Ok(usage.room(false));
         }
         let was_full = self.has_note(FULL_NOTE).await?;
         let room = usage.room(was_full);

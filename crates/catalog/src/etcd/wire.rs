@@ -32,6 +32,8 @@ pub(super) struct RangeRequest {
     pub limit: i64,
     #[prost(int64, tag = "4")]
     pub revision: i64,
+    #[prost(bool, tag = "8")]
+    pub keys_only: bool,
 }
 
 #[derive(Clone, Message)]
@@ -44,7 +46,10 @@ pub(super) struct RangeResponse {
 
 pub(super) const EQUAL: i32 = 0;
 pub(super) const GREATER: i32 = 1;
+pub(super) const LESS: i32 = 2;
+
 pub(super) const MOD_REVISION: i32 = 2;
+pub(super) const VALUE: i32 = 3;
 
 #[derive(Clone, Message)]
 pub(super) struct Compare {
@@ -56,6 +61,8 @@ pub(super) struct Compare {
     pub key: Vec<u8>,
     #[prost(int64, optional, tag = "6")]
     pub mod_revision: Option<i64>,
+    #[prost(bytes, optional, tag = "7")]
+    pub value: Option<Vec<u8>>,
     #[prost(bytes, tag = "64")]
     pub range_end: Vec<u8>,
 }
@@ -71,16 +78,28 @@ pub(super) struct Write {
 
 #[derive(Clone, Oneof)]
 pub(super) enum Operation {
+    #[prost(message, tag = "1")]
+    Range(RangeRequest),
     #[prost(message, tag = "2")]
     Put(Write),
     #[prost(message, tag = "3")]
     Delete(Write),
+    #[prost(message, tag = "4")]
+    Txn(TxnRequest),
 }
 
 #[derive(Clone, Message)]
 pub(super) struct RequestOp {
-    #[prost(oneof = "Operation", tags = "2, 3")]
+    #[prost(oneof = "Operation", tags = "1, 2, 3, 4")]
     pub operation: Option<Operation>,
+}
+
+impl From<Operation> for RequestOp {
+    fn from(operation: Operation) -> Self {
+        Self {
+            operation: Some(operation),
+        }
+    }
 }
 
 #[derive(Clone, Message)]
@@ -89,6 +108,17 @@ pub(super) struct TxnRequest {
     pub compare: Vec<Compare>,
     #[prost(message, repeated, tag = "2")]
     pub success: Vec<RequestOp>,
+    #[prost(message, repeated, tag = "3")]
+    pub failure: Vec<RequestOp>,
+}
+
+/// That of a put or a delete has neither field.
+#[derive(Clone, Message)]
+pub(super) struct ResponseOp {
+    #[prost(message, optional, tag = "1")]
+    pub range: Option<RangeResponse>,
+    #[prost(message, optional, tag = "4")]
+    pub txn: Option<TxnResponse>,
 }
 
 #[derive(Clone, Message)]
@@ -97,6 +127,8 @@ pub(super) struct TxnResponse {
     pub header: Header,
     #[prost(bool, tag = "2")]
     pub succeeded: bool,
+    #[prost(message, repeated, tag = "3")]
+    pub responses: Vec<ResponseOp>,
 }
 
 #[derive(Clone, Message)]

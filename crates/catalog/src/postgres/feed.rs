@@ -9,9 +9,12 @@ use std::{collections::VecDeque, time::Duration};
 use deadpool_postgres::ClientWrapper;
 use futures::{StreamExt, stream};
 use tokio::time::{Instant, sleep_until};
-use tokio_postgres::{Error, Row, error::SqlState};
+use tokio_postgres::{Error, Row, types::Type};
 
-use super::errors::{failed, in_time};
+use super::{
+    errors::{failed, in_time},
+    pool::{Pool, Value},
+};
 use crate::{CatalogError, Change, Commit, Feed, Revision, feed::fell_behind};
 
 const POLL_EVERY: Duration = Duration::from_millis(200);
@@ -20,7 +23,7 @@ const PAGE_ROWS: i64 = 1000;
 const PAGE_BYTES: i64 = 4 << 20;
 
 const IS_LOGGED: &str = "SELECT to_regclass('reweave_feed') IS NOT NULL";
-const HORIZON: &str = "SELECT reweave_horizon(), pg_postmaster_start_time()::text";
+const HORIZON: &str = "SELECT reweave_horizon(), pg_postmaster_start_time()::text FROM reweave_begin_1()";
 const STATE: &str = "SELECT revision, pg_postmaster_start_time()::text FROM reweave_forgotten";
 const PAGE: &str = "
     SELECT revision, keys, vals, replaced, so_far >= $3 OR place = $2 FROM (
@@ -29,10 +32,13 @@ const PAGE: &str = "
             FROM reweave_feed WHERE revision > $1 ORDER BY revision LIMIT $2
         ) AS page WINDOW earlier AS (ORDER BY revision)
     ) AS sized WHERE so_far - bytes < $3 ORDER BY revision";
-const FILL: &str =
-    "INSERT INTO reweave_feed (revision) SELECT generate_series($1::bigint, $2::bigint) ON CONFLICT DO NOTHING";
+const FILL: &str = "
+    INSERT INTO reweave_feed (revision) SELECT generate_series($1, $2) FROM reweave_begin_1()
+    WHERE pg_postmaster_start_time()::text = $3 ON CONFLICT DO NOTHING";
 
 struct Follower {
+    /// For writes, which may have to wait for a standby.
+    pool: Pool,
     client: ClientWrapper,
     /// When its server started. Behind a pooler, one connection can lead to another server later.
     server: String,
@@ -42,19 +48,8 @@ struct Follower {
     next_poll: Instant,
 }
 
-/// Whether a statement may have failed only because `feed.sql` dropped the sequence under it. It changed nothing.
-pub(super) fn lost_its_sequence(error: &Error) -> bool {
-    // Which it is depends on when the server looked the name up.
-    let codes = [
-        SqlState::WRONG_OBJECT_TYPE,
-        SqlState::UNDEFINED_TABLE,
-        SqlState::INTERNAL_ERROR,
-    ];
-    error.code().is_some_and(|code| codes.contains(code))
-}
-
 async fn start_logging(client: &ClientWrapper) -> Result<(), Error> {
-    let is_logged = async || client.query_one(IS_LOGGED, &[]).await?.try_get::<_, bool>(0);
+    let is_logged = async || client.query_typed_one(IS_LOGGED, &[]).await?.try_get::<_, bool>(0);
     if is_logged().await? {
         return Ok(());
     }
@@ -63,9 +58,12 @@ async fn start_logging(client: &ClientWrapper) -> Result<(), Error> {
     if is_logged().await? { Ok(()) } else { made }
 }
 
-pub(super) async fn follow(client: ClientWrapper, after: Option<Revision>) -> Result<Option<Feed>, CatalogError> {
+pub(super) async fn follow(pool: &Pool, after: Option<Revision>) -> Result<Option<Feed>, CatalogError> {
+    let client = pool.detach().await?;
     in_time(start_logging(&client)).await?;
-    let row = in_time(client.query_one(HORIZON, &[])).await?;
+    let Some(row) = pool.write(HORIZON, &[]).await?.pop() else {
+        return Ok(None);
+    };
     let horizon: i64 = row.try_get(0).map_err(failed)?;
     let after = match after {
         None => Revision(horizon as u64),
@@ -74,6 +72,7 @@ pub(super) async fn follow(client: ClientWrapper, after: Option<Revision>) -> Re
     };
 
     let follower = Follower {
+        pool: pool.clone(),
         client,
         server: row.try_get(1).map_err(failed)?,
         reached: after.0 as i64,
@@ -106,7 +105,7 @@ impl Follower {
 
     /// Whether the next row may have been trimmed by now.
     async fn is_behind(&self) -> Result<bool, CatalogError> {
-        let row = in_time(self.client.query_one(STATE, &[])).await?;
+        let row = in_time(self.client.query_typed_one(STATE, &[])).await?;
         let forgotten: i64 = row.try_get(0).map_err(failed)?;
         let server: &str = row.try_get(1).map_err(failed)?;
         if server != self.server {
@@ -117,7 +116,12 @@ impl Follower {
 
     async fn poll(&mut self) -> Result<(), CatalogError> {
         let start = self.reached;
-        let rows = in_time(self.client.query(PAGE, &[&start, &PAGE_ROWS, &PAGE_BYTES])).await?;
+        let values: [Value<'_>; 3] = [
+            (&start, Type::INT8),
+            (&PAGE_ROWS, Type::INT8),
+            (&PAGE_BYTES, Type::INT8),
+        ];
+        let rows = in_time(self.client.query_typed(PAGE, &values)).await?;
         // Asked after the read, so that a trim cannot pass for a gap, or for a gap that was filled.
         if self.is_behind().await? {
             return Err(fell_behind());
@@ -137,7 +141,12 @@ impl Follower {
             has_more = last.try_get(4).map_err(failed)?;
             if self.reached == start {
                 let end = revision_of(last)?;
-                in_time(self.client.execute(FILL, &[&(start + 1), &end])).await?;
+                let gap: [Value<'_>; 3] = [
+                    (&(start + 1), Type::INT8),
+                    (&end, Type::INT8),
+                    (&self.server, Type::TEXT),
+                ];
+                self.pool.write(FILL, &gap).await?;
                 has_more = true;
             }
         }

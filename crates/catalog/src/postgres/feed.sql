@@ -1,5 +1,7 @@
 -- The first follower runs this, as one transaction. From then on every process's commits are logged.
 
+SET LOCAL lock_timeout = '8s';
+
 -- This waits for the commits that have a revision. Those still to get one under the old function then find no
 -- sequence, and fail. So none goes unlogged.
 ALTER SEQUENCE reweave_revision RENAME TO reweave_unlogged_revision;

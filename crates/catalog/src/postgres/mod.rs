@@ -6,77 +6,41 @@ mod address;
 mod commit;
 mod errors;
 mod feed;
+mod pool;
+mod setup;
 
 use async_trait::async_trait;
-use deadpool_postgres::{Hook, HookError, Manager, Object, Pool, PoolError};
-use tokio::time::timeout;
-use tokio_postgres::{Row, types::ToSql};
+use tokio_postgres::{Row, types::Type};
 
-use crate::{Batch, CatalogError, Entry, Feed, Revision, Span, Store, store::DUMP_PAGE};
-use errors::{TIMEOUT, failed, in_time, timed_out};
+use crate::{
+    Batch, CatalogError, Entry, Feed, Group, GroupCommit, Read, Revision, Rollup, Span, Store, read, store::DUMP_PAGE,
+};
+use errors::{failed, in_time};
+use pool::{Pool, Value};
 
-/// For each process. The server must allow this many for every agent.
-const CONNECTIONS: usize = 4;
-
-const SESSION: &str = "SET default_transaction_isolation = 'read committed'; SET statement_timeout = '8s'; \
-    SET idle_in_transaction_session_timeout = '10min'; \
-    SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
-const FORMAT: &str = "SELECT to_regclass('reweave_entries') IS NOT NULL, to_regproc('reweave_commit_1') IS NOT NULL";
-const RANGE: &str =
-    "SELECT key, value, revision FROM reweave_entries WHERE key >= $1 AND key < $2 ORDER BY key LIMIT $3";
-const GET: &str = "SELECT key, value, revision FROM reweave_entries WHERE key = $1";
-const COMMIT: &str = "SELECT reweave_commit_1($1, $2, $3, $4, $5, $6, $7)";
-const REVISION: &str = "SELECT CASE WHEN is_called THEN last_value ELSE 0 END FROM reweave_revision";
-const BEGIN_DUMP: &str = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY";
+const READ: &str = "SELECT * FROM reweave_read_1($1, $2, $3, $4)";
+const SKIM: &str = "SELECT * FROM reweave_skim_1($1, $2, $3, $4, $5)";
+const REVISION: &str =
+    "SELECT CASE WHEN is_called THEN last_value ELSE 0 END FROM reweave_revision, reweave_on_primary_1()";
+const BEGIN_DUMP: &str =
+    "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL idle_in_transaction_session_timeout = '10min'";
+const DUMP: &str = "SELECT key, value, revision FROM reweave_entries WHERE key >= $1 ORDER BY key LIMIT $2";
 
 pub struct Postgres(Pool);
 
-/// Which format the database's tables have.
-#[derive(PartialEq)]
-enum Format {
-    Absent,
-    Ours,
-    Other,
-}
-
-async fn read_format(client: &tokio_postgres::Client) -> Result<Format, tokio_postgres::Error> {
-    let row = client.query_one(FORMAT, &[]).await?;
-    let has_table = row.try_get(0)?;
-    let has_function = row.try_get(1)?;
-    Ok(match (has_table, has_function) {
-        (false, false) => Format::Absent,
-        (true, true) => Format::Ours,
-        _ => Format::Other,
-    })
-}
-
-/// Sets a new connection up, and makes the table if this is the first.
-async fn set_up(client: &tokio_postgres::Client) -> Result<(), HookError> {
-    client.batch_execute(SESSION).await.map_err(HookError::Backend)?;
-
-    let mut made = Ok(());
-    if read_format(client).await.map_err(HookError::Backend)? == Format::Absent {
-        // All or nothing. It fails if another process gets there first.
-        made = client.batch_execute(include_str!("schema.sql")).await;
-    }
-    if read_format(client).await.map_err(HookError::Backend)? == Format::Ours {
-        return Ok(());
-    }
-    made.map_err(HookError::Backend)?;
-    Err(HookError::message(
-        "its tables have another format; run a newer Reweave",
-    ))
-}
-
-fn entries(rows: Vec<Row>) -> Result<Vec<Entry>, CatalogError> {
-    let entry = |row: Row| {
+fn entry(row: &Row) -> Result<Entry, CatalogError> {
+    let entry = || {
         Ok(Entry {
             key: row.try_get(0)?,
             value: row.try_get(1)?,
             revision: Revision(row.try_get::<_, i64>(2)? as u64),
         })
     };
-    rows.into_iter().map(entry).collect::<Result<_, _>>().map_err(failed)
+    entry().map_err(failed)
+}
+
+fn as_limit(limit: usize) -> i64 {
+    i64::try_from(limit).unwrap_or(i64::MAX)
 }
 
 impl Postgres {
@@ -86,61 +50,74 @@ impl Postgres {
         let bad =
             |why: &dyn std::fmt::Display| CatalogError::Refused(format!("the PostgreSQL URL cannot be used: {why}"));
         let (config, tls) = address::parse(url, authority).map_err(|why| bad(&why))?;
-        let pool = Pool::builder(Manager::new(config, tls)).max_size(CONNECTIONS);
-        let pool = pool.post_create(Hook::async_fn(|client, _| Box::pin(set_up(client))));
-        Ok(Self(pool.build().map_err(|why| bad(&why))?))
+        Ok(Self(Pool::new(config, tls).map_err(|why| bad(&why))?))
     }
 
-    async fn client(&self) -> Result<Object, CatalogError> {
-        match timeout(TIMEOUT, self.0.get()).await.map_err(timed_out)? {
-            Ok(client) => Ok(client),
-            Err(PoolError::Backend(error) | PoolError::PostCreateHook(HookError::Backend(error))) => Err(failed(error)),
-            Err(error) => Err(CatalogError::Refused(format!("PostgreSQL: {error}"))),
-        }
-    }
-
-    async fn query(&self, sql: &str, values: &[&(dyn ToSql + Sync)]) -> Result<Vec<Row>, CatalogError> {
-        let client = self.client().await?;
-        let query = async {
-            let statement = client.prepare_cached(sql).await?;
-            match client.query(&statement, values).await {
-                Err(error) if feed::lost_its_sequence(&error) => client.query(&statement, values).await,
-                answer => answer,
-            }
-        };
-        let answer = timeout(TIMEOUT, query).await;
-        if !matches!(answer, Ok(Ok(_))) {
-            // Its server may be gone without a word, or no longer be the primary.
-            drop(Object::take(client));
-        }
-        answer.map_err(timed_out)?.map_err(failed)
+    async fn transact(&self, group: Group) -> Result<Option<GroupCommit>, CatalogError> {
+        let arguments = commit::Arguments::new(group);
+        let rows = self.0.write(commit::COMMIT, &arguments.in_order()).await?;
+        arguments.outcome(&rows).map_err(failed)
     }
 }
 
 #[async_trait]
 impl Store for Postgres {
     async fn get(&self, key: &[u8]) -> Result<Option<Entry>, CatalogError> {
-        let rows = self.query(GET, &[&key]).await?;
-        Ok(entries(rows)?.pop())
+        Ok(self.range(&Span::key(key), 1).await?.pop())
     }
 
     async fn range(&self, span: &Span, limit: usize) -> Result<Vec<Entry>, CatalogError> {
-        let limit = i64::try_from(limit).unwrap_or(i64::MAX);
-        let rows = self.query(RANGE, &[&span.start, &span.end, &limit]).await?;
-        entries(rows)
+        let mut pages = self.read(&[Read::page(span.clone(), limit)]).await?;
+        Ok(pages.pop().unwrap_or_default())
+    }
+
+    async fn read(&self, reads: &[Read]) -> Result<Vec<Vec<Entry>>, CatalogError> {
+        read::validate(reads)?;
+        let starts: Vec<&[u8]> = reads.iter().map(|read| &read.span.start[..]).collect();
+        let ends: Vec<&[u8]> = reads.iter().map(|read| &read.span.end[..]).collect();
+        let limits: Vec<i64> = reads.iter().map(|read| as_limit(read.limit)).collect();
+        let wants_values: Vec<bool> = reads.iter().map(|read| read.wants_values).collect();
+        let values: [Value<'_>; 4] = [
+            (&starts, Type::BYTEA_ARRAY),
+            (&ends, Type::BYTEA_ARRAY),
+            (&limits, Type::INT8_ARRAY),
+            (&wants_values, Type::BOOL_ARRAY),
+        ];
+
+        let mut pages = vec![Vec::new(); reads.len()];
+        for row in self.0.read(READ, &values).await? {
+            let number: i32 = row.try_get(3).map_err(failed)?;
+            if let Some(page) = pages.get_mut((number as usize).wrapping_sub(1)) {
+                page.push(entry(&row)?);
+            }
+        }
+        Ok(pages)
+    }
+
+    async fn skim(&self, span: &Span, rollup: &Rollup, limit: usize) -> Result<Vec<Entry>, CatalogError> {
+        let values: [Value<'_>; 5] = [
+            (&span.start, Type::BYTEA),
+            (&span.end, Type::BYTEA),
+            (&(rollup.from as i32), Type::INT4),
+            (&rollup.delimiter, Type::BYTEA),
+            (&as_limit(limit), Type::INT8),
+        ];
+        self.0.read(SKIM, &values).await?.iter().map(entry).collect()
     }
 
     async fn commit(&self, batch: Batch) -> Result<Option<Revision>, CatalogError> {
         batch.validate()?;
-        let arguments = commit::Arguments::new(batch);
-        let rows = self.query(COMMIT, &arguments.in_order()).await?;
-        let Some(row) = rows.first() else { return Ok(None) };
-        let revision: Option<i64> = row.try_get(0).map_err(failed)?;
-        Ok(revision.map(|revision| Revision(revision as u64)))
+        let committed = self.transact(Group::alone(batch)).await?;
+        Ok(committed.map(|commit| commit.revision))
+    }
+
+    async fn commit_group(&self, group: Group) -> Result<Option<GroupCommit>, CatalogError> {
+        group.validate()?;
+        self.transact(group).await
     }
 
     async fn revision(&self) -> Result<Revision, CatalogError> {
-        let rows = self.query(REVISION, &[]).await?;
+        let rows = self.0.read(REVISION, &[]).await?;
         let Some(row) = rows.first() else {
             return Ok(Revision(0));
         };
@@ -150,16 +127,14 @@ impl Store for Postgres {
 
     async fn dump(&self, pages: tokio::sync::mpsc::Sender<Vec<Entry>>) -> Result<(), CatalogError> {
         // It leaves the pool, so that nobody else finds its transaction open.
-        let client = Object::take(self.client().await?);
+        let client = self.0.detach().await?;
         in_time(client.batch_execute(BEGIN_DUMP)).await?;
 
         let mut start: Vec<u8> = Vec::new();
-        let end: &[u8] = &[0xff];
-        let limit = DUMP_PAGE as i64;
         loop {
-            let values: [&(dyn ToSql + Sync); 3] = [&start, &end, &limit];
-            let rows = in_time(client.query(RANGE, &values)).await?;
-            let page = entries(rows)?;
+            let values: [Value<'_>; 2] = [(&start, Type::BYTEA), (&as_limit(DUMP_PAGE), Type::INT8)];
+            let rows = in_time(client.query_typed(DUMP, &values)).await?;
+            let page: Vec<Entry> = rows.iter().map(entry).collect::<Result<_, _>>()?;
             let Some(last) = page.last() else { return Ok(()) };
             start = last.next_key();
             if pages.send(page).await.is_err() {
@@ -173,6 +148,6 @@ impl Store for Postgres {
     }
 
     async fn follow(&self, after: Option<Revision>) -> Result<Option<Feed>, CatalogError> {
-        feed::follow(Object::take(self.client().await?), after).await
+        feed::follow(&self.0, after).await
     }
 }

@@ -1,6 +1,7 @@
 //! What every backend must do. `make e2e` also runs this against real servers, whose addresses it sets.
 #![allow(clippy::unwrap_used)]
 
+mod calls;
 mod etcd;
 mod feed;
 mod postgres;
@@ -176,6 +177,7 @@ async fn contract(store: Arc<dyn Store>) {
     dumps_one_moment(&*store).await;
     refuses_what_the_strictest_backend_would(&*store).await;
     lets_no_key_into_a_span_that_was_found_empty(&*store).await;
+    calls::contract(&*store).await;
     loses_no_update_in_a_race(store).await;
 }
 

@@ -1,11 +1,7 @@
 //! One page of a bucket's keys, with those that share a prefix up to a delimiter rolled into one entry.
 
-use reweave_catalog::{Catalog, CatalogError, Found, Record, Span};
+use reweave_catalog::{Catalog, CatalogError, Found, Record, Rollup, Span};
 use reweave_types::BucketId;
-
-/// The least that is read after a jump over a common prefix.
-const LEAST_READ: usize = 8;
-const FIRST_READ: usize = 8 * LEAST_READ;
 
 pub(super) struct Walk<'a> {
     pub(super) bucket: BucketId,
@@ -34,7 +30,7 @@ impl Walk<'_> {
         if self.delimiter.is_empty() {
             return None;
         }
-        let at = key.get(self.prefix.len()..)?.find(self.delimiter)?;
+        let at = key.strip_prefix(self.prefix)?.find(self.delimiter)?;
         Some(&key[..self.prefix.len() + at + self.delimiter.len()])
     }
 
@@ -55,47 +51,27 @@ impl Walk<'_> {
         }
 
         let mut unread = Span::text::<R>(&self.bucket, self.prefix).beyond(passed);
-        let mut last = self.marker.to_owned();
-        // Keys under a common prefix are read in vain, so with a delimiter each read follows what the last one listed.
-        let mut read_size = if self.delimiter.is_empty() {
-            usize::MAX
-        } else {
-            FIRST_READ
-        };
-        loop {
-            let listed_before = page.entries();
-            // One more than fits shows whether the page is the last.
-            let wanted = read_size.min(self.limit - listed_before + 1);
-            let records = catalog.page::<R>(&unread, wanted).await?;
-            let exhausted = records.len() < wanted;
-
-            for found in records {
-                let prefix = self.common_prefix(name(&found));
-                let covered = match prefix {
-                    Some(prefix) => Span::text::<R>(&self.bucket, prefix),
-                    None => Span::under::<R>(&found.key),
-                };
-                unread = unread.beyond(covered);
-
-                let already_listed = prefix.is_some_and(|prefix| prefix <= last.as_str());
-                if already_listed {
-                    continue;
-                }
-                if page.entries() == self.limit {
-                    page.next = Some(last);
-                    return Ok(page);
-                }
-                last = prefix.unwrap_or(name(&found)).to_owned();
-                match prefix {
-                    Some(_) => page.prefixes.push(last.clone()),
-                    None => page.records.push(found),
-                }
-            }
-
-            if exhausted {
-                return Ok(page);
-            }
-            read_size = LEAST_READ.max(2 * (page.entries() - listed_before));
+        if let Some(listed) = self.common_prefix(self.marker) {
+            unread = unread.beyond(Span::text::<R>(&self.bucket, listed));
         }
+        // One more than fits shows whether the page is the last.
+        let wanted = self.limit + 1;
+        let mut found = match Rollup::new::<R>(&self.bucket, self.prefix, self.delimiter) {
+            Some(rollup) => catalog.skim::<R>(&unread, &rollup, wanted).await?,
+            None => catalog.page::<R>(&unread, wanted).await?,
+        };
+        if found.len() == wanted {
+            found.pop();
+            let last = found.last().map(name);
+            page.next = last.map(|last| self.common_prefix(last).unwrap_or(last).to_owned());
+        }
+
+        for record in found {
+            match self.common_prefix(name(&record)) {
+                Some(prefix) => page.prefixes.push(prefix.to_owned()),
+                None => page.records.push(record),
+            }
+        }
+        Ok(page)
     }
 }

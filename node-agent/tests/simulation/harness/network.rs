@@ -13,7 +13,7 @@ use std::{
 use async_trait::async_trait;
 use futures::{TryStreamExt, stream};
 use parking_lot::Mutex;
-use reweave_catalog::{Batch, Catalog, CatalogError, Entry, Feed, Revision, Room, Span, Store};
+use reweave_catalog::{Batch, Catalog, CatalogError, Entry, Feed, Read, Revision, Room, Span, Store};
 use reweave_datapath::{
     Peers,
     net::{Connection, Listener, Transport},
@@ -231,6 +231,14 @@ impl Store for Host {
     async fn range(&self, span: &Span, limit: usize) -> Result<Vec<Entry>, CatalogError> {
         let entries = self.ask_catalog(|catalog| catalog.within(span).take(limit).cloned().collect());
         Ok(entries.await)
+    }
+
+    async fn read(&self, reads: &[Read]) -> Result<Vec<Vec<Entry>>, CatalogError> {
+        let pages = self.ask_catalog(|catalog| {
+            let page = |read: &Read| catalog.within(&read.span).take(read.limit).cloned().collect();
+            reads.iter().map(page).collect()
+        });
+        Ok(pages.await)
     }
 
     async fn commit(&self, batch: Batch) -> Result<Option<Revision>, CatalogError> {
