@@ -68,7 +68,7 @@ pub(crate) async fn join_even_if_full(catalog: &Catalog, peers: Peers, config: &
     check_config(&members, &peers, config).await?;
     let mut volumes = open_volumes(&members, &peers, config).await?;
     let registration = Registration::of(&volumes).await;
-    let service = PeerService::new(&config.name, peers);
+    let service = PeerService::new(&config.name, peers).with_catalog(catalog.clone());
 
     let mut unrecorded = None;
     if let Err(error) = registration.commit(catalog, config).await {

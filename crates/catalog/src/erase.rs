@@ -90,10 +90,7 @@ impl Erasure {
 async fn erase(store: &dyn Store, garbage: &Garbage) -> Result<(), CatalogError> {
     match garbage {
         Garbage::Blob(blob) => erase_blob(store, *blob).await,
-        Garbage::Manifest(upload) => {
-            let blobs = |page: &Manifest| page.parts.iter().map(|part| part.blob).collect();
-            erase_under::<Manifest>(store, *upload, blobs).await
-        }
+        Garbage::Manifest(upload) => erase_under(store, *upload, Manifest::blobs).await,
         Garbage::Parts { upload, kept } => {
             let blobs = |part: &Part| Vec::from_iter((!kept.contains(&part.number)).then_some(part.blob));
             erase_under::<Part>(store, *upload, blobs).await

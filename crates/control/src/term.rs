@@ -3,7 +3,7 @@
 use std::sync::{Arc, OnceLock};
 
 use reweave_catalog::{
-    Batch, Catalog, Record, Revision, Table,
+    Batch, Catalog, Group, Record, Revision, Ride, Table,
     records::{Cluster, Leader},
 };
 use reweave_types::random;
@@ -117,6 +117,19 @@ impl Term {
         }
         let own = self.revision.get().copied();
         self.commit_fenced(batch.expect::<Leader>(&(), own)).await
+    }
+
+    /// For a group that puts something. True if any of its riders committed.
+    pub(crate) async fn commit_group(&self, mut group: Group) -> Result<bool, ControlError> {
+        self.claim_if_possible().await?;
+        group.lead = match self.revision.get() {
+            Some(&own) => group.lead.expect::<Leader>(&(), Some(own)),
+            None => self.unclaimed(group.lead),
+        };
+        match self.catalog.commit_group(group).await? {
+            Some(commit) => Ok(commit.rides.contains(&Ride::Committed)),
+            None => self.still_leading().await.map(|()| false),
+        }
     }
 
     async fn commit_fenced(&self, batch: Batch) -> Result<Option<Revision>, ControlError> {

@@ -5,16 +5,16 @@ use std::{ops::Range, sync::Arc};
 use bytes::Bytes;
 use futures::Stream;
 use parking_lot::RwLock;
-use reweave_catalog::Catalog;
+use reweave_catalog::{Catalog, records::Format};
 use reweave_types::BlobId;
 use reweave_volume::Purpose;
 
 use crate::{
-    directory::Directory,
+    directory::{Directory, RECENT},
     error::DataError,
     peer::Peers,
-    read::{Download, Reader},
-    write::{BlobWriter, Writer},
+    read::{Download, Origin, Reader, all_extents},
+    write::{BlobWriter, Writer, Written},
 };
 
 /// Stores and reads blobs on behalf of clients. It needs the catalogue and the nodes, but no coordinator.
@@ -27,6 +27,9 @@ pub struct Gateway {
 
 /// All that remembers what the catalogue said.
 struct Parts {
+    restarts: u64,
+    catalog: Catalog,
+    directory: Arc<Directory>,
     writer: Arc<Writer>,
     reader: Arc<Reader>,
 }
@@ -35,8 +38,11 @@ impl Parts {
     fn start(name: &str, catalog: Catalog, peers: Peers) -> Self {
         let directory = Arc::new(Directory::new(catalog.clone()));
         let writer = Writer::start(name, Purpose::Upload, catalog.clone(), directory.clone(), peers.clone());
-        let reader = Reader::new(name, catalog, directory, peers);
+        let reader = Reader::new(name, catalog.clone(), directory.clone(), peers);
         Self {
+            restarts: 0,
+            catalog,
+            directory,
             writer: Arc::new(writer),
             reader: Arc::new(reader),
         }
@@ -55,7 +61,24 @@ impl Gateway {
 
     /// Later uploads and reads, of every clone, use `catalog`, a new stripe and empty caches.
     pub fn restart(&self, catalog: Catalog) {
-        *self.parts.write() = Parts::start(&self.name, catalog, self.peers.clone());
+        let mut parts = self.parts.write();
+        *parts = Parts {
+            restarts: parts.restarts + 1,
+            ..Parts::start(&self.name, catalog, self.peers.clone())
+        };
+    }
+
+    /// A revision that was read before a restart may since have been given to another commit.
+    pub fn restarts(&self) -> u64 {
+        self.parts.read().restarts
+    }
+
+    /// Whether objects may be stored in the second version of their record. Those that leave no garbage when they are
+    /// deleted are missed only by a coordinator that follows the feed.
+    pub async fn stores_second_version(&self) -> Result<bool, DataError> {
+        let directory = self.parts.read().directory.clone();
+        let format = directory.get(RECENT).await?.format;
+        Ok(format >= Format::V2 && self.parts.read().catalog.has_feed())
     }
 
     /// Starts a blob of about `len` bytes.
@@ -66,6 +89,31 @@ impl Gateway {
 
     /// The verified bytes of `range`, which must lie within the blob.
     pub fn read(&self, blob: BlobId, range: Range<u64>) -> impl Stream<Item = Result<Bytes, DataError>> + Send + use<> {
-        Download::new(self.parts.read().reader.clone(), blob, range).into_stream()
+        self.read_from(Origin::Blob(blob), range)
+    }
+
+    /// The same for a blob or a small object.
+    pub fn read_from(
+        &self,
+        origin: Origin,
+        range: Range<u64>,
+    ) -> impl Stream<Item = Result<Bytes, DataError>> + Send + use<> {
+        Download::new(self.parts.read().reader.clone(), origin, range).into_stream()
+    }
+
+    /// A blob of the bytes in these ranges, which stay where they are.
+    ///
+    /// It has pages and references of its own, so deleting either blob leaves the other whole. A stripe's bytes never
+    /// change, so those pages are right for as long as their stripes exist, which each commit of one requires.
+    pub async fn share(&self, mut ranges: Vec<(Origin, Range<u64>)>) -> Result<Written, DataError> {
+        let catalog = self.parts.read().catalog.clone();
+        for (origin, _) in &mut ranges {
+            origin.refresh(&catalog).await?;
+        }
+        let mut written = Written::new(catalog.clone(), BlobId::random_copy());
+        for extent in all_extents(&catalog, &ranges).await? {
+            written.push(extent).await?;
+        }
+        Ok(written)
     }
 }

@@ -2,9 +2,9 @@
 //!
 //! From the top down; each module uses only those after it.
 //!
+//! - `service`: a node's [`PeerService`] answers what other nodes ask of it.
 //! - `gateway`, `mover`: a [`Gateway`] packs blobs into stripes and reads them back. A [`Mover`] packs them again.
 //! - `write`, `read`: how they do it, each within a `budget` of memory.
-//! - `service`: a node's [`PeerService`] answers what other nodes ask of it.
 //! - `plan`: one executor runs every plan, whether it rebuilds chunks ([`Rebuild`]), mends their bad blocks ([`Patch`])
 //!   or answers a read.
 //! - `directory`, `members`: which node holds each volume.
@@ -34,6 +34,7 @@ pub use members::{Members, chunk_spec};
 pub use mover::{Copied, Copies, Mover};
 pub use peer::{ArchiveListing, Fault, Fence, NodeStatus, Peer, Peers, Program, VolumeStatus};
 pub use plan::{Moved, Pace, Patch, Rebuild};
+pub use read::Origin;
 pub use service::PeerService;
 pub use sources::Sources;
-pub use write::{BlobWriter, Written};
+pub use write::{BlobWriter, Naming, Written};

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use reweave_catalog::{
     Answers, Catalog, CatalogError, Read,
-    records::{Cluster, Node, Stripe, Volume},
+    records::{Cluster, Format, Node, Stripe, VersionedCluster, Volume},
 };
 use reweave_codes::ChunkSet;
 use reweave_placement::{Member, NodeId, Topology};
@@ -25,6 +25,7 @@ pub fn chunk_spec(id: StripeId, stripe: &Stripe, index: usize) -> ChunkSpec {
 #[derive(Debug, PartialEq)]
 pub struct Members {
     pub cluster: Cluster,
+    pub(crate) format: Format,
     pub topology: Topology,
     /// In the topology's order.
     nodes: Vec<KnownNode>,
@@ -53,8 +54,11 @@ impl Members {
         let no_cluster = || CatalogError::Unavailable("it holds no cluster yet; start the coordinator".into());
         let reads = [Read::record::<Cluster>(&()), Read::all::<Node>(), Read::all::<Volume>()];
         let mut answers = catalog.read(&reads).await?;
-        let cluster = answers.record::<Cluster>()?.ok_or_else(no_cluster)?;
-        Self::from_tables(cluster.record, answers)
+        let cluster = answers.record::<VersionedCluster>()?.ok_or_else(no_cluster)?.record;
+        Ok(Self {
+            format: cluster.format,
+            ..Self::from_tables(cluster.cluster, answers)?
+        })
     }
 
     /// For a catalogue that is still to get the cluster's record.
@@ -88,6 +92,7 @@ impl Members {
             .collect();
         Self {
             cluster,
+            format: Format::V1,
             topology,
             nodes,
             volumes,

@@ -2,11 +2,12 @@
 
 use std::{io, time::Duration};
 
-use reweave_catalog::Keyring;
+use reweave_catalog::{Catalog, Keyring};
 use reweave_volume::Volume;
 use tokio::{task::JoinSet, time::timeout};
 
 use crate::{
+    mover,
     net::{Connection, Listener},
     peer::{
         Fault, LocalNode, NodeStatus, Peers, Request, append, archive,
@@ -34,6 +35,12 @@ impl PeerService {
     /// Lets the coordinator see whether this node's gateway could open the keys that it seals.
     pub fn with_keyring(mut self, keyring: &Keyring) -> Self {
         self.node.fingerprints = keyring.fingerprints().into();
+        self
+    }
+
+    /// Lets the node copy bytes between stripes, for a compaction.
+    pub fn with_catalog(mut self, catalog: Catalog) -> Self {
+        self.node.catalog = Some(catalog);
         self
     }
 
@@ -84,6 +91,7 @@ async fn answer(node: &LocalNode, request: Request, connection: &mut Connection)
         Request::Sum(order) => plan::serve_sum(node, connection, order).await,
         Request::Rebuild(order) => plan::serve_rebuild(node, connection, order).await,
         Request::Patch(order) => plan::serve_patch(node, connection, order).await,
+        Request::Carry { purpose } => mover::serve(node, connection, purpose).await,
 
         // What the volumes hold.
         Request::Status => reply(connection, Ok(node.status().await)).await,

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use reweave_catalog::records::{BlobPage, Extent};
+use reweave_catalog::records::Extent;
 use reweave_codes::{Code, Symbol};
 use reweave_planner::LostBlocks;
 use reweave_types::StripeId;
@@ -17,6 +17,8 @@ struct Source {
     /// In each chunk.
     symbols: usize,
     lost: LostBlocks,
+    /// Several records may name the same bytes of it.
+    is_shared: bool,
 }
 
 /// A run of an extent's bytes that all have one status.
@@ -40,26 +42,38 @@ impl Sources {
     }
 
     pub fn add(&mut self, stripe: StripeId, code: &Code, lost: LostBlocks) {
-        let symbols = code.symbols();
-        self.0.insert(stripe, Source { symbols, lost });
+        let source = Source {
+            symbols: code.symbols(),
+            lost,
+            is_shared: false,
+        };
+        self.0.insert(stripe, source);
+    }
+
+    pub fn mark_shared(&mut self, stripe: StripeId) {
+        self.0.entry(stripe).and_modify(|source| source.is_shared = true);
+    }
+
+    pub(crate) fn is_shared(&self, stripe: StripeId) -> bool {
+        self.0.get(&stripe).is_some_and(|source| source.is_shared)
     }
 
     pub fn stripes(&self) -> impl Iterator<Item = StripeId> + Send {
         self.0.keys().copied()
     }
 
-    /// Whether the page has bytes in these stripes that can be read.
-    pub fn has_readable(&self, page: &BlobPage) -> bool {
-        self.has(page, Status::Readable)
+    /// Whether the extents have bytes in these stripes that can be read.
+    pub fn has_readable(&self, extents: &[Extent]) -> bool {
+        self.has(extents, Status::Readable)
     }
 
-    /// Whether the page has bytes in these stripes that cannot.
-    pub fn has_lost(&self, page: &BlobPage) -> bool {
-        self.has(page, Status::Lost)
+    /// Whether the extents have bytes in these stripes that cannot.
+    pub fn has_lost(&self, extents: &[Extent]) -> bool {
+        self.has(extents, Status::Lost)
     }
 
-    fn has(&self, page: &BlobPage, wanted: Status) -> bool {
-        page.extents
+    fn has(&self, extents: &[Extent], wanted: Status) -> bool {
+        extents
             .iter()
             .flat_map(|&extent| self.split(extent))
             .any(|segment| segment.status == wanted)

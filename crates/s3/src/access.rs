@@ -4,7 +4,7 @@ use std::sync::{Arc, OnceLock};
 
 use async_trait::async_trait;
 use reweave_catalog::{
-    Catalog, Found, Keyring,
+    Answers, Catalog, Found, Keyring, Read,
     records::{AccessKey, Bucket, Right, StoredKey},
 };
 use reweave_types::RootKey;
@@ -17,18 +17,27 @@ use s3s::{
     s3_error,
 };
 
-use crate::{error::OrS3, overrides};
+use crate::{
+    error::OrS3,
+    overrides,
+    recent::{Era, Recent},
+};
 
 #[derive(Clone)]
 pub(crate) struct Keys {
     pub(crate) catalog: Catalog,
     pub(crate) root: RootKey,
     pub(crate) keyring: Keyring,
+    pub(crate) recent: Arc<Recent<AccessKey>>,
 }
 
+/// Gives s3s a recent key's secret with no call. Whatever the request then does confirms the key.
+pub(crate) struct RecentKeys(pub(crate) Keys);
+
+#[derive(Clone)]
 pub(crate) enum Caller {
     Root,
-    Key(Found<AccessKey>),
+    Key(Arc<Found<AccessKey>>),
 }
 
 impl Caller {
@@ -47,29 +56,70 @@ impl Keys {
         roots.find(|root| root.access_key == id)
     }
 
-    /// Keys are read for every request, so a deleted one stops working at once.
-    async fn open(&self, id: &str) -> S3Result<Found<AccessKey>> {
-        let Some(stored) = self.catalog.get::<StoredKey>(&id.into()).await.s3()? else {
-            return Err(s3_error!(
+    /// Unseals what a read of the key has found, and remembers it.
+    fn open(&self, era: Era, id: &str, stored: Option<Found<StoredKey>>) -> S3Result<Arc<Found<AccessKey>>> {
+        let exists = stored.is_some();
+        let opened = stored.and_then(|stored| {
+            let secret = self.keyring.open(id, &stored.secret)?;
+            Some(Found {
+                key: stored.key,
+                record: stored.record.with_secret(secret),
+                revision: stored.revision,
+            })
+        });
+        match self.recent.note(era, id, opened) {
+            Some(key) => Ok(key),
+            None if exists => Err(locked()),
+            None => Err(s3_error!(
                 InvalidAccessKeyId,
                 "The access key is not one of this cluster's."
+            )),
+        }
+    }
+
+    /// What must be read to know the caller. The root key needs nothing.
+    pub(crate) fn read_for(&self, credentials: &Credentials) -> Option<Read> {
+        let id = &credentials.access_key;
+        self.root_key(id).is_none().then(|| Read::record::<StoredKey>(id))
+    }
+
+    /// The next of `answers` is for [`Keys::read_for`], if that asked anything.
+    pub(crate) fn caller_from(&self, era: Era, credentials: &Credentials, answers: &mut Answers) -> S3Result<Caller> {
+        let id = &credentials.access_key;
+        if self.root_key(id).is_some() {
+            return Ok(Caller::Root);
+        }
+        let key = self.open(era, id, answers.record().s3()?)?;
+        if !has_signed(&key, credentials) {
+            return Err(s3_error!(
+                SignatureDoesNotMatch,
+                "The access key has another secret now."
             ));
-        };
-        let secret = self.keyring.open(id, &stored.secret).ok_or_else(locked)?;
-        Ok(Found {
-            key: stored.key,
-            record: stored.record.with_secret(secret),
-            revision: stored.revision,
-        })
+        }
+        Ok(Caller::Key(key))
     }
 
     pub(crate) async fn caller(&self, credentials: Option<&Credentials>) -> S3Result<Caller> {
-        let id = &credentials.ok_or_else(anonymous)?.access_key;
-        Ok(match self.root_key(id) {
-            Some(_) => Caller::Root,
-            None => Caller::Key(self.open(id).await?),
-        })
+        let credentials = credentials.ok_or_else(anonymous)?;
+        let era = self.recent.era();
+        let reads = Vec::from_iter(self.read_for(credentials));
+        let mut answers = self.catalog.read(&reads).await.s3()?;
+        self.caller_from(era, credentials, &mut answers)
     }
+
+    /// The caller as it was last seen.
+    pub(crate) fn recall(&self, credentials: &Credentials) -> Option<Caller> {
+        if self.root_key(&credentials.access_key).is_some() {
+            return Some(Caller::Root);
+        }
+        let key = self.recent.get(&credentials.access_key)?;
+        has_signed(&key, credentials).then_some(Caller::Key(key))
+    }
+}
+
+/// Both secrets come from the catalogue, so the time that this takes tells a client nothing.
+fn has_signed(key: &AccessKey, credentials: &Credentials) -> bool {
+    key.secret.0 == credentials.secret_key.expose()
 }
 
 fn locked() -> S3Error {
@@ -87,10 +137,22 @@ pub(crate) fn anonymous() -> S3Error {
 #[async_trait]
 impl S3Auth for Keys {
     async fn get_secret_key(&self, access_key: &str) -> S3Result<SecretKey> {
-        Ok(match self.root_key(access_key) {
-            Some(root) => root.secret_key.as_str().into(),
-            None => self.open(access_key).await?.secret.0.as_str().into(),
-        })
+        if let Some(root) = self.root_key(access_key) {
+            return Ok(root.secret_key.as_str().into());
+        }
+        let era = self.recent.era();
+        let stored = self.catalog.get(&access_key.into()).await.s3()?;
+        Ok(self.open(era, access_key, stored)?.secret.0.as_str().into())
+    }
+}
+
+#[async_trait]
+impl S3Auth for RecentKeys {
+    async fn get_secret_key(&self, access_key: &str) -> S3Result<SecretKey> {
+        match self.0.recent.get(access_key) {
+            Some(key) => Ok(key.secret.0.as_str().into()),
+            None => self.0.get_secret_key(access_key).await,
+        }
     }
 }
 

@@ -33,6 +33,7 @@ use crate::{
     guard::Guard,
     metrics::Metrics,
     ops::Ops,
+    recent::Recent,
     socket::{self, MAX_WAIT, Socket},
 };
 
@@ -57,7 +58,7 @@ pub struct S3Options {
 
 pub struct S3Server {
     admission: Arc<Admission>,
-    guard: Guard,
+    guard: Arc<Guard>,
     tls: Option<Reloading<Arc<ServerConfig>>>,
 }
 
@@ -83,14 +84,16 @@ impl S3Server {
                 catalog: catalog.clone(),
                 root: options.root,
                 keyring,
+                recent: Arc::new(Recent::new(&gateway)),
             },
+            buckets: Arc::new(Recent::new(&gateway)),
             catalog,
             gateway,
             metrics,
         };
         Ok(Self {
             admission,
-            guard: Guard::new(ops, Domains::new(&options.domains)),
+            guard: Arc::new(Guard::new(ops, Domains::new(&options.domains))),
             tls: options.tls_dir.as_deref().map(Reloading::server).transpose()?,
         })
     }

@@ -3,7 +3,7 @@
 use base64::{Engine, prelude::BASE64_STANDARD};
 use http::{HeaderMap, HeaderValue};
 use md5::{Digest, Md5};
-use reweave_catalog::records::{Algorithm, Checksum};
+use reweave_catalog::records::{Algorithm, Body, Checksum, StoredObject};
 use s3s::{S3Error, S3ErrorCode, S3Result, s3_error};
 
 use crate::checksum::{self, ALGORITHMS, Hasher, Names};
@@ -25,10 +25,20 @@ struct PayloadHash {
     signed: Vec<u8>,
 }
 
-/// Of a body that is what its request claims.
+/// Of some bytes. For a body, they are what its request claims.
+#[derive(Clone)]
 pub(crate) struct Digests {
     pub(crate) md5: [u8; 16],
     pub(crate) checksum: Checksum,
+}
+
+impl Digests {
+    /// With no attributes yet.
+    pub(crate) fn object(&self, size: u64, body: Body) -> StoredObject {
+        let mut object = StoredObject::new(size, self.md5, body);
+        object.checksum = Some(self.checksum.clone());
+        object
+    }
 }
 
 impl Verifier {

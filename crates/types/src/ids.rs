@@ -69,6 +69,20 @@ random_id!(
     u32
 );
 
+impl BlobId {
+    pub const LEAST_COPY: Self = Self(u128::MAX << 96);
+
+    /// For a blob that shares extents with another. It sorts after the others, and tells that its stripes' references
+    /// overlap.
+    pub fn random_copy() -> Self {
+        Self(Self::LEAST_COPY.0 | Self::random().0)
+    }
+
+    pub fn is_copy(self) -> bool {
+        self >= Self::LEAST_COPY
+    }
+}
+
 /// Names a stripe. Within one history of the catalogue, a stripe that is opened later has a higher one.
 ///
 /// In the first format it is just the stripe's ordinal. Since the second it is a flag, the ordinal and a random part,

@@ -39,14 +39,15 @@ impl Cluster {
 
     pub(crate) fn with_records(entries: Entries) -> Self {
         let network = Network::default();
+        let store = MemoryStore::with(entries);
         let disks: Vec<_> = FIXTURE.disks.iter().map(MemoryDisk::with).collect();
         for (name, disk) in NODES.into_iter().zip(&disks) {
-            let service = PeerService::new(name, network.peers());
+            let service = PeerService::new(name, network.peers()).with_catalog(store.catalog());
             service.attach(open_volume(disk));
             tokio::spawn(service.serve(network.listen(name)));
         }
         Self {
-            store: MemoryStore::with(entries),
+            store,
             network,
             disks,
             is_trusted: false,

@@ -84,11 +84,9 @@ impl BlobPage {
         batch
     }
 
-    /// Gives a page that is still as it was other extents for the same bytes. It is split if they are too many.
-    pub fn replace(old: &Found<Self>, extents: &[Extent]) -> Batch {
-        let blob = old.blob();
-        let mut end = old.end();
-        let mut batch = Batch::default().unchanged(old);
+    /// The same for any number of extents, which end at `end`.
+    pub fn link_all(blob: BlobId, mut end: u64, extents: &[Extent]) -> Batch {
+        let mut batch = Batch::default();
         for extents in extents.rchunks(Self::MAX_EXTENTS) {
             let page = Self {
                 extents: extents.to_vec(),
@@ -96,6 +94,13 @@ impl BlobPage {
             batch = batch.and(page.link(blob, end));
             end = end.saturating_sub(page.bytes());
         }
+        batch
+    }
+
+    /// Gives a page that is still as it was other extents for the same bytes. It is split if they are too many.
+    pub fn replace(old: &Found<Self>, extents: &[Extent]) -> Batch {
+        let blob = old.blob();
+        let batch = Self::link_all(blob, old.end(), extents).unchanged(old);
 
         // Of the old page's records, only those that are not written again are deleted.
         let is_written = |key: &Vec<u8>| batch.writes.iter().any(|(written, _)| written == key);

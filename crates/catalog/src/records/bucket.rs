@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     object::{Object, Tags},
+    stored_object::StoredObject,
     time::Time,
     upload::Upload,
 };
@@ -82,16 +83,20 @@ impl LifecycleRule {
         self.enabled && key.starts_with(&self.prefix)
     }
 
-    fn covers_object(&self, object: &Object) -> bool {
-        let tags = &object.attributes.tags;
+    fn covers_object(&self, size: u64, tags: &Tags) -> bool {
         self.tags.iter().all(|(name, value)| tags.get(name) == Some(value))
-            && self.larger_than.is_none_or(|size| object.size > size)
-            && self.smaller_than.is_none_or(|size| object.size < size)
+            && self.larger_than.is_none_or(|least| size > least)
+            && self.smaller_than.is_none_or(|most| size < most)
     }
 
     /// When this rule expires `object`, if ever.
     pub fn expires(&self, key: &str, object: &Object) -> Option<Time> {
-        if !self.covers_key(key) || !self.covers_object(object) {
+        self.expires_stored(key, &object.clone().into())
+    }
+
+    /// The same for an object in either version.
+    pub fn expires_stored(&self, key: &str, object: &StoredObject) -> Option<Time> {
+        if !self.covers_key(key) || !self.covers_object(object.size, &object.attributes.tags) {
             return None;
         }
         match self.expiry? {

@@ -51,7 +51,9 @@ pub enum Content {
     },
 }
 
-/// The current version of an object. Its key's text is terminated, so that a version can follow it.
+/// Version 1 of an object's record. [`StoredObject`](super::StoredObject) reads either version.
+///
+/// Its key's text is terminated, so that more can follow it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Object {
     pub size: u64,

@@ -74,4 +74,11 @@ record!(Manifest, (UploadId, u16));
 
 impl Manifest {
     pub const PARTS: usize = 250;
+
+    /// Each of its parts' blobs, once.
+    pub fn blobs(&self) -> Vec<BlobId> {
+        let mut blobs: Vec<BlobId> = self.parts.iter().map(|part| part.blob).collect();
+        blobs.dedup();
+        blobs
+    }
 }

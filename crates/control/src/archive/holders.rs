@@ -74,7 +74,7 @@ impl Holders {
             (stripe.code.parity_chunks(), shared, std::cmp::Reverse(stripe.key))
         };
         let present = self.anchor.and_then(|id| stripes.get(id)).filter(is_fit);
-        let anchor = present.or_else(|| stripes.all().into_iter().filter(is_fit).max_by_key(merit));
+        let anchor = present.or_else(|| stripes.known().all().into_iter().filter(is_fit).max_by_key(merit));
 
         let parity = members.cluster.settings.code.parity_chunks();
         let parity = parity.max(anchor.as_ref().map_or(0, |stripe| stripe.code.parity_chunks()));

@@ -43,7 +43,7 @@ impl Receipt {
         let backup = ManualBackup {
             url,
             revision,
-            last_stripe: stripes.all().last().map(|stripe| stripe.key),
+            last_stripe: stripes.known().last(),
         };
         term.commit(Batch::default().put(&(), &backup)).await.map(drop)
     }

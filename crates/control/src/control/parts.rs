@@ -94,7 +94,7 @@ impl Parts {
 
         // Reclaiming space.
         let grace = Arc::new(Grace::new(&catalog, &policy, &fullness));
-        let live_bytes = Arc::new(LiveBytes::new(&catalog, &stripes, &settling, &failures));
+        let live_bytes = Arc::new(LiveBytes::new(&term, &stripes, &settling, &failures));
         let garbage = Arc::new(GarbageCollector::new(&term, &grace, &live_bytes, &failures));
         let dead_files = Arc::new(DeadFiles::new(
             &term, &peers, &stripes, &monitor, &findings, &verifier, &grace, &backups, &archive, &failures,

@@ -53,6 +53,7 @@ pub(super) async fn run(parts: &Parts) -> ControlError {
         repeat(parts, Task::TidyStripes, OFTEN, tidy_stripes),
         repeat(parts, Task::DeleteChunks, OFTEN, || parts.dead_files.delete_due()),
         repeat(parts, Task::FindLeftovers, OFTEN, || parts.leftovers.count_due()),
+        parts.live_bytes.follow().map(|never| match never {}).boxed(),
         repeat(parts, Task::CountBytes, OFTEN, || parts.live_bytes.count_some()),
         repeat(parts, Task::BackUp, OFTEN, || parts.backups.back_up_if_due()),
         parts.archive.run().boxed(),
@@ -100,7 +101,7 @@ async fn watch_room(parts: &Parts, was_full: &AtomicBool) -> Result<(), ControlE
     let is_full = parts.fullness.is_full();
     if was_full.swap(is_full, Ordering::Relaxed) && !is_full {
         // Gateways may have deleted pages themselves meanwhile.
-        parts.live_bytes.forget_all();
+        parts.live_bytes.pages_maybe_deleted();
     }
     parts.term.claim_if_possible().await
 }

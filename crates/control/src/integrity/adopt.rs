@@ -16,7 +16,7 @@ use super::verify::examine;
 use crate::{
     error::ControlError,
     failures::{Failures, Pass, Task},
-    state::{CachedStripe, ChunkFile, Findings, Flaw, Health, Monitor, Owner, StripeCache},
+    state::{CachedStripe, ChunkFile, Findings, Flaw, Health, Kind, Monitor, Owner, StripeCache},
 };
 
 /// How long a copy is left alone that was read and found wanting.
@@ -71,8 +71,8 @@ impl Adopter {
         let health = &*self.monitor.health();
         let pass = self.failures.pass(Task::AdoptChunks);
 
-        let lacks_a_chunk = |stripe: &CachedStripe| !health.missing(stripe).is_empty();
-        if self.stripes.all().iter().any(lacks_a_chunk) {
+        let any_lacks_a_chunk = !self.stripes.known().of_kind(Kind::Lacking).is_empty();
+        if any_lacks_a_chunk {
             let volumes = stream::iter(health.volumes.keys().copied()).map(Ok);
             let search = |volume| self.search(health, &pass, volume);
             volumes.try_for_each_concurrent(CALLS, search).await?;

@@ -10,7 +10,7 @@ use super::verify::{Verdict, Verifier};
 use crate::{
     error::ControlError,
     failures::{Failures, Pass, Task},
-    state::{CachedStripe, Finding, Findings, Flaw, Health, Monitor, StripeCache},
+    state::{CachedStripe, Finding, Findings, Flaw, Health, Kind, Monitor, StripeCache},
     term::Term,
 };
 
@@ -128,7 +128,8 @@ impl DamageChecker {
 
     fn due_chunks(&self, health: &Health) -> Vec<DueChunk> {
         let mut due = Vec::new();
-        for stripe in self.stripes.all() {
+        let lacking = self.stripes.known().of_kind(Kind::Lacking);
+        for stripe in lacking {
             for index in health.damaged_in_reach(&stripe) {
                 if self.is_due(health, &stripe, index) {
                     let stripe = stripe.clone();

@@ -20,10 +20,11 @@ use super::verify::{Verdict, Verifier};
 use crate::{
     error::ControlError,
     failures::{Failures, Task},
-    state::{ChunkFile, Health, Monitor, Owner, Presence, StripeCache},
+    state::{CachedStripe, ChunkFile, Health, Monitor, Owner, Presence, StripeCache},
 };
 
 const EVERY: Duration = Duration::from_secs(6 * 3600);
+const STRIPES_PER_PAGE: usize = 4096;
 const CALLS: usize = 8;
 
 pub(crate) struct Inventory {
@@ -136,17 +137,29 @@ impl Inventory {
         let Some(peer) = health.server_of(volume) else {
             return Ok(());
         };
-        self.check_named_files(health, peer, volume).await?;
+        let mut after = None;
+        loop {
+            let stripes = self.stripes.known().page(after, STRIPES_PER_PAGE);
+            let Some(last) = stripes.last() else { break };
+            after = Some(last.key);
+            self.check_named_files(health, peer, volume, stripes).await?;
+        }
         self.look_for_strays(peer, volume).await?;
         self.checked.lock().insert(volume, LastCheck { attachment, began });
         Ok(())
     }
 
-    /// Looks for each file that a stripe has on the volume.
-    async fn check_named_files(&self, health: &Health, peer: &Peer, volume: VolumeId) -> Result<(), ControlError> {
+    /// Looks for each file that the stripes have on the volume.
+    async fn check_named_files(
+        &self,
+        health: &Health,
+        peer: &Peer,
+        volume: VolumeId,
+        stripes: Vec<CachedStripe>,
+    ) -> Result<(), ControlError> {
         let mut held = Vec::new();
         let mut files = Vec::new();
-        for stripe in self.stripes.all().into_iter().filter(|stripe| stripe.blocks > 0) {
+        for stripe in stripes.into_iter().filter(|stripe| stripe.blocks > 0) {
             for index in (0..stripe.chunks.len()).filter(|&index| stripe.chunks[index].volume == volume) {
                 files.push((chunk_spec(stripe.key, &stripe, index), stripe.blocks));
                 held.push((stripe.clone(), index));

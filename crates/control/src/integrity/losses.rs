@@ -10,8 +10,8 @@ use std::{
 use futures::{Stream, TryStreamExt, future::ready};
 use parking_lot::Mutex;
 use reweave_catalog::{
-    Catalog, CatalogError, Found, Span,
-    records::{BlobPage, Reference, Unclaimed},
+    Catalog, CatalogError, Found, Record, Span,
+    records::{Reference, Referrer, StoredObject, Unclaimed},
 };
 use reweave_datapath::Sources;
 use reweave_planner::BlockMap;
@@ -22,13 +22,12 @@ use super::lost_objects::{Lost, deleted_blobs, objects_of};
 use crate::{
     error::ControlError,
     failures::{Failures, Task},
-    state::{CachedStripe, Findings, Health, Monitor, Settling, StripeCache},
+    state::{CachedStripe, Findings, Health, Kind, Monitor, Settling, StripeCache, pages_of, small_objects},
 };
 
 const STRIPES_PER_PASS: usize = 32;
 /// Listing what has been deleted takes no more than this part of the time.
 const PAUSE_PER_LISTING: u32 = 20;
-const CALLS: usize = 16;
 
 /// What a stripe that is past repair holds.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -80,12 +79,30 @@ impl Losses {
         }
     }
 
-    /// All stripes, but for those that are past repair and only wait for their deleted objects to be collected.
-    pub(crate) fn stripes_worth_repairing(&self) -> Vec<CachedStripe> {
-        let mut stripes = self.stripes.all();
+    /// Those that are past repair, and only wait for their deleted objects to be collected.
+    pub(crate) fn written_off(&self) -> BTreeSet<StripeId> {
         let reviews = self.reviews.lock();
-        let is_worth_it = |review: &Review| review.contents != Contents::OnlyDeleted;
-        stripes.retain(|stripe| reviews.get(&stripe.key).is_none_or(is_worth_it));
+        let only_deleted = reviews
+            .iter()
+            .filter(|(_, review)| review.contents == Contents::OnlyDeleted);
+        only_deleted.map(|(&id, _)| id).collect()
+    }
+
+    /// All other stripes.
+    pub(crate) fn stripes_worth_repairing(&self) -> Vec<CachedStripe> {
+        let all = self.stripes.known().all();
+        self.without_written_off(all)
+    }
+
+    /// Those of them that are of one kind.
+    pub(crate) fn worth_repairing(&self, kind: Kind) -> Vec<CachedStripe> {
+        let of_kind = self.stripes.known().of_kind(kind);
+        self.without_written_off(of_kind)
+    }
+
+    fn without_written_off(&self, mut stripes: Vec<CachedStripe>) -> Vec<CachedStripe> {
+        let written_off = self.written_off();
+        stripes.retain(|stripe| !written_off.contains(&stripe.key));
         stripes
     }
 
@@ -121,7 +138,7 @@ impl Losses {
     /// Reviews a few more of the stripes that are past repair.
     pub(crate) async fn review_some(&self) -> Result<(), ControlError> {
         let health = self.monitor.health();
-        let mut stripes = self.stripes.all();
+        let mut stripes = self.stripes.known().of_kind(Kind::Lacking);
         stripes.retain(|stripe| stripe.writer.is_none() && health.is_past_repair(stripe));
         let ids: BTreeSet<StripeId> = stripes.iter().map(|stripe| stripe.key).collect();
         self.reviews.lock().retain(|id, _| ids.contains(id));
@@ -137,7 +154,7 @@ impl Losses {
         let pass = self.failures.pass(Task::ReviewLosses);
         let began = Instant::now();
         let deleted = if stripes.is_empty() {
-            BTreeSet::new()
+            Arc::default()
         } else {
             deleted_blobs(&self.catalog).await?
         };
@@ -160,19 +177,22 @@ impl Losses {
         &self,
         health: &Health,
         stripe: &CachedStripe,
-        deleted: &BTreeSet<BlobId>,
+        deleted: &Arc<BTreeSet<BlobId>>,
     ) -> Result<(), ControlError> {
         let map = self.findings.map(health, stripe);
         let before = self.reviewed(stripe.key, &map);
         let live_references = |from: BlobId| {
             let span = Span::under::<Reference>(&stripe.key).from::<Reference>(&(stripe.key, from));
-            self.catalog.scan::<Reference>(span).try_filter(|reference| {
+            let deleted = deleted.clone();
+            self.catalog.scan::<Reference>(span).try_filter(move |reference| {
                 let (blob, _end) = reference.page();
                 ready(!deleted.contains(&blob))
             })
         };
 
-        let contents = if live_references(BlobId(0)).try_next().await?.is_none() {
+        let is_empty = live_references(BlobId(0)).try_next().await?.is_none()
+            && small_objects(&self.catalog, stripe.key).try_next().await?.is_none();
+        let contents = if is_empty {
             Contents::OnlyDeleted
         } else if before == Some(Contents::OnlyReadable) || map.is_lossless() {
             Contents::OnlyReadable
@@ -183,7 +203,17 @@ impl Losses {
             };
             let sources = self.sources(health, stripe);
             let lost = lost_blobs(&self.catalog, &sources, live_references(from));
-            first_loss(&self.catalog, lost).await?
+            match first_loss(&self.catalog, lost).await? {
+                Contents::Lost(blob) => Contents::Lost(blob),
+                _ if lost_small_objects(&self.catalog, &sources, stripe.key)
+                    .try_next()
+                    .await?
+                    .is_some() =>
+                {
+                    Contents::Lost(from)
+                }
+                contents => contents,
+            }
         };
 
         self.reviews.lock().insert(stripe.key, Review { map, contents });
@@ -195,7 +225,7 @@ impl Losses {
 
     /// All that cannot be read. People delete what this names, so it fails rather than name an object that can be read.
     pub(crate) async fn list(&self, health: &Health) -> Result<Lost, ControlError> {
-        let stripes = self.stripes_worth_repairing();
+        let stripes = self.worth_repairing(Kind::Lacking);
         let is_in_doubt =
             |stripe: &&CachedStripe| self.has_lost_objects(health, stripe) && !self.findings.is_located(health, stripe);
         if let Some(stripe) = stripes.iter().find(is_in_doubt) {
@@ -210,16 +240,21 @@ impl Losses {
     /// The objects that have lost bytes in these stripes.
     pub(crate) async fn list_in(&self, health: &Health, stripes: &[CachedStripe]) -> Result<Lost, CatalogError> {
         let mut blobs = BTreeSet::new();
+        let mut small = BTreeSet::new();
         for stripe in stripes.iter().filter(|stripe| self.has_lost_objects(health, stripe)) {
             let references = self.catalog.scan::<Reference>(Span::under::<Reference>(&stripe.key));
             let sources = self.sources(health, stripe);
             let lost: Vec<_> = lost_blobs(&self.catalog, &sources, references).try_collect().await?;
             blobs.extend(lost);
+            let lost: Vec<_> = lost_small_objects(&self.catalog, &sources, stripe.key)
+                .try_collect()
+                .await?;
+            small.extend(lost);
         }
-        if blobs.is_empty() {
+        if blobs.is_empty() && small.is_empty() {
             return Ok(Lost::default());
         }
-        objects_of(&self.catalog, &blobs).await
+        objects_of(&self.catalog, &blobs, &small).await
     }
 
     fn sources(&self, health: &Health, stripe: &CachedStripe) -> Sources {
@@ -233,16 +268,25 @@ impl Losses {
 fn lost_blobs<'a>(
     catalog: &'a Catalog,
     sources: &'a Sources,
-    references: impl Stream<Item = Result<Found<Reference>, CatalogError>> + Send + 'a,
+    references: impl Stream<Item = Result<Found<Reference>, CatalogError>> + Send + 'static,
 ) -> impl Stream<Item = Result<BlobId, CatalogError>> + Send + 'a {
-    let read_page = move |reference: Found<Reference>| async move { catalog.get::<BlobPage>(&reference.page()).await };
-    references
-        .map_ok(read_page)
-        .try_buffered(CALLS)
-        .try_filter_map(move |page| {
-            let lost = page.filter(|page| sources.has_lost(page));
-            ready(Ok(lost.map(|page| page.blob())))
-        })
+    pages_of(catalog, references).try_filter_map(move |page| {
+        let lost = page.filter(|page| sources.has_lost(&page.extents));
+        ready(Ok(lost.map(|page| page.blob())))
+    })
+}
+
+/// The keys of the stripe's small objects that have lost bytes.
+fn lost_small_objects<'a>(
+    catalog: &Catalog,
+    sources: &'a Sources,
+    stripe: StripeId,
+) -> impl Stream<Item = Result<<StoredObject as Record>::Key, CatalogError>> + Send + Unpin + use<'a> {
+    small_objects(catalog, stripe).try_filter_map(move |object| {
+        let key = object.key.clone();
+        let is_lost = sources.has_lost(Referrer::Object(object.into()).extents());
+        ready(Ok(is_lost.then_some(key)))
+    })
 }
 
 /// What a stripe holds, if `lost` are its blobs with lost bytes.

@@ -1,11 +1,11 @@
 //! Goes from blobs to the objects that name them, and tells which blobs nothing names.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, sync::Arc};
 
 use futures::{Stream, StreamExt, TryStreamExt, future::ready};
 use reweave_catalog::{
-    Catalog, CatalogError, Span,
-    records::{Bucket, Content, Garbage, Manifest, Object, Part, Upload},
+    Catalog, CatalogError, Record, Span,
+    records::{Body, Bucket, Garbage, Manifest, Part, StoredObject, Upload},
 };
 use reweave_types::{BlobId, UploadId};
 use serde::{Deserialize, Serialize};
@@ -45,7 +45,11 @@ impl Lost {
 }
 
 /// Blobs do not name their objects, so this reads all objects' records.
-pub(super) async fn objects_of(catalog: &Catalog, blobs: &BTreeSet<BlobId>) -> Result<Lost, CatalogError> {
+pub(super) async fn objects_of(
+    catalog: &Catalog,
+    blobs: &BTreeSet<BlobId>,
+    small: &BTreeSet<<StoredObject as Record>::Key>,
+) -> Result<Lost, CatalogError> {
     let mut manifests = BTreeSet::new();
     let mut pages = readable(catalog.scan::<Manifest>(Span::all::<Manifest>()));
     while let Some(page) = pages.try_next().await? {
@@ -66,11 +70,13 @@ pub(super) async fn objects_of(catalog: &Catalog, blobs: &BTreeSet<BlobId>) -> R
     let mut lost = Lost::default();
     let mut buckets = readable(catalog.scan::<Bucket>(Span::all::<Bucket>()));
     while let Some(bucket) = buckets.try_next().await? {
-        let mut objects = readable(catalog.scan::<Object>(Span::under::<Object>(&bucket.id)));
+        let mut objects = readable(catalog.scan::<StoredObject>(Span::under::<StoredObject>(&bucket.id)));
         while let Some(object) = objects.try_next().await? {
-            let is_lost = match &object.content {
-                Content::Blob(blob) => blobs.contains(blob),
-                Content::Parts { manifest, .. } => manifests.contains(manifest),
+            let is_lost = match &object.body {
+                Body::Blob(blob) | Body::Joined(blob, _) => blobs.contains(blob),
+                Body::Parts(parts) => manifests.contains(&parts.manifest),
+                Body::Inline(_) => small.contains(&object.key),
+                Body::Empty => false,
             };
             if is_lost {
                 lost.add(&bucket.key, object.name(), None);
@@ -88,7 +94,7 @@ pub(super) async fn objects_of(catalog: &Catalog, blobs: &BTreeSet<BlobId>) -> R
 }
 
 /// The blobs that nothing names any more, and that wait out their grace.
-pub(crate) async fn deleted_blobs(catalog: &Catalog) -> Result<BTreeSet<BlobId>, CatalogError> {
+pub(crate) async fn deleted_blobs(catalog: &Catalog) -> Result<Arc<BTreeSet<BlobId>>, CatalogError> {
     let mut blobs = BTreeSet::new();
     let mut all = readable(catalog.scan::<Garbage>(Span::all::<Garbage>()));
     while let Some(garbage) = all.try_next().await? {
@@ -99,7 +105,7 @@ pub(crate) async fn deleted_blobs(catalog: &Catalog) -> Result<BTreeSet<BlobId>,
             Garbage::Manifest(upload) => {
                 let mut pages = readable(catalog.scan::<Manifest>(Span::under::<Manifest>(upload).narrow()));
                 while let Some(page) = pages.try_next().await? {
-                    blobs.extend(page.parts.iter().map(|part| part.blob));
+                    blobs.extend(page.blobs());
                 }
             }
             Garbage::Parts { upload, kept } => {
@@ -112,7 +118,7 @@ pub(crate) async fn deleted_blobs(catalog: &Catalog) -> Result<BTreeSet<BlobId>,
             }
         }
     }
-    Ok(blobs)
+    Ok(Arc::new(blobs))
 }
 
 /// One record that cannot be read must not hide what the others say.

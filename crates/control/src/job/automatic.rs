@@ -36,7 +36,7 @@ struct Situation {
 impl Situation {
     fn now(context: &JobContext, health: &Health, spec: &JobSpec) -> Self {
         let work = match spec.kind {
-            JobKind::Compact => compact::choose(&context.losses, context.live_bytes.counted(), health, spec).len(),
+            JobKind::Compact => compact::choose(context, None, health, spec).len(),
             _ => repair::count_work(context, health, spec),
         };
         let volumes = health.volumes.keys().copied();

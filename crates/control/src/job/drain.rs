@@ -2,14 +2,15 @@
 
 use crate::{
     error::ControlError,
-    state::{Monitor, StripeCache},
+    state::{Kind, Monitor, StripeCache},
 };
 
 /// Seals the open stripes that have a chunk on a draining node.
 pub(crate) async fn seal_for_drains(monitor: &Monitor, stripes: &StripeCache) -> Result<(), ControlError> {
     let health = monitor.observe().await?;
-    for stripe in stripes.all() {
-        if stripe.writer.is_some() && stripe.chunks.iter().any(|chunk| health.is_draining(chunk.volume)) {
+    let open = stripes.known().of_kind(Kind::Open);
+    for stripe in open {
+        if stripe.chunks.iter().any(|chunk| health.is_draining(chunk.volume)) {
             stripes.seal(stripe).await?;
         }
     }

@@ -1,27 +1,30 @@
-//! Copies what can be read out of some stripes, and points the blobs' pages at the copies. Compaction and salvage
+//! Has a node copy what can be read out of some stripes, and points the records at the copies. Compaction and salvage
 //! both do this.
 
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
-use futures::{Stream, StreamExt, TryStreamExt, stream};
-use reweave_catalog::{
-    Batch, CatalogError, Found, Span,
-    records::{BlobPage, Reference},
+use futures::{StreamExt, TryStreamExt, stream};
+use reweave_catalog::{Batch, CatalogError, Group, records::Referrer};
+use reweave_datapath::{Copied, DataError, Mover, Peer, Sources};
+use reweave_types::{BlobId, StripeId};
+
+use super::{
+    context::JobContext,
+    model::JobKind,
+    queue::Handle,
+    resource::{Resource, domain_name},
+    throttle::Charge,
 };
-use reweave_datapath::{DataError, Mover, Sources};
-use reweave_types::StripeId;
-
-use super::{context::JobContext, model::JobKind, queue::Handle, resource::Resource, throttle::Charge};
 use crate::{
     error::ControlError,
-    state::{CachedStripe, Settling},
+    state::{CachedStripe, Health, Settling, has_copies, referrers},
 };
 
 /// Stripes that are emptied together, so that the bytes of short ones share rows.
 pub(super) const STRIPES_PER_ROUND: usize = 16;
-const STEP_PAGES: usize = 1024;
+const STEP_RECORDS: usize = 1024;
 const CALLS: usize = 32;
-/// Sweeps in a row that may move nothing, because their pages were deleted or changed meanwhile.
+/// Sweeps in a row that may move nothing, because their records were deleted or changed meanwhile.
 const MAX_IDLE_SWEEPS: usize = 8;
 const PAUSE: Duration = Duration::from_millis(200);
 
@@ -49,10 +52,34 @@ pub(super) struct Evacuation<'a> {
 /// One run through the stripes' references.
 #[derive(Default)]
 struct Sweep {
-    /// Some page had bytes to move.
+    /// Some record had bytes to move.
     found: bool,
     moved: bool,
     error: Option<MoveError>,
+}
+
+/// Records whose bytes are copied together.
+#[derive(Default)]
+struct Step {
+    referrers: Vec<Referrer>,
+    pages: BTreeSet<(BlobId, u64)>,
+    bytes: u64,
+}
+
+impl Step {
+    /// A page with bytes in several of the stripes is listed for each.
+    fn add(&mut self, referrer: Referrer, stripe: StripeId) {
+        if matches!(&referrer, Referrer::Page(page) if !self.pages.insert(page.key)) {
+            return;
+        }
+        let extents = referrer.extents().iter().filter(|extent| extent.stripe == stripe);
+        self.bytes += extents.map(|extent| u64::from(extent.len)).sum::<u64>();
+        self.referrers.push(referrer);
+    }
+
+    fn is_full(&self) -> bool {
+        self.referrers.len() >= STEP_RECORDS || self.bytes >= Mover::STEP_BYTES
+    }
 }
 
 /// Returns once the uploads that have bytes in these sealed stripes have said so.
@@ -64,17 +91,31 @@ pub(super) async fn wait_until_settled(settling: &Settling, stripes: &[CachedStr
     Ok(())
 }
 
+/// The nodes that answer, from one that is drawn by chance. Those that drain come last.
+fn carriers(health: &Health) -> Vec<Peer> {
+    let members = &health.members;
+    let mut nodes: Vec<_> = members
+        .topology
+        .nodes()
+        .filter(|&node| health.has_answered(node))
+        .collect();
+    let first = reweave_types::random::<u32>() as usize % nodes.len().max(1);
+    nodes.rotate_left(first);
+    nodes.sort_by_key(|&node| members.node(node).draining);
+    nodes.into_iter().map(|node| members.peer(node).clone()).collect()
+}
+
 impl<'a> Evacuation<'a> {
     pub(super) fn new(context: &'a JobContext, job: &'a Handle, mover: Mover) -> Self {
         Self {
             context,
             job,
-            mover,
+            mover: mover.through(carriers(&context.monitor.health())),
             stored_bytes: 0,
         }
     }
 
-    /// Sweeps until no page has readable bytes in the stripes, or says why some stay. Blocks that are known to be lost
+    /// Sweeps until no record has readable bytes in the stripes, or says why some stay. Blocks that are known to be lost
     /// are passed over, and are no error.
     pub(super) async fn run(&mut self, stripes: &[CachedStripe]) -> Result<Option<MoveError>, ControlError> {
         let health = self.context.monitor.health();
@@ -82,7 +123,11 @@ impl<'a> Evacuation<'a> {
         for stripe in stripes {
             let map = self.context.findings.optimistic_map(&health, stripe);
             sources.add(stripe.key, &stripe.code, map.lost());
+            if has_copies(self.context.term.catalog(), stripe.key).await? {
+                sources.mark_shared(stripe.key);
+            }
         }
+        self.mover.forget_moved();
 
         let mut idle_sweeps = 0;
         while idle_sweeps < MAX_IDLE_SWEEPS {
@@ -98,70 +143,51 @@ impl<'a> Evacuation<'a> {
         Ok(Some(MoveError::NoProgress))
     }
 
-    /// The pages that have bytes in a stripe. `None` stands for one that has gone since it was listed.
-    fn pages(&self, stripe: StripeId) -> impl Stream<Item = Result<Option<Found<BlobPage>>, CatalogError>> + use<'a> {
-        let catalog = self.context.term.catalog();
-        let references = catalog.scan::<Reference>(Span::under::<Reference>(&stripe));
-        let read_page = move |reference: Result<Found<Reference>, CatalogError>| async move {
-            let page = reference?.page();
-            catalog.get::<BlobPage>(&page).await
-        };
-        references.map(read_page).buffered(CALLS)
-    }
-
-    /// Gathers the stripes' pages into steps, and moves each step as it fills.
+    /// Gathers the stripes' records into steps, and moves each step as it fills.
     async fn sweep(&mut self, sources: &Sources) -> Result<Sweep, ControlError> {
         let mut sweep = Sweep::default();
-        let mut step: Vec<Found<BlobPage>> = Vec::new();
-        let mut step_bytes = 0;
+        let mut step = Step::default();
         for stripe in sources.stripes() {
-            let mut listed = Box::pin(self.pages(stripe).chunks(STEP_PAGES));
-            while let Some(pages) = listed.next().await {
-                for page in pages {
-                    match page {
-                        Ok(Some(page)) if !sources.has_readable(&page) => continue,
-                        // A page with bytes in several of the stripes is listed for each.
-                        Ok(Some(page)) if step.iter().all(|other| other.key != page.key) => {
-                            step_bytes += page.by_stripe().get(&stripe).copied().unwrap_or(0);
-                            step.push(page);
-                        }
-                        Ok(_) => {}
-                        Err(error @ CatalogError::Unreadable(_)) => sweep.error = Some(MoveError::Unread(error.into())),
-                        Err(error) => return Err(error.into()),
-                    }
-                    sweep.found = true;
+            let mut listed = referrers(self.context.term.catalog(), stripe);
+            while let Some(referrer) = listed.next().await {
+                match referrer {
+                    Ok(Some(referrer)) if !sources.has_readable(referrer.extents()) => continue,
+                    Ok(Some(referrer)) => step.add(referrer, stripe),
+                    Ok(None) => {}
+                    Err(error @ CatalogError::Unreadable(_)) => sweep.error = Some(MoveError::Unread(error.into())),
+                    Err(error) => return Err(error.into()),
+                }
+                sweep.found = true;
 
-                    if step.len() >= STEP_PAGES || step_bytes >= Mover::STEP_BYTES {
-                        self.move_pages(&step, sources, &mut sweep).await?;
-                        step.clear();
-                        step_bytes = 0;
-                    }
-                    if matches!(sweep.error, Some(MoveError::Unwritable(_))) {
-                        return Ok(sweep);
-                    }
+                if step.is_full() {
+                    self.move_step(&std::mem::take(&mut step).referrers, sources, &mut sweep)
+                        .await?;
+                }
+                if matches!(sweep.error, Some(MoveError::Unwritable(_))) {
+                    return Ok(sweep);
                 }
             }
         }
-        self.move_pages(&step, sources, &mut sweep).await?;
+        self.move_step(&step.referrers, sources, &mut sweep).await?;
         Ok(sweep)
     }
 
-    /// A page names only durable bytes at every moment, and no object's record is touched.
-    async fn move_pages(
+    /// A record names only durable bytes at every moment.
+    async fn move_step(
         &mut self,
-        mut pages: &[Found<BlobPage>],
+        mut referrers: &[Referrer],
         sources: &Sources,
         sweep: &mut Sweep,
     ) -> Result<(), ControlError> {
         let throttle = &self.context.throttle;
-        while !pages.is_empty() {
+        while !referrers.is_empty() {
             if self.job.lock().spec.kind == JobKind::Compact {
                 throttle.give_way_to_repair().await;
             }
 
             // 1. Copy the bytes to a new stripe, durably. A crash here leaves copies that nothing refers to, which are
             //    dead bytes for a later compaction.
-            let copied = match self.mover.copy_readable(pages, sources).await {
+            let copied = match self.mover.copy_readable(referrers, sources).await {
                 Ok(copied) => copied,
                 Err(DataError::Catalog(error)) => return Err(error.into()),
                 Err(error) => {
@@ -169,16 +195,17 @@ impl<'a> Evacuation<'a> {
                     break;
                 }
             };
-            pages = &pages[copied.pages..];
+            referrers = &referrers[copied.referrers..];
+            let charges = self.charges(&copied);
             if let Some(error) = copied.unread {
                 sweep.error = Some(MoveError::Unread(error));
             }
             let copies = copied.copies;
             self.stored_bytes += copies.stored_bytes;
 
-            // 2. Swap each page, and its references with it, in a commit of its own that fails if the page has changed
-            //    or gone. A crash here leaves each page whole, old or new, and both stripes in place.
-            sweep.moved |= self.swap_pages(copies.batches).await?;
+            // 2. Swap each record, and with it what lists it in its stripes. Each swap fails alone if its record has
+            //    changed or gone. A crash here leaves each record whole, old or new, and both stripes in place.
+            sweep.moved |= self.swap(copies.batches, copied.groups).await?;
 
             {
                 let report = &mut self.job.lock().report;
@@ -186,20 +213,39 @@ impl<'a> Evacuation<'a> {
                 report.read_bytes += copies.bytes;
                 report.bytes_left = report.bytes_left.saturating_sub(copies.bytes);
             }
-            // Everything passes through this process, and so over one link.
-            let charge = Charge {
-                link: Resource::Coordinator,
-                bytes: copies.stored_bytes as f64,
-            };
-            throttle.admit(self.job, &[charge]).await;
+            throttle.admit(self.job, &charges).await;
         }
         Ok(())
     }
 
+    /// The bytes come in over the carrier's uplink, and at most all their copies go out over it.
+    fn charges(&self, copied: &Copied) -> Vec<Charge> {
+        let members = self.context.monitor.health().members.clone();
+        let carrier = copied
+            .carrier
+            .as_ref()
+            .and_then(|peer| members.topology.find(&peer.name));
+        let links = match carrier.map(|node| domain_name(&members.topology, node)) {
+            Some(domain) => vec![
+                (Resource::Down(domain.into()), copied.copies.bytes),
+                (Resource::Up(domain.into()), copied.copies.stored_bytes),
+            ],
+            None => vec![(Resource::Coordinator, copied.copies.stored_bytes)],
+        };
+        let charge = |(link, bytes)| Charge {
+            link,
+            bytes: bytes as f64,
+        };
+        links.into_iter().map(charge).collect()
+    }
+
     /// True if any was swapped.
-    async fn swap_pages(&self, batches: Vec<Batch>) -> Result<bool, ControlError> {
-        let commits = stream::iter(batches).map(|batch| self.context.term.commit(batch));
-        let revisions: Vec<_> = commits.buffer_unordered(CALLS).try_collect().await?;
-        Ok(revisions.iter().any(Option::is_some))
+    async fn swap(&self, batches: Vec<Batch>, groups: Vec<Group>) -> Result<bool, ControlError> {
+        let term = &self.context.term;
+        let pages = stream::iter(batches).map(|batch| term.commit(batch));
+        let pages: Vec<_> = pages.buffer_unordered(CALLS).try_collect().await?;
+        let objects = stream::iter(groups).map(|group| term.commit_group(group));
+        let objects: Vec<bool> = objects.buffer_unordered(CALLS).try_collect().await?;
+        Ok(pages.iter().any(Option::is_some) || objects.contains(&true))
     }
 }

@@ -10,6 +10,7 @@ pub(super) enum Resource {
     /// Into one.
     Down(String),
     Node(String),
+    /// Only while no node can carry a compaction's bytes.
     Coordinator,
 }
 

@@ -3,7 +3,7 @@
 use futures::{TryFutureExt, TryStreamExt, stream};
 use reweave_catalog::{
     Batch, Check, Span,
-    records::{Bucket, Object, Upload},
+    records::{Bucket, StoredObject, Upload},
 };
 
 use crate::{error::ControlError, term::Term};
@@ -45,10 +45,10 @@ pub(crate) async fn destroy(term: &Term, name: &str, namespace: &str) -> Result<
         _ => return Ok(true),
     };
 
-    let all_objects = Span::under::<Object>(&bucket.id);
+    let all_objects = Span::under::<StoredObject>(&bucket.id);
     let all_uploads = Span::under::<Upload>(&bucket.id);
     let (objects, uploads) = tokio::try_join!(
-        catalog.page::<Object>(&all_objects, DESTROY_STEP),
+        catalog.page::<StoredObject>(&all_objects, DESTROY_STEP),
         catalog.page::<Upload>(&all_uploads, DESTROY_STEP)
     )?;
     let mut deletions: Vec<Batch> = objects.iter().map(|object| object.remains().remove(object)).collect();

@@ -3,6 +3,7 @@
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use futures::TryStreamExt;
+use itertools::Itertools;
 use reweave_catalog::{
     Batch, Found, Span,
     records::{Dead, Node, VersionedCluster, Volume},
@@ -18,7 +19,7 @@ use crate::{
     integrity::Losses,
     job::seal_for_drains,
     reclaim::Departures,
-    state::{Findings, Health, Monitor, StripeCache},
+    state::{Findings, Health, Kind, Monitor, StripeCache},
     term::Term,
 };
 
@@ -59,7 +60,6 @@ impl Nodes {
 
     pub(crate) fn can_spare(&self, groups: &[Vec<String>]) -> Vec<bool> {
         let health = self.monitor.health();
-        let stripes = self.losses.stripes_worth_repairing();
         let members = &health.members;
 
         let mut group_of_node = vec![None; members.topology.nodes().len()];
@@ -69,6 +69,19 @@ impl Nodes {
             }
         }
         let group_of = |volume| group_of_node[members.holder(volume)?.0];
+
+        // A stripe that is whole and well placed can spare any failure domain.
+        let is_in_one_domain = |names: &Vec<String>| {
+            let nodes = names.iter().filter_map(|name| members.topology.find(name));
+            nodes.map(|node| members.topology.domain_of(node)).all_equal()
+        };
+        let stripes = if groups.iter().all(is_in_one_domain) {
+            [Kind::Lacking, Kind::Misplaced]
+                .map(|kind| self.losses.worth_repairing(kind))
+                .concat()
+        } else {
+            self.losses.stripes_worth_repairing()
+        };
 
         let mut can_spare = vec![true; groups.len()];
         for stripe in stripes.iter().filter(|stripe| stripe.blocks > 0) {
@@ -228,11 +241,7 @@ impl Nodes {
     }
 
     fn has_chunks_on(&self, volumes: &BTreeSet<VolumeId>) -> bool {
-        self.stripes
-            .all()
-            .iter()
-            .filter(|stripe| stripe.blocks > 0)
-            .flat_map(|stripe| &stripe.chunks)
-            .any(|chunk| volumes.contains(&chunk.volume))
+        let known = self.stripes.known();
+        known.totals().volumes.keys().any(|volume| volumes.contains(volume))
     }
 }

@@ -73,10 +73,7 @@ impl Programs {
     }
 
     fn volumes_in_use(&self) -> BTreeSet<VolumeId> {
-        let stripes = self.stripes.all();
-        let filled = stripes.iter().filter(|stripe| stripe.blocks > 0);
-        let chunks = filled.flat_map(|stripe| &stripe.chunks);
-        chunks.map(|chunk| chunk.volume).collect()
+        self.stripes.known().totals().volumes.keys().copied().collect()
     }
 
     /// Whether each of its volumes is gone, is on another node, or holds no chunk and has had its time to come back.

@@ -1,6 +1,6 @@
 //! Works out the status from what the coordinator knows. Nothing here does I/O.
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
 use itertools::Itertools;
 use reweave_datapath::Members;
@@ -20,7 +20,7 @@ use crate::{
     integrity::Losses,
     job::Queue,
     reclaim::{LeftoverFinder, LiveBytes},
-    state::{CachedStripe, Findings, Fullness, Health, Monitor, Presence, StripeCache, chunk_bytes},
+    state::{CachedStripe, Findings, Fullness, Health, Kind, Monitor, Presence, StripeCache, Totals, chunk_bytes},
 };
 
 pub(crate) struct Reporter {
@@ -99,31 +99,30 @@ impl Reporter {
     pub(crate) fn status(&self, health: &Health) -> Status {
         let members = &health.members;
         let mut nodes: Vec<_> = members.topology.nodes().map(|node| node_report(health, node)).collect();
+        let totals = self.totals();
+        count_chunks(health, &totals, &mut nodes);
         let unknown = self.stripes.unreadable().len() as u64;
         let mut stripes = StripeCounts {
-            total: unknown,
+            total: totals.stripes + unknown,
             unreadable: unknown,
+            misplaced: self.losses.worth_repairing(Kind::Misplaced).len() as u64,
             ..StripeCounts::default()
         };
         let mut pending_bytes = 0;
-        for stripe in self
-            .losses
-            .stripes_worth_repairing()
-            .iter()
-            .filter(|stripe| stripe.blocks > 0)
-        {
-            let missing = health.missing(stripe);
-            stripes.total += 1;
-            if self.losses.has_lost_objects(health, stripe) {
+        for stripe in self.troubled_stripes() {
+            let missing = health.missing(&stripe);
+            if self.losses.has_lost_objects(health, &stripe) {
                 stripes.unreadable += 1;
-            } else if !missing.is_empty() || self.findings.is_reported(stripe) {
+            } else if !missing.is_empty() || self.findings.is_reported(&stripe) {
                 stripes.degraded += 1;
             }
-            if !health.misplaced(stripe).is_empty() {
-                stripes.misplaced += 1;
+            pending_bytes += chunk_bytes(&stripe) * missing.len() as u64;
+            for holder in missing
+                .iter()
+                .filter_map(|index| members.holder(stripe.chunks[index].volume))
+            {
+                nodes[holder.0].missing_chunks += 1;
             }
-            pending_bytes += chunk_bytes(stripe) * missing.len() as u64;
-            count_chunks(health, stripe, &mut nodes);
         }
 
         let unwritable = self.fullness.refusal().or_else(|| unwritable(health));
@@ -150,6 +149,30 @@ impl Reporter {
             unwritable,
             jobs: self.queue.unfinished(),
         }
+    }
+
+    /// Without the stripes that are written off.
+    fn totals(&self) -> Totals {
+        let written_off = self.losses.written_off();
+        let known = self.stripes.known();
+        let mut totals = known.totals().clone();
+        for stripe in written_off.into_iter().filter_map(|id| known.get(id)) {
+            totals.remove(&stripe);
+        }
+        totals
+    }
+
+    /// Those that lack a chunk, or have one that a reader has reported.
+    fn troubled_stripes(&self) -> impl Iterator<Item = CachedStripe> + use<> {
+        let written_off = self.losses.written_off();
+        let reported = self.findings.reported().into_iter();
+        let reported = reported.filter_map(|chunk| self.stripes.naming(chunk));
+        let mut reported: BTreeMap<_, _> = reported.map(|stripe| (stripe.key, stripe)).collect();
+        reported.retain(|id, stripe| stripe.blocks > 0 && !written_off.contains(id));
+
+        let mut lacking = self.losses.worth_repairing(Kind::Lacking);
+        lacking.retain(|stripe| !reported.contains_key(&stripe.key));
+        lacking.into_iter().chain(reported.into_values())
     }
 }
 
@@ -178,20 +201,14 @@ fn node_report(health: &Health, node: NodeId) -> NodeReport {
     }
 }
 
-/// Adds the stripe's chunks to their nodes' reports.
-fn count_chunks(health: &Health, stripe: &CachedStripe, nodes: &mut [NodeReport]) {
-    let missing = health.missing(stripe);
-    for (index, chunk) in stripe.chunks.iter().enumerate() {
-        let Some(holder) = health.members.holder(chunk.volume) else {
-            continue;
-        };
-        let node = &mut nodes[holder.0];
-        if health.volumes.get(&chunk.volume) != Some(&Presence::Gone) {
-            node.chunks += 1;
-            node.bytes += chunk_bytes(stripe);
-        }
-        if missing.contains(index) {
-            node.missing_chunks += 1;
+/// Adds each volume's chunks to its node's report.
+fn count_chunks(health: &Health, totals: &Totals, nodes: &mut [NodeReport]) {
+    for (&volume, holding) in &totals.volumes {
+        if let Some(holder) = health.members.holder(volume)
+            && health.volumes.get(&volume) != Some(&Presence::Gone)
+        {
+            nodes[holder.0].chunks += holding.chunks;
+            nodes[holder.0].bytes += holding.bytes;
         }
     }
 }

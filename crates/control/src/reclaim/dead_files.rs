@@ -12,7 +12,7 @@ use reweave_datapath::{Fault, Fence, Peer, Peers, chunk_spec};
 use reweave_types::{ChunkId, VolumeId};
 use tokio::time::Instant;
 
-use super::grace::Grace;
+use super::{due::DueRecords, grace::Grace};
 use crate::{
     archive::Archive,
     backup::Backups,
@@ -24,6 +24,8 @@ use crate::{
 };
 
 const CALLS: usize = 8;
+/// The dead files of one volume whose names are kept in memory.
+const MOST_LISTED: usize = 20_000;
 /// While a file cannot be deleted, the chunk that took its place is read again only this often.
 const READ_BACK_EVERY: Duration = Duration::from_secs(3600);
 
@@ -40,8 +42,8 @@ pub(crate) struct DeadFiles {
     failures: Arc<Failures>,
     /// When each chunk was read whole, for the sake of a file that then could not be deleted.
     read_back: Mutex<BTreeMap<ChunkId, Instant>>,
-    /// Two passes at once would each raise a fence against the other.
-    turn: tokio::sync::Mutex<()>,
+    /// Held for a pass. Two at once would each raise a fence against the other.
+    due: tokio::sync::Mutex<BTreeMap<VolumeId, DueRecords<Dead>>>,
 }
 
 impl DeadFiles {
@@ -73,13 +75,13 @@ impl DeadFiles {
             archive: archive.clone(),
             failures: failures.clone(),
             read_back: Mutex::default(),
-            turn: tokio::sync::Mutex::default(),
+            due: tokio::sync::Mutex::default(),
         }
     }
 
     /// Deletes the files that have had their grace, and that neither the newest backup nor the archive needs.
     pub(crate) async fn delete_due(&self) -> Result<(), ControlError> {
-        let _turn = self.turn.lock().await;
+        let mut listings = self.due.lock().await;
         self.read_back.lock().retain(|_, when| when.elapsed() < READ_BACK_EVERY);
         let expired = self.grace.expired().await?;
         if read_hold(self.term.catalog()).await?.is_some() {
@@ -96,7 +98,12 @@ impl DeadFiles {
 
         let health = &*self.monitor.health();
         let pass = self.failures.pass(Task::DeleteChunks);
-        let sweep = |volume| VolumeSweep::new(self, health, volume).run(&pass, due);
+        listings.retain(|volume, _| health.volumes.contains_key(volume));
+        for volume in health.volumes.keys() {
+            let listing = || DueRecords::new(self.term.catalog(), Span::under::<Dead>(volume), MOST_LISTED);
+            listings.entry(*volume).or_insert_with(listing);
+        }
+        let sweep = |volume| VolumeSweep::new(self, health, volume).run(&pass, &listings[&volume], due);
         let volumes = stream::iter(health.volumes.keys().copied()).map(Ok);
         volumes.try_for_each_concurrent(CALLS, sweep).await?;
         pass.end();
@@ -207,18 +214,15 @@ impl<'a> VolumeSweep<'a> {
         }
     }
 
-    async fn run(mut self, pass: &Pass<'_>, due: Revision) -> Result<(), ControlError> {
+    async fn run(mut self, pass: &Pass<'_>, listing: &DueRecords<Dead>, due: Revision) -> Result<(), ControlError> {
         if matches!(self.health.volumes[&self.volume], Presence::Silent(_)) {
             return Ok(());
         }
-        let catalog = self.files.term.catalog();
-        let mut records = catalog.scan::<Dead>(Span::under::<Dead>(&self.volume).narrow());
+        let mut records = listing.by(due).await?;
         while !self.interrupted
             && let Some(record) = records.next().await
         {
-            if let Some(dead) = pass.readable(record)?
-                && dead.revision <= due
-            {
+            if let Some(dead) = pass.readable(record)? {
                 pass.attempt(item(&dead), self.clear(&dead)).await?;
             }
         }

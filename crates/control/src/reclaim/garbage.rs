@@ -12,7 +12,7 @@ use reweave_catalog::{
 };
 use reweave_types::BlobId;
 
-use super::{grace::Grace, live_bytes::LiveBytes};
+use super::{due::DueRecords, grace::Grace, live_bytes::LiveBytes};
 use crate::{
     error::ControlError,
     failures::{Failures, Task},
@@ -23,6 +23,8 @@ use crate::{
 /// An upload that records no page for this long has died with its gateway.
 const ABANDONED_AFTER: Duration = Duration::from_secs(6 * 3600);
 const CALLS: usize = 16;
+/// The garbage whose keys are kept in memory.
+const MOST_LISTED: usize = 200_000;
 const PAGES_PER_READ: usize = 64;
 
 pub(crate) struct GarbageCollector {
@@ -30,6 +32,7 @@ pub(crate) struct GarbageCollector {
     grace: Arc<Grace>,
     live_bytes: Arc<LiveBytes>,
     failures: Arc<Failures>,
+    due: DueRecords<Garbage>,
 }
 
 impl GarbageCollector {
@@ -39,6 +42,7 @@ impl GarbageCollector {
             grace: grace.clone(),
             live_bytes: live_bytes.clone(),
             failures: failures.clone(),
+            due: DueRecords::new(term.catalog(), Span::all::<Garbage>(), MOST_LISTED),
         }
     }
 
@@ -48,20 +52,15 @@ impl GarbageCollector {
             return Ok(());
         };
         let pass = &self.failures.pass(Task::CollectGarbage);
-        let collect_if_expired = |record| async move {
-            match pass.readable::<Found<Garbage>>(record)? {
-                Some(garbage) if garbage.revision <= expired => {
-                    let item = format!("garbage {:032x}", garbage.id());
-                    pass.attempt(item, self.collect_one(garbage)).await
-                }
-                _ => Ok(()),
-            }
+        let collect = |record| async move {
+            let Some(garbage) = pass.readable::<Found<Garbage>>(record)? else {
+                return Ok(());
+            };
+            let item = format!("garbage {:032x}", garbage.id());
+            pass.attempt(item, self.collect_one(garbage)).await
         };
-        let records = self.term.catalog().scan::<Garbage>(Span::all::<Garbage>());
-        records
-            .map(Ok)
-            .try_for_each_concurrent(CALLS, collect_if_expired)
-            .await?;
+        let records = self.due.by(expired).await?;
+        records.map(Ok).try_for_each_concurrent(CALLS, collect).await?;
         pass.end();
         Ok(())
     }
@@ -73,8 +72,8 @@ impl GarbageCollector {
             Garbage::Manifest(upload) => {
                 let mut pages = catalog.scan::<Manifest>(Span::under::<Manifest>(upload).narrow());
                 while let Some(page) = pages.try_next().await? {
-                    for part in &page.parts {
-                        self.unlink(part.blob).await?;
+                    for blob in page.blobs() {
+                        self.unlink(blob).await?;
                     }
                     self.term.commit(Batch::default().delete::<Manifest>(&page.key)).await?;
                 }
@@ -100,14 +99,9 @@ impl GarbageCollector {
             let pages = self.term.catalog().page::<BlobPage>(&span, PAGES_PER_READ).await?;
             let mut is_done = pages.len() < PAGES_PER_READ;
             for page in pages {
-                match self.term.commit(page.unlink(blob, page.end()).unchanged(&page)).await {
-                    Ok(Some(_)) => self.live_bytes.page_deleted(&page),
-                    Ok(None) => is_done = false,
-                    Err(error) => {
-                        self.live_bytes.page_maybe_deleted(&page);
-                        return Err(error);
-                    }
-                }
+                let committed = self.term.commit(page.unlink(blob, page.end()).unchanged(&page)).await;
+                self.live_bytes.page_maybe_deleted(&page);
+                is_done &= committed?.is_some();
             }
             if is_done {
                 return Ok(());

@@ -3,7 +3,7 @@
 use futures::{StreamExt, TryFutureExt};
 use reweave_catalog::{
     Batch, Found, Span,
-    records::{Bucket, Hold, LifecycleRule, Object, Time, Upload},
+    records::{Bucket, Hold, LifecycleRule, StoredObject, Time, Upload},
 };
 
 use crate::{
@@ -58,10 +58,10 @@ async fn apply_rule(
     if rule.expiry.is_none() {
         return Ok(());
     }
-    let mut objects = catalog.scan::<Object>(Span::text::<Object>(&bucket.id, &rule.prefix));
+    let mut objects = catalog.scan::<StoredObject>(Span::text::<StoredObject>(&bucket.id, &rule.prefix));
     while let Some(record) = objects.next().await {
         let Some(object) = pass.readable(record)? else { continue };
-        if is_due(rule.expires(object.name(), &object)) {
+        if is_due(rule.expires_stored(object.name(), &object)) {
             commit(object.name(), Batch::default().remove(&object).and(object.remains())).await?;
         }
     }

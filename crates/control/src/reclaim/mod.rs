@@ -1,7 +1,7 @@
 //! Gives space back. The bytes of a deleted object go in these steps:
 //!
-//! 1. A client, or a rule in `lifecycle`, deletes the object. That commit leaves a `Garbage` record.
-//! 2. After the grace period, `garbage` removes the blob's pages, and with them its stripes' references.
+//! 1. A client, or a rule in `lifecycle`, deletes the object. Unless it is small, that commit leaves a `Garbage` record.
+//! 2. When that is `due`, after the grace period, `garbage` removes the blob's pages, and with them its stripes' references.
 //! 3. `live_bytes` counts what is left in each stripe. By those counts `job::compact` empties wasteful stripes and
 //!    removes them, which leaves a `Dead` record for each of their files.
 //! 4. After the grace period again, `dead_files` deletes the files, unless the archive or the newest scheduled backup still names
@@ -14,6 +14,7 @@
 
 mod dead_files;
 mod departures;
+mod due;
 mod garbage;
 mod grace;
 mod leftovers;
@@ -28,5 +29,5 @@ pub(crate) use grace::Grace;
 pub(crate) use leftovers::LeftoverFinder;
 pub use leftovers::{Freed, Leftover, LeftoverTotal, Leftovers};
 pub(crate) use lifecycle::apply_lifecycle;
-pub(crate) use live_bytes::{Counted, LiveBytes, bytes_per_height};
+pub(crate) use live_bytes::{Counted, LiveBytes};
 pub(crate) use tidy::tidy_stripes;

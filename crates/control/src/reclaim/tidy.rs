@@ -7,7 +7,7 @@ use futures::TryFutureExt;
 use crate::{
     error::ControlError,
     failures::{Failures, Task},
-    state::StripeCache,
+    state::{Kind, StripeCache},
 };
 
 /// Seals the stripes of gateways that have moved on, and removes sealed stripes that never got a row.
@@ -17,17 +17,18 @@ use crate::{
 pub(crate) async fn tidy_stripes(stripes: &StripeCache, failures: &Failures) -> Result<(), ControlError> {
     let pass = failures.pass(Task::TidyStripes);
     let mut newest_by_writer = BTreeMap::new();
-    for stripe in stripes.all() {
-        if let Some(writer) = &stripe.writer {
-            if let Some(earlier) = newest_by_writer.insert(writer.clone(), stripe.clone()) {
-                let item = format!("stripe {}", earlier.key);
-                pass.attempt(item, stripes.seal(earlier).map_ok(drop)).await?;
-            }
-        } else if stripe.blocks == 0 {
-            let item = format!("stripe {}", stripe.key);
-            pass.attempt(item, stripes.remove_if_unreferenced(stripe.key).map_ok(drop))
-                .await?;
+    let open = stripes.known().of_kind(Kind::Open);
+    for stripe in open {
+        if let Some(earlier) = newest_by_writer.insert(stripe.writer.clone(), stripe) {
+            let item = format!("stripe {}", earlier.key);
+            pass.attempt(item, stripes.seal(earlier).map_ok(drop)).await?;
         }
+    }
+    let empty = stripes.known().of_kind(Kind::Empty);
+    for stripe in empty {
+        let item = format!("stripe {}", stripe.key);
+        pass.attempt(item, stripes.remove_if_unreferenced(stripe.key).map_ok(drop))
+            .await?;
     }
     pass.end();
     Ok(())

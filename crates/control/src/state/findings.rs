@@ -16,7 +16,7 @@ use reweave_types::ChunkId;
 use reweave_volume::{BadBlocks, Digest, Inspection};
 use tokio::time::Instant;
 
-use super::{health::Health, stripes::CachedStripe};
+use super::{health::Health, known::CachedStripe};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Flaw {
@@ -129,6 +129,10 @@ impl Findings {
 
     pub(crate) fn clear_report(&self, chunk: ChunkId) {
         self.reported.lock().remove(&chunk);
+    }
+
+    pub(crate) fn reported(&self) -> BTreeSet<ChunkId> {
+        self.reported.lock().clone()
     }
 
     pub(crate) fn is_reported(&self, stripe: &CachedStripe) -> bool {

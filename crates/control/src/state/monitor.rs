@@ -57,6 +57,7 @@ impl Monitor {
         let mut health = before.next(members, answers, began);
         health.hold = hold;
         let health = Arc::new(health);
+        self.stripes.known().set_health(&health);
         *self.health.write() = health.clone();
         Ok(health)
     }

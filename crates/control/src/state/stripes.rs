@@ -2,22 +2,20 @@
 //!
 //! A sealed stripe changes only through here, so keeping up takes reading just the new stripes and the open ones.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    sync::Arc,
-    time::Duration,
-};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
-use futures::{StreamExt, stream};
-use parking_lot::Mutex;
+use futures::StreamExt;
+use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use reweave_catalog::{
-    Batch, CatalogError, Check, Found, Span,
-    records::{Dead, Reference, Stripe},
+    Batch, CatalogError, Check, Found, Read, Span,
+    records::{Dead, NamePage, Reference, Stripe},
 };
 use reweave_types::{ChunkId, StripeId};
 use tokio::time::Instant;
 
 use super::{
+    contents::delete_stale_names,
+    known::{CachedStripe, Known},
     locks::{Owner, StripeLock, StripeLocks},
     witness::Witness,
 };
@@ -25,10 +23,6 @@ use crate::{error::ControlError, term::Term};
 
 /// How often records that could not be read are looked for again.
 const REREAD_EVERY: Duration = Duration::from_secs(60);
-const CALLS: usize = 16;
-
-/// A stripe's record as it was at some revision.
-pub(crate) type CachedStripe = Arc<Found<Stripe>>;
 
 pub(crate) struct StripeCache {
     term: Term,
@@ -39,9 +33,7 @@ pub(crate) struct StripeCache {
 
 #[derive(Default)]
 struct Cache {
-    stripes: BTreeMap<StripeId, CachedStripe>,
-    /// Stripes from this number on have not been seen.
-    next: StripeId,
+    known: Known,
     /// Stripes that are open, or whose last commit from here has no known outcome. Each refresh reads them.
     maybe_stale: BTreeSet<StripeId>,
     unreadable: BTreeSet<String>,
@@ -60,19 +52,17 @@ impl StripeCache {
         }
     }
 
+    /// It is locked for as long as this lives.
+    pub(crate) fn known(&self) -> MappedMutexGuard<'_, Known> {
+        MutexGuard::map(self.cache.lock(), |cache| &mut cache.known)
+    }
+
     pub(crate) fn get(&self, id: StripeId) -> Option<CachedStripe> {
-        self.cache.lock().stripes.get(&id).cloned()
+        self.known().get(id)
     }
 
-    pub(crate) fn all(&self) -> Vec<CachedStripe> {
-        self.cache.lock().stripes.values().cloned().collect()
-    }
-
-    /// The chunk's stripe, if it names this copy.
     pub(crate) fn naming(&self, chunk: ChunkId) -> Option<CachedStripe> {
-        let stripe = self.get(chunk.stripe)?;
-        let is_named = stripe.files(stripe.key).any(|(_, named)| named == chunk);
-        is_named.then_some(stripe)
+        self.known().naming(chunk)
     }
 
     /// The stripes' records that this coordinator has failed to read. Nothing is known of where their chunks are.
@@ -138,9 +128,9 @@ impl StripeCache {
     /// Removes a stripe and declares its chunks dead, unless something refers to it or a job is working on it. Returns
     /// what it removed.
     ///
-    /// No page ever names a stripe that is gone: this commit requires that the stripe has no references, and one that
-    /// adds a reference requires that the stripe exists. Since it is one commit, a crash leaves either the stripe or a
-    /// `Dead` record for each of its files. No file is deleted here.
+    /// No record ever names a stripe that is gone: this commit requires that the stripe has no references and no names,
+    /// and one that adds either requires that the stripe exists. Since it is one commit, a crash leaves either the stripe
+    /// or a `Dead` record for each of its files. No file is deleted here.
     pub(crate) async fn remove_if_unreferenced(&self, id: StripeId) -> Result<Option<CachedStripe>, ControlError> {
         let Some(_lock) = self.try_lock(id, Owner::unique()) else {
             return Ok(None);
@@ -157,7 +147,15 @@ impl StripeCache {
             Err(error) => return Err(error.into()),
         }
 
-        let mut batch = Batch::default().check(Check::Empty(references));
+        match delete_stale_names(&self.term, id).await {
+            Ok(true) => {}
+            Ok(false) | Err(ControlError::Catalog(CatalogError::Unreadable(_))) => return Ok(None),
+            Err(error) => return Err(error),
+        }
+
+        let mut batch = Batch::default()
+            .check(Check::Empty(references))
+            .check(Check::Empty(Span::under::<NamePage>(&id)));
         for file in stripe.files(id) {
             batch = batch.put(&file, &Dead);
         }
@@ -178,7 +176,7 @@ impl StripeCache {
         self.witness.check(self.term.catalog()).await?;
         let (next, maybe_stale) = {
             let cache = self.cache.lock();
-            (cache.next, cache.maybe_stale.clone())
+            (cache.known.next, cache.maybe_stale.clone())
         };
 
         let unseen = Span::all::<Stripe>().from::<Stripe>(&next);
@@ -189,11 +187,12 @@ impl StripeCache {
             }
         }
 
-        let mut reads = stream::iter(maybe_stale)
-            .map(|id| self.read(id))
-            .buffer_unordered(CALLS);
-        while let Some(read) = reads.next().await {
-            self.note_if_unreadable(read)?;
+        let reads: Vec<Read> = maybe_stale.iter().map(Read::record::<Stripe>).collect();
+        let mut answers = self.term.catalog().read(&reads).await?;
+        for id in maybe_stale {
+            if let Some(found) = self.note_if_unreadable(answers.record())? {
+                self.take_in(id, found);
+            }
         }
 
         let is_due = self.cache.lock().reread_at.is_some_and(|due| due <= Instant::now());
@@ -243,13 +242,16 @@ impl StripeCache {
     }
 
     async fn read(&self, id: StripeId) -> Result<Option<CachedStripe>, CatalogError> {
-        if let Some(found) = self.term.catalog().get::<Stripe>(&id).await? {
-            return Ok(Some(self.remember(found)));
+        Ok(self.take_in(id, self.term.catalog().get(&id).await?))
+    }
+
+    fn take_in(&self, id: StripeId, found: Option<Found<Stripe>>) -> Option<CachedStripe> {
+        if found.is_none() {
+            let mut cache = self.cache.lock();
+            cache.known.remove(id);
+            cache.maybe_stale.remove(&id);
         }
-        let mut cache = self.cache.lock();
-        cache.stripes.remove(&id);
-        cache.maybe_stale.remove(&id);
-        Ok(None)
+        found.map(|found| self.remember(found))
     }
 
     /// Keeps the newer of `found` and the cached record, and returns that one.
@@ -258,16 +260,13 @@ impl StripeCache {
         self.witness.note(id, found.revision);
         let found = Arc::new(found);
         let cache = &mut *self.cache.lock();
-        cache.next = cache.next.max(StripeId(id.0.saturating_add(1)));
-
-        let cached = cache.stripes.entry(id).or_insert_with(|| found.clone());
-        if found.revision > cached.revision {
-            *cached = found;
+        if cache.known.insert(found.clone()) {
             cache.maybe_stale.remove(&id);
         }
+        let cached = cache.known.get(id).unwrap_or(found);
         if cached.writer.is_some() {
             cache.maybe_stale.insert(id);
         }
-        cached.clone()
+        cached
     }
 }

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, ops::Range, sync::Arc, time::Duration};
 
 use futures::future::join_all;
 use parking_lot::RwLock;
-use reweave_catalog::records::Format;
+use reweave_catalog::{Catalog, records::Format};
 use reweave_gf::Kernel;
 use reweave_types::{ChunkId, VolumeId, random};
 use reweave_volume::{BLOCK, ChunkError, ChunkReader, ChunkSpec, ChunkWriter, Digest, Inspection, Purpose, Volume};
@@ -25,7 +25,8 @@ const BLOCKS_PER_READ: u32 = 256;
 /// Clones share the volumes.
 #[derive(Clone)]
 pub(crate) struct LocalNode {
-    name: Arc<str>,
+    pub(crate) name: Arc<str>,
+    pub(crate) catalog: Option<Catalog>,
     pub(crate) peers: Peers,
     pub(crate) priority: Priority,
     pub(crate) fingerprints: Arc<[u64]>,
@@ -60,6 +61,7 @@ impl LocalNode {
     pub(crate) fn new(name: &str, peers: Peers) -> Self {
         Self {
             name: name.into(),
+            catalog: None,
             peers,
             priority: Priority::default(),
             fingerprints: Arc::default(),

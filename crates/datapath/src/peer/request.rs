@@ -89,6 +89,10 @@ pub(crate) enum Request {
         volume: VolumeId,
         chunks: Vec<ChunkId>,
     },
+    /// Starts to copy extents into new stripes, as `mover::remote` describes.
+    Carry {
+        purpose: Purpose,
+    },
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -7,14 +7,10 @@ use std::{collections::VecDeque, ops::Range, sync::Arc};
 
 use bytes::Bytes;
 use futures::Stream;
-use reweave_catalog::{
-    Span,
-    records::{BlobPage, Extent},
-};
-use reweave_types::BlobId;
+use reweave_catalog::records::Extent;
 use tokio::time::Instant;
 
-use super::{extent, prefetch::Prefetch, reader::Reader, window::Window};
+use super::{extent, origin::Origin, prefetch::Prefetch, reader::Reader, window::Window};
 use crate::error::DataError;
 
 /// The most that is handed over at a time. A connection holds a few of these, outside the budget.
@@ -23,7 +19,7 @@ const MAX_PREFETCHES: usize = 3;
 
 pub(crate) struct Download {
     reader: Arc<Reader>,
-    blob: BlobId,
+    origin: Origin,
     /// The bytes that the client has yet to get. They lie in `prefetches`, then `extents`, then later pages.
     rest: Range<u64>,
     prefetches: VecDeque<Prefetch>,
@@ -40,10 +36,10 @@ struct SentFrame {
 }
 
 impl Download {
-    pub(crate) fn new(reader: Arc<Reader>, blob: BlobId, range: Range<u64>) -> Self {
+    pub(crate) fn new(reader: Arc<Reader>, origin: Origin, range: Range<u64>) -> Self {
         Self {
             reader,
-            blob,
+            origin,
             looked_up: range.start,
             rest: range,
             prefetches: VecDeque::new(),
@@ -177,36 +173,16 @@ impl Download {
         self.prefetches.clear();
         self.extents.clear();
         self.looked_up = self.rest.start;
+        self.origin.refresh(&self.reader.catalog).await?;
         self.look_up_page().await
     }
 
     /// Takes the wanted parts of the extents in the next page.
     async fn look_up_page(&mut self) -> Result<(), DataError> {
-        // A page is keyed by where it ends, so the first one after an offset is the one that holds it.
-        let later = Span::under::<BlobPage>(&self.blob)
-            .after::<BlobPage>(&(self.blob, self.looked_up))
-            .narrow();
-        let mut pages = self.reader.catalog.page::<BlobPage>(&later, 1).await?;
-        let page = pages.pop().ok_or(DataError::Vanished)?;
-        let mut start = match page.end().checked_sub(page.bytes()) {
-            Some(start) if start <= self.looked_up => start,
-            // The page that held the next byte has been deleted.
-            _ => return Err(DataError::Vanished),
-        };
-
-        for extent in &page.extents {
-            let end = start + u64::from(extent.len);
-            let wanted = self.looked_up.max(start)..self.rest.end.min(end);
-            if !wanted.is_empty() {
-                self.extents.push_back(Extent {
-                    offset: extent.offset.saturating_add((wanted.start - start) as u32),
-                    len: (wanted.end - wanted.start) as u32,
-                    ..*extent
-                });
-            }
-            start = end;
-        }
-        self.looked_up = page.end();
+        let mut unknown = self.looked_up..self.rest.end;
+        let extents = self.origin.next_extents(&self.reader.catalog, &mut unknown).await?;
+        self.extents.extend(extents);
+        self.looked_up = unknown.start;
         Ok(())
     }
 }

@@ -15,11 +15,17 @@ pub(super) fn skip(extent: Extent, len: usize) -> Extent {
     }
 }
 
-/// Whether the extent lies within its row, and the row within the stripe's committed blocks.
+/// Whether the extent lies within its row, and the row within the stripe. An open one may have grown since its record was
+/// read, and no extent is recorded before its row is.
 pub(super) fn lies_in(extent: Extent, stripe: &Stripe) -> bool {
     let row_end = u64::from(extent.row) + u64::from(extent.height);
     let row_bytes = stripe.code.data_chunks() * stripe.code.symbols() * usize::from(extent.height) * PAYLOAD;
-    row_end <= stripe.blocks.into() && extent.offset as usize + extent.len as usize <= row_bytes
+    let blocks = if stripe.writer.is_some() {
+        stripe.capacity
+    } else {
+        stripe.blocks
+    };
+    row_end <= blocks.into() && extent.offset as usize + extent.len as usize <= row_bytes
 }
 
 /// Some blocks of one cell of a row.

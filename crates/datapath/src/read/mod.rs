@@ -2,8 +2,8 @@
 //!
 //! A request goes down this list, and its bytes come back up.
 //!
-//! 1. `download` looks up the extents of a range, and hands their bytes to one client a frame at a time. It starts a
-//!    `prefetch` for those that lie within the client's `window`.
+//! 1. `download` gets the extents of a range from their `origin`, and hands their bytes to one client a frame at a
+//!    time. It starts a `prefetch` for those that lie within the client's `window`.
 //! 2. `reader` reads one extent. `stripes` has the stripe's record, and `extent` says which blocks of which cells.
 //! 3. `cell` plans the read of one cell, and plans again around each fault. `by_block` is its last resort.
 //! 4. `root` runs each plan, and verifies what arrives.
@@ -12,6 +12,7 @@ mod by_block;
 mod cell;
 mod download;
 mod extent;
+mod origin;
 mod prefetch;
 mod reader;
 mod root;
@@ -19,4 +20,6 @@ mod stripes;
 mod window;
 
 pub(crate) use download::Download;
+pub use origin::Origin;
+pub(crate) use origin::all_extents;
 pub(crate) use reader::Reader;

@@ -43,7 +43,6 @@ impl Reader {
 
     /// Fetches all the extent's cells at once. The caller holds a share of the budget for them.
     pub(super) async fn read(&self, extent: Extent) -> Result<ExtentBytes, DataError> {
-        // An open stripe may have grown since its record was cached.
         let stripe = match self.cells.stripes.cached(extent.stripe) {
             Some(stripe) if extent::lies_in(extent, &stripe) => stripe,
             _ => self.cells.stripes.load(extent.stripe).await?,

@@ -2,9 +2,10 @@
 
 use std::collections::VecDeque;
 
-use reweave_catalog::records::Extent;
+use reweave_catalog::{Seats, records::Extent};
 use tokio::sync::{mpsc, oneshot};
 
+use super::naming::{Namer, Naming};
 use crate::{budget::Buffer, error::DataError};
 
 /// Bytes of one upload that go into one row.
@@ -12,8 +13,15 @@ pub(super) struct Piece {
     pub(super) buffer: Buffer,
     /// How many stripes have failed under it.
     pub(super) attempts: u8,
+    /// Only if it is a whole object.
+    pub(super) namer: Option<Namer>,
     /// Answered once the row is durable and committed.
-    pub(super) reply: oneshot::Sender<Result<Extent, DataError>>,
+    pub(super) reply: oneshot::Sender<Result<Placed, DataError>>,
+}
+
+pub(crate) struct Placed {
+    pub(crate) extent: Extent,
+    pub(super) naming: Naming,
 }
 
 impl Piece {
@@ -29,9 +37,11 @@ pub(super) struct Backlog {
 }
 
 /// The first pieces of a backlog, which can share a row.
+#[derive(Default)]
 pub(super) struct Fit {
     pub(super) pieces: usize,
     pub(super) bytes: usize,
+    names: usize,
 }
 
 impl Backlog {
@@ -54,11 +64,12 @@ impl Backlog {
         true
     }
 
-    /// The first piece, and as many of the next as fit with it in `most_bytes`.
+    /// The first piece, and as many of the next as fit with it in `most_bytes` and in one commit.
     pub(super) fn fit(&self, most_bytes: usize) -> Fit {
-        let mut fit = Fit { pieces: 0, bytes: 0 };
+        let mut fit = Fit::default();
         for piece in &self.pieces {
-            if fit.bytes > 0 && fit.bytes + piece.len() > most_bytes {
+            fit.names += usize::from(piece.namer.is_some());
+            if fit.bytes > 0 && (fit.bytes + piece.len() > most_bytes || fit.names > Seats::MAX_RIDERS) {
                 break;
             }
             fit.pieces += 1;

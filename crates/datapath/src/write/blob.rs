@@ -2,9 +2,12 @@
 
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
+use reweave_catalog::{Rider, records::Extent};
+use reweave_types::BlobId;
 use tokio::time::Instant;
 
 use super::{
+    naming::Naming,
     piece::{PieceBuffer, Sizes},
     row,
     writer::{PendingPiece, Writer},
@@ -38,7 +41,7 @@ impl BlobWriter {
     pub(crate) async fn new(writer: Arc<Writer>, expected: u64) -> Result<Self, DataError> {
         let members = writer.directory.get(RECENT).await?;
         let settings = &members.cluster.settings;
-        let written = Written::new(writer.clone());
+        let written = Written::new(writer.catalog.clone(), BlobId::random());
         let sizes = Sizes {
             full: Writer::piece_bytes(settings),
             per_height: row::bytes_per_height(&settings.code),
@@ -69,7 +72,8 @@ impl BlobWriter {
             if piece.is_full() {
                 piece.grow(&self.writer.budget, 2 * piece.len(), self.expected);
             }
-            if piece.is_full() {
+            // A blob that is one piece is held back, so that it can be sent off with its name.
+            if piece.is_full() && (self.expected > 0 || self.has_submitted()) {
                 self.submit(piece).await?;
             } else {
                 self.piece = Some(piece);
@@ -101,7 +105,7 @@ impl BlobWriter {
         {
             self.unrecorded_since = None;
             self.collect_extents(0).await?;
-            self.written.record_page().await?;
+            self.written.record_pages().await?;
         }
 
         let budget = &self.writer.budget;
@@ -125,12 +129,34 @@ impl BlobWriter {
         Ok(self.written)
     }
 
+    /// Like [`BlobWriter::finish`]. If the blob is one piece, the commit that makes that durable also carries the rider
+    /// that `namer` makes for its extent, whose key must be that of the object that holds the extent.
+    ///
+    /// After an error the rider may have been committed all the same.
+    pub async fn finish_named(
+        mut self,
+        namer: impl Fn(Extent) -> Rider + Send + Sync + 'static,
+    ) -> Result<(Written, Naming), DataError> {
+        let is_alone = !self.has_submitted();
+        let Some(piece) = self.piece.take_if(|piece| is_alone && piece.len() > 0) else {
+            return Ok((self.finish().await?, Naming::Untried));
+        };
+        let buffer = piece.into_buffer(&self.writer.budget).await?;
+        let placed = self.writer.submit(buffer, Some(Box::new(namer))).placed().await?;
+        self.written.push(placed.extent).await?;
+        Ok((self.written, placed.naming))
+    }
+
+    fn has_submitted(&self) -> bool {
+        self.written.len > 0 || !self.in_flight.is_empty()
+    }
+
     /// Sends off a piece, and waits until there may be another.
     async fn submit(&mut self, piece: PieceBuffer) -> Result<(), DataError> {
         self.last_piece_was_fast = !piece.is_slow();
         if piece.len() > 0 {
             let buffer = piece.into_buffer(&self.writer.budget).await?;
-            self.in_flight.push_back(self.writer.submit(buffer));
+            self.in_flight.push_back(self.writer.submit(buffer, None));
             self.unrecorded_since.get_or_insert_with(Instant::now);
         }
         self.collect_extents(IN_FLIGHT - 1).await
@@ -141,8 +167,7 @@ impl BlobWriter {
         while self.in_flight.len() > most_in_flight
             && let Some(oldest) = self.in_flight.pop_front()
         {
-            let extent = oldest.extent().await?;
-            self.written.push(extent).await?;
+            self.written.push(oldest.placed().await?.extent).await?;
         }
         Ok(())
     }

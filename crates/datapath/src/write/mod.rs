@@ -4,20 +4,24 @@
 //! 2. `writer` takes the pieces of all uploads into one `backlog`, which a single task empties.
 //! 3. When that task needs a stripe, `place` chooses the volumes and `open` commits the record.
 //! 4. `stripe` packs pieces into rows, which `row` encodes and `appenders` sends to the nodes.
-//! 5. Once every chunk has synced a row, `stripe` commits the new length and gives each piece its extent.
-//! 6. `written` lists the extents in the blob's pages, and makes the batch by which an object claims them.
+//! 5. Once every chunk has synced a row, `stripe` commits the new length and gives each piece its extent. By
+//!    `naming`, that commit also puts each object that is just one piece.
+//! 6. `written` lists any other's extents in the blob's pages, and makes the batch by which an object claims them.
 
 mod appenders;
 mod backlog;
 mod blob;
+mod naming;
 mod open;
 mod piece;
 mod place;
 mod row;
+mod sent;
 mod stripe;
 mod writer;
 mod written;
 
 pub use blob::BlobWriter;
+pub use naming::Naming;
 pub(crate) use writer::Writer;
 pub use written::Written;

@@ -4,25 +4,24 @@
 //! 1). If the gateway crashes:
 //!
 //! - **before the length is committed**, files may be longer than the record says. Nothing reads that far.
-//! - **after it**, the stripe has bytes that no page lists. Compaction drops them.
+//! - **after it**, its small objects are stored, and it may have bytes that no page lists. Compaction drops those.
 //! - **before the seal**, the stripe stays open but gets no more rows: a gateway never returns to a stripe, so no block
 //!   is written twice (invariant 3). The coordinator seals it when it sees this gateway with a later one open.
 
 use std::{collections::VecDeque, time::Duration};
 
-use reweave_catalog::{
-    Batch, Catalog, CatalogError, Found,
-    records::{Extent, Stripe},
-};
-use reweave_types::{ClusterId, StripeId, VolumeId};
-use reweave_volume::{Digest, Purpose};
+use reweave_catalog::{Batch, Catalog, CatalogError, Found, Group, GroupCommit, Seats, records::Stripe};
+use reweave_types::{ClusterId, VolumeId};
+use reweave_volume::Purpose;
 use tokio::time::Instant;
 
 use super::{
     appenders::{Appenders, Failed},
-    backlog::{Backlog, Fit, Piece},
+    backlog::{Backlog, Fit, Piece, Placed},
+    naming::{Naming, OpenPage},
     place::{Destination, Placement, StandIns},
     row,
+    sent::SentRow,
 };
 use crate::{
     error::DataError,
@@ -56,38 +55,6 @@ impl From<Failed> for Failure {
     }
 }
 
-/// A row that has been sent but not committed.
-struct SentRow {
-    /// The number of its first block.
-    first: u32,
-    height: u16,
-    /// Of its blocks in each chunk.
-    digests: Vec<Digest>,
-    pieces: Vec<Piece>,
-}
-
-impl SentRow {
-    fn end(&self) -> u32 {
-        self.first + u32::from(self.height)
-    }
-
-    /// Tells each piece's upload where its bytes are.
-    fn acknowledge(self, stripe: StripeId) {
-        let mut offset = 0;
-        for piece in self.pieces {
-            let len = piece.len() as u32;
-            let _ = piece.reply.send(Ok(Extent {
-                stripe,
-                row: self.first,
-                height: self.height,
-                offset,
-                len,
-            }));
-            offset += len;
-        }
-    }
-}
-
 /// Whether a stripe takes more rows than those that it has sent.
 #[derive(PartialEq)]
 enum Intake {
@@ -104,6 +71,7 @@ pub(super) struct OpenStripe {
     stand_ins: Option<StandIns>,
     appenders: Appenders,
     in_flight: VecDeque<SentRow>,
+    names: OpenPage,
     /// When the oldest row must be durable.
     deadline: Instant,
 }
@@ -126,6 +94,7 @@ impl OpenStripe {
             stand_ins: placement.stand_ins,
             appenders,
             in_flight: VecDeque::new(),
+            names: OpenPage::default(),
             deadline: Instant::now(),
         }
     }
@@ -152,7 +121,9 @@ impl OpenStripe {
                 biased;
                 Some(report) = self.appenders.next_report() => {
                     self.appenders.take_reports(report)?;
-                    self.commit_durable_rows().await?;
+                    while let count @ 1.. = self.rows_to_commit() {
+                        self.commit_rows(count).await?;
+                    }
                 }
                 () = tokio::time::sleep_until(self.deadline), if !self.in_flight.is_empty() => {
                     return Err(self.blame_slowest());
@@ -189,7 +160,7 @@ impl OpenStripe {
                 return Intake::Closed;
             }
 
-            let Fit { pieces, bytes } = backlog.fit(full_bytes.min(room));
+            let Fit { pieces, bytes, .. } = backlog.fit(full_bytes.min(room));
             let is_short = pieces == backlog.pieces.len() && bytes < full_bytes / 2;
             let window = if is_short { SHORT_ROW_WINDOW } else { WINDOW };
             if self.in_flight.len() >= window {
@@ -232,18 +203,19 @@ impl OpenStripe {
         });
     }
 
-    /// Commits, in one batch, the rows that every chunk has synced, and then acknowledges them.
-    async fn commit_durable_rows(&mut self) -> Result<(), Failure> {
+    /// How many rows every chunk has synced, as far as their names fit one commit.
+    fn rows_to_commit(&self) -> usize {
         let durable_blocks = self.appenders.durable_blocks();
-        let count = self
-            .in_flight
-            .iter()
-            .take_while(|row| row.end() <= durable_blocks)
-            .count();
-        if count == 0 {
-            return Ok(());
-        }
+        let mut names = 0;
+        let is_next = |row: &&SentRow| {
+            names += row.names();
+            row.end() <= durable_blocks && names <= Seats::MAX_RIDERS
+        };
+        self.in_flight.iter().take_while(is_next).count()
+    }
 
+    /// Commits the first rows together with their small objects, and then acknowledges them.
+    async fn commit_rows(&mut self, count: usize) -> Result<(), Failure> {
         // The digests grow with the length, so they always cover just the committed blocks (invariant 2).
         let mut longer = self.stripe.record.clone();
         for row in self.in_flight.iter().take(count) {
@@ -255,15 +227,47 @@ impl OpenStripe {
 
         // Any change to the record by someone else fails this swap (invariant 4), which is how the coordinator ends
         // the appends. If only the reply is lost, the pieces are sent again to a new stripe, and are dead in this one.
-        let batch = Batch::default().replace(&self.stripe, &longer);
-        self.stripe.revision = self.catalog.commit(batch).await?.ok_or(Failure::Sealed)?;
+        let id = self.stripe.key;
+        let lengthening = Batch::default().replace(&self.stripe, &longer);
+        let riders = self.in_flight.iter().take(count).flat_map(|row| row.riders(id));
+        let (group, are_seated) = self.names.group(id, lengthening, riders.collect());
+        let committed = self.commit(group).await;
+        if let Err(error) = &committed {
+            self.fail_seated(count, &are_seated, error);
+        }
+        let GroupCommit { revision, rides } = committed?.ok_or(Failure::Sealed)?;
+        self.stripe.revision = revision;
         self.stripe.record = longer;
 
         self.deadline = Instant::now() + ROW_TIMEOUT;
-        for row in self.in_flight.drain(..count) {
-            row.acknowledge(self.stripe.key);
+        let mut rides = rides.into_iter();
+        let rows = self.in_flight.drain(..count);
+        let pieces = rows.flat_map(|row| row.extents(id).into_iter().zip(row.pieces));
+        for ((extent, piece), is_seated) in pieces.zip(are_seated) {
+            let ride = if is_seated { rides.next() } else { None };
+            let naming = ride.map_or(Naming::Untried, Naming::from);
+            let _ = piece.reply.send(Ok(Placed { extent, naming }));
         }
         Ok(())
+    }
+
+    async fn commit(&self, group: Group) -> Result<Option<GroupCommit>, CatalogError> {
+        if !group.riders.is_empty() {
+            return self.catalog.commit_group(group).await;
+        }
+        let revision = self.catalog.commit(group.lead).await?;
+        let rides = Vec::new();
+        Ok(revision.map(|revision| GroupCommit { revision, rides }))
+    }
+
+    /// An object whose commit may have happened is not tried again: a second commit could undo a later write of its key.
+    fn fail_seated(&mut self, count: usize, are_seated: &[bool], error: &CatalogError) {
+        let mut are_seated = are_seated.iter();
+        for row in self.in_flight.iter_mut().take(count) {
+            for piece in row.pieces.extract_if(.., |_| are_seated.next() == Some(&true)) {
+                let _ = piece.reply.send(Err(error.clone().into()));
+            }
+        }
     }
 
     fn blame_slowest(&self) -> Failure {

@@ -2,15 +2,13 @@
 
 use std::sync::Arc;
 
-use reweave_catalog::{
-    Catalog,
-    records::{Extent, Settings},
-};
+use reweave_catalog::{Catalog, records::Settings};
 use reweave_volume::Purpose;
 use tokio::sync::{mpsc, oneshot};
 
 use super::{
-    backlog::{Backlog, Piece},
+    backlog::{Backlog, Piece, Placed},
+    naming::Namer,
     open::Opener,
     row,
 };
@@ -33,7 +31,7 @@ pub(crate) struct Writer {
 }
 
 /// A piece that has been submitted.
-pub(crate) struct PendingPiece(oneshot::Receiver<Result<Extent, DataError>>);
+pub(crate) struct PendingPiece(oneshot::Receiver<Result<Placed, DataError>>);
 
 impl Writer {
     pub(crate) fn start(
@@ -60,11 +58,12 @@ impl Writer {
     }
 
     /// The piece is on its way at once, whether or not its extent is waited for.
-    pub(crate) fn submit(&self, buffer: Buffer) -> PendingPiece {
+    pub(crate) fn submit(&self, buffer: Buffer, namer: Option<Namer>) -> PendingPiece {
         let (reply, extent) = oneshot::channel();
         let _ = self.queue.send(Piece {
             buffer,
             attempts: 0,
+            namer,
             reply,
         });
         PendingPiece(extent)
@@ -73,7 +72,7 @@ impl Writer {
 
 impl PendingPiece {
     /// Where the piece lies, once its row is durable and committed.
-    pub(crate) async fn extent(self) -> Result<Extent, DataError> {
+    pub(crate) async fn placed(self) -> Result<Placed, DataError> {
         match self.0.await {
             Ok(outcome) => outcome,
             Err(_) => Err(DataError::Unwritable("the gateway is stopping".into())),

@@ -1,14 +1,11 @@
-//! Gives a reply an id, and makes its XML what S3's is where s3s cannot be told to.
+//! Makes a reply's XML what S3's is where s3s cannot be told to.
 
-use http::{HeaderValue, Response};
+use http::Response;
 use s3s::Body;
 
 use super::messages;
 
-pub(super) fn reply(response: &mut Response<Body>, operation: &str) {
-    let id: u64 = rand::random();
-    response.headers_mut().insert("x-amz-request-id", HeaderValue::from(id));
-
+pub(super) fn reply(response: &mut Response<Body>, operation: &str, id: u64) {
     let Some(xml) = response.body().bytes() else { return };
     let lists_keys = operation.starts_with("List") || operation == "DeleteObjects";
     let mended = if !response.status().is_success() {

@@ -7,7 +7,7 @@ use futures::TryStreamExt;
 use parking_lot::Mutex;
 use reweave_catalog::{
     Batch, Check, Span,
-    records::{Bucket, Object, Right, Tags, Upload},
+    records::{Bucket, Right, StoredObject, Tags, Upload},
 };
 use s3s::{
     S3Request, S3Result, dto,
@@ -157,8 +157,8 @@ pub(super) async fn delete(ops: &Ops, request: S3Request<DeleteBucketInput>) -> 
     let S3Request { input, credentials, .. } = request;
     let bucket = ops.bucket(&credentials, &input.bucket, Right::Owner).await?;
     commit::transact(ops, &bucket, async |bucket| {
-        let objects = Span::under::<Object>(&bucket.id);
-        if !ops.catalog.page::<Object>(&objects, 1).await.s3()?.is_empty() {
+        let objects = Span::under::<StoredObject>(&bucket.id);
+        if !ops.catalog.page::<StoredObject>(&objects, 1).await.s3()?.is_empty() {
             return Err(s3_error!(BucketNotEmpty, "The bucket still has objects."));
         }
 

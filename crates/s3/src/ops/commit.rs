@@ -3,12 +3,13 @@
 use std::time::Duration;
 
 use reweave_catalog::{
-    Batch, Found,
-    records::{Bucket, Object, Right},
+    Batch, Found, Group, Rider,
+    records::{Bucket, Right, StoredObject},
 };
+use reweave_datapath::Naming;
 use s3s::{S3Result, auth::Credentials, s3_error};
 
-use super::{conditions, context::Ops};
+use super::{conditions, context::Ops, permit::Permit};
 use crate::error::OrS3;
 
 /// Times that a commit may lose a race before the client is asked to try again.
@@ -28,33 +29,30 @@ impl Attempt<()> {
     }
 }
 
-/// Commits what `attempt` makes of the catalogue as it is, and has it try again after each lost race. The bucket must
-/// stay the one that the caller was allowed into.
+/// Commits what `attempt` makes of the catalogue as it is, and has it try again after each lost race. The caller's
+/// right, which must have been confirmed, still holds at the commit.
 pub(super) async fn transact<T, F>(
     ops: &Ops,
-    bucket: &Found<Bucket>,
+    permit: &Permit,
     mut attempt: impl FnMut(Found<Bucket>) -> F,
 ) -> S3Result<T>
 where
     F: Future<Output = S3Result<Attempt<T>>>,
 {
-    let mut current = bucket.clone();
+    let mut permit = permit.clone();
     for race in 0..MAX_RACES {
-        let Attempt { batch, outcome } = attempt(current.clone()).await?;
+        let Attempt { batch, outcome } = attempt(Found::clone(&permit)).await?;
         if batch.writes.is_empty() {
             return Ok(outcome);
         }
-        let committed = ops.catalog.commit(batch.unchanged(&current)).await.s3()?;
+        let committed = ops.catalog.commit(permit.guard(batch)).await.s3()?;
         if committed.is_some() {
             return Ok(outcome);
         }
 
-        let pause = Duration::from_millis(rand::random_range(0..=u64::from(4 * race)));
+        let pause = Duration::from_millis(reweave_types::random::<u64>() % u64::from(4 * race + 1));
         tokio::time::sleep(pause).await;
-        current = ops.find_bucket(&bucket.key).await?;
-        if current.id != bucket.id {
-            return Err(s3_error!(NoSuchBucket, "The bucket was deleted during the request."));
-        }
+        permit = permit.renew(ops).await?;
     }
     Err(s3_error!(SlowDown, "The request kept conflicting with other changes."))
 }
@@ -65,15 +63,42 @@ pub(super) async fn replace_object(
     ops: &Ops,
     bucket: &Bucket,
     key: &str,
-    object: &Object,
+    object: &StoredObject,
     condition: &conditions::Write,
 ) -> S3Result<Batch> {
     let old = ops.object_if_any(bucket, key).await?;
     condition.check(old.as_deref())?;
-    Ok(match old {
-        Some(old) => Batch::default().replace(&old, object).and(old.remains()),
+    Ok(replacement(bucket, key, old.as_ref(), object))
+}
+
+/// The same, given what is there.
+pub(super) fn replacement(
+    bucket: &Bucket,
+    key: &str,
+    old: Option<&Found<StoredObject>>,
+    object: &StoredObject,
+) -> Batch {
+    match old {
+        Some(old) => Batch::default().replace(old, object).and(old.remains()),
         None => Batch::default().create(&(bucket.id, key.to_owned()), object),
-    })
+    }
+}
+
+/// Commits a change to an object that has no row to share a commit with.
+pub(super) async fn ride_alone(ops: &Ops, rider: Rider) -> S3Result<Naming> {
+    let group = Group {
+        lead: Batch::default(),
+        riders: vec![rider],
+    };
+    let committed = ops.catalog.commit_group(group).await.s3()?;
+    let ride = committed.and_then(|mut commit| commit.rides.pop());
+    Ok(ride.map_or(Naming::Untried, Naming::from))
+}
+
+/// The object that a rider's key held when it was refused.
+pub(super) fn refuser(naming: Naming) -> Option<Found<StoredObject>> {
+    let Naming::Refused(entry) = naming else { return None };
+    entry?.try_into().ok()
 }
 
 /// This only saves storing the bytes. The check that counts is the one in [`replace_object`].

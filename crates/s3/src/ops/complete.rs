@@ -6,7 +6,7 @@ use futures::TryStreamExt;
 use md5::{Digest, Md5};
 use reweave_catalog::{
     Batch, Found, Span,
-    records::{Algorithm, Bucket, Checksum, Content, Manifest, Object, Part, PartsChanged, Right, Time, Upload},
+    records::{Algorithm, Body, Bucket, Checksum, Manifest, Part, Parts, PartsChanged, Right, StoredObject, Upload},
 };
 use reweave_types::UploadId;
 use s3s::{S3Request, S3Result, dto::*, s3_error};
@@ -147,7 +147,7 @@ impl Completion {
     /// One batch writes the object and its manifest, and ends the upload. It requires that no part has changed since
     /// the parts were read, so the manifest names no blob that was discarded. A crash before it leaves the upload
     /// open, and one after it loses only the reply.
-    async fn attempt(&self, ops: &Ops, bucket: Found<Bucket>) -> S3Result<Attempt<Object>> {
+    async fn attempt(&self, ops: &Ops, bucket: Found<Bucket>) -> S3Result<Attempt<StoredObject>> {
         let last_change = ops.catalog.get::<PartsChanged>(&self.upload).await.s3()?;
         let stored = self.stored_parts(ops).await?;
         let upload_key = (bucket.id, self.key.clone(), self.upload);
@@ -181,9 +181,9 @@ impl Completion {
     }
 
     /// A client that missed the first reply sends the same request again.
-    async fn already_completed(&self, ops: &Ops, bucket: &Bucket) -> S3Result<Object> {
+    async fn already_completed(&self, ops: &Ops, bucket: &Bucket) -> S3Result<StoredObject> {
         if let Some(object) = ops.object_if_any(bucket, &self.key).await?
-            && matches!(object.content, Content::Parts { manifest, .. } if manifest == self.upload)
+            && object.parts().is_some_and(|parts| parts.manifest == self.upload)
             && object.md5 == self.md5()
         {
             return Ok(object.record);
@@ -225,7 +225,7 @@ impl Completion {
         md5.finalize().into()
     }
 
-    fn object(&self, upload: &Upload, parts: &[Part]) -> S3Result<Object> {
+    fn object(&self, upload: &Upload, parts: &[Part]) -> S3Result<StoredObject> {
         let mut size = 0;
         let mut page_ends = Vec::new();
         for page in parts.chunks(Manifest::PARTS) {
@@ -242,19 +242,15 @@ impl Completion {
             ));
         }
 
-        let checksum = self.object_checksum(upload, parts)?;
-        Ok(Object {
-            size,
-            md5: self.md5(),
-            modified: Time::now(),
-            checksum,
-            attributes: upload.attributes.clone(),
-            content: Content::Parts {
-                manifest: self.upload,
-                count: parts.len() as u16,
-                page_ends,
-            },
-        })
+        let manifest = Parts {
+            manifest: self.upload,
+            count: parts.len() as u16,
+            page_ends,
+        };
+        let mut object = StoredObject::new(size, self.md5(), Body::Parts(manifest));
+        object.checksum = self.object_checksum(upload, parts)?;
+        object.attributes = upload.attributes.clone();
+        Ok(object)
     }
 
     /// The object's checksum, if its parts give one. It must be what the client claims.

@@ -1,7 +1,7 @@
 //! A request's `If-` conditions on an object.
 
 use http::{HeaderMap, header};
-use reweave_catalog::records::Object;
+use reweave_catalog::records::StoredObject;
 use s3s::{
     S3Error, S3Result,
     dto::{ETagCondition, Timestamp},
@@ -11,7 +11,7 @@ use s3s::{
 use super::{context::no_such_key, reply::etag};
 use crate::format::timestamp;
 
-fn matches(condition: &ETagCondition, object: &Object) -> bool {
+fn matches(condition: &ETagCondition, object: &StoredObject) -> bool {
     condition
         .as_etag()
         .is_none_or(|wanted| wanted.value() == etag(object).value())
@@ -49,7 +49,12 @@ impl Write {
         self.if_match.is_none() && self.if_none_match.is_none()
     }
 
-    pub(super) fn check(&self, old: Option<&Object>) -> S3Result<()> {
+    /// Whether it asks just that the key is new.
+    pub(super) fn is_only_absence(&self) -> bool {
+        self.if_match.is_none() && matches!(self.if_none_match, Some(ETagCondition::Any))
+    }
+
+    pub(super) fn check(&self, old: Option<&StoredObject>) -> S3Result<()> {
         match (old, &self.if_match, &self.if_none_match) {
             (None, Some(_), _) => Err(no_such_key()),
             (Some(old), Some(wanted), _) if !matches(wanted, old) => Err(failed()),
@@ -75,7 +80,7 @@ impl Read<'_> {
     }
 
     /// For the source of a copy, which has no Not Modified to answer with.
-    pub(super) fn require(&self, object: &Object) -> S3Result<()> {
+    pub(super) fn require(&self, object: &StoredObject) -> S3Result<()> {
         if self.is_modified(object)? {
             Ok(())
         } else {
@@ -84,7 +89,7 @@ impl Read<'_> {
     }
 
     /// Whether the client lacks this version. As in HTTP, a condition on the ETag overrides the one on the time.
-    pub(super) fn is_modified(&self, object: &Object) -> S3Result<bool> {
+    pub(super) fn is_modified(&self, object: &StoredObject) -> S3Result<bool> {
         let modified_since = |time: &Timestamp| timestamp(object.modified) > *time;
         let holds = match (self.if_match, self.if_unmodified_since) {
             (Some(wanted), _) => matches(wanted, object),

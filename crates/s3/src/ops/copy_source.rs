@@ -1,22 +1,27 @@
-//! The source of a copy. Reading it takes a while, so what a copy assumes of it is checked again as part of the commit.
+//! The source of a copy. A copy shares its extents, and writes no bytes. It reads them only for a digest that no record
+//! has. That takes a while, so what a copy assumes of its source is checked again as part of the commit.
 
 use std::ops::Range;
 
-use futures::StreamExt;
+use futures::{StreamExt, TryStreamExt};
 use http::HeaderMap;
 use reweave_catalog::{
     Batch, Found,
-    records::{Algorithm, Object, Right},
+    records::{Algorithm, Checksum, Manifest, Part, Right, StoredObject},
 };
-use s3s::{S3Result, auth::Credentials, dto::CopySource, s3_error};
+use reweave_datapath::Written;
+use s3s::{S3Request, S3Result, dto::CopySource, s3_error};
 
 use super::{
     conditions,
     context::{Ops, no_such_key},
-    read,
-    store::{self, Stored},
+    read::{self, PlacedPart},
 };
-use crate::{error::OrS3, payload::Payload, verifier::Verifier};
+use crate::{
+    error::OrS3,
+    keep_alive::KeepAlive,
+    verifier::{Digests, Verifier},
+};
 
 /// The conditions on the source of a copy.
 macro_rules! source_conditions {
@@ -32,16 +37,18 @@ macro_rules! source_conditions {
 pub(super) use source_conditions;
 
 pub(super) struct Source<'a> {
+    ops: &'a Ops,
     /// As it was when the copy began.
-    pub(super) object: Found<Object>,
+    pub(super) object: Found<StoredObject>,
     condition: conditions::Read<'a>,
+    keep_alive: KeepAlive,
 }
 
 impl<'a> Source<'a> {
     /// The source, if the caller may read it and it meets the conditions.
-    pub(super) async fn find(
-        ops: &Ops,
-        credentials: &Option<Credentials>,
+    pub(super) async fn find<T: Sync>(
+        ops: &'a Ops,
+        request: &S3Request<T>,
         source: &CopySource,
         condition: conditions::Read<'a>,
     ) -> S3Result<Self> {
@@ -63,41 +70,92 @@ impl<'a> Source<'a> {
             return Err(unsupported());
         }
 
-        let bucket = ops.bucket(credentials, bucket, Right::Read).await?;
-        let object = ops.object(&bucket, key).await?;
+        let (_, object) = ops
+            .bucket_and_object(&request.credentials, bucket, key, Right::Read)
+            .await?;
+        let object = object.ok_or_else(no_such_key)?;
         condition.require(&object)?;
-        Ok(Self { object, condition })
+        Ok(Self {
+            ops,
+            object,
+            condition,
+            keep_alive: request.extensions.get().cloned().unwrap_or_default(),
+        })
     }
 
-    /// Copies `range` to a new blob.
-    pub(super) async fn store(&self, ops: &Ops, range: Range<u64>, algorithm: Algorithm) -> S3Result<Stored> {
-        let len = range.end - range.start;
-        let payload = Payload::plain(read::bytes(ops, &self.object, range).boxed(), Some(len));
-        let verifier = Verifier::new(&HeaderMap::new(), algorithm)?;
-        store::blob(ops, payload, verifier).await
+    /// The digests of `range`, if it is all of a plain object or just one part, with a checksum that `suits`.
+    pub(super) async fn recorded_digests(
+        &self,
+        range: &Range<u64>,
+        suits: impl Fn(Algorithm) -> bool,
+    ) -> S3Result<Option<Digests>> {
+        let digests = |md5, checksum: Option<Checksum>| {
+            let checksum = checksum.filter(|checksum| suits(checksum.algorithm))?;
+            Some(Digests { md5, checksum })
+        };
+        let Some(parts) = self.object.parts() else {
+            let is_whole = *range == (0..self.object.size);
+            return Ok(digests(self.object.md5, self.object.checksum.clone()).filter(|_| is_whole));
+        };
+        let Some(page) = read::pages_holding(&parts.page_ends, range).next() else {
+            return Ok(None);
+        };
+        let placed = read::manifest_page(&self.ops.catalog, parts, page).await?;
+        let same = placed.into_iter().find(|placed| placed.place == *range);
+        Ok(same.and_then(|PlacedPart { part, .. }| digests(part.md5, part.checksum)))
+    }
+
+    /// Reads `range`, and keeps the client's connection alive meanwhile.
+    pub(super) async fn read_digests(&self, range: Range<u64>, algorithm: Algorithm) -> S3Result<Digests> {
+        self.keep_alive.begin();
+        let mut verifier = Verifier::new(&HeaderMap::new(), algorithm)?;
+        let mut frames = read::bytes(self.ops, &self.object, range).boxed();
+        while let Some(frame) = frames.try_next().await? {
+            verifier.update(&frame);
+        }
+        verifier.finish(&HeaderMap::new())
+    }
+
+    /// A new blob with the extents of `range`. It is made afresh for each try at a commit, since compaction may have
+    /// moved them.
+    pub(super) async fn share(&self, range: Range<u64>) -> S3Result<Written> {
+        let ranges = read::ranges(&self.ops.catalog, &self.object, range);
+        self.ops.gateway.share(ranges.try_collect().await?).await.s3()
+    }
+
+    /// All its parts, in pages.
+    pub(super) async fn manifest(&self) -> S3Result<Vec<Manifest>> {
+        let mut pages = Vec::new();
+        if let Some(parts) = self.object.parts() {
+            for page in 0..parts.page_ends.len() {
+                let placed = read::manifest_page(&self.ops.catalog, parts, page).await?;
+                let parts: Vec<Part> = placed.into_iter().map(|placed| placed.part).collect();
+                pages.push(Manifest { parts });
+            }
+        }
+        Ok(pages)
     }
 
     /// The source as it is now, if it still meets the conditions.
-    async fn current(&self, ops: &Ops) -> S3Result<Found<Object>> {
-        let current = ops.catalog.get::<Object>(&self.object.key).await.s3()?;
+    async fn current(&self) -> S3Result<Found<StoredObject>> {
+        let current = self.ops.catalog.get::<StoredObject>(&self.object.key).await.s3()?;
         let current = current.ok_or_else(no_such_key)?;
         self.condition.require(&current)?;
         Ok(current)
     }
 
     /// What makes the conditions hold at a commit. Without any, a copy is of the version that it began with.
-    pub(super) async fn checks(&self, ops: &Ops) -> S3Result<Batch> {
+    pub(super) async fn checks(&self) -> S3Result<Batch> {
         if self.condition.is_empty() {
             return Ok(Batch::default());
         }
-        let current = self.current(ops).await?;
-        Ok(Batch::default().unchanged(&current))
+        Ok(Batch::default().unchanged(&self.current().await?))
     }
 
     /// For a copy onto itself, which must not bring back bytes that a later write has replaced or deleted.
-    pub(super) async fn with_same_bytes(&self, ops: &Ops) -> S3Result<Found<Object>> {
-        let current = self.current(ops).await?;
-        if current.content != self.object.content {
+    pub(super) async fn with_same_bytes(&self) -> S3Result<Found<StoredObject>> {
+        let current = self.current().await?;
+        if !current.is_same_write(&self.object) {
             return Err(s3_error!(
                 OperationAborted,
                 "The object was replaced while it was being copied onto itself."

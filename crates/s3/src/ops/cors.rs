@@ -32,7 +32,7 @@ pub(super) async fn put(ops: &Ops, request: S3Request<PutBucketCorsInput>) -> Re
 pub(super) async fn get(ops: &Ops, request: S3Request<GetBucketCorsInput>) -> Reply<GetBucketCorsOutput> {
     let S3Request { input, credentials, .. } = request;
     let bucket = ops.bucket(&credentials, &input.bucket, Right::Read).await?;
-    let rules = bucket.record.cors;
+    let rules = bucket.cors.clone();
     if rules.is_empty() {
         return Err(s3_error!(NoSuchCORSConfiguration, "The bucket has no CORS rules."));
     }

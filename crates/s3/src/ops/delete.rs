@@ -2,23 +2,28 @@
 
 use futures::{StreamExt, stream};
 use reweave_catalog::{
-    Batch, Found,
-    records::{Bucket, Object, Right},
+    Batch, Found, Rider,
+    records::{Right, StoredObject},
 };
+use reweave_datapath::Naming;
 use s3s::{S3Request, S3Result, dto::*, s3_error};
 
 use super::{
     commit::{self, Attempt},
     conditions,
     context::Ops,
+    permit::Permit,
     reply::{Reply, etag, reply},
 };
-use crate::format::{timestamp, xml_safe};
+use crate::{
+    error::OrS3,
+    format::{timestamp, xml_safe},
+};
 
 const MAX_KEYS: usize = 1000;
 const DELETES_AT_ONCE: usize = 32;
 
-fn matches(wanted: &ObjectIdentifier, object: &Object) -> bool {
+fn matches(wanted: &ObjectIdentifier, object: &StoredObject) -> bool {
     let is_its_etag = |tag: &ETag| tag.value() == "*" || tag.value() == etag(object).value();
     let is_its_time = |time: &Timestamp| *time == timestamp(object.modified);
     wanted.e_tag.as_ref().is_none_or(is_its_etag)
@@ -26,26 +31,48 @@ fn matches(wanted: &ObjectIdentifier, object: &Object) -> bool {
         && wanted.last_modified_time.as_ref().is_none_or(is_its_time)
 }
 
+fn removal(old: &Found<StoredObject>) -> Batch {
+    Batch::default().remove(old).and(old.remains())
+}
+
 /// Deletes the object if it is as `wanted` describes. A key that does not exist is deleted already.
-async fn delete(ops: &Ops, bucket: &Found<Bucket>, wanted: &ObjectIdentifier) -> S3Result<()> {
+async fn delete(ops: &Ops, permit: &Permit, wanted: &ObjectIdentifier) -> S3Result<()> {
     if wanted.version_id.as_deref().is_some_and(|version| version != "null") {
+        permit.confirm(ops).await?;
         return Err(s3_error!(NotImplemented, "Versioning is not supported."));
     }
-    commit::transact(ops, bucket, async |bucket| {
+    let has_conditions = wanted.e_tag.is_some() || wanted.size.is_some() || wanted.last_modified_time.is_some();
+    if !has_conditions && delete_unseen(ops, permit, &wanted.key).await? {
+        return Ok(());
+    }
+    commit::transact(ops, &permit.confirm(ops).await?, async |bucket| {
         let Some(old) = ops.object_if_any(&bucket, &wanted.key).await? else {
             return Ok(Attempt::of(Batch::default()));
         };
         if !matches(wanted, &old) {
             return Err(conditions::failed());
         }
-        Ok(Attempt::of(Batch::default().remove(&old).and(old.remains())))
+        Ok(Attempt::of(removal(&old)))
     })
     .await
 }
 
+/// One call for an object that leaves no remains, and two for any other. False if something has changed meanwhile.
+async fn delete_unseen(ops: &Ops, permit: &Permit, key: &str) -> S3Result<bool> {
+    let blind = Batch::default().delete::<StoredObject>(&(permit.id, key.to_owned()));
+    let outcome = commit::ride_alone(ops, Rider::new(permit.guard(blind)).over_self_contained()).await?;
+    if outcome == Naming::Committed {
+        return Ok(true);
+    }
+    match commit::refuser(outcome) {
+        Some(old) => Ok(ops.catalog.commit(permit.guard(removal(&old))).await.s3()?.is_some()),
+        None => Ok(false),
+    }
+}
+
 pub(super) async fn one(ops: &Ops, request: S3Request<DeleteObjectInput>) -> Reply<DeleteObjectOutput> {
     let S3Request { input, credentials, .. } = request;
-    let bucket = ops.bucket(&credentials, &input.bucket, Right::Write).await?;
+    let bucket = ops.assume(&credentials, &input.bucket, Right::Write).await?;
     let wanted = ObjectIdentifier {
         key: input.key,
         e_tag: input.if_match.and_then(ETagCondition::into_etag),

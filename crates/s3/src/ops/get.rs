@@ -4,13 +4,14 @@ use std::ops::Range;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use http::{Extensions, HeaderMap, HeaderName, HeaderValue, StatusCode, header};
-use reweave_catalog::records::{Attributes, Checksum, Content, Manifest, Object, Right};
+use reweave_catalog::Found;
+use reweave_catalog::records::{Attributes, Checksum, Manifest, Right, StoredObject};
 use reweave_datapath::DataError;
 use s3s::{S3Error, S3ErrorCode, S3Request, S3Response, S3Result, dto, dto::*, s3_error};
 
 use super::{
     conditions,
-    context::Ops,
+    context::{Ops, no_such_key},
     expiry,
     read::{self, PlacedPart},
     reply::{Reply, etag, part_count},
@@ -31,7 +32,7 @@ struct Selection {
 }
 
 impl Selection {
-    fn content_range(&self, object: &Object) -> Option<String> {
+    fn content_range(&self, object: &StoredObject) -> Option<String> {
         let range = self.range.as_ref().filter(|range| !range.is_empty())?;
         Some(format!("bytes {}-{}/{}", range.start, range.end - 1, object.size))
     }
@@ -40,7 +41,7 @@ impl Selection {
 /// A reply without its body, and what that body would be.
 struct Described<T> {
     response: S3Response<T>,
-    object: Object,
+    object: Found<StoredObject>,
     range: Range<u64>,
 }
 
@@ -55,8 +56,9 @@ macro_rules! describe {
             extensions,
             ..
         } = $request;
-        let bucket = $ops.bucket(&credentials, &input.bucket, Right::Read).await?;
-        let object = $ops.object(&bucket, &input.key).await?.record;
+        let found = $ops.bucket_and_object(&credentials, &input.bucket, &input.key, Right::Read);
+        let (bucket, object) = found.await?;
+        let object = object.ok_or_else(no_such_key)?;
 
         let condition = conditions::Read {
             if_match: &input.if_match,
@@ -128,19 +130,19 @@ pub(super) async fn get(ops: &Ops, request: S3Request<GetObjectInput>) -> Reply<
 }
 
 /// The headers by which a client knows which version it has.
-fn version_headers(object: &Object) -> [(HeaderName, String); 2] {
+fn version_headers(object: &StoredObject) -> [(HeaderName, String); 2] {
     [
         (header::ETAG, format!("\"{}\"", etag(object).value())),
         (header::LAST_MODIFIED, http_date(&timestamp(object.modified))),
     ]
 }
 
-fn not_modified(object: &Object) -> S3Error {
+fn not_modified(object: &StoredObject) -> S3Error {
     with_headers(S3Error::new(S3ErrorCode::NotModified), version_headers(object))
 }
 
 /// A download that resumes must not get the rest of another version.
-fn if_range_holds(headers: &HeaderMap, object: &Object) -> bool {
+fn if_range_holds(headers: &HeaderMap, object: &StoredObject) -> bool {
     let Some(had) = headers.get(header::IF_RANGE) else {
         return true;
     };
@@ -149,7 +151,7 @@ fn if_range_holds(headers: &HeaderMap, object: &Object) -> bool {
 
 async fn select(
     ops: &Ops,
-    object: &Object,
+    object: &StoredObject,
     range: Option<dto::Range>,
     part_number: Option<i32>,
 ) -> S3Result<Selection> {
@@ -167,7 +169,7 @@ async fn select(
     }
 }
 
-fn select_range(object: &Object, range: dto::Range) -> S3Result<Selection> {
+fn select_range(object: &StoredObject, range: dto::Range) -> S3Result<Selection> {
     match range.check(object.size) {
         Ok(range) if !range.is_empty() => Ok(Selection {
             range: Some(range),
@@ -180,19 +182,15 @@ fn select_range(object: &Object, range: dto::Range) -> S3Result<Selection> {
     }
 }
 
-async fn select_part(ops: &Ops, object: &Object, number: i32) -> S3Result<Selection> {
-    match &object.content {
-        Content::Blob(_) if number == 1 => Ok(Selection {
+async fn select_part(ops: &Ops, object: &StoredObject, number: i32) -> S3Result<Selection> {
+    match object.parts() {
+        None if number == 1 => Ok(Selection {
             range: Some(0..object.size),
             checksum: object.checksum.clone(),
         }),
-        Content::Parts {
-            manifest,
-            count,
-            page_ends,
-        } if (1..=i32::from(*count)).contains(&number) => {
+        Some(parts) if (1..=i32::from(parts.count)).contains(&number) => {
             let index = (number - 1) as usize;
-            let page = read::manifest_page(&ops.catalog, *manifest, page_ends, index / Manifest::PARTS).await?;
+            let page = read::manifest_page(&ops.catalog, parts, index / Manifest::PARTS).await?;
             let found = page.into_iter().nth(index % Manifest::PARTS);
             let PlacedPart { part, place } = found.ok_or(DataError::Vanished).s3()?;
             Ok(Selection {

@@ -1,6 +1,6 @@
 //! GetObjectAttributes.
 
-use reweave_catalog::records::{Content, Manifest, Object, Right};
+use reweave_catalog::records::{Manifest, Right, StoredObject};
 use s3s::{S3Request, S3Result, dto, dto::*};
 
 use super::{
@@ -52,24 +52,20 @@ fn asks_for(input: &GetObjectAttributesInput, attribute: &str) -> bool {
 /// One page of the object's parts, if it has any. They are numbered from 1, whatever numbers they were uploaded with.
 async fn list_parts(
     ops: &Ops,
-    object: &Object,
+    object: &StoredObject,
     input: &GetObjectAttributesInput,
 ) -> S3Result<Option<GetObjectAttributesParts>> {
-    let Content::Parts {
-        manifest,
-        count,
-        page_ends,
-    } = &object.content
-    else {
+    let Some(manifest) = object.parts() else {
         return Ok(None);
     };
+    let count = manifest.count;
     let limit = page_size(input.max_parts)?;
-    let after = input.part_number_marker.unwrap_or(0).clamp(0, i32::from(*count)) as usize;
-    let last = (after + limit).min(usize::from(*count));
+    let after = input.part_number_marker.unwrap_or(0).clamp(0, i32::from(count)) as usize;
+    let last = (after + limit).min(usize::from(count));
 
     let mut parts = Vec::new();
     for page in after / Manifest::PARTS..last.div_ceil(Manifest::PARTS) {
-        let placed = read::manifest_page(&ops.catalog, *manifest, page_ends, page).await?;
+        let placed = read::manifest_page(&ops.catalog, manifest, page).await?;
         let first_number = page * Manifest::PARTS + 1;
         for (number, PlacedPart { part, .. }) in (first_number..).zip(placed) {
             if after < number && number <= last {
@@ -84,11 +80,11 @@ async fn list_parts(
     }
 
     Ok(Some(GetObjectAttributesParts {
-        is_truncated: Some(last < usize::from(*count)),
+        is_truncated: Some(last < usize::from(count)),
         max_parts: Some(limit as i32),
         next_part_number_marker: Some(last as i32),
         part_number_marker: Some(after as i32),
         parts: Some(parts),
-        total_parts_count: Some(i32::from(*count)),
+        total_parts_count: Some(i32::from(count)),
     }))
 }

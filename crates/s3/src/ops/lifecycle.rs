@@ -48,7 +48,7 @@ pub(super) async fn get(
 ) -> Reply<GetBucketLifecycleConfigurationOutput> {
     let S3Request { input, credentials, .. } = request;
     let bucket = ops.bucket(&credentials, &input.bucket, Right::Read).await?;
-    let rules = bucket.record.lifecycle;
+    let rules = bucket.lifecycle.clone();
     if rules.is_empty() {
         return Err(s3_error!(
             NoSuchLifecycleConfiguration,

@@ -4,7 +4,7 @@ use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use reweave_catalog::{
     Found, Span,
-    records::{Object, Right, Upload},
+    records::{Right, StoredObject, Upload},
 };
 use reweave_types::UploadId;
 use s3s::{S3Request, S3Result, auth::Credentials, dto, dto::*, s3_error};
@@ -91,13 +91,18 @@ impl Listing {
         })
     }
 
-    async fn objects(&self, ops: &Ops, credentials: &Option<Credentials>, marker: &str) -> S3Result<Page<Object>> {
+    async fn objects(
+        &self,
+        ops: &Ops,
+        credentials: &Option<Credentials>,
+        marker: &str,
+    ) -> S3Result<Page<StoredObject>> {
         let walk = self.walk(ops, credentials, marker).await?;
-        let passed = Span::under::<Object>(&(walk.bucket, marker.to_owned()));
-        walk.run(&ops.catalog, passed, Found::<Object>::name).await.s3()
+        let passed = Span::under::<StoredObject>(&(walk.bucket, marker.to_owned()));
+        walk.run(&ops.catalog, passed, Found::<StoredObject>::name).await.s3()
     }
 
-    fn object_entry(&self, object: &Found<Object>, with_owner: bool) -> dto::Object {
+    fn object_entry(&self, object: &Found<StoredObject>, with_owner: bool) -> dto::Object {
         let algorithm = object.checksum.as_ref().map(checksum::algorithm_name);
         dto::Object {
             checksum_algorithm: algorithm.map(|algorithm| vec![algorithm]),
@@ -113,7 +118,7 @@ impl Listing {
     }
 
     /// In a bucket without versioning, each object is one version, called `null`.
-    fn version_entry(&self, object: &Found<Object>) -> ObjectVersion {
+    fn version_entry(&self, object: &Found<StoredObject>) -> ObjectVersion {
         let entry = self.object_entry(object, true);
         let storage_class = ObjectVersionStorageClass::from_static(ObjectVersionStorageClass::STANDARD);
         ObjectVersion {

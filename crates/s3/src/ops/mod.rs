@@ -1,7 +1,7 @@
 //! S3's operations. Each is a function, and `dispatch` lists them all.
 //!
-//! s3s has checked only who the caller is. Each operation checks the caller's right itself: with [`Ops::bucket`] if
-//! it is about a bucket that exists.
+//! s3s has checked only who the caller is. Each operation checks the caller's right itself: with a `permit` if it is
+//! about a bucket that exists.
 
 mod dispatch;
 
@@ -27,6 +27,7 @@ mod conditions;
 mod context;
 mod copy_source;
 mod expiry;
+mod permit;
 mod read;
 mod reply;
 mod store;

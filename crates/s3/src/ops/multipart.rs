@@ -3,9 +3,10 @@
 use std::ops::Range;
 
 use reweave_catalog::{
-    Batch, Found, Span,
-    records::{Algorithm, Bucket, Checksum, Garbage, Part, PartsChanged, Right, Time, Upload},
+    Batch, Found, Read, Span,
+    records::{Algorithm, Checksum, Garbage, Part, PartsChanged, Right, Time, Upload},
 };
+use reweave_datapath::Written;
 use reweave_types::UploadId;
 use s3s::{S3Request, S3Result, dto, dto::*, s3_error};
 
@@ -17,13 +18,13 @@ use super::{
     copy_source::{Source, source_conditions},
     expiry,
     reply::{Reply, owner, page_size, part_etag, reply},
-    store::{self, Stored},
+    store,
 };
 use crate::{
     checksum::{self, Crc, with_checksum},
     error::OrS3,
     format::{timestamp, xml_safe},
-    verifier::Verifier,
+    verifier::{Digests, Verifier},
 };
 
 const MAX_PARTS: u16 = 10_000;
@@ -111,49 +112,39 @@ pub(super) async fn create(
     })
 }
 
-/// A part that arrives after its upload has ended is refused, and its blob is let go.
-async fn commit_part(
+/// One try at giving an upload a part. One that arrives after the upload has ended is refused, and its blob is let go.
+async fn attempt_part(
     ops: &Ops,
-    bucket: &Found<Bucket>,
     upload: &Found<Upload>,
     number: u16,
-    stored: Stored,
-    source: Option<&Source<'_>>,
-) -> S3Result<Part> {
-    let Stored { blob, md5, checksum } = stored;
+    blob: &Written,
+    digests: &Digests,
+) -> S3Result<Attempt<Part>> {
     let key = (upload.id(), number);
     let part = Part {
         number,
         blob: blob.id,
         size: blob.len,
-        md5,
+        md5: digests.md5,
         modified: Time::now(),
-        checksum: Some(checksum),
+        checksum: Some(digests.checksum.clone()),
     };
 
-    commit::transact(ops, bucket, async |_| {
-        let read_upload = ops.catalog.get::<Upload>(&upload.key);
-        let read_old_part = ops.catalog.get::<Part>(&key);
-        let (open, old) = tokio::try_join!(read_upload, read_old_part).s3()?;
-        let open = open.ok_or_else(no_such_upload)?;
+    let reads = [Read::record::<Upload>(&upload.key), Read::record::<Part>(&key)];
+    let mut answers = ops.catalog.read(&reads).await.s3()?;
+    let open = answers.record::<Upload>().s3()?.ok_or_else(no_such_upload)?;
+    let old = answers.record::<Part>().s3()?;
 
-        let mut batch = blob
-            .claim()
-            .unchanged(&open)
-            .put(&upload.id(), &PartsChanged)
-            .expect::<Part>(&key, old.as_ref().map(|old| old.revision))
-            .put(&key, &part);
-        if let Some(source) = source {
-            batch = batch.and(source.checks(ops).await?);
-        }
-        if let Some(old) = old {
-            batch = batch.discard(Garbage::Blob(old.blob));
-        }
-        Ok(Attempt::of(batch))
-    })
-    .await?;
-    blob.claimed();
-    Ok(part)
+    let mut batch = blob
+        .claim()
+        .unchanged(&open)
+        .put(&upload.id(), &PartsChanged)
+        .expect::<Part>(&key, old.as_ref().map(|old| old.revision))
+        .put(&key, &part);
+    if let Some(old) = old {
+        batch = batch.discard(Garbage::Blob(old.blob));
+    }
+    Ok(Attempt { batch, outcome: part })
 }
 
 pub(super) async fn put_part(ops: &Ops, request: S3Request<UploadPartInput>) -> Reply<UploadPartOutput> {
@@ -172,8 +163,11 @@ pub(super) async fn put_part(ops: &Ops, request: S3Request<UploadPartInput>) -> 
         ));
     }
 
-    let stored = store::body(ops, &request, verifier).await?;
-    let part = commit_part(ops, &bucket, &upload, number, stored, None).await?;
+    let received = store::body(ops, &request, verifier).await?;
+    let blob = received.writer.finish().await.s3()?;
+    let attempt = |_| attempt_part(ops, &upload, number, &blob, &received.digests);
+    let part = commit::transact(ops, &bucket, attempt).await?;
+    blob.claimed();
 
     let output = UploadPartOutput {
         e_tag: Some(part_etag(&part)),
@@ -201,15 +195,35 @@ fn copy_range(text: Option<&str>, size: u64) -> S3Result<Range<u64>> {
 }
 
 pub(super) async fn copy_part(ops: &Ops, request: S3Request<UploadPartCopyInput>) -> Reply<UploadPartCopyOutput> {
-    let S3Request { input, credentials, .. } = request;
-    let bucket = ops.bucket_to_fill(&credentials, &input.bucket).await?;
+    let input = &request.input;
+    let bucket = ops.bucket_to_fill(&request.credentials, &input.bucket).await?;
     let number = part_number(input.part_number)?;
     let upload = ops.upload(&bucket, &input.key, &input.upload_id).await?;
-    let source = Source::find(ops, &credentials, &input.copy_source, source_conditions!(input)).await?;
+    let source = Source::find(ops, &request, &input.copy_source, source_conditions!(input)).await?;
     let range = copy_range(input.copy_source_range.as_deref(), source.object.size)?;
+    store::check_size(range.end - range.start)?;
 
-    let stored = source.store(ops, range, algorithm(&upload)).await?;
-    let part = commit_part(ops, &bucket, &upload, number, stored, Some(&source)).await?;
+    let suits = |algorithm| {
+        upload
+            .checksum
+            .as_ref()
+            .is_none_or(|planned| planned.algorithm == algorithm)
+    };
+    let digests = match source.recorded_digests(&range, suits).await? {
+        Some(digests) => digests,
+        None => source.read_digests(range.clone(), algorithm(&upload)).await?,
+    };
+    let (part, blob) = commit::transact(ops, &bucket, async |_| {
+        let source_checks = source.checks().await?;
+        let blob = source.share(range.clone()).await?;
+        let Attempt { batch, outcome } = attempt_part(ops, &upload, number, &blob, &digests).await?;
+        Ok(Attempt {
+            batch: batch.and(source_checks),
+            outcome: (outcome, blob),
+        })
+    })
+    .await?;
+    blob.claimed();
 
     let result = CopyPartResult {
         e_tag: Some(part_etag(&part)),

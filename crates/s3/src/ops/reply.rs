@@ -1,6 +1,6 @@
 //! What the replies of several operations have in common.
 
-use reweave_catalog::records::{Content, Object, Part};
+use reweave_catalog::records::{Part, StoredObject};
 use s3s::{
     S3Response, S3Result,
     dto::{ETag, Owner},
@@ -24,14 +24,11 @@ pub(super) fn owner() -> Option<Owner> {
     })
 }
 
-pub(super) fn part_count(object: &Object) -> Option<u16> {
-    match object.content {
-        Content::Blob(_) => None,
-        Content::Parts { count, .. } => Some(count),
-    }
+pub(super) fn part_count(object: &StoredObject) -> Option<u16> {
+    object.parts().map(|parts| parts.count)
 }
 
-pub(super) fn etag(object: &Object) -> ETag {
+pub(super) fn etag(object: &StoredObject) -> ETag {
     let md5 = hex::encode(object.md5);
     match part_count(object) {
         Some(count) => ETag::Strong(format!("{md5}-{count}")),

@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use reweave_catalog::records::{Attributes, Checksum, Content, Object, Time};
-use reweave_datapath::Written;
+use reweave_datapath::BlobWriter;
 use s3s::{S3Error, S3Request, S3Result, s3_error};
 
 use super::context::Ops;
@@ -16,43 +15,27 @@ use crate::{
 /// The most in one request, as in S3.
 const MAX_BLOB_BYTES: u64 = 5 << 30;
 
-/// A blob that is durable, and has passed every check that its request asked for. Nothing names it yet.
-pub(super) struct Stored {
-    pub(super) blob: Written,
-    pub(super) md5: [u8; 16],
-    pub(super) checksum: Checksum,
+/// A body that has passed every check that its request asked for. Its last bytes are still in the writer.
+pub(super) struct Received {
+    pub(super) writer: BlobWriter,
+    pub(super) len: u64,
+    pub(super) digests: Digests,
 }
 
-impl Stored {
-    pub(super) fn object(&self, attributes: Attributes) -> Object {
-        Object {
-            size: self.blob.len,
-            md5: self.md5,
-            modified: Time::now(),
-            checksum: Some(self.checksum.clone()),
-            attributes,
-            content: Content::Blob(self.blob.id),
-        }
-    }
+pub(super) fn check_size(len: u64) -> S3Result<()> {
+    if len > MAX_BLOB_BYTES { Err(too_large()) } else { Ok(()) }
 }
 
-/// Stores the body of a PutObject or an UploadPart.
-pub(super) async fn body<T>(ops: &Ops, request: &S3Request<T>, mut verifier: Verifier) -> S3Result<Stored> {
+/// Takes the body of a PutObject or an UploadPart. Bytes are written as they come, and can be checked only at their
+/// end. If that fails, their blob is dropped.
+pub(super) async fn body<T>(ops: &Ops, request: &S3Request<T>, mut verifier: Verifier) -> S3Result<Received> {
     if !payload::is_chunked(&request.headers) {
         verifier.check_payload_hash(&request.headers);
     }
-    let stored = blob(ops, Payload::of(request)?, verifier).await?;
-    ops.metrics.bytes.with_label_values(&["in"]).inc_by(stored.blob.len);
-    Ok(stored)
-}
-
-/// Bytes are written as they come, and can be checked only at their end. If that fails, their blob is dropped.
-pub(super) async fn blob(ops: &Ops, mut payload: Payload, mut verifier: Verifier) -> S3Result<Stored> {
+    let mut payload = Payload::of(request)?;
     let declared = payload.len;
     let limit = declared.unwrap_or(MAX_BLOB_BYTES);
-    if limit > MAX_BLOB_BYTES {
-        return Err(too_large());
-    }
+    check_size(limit)?;
 
     let mut writer = ops.gateway.write(limit).await.s3()?;
     let mut received = 0;
@@ -79,9 +62,13 @@ pub(super) async fn blob(ops: &Ops, mut payload: Payload, mut verifier: Verifier
     if declared.is_some_and(|declared| declared != received) {
         return Err(wrong_length());
     }
-    let Digests { md5, checksum } = verifier.finish(&trailers)?;
-    let blob = writer.finish().await.s3()?;
-    Ok(Stored { blob, md5, checksum })
+    let digests = verifier.finish(&trailers)?;
+    ops.metrics.bytes.with_label_values(&["in"]).inc_by(received);
+    Ok(Received {
+        writer,
+        len: received,
+        digests,
+    })
 }
 
 fn too_large() -> S3Error {

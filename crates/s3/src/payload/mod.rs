@@ -44,6 +44,11 @@ fn number(headers: &HeaderMap, name: &str) -> Option<u64> {
     headers.get(name)?.to_str().ok()?.parse().ok()
 }
 
+/// The length of the bytes in a request's body. A proxy that re-chunks declares nothing.
+pub(crate) fn declared_len(headers: &HeaderMap) -> Option<u64> {
+    number(headers, DECODED_LENGTH).or_else(|| number(headers, "content-length"))
+}
+
 /// No byte of it may be trusted until it has ended without an error.
 pub(crate) struct Payload {
     /// What the client declared. A proxy that re-chunks declares nothing.
@@ -54,7 +59,7 @@ pub(crate) struct Payload {
 }
 
 impl Payload {
-    pub(crate) fn plain(frames: Frames, len: Option<u64>) -> Self {
+    fn plain(frames: Frames, len: Option<u64>) -> Self {
         Self {
             len,
             frames,
@@ -72,7 +77,7 @@ impl Payload {
             return Self::chunked(request, frames);
         }
 
-        let len = number(headers, DECODED_LENGTH).or_else(|| number(headers, "content-length"));
+        let len = declared_len(headers);
         if len.is_none() && !headers.contains_key("transfer-encoding") {
             return Err(s3_error!(MissingContentLength, "An upload must have a Content-Length."));
         }

@@ -4,10 +4,9 @@ use reweave_catalog::records::Settings;
 use reweave_datapath::VolumeStatus;
 
 use crate::{
-    integrity::Losses,
-    job::model::JobSpec,
-    reclaim::{Counted, bytes_per_height},
-    state::Health,
+    job::{context::JobContext, model::JobSpec},
+    reclaim::Counted,
+    state::{Health, bytes_per_height},
 };
 
 /// How much work is worth how much space.
@@ -29,11 +28,11 @@ struct Thresholds {
 }
 
 impl Thresholds {
-    fn new(mode: Mode, settings: &Settings, counted: &[Counted]) -> Self {
+    /// `all_bytes` is what all stripes have room for.
+    fn new(mode: Mode, settings: &Settings, all_bytes: u64) -> Self {
         match mode {
             Mode::Normal => {
                 let full_stripe_bytes = settings.chunk_bytes * settings.code.data_chunks() as u64;
-                let all_bytes: u64 = counted.iter().map(Counted::payload_bytes).sum();
                 Self {
                     live_share: 0.5,
                     gain_bytes: full_stripe_bytes.min(all_bytes / 10).max(1 << 20),
@@ -49,9 +48,14 @@ impl Thresholds {
     }
 }
 
-/// The stripes that a job is after, of those that have been counted. One that has lost bytes cannot be removed, and
-/// is left to repair.
-pub(crate) fn choose(losses: &Losses, mut counted: Vec<Counted>, health: &Health, spec: &JobSpec) -> Vec<Counted> {
+/// The stripes that a job is after: of `counted`, or else by the counts as they are. One that has lost bytes cannot be
+/// removed, and is left to repair.
+pub(crate) fn choose(
+    context: &JobContext,
+    counted: Option<Vec<Counted>>,
+    health: &Health,
+    spec: &JobSpec,
+) -> Vec<Counted> {
     // Under a hold the copies would take room, and the old files give none back.
     if spec.automatic && health.hold.is_some() {
         return Vec::new();
@@ -64,31 +68,29 @@ pub(crate) fn choose(losses: &Losses, mut counted: Vec<Counted>, health: &Health
     } else {
         Mode::Normal
     };
-    counted.retain(|one| one.live_bytes == 0 || !losses.has_lost_bytes(health, &one.stripe));
-    worthwhile(counted, &health.members.cluster.settings, mode, spec.recode)
+    let settings = &health.members.cluster.settings;
+    let thresholds = Thresholds::new(mode, settings, context.stripes.known().totals().payload_bytes);
+    let mut counted = counted.unwrap_or_else(|| context.live_bytes.wasteful(thresholds.live_share));
+    counted.retain(|one| one.live_bytes == 0 || !context.losses.has_lost_bytes(health, &one.stripe));
+    worthwhile(counted, settings, &thresholds, spec.recode)
 }
 
 /// Those that free the most for the least work come first. With `recode`, stripes of other codes are included.
-fn worthwhile(counted: Vec<Counted>, settings: &Settings, mode: Mode, recode: bool) -> Vec<Counted> {
-    let thresholds = Thresholds::new(mode, settings, &counted);
+fn worthwhile(counted: Vec<Counted>, settings: &Settings, thresholds: &Thresholds, recode: bool) -> Vec<Counted> {
     let must_go = |one: &Counted| one.live_bytes == 0 || (recode && one.stripe.code != settings.code);
     let (mut chosen, mut optional): (Vec<_>, Vec<_>) = counted.into_iter().partition(must_go);
-    optional.retain(|one| one.live_share() < thresholds.live_share || is_short(one));
+    optional.retain(|one| one.live_share() < thresholds.live_share || one.is_short());
 
     let bytes_before: u64 = optional.iter().map(Counted::payload_bytes).sum();
     let live_bytes: u64 = optional.iter().map(|one| one.live_bytes).sum();
     let bytes_after = live_bytes.next_multiple_of(bytes_per_height(&settings.code));
-    let short_stripes = optional.iter().filter(|one| is_short(one)).count();
+    let short_stripes = optional.iter().filter(|one| one.is_short()).count();
     if bytes_before >= bytes_after + thresholds.gain_bytes || short_stripes >= thresholds.short_stripes {
         chosen.extend(optional);
     }
 
     chosen.sort_by(|a, b| a.live_share().total_cmp(&b.live_share()));
     chosen
-}
-
-fn is_short(Counted { stripe, .. }: &Counted) -> bool {
-    stripe.writer.is_none() && stripe.blocks < stripe.capacity / 4
 }
 
 #[cfg(test)]
@@ -126,7 +128,8 @@ mod tests {
             let live_bytes = u64::from(blocks) * bytes_per_height(&settings.code) * percent / 100;
             counted.push(Counted { stripe, live_bytes });
         }
-        let chosen = worthwhile(counted, &settings, mode, false);
+        let thresholds = Thresholds::new(mode, &settings, counted.iter().map(Counted::payload_bytes).sum());
+        let chosen = worthwhile(counted, &settings, &thresholds, false);
         chosen.iter().map(|one| one.stripe.key.0).collect()
     }
 

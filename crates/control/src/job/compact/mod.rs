@@ -1,7 +1,8 @@
 //! Gives space back: copies what is live out of wasteful stripes, and then removes them.
 //!
 //! 1. `choose` picks the stripes by their live bytes, and `run` seals them.
-//! 2. A few at a time, as `room` allows, `evacuate` copies their live bytes and swaps the pages that name them.
+//! 2. A few at a time, as `room` allows, `evacuate` has a node copy their live bytes, and swaps the records that name
+//!    them.
 //! 3. `StripeCache::remove_if_unreferenced` removes each stripe that nothing refers to any more.
 //! 4. `reclaim` deletes its files later, so that reads which began earlier can finish.
 //!

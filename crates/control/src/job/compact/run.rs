@@ -74,13 +74,13 @@ async fn choose_and_seal(context: &JobContext, job: &Handle) -> Result<Vec<Count
         context.garbage.collect().await?;
     }
     let health = context.monitor.observe().await?;
-    let counted = if spec.automatic {
-        context.live_bytes.counted()
+    let counted = if spec.automatic && !spec.recode {
+        None
     } else {
-        context.live_bytes.count_all().await?
+        Some(context.live_bytes.count_all().await?)
     };
 
-    let mut chosen = choose(&context.losses, counted, &health, &spec);
+    let mut chosen = choose(context, counted, &health, &spec);
     {
         let report = &mut job.lock().report;
         report.bytes_left = chosen.iter().map(|one| one.live_bytes).sum();

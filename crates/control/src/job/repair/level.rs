@@ -10,7 +10,7 @@ use reweave_volume::Purpose;
 
 use crate::{
     policy::Policy,
-    state::{CachedStripe, Health, chunk_bytes},
+    state::{CachedStripe, Health, StripeCache, chunk_bytes},
 };
 
 /// Stripes that one round chooses among.
@@ -51,24 +51,20 @@ fn capacity(volume: &VolumeStatus) -> f64 {
 
 pub(super) struct Loads<'a> {
     health: &'a Health,
-    /// Those that are whole.
-    stripes: Vec<CachedStripe>,
+    stripes: &'a StripeCache,
     /// The bytes of the longest chunk, which is the unit of the rest.
     unit: f64,
     volumes: VolumeLoads,
 }
 
 impl<'a> Loads<'a> {
-    pub(super) fn new(health: &'a Health, mut stripes: Vec<CachedStripe>) -> Self {
-        let longest = stripes.iter().map(|stripe| chunk_bytes(stripe)).max();
-        let unit = longest.unwrap_or(0).max(1) as f64;
+    pub(super) fn new(health: &'a Health, stripes: &'a StripeCache) -> Self {
+        let known = stripes.known();
+        let unit = known.totals().longest_chunk_bytes().max(1) as f64;
         let mut volumes = VolumeLoads::default();
-        for stripe in &stripes {
-            for chunk in &stripe.chunks {
-                volumes.add(chunk.volume, chunk_bytes(stripe) as f64 / unit);
-            }
+        for (&volume, holding) in &known.totals().volumes {
+            volumes.add(volume, holding.bytes as f64 / unit);
         }
-        stripes.retain(|stripe| stripe.blocks > 0 && health.view(stripe).readable == stripe.code.all());
         Self {
             health,
             stripes,
@@ -96,10 +92,13 @@ impl<'a> Loads<'a> {
     }
 
     pub(super) fn moves(&self, site: &Site, is_usable: impl Fn(&CachedStripe) -> bool, limit: usize) -> Vec<Move> {
-        let stride = self.stripes.len().div_ceil(SAMPLE).max(1);
-        let first = reweave_types::random::<u32>() as usize % stride;
-        let sample = self.stripes.iter().skip(first).step_by(stride);
-        let sample: Vec<&CachedStripe> = sample.filter(|stripe| is_usable(stripe)).collect();
+        let is_whole =
+            |stripe: &CachedStripe| stripe.blocks > 0 && self.health.view(stripe).readable == stripe.code.all();
+        let sample = self.stripes.known().sample(SAMPLE);
+        let sample: Vec<&CachedStripe> = sample
+            .iter()
+            .filter(|stripe| is_whole(stripe) && is_usable(stripe))
+            .collect();
 
         let moves = self.between_nodes(site, &sample, limit);
         if moves.is_empty() {

@@ -17,7 +17,7 @@ use crate::{
         context::JobContext,
         model::{JobKind, JobSpec},
     },
-    state::{CachedStripe, Health, chunk_bytes},
+    state::{CachedStripe, Health, Kind, chunk_bytes},
 };
 
 /// Stripes that are planned together.
@@ -94,7 +94,7 @@ impl<'a> Planner<'a> {
     pub(super) fn survey(&self, health: &Health) -> Vec<Wanted> {
         let mut goal = Goal::new(self.spec, health, self.context.policy.get());
         let mut work = Vec::new();
-        for stripe in self.context.losses.stripes_worth_repairing() {
+        for stripe in candidates(self.context, health, self.spec) {
             let has_failed = self.history.last_fault(stripe.key).is_some();
             let chunks = goal.wanted(&stripe, has_failed);
             if !chunks.is_empty() {
@@ -174,7 +174,7 @@ impl<'a> Planner<'a> {
     pub(super) fn wants_levelling(&self) -> bool {
         let is_due = || {
             let health = self.context.monitor.health();
-            Loads::new(&health, self.context.stripes.all()).is_due(&self.context.policy.get())
+            Loads::new(&health, &self.context.stripes).is_due(&self.context.policy.get())
         };
         self.may_level() && (!self.spec.automatic || is_due())
     }
@@ -185,7 +185,7 @@ impl<'a> Planner<'a> {
             let is_avoided = stripe.chunks.iter().any(|chunk| self.history.avoids(chunk.volume));
             !is_avoided && !self.history.has_given_up(stripe.key)
         };
-        Loads::new(health, self.context.stripes.all()).moves(&site, is_usable, BATCH)
+        Loads::new(health, &self.context.stripes).moves(&site, is_usable, BATCH)
     }
 
     fn method(&self) -> Method {
@@ -197,16 +197,30 @@ impl<'a> Planner<'a> {
     }
 }
 
+/// The stripes of which a job may want a chunk.
+fn candidates(context: &JobContext, health: &Health, spec: &JobSpec) -> Vec<CachedStripe> {
+    let any_drains = || {
+        let known = context.stripes.known();
+        known.totals().volumes.keys().any(|&volume| health.is_draining(volume))
+    };
+    match spec.kind {
+        JobKind::Repair | JobKind::Scrub => context.losses.worth_repairing(Kind::Lacking),
+        JobKind::Rebalance if spec.to.is_none() => context.losses.worth_repairing(Kind::Misplaced),
+        JobKind::Drain if spec.nodes.is_empty() && !any_drains() => Vec::new(),
+        _ => context.losses.stripes_worth_repairing(),
+    }
+}
+
 /// How many chunks a new job would want. Evening out the nodes counts as one, and only if there is nothing else.
 pub(crate) fn count_work(context: &JobContext, health: &Health, spec: &JobSpec) -> usize {
     let mut goal = Goal::new(spec, health, context.policy.get());
-    let stripes = context.losses.stripes_worth_repairing();
+    let stripes = candidates(context, health, spec);
     let chunks = stripes.iter().map(|stripe| goal.wanted(stripe, false).len()).sum();
     if chunks > 0 || spec.kind != JobKind::Rebalance {
         return chunks;
     }
 
-    let loads = Loads::new(health, context.stripes.all());
+    let loads = Loads::new(health, &context.stripes);
     if !loads.is_due(&context.policy.get()) {
         return 0;
     }
