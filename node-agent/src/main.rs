@@ -110,7 +110,7 @@ async fn run(arguments: Arguments) -> Result<()> {
     let keyring = Keyring::from_env().map_err(|error| anyhow!(error))?;
     let stop = host::stop_signal()?;
     let credentials = Credentials::from_dir(&arguments.tls_dir)?;
-    let catalog = credentials.catalog(&arguments.catalog)?;
+    let catalog = credentials.movable(credentials.catalog(&arguments.catalog)?, &keyring);
 
     let peer = listen(&arguments.peer, "--peer").await?;
     let s3 = listen(&arguments.s3, "--s3").await?;

@@ -2,7 +2,7 @@
 
 use reweave_catalog::{
     Catalog, CatalogError, Found, Read, Revision,
-    records::{Cluster, Hold, Node, Timeline},
+    records::{Arrival, Cluster, Hold, Node, Timeline},
 };
 use reweave_types::ClusterId;
 
@@ -109,7 +109,17 @@ impl Membership {
 
     async fn is_another_timeline(&self, catalog: &Catalog, now: Option<Timeline>) -> Result<bool, CatalogError> {
         if self.timeline.is_some() || now.is_none() {
-            return Ok(self.timeline.map(Timeline::count) != now.map(Timeline::count));
+            let counts = |(before, after): (Option<Timeline>, Option<Timeline>)| {
+                (before.map(Timeline::count), after.map(Timeline::count))
+            };
+            let (before, after) = counts((self.timeline, now));
+            if before == after {
+                return Ok(false);
+            }
+            // A move begins one with no commit lost.
+            let arrival = catalog.get::<Arrival>(&()).await?;
+            let moved = arrival.and_then(|arrival| arrival.record.whole?.timelines);
+            return Ok(counts(moved.unzip()) != (before, after));
         }
         // A cluster gets its first with its archive. That is no break in its history, unless a hold came with it.
         let hold = catalog.get::<Hold>(&()).await?;

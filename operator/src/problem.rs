@@ -45,6 +45,8 @@ pub(crate) enum Reason {
     LabelChanged,
     LabelMissing,
     MemberDown,
+    MoveFailed,
+    MovingCatalog,
     NameTaken,
     NamespaceNotAllowed,
     NoNodes,

@@ -56,7 +56,7 @@ groups:
         for: 30m
         labels: {severity: warning}
         annotations:
-          summary: "The catalogue of {{ $labels.storage_cluster }} is over 60% full."
+          summary: "The catalogue of {{ $labels.storage_cluster }} is over 60% full. It is time to move it to PostgreSQL."
       - alert: ReweaveCatalogFull
         expr: max by (storage_cluster) (reweave_catalog_full) == 1
         for: 1m

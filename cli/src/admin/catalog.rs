@@ -1,4 +1,4 @@
-//! Backups of the catalogue, in a file or an S3 bucket.
+//! `reweave catalog`, and its backups in a file or an S3 bucket.
 
 use std::path::PathBuf;
 
@@ -11,7 +11,7 @@ use reweave_control::{
 use reweave_datapath::net::Credentials;
 use serde_json::json;
 
-use super::{recover, target::Target};
+use super::{recover, relocate, target::Target};
 use crate::{dev_folder, locations::backup_place, output::Output};
 
 #[derive(clap::Subcommand)]
@@ -41,6 +41,9 @@ pub(crate) enum Command {
         after_help = "Example:\n  reweave catalog recover --catalog etcd://etcd.example:2379 --tls-dir /etc/reweave"
     )]
     Recover(recover::Arguments),
+    /// Move the catalogue to another backend, while clients read and write
+    #[command(after_help = "Example:\n  reweave catalog move postgres://reweave@db.example/reweave --wait")]
+    Move(relocate::Arguments),
     /// Say that a restored catalogue is the one to keep, so that space is freed again
     #[command(after_help = "Example:\n  reweave catalog keep")]
     Keep,
@@ -88,6 +91,7 @@ pub(crate) async fn run(command: Command, target: &Target, output: Output) -> Re
             Ok(())
         }
         Command::Recover(arguments) => recover::run(arguments, output).await,
+        Command::Move(arguments) => relocate::run(arguments, &target.client().await?, output).await,
         Command::Keep => {
             let ended: Option<Held> = target.client().await?.take("hold").await?;
             output.print(&json!({ "ended": ended }), |_| match ended {

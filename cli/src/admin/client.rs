@@ -10,6 +10,9 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use crate::locations::DEFAULT_ADMIN_ADDRESS;
 
+/// How long a coordinator may be away before a wait for its work is given up.
+pub(super) const MAX_OUTAGE: Duration = Duration::from_secs(120);
+
 pub(crate) struct Client {
     http: reqwest::Client,
     pub(super) base: Url,

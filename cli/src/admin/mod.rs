@@ -9,5 +9,6 @@ pub(crate) mod leftovers;
 pub(crate) mod lost;
 pub(crate) mod node;
 mod recover;
+mod relocate;
 pub(crate) mod status;
 pub(crate) mod target;

@@ -48,6 +48,13 @@ fn describe(overview: &Overview) -> String {
     if let Some(hold) = &overview.hold {
         text += &format!("Hold     {hold}\n");
     }
+    if let Some(moving) = overview
+        .catalog_move
+        .as_ref()
+        .filter(|moving| !moving.phase.has_ended())
+    {
+        text += &format!("Moving   the catalogue, with {}\n", super::relocate::progress(moving));
+    }
     text += &format_line(&overview.format);
     text += &key_lines(&overview.keys);
     for Stalled { task, items, cause, .. } in stalled {

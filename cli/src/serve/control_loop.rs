@@ -3,7 +3,11 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use prometheus::Registry;
+use prometheus::{
+    Registry,
+    core::{Collector, Desc},
+    proto::MetricFamily,
+};
 use reweave_catalog::CatalogError;
 use reweave_control::{Control, ControlError};
 use reweave_datapath::net::listen;
@@ -13,6 +17,30 @@ use tokio_util::sync::CancellationToken;
 
 use crate::locations::DEFAULT_ADMIN_ADDRESS;
 
+/// Metrics that outlast a control loop, and are served with those of each new one.
+#[derive(Clone, Default)]
+pub(super) struct Lasting(pub(super) Registry);
+
+impl Lasting {
+    /// For the next loop.
+    pub(super) fn with_new_registry(&self) -> Result<Registry, ControlError> {
+        let registry = Registry::new();
+        let registered = registry.register(Box::new(self.clone()));
+        registered.map_err(|error| ControlError::Invalid(error.to_string()))?;
+        Ok(registry)
+    }
+}
+
+impl Collector for Lasting {
+    fn desc(&self) -> Vec<&Desc> {
+        Vec::new()
+    }
+
+    fn collect(&self) -> Vec<MetricFamily> {
+        self.0.gather()
+    }
+}
+
 pub(super) async fn listen_admin(address: Option<&str>) -> Result<TcpListener> {
     let address = address.unwrap_or(DEFAULT_ADMIN_ADDRESS);
     let address = address.strip_prefix("http://").unwrap_or(address);
@@ -20,7 +48,7 @@ pub(super) async fn listen_admin(address: Option<&str>) -> Result<TcpListener> {
 }
 
 /// Runs the control loop and its admin port, until one of them fails.
-pub(super) async fn run(control: Control, root: RootKey, registry: Registry, admin: TcpListener) -> Result<()> {
+async fn run(control: Control, root: RootKey, registry: Registry, admin: TcpListener) -> Result<()> {
     let open_routes = reweave_agent::host::open_routes(|| true, move || registry.gather());
     let routes = open_routes.merge(reweave_control::admin::router(control.clone(), root));
     // A connection that is kept alive must not go on showing a loop that has ended.
@@ -32,7 +60,7 @@ pub(super) async fn run(control: Control, root: RootKey, registry: Registry, adm
     }
 }
 
-/// The same, but a loop whose catalogue has gone back in time gives way to a new one from `start`.
+/// The same, but a loop whose catalogue has moved or gone back in time gives way to a new one from `start`.
 pub(super) async fn run_and_restart(
     first: (Control, Registry),
     start: impl AsyncFn() -> Result<(Control, Registry), ControlError>,

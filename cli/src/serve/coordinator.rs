@@ -3,11 +3,6 @@
 use std::{path::PathBuf, sync::Arc};
 
 use anyhow::{Result, anyhow};
-use prometheus::{
-    Registry,
-    core::{Collector, Desc},
-    proto::MetricFamily,
-};
 use reweave_catalog::{Keyring, records::Cluster};
 use reweave_control::{
     Control, ControlError,
@@ -20,7 +15,7 @@ use reweave_placement::FailureDomain;
 use reweave_types::Period;
 
 use super::{
-    control_loop,
+    control_loop::{self, Lasting},
     options::{PolicyOptions, StripeOptions},
 };
 use crate::locations::backup_place;
@@ -54,26 +49,12 @@ pub(crate) struct Arguments {
     policy: PolicyOptions,
 }
 
-/// Metrics that outlast a control loop, and are served with those of each new one.
-#[derive(Clone, Default)]
-struct Lasting(Registry);
-
-impl Collector for Lasting {
-    fn desc(&self) -> Vec<&Desc> {
-        Vec::new()
-    }
-
-    fn collect(&self) -> Vec<MetricFamily> {
-        self.0.gather()
-    }
-}
-
 pub(crate) async fn run(arguments: Arguments, admin: Option<&str>) -> Result<()> {
     let keyring = Keyring::from_env().map_err(|error| anyhow!(error))?;
     let root = keyring.root().clone();
     let backup_folder = arguments.backup_to.as_deref().map(backup_place).transpose()?;
     let credentials = Credentials::from_dir(&arguments.tls_dir)?;
-    let catalog = credentials.catalog(&arguments.catalog)?;
+    let catalog = credentials.movable(credentials.catalog(&arguments.catalog)?, &keyring);
     let admin = control_loop::listen_admin(admin).await?;
 
     let of_upkeep = Lasting::default();
@@ -109,9 +90,7 @@ pub(crate) async fn run(arguments: Arguments, admin: Option<&str>) -> Result<()>
         root: root.clone(),
     });
     let start = async || {
-        let registry = Registry::new();
-        let registered = registry.register(Box::new(of_upkeep.clone()));
-        registered.map_err(|error| ControlError::Invalid(error.to_string()))?;
+        let registry = of_upkeep.with_new_registry()?;
         let control = Control::start(catalog.clone(), peers.clone(), (&arguments.policy).into(), &registry).await?;
         control.hold_format(arguments.policy.hold_format);
         control.set_keyring(keyring.clone());

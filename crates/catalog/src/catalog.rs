@@ -5,8 +5,8 @@ use std::{any::Any, sync::Arc};
 use futures::{Stream, TryStreamExt, stream};
 
 use crate::{
-    Answers, Batch, CatalogError, Entry, Etcd, EtcdTls, Feed, Found, Group, GroupCommit, MAX_BATCH, Postgres, Read,
-    Record, Revision, Rollup, Room, Span, Store,
+    Answers, Batch, CatalogError, Connector, Entry, Etcd, EtcdTls, Feed, Found, Group, GroupCommit, Keyring, MAX_BATCH,
+    Movable, Postgres, Read, Record, Revision, Rollup, Room, Span, Store,
     erase::Erasure,
     record::encode_key,
     records::{Format, VersionedCluster},
@@ -31,6 +31,24 @@ impl Catalog {
             _ => Err(CatalogError::Refused(
                 "that is not a catalogue address; write etcd://HOST:PORT or postgres://USER@HOST/DATABASE".into(),
             )),
+        }
+    }
+
+    /// The same catalogue, wherever it moves to. `keyring` opens the new store's address, and `connect` reaches it.
+    /// Every process of a cluster needs one for the cluster to move.
+    pub fn movable(self, keyring: Keyring, connect: Connector) -> Self {
+        Self::new(Movable::new(self, keyring, connect))
+    }
+
+    pub fn as_movable(&self) -> Option<&Movable> {
+        (&*self.0 as &dyn Any).downcast_ref()
+    }
+
+    /// The store that is in charge now, with its own revisions. Its calls fail once the catalogue has moved on.
+    pub async fn pinned(&self) -> Result<Self, CatalogError> {
+        match self.as_movable() {
+            Some(movable) => movable.pinned().await.map(Self::new),
+            None => Ok(self.clone()),
         }
     }
 
@@ -129,7 +147,10 @@ impl Catalog {
 
     /// The store, if it is an etcd.
     pub fn etcd(&self) -> Option<&Etcd> {
-        (&*self.0 as &dyn Any).downcast_ref()
+        match self.as_movable() {
+            Some(movable) => movable.bare().etcd(),
+            None => (&*self.0 as &dyn Any).downcast_ref(),
+        }
     }
 
     pub async fn dump(&self, pages: tokio::sync::mpsc::Sender<Vec<Entry>>) -> Result<(), CatalogError> {

@@ -2,6 +2,7 @@
 //!
 //! A [`Store`] is an ordered key-value map that changes by conditional batches; redb, etcd and PostgreSQL implement it.
 //! A [`Catalog`] reads and writes typed, versioned [`records`] in one. A [`Keyring`] seals the secrets among them.
+//! A [`Movable`] goes with the catalogue from one store to another.
 
 mod batch;
 mod catalog;
@@ -14,6 +15,7 @@ mod feed;
 mod group;
 mod key;
 mod keyring;
+mod movable;
 mod postgres;
 mod read;
 mod record;
@@ -33,6 +35,7 @@ pub use feed::{Change, Commit, Feed};
 pub use group::{Group, GroupCommit, Ride, Rider, Seats};
 pub use key::Key;
 pub use keyring::Keyring;
+pub use movable::{Address, Connector, Movable};
 pub use postgres::Postgres;
 pub use read::{Answers, Read};
 pub use record::{Found, Record, Table};

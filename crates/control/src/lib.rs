@@ -11,6 +11,7 @@
 //! | [`upkeep`] | Keeps an etcd under its quota, beside [`Control`] |
 //! | `control` | [`Control`]: it wires the parts together, and runs each one's task |
 //! | `manage` | What an administrator asks for: status, keys, buckets, drains |
+//! | `relocation` | Moves the catalogue to another store |
 //! | `job` | The queue and its runner. Repair, drain, rebalance, scrub and compaction |
 //! | `reclaim` | Gives space back: lifecycle rules, garbage, live bytes, dead files, leftovers |
 //! | [`archive`] | The catalogue's copy on the volumes, and recovery from it |
@@ -34,6 +35,7 @@ mod metrics;
 mod policy;
 mod reclaim;
 mod refill;
+mod relocation;
 mod state;
 mod term;
 pub mod upkeep;
@@ -49,4 +51,5 @@ pub use manage::{
 };
 pub use policy::Policy;
 pub use reclaim::{Freed, Leftover, LeftoverTotal, Leftovers};
+pub use relocation::MoveStatus;
 pub use state::Held;

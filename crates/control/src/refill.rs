@@ -1,4 +1,4 @@
-//! Fills a catalogue with an earlier state, for a restore or a recovery.
+//! Fills a catalogue with an earlier state, for a restore or a recovery, or with another's, for a move.
 //!
 //! The cluster's record goes in last. So a filling that is cut short is not taken for a cluster, and can be run again.
 
@@ -6,7 +6,8 @@ use futures::{StreamExt, TryStreamExt, stream};
 use reweave_catalog::{
     Batch, Catalog, CatalogError, Entry, Found, MAX_BATCH, Record, Revision, Span, Table,
     records::{
-        Cluster, Filling, Hold, Kept, LastBackup, Leader, ManualBackup, NextStripe, Origin, Stripe, Timeline, Waiting,
+        Arrival, Cluster, Filling, Hold, Kept, LastBackup, Leader, ManualBackup, Move, NextStripe, Origin, Stripe,
+        Timeline, Waiting,
     },
 };
 use reweave_types::StripeId;
@@ -36,7 +37,16 @@ impl Refill {
     /// Empties the catalogue, since what an unfinished filling left could mark this one's blobs as garbage. `cluster`
     /// is the revision of the cluster's record when the caller saw that nothing of worth is there.
     pub(crate) async fn begin(catalog: &Catalog, cluster: Option<Revision>) -> Result<Self, ControlError> {
-        let batch = Batch::default()
+        Self::begin_if(catalog, cluster, Batch::default()).await
+    }
+
+    /// The same, under more conditions.
+    pub(crate) async fn begin_if(
+        catalog: &Catalog,
+        cluster: Option<Revision>,
+        conditions: Batch,
+    ) -> Result<Self, ControlError> {
+        let batch = conditions
             .expect::<Cluster>(&(), cluster)
             .delete::<Cluster>(&())
             .delete::<Leader>(&())
@@ -71,11 +81,17 @@ impl Refill {
 
     /// The record that is held back until the end.
     pub(crate) fn cluster(&self) -> Result<Cluster, ControlError> {
-        let Some((key, Some(value))) = self.cluster.clone() else {
-            return Err(ControlError::Invalid("that state holds no cluster".into()));
+        let entry = Entry {
+            key: vec![Table::Cluster as u8],
+            value: self.cluster_value()?,
+            revision: Revision(0),
         };
-        let revision = Revision(0);
-        Ok(Found::<Cluster>::try_from(Entry { key, value, revision })?.record)
+        Ok(Found::<Cluster>::try_from(entry)?.record)
+    }
+
+    pub(crate) fn cluster_value(&self) -> Result<Vec<u8>, ControlError> {
+        let value = self.cluster.clone().and_then(|(_, value)| value);
+        value.ok_or_else(|| ControlError::Invalid("that state holds no cluster".into()))
     }
 
     /// Makes the catalogue a cluster.
@@ -130,7 +146,7 @@ impl Refill {
         batches.try_for_each_concurrent(CALLS, |batch| self.commit(batch)).await
     }
 
-    async fn commit(&self, batch: Batch) -> Result<(), ControlError> {
+    pub(crate) async fn commit(&self, batch: Batch) -> Result<(), ControlError> {
         let batch = batch.expect::<Filling>(&(), Some(self.revision));
         self.catalog.commit(batch).await?.ok_or_else(overtaken)?;
         Ok(())
@@ -155,6 +171,8 @@ fn is_of_its_catalog(key: &[u8]) -> bool {
         || is_of::<Origin>(key)
         || is_of::<Filling>(key)
         || is_of::<Waiting>(key)
+        || is_of::<Move>(key)
+        || is_of::<Arrival>(key)
 }
 
 /// Groups of items, in order, each of which fits a batch.

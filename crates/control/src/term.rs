@@ -74,6 +74,12 @@ impl Term {
         if is_leading { Ok(()) } else { Err(ControlError::Deposed) }
     }
 
+    /// For a store that the catalogue has left. Of all that were coordinators there, only the last may go on.
+    pub(crate) async fn was_last_in(&self, store: &Catalog) -> Result<(), ControlError> {
+        let is_last = revision_of::<Leader>(store).await? == self.revision.get().copied();
+        if is_last { Ok(()) } else { Err(ControlError::Deposed) }
+    }
+
     /// Notes a claim of its own that has gone through.
     async fn leads_unclaimed(&self) -> Result<bool, ControlError> {
         // Read first, since this coordinator may itself rewrite it after a claim.

@@ -121,6 +121,7 @@ async fn answer(node: &LocalNode, request: Request, connection: &mut Connection)
 
         // What the process can do.
         Request::Program => reply(connection, Ok(node.program())).await,
+        Request::CheckDestination => reply(connection, node.check_destination().await).await,
         Request::Archive { volume, call } => archive::serve(node, connection, volume, call).await,
 
         // The speed of a link.

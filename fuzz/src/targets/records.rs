@@ -30,6 +30,7 @@ pub(super) const TARGET: Target = Target {
 /// A seed that none of these reads fails the tests, so a new kind of record is soon added here.
 const KINDS: &[fn(&Entry) -> bool] = &[
     reads_back::<AccessKey>,
+    reads_back::<Arrival>,
     reads_back::<BlobPage>,
     reads_back::<Bookmark>,
     reads_back::<Bucket>,
@@ -43,6 +44,7 @@ const KINDS: &[fn(&Entry) -> bool] = &[
     reads_back::<Leader>,
     reads_back::<Manifest>,
     reads_back::<ManualBackup>,
+    reads_back::<Move>,
     reads_back::<NamePage>,
     reads_back::<NextStripe>,
     reads_back::<Node>,
@@ -166,7 +168,23 @@ pub(super) fn samples() -> Entries {
         cause: "a restore".into(),
         since: Time(1),
     };
+    let moving = Move {
+        id: 1,
+        stage: Stage::Abandoned("it was cancelled".into()),
+        destination: Sealed::new(CLUSTER),
+    };
+    let whole = Whole {
+        cluster: vec![1],
+        records: 1,
+        timelines: Some((Timeline(1), Timeline(2))),
+    };
+    let arrival = Arrival {
+        id: 1,
+        whole: Some(whole),
+    };
     let rare = Batch::default()
+        .put(&(), &moving)
+        .put(&(), &arrival)
         .discard(parts)
         .put(&KEY_ID.into(), &sealed_key())
         .put(&chunk, &Damage)

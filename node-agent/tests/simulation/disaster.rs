@@ -43,6 +43,7 @@ struct Losses {
 
 async fn fill(world: &World, rng: &mut SmallRng) -> Objects {
     let mut objects = Objects::new(world).await;
+    objects.has_small_ones = true;
     let gateways = GATEWAYS.map(|name| world.gateway(name));
     for _ in 0..OBJECTS {
         let most = if rng.random_ratio(1, 5) { 100_000 } else { 12_000 };

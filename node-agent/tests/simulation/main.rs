@@ -5,6 +5,8 @@
 //! Each file beside this one tells the stories of one subject, and runs them with [`simulate`]:
 //!
 //! - `storm`: random faults and jobs among busy clients, after which no acknowledged byte may be lost.
+//! - `requests`: the same for S3's own requests, with copies, revoked keys and deleted buckets.
+//! - `moving`: a catalogue that moves to another store.
 //! - `recovery`: the loss of the catalogue, at any instant of a storm.
 //! - `archive`: its copies, its size, and a catalogue that is behind it.
 //! - `disaster`: more damage than the code tolerates.
@@ -24,6 +26,7 @@
 //!
 //! - `world` is the cluster, with a `coordinator`, on a simulated `network`, `catalog` and `disk`.
 //! - `clients` make random requests, and `objects` those that a story asks for.
+//! - A `tenant` makes random requests of `s3` itself.
 //! - `faults` draws what happens in a storm, and `garble` what happens to bytes.
 //! - `referee` checks each commit, and `oracle` works out which objects damage has cost.
 #![allow(clippy::unwrap_used)]
@@ -37,9 +40,11 @@ mod fuzz;
 mod harness;
 mod hold;
 mod lost_commits;
+mod moving;
 mod rate_limit;
 mod recovery;
 mod reporting;
+mod requests;
 mod slow_clients;
 mod space;
 mod storm;

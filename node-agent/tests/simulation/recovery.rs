@@ -11,7 +11,7 @@ use rand::{RngExt, SeedableRng, rngs::SmallRng, seq::SliceRandom};
 use reweave_agent::Agent;
 use reweave_catalog::{
     Found, Revision, Span, Table,
-    records::{BlobPage, Dead, Filling, Garbage, Hold, Origin, Stripe, Timeline, Unclaimed, Waiting},
+    records::{BlobPage, Dead, Filling, Garbage, Hold, Origin, StoredObject, Stripe, Timeline, Unclaimed, Waiting},
 };
 use reweave_control::{
     JobKind, JobSpec,
@@ -139,8 +139,14 @@ impl Story {
             sleep(Duration::from_secs(1)).await;
             let longest = if self.rng.random_bool(0.4) { 300 } else { 1_000_000 };
             let instant = Duration::from_millis(self.rng.random_range(0..longest));
-            if let Ok(recovered) = timeout(instant, recover_from_agents(&catalog, &peers)).await {
-                return recovered.unwrap();
+            // The filling is over so soon that an instant by chance would seldom meet it.
+            let ends_while_filling = self.rng.random_bool(0.2);
+            let filling = async { while catalog.get::<Filling>(&()).await.unwrap().is_none() {} };
+            tokio::select! {
+                biased;
+                recovered = recover_from_agents(&catalog, &peers) => return recovered.unwrap(),
+                () = sleep(instant) => {}
+                () = filling, if ends_while_filling => {}
             }
             let is_finished = catalog.format().await.unwrap().is_some();
             let has_begun = catalog.get::<Filling>(&()).await.unwrap().is_some();
@@ -181,7 +187,7 @@ impl Story {
         let gateway = self.world.gateway("reader");
         let mut blobs = BTreeMap::new();
         for (id, len) in live_blobs(&self.world).await {
-            let Ok(bytes) = clients::read(&gateway, id, 0..len).await else {
+            let Ok(bytes) = clients::read(&self.world.observer.catalog(), &gateway, id, 0..len).await else {
                 self.totals.blobs_lost += 1;
                 continue;
             };
@@ -247,7 +253,11 @@ async fn live_blobs(world: &World) -> BTreeMap<BlobId, usize> {
 
     let pages = catalog.all::<BlobPage>().await.unwrap();
     let live = pages.iter().filter(|page| !unnamed.contains(&page.blob()));
-    live.map(|page| (page.blob(), page.end() as usize)).collect()
+    let mut blobs: BTreeMap<_, _> = live.map(|page| (page.blob(), page.end() as usize)).collect();
+    for small in catalog.all::<StoredObject>().await.unwrap() {
+        blobs.insert(small.name().parse().unwrap(), small.size as usize);
+    }
+    blobs
 }
 
 async fn run(seed: u64) -> Totals {

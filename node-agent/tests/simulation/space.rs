@@ -65,6 +65,7 @@ async fn fill_and_empty(seed: u64) {
         disk.set_capacity(capacity);
     }
     let mut objects = Objects::new(&world).await;
+    objects.has_small_ones = true;
     let gateways: Vec<_> = (0..9)
         .map(|number| world.gateway(&format!("gateway{number}")))
         .collect();
@@ -111,6 +112,7 @@ async fn reclaim_beside_obstacles(seed: u64) {
     let rng = &mut SmallRng::seed_from_u64(seed);
     let world = World::with_all_nodes("rs-2-1", &[2; 4], CHUNK_BLOCKS).await;
     let mut objects = Objects::new(&world).await;
+    objects.has_small_ones = true;
     let gateway = world.gateway("gateway0");
     // More stripes than one round of compaction takes.
     for _ in 0..48 * CHUNK_BLOCKS {

@@ -63,7 +63,7 @@ async fn run(seed: u64) -> Totals {
     let gateway = world.gateway("reader");
     let model = std::mem::take(&mut *model.lock());
     for (number, blob) in &model.blobs {
-        let got = clients::read(&gateway, blob.id, 0..blob.bytes.len()).await;
+        let got = clients::read(&world.observer.catalog(), &gateway, blob.id, 0..blob.bytes.len()).await;
         assert!(
             got.as_ref().is_ok_and(|got| *got == blob.bytes),
             "blob {number} of {}: {:?}",

@@ -67,6 +67,10 @@ pub(super) struct Observed {
     pub(super) vacancy: Option<Vacancy>,
     /// What a recovery by this operator has reached.
     pub(super) recovered: Option<String>,
+    /// How far a move to PostgreSQL has come, or why it has failed.
+    pub(super) move_progress: Option<Problem>,
+    /// The control loop was started on etcd, and has followed the catalogue out of it.
+    pub(super) has_left_etcd: bool,
 }
 
 #[derive(Clone)]
@@ -148,6 +152,11 @@ async fn read_secrets(client: &Client, cluster: &StorageCluster) -> kube::Result
         if let Some(secret) = api.get_opt(&name).await? {
             secrets.insert(name, secret);
         }
+    }
+    if let Some(name) = super::secrets::postgres_ca_secret(cluster, &secrets)
+        && let Some(secret) = api.get_opt(&name).await?
+    {
+        secrets.insert(name, secret);
     }
     Ok(secrets)
 }

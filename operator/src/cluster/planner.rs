@@ -1,7 +1,8 @@
 //! From what is observed to what is to be done. There is no I/O, clock or randomness here.
 
 use super::{
-    agents, catalog,
+    agents,
+    catalog::{self, moving},
     plan::{Context, Plan},
     recovery,
     roster::Roster,
@@ -13,6 +14,15 @@ use crate::{
 };
 
 pub(super) fn plan(context: &Context) -> Plan {
+    let cluster = &moving::in_effect(context.cluster, context.observed);
+    let mut plan = plan_in_effect(&Context { cluster, ..*context });
+    if plan.active && moving::is_moving(context.cluster, context.observed) {
+        moving::plan(context, &mut plan);
+    }
+    plan
+}
+
+fn plan_in_effect(context: &Context) -> Plan {
     let Context { cluster, observed, .. } = context;
     let roster = Roster::new(context);
     let blocked = earlier_cluster(context).or_else(|| catalog::superseded(context));

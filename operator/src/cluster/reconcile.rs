@@ -10,6 +10,7 @@ use kube::{
 };
 
 use super::{
+    catalog::moving,
     deletion, manifest,
     observed::{ControlState, Observed, read_volumes},
     plan::{Context, Plan, Step},
@@ -120,6 +121,8 @@ async fn observe(operator: &Operator, cluster: &StorageCluster, host: Option<&Ho
         control_problem,
         vacancy,
         recovered: host.and_then(|host| host.recovery.outcome()),
+        move_progress: host.and_then(|host| host.moving.progress()),
+        has_left_etcd: host.is_some_and(Host::has_left_etcd),
         ..objects
     })
 }
@@ -139,13 +142,17 @@ fn add_secrets(cluster: &StorageCluster, observed: &Observed, plan: &mut Plan) {
 
 /// Runs the cluster's control loop, once its Secrets are there.
 fn ensure_host(operator: &Operator, cluster: &Arc<StorageCluster>, observed: &Observed, plan: &mut Plan) {
-    let Ok(Some(keys)) = secrets::keys(cluster, observed) else {
+    let Ok(Some(keys)) = secrets::keys(&moving::in_effect(cluster, observed), observed) else {
         return;
     };
     if let Err(error) = operator.hosts.ensure(cluster, &manifest::catalog::url(cluster), keys) {
         let message = format!("cannot use the cluster's Secrets: {error}");
         let problem = Problem::new(Reason::InvalidSecret, message);
         plan.set_condition(ConditionType::Accepted, Some(problem));
+    }
+    if let Some(host) = operator.hosts.get(cluster) {
+        let destination = secrets::postgres_keys(cluster, observed).ok().flatten();
+        host.moving.set_destination(destination);
     }
 }
 

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, time::Duration};
 use anyhow::Result;
 use k8s_openapi::{ByteString, api::core::v1::Secret, jiff::Timestamp};
 use kube::ResourceExt;
-use reweave_catalog::Keyring;
+use reweave_catalog::{Address, Keyring};
 use reweave_datapath::net::{Authority, Certificate};
 use reweave_types::RootKey;
 
@@ -19,10 +19,12 @@ use super::{
 use crate::{
     api::StorageCluster,
     change::Change,
-    host::{Keys, PostgresKeys},
+    host::Keys,
     problem::{Problem, Reason},
 };
 
+/// On the Secrets that CloudNativePG makes, with the name of their cluster.
+const CNPG_CLUSTER: &str = "cnpg.io/cluster";
 const RENEW_AT: &str = "reweave.io/renew-at";
 /// Renewal is early, so that the certificate outlasts a long absence of the operator.
 const RENEW_AFTER: Duration = Duration::from_secs(30 * 86_400);
@@ -87,15 +89,32 @@ fn keyring(secret: &Secret) -> Result<Keyring, Problem> {
     keyring.map_err(|why| Problem::new(Reason::InvalidSecret, format!("Secret {}: {why}", secret.name_any())))
 }
 
-fn postgres_keys(cluster: &StorageCluster, observed: &Observed) -> Result<Option<PostgresKeys>, Problem> {
+pub(super) fn postgres_keys(cluster: &StorageCluster, observed: &Observed) -> Result<Option<Address>, Problem> {
     let Some(name) = &cluster.spec.catalog.postgres_secret else {
         return Ok(None);
     };
     let secret = named(observed, "catalog.postgresSecret", name)?;
-    Ok(Some(PostgresKeys {
-        url: text(secret, "uri")?,
-        authority: text(secret, "ca.crt")?,
-    }))
+    let with_authority = match postgres_ca_secret(cluster, &observed.secrets) {
+        Some(name) => named(observed, "catalog.postgresCaSecret", &name)?,
+        None => secret,
+    };
+    let authority = text(with_authority, "ca.crt").map_err(|_| {
+        let name = with_authority.name_any();
+        let message = format!("Secret {name} has no ca.crt; add it, or set spec.catalog.postgresCaSecret");
+        Problem::new(Reason::InvalidSecret, message)
+    })?;
+    Ok(Some(Address::new(&text(secret, "uri")?, Some(&authority))))
+}
+
+/// The Secret with PostgreSQL's authority, if that is not the one with its URL.
+pub(super) fn postgres_ca_secret(cluster: &StorageCluster, secrets: &BTreeMap<String, Secret>) -> Option<String> {
+    let catalog = &cluster.spec.catalog;
+    let of_cnpg = || {
+        let secret = secrets.get(catalog.postgres_secret.as_ref()?)?;
+        let database = secret.labels().get(CNPG_CLUSTER)?;
+        text(secret, "ca.crt").is_err().then(|| format!("{database}-ca"))
+    };
+    catalog.postgres_ca_secret.clone().or_else(of_cnpg)
 }
 
 fn backup_variables(cluster: &StorageCluster, observed: &Observed) -> Option<BTreeMap<String, String>> {
@@ -114,7 +133,10 @@ pub(super) fn read_at_start<'a>(
     observed: &'a Observed,
 ) -> Vec<Option<&'a BTreeMap<String, ByteString>>> {
     let mut names = vec![cluster.child_name("ca"), cluster.child_name("root")];
-    names.extend(cluster.spec.catalog.postgres_secret.clone());
+    if let Some(name) = &cluster.spec.catalog.postgres_secret {
+        names.push(name.clone());
+        names.extend(cluster.spec.catalog.postgres_ca_secret.clone());
+    }
     let data = |name| observed.secrets.get(name)?.data.as_ref();
     names.iter().map(data).collect()
 }

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, convert::Infallible, sync::Arc, time::Duration}
 
 use parking_lot::Mutex;
 use prometheus::{Registry, proto::MetricFamily};
-use reweave_catalog::{Catalog, Etcd, Keyring, records::Cluster};
+use reweave_catalog::{Address, Catalog, Etcd, Keyring, records::Cluster};
 use reweave_control::{
     Control, ControlError, Policy,
     backup::{self, Place, Schedule},
@@ -13,7 +13,7 @@ use reweave_control::{
 use reweave_datapath::{Peers, net::Certificate};
 use tokio::{sync::watch, time::sleep};
 
-use super::{quorum::Quorum, recovery::Recovery};
+use super::{moving::Moving, quorum::Quorum, recovery::Recovery};
 use crate::{
     api::StorageCluster,
     problem::{Problem, Reason},
@@ -29,21 +29,15 @@ pub(crate) struct Keys {
     pub(crate) authority: String,
     pub(crate) own: Certificate,
     pub(crate) keyring: Keyring,
-    pub(crate) postgres: Option<PostgresKeys>,
+    pub(crate) postgres: Option<Address>,
     pub(crate) backup_variables: BTreeMap<String, String>,
     pub(crate) restore_from: Option<String>,
-}
-
-#[derive(Clone, PartialEq)]
-pub(crate) struct PostgresKeys {
-    pub(crate) url: String,
-    /// The certificate of the server's authority.
-    pub(crate) authority: String,
 }
 
 pub(crate) struct Host {
     pub(crate) etcd: Option<Etcd>,
     pub(crate) recovery: Recovery,
+    pub(crate) moving: Moving,
     pub(super) keys: Keys,
     cluster: watch::Sender<Arc<StorageCluster>>,
     /// The catalogue's own metrics.
@@ -65,6 +59,7 @@ impl Host {
         Self {
             etcd,
             recovery,
+            moving: Moving::default(),
             keys,
             cluster: watch::Sender::new(cluster),
             registry: reweave_agent::host::registry(Some(name)),
@@ -90,6 +85,10 @@ impl Host {
 
     pub(crate) fn control_problem(&self) -> Option<Problem> {
         self.control_problem.lock().clone()
+    }
+
+    pub(crate) fn has_left_etcd(&self) -> bool {
+        self.etcd.is_some() && self.control().is_some_and(|control| control.catalog().etcd().is_none())
     }
 
     pub(crate) async fn quorum(&self) -> Option<Quorum> {
@@ -149,6 +148,7 @@ impl Host {
             error = control.run() => Err(error),
             error = self.recovery.until_lost(cluster) => Err(error),
             never = self.follow_spec(&control) => Ok(never),
+            never = self.moving.run(&control) => Ok(never),
         }
     }
 

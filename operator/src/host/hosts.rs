@@ -6,7 +6,6 @@ use anyhow::Result;
 use kube::ResourceExt;
 use parking_lot::Mutex;
 use prometheus::proto::MetricFamily;
-use reweave_catalog::{Catalog, Postgres};
 use reweave_control::upkeep::{Tenancy, Upkeep};
 use reweave_datapath::{Peers, net::Credentials};
 use tokio_util::task::AbortOnDropHandle;
@@ -85,9 +84,10 @@ impl Hosts {
 fn start(cluster: &Arc<StorageCluster>, etcd_url: &str, keys: Keys) -> Result<Entry> {
     let credentials = Credentials::from_pem(&keys.authority, &keys.own)?;
     let catalog = match &keys.postgres {
-        Some(postgres) => Catalog::new(Postgres::new(&postgres.url, Some(&postgres.authority))?),
+        Some(postgres) => postgres.connect(None)?,
         None => credentials.catalog(etcd_url)?,
     };
+    let catalog = credentials.movable(catalog, &keys.keyring);
     let etcd = match keys.postgres {
         Some(_) => None,
         None => Some(credentials.etcd(etcd_url)?),

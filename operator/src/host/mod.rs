@@ -3,11 +3,12 @@
 mod admin;
 mod control_loop;
 mod hosts;
+mod moving;
 mod quorum;
 mod recovery;
 
 pub(crate) use admin::router;
-pub(crate) use control_loop::{Host, Keys, PostgresKeys};
+pub(crate) use control_loop::{Host, Keys};
 pub(crate) use hosts::Hosts;
 pub(crate) use quorum::Quorum;
 #[cfg(test)]

@@ -10,12 +10,10 @@ use reweave_control::{Job, JobKind, Phase};
 
 use super::describe;
 use crate::{
-    admin::client::{Client, Unreachable, item_path},
+    admin::client::{Client, MAX_OUTAGE, Unreachable, item_path},
     output::{Output, progress},
 };
 
-/// How long a coordinator may be away before waiting for its job is given up.
-const MAX_OUTAGE: Duration = Duration::from_secs(120);
 const MIN_POLL_INTERVAL: Duration = Duration::from_millis(20);
 const MAX_POLL_INTERVAL: Duration = Duration::from_millis(500);
 

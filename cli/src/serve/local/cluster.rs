@@ -7,8 +7,11 @@ use std::{
 
 use anyhow::{Context, Result};
 use prometheus::Registry;
-use reweave_catalog::{Catalog, records::Cluster};
-use reweave_control::{Control, establish};
+use reweave_catalog::{
+    Catalog, Keyring,
+    records::{Cluster, Move},
+};
+use reweave_control::{Control, ControlError, Policy, establish};
 use reweave_datapath::{
     Gateway, Members, Peers,
     net::{Credentials, Reloading},
@@ -23,7 +26,10 @@ use super::{
     config::LocalConfig,
     nodes::{Nodes, ensure_no_volumes},
 };
-use crate::{dev_folder, serve::control_loop};
+use crate::{
+    dev_folder,
+    serve::control_loop::{self, Lasting},
+};
 
 pub(crate) struct LocalCluster {
     pub(crate) control: Control,
@@ -31,7 +37,30 @@ pub(crate) struct LocalCluster {
     pub(crate) nodes: Nodes,
     gateway: S3Server,
     registry: Registry,
+    coordinator: Coordinator,
     _lock: File,
+}
+
+/// All that it takes to start a control loop, and another after a move of the catalogue.
+struct Coordinator {
+    catalog: Catalog,
+    peers: Peers,
+    policy: Policy,
+    holds_format: bool,
+    keyring: Keyring,
+    of_gateway: Lasting,
+}
+
+impl Coordinator {
+    async fn start(&self) -> Result<(Control, Registry), ControlError> {
+        let registry = self.of_gateway.with_new_registry()?;
+        let control = Control::start(self.catalog.clone(), self.peers.clone(), self.policy.clone(), &registry).await?;
+        control.hold_format(self.holds_format);
+        control.raise_format().await?;
+        control.set_keyring(self.keyring.clone());
+        control.check_volumes().await?;
+        Ok((control, registry))
+    }
 }
 
 impl LocalCluster {
@@ -40,6 +69,9 @@ impl LocalCluster {
         let dir = &config.dir;
         let existing = dev_folder::existing_catalog(dir)?;
         let known = match &existing {
+            Some(catalog) if catalog.get::<Move>(&()).await?.is_some() => {
+                load_members(&movable(catalog.clone(), config.keyring()?)).await?
+            }
             Some(catalog) => load_members(catalog).await?,
             None => None,
         };
@@ -63,6 +95,7 @@ impl LocalCluster {
         let catalog = existing.map_or_else(|| dev_folder::open_catalog(dir), Ok)?;
         let keyring = config.keyring()?;
         let root = keyring.root().clone();
+        let catalog = movable(catalog, keyring.clone());
 
         // Nodes that the new settings need must join before those are set.
         establish(&catalog, stored_settings.unwrap_or(&settings)).await?;
@@ -71,12 +104,15 @@ impl LocalCluster {
         nodes.start_all(&topology, known.as_ref(), config.replace_disks).await;
         establish(&catalog, &settings).await?;
 
-        let registry = Registry::new();
-        let control = Control::start(catalog.clone(), peers.clone(), config.policy, &registry).await?;
-        control.hold_format(config.hold_format);
-        control.raise_format().await?;
-        control.set_keyring(keyring.clone());
-        control.check_volumes().await?;
+        let coordinator = Coordinator {
+            catalog: catalog.clone(),
+            peers: peers.clone(),
+            policy: config.policy,
+            holds_format: config.hold_format,
+            keyring: keyring.clone(),
+            of_gateway: Lasting::default(),
+        };
+        let (control, registry) = coordinator.start().await?;
 
         let options = S3Options {
             root: root.clone(),
@@ -84,23 +120,29 @@ impl LocalCluster {
             tls_dir: config.s3_tls_dir,
         };
         let gateway = Gateway::new("dev", catalog.clone(), peers);
-        let gateway = S3Server::with_keyring(catalog, gateway, options, keyring, &registry)?;
+        let gateway = S3Server::with_keyring(catalog, gateway, options, keyring, &coordinator.of_gateway.0)?;
         Ok(Self {
             control,
             root,
             nodes,
             gateway,
             registry,
+            coordinator,
             _lock: lock,
         })
     }
 
     pub(crate) async fn serve(self, s3: TcpListener, admin: TcpListener, stop: CancellationToken) -> Result<()> {
+        let restart = async || self.coordinator.start().await;
         tokio::select! {
             () = self.gateway.serve(s3, stop) => Ok(()),
-            failed = control_loop::run(self.control, self.root, self.registry, admin) => failed,
+            failed = control_loop::run_and_restart((self.control, self.registry), restart, self.root, admin) => failed,
         }
     }
+}
+
+fn movable(catalog: Catalog, keyring: Keyring) -> Catalog {
+    catalog.movable(keyring, Arc::new(|address| address.connect(None)))
 }
 
 /// `None` if the catalogue holds no cluster yet.

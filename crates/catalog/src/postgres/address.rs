@@ -27,6 +27,28 @@ pub(super) fn parse(url: &str, authority: Option<&str>) -> Result<(Config, MakeR
     Ok((config, connector(roots)?))
 }
 
+/// The URL with the password that `PGPASSWORD` gives it, and the certificate in the file that it names, if any.
+pub(super) fn self_contained(url: &str) -> Result<(String, Option<String>)> {
+    let (base, query) = url.split_once('?').unwrap_or((url, ""));
+    let parsed = Query::parse(query)?;
+    let authority = match parsed.root_file.as_deref() {
+        Some(path) if path != "system" && parsed.ssl_mode != SslMode::Disable => {
+            Some(std::fs::read_to_string(path).map_err(|error| format!("cannot read {path}: {error}"))?)
+        }
+        _ => None,
+    };
+
+    let mut pairs: Vec<String> = parsed.others.iter().map(|&pair| pair.into()).collect();
+    if parsed.ssl_mode == SslMode::Disable {
+        pairs.push("sslmode=disable".into());
+    }
+    if let Some(password) = config(base, &parsed)?.get_password() {
+        let encoded: String = password.iter().map(|byte| format!("%{byte:02x}")).collect();
+        pairs.push(format!("password={encoded}"));
+    }
+    Ok((format!("{base}?{}", pairs.join("&")), authority))
+}
+
 /// A URL's parameters, with those for TLS set apart.
 struct Query<'a> {
     ssl_mode: SslMode,

@@ -43,14 +43,21 @@ fn as_limit(limit: usize) -> i64 {
     i64::try_from(limit).unwrap_or(i64::MAX)
 }
 
+fn bad_url(why: impl std::fmt::Display) -> CatalogError {
+    CatalogError::Refused(format!("the PostgreSQL URL cannot be used: {why}"))
+}
+
+/// A URL and an authority that mean in any process what `url` means in this one.
+pub(crate) fn self_contained(url: &str) -> Result<(String, Option<String>), CatalogError> {
+    address::self_contained(url).map_err(bad_url)
+}
+
 impl Postgres {
     /// `authority` is the PEM certificate of the server's authority, if the URL and the system do not give it. Nothing
     /// is sent until the first call.
     pub fn new(url: &str, authority: Option<&str>) -> Result<Self, CatalogError> {
-        let bad =
-            |why: &dyn std::fmt::Display| CatalogError::Refused(format!("the PostgreSQL URL cannot be used: {why}"));
-        let (config, tls) = address::parse(url, authority).map_err(|why| bad(&why))?;
-        Ok(Self(Pool::new(config, tls).map_err(|why| bad(&why))?))
+        let (config, tls) = address::parse(url, authority).map_err(bad_url)?;
+        Ok(Self(Pool::new(config, tls).map_err(bad_url)?))
     }
 
     async fn transact(&self, group: Group) -> Result<Option<GroupCommit>, CatalogError> {

@@ -14,6 +14,7 @@ use axum::{
     routing::{delete, get, put},
 };
 use base64::{Engine, prelude::BASE64_STANDARD};
+use reweave_catalog::Address;
 use reweave_types::RootKey;
 use subtle::ConstantTimeEq;
 
@@ -25,6 +26,7 @@ use crate::{
     job::{Job, JobKind, JobSpec},
     manage::{KeyInfo, KeySpec, ListedKey, Overview},
     reclaim::{Freed, Leftovers},
+    relocation::MoveStatus,
     state::Held,
 };
 
@@ -36,6 +38,7 @@ pub fn router(control: Control, root: RootKey) -> Router {
     Router::new()
         .route("/v1/catalog", get(get_catalog))
         .route("/v1/catalog/receipt", put(put_receipt))
+        .route("/v1/catalog/move", get(get_move).put(put_move).delete(delete_move))
         .route("/v1/leftovers", get(get_leftovers).delete(delete_leftovers))
         .route("/v1/hold", delete(delete_hold))
         .route("/", get(page::show))
@@ -81,7 +84,9 @@ impl IntoResponse for ControlError {
 }
 
 async fn get_status(State(control): State<Control>) -> Reply<Overview> {
-    Ok(Json(control.overview(control.status().await?)))
+    let mut overview = control.overview(control.status().await?);
+    overview.catalog_move = control.move_status().await?;
+    Ok(Json(overview))
 }
 
 async fn get_catalog(control: Control, root: RootKey) -> Result<Response, ControlError> {
@@ -94,6 +99,25 @@ async fn get_catalog(control: Control, root: RootKey) -> Result<Response, Contro
 
 async fn put_receipt(State(control): State<Control>, Json(receipt): Json<Receipt>) -> Reply<()> {
     control.record_backup(receipt).await.map(Json)
+}
+
+async fn get_move(State(control): State<Control>) -> Reply<Option<MoveStatus>> {
+    control.move_status().await.map(Json)
+}
+
+async fn put_move(State(control): State<Control>, Json(address): Json<Address>) -> Reply<MoveStatus> {
+    check_catalog_unmanaged(&control)?;
+    control.move_catalog(&address).await.map(Json)
+}
+
+async fn delete_move(State(control): State<Control>) -> Reply<MoveStatus> {
+    check_catalog_unmanaged(&control)?;
+    control.cancel_move().await.map(Json)
+}
+
+fn check_catalog_unmanaged(control: &Control) -> Result<(), ControlError> {
+    let why = "the StorageCluster decides where this cluster's catalogue is; set its spec.catalog.postgresSecret";
+    refuse_if_managed(control, why)
 }
 
 async fn get_leftovers(State(control): State<Control>) -> Reply<Leftovers> {
@@ -138,6 +162,10 @@ async fn delete_job(State(control): State<Control>, Path(name): Path<String>) ->
 
 fn check_unmanaged(control: &Control) -> Result<(), ControlError> {
     let why = "the StorageCluster's nodeSelector decides which nodes this cluster has; change the node's labels";
+    refuse_if_managed(control, why)
+}
+
+fn refuse_if_managed(control: &Control, why: &str) -> Result<(), ControlError> {
     if control.policy().managed_nodes {
         Err(ControlError::Invalid(why.into()))
     } else {

@@ -6,7 +6,7 @@ mod tasks;
 use std::{ops::Deref, sync::Arc};
 
 use prometheus::Registry;
-use reweave_catalog::{Catalog, Keyring};
+use reweave_catalog::{Address, Catalog, Keyring};
 use reweave_datapath::{Members, Peers};
 use reweave_types::RootKey;
 
@@ -20,6 +20,7 @@ use crate::{
     manage::{FormatStatus, KeyInfo, KeySpec, KeyStatus, ListedKey, Overview, Status, buckets},
     policy::Policy,
     reclaim::{Freed, Leftovers},
+    relocation::MoveStatus,
     state::{Held, end_hold},
 };
 
@@ -52,8 +53,8 @@ impl Control {
         Ok(Self { parts })
     }
 
-    /// Runs until another coordinator takes over, or the catalogue goes back in time and a new one must be started.
-    /// Dropping the future stops all work, which the next one resumes.
+    /// Runs until another coordinator takes over, or the catalogue moves or goes back in time and a new one must be
+    /// started. Dropping the future stops all work, which the next one resumes.
     pub async fn run(&self) -> ControlError {
         tasks::run(&self.parts).await
     }
@@ -252,6 +253,22 @@ impl Control {
     /// has such a bucket.
     pub async fn destroy_bucket(&self, name: &str, namespace: &str) -> Result<bool, ControlError> {
         buckets::destroy(&self.parts.term, name, namespace).await
+    }
+}
+
+/// Moving the catalogue. That needs every process of the cluster to have a [`Catalog::movable`].
+impl Control {
+    /// Starts to move it to an empty store. [`Control::run`] returns once that is in charge.
+    pub async fn move_catalog(&self, to: &Address) -> Result<MoveStatus, ControlError> {
+        self.parts.relocation.start(to).await
+    }
+
+    pub async fn cancel_move(&self) -> Result<MoveStatus, ControlError> {
+        self.parts.relocation.cancel().await
+    }
+
+    pub async fn move_status(&self) -> Result<Option<MoveStatus>, ControlError> {
+        self.parts.relocation.status().await
     }
 }
 

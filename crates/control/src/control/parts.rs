@@ -18,6 +18,7 @@ use crate::{
     metrics::Metrics,
     policy::{Policy, SharedPolicy},
     reclaim::{DeadFiles, Departures, GarbageCollector, Grace, LeftoverFinder, LiveBytes},
+    relocation::Relocation,
     state::{Findings, Fullness, Health, Monitor, Settling, StripeCache},
     term::Term,
 };
@@ -49,6 +50,7 @@ pub struct Parts {
     pub(super) keys: Arc<Keys>,
     pub(super) sealer: Arc<Sealer>,
     pub(super) format: Arc<FormatRaiser>,
+    pub(super) relocation: Relocation,
 }
 
 impl Parts {
@@ -58,6 +60,8 @@ impl Parts {
         policy: Policy,
         registry: &Registry,
     ) -> Result<Self, ControlError> {
+        // It stores revisions, which mean nothing in another store.
+        let catalog = catalog.pinned().await?;
         let members = Arc::new(Members::load(&catalog).await?);
         let health = Health::unknown(members, Instant::now());
         let term = Term::take_over(catalog.clone()).await?;
@@ -150,6 +154,7 @@ impl Parts {
         let nodes = Nodes::new(&term, &stripes, &monitor, &findings, &losses, &departures, &reporter);
 
         Ok(Self {
+            relocation: Relocation::new(&term, &peers, &monitor),
             term,
             policy,
             failures,

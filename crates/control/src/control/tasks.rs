@@ -57,6 +57,7 @@ pub(super) async fn run(parts: &Parts) -> ControlError {
         repeat(parts, Task::CountBytes, OFTEN, || parts.live_bytes.count_some()),
         repeat(parts, Task::BackUp, OFTEN, || parts.backups.back_up_if_due()),
         parts.archive.run().boxed(),
+        parts.relocation.run().boxed(),
         repeat(parts, Task::MendArchive, OFTEN, || parts.archive.keep_up()),
         repeat(parts, Task::CollectGarbage, OFTEN, || parts.garbage.collect()),
         repeat(parts, Task::CollectUploads, MINUTE, discard_abandoned),

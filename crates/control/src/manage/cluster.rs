@@ -41,7 +41,7 @@ pub async fn establish_in(format: Format, catalog: &Catalog, settings: &Settings
             return Ok(id);
         }
         if catalog.get::<Filling>(&()).await?.is_some() {
-            let why = "a restore or a recovery is filling it; if that was cut short, run it again";
+            let why = "a restore or a recovery is filling it, or a move; if that was cut short, run it again";
             return Err(CatalogError::Refused(why.into()).into());
         }
     }

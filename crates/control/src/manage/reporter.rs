@@ -93,6 +93,7 @@ impl Reporter {
             keys: self.sealer.status(),
             backup: self.backups.status(),
             leftovers: self.leftovers.total(),
+            catalog_move: None,
         }
     }
 

@@ -4,7 +4,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{format::FormatStatus, sealing::KeyStatus};
 use crate::{
-    archive::ArchiveStatus, backup::BackupStatus, failures::Stalled, job::Job, reclaim::LeftoverTotal, state::Held,
+    archive::ArchiveStatus, backup::BackupStatus, failures::Stalled, job::Job, reclaim::LeftoverTotal,
+    relocation::MoveStatus, state::Held,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display, strum::VariantArray)]
@@ -103,4 +104,7 @@ pub struct Overview {
     /// Files of stripes that the catalogue does not know.
     #[serde(default)]
     pub leftovers: LeftoverTotal,
+    /// If the catalogue has ever been asked to move.
+    #[serde(default, rename = "catalogMove")]
+    pub catalog_move: Option<MoveStatus>,
 }

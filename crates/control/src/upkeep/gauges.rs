@@ -29,6 +29,12 @@ impl Gauges {
         })
     }
 
+    pub(super) fn clear(&self) {
+        for gauge in [&self.members, &self.members_up, &self.used_bytes, &self.quota_bytes] {
+            gauge.set(0);
+        }
+    }
+
     pub(super) fn publish(&self, usage: &EtcdUsage) {
         let members_up = usage.members.iter().flatten().count();
         self.members.set(usage.members.len() as i64);

@@ -66,7 +66,10 @@ impl Upkeep {
 
     /// Does what is due now, and returns how long to wait before the next pass.
     pub async fn pass(&mut self) -> Duration {
-        let Some((etcd, chores)) = self.catalog.etcd().zip(self.chores.as_mut()) else {
+        let Some(chores) = &mut self.chores else { return EVERY };
+        let Some(etcd) = self.catalog.etcd() else {
+            // The catalogue has moved, and its old etcd must raise no alert.
+            chores.gauges.clear();
             return EVERY;
         };
         chores.pass(etcd).await.unwrap_or_else(|error| {

@@ -2,7 +2,7 @@
 
 use std::{io, path::Path, sync::Arc, time::Duration};
 
-use reweave_catalog::{Catalog, CatalogError, Etcd, EtcdTls};
+use reweave_catalog::{Catalog, CatalogError, Etcd, EtcdTls, Keyring};
 use tokio_rustls::rustls::{
     ClientConfig, NamedGroup, RootCertStore, ServerConfig,
     crypto::{CryptoProvider, ring},
@@ -165,6 +165,12 @@ impl Credentials {
     /// The catalogue at `url`. An etcd is reached with these credentials.
     pub fn catalog(&self, url: &str) -> Result<Catalog, CatalogError> {
         Catalog::connect(url, self.for_etcd())
+    }
+
+    /// Makes `catalog` follow a move, to an etcd with these credentials too.
+    pub fn movable(&self, catalog: Catalog, keyring: &Keyring) -> Catalog {
+        let tls = self.for_etcd();
+        catalog.movable(keyring.clone(), Arc::new(move |address| address.connect(tls.clone())))
     }
 
     pub fn etcd(&self, url: &str) -> Result<Etcd, CatalogError> {

@@ -26,6 +26,8 @@ use crate::net::{Connection, SharedTransport};
 const NETWORK_TIMEOUT: Duration = Duration::from_secs(3);
 /// For a call that needs the disk.
 pub(super) const DISK_TIMEOUT: Duration = Duration::from_secs(90);
+/// For a call in which the node may wait for two catalogues.
+const CATALOG_TIMEOUT: Duration = Duration::from_secs(30);
 const CHECKS_PER_CALL: usize = 256;
 const PROBE_EVERY: Duration = Duration::from_secs(1);
 /// After this many failed probes a suspect is forgotten, in case it has left for good.
@@ -107,6 +109,11 @@ impl Peers {
             return Err(peer.unreachable(format_args!("node {} has its address now", program.name)));
         }
         Ok(program)
+    }
+
+    /// [`Fault::Refused`] if the node could not follow the move of the catalogue that is under way.
+    pub async fn check_destination(&self, peer: &Peer) -> Result<(), Fault> {
+        self.call(peer, Request::CheckDestination, CATALOG_TIMEOUT).await
     }
 
     /// The next chunks on a volume, in order. An empty page is the last.

@@ -69,6 +69,14 @@ impl LocalNode {
         }
     }
 
+    pub(crate) async fn check_destination(&self) -> Result<(), Fault> {
+        let Some(movable) = self.catalog.as_ref().and_then(Catalog::as_movable) else {
+            return Err(Fault::Refused("its catalogue cannot move".into()));
+        };
+        let checked = movable.check_destination().await;
+        checked.map_err(|error| Fault::Refused(error.to_string()))
+    }
+
     pub(crate) fn program(&self) -> Program {
         Program {
             name: self.name.to_string(),

@@ -93,6 +93,8 @@ pub(crate) enum Request {
     Carry {
         purpose: Purpose,
     },
+    /// Whether the node could follow the move of the catalogue that is under way.
+    CheckDestination,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

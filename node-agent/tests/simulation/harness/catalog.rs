@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use reweave_catalog::{Batch, CatalogError, Change, Check, Commit, Entry, Revision, Room, Span};
+use reweave_catalog::{
+    Batch, CatalogError, Change, Check, Commit, Entry, Revision, Room, Span, Table, records::NamePage,
+};
 use reweave_types::random;
 
 use super::referee::Referee;
@@ -12,7 +14,7 @@ pub(crate) struct SimCatalog {
     pub(crate) entries: BTreeMap<Vec<u8>, Entry>,
     pub(crate) revision: u64,
     /// Some commits are applied but reported as failed, and some fail.
-    pub(super) flaky: bool,
+    pub(crate) flaky: bool,
     /// Every commit that is applied is reported as failed.
     pub(crate) loses_answers: bool,
     /// Like an etcd at its quota, it refuses every batch with a put.
@@ -50,6 +52,15 @@ impl SimCatalog {
             },
             _ => Ok(self.apply(sender, batch)),
         }
+    }
+
+    /// All but what a store says of itself.
+    pub(super) fn names_and_places(&self) -> Vec<(&Vec<u8>, &Vec<u8>)> {
+        let names = Span::all::<NamePage>();
+        let is_its_own =
+            |key: &[u8]| [Table::Cluster as u8, Table::Leader as u8].contains(&key[0]) && !names.contains(key);
+        let shared = self.entries.iter().filter(|(key, _)| !is_its_own(key));
+        shared.map(|(key, entry)| (key, &entry.value)).collect()
     }
 
     pub(super) fn room(&self) -> Room {

@@ -5,13 +5,19 @@ use std::{collections::BTreeMap, ops::Range, pin::pin, sync::Arc, time::Duration
 use futures::TryStreamExt;
 use parking_lot::Mutex;
 use rand::{Rng, RngExt, SeedableRng, rngs::SmallRng};
-use reweave_catalog::{Batch, Catalog, records::Garbage};
-use reweave_datapath::{DataError, Gateway, Written};
+use reweave_catalog::{
+    Batch, Catalog,
+    records::{Garbage, StoredObject},
+};
+use reweave_datapath::{DataError, Gateway, Naming, Origin};
 use reweave_types::{BlobId, random};
 use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{objects::Blob, world::World};
+use super::{
+    objects::{Blob, namer, origin, small_key},
+    world::World,
+};
 
 pub(crate) const GATEWAYS: [&str; 2] = ["gateway0", "gateway1"];
 const CLIENTS_PER_GATEWAY: usize = 2;
@@ -53,8 +59,14 @@ pub(crate) fn start(world: &World, model: &Arc<Mutex<Model>>, rng: &mut SmallRng
     tasks
 }
 
-pub(crate) async fn read(gateway: &Gateway, blob: BlobId, range: Range<usize>) -> Result<Vec<u8>, DataError> {
-    let mut pieces = pin!(gateway.read(blob, range.start as u64..range.end as u64));
+pub(crate) async fn read(
+    catalog: &Catalog,
+    gateway: &Gateway,
+    blob: BlobId,
+    range: Range<usize>,
+) -> Result<Vec<u8>, DataError> {
+    let origin = origin(catalog, &small_key(blob), blob).await?;
+    let mut pieces = pin!(gateway.read_from(origin, range.start as u64..range.end as u64));
     let mut bytes = Vec::new();
     while let Some(piece) = pieces.try_next().await? {
         bytes.extend(piece);
@@ -72,9 +84,10 @@ impl Client {
             sleep(Duration::from_millis(self.rng.random_range(0..longest_pause))).await;
 
             let chosen = self.choose_blob();
-            match (self.rng.random_range(0..8), chosen) {
+            match (self.rng.random_range(0..9), chosen) {
                 (0 | 1, Some((number, blob))) => self.delete(number, &blob).await,
                 (2..=4, Some((_, blob))) => self.read_part(&blob).await,
+                (5, Some((_, blob))) => self.copy_part(&blob).await,
                 _ => self.write().await,
             }
         }
@@ -93,14 +106,41 @@ impl Client {
             let model = &mut *self.model.lock();
             model.deleted.extend(model.blobs.remove(&number));
         }
-        let discard = Batch::default().discard(Garbage::Blob(blob.id));
-        let _ = self.catalog.commit(discard).await;
+        let removal = match self.catalog.get::<StoredObject>(&small_key(blob.id)).await {
+            Ok(Some(object)) => Batch::default().remove(&object).and(object.remains()),
+            _ => Batch::default().discard(Garbage::Blob(blob.id)),
+        };
+        let _ = self.catalog.commit(removal).await;
+    }
+
+    async fn copy_part(&mut self, blob: &Blob) {
+        let start = self.rng.random_range(0..blob.bytes.len());
+        let end = self.rng.random_range(start + 1..=blob.bytes.len());
+        let copy = async {
+            let origin: Origin = origin(&self.catalog, &small_key(blob.id), blob.id).await.ok()?;
+            let written = self
+                .gateway
+                .share(vec![(origin, start as u64..end as u64)])
+                .await
+                .ok()?;
+            self.catalog.commit(written.claim()).await.ok()?.map(|_| written)
+        };
+        if let Some(written) = copy.await {
+            self.acknowledge(written.id, blob.bytes[start..end].to_vec());
+            written.claimed();
+        }
+    }
+
+    fn acknowledge(&self, id: BlobId, bytes: Vec<u8>) {
+        let model = &mut *self.model.lock();
+        model.acknowledged += 1;
+        model.blobs.insert(model.acknowledged, Arc::new(Blob { id, bytes }));
     }
 
     async fn read_part(&mut self, blob: &Blob) {
         let start = self.rng.random_range(0..blob.bytes.len());
         let end = self.rng.random_range(start..=blob.bytes.len());
-        if let Ok(got) = read(&self.gateway, blob.id, start..end).await {
+        if let Ok(got) = read(&self.catalog, &self.gateway, blob.id, start..end).await {
             let mut model = self.model.lock();
             assert!(
                 got == blob.bytes[start..end] || !model.trusted,
@@ -114,19 +154,13 @@ impl Client {
         let most = if self.rng.random_ratio(1, 6) { 120_000 } else { 6000 };
         let mut bytes = vec![0; self.rng.random_range(1..most)];
         self.rng.fill_bytes(&mut bytes);
-        let Some(written) = self.upload(&bytes).await else {
-            return;
-        };
-
-        let model = &mut *self.model.lock();
-        model.acknowledged += 1;
-        let blob = Blob { id: written.id, bytes };
-        model.blobs.insert(model.acknowledged, Arc::new(blob));
-        written.claimed();
+        if let Some(id) = self.upload(&bytes).await {
+            self.acknowledge(id, bytes);
+        }
     }
 
     /// `None` unless it is acknowledged.
-    async fn upload(&mut self, bytes: &[u8]) -> Option<Written> {
+    async fn upload(&mut self, bytes: &[u8]) -> Option<BlobId> {
         let mut writer = self.gateway.write(bytes.len() as u64).await.ok()?;
         writer.write(bytes).await.ok()?;
 
@@ -140,8 +174,19 @@ impl Client {
             }
         }
 
-        let written = writer.finish().await.ok()?;
-        let revision = self.catalog.commit(written.claim()).await.ok()?;
-        revision.is_some().then_some(written)
+        let is_small = self.rng.random() && self.gateway.stores_second_version().await.ok()?;
+        let id = BlobId::random();
+        let (written, naming) = if is_small {
+            writer.finish_named(namer(small_key(id))).await.ok()?
+        } else {
+            (writer.finish().await.ok()?, Naming::Untried)
+        };
+        if naming == Naming::Committed {
+            return Some(id);
+        }
+        self.catalog.commit(written.claim()).await.ok()??;
+        let id = written.id;
+        written.claimed();
+        Some(id)
     }
 }

@@ -16,7 +16,7 @@ pub(super) struct Coordinator {
 
 pub(crate) struct Metrics(Registry);
 
-pub(super) fn name(number: usize) -> String {
+pub(crate) fn name(number: usize) -> String {
     format!("coordinator{number}")
 }
 

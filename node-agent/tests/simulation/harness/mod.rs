@@ -2,7 +2,7 @@
 
 pub(crate) mod catalog;
 pub(crate) mod clients;
-mod coordinator;
+pub(crate) mod coordinator;
 pub(crate) mod disk;
 pub(crate) mod faults;
 pub(crate) mod garble;
@@ -10,4 +10,6 @@ pub(crate) mod network;
 pub(crate) mod objects;
 pub(crate) mod oracle;
 mod referee;
+pub(crate) mod s3;
+pub(crate) mod tenant;
 pub(crate) mod world;

@@ -13,7 +13,10 @@ use std::{
 use async_trait::async_trait;
 use futures::{TryStreamExt, stream};
 use parking_lot::Mutex;
-use reweave_catalog::{Batch, Catalog, CatalogError, Entry, Feed, Read, Revision, Room, Span, Store};
+use reweave_catalog::{
+    Batch, Catalog, CatalogError, Entry, Feed, Found, Read, Revision, Room, Span, Store, Table,
+    records::{Move, Stage},
+};
 use reweave_datapath::{
     Peers,
     net::{Connection, Listener, Transport},
@@ -26,9 +29,9 @@ use tokio::{
     time::{Sleep, sleep},
 };
 
-use super::{catalog::SimCatalog, garble::garble};
+use super::{catalog::SimCatalog, garble::garble, s3::keyring};
 
-pub(super) const CATALOG: &str = "catalog";
+pub(crate) const CATALOG: &str = "catalog";
 /// As either end of a cut.
 pub(crate) const EVERYONE: &str = "*";
 /// How often what a cut has stopped is sent again.
@@ -51,6 +54,12 @@ pub(crate) struct Network {
     /// Unless it is 0, one in so many writes to a connection is garbled.
     pub(crate) garble_one_in: u32,
     pub(crate) catalog: SimCatalog,
+    /// The store that the catalogue may move to.
+    pub(crate) second: SimCatalog,
+    /// Every process would follow it there.
+    pub(super) is_movable: bool,
+    /// The processes that have sent whole blocks, as for a chunk.
+    pub(crate) block_senders: BTreeSet<String>,
 }
 
 /// The network as one process sees it.
@@ -58,6 +67,8 @@ pub(crate) struct Network {
 pub(crate) struct Host {
     pub(crate) name: String,
     pub(crate) network: Arc<Mutex<Network>>,
+    /// Which store it is, as a catalogue.
+    pub(super) uses_second: bool,
 }
 
 pub(crate) struct Port(mpsc::UnboundedReceiver<Connection>);
@@ -83,7 +94,46 @@ impl Network {
         self.flips = 0;
         self.garble_one_in = 0;
         self.catalog.flaky = false;
+        self.second.flaky = false;
         self.catalog.feed_is_stalled = false;
+    }
+
+    /// Of the move, as the first store has it.
+    pub(crate) fn stage(&self) -> Option<Stage> {
+        let entry = self.catalog.entries.get(&Span::all::<Move>().start)?;
+        Some(Found::<Move>::try_from(entry.clone()).unwrap().record.stage)
+    }
+
+    fn with_store<T>(&mut self, uses_second: bool, work: impl FnOnce(&mut SimCatalog) -> T) -> T {
+        let before = self.is_movable.then(|| (self.stage(), self.catalog.history.len()));
+        let answer = work(if uses_second {
+            &mut self.second
+        } else {
+            &mut self.catalog
+        });
+        if let Some((stage, commits)) = before {
+            self.check_one_in_charge(stage, commits);
+        }
+        answer
+    }
+
+    /// Given the first store's stage and number of commits before a call.
+    fn check_one_in_charge(&mut self, before: Option<Stage>, commits: usize) {
+        let now = self.stage();
+        let has_committed = self.catalog.history.len() > commits;
+        let is_open = |store: &SimCatalog| store.entries.contains_key(&vec![Table::Cluster as u8]);
+        match (&before, &now) {
+            (Some(Stage::Moved), _) => assert!(!has_committed, "a store that has been left took a commit"),
+            (Some(Stage::Frozen), Some(Stage::Frozen)) => assert!(!has_committed, "a frozen store took a commit"),
+            (_, Some(Stage::Moved)) => {
+                assert!(
+                    self.catalog.names_and_places() == self.second.names_and_places(),
+                    "the copy differs"
+                );
+                self.second.referee = self.catalog.referee.take();
+            }
+            _ => assert!(!is_open(&self.second), "both stores hold the cluster"),
+        }
     }
 
     /// What arrives of `bytes`, which is always as long.
@@ -111,12 +161,24 @@ impl Host {
     pub(crate) fn named(&self, name: &str) -> Self {
         Self {
             name: name.into(),
-            network: self.network.clone(),
+            ..self.clone()
         }
     }
 
     pub(crate) fn catalog(&self) -> Catalog {
-        Catalog::new(self.clone())
+        let catalog = Catalog::new(self.clone());
+        if !self.network.lock().is_movable {
+            return catalog;
+        }
+        let second = self.second_catalog();
+        catalog.movable(keyring(), Arc::new(move |_| Ok(second.clone())))
+    }
+
+    pub(crate) fn second_catalog(&self) -> Catalog {
+        Catalog::new(Self {
+            uses_second: true,
+            ..self.clone()
+        })
     }
 
     pub(crate) fn peers(&self) -> Peers {
@@ -148,7 +210,7 @@ impl Host {
     /// A request that is held up by a cut still arrives, however stale it is by then.
     async fn ask_catalog<T>(&self, work: impl FnOnce(&mut SimCatalog) -> T) -> T {
         self.travel(&self.name, CATALOG).await;
-        let answer = work(&mut self.network.lock().catalog);
+        let answer = self.network.lock().with_store(self.uses_second, work);
         self.travel(CATALOG, &self.name).await;
         answer
     }
@@ -209,6 +271,9 @@ impl AsyncRead for Wire {
 impl AsyncWrite for Wire {
     fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         let between_nodes = is_node(&self.host.name) && is_node(&self.far);
+        if !bytes.is_empty() && bytes.len().is_multiple_of(BLOCK) {
+            self.host.network.lock().block_senders.insert(self.host.name.clone());
+        }
         let sent = self.host.network.lock().distort(bytes, between_nodes);
         Pin::new(&mut self.stream).poll_write(context, &sent)
     }

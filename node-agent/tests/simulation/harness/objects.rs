@@ -1,15 +1,18 @@
 //! Named objects, for the stories in which nothing changes but what they change themselves.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use futures::TryStreamExt;
 use rand::{Rng, rngs::SmallRng};
 use reweave_catalog::{
-    Batch, Catalog,
-    records::{Attributes, Bucket, Content, Object, Time},
+    Batch, Catalog, Rider,
+    records::{Body, Bucket, StoredObject},
 };
-use reweave_datapath::{DataError, Gateway};
-use reweave_types::BlobId;
+use reweave_datapath::{DataError, Gateway, Naming, Origin};
+use reweave_types::{BlobId, BucketId};
 
 use super::world::World;
 
@@ -21,11 +24,37 @@ pub(crate) struct Blob {
     pub(crate) bytes: Vec<u8>,
 }
 
+/// A small object that is known by the blob that it would have had.
+pub(crate) fn small_key(id: BlobId) -> (BucketId, String) {
+    (BucketId(0), id.to_string())
+}
+
+/// Where the bytes are of a blob, or of the small object that stands for it.
+pub(crate) async fn origin(catalog: &Catalog, key: &(BucketId, String), id: BlobId) -> Result<Origin, DataError> {
+    Ok(match catalog.get::<StoredObject>(key).await? {
+        Some(object) => match object.body {
+            Body::Blob(blob) => Origin::Blob(blob),
+            _ => Origin::Inline(Arc::new(object)),
+        },
+        None => Origin::Blob(id),
+    })
+}
+
+/// What puts a small object.
+pub(crate) fn namer(key: (BucketId, String)) -> impl Fn(reweave_catalog::records::Extent) -> Rider {
+    move |extent| {
+        let object = StoredObject::new(extent.len.into(), [0; 16], Body::Inline(extent));
+        Rider::new(Batch::default().create(&key, &object))
+    }
+}
+
 pub(crate) struct Objects {
     pub(crate) catalog: Catalog,
     bucket: Bucket,
     pub(crate) stored: BTreeMap<String, Blob>,
     made: usize,
+    /// Every other object that is one piece gets no blob, but a record like a small upload's.
+    pub(crate) has_small_ones: bool,
 }
 
 impl Objects {
@@ -39,6 +68,7 @@ impl Objects {
             bucket,
             stored: BTreeMap::new(),
             made: 0,
+            has_small_ones: false,
         }
     }
 
@@ -48,20 +78,21 @@ impl Objects {
         rng.fill_bytes(&mut bytes);
         let mut writer = gateway.write(len as u64).await?;
         writer.write(&bytes).await?;
-        let blob = writer.finish().await?;
-
         let key = format!("o{:04}", self.made);
-        self.made += 1;
-        let object = Object {
-            size: blob.len,
-            md5: [0; 16],
-            modified: Time(0),
-            checksum: None,
-            attributes: Attributes::default(),
-            content: Content::Blob(blob.id),
+        let record_key = (self.bucket.id, key.clone());
+        let (blob, naming) = if self.has_small_ones && self.made.is_multiple_of(2) {
+            writer.finish_named(namer(record_key.clone())).await?
+        } else {
+            (writer.finish().await?, Naming::Untried)
         };
-        let batch = blob.claim().put(&(self.bucket.id, key.clone()), &object);
-        self.catalog.commit(batch).await?.unwrap();
+        self.made += 1;
+        if naming != Naming::Committed {
+            let object = StoredObject::new(blob.len, [0; 16], Body::Blob(blob.id));
+            self.catalog
+                .commit(blob.claim().put(&record_key, &object))
+                .await?
+                .unwrap();
+        }
         self.stored.insert(key.clone(), Blob { id: blob.id, bytes });
         blob.claimed();
         Ok(key)
@@ -69,9 +100,11 @@ impl Objects {
 
     pub(crate) async fn delete(&mut self, key: &str) {
         let record_key = (self.bucket.id, key.into());
-        let object = self.catalog.get::<Object>(&record_key).await.unwrap().unwrap();
-        let batch = Batch::default().remove(&object).and(object.remains());
-        self.catalog.commit(batch).await.unwrap().unwrap();
+        // Compaction may move a small one meanwhile.
+        while let Some(object) = self.catalog.get::<StoredObject>(&record_key).await.unwrap() {
+            let batch = Batch::default().remove(&object).and(object.remains());
+            self.catalog.commit(batch).await.unwrap();
+        }
         self.stored.remove(key);
     }
 
@@ -88,7 +121,14 @@ impl Objects {
                 got.extend(piece);
                 async { Ok(()) }
             };
-            match gateway.read(*id, 0..bytes.len() as u64).try_for_each(gather).await {
+            let origin = origin(&self.catalog, &(self.bucket.id, key.clone()), *id)
+                .await
+                .unwrap();
+            match gateway
+                .read_from(origin, 0..bytes.len() as u64)
+                .try_for_each(gather)
+                .await
+            {
                 Ok(()) => assert_eq!(got.len(), bytes.len()),
                 Err(_) => {
                     failed.insert(key.clone());

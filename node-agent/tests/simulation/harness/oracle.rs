@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use rand::{RngExt, rngs::SmallRng};
-use reweave_catalog::records::{BlobPage, Extent, Stripe};
+use reweave_catalog::records::{BlobPage, Body, Extent, StoredObject, Stripe};
 use reweave_codes::Symbol;
 use reweave_types::{BlobId, StripeId};
 use reweave_volume::{BLOCK, PAYLOAD};
@@ -60,6 +60,11 @@ impl Oracle {
         };
         for page in objects.catalog.all::<BlobPage>().await.unwrap() {
             oracle.extents.entry(page.blob()).or_default().extend(&page.extents);
+        }
+        for object in objects.catalog.all::<StoredObject>().await.unwrap() {
+            if let Body::Inline(extent) = object.body {
+                oracle.extents.insert(objects.stored[object.name()].id, vec![extent]);
+            }
         }
         for stripe in objects.catalog.all::<Stripe>().await.unwrap() {
             if stripe.blocks > 0 {

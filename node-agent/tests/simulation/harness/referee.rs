@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use reweave_catalog::{
-    Batch, Entry, Found, Revision, Table,
-    records::{Cluster, Stripe},
+    Batch, Entry, Found, Revision, Span, Table,
+    records::{Body, Cluster, Move, StoredObject, Stripe},
 };
 use reweave_types::{ClusterId, StripeId};
 use reweave_volume::{BLOCK, Column, Digest};
@@ -36,6 +36,23 @@ fn cluster_id(entries: &Entries) -> ClusterId {
     Found::<Cluster>::try_from(entry).unwrap().id
 }
 
+/// No small object may be left in a stripe that is removed.
+fn check_unused(entries: &Entries, stripe_key: &[u8]) {
+    let objects = Span::all::<StoredObject>();
+    for entry in entries.range(objects.start..objects.end).map(|(_, entry)| entry) {
+        if let Ok(object) = Found::<StoredObject>::try_from(entry.clone())
+            && let Body::Inline(extent) = object.body
+        {
+            assert_ne!(
+                Span::under::<Stripe>(&extent.stripe).start,
+                stripe_key,
+                "{} lost its stripe",
+                object.name()
+            );
+        }
+    }
+}
+
 impl Referee {
     /// `batch`, from the process `sender`, is about to be applied.
     pub(crate) fn check(&mut self, entries: &Entries, sender: &str, batch: &Batch) {
@@ -46,11 +63,19 @@ impl Referee {
                 self.leader = sender.into();
             }
 
-            // Like any gateway, an old coordinator may still fill a stripe of its own and report damage.
-            let harmless = is_in(Table::Stripe) || is_in(Table::NextStripe) || is_in(Table::Damage);
-            let stale = sender.starts_with("coordinator") && sender != self.leader;
+            // Like any gateway, an old coordinator may still fill a stripe of its own, report damage and thaw a store.
+            let harmless = is_in(Table::Stripe)
+                || is_in(Table::NextStripe)
+                || is_in(Table::Damage)
+                || Span::all::<Move>().contains(key);
+            // A store that is still being filled has only a copy of the leader's record.
+            let is_cluster = entries.contains_key(&vec![Table::Cluster as u8]);
+            let stale = is_cluster && sender.starts_with("coordinator") && sender != self.leader;
             assert!(harmless || !stale, "{sender} wrote after {} took over", self.leader);
 
+            if is_in(Table::Stripe) && value.is_none() {
+                check_unused(entries, key);
+            }
             if is_in(Table::Stripe)
                 && let Some(value) = value
             {

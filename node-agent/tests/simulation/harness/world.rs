@@ -69,18 +69,23 @@ pub(crate) struct World {
 impl World {
     /// With three blocks in each symbol of a chunk.
     pub(crate) async fn without_last_node(code: &str, racks: &[usize]) -> Self {
-        Self::start(code, racks, 3).await
+        Self::start(code, racks, 3, false).await
+    }
+
+    /// The same, with a catalogue that can move.
+    pub(crate) async fn movable(code: &str, racks: &[usize]) -> Self {
+        Self::start(code, racks, 3, true).await
     }
 
     /// With so many blocks in each symbol of a chunk.
     pub(crate) async fn with_all_nodes(code: &str, racks: &[usize], blocks: usize) -> Self {
-        let mut world = Self::start(code, racks, blocks).await;
+        let mut world = Self::start(code, racks, blocks, false).await;
         world.grown = true;
         world.end_faults().await;
         world
     }
 
-    async fn start(code: &str, racks: &[usize], blocks: usize) -> Self {
+    async fn start(code: &str, racks: &[usize], blocks: usize, is_movable: bool) -> Self {
         let topology = Topology::of_racks(racks);
         let code: Code = code.parse().unwrap();
         let chunk_bytes = (code.symbols() * blocks * BLOCK) as u64;
@@ -95,7 +100,9 @@ impl World {
         let observer = Host {
             name: "observer".into(),
             network: Arc::default(),
+            uses_second: false,
         };
+        observer.network.lock().is_movable = is_movable;
         observer.network.lock().catalog.referee = Some(Referee::default());
         let cluster = establish(&observer.catalog(), &settings).await.unwrap();
         let first = Coordinator::start(observer.named(&coordinator::name(0))).await;

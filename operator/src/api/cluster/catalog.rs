@@ -32,10 +32,14 @@ pub(crate) struct Catalog {
     /// For each member.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) resources: Option<ResourceRequirements>,
-    /// A Secret with a PostgreSQL database's `uri`, and its authority's `ca.crt`. With one, no etcd is run.
+    /// A Secret with a PostgreSQL database's `uri`. With one, no etcd is run. Adding one moves the catalogue there, for good.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(regex(pattern = NAME), length(max = 253))]
     pub(crate) postgres_secret: Option<String>,
+    /// A Secret with the `ca.crt` of that server's authority. If not given: that same Secret, or for one of CloudNativePG's, its cluster's.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(regex(pattern = NAME), length(max = 253))]
+    pub(crate) postgres_ca_secret: Option<String>,
     /// Backups at intervals. Dead chunks are then kept until the next one is done.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) backup: Option<Backup>,
@@ -58,6 +62,7 @@ impl Default for Catalog {
             image: None,
             resources: None,
             postgres_secret: None,
+            postgres_ca_secret: None,
             backup: None,
             restore_from: None,
             recover: false,

@@ -88,8 +88,10 @@ pub(crate) struct StorageClusterSpec {
     /// The record of what is where: an etcd that the operator runs, or your PostgreSQL.
     #[serde(default)]
     #[x_kube(validation = Rule::new("self.members == oldSelf.members").message("the number of members cannot change"))]
-    #[x_kube(validation = Rule::new("has(self.postgresSecret) == has(oldSelf.postgresSecret)")
-        .message("the catalogue can move only by a backup and a restore"))]
+    #[x_kube(validation = Rule::new("has(self.postgresSecret) || !has(oldSelf.postgresSecret)")
+        .message("the catalogue can go back to etcd only by a backup and a restore"))]
+    #[x_kube(validation = Rule::new("has(self.postgresSecret) || !has(self.postgresCaSecret)")
+        .message("postgresCaSecret needs postgresSecret"))]
     #[x_kube(validation = Rule::new("!has(self.restoreFrom) || has(self.backup)")
         .message("restoreFrom needs backup.secret to reach the bucket"))]
     #[x_kube(validation = Rule::new("!has(self.restoreFrom) || !has(self.recover) || !self.recover")

@@ -5,6 +5,7 @@
 
 mod claims;
 mod founding;
+pub(super) mod moving;
 mod postgres;
 mod replace;
 mod slots;
@@ -31,7 +32,13 @@ use crate::{
 /// `valid` says that the spec can work.
 pub(super) fn plan(context: &Context, valid: bool, plan: &mut Plan) {
     let problem = match context.cluster.spec.catalog.postgres_secret {
-        Some(_) => postgres::plan(context, plan),
+        Some(_) => {
+            let problem = postgres::plan(context, plan);
+            if problem.is_none() && context.observed.control.is_some() {
+                moving::stop_etcd(context, plan);
+            }
+            problem
+        }
         None => plan_etcd(context, valid, plan),
     };
     plan.set_condition(ConditionType::CatalogHealthy, problem);

@@ -1,5 +1,6 @@
 //! A catalogue in PostgreSQL, and the etcd that it may have replaced.
 
+use k8s_openapi::api::core::v1::PersistentVolumeClaim;
 use kube::ResourceExt;
 
 use super::slots::claim_name;
@@ -18,7 +19,7 @@ const MAX_SLOTS: usize = 3;
 
 /// Marks etcd's claims once PostgreSQL serves. Until then, returns why it does not.
 pub(super) fn plan(context: &Context, plan: &mut Plan) -> Option<Problem> {
-    let Context { cluster, observed, .. } = context;
+    let observed = context.observed;
     if observed.vacancy.is_some() {
         return None;
     }
@@ -27,13 +28,22 @@ pub(super) fn plan(context: &Context, plan: &mut Plan) -> Option<Problem> {
         return Some(observed.control_problem.clone().unwrap_or(waiting));
     }
 
+    mark_superseded(context, plan);
+    None
+}
+
+pub(super) fn is_superseded(claim: &PersistentVolumeClaim) -> bool {
+    claim.annotations().contains_key(SUPERSEDED)
+}
+
+pub(super) fn mark_superseded(context: &Context, plan: &mut Plan) {
+    let Context { cluster, observed, .. } = context;
     let mark = Annotations::from([(SUPERSEDED, Some("true".into()))]);
     for slot in 0..MAX_SLOTS {
         if let Some(claim) = observed.claims.get(&claim_name(context, slot)) {
             plan.change(update_kept(cluster, claim, &mark));
         }
     }
-    None
 }
 
 /// An etcd that has missed PostgreSQL's writes would use the numbers of their stripes again.
@@ -42,7 +52,7 @@ pub(in crate::cluster) fn superseded(Context { cluster, observed, .. }: &Context
         return None;
     }
     let mut claims = observed.claims.values();
-    let claim = claims.find(|claim| claim.annotations().contains_key(SUPERSEDED))?;
+    let claim = claims.find(|claim| is_superseded(claim))?;
     let remedy = "set spec.catalog.postgresSecret, or delete etcd's claims and restore a new backup";
     let message = format!("the catalogue has moved on from {}; {remedy}", claim.name_any());
     Some(Problem::new(Reason::CatalogSuperseded, message))

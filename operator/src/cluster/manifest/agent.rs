@@ -159,9 +159,11 @@ fn pod_spec(cluster: &StorageCluster, images: &Images, member: &Member, machine:
 
     if let Some(secret) = &spec.catalog.postgres_secret {
         variables.extend(postgres_variables(secret));
-        volumes.push(postgres_volume(secret));
+        volumes.push(postgres_volume(
+            spec.catalog.postgres_ca_secret.as_ref().unwrap_or(secret),
+        ));
     } else {
-        arguments.push(format!("--catalog={}", catalog::url(cluster)));
+        arguments.push(catalog_flag(&catalog::url(cluster)));
     }
 
     let container = container(cluster, images, arguments, variables);
@@ -235,6 +237,10 @@ fn pod_ip_variable() -> EnvVar {
         ..Default::default()
     };
     pod::variable_from("POD_IP", source)
+}
+
+pub(crate) fn catalog_flag(url: &str) -> String {
+    format!("--catalog={url}")
 }
 
 fn postgres_variables(secret: &str) -> [EnvVar; 2] {

@@ -161,6 +161,9 @@ fn arguments(cluster: &StorageCluster, slot: usize, founding: &Founding) -> Vec<
         // The authority alone says who is a peer: DNS may not know a new pod's address yet.
         "--peer-skip-client-san-verification".into(),
         "--log-level=warn".into(),
+        // Members compare their data as they start, after each compaction, and now and then in full.
+        "--feature-gates=InitialCorruptCheck=true,CompactHashCheck=true".into(),
+        "--corrupt-check-time=6h".into(),
     ];
     let tls = [
         "cert-file=/tls/tls.crt",

@@ -5,6 +5,7 @@ mod first_install;
 mod kubernetes;
 mod manifests;
 mod mishaps;
+mod moving;
 mod recovery;
 mod site;
 mod stories;

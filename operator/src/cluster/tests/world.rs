@@ -31,6 +31,7 @@ pub(super) struct World {
     pub(super) observed: Observed,
     pub(super) members: Vec<EtcdMember>,
     pub(super) control: ControlState,
+    pub(super) may_move: bool,
 }
 
 fn four_racks_of_three() -> Machines {
@@ -100,6 +101,7 @@ impl World {
             cluster,
             observed,
             control,
+            may_move: true,
         }
     }
 
@@ -169,6 +171,8 @@ impl World {
         self.observed.quorum = self.run_etcd();
 
         let has_catalog = self.observed.quorum.is_some() || self.cluster.spec.catalog.postgres_secret.is_some();
+        // Once asked, the control loop moves the catalogue in no time.
+        self.observed.has_left_etcd = self.may_move && self.cluster.spec.catalog.postgres_secret.is_some();
         self.observed.control = has_catalog.then(|| self.control.clone());
     }
 

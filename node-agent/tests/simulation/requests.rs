@@ -1,0 +1,220 @@
+//! S3's own requests in storms: small objects, overwrites, copies, revoked keys and deleted buckets.
+
+use std::{sync::Arc, time::Duration};
+
+use futures::future::join_all;
+use parking_lot::Mutex;
+use rand::{RngExt, SeedableRng, rngs::SmallRng};
+use reweave_catalog::records::{BlobPage, NamePage, Reference, Stripe};
+use reweave_control::{Control, JobKind};
+use tokio::{task::JoinHandle, time::sleep};
+use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
+
+use crate::{
+    harness::{
+        clients::GATEWAYS,
+        faults,
+        s3::{self, Request, root_key},
+        tenant::{Tally, Tenant},
+        world::{ClusterShape, World},
+    },
+    seeds, simulate,
+};
+
+const TENANTS: usize = 4;
+
+/// Gateways, and tenants that keep them busy.
+pub(crate) struct Traffic {
+    pub(crate) control: Arc<Mutex<Control>>,
+    stop: CancellationToken,
+    tenants: Vec<JoinHandle<Tenant>>,
+    _gateways: Vec<AbortOnDropHandle<()>>,
+}
+
+impl Traffic {
+    pub(crate) async fn start(world: &World, rng: &mut SmallRng) -> Self {
+        let gateways = GATEWAYS.map(|name| s3::serve(&world.observer.named(name)));
+        let control = Arc::new(Mutex::new(world.control.clone()));
+        let stop = CancellationToken::new();
+        let mut tenants = Vec::new();
+        for number in 0..TENANTS {
+            let host = world.observer.named(&format!("tenant{number}"));
+            let mut tenant = Tenant::new(host, control.clone(), SmallRng::seed_from_u64(rng.random())).await;
+            let stop = stop.clone();
+            tenants.push(tokio::spawn(async move {
+                while !stop.is_cancelled() {
+                    tenant.step().await;
+                }
+                tenant
+            }));
+        }
+        Self {
+            control,
+            stop,
+            tenants,
+            _gateways: gateways.into(),
+        }
+    }
+
+    /// The gateways go on.
+    pub(crate) async fn stop(&mut self) -> Vec<Tenant> {
+        self.stop.cancel();
+        join_all(self.tenants.drain(..))
+            .await
+            .into_iter()
+            .map(Result::unwrap)
+            .collect()
+    }
+}
+
+async fn storms(seed: u64) -> Vec<Tally> {
+    let rng = &mut SmallRng::seed_from_u64(seed);
+    let ClusterShape { code, racks } = ClusterShape::for_seed(seed);
+    let mut world = World::without_last_node(code, racks).await;
+    let mut traffic = Traffic::start(&world, rng).await;
+    faults::storm(&mut world, rng).await;
+    *traffic.control.lock() = world.control.clone();
+    sleep(Duration::from_secs(15)).await;
+
+    let mut tenants = traffic.stop().await;
+    world.end_drains().await;
+    world.settle().await;
+    world.run(JobKind::Compact).await;
+    for tenant in &mut tenants {
+        tenant.check_all().await;
+    }
+    tenants.iter().map(|tenant| tenant.tally).collect()
+}
+
+#[test]
+fn every_answer_is_one_that_the_key_may_give() {
+    let tallies: Vec<Tally> = seeds(0..10)
+        .flat_map(|seed| simulate(seed, move || storms(seed)))
+        .collect();
+    let sum = |count: fn(&Tally) -> usize| tallies.iter().map(count).sum::<usize>();
+    let counts = [
+        ("writes", sum(|tally| tally.writes)),
+        ("reads", sum(|tally| tally.reads)),
+        ("copies", sum(|tally| tally.copies)),
+        ("revoked keys", sum(|tally| tally.revocations)),
+        ("deleted buckets", sum(|tally| tally.deleted_buckets)),
+        ("in doubt", sum(|tally| tally.in_doubt)),
+    ];
+    println!("{counts:?}");
+    // A few seeds that are replayed need not meet every case.
+    assert!(tallies.len() < 10 * TENANTS || counts.iter().all(|&(_, count)| count > 0));
+}
+
+/// A cluster with one gateway and the bucket `data`.
+struct Quiet {
+    world: World,
+    _gateway: AbortOnDropHandle<()>,
+}
+
+impl Quiet {
+    async fn new() -> Self {
+        let world = World::with_all_nodes("rs-2-1", &[2; 3], 16).await;
+        let quiet = Self {
+            _gateway: s3::serve(&world.observer.named(GATEWAYS[0])),
+            world,
+        };
+        quiet.send(Request::new("PUT", "/data")).await;
+        quiet
+    }
+
+    async fn send(&self, request: Request) -> Vec<u8> {
+        let response = request.send(&self.world.observer, GATEWAYS[0], &root_key()).await;
+        assert!(response.is_success(), "{response:?}");
+        response.body
+    }
+
+    async fn put(&self, key: &str, len: usize) -> Vec<u8> {
+        let bytes: Vec<u8> = (0..len).map(|_| reweave_types::random()).collect();
+        self.send(Request::new("PUT", format!("/data/{key}")).body(&*bytes))
+            .await;
+        bytes
+    }
+
+    async fn stored_blocks(&self) -> u32 {
+        let stripes = self.world.observer.catalog().all::<Stripe>().await.unwrap();
+        stripes.iter().map(|stripe| stripe.blocks).sum()
+    }
+}
+
+#[test]
+fn shared_bytes_count_once_and_stay_shared_when_a_node_compacts_them_unaided() {
+    simulate(0, || async {
+        let quiet = Quiet::new().await;
+        let mut sources = Vec::new();
+        for (source, len) in [("small", 8000), ("large", 8 * 8176), ("small2", 8000)] {
+            sources.push((source, quiet.put(source, len).await));
+            quiet.put("filler", 1 << 20).await;
+        }
+        let before = quiet.stored_blocks().await;
+        for (source, _) in &sources {
+            for copy in 0..20 {
+                let request = Request::new("PUT", format!("/data/{source}-{copy}"));
+                quiet
+                    .send(request.header("x-amz-copy-source", format!("/data/{source}")))
+                    .await;
+            }
+        }
+        assert_eq!(quiet.stored_blocks().await, before);
+
+        quiet.send(Request::new("DELETE", "/data/filler")).await;
+        quiet.send(Request::new("DELETE", "/data/small2")).await;
+        quiet.world.observer.network.lock().block_senders.clear();
+        quiet.world.wait_until_idle().await;
+        quiet.world.run(JobKind::Compact).await;
+        assert!(quiet.stored_blocks().await <= 11, "{}", quiet.stored_blocks().await);
+        let senders = quiet.world.observer.network.lock().block_senders.clone();
+        assert!(!senders.is_empty() && !senders.contains("coordinator0"), "{senders:?}");
+
+        for (source, bytes) in &sources {
+            for copy in 0..20 {
+                let path = format!("/data/{source}-{copy}");
+                assert!(quiet.send(Request::new("GET", &path)).await == *bytes);
+                quiet.send(Request::new("DELETE", path)).await;
+            }
+            quiet.send(Request::new("DELETE", format!("/data/{source}"))).await;
+        }
+        quiet.world.wait_until_idle().await;
+        let catalog = quiet.world.observer.catalog();
+        assert_eq!(quiet.stored_blocks().await, 0);
+        assert!(catalog.all::<NamePage>().await.unwrap().is_empty());
+        assert!(catalog.all::<BlobPage>().await.unwrap().is_empty());
+        assert!(catalog.all::<Reference>().await.unwrap().is_empty());
+    });
+}
+
+#[test]
+fn a_small_upload_whose_commit_goes_unanswered_is_not_committed_again() {
+    simulate(0, || async {
+        let quiet = Quiet::new().await;
+        quiet.put("first", 10).await;
+        let network = &quiet.world.observer.network;
+        network.lock().catalog.loses_answers = true;
+        let request = Request::new("PUT", "/data/once")
+            .header("if-none-match", "*")
+            .body("once");
+        let root = root_key();
+        let (response, ()) = tokio::join!(request.send(&quiet.world.observer, GATEWAYS[0], &root), async {
+            let is_stored = || {
+                network
+                    .lock()
+                    .catalog
+                    .entries
+                    .keys()
+                    .filter(|key| key[0] == b'o')
+                    .count()
+                    == 2
+            };
+            while !is_stored() {
+                sleep(Duration::from_millis(1)).await;
+            }
+            network.lock().catalog.loses_answers = false;
+        });
+        assert_eq!(response.status, 503);
+        assert_eq!(quiet.send(Request::new("GET", "/data/once")).await, b"once");
+    });
+}

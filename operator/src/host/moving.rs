@@ -1,0 +1,72 @@
+//! Has a control loop move its catalogue to where the spec wants it.
+
+use std::{convert::Infallible, time::Duration};
+
+use parking_lot::Mutex;
+use reweave_catalog::Address;
+use reweave_control::{Control, ControlError, MoveStatus, Phase};
+use tokio::time::sleep;
+
+use crate::problem::{Problem, Reason};
+
+const LOOK_EVERY: Duration = Duration::from_secs(1);
+const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(10);
+
+#[derive(Default)]
+pub(crate) struct Moving {
+    destination: Mutex<Option<Address>>,
+    progress: Mutex<Option<Problem>>,
+}
+
+impl Moving {
+    pub(crate) fn set_destination(&self, destination: Option<Address>) {
+        *self.destination.lock() = destination;
+    }
+
+    pub(crate) fn progress(&self) -> Option<Problem> {
+        self.progress.lock().clone()
+    }
+
+    pub(super) async fn run(&self, control: &Control) -> Infallible {
+        loop {
+            let destination = self.destination.lock().clone();
+            let Some(destination) = destination.filter(|_| control.catalog().etcd().is_some()) else {
+                sleep(LOOK_EVERY).await;
+                continue;
+            };
+            let why = match self.attempt(control, &destination).await {
+                Ok(None) => continue,
+                Ok(Some(why)) => why,
+                Err(error) => error.to_string(),
+            };
+            *self.progress.lock() = Some(Problem::new(Reason::MoveFailed, format!("{why}; etcd stays in charge")));
+            sleep(PAUSE_AFTER_FAILURE).await;
+        }
+    }
+
+    /// Returns why the move has failed, or nothing if the destination has changed.
+    async fn attempt(&self, control: &Control, destination: &Address) -> Result<Option<String>, ControlError> {
+        let mut status = match control.move_catalog(destination).await {
+            // One that was started with an earlier Secret may be in the way.
+            Err(ControlError::Invalid(_)) if control.cancel_move().await.is_ok() => return Ok(None),
+            status => status?,
+        };
+        while status.phase != Phase::Failed {
+            *self.progress.lock() = Some(Problem::new(Reason::MovingCatalog, describe(&status)));
+            sleep(LOOK_EVERY).await;
+            if self.destination.lock().as_ref() != Some(destination) {
+                return Ok(None);
+            }
+            status = control.move_status().await?.unwrap_or(status);
+        }
+        Ok(Some(status.message))
+    }
+}
+
+fn describe(status: &MoveStatus) -> String {
+    let copied = format!("{} records have been copied to PostgreSQL", status.records);
+    match status.message.as_str() {
+        "" => copied,
+        why => format!("{copied}; the move has started again, because {why}"),
+    }
+}
