@@ -1,11 +1,11 @@
-"""The catalogue of a small second cluster: its upkeep, its backups, and its move to PostgreSQL."""
+"""The catalogue of a small second cluster: its upkeep, its backups, and its two ways to PostgreSQL."""
 
 import re
 
 from store import MAIN, Objects, secret, settle
 
 from rig import kubernetes
-from rig.kubectl import apply, get, kubectl, pods, reaches, resource
+from rig.kubectl import apply, get, kubectl, patch, pods, reaches, resource
 from rig.postgres import postgres
 from rig.processes import eventually, fetch
 
@@ -77,6 +77,34 @@ def test_a_catalogue_is_kept_small_backed_up_and_restored_into_postgres(installe
         assert "restored" in shown and not any(value in shown for value in hidden)
         kubectl("delete", SMALL, "bucket/small", "accesskey/small")
         eventually("its pods going", lambda: not pods("agent", "small"), pause=1)
+
+
+def test_naming_a_cloudnativepg_secret_moves_the_catalogue_while_clients_go_on(installed):
+    moving = "storagecluster/moving"
+    spec = {"code": "rs-2-1", "nodeSelector": {"small": "true"}, "catalog": {"members": 1}}
+    kubectl("label", "--overwrite", "nodes", "r1n1", "r2n1", "r3n1", "small=true")
+    apply(resource("StorageCluster", "moving", **spec, storage={"storageClassName": "local", "size": "1Gi"}))
+    apply(resource("Bucket", "moving", cluster="moving"))
+    apply(resource("AccessKey", "moving", cluster="moving", buckets=[{"name": "moving", "rights": "write"}]))
+    settle(moving)
+    reaches("accesskey/moving", "Ready")
+    objects = Objects("moving", "moving")
+    objects.put(10, 3_000_000)
+
+    with postgres(kubernetes.CONTROL) as database:
+        # As that operator makes them: the authority is in a Secret of its own.
+        kubectl("create", "secret", "generic", "pg-app", f"--from-literal=uri={database.url}")
+        kubectl("label", "secret", "pg-app", "cnpg.io/cluster=pg")
+        kubectl("create", "secret", "generic", "pg-ca", f"--from-file=ca.crt={database.authority}")
+        with objects.load():
+            patch(moving, catalog={"postgresSecret": "pg-app"})
+            eventually("etcd stopping", lambda: not pods("catalog", "moving"), 300, pause=1)
+            settle(moving)
+        objects.check()
+        assert int(database.ask("SELECT count(*) FROM reweave_entries")) > len(objects.bodies)
+        assert database.url not in kubectl("get", "reweave,events,pods", "--output=yaml")
+        kubectl("delete", moving, "bucket/moving", "accesskey/moving")
+        eventually("its pods going", lambda: not pods("agent", "moving"), pause=1)
 
 
 def test_the_certificate_is_renewed_with_no_restart(objects):

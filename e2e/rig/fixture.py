@@ -34,6 +34,8 @@ def store_most(cluster: Dev) -> None:
         Bucket="bucket", Key="parts", UploadId=upload, MultipartUpload={"Parts": [{"PartNumber": 1, "ETag": tag}]}
     )
     s3.create_multipart_upload(Bucket="bucket", Key="open")
+    for key in ["small", "parts"]:
+        s3.copy_object(Bucket="bucket", Key=f"copy of {key}", CopySource=f"bucket/{key}")
 
     s3.put_bucket_lifecycle_configuration(
         Bucket="bucket",

@@ -1,4 +1,4 @@
-"""Debian's PostgreSQL, which takes only TLS connections with a password."""
+"""Debian's PostgreSQL and PgBouncer, which take only TLS connections with a password."""
 
 import contextlib
 import shutil
@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from rig.processes import ENVIRONMENT, free_address
+from rig.processes import ENVIRONMENT, eventually, free_address
 from rig.racks import sh
 
 PASSWORD = "postgres-e2e-password"
@@ -54,6 +54,17 @@ class Postgres:
     def promote(self) -> None:
         self._run("pg_ctl", "promote")
 
+    @property
+    def catalog(self) -> str:
+        """Its URL as Reweave needs it."""
+        return f"{self.url}?sslrootcert={self.authority}"
+
+    def await_standby(self) -> None:
+        """From now on no commit ends before a standby has it."""
+        self.ask("ALTER SYSTEM SET synchronous_standby_names = '*'")
+        self.ask("SELECT pg_reload_conf()")
+        eventually("a synchronous standby", lambda: self.ask("SELECT sync_state FROM pg_stat_replication") == "sync")
+
     def ask(self, query: str) -> str:
         command = ["psql", self.url, "--no-psqlrc", "--tuples-only", "--no-align", f"--command={query}"]
         return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.strip()
@@ -70,3 +81,29 @@ def postgres(host: str = "127.0.0.1", standby_of: Postgres | None = None) -> Ite
         with contextlib.suppress(RuntimeError):
             server.crash()
         shutil.rmtree(server.folder)
+
+
+@contextlib.contextmanager
+def pgbouncer(database: Postgres, connections: int) -> Iterator[str]:
+    """A pool of so many connections, each lent for one transaction. Yields its URL as a catalogue."""
+    folder, port = database.folder, free_address().partition(":")[2]
+    settings = {"listen_addr": database.host, "listen_port": port, "unix_socket_dir": "", "user": "postgres"}
+    settings |= {"pool_mode": "transaction", "default_pool_size": str(connections), "server_round_robin": "1"}
+    settings |= {"auth_type": "scram-sha-256", "auth_file": f"{folder}/users", "server_tls_sslmode": "require"}
+    settings |= {"client_tls_sslmode": "require"}
+    settings |= {"client_tls_cert_file": f"{folder}/tls.crt", "client_tls_key_file": f"{folder}/tls.key"}
+    lines = ["[databases]", f"postgres = host={database.host} port={database.port}", "[pgbouncer]"]
+    (folder / "pool.ini").write_text("\n".join([*lines, *(f"{name} = {value}" for name, value in settings.items())]))
+    (folder / "users").write_text(f'"postgres" "{PASSWORD}"\n')
+    with subprocess.Popen(["/usr/sbin/pgbouncer", "--quiet", folder / "pool.ini"]) as pool:
+        try:
+            probe = ["pg_isready", "--quiet", f"--host={database.host}", f"--port={port}", "--username=postgres"]
+            eventually("PgBouncer", lambda: subprocess.run(probe).returncode == 0)
+            yield database.catalog.replace(f":{database.port}/", f":{port}/")
+        finally:
+            pool.kill()
+
+
+def either(first: Postgres, second: Postgres) -> str:
+    """The catalogue in whichever of the two is the primary."""
+    return first.catalog.replace(f":{first.port}/", f":{first.port},{second.host}:{second.port}/")

@@ -1,5 +1,6 @@
 """Who gets in, and what is never shown."""
 
+import itertools
 import os
 import shutil
 import socket
@@ -120,3 +121,32 @@ def test_no_secret_is_in_a_log_a_status_a_metric_or_a_backup(tmp_path, monkeypat
         shown += [server.log.read_text() for server in cluster.servers.values()]
     private = (tmp_path / "tls/tls.key").read_text().splitlines()[1]
     assert "DEBUG" in str(shown) and not any(secret in str(shown) for secret in [SECRET_KEY, key["secretKey"], private])
+
+
+def test_a_revoked_key_fails_its_very_next_request_through_every_gateway(cluster):
+    kept = {"Bucket": "data", "Key": "kept"}
+    asks = [
+        lambda s3: s3.get_object(**kept),
+        lambda s3: s3.head_object(**kept),
+        lambda s3: s3.put_object(Bucket="data", Key="new", Body=b"bytes"),
+        lambda s3: s3.put_object(Bucket="data", Key="new"),
+        lambda s3: s3.copy_object(Bucket="data", Key="new", CopySource=kept),
+        lambda s3: s3.list_objects_v2(Bucket="data"),
+        lambda s3: s3.delete_object(**kept),
+    ]
+    root = cluster.client()
+    root.put_object(**kept, Body=b"bytes")
+    for ask, revocation in itertools.product(asks, [("delete", "app"), ("put", "app")]):
+        keys = cluster.put_key("app", "write")
+        gateways = [cluster.client(node, keys) for node in cluster.endpoints]
+        for s3 in gateways:
+            s3.put_object(**kept, Body=b"bytes")
+            s3.get_object(**kept)
+        cluster.run("key", *revocation)
+        for s3 in gateways:
+            with pytest.raises(s3.exceptions.ClientError) as refusal:
+                ask(s3)
+            assert refusal.value.response["ResponseMetadata"]["HTTPStatusCode"] == 403
+        assert [one["Key"] for one in root.list_objects_v2(Bucket="data")["Contents"]] == ["kept"]
+        if revocation[0] == "put":
+            cluster.run("key", "delete", "app")

@@ -19,7 +19,7 @@ def database():
 def test_etcd_and_postgres_keep_the_contract(tmp_path, database):
     with Cluster(tmp_path) as cluster:
         environment = {**os.environ, "REWEAVE_TEST_ETCD": cluster.start_etcd(None)}
-        environment["REWEAVE_TEST_POSTGRES"] = f"{database.url}?sslrootcert={database.authority}"
+        environment["REWEAVE_TEST_POSTGRES"] = database.catalog
         command = ["cargo", "test", "--workspace", "--test", "contract", "--", "--ignored"]
         output = subprocess.run(command, cwd=ROOT, env=environment, stdout=subprocess.PIPE, text=True).stdout
         assert "2 passed; 0 failed" in output, output
@@ -54,7 +54,7 @@ def test_a_scheduled_backup_outlasts_compaction_and_moves_a_cluster_to_postgres(
             s3.delete_object(Bucket="data", Key=key)
         assert cluster.run("compact", "--wait")["freedBytes"] > 0
 
-        url = f"{database.url}?sslrootcert={database.authority}"
+        url = database.catalog
         for wrong, cause in [
             (url.replace(PASSWORD, f"{PASSWORD}x"), "password authentication failed"),
             (f"{database.url}?sslrootcert={tmp_path}/tls/ca.crt", "certificate"),

@@ -8,7 +8,7 @@ import pytest
 from botocore.exceptions import ClientError
 
 from rig.cluster import Hosts
-from rig.postgres import Postgres, postgres
+from rig.postgres import Postgres, either, postgres
 from rig.processes import eventually
 
 if TYPE_CHECKING:
@@ -63,9 +63,7 @@ def read_everywhere(cluster: Hosts, bucket: str, key: str, body: bytes) -> None:
 def test_a_stripe_that_the_new_primary_never_heard_of_is_not_taken_for_another(tmp_path):
     old, secret, new = (random.Random(seed).randbytes(50_000) for seed in range(3))
     with postgres() as primary, postgres(standby_of=primary) as standby:
-        both = f":{primary.port},{standby.host}:{standby.port}/"
-        url = f"{primary.url.replace(f':{primary.port}/', both)}?sslrootcert={primary.authority}"
-        with Hosts(tmp_path, 4, 1, "--code=rs-2-1", "--no-auto-repair", catalog=url) as cluster:
+        with Hosts(tmp_path, 4, 1, "--code=rs-2-1", "--no-auto-repair", catalog=either(primary, standby)) as cluster:
             s3 = cluster.client("r1n1")
             for bucket in ["private", "public"]:
                 s3.create_bucket(Bucket=bucket)

@@ -1,23 +1,20 @@
 """Agents and three etcd members in network namespaces, killed, paused and cut off under load."""
 
-import hashlib
-import json
 import random
+import re
 import shutil
 import signal
 import subprocess
-import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import pytest
-from botocore.exceptions import BotoCoreError, ClientError
 
+from rig.history import NEVER, SOURCES, History, body, verdict
 from rig.processes import ENVIRONMENT, eventually, fetch
 from rig.racked import Racked, wired
 
 MEMBERS = ("r1n1", "r2n1", "r3n1")
-NEVER = 2**62
 
 
 @pytest.fixture
@@ -26,39 +23,6 @@ def cluster(tmp_path):
     with wired(4, 2) as network, Racked(tmp_path, network, *flags, members=MEMBERS) as cluster:
         cluster.client().create_bucket(Bucket="data")
         yield cluster
-
-
-def body(value):
-    return value.encode() + b"\n" + random.Random(value).randbytes(hashlib.sha256(value.encode()).digest()[0] * 400)
-
-
-def verdict(history):
-    return subprocess.run(["linearizable"], input=json.dumps(history), text=True, capture_output=True).returncode
-
-
-def requests(number, clients, done):
-    """One client's history. A read that fails says nothing, and a write that fails may take effect at any time."""
-    rng, history = random.Random(number), []
-    while not done.wait(0.02):
-        s3, key, kind = rng.choice(clients), f"k{rng.randrange(12)}", rng.choice(["put"] * 4 + ["get"] * 5 + ["delete"])
-        value = f"{number}-{len(history)}" if kind == "put" else ""
-        request = {"client": number, "key": key, "value": value, "write": kind != "get", "start": time.monotonic_ns()}
-        try:
-            if kind == "put":
-                s3.put_object(Bucket="data", Key=key, Body=body(value))
-            elif kind == "delete":
-                s3.delete_object(Bucket="data", Key=key)
-            else:
-                found = s3.get_object(Bucket="data", Key=key)["Body"].read()
-                request["value"] = found.partition(b"\n")[0].decode()
-                assert found == body(request["value"])
-            request["end"] = time.monotonic_ns()
-        except s3.exceptions.NoSuchKey:
-            request["end"] = time.monotonic_ns()
-        except (BotoCoreError, ClientError):
-            request["end"] = NEVER
-        history += [request] * (request["write"] or request["end"] != NEVER)
-    return history
 
 
 def faults(cluster, rng):
@@ -97,31 +61,47 @@ def leader(cluster):
     return (leading() or MEMBERS)[0]
 
 
-def test_every_key_is_linearizable(cluster):
-    done, nodes = threading.Event(), cluster.network.nodes
-    clients = [cluster.client(node, connect_timeout=0.3, read_timeout=1) for node in nodes]
-    with ThreadPoolExecutor(6) as pool:
-        running = [pool.submit(requests, number, clients, done) for number in range(6)]
-        try:
-            for mend in faults(cluster, random.Random(1)):
-                time.sleep(3)
-                mend()
-                time.sleep(1.5)
-            cluster.wait_ready()
-            eventually("health", lambda: cluster.run("status")["health"] == "healthy", 120, pause=1)
-            time.sleep(2)
-        finally:
-            done.set()
-    history = [request for client in running for request in client.result()]
-    seen = {request["value"] for request in history if not request["write"]} | {""}
-    # A put with no answer that nobody saw explains nothing, and only multiplies the checker's work.
-    history = [request for request in history if request["end"] != NEVER or request["value"] in seen]
-    print(len(history), "requests")
-    assert len(history) > 500 and verdict(history) == 0
+def test_keys_copies_buckets_and_access_keys_are_linearizable(cluster):
+    history = History(cluster, connect_timeout=0.3, read_timeout=1)
+    with history.recording():
+        time.sleep(3)
+        for mend in faults(cluster, random.Random(1)):
+            time.sleep(3)
+            mend()
+            time.sleep(1.5)
+        cluster.wait_ready()
+        eventually("health", lambda: cluster.run("status")["health"] == "healthy", 120, pause=1)
+        time.sleep(3)
+    checked = history.check()
+    assert len(checked) > 500
+    cases = ["copy", "copy NoSuchKey", "remove", "remove BucketNotEmpty", "put NoSuchBucket", "get InvalidAccessKeyId"]
+    assert all(history.tally[case] for case in cases)
 
-    first = min((one for one in history if one["write"] and one["value"]), key=lambda one: one["end"])
-    stale = {**first, "write": False, "start": NEVER - 2, "end": NEVER - 1}
-    assert verdict([*(one for one in history if one["key"] == first["key"] and one["end"] < NEVER), stale]) == 1
+    # The checker objects to a value that comes back, to a key that works again, and to a put into no bucket.
+    answered = [one for one in checked if one.end < NEVER]
+    last = {"start": NEVER - 2, "end": NEVER - 1}
+    first = next(one for one in answered if one.place in SOURCES and one.verb == "put" and one.value)
+    revoked = next(one for one in answered if one.place.startswith("guest") and (one.verb, one.value) == ("put", ""))
+    removed = next(one for one in answered if (one.verb, one.outcome) == ("remove", ""))
+    for place, wrong in [
+        (first.place, replace(first, verb="get", **last)),
+        (revoked.place, replace(revoked, verb="get", value="valid", **last)),
+    ]:
+        assert verdict([*(one for one in answered if one.place == place), wrong]) == 1
+    assert verdict([removed, replace(removed, verb="put", value="late", **last)]) == 1
+
+
+def test_gateways_spread_their_calls_over_the_members(cluster):
+    def transactions():
+        metrics = [fetch(f"http://{cluster.network.address(host)}:2381/metrics") for host in MEMBERS]
+        return [float(re.search(r'grpc_server_started_total{grpc_method="Txn".* (\S+)', text)[1]) for text in metrics]
+
+    cluster.servers["coordinator"].kill()
+    before = transactions()
+    for s3 in map(cluster.client, cluster.network.nodes):
+        for _ in range(50):
+            s3.put_object(Bucket="data", Key="key")
+    assert sum(after - earlier >= 50 for earlier, after in zip(before, transactions(), strict=True)) > 1
 
 
 def test_wiping_the_catalogues_leader_just_after_a_write_loses_no_key(cluster):

@@ -4,7 +4,7 @@ use std::{fs, path::Path, sync::Arc};
 
 use object_store::ObjectStoreExt;
 
-use crate::harness::{Dev, assert_succeeds, remove_node, reweave};
+use crate::harness::{Dev, assert_succeeds, chunk_files, eventually, remove_node, reweave};
 
 const MANUAL: [&str; 1] = ["--no-auto-repair"];
 
@@ -22,19 +22,34 @@ fn copy_of(version: u8) -> Arc<tempfile::TempDir> {
     Arc::new(to)
 }
 
-async fn check(dev: &Dev) {
-    let objects = [
-        ("empty", 0),
-        ("small", 100),
-        ("größer/two stripes", 20_000),
-        ("parts", 9000),
-        ("xor", 5000),
-    ];
-    for (key, len) in objects {
-        let expected: Vec<u8> = (0..len).map(|at| (at % 251) as u8).collect();
-        let path = object_store::path::Path::parse(key).unwrap();
-        let found = dev.store.get(&path).await.unwrap();
-        assert!(found.bytes().await.unwrap() == expected, "{key}");
+const OBJECTS: [(&str, usize); 5] = [
+    ("empty", 0),
+    ("small", 100),
+    ("größer/two stripes", 20_000),
+    ("parts", 9000),
+    ("xor", 5000),
+];
+
+fn path(key: &str) -> object_store::path::Path {
+    object_store::path::Path::parse(key).unwrap()
+}
+
+fn body(len: usize) -> Vec<u8> {
+    (0..len).map(|at| (at % 251) as u8).collect()
+}
+
+async fn check_object(dev: &Dev, key: &str, len: usize) {
+    let found = dev.store.get(&path(key)).await.unwrap();
+    assert!(found.bytes().await.unwrap() == body(len), "{key}");
+}
+
+async fn check(dev: &Dev, version: u8) {
+    for (key, len) in OBJECTS {
+        check_object(dev, key, len).await;
+    }
+    if version > 1 {
+        check_object(dev, "copy of small", 100).await;
+        check_object(dev, "copy of parts", 9000).await;
     }
 
     let key = &dev.run(&["key", "list"])[0];
@@ -48,14 +63,14 @@ async fn check(dev: &Dev) {
 
 async fn open_repair_and_restore(version: u8) {
     let mut dev = Dev::launch(copy_of(version), &["--no-auto-repair", "--hold-format"]);
-    check(&dev).await;
+    check(&dev, version).await;
     assert_eq!(dev.status()["format"]["inUse"], version);
 
     dev.restart_after(&MANUAL, |nodes| remove_node(nodes, "r1n1"));
     let format = &dev.status()["format"];
     assert_eq!(format["inUse"], format["newest"]);
     assert!(dev.repair(&[])["chunks"].as_u64() > Some(0));
-    check(&dev).await;
+    check(&dev, version).await;
 
     fill_catalog_again(version, &["restore", "backup"]).await;
 }
@@ -69,7 +84,7 @@ async fn fill_catalog_again(version: u8, command: &[&str]) {
             .args(["--dir", "."])
             .current_dir(dir.path()),
     );
-    check(&Dev::launch(dir, &MANUAL)).await;
+    check(&Dev::launch(dir, &MANUAL), version).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -81,6 +96,29 @@ async fn a_cluster_in_format_1_opens_repairs_and_is_restored_from_its_backup() {
 async fn a_cluster_in_format_2_opens_repairs_and_is_restored_from_its_backup_or_its_archive() {
     open_repair_and_restore(2).await;
     fill_catalog_again(2, &["recover"]).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn objects_of_format_1_are_copied_overwritten_and_compacted_in_either_format() {
+    for flags in [&["--delete-grace=0s"][..], &["--delete-grace=0s", "--hold-format"]] {
+        let dev = Dev::launch(copy_of(1), flags);
+        let old_files = chunk_files(&dev.nodes());
+        for (key, len) in OBJECTS {
+            dev.store.copy(&path(key), &path(&format!("copy/{key}"))).await.unwrap();
+            dev.store.put(&path(key), body(len + 1).into()).await.unwrap();
+        }
+        dev.store.delete(&path("copy/größer/two stripes")).await.unwrap();
+        assert!(dev.run(&["compact", "--wait"])["freedBytes"].as_u64() > Some(0));
+        eventually("an old file going", || old_files.iter().any(|file| !file.exists())).await;
+
+        for (key, len) in OBJECTS {
+            check_object(&dev, key, len + 1).await;
+            if !key.starts_with("größer") {
+                check_object(&dev, &format!("copy/{key}"), len).await;
+            }
+        }
+        assert_eq!(dev.run(&["scrub", "--wait"])["corrupt"], 0);
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]

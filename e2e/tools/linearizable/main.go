@@ -1,4 +1,6 @@
-// Reads a history of requests as JSON, and fails unless each key behaved as one register.
+// Reads a history of requests as JSON, and fails unless some order of each place's requests explains all their answers.
+//
+// A place is one key, and its bucket. An access key is a place too, with a value while it is valid.
 package main
 
 import (
@@ -10,19 +12,48 @@ import (
 	"github.com/anishathalye/porcupine"
 )
 
-// A delete writes the empty value. A write with no answer has an End after every other request's.
+// A request with no answer has an End after every other request's.
 type request struct {
-	Client     int
-	Key, Value string
-	Write      bool
+	Client int
+	Place  string
+	// One of get, put, make and remove. The last two are the bucket's. A delete puts the empty value.
+	Verb  string
+	Value string
+	// S3's error code, "" for success, or "unknown".
+	Outcome    string
 	Start, End int64
 }
 
-var register = porcupine.Model{
-	Init: func() any { return "" },
+type place struct {
+	hasBucket bool
+	value     string
+}
+
+// What the request leaves, and its outcome.
+func (before place) after(one request) (place, string) {
+	switch {
+	case one.Verb == "make":
+		return place{true, before.value}, ""
+	case !before.hasBucket:
+		return before, "NoSuchBucket"
+	case one.Verb == "put":
+		return place{true, one.Value}, ""
+	case one.Verb == "remove" && before.value != "":
+		return before, "BucketNotEmpty"
+	case one.Verb == "remove":
+		return place{}, ""
+	case one.Value != before.value:
+		return before, "another value"
+	}
+	return before, ""
+}
+
+var model = porcupine.Model{
+	Init: func() any { return place{hasBucket: true} },
 	Step: func(state, input, _ any) (bool, any) {
 		one := input.(request)
-		return one.Write || one.Value == state, one.Value
+		next, outcome := state.(place).after(one)
+		return one.Outcome == outcome || one.Outcome == "unknown", next
 	},
 }
 
@@ -32,14 +63,14 @@ func main() {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(2)
 	}
-	byKey := map[string][]porcupine.Operation{}
+	byPlace := map[string][]porcupine.Operation{}
 	for _, one := range history {
 		operation := porcupine.Operation{ClientId: one.Client, Input: one, Call: one.Start, Return: one.End}
-		byKey[one.Key] = append(byKey[one.Key], operation)
+		byPlace[one.Place] = append(byPlace[one.Place], operation)
 	}
-	for key, operations := range byKey {
-		if verdict := porcupine.CheckOperationsTimeout(register, operations, time.Minute); verdict != porcupine.Ok {
-			fmt.Printf("key %s: %s\n", key, verdict)
+	for name, operations := range byPlace {
+		if verdict := porcupine.CheckOperationsTimeout(model, operations, time.Minute); verdict != porcupine.Ok {
+			fmt.Printf("%s: %s\n", name, verdict)
 			os.Exit(1)
 		}
 	}
