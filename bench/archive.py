@@ -35,7 +35,7 @@ def cluster_on(catalogue: str, is_archived: bool) -> Iterator[Hosts]:
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         database = stack.enter_context(postgres()) if catalogue == "PostgreSQL" else None
-        url = f"{database.url}?sslrootcert={database.authority}" if database else ""
+        url = database.catalog if database else ""
         cluster = stack.enter_context(Hosts(folder, 3, 3, catalog=url))
         cluster.wait_archived()
         if not is_archived:

@@ -34,11 +34,14 @@ def measure(backend: str, small: Cluster, large: Cluster) -> None:
     for cluster, size in zip((small, large), SIZES, strict=True):
         cluster.client().create_bucket(Bucket="data")
         fill(cluster, range(size))
-    for page, query in PAGES.items():
-        # The two take turns, so that noise from the rest of the machine falls on both.
-        rounds = [(page_seconds(small, query), page_seconds(large, query)) for _ in range(ROUNDS)]
-        few, many = (statistics.median(times) * 1000 for times in zip(*rounds, strict=True))
-        print(f"{backend:8} {page:13} {few:10.1f} ms {many:10.1f} ms {many / few:6.2f}", flush=True)
+    # All take turns, so that noise from the rest of the machine falls on each.
+    cases = [(cluster, query) for query in PAGES.values() for cluster in (small, large)]
+    rounds = [[page_seconds(*case) for case in cases] for _ in range(ROUNDS)]
+    medians = [statistics.median(times) * 1000 for times in zip(*rounds, strict=True)]
+    keys, prefixes = medians[:2], medians[2:]
+    for page, (few, many) in zip(PAGES, (keys, prefixes), strict=True):
+        print(f"{backend:8} {page:13} {few:10.1f} ms {many:10.1f} ms {many / few:6.2f}")
+    print(f"{backend:8} {'their ratio':13} {prefixes[0] / keys[0]:10.2f} {prefixes[1] / keys[1]:13.2f}", flush=True)
 
 
 def main() -> None:

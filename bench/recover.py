@@ -52,7 +52,7 @@ def recover(objects: int, *flags: str) -> tuple[float, float]:
         assert process.stdout
         recovered = json.loads(process.stdout.read())
         _, _, usage = os.wait4(process.pid, 0)
-    assert recovered["records"] > 3 * objects and not recovered["isHeld"], recovered
+    assert recovered["records"] > objects and not recovered["isHeld"], recovered
     return time.monotonic() - began, usage.ru_maxrss / KIB
 
 

@@ -103,10 +103,16 @@ spec:
                     description: Where members may run. The storage nodes, if not given.
                     nullable: true
                     type: object
+                  postgresCaSecret:
+                    description: "A Secret with the `ca.crt` of that server's authority. If not given: that same Secret, or for one of CloudNativePG's, its cluster's."
+                    maxLength: 253
+                    nullable: true
+                    pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                    type: string
                   postgresSecret:
                     description: >-
-                      A Secret with a PostgreSQL database's `uri`, and its authority's `ca.crt`. With
-                      one, no etcd is run.
+                      A Secret with a PostgreSQL database's `uri`. With one, no etcd is run. Adding
+                      one moves the catalogue there, for good.
                     maxLength: 253
                     nullable: true
                     pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -160,8 +166,10 @@ spec:
                 x-kubernetes-validations:
                 - message: the number of members cannot change
                   rule: self.members == oldSelf.members
-                - message: the catalogue can move only by a backup and a restore
-                  rule: has(self.postgresSecret) == has(oldSelf.postgresSecret)
+                - message: the catalogue can go back to etcd only by a backup and a restore
+                  rule: has(self.postgresSecret) || !has(oldSelf.postgresSecret)
+                - message: postgresCaSecret needs postgresSecret
+                  rule: has(self.postgresSecret) || !has(self.postgresCaSecret)
                 - message: restoreFrom needs backup.secret to reach the bucket
                   rule: "!has(self.restoreFrom) || has(self.backup)"
                 - message: set either restoreFrom or recover

@@ -106,7 +106,7 @@ def test_a_database_that_will_not_do_is_refused_and_nothing_changes(tmp_path, da
     Hosts(tmp_path / "other", 3, 1, "--code=rs-2-1", catalog=database.catalog).__exit__()
     with Hosts(tmp_path, 3, 1, "--code=rs-2-1") as cluster:
         assert "not empty" in refusal(database.catalog)
-        assert "not empty" in refusal(cluster.shared[0].removeprefix("--catalog="))
+        assert "there already" in refusal(cluster.shared[0].removeprefix("--catalog="))
         assert "password authentication failed" in refusal(database.catalog.replace(PASSWORD, f"{PASSWORD}x"))
         assert "certificate" in refusal(f"{database.url}?sslrootcert={tmp_path}/tls/ca.crt")
         assert "not a catalogue address" in refusal("mysql://127.0.0.1/reweave")

@@ -1,4 +1,4 @@
-//! Puts or gets numbered objects in the bucket `data`, and prints the rate and the latencies as JSON.
+//! Puts, gets or deletes numbered objects in the bucket `data`, and prints the rate and the latencies as JSON.
 //!
 //! Clients and servers share the benchmarks' cores, so this does as little as it can: it hashes no payload.
 
@@ -26,6 +26,8 @@ const NOISE_BYTES: usize = 16 << 20;
 enum Verb {
     Put,
     Get,
+    Head,
+    Delete,
 }
 
 #[derive(Parser)]
@@ -40,13 +42,18 @@ struct Arguments {
     secret_key: String,
     #[arg(long, default_value = "")]
     prefix: String,
+    #[arg(long, default_value = "")]
+    suffix: String,
     #[arg(long)]
     bytes: usize,
     #[arg(long)]
     clients: usize,
-    /// Puts end after so many objects. Gets go round them
+    /// Gets go round so many objects. The other verbs end after them
     #[arg(long)]
     objects: usize,
+    /// From one request's number to the next. A large prime scatters them
+    #[arg(long, default_value_t = 1)]
+    stride: usize,
     /// Requests that are under way by then are dropped
     #[arg(long, default_value_t = 3600.0)]
     seconds: f64,
@@ -80,6 +87,7 @@ impl Arguments {
             .with_secret_access_key(&self.secret_key)
             .with_allow_http(true)
             .with_unsigned_payload(true)
+            .with_disable_bulk_delete(true)
             .with_retry(RetryConfig {
                 max_retries: 0,
                 ..RetryConfig::default()
@@ -89,17 +97,22 @@ impl Arguments {
     }
 
     async fn request(&self, store: &AmazonS3, noise: &Bytes, number: usize) -> Result<()> {
-        let key = Path::from(format!("{}{number:08}", self.prefix));
-        if self.verb == Verb::Put {
-            // Each object starts elsewhere in the noise, so that no store can keep two as one.
-            let shifted = noise.slice(number % NOISE_BYTES..);
-            let piece = |at| shifted.slice(..NOISE_BYTES.min(self.bytes - at));
-            let payload: PutPayload = (0..self.bytes).step_by(NOISE_BYTES).map(piece).collect();
-            store.put(&key, payload).await?;
-        } else {
-            let body = store.get(&key).await?.into_stream();
-            let received = body.try_fold(0, async |sum, piece| Ok(sum + piece.len())).await?;
-            ensure!(received == self.bytes, "{key} has {received} bytes");
+        let key = Path::from(format!("{}{number:08}{}", self.prefix, self.suffix));
+        match self.verb {
+            Verb::Put => {
+                // Each object starts elsewhere in the noise, so that no store can keep two as one.
+                let shifted = noise.slice(number % NOISE_BYTES..);
+                let piece = |at| shifted.slice(..NOISE_BYTES.min(self.bytes - at));
+                let payload: PutPayload = (0..self.bytes).step_by(NOISE_BYTES).map(piece).collect();
+                store.put(&key, payload).await?;
+            }
+            Verb::Get => {
+                let body = store.get(&key).await?.into_stream();
+                let received = body.try_fold(0, async |sum, piece| Ok(sum + piece.len())).await?;
+                ensure!(received == self.bytes, "{key} has {received} bytes");
+            }
+            Verb::Head => drop(store.head(&key).await?),
+            Verb::Delete => store.delete(&key).await?,
         }
         Ok(())
     }
@@ -127,7 +140,8 @@ async fn main() -> Result<()> {
             let store = &stores[turn % stores.len()];
 
             let began = Instant::now();
-            arguments.request(store, &noise, turn % arguments.objects).await?;
+            let number = turn * arguments.stride % arguments.objects;
+            arguments.request(store, &noise, number).await?;
             latencies.borrow_mut().push(began.elapsed().as_secs_f64());
 
             if arguments.pause_ms > 0 {

@@ -1,20 +1,20 @@
-//! Makes a large catalogue quickly: it gives the first object of the bucket `data` many more names, each with the
-//! records that an upload would have left, and all with the same bytes.
+//! Makes a large catalogue quickly: it gives the first object of the bucket `data`, which is small, many more names.
+//! Each has the records that an upload would have left, and all have the same bytes.
 
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use clap::Parser;
 use futures::{StreamExt, TryStreamExt, stream};
 use reweave_catalog::{
-    Batch, Catalog, Embedded, MAX_BATCH, Span,
-    records::{BlobPage, Bucket, Content, Object},
+    Batch, Catalog, Embedded, Span,
+    records::{Body, Bucket, NamePage, StoredObject},
 };
 use reweave_datapath::net::Credentials;
-use reweave_types::BlobId;
 
-/// An object of one extent is three records.
-const OBJECTS_PER_BATCH: usize = MAX_BATCH / 3;
+/// As a gateway fills them.
+const NAMES_PER_PAGE: usize = 24;
+const OBJECTS_PER_BATCH: usize = 4 * NAMES_PER_PAGE;
 const CALLS: usize = 64;
 
 #[derive(Parser)]
@@ -37,21 +37,22 @@ async fn main() -> Result<()> {
     };
 
     let bucket = catalog.get::<Bucket>(&"data".into()).await?.context("no bucket")?;
-    let mut objects = catalog.page::<Object>(&Span::under::<Object>(&bucket.id), 1).await?;
-    let mut pages = catalog.page::<BlobPage>(&Span::all::<BlobPage>(), 1).await?;
-    let (object, page) = objects.pop().zip(pages.pop()).context("no object")?;
+    let objects = Span::under::<StoredObject>(&bucket.id);
+    let first = catalog.page::<StoredObject>(&objects, 1).await?.pop();
+    let object = first.context("no object")?.record;
+    let Body::Inline(extent) = object.body else {
+        bail!("the first object is not a small one");
+    };
 
     let batch_from = |first: usize| {
+        let numbers = first..arguments.objects.min(first + OBJECTS_PER_BATCH);
         let mut batch = Batch::default();
-        for number in first..arguments.objects.min(first + OBJECTS_PER_BATCH) {
-            // As long as a random one, but in order, which loads faster.
-            let blob = BlobId(1 << 127 | number as u128);
-            let clone = Object {
-                content: Content::Blob(blob),
-                ..object.record.clone()
-            };
-            let key = (bucket.id, format!("clone/{number:08}"));
-            batch = batch.and(page.link(blob, page.end())).put(&key, &clone);
+        for number in numbers {
+            batch = batch.put(&(bucket.id, format!("clone/{number:08}")), &object);
+        }
+        let keys: Vec<_> = batch.writes.iter().map(|(key, _)| key.clone()).collect();
+        for keys in keys.chunks(NAMES_PER_PAGE) {
+            batch = batch.and(NamePage::link(extent.stripe, keys.iter().map(Vec::as_slice)));
         }
         batch.checks.clear();
         batch

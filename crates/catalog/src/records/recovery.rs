@@ -91,7 +91,7 @@ pub struct Origin {
 }
 record!(Origin, (), section "origin");
 
-/// Written by the archive when it needs a commit to look out for in the feed.
+/// Written by a coordinator that needs a commit to look out for, as in the feed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Bookmark(pub u64);
 record!(Bookmark, (), section "bookmark");

@@ -9,8 +9,8 @@ use std::{sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use reweave_catalog::{
-    Address, Batch, CatalogError, Found, Movable,
-    records::{Arrival, Format, Move, Stage},
+    Address, Batch, Catalog, CatalogError, Found, Movable,
+    records::{Arrival, Bookmark, Format, Move, Stage},
 };
 use reweave_datapath::Peers;
 use serde::{Deserialize, Serialize};
@@ -78,7 +78,7 @@ impl Relocation {
         }
     }
 
-    /// Asking again for the move that is under way changes nothing.
+    /// Asking again for the move that is under way, or that has ended here, changes nothing.
     pub(crate) async fn start(&self, address: &Address) -> Result<MoveStatus, ControlError> {
         let invalid = |why: &str| ControlError::Invalid(why.into());
         let catalog = self.term.catalog();
@@ -101,6 +101,10 @@ impl Relocation {
         }
 
         let target = movable.connect(address).map_err(of_target)?;
+        if self.is_in(&target).await? {
+            let arrived = self.status().await?.filter(|status| status.phase == Phase::Succeeded);
+            return arrived.ok_or_else(|| invalid("the catalogue is there already"));
+        }
         check_blank(&target).await.map_err(|error| match error {
             ControlError::Catalog(error) => of_target(error),
             error => error,
@@ -116,6 +120,14 @@ impl Relocation {
         }
         self.requested.notify_one();
         Ok(self.describe(&record))
+    }
+
+    /// Only a fresh commit tells the store that is in charge from a copy of it.
+    async fn is_in(&self, target: &Catalog) -> Result<bool, ControlError> {
+        let mark = Bookmark(reweave_types::random());
+        self.term.commit(Batch::default().put(&(), &mark)).await?;
+        let seen = target.get::<Bookmark>(&()).await.map_err(of_target)?;
+        Ok(seen.is_some_and(|seen| seen.record == mark))
     }
 
     /// The new store keeps what has been copied, and holds no cluster.
