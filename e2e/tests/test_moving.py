@@ -1,4 +1,4 @@
-"""`reweave catalog move`, from etcd to PostgreSQL."""
+"""`reweave catalog move`, between etcd and PostgreSQL."""
 
 import subprocess
 import time
@@ -8,7 +8,7 @@ import pytest
 from rig.cluster import Hosts
 from rig.history import History
 from rig.postgres import PASSWORD, postgres
-from rig.processes import ENVIRONMENT, eventually
+from rig.processes import ENVIRONMENT, eventually, fetch
 
 CLONES = 50_000
 
@@ -112,3 +112,12 @@ def test_a_database_that_will_not_do_is_refused_and_nothing_changes(tmp_path, da
         assert "not a catalogue address" in refusal("mysql://127.0.0.1/reweave")
         cluster.client().create_bucket(Bucket="data")
         assert cluster.run("status")["catalogMove"] is None
+
+
+def test_an_etcd_that_a_catalogue_moves_to_is_maintained(tmp_path, database):
+    with Hosts(tmp_path, 3, 1, "--code=rs-2-1", catalog=database.catalog) as cluster:
+        cluster.client().create_bucket(Bucket="data")
+        cluster.client().put_object(Bucket="data", Key="first", Body=b"first")
+        assert cluster.run("catalog", "move", cluster.start_etcd(tmp_path / "tls"), "--wait")["phase"] == "Succeeded"
+        assert cluster.client("r2n1").get_object(Bucket="data", Key="first")["Body"].read() == b"first"
+        eventually("its gauges", lambda: "\nreweave_catalog_members_up 1" in fetch(f"http://{cluster.admin}/metrics"))

@@ -128,6 +128,7 @@ def test_copies_store_nothing_and_outlive_their_source_and_its_compaction(tmp_pa
         assert tag.strip('"') == hashlib.md5(data[7:9000007]).hexdigest()
         assert s3.head_object(**TARGET)["ETag"] == s3.head_object(**SOURCE)["ETag"]
         assert s3.get_object(**TARGET, PartNumber=2)["Body"].read() == data[8 << 20 : 16 << 20]
+        assert s3.head_object(Bucket="data", Key="in parts", ChecksumMode="ENABLED")["ChecksumType"] == "FULL_OBJECT"
         assert stored_bytes(cluster) == before
 
         kept = {"target": data, "in parts": data, "range": data[7:9000007], "small copy": data[:100]}

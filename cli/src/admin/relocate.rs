@@ -65,7 +65,9 @@ async fn wait(client: &Client, mut status: MoveStatus) -> Result<MoveStatus> {
                 status = latest;
                 last_answer = Instant::now();
             }
-            Ok(_) => bail!("the cluster no longer knows this move; another may have taken its place"),
+            Ok(_) => bail!(
+                "this move has ended without a switch: etcd has run out of room, or another move has taken its place"
+            ),
             Err(error) if error.is::<Unreachable>() && last_answer.elapsed() < MAX_OUTAGE => {}
             Err(error) => return Err(error),
         }

@@ -29,6 +29,8 @@ pub struct Rider {
     pub key: Vec<u8>,
     /// The rider is refused if the key has a value that sorts before this. So it can replace one unseen.
     pub floor: Vec<u8>,
+    /// It is refused too if the key was written after this. So one that is delayed undoes no later write.
+    pub newest: Option<Revision>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -51,6 +53,7 @@ impl Rider {
         Self {
             key: batch.writes.first().map(|(key, _)| key.clone()).unwrap_or_default(),
             floor: Vec::new(),
+            newest: None,
             batch,
         }
     }
@@ -60,6 +63,17 @@ impl Rider {
             floor: floor.to_vec(),
             ..self
         }
+    }
+
+    pub fn over_none_after(self, revision: Revision) -> Self {
+        Self {
+            newest: Some(revision),
+            ..self
+        }
+    }
+
+    fn may_replace(&self, entry: &Entry) -> bool {
+        entry.value >= self.floor && self.newest.is_none_or(|newest| entry.revision <= newest)
     }
 }
 
@@ -149,9 +163,10 @@ impl Group {
         }
         let mut merged = self.lead.clone();
         let mut rides = Vec::with_capacity(self.riders.len());
-        for Rider { batch, key, floor } in &self.riders {
+        for rider in &self.riders {
+            let Rider { batch, key, .. } = rider;
             let current = first(&Span::key(key))?;
-            if current.as_ref().is_some_and(|entry| entry.value < *floor) || !batch.holds(&mut first)? {
+            if current.as_ref().is_some_and(|entry| !rider.may_replace(entry)) || !batch.holds(&mut first)? {
                 rides.push(Ride::Refused(current));
                 continue;
             }

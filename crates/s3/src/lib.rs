@@ -19,6 +19,7 @@ mod checksum;
 mod error;
 mod format;
 mod guard;
+mod horizon;
 mod keep_alive;
 mod metrics;
 mod ops;

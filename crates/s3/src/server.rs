@@ -87,6 +87,7 @@ impl S3Server {
                 recent: Arc::new(Recent::new(&gateway)),
             },
             buckets: Arc::new(Recent::new(&gateway)),
+            horizon: Arc::default(),
             catalog,
             gateway,
             metrics,

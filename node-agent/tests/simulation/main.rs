@@ -39,6 +39,7 @@ mod full_catalog;
 mod fuzz;
 mod harness;
 mod hold;
+mod late;
 mod lost_commits;
 mod moving;
 mod rate_limit;

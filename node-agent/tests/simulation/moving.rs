@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use rand::{RngExt, SeedableRng, rngs::SmallRng};
 use reweave_catalog::{
-    Address, Catalog,
-    records::{Cluster, Hold, Move, Stage},
+    Address, Batch, Catalog,
+    records::{Bookmark, Cluster, Hold, Move, Stage},
 };
 use reweave_control::{JobKind, Phase};
 use tokio::time::{Instant, sleep};
@@ -147,4 +147,28 @@ fn a_move_that_is_cancelled_leaves_no_cluster_behind_and_can_be_made_again() {
         assert!(world.observer.catalog().get::<Cluster>(&()).await.unwrap().is_some());
         assert!(second.get::<Cluster>(&()).await.unwrap().is_some());
     });
+}
+
+#[test]
+fn a_store_that_runs_out_of_room_while_it_is_frozen_takes_reads_and_deletes() {
+    for coordinator_dies in [false, true] {
+        simulate(0, move || async move {
+            let world = World::movable("rs-2-1", &[2; 3]).await;
+            let catalog = world.observer.catalog();
+            catalog.commit(Batch::default().put(&(), &Bookmark(1))).await.unwrap();
+            world.control.move_catalog(&destination()).await.unwrap();
+            until("a freeze", || is_frozen(&world)).await;
+            world.observer.network.lock().catalog.is_full = true;
+            if coordinator_dies {
+                world.coordinators[0].abort();
+            }
+
+            let delete = Batch::default().delete::<Bookmark>(&());
+            assert!(catalog.commit(delete).await.unwrap().is_some());
+            assert!(catalog.get::<Cluster>(&()).await.unwrap().is_some());
+            assert_eq!(stage(&world.observer).await, None);
+            let second = world.observer.second_catalog();
+            assert!(second.get::<Cluster>(&()).await.unwrap().is_none());
+        });
+    }
 }

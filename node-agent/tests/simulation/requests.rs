@@ -218,3 +218,29 @@ fn a_small_upload_whose_commit_goes_unanswered_is_not_committed_again() {
         assert_eq!(quiet.send(Request::new("GET", "/data/once")).await, b"once");
     });
 }
+
+#[test]
+fn a_lost_object_is_named_however_often_it_is_renamed() {
+    simulate(0, || async {
+        let mut quiet = Quiet::new().await;
+        quiet.put("0", 5000).await;
+        quiet.world.dismiss_referee();
+        for node in 0..quiet.world.disks.len() {
+            quiet.world.replace_disk(node);
+        }
+        quiet.world.end_faults().await;
+
+        for name in 1..12 {
+            let old = format!("/data/{}", name - 1);
+            let copy = Request::new("PUT", format!("/data/{name}")).header("x-amz-copy-source", &old);
+            quiet.send(copy).await;
+            quiet.send(Request::new("DELETE", old)).await;
+            sleep(Duration::from_secs(120)).await;
+            let lost = quiet.world.control.lost().await.unwrap().objects;
+            assert_eq!(
+                Vec::from_iter(lost.into_iter().map(|object| object.key)),
+                [name.to_string()]
+            );
+        }
+    });
+}

@@ -57,7 +57,10 @@ impl Moving {
             if self.destination.lock().as_ref() != Some(destination) {
                 return Ok(None);
             }
-            status = control.move_status().await?.unwrap_or(status);
+            let Some(latest) = control.move_status().await? else {
+                return Ok(Some("etcd has run out of room".into()));
+            };
+            status = latest;
         }
         Ok(Some(status.message))
     }

@@ -68,10 +68,11 @@ impl Etcd {
     /// Each way in which the rider can be refused ends in a read of its key.
     fn nested(&self, rider: Rider) -> RequestOp {
         let read = RequestOp::from(Operation::Range(self.entries.range(&Read::key(&rider.key))));
-        let checked = Operation::Txn(TxnRequest {
-            failure: vec![read.clone()],
-            ..self.transaction(rider.batch)
-        });
+        let mut request = self.transaction(rider.batch);
+        let is_old = rider.newest.map(|newest| self.entries.is_not_after(&rider.key, newest));
+        request.compare.extend(is_old);
+        request.failure.push(read.clone());
+        let checked = Operation::Txn(request);
         if rider.floor.is_empty() {
             return checked.into();
         }

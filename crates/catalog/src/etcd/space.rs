@@ -61,6 +61,17 @@ impl Space {
         }
     }
 
+    /// It is true of an absent key.
+    pub(super) fn is_not_after(&self, key: &[u8], revision: Revision) -> Compare {
+        Compare {
+            result: wire::LESS,
+            target: wire::MOD_REVISION,
+            key: self.key(key),
+            mod_revision: Some(i64::try_from(revision.0).unwrap_or(i64::MAX).saturating_add(1)),
+            ..Compare::default()
+        }
+    }
+
     /// It is false of an absent key.
     pub(super) fn value_is_before(&self, key: &[u8], value: Vec<u8>) -> Compare {
         Compare {

@@ -58,12 +58,18 @@ struct Home {
 }
 
 /// What a fresh look at a store's `Move` record has shown.
-#[derive(PartialEq)]
 enum Standing {
     Open(Option<Revision>),
-    Frozen,
+    /// With the failure of a thaw, which need not trouble a read.
+    Frozen(Result<(), CatalogError>),
     /// This process has gone on to the next store.
     Left,
+}
+
+impl Standing {
+    fn is_left(&self) -> bool {
+        matches!(self, Self::Left)
+    }
 }
 
 impl Home {
@@ -84,14 +90,18 @@ impl Home {
             frozen.take_if(|(revision, _)| *revision != record.revision);
             frozen.get_or_insert((record.revision, Instant::now())).1
         };
-        if since.elapsed() >= THAW_AFTER {
-            let thawed = Move {
-                stage: Stage::Copying,
-                ..record.record.clone()
-            };
-            self.catalog.commit(Batch::default().replace(record, &thawed)).await?;
+        if since.elapsed() < THAW_AFTER {
+            return Ok(());
         }
-        Ok(())
+        let thawed = Move {
+            stage: Stage::Copying,
+            ..record.record.clone()
+        };
+        match self.catalog.commit(Batch::default().replace(record, &thawed)).await {
+            // Only deletes can make room, and they wait for the thaw. So the move ends, with a delete.
+            Err(error) if error.is_full() => self.catalog.commit(Batch::default().remove(record)).await.map(drop),
+            outcome => outcome.map(drop),
+        }
     }
 }
 
@@ -119,7 +129,7 @@ impl Movable {
     }
 
     pub(crate) async fn pinned(&self) -> Result<Self, CatalogError> {
-        while self.look(self.home()).await? == Standing::Left {}
+        while self.look(self.home()).await?.is_left() {}
         Ok(Self {
             first: Home::new(self.bare().clone(), 0),
             follows: false,
@@ -161,10 +171,7 @@ impl Movable {
                 self.follow_move(home, record).await?;
                 Ok(Standing::Left)
             }
-            Some(record) if record.stage == Stage::Frozen => {
-                home.thaw_if_overdue(record).await?;
-                Ok(Standing::Frozen)
-            }
+            Some(record) if record.stage == Stage::Frozen => Ok(Standing::Frozen(home.thaw_if_overdue(record).await)),
             _ => {
                 let revision = record.map(|record| record.revision);
                 *home.open_at.lock() = revision;
@@ -176,10 +183,11 @@ impl Movable {
     /// After a commit's checks have failed: whether that may have been for the guard, which named `expected`.
     async fn should_retry(&self, home: &Home, expected: Option<Revision>) -> Result<bool, CatalogError> {
         let mut standing = self.look(home).await?;
-        if standing == Standing::Open(expected) {
+        if matches!(standing, Standing::Open(revision) if revision == expected) {
             return Ok(false);
         }
-        while standing == Standing::Frozen {
+        while let Standing::Frozen(thaw) = standing {
+            thaw?;
             sleep(POLL_WHILE_FROZEN).await;
             standing = self.look(home).await?;
         }
@@ -193,6 +201,7 @@ impl Movable {
         if home.next.get().is_none() {
             let target = self.connect(&self.destination(record)?)?;
             take_charge(&target, record.id).await?;
+            check_is_successor(&home.catalog, &target).await?;
             // No key of the old store was written after this record.
             let offset = home.offset.saturating_add(record.revision.0);
             let _ = home.next.set(Home::new(target, offset));
@@ -203,6 +212,16 @@ impl Movable {
 
 fn another_store() -> CatalogError {
     CatalogError::Refused("from here, the address that it moves to leads to another store".into())
+}
+
+/// One that is being filled again is on its way to being the cluster's, by a restore or a recovery.
+async fn check_is_successor(old: &Catalog, target: &Catalog) -> Result<(), CatalogError> {
+    let id = |cluster: Option<Found<Cluster>>| cluster.map(|cluster| cluster.id);
+    let is_filling = target.get::<Filling>(&()).await?.is_some();
+    if is_filling || id(target.get(&()).await?) == id(old.get(&()).await?) {
+        return Ok(());
+    }
+    Err(another_store())
 }
 
 /// Gives the new store its cluster's record, unless that has been done. Only a `Moved` in the old one allows this.

@@ -4,7 +4,7 @@ use async_trait::async_trait;
 use futures::{StreamExt, TryStreamExt};
 use tokio::sync::mpsc;
 
-use super::{Home, Movable, Standing};
+use super::{Home, Movable};
 use crate::{
     Batch, CatalogError, Check, Commit, Entry, Feed, Group, GroupCommit, Read, Revision, Ride, Rollup, Room, Span,
     Store, records::Move,
@@ -49,7 +49,7 @@ impl Movable {
         loop {
             let home = self.home();
             let entries = read(home.store()).await?;
-            if self.look(home).await? != Standing::Left {
+            if !self.look(home).await?.is_left() {
                 return Ok(home.entries_outward(entries));
             }
         }
@@ -58,7 +58,7 @@ impl Movable {
     async fn home_in_charge(&self) -> Result<&Home, CatalogError> {
         loop {
             let home = self.home();
-            if self.look(home).await? != Standing::Left {
+            if !self.look(home).await?.is_left() {
                 return Ok(home);
             }
         }
@@ -90,7 +90,7 @@ impl Store for Movable {
             let mut pages = home.store().read(&guarded).await?;
             let revision = pages.pop().and_then(|mut page| page.pop()).map(|entry| entry.revision);
             let is_as_before = revision == *home.open_at.lock();
-            if is_as_before || self.look(home).await? != Standing::Left {
+            if is_as_before || !self.look(home).await?.is_left() {
                 return Ok(pages.into_iter().map(|page| home.entries_outward(page)).collect());
             }
         }
@@ -122,6 +122,8 @@ impl Store for Movable {
             guarded.lead = home.inward(guarded.lead).expect::<Move>(&(), expected);
             for rider in &mut guarded.riders {
                 rider.batch = home.inward(std::mem::take(&mut rider.batch));
+                let own = |newest: Revision| Revision(newest.0.saturating_sub(home.offset));
+                rider.newest = rider.newest.map(own);
             }
 
             if let Some(mut commit) = home.store().commit_group(guarded).await? {

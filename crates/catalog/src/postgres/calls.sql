@@ -70,7 +70,7 @@ CREATE FUNCTION reweave_group_1(
     locks integer[], exclusive boolean[],
     checkers integer[], checked bytea[], ends bytea[], revisions bigint[],
     writers integer[], keys bytea[], vals bytea[],
-    rider_keys bytea[], floors bytea[]
+    rider_keys bytea[], floors bytea[], newest bigint[]
 ) RETURNS TABLE (batch integer, found_value bytea, found_revision bigint) LANGUAGE plpgsql
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
 DECLARE
@@ -103,7 +103,7 @@ BEGIN
     END LOOP;
     FOR i IN 1..cardinality(rider_keys) LOOP
         SELECT value, revision INTO found_value, found_revision FROM reweave_entries WHERE key = rider_keys[i];
-        IF i = ANY(refused) OR found_value < floors[i] THEN
+        IF i = ANY(refused) OR found_value < floors[i] OR found_revision > newest[i] THEN
             refused := refused || i;
             batch := i;
             RETURN NEXT;

@@ -7,7 +7,7 @@ use tokio_postgres::{Error, Row, types::Type};
 use super::pool::Value;
 use crate::{Batch, Check, Entry, Group, GroupCommit, Revision, Ride};
 
-pub(super) const COMMIT: &str = "SELECT * FROM reweave_group_1($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)";
+pub(super) const COMMIT: &str = "SELECT * FROM reweave_group_1($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12)";
 
 /// The first locks are those of whole tables.
 const TABLE_LOCKS: u32 = 256;
@@ -35,6 +35,7 @@ pub(super) struct Arguments {
 
     rider_keys: Vec<Vec<u8>>,
     floors: Vec<Vec<u8>>,
+    newest: Vec<Option<i64>>,
 }
 
 impl Arguments {
@@ -49,6 +50,7 @@ impl Arguments {
             arguments.add(number, rider.batch);
             arguments.rider_keys.push(rider.key);
             arguments.floors.push(rider.floor);
+            arguments.newest.push(rider.newest.map(|newest| newest.0 as i64));
         }
         arguments
     }
@@ -73,7 +75,7 @@ impl Arguments {
         }
     }
 
-    pub(super) fn in_order(&self) -> [Value<'_>; 11] {
+    pub(super) fn in_order(&self) -> [Value<'_>; 12] {
         [
             (&self.locks, Type::INT4_ARRAY),
             (&self.exclusive, Type::BOOL_ARRAY),
@@ -86,6 +88,7 @@ impl Arguments {
             (&self.values, Type::BYTEA_ARRAY),
             (&self.rider_keys, Type::BYTEA_ARRAY),
             (&self.floors, Type::BYTEA_ARRAY),
+            (&self.newest, Type::INT8_ARRAY),
         ]
     }
 

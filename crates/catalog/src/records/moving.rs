@@ -5,7 +5,8 @@ use serde::{Deserialize, Serialize};
 use super::{access::Sealed, recovery::Timeline};
 use crate::record::record;
 
-/// In the store that is being left. It is never deleted, so its revision tells whether it has changed.
+/// In the store that is being left. Its revision tells whether it has changed. It is deleted only to end a move in a
+/// store that takes nothing but deletes.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Move {
     pub id: u64,

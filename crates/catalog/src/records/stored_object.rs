@@ -75,11 +75,8 @@ impl StoredObject {
     /// Whether both come from one write. Its tags may have changed since, and compaction may have moved its bytes.
     pub fn is_same_write(&self, other: &Self) -> bool {
         let may_have_moved = matches!(self.body, Body::Inline(_)) || matches!(other.body, Body::Inline(_));
-        if may_have_moved {
-            (self.size, self.md5, self.modified) == (other.size, other.md5, other.modified)
-        } else {
-            self.body == other.body
-        }
+        let looks_alike = (self.size, self.md5, self.modified) == (other.size, other.md5, other.modified);
+        self.body == other.body || (may_have_moved && looks_alike)
     }
 
     /// Makes its other records [`Garbage`], in the commit that deletes or replaces it. An empty blob has none.

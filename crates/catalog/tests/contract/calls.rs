@@ -60,13 +60,17 @@ async fn each_rider_commits_or_fails_alone(store: &dyn Store) {
             let expects = if rng.random_bool(0.7) { revision } else { None };
             let floor = [&[][..], &[1], &[2, 0]][rng.random_range(0..3)];
 
-            let holds = expects == revision && old.as_ref().is_none_or(|old| old.value[..] >= *floor);
+            let newest = Revision(revision.map_or(1, |revision| revision.0) + rng.random_range(0..6) - 1);
+
+            let is_replaceable = |old: &Entry| old.value[..] >= *floor && old.revision <= newest;
+            let holds = expects == revision && old.as_ref().is_none_or(is_replaceable);
             expected.push(if holds { Ride::Committed } else { Ride::Refused(old) });
             let batch = Batch {
                 checks: vec![Check::Is(key.clone(), expects)],
                 writes: vec![(key, value)],
             };
-            group.riders.push(Rider::new(batch).over_at_least(floor));
+            let rider = Rider::new(batch).over_at_least(floor);
+            group.riders.push(rider.over_none_after(newest));
         }
 
         let committed = store.commit_group(group.clone()).await.unwrap();

@@ -22,7 +22,9 @@ use super::lost_objects::{Lost, deleted_blobs, objects_of};
 use crate::{
     error::ControlError,
     failures::{Failures, Task},
-    state::{CachedStripe, Findings, Health, Kind, Monitor, Settling, StripeCache, pages_of, small_objects},
+    state::{
+        CachedStripe, Findings, Health, Kind, Monitor, Settling, StripeCache, has_copies, pages_of, small_objects,
+    },
 };
 
 const STRIPES_PER_PASS: usize = 32;
@@ -32,7 +34,7 @@ const PAUSE_PER_LISTING: u32 = 20;
 /// What a stripe that is past repair holds.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Contents {
-    /// No blob that sorts before this one has lost bytes there.
+    /// The next review looks at this blob first.
     Lost(BlobId),
     /// The lost bytes belong to uploads that have not been acknowledged. One may yet be.
     Unfinished,
@@ -181,39 +183,21 @@ impl Losses {
     ) -> Result<(), ControlError> {
         let map = self.findings.map(health, stripe);
         let before = self.reviewed(stripe.key, &map);
-        let live_references = |from: BlobId| {
-            let span = Span::under::<Reference>(&stripe.key).from::<Reference>(&(stripe.key, from));
-            let deleted = deleted.clone();
-            self.catalog.scan::<Reference>(span).try_filter(move |reference| {
-                let (blob, _end) = reference.page();
-                ready(!deleted.contains(&blob))
-            })
-        };
+        let is_empty = small_objects(&self.catalog, stripe.key).try_next().await?.is_none()
+            && self
+                .live_references(stripe, deleted, BlobId(0))
+                .try_next()
+                .await?
+                .is_none();
 
-        let is_empty = live_references(BlobId(0)).try_next().await?.is_none()
-            && small_objects(&self.catalog, stripe.key).try_next().await?.is_none();
+        // Only a copy adds a record with lost bytes, and a rename can slip past a scan.
+        let stays_readable = before == Some(Contents::OnlyReadable) && !has_copies(&self.catalog, stripe.key).await?;
         let contents = if is_empty {
             Contents::OnlyDeleted
-        } else if before == Some(Contents::OnlyReadable) || map.is_lossless() {
+        } else if stays_readable || map.is_lossless() {
             Contents::OnlyReadable
         } else {
-            let from = match before {
-                Some(Contents::Lost(blob)) => blob,
-                _ => BlobId(0),
-            };
-            let sources = self.sources(health, stripe);
-            let lost = lost_blobs(&self.catalog, &sources, live_references(from));
-            match first_loss(&self.catalog, lost).await? {
-                Contents::Lost(blob) => Contents::Lost(blob),
-                _ if lost_small_objects(&self.catalog, &sources, stripe.key)
-                    .try_next()
-                    .await?
-                    .is_some() =>
-                {
-                    Contents::Lost(from)
-                }
-                contents => contents,
-            }
+            self.find_loss(health, stripe, deleted, before).await?
         };
 
         self.reviews.lock().insert(stripe.key, Review { map, contents });
@@ -221,6 +205,46 @@ impl Losses {
             self.stripes.remove_if_unreferenced(stripe.key).await?;
         }
         Ok(())
+    }
+
+    /// Small objects come first, since a copy or a salvage can turn one into a blob.
+    async fn find_loss(
+        &self,
+        health: &Health,
+        stripe: &CachedStripe,
+        deleted: &Arc<BTreeSet<BlobId>>,
+        before: Option<Contents>,
+    ) -> Result<Contents, CatalogError> {
+        let sources = self.sources(health, stripe);
+        let first_from = |blob| {
+            let references = self.live_references(stripe, deleted, blob);
+            first_loss(&self.catalog, lost_blobs(&self.catalog, &sources, references))
+        };
+        if let Some(Contents::Lost(blob)) = before
+            && blob != BlobId(0)
+            && let lost @ Contents::Lost(_) = first_from(blob).await?
+        {
+            return Ok(lost);
+        }
+        let mut small = lost_small_objects(&self.catalog, &sources, stripe.key);
+        if small.try_next().await?.is_some() {
+            return Ok(Contents::Lost(BlobId(0)));
+        }
+        first_from(BlobId(0)).await
+    }
+
+    fn live_references(
+        &self,
+        stripe: &CachedStripe,
+        deleted: &Arc<BTreeSet<BlobId>>,
+        from: BlobId,
+    ) -> impl Stream<Item = Result<Found<Reference>, CatalogError>> + Send + Unpin + use<> {
+        let span = Span::under::<Reference>(&stripe.key).from::<Reference>(&(stripe.key, from));
+        let deleted = deleted.clone();
+        self.catalog.scan::<Reference>(span).try_filter(move |reference| {
+            let (blob, _end) = reference.page();
+            ready(!deleted.contains(&blob))
+        })
     }
 
     /// All that cannot be read. People delete what this names, so it fails rather than name an object that can be read.

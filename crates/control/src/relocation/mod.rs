@@ -20,6 +20,7 @@ use self::transfer::{Transfer, check_blank};
 use crate::{error::ControlError, job::Phase, state::Monitor, term::Term};
 
 const LOOK_EVERY: Duration = Duration::from_secs(2);
+const UNDER_ALARM: &str = "etcd takes nothing but deletes; delete objects until its alarm lifts, and then move";
 const MOVED: &str = "it has moved to another store, so the coordinator starts afresh there";
 
 /// The latest move from this store, or else the one that filled it.
@@ -125,7 +126,10 @@ impl Relocation {
     /// Only a fresh commit tells the store that is in charge from a copy of it.
     async fn is_in(&self, target: &Catalog) -> Result<bool, ControlError> {
         let mark = Bookmark(reweave_types::random());
-        self.term.commit(Batch::default().put(&(), &mark)).await?;
+        match self.term.commit(Batch::default().put(&(), &mark)).await {
+            Err(error) if is_full(&error) => return Err(ControlError::Invalid(UNDER_ALARM.into())),
+            committed => committed?,
+        };
         let seen = target.get::<Bookmark>(&()).await.map_err(of_target)?;
         Ok(seen.is_some_and(|seen| seen.record == mark))
     }
@@ -148,12 +152,11 @@ impl Relocation {
                 stage: Stage::Abandoned(why.into()),
                 ..old.record.clone()
             };
-            if self
-                .term
-                .commit(Batch::default().replace(&old, &ended))
-                .await?
-                .is_some()
-            {
+            let committed = match self.term.commit(Batch::default().replace(&old, &ended)).await {
+                Err(error) if is_full(&error) => self.term.commit(Batch::default().remove(&old)).await?,
+                committed => committed?,
+            };
+            if committed.is_some() {
                 tracing::warn!("the catalogue stays where it is: {why}");
                 return Ok(Some(self.describe(&ended)));
             }

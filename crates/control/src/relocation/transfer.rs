@@ -124,6 +124,8 @@ impl Transfer<'_> {
             self.own_record().await?;
         }
 
+        // The copy may have taken hours, and agents may have lost the secret that opens the address.
+        self.check_nodes().await?;
         loop {
             let began = Instant::now();
             replica.catch_up(self.mark().await?).await?;

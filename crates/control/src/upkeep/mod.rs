@@ -26,6 +26,8 @@ const FEED_LAG: Duration = Duration::from_millis(200);
 /// It does nothing for a catalogue that is not in etcd.
 pub struct Upkeep {
     catalog: Catalog,
+    tenancy: Tenancy,
+    registry: Registry,
     chores: Option<Chores>,
 }
 
@@ -47,25 +49,38 @@ struct Chores {
 impl Upkeep {
     /// Backups that are made through `catalog` or its clones are not cut off, except as the alarm goes up.
     pub fn new(catalog: &Catalog, tenancy: Tenancy, registry: &Registry) -> prometheus::Result<Self> {
-        let gauges = catalog.etcd().map(|_| Gauges::register(registry)).transpose()?;
-        let chores = gauges.map(|gauges| Chores {
-            tenancy,
-            gauges,
-            least_used_bytes: 0,
-            compactions: Pace::default(),
-            rounds: Pace::default(),
-            rescues: Pace::default(),
-            has_rescued: false,
-            setback: Setback::default(),
-        });
-        Ok(Self {
+        let mut upkeep = Self {
             catalog: catalog.clone(),
-            chores,
-        })
+            tenancy,
+            registry: registry.clone(),
+            chores: None,
+        };
+        upkeep.take_up_chores()?;
+        Ok(upkeep)
+    }
+
+    /// A catalogue that is not in etcd may move there.
+    fn take_up_chores(&mut self) -> prometheus::Result<()> {
+        if self.chores.is_none() && self.catalog.etcd().is_some() {
+            self.chores = Some(Chores {
+                tenancy: self.tenancy,
+                gauges: Gauges::register(&self.registry)?,
+                least_used_bytes: 0,
+                compactions: Pace::default(),
+                rounds: Pace::default(),
+                rescues: Pace::default(),
+                has_rescued: false,
+                setback: Setback::default(),
+            });
+        }
+        Ok(())
     }
 
     /// Does what is due now, and returns how long to wait before the next pass.
     pub async fn pass(&mut self) -> Duration {
+        if let Err(error) = self.take_up_chores() {
+            tracing::warn!("cannot maintain the catalogue: {error}");
+        }
         let Some(chores) = &mut self.chores else { return EVERY };
         let Some(etcd) = self.catalog.etcd() else {
             // The catalogue has moved, and its old etcd must raise no alert.

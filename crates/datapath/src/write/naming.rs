@@ -1,7 +1,7 @@
 //! Gives small objects their names in the commit that lengthens their stripe, so that each is one call and one record.
 
 use reweave_catalog::{
-    Batch, Entry, Group, Ride, Rider, Seats,
+    Batch, Entry, Group, Revision, Ride, Rider, Seats,
     records::{Extent, NamePage},
 };
 use reweave_types::StripeId;
@@ -12,18 +12,20 @@ pub(crate) type Namer = Box<dyn Fn(Extent) -> Rider + Send + Sync>;
 /// What became of an object's name.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Naming {
-    Committed,
+    Committed(Revision),
     /// With what its key held.
     Refused(Option<Entry>),
     /// The blob is more than one piece, or could not share its row's commit.
     Untried,
 }
 
-impl From<Ride> for Naming {
-    fn from(ride: Ride) -> Self {
+impl Naming {
+    /// From its ride, if it had one, in the commit at `revision`.
+    pub fn new(ride: Option<Ride>, revision: Revision) -> Self {
         match ride {
-            Ride::Committed => Self::Committed,
-            Ride::Refused(entry) => Self::Refused(entry),
+            Some(Ride::Committed) => Self::Committed(revision),
+            Some(Ride::Refused(entry)) => Self::Refused(entry),
+            None => Self::Untried,
         }
     }
 }

@@ -245,7 +245,7 @@ impl OpenStripe {
         let pieces = rows.flat_map(|row| row.extents(id).into_iter().zip(row.pieces));
         for ((extent, piece), is_seated) in pieces.zip(are_seated) {
             let ride = if is_seated { rides.next() } else { None };
-            let naming = ride.map_or(Naming::Untried, Naming::from);
+            let naming = Naming::new(ride, revision);
             let _ = piece.reply.send(Ok(Placed { extent, naming }));
         }
         Ok(())

@@ -45,8 +45,7 @@ where
         if batch.writes.is_empty() {
             return Ok(outcome);
         }
-        let committed = ops.catalog.commit(permit.guard(batch)).await.s3()?;
-        if committed.is_some() {
+        if once(ops, &permit, batch).await? {
             return Ok(outcome);
         }
 
@@ -90,9 +89,17 @@ pub(super) async fn ride_alone(ops: &Ops, rider: Rider) -> S3Result<Naming> {
         lead: Batch::default(),
         riders: vec![rider],
     };
-    let committed = ops.catalog.commit_group(group).await.s3()?;
-    let ride = committed.and_then(|mut commit| commit.rides.pop());
-    Ok(ride.map_or(Naming::Untried, Naming::from))
+    let Some(mut commit) = ops.catalog.commit_group(group).await.s3()? else {
+        return Ok(Naming::Untried);
+    };
+    ops.horizon.note(commit.revision);
+    Ok(Naming::new(commit.rides.pop(), commit.revision))
+}
+
+/// One commit under the permit. False if a check has failed.
+pub(super) async fn once(ops: &Ops, permit: &Permit, batch: Batch) -> S3Result<bool> {
+    let committed = ops.catalog.commit(permit.guard(batch)).await.s3()?;
+    Ok(committed.inspect(|&revision| ops.horizon.note(revision)).is_some())
 }
 
 /// The object that a rider's key held when it was refused.

@@ -258,7 +258,11 @@ impl Completion {
         let actual = match (&upload.checksum, &self.checksum) {
             (Some(planned), _) => checksum::combine(planned.algorithm, planned.composite, parts),
             (None, Some(claimed)) => checksum::combine(claimed.algorithm, false, parts),
-            (None, None) => checksum::combine(checksum::DEFAULT_ALGORITHM, false, parts),
+            // A part that was copied has its source's kind of checksum.
+            (None, None) => {
+                let first = parts.first().and_then(|part| part.checksum.as_ref());
+                first.and_then(|first| checksum::combine(first.algorithm, false, parts))
+            }
         };
 
         let count = Some(parts.len() as u16);

@@ -9,7 +9,7 @@ use reweave_catalog::{
 use reweave_datapath::Gateway;
 use s3s::{S3Error, S3Result, s3_error};
 
-use crate::{access::Keys, admission::Admission, error::OrS3, metrics::Metrics, recent::Recent};
+use crate::{access::Keys, admission::Admission, error::OrS3, horizon::Horizon, metrics::Metrics, recent::Recent};
 
 #[derive(Clone)]
 pub(crate) struct Ops {
@@ -17,6 +17,7 @@ pub(crate) struct Ops {
     pub(crate) buckets: Arc<Recent<Bucket>>,
     pub(crate) catalog: Catalog,
     pub(crate) gateway: Gateway,
+    pub(crate) horizon: Arc<Horizon>,
     pub(crate) keys: Keys,
     pub(crate) metrics: Arc<Metrics>,
 }

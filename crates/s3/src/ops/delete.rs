@@ -2,7 +2,7 @@
 
 use futures::{StreamExt, stream};
 use reweave_catalog::{
-    Batch, Found, Rider,
+    Batch, Found,
     records::{Right, StoredObject},
 };
 use reweave_datapath::Naming;
@@ -16,8 +16,8 @@ use super::{
     reply::{Reply, etag, reply},
 };
 use crate::{
-    error::OrS3,
     format::{timestamp, xml_safe},
+    horizon::unseeing,
 };
 
 const MAX_KEYS: usize = 1000;
@@ -57,15 +57,16 @@ async fn delete(ops: &Ops, permit: &Permit, wanted: &ObjectIdentifier) -> S3Resu
     .await
 }
 
-/// One call for an object that leaves no remains, and two for any other. False if something has changed meanwhile.
+/// One call for an object that leaves no remains and is not new to this gateway, and two for any other.
+/// False if something has changed meanwhile.
 async fn delete_unseen(ops: &Ops, permit: &Permit, key: &str) -> S3Result<bool> {
     let blind = Batch::default().delete::<StoredObject>(&(permit.id, key.to_owned()));
-    let outcome = commit::ride_alone(ops, Rider::new(permit.guard(blind)).over_self_contained()).await?;
-    if outcome == Naming::Committed {
+    let outcome = commit::ride_alone(ops, unseeing(permit.guard(blind), ops.horizon.now())).await?;
+    if let Naming::Committed(_) = outcome {
         return Ok(true);
     }
     match commit::refuser(outcome) {
-        Some(old) => Ok(ops.catalog.commit(permit.guard(removal(&old))).await.s3()?.is_some()),
+        Some(old) => commit::once(ops, permit, removal(&old)).await,
         None => Ok(false),
     }
 }

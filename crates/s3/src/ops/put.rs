@@ -16,7 +16,7 @@
 //!   cases, since that discards the pages only if their `Unclaimed` record still stands.
 
 use reweave_catalog::{
-    Batch, Found, Rider,
+    Batch, Found, Revision, Rider,
     records::{Body, NamePage, Right, StoredObject},
 };
 use reweave_datapath::{Naming, Written};
@@ -38,6 +38,7 @@ use super::{
 use crate::{
     checksum::{self, with_checksum},
     error::OrS3,
+    horizon::unseeing,
     payload,
     verifier::Verifier,
 };
@@ -49,7 +50,7 @@ const SMALL_BYTES: u64 = 2 << 20;
 #[derive(Clone)]
 enum Expected {
     /// It has no conditions, and has not looked.
-    Anything,
+    AnythingBy(Revision),
     /// This meets its conditions.
     Exactly(Option<Box<Found<StoredObject>>>),
 }
@@ -57,9 +58,9 @@ enum Expected {
 impl Expected {
     fn rider(&self, permit: &Permit, key: &str, object: &StoredObject) -> Rider {
         match self {
-            Self::Anything => {
+            Self::AnythingBy(horizon) => {
                 let put = Batch::default().put(&(permit.id, key.to_owned()), object);
-                Rider::new(permit.guard(put)).over_self_contained()
+                unseeing(permit.guard(put), *horizon)
             }
             Self::Exactly(old) => Rider::new(permit.guard(commit::replacement(permit, key, old.as_deref(), object))),
         }
@@ -114,7 +115,7 @@ pub(super) async fn put(ops: &Ops, mut request: S3Request<PutObjectInput>) -> Re
     let mut object = received.digests.object(received.len, Body::Empty);
     object.attributes = attributes;
     let expected = if condition.is_empty() {
-        Expected::Anything
+        Expected::AnythingBy(ops.horizon.now())
     } else {
         Expected::Exactly(seen.map(Box::new))
     };
@@ -144,7 +145,8 @@ impl Put<'_> {
         } else {
             (received.writer.finish().await.s3()?, Naming::Untried)
         };
-        if naming == Naming::Committed {
+        if let Naming::Committed(revision) = naming {
+            self.ops.horizon.note(revision);
             return Ok(self.permit.clone());
         }
 
@@ -186,12 +188,12 @@ impl Put<'_> {
             Body::Inline(extent) => NamePage::link_object(extent.stripe, &(bucket, key.to_owned())),
             _ => blob.claim(),
         };
-        // A refusal tells what the key holds, which is most likely an object that leaves remains.
+        // A refusal tells what the key holds, which is most likely a new object, or one that leaves remains.
         if let Some(old) = commit::refuser(naming)
             && self.condition.check(Some(&old)).is_ok()
         {
             let batch = commit::replacement(permit, key, Some(&old), object).and(claim(permit.id));
-            if ops.catalog.commit(permit.guard(batch)).await.s3()?.is_some() {
+            if commit::once(ops, permit, batch).await? {
                 return Ok(permit.clone());
             }
         }

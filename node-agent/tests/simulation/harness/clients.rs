@@ -181,7 +181,7 @@ impl Client {
         } else {
             (writer.finish().await.ok()?, Naming::Untried)
         };
-        if naming == Naming::Committed {
+        if let Naming::Committed(_) = naming {
             return Some(id);
         }
         self.catalog.commit(written.claim()).await.ok()??;

@@ -86,7 +86,7 @@ impl Objects {
             (writer.finish().await?, Naming::Untried)
         };
         self.made += 1;
-        if naming != Naming::Committed {
+        if !matches!(naming, Naming::Committed(_)) {
             let object = StoredObject::new(blob.len, [0; 16], Body::Blob(blob.id));
             self.catalog
                 .commit(blob.claim().put(&record_key, &object))

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use prometheus::Registry;
-use reweave_catalog::Keyring;
+use reweave_catalog::{Catalog, Keyring};
 use reweave_datapath::{Gateway, net::Transport};
 use reweave_s3::{S3Options, S3Server};
 use reweave_types::RootKey;
@@ -28,12 +28,15 @@ pub(crate) fn root_key() -> RootKey {
 
 /// Clients reach it under its host's name.
 pub(crate) fn serve(host: &Host) -> AbortOnDropHandle<()> {
+    serve_on(host, host.catalog())
+}
+
+pub(crate) fn serve_on(host: &Host, catalog: Catalog) -> AbortOnDropHandle<()> {
     let options = S3Options {
         root: root_key(),
         domains: Vec::new(),
         tls_dir: None,
     };
-    let catalog = host.catalog();
     let gateway = Gateway::new(&host.name, catalog.clone(), host.peers());
     let server = S3Server::with_keyring(catalog, gateway, options, keyring(), &Registry::new()).unwrap();
     AbortOnDropHandle::new(tokio::spawn(server.serve(host.listen(), CancellationToken::new())))

@@ -9,8 +9,9 @@
 use std::borrow::Cow;
 
 use k8s_openapi::api::core::v1::PodSpec;
+use kube::ResourceExt;
 
-use super::postgres::{is_superseded, mark_superseded};
+use super::postgres::{SUPERSEDED, is_superseded, mark_claims};
 use crate::{
     api::StorageCluster,
     change::Change,
@@ -28,10 +29,18 @@ use crate::{
     report::ConditionType,
 };
 
+/// On etcd's claims, which outlive its workloads and the StorageCluster.
+const MOVING: &str = "reweave.io/moving";
+
 /// Whether the spec names PostgreSQL, and etcd may still be in charge.
 pub(in crate::cluster) fn is_moving(cluster: &StorageCluster, observed: &Observed) -> bool {
     let runs_etcd = observed.workloads.values().any(|workload| is_of(workload, COMPONENT));
-    cluster.spec.catalog.postgres_secret.is_some() && runs_etcd && !observed.claims.values().any(is_superseded)
+    let has_begun = observed
+        .claims
+        .values()
+        .any(|claim| claim.annotations().contains_key(MOVING));
+    let has_ended = observed.claims.values().any(is_superseded);
+    cluster.spec.catalog.postgres_secret.is_some() && (runs_etcd || has_begun) && !has_ended
 }
 
 /// The cluster as its pods and its control loop are to be for now.
@@ -56,7 +65,9 @@ pub(in crate::cluster) fn plan(context: &Context, plan: &mut Plan) {
         plan.set_condition(ConditionType::Accepted, Some(problem));
     }
     if observed.has_left_etcd {
-        mark_superseded(context, plan);
+        mark_claims(context, SUPERSEDED, plan);
+    } else {
+        mark_claims(context, MOVING, plan);
     }
     let waiting = || Problem::new(Reason::MovingCatalog, "the catalogue is about to move to PostgreSQL");
     let progress = observed.move_progress.clone().unwrap_or_else(waiting);

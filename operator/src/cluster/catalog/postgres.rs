@@ -14,7 +14,7 @@ use crate::{
 };
 
 /// On etcd's claims, once PostgreSQL serves in their place.
-const SUPERSEDED: &str = "reweave.io/superseded";
+pub(super) const SUPERSEDED: &str = "reweave.io/superseded";
 const MAX_SLOTS: usize = 3;
 
 /// Marks etcd's claims once PostgreSQL serves. Until then, returns why it does not.
@@ -28,7 +28,7 @@ pub(super) fn plan(context: &Context, plan: &mut Plan) -> Option<Problem> {
         return Some(observed.control_problem.clone().unwrap_or(waiting));
     }
 
-    mark_superseded(context, plan);
+    mark_claims(context, SUPERSEDED, plan);
     None
 }
 
@@ -36,9 +36,9 @@ pub(super) fn is_superseded(claim: &PersistentVolumeClaim) -> bool {
     claim.annotations().contains_key(SUPERSEDED)
 }
 
-pub(super) fn mark_superseded(context: &Context, plan: &mut Plan) {
+pub(super) fn mark_claims(context: &Context, annotation: &'static str, plan: &mut Plan) {
     let Context { cluster, observed, .. } = context;
-    let mark = Annotations::from([(SUPERSEDED, Some("true".into()))]);
+    let mark = Annotations::from([(annotation, Some("true".into()))]);
     for slot in 0..MAX_SLOTS {
         if let Some(claim) = observed.claims.get(&claim_name(context, slot)) {
             plan.change(update_kept(cluster, claim, &mark));

@@ -34,7 +34,9 @@ fn no_pod_changes_before_the_switch_and_etcd_outlives_each_agent_that_names_it()
     for max_steps in [1, ALL_STEPS] {
         let mut world = asked_to_move(json!({ "database": { "data": { "uri": "eA==", "ca.crt": "eA==" } } }));
         world.may_move = false;
-        assert_eq!(world.settle(max_steps, |_| {}), []);
+        let before = to_json(&world.observed.pods);
+        world.settle(max_steps, |_| {});
+        assert_eq!(to_json(&world.observed.pods), before);
         assert_eq!(world.problems(), ["MovingCatalog"]);
 
         world.may_move = true;
@@ -47,6 +49,19 @@ fn no_pod_changes_before_the_switch_and_etcd_outlives_each_agent_that_names_it()
         assert!(world.observed.claims.contains_key("main-catalog-0"));
         assert!(world.problems().is_empty());
     }
+}
+
+#[test]
+fn etcd_stays_in_charge_if_its_workloads_are_deleted_before_the_switch() {
+    let mut world = asked_to_move(json!({ "database": { "data": { "uri": "eA==", "ca.crt": "eA==" } } }));
+    world.may_move = false;
+    world.settle(ALL_STEPS, |_| {});
+
+    world.observed.workloads.clear();
+    world.observed.pods.clear();
+    world.settle(ALL_STEPS, |world| assert_eq!(agents_with(world, "REWEAVE_CATALOG"), 0));
+    assert_eq!(pods(&world, catalog::COMPONENT).count(), 3);
+    assert_eq!(world.problems(), ["MovingCatalog"]);
 }
 
 #[test]
