@@ -1,6 +1,6 @@
 """Latency on PostgreSQL at 10 million objects over that at 1 million, with its default settings.
 
-The records are loaded directly. Requests go to keys all over the bucket, one at a time, and the two clusters take turns.
+The records are loaded directly. Requests go to keys all over the bucket, one at a time. The two clusters take turns.
 """
 
 import contextlib

@@ -14,8 +14,10 @@ const KEPT: NonZeroUsize = NonZeroUsize::new(1024).expect("it is not 0");
 
 pub(crate) struct Recent<R: Record> {
     gateway: Gateway,
-    records: Mutex<LruCache<String, (Era, Arc<Found<R>>)>>,
+    records: Mutex<LruCache<String, Noted<R>>>,
 }
+
+type Noted<R> = (Era, Arc<Found<R>>);
 
 /// Revisions can be compared only within one.
 #[derive(Clone, Copy, PartialEq)]

@@ -87,9 +87,9 @@ pub(super) async fn put(ops: &Ops, mut request: S3Request<PutObjectInput>) -> Re
     let condition = conditions::Write::from_headers(headers);
 
     // Looking first saves storing bytes in vain, and a condition on the old object needs its revision.
-    let looks_first =
-        |condition: &conditions::Write| !condition.is_empty() && !(is_small && condition.is_only_absence());
-    let (permit, seen) = if condition.as_ref().is_ok_and(looks_first) {
+    let needs_no_look =
+        |condition: &conditions::Write| condition.is_empty() || (is_small && condition.is_only_absence());
+    let (permit, seen) = if condition.as_ref().is_ok_and(|condition| !needs_no_look(condition)) {
         ops.bucket_and_object(credentials, &input.bucket, &input.key, Right::Write)
             .await?
     } else if is_small {

@@ -17,6 +17,8 @@ const NEVER: Revision = Revision(u64::MAX);
 const DENSE_PERCENT: u8 = 85;
 const WASTE_UNIT_BYTES: u64 = 4096;
 
+type Operation = fn(u64, u64) -> u64;
+
 /// What one record has in a stripe.
 pub(super) struct Usage {
     stripe: StripeId,
@@ -119,7 +121,7 @@ impl Counts {
         self.change(usage, u64::saturating_add);
     }
 
-    fn change(&mut self, usage: &Usage, by: fn(u64, u64) -> u64) {
+    fn change(&mut self, usage: &Usage, by: Operation) {
         let count = self.by_stripe.entry(usage.stripe).or_default();
         count.live_bytes = by(count.live_bytes, usage.bytes);
         count.has_copies |= usage.is_copy;
@@ -134,7 +136,7 @@ impl Counts {
         following.reached = commit.revision;
         let passed = following.passed;
         for change in &commit.changes {
-            let effects: [(_, fn(u64, u64) -> u64); 2] = [
+            let effects: [(_, Operation); 2] = [
                 (&change.replaced, u64::saturating_sub),
                 (&change.value, u64::saturating_add),
             ];
