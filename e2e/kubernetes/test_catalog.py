@@ -81,8 +81,9 @@ def test_a_catalogue_is_kept_small_backed_up_and_restored_into_postgres(installe
 
 def test_naming_a_cloudnativepg_secret_moves_the_catalogue_while_clients_go_on(installed):
     moving = "storagecluster/moving"
-    spec = {"code": "rs-2-1", "nodeSelector": {"small": "true"}, "catalog": {"members": 1}}
-    kubectl("label", "--overwrite", "nodes", "r1n1", "r2n1", "r3n1", "small=true")
+    spec = {"code": "rs-2-1", "nodeSelector": {"moving": "true"}, "catalog": {"members": 1}}
+    # With a rack to spare, uploads go on while agents restart.
+    kubectl("label", "nodes", "r1n2", "r2n2", "r3n2", "r4n2", "moving=true")
     apply(resource("StorageCluster", "moving", **spec, storage={"storageClassName": "local", "size": "1Gi"}))
     apply(resource("Bucket", "moving", cluster="moving"))
     apply(resource("AccessKey", "moving", cluster="moving", buckets=[{"name": "moving", "rights": "write"}]))
