@@ -151,13 +151,21 @@ def test_there_is_a_way_out_of_the_alarm(tmp_path):
         return base64.b64encode(value).decode()
 
     def crowd_out():
-        """Another user of the etcd adds live data until the alarm rises."""
+        """Another user of the etcd adds live data until the alarm rises. Larger values would leave many free pages."""
         with pytest.raises(urllib.error.HTTPError):
             for number in range(1000):
-                cluster.etcd("kv/put", key=encoded(f"other{number}".encode()), value=encoded(bytes(30_000)))
+                cluster.etcd("kv/put", key=encoded(f"other{number}".encode()), value=encoded(bytes(6000)))
                 # This has etcd measure itself, so that it does not overshoot by much.
                 cluster.etcd("maintenance/hash")
         assert cluster.is_alarmed()
+
+    def fill_and_drop_history():
+        """Returns the bytes that are left."""
+        cluster.fill()
+        assert not cluster.is_alarmed()
+        cluster.etcd("kv/compaction", revision=cluster.etcd("maintenance/status")["header"]["revision"], physical=True)
+        cluster.etcd("maintenance/defragment")
+        return int(cluster.etcd("maintenance/status")["dbSizeInUse"])
 
     with Small(tmp_path) as cluster:
         coordinator = cluster.servers["coordinator"]
@@ -165,10 +173,7 @@ def test_there_is_a_way_out_of_the_alarm(tmp_path):
 
         # With no coordinator, gateways refuse by themselves.
         coordinator.kill()
-        cluster.fill()
-        assert not cluster.is_alarmed()
-        cluster.etcd("kv/compaction", revision=cluster.etcd("maintenance/status")["header"]["revision"], physical=True)
-        cluster.etcd("maintenance/defragment")
+        eventually("mostly live data", lambda: fill_and_drop_history() > 0.77 * QUOTA, pause=1.5)
 
         # The ballast pays for the first alarm.
         crowd_out()
