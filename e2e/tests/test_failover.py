@@ -90,6 +90,9 @@ def test_a_stripe_that_the_new_primary_never_heard_of_is_not_taken_for_another(t
             # The same process goes on, knows the new stripe, and repairs it.
             eventually("a hold", lambda: "went back in time" in str(status(cluster).get("hold")))
             eventually("an archive of the new timeline", lambda: is_archived(cluster))
+            # An agent drops its connections as it joins again, which would fail the repair.
+            logs = [cluster.servers[node].log for node in cluster.endpoints]
+            eventually("all joining again", lambda: all(log.read_text().count("has joined") > 1 for log in logs))
             assert cluster.servers["coordinator"].process.poll() is None
             assert cluster.run("status")["stripes"]["total"] == 2
             file = max(set(tmp_path.glob("r*/chunks/*/*.chunk")) - earlier_files)
