@@ -23,11 +23,19 @@ def test_the_readme_gives_a_cluster_with_its_catalogue_in_three_racks(objects):
 
 
 def test_a_settled_cluster_causes_no_writes(objects):
-    time.sleep(3)
-    before = len(AUDIT_LOG.read_text().splitlines())
-    # Longer than a settled cluster's reconciler rests.
-    time.sleep(20)
-    writes = [json.loads(line) for line in AUDIT_LOG.read_text().splitlines()[before:]]
+    # What earlier tests have left is compacted at some later time, and the status shows a job while it runs.
+    for _ in range(4):
+        jobs = reweave("job", "list")
+        time.sleep(3)
+        eventually("the status showing no job", lambda: not get(MAIN)["status"].get("jobs"), pause=1)
+        before = len(AUDIT_LOG.read_text().splitlines())
+        # Longer than a settled cluster's reconciler rests.
+        time.sleep(20)
+        writes = [json.loads(line) for line in AUDIT_LOG.read_text().splitlines()[before:]]
+        if reweave("job", "list") == jobs:
+            break
+    else:
+        pytest.fail("jobs keep starting in a cluster that nobody uses")
     own = [write for write in writes if write["user"]["username"].endswith(":reweave-operator")]
     assert {write["objectRef"]["resource"] for write in own} == {"leases"}
 
