@@ -41,7 +41,7 @@ pub(super) struct Backlog {
 pub(super) struct Fit {
     pub(super) pieces: usize,
     pub(super) bytes: usize,
-    names: usize,
+    pub(super) names: usize,
 }
 
 impl Backlog {
@@ -58,20 +58,30 @@ impl Backlog {
             return false;
         };
         self.pieces.push_back(piece);
+        self.take_arrived();
+        true
+    }
+
+    pub(super) fn take_arrived(&mut self) {
         while let Ok(piece) = self.arriving.try_recv() {
             self.pieces.push_back(piece);
         }
-        true
+    }
+
+    /// How many of the pieces are whole objects.
+    pub(super) fn names(&self) -> usize {
+        self.pieces.iter().filter(|piece| piece.namer.is_some()).count()
     }
 
     /// The first piece, and as many of the next as fit with it in `most_bytes` and in one commit.
     pub(super) fn fit(&self, most_bytes: usize) -> Fit {
         let mut fit = Fit::default();
         for piece in &self.pieces {
-            fit.names += usize::from(piece.namer.is_some());
-            if fit.bytes > 0 && (fit.bytes + piece.len() > most_bytes || fit.names > Seats::MAX_RIDERS) {
+            let names = fit.names + usize::from(piece.namer.is_some());
+            if fit.bytes > 0 && (fit.bytes + piece.len() > most_bytes || names > Seats::MAX_RIDERS) {
                 break;
             }
+            fit.names = names;
             fit.pieces += 1;
             fit.bytes += piece.len();
         }

@@ -3,6 +3,7 @@
 use reweave_catalog::{Rider, records::Extent};
 use reweave_types::StripeId;
 use reweave_volume::Digest;
+use tokio::time::Instant;
 
 use super::backlog::Piece;
 
@@ -13,6 +14,7 @@ pub(super) struct SentRow {
     /// Of its blocks in each chunk.
     pub(super) digests: Vec<Digest>,
     pub(super) pieces: Vec<Piece>,
+    pub(super) sent: Instant,
 }
 
 impl SentRow {

@@ -18,6 +18,7 @@ use tokio::time::Instant;
 use super::{
     appenders::{Appenders, Failed},
     backlog::{Backlog, Fit, Piece, Placed},
+    gathering::Gathering,
     naming::{Naming, OpenPage},
     place::{Destination, Placement, StandIns},
     row,
@@ -59,6 +60,8 @@ impl From<Failed> for Failure {
 #[derive(PartialEq)]
 enum Intake {
     Open,
+    /// It is open, and holds a row back for more objects.
+    Gathering,
     Closed,
 }
 
@@ -72,6 +75,7 @@ pub(super) struct OpenStripe {
     appenders: Appenders,
     in_flight: VecDeque<SentRow>,
     names: OpenPage,
+    gathering: Gathering,
     /// When the oldest row must be durable.
     deadline: Instant,
 }
@@ -95,6 +99,7 @@ impl OpenStripe {
             appenders,
             in_flight: VecDeque::new(),
             names: OpenPage::default(),
+            gathering: Gathering::none(),
             deadline: Instant::now(),
         }
     }
@@ -121,10 +126,9 @@ impl OpenStripe {
                 biased;
                 Some(report) = self.appenders.next_report() => {
                     self.appenders.take_reports(report)?;
-                    while let count @ 1.. = self.rows_to_commit() {
-                        self.commit_rows(count).await?;
-                    }
+                    self.commit_durable(backlog).await?;
                 }
+                () = tokio::time::sleep_until(self.gathering.until), if intake == Intake::Gathering => {}
                 () = tokio::time::sleep_until(self.deadline), if !self.in_flight.is_empty() => {
                     return Err(self.blame_slowest());
                 }
@@ -160,11 +164,14 @@ impl OpenStripe {
                 return Intake::Closed;
             }
 
-            let Fit { pieces, bytes, .. } = backlog.fit(full_bytes.min(room));
+            let Fit { pieces, bytes, names } = backlog.fit(full_bytes.min(room));
             let is_short = pieces == backlog.pieces.len() && bytes < full_bytes / 2;
             let window = if is_short { SHORT_ROW_WINDOW } else { WINDOW };
             if self.in_flight.len() >= window {
                 return Intake::Open;
+            }
+            if is_short && names == pieces && self.gathering.holds_back(names) {
+                return Intake::Gathering;
             }
             let height = bytes.div_ceil(bytes_per_height);
             self.send_row(backlog.pieces.drain(..pieces).collect(), height);
@@ -200,7 +207,19 @@ impl OpenStripe {
             height: height as u16,
             digests: encoded.digests,
             pieces,
+            sent: Instant::now(),
         });
+    }
+
+    async fn commit_durable(&mut self, backlog: &mut Backlog) -> Result<(), Failure> {
+        while let count @ 1.. = self.rows_to_commit() {
+            let sent = self.in_flight[count - 1].sent;
+            let objects: usize = self.in_flight.iter().map(SentRow::names).sum();
+            self.commit_rows(count).await?;
+            backlog.take_arrived();
+            self.gathering = Gathering::after_commit(objects + backlog.names(), sent.elapsed());
+        }
+        Ok(())
     }
 
     /// How many rows every chunk has synced, as far as their names fit one commit.
