@@ -105,13 +105,19 @@ impl Gateway {
     ///
     /// It has pages and references of its own, so deleting either blob leaves the other whole. A stripe's bytes never
     /// change, so those pages are right for as long as their stripes exist, which each commit of one requires.
+    ///
+    /// Bytes that are known to be lost are refused, since such a copy could take the place of a good one.
     pub async fn share(&self, mut ranges: Vec<(Origin, Range<u64>)>) -> Result<Written, DataError> {
         let catalog = self.parts.read().catalog.clone();
+        let reader = self.parts.read().reader.clone();
         for (origin, _) in &mut ranges {
             origin.refresh(&catalog).await?;
         }
-        let mut written = Written::new(catalog.clone(), BlobId::random_copy());
-        for extent in all_extents(&catalog, &ranges).await? {
+        let extents = all_extents(&catalog, &ranges).await?;
+        reader.check_not_lost(&extents).await?;
+
+        let mut written = Written::new(catalog, BlobId::random_copy());
+        for extent in extents {
             written.push(extent).await?;
         }
         Ok(written)

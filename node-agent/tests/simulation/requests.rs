@@ -5,7 +5,10 @@ use std::{sync::Arc, time::Duration};
 use futures::future::join_all;
 use parking_lot::Mutex;
 use rand::{RngExt, SeedableRng, rngs::SmallRng};
-use reweave_catalog::records::{BlobPage, NamePage, Reference, Stripe};
+use reweave_catalog::{
+    Commit,
+    records::{BlobPage, NamePage, Reference, Stripe},
+};
 use reweave_control::{Control, JobKind};
 use tokio::{task::JoinHandle, time::sleep};
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
@@ -135,6 +138,13 @@ impl Quiet {
         bytes
     }
 
+    fn lose_all_disks(&mut self) {
+        self.world.dismiss_referee();
+        for node in 0..self.world.disks.len() {
+            self.world.replace_disk(node);
+        }
+    }
+
     async fn stored_blocks(&self) -> u32 {
         let stripes = self.world.observer.catalog().all::<Stripe>().await.unwrap();
         stripes.iter().map(|stripe| stripe.blocks).sum()
@@ -188,6 +198,30 @@ fn shared_bytes_count_once_and_stay_shared_when_a_node_compacts_them_unaided() {
 }
 
 #[test]
+fn a_few_busy_clients_share_commits() {
+    const EACH: usize = 100;
+    for clients in 2..=4 {
+        simulate(0, move || async move {
+            let quiet = &Quiet::new().await;
+            let upload = async |client| {
+                for number in 0..EACH {
+                    quiet.put(&format!("{client}-{number}"), 100).await;
+                }
+            };
+            join_all((0..clients).map(upload)).await;
+
+            let network = quiet.world.observer.network.lock();
+            let names_objects = |commit: &&Commit| commit.changes.iter().any(|change| change.key[0] == b'o');
+            let commits = network.catalog.history.iter().filter(names_objects).count();
+            assert!(
+                (EACH..EACH * 3 / 2).contains(&commits),
+                "{commits} for {clients} clients"
+            );
+        });
+    }
+}
+
+#[test]
 fn a_small_upload_whose_commit_goes_unanswered_is_not_committed_again() {
     simulate(0, || async {
         let quiet = Quiet::new().await;
@@ -220,15 +254,32 @@ fn a_small_upload_whose_commit_goes_unanswered_is_not_committed_again() {
 }
 
 #[test]
+fn a_copy_of_lost_bytes_fails_and_leaves_its_destination() {
+    simulate(0, || async {
+        let mut quiet = Quiet::new().await;
+        quiet.put("small", 5000).await;
+        quiet.put("large", 1 << 20).await;
+        quiet.lose_all_disks();
+        quiet.world.end_faults().await;
+        sleep(Duration::from_secs(60)).await;
+        let good = quiet.put("good", 5000).await;
+
+        for source in ["/data/small", "/data/large"] {
+            let copy = Request::new("PUT", "/data/good").header("x-amz-copy-source", source);
+            let response = copy.send(&quiet.world.observer, GATEWAYS[0], &root_key()).await;
+            assert_eq!(response.status, 503, "{response:?}");
+            assert!(quiet.send(Request::new("GET", "/data/good")).await == good);
+        }
+    });
+}
+
+#[test]
 fn a_lost_object_is_named_however_often_it_is_renamed() {
     simulate(0, || async {
         let mut quiet = Quiet::new().await;
         quiet.put("0", 5000).await;
-        quiet.world.dismiss_referee();
-        for node in 0..quiet.world.disks.len() {
-            quiet.world.replace_disk(node);
-        }
-        quiet.world.end_faults().await;
+        // The nodes stay down and the gateway does not try them, so it does not know of the loss.
+        quiet.lose_all_disks();
 
         for name in 1..12 {
             let old = format!("/data/{}", name - 1);

@@ -146,6 +146,13 @@ impl CellReader {
         bytes.ok_or_else(|| DataError::Unreadable(id, failures.last_cause()))
     }
 
+    /// Whether so many of its chunks are known to be lost, damaged or out of reach that the rest cannot make up for them.
+    pub(super) async fn looks_past_repair(&self, stripe: &Stripe) -> Result<bool, DataError> {
+        let members = self.directory.get(RECENT).await?;
+        let lost = (0..stripe.chunks.len()).filter(|&index| self.looks_lost(&members, &stripe.chunks[index]));
+        Ok(!stripe.code.survives(lost.collect()))
+    }
+
     fn looks_lost(&self, members: &Members, chunk: &Chunk) -> bool {
         let Some(node) = members.holder(chunk.volume) else {
             return true;

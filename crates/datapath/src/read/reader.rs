@@ -1,9 +1,12 @@
 //! A gateway's one reader, which all its downloads share. It reads an extent at a time.
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
 use futures::future::try_join_all;
-use reweave_catalog::{Catalog, records::Extent};
+use reweave_catalog::{
+    Catalog, Read,
+    records::{Extent, Stripe},
+};
 
 use super::{
     cell::CellReader,
@@ -39,6 +42,27 @@ impl Reader {
         let mut buffer = self.budget.buffer(len).await?;
         self.read(extent).await?.drain_into(&mut buffer.bytes, len);
         Ok(buffer)
+    }
+
+    /// Fails if some of the bytes are known to be lost. It reads only those in stripes that look past repair.
+    pub(crate) async fn check_not_lost(&self, extents: &[Extent]) -> Result<(), DataError> {
+        let stripes = BTreeSet::from_iter(extents.iter().map(|extent| extent.stripe));
+        let reads = Vec::from_iter(stripes.iter().map(Read::record::<Stripe>));
+        let mut answers = self.catalog.read(&reads).await?;
+        for id in stripes {
+            // One that is gone has just been compacted, which the caller's commit finds out.
+            let Some(stripe) = answers.record::<Stripe>()? else {
+                continue;
+            };
+            if !self.cells.looks_past_repair(&stripe).await? {
+                continue;
+            }
+            for &extent in extents.iter().filter(|extent| extent.stripe == id) {
+                let _share = self.budget.wait_for(extent.len as usize).await?;
+                self.read(extent).await?;
+            }
+        }
+        Ok(())
     }
 
     /// Fetches all the extent's cells at once. The caller holds a share of the budget for them.
