@@ -11,7 +11,7 @@ use std::{sync::Arc, time::Duration};
 use deadpool_postgres::{ClientWrapper, Hook, HookError, Manager, Object, PoolError};
 use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore},
-    time::timeout,
+    time::{error::Elapsed, timeout},
 };
 use tokio_postgres::{
     Client, Config, Error, Row,
@@ -49,6 +49,16 @@ struct Writer {
     _turn: OwnedSemaphorePermit,
 }
 
+/// What a question on another connection shows.
+#[derive(PartialEq)]
+enum Server {
+    AwaitsStandby,
+    /// As when waiting commits hold all of a pooler's connections.
+    Silent,
+    /// It has no commit waiting, or has failed.
+    Other,
+}
+
 /// If this is dropped before the write's answer, a task waits for that.
 struct Unanswered(Option<Writer>);
 
@@ -76,21 +86,7 @@ impl Pool {
     }
 
     pub(super) async fn read(&self, sql: &str, values: &[Value<'_>]) -> Result<Vec<Row>, CatalogError> {
-        self.read_within(TIMEOUT, self.client().await?, sql, values).await
-    }
-
-    async fn read_within(
-        &self,
-        patience: Duration,
-        client: Object,
-        sql: &str,
-        values: &[Value<'_>],
-    ) -> Result<Vec<Row>, CatalogError> {
-        let answer = timeout(patience, query(&client, sql, values)).await;
-        if !matches!(answer, Ok(Ok(_))) {
-            // Its server may be gone without a word, or no longer be the primary.
-            drop(Object::take(client));
-        }
+        let answer = read_within(TIMEOUT, self.client().await?, sql, values).await;
         answer.map_err(timed_out)?.map_err(failed)
     }
 
@@ -99,7 +95,7 @@ impl Pool {
         let answer = timeout(TIMEOUT, self.write_in_turn(sql, values)).await;
         let answer = answer.map_err(timed_out).flatten();
         // A commit that waited for the locks of a stalled one fails too.
-        if answer.is_err() && began.elapsed() > ASK_WITHIN && self.awaits_standby().await {
+        if answer.is_err() && began.elapsed() > ASK_WITHIN && self.look_at_server().await == Server::AwaitsStandby {
             let why = "PostgreSQL's commits are waiting for a synchronous standby";
             return Err(CatalogError::Unavailable(why.into()));
         }
@@ -123,17 +119,21 @@ impl Pool {
         answer.map_err(failed)
     }
 
-    async fn awaits_standby(&self) -> bool {
-        let Ok(Ok(client)) = timeout(ASK_WITHIN, self.client()).await else {
-            return false;
+    async fn look_at_server(&self) -> Server {
+        let Ok(client) = timeout(ASK_WITHIN, self.client()).await else {
+            return Server::Silent;
         };
-        let waiting = self.read_within(ASK_WITHIN, client, STALLED, &[]).await;
-        waiting.is_ok_and(|rows| !rows.is_empty())
+        let Ok(client) = client else { return Server::Other };
+        match read_within(ASK_WITHIN, client, STALLED, &[]).await {
+            Ok(Ok(waiting)) if !waiting.is_empty() => Server::AwaitsStandby,
+            Ok(_) => Server::Other,
+            Err(_) => Server::Silent,
+        }
     }
 }
 
 impl Writer {
-    /// Gives the connection up only if no standby explains its silence, as when its server has been replaced.
+    /// Gives the connection up only once it is clear that no standby explains its silence, as after a failover.
     async fn outwait(self) {
         let has_answered = {
             // This is answered after whatever was sent before it.
@@ -141,7 +141,7 @@ impl Writer {
             loop {
                 match timeout(ASK_WITHIN, &mut answer).await {
                     Ok(answer) => break answer.is_ok(),
-                    Err(_) if self.pool.awaits_standby().await => {}
+                    Err(_) if self.pool.look_at_server().await != Server::Other => {}
                     Err(_) => break false,
                 }
             }
@@ -160,6 +160,20 @@ impl Drop for Unanswered {
             runtime.spawn(writer.outwait());
         }
     }
+}
+
+async fn read_within(
+    patience: Duration,
+    client: Object,
+    sql: &str,
+    values: &[Value<'_>],
+) -> Result<Result<Vec<Row>, Error>, Elapsed> {
+    let answer = timeout(patience, query(&client, sql, values)).await;
+    if !matches!(answer, Ok(Ok(_))) {
+        // Its server may be gone without a word, or no longer be the primary.
+        drop(Object::take(client));
+    }
+    answer
 }
 
 async fn query(client: &Client, sql: &str, values: &[Value<'_>]) -> Result<Vec<Row>, Error> {
