@@ -10,6 +10,8 @@ const PAGE: usize = 2000;
 
 /// The oldest records of a span, by their age. Those written since it was listed are younger than all of them, so it is
 /// listed again only when they may be due: about once in each grace period.
+///
+/// If more are due than it keeps, each listing goes on where the last one ended. So those that stay hold up no others.
 pub(super) struct DueRecords<R> {
     catalog: Catalog,
     span: Span,
@@ -18,10 +20,17 @@ pub(super) struct DueRecords<R> {
     record: PhantomData<R>,
 }
 
+/// A record's revision and key.
+type Listed = (Revision, Vec<u8>);
+
 #[derive(Default)]
 struct Listing {
-    keys: BTreeSet<(Revision, Vec<u8>)>,
-    /// It has every record that is older than this.
+    keys: BTreeSet<Listed>,
+    /// It leaves out this record, and all older ones.
+    after: Option<Listed>,
+    /// The youngest that has been due.
+    last_given: Option<Listed>,
+    /// It has every other record that is older than this.
     horizon: Revision,
     /// What was due when it was made.
     due_then: Option<Revision>,
@@ -45,17 +54,15 @@ impl<R: Record> DueRecords<R> {
         due: Revision,
     ) -> Result<impl Stream<Item = Result<Found<R>, CatalogError>> + Send + Unpin + '_, CatalogError> {
         if self.may_lack_any_by(due) {
-            let listing = self.list(due).await?;
+            let listing = self.list(due, self.goes_on_after(due)).await?;
             *self.listing.lock() = listing;
         }
-        let keys: Vec<_> = {
-            let listing = self.listing.lock();
-            listing
-                .keys
-                .iter()
-                .take_while(|(revision, _)| *revision <= due)
-                .cloned()
-                .collect()
+        let keys = {
+            let mut listing = self.listing.lock();
+            let due_keys = listing.keys.iter().take_while(|(revision, _)| *revision <= due);
+            let keys = Vec::from_iter(due_keys.cloned());
+            listing.last_given = keys.last().cloned();
+            keys
         };
         let pages = stream::iter(keys).chunks(MAX_BATCH).then(|keys| self.read(keys));
         Ok(pages.map_ok(stream::iter).try_flatten().boxed())
@@ -63,20 +70,29 @@ impl<R: Record> DueRecords<R> {
 
     fn may_lack_any_by(&self, due: Revision) -> bool {
         let listing = self.listing.lock();
-        due >= listing.horizon && (listing.is_cut_short || listing.due_then != Some(due))
+        let is_overtaken = due >= listing.horizon && (listing.is_cut_short || listing.due_then != Some(due));
+        is_overtaken || listing.after.is_some()
     }
 
-    async fn list(&self, due: Revision) -> Result<Listing, CatalogError> {
+    fn goes_on_after(&self, due: Revision) -> Option<Listed> {
+        let listing = self.listing.lock();
+        let has_left_out_due = listing.is_cut_short && due >= listing.horizon;
+        listing.last_given.clone().filter(|_| has_left_out_due)
+    }
+
+    async fn list(&self, due: Revision, after: Option<Listed>) -> Result<Listing, CatalogError> {
         let mut listing = Listing {
+            after: after.clone(),
             horizon: self.catalog.revision().await?,
             due_then: Some(due),
             ..Listing::default()
         };
         let pages = self.catalog.pages(self.span.clone(), PAGE);
         let keep_oldest = pages.try_for_each(|page| {
+            let listed = page.into_iter().map(|entry| (entry.revision, entry.key));
             listing
                 .keys
-                .extend(page.into_iter().map(|entry| (entry.revision, entry.key)));
+                .extend(listed.filter(|listed| Some(listed) > after.as_ref()));
             while listing.keys.len() > self.most_kept
                 && let Some((revision, _)) = listing.keys.pop_last()
             {
@@ -90,7 +106,7 @@ impl<R: Record> DueRecords<R> {
     }
 
     /// A key stays listed until it is seen to be gone or written again, so one that fails is tried in each pass.
-    async fn read(&self, keys: Vec<(Revision, Vec<u8>)>) -> Result<Vec<Result<Found<R>, CatalogError>>, CatalogError> {
+    async fn read(&self, keys: Vec<Listed>) -> Result<Vec<Result<Found<R>, CatalogError>>, CatalogError> {
         let reads: Vec<Read> = keys.iter().map(|(_, key)| Read::key(key)).collect();
         let mut answers = self.catalog.read(&reads).await?;
         let mut records = Vec::new();
@@ -126,6 +142,30 @@ mod tests {
             let found: Vec<_> = records.by(due).await.unwrap().try_collect().await.unwrap();
             assert_eq!(Vec::from_iter(found.iter().map(|record| record.revision)), [due]);
             catalog.commit(Batch::default().remove(&found[0])).await.unwrap();
+        }
+    }
+
+    #[tokio::test]
+    async fn records_that_stay_hold_up_no_others_and_come_again() {
+        let catalog = Catalog::new(Embedded::in_memory().unwrap());
+        let records = DueRecords::<Unclaimed>::new(&catalog, Span::all::<Unclaimed>(), 3);
+        // Several share a revision.
+        for first in [8, 4, 0] {
+            let put = |batch: Batch, number| batch.put(&BlobId(number), &Unclaimed);
+            catalog
+                .commit((first..first + 4).fold(Batch::default(), put))
+                .await
+                .unwrap();
+        }
+        let due = catalog.revision().await.unwrap();
+
+        for _ in 0..2 {
+            let mut seen = BTreeSet::new();
+            for _ in 0..4 {
+                let found: Vec<_> = records.by(due).await.unwrap().try_collect().await.unwrap();
+                seen.extend(found.iter().map(|record| record.key));
+            }
+            assert_eq!(seen.len(), 12);
         }
     }
 }
