@@ -29,7 +29,7 @@ pub struct Rider {
     pub key: Vec<u8>,
     /// The rider is refused if the key has a value that sorts before this. So it can replace one unseen.
     pub floor: Vec<u8>,
-    /// It is refused too if the key was written after this. So one that is delayed undoes no later write.
+    /// It is refused too if the key was written after this. So one that is delayed replaces no later value.
     pub newest: Option<Revision>,
 }
 

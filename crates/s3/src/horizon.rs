@@ -1,4 +1,4 @@
-//! Keeps a write that does not read its key from undoing a later one.
+//! Keeps a write that does not read its key from replacing or deleting a later object.
 //!
 //! A commit can linger in a network or a pooler until its client has given up, tried again and gone on to write that key
 //! anew. So such a commit may replace only what was there at some revision before it was sent. Any will do, but a

@@ -50,7 +50,8 @@ pub struct Parts {
 
 impl StoredObject {
     const SECOND: u8 = 2;
-    /// The version, and then the tag of [`Body::Inline`].
+    /// The version, and then the tag of [`Body::Inline`]. Whatever sorts later is replaced unread, so a new version or
+    /// body may be written only in a format that this program refuses.
     const LEAST_SELF_CONTAINED: [u8; 2] = [Self::SECOND, 3];
 
     /// Modified now, with no checksum and no attributes.
