@@ -259,12 +259,9 @@ impl Client {
         let member = self.members[home].clone();
         let preference = self.preference.clone();
         tokio::spawn(async move {
-            let read = RangeRequest {
-                key: vec![0],
-                ..RangeRequest::default()
-            };
+            let read = RangeRequest::of_key(vec![0]);
             if member
-                .call::<_, ()>("/etcdserverpb.KV/Range", read, CONNECT_TIMEOUT)
+                .call::<_, ()>(RangeRequest::PATH, read, CONNECT_TIMEOUT)
                 .await
                 .is_ok()
             {

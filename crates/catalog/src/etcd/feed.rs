@@ -34,11 +34,10 @@ fn unavailable(why: &str) -> CatalogError {
 pub(super) async fn follow(client: &Client, space: &[u8], after: Revision) -> Result<Option<Feed>, CatalogError> {
     // etcd would start a watch one revision later than it can read, but without the values that were replaced.
     let read = RangeRequest {
-        key: space.to_vec(),
         revision: after.0.max(1) as i64,
-        ..RangeRequest::default()
+        ..RangeRequest::of_key(space.to_vec())
     };
-    let read = client.try_members::<_, RangeResponse>("/etcdserverpb.KV/Range", read, Repeat::Safe);
+    let read = client.try_members::<_, RangeResponse>(RangeRequest::PATH, read, Repeat::Safe);
     match read.await {
         Ok(_) => {}
         Err(failure) if failure.error.is_compacted() => return Ok(None),

@@ -22,19 +22,13 @@ struct DeleteRangeRequest {
 
 impl Etcd {
     pub(super) async fn has_note(&self, name: &[u8]) -> Result<bool, CatalogError> {
-        let request = RangeRequest {
-            key: [&self.notes.0, name].concat(),
-            ..RangeRequest::default()
-        };
-        let reply: RangeResponse = self
-            .client
-            .call("/etcdserverpb.KV/Range", request, Repeat::Safe)
-            .await?;
+        let request = RangeRequest::of_key(self.notes.key(name));
+        let reply: RangeResponse = self.client.call(RangeRequest::PATH, request, Repeat::Safe).await?;
         Ok(!reply.kvs.is_empty())
     }
 
     pub(super) async fn put_note(&self, name: &[u8], value: Vec<u8>) -> Result<(), CatalogError> {
-        let key = [&self.notes.0, name].concat();
+        let key = self.notes.key(name);
         self.client
             .call("/etcdserverpb.KV/Put", Write { key, value }, Repeat::Safe)
             .await
@@ -43,7 +37,7 @@ impl Etcd {
     /// Deletes those whose names are `prefix` and then any text.
     pub(super) async fn delete_notes(&self, prefix: &[u8]) -> Result<(), CatalogError> {
         let request = DeleteRangeRequest {
-            key: [&self.notes.0, prefix].concat(),
+            key: self.notes.key(prefix),
             range_end: [&self.notes.0, prefix, &[0xff]].concat(),
         };
         self.client

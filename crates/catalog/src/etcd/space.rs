@@ -10,7 +10,7 @@ const ABSENT: Revision = Revision(0);
 pub(super) struct Space(pub(super) Vec<u8>);
 
 impl Space {
-    fn key(&self, key: &[u8]) -> Vec<u8> {
+    pub(super) fn key(&self, key: &[u8]) -> Vec<u8> {
         [&self.0, key].concat()
     }
 

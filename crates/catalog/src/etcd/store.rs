@@ -62,7 +62,7 @@ impl Etcd {
     }
 
     async fn call_range(&self, request: RangeRequest) -> Result<RangeResponse, CatalogError> {
-        self.client.call("/etcdserverpb.KV/Range", request, Repeat::Safe).await
+        self.client.call(RangeRequest::PATH, request, Repeat::Safe).await
     }
 
     /// Reads entries as they were `at` a revision, or as they are [`NOW`].

@@ -36,6 +36,14 @@ pub(super) struct RangeRequest {
     pub keys_only: bool,
 }
 
+impl RangeRequest {
+    pub(super) const PATH: &str = "/etcdserverpb.KV/Range";
+
+    pub(super) fn of_key(key: Vec<u8>) -> Self {
+        Self { key, ..Self::default() }
+    }
+}
+
 #[derive(Clone, Message)]
 pub(super) struct RangeResponse {
     #[prost(message, required, tag = "1")]
