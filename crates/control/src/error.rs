@@ -20,4 +20,9 @@ impl ControlError {
     pub(crate) fn stops_everything(&self) -> bool {
         matches!(self, Self::Deposed | Self::Catalog(CatalogError::Unavailable(_)))
     }
+
+    /// Whether the catalogue takes nothing but deletes.
+    pub(crate) fn is_full(&self) -> bool {
+        matches!(self, Self::Catalog(error) if error.is_full())
+    }
 }

@@ -4,7 +4,7 @@ use std::sync::{Arc, OnceLock};
 
 use reweave_catalog::{
     Batch, Catalog, Group, Record, Revision, Ride, Table,
-    records::{Cluster, Leader},
+    records::{Bookmark, Cluster, Leader},
 };
 use reweave_types::random;
 use serde::{Deserialize, Serialize};
@@ -123,6 +123,12 @@ impl Term {
         }
         let own = self.revision.get().copied();
         self.commit_fenced(batch.expect::<Leader>(&(), own)).await
+    }
+
+    /// A commit that is later than all that have been read so far.
+    pub(crate) async fn bookmark(&self, mark: Bookmark) -> Result<Revision, ControlError> {
+        let committed = self.commit(Batch::default().put(&(), &mark)).await?;
+        committed.ok_or(ControlError::Deposed)
     }
 
     /// For a group that puts something. True if any of its riders committed.

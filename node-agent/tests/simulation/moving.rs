@@ -2,20 +2,28 @@
 //!
 //! Both stores are watched at each commit, by `Network::check_one_in_charge`.
 
-use std::time::Duration;
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
 
+use futures::future::try_join_all;
 use rand::{RngExt, SeedableRng, rngs::SmallRng};
 use reweave_catalog::{
-    Address, Batch, Catalog,
-    records::{Bookmark, Cluster, Hold, Move, Stage},
+    Address, Batch, Catalog, Span,
+    records::{Arrival, Bookmark, Cluster, Hold, Move, Stage},
 };
 use reweave_control::{JobKind, Phase};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::{
     harness::{
         coordinator,
         network::{CATALOG, Host},
+        s3::keyring,
         world::{ClusterShape, World},
     },
     requests::Traffic,
@@ -123,6 +131,54 @@ fn with_no_fault_no_request_fails() {
                 assert_eq!(tenant.tally.in_doubt, 0);
             }
         });
+    }
+}
+
+#[test]
+fn the_calls_that_follow_a_move_share_one_pool() {
+    simulate(0, || async {
+        let world = World::movable("rs-2-1", &[2; 3]).await;
+        let observer = world.observer.clone();
+        observer.network.lock().cut("another pool", CATALOG);
+        let has_pool = AtomicBool::new(false);
+        let connect = move |_: &Address| {
+            let is_another = has_pool.swap(true, Ordering::Relaxed);
+            Ok(observer
+                .named(if is_another { "another pool" } else { "pool" })
+                .second_catalog())
+        };
+        let catalog = Catalog::new(world.observer.clone()).movable(keyring(), Arc::new(connect));
+
+        world.control.move_catalog(&destination()).await.unwrap();
+        until("the switch", || {
+            world.observer.network.lock().stage() == Some(Stage::Moved)
+        })
+        .await;
+        let reads = try_join_all((0..32).map(|_| catalog.get::<Cluster>(&())));
+        let clusters = timeout(Duration::from_secs(60), reads).await.unwrap().unwrap();
+        assert!(clusters.iter().all(Option::is_some));
+    });
+}
+
+#[test]
+fn a_move_outlasts_a_new_store_that_is_down_for_a_while() {
+    let arrival = Span::all::<Arrival>().start;
+    // From when the nodes are first asked, through the copy and their second asking.
+    for after in (0..100).step_by(10) {
+        for down_for in [20, 10_000] {
+            let arrival = arrival.clone();
+            simulate(0, move || async move {
+                let world = World::movable("rs-2-1", &[2; 3]).await;
+                let network = &world.observer.network;
+                world.control.move_catalog(&destination()).await.unwrap();
+                until("an arrival", || network.lock().second.entries.contains_key(&arrival)).await;
+                sleep(Duration::from_millis(after)).await;
+                network.lock().second.fails_reads = true;
+                sleep(Duration::from_millis(down_for)).await;
+                network.lock().second.fails_reads = false;
+                until("the switch", || network.lock().stage() == Some(Stage::Moved)).await;
+            });
+        }
     }
 }
 

@@ -54,6 +54,8 @@ struct Home {
     open_at: Mutex<Option<Revision>>,
     /// A revision at which it was frozen, and since when this process has known.
     frozen: Mutex<Option<(Revision, Instant)>>,
+    /// The store that it has been left for, which may not yet be in charge.
+    destination: OnceLock<Catalog>,
     next: OnceLock<Arc<Home>>,
 }
 
@@ -79,6 +81,7 @@ impl Home {
             offset,
             open_at: Mutex::default(),
             frozen: Mutex::default(),
+            destination: OnceLock::new(),
             next: OnceLock::new(),
         })
     }
@@ -199,12 +202,14 @@ impl Movable {
             return Err(CatalogError::Unavailable("it has moved to another store".into()));
         }
         if home.next.get().is_none() {
-            let target = self.connect(&self.destination(record)?)?;
-            take_charge(&target, record.id).await?;
-            check_is_successor(&home.catalog, &target).await?;
+            // All calls in flight get here at once, and must share one pool. One that is not used never connects.
+            let unused = self.connect(&self.destination(record)?)?;
+            let target = home.destination.get_or_init(|| unused);
+            take_charge(target, record.id).await?;
+            check_is_successor(&home.catalog, target).await?;
             // No key of the old store was written after this record.
             let offset = home.offset.saturating_add(record.revision.0);
-            let _ = home.next.set(Home::new(target, offset));
+            let _ = home.next.set(Home::new(target.clone(), offset));
         }
         Ok(())
     }

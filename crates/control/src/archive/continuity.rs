@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt, stream};
-use reweave_catalog::{Batch, Catalog, CatalogError, Commit, Feed, Revision, records::Bookmark};
+use reweave_catalog::{Catalog, CatalogError, Commit, Feed, Revision, records::Bookmark};
 use tokio::time::timeout;
 
 use super::{
@@ -25,12 +25,6 @@ pub(super) enum Rejoined {
     Diverged,
     /// Nothing shows that it lacks them, but its feed no longer reaches back so far.
     Unproven,
-}
-
-/// A commit that is later than all that have been read so far.
-pub(super) async fn bookmark(term: &Term, mark: Bookmark) -> Result<Revision, ControlError> {
-    let committed = term.commit(Batch::default().put(&(), &mark)).await?;
-    committed.ok_or(ControlError::Deposed)
 }
 
 /// `last` is the journal's last file.
@@ -88,7 +82,7 @@ pub(super) async fn lacks_commits(
 async fn first_commit(term: &Term, feed: &mut Feed) -> Result<Commit, ControlError> {
     let mut first = timeout(REPLAY_WITHIN, feed.commits.next()).await;
     if first.is_err() {
-        bookmark(term, Bookmark::default()).await?;
+        term.bookmark(Bookmark::default()).await?;
         first = timeout(BOOKMARK_WITHIN, feed.commits.next()).await;
     }
     let silent = || CatalogError::Unavailable("its feed gives nothing".into());

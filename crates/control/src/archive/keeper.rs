@@ -12,7 +12,6 @@ use reweave_types::VolumeId;
 use tokio::time::{Instant, sleep};
 
 use super::{
-    continuity::bookmark,
     files::Files,
     holders::are_enough,
     journal::{Journal, Tampered},
@@ -190,8 +189,8 @@ impl Archive {
             return Ok(());
         }
         let deadline = Instant::now() + CATCH_UP_WITHIN;
-        let wanted = match bookmark(&self.term, Bookmark::default()).await {
-            Err(ControlError::Catalog(error)) if error.is_full() => return Ok(()),
+        let wanted = match self.term.bookmark(Bookmark::default()).await {
+            Err(error) if error.is_full() => return Ok(()),
             wanted => wanted?,
         };
         while self.archived() < wanted && Instant::now() < deadline {

@@ -14,7 +14,6 @@ use reweave_volume::Purpose;
 use tokio::time::{Instant, sleep};
 
 use super::{
-    continuity::bookmark,
     files::Files,
     name::{FileName, Kind, Snapshot, SnapshotId},
     progress::Progress,
@@ -125,7 +124,7 @@ impl Snapshots<'_> {
     /// A crash before the last write leaves parts that no snapshot names, which are removed later.
     async fn take(&self) -> Result<(), ControlError> {
         // A catalogue that would refuse the last commit should do so before the work.
-        bookmark(self.term, Bookmark::default()).await?;
+        self.term.bookmark(Bookmark::default()).await?;
 
         let id = SnapshotId(reweave_types::random());
         let mut under_way = UnderWay {
@@ -141,7 +140,7 @@ impl Snapshots<'_> {
         let parts = self.write_parts(id).await?;
 
         // The pass saw no commit that is later than this one. If the feed brings it, both saw the same history.
-        let until = bookmark(self.term, Bookmark(id.0)).await?;
+        let until = self.term.bookmark(Bookmark(id.0)).await?;
         while !self.progress.lock().snapshot_is_covered {
             sleep(Duration::from_millis(50)).await;
         }

@@ -126,8 +126,8 @@ impl Relocation {
     /// Only a fresh commit tells the store that is in charge from a copy of it.
     async fn is_in(&self, target: &Catalog) -> Result<bool, ControlError> {
         let mark = Bookmark(reweave_types::random());
-        match self.term.commit(Batch::default().put(&(), &mark)).await {
-            Err(error) if is_full(&error) => return Err(ControlError::Invalid(UNDER_ALARM.into())),
+        match self.term.bookmark(mark).await {
+            Err(error) if error.is_full() => return Err(ControlError::Invalid(UNDER_ALARM.into())),
             committed => committed?,
         };
         let seen = target.get::<Bookmark>(&()).await.map_err(of_target)?;
@@ -153,7 +153,7 @@ impl Relocation {
                 ..old.record.clone()
             };
             let committed = match self.term.commit(Batch::default().replace(&old, &ended)).await {
-                Err(error) if is_full(&error) => self.term.commit(Batch::default().remove(&old)).await?,
+                Err(error) if error.is_full() => self.term.commit(Batch::default().remove(&old)).await?,
                 committed => committed?,
             };
             if committed.is_some() {
@@ -244,7 +244,7 @@ impl Relocation {
         match transfer.run(record).await {
             Ok(()) => {}
             Err(ControlError::Deposed) => return Err(ControlError::Deposed),
-            Err(error @ ControlError::Catalog(CatalogError::Unavailable(_))) if !is_full(&error) => {
+            Err(error @ ControlError::Catalog(CatalogError::Unavailable(_))) if !error.is_full() => {
                 tracing::warn!("the move of the catalogue starts again: {error}");
                 self.progress.lock().setback = error.to_string();
             }
@@ -252,10 +252,6 @@ impl Relocation {
         }
         Ok(())
     }
-}
-
-fn is_full(error: &ControlError) -> bool {
-    matches!(error, ControlError::Catalog(error) if error.is_full())
 }
 
 /// So that the user does not take it for a fault of the catalogue that is in charge.

@@ -14,7 +14,7 @@ use reweave_catalog::{
 use reweave_datapath::{Fault, Peers};
 use tokio::{
     sync::mpsc,
-    time::{Instant, timeout},
+    time::{Instant, sleep, timeout},
 };
 
 use super::{Progress, is_under_way};
@@ -25,6 +25,8 @@ const PAGE: usize = 4000;
 const BACKLOG: usize = 10_000;
 /// Writes are stopped only once a round of catching up has been this quick.
 const CLOSE_BEHIND: Duration = Duration::from_secs(1);
+/// A node that could not follow is asked once more, after this.
+const ASK_AGAIN_AFTER: Duration = Duration::from_secs(2);
 const FEED_SILENCE: Duration = Duration::from_secs(30);
 
 pub(super) struct Transfer<'a> {
@@ -96,6 +98,16 @@ impl Transfer<'_> {
 
     /// A node that cannot reach the new store would stop serving at the switch. One that is down follows when it is back.
     async fn check_nodes(&self) -> Result<(), ControlError> {
+        if self.ask_nodes().await.is_ok() {
+            return Ok(());
+        }
+        // A store that is down for everyone is only a setback.
+        self.movable.check_destination().await?;
+        sleep(ASK_AGAIN_AFTER).await;
+        self.ask_nodes().await
+    }
+
+    async fn ask_nodes(&self) -> Result<(), ControlError> {
         let members = self.monitor.health().members.clone();
         let peers: Vec<_> = members.topology.nodes().map(|node| members.peer(node)).collect();
         let answers = join_all(peers.iter().map(|peer| self.peers.check_destination(peer))).await;
@@ -138,11 +150,7 @@ impl Transfer<'_> {
 
     /// A commit, which waits while the old store is frozen.
     async fn mark(&self) -> Result<Revision, ControlError> {
-        let marked = self
-            .term
-            .commit(Batch::default().put(&(), &Bookmark::default()))
-            .await?;
-        marked.ok_or(ControlError::Deposed)
+        self.term.bookmark(Bookmark::default()).await
     }
 
     async fn own_record(&self) -> Result<Found<Move>, ControlError> {

@@ -17,6 +17,8 @@ pub(crate) struct SimCatalog {
     pub(crate) flaky: bool,
     /// Every commit that is applied is reported as failed.
     pub(crate) loses_answers: bool,
+    /// Every read fails.
+    pub(crate) fails_reads: bool,
     /// Like an etcd at its quota, it refuses every batch with a put.
     pub(crate) is_full: bool,
     /// It calls itself full, but takes every batch.

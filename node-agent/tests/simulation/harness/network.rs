@@ -207,6 +207,13 @@ impl Host {
         Port(receiver)
     }
 
+    async fn read_catalog<T>(&self, read: impl FnOnce(&SimCatalog) -> T) -> Result<T, CatalogError> {
+        let answer = self.ask_catalog(|catalog| (!catalog.fails_reads).then(|| read(catalog)));
+        answer
+            .await
+            .ok_or_else(|| CatalogError::Unavailable("it is down".into()))
+    }
+
     /// A request that is held up by a cut still arrives, however stale it is by then.
     async fn ask_catalog<T>(&self, work: impl FnOnce(&mut SimCatalog) -> T) -> T {
         self.travel(&self.name, CATALOG).await;
@@ -290,20 +297,20 @@ impl AsyncWrite for Wire {
 #[async_trait]
 impl Store for Host {
     async fn get(&self, key: &[u8]) -> Result<Option<Entry>, CatalogError> {
-        Ok(self.ask_catalog(|catalog| catalog.entries.get(key).cloned()).await)
+        self.read_catalog(|catalog| catalog.entries.get(key).cloned()).await
     }
 
     async fn range(&self, span: &Span, limit: usize) -> Result<Vec<Entry>, CatalogError> {
-        let entries = self.ask_catalog(|catalog| catalog.within(span).take(limit).cloned().collect());
-        Ok(entries.await)
+        let entries = self.read_catalog(|catalog| catalog.within(span).take(limit).cloned().collect());
+        entries.await
     }
 
     async fn read(&self, reads: &[Read]) -> Result<Vec<Vec<Entry>>, CatalogError> {
-        let pages = self.ask_catalog(|catalog| {
+        let pages = self.read_catalog(|catalog| {
             let page = |read: &Read| catalog.within(&read.span).take(read.limit).cloned().collect();
             reads.iter().map(page).collect()
         });
-        Ok(pages.await)
+        pages.await
     }
 
     async fn commit(&self, batch: Batch) -> Result<Option<Revision>, CatalogError> {

@@ -11,7 +11,7 @@ use std::{convert::Infallible, sync::Arc, time::Duration};
 use futures::TryStreamExt;
 use parking_lot::Mutex;
 use reweave_catalog::{
-    Batch, Revision,
+    Revision,
     records::{BlobPage, Bookmark, Referrer},
 };
 use reweave_types::StripeId;
@@ -267,9 +267,9 @@ impl LiveBytes {
             return Ok(!self.term.catalog().has_feed());
         }
         let deadline = Instant::now() + CATCH_UP_WITHIN;
-        let wanted = match self.term.commit(Batch::default().put(&(), &Bookmark::default())).await {
-            Err(ControlError::Catalog(error)) if error.is_full() => return Ok(false),
-            wanted => wanted?,
+        let wanted = match self.term.bookmark(Bookmark::default()).await {
+            Err(error) if error.is_full() => return Ok(false),
+            wanted => Some(wanted?),
         };
         while reached() < wanted && Instant::now() < deadline {
             sleep(Duration::from_millis(50)).await;
