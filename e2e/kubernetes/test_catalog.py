@@ -2,14 +2,18 @@
 
 import re
 
-from store import MAIN, Objects, secret, settle
+from store import MAIN, Objects, reweave, secret, settle
 
 from rig import kubernetes
 from rig.kubectl import apply, get, kubectl, patch, pods, reaches, resource
 from rig.postgres import postgres
-from rig.processes import eventually, fetch
+from rig.processes import ROOT, eventually, fetch
 
 SMALL = "storagecluster/small"
+REFUSE_WRITES = """
+CREATE FUNCTION refuse() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE cannot_connect_now; END';
+CREATE TRIGGER refuse BEFORE INSERT ON reweave_entries EXECUTE FUNCTION refuse();
+"""
 
 
 def etcd_metric(name):
@@ -80,6 +84,13 @@ def test_a_catalogue_is_kept_small_backed_up_and_restored_into_postgres(installe
 
 
 def test_naming_a_cloudnativepg_secret_moves_the_catalogue_while_clients_go_on(installed):
+    def create_secret(database):
+        kubectl("create", "secret", "generic", "pg-app", f"--from-literal=uri={database.url}")
+        kubectl("label", "secret", "pg-app", "cnpg.io/cluster=pg")
+
+    def phase():
+        return (reweave("status", cluster="moving")["catalogMove"] or {}).get("phase")
+
     moving = "storagecluster/moving"
     spec = {"code": "rs-2-1", "nodeSelector": {"moving": "true"}, "catalog": {"members": 1}}
     # With a rack to spare, uploads go on while agents restart.
@@ -94,11 +105,19 @@ def test_naming_a_cloudnativepg_secret_moves_the_catalogue_while_clients_go_on(i
 
     with postgres(kubernetes.CONTROL) as database:
         # As that operator makes them: the authority is in a Secret of its own.
-        kubectl("create", "secret", "generic", "pg-app", f"--from-literal=uri={database.url}")
-        kubectl("label", "secret", "pg-app", "cnpg.io/cluster=pg")
         kubectl("create", "secret", "generic", "pg-ca", f"--from-file=ca.crt={database.authority}")
+        # The move cannot get far while the database refuses to write.
+        database.ask((ROOT / "crates/catalog/src/postgres/schema.sql").read_text())
+        database.ask(REFUSE_WRITES)
+        create_secret(database)
+        patch(moving, catalog={"postgresSecret": "pg-app"})
+        eventually("the move beginning", lambda: phase() == "Running", pause=1)
+        kubectl("delete", "secret", "pg-app")
+        eventually("the move ending", lambda: phase() == "Failed", pause=1)
+        database.ask("DROP TRIGGER refuse ON reweave_entries")
+
         with objects.load():
-            patch(moving, catalog={"postgresSecret": "pg-app"})
+            create_secret(database)
             eventually("etcd stopping", lambda: not pods("catalog", "moving"), 300, pause=1)
             settle(moving)
         objects.check()

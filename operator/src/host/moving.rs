@@ -28,12 +28,19 @@ impl Moving {
     }
 
     pub(super) async fn run(&self, control: &Control) -> Infallible {
+        // By this loop, or by the last leader's.
+        let mut may_have_begun = true;
         loop {
             let destination = self.destination.lock().clone();
-            let Some(destination) = destination.filter(|_| control.catalog().etcd().is_some()) else {
+            let is_in_etcd = control.catalog().etcd().is_some();
+            let Some(destination) = destination.filter(|_| is_in_etcd) else {
+                if is_in_etcd && may_have_begun {
+                    may_have_begun = !self.end_unwanted(control).await;
+                }
                 sleep(LOOK_EVERY).await;
                 continue;
             };
+            may_have_begun = true;
             let why = match self.attempt(control, &destination).await {
                 Ok(None) => continue,
                 Ok(Some(why)) => why,
@@ -42,6 +49,12 @@ impl Moving {
             *self.progress.lock() = Some(Problem::new(Reason::MoveFailed, format!("{why}; etcd stays in charge")));
             sleep(PAUSE_AFTER_FAILURE).await;
         }
+    }
+
+    /// A move must not go on to a database that no Secret names any more. True once none is under way.
+    async fn end_unwanted(&self, control: &Control) -> bool {
+        *self.progress.lock() = None;
+        matches!(control.cancel_move().await, Ok(_) | Err(ControlError::NotFound(_)))
     }
 
     /// Returns why the move has failed, or nothing if the destination has changed.
