@@ -170,6 +170,8 @@ fn a_move_outlasts_a_new_store_that_is_down_for_a_while() {
             simulate(0, move || async move {
                 let world = World::movable("rs-2-1", &[2; 3]).await;
                 let network = &world.observer.network;
+                // Only nodes that the coordinator has seen are asked.
+                sleep(Duration::from_secs(10)).await;
                 world.control.move_catalog(&destination()).await.unwrap();
                 until("an arrival", || network.lock().second.entries.contains_key(&arrival)).await;
                 sleep(Duration::from_millis(after)).await;
