@@ -106,7 +106,13 @@ impl DeadFiles {
         let sweep = |volume| VolumeSweep::new(self, health, volume).run(&pass, &listings[&volume], due);
         let volumes = stream::iter(health.volumes.keys().copied()).map(Ok);
         volumes.try_for_each_concurrent(CALLS, sweep).await?;
-        pass.end();
+        let is_silent = |volume| matches!(health.volumes[volume], Presence::Silent(_));
+        if listings
+            .iter()
+            .all(|(volume, listing)| is_silent(volume) || listing.gave_all_by(due))
+        {
+            pass.end();
+        }
         Ok(())
     }
 

@@ -37,6 +37,12 @@ struct Listing {
     is_cut_short: bool,
 }
 
+impl Listing {
+    fn has_left_out_younger(&self, due: Revision) -> bool {
+        self.is_cut_short && due >= self.horizon
+    }
+}
+
 impl<R: Record> DueRecords<R> {
     pub(super) fn new(catalog: &Catalog, span: Span, most_kept: usize) -> Self {
         Self {
@@ -68,6 +74,12 @@ impl<R: Record> DueRecords<R> {
         Ok(pages.map_ok(stream::iter).try_flatten().boxed())
     }
 
+    /// Whether the last call of [`Self::by`] gave all that were due, and not just some.
+    pub(super) fn gave_all_by(&self, due: Revision) -> bool {
+        let listing = self.listing.lock();
+        listing.after.is_none() && !listing.has_left_out_younger(due)
+    }
+
     fn may_lack_any_by(&self, due: Revision) -> bool {
         let listing = self.listing.lock();
         let is_overtaken = due >= listing.horizon && (listing.is_cut_short || listing.due_then != Some(due));
@@ -76,8 +88,7 @@ impl<R: Record> DueRecords<R> {
 
     fn goes_on_after(&self, due: Revision) -> Option<Listed> {
         let listing = self.listing.lock();
-        let has_left_out_due = listing.is_cut_short && due >= listing.horizon;
-        listing.last_given.clone().filter(|_| has_left_out_due)
+        listing.last_given.clone().filter(|_| listing.has_left_out_younger(due))
     }
 
     async fn list(&self, due: Revision, after: Option<Listed>) -> Result<Listing, CatalogError> {
@@ -164,8 +175,14 @@ mod tests {
             for _ in 0..4 {
                 let found: Vec<_> = records.by(due).await.unwrap().try_collect().await.unwrap();
                 seen.extend(found.iter().map(|record| record.key));
+                assert!(!records.gave_all_by(due));
             }
             assert_eq!(seen.len(), 12);
         }
+
+        let delete = |batch: Batch, number| batch.delete::<Unclaimed>(&BlobId(number));
+        catalog.commit((2..12).fold(Batch::default(), delete)).await.unwrap();
+        assert_eq!(records.by(due).await.unwrap().count().await, 2);
+        assert!(records.gave_all_by(due));
     }
 }

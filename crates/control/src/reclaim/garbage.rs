@@ -61,7 +61,9 @@ impl GarbageCollector {
         };
         let records = self.due.by(expired).await?;
         records.map(Ok).try_for_each_concurrent(CALLS, collect).await?;
-        pass.end();
+        if self.due.gave_all_by(expired) {
+            pass.end();
+        }
         Ok(())
     }
 
