@@ -106,15 +106,16 @@ impl Gateway {
     /// It has pages and references of its own, so deleting either blob leaves the other whole. A stripe's bytes never
     /// change, so those pages are right for as long as their stripes exist, which each commit of one requires.
     ///
-    /// Bytes that are known to be lost are refused, since such a copy could take the place of a good one.
-    pub async fn share(&self, mut ranges: Vec<(Origin, Range<u64>)>) -> Result<Written, DataError> {
+    /// Bytes that are known to be lost are refused, since such a copy could take the place of a good one. `on_read`
+    /// is called if some must be read to find that out, which may take long.
+    pub async fn share(&self, mut ranges: Vec<(Origin, Range<u64>)>, on_read: impl Fn()) -> Result<Written, DataError> {
         let catalog = self.parts.read().catalog.clone();
         let reader = self.parts.read().reader.clone();
         for (origin, _) in &mut ranges {
             origin.refresh(&catalog).await?;
         }
         let extents = all_extents(&catalog, &ranges).await?;
-        reader.check_not_lost(&extents).await?;
+        reader.check_not_lost(&extents, on_read).await?;
 
         let mut written = Written::new(catalog, BlobId::random_copy());
         for extent in extents {

@@ -45,7 +45,7 @@ impl Reader {
     }
 
     /// Fails if some of the bytes are known to be lost. It reads only those in stripes that look past repair.
-    pub(crate) async fn check_not_lost(&self, extents: &[Extent]) -> Result<(), DataError> {
+    pub(crate) async fn check_not_lost(&self, extents: &[Extent], on_read: impl Fn()) -> Result<(), DataError> {
         let stripes = BTreeSet::from_iter(extents.iter().map(|extent| extent.stripe));
         let reads = Vec::from_iter(stripes.iter().map(Read::record::<Stripe>));
         let mut answers = self.catalog.read(&reads).await?;
@@ -57,6 +57,7 @@ impl Reader {
             if !self.cells.looks_past_repair(&stripe).await? {
                 continue;
             }
+            on_read();
             for &extent in extents.iter().filter(|extent| extent.stripe == id) {
                 let _share = self.budget.wait_for(extent.len as usize).await?;
                 self.read(extent).await?;

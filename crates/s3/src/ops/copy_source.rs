@@ -120,7 +120,8 @@ impl<'a> Source<'a> {
     /// moved them.
     pub(super) async fn share(&self, range: Range<u64>) -> S3Result<Written> {
         let ranges = read::ranges(&self.ops.catalog, &self.object, range);
-        self.ops.gateway.share(ranges.try_collect().await?).await.s3()
+        let ranges = ranges.try_collect().await?;
+        self.ops.gateway.share(ranges, || self.keep_alive.begin()).await.s3()
     }
 
     /// All its parts, in pages.

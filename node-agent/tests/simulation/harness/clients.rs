@@ -120,7 +120,7 @@ impl Client {
             let origin: Origin = origin(&self.catalog, &small_key(blob.id), blob.id).await.ok()?;
             let written = self
                 .gateway
-                .share(vec![(origin, start as u64..end as u64)])
+                .share(vec![(origin, start as u64..end as u64)], || ())
                 .await
                 .ok()?;
             self.catalog.commit(written.claim()).await.ok()?.map(|_| written)
