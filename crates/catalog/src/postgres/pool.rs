@@ -4,14 +4,14 @@
 //!
 //! A commit that waits for a synchronous standby outlives its client's patience, and its connection. Cancelling it
 //! would show readers a commit that no standby has. So it keeps its connection and its turn until it ends. The server
-//! then gets no more connections however long the standby stalls, and one is always left for reads.
+//! then gets no more connections for as long as it says that the standby stalls, and one is always left for reads.
 
 use std::{sync::Arc, time::Duration};
 
 use deadpool_postgres::{ClientWrapper, Hook, HookError, Manager, Object, PoolError};
 use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore},
-    time::{error::Elapsed, timeout},
+    time::{Instant, error::Elapsed, timeout},
 };
 use tokio_postgres::{
     Client, Config, Error, Row,
@@ -32,6 +32,8 @@ const WRITERS: usize = CONNECTIONS - 1;
 const STALLED: &str = "SELECT 1 FROM pg_stat_activity WHERE wait_event = 'SyncRep' AND datname = current_database() \
     AND query_start < clock_timestamp() - interval '1 second'";
 const ASK_WITHIN: Duration = Duration::from_secs(2);
+/// A pooler keeps its connections to a primary that has vanished until its clients give theirs up.
+const LONGEST_SILENCE: Duration = Duration::from_secs(60);
 
 pub(super) type Value<'a> = (&'a (dyn ToSql + Sync), Type);
 
@@ -91,7 +93,7 @@ impl Pool {
     }
 
     pub(super) async fn write(&self, sql: &str, values: &[Value<'_>]) -> Result<Vec<Row>, CatalogError> {
-        let began = tokio::time::Instant::now();
+        let began = Instant::now();
         let answer = timeout(TIMEOUT, self.write_in_turn(sql, values)).await;
         let answer = answer.map_err(timed_out).flatten();
         // A commit that waited for the locks of a stalled one fails too.
@@ -133,16 +135,20 @@ impl Pool {
 }
 
 impl Writer {
-    /// Gives the connection up only once it is clear that no standby explains its silence, as after a failover.
+    /// Gives the connection up only if no standby explains its silence, as when its server has been replaced.
     async fn outwait(self) {
         let has_answered = {
             // This is answered after whatever was sent before it.
             let mut answer = std::pin::pin!(self.client.batch_execute(""));
+            let mut last_explained = Instant::now();
             loop {
-                match timeout(ASK_WITHIN, &mut answer).await {
-                    Ok(answer) => break answer.is_ok(),
-                    Err(_) if self.pool.look_at_server().await != Server::Other => {}
-                    Err(_) => break false,
+                if let Ok(answer) = timeout(ASK_WITHIN, &mut answer).await {
+                    break answer.is_ok();
+                }
+                match self.pool.look_at_server().await {
+                    Server::AwaitsStandby => last_explained = Instant::now(),
+                    Server::Silent if last_explained.elapsed() < LONGEST_SILENCE => {}
+                    Server::Silent | Server::Other => break false,
                 }
             }
         };
