@@ -84,10 +84,6 @@ def test_a_catalogue_is_kept_small_backed_up_and_restored_into_postgres(installe
 
 
 def test_naming_a_cloudnativepg_secret_moves_the_catalogue_while_clients_go_on(installed):
-    def create_secret(database):
-        kubectl("create", "secret", "generic", "pg-app", f"--from-literal=uri={database.url}")
-        kubectl("label", "secret", "pg-app", "cnpg.io/cluster=pg")
-
     def phase():
         return (reweave("status", cluster="moving")["catalogMove"] or {}).get("phase")
 
@@ -105,19 +101,21 @@ def test_naming_a_cloudnativepg_secret_moves_the_catalogue_while_clients_go_on(i
 
     with postgres(kubernetes.CONTROL) as database:
         # As that operator makes them: the authority is in a Secret of its own.
+        kubectl("create", "secret", "generic", "pg-app", f"--from-literal=uri={database.url}")
+        kubectl("label", "secret", "pg-app", "cnpg.io/cluster=pg")
         kubectl("create", "secret", "generic", "pg-ca", f"--from-file=ca.crt={database.authority}")
-        # The move cannot get far while the database refuses to write.
+
+        # A first move cannot get far while the database refuses to write, and is stopped.
         database.ask((ROOT / "crates/catalog/src/postgres/schema.sql").read_text())
         database.ask(REFUSE_WRITES)
-        create_secret(database)
         patch(moving, catalog={"postgresSecret": "pg-app"})
         eventually("the move beginning", lambda: phase() == "Running", pause=1)
-        kubectl("delete", "secret", "pg-app")
+        patch(moving, catalog={"postgresSecret": "none"})
         eventually("the move ending", lambda: phase() == "Failed", pause=1)
         database.ask("DROP TRIGGER refuse ON reweave_entries")
 
         with objects.load():
-            create_secret(database)
+            patch(moving, catalog={"postgresSecret": "pg-app"})
             eventually("etcd stopping", lambda: not pods("catalog", "moving"), 300, pause=1)
             settle(moving)
         objects.check()
