@@ -5,7 +5,7 @@ use prost::Message;
 use super::{
     errors::Repeat,
     store::Etcd,
-    wire::{RangeRequest, RangeResponse, Write},
+    wire::{RangeRequest, Write},
 };
 use crate::CatalogError;
 
@@ -22,8 +22,7 @@ struct DeleteRangeRequest {
 
 impl Etcd {
     pub(super) async fn has_note(&self, name: &[u8]) -> Result<bool, CatalogError> {
-        let request = RangeRequest::of_key(self.notes.key(name));
-        let reply: RangeResponse = self.client.call(RangeRequest::PATH, request, Repeat::Safe).await?;
+        let reply = self.call_range(RangeRequest::of_key(self.notes.key(name))).await?;
         Ok(!reply.kvs.is_empty())
     }
 

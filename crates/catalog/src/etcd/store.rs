@@ -61,7 +61,7 @@ impl Etcd {
         })
     }
 
-    async fn call_range(&self, request: RangeRequest) -> Result<RangeResponse, CatalogError> {
+    pub(super) async fn call_range(&self, request: RangeRequest) -> Result<RangeResponse, CatalogError> {
         self.client.call(RangeRequest::PATH, request, Repeat::Safe).await
     }
 

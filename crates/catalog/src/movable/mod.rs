@@ -203,8 +203,8 @@ impl Movable {
         }
         if home.next.get().is_none() {
             // All calls in flight get here at once, and must share one pool. One that is not used never connects.
-            let unused = self.connect(&self.destination(record)?)?;
-            let target = home.destination.get_or_init(|| unused);
+            let fresh = self.connect(&self.destination(record)?)?;
+            let target = home.destination.get_or_init(|| fresh);
             take_charge(target, record.id).await?;
             check_is_successor(&home.catalog, target).await?;
             // No key of the old store was written after this record.

@@ -103,14 +103,12 @@ impl DeadFiles {
             let listing = || DueRecords::new(self.term.catalog(), Span::under::<Dead>(volume), MOST_LISTED);
             listings.entry(*volume).or_insert_with(listing);
         }
-        let sweep = |volume| VolumeSweep::new(self, health, volume).run(&pass, &listings[&volume], due);
-        let volumes = stream::iter(health.volumes.keys().copied()).map(Ok);
-        volumes.try_for_each_concurrent(CALLS, sweep).await?;
         let is_silent = |volume| matches!(health.volumes[volume], Presence::Silent(_));
-        if listings
-            .iter()
-            .all(|(volume, listing)| is_silent(volume) || listing.gave_all_by(due))
-        {
+        let swept = Vec::from_iter(listings.keys().filter(|&volume| !is_silent(volume)).copied());
+        let sweep = |volume| VolumeSweep::new(self, health, volume).run(&pass, &listings[&volume], due);
+        let volumes = stream::iter(swept.iter().copied()).map(Ok);
+        volumes.try_for_each_concurrent(CALLS, sweep).await?;
+        if swept.iter().all(|volume| listings[volume].gave_all_by(due)) {
             pass.end();
         }
         Ok(())
@@ -221,9 +219,6 @@ impl<'a> VolumeSweep<'a> {
     }
 
     async fn run(mut self, pass: &Pass<'_>, listing: &DueRecords<Dead>, due: Revision) -> Result<(), ControlError> {
-        if matches!(self.health.volumes[&self.volume], Presence::Silent(_)) {
-            return Ok(());
-        }
         let mut records = listing.by(due).await?;
         while !self.interrupted
             && let Some(record) = records.next().await
