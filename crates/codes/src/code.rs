@@ -56,6 +56,12 @@ impl Code {
         self.0.local_groups
     }
 
+    /// The sets of chunks that each belong in one failure domain, where any one follows from the rest of its set. They
+    /// are of one size and cover the stripe. Only `tamo-barg` has any.
+    pub fn domain_groups(&self) -> &[ChunkSet] {
+        &self.0.domain_groups
+    }
+
     /// A row for each parity symbol, and a column for each data symbol.
     pub fn parity(&self) -> &Matrix {
         &self.0.parity

@@ -3,12 +3,13 @@
 use reed_solomon_erasure::galois_8::ReedSolomon;
 use reweave_types::MAX_CHUNKS;
 
-use crate::{matrix::Matrix, xor};
+use crate::{matrix::Matrix, set::ChunkSet, tamo_barg, xor};
 
 #[derive(Debug, thiserror::Error, PartialEq, Eq)]
 pub enum CodeError {
     #[error(
-        "unknown code {0:?}; write rs-K-M, such as rs-6-3, or lrc-K-L-G, cauchy-K-M-W, blaum-roth-K-W, liber8tion-K or rdp-P"
+        "unknown code {0:?}; write rs-K-M, such as rs-6-3, or tamo-barg-R-S, lrc-K-L-G, cauchy-K-M-W, \
+         blaum-roth-K-W, liber8tion-K or rdp-P"
     )]
     Unknown(String),
     #[error("there is no code {name}: {reason}")]
@@ -25,6 +26,7 @@ pub(crate) struct Definition {
     /// Any `tolerance` chunks may be lost.
     pub(crate) tolerance: usize,
     pub(crate) local_groups: usize,
+    pub(crate) domain_groups: Vec<ChunkSet>,
 }
 
 pub(crate) fn define(text: &str) -> Result<Definition, CodeError> {
@@ -35,6 +37,7 @@ pub(crate) fn define(text: &str) -> Result<Definition, CodeError> {
     let definition = match (family.as_str(), numbers.as_slice()) {
         ("rs", &[k, m]) => mds(&name, k, m, 1, || reed_solomon(k, m)),
         ("lrc", &[k, l, g]) => locally_repairable(&name, k, l, g),
+        ("tamo-barg", &[r, s]) => one_group_a_domain(&name, r, s),
         ("cauchy", &[k, m, w]) => mds(&name, k, m, w, || xor::cauchy(k, m, w)),
         ("blaum-roth", &[k, w]) => mds(&name, k, 2, w, || xor::blaum_roth(k, w)),
         ("liber8tion", &[k]) => mds(&name, k, 2, 8, || xor::liber8tion(k)),
@@ -87,6 +90,7 @@ fn mds(
         parity: parity()?,
         tolerance: m,
         local_groups: 0,
+        domain_groups: Vec::new(),
     })
 }
 
@@ -111,6 +115,28 @@ fn locally_repairable(name: &str, k: usize, l: usize, g: usize) -> Result<Defini
         parity: Matrix::from_fn(l + g, k, weight),
         tolerance: g + 1,
         local_groups: l,
+        domain_groups: Vec::new(),
+    })
+}
+
+/// Tamo and Barg's code for `r` failure domains with `s` chunks in each.
+fn one_group_a_domain(name: &str, r: usize, s: usize) -> Result<Definition, String> {
+    if r < 2 || s < 2 {
+        return Err("it needs at least 2 failure domains, and 2 chunks in each".into());
+    }
+    if !tamo_barg::has_cosets(s) {
+        return Err("S must be a power of two or divide 255, as 2, 3, 4, 5 and 8 do".into());
+    }
+    check_size((r - 1) * (s - 1), r + s - 1)?;
+
+    let groups = tamo_barg::groups(r, s);
+    Ok(Definition {
+        name: name.into(),
+        symbols: 1,
+        parity: tamo_barg::parity(&groups),
+        tolerance: s + 1,
+        local_groups: r - 1,
+        domain_groups: groups,
     })
 }
 

@@ -7,6 +7,7 @@ mod code;
 mod family;
 mod matrix;
 mod set;
+mod tamo_barg;
 mod xor;
 
 pub use code::{Code, Recipe, Symbol};

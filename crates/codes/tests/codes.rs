@@ -1,7 +1,11 @@
 //! Every code against reference libraries, and on real bytes.
 #![allow(clippy::unwrap_used)]
 
-use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng};
+use rand::{
+    RngExt, SeedableRng,
+    rngs::ChaCha8Rng,
+    seq::{IteratorRandom, index},
+};
 use reed_solomon_erasure::galois_8::ReedSolomon;
 use reweave_codes::{ChunkSet, Code, CodeError};
 
@@ -67,6 +71,11 @@ fn every_loss_pattern_decodes_or_is_past_repair() {
         "lrc-6-2-2",
         "lrc-6-3-1",
         "lrc-3-1-2",
+        "tamo-barg-2-2",
+        "tamo-barg-2-5",
+        "tamo-barg-3-3",
+        "tamo-barg-3-4",
+        "tamo-barg-5-2",
     ];
     let xor = [
         "cauchy-4-3-3",
@@ -90,6 +99,78 @@ fn every_loss_pattern_decodes_or_is_past_repair() {
     }
 }
 
+/// Every `tamo-barg-R-S` that there is, with its R and S.
+fn tamo_barg_codes() -> Vec<(Code, usize, usize)> {
+    let shapes = (2..=32).flat_map(|r| (2..=32).map(move |s| (r, s)));
+    let named = |(r, s)| Some((format!("tamo-barg-{r}-{s}").parse().ok()?, r, s));
+    shapes.filter_map(named).collect()
+}
+
+/// Every set of `count` chunks, in the order of their bits.
+fn sets_of(count: usize, chunks: usize) -> impl Iterator<Item = ChunkSet> {
+    let bits = (0u32..1 << chunks).filter(move |bits| bits.count_ones() as usize == count);
+    bits.map(|bits| (0..32).filter(|index| bits >> index & 1 == 1).collect())
+}
+
+#[test]
+fn tamo_barg_survives_any_s_plus_one_losses() {
+    const MOST_TO_TRY_ALL: usize = 20;
+    let codes = tamo_barg_codes();
+    assert_eq!(codes.len(), 93);
+
+    let mut rng = ChaCha8Rng::seed_from_u64(0);
+    for (code, r, s) in codes {
+        assert_eq!((code.chunks(), code.data_chunks()), (r * s, (r - 1) * (s - 1)));
+        assert_eq!(code.tolerance(), s + 1);
+
+        // A code that survives all of these survives every smaller loss.
+        let patterns: Vec<ChunkSet> = if code.chunks() <= MOST_TO_TRY_ALL {
+            sets_of(s + 1, code.chunks()).collect()
+        } else {
+            let mut draw = || index::sample(&mut rng, code.chunks(), s + 1).into_iter().collect();
+            (0..100).map(|_| draw()).collect()
+        };
+        let symbols = stripe(&code, 8);
+        for lost in patterns {
+            assert!(decodes(&code, &symbols, lost), "{code} without {lost:?}");
+        }
+    }
+}
+
+#[test]
+fn tamo_barg_rebuilds_a_chunk_from_its_group_and_survives_a_group_and_a_chunk_of_every_other() {
+    let mut rng = ChaCha8Rng::seed_from_u64(0);
+    for (code, r, _) in tamo_barg_codes() {
+        let groups = code.domain_groups();
+        assert_eq!(groups.len(), r);
+        assert_eq!(
+            groups.iter().flat_map(|group| group.iter()).collect::<ChunkSet>(),
+            code.all()
+        );
+
+        let symbols = stripe(&code, 8);
+        for &group in groups {
+            for index in group.iter() {
+                let rest = code.symbols_of((group - ChunkSet::of(index)).iter());
+                assert!(code.recipe(&rest, &code.symbols_of([index])).is_some(), "{code}");
+            }
+            let one_of_each: ChunkSet = groups.iter().flat_map(|other| other.iter().choose(&mut rng)).collect();
+            assert!(decodes(&code, &symbols, group | one_of_each), "{code}");
+        }
+    }
+}
+
+/// Stored stripes depend on these, so they may never change.
+#[test]
+fn tamo_barg_keeps_its_coefficients() {
+    let last_row = |name: &str| {
+        let parity = name.parse::<Code>().unwrap().parity().clone();
+        parity.row(parity.rows() - 1).to_vec()
+    };
+    assert_eq!(last_row("tamo-barg-3-4"), [41, 160, 158, 192, 33, 247]);
+    assert_eq!(last_row("tamo-barg-3-5"), [97, 148, 153, 76, 12, 76, 212, 181]);
+}
+
 #[test]
 fn names_ignore_case_and_errors_name_the_cause() {
     assert_eq!(" RS-6-3 ".parse::<Code>().unwrap().to_string(), "rs-6-3");
@@ -110,6 +191,11 @@ fn names_ignore_case_and_errors_name_the_cause() {
         ("rs-0-3", "at least one"),
         ("rs-6-0", "at least one"),
         ("rs-60-5", "at most 64"),
+        ("tamo-barg-1-4", "at least 2"),
+        ("tamo-barg-3-0", "at least 2"),
+        ("tamo-barg-3-6", "power of two"),
+        ("tamo-barg-17-4", "at most 64"),
+        ("tamo-barg-65535-32768", "at most 64"),
         ("lrc-5-2-2", "equally"),
         ("cauchy-7-2-3", "2 to the power W"),
         ("cauchy-4-2-40", "2 to 16"),
