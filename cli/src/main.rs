@@ -94,9 +94,9 @@ enum Command {
         after_help = "Example:\n  reweave plan symbols --code liber8tion-4 --lost 0"
     )]
     Plan(offline::Command),
-    /// Compare placements and repair methods on a real or made-up topology
+    /// Compare codes, or placements and repair methods, on a real or made-up topology
     #[command(
-        after_help = "Example:\n  reweave simulate --racks 5 --nodes-per-rack 8 --code rs-6-3 --uplink 10Gbit --svg repair.svg"
+        after_help = "Example:\n  reweave simulate --zones 3 --racks 6 --nodes-per-rack 6 --price 0.02\n  reweave simulate --racks 5 --nodes-per-rack 8 --code rs-6-3 --uplink 10Gbit --svg repair.svg"
     )]
     Simulate(offline::simulate::Arguments),
     /// Print a shell's completion script

@@ -49,6 +49,24 @@ pub(crate) fn fail(error: &anyhow::Error) -> ExitCode {
 
 /// Lines up columns. A heading that starts with `>` is set to the right, with its column.
 pub(crate) fn table<const N: usize>(headings: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
+    table_of(&Vec::from_iter(0..N), headings, rows)
+}
+
+/// The same without the columns in which no row has anything.
+pub(crate) fn table_without_blanks<const N: usize>(
+    headings: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> String {
+    let rows = Vec::from_iter(rows);
+    let is_filled = |&column: &usize| rows.iter().any(|row| !row[column].is_empty());
+    table_of(&Vec::from_iter((0..N).filter(is_filled)), headings, rows)
+}
+
+fn table_of<const N: usize>(
+    columns: &[usize],
+    headings: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> String {
     let head = headings.map(|heading| style(heading.trim_start_matches('>')).dim().to_string());
     let rows: Vec<[String; N]> = std::iter::once(head).chain(rows).collect();
     let alignments = headings.map(|heading| {
@@ -69,7 +87,7 @@ pub(crate) fn table<const N: usize>(headings: [&str; N], rows: impl IntoIterator
     let mut text = String::new();
     for row in &rows {
         let pad = |column: usize| pad_str(&row[column], widths[column], alignments[column], None);
-        let cells: Vec<_> = (0..N).map(pad).collect();
+        let cells: Vec<_> = columns.iter().copied().map(pad).collect();
         text += cells.join("  ").trim_end();
         text += "\n";
     }

@@ -64,6 +64,7 @@ pub(crate) enum Reason {
     StripesDegraded,
     StripesUnreadable,
     TooFewFailureDomains,
+    TooFewZones,
     Unwritable,
     Upgrading,
 }

@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, sync::Arc, time::Duration};
 use anyhow::Result;
 use k8s_openapi::{apimachinery::pkg::apis::meta::v1::Condition, jiff::Timestamp};
 use kube::{Api, Resource, ResourceExt, api::ListParams, runtime::controller::Action};
-use reweave_control::{Control, ControlError, Job, JobKind, JobSpec, Phase};
+use reweave_control::{Control, ControlError, DetailedJob, Job, JobKind, JobSpec, Phase};
 use reweave_types::{Rate, Size};
 
 use crate::{
@@ -37,9 +37,10 @@ pub(crate) async fn reconcile(resource: Arc<RepairJob>, operator: Arc<Operator>)
     match outcome {
         Ok(job) => {
             status = describe(&job);
-            match job.report.phase {
-                Phase::Succeeded => findings.push(Finding::new(ConditionType::Complete, None)),
-                Phase::Failed => findings.push(Finding::failed(Problem::new(Reason::ChunksLeft, job.report.message))),
+            let report = job.job.report;
+            match report.phase {
+                Phase::Succeeded => findings.push(Finding::holding(ConditionType::Complete, report.message)),
+                Phase::Failed => findings.push(Finding::failed(Problem::new(Reason::ChunksLeft, report.message))),
                 _ => {}
             }
         }
@@ -75,7 +76,7 @@ async fn expire(resource: &RepairJob, operator: &Operator, ended_at: Timestamp) 
 }
 
 /// Starts the resource's job, or gives it the resource's limit and suspension.
-async fn submit(resource: &RepairJob, control: &Control) -> Result<Job, Problem> {
+async fn submit(resource: &RepairJob, control: &Control) -> Result<DetailedJob, Problem> {
     let owner = resource.uid().unwrap_or_default();
     let mirrored = resource.annotations().get(JOB);
     let name = match mirrored {
@@ -104,10 +105,13 @@ async fn submit(resource: &RepairJob, control: &Control) -> Result<Job, Problem>
         ..spec
     };
 
-    control.submit(&name, spec).await.map_err(|error| match error {
-        ControlError::Invalid(why) => Problem::new(Reason::Refused, why),
-        error => Problem::new(Reason::ClusterUnavailable, error),
-    })
+    control
+        .submit_in_detail(&name, spec)
+        .await
+        .map_err(|error| match error {
+            ControlError::Invalid(why) => Problem::new(Reason::Refused, why),
+            error => Problem::new(Reason::ClusterUnavailable, error),
+        })
 }
 
 fn new_job(wanted: &RepairJobSpec) -> Result<JobSpec, Problem> {
@@ -120,7 +124,8 @@ fn new_job(wanted: &RepairJobSpec) -> Result<JobSpec, Problem> {
     })
 }
 
-fn describe(Job { name, report, .. }: &Job) -> RepairJobStatus {
+fn describe(job: &DetailedJob) -> RepairJobStatus {
+    let Job { name, report, .. } = &job.job;
     RepairJobStatus {
         phase: report.phase.to_string(),
         job: name.clone(),
@@ -132,6 +137,7 @@ fn describe(Job { name, report, .. }: &Job) -> RepairJobStatus {
         bytes_left: report.bytes_left,
         read_bytes: report.read_bytes,
         cross_rack_bytes: report.cross_rack_bytes,
+        cross_zone_bytes: job.cross_zone_bytes,
         bytes_per_second: report.bytes_per_second,
         balance: (report.balance * 1000.0).round() / 1000.0,
         seconds_left: report.seconds_left,

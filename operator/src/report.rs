@@ -42,6 +42,7 @@ pub(crate) enum ConditionType {
     Recovered,
     Redundant,
     Searched,
+    SurvivesZone,
     UpToDate,
 }
 

@@ -36,6 +36,13 @@ pub(crate) async fn page(client: &Client, output: Output) -> Result<()> {
 fn describe(overview: &Overview) -> String {
     let Overview { status, stalled, .. } = overview;
     let mut text = summary(status);
+    if let Some(survival) = &overview.survives {
+        text += &format!("Survives the loss of a {}", survival.level);
+        text += &survival
+            .shortfall
+            .as_ref()
+            .map_or("\n".into(), |why| format!(", but {why}\n"));
+    }
     if let Some(archive) = &overview.archive {
         text += &format!("Archive  {archive}\n");
     }

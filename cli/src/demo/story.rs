@@ -113,5 +113,5 @@ async fn run_job(client: &Client, spec: &JobSpec) -> Result<Report> {
     let started = job::start::submit(client, spec).await?;
     let ended = job::follow::wait(client, started).await?;
     job::follow::ensure_not_failed(&ended)?;
-    Ok(ended.report)
+    Ok(ended.job.report)
 }

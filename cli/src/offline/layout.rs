@@ -5,8 +5,7 @@ use std::{
     path::Path,
 };
 
-use anyhow::{Context, Result, ensure};
-use reweave_catalog::records::Settings;
+use anyhow::{Context, Result, bail, ensure};
 use reweave_codes::Code;
 use reweave_placement::{FailureDomain, Location, Member, NodeId, Placement, Placer, Topology};
 use serde::{Deserialize, Serialize};
@@ -21,11 +20,19 @@ pub(super) struct Layout {
 }
 
 #[derive(Serialize, Deserialize)]
-#[serde(expecting = "a layout with code, nodes and stripes")]
+#[serde(expecting = "a layout with code, nodes and stripes", rename_all = "camelCase")]
 pub(super) struct LayoutFile<Name: Ord> {
     code: Code,
     /// Each node's failure domain.
     nodes: BTreeMap<Name, Name>,
+    /// The level of those. It is the rack, if not given.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    failure_domain: Option<FailureDomain>,
+    /// The nodes' zones and racks, where they have any and those are not the failure domains.
+    #[serde(default = "BTreeMap::new", skip_serializing_if = "BTreeMap::is_empty")]
+    zones: BTreeMap<Name, Name>,
+    #[serde(default = "BTreeMap::new", skip_serializing_if = "BTreeMap::is_empty")]
+    racks: BTreeMap<Name, Name>,
     stripes: Vec<Vec<Name>>,
 }
 
@@ -34,14 +41,34 @@ impl Layout {
         input::read_one(path, "layout", Self::from_file)
     }
 
-    fn from_file(file: LayoutFile<String>) -> Result<Self> {
-        let members = file.nodes.into_iter().map(|(name, domain)| Member {
+    fn from_file(mut file: LayoutFile<String>) -> Result<Self> {
+        let level = file.failure_domain.unwrap_or(FailureDomain::Rack);
+        for (field, of_level, places) in [
+            ("zones", FailureDomain::Zone, &mut file.zones),
+            ("racks", FailureDomain::Rack, &mut file.racks),
+        ] {
+            if let Some(name) = places.keys().find(|&name| !file.nodes.contains_key(name)) {
+                bail!("\"{field}\" has a node {name:?}; add that to \"nodes\"");
+            }
+            if of_level == level {
+                ensure!(
+                    places.is_empty(),
+                    "\"nodes\" gives the {field} already; remove \"{field}\""
+                );
+                places.clone_from(&file.nodes);
+            }
+        }
+
+        let members = file.nodes.into_keys().map(|name| Member {
+            location: Location {
+                zone: file.zones.remove(&name).unwrap_or_default(),
+                rack: file.racks.remove(&name).unwrap_or_default(),
+            },
             name,
-            location: Location::rack(domain),
         });
         let mut layout = Self {
             code: file.code,
-            topology: Topology::new(FailureDomain::Rack, members),
+            topology: Topology::new(level, members),
             stripes: Vec::new(),
         };
         for (number, names) in file.stripes.iter().enumerate() {
@@ -80,10 +107,20 @@ impl Layout {
             let domain = topology.domain(topology.domain_of(node));
             nodes.insert(topology.name(node), domain.name.as_str());
         }
+        let places = |level: FailureDomain, name: fn(&Location) -> &str| {
+            let members = topology.nodes().map(|node| topology.member(node));
+            let labelled = members.filter(|member| level != topology.level() && member.location.names(level));
+            labelled
+                .map(|member| (member.name.as_str(), name(&member.location)))
+                .collect()
+        };
         let names = |stripe: &Vec<NodeId>| stripe.iter().map(|&node| topology.name(node)).collect();
         LayoutFile {
             code: self.code.clone(),
             nodes,
+            failure_domain: Some(topology.level()),
+            zones: places(FailureDomain::Zone, |location| &location.zone),
+            racks: places(FailureDomain::Rack, |location| &location.rack),
             stripes: self.stripes.iter().map(names).collect(),
         }
     }
@@ -97,12 +134,5 @@ impl Layout {
 
 /// Deals stripes as a cluster with these settings would.
 pub(super) fn placer(topology: &Topology, code: &Code, placement: Placement, tolerate: u8) -> Result<Placer> {
-    let settings = Settings {
-        code: code.clone(),
-        placement,
-        failure_domain: topology.level(),
-        tolerate,
-        chunk_bytes: 0,
-    };
-    Placer::new(topology.clone(), settings.shape(), placement).with_context(|| format!("cannot place {code}"))
+    Placer::for_code(topology.clone(), code, tolerate.into(), placement).with_context(|| format!("cannot place {code}"))
 }

@@ -2,10 +2,11 @@
 
 use anyhow::Result;
 use reweave_codes::Code;
-use reweave_placement::{Domain, Placement};
+use reweave_placement::{Domain, Placement, Survival};
+use serde::Serialize;
 
 use super::{
-    layout::{self, Layout},
+    layout::{self, Layout, LayoutFile},
     nodes::NodeList,
 };
 use crate::output::{Output, count, table};
@@ -29,6 +30,13 @@ pub(crate) struct Arguments {
     placement: Placement,
 }
 
+#[derive(Serialize)]
+struct Dealt<'a> {
+    #[serde(flatten)]
+    layout: LayoutFile<&'a str>,
+    survives: Survival,
+}
+
 pub(super) fn run(arguments: &Arguments, output: Output) -> Result<()> {
     let topology = arguments.nodes.read()?;
     let mut placer = layout::placer(&topology, &arguments.code, arguments.placement, arguments.tolerate)?;
@@ -37,10 +45,18 @@ pub(super) fn run(arguments: &Arguments, output: Output) -> Result<()> {
         topology,
         stripes: (0..arguments.stripes).map(|ordinal| placer.place(ordinal)).collect(),
     };
-    output.print(&layout.to_file(), |_| describe(&layout, placer.rule()))
+    let survives = Survival::of(&layout.topology, &layout.code, arguments.tolerate.into());
+    if let Some(why) = &survives.shortfall {
+        eprintln!("warning: {why}");
+    }
+    let dealt = Dealt {
+        layout: layout.to_file(),
+        survives,
+    };
+    output.print(&dealt, |dealt| describe(&layout, placer.rule(), &dealt.survives))
 }
 
-fn describe(layout: &Layout, rule: &str) -> String {
+fn describe(layout: &Layout, rule: &str, survives: &Survival) -> String {
     let Layout {
         code,
         topology,
@@ -58,9 +74,11 @@ fn describe(layout: &Layout, rule: &str) -> String {
     let rows = topology.domains().iter().map(|domain| row(domain, &chunks_by_node));
     let domains = table([&level, ">NODES", ">CHUNKS", ">EMPTIEST", ">FULLEST"], rows);
     format!(
-        "{} of {code} by the {rule} rule. The fullest node has {fullest:.3} times the mean.\n\n\
+        "{} of {code} by the {rule} rule. The fullest node has {fullest:.3} times the mean.\n\
+         Each survives the loss of a {}.\n\n\
          {domains}\nAdd -o json for the layout.",
         count(stripes.len() as u64, "stripe"),
+        survives.level,
     )
 }
 

@@ -5,7 +5,7 @@ use std::{path::PathBuf, time::Instant};
 use anyhow::{Context, Result, bail};
 use reweave_codes::ChunkSet;
 use reweave_placement::{NodeId, Topology};
-use reweave_planner::{Damaged, Method, Plan, Planned, Site, Step, Stuck, Traffic, Transfer, plan};
+use reweave_planner::{Crossings, Damaged, Method, Plan, Planned, Site, Step, Stuck, Traffic, Transfer, plan};
 use serde::{Serialize, Serializer};
 
 use super::{layout::Layout, links::LinkOptions};
@@ -69,6 +69,7 @@ struct Repair<'a> {
 struct Repairs<'a> {
     repairs: Vec<Repair<'a>>,
     cross_rack_chunks: Chunks,
+    cross_zone_chunks: Chunks,
     balance: f64,
     plan_seconds: f64,
 }
@@ -108,10 +109,12 @@ pub(super) fn run(arguments: &Arguments, output: Output) -> Result<()> {
         repairs.extend(repairs_of(&layout, numbers[plan.stripe], plan, &steps));
         transfers.extend(plan.transfers(code, &steps));
     }
+    let crossings = Crossings::of(topology, transfers.iter().copied());
     let traffic = Traffic::of(topology, transfers);
     let result = Repairs {
         repairs,
-        cross_rack_chunks: Chunks(traffic.total()),
+        cross_rack_chunks: Chunks(crossings.racks),
+        cross_zone_chunks: Chunks(crossings.zones),
         balance: traffic.balance(),
         plan_seconds,
     };
@@ -193,12 +196,19 @@ fn describe(result: &Repairs, topology: &Topology, traffic: &Traffic) -> String 
             bar(down, traffic.busiest(), 16),
         ]
     });
+    let crossing = |Chunks(chunks): &Chunks, what: &str| {
+        let each = chunks / result.repairs.len().max(1) as f64;
+        format!("{chunks:.1} cross {what}, {each:.2} for each. ")
+    };
+    let mut traffic = crossing(&result.cross_rack_chunks, "racks");
+    if topology.zones().len() > 1 {
+        traffic += &crossing(&result.cross_zone_chunks, "zones");
+    }
+    let level = topology.level().to_string().to_uppercase();
     format!(
-        "{} to rebuild. {:.1} cross racks, {:.2} for each. Balance {:.3}.\n\n{}",
+        "{} to rebuild. {traffic}Balance {:.3}.\n\n{}",
         count(result.repairs.len() as u64, "chunk"),
-        traffic.total(),
-        traffic.total() / result.repairs.len().max(1) as f64,
         result.balance,
-        table(["RACK", ">UP", "", ">DOWN", ""], rows),
+        table([&level, ">UP", "", ">DOWN", ""], rows),
     )
 }

@@ -50,6 +50,7 @@ async fn check(dev: &Dev, version: u8) {
     if version > 1 {
         check_object(dev, "copy of small", 100).await;
         check_object(dev, "copy of parts", 9000).await;
+        check_object(dev, "local", 7000).await;
     }
 
     let key = &dev.run(&["key", "list"])[0];

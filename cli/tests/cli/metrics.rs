@@ -32,8 +32,8 @@ async fn generated_files_are_current() {
     }
 
     let mut page = String::from(
-        "# Metrics\n\n`make generate` writes this page. Agents serve those of S3, and the coordinator the rest. On Kubernetes \
-         each also has\nthe label `storage_cluster`. A catalogue in etcd adds [a few more](monitoring.md#the-catalogue).\n\n\
+        "# Metrics\n\n`make generate` writes this page. Agents serve those of S3, and the coordinator the rest. Both count \
+         bytes between\nzones. On Kubernetes each also has the label `storage_cluster`.\nA catalogue in etcd adds [a few more](monitoring.md#the-catalogue).\n\n\
          | Metric | Type | Labels | Meaning |\n| --- | --- | --- | --- |\n",
     );
     for family in text.split("# HELP ").skip(1) {

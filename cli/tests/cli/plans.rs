@@ -128,3 +128,52 @@ fn bad_files_say_what_is_wrong() {
         );
     }
 }
+
+/// Of three racks of three nodes each.
+fn zones(count: usize) -> String {
+    let in_zone = |at: usize| {
+        let mut node = node(at);
+        node["metadata"]["labels"]["topology.kubernetes.io/zone"] = format!("z{}", at / 9).into();
+        node
+    };
+    json!({"items": Vec::from_iter((0..9 * count).map(in_zone))}).to_string()
+}
+
+#[test]
+fn a_layout_keeps_its_zones_and_says_what_it_survives() {
+    let dir = tempfile::tempdir().unwrap();
+    let place = |level| {
+        [
+            "placement",
+            "--code=rs-6-3",
+            "--stripes=81",
+            "--failure-domain",
+            level,
+            "--topology",
+        ]
+    };
+    for level in ["rack", "zone"] {
+        let layout = json_output(&mut with_file(&dir, &place(level), zones(3)));
+        assert_eq!(layout["survives"], json!({"level": "zone", "shortfall": null}));
+
+        let repair = ["repair", "--fail=n4", "--layout"];
+        let plan = json_output(&mut with_file(&dir, &repair, layout.to_string()));
+        assert_eq!(plan["repairs"].as_array().unwrap().len(), 27);
+        assert_eq!(plan["crossZoneChunks"], 54, "{level}");
+        assert_eq!(plan["crossRackChunks"], 54, "{level}");
+
+        for (field, value, cause) in [
+            ("zones", json!({"n99": "z1"}), "has a node"),
+            ("failureDomain", json!("room"), "room"),
+            (&format!("{level}s"), json!({"n1": "x"}), "already"),
+        ] {
+            let mut wrong = layout.clone();
+            wrong[field] = value;
+            assert_fails(&mut with_file(&dir, &repair, wrong.to_string()), 1, &[cause]);
+        }
+    }
+
+    let output = with_file(&dir, &place("rack"), zones(2)).output().unwrap();
+    assert!(output.status.success());
+    assert!(String::from_utf8_lossy(&output.stderr).contains("warning: the loss of a zone can lose objects"));
+}

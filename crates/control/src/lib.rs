@@ -44,7 +44,7 @@ pub use control::Control;
 pub use error::ControlError;
 pub use failures::Stalled;
 pub use integrity::{Lost, LostObject};
-pub use job::{Job, JobKind, JobSpec, LinkBytes, Phase, Report};
+pub use job::{DetailedJob, Job, JobKind, JobSpec, LinkBytes, Phase, Report};
 pub use manage::{
     ClusterHealth, FormatStatus, KeyInfo, KeySpec, KeyStatus, ListedKey, NodeReport, NodeState, Overview, Status,
     StripeCounts, establish, establish_in,

@@ -12,7 +12,7 @@ use reweave_volume::Purpose;
 use crate::{
     directory::{Directory, RECENT},
     error::DataError,
-    peer::Peers,
+    peer::{Cause, Peers},
     read::{Download, Origin, Reader, all_extents},
     write::{BlobWriter, Writer, Written},
 };
@@ -37,8 +37,15 @@ struct Parts {
 impl Parts {
     fn start(name: &str, catalog: Catalog, peers: Peers) -> Self {
         let directory = Arc::new(Directory::new(catalog.clone()));
-        let writer = Writer::start(name, Purpose::Upload, catalog.clone(), directory.clone(), peers.clone());
-        let reader = Reader::new(name, catalog.clone(), directory.clone(), peers);
+        let writer = Writer::start(
+            name,
+            name,
+            Purpose::Upload,
+            catalog.clone(),
+            directory.clone(),
+            peers.clone(),
+        );
+        let reader = Reader::new(name, Cause::Read, catalog.clone(), directory.clone(), peers);
         Self {
             restarts: 0,
             catalog,

@@ -84,7 +84,9 @@ impl Members {
 
         let in_order = topology.nodes().filter_map(|id| nodes.remove_entry(topology.name(id)));
         let nodes: Vec<KnownNode> = in_order.map(|(name, record)| KnownNode::new(name, record)).collect();
-        let topology = topology.with_capacities(|node| nodes[node.0].record.capacity_bytes);
+        let topology = topology
+            .with_capacities(|node| nodes[node.0].record.capacity_bytes)
+            .with_leaving(|node| nodes[node.0].record.draining);
 
         let holders = volumes
             .iter()

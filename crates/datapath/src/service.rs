@@ -10,7 +10,7 @@ use crate::{
     mover,
     net::{Connection, Listener},
     peer::{
-        Fault, LocalNode, NodeStatus, Peers, Request, append, archive,
+        Fault, LocalNode, NodeStatus, Peers, Request, append, archive, fan_out,
         wire::{self, IDLE_TIMEOUT, reply},
     },
     plan,
@@ -88,6 +88,7 @@ async fn answer(node: &LocalNode, request: Request, connection: &mut Connection)
     match request {
         // Streams of blocks.
         Request::Append { volume, chunk, purpose } => append::serve(node, connection, volume, chunk, purpose).await,
+        Request::FanOut(order) => fan_out::serve(node, connection, order).await,
         Request::Sum(order) => plan::serve_sum(node, connection, order).await,
         Request::Rebuild(order) => plan::serve_rebuild(node, connection, order).await,
         Request::Patch(order) => plan::serve_patch(node, connection, order).await,

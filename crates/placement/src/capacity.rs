@@ -1,8 +1,9 @@
 //! How much a topology can hold, given that every stripe needs room in several failure domains.
 
 use crate::{
+    rooms::Rooms,
     shape::Shape,
-    topology::{Domain, DomainId, Topology},
+    topology::{DomainId, Topology},
 };
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -71,15 +72,16 @@ fn greatest(limit: f64, holds: impl Fn(f64) -> bool) -> f64 {
 }
 
 /// For stripes that each lie in `groups` domains.
-pub(crate) fn usable(topology: &Topology, shape: &Shape, groups: usize) -> Usable {
+pub(crate) fn usable(topology: &Topology, shape: &Shape, rooms: &Rooms, groups: usize) -> Usable {
     let total: f64 = topology.nodes().map(|node| topology.capacity(node) as f64).sum();
-    let room_in_others: usize = shape.rooms(topology).iter().take(groups - 1).sum();
+    let room_in_others: usize = rooms.largest_first().iter().take(groups - 1).sum();
     let least = shape.chunks.saturating_sub(room_in_others).max(1);
-    let space = |domain: &Domain| {
-        let node_bytes = domain.nodes.iter().map(|&node| topology.capacity(node) as f64);
-        DomainSpace::new(node_bytes.collect(), shape.room(domain), least, total)
+    let space = |domain: DomainId| {
+        let nodes = &topology.domain(domain).nodes;
+        let node_bytes = nodes.iter().map(|&node| topology.capacity(node) as f64);
+        DomainSpace::new(node_bytes.collect(), rooms.of(domain), least, total)
     };
-    let spaces: Vec<DomainSpace> = topology.domains().iter().map(space).collect();
+    let spaces: Vec<DomainSpace> = topology.domain_ids().map(space).collect();
 
     let held = |length: f64| spaces.iter().map(|space| space.held(length)).sum::<f64>();
     let length = greatest(total, |length| held(length) >= shape.chunks as f64 * length);

@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 
 use crate::{
+    location::FailureDomain,
     orthogonal::OrthogonalArray,
     shape::{Grouping, Shape},
-    topology::{Domain, DomainId, FailureDomain, NodeId, Topology},
+    topology::{Domain, DomainId, NodeId, Topology},
 };
 
 /// The chunks of a stripe that share a rack.

@@ -1,6 +1,6 @@
 //! Why a stripe cannot be placed.
 
-use crate::topology::FailureDomain;
+use crate::location::FailureDomain;
 
 #[derive(Clone, Debug, thiserror::Error, PartialEq, Eq)]
 pub enum PlacementError {
@@ -23,4 +23,26 @@ pub enum PlacementError {
     },
     #[error("only {live} nodes can take writes, too few for a stripe to survive the loss of one more")]
     TooFewLive { live: usize },
+}
+
+/// Why a code's stripes cannot be placed.
+#[derive(Clone, Debug, thiserror::Error, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Unplaceable {
+    #[error(transparent)]
+    Shape(#[from] PlacementError),
+    #[error("it keeps each of its groups in one rack or zone, so the failure domain cannot be the node")]
+    NoDomains,
+    #[error("it cannot lose two of its groups, so it tolerates 1 lost failure domain and not {0}")]
+    Tolerate(usize),
+    #[error(
+        "it needs {groups} {level}s of at least {size} nodes, and there are {found}; \
+         add {level}s or nodes, or choose a narrower code"
+    )]
+    TooFewDomains {
+        groups: usize,
+        size: usize,
+        level: FailureDomain,
+        found: usize,
+    },
 }

@@ -1,23 +1,28 @@
 //! The rule for topologies that D³ does not fit: each stripe goes where the stripes before it left the least.
 
+use std::cmp::Reverse;
+
 use rand::{SeedableRng, rngs::ChaCha8Rng, seq::SliceRandom};
 
 use crate::{
+    rooms::Rooms,
     shape::{Grouping, Shape},
     topology::{DomainId, NodeId, Topology},
+    within::Within,
 };
 
 /// The deal starts afresh after this many stripes for each node, which bounds the work of catching up with it.
 const PERIOD_PER_NODE: u64 = 240;
 
-/// How many chunks a node may run ahead before evenness outweighs the preferred group sizes, or spreading over a
-/// zone's racks.
+/// How many chunks a node may run ahead before evenness outweighs the preferred group sizes.
 const SLACK: f64 = 1.5;
 
 pub(crate) struct Even {
     grouping: Grouping,
     /// Whether the groups' sizes are required, or only preferred.
     exact_sizes: bool,
+    rooms: Rooms,
+    within: Within,
     /// The stripes so far.
     dealt: u64,
     /// Each node's chunks so far, and how many of those are data.
@@ -36,10 +41,18 @@ fn weight(topology: &Topology, domain: DomainId) -> f64 {
 }
 
 impl Even {
-    pub(crate) fn new(topology: &Topology, grouping: Grouping, exact_sizes: bool) -> Self {
+    pub(crate) fn new(
+        topology: &Topology,
+        grouping: Grouping,
+        exact_sizes: bool,
+        rooms: Rooms,
+        within: Within,
+    ) -> Self {
         Self {
             grouping,
             exact_sizes,
+            rooms,
+            within,
             dealt: 0,
             chunks: vec![0.0; topology.nodes().len()],
             data: vec![0.0; topology.nodes().len()],
@@ -50,7 +63,13 @@ impl Even {
     pub(crate) fn place(&mut self, topology: &Topology, shape: &Shape, ordinal: u64) -> Vec<NodeId> {
         let ordinal = ordinal % (PERIOD_PER_NODE * topology.nodes().len() as u64);
         if ordinal < self.dealt {
-            *self = Self::new(topology, self.grouping.clone(), self.exact_sizes);
+            *self = Self::new(
+                topology,
+                self.grouping.clone(),
+                self.exact_sizes,
+                self.rooms.clone(),
+                self.within,
+            );
         }
         while self.dealt < ordinal {
             self.deal(topology, shape);
@@ -63,7 +82,7 @@ impl Even {
         let domains;
         let mut counts;
         if self.exact_sizes {
-            domains = self.fit_groups(topology, &without_extra);
+            domains = self.fit_groups(topology);
             counts = self.grouping.sizes.clone();
         } else {
             let emptiest = self.pick_domains(topology, &without_extra);
@@ -78,7 +97,7 @@ impl Even {
         }
         let placed = self.order_for_data(shape, groups);
 
-        for (index, node) in placed.iter().enumerate() {
+        for (index, node) in shape.order().into_iter().zip(&placed) {
             self.chunks[node.0] += 1.0;
             if index < shape.data {
                 self.data[node.0] += 1.0;
@@ -96,6 +115,10 @@ impl Even {
         }
         let mean_surplus = |group: &[NodeId]| group.iter().map(surplus).sum::<f64>() / group.len() as f64;
         groups.sort_by(|a, b| mean_surplus(a).total_cmp(&mean_surplus(b)));
+        // Local groups are cut where D³ cuts them, so that a repair costs the same by either rule.
+        if shape.local_groups > 0 {
+            groups.sort_by_key(|group| Reverse(group.len()));
+        }
         groups.concat()
     }
 
@@ -106,14 +129,14 @@ impl Even {
     }
 
     /// For each group in turn, the emptiest domain with room for it.
-    fn fit_groups(&mut self, topology: &Topology, shape: &Shape) -> Vec<DomainId> {
+    fn fit_groups(&mut self, topology: &Topology) -> Vec<DomainId> {
         let mut rest: Vec<_> = topology.domain_ids().collect();
         rest.shuffle(&mut self.rng);
 
         let mut picked = Vec::new();
         for &size in &self.grouping.sizes {
             let fill = |at: usize| self.fill(topology, rest[at], size as f64 / 2.0);
-            let with_room = (0..rest.len()).filter(|&at| shape.room(topology.domain(rest[at])) >= size);
+            let with_room = (0..rest.len()).filter(|&at| self.rooms.of(rest[at]) >= size);
             if let Some(emptiest) = with_room.min_by(|&a, &b| fill(a).total_cmp(&fill(b))) {
                 picked.push(rest.remove(emptiest));
             }
@@ -138,14 +161,14 @@ impl Even {
         candidates.sort_by(|a, b| a.fill.total_cmp(&b.fill));
 
         // A domain is taken if the roomiest of those after it could still complete the stripe.
-        let mut later_rooms = shape.rooms(topology);
+        let mut later_rooms = self.rooms.largest_first();
         let mut picked = Vec::new();
         let mut picked_room = 0;
         for Candidate { id, .. } in candidates {
             if picked.len() == groups {
                 break;
             }
-            let room = shape.room(topology.domain(id));
+            let room = self.rooms.of(id);
             if let Some(at) = later_rooms.iter().position(|&other| other == room) {
                 later_rooms.remove(at);
             }
@@ -162,7 +185,7 @@ impl Even {
     /// A domain with little room pushes chunks onto the others in its stripe, so trading it for a roomier one may
     /// leave the fullest node emptier.
     fn trade_for_roomier(&self, topology: &Topology, shape: &Shape, picked: Vec<DomainId>) -> Vec<DomainId> {
-        let room = |id: DomainId| shape.room(topology.domain(id));
+        let room = |id: DomainId| self.rooms.of(id);
         let mut sets = vec![picked.clone()];
         for (at, &small) in picked.iter().enumerate() {
             if room(small) >= self.grouping.sizes[0] {
@@ -209,7 +232,7 @@ impl Even {
                 let misfit = f64::from(counts[at] >= largest) - f64::from(counts[at] < smallest);
                 self.fill(topology, domains[at], counts[at] as f64 + 0.5) + SLACK * misfit
             };
-            let open = (0..domains.len()).filter(|&at| counts[at] < shape.room(topology.domain(domains[at])));
+            let open = (0..domains.len()).filter(|&at| counts[at] < self.rooms.of(domains[at]));
             if let Some(at) = open.min_by(|&a, &b| cost(a).total_cmp(&cost(b))) {
                 counts[at] += 1;
             }
@@ -217,25 +240,10 @@ impl Even {
         counts
     }
 
-    /// The emptiest nodes of `domain`, in different racks where that costs little.
     fn pick_nodes(&mut self, topology: &Topology, domain: DomainId, count: usize) -> Vec<NodeId> {
         let mut nodes = topology.domain(domain).nodes.clone();
         nodes.shuffle(&mut self.rng);
-        let rack = |node: NodeId| &topology.member(node).location.rack;
-        for next in 0..count {
-            let cost = |at: usize| {
-                let neighbours = nodes[..next]
-                    .iter()
-                    .filter(|&&other| rack(other) == rack(nodes[at]))
-                    .count();
-                (self.chunks[nodes[at].0] + 0.5) / topology.weight(nodes[at]) + SLACK * neighbours as f64
-            };
-            let best = (next..nodes.len())
-                .min_by(|&a, &b| cost(a).total_cmp(&cost(b)))
-                .unwrap_or(next);
-            nodes.swap(next, best);
-        }
-        nodes.truncate(count);
-        nodes
+        let load = |node: NodeId| (self.chunks[node.0] + 0.5) / topology.weight(node);
+        self.within.pick(topology, nodes, count, load)
     }
 }

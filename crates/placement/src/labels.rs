@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::topology::Location;
+use crate::location::Location;
 
 pub const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
 pub const RACK_LABEL: &str = "topology.reweave.io/rack";

@@ -1,8 +1,10 @@
-//! A code as placement sees it, and how many failure domains its stripes need.
+//! A code as placement sees it.
+
+use reweave_codes::Code;
 
 use crate::{
-    error::PlacementError,
-    topology::{Domain, Topology},
+    error::{PlacementError, Unplaceable},
+    location::FailureDomain,
 };
 
 /// What placement needs to know of a code.
@@ -19,6 +21,30 @@ pub struct Shape {
 }
 
 impl Shape {
+    pub fn of(code: &Code, tolerate: usize) -> Self {
+        Self {
+            chunks: code.chunks(),
+            data: code.data_chunks(),
+            tolerance: code.tolerance(),
+            tolerate,
+            local_groups: code.local_groups(),
+        }
+    }
+
+    /// Whether any topology with failure domains at `level` could hold the code.
+    pub fn check_code(code: &Code, tolerate: usize, level: FailureDomain) -> Result<(), Unplaceable> {
+        Self::of(code, tolerate).check()?;
+        if code.domain_groups().is_empty() {
+            Ok(())
+        } else if level == FailureDomain::Node {
+            Err(Unplaceable::NoDomains)
+        } else if tolerate > 1 {
+            Err(Unplaceable::Tolerate(tolerate))
+        } else {
+            Ok(())
+        }
+    }
+
     /// The most chunks of a stripe that one failure domain may hold.
     pub fn per_domain(&self) -> usize {
         self.tolerance.checked_div(self.tolerate).unwrap_or(0)
@@ -55,33 +81,11 @@ impl Shape {
             ..self.clone()
         }
     }
+}
 
-    /// How many chunks of a stripe `domain` can hold.
-    pub(crate) fn room(&self, domain: &Domain) -> usize {
-        self.per_domain().min(domain.nodes.len())
-    }
-
-    /// The room of every domain, largest first.
-    pub(crate) fn rooms(&self, topology: &Topology) -> Vec<usize> {
-        let mut rooms: Vec<usize> = topology.domains().iter().map(|domain| self.room(domain)).collect();
-        rooms.sort_unstable_by(|a, b| b.cmp(a));
-        rooms
-    }
-
-    pub(crate) fn fewest_domains(&self, topology: &Topology) -> Result<usize, PlacementError> {
-        self.check()?;
-        let rooms = self.rooms(topology);
-        (1..=rooms.len())
-            .find(|&count| rooms[..count].iter().sum::<usize>() >= self.chunks)
-            .ok_or(PlacementError::TooSmall {
-                chunks: self.chunks,
-                per_domain: self.per_domain(),
-                level: topology.level(),
-                nodes: topology.nodes().len(),
-                domains: rooms.len(),
-                room: rooms.iter().sum(),
-            })
-    }
+/// The size of each group that must lie in one failure domain, if the code has such groups.
+pub(crate) fn domain_group_size(code: &Code) -> Option<usize> {
+    code.domain_groups().first().map(|group| group.len())
 }
 
 /// The sizes of `count` groups that share `chunks` as evenly as can be, the larger ones first.

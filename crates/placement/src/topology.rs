@@ -1,73 +1,8 @@
-//! Nodes, where they stand, and the failure domains that they form.
+//! Nodes, and the failure domains, racks and zones that they form.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    fmt,
-    str::FromStr,
-};
+use std::collections::{BTreeMap, BTreeSet};
 
-use serde::{Deserialize, Serialize};
-
-/// The level at which a stripe must survive a loss.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum FailureDomain {
-    Rack,
-    Zone,
-    Node,
-}
-
-impl FromStr for FailureDomain {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        [Self::Rack, Self::Zone, Self::Node]
-            .into_iter()
-            .find(|level| text.eq_ignore_ascii_case(&level.to_string()))
-            .ok_or_else(|| format!("unknown failure domain {text:?}; use rack, zone or node"))
-    }
-}
-
-impl fmt::Display for FailureDomain {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Rack => "rack",
-            Self::Zone => "zone",
-            Self::Node => "node",
-        })
-    }
-}
-
-/// Where a node stands. A part that is not known is empty.
-#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Location {
-    pub zone: String,
-    pub rack: String,
-}
-
-impl Location {
-    pub fn rack(rack: impl Into<String>) -> Self {
-        Self {
-            zone: String::new(),
-            rack: rack.into(),
-        }
-    }
-
-    /// Whether this says which failure domain the node is in.
-    pub fn names(&self, level: FailureDomain) -> bool {
-        match level {
-            FailureDomain::Rack => !self.rack.is_empty(),
-            FailureDomain::Zone => !self.zone.is_empty(),
-            FailureDomain::Node => true,
-        }
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Member {
-    pub name: String,
-    pub location: Location,
-}
+use crate::location::{FailureDomain, Location, Member};
 
 /// A node's position in one [`Topology`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -94,12 +29,18 @@ pub struct Topology {
     capacities: Vec<u64>,
     /// The mean capacity, if nodes differ enough for it to matter.
     unit: Option<u64>,
+    zones: Vec<Domain>,
+    racks: Vec<Domain>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 struct Node {
     member: Member,
     domain: DomainId,
+    /// Positions in the topology's lists.
+    zone: usize,
+    rack: usize,
+    is_leaving: bool,
 }
 
 /// A name that sorts by its length first, which puts `r9` before `r10`.
@@ -115,25 +56,39 @@ impl NaturalName {
     }
 }
 
-fn group_by_domain(level: FailureDomain, members: Vec<Member>) -> BTreeMap<NaturalName, Vec<Member>> {
-    let mut zones_of_rack = BTreeMap::<String, BTreeSet<String>>::new();
-    for member in &members {
-        let Location { zone, rack } = member.location.clone();
+/// The places at `level`, in the order of their names, each with the positions of its `members`.
+fn places(level: FailureDomain, members: &[&Member]) -> Vec<Domain> {
+    let mut zones_of_rack = BTreeMap::<&str, BTreeSet<&str>>::new();
+    for member in members {
+        let Location { zone, rack } = &member.location;
         zones_of_rack.entry(rack).or_default().insert(zone);
     }
 
-    let mut grouped = BTreeMap::<_, Vec<Member>>::new();
-    for member in members {
+    let mut grouped = BTreeMap::<_, Vec<NodeId>>::new();
+    for (position, member) in members.iter().enumerate() {
         let Location { zone, rack } = &member.location;
         let name = match level {
-            FailureDomain::Rack if zones_of_rack[rack].len() > 1 => format!("{zone}/{rack}"),
+            FailureDomain::Rack if zones_of_rack[rack.as_str()].len() > 1 => format!("{zone}/{rack}"),
             FailureDomain::Rack => rack.clone(),
             FailureDomain::Zone => zone.clone(),
             FailureDomain::Node => member.name.clone(),
         };
-        grouped.entry(NaturalName::new(name)).or_default().push(member);
+        let nodes = grouped.entry(NaturalName::new(name)).or_default();
+        nodes.push(NodeId(position));
     }
-    grouped
+    let place = |(name, nodes): (NaturalName, _)| Domain { name: name.text, nodes };
+    grouped.into_iter().map(place).collect()
+}
+
+/// For each of `count` nodes, the position of its place.
+fn positions(places: &[Domain], count: usize) -> Vec<usize> {
+    let mut positions = vec![0; count];
+    for (position, place) in places.iter().enumerate() {
+        for node in &place.nodes {
+            positions[node.0] = position;
+        }
+    }
+    positions
 }
 
 impl Topology {
@@ -143,31 +98,61 @@ impl Topology {
         for member in members {
             sorted.insert(NaturalName::new(member.name.clone()), member);
         }
-
-        let mut topology = Self {
-            level,
-            nodes: Vec::new(),
-            domains: Vec::new(),
-            by_name: BTreeMap::new(),
-            capacities: Vec::new(),
-            unit: None,
-        };
-        for (name, members) in group_by_domain(level, sorted.into_values().collect()) {
-            topology.push_domain(name.text, members);
-        }
-        topology
+        let sorted: Vec<&Member> = sorted.values().collect();
+        let by_domain = places(level, &sorted).into_iter().flat_map(|domain| domain.nodes);
+        Self::numbered(level, &Vec::from_iter(by_domain.map(|node| sorted[node.0])))
     }
 
-    fn push_domain(&mut self, name: String, members: Vec<Member>) {
-        let domain = DomainId(self.domains.len());
+    /// Each node has the number of its position among `members`.
+    fn numbered(level: FailureDomain, members: &[&Member]) -> Self {
+        let domains = places(level, members);
+        let zones = places(FailureDomain::Zone, members);
+        let racks = places(FailureDomain::Rack, members);
+        let domain_of = positions(&domains, members.len());
+        let zone_of = positions(&zones, members.len());
+        let rack_of = positions(&racks, members.len());
+
         let mut nodes = Vec::with_capacity(members.len());
-        for member in members {
-            let node = NodeId(self.nodes.len());
-            nodes.push(node);
-            self.by_name.insert(member.name.clone(), node);
-            self.nodes.push(Node { member, domain });
+        let mut by_name = BTreeMap::new();
+        for (position, &member) in members.iter().enumerate() {
+            by_name.insert(member.name.clone(), NodeId(position));
+            nodes.push(Node {
+                member: member.clone(),
+                domain: DomainId(domain_of[position]),
+                zone: zone_of[position],
+                rack: rack_of[position],
+                is_leaving: false,
+            });
         }
-        self.domains.push(Domain { name, nodes });
+        Self {
+            level,
+            nodes,
+            domains,
+            by_name,
+            capacities: Vec::new(),
+            unit: None,
+            zones,
+            racks,
+        }
+    }
+
+    /// The same nodes, with the same numbers, in the failure domains of another level.
+    pub fn at(&self, level: FailureDomain) -> Self {
+        let members: Vec<&Member> = self.nodes.iter().map(|node| &node.member).collect();
+        let regrouped = Self {
+            capacities: self.capacities.clone(),
+            unit: self.unit,
+            ..Self::numbered(level, &members)
+        };
+        regrouped.with_leaving(|node| self.nodes[node.0].is_leaving)
+    }
+
+    /// Nodes that are leaving do not count towards what stripes can be made to survive.
+    pub fn with_leaving(mut self, is_leaving: impl Fn(NodeId) -> bool) -> Self {
+        for (position, node) in self.nodes.iter_mut().enumerate() {
+            node.is_leaving = is_leaving(NodeId(position));
+        }
+        self
     }
 
     /// Racks `r1`, `r2`, ... of the given sizes, with nodes `r1n1`, `r1n2`, ...
@@ -179,6 +164,23 @@ impl Topology {
             })
         });
         Self::new(FailureDomain::Rack, members)
+    }
+
+    /// Zones `z1`, `z2`, ... with racks of the given sizes. Racks and nodes are named as by [`Topology::of_racks`].
+    pub fn of_zones(level: FailureDomain, zones: &[&[usize]]) -> Self {
+        let racks = (1..)
+            .zip(zones)
+            .flat_map(|(zone, sizes)| sizes.iter().map(move |&size| (zone, size)));
+        let members = (1..).zip(racks).flat_map(|(rack, (zone, size))| {
+            (1..=size).map(move |node| Member {
+                name: format!("r{rack}n{node}"),
+                location: Location {
+                    zone: format!("z{zone}"),
+                    rack: format!("r{rack}"),
+                },
+            })
+        });
+        Self::new(level, members)
     }
 
     /// Disks that are sold as one size differ a little, so sizes within 5% count as equal.
@@ -243,6 +245,56 @@ impl Topology {
 
     pub fn domain_of(&self, node: NodeId) -> DomainId {
         self.nodes[node.0].domain
+    }
+
+    /// Nodes with no zone count as one zone.
+    pub fn zones(&self) -> &[Domain] {
+        &self.zones
+    }
+
+    /// `level` is the failure domain or above it. The nodes of a zone that have no rack count as one rack.
+    pub(crate) fn places(&self, level: FailureDomain) -> &[Domain] {
+        match level {
+            FailureDomain::Zone => &self.zones,
+            FailureDomain::Rack => &self.racks,
+            FailureDomain::Node => &self.domains,
+        }
+    }
+
+    /// Whether some zone has several racks.
+    pub fn has_racks(&self) -> bool {
+        self.racks.len() > self.zones.len()
+    }
+
+    /// A number that the nodes of one zone, of one rack, or only this node have.
+    pub fn place_of(&self, level: FailureDomain, node: NodeId) -> usize {
+        match level {
+            FailureDomain::Zone => self.nodes[node.0].zone,
+            FailureDomain::Rack => self.nodes[node.0].rack,
+            FailureDomain::Node => node.0,
+        }
+    }
+
+    pub fn shares(&self, level: FailureDomain, one: NodeId, other: NodeId) -> bool {
+        self.place_of(level, one) == self.place_of(level, other)
+    }
+
+    /// Whether bytes between the two leave a rack or a failure domain.
+    pub fn crosses_uplink(&self, from: NodeId, to: NodeId) -> bool {
+        !self.shares(FailureDomain::Rack, from, to) || !self.shares(self.level, from, to)
+    }
+
+    /// The levels above the failure domain that have several places, the widest first.
+    pub fn levels_above(&self) -> impl Iterator<Item = FailureDomain> + use<> {
+        let has_zones = self.level != FailureDomain::Zone && self.zones.len() > 1;
+        let has_racks = self.level == FailureDomain::Node && self.has_racks();
+        let zones = has_zones.then_some(FailureDomain::Zone);
+        zones.into_iter().chain(has_racks.then_some(FailureDomain::Rack))
+    }
+
+    /// How many of the nodes of `place` are not leaving.
+    pub fn staying_in(&self, place: &Domain) -> usize {
+        place.nodes.iter().filter(|node| !self.nodes[node.0].is_leaving).count()
     }
 
     pub fn member(&self, node: NodeId) -> &Member {

@@ -4,13 +4,13 @@
 //! smaller groups in more racks it can help.
 
 use crate::{
+    rooms::Rooms,
     shape::{Shape, group_sizes},
-    topology::Topology,
 };
 
 /// The sizes, largest first, that give the shortest repair, if any do better than `narrow`.
-pub(crate) fn better_sizes(topology: &Topology, shape: &Shape, narrow: &[usize]) -> Option<Vec<usize>> {
-    let rooms = shape.rooms(topology);
+pub(crate) fn better_sizes(rooms: &Rooms, shape: &Shape, narrow: &[usize]) -> Option<Vec<usize>> {
+    let rooms = rooms.largest_first();
     let full_size = shape.per_domain();
     let narrow_cost = cost(narrow, shape, rooms.len());
 

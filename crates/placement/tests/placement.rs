@@ -147,12 +147,14 @@ fn zoned(zones: usize, level: FailureDomain) -> Topology {
 }
 
 #[test]
-fn chunks_spread_over_the_racks_of_a_zone() {
+fn chunks_share_the_racks_of_a_zone_unless_they_are_to_spread() {
     for zones in [3, 4] {
         let topology = zoned(zones, FailureDomain::Zone);
-        for stripe in deal(&mut placer(topology.clone(), 6, 3, Placement::D3).unwrap(), 200) {
-            let racks = stripe.iter().map(|&node| &topology.member(node).location);
-            assert_eq!(distinct(racks), 9);
+        for (placement, racks_used) in [(Placement::D3, 6), (Placement::D3Wide, 9)] {
+            for stripe in deal(&mut placer(topology.clone(), 6, 3, placement).unwrap(), 200) {
+                let racks = stripe.iter().map(|&node| &topology.member(node).location);
+                assert_eq!(distinct(racks), racks_used, "{placement}");
+            }
         }
     }
 }
@@ -236,7 +238,7 @@ fn d3_gives_every_node_the_same_of_each_kind_of_lrc_chunk() {
         chunks: 7,
         data: 4,
         tolerance: 2,
-        tolerate: 1,
+        tolerate: 2,
         local_groups: 2,
     };
     let mut placer = Placer::new(Topology::of_racks(&[3; 8]), shape, Placement::D3).unwrap();

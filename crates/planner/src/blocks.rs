@@ -4,7 +4,6 @@
 //! parity may still hold every byte, and each run of blocks gets the tree that suits it.
 
 use std::{
-    cmp::Reverse,
     collections::{BTreeMap, BTreeSet},
     ops::Range,
 };
@@ -13,7 +12,7 @@ use itertools::Itertools;
 use reweave_codes::{ChunkSet, Code, Symbol};
 use reweave_placement::{DomainId, NodeId, Topology};
 
-use crate::{step::Step, tree::Tree};
+use crate::{step::Step, stripe::Damaged, tree::Tree};
 
 /// Which of some blocks of a stripe can be read.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -146,14 +145,15 @@ impl BlockMap {
         want: Symbol,
         near: Option<DomainId>,
     ) -> Option<Vec<Run>> {
-        self.plan(topology, nodes, &[want], near, ChunkSet::EMPTY)
+        let reader = near.map(|domain| topology.domain(domain).nodes[0]);
+        self.plan(topology, nodes, &[want], reader, ChunkSet::EMPTY)
     }
 
     /// How `root` gets every block of a chunk: those that are good from the chunk's file, and the rest by decoding.
     pub fn plan_patch(&self, topology: &Topology, nodes: &[NodeId], index: usize, root: NodeId) -> Option<Vec<Run>> {
         let local = (0..nodes.len()).filter(|&other| nodes[other] == root).collect();
         let want = self.code.symbols_of([index]);
-        self.plan(topology, nodes, &want, Some(topology.domain_of(root)), local)
+        self.plan(topology, nodes, &want, Some(root), local)
     }
 
     /// The root reads the chunks `local` itself.
@@ -162,24 +162,27 @@ impl BlockMap {
         topology: &Topology,
         nodes: &[NodeId],
         want: &[Symbol],
-        near: Option<DomainId>,
+        root: Option<NodeId>,
         local: ChunkSet,
     ) -> Option<Vec<Run>> {
-        let domain = |symbol: &Symbol| topology.domain_of(nodes[symbol.chunk]);
         let wanted: BTreeSet<&Symbol> = want.iter().collect();
         let mut runs: Vec<Run> = Vec::new();
         for Stretch { blocks, mut good } in self.stretches() {
-            // Earlier symbols are preferred, so this asks as few other domains as it can.
-            let good_in = good.iter().map(domain).counts();
-            good.sort_by_key(|symbol| {
-                let domain = domain(symbol);
-                let is_remote = Some(domain) != near;
-                (!wanted.contains(symbol), is_remote, Reverse(good_in[&domain]), domain)
+            // Earlier symbols are preferred, so this asks as few other zones and racks as it can.
+            let stripe = Damaged {
+                readable: good.iter().map(|symbol| symbol.chunk).collect(),
+                ..Damaged::without(&self.code, nodes, &[])
+            };
+            let own_groups = stripe.in_groups_of(want.iter().map(|symbol| symbol.chunk).collect());
+            let nearest = stripe.nearest_first(topology, root, |index| index);
+            good.sort_by_cached_key(|symbol| {
+                let distance = nearest.iter().position(|&index| index == symbol.chunk);
+                (!wanted.contains(symbol), !own_groups.contains(symbol.chunk), distance)
             });
             let reads = self.code.recipe(&good, want)?.reads;
 
             let helpers: ChunkSet = reads.iter().map(|symbol| symbol.chunk).collect();
-            let mut tree = Tree::by_domain(topology, nodes, helpers - local, near, |chunks| chunks.iter().next());
+            let mut tree = Tree::gather(topology, nodes, helpers - local, root, &|chunks| chunks.iter().next());
             tree.chunks = helpers & local;
             let step = tree.weave(&self.code, want, Some(&reads))?;
 

@@ -3,9 +3,6 @@
 //! The numbers are those of Li and others, *Repair Pipelining for Erasure-Coded Storage*. A path lists the helpers'
 //! chunks, and starts with the one next to the root. All of a stripe's lost chunks travel it together (section 4.4).
 
-use std::cmp::Reverse;
-
-use itertools::Itertools;
 use reweave_codes::ChunkSet;
 use reweave_placement::NodeId;
 
@@ -48,21 +45,10 @@ pub(crate) fn plan(
     plans
 }
 
-/// Algorithm 1: the root's rack and then the fullest others, each entered and left once. Where that leaves a choice,
-/// the helpers that have rested longest are taken (section 3.3).
+/// Algorithm 1: the root's rack and then the fullest others, each entered and left once, and the same for zones. Where
+/// that leaves a choice, the helpers that have rested longest are taken (section 3.3).
 fn rack_aware_path(site: &Site, stripe: &Damaged, want: ChunkSet, root: NodeId, last_helped: &[usize]) -> Vec<usize> {
-    let last_used = |index: usize| last_helped[stripe.nodes[index].0];
-    let mut groups = stripe.groups(site.topology);
-    groups.sort_by_key(|group| {
-        let is_remote = group.domain != site.topology.domain_of(root);
-        let latest = group.chunks.iter().map(last_used).max();
-        (is_remote, Reverse(group.chunks.len()), latest)
-    });
-
-    let mut path = Vec::new();
-    for group in &groups {
-        path.extend(group.chunks.iter().sorted_by_key(|&index| last_used(index)));
-    }
+    let mut path = stripe.nearest_first(site.topology, Some(root), |index| last_helped[stripe.nodes[index].0]);
     let helpers = stripe.needed(path.iter().copied(), want).unwrap_or_default();
     path.retain(|&index| helpers.contains(index));
     path

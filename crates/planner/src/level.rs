@@ -1,14 +1,15 @@
 //! Moves that even out how full the nodes are, and leave every stripe as cheap to repair as it was.
 //!
-//! A chunk may move within its domain. A stripe's whole group may move to a domain that the stripe does not use. A
-//! chunk may also join another group, if that only swaps the two groups' sizes or makes one group fewer.
+//! A chunk may move within its rack. A stripe's whole group may move to a rack that the stripe does not use. A chunk
+//! may also join another group, if that only swaps the two groups' sizes or makes one group fewer.
 
+use itertools::Itertools;
 use reweave_codes::ChunkSet;
-use reweave_placement::{DomainId, NodeId};
+use reweave_placement::{DomainId, FailureDomain, NodeId, Topology};
 
 use crate::{
     plan::Plan,
-    room::Room,
+    room::{Flaws, Room},
     site::Site,
     stripe::{Damaged, Group},
     tree::Tree,
@@ -21,6 +22,8 @@ const WORTHWHILE: f64 = 0.25;
 
 struct Levels<'a> {
     site: &'a Site<'a>,
+    /// The site's nodes by rack, whatever its failure domain.
+    racks: Topology,
     /// Each node's chunks, for each unit of its weight.
     level: Vec<f64>,
 }
@@ -89,6 +92,7 @@ impl<'a> Levels<'a> {
         let level = |node: NodeId| loads[node.0] / site.topology.weight(node);
         Self {
             site,
+            racks: site.topology.at(FailureDomain::Rack),
             level: site.topology.nodes().map(level).collect(),
         }
     }
@@ -110,12 +114,9 @@ impl<'a> Levels<'a> {
     }
 
     fn best_move(&self, stripe: &Damaged) -> Option<Move> {
-        let groups = stripe.groups(self.site.topology);
-        let free: Vec<Vec<NodeId>> = self
-            .site
-            .domains()
-            .map(|domain| self.free_nodes(stripe, domain))
-            .collect();
+        let groups = stripe.groups(&self.racks);
+        let racks = (0..self.racks.domains().len()).map(DomainId);
+        let free: Vec<Vec<NodeId>> = racks.clone().map(|rack| self.free_nodes(stripe, rack)).collect();
         let source_level = |index: usize| self.halfway(stripe.nodes[index], -stripe.size);
         let target_level = |node: NodeId| self.halfway(node, stripe.size);
 
@@ -125,7 +126,7 @@ impl<'a> Levels<'a> {
                 .chunks
                 .iter()
                 .max_by(|&a, &b| source_level(a).total_cmp(&source_level(b)))?;
-            for domain in self.site.domains() {
+            for domain in racks.clone() {
                 let Some(chunks) = movable(group, fullest, domain, &groups) else {
                     continue;
                 };
@@ -137,7 +138,7 @@ impl<'a> Levels<'a> {
                 let gains = stores.clone().map(|(index, to)| source_level(index) - target_level(to));
                 let gain = gains.sum::<f64>() / chunks.len() as f64;
                 let to_beat = best.as_ref().map_or(WORTHWHILE, |best| best.gain);
-                if gain > to_beat && self.is_safe(stripe, chunks, domain) {
+                if gain > to_beat && self.is_safe(stripe, chunks, stores.clone()) {
                     best = Some(Move {
                         gain,
                         stores: stores.collect(),
@@ -152,18 +153,31 @@ impl<'a> Levels<'a> {
     fn free_nodes(&self, stripe: &Damaged, domain: DomainId) -> Vec<NodeId> {
         let is_free = |node: &NodeId| self.site.writable[node.0] && !stripe.nodes.contains(node);
         let level = |node: NodeId| self.halfway(node, stripe.size);
-        let all = &self.site.topology.domain(domain).nodes;
+        let all = &self.racks.domain(domain).nodes;
         let mut free: Vec<NodeId> = all.iter().copied().filter(is_free).collect();
         free.sort_by(|&a, &b| level(a).total_cmp(&level(b)));
         free
     }
 
-    fn is_safe(&self, stripe: &Damaged, chunks: ChunkSet, to: DomainId) -> bool {
+    /// Whether the `stores` of `chunks` are flawless, and add no zone to those that the stripe lies in.
+    fn is_safe(&self, stripe: &Damaged, chunks: ChunkSet, stores: impl Iterator<Item = (usize, NodeId)>) -> bool {
         let moving = Damaged {
             rebuild: chunks,
             ..stripe.clone()
         };
-        Room::new(self.site, &moving).within(to, chunks) == chunks.len()
+        let mut room = Room::new(self.site, &moving);
+        let mut after = stripe.nodes.clone();
+        for (index, node) in stores {
+            if room.flaws(index, node) != Flaws::default() {
+                return false;
+            }
+            room.take(index, node);
+            after[index] = node;
+        }
+
+        let zone = |node: &NodeId| self.racks.place_of(FailureDomain::Zone, *node);
+        let zones = |nodes: &[NodeId]| nodes.iter().map(zone).unique().count();
+        zones(&after) <= zones(&stripe.nodes)
     }
 }
 

@@ -91,6 +91,14 @@ pub struct Planned {
     pub stuck: Vec<(usize, ChunkSet, Stuck)>,
 }
 
+/// What `auto` planned because the chosen method could not.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct FallenBack {
+    /// The stripes' positions, in rising order.
+    pub stripes: Vec<usize>,
+}
+
 /// A stripe, its position among those given, and the chunks of it that can be rebuilt.
 #[derive(Clone, Copy)]
 pub(crate) struct Work<'a> {

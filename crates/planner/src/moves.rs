@@ -1,39 +1,47 @@
 //! Plans that copy a chunk that can still be read.
 
 use reweave_codes::ChunkSet;
-use reweave_placement::NodeId;
+use reweave_placement::{FailureDomain, NodeId};
 
 use crate::{
     method::{Planned, Stuck},
     plan::Plan,
-    room::Room,
+    room::{Flaws, Room},
     site::Site,
     stripe::Damaged,
     tree::Tree,
 };
 
-/// Copies each readable chunk in `rebuild` to a node where the stripe is safe: in its own domain if it can, else in
-/// one that the stripe already uses, and there to the node that has been given the least.
+/// Copies each readable chunk in `rebuild` to a node where the stripe is safe: in its own zone and rack if it can, else
+/// in one that the stripe already uses, and there to the node that has been given the least.
+///
+/// A chunk that may stay goes only to a flawless node, or to a better one than its own.
 pub fn plan_moves(site: &Site, stripes: &[Damaged]) -> Planned {
     let topology = site.topology;
     let mut planned = Planned::default();
     let mut given = vec![0usize; topology.nodes().len()];
     for (at, stripe) in stripes.iter().enumerate() {
         let mut room = Room::new(site, stripe);
-        let groups = stripe.groups(topology);
         for index in (stripe.rebuild & stripe.readable).iter() {
             let source = stripe.nodes[index];
             let rank = |&node: &NodeId| {
-                let domain = topology.domain_of(node);
-                let leaves_domain = domain != topology.domain_of(source);
-                let adds_domain = groups.iter().all(|group| group.domain != domain);
+                let strangeness = |level| {
+                    let leaves = !topology.shares(level, node, source);
+                    (leaves, leaves && !room.uses(level, node))
+                };
+                let places = [FailureDomain::Zone, FailureDomain::Rack].map(strangeness);
                 let load = (given[node.0] as f64 + 0.5) / topology.weight(node);
                 // Floats that are not negative are in the order of their bits.
-                (leaves_domain, adds_domain, load.to_bits(), site.fill[node.0].to_bits())
+                (places, load.to_bits(), site.fill[node.0].to_bits())
+            };
+            let is_worthwhile = |&node: &NodeId| {
+                let flaws = room.flaws(index, node);
+                !site.writable[source.0] || flaws == Flaws::default() || flaws < room.flaws(index, source)
             };
             let targets = room.targets(index).into_iter().filter(|&node| node != source);
-            let Some(target) = targets.min_by_key(rank) else {
+            let Some(target) = targets.min_by_key(rank).filter(is_worthwhile) else {
                 planned.stuck.push((at, ChunkSet::of(index), Stuck::NoRoom));
+                room.take(index, source);
                 continue;
             };
 

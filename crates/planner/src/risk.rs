@@ -8,6 +8,11 @@ const DOMAIN_YEARS: f64 = 36.0;
 /// The chance that, in `seconds` of rebuilding one of `nodes`, there fail `tolerance` more nodes or another of the
 /// `domains`. The model takes any such event to lose some stripe, so it errs high for small amounts of data.
 pub fn chance_of_loss(nodes: usize, domains: usize, tolerance: usize, seconds: f64) -> f64 {
+    chance_of_loss_with_margin(nodes, domains, tolerance, 0, seconds)
+}
+
+/// The same for stripes that survive a whole domain and `margin` nodes besides. The one being rebuilt is the first.
+pub fn chance_of_loss_with_margin(nodes: usize, domains: usize, tolerance: usize, margin: usize, seconds: f64) -> f64 {
     // The paper's letters.
     let y = nodes as f64;
     let l = domains as f64;
@@ -24,14 +29,15 @@ pub fn chance_of_loss(nodes: usize, domains: usize, tolerance: usize, seconds: f
         let the_rest_survive = (-per_node * (y - 1.0 - count as f64)).exp();
         ways * node_fails.powi(count as i32) * the_rest_survive
     };
-    let few_nodes_fail: f64 = (0..tolerance.min(nodes)).map(exactly_so_many_fail).sum();
+    let fewer_fail_than = |limit: usize| (0..limit.min(nodes)).map(exactly_so_many_fail).sum::<f64>();
     let no_domain_fails = (-per_domain * l).exp();
     let other_domains_stay_whole = (-per_domain * (l - 1.0) - per_node * (l - 1.0) * y / l).exp();
 
-    // The two events that lose nothing.
-    let only_a_few_nodes = few_nodes_fail * no_domain_fails;
+    // The events that lose nothing. The paper has the first two.
+    let only_a_few_nodes = fewer_fail_than(tolerance) * no_domain_fails;
     let only_its_own_domain = domain_fails * other_domains_stay_whole;
-    (1.0 - only_a_few_nodes - only_its_own_domain).clamp(0.0, 1.0)
+    let one_other_domain = (l - 1.0) * domain_fails * (-per_domain * (l - 1.0)).exp() * fewer_fail_than(margin);
+    (1.0 - only_a_few_nodes - only_its_own_domain - one_other_domain).clamp(0.0, 1.0)
 }
 
 #[cfg(test)]
@@ -45,5 +51,14 @@ mod tests {
             assert!((chance_of_loss(16, 4, tolerance, 3600.0) / expected - 1.0).abs() < 1e-3);
         }
         assert_eq!(chance_of_loss(16, 4, 3, 0.0), 0.0);
+    }
+
+    #[test]
+    fn with_a_margin_it_takes_two_more_failures() {
+        let day = 86_400.0 / YEAR_SECONDS;
+        let (node, domain) = (day / 10.0, day / 36.0);
+        // Two of 4 domains, another domain with one of 15 nodes, or its own with one of 12.
+        let expected = 6.0 * domain * domain + (3.0 * 15.0 + 12.0) * domain * node;
+        assert!((chance_of_loss_with_margin(16, 4, 5, 1, 86_400.0) / expected - 1.0).abs() < 1e-2);
     }
 }

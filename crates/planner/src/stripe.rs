@@ -2,8 +2,11 @@
 
 use std::cmp::Reverse;
 
+use itertools::Itertools;
 use reweave_codes::{ChunkSet, Code};
-use reweave_placement::{DomainId, NodeId, Topology};
+use reweave_placement::{DomainId, FailureDomain, NodeId, Survival, Topology};
+
+use crate::homes::{Homes, Placed};
 
 /// A stripe as the planner sees it: where its chunks are, which can be read, and which, if any, to rebuild.
 #[derive(Clone, Debug)]
@@ -51,24 +54,29 @@ impl Damaged {
         self
     }
 
-    /// Those of the chunks `placed` that must move before the stripe can lose any node, and `tolerate` domains.
+    /// Those of the chunks `placed` that must move before the stripe can lose any node, `tolerate` domains, and a
+    /// wider place where the topology allows that. In a whole stripe, also those that are away from their group.
     pub fn misplaced(&self, placed: ChunkSet, topology: &Topology, tolerate: usize) -> ChunkSet {
-        let domain_of = |index: usize| topology.domain_of(self.nodes[index]);
+        let survived = Survival::level(topology, &self.code, tolerate);
+        let mut strays = ChunkSet::EMPTY;
+        if placed == self.code.all() && !self.code.domain_groups().is_empty() {
+            let all = self.placed(placed);
+            strays = Homes::of(topology, &self.code, survived, &all).strays(&all);
+        }
+
         let per_domain = self.code.tolerance() / tolerate;
         let mut spare = self.code.tolerance() % tolerate;
         let mut kept = ChunkSet::EMPTY;
-        for index in placed.iter() {
-            let beside: ChunkSet = kept
-                .iter()
-                .filter(|&other| domain_of(other) == domain_of(index))
-                .collect();
-            let shares_node = beside.iter().any(|other| self.nodes[other] == self.nodes[index]);
-            if shares_node {
+        for index in (placed - strays).iter() {
+            let kept_with = |level: FailureDomain| self.sharing(topology, level, kept, self.nodes[index]);
+            let can_lose = |beside: ChunkSet| self.code.survives(beside | ChunkSet::of(index));
+            let exposes = survived != topology.level() && !can_lose(kept_with(survived));
+            if exposes || !kept_with(FailureDomain::Node).is_empty() {
                 continue;
             }
 
-            let fits = beside.len() < per_domain || (tolerate == 1 && self.code.survives(beside | ChunkSet::of(index)));
-            if fits {
+            let beside = kept_with(topology.level());
+            if beside.len() < per_domain || (tolerate == 1 && can_lose(beside)) {
                 kept.insert(index);
             } else if spare > 0 {
                 spare -= 1;
@@ -76,6 +84,56 @@ impl Damaged {
             }
         }
         placed - kept
+    }
+
+    pub(crate) fn placed(&self, chunks: ChunkSet) -> Vec<Placed> {
+        let with_node = |index: usize| Placed {
+            index,
+            node: self.nodes[index],
+        };
+        chunks.iter().map(with_node).collect()
+    }
+
+    /// Those of `chunks` that are in the place of `node` at `level`.
+    pub(crate) fn sharing(
+        &self,
+        topology: &Topology,
+        level: FailureDomain,
+        chunks: ChunkSet,
+        node: NodeId,
+    ) -> ChunkSet {
+        let is_there = |&index: &usize| topology.shares(level, self.nodes[index], node);
+        chunks.iter().filter(is_there).collect()
+    }
+
+    /// The readable chunks, zone by zone and rack by rack: first those of `here`, and then the fullest. Among equals
+    /// it begins with the lowest `turn`.
+    pub(crate) fn nearest_first(
+        &self,
+        topology: &Topology,
+        here: Option<NodeId>,
+        turn: impl Fn(usize) -> usize,
+    ) -> Vec<usize> {
+        let rank_at = |level: FailureDomain, index: usize| {
+            let node = self.nodes[index];
+            let is_remote = here.is_none_or(|here| !topology.shares(level, here, node));
+            let beside = self.sharing(topology, level, self.readable, node);
+            let latest = beside.iter().map(&turn).max();
+            (is_remote, Reverse(beside.len()), latest, topology.place_of(level, node))
+        };
+        let rank = |&index: &usize| {
+            let zone = rank_at(FailureDomain::Zone, index);
+            let rack = rank_at(FailureDomain::Rack, index);
+            (zone, rack, Some(self.nodes[index]) != here, turn(index))
+        };
+        self.readable.iter().sorted_by_cached_key(rank).collect()
+    }
+
+    /// The readable chunks of the code's groups that `want` is in.
+    pub(crate) fn in_groups_of(&self, want: ChunkSet) -> ChunkSet {
+        let groups = self.code.domain_groups().iter();
+        let touched = groups.filter(|&&group| !(group & want).is_empty());
+        touched.fold(ChunkSet::EMPTY, |chunks, &group| chunks | group) & self.readable
     }
 
     /// Largest first, and otherwise in the order of their domains.
@@ -105,7 +163,9 @@ impl Damaged {
         let order: Vec<usize> = order.into_iter().collect();
         // Rising indexes find a local group, which reads fewer.
         let rising: ChunkSet = order.iter().copied().collect();
-        let offers = [self.code.symbols_of(order), self.code.symbols_of(rising.iter())];
+        let own_groups = self.in_groups_of(want) & rising;
+        let offers = [order, rising.iter().collect(), own_groups.iter().collect()];
+        let offers = offers.map(|chunks| self.code.symbols_of(chunks));
         let want = self.code.symbols_of(want.iter());
         let recipe = offers
             .iter()

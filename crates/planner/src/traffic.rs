@@ -1,6 +1,6 @@
-//! What transfers put on the links between failure domains.
+//! What transfers put on the links between failure domains, racks and zones.
 
-use reweave_placement::Topology;
+use reweave_placement::{FailureDomain, Topology};
 
 use crate::plan::Transfer;
 
@@ -44,5 +44,28 @@ impl Traffic {
         } else {
             1.0
         }
+    }
+}
+
+/// The chunks that leave a rack or a failure domain, and those of them that leave a zone.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Crossings {
+    pub racks: f64,
+    pub zones: f64,
+}
+
+impl Crossings {
+    pub fn of(topology: &Topology, transfers: impl IntoIterator<Item = Transfer>) -> Self {
+        let mut crossings = Self::default();
+        for Transfer { from, to, size } in transfers {
+            if topology.crosses_uplink(from, to) {
+                crossings.racks += size;
+            }
+            if !topology.shares(FailureDomain::Zone, from, to) {
+                crossings.zones += size;
+            }
+        }
+        crossings
     }
 }

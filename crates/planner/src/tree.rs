@@ -1,7 +1,7 @@
 //! The trees that methods choose, and the one function that works out the coefficients of any of them.
 
 use reweave_codes::{ChunkSet, Code, Matrix, Recipe, Symbol};
-use reweave_placement::{DomainId, NodeId, Topology};
+use reweave_placement::{FailureDomain, NodeId, Topology};
 
 use crate::step::Step;
 
@@ -28,13 +28,17 @@ impl Input {
         }
     }
 
-    /// The node of chunk `hub` adds the rest of `chunks` to its own.
-    pub(crate) fn hub(nodes: &[NodeId], chunks: ChunkSet, hub: usize) -> Self {
-        let mut input = Self::leaf(nodes, hub);
-        input.tree.inputs = Tree::star(nodes, chunks - ChunkSet::of(hub)).inputs;
-        input
+    /// The node of one of `chunks`, which `hub` chooses, adds the rest to its own.
+    pub(crate) fn sum(topology: &Topology, nodes: &[NodeId], chunks: ChunkSet, hub: &Hub) -> Option<Self> {
+        let own = hub(chunks)?;
+        let mut input = Self::leaf(nodes, own);
+        input.tree.inputs = Tree::gather(topology, nodes, chunks - ChunkSet::of(own), Some(input.node), hub).inputs;
+        Some(input)
     }
 }
+
+/// Chooses the chunk whose node adds up a set of them.
+pub(crate) type Hub<'a> = dyn Fn(ChunkSet) -> Option<usize> + 'a;
 
 impl Tree {
     pub(crate) fn leaf(index: usize) -> Self {
@@ -66,23 +70,32 @@ impl Tree {
         }
     }
 
-    /// Pulls the chunks in the domain `home` straight, and one sum from each other domain, made where `hub` says.
-    pub(crate) fn by_domain(
+    /// For a root on the node `here`, if on any. It pulls the chunks of its own rack straight, one sum from each other
+    /// rack of its zone, and one from each other zone. Each sum is gathered in the same way.
+    pub(crate) fn gather(
         topology: &Topology,
         nodes: &[NodeId],
         mut chunks: ChunkSet,
-        home: Option<DomainId>,
-        hub: impl Fn(ChunkSet) -> Option<usize>,
+        here: Option<NodeId>,
+        hub: &Hub,
     ) -> Self {
-        let domain_of = |index: usize| topology.domain_of(nodes[index]);
+        let is_apart = |level: FailureDomain, node: NodeId| match here {
+            Some(here) => !topology.shares(level, here, node),
+            None if level == FailureDomain::Zone => topology.zones().len() > 1,
+            None => topology.has_racks(),
+        };
         let mut tree = Self::default();
-        while let Some(domain) = chunks.iter().next().map(domain_of) {
-            let here: ChunkSet = chunks.iter().filter(|&index| domain_of(index) == domain).collect();
-            match hub(here) {
-                Some(hub) if Some(domain) != home => tree.inputs.push(Input::hub(nodes, here, hub)),
-                _ => tree.inputs.extend(Self::star(nodes, here).inputs),
-            }
-            chunks = chunks - here;
+        while let Some(first) = chunks.iter().next() {
+            let levels = [FailureDomain::Zone, FailureDomain::Rack];
+            let part = match levels.into_iter().find(|&level| is_apart(level, nodes[first])) {
+                Some(level) => {
+                    let is_beside = |&index: &usize| topology.shares(level, nodes[index], nodes[first]);
+                    chunks.iter().filter(is_beside).collect()
+                }
+                None => ChunkSet::of(first),
+            };
+            tree.inputs.extend(Input::sum(topology, nodes, part, hub));
+            chunks = chunks - part;
         }
         tree
     }

@@ -67,6 +67,7 @@ fn seeds() -> Vec<Vec<u8>> {
     let codes = [
         "rs-6-3",
         "lrc-4-2-1",
+        "tamo-barg-3-4",
         "cauchy-4-3-4",
         "blaum-roth-4-6",
         "liber8tion-5",

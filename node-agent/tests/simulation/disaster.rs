@@ -16,7 +16,8 @@ use crate::{
         disk::fault::Call,
         objects::Objects,
         oracle::{Chunk, Damage, Oracle},
-        world::{ClusterShape, World},
+        shape::ClusterShape,
+        world::World,
     },
     seeds, simulate,
 };

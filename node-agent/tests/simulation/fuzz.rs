@@ -12,7 +12,8 @@ use crate::{
     harness::{
         clients::{self, Model},
         garble::{below, garble},
-        world::{ClusterShape, World},
+        shape::ClusterShape,
+        world::World,
     },
     seeds, simulate,
 };

@@ -20,11 +20,12 @@
 //! - `space`: full disks, and getting room back.
 //! - `upgrade`: raising the format, and sealing keys.
 //! - `full_catalog`: a catalogue that takes only deletes.
+//! - `zones`: what crosses between them, and a zone that joins late.
 //! - `rate_limit` and `slow_clients`: how fast things go, by the simulated clock.
 //!
 //! They are told with what is in `harness`:
 //!
-//! - `world` is the cluster, with a `coordinator`, on a simulated `network`, `catalog` and `disk`.
+//! - `world` is the cluster, of some `shape`, with a `coordinator`, on a simulated `network`, `catalog` and `disk`.
 //! - `clients` make random requests, and `objects` those that a story asks for.
 //! - A `tenant` makes random requests of `s3` itself.
 //! - `faults` draws what happens in a storm, and `garble` what happens to bytes.
@@ -51,6 +52,7 @@ mod space;
 mod storm;
 mod upgrade;
 mod waiting;
+mod zones;
 
 use std::{cell::Cell, ops::Range, sync::Once};
 

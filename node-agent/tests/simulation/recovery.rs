@@ -27,7 +27,8 @@ use crate::{
         clients::{self, Model},
         faults,
         objects::Blob,
-        world::{ClusterShape, World},
+        shape::ClusterShape,
+        world::World,
     },
     seeds, simulate,
 };

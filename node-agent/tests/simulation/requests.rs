@@ -18,8 +18,9 @@ use crate::{
         clients::GATEWAYS,
         faults,
         s3::{self, Request, root_key},
+        shape::ClusterShape,
         tenant::{Tally, Tenant},
-        world::{ClusterShape, World},
+        world::World,
     },
     seeds, simulate,
 };

@@ -16,7 +16,8 @@ use crate::{
             fault::{Call, DiskFault},
         },
         objects::Objects,
-        world::{ClusterShape, World},
+        shape::ClusterShape,
+        world::World,
     },
     seeds, simulate,
 };

@@ -1,16 +1,18 @@
-//! Storms of faults and jobs among busy clients. The cluster must mend itself, and then survive the loss of a rack.
+//! Storms of faults and jobs among busy clients. The cluster must mend itself, and then survive the loss of a rack
+//! or a zone.
 
 use std::{sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
-use rand::{RngExt, SeedableRng, rngs::SmallRng};
+use rand::{SeedableRng, rngs::SmallRng, seq::IndexedRandom};
 use tokio::time::sleep;
 
 use crate::{
     harness::{
         clients::{self, Model},
         faults,
-        world::{ClusterShape, World},
+        shape::ClusterShape,
+        world::World,
     },
     seeds, simulate,
 };
@@ -52,11 +54,12 @@ async fn run(seed: u64) -> Totals {
         "a replaced coordinator still runs"
     );
 
-    // Healthy means that a whole rack can go, and the power fail, with nothing lost.
-    let lost_rack = world.topology.domains()[rng.random_range(0..racks.len())].clone();
+    // Healthy means that a whole rack or zone can go, and the power fail, with nothing lost.
+    let places = world.topology.at(world.settings.survival(&world.topology).level);
+    let lost = places.domains().choose(&mut rng).unwrap();
     world.coordinators.clear();
     world.cut_all_power();
-    for node in world.topology.nodes().filter(|node| !lost_rack.nodes.contains(node)) {
+    for node in world.topology.nodes().filter(|node| !lost.nodes.contains(node)) {
         world.boot(node.0).await;
     }
 

@@ -5,9 +5,9 @@ use std::{sync::Arc, time::Duration};
 use rand::{SeedableRng, rngs::SmallRng};
 use reweave_catalog::{
     Batch, Keyring,
-    records::{Cluster, Format, StoredKey, StoredSecret},
+    records::{Cluster, Format, Settings, StoredKey, StoredSecret},
 };
-use reweave_control::KeySpec;
+use reweave_control::{KeySpec, establish};
 use reweave_datapath::{PeerService, Peers, net::Listener};
 use reweave_types::RootKey;
 use tokio::{
@@ -26,9 +26,9 @@ const LONG: Duration = Duration::from_secs(40);
 /// A frame that holds `Err(Fault::Refused(""))`.
 const REFUSAL: [u8; 7] = [3, 0, 0, 0, 1, 3, 0];
 
-/// One node in each rack, and no coordinator.
-async fn in_first_format(racks: usize) -> World {
-    let mut world = World::with_all_nodes("rs-2-1", &vec![1; racks], 2).await;
+/// With no coordinator.
+async fn in_first_format(racks: &[usize]) -> World {
+    let mut world = World::with_all_nodes("rs-2-1", racks, 2).await;
     world.coordinators.clear();
     let cluster = Cluster {
         id: world.cluster,
@@ -66,7 +66,7 @@ fn run_with_keyring(world: &mut World, node: usize, keyring: &Keyring) -> AbortO
 #[test]
 fn the_format_waits_for_an_old_program_for_a_silent_node_with_chunks_and_for_the_user() {
     simulate(0, || async {
-        let mut world = in_first_format(3).await;
+        let mut world = in_first_format(&[1; 3]).await;
         let mut objects = Objects::new(&world).await;
         let mut rng = SmallRng::seed_from_u64(0);
         objects.put(&world.gateway("gateway0"), 9000, &mut rng).await.unwrap();
@@ -106,7 +106,7 @@ fn the_format_waits_for_an_old_program_for_a_silent_node_with_chunks_and_for_the
 fn a_node_that_is_down_for_good_is_waited_for_only_until_it_has_been_rebuilt() {
     for seed in seeds(0..2) {
         simulate(seed, move || async move {
-            let mut world = in_first_format(4).await;
+            let mut world = in_first_format(&[1; 4]).await;
             let mut objects = Objects::new(&world).await;
             let mut rng = SmallRng::seed_from_u64(seed);
             objects.put(&world.gateway("gateway0"), 60_000, &mut rng).await.unwrap();
@@ -129,7 +129,7 @@ fn a_coordinator_with_a_wrong_root_secret_takes_no_key_from_the_nodes() {
     simulate(0, || async {
         let right = Keyring::new(RootKey::random());
         let wrong = Keyring::new(RootKey::random());
-        let mut world = in_first_format(3).await;
+        let mut world = in_first_format(&[1; 3]).await;
         let _nodes = [0, 1, 2].map(|node| run_with_keyring(&mut world, node, &right));
         world.replace_coordinator().await;
         world.control.hold_format(true);
@@ -220,7 +220,7 @@ fn a_locked_key_gets_back_the_secret_that_its_user_has_or_else_a_new_one() {
 #[test]
 fn a_key_reaches_the_archive_only_once_it_is_sealed() {
     simulate(0, || async {
-        let mut world = in_first_format(3).await;
+        let mut world = in_first_format(&[1; 3]).await;
         world.replace_coordinator().await;
         let control = &world.control;
         let is_archived = |text: &str| {
@@ -248,5 +248,26 @@ fn a_key_reaches_the_archive_only_once_it_is_sealed() {
                 assert!(!is_archived(&key.secret_key.as_ref().unwrap().0));
             }
         }
+    });
+}
+
+#[test]
+fn a_code_that_older_nodes_cannot_read_waits_for_the_format() {
+    simulate(0, || async {
+        let mut world = in_first_format(&[2; 3]).await;
+        let settings = Settings {
+            code: "tamo-barg-3-2".parse().unwrap(),
+            ..world.settings.clone()
+        };
+        let catalog = world.observer.catalog();
+        let refused = establish(&catalog, &settings).await.unwrap_err();
+        assert!(
+            refused.to_string().contains("until the cluster has format 2"),
+            "{refused}"
+        );
+
+        world.replace_coordinator().await;
+        sleep(LONG).await;
+        establish(&catalog, &settings).await.unwrap();
     });
 }

@@ -83,8 +83,10 @@ pub(crate) struct RepairJobStatus {
     pub(crate) bytes_left: u64,
     /// Bytes read from disks.
     pub(crate) read_bytes: u64,
-    /// Bytes sent between failure domains.
+    /// Bytes sent between racks or failure domains.
     pub(crate) cross_rack_bytes: u64,
+    /// Those of them that were sent between zones.
+    pub(crate) cross_zone_bytes: u64,
     /// Lately, or once the job has ended over all of it.
     pub(crate) bytes_per_second: u64,
     /// The busiest link over the mean of all links. 1 is even.

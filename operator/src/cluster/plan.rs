@@ -71,7 +71,9 @@ impl Plan {
 
     /// There is nothing to do, and nothing to wait for.
     pub(super) fn is_settled(&self) -> bool {
-        let all_hold = self.findings.iter().all(|finding| finding.holds);
+        // Too few zones are a state that may last, and only a change of the nodes ends it.
+        let is_fine = |finding: &Finding| finding.holds || finding.kind == ConditionType::SurvivesZone;
+        let all_hold = self.findings.iter().all(is_fine);
         self.steps.is_empty() && (all_hold || !self.active)
     }
 }

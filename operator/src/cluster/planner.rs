@@ -49,6 +49,7 @@ fn plan_in_effect(context: &Context) -> Plan {
     plan.set_condition(ConditionType::Ready, status::why_not_ready(observed, obstacle.as_ref()));
     plan.set_condition(ConditionType::Accepted, problem);
     plan.set_condition(ConditionType::NodesLabelled, roster.problem.clone());
+    plan.findings.extend(status::survives_zone(context, &roster));
     if let Some(control) = &observed.control {
         plan.set_condition(ConditionType::Redundant, status::why_not_redundant(control));
         plan.findings.push(status::archived(control));

@@ -81,6 +81,17 @@ pub(super) fn why_not_redundant(control: &ControlState) -> Option<Problem> {
     Some(Problem::new(Reason::StripesDegraded, message))
 }
 
+/// Whether stripes are placed to survive a zone, if the nodes are in several.
+pub(super) fn survives_zone(Context { cluster, .. }: &Context, roster: &Roster) -> Option<Finding> {
+    let topology = roster.topology(cluster.spec.level());
+    if topology.zones().len() < 2 {
+        return None;
+    }
+    let survival = cluster.spec.settings().ok()?.survival(&topology);
+    let problem = survival.shortfall.map(|why| Problem::new(Reason::TooFewZones, why));
+    Some(Finding::new(ConditionType::SurvivesZone, problem))
+}
+
 pub(super) fn why_not_backed_up(control: &ControlState) -> Option<Problem> {
     if let Some(why) = &control.backups.failure {
         return Some(Problem::new(Reason::BackupFailed, why));

@@ -1,7 +1,5 @@
 //! Whether a spec can work on these nodes.
 
-use reweave_placement::Placer;
-
 use super::{
     manifest::agent::claim_names,
     plan::Context,
@@ -36,7 +34,7 @@ pub(super) fn check(context: &Context, roster: &Roster) -> Result<(), Problem> {
         return Err(Problem::new(Reason::InvalidSpec, message));
     }
 
-    if let Err(error) = Placer::new(roster.topology(spec.level()), settings.shape(), settings.placement) {
+    if let Err(error) = settings.placer(roster.topology(spec.level())) {
         let message = format!("cannot place {}: {error}", settings.code);
         return Err(Problem::new(Reason::TooFewFailureDomains, message));
     }

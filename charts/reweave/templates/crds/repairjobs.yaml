@@ -180,7 +180,13 @@ spec:
                 x-kubernetes-list-type: map
               crossRackBytes:
                 default: 0
-                description: Bytes sent between failure domains.
+                description: Bytes sent between racks or failure domains.
+                format: int64
+                minimum: 0.0
+                type: integer
+              crossZoneBytes:
+                default: 0
+                description: Those of them that were sent between zones.
                 format: int64
                 minimum: 0.0
                 type: integer

@@ -182,9 +182,11 @@ spec:
                 description: The most that one chunk of a new stripe holds.
                 type: string
               code:
-                description: The erasure code of new stripes, such as rs-6-3, lrc-12-2-2 or liber8tion-4.
+                description: >-
+                  The erasure code of new stripes, such as rs-6-3, tamo-barg-3-4, lrc-12-2-2 or
+                  liber8tion-4.
                 pattern: >-
-                  ^(?i)(rs-\d+-\d+|lrc-\d+-\d+-\d+|cauchy-\d+-\d+-\d+|blaum-roth-\d+-\d+|liber8tion-\d+|rdp-\d+)$
+                  ^(?i)(rs-\d+-\d+|tamo-barg-\d+-\d+|lrc-\d+-\d+-\d+|cauchy-\d+-\d+-\d+|blaum-roth-\d+-\d+|liber8tion-\d+|rdp-\d+)$
                 type: string
               deletionPolicy:
                 default: Retain

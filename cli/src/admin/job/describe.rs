@@ -1,6 +1,6 @@
 //! Jobs as text.
 
-use reweave_control::{Job, JobKind, Phase, Report};
+use reweave_control::{DetailedJob, Job, JobKind, Phase};
 use reweave_types::{Rate, Size};
 
 use crate::output::{count, table};
@@ -9,8 +9,8 @@ pub(crate) const OLDER_BACKUPS: &str =
     "Backups of the catalogue from before the drain may be incomplete without the drained disks.";
 
 /// What one job has done, or how to follow it if it has not ended.
-pub(super) fn outcome(job: &Job) -> String {
-    let Job { name, spec, report } = job;
+pub(super) fn outcome(job: &DetailedJob) -> String {
+    let Job { name, spec, report } = &job.job;
     if !report.phase.has_ended() {
         return format!("Started job {name}. Follow it with `reweave job wait {name}`.");
     }
@@ -37,7 +37,7 @@ pub(super) fn outcome(job: &Job) -> String {
 }
 
 /// For a job that sends chunks between nodes, and has ended.
-fn transfer_outcome(job: &Job, verb: &str, past_tense: &str) -> String {
+fn transfer_outcome(job: &DetailedJob, verb: &str, past_tense: &str) -> String {
     let report = &job.report;
     let chunks = count(report.chunks, "chunk");
     let bytes = Size(report.bytes);
@@ -57,10 +57,15 @@ fn transfer_outcome(job: &Job, verb: &str, past_tense: &str) -> String {
         let rate = Rate(report.bytes_per_second);
         format!("{past_tense} {chunks}, {bytes}, in {:.2} s at {rate}.", report.seconds)
     };
-    format!("{headline}\n{}", traffic(report))
+    let mut text = format!("{headline}\n");
+    if report.phase == Phase::Succeeded && !report.message.is_empty() {
+        text += &format!("{}\n", report.message);
+    }
+    text + &traffic(job)
 }
 
-fn traffic(report: &Report) -> String {
+fn traffic(job: &DetailedJob) -> String {
+    let report = &job.report;
     let read = Size(report.read_bytes);
     let cross_rack = Size(report.cross_rack_bytes);
     let per_byte = report.cross_rack_bytes as f64 / report.bytes.max(1) as f64;
@@ -69,7 +74,11 @@ fn traffic(report: &Report) -> String {
         .iter()
         .map(|(rack, link)| [rack.clone(), Size(link.up).to_string(), Size(link.down).to_string()]);
     let racks = table(["RACK", ">UP", ">DOWN"], rows);
-    format!("{read} read, and {cross_rack} across racks: {per_byte:.2} for each byte.\n\n{racks}")
+    let zones = match job.cross_zone_bytes {
+        0 => String::new(),
+        bytes => format!(" Of those, {} crossed zones.", Size(bytes)),
+    };
+    format!("{read} read, and {cross_rack} across racks: {per_byte:.2} for each byte.{zones}\n\n{racks}")
 }
 
 pub(crate) fn list(jobs: &[Job]) -> String {
@@ -78,6 +87,8 @@ pub(crate) fn list(jobs: &[Job]) -> String {
     for job in jobs {
         if let Some(why) = waiting(job) {
             text += &format!("{} waits, because {why}.\n", job.name);
+        } else if job.report.phase == Phase::Succeeded && !job.report.message.is_empty() {
+            text += &format!("{}: {}\n", job.name, job.report.message);
         }
     }
     text

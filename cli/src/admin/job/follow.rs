@@ -6,7 +6,7 @@ use std::{
 };
 
 use anyhow::{Result, bail};
-use reweave_control::{Job, JobKind, Phase};
+use reweave_control::{DetailedJob, JobKind, Phase};
 
 use super::describe;
 use crate::{
@@ -17,7 +17,7 @@ use crate::{
 const MIN_POLL_INTERVAL: Duration = Duration::from_millis(20);
 const MAX_POLL_INTERVAL: Duration = Duration::from_millis(500);
 
-pub(crate) async fn wait(client: &Client, mut job: Job) -> Result<Job> {
+pub(crate) async fn wait(client: &Client, mut job: DetailedJob) -> Result<DetailedJob> {
     let activity = match job.spec.kind {
         JobKind::Repair => "rebuilding",
         _ => "working",
@@ -49,12 +49,12 @@ pub(crate) async fn wait(client: &Client, mut job: Job) -> Result<Job> {
 }
 
 /// Prints what the job has done, and fails if it did.
-pub(super) fn show(job: &Job, output: Output) -> Result<()> {
+pub(super) fn show(job: &DetailedJob, output: Output) -> Result<()> {
     output.print(job, describe::outcome)?;
     ensure_not_failed(job)
 }
 
-pub(crate) fn ensure_not_failed(job: &Job) -> Result<()> {
+pub(crate) fn ensure_not_failed(job: &DetailedJob) -> Result<()> {
     if job.report.phase == Phase::Failed {
         bail!("job {} failed. {}", job.name, job.report.message);
     }

@@ -1,7 +1,7 @@
 //! `reweave job`: lists and changes the jobs that exist.
 
 use anyhow::Result;
-use reweave_control::{Job, JobSpec};
+use reweave_control::{DetailedJob, Job, JobSpec};
 use reweave_types::Rate;
 use serde_json::json;
 
@@ -36,8 +36,10 @@ pub(crate) enum Command {
 pub(crate) async fn run(client: &Client, command: Command, output: Output) -> Result<()> {
     match command {
         Command::List => {
-            let jobs: Vec<Job> = client.get("jobs").await?;
-            output.print(&jobs, |jobs| describe::list(jobs))
+            let jobs: Vec<DetailedJob> = client.get("jobs").await?;
+            output.print(&jobs, |jobs| {
+                describe::list(&Vec::from_iter(jobs.iter().map(|one| one.job.clone())))
+            })
         }
         Command::Wait { name } => {
             let job = client.get(&item_path("jobs", &name)).await?;
@@ -58,6 +60,6 @@ async fn update(client: &Client, name: &str, output: Output, change: impl FnOnce
     let path = item_path("jobs", name);
     let Job { mut spec, .. } = client.get(&path).await?;
     change(&mut spec);
-    let job: Job = client.put(&path, &spec).await?;
+    let job: DetailedJob = client.put(&path, &spec).await?;
     output.print(&job, |job| describe::list(std::slice::from_ref(job)))
 }

@@ -1,7 +1,7 @@
 //! The commands that each start one kind of job.
 
 use anyhow::Result;
-use reweave_control::{Job, JobKind, JobSpec, Overview};
+use reweave_control::{DetailedJob, JobKind, JobSpec, Overview};
 use reweave_planner::Method;
 use reweave_types::Rate;
 
@@ -134,7 +134,7 @@ pub(crate) async fn compact(client: &Client, arguments: Compact, output: Output)
 }
 
 /// Starts a job under a new name.
-pub(crate) async fn submit(client: &Client, spec: &JobSpec) -> Result<Job> {
+pub(crate) async fn submit(client: &Client, spec: &JobSpec) -> Result<DetailedJob> {
     let name = format!("{}-{:08x}", spec.kind, rand::random::<u32>());
     client.put(&item_path("jobs", &name), spec).await
 }

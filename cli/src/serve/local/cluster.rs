@@ -16,7 +16,6 @@ use reweave_datapath::{
     Gateway, Members, Peers,
     net::{Credentials, Reloading},
 };
-use reweave_placement::Placer;
 use reweave_s3::{S3Options, S3Server};
 use reweave_types::RootKey;
 use tokio::net::TcpListener;
@@ -80,7 +79,8 @@ impl LocalCluster {
         // Everything is checked before anything is made.
         let topology = config.topology(known.as_ref())?;
         let settings = config.stripes.apply_to(stored_settings.cloned())?;
-        Placer::new(topology.clone(), settings.shape(), settings.placement)
+        settings
+            .placer(topology.clone())
             .with_context(|| format!("cannot place {}", settings.code))?;
         if let Some(tls_dir) = &config.s3_tls_dir {
             Reloading::server(tls_dir)?;

@@ -1,7 +1,7 @@
 //! The cluster: its settings, its coordinator, its nodes and their volumes.
 
 use reweave_codes::Code;
-use reweave_placement::{FailureDomain, Location, Placement, Shape};
+use reweave_placement::{FailureDomain, Location, Placement, Placer, Shape, Survival, Topology, Unplaceable};
 use reweave_types::{ClusterId, Size, StripeId, VolumeId};
 use serde::{Deserialize, Serialize};
 
@@ -33,18 +33,30 @@ impl Settings {
         if !(least..=most).contains(&self.chunk_bytes) {
             return Err(format!("the chunk size must be from {} to {}", Size(least), Size(most)));
         }
-        self.shape()
-            .check()
+        Shape::check_code(&self.code, self.tolerate.into(), self.failure_domain)
             .map_err(|error| format!("cannot place {}: {error}", self.code))
     }
 
     pub fn shape(&self) -> Shape {
-        Shape {
-            chunks: self.code.chunks(),
-            data: self.code.data_chunks(),
-            tolerance: self.code.tolerance(),
-            tolerate: self.tolerate.into(),
-            local_groups: self.code.local_groups(),
+        Shape::of(&self.code, self.tolerate.into())
+    }
+
+    /// What deals new stripes over these nodes.
+    pub fn placer(&self, topology: Topology) -> Result<Placer, Unplaceable> {
+        Placer::for_code(topology, &self.code, self.tolerate.into(), self.placement)
+    }
+
+    /// The widest loss that new stripes survive on these nodes.
+    pub fn survival(&self, topology: &Topology) -> Survival {
+        Survival::of(topology, &self.code, self.tolerate.into())
+    }
+
+    /// The first format whose programs know the code.
+    pub fn least_format(&self) -> Format {
+        if self.code.domain_groups().is_empty() {
+            Format::V1
+        } else {
+            Format::V2
         }
     }
 }

@@ -23,7 +23,7 @@ use crate::{
     control::Control,
     error::ControlError,
     integrity::Lost,
-    job::{Job, JobKind, JobSpec},
+    job::{DetailedJob, JobKind, JobSpec},
     manage::{KeyInfo, KeySpec, ListedKey, Overview},
     reclaim::{Freed, Leftovers},
     relocation::MoveStatus,
@@ -136,15 +136,19 @@ async fn get_lost(State(control): State<Control>) -> Reply<Lost> {
     control.lost().await.map(Json)
 }
 
-async fn list_jobs(State(control): State<Control>) -> Json<Vec<Job>> {
-    Json(control.jobs())
+async fn list_jobs(State(control): State<Control>) -> Json<Vec<DetailedJob>> {
+    Json(control.detailed_jobs())
 }
 
-async fn get_job(State(control): State<Control>, Path(name): Path<String>) -> Reply<Job> {
-    control.job(&name).map(Json)
+async fn get_job(State(control): State<Control>, Path(name): Path<String>) -> Reply<DetailedJob> {
+    control.detailed_job(&name).map(Json)
 }
 
-async fn put_job(State(control): State<Control>, Path(name): Path<String>, Json(spec): Json<JobSpec>) -> Reply<Job> {
+async fn put_job(
+    State(control): State<Control>,
+    Path(name): Path<String>,
+    Json(spec): Json<JobSpec>,
+) -> Reply<DetailedJob> {
     if !spec.owner.is_empty() || control.job(&name).is_ok_and(|job| !job.spec.owner.is_empty()) {
         return Err(ControlError::Invalid(format!(
             "job {name} belongs to a RepairJob; change that instead"
@@ -153,7 +157,7 @@ async fn put_job(State(control): State<Control>, Path(name): Path<String>, Json(
     if spec.kind == JobKind::Drain && control.job(&name).is_err() {
         check_unmanaged(&control)?;
     }
-    control.submit(&name, spec).await.map(Json)
+    control.submit_in_detail(&name, spec).await.map(Json)
 }
 
 async fn delete_job(State(control): State<Control>, Path(name): Path<String>) -> Reply<()> {

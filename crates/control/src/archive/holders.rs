@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 
 use reweave_datapath::Members;
-use reweave_placement::NodeId;
+use reweave_placement::{FailureDomain, NodeId};
 use reweave_types::{StripeId, VolumeId};
 
 use crate::state::{CachedStripe, StripeCache};
@@ -33,18 +33,19 @@ pub(super) fn are_enough(members: &Members, volumes: impl IntoIterator<Item = Vo
     nodes.len() > settings.code.parity_chunks() && domains.len() > settings.tolerate.into()
 }
 
-/// Adds `candidates` to `chosen` until there are `count`, each on a node of its own and in the domain that has the
-/// fewest so far. Of equals it takes the earlier.
+/// Adds `candidates` to `chosen` until there are `count`, each on a node of its own and in the zone and the domain that
+/// have the fewest so far. Of equals it takes the earlier.
 pub(super) fn spread(members: &Members, chosen: &mut Volumes, candidates: &[VolumeId], count: usize) {
-    let domain_of = |node: NodeId| members.topology.domain_of(node);
+    let topology = &members.topology;
     while chosen.len() < count {
         let taken: Vec<NodeId> = chosen.iter().filter_map(|&id| members.holder(id)).collect();
-        let crowding = |node: NodeId| {
+        let beside = |level, node| {
             taken
                 .iter()
-                .filter(|&&other| domain_of(other) == domain_of(node))
+                .filter(|&&other| topology.shares(level, other, node))
                 .count()
         };
+        let crowding = |node: NodeId| [FailureDomain::Zone, topology.level()].map(|level| beside(level, node));
         let placed = candidates.iter().filter_map(|&id| Some((id, members.holder(id)?)));
         let free = placed.filter(|(_, node)| !taken.contains(node));
         let Some((id, _)) = free.min_by_key(|&(_, node)| crowding(node)) else {

@@ -16,7 +16,7 @@ use crate::{
     backup::{Progress, Receipt, Schedule},
     error::ControlError,
     integrity::Lost,
-    job::{Job, JobKind, JobSpec},
+    job::{DetailedJob, Job, JobKind, JobSpec},
     manage::{FormatStatus, KeyInfo, KeySpec, KeyStatus, ListedKey, Overview, Status, buckets},
     policy::Policy,
     reclaim::{Freed, Leftovers},
@@ -115,11 +115,23 @@ impl Control {
     }
 
     pub fn job(&self, name: &str) -> Result<Job, ControlError> {
+        Ok(self.detailed_job(name)?.job)
+    }
+
+    pub(crate) fn detailed_jobs(&self) -> Vec<DetailedJob> {
+        self.parts.queue.in_detail()
+    }
+
+    pub fn detailed_job(&self, name: &str) -> Result<DetailedJob, ControlError> {
         self.parts.queue.get(name)
     }
 
     /// Starts a job, or changes the limit or the suspension of the one with this name.
     pub async fn submit(&self, name: &str, spec: JobSpec) -> Result<Job, ControlError> {
+        Ok(self.submit_in_detail(name, spec).await?.job)
+    }
+
+    pub async fn submit_in_detail(&self, name: &str, spec: JobSpec) -> Result<DetailedJob, ControlError> {
         let is_new = self.parts.queue.admit(name, &spec).await?;
         if is_new && spec.kind == JobKind::Drain && !spec.dry_run && !spec.automatic {
             self.set_draining(&spec.nodes, true).await?;

@@ -78,6 +78,7 @@ impl Parts {
 
         let unregistered = |error: prometheus::Error| ControlError::Invalid(error.to_string());
         let metrics = Arc::new(Metrics::register(registry).map_err(unregistered)?);
+        peers.cross_zone().register(registry).map_err(unregistered)?;
         let gauges = Gauges::register(registry, &metrics).map_err(unregistered)?;
 
         // Integrity.

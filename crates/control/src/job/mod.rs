@@ -7,6 +7,7 @@
 mod automatic;
 mod compact;
 mod context;
+mod detailed;
 mod drain;
 mod evacuate;
 mod model;
@@ -21,6 +22,7 @@ mod validate;
 
 pub(crate) use automatic::start_scrub_if_due;
 pub(crate) use context::{JobContext, Turns};
+pub use detailed::DetailedJob;
 pub(crate) use drain::seal_for_drains;
 pub use model::{Job, JobKind, JobSpec, LinkBytes, Phase, Report};
 pub(crate) use queue::Queue;

@@ -82,7 +82,9 @@ pub struct Report {
     pub bytes_left: u64,
     /// These counts include the work of plans that failed.
     pub read_bytes: u64,
+    /// Those that left a rack or a failure domain.
     pub cross_rack_bytes: u64,
+    /// By failure domain.
     pub racks: BTreeMap<String, LinkBytes>,
     /// The busiest link over the mean of all links.
     pub balance: f64,
@@ -99,7 +101,7 @@ pub struct Report {
     pub freed_bytes: u64,
     /// Where a scrub resumes.
     pub next_stripe: u64,
-    /// Why it failed, or while it runs what it waits for.
+    /// Why it failed, or while it runs what it waits for, or once it has succeeded what it did otherwise than told.
     pub message: String,
 }
 
@@ -126,12 +128,6 @@ impl Report {
             .chain(bytes)
             .chain(links)
             .all(|count| count < 1 << 60)
-    }
-
-    pub(super) fn count_crossing(&mut self, from: &str, to: &str, bytes: u64) {
-        self.cross_rack_bytes += bytes;
-        self.racks.entry(from.into()).or_default().up += bytes;
-        self.racks.entry(to.into()).or_default().down += bytes;
     }
 
     /// Works out the figures that follow from the counts.

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 
 use super::{
+    detailed::DetailedJob,
     model::{Job, JobKind, JobSpec, Phase, Report},
     validate::validate,
 };
@@ -27,7 +28,7 @@ impl Record for Stored {
 }
 
 /// A job as its runner and its watchers share it.
-pub(super) type Handle = Arc<Mutex<Job>>;
+pub(super) type Handle = Arc<Mutex<DetailedJob>>;
 
 pub(crate) struct Queue {
     term: Term,
@@ -41,8 +42,8 @@ pub(crate) struct Queue {
 
 impl Queue {
     pub(crate) async fn load(term: &Term, monitor: &Arc<Monitor>) -> Result<Self, CatalogError> {
-        let parse = |found: Found<Stored>| match serde_json::from_str::<Job>(&found.0) {
-            Ok(job) if job.report.is_plausible() => Ok((found.revision, job)),
+        let parse = |found: Found<Stored>| match serde_json::from_str::<DetailedJob>(&found.0) {
+            Ok(job) if job.is_plausible() => Ok((found.revision, job)),
             Ok(_) => Err(CatalogError::Unreadable(format!(
                 "job {}: its counts are impossible",
                 found.key
@@ -79,6 +80,10 @@ impl Queue {
     }
 
     pub(crate) fn all(&self) -> Vec<Job> {
+        self.in_detail().into_iter().map(|detailed| detailed.job).collect()
+    }
+
+    pub(crate) fn in_detail(&self) -> Vec<DetailedJob> {
         self.handles().iter().map(snapshot).collect()
     }
 
@@ -88,7 +93,7 @@ impl Queue {
         jobs
     }
 
-    pub(crate) fn get(&self, name: &str) -> Result<Job, ControlError> {
+    pub(crate) fn get(&self, name: &str) -> Result<DetailedJob, ControlError> {
         match self.find(name) {
             Some(handle) => Ok(snapshot(&handle)),
             None => Err(ControlError::NotFound(format!("there is no job {name:?}"))),
@@ -116,7 +121,7 @@ impl Queue {
     }
 
     /// Adds a job that has been admitted, or changes the one with this name.
-    pub(crate) async fn put(&self, name: &str, spec: JobSpec) -> Result<Job, ControlError> {
+    pub(crate) async fn put(&self, name: &str, spec: JobSpec) -> Result<DetailedJob, ControlError> {
         let _turn = self.writing.lock().await;
         let handle = match self.find(name) {
             Some(handle) => {
@@ -140,11 +145,11 @@ impl Queue {
             phase,
             ..Report::default()
         };
-        let job = Job {
+        let job = DetailedJob::from(Job {
             name: name.into(),
             spec,
             report,
-        };
+        });
         self.store(&job).await?;
 
         let handle = Arc::new(Mutex::new(job));
@@ -193,7 +198,7 @@ impl Queue {
         Ok(())
     }
 
-    async fn store(&self, job: &Job) -> Result<(), ControlError> {
+    async fn store(&self, job: &DetailedJob) -> Result<(), ControlError> {
         let json = serde_json::to_string(job).map_err(|error| ControlError::Invalid(error.to_string()))?;
         self.term.commit(Batch::default().put(&job.name, &Stored(json))).await?;
         Ok(())
@@ -213,7 +218,7 @@ impl Queue {
     }
 }
 
-fn snapshot(handle: &Handle) -> Job {
+fn snapshot(handle: &Handle) -> DetailedJob {
     let mut job = handle.lock().clone();
     job.report.derive();
     job

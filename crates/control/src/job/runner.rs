@@ -161,7 +161,7 @@ impl Runner {
 
     fn record_end(&self, handle: &Handle, outcome: Result<(), ControlError>) {
         let (phase, message) = match outcome {
-            Ok(()) => (Phase::Succeeded, String::new()),
+            Ok(()) => (Phase::Succeeded, handle.lock().remark(self.context.policy.get().method)),
             Err(error) => (Phase::Failed, error.to_string()),
         };
         let mut job = handle.lock();

@@ -5,7 +5,6 @@ use reweave_catalog::{
     records::{Cluster, Filling, Format, Node, Settings, VersionedCluster},
 };
 use reweave_datapath::Members;
-use reweave_placement::Placer;
 use reweave_types::ClusterId;
 
 use crate::error::ControlError;
@@ -28,10 +27,19 @@ pub async fn establish_in(format: Format, catalog: &Catalog, settings: &Settings
             check_change(catalog, &old.cluster.settings, settings).await?;
         }
 
+        let format = old.as_ref().map_or(format, |old| old.format);
+        if format < settings.least_format() {
+            return Err(ControlError::Invalid(format!(
+                "older nodes cannot read {}; keep the present code until the cluster has format {}",
+                settings.code,
+                settings.least_format() as u8
+            )));
+        }
+
         let settings = settings.clone();
         let new = VersionedCluster {
             cluster: Cluster { id, settings },
-            format: old.as_ref().map_or(format, |old| old.format),
+            format,
         };
         let batch = Batch::default()
             .expect::<Cluster>(&(), old.map(|old| old.revision))
@@ -57,8 +65,8 @@ async fn check_change(catalog: &Catalog, old: &Settings, new: &Settings) -> Resu
 
     // A cluster that is still waiting for its nodes has nothing to lose by new settings.
     let nodes = Members::load(catalog).await?.placeable();
-    if Placer::new(nodes.clone(), old.shape(), old.placement).is_ok()
-        && let Err(error) = Placer::new(nodes, new.shape(), new.placement)
+    if old.placer(nodes.clone()).is_ok()
+        && let Err(error) = new.placer(nodes)
     {
         return Err(ControlError::Invalid(format!("cannot place {}: {error}", new.code)));
     }

@@ -9,7 +9,6 @@ use reweave_catalog::{
     records::{Dead, Node, VersionedCluster, Volume},
 };
 use reweave_codes::ChunkSet;
-use reweave_placement::Placer;
 use reweave_types::{Size, VolumeId};
 use tokio::time::{Instant, sleep};
 
@@ -139,7 +138,7 @@ impl Nodes {
         let settings = &health.members.cluster.settings;
         let all = health.members.placeable();
         let staying = all.only(|node| !leaving.contains(&all.member(node).name));
-        let placer = Placer::new(staying, settings.shape(), settings.placement).map_err(|error| error.to_string())?;
+        let placer = settings.placer(staying).map_err(|error| error.to_string())?;
 
         let mut moving_bytes = 0;
         let mut kept_bytes = 0;

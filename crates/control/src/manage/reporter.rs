@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use itertools::Itertools;
 use reweave_datapath::Members;
-use reweave_placement::{NodeId, Placer};
+use reweave_placement::{FailureDomain, NodeId};
 use reweave_types::Size;
 use reweave_volume::Purpose;
 
@@ -84,6 +84,7 @@ impl Reporter {
                 seconds: 0,
             });
         }
+        let members = self.monitor.health().members.clone();
         Overview {
             status,
             stalled,
@@ -93,6 +94,7 @@ impl Reporter {
             keys: self.sealer.status(),
             backup: self.backups.status(),
             leftovers: self.leftovers.total(),
+            survives: Some(members.cluster.settings.survival(&members.topology)),
             catalog_move: None,
         }
     }
@@ -222,9 +224,9 @@ fn unwritable(health: &Health) -> Option<String> {
         let node = members.topology.find(name);
         node.is_some_and(|node| health.targets(node, Purpose::Upload).next().is_some())
     };
-    let placed = Placer::new(members.placeable(), settings.shape(), settings.placement).and_then(|mut placer| {
+    let placed = settings.placer(members.placeable()).and_then(|mut placer| {
         let home = placer.place(0);
-        placer.stand_in(&home, 0, |node| has_room(placer.topology().name(node)))
+        Ok(placer.stand_in(&home, 0, |node| has_room(placer.topology().name(node)))?)
     });
     placed.err().map(|error| error.to_string())
 }
@@ -238,17 +240,21 @@ struct Capacity {
 
 fn capacity(members: &Members) -> Capacity {
     let settings = &members.cluster.settings;
-    let Ok(placer) = Placer::new(members.placeable(), settings.shape(), settings.placement) else {
+    let Ok(placer) = settings.placer(members.placeable()) else {
         return Capacity::default();
     };
     let usable = placer.usable();
     let topology = placer.topology();
+    let level = settings.survival(topology).level;
+    let place = match topology.member(topology.domain(usable.stranded_in).nodes[0]) {
+        _ if level == topology.level() => &topology.domain(usable.stranded_in).name,
+        member if level == FailureDomain::Zone => &member.location.zone,
+        member => &member.location.rack,
+    };
     let limit = format!(
-        "{} of disk cannot be filled, most of it in {level} {}, because each stripe needs as much room on other nodes \
-         and in other {level}s",
+        "{} of disk cannot be filled, most of it in {level} {place}, because each stripe needs as much room on other \
+         nodes and in other {level}s",
         Size(usable.stranded_bytes),
-        topology.domain(usable.stranded_in).name,
-        level = topology.level(),
     );
     Capacity {
         usable_bytes: usable.bytes,

@@ -1,5 +1,6 @@
 //! The cluster at a glance.
 
+use reweave_placement::Survival;
 use serde::{Deserialize, Serialize};
 
 use super::{format::FormatStatus, sealing::KeyStatus};
@@ -54,7 +55,7 @@ pub struct StripeCounts {
     pub degraded: u64,
     /// Some object cannot be read.
     pub unreadable: u64,
-    /// Placed so that it cannot lose some node or failure domain.
+    /// Placed so that it cannot lose some node, failure domain or zone that it should, or with a chunk away from its group.
     pub misplaced: u64,
 }
 
@@ -104,6 +105,9 @@ pub struct Overview {
     /// Files of stripes that the catalogue does not know.
     #[serde(default)]
     pub leftovers: LeftoverTotal,
+    /// The widest loss that stripes are placed to survive.
+    #[serde(default)]
+    pub survives: Option<Survival>,
     /// If the catalogue has ever been asked to move.
     #[serde(default, rename = "catalogMove")]
     pub catalog_move: Option<MoveStatus>,

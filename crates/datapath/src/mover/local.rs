@@ -36,8 +36,8 @@ impl LocalCarrier {
             SALVAGER
         };
         Self {
-            writer: Writer::start(name, purpose, catalog.clone(), directory.clone(), peers.clone()),
-            reader: Arc::new(Reader::new(node, catalog, directory, peers)),
+            writer: Writer::start(name, node, purpose, catalog.clone(), directory.clone(), peers.clone()),
+            reader: Arc::new(Reader::new(node, purpose.into(), catalog, directory, peers)),
         }
     }
 

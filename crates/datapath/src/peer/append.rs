@@ -3,8 +3,9 @@
 //! The node reports a length only after it has synced that much (invariant 1). After a failure it reports the fault and
 //! closes the connection. Whether it fails or crashes, nobody appends to that file again.
 
-use std::io;
+use std::{convert::Infallible, io};
 
+use futures::{Stream, StreamExt};
 use reweave_types::VolumeId;
 use reweave_volume::{BLOCK, ChunkSpec, Purpose};
 use serde::{Deserialize, Serialize};
@@ -14,8 +15,10 @@ use tokio::{
 };
 
 use super::{
-    fault::Fault,
+    client::Peers,
+    fault::{Fault, Peer},
     local::LocalNode,
+    request::Request,
     wire::{self, reply},
 };
 use crate::net::Connection;
@@ -29,6 +32,53 @@ struct SliceHeader {
     blocks: u32,
     /// Asks for a reply, with the length of each symbol, once everything so far is durable.
     sync: bool,
+}
+
+/// A chunk to be made, and where.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct NewChunk {
+    pub(crate) peer: Peer,
+    pub(crate) volume: VolumeId,
+    pub(crate) spec: ChunkSpec,
+}
+
+impl NewChunk {
+    /// Sends the chunk's `cells`, and tells `on_synced` of each length that its node has synced. It ends only in a fault.
+    pub(crate) async fn stream(
+        &self,
+        peers: &Peers,
+        purpose: Purpose,
+        mut cells: impl Stream<Item = Vec<u8>> + Unpin,
+        on_synced: impl Fn(u32),
+    ) -> Result<Infallible, Fault> {
+        let request = Request::Append {
+            volume: self.volume,
+            chunk: self.spec,
+            purpose,
+        };
+        let connection = peers.start_request(&self.peer, &request).await?;
+        let (mut from, mut out) = tokio::io::split(connection);
+        let send = async {
+            while let Some(blocks) = cells.next().await {
+                if send_and_sync(&mut out, &blocks).await.is_err() {
+                    break;
+                }
+            }
+            // If a send fails, the receiving half learns why.
+            std::future::pending().await
+        };
+        let receive = async {
+            loop {
+                let reply = synced(&mut from).await;
+                on_synced(reply.map_err(|error| self.peer.unreachable(error))??);
+            }
+        };
+        tokio::select! {
+            biased;
+            failed = receive => failed,
+            never = send => never,
+        }
+    }
 }
 
 /// A slice that waits for the disk.

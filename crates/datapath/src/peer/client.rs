@@ -15,6 +15,7 @@ use serde::de::DeserializeOwned;
 use tokio::{io::AsyncReadExt, time::Instant};
 
 use super::{
+    cross_zone::CrossZone,
     fault::{Fault, Peer},
     pool::Pool,
     request::{Fence, NodeStatus, Program, Request, VERSION},
@@ -41,6 +42,7 @@ struct Shared {
     transport: SharedTransport,
     pool: Pool,
     suspects: Mutex<HashSet<Peer>>,
+    cross_zone: CrossZone,
 }
 
 impl Peers {
@@ -49,7 +51,12 @@ impl Peers {
             transport,
             pool: Pool::default(),
             suspects: Mutex::default(),
+            cross_zone: CrossZone::new(),
         }))
+    }
+
+    pub fn cross_zone(&self) -> &CrossZone {
+        &self.0.cross_zone
     }
 
     pub(crate) fn transport(&self) -> &SharedTransport {

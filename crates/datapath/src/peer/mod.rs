@@ -3,12 +3,14 @@
 //!
 //! `client` takes a connection from its `pool` and sends a `request`, framed by `wire`. A request to run a plan carries
 //! an `order`. At the other end, the crate's `service` has `local` do what needs only that node's volumes, and `append`
-//! store a stream of blocks; `priority` puts clients' work first. The files of the `archive` have requests of their
-//! own. Any reply may be a `fault`.
+//! store a stream of blocks, which `fan_out` may first spread over a zone; `priority` puts clients' work first. The
+//! files of the `archive` have requests of their own. Any reply may be a `fault`.
 
 pub(crate) mod append;
 pub(crate) mod archive;
 mod client;
+mod cross_zone;
+pub(crate) mod fan_out;
 mod fault;
 mod local;
 pub(crate) mod order;
@@ -19,6 +21,7 @@ pub(crate) mod wire;
 
 pub use archive::ArchiveListing;
 pub use client::Peers;
+pub use cross_zone::{Cause, CrossZone};
 pub use fault::{Fault, Peer};
 pub(crate) use local::LocalNode;
 pub(crate) use request::Request;

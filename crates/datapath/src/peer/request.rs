@@ -7,6 +7,7 @@ use reweave_volume::{ChunkSpec, Purpose, Space};
 use serde::{Deserialize, Serialize};
 
 use super::{
+    fan_out::FanOutOrder,
     fault::{Fault, Peer},
     order::{Order, PatchOrder, RebuildOrder},
 };
@@ -95,6 +96,8 @@ pub(crate) enum Request {
     },
     /// Whether the node could follow the move of the catalogue that is under way.
     CheckDestination,
+    /// Starts the new chunks of one zone, as `fan_out` describes.
+    FanOut(FanOutOrder),
 }
 
 #[derive(Debug, Serialize, Deserialize)]

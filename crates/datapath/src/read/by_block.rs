@@ -96,11 +96,13 @@ async fn decode(
     map: &BlockMap,
     want: Symbol,
 ) -> Result<Vec<u8>, DecodeError> {
-    let near = root.domain(stripe.members);
+    let near = root
+        .node(stripe.members)
+        .map(|node| stripe.members.topology.domain_of(node));
     let runs = map.plan_read(&stripe.members.topology, &view.nodes, want, near);
     let mut bytes = Vec::new();
     for run in runs.ok_or(DecodeError::Unavailable)? {
-        match root.run(stripe, &run.step, want, run.blocks).await {
+        match root.run(stripe, &run.step, &[want], run.blocks).await {
             Ok(blocks) => bytes.extend(blocks),
             Err(Fault::WrongSum(_)) => return Err(DecodeError::WrongSum),
             Err(_) => return Err(DecodeError::Unavailable),

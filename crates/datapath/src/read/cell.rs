@@ -1,37 +1,34 @@
 //! Gets blocks of one data symbol: from its chunk if that can be had, otherwise by decoding, and as a last resort
 //! from whichever blocks of damaged chunks are still good.
 
-use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering},
-    },
-    time::Duration,
-};
+use std::{ops::Range, sync::Arc, time::Duration};
 
 use reweave_catalog::{
     Catalog,
     records::{Chunk, Stripe},
 };
 use reweave_codes::Symbol;
-use reweave_planner::{Step, plan_read};
-use reweave_types::{ChunkId, StripeId};
+use reweave_planner::Step;
+use reweave_types::StripeId;
 
-use super::{by_block, extent::CellBlocks, root::Root, stripes::StripeCache};
+use super::{
+    by_block,
+    extent::CellBlocks,
+    root::{CHAIN_FROM_BLOCKS, Root},
+    stripes::StripeCache,
+};
 use crate::{
     directory::{Directory, RECENT},
     error::DataError,
     members::Members,
-    peer::{Fault, Peer, Peers},
+    peer::{Cause, Fault, Peer, Peers},
     plan::PlacedStripe,
 };
 
 pub(super) struct CellReader {
-    directory: Arc<Directory>,
+    pub(super) directory: Arc<Directory>,
     pub(super) stripes: StripeCache,
-    root: Root,
-    /// Counts plans, so that one after another they use different helpers.
-    turn: AtomicUsize,
+    pub(super) root: Root,
 }
 
 /// What a plan does with a chunk that is marked damaged, is on a suspect node, or may have spoilt a sum.
@@ -69,14 +66,6 @@ impl Failures {
         })
     }
 
-    /// The file that the last fault showed to be damaged, if the stripe still names it and has not marked it.
-    fn new_damage(&self, id: StripeId, stripe: &Stripe) -> Option<ChunkId> {
-        let file = self.faults.last()?.damaged()?;
-        let index = usize::from(file.index);
-        let chunk = stripe.chunks.get(index)?;
-        (stripe.chunk_id(id, index) == file && !chunk.damaged).then_some(file)
-    }
-
     fn last_cause(&self) -> String {
         match self.faults.last() {
             Some(fault) => fault.to_string(),
@@ -86,12 +75,11 @@ impl Failures {
 }
 
 impl CellReader {
-    pub(super) fn new(name: &str, catalog: Catalog, directory: Arc<Directory>, peers: Peers) -> Self {
+    pub(super) fn new(name: &str, cause: Cause, catalog: Catalog, directory: Arc<Directory>, peers: Peers) -> Self {
         Self {
             directory,
             stripes: StripeCache::new(catalog.clone()),
-            root: Root::new(name, catalog, peers),
-            turn: AtomicUsize::new(0),
+            root: Root::new(name, cause, catalog, peers),
         }
     }
 
@@ -100,12 +88,10 @@ impl CellReader {
         &self,
         id: StripeId,
         mut record: Arc<Stripe>,
-        CellBlocks { cell, blocks }: CellBlocks,
+        cell: CellBlocks,
     ) -> Result<Vec<u8>, DataError> {
-        let want = Symbol {
-            chunk: cell / record.code.symbols(),
-            part: cell % record.code.symbols(),
-        };
+        let want = cell.symbol(&record.code);
+        let blocks = cell.blocks;
         let mut members = self.directory.get(RECENT).await?;
         // Decoding round a lost chunk meets no failure, so nothing else would show that it has been rebuilt.
         if self.looks_lost(&members, &record.chunks[want.chunk]) {
@@ -119,10 +105,10 @@ impl CellReader {
             let stripe = PlacedStripe::new(&members, id, &record);
             // A doubtful chunk is still worth a try if nothing else is left: these blocks of it may be good.
             let plan = self
-                .plan(stripe, want, &failures, Doubtful::Avoid)
-                .or_else(|| self.plan(stripe, want, &failures, Doubtful::Use));
+                .plan(stripe, want, &blocks, &failures, Doubtful::Avoid)
+                .or_else(|| self.plan(stripe, want, &blocks, &failures, Doubtful::Use));
             match plan {
-                Some(step) => match self.root.run(stripe, &step, want, blocks.clone()).await {
+                Some(step) => match self.root.run(stripe, &step, &[want], blocks.clone()).await {
                     Ok(bytes) => return Ok(bytes),
                     Err(fault) => {
                         self.root.peers.suspect_if_silent(&fault);
@@ -136,14 +122,23 @@ impl CellReader {
 
             let load_members = async { Ok(self.directory.get(Duration::ZERO).await?) };
             (record, members) = tokio::try_join!(self.stripes.load(id), load_members)?;
-            if let Some(file) = failures.new_damage(id, &record) {
-                self.root.report_damage(file).await;
+            if let Some(fault) = failures.faults.last() {
+                self.report_new_damage(id, &record, fault).await;
             }
         }
 
         let stripe = PlacedStripe::new(&members, id, &record);
         let bytes = by_block::read(&self.root, stripe, want, blocks).await;
         bytes.ok_or_else(|| DataError::Unreadable(id, failures.last_cause()))
+    }
+
+    /// Reports the file that `fault` shows to be damaged, if the stripe still names it and has not marked it.
+    pub(super) async fn report_new_damage(&self, id: StripeId, stripe: &Stripe, fault: &Fault) {
+        let Some(file) = fault.damaged() else { return };
+        let index = usize::from(file.index);
+        if stripe.chunks.get(index).is_some_and(|chunk| !chunk.damaged) && stripe.chunk_id(id, index) == file {
+            self.root.report_damage(file).await;
+        }
     }
 
     /// Whether so many of its chunks are known to be lost, damaged or out of reach that the rest cannot make up for them.
@@ -153,15 +148,22 @@ impl CellReader {
         Ok(!stripe.code.survives(lost.collect()))
     }
 
-    fn looks_lost(&self, members: &Members, chunk: &Chunk) -> bool {
+    pub(super) fn looks_lost(&self, members: &Members, chunk: &Chunk) -> bool {
         let Some(node) = members.holder(chunk.volume) else {
             return true;
         };
         self.root.peers.is_suspect(members.peer(node)) || chunk.damaged || members.volumes[&chunk.volume].gone
     }
 
-    /// One leaf if the chunk of `want` can be used, and otherwise a tree that decodes it.
-    fn plan(&self, stripe: PlacedStripe<'_>, want: Symbol, failures: &Failures, doubtful: Doubtful) -> Option<Step> {
+    /// One leaf if the chunk of `want` can be used, and otherwise a tree that decodes it: a chain, for many blocks.
+    fn plan(
+        &self,
+        stripe: PlacedStripe<'_>,
+        want: Symbol,
+        blocks: &Range<u32>,
+        failures: &Failures,
+        doubtful: Doubtful,
+    ) -> Option<Step> {
         let members = stripe.members;
         let view = members.view(stripe.record, |index, node| {
             let holder = members.peer(node);
@@ -173,8 +175,11 @@ impl CellReader {
             }
             !stripe.is_gone(index) && !failures.rule_out(stripe, index, holder, want)
         });
-        let near = self.root.domain(members);
-        let turn = self.turn.fetch_add(1, Ordering::Relaxed);
-        plan_read(&members.topology, &view, &[want], near, turn)
+        let planner = self.root.planner(members, &view);
+        if blocks.len() >= CHAIN_FROM_BLOCKS {
+            planner.by_chain(want)
+        } else {
+            planner.by_sums(&[want])
+        }
     }
 }

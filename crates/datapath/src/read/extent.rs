@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use reweave_catalog::records::{Extent, Stripe};
+use reweave_codes::{Code, Symbol};
 use reweave_volume::{BLOCK, PAYLOAD};
 
 /// The extent without its first `len` bytes.
@@ -34,6 +35,15 @@ pub(super) struct CellBlocks {
     pub(super) cell: usize,
     /// Numbered as in the cell's symbol.
     pub(super) blocks: Range<u32>,
+}
+
+impl CellBlocks {
+    pub(super) fn symbol(&self, code: &Code) -> Symbol {
+        Symbol {
+            chunk: self.cell / code.symbols(),
+            part: self.cell % code.symbols(),
+        }
+    }
 }
 
 /// The blocks that hold the extent, in order.

@@ -5,8 +5,9 @@
 //! 1. `download` gets the extents of a range from their `origin`, and hands their bytes to one client a frame at a
 //!    time. It starts a `prefetch` for those that lie within the client's `window`.
 //! 2. `reader` reads one extent. `stripes` has the stripe's record, and `extent` says which blocks of which cells.
-//! 3. `cell` plans the read of one cell, and plans again around each fault. `by_block` is its last resort.
-//! 4. `root` runs each plan, and verifies what arrives.
+//! 3. `row` gets all those cells by one plan, where that costs less: to spare a zone, or to decode only once.
+//! 4. Otherwise `cell` plans the read of each, and plans again around each fault. `by_block` is its last resort.
+//! 5. `root` runs each plan, and verifies what arrives.
 
 mod by_block;
 mod cell;
@@ -16,6 +17,7 @@ mod origin;
 mod prefetch;
 mod reader;
 mod root;
+mod row;
 mod stripes;
 mod window;
 

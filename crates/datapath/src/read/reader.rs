@@ -11,12 +11,13 @@ use reweave_catalog::{
 use super::{
     cell::CellReader,
     extent::{self, ExtentBytes},
+    row,
 };
 use crate::{
     budget::{Budget, Buffer},
     directory::Directory,
     error::DataError,
-    peer::Peers,
+    peer::{Cause, Peers},
 };
 
 const BUDGET_BYTES: usize = 128 << 20;
@@ -28,9 +29,9 @@ pub(crate) struct Reader {
 }
 
 impl Reader {
-    pub(crate) fn new(name: &str, catalog: Catalog, directory: Arc<Directory>, peers: Peers) -> Self {
+    pub(crate) fn new(name: &str, cause: Cause, catalog: Catalog, directory: Arc<Directory>, peers: Peers) -> Self {
         Self {
-            cells: CellReader::new(name, catalog.clone(), directory, peers),
+            cells: CellReader::new(name, cause, catalog.clone(), directory, peers),
             catalog,
             budget: Budget::new(BUDGET_BYTES),
         }
@@ -76,7 +77,13 @@ impl Reader {
             return Err(DataError::Unreadable(extent.stripe, "an extent lies outside it".into()));
         }
 
-        let reads = extent::cells(extent).map(|cell| self.cells.read(extent.stripe, stripe.clone(), cell));
+        let cells: Vec<_> = extent::cells(extent).collect();
+        if let Some(bytes) = row::read(&self.cells, extent.stripe, &stripe, &cells).await? {
+            return Ok(ExtentBytes::new(extent, bytes));
+        }
+        let reads = cells
+            .into_iter()
+            .map(|cell| self.cells.read(extent.stripe, stripe.clone(), cell));
         Ok(ExtentBytes::new(extent, try_join_all(reads).await?))
     }
 }

@@ -1,36 +1,44 @@
-//! One task for each chunk of an open stripe, which sends the chunk's cells to its node and hears what is synced.
+//! The tasks that send an open stripe's cells to their nodes and hear what is synced: one for each chunk, or one for
+//! all those of a zone that fans them out.
 
-use std::convert::Infallible;
+use std::mem::take;
 
+use futures::stream;
 use reweave_catalog::{Found, records::Stripe};
-use reweave_types::VolumeId;
+use reweave_codes::ChunkSet;
+use reweave_planner::FanOut;
+use reweave_types::{ClusterId, VolumeId};
 use reweave_volume::Purpose;
 use tokio::{sync::mpsc, task::JoinSet};
 
-use super::place::Destination;
+use super::{place::Destination, row::Encoded, ways::Ways};
 use crate::{
     members::chunk_spec,
-    peer::{Fault, Peer, Peers, Request, append},
+    peer::{
+        Fault, Peers,
+        append::NewChunk,
+        fan_out::{FanOutOrder, Report, ZoneRow},
+    },
 };
 
 /// Dropping them closes their connections.
 pub(super) struct Appenders {
+    peers: Peers,
+    purpose: Purpose,
     chunks: Vec<Appender>,
+    /// The stripe's window of rows bounds the queues.
+    direct: Vec<(usize, mpsc::UnboundedSender<Vec<u8>>)>,
+    zones: Vec<(FanOut, mpsc::UnboundedSender<ZoneRow>)>,
+    /// Those whose cells cross to another zone.
+    crossing: ChunkSet,
+    reporter: mpsc::UnboundedSender<Report>,
     reports: mpsc::UnboundedReceiver<Report>,
-    _tasks: JoinSet<()>,
+    tasks: JoinSet<()>,
 }
 
 pub(super) struct Appender {
     pub(super) destination: Destination,
-    /// The stripe's window of rows bounds it.
-    queue: mpsc::UnboundedSender<Vec<u8>>,
     synced_blocks: u32,
-}
-
-/// How many blocks of each symbol a chunk has synced, or why it will take no more.
-pub(super) struct Report {
-    chunk: usize,
-    synced_blocks: Result<u32, Fault>,
 }
 
 /// A chunk that takes no more.
@@ -42,45 +50,108 @@ pub(super) struct Failed {
 impl Appenders {
     pub(super) fn start(
         peers: &Peers,
+        cluster: ClusterId,
         purpose: Purpose,
         stripe: &Found<Stripe>,
         destinations: Vec<Destination>,
+        ways: Ways,
     ) -> Self {
         let (reporter, reports) = mpsc::unbounded_channel();
-        let mut tasks = JoinSet::new();
-        let mut chunks = Vec::with_capacity(destinations.len());
-        for (index, destination) in destinations.into_iter().enumerate() {
-            let (queue, cells) = mpsc::unbounded_channel();
-            let task = Task {
-                peers: peers.clone(),
-                peer: destination.peer.clone(),
-                request: Request::Append {
-                    volume: destination.volume,
-                    chunk: chunk_spec(stripe.key, stripe, index),
-                    purpose,
-                },
-                chunk: index,
-                reporter: reporter.clone(),
-            };
-            tasks.spawn(task.run(cells));
-            chunks.push(Appender {
-                destination,
-                queue,
-                synced_blocks: 0,
-            });
-        }
-        Self {
-            chunks,
+        let appender = |destination| Appender {
+            destination,
+            synced_blocks: 0,
+        };
+        let mut appenders = Self {
+            peers: peers.clone(),
+            purpose,
+            chunks: destinations.into_iter().map(appender).collect(),
+            direct: Vec::new(),
+            zones: Vec::new(),
+            crossing: ways.crossing,
+            reporter,
             reports,
-            _tasks: tasks,
+            tasks: JoinSet::new(),
+        };
+
+        let mut direct = stripe.code.all();
+        for fan_out in ways.fan_outs {
+            direct = direct - fan_out.sent - fan_out.derived;
+            appenders.start_zone(cluster, stripe, fan_out);
+        }
+        for index in direct.iter() {
+            appenders.start_chunk(stripe, index);
+        }
+        appenders
+    }
+
+    fn new_chunk(&self, stripe: &Found<Stripe>, index: usize) -> NewChunk {
+        let Destination { peer, volume } = &self.chunks[index].destination;
+        NewChunk {
+            peer: peer.clone(),
+            volume: *volume,
+            spec: chunk_spec(stripe.key, stripe, index),
         }
     }
 
-    /// Queues each chunk's blocks of a row.
-    pub(super) fn send(&self, row: Vec<Vec<u8>>) {
-        for (appender, blocks) in self.chunks.iter().zip(row) {
-            // A task that has ended has reported why.
-            let _ = appender.queue.send(blocks);
+    fn start_chunk(&mut self, stripe: &Found<Stripe>, chunk: usize) {
+        let (queue, mut cells) = mpsc::unbounded_channel();
+        self.direct.push((chunk, queue));
+
+        let new = self.new_chunk(stripe, chunk);
+        let peers = self.peers.clone();
+        let purpose = self.purpose;
+        let reporter = self.reporter.clone();
+        self.tasks.spawn(async move {
+            let report = |synced_blocks| drop(reporter.send(Report { chunk, synced_blocks }));
+            let cells = stream::poll_fn(|context| cells.poll_recv(context));
+            let Err(fault) = new.stream(&peers, purpose, cells, |blocks| report(Ok(blocks))).await;
+            report(Err(fault));
+        });
+    }
+
+    /// The zone's first chunk is on the node that fans them out. So if that stalls, it is the first of the slowest.
+    fn start_zone(&mut self, cluster: ClusterId, stripe: &Found<Stripe>, fan_out: FanOut) {
+        let new_chunks = |chunks: ChunkSet| chunks.iter().map(|index| self.new_chunk(stripe, index)).collect();
+        let order = FanOutOrder {
+            cluster,
+            purpose: self.purpose,
+            sent: new_chunks(fan_out.sent),
+            derived: new_chunks(fan_out.derived),
+            matrix: fan_out.matrix.clone(),
+        };
+        let indexes: Vec<usize> = fan_out.sent.iter().chain(fan_out.derived.iter()).collect();
+        let (queue, mut rows) = mpsc::unbounded_channel();
+        self.zones.push((fan_out, queue));
+
+        let peers = self.peers.clone();
+        let reporter = self.reporter.clone();
+        self.tasks.spawn(async move {
+            let report = |Report { chunk, synced_blocks }| {
+                let chunk = indexes[chunk];
+                drop(reporter.send(Report { chunk, synced_blocks }));
+            };
+            let rows = stream::poll_fn(|context| rows.poll_recv(context));
+            let Err(fault) = order.stream(&peers, rows, report).await;
+            report(Report {
+                chunk: 0,
+                synced_blocks: Err(fault),
+            });
+        });
+    }
+
+    /// Queues a row, and takes its cells. A task that has ended has reported why.
+    pub(super) fn send(&self, row: &mut Encoded) {
+        let crossing_bytes = row.chunks[0].len() * self.crossing.len();
+        self.peers.cross_zone().add(self.purpose.into(), crossing_bytes as u64);
+
+        for (index, queue) in &self.direct {
+            let _ = queue.send(take(&mut row.chunks[*index]));
+        }
+        for (fan_out, queue) in &self.zones {
+            let _ = queue.send(ZoneRow {
+                cells: fan_out.sent.iter().map(|index| take(&mut row.chunks[index])).collect(),
+                digests: fan_out.derived.iter().map(|index| row.digests[index]).collect(),
+            });
         }
     }
 
@@ -110,54 +181,5 @@ impl Appenders {
     pub(super) fn slowest(&self) -> &Appender {
         let slowest = self.chunks.iter().min_by_key(|appender| appender.synced_blocks);
         slowest.expect("a stripe has chunks")
-    }
-}
-
-struct Task {
-    peers: Peers,
-    peer: Peer,
-    request: Request,
-    chunk: usize,
-    reporter: mpsc::UnboundedSender<Report>,
-}
-
-impl Task {
-    async fn run(self, cells: mpsc::UnboundedReceiver<Vec<u8>>) {
-        let Err(fault) = self.stream(cells).await;
-        self.report(Err(fault));
-    }
-
-    /// Sends the chunk's cells, and reports each length that its node has synced.
-    async fn stream(&self, mut cells: mpsc::UnboundedReceiver<Vec<u8>>) -> Result<Infallible, Fault> {
-        let connection = self.peers.start_request(&self.peer, &self.request).await?;
-        let (mut from, mut out) = tokio::io::split(connection);
-        let send = async {
-            while let Some(blocks) = cells.recv().await {
-                if append::send_and_sync(&mut out, &blocks).await.is_err() {
-                    break;
-                }
-            }
-            // If a send fails, the receiving half learns why.
-            std::future::pending().await
-        };
-        let receive = async {
-            loop {
-                let reply = append::synced(&mut from).await;
-                let synced_blocks = reply.map_err(|error| self.peer.unreachable(error))??;
-                self.report(Ok(synced_blocks));
-            }
-        };
-        tokio::select! {
-            biased;
-            failed = receive => failed,
-            never = send => never,
-        }
-    }
-
-    fn report(&self, synced_blocks: Result<u32, Fault>) {
-        let _ = self.reporter.send(Report {
-            chunk: self.chunk,
-            synced_blocks,
-        });
     }
 }

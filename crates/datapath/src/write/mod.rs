@@ -3,8 +3,8 @@
 //! 1. `blob` takes one upload's bytes, and gathers them a `piece` at a time.
 //! 2. `writer` takes the pieces of all uploads into one `backlog`, which a single task empties.
 //! 3. When that task needs a stripe, `place` chooses the volumes and `open` commits the record.
-//! 4. `stripe` packs pieces into rows, which `row` encodes and `appenders` sends to the nodes. `gathering` may hold
-//!    a nearly empty one back for a moment.
+//! 4. `stripe` packs pieces into rows, which `row` encodes and `appenders` sends to the nodes, by the `ways` that
+//!    cross the fewest zones. `gathering` may hold a nearly empty one back for a moment.
 //! 5. Once every chunk has synced a row, `stripe` commits the new length and gives each piece its extent. By
 //!    `naming`, that commit also puts each object that is just one piece.
 //! 6. `written` lists any other's extents in the blob's pages, and makes the batch by which an object claims them.
@@ -20,6 +20,7 @@ mod place;
 mod row;
 mod sent;
 mod stripe;
+mod ways;
 mod writer;
 mod written;
 

@@ -14,6 +14,7 @@ use super::{
     place::{Answers, Placement, VolumeChooser},
     row,
     stripe::{Failure, OpenStripe},
+    ways::Ways,
 };
 use crate::{
     directory::Directory,
@@ -26,7 +27,10 @@ use crate::{
 const MAX_RACES: usize = 200;
 
 pub(super) struct Opener {
+    /// Of the writer, as its stripes record it.
     name: String,
+    /// The one that it runs on, if any.
+    node: String,
     purpose: Purpose,
     catalog: Catalog,
     directory: Arc<Directory>,
@@ -49,9 +53,17 @@ struct ClusterView {
 }
 
 impl Opener {
-    pub(super) fn new(name: &str, purpose: Purpose, catalog: Catalog, directory: Arc<Directory>, peers: Peers) -> Self {
+    pub(super) fn new(
+        name: &str,
+        node: &str,
+        purpose: Purpose,
+        catalog: Catalog,
+        directory: Arc<Directory>,
+        peers: Peers,
+    ) -> Self {
         Self {
             name: name.into(),
+            node: node.into(),
             purpose,
             catalog,
             directory,
@@ -127,6 +139,7 @@ impl Opener {
                 settings: view.members.cluster.settings.clone(),
                 placer: view.placer,
             });
+            let ways = Ways::from(&self.node, &view.members, &record);
             let stripe = Found {
                 key: id,
                 record,
@@ -139,6 +152,7 @@ impl Opener {
                 self.purpose,
                 stripe,
                 placement,
+                ways,
             ));
         }
         Err(DataError::Unwritable(
@@ -162,7 +176,8 @@ impl Opener {
         let topology = members.placeable();
         match self.last_placer.take() {
             Some(last) if last.settings == *settings && *last.placer.topology() == topology => Ok(last.placer),
-            _ => Placer::new(topology, settings.shape(), settings.placement)
+            _ => settings
+                .placer(topology)
                 .map_err(|error| DataError::Unwritable(error.to_string())),
         }
     }

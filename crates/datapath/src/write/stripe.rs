@@ -23,6 +23,7 @@ use super::{
     place::{Destination, Placement, StandIns},
     row,
     sent::SentRow,
+    ways::Ways,
 };
 use crate::{
     error::DataError,
@@ -88,8 +89,9 @@ impl OpenStripe {
         purpose: Purpose,
         stripe: Found<Stripe>,
         placement: Placement,
+        ways: Ways,
     ) -> Self {
-        let appenders = Appenders::start(&peers, purpose, &stripe, placement.chunks);
+        let appenders = Appenders::start(&peers, cluster, purpose, &stripe, placement.chunks, ways);
         Self {
             catalog,
             peers,
@@ -196,8 +198,8 @@ impl OpenStripe {
             height,
         };
         let contents = pieces.iter().map(|piece| piece.buffer.as_ref());
-        let encoded = row::encode(&self.stripe.code, position, contents);
-        self.appenders.send(encoded.chunks);
+        let mut encoded = row::encode(&self.stripe.code, position, contents);
+        self.appenders.send(&mut encoded);
 
         if self.in_flight.is_empty() {
             self.deadline = Instant::now() + ROW_TIMEOUT;

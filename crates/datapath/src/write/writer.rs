@@ -36,13 +36,14 @@ pub(crate) struct PendingPiece(oneshot::Receiver<Result<Placed, DataError>>);
 impl Writer {
     pub(crate) fn start(
         name: &str,
+        node: &str,
         purpose: Purpose,
         catalog: Catalog,
         directory: Arc<Directory>,
         peers: Peers,
     ) -> Self {
         let (queue, arriving) = mpsc::unbounded_channel();
-        let opener = Opener::new(name, purpose, catalog.clone(), directory.clone(), peers);
+        let opener = Opener::new(name, node, purpose, catalog.clone(), directory.clone(), peers);
         tokio::spawn(fill_stripes(opener, Backlog::new(arriving)));
         Self {
             catalog,

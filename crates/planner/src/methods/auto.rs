@@ -1,4 +1,4 @@
-//! `auto`, the default: fewest cross-rack bytes, then the lightest busiest link, then the lightest busiest node.
+//! `auto`, the default: fewest cross-zone bytes, then fewest cross-rack, then the lightest busiest link and node.
 //!
 //! It follows no one paper. Like `car` and `clustersr`, it takes the routes that send the least between failure
 //! domains, with a sum in each. It then balances all stripes at once, and lets domains relay for each other, in
@@ -38,7 +38,7 @@ fn plan_avoiding(slow: &[NodeId], site: &Site, work: &[Work], rng: &mut impl Rng
     for node in slow {
         without_slow.writable[node.0] = false;
     }
-    let fits_as_well = |&work: &Work| Fitting::of(&without_slow, work).work.want == Fitting::of(site, work).work.want;
+    let fits_as_well = |&work: &Work| Fitting::merit(&without_slow, work) == Fitting::merit(site, work);
     let site = if work.iter().all(fits_as_well) {
         &without_slow
     } else {
@@ -64,23 +64,20 @@ fn plan_balanced(site: &Site, work: &[Work], rng: &mut impl Rng) -> Vec<Plan> {
     let mut routes = Routes::new(site);
     let mut tasks = Vec::new();
     for &work in work {
-        tasks.extend(cheapest_tasks(site, &mut routes, work, rng));
+        for fitting in Fitting::split(site, work) {
+            tasks.extend(cheapest_tasks(site, &mut routes, &fitting, rng));
+        }
     }
     let choices = balance::choose(site, &tasks, rng);
     nodes::assign(site, &tasks, &choices)
 }
 
-/// One task for all of a stripe's lost chunks, which reads each helper once, unless a task for each sends less.
-fn cheapest_tasks<'a>(site: &Site, routes: &mut Routes, work: Work<'a>, rng: &mut impl Rng) -> Vec<Task<'a>> {
-    let fitting = Fitting::of(site, work);
-    if fitting.work.want.is_empty() {
-        return Vec::new();
-    }
-
+/// One task for all the chunks, which reads each helper once, unless a task for each sends less.
+fn cheapest_tasks<'a>(site: &Site, routes: &mut Routes, fitting: &Fitting<'a>, rng: &mut impl Rng) -> Vec<Task<'a>> {
     let joint = Task::new(fitting.work, &fitting.room, routes, rng);
     if joint.work.want.len() > 1 {
-        let singles = task_for_each_chunk(site, routes, work, rng);
-        if singles.iter().map(Task::cost).sum::<f64>() < joint.cost() - 1e-9 {
+        let singles = task_for_each_chunk(site, routes, fitting, rng);
+        if Task::rank(&singles) < Task::rank(std::slice::from_ref(&joint)) {
             return singles;
         }
     }

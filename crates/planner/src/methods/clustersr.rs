@@ -14,7 +14,7 @@ use crate::{
     routing::{
         nodes,
         routes::Routes,
-        task::{Choice, Task, task_for_each_chunk},
+        task::{Choice, Fitting, Task, task_for_each_chunk},
     },
     site::Site,
 };
@@ -28,8 +28,8 @@ const MAX_SWAP_CANDIDATES: usize = 64;
 pub(super) fn plan(site: &Site, work: &[Work], rng: &mut impl Rng) -> Vec<Plan> {
     let mut routes = Routes::new(site);
     let mut tasks = Vec::new();
-    for &work in work {
-        tasks.extend(task_for_each_chunk(site, &mut routes, work, rng));
+    for fitting in work.iter().flat_map(|&work| Fitting::split(site, work)) {
+        tasks.extend(task_for_each_chunk(site, &mut routes, &fitting, rng));
     }
     tasks.retain(|task| !task.routes.is_empty());
 

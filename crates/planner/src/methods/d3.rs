@@ -24,15 +24,22 @@ pub(super) fn plan(site: &Site, work: &[Work]) -> Result<Vec<Plan>, Unsuited> {
         let lost = only_missing_chunk(work)?;
         let groups = groups_as_placed(site, work.stripe)?;
         let room = Room::new(site, work.stripe);
+        let open = room.best_domains(lost);
 
-        let target = target_in_surviving_group(work, &groups, lost, &room)
-            .or_else(|| target_in_new_rack(site, work, &groups, &room, &mut turns));
+        let target = target_in_surviving_group(work, &groups, lost, &room, &open)
+            .or_else(|| target_in_new_rack(site, &groups, &room, &open, &mut turns));
         if let Some(target) = target {
             let tree = tree_to(target, site, work, groups, lost);
             plans.push(Plan::single(work.at, lost, target, tree));
         }
     }
     Ok(plans)
+}
+
+/// Why it cannot plan this stripe, if it cannot.
+pub(super) fn check(site: &Site, work: &Work) -> Result<(), Unsuited> {
+    only_missing_chunk(work)?;
+    groups_as_placed(site, work.stripe).map(drop)
 }
 
 fn unsuited(reason: &str) -> Unsuited {
@@ -74,14 +81,20 @@ fn groups_as_placed(site: &Site, stripe: &Damaged) -> Result<Vec<Group>, Unsuite
 }
 
 /// Section 5.1.1: the last surviving group with room takes the chunk, on the next free node after its own.
-fn target_in_surviving_group(work: &Work, groups: &[Group], lost: usize, room: &Room) -> Option<NodeId> {
-    let &Work { stripe, want, .. } = work;
+fn target_in_surviving_group(
+    work: &Work,
+    groups: &[Group],
+    lost: usize,
+    room: &Room,
+    open: &[DomainId],
+) -> Option<NodeId> {
+    let stripe = work.stripe;
     if !stripe.code.is_mds() {
         return None;
     }
     let host = groups
         .iter()
-        .rfind(|group| !group.chunks.contains(lost) && room.within(group.domain, want) > 0)?;
+        .rfind(|group| !group.chunks.contains(lost) && open.contains(&group.domain))?;
     let last = stripe.nodes[host.chunks.iter().last()?];
     let next = room.free(host.domain).find(|&node| node > last);
     next.or_else(|| room.free(host.domain).next())
@@ -89,9 +102,15 @@ fn target_in_surviving_group(work: &Work, groups: &[Group], lost: usize, room: &
 
 /// Sections 5.1.3 and 5.2: the rack that the layout keeps spare takes the chunk, on each of its nodes in turn. If it
 /// cannot, the rack that has taken the fewest does.
-fn target_in_new_rack(site: &Site, work: &Work, groups: &[Group], room: &Room, turns: &mut [usize]) -> Option<NodeId> {
+fn target_in_new_rack(
+    site: &Site,
+    groups: &[Group],
+    room: &Room,
+    open: &[DomainId],
+    turns: &mut [usize],
+) -> Option<NodeId> {
     let used: Vec<DomainId> = groups.iter().map(|group| group.domain).collect();
-    let fits = |&domain: &DomainId| room.within(domain, work.want) > 0;
+    let fits = |domain: &DomainId| open.contains(domain);
     let spare = spare_domain(site.topology, &used).filter(fits);
     let fallback = site
         .domains()
@@ -112,7 +131,7 @@ fn tree_to(target: NodeId, site: &Site, work: &Work, mut groups: Vec<Group>, los
 
     let order = groups.iter().flat_map(|group| (group.chunks - want).iter());
     let helpers = stripe.needed(order, want).unwrap_or(ChunkSet::EMPTY);
-    Tree::by_domain(site.topology, &stripe.nodes, helpers, Some(home), |chunks| {
+    Tree::gather(site.topology, &stripe.nodes, helpers, Some(target), &|chunks| {
         chunks.iter().last()
     })
 }

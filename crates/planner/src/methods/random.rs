@@ -9,7 +9,8 @@ use crate::{baseline, method::Work, plan::Plan, site::Site, tree::Tree};
 
 pub(super) fn plan(site: &Site, work: &[Work], rng: &mut impl Rng) -> Vec<Plan> {
     baseline::plan(site, work, rng, |nodes, helpers, target| {
-        let home = site.topology.domain_of(target);
-        Tree::by_domain(site.topology, nodes, helpers, Some(home), |chunks| chunks.iter().next())
+        Tree::gather(site.topology, nodes, helpers, Some(target), &|chunks| {
+            chunks.iter().next()
+        })
     })
 }

@@ -182,7 +182,7 @@ impl Links {
 
         let relay_price = |sender: &Sender| {
             let helper = &route.helpers[sender.helper];
-            if helper.sends >= full_sum {
+            if helper.sends >= full_sum && !route.sums_in_a_zone {
                 self.down[helper.domain.0].price
             } else {
                 f64::INFINITY

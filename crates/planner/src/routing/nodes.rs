@@ -1,9 +1,10 @@
 //! Turns routes between failure domains into plans, giving each job in a domain to its least busy node.
 
-use std::iter;
+use std::{cmp::Reverse, iter};
 
+use itertools::Itertools;
 use reweave_codes::{ChunkSet, Symbol};
-use reweave_placement::{DomainId, NodeId};
+use reweave_placement::{DomainId, FailureDomain, NodeId};
 
 use super::{
     routes::Route,
@@ -51,7 +52,7 @@ impl NodeLoads<'_> {
         let route = task.routes.get(choice.route)?;
         let stores = self.pick_targets(task, route, room)?;
         let (_, root) = stores[0];
-        let tree = self.build_tree(task.work.stripe, route, choice, root)?;
+        let tree = self.build_tree(task, route, choice, root)?;
         Some(Plan {
             stripe: task.work.at,
             stores,
@@ -72,7 +73,11 @@ impl NodeLoads<'_> {
             let rank = |node: &NodeId| {
                 // A larger node has more disks, and must fill no faster than a small one.
                 let load = (self.chunks[node.0] + size / 2.0) / self.site.topology.weight(*node);
-                (load, self.site.fill[node.0])
+                // In a zone, it keeps to the racks that the stripe was given.
+                let topology = self.site.topology;
+                let leaves_rack = !topology.shares(FailureDomain::Rack, *node, task.work.stripe.nodes[index]);
+                let adds_rack = leaves_rack && !room.uses(FailureDomain::Rack, *node);
+                (leaves_rack, adds_rack, load, self.site.fill[node.0])
             };
             let node = room
                 .free(domain)
@@ -84,24 +89,57 @@ impl NodeLoads<'_> {
         Some(stores)
     }
 
-    fn build_tree(&mut self, stripe: &Damaged, route: &Route, choice: &Choice, root: NodeId) -> Option<Tree> {
-        let remote_reads: usize = route.helpers.iter().map(|helper| helper.reads).sum();
-        let local_reads = stripe.code.data_chunks().saturating_sub(remote_reads);
-        let local = self.pick_helpers(stripe, route, route.root, local_reads);
+    fn build_tree(&mut self, task: &Task, route: &Route, choice: &Choice, root: NodeId) -> Option<Tree> {
+        let stripe = task.work.stripe;
+        let topology = self.site.topology;
+        let helpers = self.pick_helpers(task, route, root);
+        for index in helpers.iter() {
+            self.chunks[stripe.nodes[index].0] += stripe.size;
+        }
+
+        if route.helpers.is_empty() && task.work.want.len() == 1 && self.is_swamped(root, stripe, helpers) {
+            return Some(self.chain_to(root, stripe, helpers));
+        }
 
         // Senders come last in the choice, so going backwards finds each one's inputs finished.
         let mut pending = Vec::new();
-        for sender in choice.senders.iter().rev() {
-            let helper = route.helpers[sender.helper];
-            let chunks = self.pick_helpers(stripe, route, helper.domain, helper.reads);
-            let mut input = Input::hub(&stripe.nodes, chunks, self.idlest(stripe, chunks)?);
-            self.receive(input.node, &mut input.tree, &mut pending, stripe.size);
-            pending.push(PendingSum { to: sender.to, input });
+        let mut for_root = helpers;
+        if !route.sums_in_a_zone {
+            for sender in choice.senders.iter().rev() {
+                let chunks = self.in_domain(stripe, helpers, route.helpers[sender.helper].domain);
+                let mut input = Input::sum(topology, &stripe.nodes, chunks, &|set| self.idlest(stripe, set))?;
+                self.receive(input.node, &mut input.tree, &mut pending, stripe.size);
+                pending.push(PendingSum { to: sender.to, input });
+                for_root = for_root - chunks;
+            }
         }
 
-        let mut tree = Tree::star(&stripe.nodes, local);
+        let mut tree = Tree::gather(topology, &stripe.nodes, for_root, Some(root), &|set| {
+            self.idlest(stripe, set)
+        });
         self.receive(root, &mut tree, &mut pending, stripe.size);
         Some(tree)
+    }
+
+    /// Whether `root` has far more to do than any of `helpers` in its rack, as a node's replacement would.
+    fn is_swamped(&self, root: NodeId, stripe: &Damaged, helpers: ChunkSet) -> bool {
+        let busiest = helpers
+            .iter()
+            .map(|index| self.chunks[stripe.nodes[index].0])
+            .fold(0.0, f64::max);
+        let in_rack = stripe.sharing(self.site.topology, FailureDomain::Rack, helpers, root);
+        in_rack == helpers && self.chunks[root.0] > busiest + 2.0 * helpers.len() as f64
+    }
+
+    /// The root then receives one chunk, in place of one from each helper.
+    fn chain_to(&mut self, root: NodeId, stripe: &Damaged, helpers: ChunkSet) -> Tree {
+        let load = |&index: &usize| self.chunks[stripe.nodes[index].0].to_bits();
+        let path: Vec<usize> = helpers.iter().sorted_by_key(load).collect();
+        let receivers = iter::once(root).chain(path.iter().map(|&index| stripe.nodes[index]));
+        for node in receivers.take(path.len()) {
+            self.chunks[node.0] += stripe.size;
+        }
+        Tree::chain(&stripe.nodes, &path)
     }
 
     /// Adds the sums that are bound for the domain of `node` to its `tree`, and counts all that it then receives.
@@ -112,17 +150,51 @@ impl NodeLoads<'_> {
         self.chunks[node.0] += tree.inputs.len() as f64 * size;
     }
 
-    /// The chunks to read in `domain`: those that the route names, or else the `count` on the idlest nodes.
-    fn pick_helpers(&mut self, stripe: &Damaged, route: &Route, domain: DomainId, count: usize) -> ChunkSet {
-        let is_here = |&index: &usize| self.site.topology.domain_of(stripe.nodes[index]) == domain;
-        let picked = match &route.only {
-            Some(symbols) => symbols.iter().map(|symbol| symbol.chunk).filter(is_here).collect(),
-            None => self.several_idlest(stripe, stripe.readable.iter().filter(is_here).collect(), count),
-        };
-        for index in picked.iter() {
-            self.chunks[stripe.nodes[index].0] += stripe.size;
+    /// The chunks to read: those that the route names, or else as many as it says of each domain.
+    fn pick_helpers(&self, task: &Task, route: &Route, root: NodeId) -> ChunkSet {
+        if let Some(symbols) = &route.only {
+            return symbols.iter().map(|symbol| symbol.chunk).collect();
         }
-        picked
+        let stripe = task.work.stripe;
+        let topology = self.site.topology;
+        if topology.level() == FailureDomain::Zone && topology.has_racks() && task.work.want.len() == 1 {
+            return self.in_fewest_racks(stripe, route, root);
+        }
+
+        let readable_in = |domain: DomainId| self.in_domain(stripe, stripe.readable, domain);
+        let mut picked = ChunkSet::EMPTY;
+        for helper in &route.helpers {
+            picked = picked | self.several_idlest(stripe, readable_in(helper.domain), helper.reads);
+        }
+        let local_reads = stripe.code.data_chunks().saturating_sub(picked.len());
+        picked | self.several_idlest(stripe, readable_in(route.root), local_reads)
+    }
+
+    /// A zone sends one sum for one chunk however many it reads, so any k in the route's zones will do.
+    fn in_fewest_racks(&self, stripe: &Damaged, route: &Route, root: NodeId) -> ChunkSet {
+        let topology = self.site.topology;
+        let zones = route.helpers.iter().map(|helper| helper.domain).chain([route.root]);
+        let candidates: ChunkSet = zones
+            .flat_map(|zone| self.in_domain(stripe, stripe.readable, zone).iter())
+            .collect();
+        let rank = |&index: &usize| {
+            let node = stripe.nodes[index];
+            let in_rack = stripe.sharing(topology, FailureDomain::Rack, candidates, node);
+            let is_remote = !topology.shares(FailureDomain::Rack, node, root);
+            (
+                is_remote,
+                Reverse(in_rack.len()),
+                in_rack,
+                self.chunks[node.0].to_bits(),
+            )
+        };
+        let nearest = candidates.iter().sorted_by_cached_key(rank);
+        nearest.take(stripe.code.data_chunks()).collect()
+    }
+
+    fn in_domain(&self, stripe: &Damaged, chunks: ChunkSet, domain: DomainId) -> ChunkSet {
+        let is_here = |&index: &usize| self.site.topology.domain_of(stripe.nodes[index]) == domain;
+        chunks.iter().filter(is_here).collect()
     }
 
     fn several_idlest(&self, stripe: &Damaged, chunks: ChunkSet, count: usize) -> ChunkSet {

@@ -1,4 +1,4 @@
-//! The ways to rebuild a task's chunks that send the least between failure domains.
+//! The ways to rebuild a task's chunks that send the least between zones, and then between failure domains.
 
 use std::{cmp::Reverse, collections::HashMap, iter, rc::Rc};
 
@@ -7,6 +7,7 @@ use rand::{Rng, RngExt, seq::SliceRandom};
 use reweave_codes::{ChunkSet, Code, Recipe, Symbol};
 use reweave_placement::DomainId;
 
+use super::zones::Zones;
 use crate::{
     site::Site,
     stripe::{Damaged, Group},
@@ -37,12 +38,25 @@ pub(crate) struct Route {
     pub(crate) forwards: Vec<DomainId>,
     /// The symbols to read, where not just any chunks will do.
     pub(crate) only: Option<Rc<[Symbol]>>,
+    /// The chunks that cross between zones, each of which sends one sum.
+    pub(crate) across_zones: f64,
+    /// Two of its domains add up their sums in their zone, so its tree is not the method's to choose.
+    pub(crate) sums_in_a_zone: bool,
+}
+
+/// Costs are sums of fractions, and must compare as equal where they are.
+pub(crate) fn rounded(cost: f64) -> u64 {
+    (cost * 1e6).round() as u64
 }
 
 impl Route {
     /// Chunks that cross between domains.
     pub(crate) fn cost(&self) -> f64 {
         self.helpers.iter().map(|helper| helper.sends).sum::<f64>() + self.forwards.len() as f64
+    }
+
+    fn rank(&self) -> (u64, u64) {
+        (rounded(self.across_zones), rounded(self.cost()))
     }
 
     fn symbols_read(&self, code: &Code) -> usize {
@@ -56,6 +70,7 @@ impl Route {
 /// Finds routes, once for each class of stripes.
 pub(crate) struct Routes<'a> {
     site: &'a Site<'a>,
+    zones: Zones,
     codes: Vec<Code>,
     classes: HashMap<Class, Rc<[Route]>>,
 }
@@ -64,6 +79,7 @@ impl<'a> Routes<'a> {
     pub(crate) fn new(site: &'a Site<'a>) -> Self {
         Self {
             site,
+            zones: Zones::of(site.topology),
             codes: Vec::new(),
             classes: HashMap::new(),
         }
@@ -90,7 +106,7 @@ impl<'a> Routes<'a> {
         let routes = self
             .classes
             .entry(class)
-            .or_insert_with_key(|class| search(code, class, rng));
+            .or_insert_with_key(|class| search(code, class, &self.zones, rng));
         routes.clone()
     }
 
@@ -154,46 +170,48 @@ fn chunks_are_alike(code: &Code) -> bool {
 }
 
 /// A sample of the routes that send the least, and of those, read the least.
-fn search(code: &Code, class: &Class, rng: &mut impl Rng) -> Rc<[Route]> {
+fn search(code: &Code, class: &Class, zones: &Zones, rng: &mut impl Rng) -> Rc<[Route]> {
     let mut routes = Vec::new();
     if code.is_mds() {
-        routes = by_count(code, class, rng);
+        routes = by_count(code, class, zones, rng);
     }
     if !chunks_are_alike(code) {
-        routes.extend(by_recipe(code, class, rng));
+        let found = by_recipe(code, class, zones, rng).into_iter();
+        routes.extend(found.map(|route| zones.price(route, class.want.len())));
     }
 
-    let rank = |route: &Route| {
-        let rounded_cost = (route.cost() * 1e6).round() as u64;
-        (rounded_cost, route.symbols_read(code))
-    };
+    let rank = |route: &Route| (route.rank(), route.symbols_read(code));
     let mut best = routes.into_iter().min_set_by_key(rank);
     best.shuffle(rng);
     best.truncate(MAX_ROUTES);
     best.into()
 }
 
-/// Where any k chunks will do: the root's own, and then those of the fewest other domains.
-fn by_count(code: &Code, class: &Class, rng: &mut impl Rng) -> Vec<Route> {
+/// Where any k chunks will do: the root's own, and then those of the fewest other zones and domains.
+fn by_count(code: &Code, class: &Class, zones: &Zones, rng: &mut impl Rng) -> Vec<Route> {
     let mut routes = Vec::new();
-    let mut least = f64::INFINITY;
+    let mut least = (u64::MAX, u64::MAX);
     for root in class.roots().sorted_by_key(|&root| Reverse(class.readable_in(root))) {
         let mut others: Vec<&Group> = class.groups.iter().filter(|group| group.domain != root).collect();
         others.shuffle(rng);
         others.sort_by_key(|group| Reverse(group.chunks.len()));
+        let need = code.data_chunks().saturating_sub(class.readable_in(root));
+        zones.put_fewest_first(&mut others, root, need);
 
         // The fullest domains show how few will do.
-        let Some(greedy) = route_through(&others, root, code, class, rng) else {
-            continue;
+        let mut through = |groups: &[&Group]| {
+            let route = route_through(groups, root, code, class, rng)?;
+            Some(zones.price(route, class.want.len()))
         };
-        if greedy.cost() > least {
+        let Some(greedy) = through(&others) else { continue };
+        if greedy.rank() > least {
             continue;
         }
-        least = greedy.cost();
+        least = greedy.rank();
 
         let sets = others.iter().copied().combinations(greedy.helpers.len());
         for set in sets.take(MAX_HELPER_SETS) {
-            routes.extend(route_through(&set, root, code, class, rng));
+            routes.extend(through(&set));
         }
     }
     routes
@@ -223,13 +241,15 @@ fn route_through(groups: &[&Group], root: DomainId, code: &Code, class: &Class, 
         helpers,
         forwards: class.forwards(root, rng),
         only: None,
+        across_zones: 0.0,
+        sums_in_a_zone: false,
     })
 }
 
 /// Where it matters which symbols are read, the code is asked.
-fn by_recipe(code: &Code, class: &Class, rng: &mut impl Rng) -> Vec<Route> {
+fn by_recipe(code: &Code, class: &Class, zones: &Zones, rng: &mut impl Rng) -> Vec<Route> {
     let want = code.symbols_of(class.want.iter());
-    let offers = offers(code, class, rng);
+    let offers = offers(code, class, zones, rng);
     let recipes = offers.iter().filter_map(|have| code.recipe(have, &want));
 
     let mut routes = Vec::new();
@@ -246,6 +266,8 @@ fn by_recipe(code: &Code, class: &Class, rng: &mut impl Rng) -> Vec<Route> {
                 helpers: helpers.iter().copied().filter(|helper| helper.domain != root).collect(),
                 forwards: class.forwards(root, rng),
                 only: Some(only.clone()),
+                across_zones: 0.0,
+                sums_in_a_zone: false,
             });
         }
     }
@@ -269,7 +291,7 @@ fn helper_for(recipe: &Recipe, group: &Group, code: &Code) -> Option<Helper> {
 }
 
 /// Lists of symbols to offer the code, each in its order of preference.
-fn offers(code: &Code, class: &Class, rng: &mut impl Rng) -> Vec<Vec<Symbol>> {
+fn offers(code: &Code, class: &Class, zones: &Zones, rng: &mut impl Rng) -> Vec<Vec<Symbol>> {
     let mut groups: Vec<&Group> = class.groups.iter().collect();
     let readable = chunks_of(&groups);
     let mut offers = Vec::new();
@@ -287,6 +309,12 @@ fn offers(code: &Code, class: &Class, rng: &mut impl Rng) -> Vec<Vec<Symbol>> {
         }
     }
 
+    for &group in code.domain_groups() {
+        if !(group & class.want).is_empty() {
+            offers.push(code.symbols_of((readable & group).iter().chain((readable - group).iter())));
+        }
+    }
+
     if readable.len() + 1 == code.chunks()
         && let Some(lost) = class.want.iter().next()
     {
@@ -298,6 +326,12 @@ fn offers(code: &Code, class: &Class, rng: &mut impl Rng) -> Vec<Vec<Symbol>> {
     groups.rotate_left(turn);
     groups.sort_by_key(|group| Reverse(group.chunks.len()));
     offers.push(code.symbols_of(groups.iter().flat_map(|group| group.chunks.iter())));
+    if zones.are_several() {
+        for root in class.roots().unique_by(|&root| zones.of_domain(root)) {
+            zones.put_fewest_first(&mut groups, root, code.data_chunks());
+            offers.push(code.symbols_of(groups.iter().flat_map(|group| group.chunks.iter())));
+        }
+    }
     offers
 }
 

@@ -3,25 +3,14 @@
 use std::ops::Range;
 
 use reweave_codes::Code;
-use reweave_placement::{NodeId, Placement, Placer, Shape, Topology};
-use reweave_planner::{Damaged, Method, Plan, Site, Traffic, Transfer, plan};
+use reweave_placement::{NodeId, Placement, Placer, Topology};
+use reweave_planner::{Crossings, Damaged, Method, Plan, Site, Traffic, Transfer, plan};
 
 pub(crate) struct Case {
     pub(crate) code: Code,
     pub(crate) topology: Topology,
     pub(crate) failed: Vec<NodeId>,
     pub(crate) damaged: Vec<Damaged>,
-}
-
-/// For stripes that must survive the loss of one rack.
-pub(crate) fn shape_of(code: &Code) -> Shape {
-    Shape {
-        chunks: code.chunks(),
-        data: code.data_chunks(),
-        tolerance: code.tolerance(),
-        tolerate: 1,
-        local_groups: code.local_groups(),
-    }
 }
 
 impl Case {
@@ -33,18 +22,32 @@ impl Case {
         stripes: Range<u64>,
         failed: &[usize],
     ) -> Option<Self> {
+        Self::on(Topology::of_racks(racks), code, placement, stripes, failed)
+    }
+
+    pub(crate) fn on(
+        topology: Topology,
+        code: &str,
+        placement: Placement,
+        stripes: Range<u64>,
+        failed: &[usize],
+    ) -> Option<Self> {
         let code: Code = code.parse().unwrap();
-        let topology = Topology::of_racks(racks);
-        let mut placer = Placer::new(topology.clone(), shape_of(&code), placement).ok()?;
+        let placer = Placer::for_code(topology.clone(), &code, 1, placement).ok()?;
+        Some(Self::dealt_by(placer, code, stripes, failed))
+    }
+
+    pub(crate) fn dealt_by(mut placer: Placer, code: Code, stripes: Range<u64>, failed: &[usize]) -> Self {
+        let topology = placer.topology().clone();
         let failed: Vec<NodeId> = failed.iter().copied().map(NodeId).collect();
         let all = stripes.map(|ordinal| Damaged::without(&code, &placer.place(ordinal), &failed));
         let damaged = all.filter(|stripe| !stripe.rebuild.is_empty()).collect();
-        Some(Self {
+        Self {
             code,
             topology,
             failed,
             damaged,
-        })
+        }
     }
 
     pub(crate) fn site(&self) -> Site<'_> {
@@ -58,6 +61,15 @@ impl Case {
     pub(crate) fn traffic(&self, method: Method, site: &Site) -> Traffic {
         let plans = plan(method, site, &self.damaged, 1).unwrap().plans;
         Traffic::of(&self.topology, plans.iter().flat_map(|plan| self.transfers(plan)))
+    }
+
+    /// For each chunk that is rebuilt.
+    pub(crate) fn crossings(&self, method: Method) -> (f64, f64) {
+        let plans = plan(method, &self.site(), &self.damaged, 1).unwrap().plans;
+        let crossings = Crossings::of(&self.topology, plans.iter().flat_map(|plan| self.transfers(plan)));
+        let rebuilt = plans.iter().map(|plan| plan.stores.len()).sum::<usize>() as f64;
+        assert_eq!(rebuilt, self.lost(), "{method}");
+        (crossings.zones / rebuilt, crossings.racks / rebuilt)
     }
 
     /// The chunks to rebuild.

@@ -2,10 +2,8 @@
 
 use itertools::Itertools;
 use reweave_codes::Code;
-use reweave_placement::{NodeId, Placement, Placer, Topology};
+use reweave_placement::{FailureDomain, NodeId, Placement, Placer, Topology};
 use reweave_planner::{Damaged, Site, plan_levelling};
-
-use crate::case::shape_of;
 
 struct Levelled {
     /// The chunks that moved.
@@ -17,7 +15,7 @@ struct Levelled {
 /// Deals stripes over `before`, whose nodes are the first of `after`, and evens them out there.
 fn even_out(before: &Topology, after: &Topology, code: &str, placement: Placement, count: u64) -> Levelled {
     let code: Code = code.parse().unwrap();
-    let mut placer = Placer::new(before.clone(), shape_of(&code), placement).unwrap();
+    let mut placer = Placer::for_code(before.clone(), &code, 1, placement).unwrap();
     let renumber = |node: &NodeId| after.find(before.name(*node)).unwrap();
     let mut stripes = Vec::new();
     for ordinal in 0..count {
@@ -39,7 +37,12 @@ fn even_out(before: &Topology, after: &Topology, code: &str, placement: Placemen
 
         for plan in plans {
             let lanes = plan.weave(&code).unwrap();
-            assert_eq!(plan.reads(&lanes).len(), plan.stores.len());
+            // The last chunk of a whole group follows from the others.
+            let is_group = code
+                .domain_groups()
+                .iter()
+                .any(|group| group.len() == plan.stores.len());
+            assert_eq!(plan.reads(&lanes).len(), plan.stores.len() - usize::from(is_group));
 
             let nodes = &mut stripes[plan.stripe].nodes;
             let sizes_before = group_sizes(after, nodes);
@@ -48,13 +51,16 @@ fn even_out(before: &Topology, after: &Topology, code: &str, placement: Placemen
             }
             assert!(nodes.iter().all_unique());
             assert_eq!(group_sizes(after, nodes), sizes_before);
+            assert!(stripes[plan.stripe].misplaced(code.all(), after, 1).is_empty());
             moved += plan.stores.len();
         }
     }
 }
 
 fn group_sizes(topology: &Topology, nodes: &[NodeId]) -> Vec<usize> {
-    let counts = nodes.iter().counts_by(|&node| topology.domain_of(node));
+    let counts = nodes
+        .iter()
+        .counts_by(|&node| topology.place_of(FailureDomain::Rack, node));
     counts.into_values().sorted().collect()
 }
 
@@ -92,4 +98,18 @@ fn nodes_end_as_full_as_each_other_whatever_their_sizes() {
     let d3 = Topology::of_racks(&[4; 4]);
     assert_eq!(even_out(&d3, &d3, "rs-6-3", Placement::D3, 160).moved, 0);
     assert!(fullest_over_mean(&even_out(&equal, &unequal, "rs-4-2", Placement::D3, 600).levels) <= 1.02);
+}
+
+#[test]
+fn a_new_rack_in_each_zone_fills_with_whole_groups() {
+    for (code, level) in [
+        ("rs-6-3", FailureDomain::Rack),
+        ("rs-6-3", FailureDomain::Zone),
+        ("tamo-barg-3-3", FailureDomain::Rack),
+    ] {
+        let after = Topology::of_zones(level, &[&[3, 3], &[3, 3], &[3, 3]]);
+        let before = after.only(|node| node.0 % 6 < 3);
+        let levels = even_out(&before, &after, code, Placement::D3, 200).levels;
+        assert!(fullest_over_mean(&levels) <= 1.02, "{code}: {levels:?}");
+    }
 }

@@ -7,3 +7,4 @@ mod optimum;
 mod papers;
 mod rebuild;
 mod symbols;
+mod zones;

@@ -1,7 +1,8 @@
 //! Each method has the shape, and gives the figures, that its paper claims.
 
 use itertools::Itertools;
-use reweave_placement::{NodeId, Placement};
+use reweave_codes::Code;
+use reweave_placement::{NodeId, Placement, Placer, Topology};
 use reweave_planner::{Method, Plan, Site, Speeds, Traffic, plan};
 
 use crate::case::Case;
@@ -25,7 +26,11 @@ fn clustersr_is_balanced_at_the_least_traffic() {
 fn d3_loads_all_surviving_racks_alike() {
     for (code, racks, per_chunk) in [("rs-3-2", 5, 1.2), ("rs-6-3", 8, 2.0), ("lrc-4-2-1", 8, 16.0 / 7.0)] {
         let period = (racks * (racks - 1) * 9) as u64;
-        let case = Case::new(code, &vec![3; racks], Placement::D3, 0..period, &[0]).unwrap();
+        // The paper gives each chunk of its LRC a rack, as tolerating two does here.
+        let code: Code = code.parse().unwrap();
+        let tolerate = if code.is_mds() { 1 } else { 2 };
+        let placer = Placer::for_code(Topology::of_racks(&vec![3; racks]), &code, tolerate, Placement::D3);
+        let case = Case::dealt_by(placer.unwrap(), code.clone(), 0..period, &[0]);
         let traffic = case.traffic(Method::D3, &case.site());
         assert!(
             (traffic.total() - per_chunk * case.lost()).abs() < 1e-9,
@@ -116,7 +121,7 @@ fn the_weighted_path_is_the_widest_of_all() {
 #[test]
 fn auto_uses_local_groups_reads_helpers_once_and_avoids_a_slow_node() {
     let reads = |case: &Case, plan: &Plan| plan.reads(&plan.weave(&case.code).unwrap()).len();
-    let local = Case::new("lrc-6-2-2", &[2; 11], Placement::D3, 0..60, &[0]).unwrap();
+    let local = Case::new("lrc-6-2-2", &[1; 11], Placement::D3, 0..60, &[0]).unwrap();
     for plan in plans(&local, Method::Auto, &local.site()) {
         let (index, _) = plan.stores[0];
         let is_in_a_local_group = index < 8;

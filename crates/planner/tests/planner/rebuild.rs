@@ -5,12 +5,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use itertools::Itertools;
 use rand::{RngExt, SeedableRng, rngs::ChaCha8Rng, seq::IndexedRandom};
 use reweave_codes::{ChunkSet, Code, Symbol};
-use reweave_placement::{NodeId, Placement};
-use reweave_planner::{BlockMap, Damaged, Method, Plan, Run, Speeds, Step, Stuck, plan, plan_read};
+use reweave_placement::{FailureDomain, NodeId, Placement, Topology};
+use reweave_planner::{BlockMap, Damaged, Method, Plan, ReadPlanner, Run, Speeds, Step, Stuck, plan, plan_read};
 
 use crate::case::Case;
 
-const CODES: [&str; 12] = [
+const CODES: [&str; 14] = [
     "rs-1-2",
     "rs-2-1",
     "rs-3-2",
@@ -19,6 +19,8 @@ const CODES: [&str; 12] = [
     "rs-10-4",
     "lrc-4-2-1",
     "lrc-6-2-2",
+    "tamo-barg-3-3",
+    "tamo-barg-3-4",
     "liber8tion-4",
     "rdp-5",
     "cauchy-4-3-4",
@@ -66,7 +68,14 @@ fn random_cases(count: u64) -> impl Iterator<Item = (Case, ChaCha8Rng)> {
             .collect();
         let code = CODES.choose(&mut rng).unwrap();
         let placement = *Placement::ALL.choose(&mut rng).unwrap();
-        Some((Case::new(code, &racks, placement, seed..seed + 12, &failed)?, rng))
+        let topology = if seed % 2 == 0 {
+            Topology::of_racks(&racks)
+        } else {
+            let zones: Vec<&[usize]> = racks.chunks(rng.random_range(1..4)).collect();
+            let levels = [FailureDomain::Rack, FailureDomain::Zone, FailureDomain::Node];
+            Topology::of_zones(*levels.choose(&mut rng).unwrap(), &zones)
+        };
+        Some((Case::on(topology, code, placement, seed..seed + 12, &failed)?, rng))
     })
 }
 
@@ -146,6 +155,34 @@ fn degraded_reads_get_the_bytes_whenever_the_code_allows() {
             }
         }
     }
+}
+
+#[test]
+fn chains_and_whole_rows_give_the_same_bytes() {
+    let mut rows = 0;
+    for (case, mut rng) in random_cases(200) {
+        let bytes = encoded(&case.code, &mut rng);
+        let data = case.code.symbols_of(0..case.code.data_chunks());
+        for (turn, stripe) in case.damaged.iter().enumerate() {
+            let reader = NodeId(rng.random_range(0..case.topology.nodes().len()));
+            let planner = ReadPlanner::new(&case.topology, stripe, Some(reader), turn);
+            let first = rng.random_range(0..data.len());
+            let want = &data[first..rng.random_range(first..data.len()) + 1];
+
+            let chain = planner.by_chain(want[0]);
+            assert_eq!(chain.is_some(), planner.by_sums(&want[..1]).is_some());
+            if let Some(step) = chain {
+                assert_eq!(step.inputs.len(), 1);
+                assert_eq!(run(&step, None, stripe, &bytes), [bytes[&want[0]].clone()]);
+            }
+            if let Some(step) = planner.at_once(&want.iter().map(|&symbol| (symbol, 1)).collect_vec(), 1) {
+                let got = run(&step, None, stripe, &bytes);
+                assert!(got.iter().eq(want.iter().map(|symbol| &bytes[symbol])));
+                rows += 1;
+            }
+        }
+    }
+    assert!(rows > 100, "{rows}");
 }
 
 #[test]

@@ -11,10 +11,7 @@ use reweave_control::archive::Recovery;
 use reweave_volume::Identity;
 use tokio::time::sleep;
 
-use crate::harness::{
-    objects::Objects,
-    world::{ClusterShape, World},
-};
+use crate::harness::{objects::Objects, shape::ClusterShape, world::World};
 
 /// Longer than the coordinator waits for a node, and for a snapshot's turn.
 pub(super) const SETTLE: Duration = Duration::from_secs(45);

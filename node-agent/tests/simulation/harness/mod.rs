@@ -11,5 +11,6 @@ pub(crate) mod objects;
 pub(crate) mod oracle;
 mod referee;
 pub(crate) mod s3;
+pub(crate) mod shape;
 pub(crate) mod tenant;
 pub(crate) mod world;

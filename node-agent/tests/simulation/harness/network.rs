@@ -50,7 +50,7 @@ pub(crate) struct Network {
     listeners: BTreeMap<String, mpsc::UnboundedSender<Connection>>,
     cuts: BTreeSet<Cut>,
     /// So many more of the sums that nodes send each other get a wrong bit, as from bad memory.
-    pub(super) flips: usize,
+    pub(crate) flips: usize,
     /// Unless it is 0, one in so many writes to a connection is garbled.
     pub(crate) garble_one_in: u32,
     pub(crate) catalog: SimCatalog,
@@ -60,6 +60,8 @@ pub(crate) struct Network {
     pub(super) is_movable: bool,
     /// The processes that have sent whole blocks, as for a chunk.
     pub(crate) block_senders: BTreeSet<String>,
+    /// The bytes that each process has sent to each other, if they are counted.
+    pub(crate) sent: Option<BTreeMap<(String, String), usize>>,
 }
 
 /// The network as one process sees it.
@@ -282,7 +284,11 @@ impl AsyncWrite for Wire {
             self.host.network.lock().block_senders.insert(self.host.name.clone());
         }
         let sent = self.host.network.lock().distort(bytes, between_nodes);
-        Pin::new(&mut self.stream).poll_write(context, &sent)
+        let written = ready!(Pin::new(&mut self.stream).poll_write(context, &sent))?;
+        if let Some(counts) = &mut self.host.network.lock().sent {
+            *counts.entry((self.host.name.clone(), self.far.clone())).or_default() += written;
+        }
+        Poll::Ready(Ok(written))
     }
 
     fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {

@@ -19,32 +19,8 @@ use super::{
     disk::{SimDisk, fault::DiskFault},
     network::Host,
     referee::Referee,
+    shape::Racks,
 };
-
-/// A code, and the number of nodes in each rack.
-#[derive(Clone, Copy)]
-pub(crate) struct ClusterShape {
-    pub(crate) code: &'static str,
-    pub(crate) racks: &'static [usize],
-}
-
-impl ClusterShape {
-    pub(crate) const fn new(code: &'static str, racks: &'static [usize]) -> Self {
-        Self { code, racks }
-    }
-
-    /// Each can do without its last node, which may join late.
-    pub(crate) fn for_seed(seed: u64) -> Self {
-        const SHAPES: [ClusterShape; 5] = [
-            ClusterShape::new("rs-3-2", &[3; 4]),
-            ClusterShape::new("rs-6-3", &[4; 4]),
-            ClusterShape::new("rs-4-2", &[3, 3, 4]),
-            ClusterShape::new("lrc-4-2-1", &[3; 5]),
-            ClusterShape::new("rdp-3", &[2, 3, 3, 1]),
-        ];
-        SHAPES[seed as usize % SHAPES.len()]
-    }
-}
 
 pub(crate) struct World {
     pub(crate) cluster: ClusterId,
@@ -68,25 +44,25 @@ pub(crate) struct World {
 
 impl World {
     /// With three blocks in each symbol of a chunk.
-    pub(crate) async fn without_last_node(code: &str, racks: &[usize]) -> Self {
+    pub(crate) async fn without_last_node(code: &str, racks: impl Into<Racks<'_>>) -> Self {
         Self::start(code, racks, 3, false).await
     }
 
     /// The same, with a catalogue that can move.
-    pub(crate) async fn movable(code: &str, racks: &[usize]) -> Self {
+    pub(crate) async fn movable(code: &str, racks: impl Into<Racks<'_>>) -> Self {
         Self::start(code, racks, 3, true).await
     }
 
     /// With so many blocks in each symbol of a chunk.
-    pub(crate) async fn with_all_nodes(code: &str, racks: &[usize], blocks: usize) -> Self {
+    pub(crate) async fn with_all_nodes(code: &str, racks: impl Into<Racks<'_>>, blocks: usize) -> Self {
         let mut world = Self::start(code, racks, blocks, false).await;
         world.grown = true;
         world.end_faults().await;
         world
     }
 
-    async fn start(code: &str, racks: &[usize], blocks: usize, is_movable: bool) -> Self {
-        let topology = Topology::of_racks(racks);
+    async fn start(code: &str, racks: impl Into<Racks<'_>>, blocks: usize, is_movable: bool) -> Self {
+        let topology = racks.into().topology();
         let code: Code = code.parse().unwrap();
         let chunk_bytes = (code.symbols() * blocks * BLOCK) as u64;
         let settings = Settings {
@@ -126,9 +102,16 @@ impl World {
         world
     }
 
+    /// Where there are zones, `gateway0` counts as the first node of the first, and so on.
     pub(crate) fn gateway(&self, name: &str) -> Gateway {
         let host = self.observer.named(name);
-        Gateway::new(name, host.catalog(), host.peers())
+        let zones = self.topology.zones();
+        let number = name
+            .strip_prefix("gateway")
+            .and_then(|number| number.parse::<usize>().ok());
+        let zone = number.and_then(|number| zones.get(number)).filter(|_| zones.len() > 1);
+        let node = zone.map_or(name, |zone| self.topology.name(zone.nodes[0]));
+        Gateway::new(node, host.catalog(), host.peers())
     }
 
     fn show_disks_to_referee(&self) {

@@ -16,7 +16,7 @@ pub(crate) use status::{ClusterStatus, PodName};
 
 use super::common::DeletionPolicy;
 
-const CODE: &str = r"^(?i)(rs-\d+-\d+|lrc-\d+-\d+-\d+|cauchy-\d+-\d+-\d+|blaum-roth-\d+-\d+|liber8tion-\d+|rdp-\d+)$";
+const CODE: &str = r"^(?i)(rs-\d+-\d+|tamo-barg-\d+-\d+|lrc-\d+-\d+-\d+|cauchy-\d+-\d+-\d+|blaum-roth-\d+-\d+|liber8tion-\d+|rdp-\d+)$";
 
 #[derive(CustomResource, Clone, Debug, Serialize, Deserialize, KubeSchema)]
 #[kube(
@@ -39,7 +39,7 @@ const CODE: &str = r"^(?i)(rs-\d+-\d+|lrc-\d+-\d+-\d+|cauchy-\d+-\d+-\d+|blaum-r
     .message("volumes cannot be taken from a node"))]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct StorageClusterSpec {
-    /// The erasure code of new stripes, such as rs-6-3, lrc-12-2-2 or liber8tion-4.
+    /// The erasure code of new stripes, such as rs-6-3, tamo-barg-3-4, lrc-12-2-2 or liber8tion-4.
     #[schemars(regex(pattern = CODE))]
     pub(crate) code: String,
     /// How new stripes are dealt over the nodes.

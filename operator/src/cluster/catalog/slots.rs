@@ -8,7 +8,7 @@ use k8s_openapi::api::{
 };
 use kube::ResourceExt;
 use reweave_catalog::EtcdMember;
-use reweave_placement::{Member, Topology};
+use reweave_placement::{Domain, FailureDomain, Member, Topology};
 
 use crate::{
     cluster::{
@@ -128,6 +128,8 @@ pub(super) struct Slots<'a> {
     pub(super) founding: Founding,
     /// The machines that may run a member, by failure domain.
     pub(super) domains: BTreeMap<String, Vec<String>>,
+    /// A number for the zone of each of those domains.
+    zones: BTreeMap<String, usize>,
     /// The spec can work. Until it can, no member that works is moved or restarted.
     pub(super) valid: bool,
 }
@@ -136,11 +138,20 @@ impl<'a> Slots<'a> {
     pub(super) fn new(context: &'a Context, valid: bool) -> Self {
         let members = context.cluster.spec.catalog.members.into();
         let all: Vec<_> = (0..members).map(|index| Slot::new(context, index)).collect();
+        let topology = selected_machines(context);
+        let mut domains = BTreeMap::new();
+        let mut zones = BTreeMap::new();
+        for Domain { name, nodes } in topology.domains() {
+            let machines = nodes.iter().map(|&node| topology.name(node).to_owned());
+            domains.insert(name.clone(), machines.collect());
+            zones.insert(name.clone(), topology.place_of(FailureDomain::Zone, nodes[0]));
+        }
         Self {
             context,
             founding: newest_founding(context, &all),
             all,
-            domains: selected_machines(context),
+            domains,
+            zones,
             valid,
         }
     }
@@ -170,17 +181,38 @@ impl<'a> Slots<'a> {
         Some(name)
     }
 
-    /// A failure domain that no other member is in, with a machine that can take a pod.
+    /// A failure domain that no other member is in, with a machine that can take a pod. It is in a zone with as few
+    /// members as can be, unless the slot is already going through the domains in search of a volume.
     pub(super) fn free_domain(&self, slot: &Slot) -> Option<&String> {
-        let first = self.first_domain_to_try(slot).unwrap_or(0);
-        for (name, machines) in self.domains.iter().cycle().skip(first).take(self.domains.len()) {
-            let is_here = |other: &Slot| other.domain.as_ref() == Some(name) || other.is_on_one_of(machines);
-            let taken = self.others(slot).any(is_here);
-            if !taken && machines.iter().any(|machine| self.can_take_pod(machine)) {
-                return Some(name);
-            }
+        let is_in = |other: &Slot, (name, machines): (&String, &Vec<String>)| {
+            other.domain.as_ref() == Some(name) || other.is_on_one_of(machines)
+        };
+        let is_free = |&domain: &(&String, &Vec<String>)| {
+            let is_taken = self.others(slot).any(|other| is_in(other, domain));
+            !is_taken && domain.1.iter().any(|machine| self.can_take_pod(machine))
+        };
+        let members_in_zone = |name: &String| {
+            let beside = self
+                .domains
+                .iter()
+                .filter(|(other, _)| self.zones[*other] == self.zones[name]);
+            beside
+                .filter(|&domain| self.others(slot).any(|other| is_in(other, domain)))
+                .count()
+        };
+
+        let first = self.first_domain_to_try(slot);
+        let in_turn = self
+            .domains
+            .iter()
+            .cycle()
+            .skip(first.unwrap_or(0))
+            .take(self.domains.len());
+        let mut free = in_turn.filter(is_free).map(|(name, _)| name);
+        if first.is_some() && slot.machine().is_none() {
+            return free.next();
         }
-        None
+        free.min_by_key(|&name| members_in_zone(name))
     }
 
     fn first_domain_to_try(&self, slot: &Slot) -> Option<usize> {
@@ -234,8 +266,7 @@ fn newest_founding(context: &Context, slots: &[Slot]) -> Founding {
     Founding(name.cloned().unwrap_or_default())
 }
 
-/// By failure domain.
-fn selected_machines(Context { cluster, observed, .. }: &Context) -> BTreeMap<String, Vec<String>> {
+fn selected_machines(Context { cluster, observed, .. }: &Context) -> Topology {
     let spec = &cluster.spec;
     let selector = spec.catalog.node_selector.as_ref().unwrap_or(&spec.node_selector);
     let keys = spec.label_keys();
@@ -249,12 +280,5 @@ fn selected_machines(Context { cluster, observed, .. }: &Context) -> BTreeMap<St
             });
         }
     }
-
-    let topology = Topology::new(spec.level(), members);
-    let mut domains = BTreeMap::new();
-    for domain in topology.domains() {
-        let machines = domain.nodes.iter().map(|&node| topology.name(node).to_owned());
-        domains.insert(domain.name.clone(), machines.collect());
-    }
-    domains
+    Topology::new(spec.level(), members)
 }

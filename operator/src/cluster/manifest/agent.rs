@@ -308,6 +308,8 @@ fn s3_service(cluster: &StorageCluster) -> Service {
                 target_port: Some(IntOrString::String("s3".into())),
                 ..port
             }]),
+            // A client reaches a gateway in its own zone, while that has one.
+            traffic_distribution: Some("PreferClose".into()),
             ..Default::default()
         }),
         status: None,

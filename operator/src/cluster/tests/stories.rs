@@ -250,3 +250,24 @@ fn a_silent_member_is_replaced_only_after_ten_minutes() {
         assert_eq!(members_up(&world).len(), members);
     }
 }
+
+#[test]
+fn members_go_to_different_zones_and_a_condition_says_whether_stripes_survive_one() {
+    for (zones, problems) in [
+        (["a", "a", "b", "c"], &[][..]),
+        (["a", "a", "b", "b"], &["TooFewZones"]),
+    ] {
+        let mut world = World::new();
+        let names = Vec::from_iter(world.observed.machines.keys().cloned());
+        let zone_of = |node: &str| zones[usize::from(node.as_bytes()[1] - b'1')];
+        for name in names {
+            let labels = &mut world.machine(&name).labels;
+            labels.insert(reweave_placement::ZONE_LABEL.into(), zone_of(&name).into());
+        }
+        world.settle(ALL_STEPS, |_| {});
+        assert_eq!(world.problems(), problems);
+
+        let with_member: BTreeSet<_> = members_up(&world).iter().map(|node| zone_of(node)).collect();
+        assert_eq!(with_member, BTreeSet::from(zones));
+    }
+}

@@ -29,15 +29,12 @@ pub(super) async fn wait_for_room(monitor: &Monitor, dead_files: &DeadFiles) -> 
 /// Whether a safe stripe fits on volumes that are not nearly full.
 fn has_room(health: &Health) -> bool {
     let members = &health.members;
-    let shape = members.cluster.settings.shape();
     let is_roomy =
         |node: NodeId| !members.node(node).draining && health.volumes_of(node).any(|volume| !health.is_tight(volume));
-    let mut places = 0;
-    for domain in members.topology.domains() {
-        let roomy_nodes = domain.nodes.iter().filter(|&&node| is_roomy(node)).count();
-        places += roomy_nodes.min(shape.per_domain());
-    }
-    places >= shape.chunks
+    let settings = &members.cluster.settings;
+    let roomy = members.topology.only(is_roomy);
+    let is_as_safe = settings.survival(&roomy).level == settings.survival(&members.topology).level;
+    is_as_safe && settings.placer(roomy).is_ok()
 }
 
 /// How many of the first stripes to empty together. Their copies must fit before any of them is removed, and those

@@ -19,6 +19,7 @@ use super::{
     plans::StripePlan,
     schedule::Needs,
     steps::Steps,
+    trips::Trip,
 };
 use crate::{
     error::ControlError,
@@ -64,6 +65,7 @@ pub(super) struct Attempt {
     pub(super) stripe: CachedStripe,
     pub(super) plan: Plan,
     pub(super) steps: Steps,
+    is_by_auto: bool,
     files: Files,
     share: Share,
 }
@@ -77,7 +79,12 @@ pub(super) enum Outcome {
 
 impl Attempt {
     pub(super) fn new(health: Arc<Health>, planned: StripePlan, files: Files, backlog: &Backlog) -> Self {
-        let StripePlan { stripe, plan, steps } = planned;
+        let StripePlan {
+            stripe,
+            plan,
+            steps,
+            is_by_auto,
+        } = planned;
         let topology = &health.members.topology;
         let traffic = Traffic::of(topology, steps.transfers(&plan, &stripe));
         let mut links = Vec::new();
@@ -99,6 +106,7 @@ impl Attempt {
             stripe,
             plan,
             steps,
+            is_by_auto,
             files,
             share,
         }
@@ -143,9 +151,9 @@ impl Attempt {
 
     /// The stripe names a new file only once that is synced and matches the digest with which the chunk was first
     /// written. No old file is changed or deleted here. The caller holds a lock on the stripe.
-    pub(super) async fn run(&self, context: &JobContext, job: &Handle) -> Result<Outcome, ControlError> {
+    pub(super) async fn run(&self, context: &JobContext, job: &Handle, trip: &Trip) -> Result<Outcome, ControlError> {
         let topology = &self.health.members.topology;
-        let meter = Meter::new(&context.throttle, &context.metrics, job, topology, &self.share);
+        let meter = Meter::new(context, job, topology, &self.share, trip, self.chunks());
 
         // 1. The nodes make the files, under new names, and check and sync them. A crash before the commit leaves the
         //    stripe as it was, and perhaps files that it does not name, which the inventory declares dead.
@@ -162,7 +170,7 @@ impl Attempt {
         if committed.is_none() {
             return Ok(Outcome::Stale);
         }
-        meter.committed(self.chunks());
+        meter.committed(self.is_by_auto);
         Ok(Outcome::Committed)
     }
 

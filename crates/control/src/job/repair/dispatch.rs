@@ -15,6 +15,8 @@ use tokio::{
 use super::{
     attempt::{Attempt, Outcome},
     schedule::{Entry, Needs, Schedule},
+    speeds::LinkSpeeds,
+    trips::Trips,
 };
 use crate::{
     error::ControlError,
@@ -26,6 +28,8 @@ use crate::{
 const PLANS_KEEP: Duration = Duration::from_secs(30);
 /// Failures come in bursts, and one new round of plans serves them all.
 const REPLAN_PAUSE: Duration = Duration::from_millis(250);
+/// Long enough for a few slices of each plan.
+const LEARN_EVERY: Duration = Duration::from_secs(1);
 
 pub(super) struct Finished {
     pub(super) attempt: Attempt,
@@ -57,6 +61,9 @@ pub(super) struct Dispatcher<'a> {
     /// The files of the plans that have started in this round.
     new_files: BTreeSet<NewFile>,
     replan_at: Instant,
+    trips: Trips,
+    /// The speeds that the waiting plans were made for.
+    planned_for: LinkSpeeds,
 }
 
 impl<'a> Dispatcher<'a> {
@@ -70,7 +77,13 @@ impl<'a> Dispatcher<'a> {
             in_flight: BTreeMap::new(),
             new_files: BTreeSet::new(),
             replan_at: Instant::now(),
+            trips: Trips::new(),
+            planned_for: LinkSpeeds::default(),
         }
+    }
+
+    pub(super) fn speeds(&mut self) -> &mut LinkSpeeds {
+        &mut self.schedule.speeds
     }
 
     pub(super) fn has_waiting(&self) -> bool {
@@ -89,6 +102,7 @@ impl<'a> Dispatcher<'a> {
     pub(super) fn begin_round(&mut self, attempts: Vec<Attempt>) {
         self.new_files.clear();
         self.line_up(attempts);
+        self.planned_for = self.schedule.speeds.clone();
         self.replan_at = Instant::now() + PLANS_KEEP;
     }
 
@@ -129,8 +143,10 @@ impl<'a> Dispatcher<'a> {
         *self.in_flight.entry(stripe).or_default() += 1;
         let context = self.context.clone();
         let job = self.job.clone();
+        let trip = self.trips.begin(needs.links.clone());
         self.running.spawn(async move {
-            let outcome = attempt.run(&context, &job).await;
+            let outcome = attempt.run(&context, &job, &trip).await;
+            trip.end();
             drop(lock);
             Joined {
                 attempt,
@@ -151,16 +167,27 @@ impl<'a> Dispatcher<'a> {
         chunks.all(|(now, planned)| now == planned || is_ours(now.copy))
     }
 
+    fn learn(&mut self) {
+        let (samples, seconds) = self.trips.sample();
+        self.schedule.speeds.learn(&samples, seconds);
+        if self.has_waiting() && self.schedule.speeds.differ_from(&self.planned_for) {
+            self.replan_at = Instant::now();
+        }
+    }
+
     /// Waits for a plan to end. `None` means that it is time to plan again.
     pub(super) async fn next_finished(&mut self) -> Result<Option<Finished>, ControlError> {
         // With nothing running it is time at once, unless `replan_soon` has asked for its short pause.
         if !self.has_running() && self.replan_at > Instant::now() + REPLAN_PAUSE {
             return Ok(None);
         }
-        let joined = tokio::select! {
-            biased;
-            Some(joined) = self.running.join_next() => joined,
-            () = sleep_until(self.replan_at) => return Ok(None),
+        let joined = loop {
+            tokio::select! {
+                biased;
+                () = sleep_until(self.trips.last_sampled + LEARN_EVERY) => self.learn(),
+                Some(joined) = self.running.join_next() => break joined,
+                () = sleep_until(self.replan_at) => return Ok(None),
+            }
         };
         let crashed = |error| ControlError::Invalid(format!("a plan crashed: {error}"));
         let Joined {

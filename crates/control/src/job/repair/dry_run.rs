@@ -6,10 +6,11 @@ use super::{
     explain::{Cause, Unrepaired, explain},
     level::Move,
     plans::{Planner, Plans, StripePlan, Unplanned},
+    speeds::LinkSpeeds,
 };
 use crate::{
     error::ControlError,
-    job::{context::JobContext, model::Report, queue::Handle, resource::domain_name},
+    job::{context::JobContext, detailed::DetailedJob, queue::Handle},
     state::{Health, chunk_bytes},
 };
 
@@ -19,14 +20,14 @@ pub(super) async fn dry_run(
     planner: &Planner<'_>,
     health: &Health,
 ) -> Result<(), ControlError> {
-    let Plans { mut plans, unplanned } = planner.plan(health, &planner.survey(health))?;
+    let Plans { mut plans, unplanned } = planner.plan(health, &planner.survey(health), &LinkSpeeds::default());
     if planner.may_level() {
         for Move { stripe, plan, .. } in planner.levelling_moves(health) {
             plans.extend(StripePlan::whole(stripe, plan));
         }
     }
     for plan in &plans {
-        count(&mut job.lock().report, &health.members.topology, plan);
+        count(&mut job.lock(), &health.members.topology, plan);
     }
 
     if unplanned.is_empty() {
@@ -40,17 +41,19 @@ pub(super) async fn dry_run(
     Err(ControlError::Invalid(explain(context, &unrepaired).await?))
 }
 
-fn count(report: &mut Report, topology: &Topology, StripePlan { stripe, plan, steps }: &StripePlan) {
+fn count(job: &mut DetailedJob, topology: &Topology, planned: &StripePlan) {
+    let StripePlan {
+        stripe, plan, steps, ..
+    } = planned;
     let bytes = chunk_bytes(stripe);
     let chunks = plan.stores.len() as u64;
-    report.chunks += chunks;
-    report.bytes += chunks * bytes;
-    report.read_bytes += steps.read_bytes(plan, stripe);
+    job.report.chunks += chunks;
+    job.report.bytes += chunks * bytes;
+    job.report.read_bytes += steps.read_bytes(plan, stripe);
+    if planned.is_by_auto {
+        job.chunks_by_auto += chunks;
+    }
     for hop in steps.transfers(plan, stripe) {
-        let from = domain_name(topology, hop.from);
-        let to = domain_name(topology, hop.to);
-        if from != to {
-            report.count_crossing(from, to, (hop.size * bytes as f64).round() as u64);
-        }
+        job.count_transfer(topology, hop.from, hop.to, (hop.size * bytes as f64).round() as u64);
     }
 }

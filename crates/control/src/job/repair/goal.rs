@@ -37,7 +37,7 @@ impl<'a> Goal<'a> {
     pub(super) fn new(spec: &'a JobSpec, health: &'a Health, policy: Policy) -> Self {
         let settings = &health.members.cluster.settings;
         let placer = if spec.kind == JobKind::Rebalance && spec.to.is_some() {
-            Placer::new(health.members.placeable(), settings.shape(), settings.placement).ok()
+            settings.placer(health.members.placeable()).ok()
         } else {
             None
         };

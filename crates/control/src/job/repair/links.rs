@@ -1,15 +1,18 @@
-//! Has the nodes measure their links.
+//! Has the nodes measure their links, before any plan has run on them.
 
 use std::{collections::BTreeMap, time::Duration};
 
+use itertools::Itertools;
 use reweave_datapath::Peers;
 use reweave_placement::{DomainId, NodeId, Topology};
 use reweave_planner::Speeds;
 use tokio::time::Instant;
 
+use super::speeds::{LinkSpeeds, NEAR_FASTEST};
+use crate::job::resource::{Resource, domain_name};
 use crate::state::Health;
 
-/// What is not measured by then is taken to be of the usual speed.
+/// What is not measured by then is taken to be as fast as its uplinks.
 const MAX_TIME: Duration = Duration::from_secs(20);
 
 /// From a node to some node of a domain.
@@ -54,21 +57,43 @@ impl Links {
         Self(speeds)
     }
 
-    /// One probe is a rough measure, so a speed near the usual one for its kind of link counts as the usual one.
-    pub(super) fn speeds(&self, topology: &Topology) -> Speeds {
+    /// Each domain's uplink, as a share of the usual one's speed and at most 1. A node that was not measured, such as
+    /// the one that is lost, says nothing about it.
+    pub(super) fn uplinks(&self, topology: &Topology) -> Vec<f64> {
+        let usual = self.median(topology, |from, to| from != to);
+        let share = |domain: usize| {
+            let others = (0..topology.domains().len()).filter(|&to| to != domain);
+            let pairs = topology.domain(DomainId(domain)).nodes.iter().cartesian_product(others);
+            let speeds = pairs.filter_map(|(&from, to)| self.0.get(&Link::new(topology, from, DomainId(to))));
+            let share = speeds.copied().reduce(f64::max).map(|fastest| fastest / usual);
+            share.filter(|&share| share < NEAR_FASTEST).unwrap_or(1.0)
+        };
+        (0..topology.domains().len()).map(share).collect()
+    }
+
+    /// The probes say how the nodes differ, and `learnt` how the uplinks do by now.
+    pub(super) fn speeds(&self, topology: &Topology, learnt: &LinkSpeeds) -> Speeds {
         let usual_inside = self.median(topology, |from, to| from == to);
         let usual_across = self.median(topology, |from, to| from != to);
+        let probed = self.uplinks(topology);
         Speeds::from_fn(topology, |from, to| {
-            let to = topology.domain_of(to);
-            let usual = if topology.domain_of(from) == to {
-                usual_inside
-            } else {
-                usual_across
+            let (source, sink) = (topology.domain_of(from), topology.domain_of(to));
+            // One probe is a rough measure, so a speed near the one to expect counts as that.
+            let over_expected = |expected: f64| {
+                let ratio = self
+                    .0
+                    .get(&Link::new(topology, from, sink))
+                    .map(|speed| speed / expected);
+                ratio
+                    .filter(|ratio| !(NEAR_FASTEST..2.5).contains(ratio))
+                    .unwrap_or(1.0)
             };
-            match self.0.get(&Link::new(topology, from, to)) {
-                Some(&speed) if !(0.6..2.5).contains(&(speed / usual)) => speed,
-                _ => usual,
+            if source == sink {
+                return usual_inside * over_expected(usual_inside);
             }
+            let up = learnt.of(&Resource::Up(domain_name(topology, from).into()));
+            let down = learnt.of(&Resource::Down(domain_name(topology, to).into()));
+            usual_across * up.min(down) * over_expected(usual_across * probed[source.0].min(probed[sink.0]))
         })
     }
 
@@ -99,19 +124,34 @@ mod tests {
     use super::*;
 
     #[test]
-    fn noise_is_flattened_and_a_slow_uplink_is_not() {
+    fn noise_is_flattened_and_a_slow_uplink_is_not_whichever_nodes_are_lost() {
         let topology = Topology::of_racks(&[2; 5]);
-        let mut links = Links::default();
-        for from in topology.nodes() {
-            for to in 0..5 {
-                let is_slow = from.0 < 2 || to == 0;
-                let speed = if is_slow { 20.0 } else { 90.0 + (from.0 * to) as f64 };
-                links.0.insert(Link::new(&topology, from, DomainId(to)), speed);
+        for lost in [None, Some(0), Some(5)] {
+            let mut links = Links::default();
+            for from in topology.nodes().filter(|node| Some(node.0) != lost) {
+                for to in 0..5 {
+                    let is_slow = (from.0 < 2) != (to == 0);
+                    let speed = if is_slow { 20.0 } else { 90.0 + (from.0 * to) as f64 };
+                    links.0.insert(Link::new(&topology, from, DomainId(to)), speed);
+                }
             }
+            let shares = links.uplinks(&topology);
+            assert!((0.18..0.23).contains(&shares[0]), "{shares:?}");
+            assert_eq!(shares[1..], [1.0; 4]);
+
+            let mut learnt = LinkSpeeds::default();
+            learnt.assume("r1", shares[0]);
+            let uplinks = links.speeds(&topology, &learnt).uplinks(&topology);
+            assert!((uplinks[0] - 20.0).abs() < 1e-9, "{uplinks:?}");
+            assert!(
+                uplinks[1..]
+                    .iter()
+                    .all(|&uplink| uplink == uplinks[1] && uplink >= 90.0)
+            );
+
+            // What plans have shown since outweighs the probes.
+            let uplinks = links.speeds(&topology, &LinkSpeeds::default()).uplinks(&topology);
+            assert!(uplinks.iter().all_equal(), "{uplinks:?}");
         }
-        let uplinks = links.speeds(&topology).uplinks(&topology);
-        assert_eq!(uplinks[0], 20.0, "{uplinks:?}");
-        assert!(uplinks[1] >= 90.0, "{uplinks:?}");
-        assert!(uplinks[1..].iter().all(|&uplink| uplink == uplinks[1]), "{uplinks:?}");
     }
 }

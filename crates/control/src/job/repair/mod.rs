@@ -7,6 +7,8 @@
 //! 4. `attempt` has the nodes run one plan, held to the job's limit by `meter`, and commits the new files.
 //! 5. If a plan fails, `diagnose` finds the cause, and `history` keeps the next plans away from it.
 //!
+//! Meanwhile `trips` times the plans, and `speeds` learns from that which links are slow. If they change, so do the plans.
+//!
 //! Then `salvage` saves what it can of stripes that are past repair, and a rebalance evens out the nodes (`level`).
 //! A job that still wants chunks fails, and `explain` says why.
 //!
@@ -30,7 +32,9 @@ mod run;
 mod salvage;
 mod schedule;
 mod site;
+mod speeds;
 mod steps;
+mod trips;
 
 pub(super) use plans::count_work;
 pub(super) use run::run;

@@ -1,6 +1,6 @@
 //! Finds a job's work, chooses for each chunk whether it is patched, rebuilt or copied, and has it planned.
 
-use reweave_planner::{Damaged, Method, Plan, Planned, Site, Stuck, plan_moves};
+use reweave_planner::{Damaged, Method, Plan, Planned, Site, Stuck, plan_moves, plan_or_fall_back};
 
 use super::{
     goal::{Goal, Wanted},
@@ -9,10 +9,10 @@ use super::{
     links::Links,
     patch::{PatchPlan, plan_patches},
     site::site,
+    speeds::LinkSpeeds,
     steps::Steps,
 };
 use crate::{
-    error::ControlError,
     job::{
         context::JobContext,
         model::{JobKind, JobSpec},
@@ -30,13 +30,20 @@ pub(super) struct StripePlan {
     pub(super) stripe: CachedStripe,
     pub(super) plan: Plan,
     pub(super) steps: Steps,
+    /// The job's method had no plan for the stripe.
+    pub(super) is_by_auto: bool,
 }
 
 impl StripePlan {
     /// For all of the chunks' blocks. `None` if the plan's tree cannot give them.
     pub(super) fn whole(stripe: CachedStripe, plan: Plan) -> Option<Self> {
         let steps = Steps::Whole(plan.weave(&stripe.code)?);
-        Some(Self { stripe, plan, steps })
+        Some(Self {
+            stripe,
+            plan,
+            steps,
+            is_by_auto: false,
+        })
     }
 }
 
@@ -53,11 +60,12 @@ pub(super) struct Plans {
 }
 
 impl Plans {
-    /// `planned` knows its stripes by their positions in `stripes`.
-    fn add(&mut self, stripes: &[&CachedStripe], planned: Planned) {
+    /// `planned` and `by_auto` know the stripes by their positions in `stripes`.
+    fn add(&mut self, stripes: &[&CachedStripe], planned: Planned, by_auto: &[usize]) {
         for plan in planned.plans {
-            let stripe = stripes[plan.stripe].clone();
-            self.plans.extend(StripePlan::whole(stripe, plan));
+            let is_by_auto = by_auto.binary_search(&plan.stripe).is_ok();
+            let whole = StripePlan::whole(stripes[plan.stripe].clone(), plan);
+            self.plans.extend(whole.map(|whole| StripePlan { is_by_auto, ..whole }));
         }
         for (position, _chunks, why) in planned.stuck {
             let stripe = stripes[position].clone();
@@ -105,8 +113,8 @@ impl<'a> Planner<'a> {
         work
     }
 
-    /// Once for each job. `bytes` is how much it has to rebuild.
-    pub(super) async fn measure_links_if_worthwhile(&mut self, bytes: u64) {
+    /// Once for each job. `bytes` is how much it has to rebuild, and `speeds` start from what is measured.
+    pub(super) async fn measure_links_if_worthwhile(&mut self, bytes: u64, speeds: &mut LinkSpeeds) {
         let uses_speeds = match self.method() {
             Method::PipelineWeighted => bytes > 0,
             Method::Auto => bytes >= WORTH_MEASURING,
@@ -114,17 +122,23 @@ impl<'a> Planner<'a> {
         };
         if uses_speeds && self.spec.kind == JobKind::Repair && self.links.is_none() {
             let health = self.context.monitor.health();
-            self.links = Some(Links::measure(&self.context.peers, &health).await);
+            let topology = &health.members.topology;
+            let links = Links::measure(&self.context.peers, &health).await;
+            for (domain, share) in topology.domains().iter().zip(links.uplinks(topology)) {
+                speeds.assume(&domain.name, share);
+            }
+            self.links = Some(links);
         }
     }
 
     /// A stripe's patches come first. They are cheap, and make its damaged chunks helpers again.
-    pub(super) fn plan(&self, health: &Health, work: &[Wanted]) -> Result<Plans, ControlError> {
-        let mut site = self.site(health);
-        if let Some(links) = &self.links {
-            site = site.with_speeds(links.speeds(&health.members.topology));
-        }
-        let method = self.method();
+    pub(super) fn plan(&self, health: &Health, work: &[Wanted], speeds: &LinkSpeeds) -> Plans {
+        let topology = &health.members.topology;
+        let site = Site {
+            uplinks: Vec::from_iter(topology.domains().iter().map(|domain| speeds.of_uplink(&domain.name))),
+            speeds: self.links.as_ref().map(|links| links.speeds(topology, speeds)),
+            ..self.site(health)
+        };
         let longest = work.iter().map(|wanted| chunk_bytes(&wanted.stripe)).max().unwrap_or(1);
 
         let mut all = Plans::default();
@@ -139,6 +153,7 @@ impl<'a> Planner<'a> {
                         stripe: stripe.clone(),
                         plan,
                         steps: Steps::Patch(runs),
+                        is_by_auto: false,
                     });
                 }
                 continue;
@@ -157,14 +172,14 @@ impl<'a> Planner<'a> {
         }
 
         if !to_rebuild.views.is_empty() {
-            let planned = reweave_planner::plan(method, &site, &to_rebuild.views, reweave_types::random());
-            let planned = planned.map_err(|unsuited| ControlError::Invalid(unsuited.to_string()))?;
-            all.add(&to_rebuild.stripes, planned);
+            let (planned, by_auto) =
+                plan_or_fall_back(self.method(), &site, &to_rebuild.views, reweave_types::random());
+            all.add(&to_rebuild.stripes, planned, &by_auto.stripes);
         }
         if !to_copy.views.is_empty() {
-            all.add(&to_copy.stripes, plan_moves(&site, &to_copy.views));
+            all.add(&to_copy.stripes, plan_moves(&site, &to_copy.views), &[]);
         }
-        Ok(all)
+        all
     }
 
     pub(super) fn may_level(&self) -> bool {

@@ -122,7 +122,9 @@ impl Repair<'_> {
             wanted.stripe = context.stripes.seal(wanted.stripe.clone()).await?;
         }
         let bytes = work.iter().map(Wanted::bytes).sum();
-        self.planner.measure_links_if_worthwhile(bytes).await;
+        self.planner
+            .measure_links_if_worthwhile(bytes, self.dispatcher.speeds())
+            .await;
 
         let health = context.monitor.health();
         if !self.dispatcher.has_running() {
@@ -138,7 +140,7 @@ impl Repair<'_> {
         self.unplanned.clear();
         let mut attempts = Vec::new();
         for batch in work.chunks(BATCH) {
-            let Plans { plans, unplanned } = self.planner.plan(&health, batch)?;
+            let Plans { plans, unplanned } = self.planner.plan(&health, batch, self.dispatcher.speeds());
             self.unplanned.extend(unplanned);
             attempts.extend(plans.into_iter().filter_map(|plan| self.prepare(&health, plan)));
             if !attempts.is_empty() {

@@ -3,10 +3,15 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
+use super::speeds::LinkSpeeds;
 use crate::job::resource::{LinkUse, Resource};
 
 /// How far down the line a plan may be taken from, which bounds the search.
 const LOOK_AHEAD: usize = 512;
+/// A slow link has fewer plans, so that they do not fill the others. It has this many times its share, so that they
+/// still fall behind, which shows that it is still slow.
+const OVERBOOKING: f64 = 2.0;
+const LEAST_SLOTS: f64 = 3.0;
 
 pub(super) struct Needs {
     /// Further losses that the stripe could bear.
@@ -66,6 +71,7 @@ struct Candidate {
 pub(super) struct Schedule<T> {
     line: VecDeque<Entry<T>>,
     busy: BTreeMap<Resource, f64>,
+    pub(super) speeds: LinkSpeeds,
 }
 
 impl<T> Schedule<T> {
@@ -73,6 +79,7 @@ impl<T> Schedule<T> {
         Self {
             line: VecDeque::new(),
             busy: BTreeMap::new(),
+            speeds: LinkSpeeds::default(),
         }
     }
 
@@ -108,7 +115,7 @@ impl<T> Schedule<T> {
 
         let mut left = BTreeMap::<&Resource, f64>::new();
         for LinkUse { link, chunks } in ahead().flat_map(|needs| &needs.links) {
-            *left.entry(link).or_default() += chunks;
+            *left.entry(link).or_default() += chunks / self.speeds.of(link);
         }
         let candidates = fitting.map(|(position, needs)| Candidate {
             position,
@@ -120,7 +127,12 @@ impl<T> Schedule<T> {
     }
 
     fn has_room(&self, needs: &Needs) -> bool {
-        let is_free = |demand: Demand| self.busy.get(demand.resource).is_none_or(|&busy| busy < demand.slots);
+        let is_free = |Demand { resource, slots, .. }| {
+            let for_its_speed = (slots * OVERBOOKING * self.speeds.of(resource)).max(LEAST_SLOTS);
+            self.busy
+                .get(resource)
+                .is_none_or(|&busy| busy < slots.min(for_its_speed))
+        };
         needs.demands().all(is_free)
     }
 }

@@ -1,0 +1,72 @@
+//! Gets all the cells of an extent by one plan, where that costs less than a plan for each.
+//!
+//! It tries once. After a fault the cells are read one by one, which gets around it.
+
+use std::{ops::Range, sync::Arc};
+
+use reweave_catalog::records::Stripe;
+use reweave_codes::Symbol;
+use reweave_planner::Step;
+use reweave_types::StripeId;
+use reweave_volume::BLOCK;
+
+use super::{cell::CellReader, extent::CellBlocks};
+use crate::{directory::RECENT, error::DataError, members::Members, plan::PlacedStripe};
+
+/// The verified blocks of each of `cells`, or `None` if they are to be read one by one.
+pub(super) async fn read(
+    reader: &CellReader,
+    id: StripeId,
+    record: &Arc<Stripe>,
+    cells: &[CellBlocks],
+) -> Result<Option<Vec<Vec<u8>>>, DataError> {
+    let members = reader.directory.get(RECENT).await?;
+    let want: Vec<Symbol> = cells.iter().map(|cell| cell.symbol(&record.code)).collect();
+    let looks_lost = |symbol: &Symbol| reader.looks_lost(&members, &record.chunks[symbol.chunk]);
+    let mut record = record.clone();
+    if cells.len() > 1 && want.iter().any(looks_lost) {
+        // Decoding round a lost chunk meets no failure, so nothing else would show that it has been rebuilt.
+        record = reader.stripes.load(id).await?;
+    } else if members.topology.zones().len() < 2 {
+        return Ok(None);
+    }
+
+    let span = span(cells);
+    let Some(step) = plan(reader, &members, &record, cells, span.len()) else {
+        return Ok(None);
+    };
+    let stripe = PlacedStripe::new(&members, id, &record);
+    match reader.root.run(stripe, &step, &want, span.clone()).await {
+        Ok(bytes) => Ok(Some(cut(&bytes, &span, cells))),
+        Err(fault) => {
+            reader.root.peers.suspect_if_silent(&fault);
+            // Reading the cells one by one might not touch the file that failed.
+            reader
+                .report_new_damage(id, &*reader.stripes.load(id).await?, &fault)
+                .await;
+            Ok(None)
+        }
+    }
+}
+
+/// The blocks that cover those of all the cells.
+fn span(cells: &[CellBlocks]) -> Range<u32> {
+    let start = cells.iter().map(|cell| cell.blocks.start).min();
+    let end = cells.iter().map(|cell| cell.blocks.end).max();
+    start.unwrap_or(0)..end.unwrap_or(0)
+}
+
+fn plan(reader: &CellReader, members: &Members, record: &Stripe, cells: &[CellBlocks], span: usize) -> Option<Step> {
+    let view = members.view(record, |index, _| !reader.looks_lost(members, &record.chunks[index]));
+    let sized = |cell: &CellBlocks| (cell.symbol(&record.code), cell.blocks.len());
+    let cells: Vec<_> = cells.iter().map(sized).collect();
+    reader.root.planner(members, &view).at_once(&cells, span)
+}
+
+/// `bytes` has the blocks `span` of one cell after another.
+fn cut(bytes: &[u8], span: &Range<u32>, cells: &[CellBlocks]) -> Vec<Vec<u8>> {
+    let offset = |block: u32| (block - span.start) as usize * BLOCK;
+    let wanted =
+        |(whole, cell): (&[u8], &CellBlocks)| whole[offset(cell.blocks.start)..offset(cell.blocks.end)].to_vec();
+    bytes.chunks(span.len() * BLOCK).zip(cells).map(wanted).collect()
+}
