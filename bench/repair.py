@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from kit.ceph import Ceph
 from kit.chart import chart
 from kit.load import KIB, MIB, load
-from kit.racks import Filled, scratch, send_seconds
+from kit.racks import Filled, scratch, send_seconds, uplink_speed
 
 MBIT, TRIALS = 150, 3
 # This fills each node with 300 MB. The chunks are small, so that there are as many stripes to balance as on full disks.
@@ -49,15 +49,8 @@ def theirs(mbit: int | None) -> float:
         return ceph.rebuild() / 1e6
 
 
-def uplink() -> float:
-    """MB/s of plain TCP."""
-    with scratch() as (_, network):
-        network.shape(MBIT)
-        return 100 / send_seconds(network, 100 * 10**6)
-
-
 def peers() -> None:
-    link = uplink()
+    link = uplink_speed(MBIT) / 1e6
     ceph, free_ceph = theirs(MBIT), theirs(None)
     d3, free = ours("d3", 4 * MIB, [(MBIT, "auto"), (None, "auto")])
     (wide,), (small,) = ours("d3-wide", 4 * MIB, [(MBIT, "auto")]), ours("d3", 64 * KIB, [(MBIT, "auto")])
@@ -75,7 +68,7 @@ def peers() -> None:
 def longer() -> None:
     """Tells what the start and the end of a job cost from what is lost all the time."""
     (speed,) = ours("d3-wide", 4 * MIB, [(MBIT, "auto")], stored=3 * STORED)
-    limit = LIMITS["d3-wide"] * uplink()
+    limit = LIMITS["d3-wide"] * uplink_speed(MBIT) / 1e6
     chart("repair-longer", "A node with three times as much, MB/s", {"Reweave, d3-wide": speed, "The limit": limit})
     print(f"  {speed / limit:.1%} of the limit")
 

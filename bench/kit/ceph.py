@@ -1,4 +1,7 @@
-"""Debian's Ceph: an OSD on each node, and a 6+3 pool with three chunks in each of three racks."""
+"""Debian's Ceph: an OSD on each node, and a 6+3 pool with three chunks in each of three racks.
+
+With `local` it has the LRC plugin, which adds a local parity chunk in each rack.
+"""
 
 import importlib
 import json
@@ -18,18 +21,20 @@ GROUPS = 128
 # Ceph's defaults hold recovery back for the sake of clients. Here there are none, so it is given its best.
 UNTHROTTLED = {"osd_max_backfills": 64, "osd_recovery_max_active": 64, "osd_recovery_max_single_start": 8}
 UNTHROTTLED |= {f"osd_recovery_sleep{disk}": 0 for disk in ["", "_hdd", "_ssd", "_hybrid"]}
-RULE = """rule wide { id 1 type erasure min_size 9 max_size 9 step set_choose_tries 200 step set_chooseleaf_tries 20
-    step take root step choose indep 3 type rack step chooseleaf indep 3 type host step emit }"""
+RULE = """rule wide {{ id 1 type erasure min_size 9 max_size 12 step set_choose_tries 200 step set_chooseleaf_tries 20
+    step take root step choose indep 3 type rack step chooseleaf indep {per_rack} type host step emit }}"""
 
 
 class Ceph(Cluster):
     @stops_on_failure
-    def __init__(self, folder: Path, network: Racks, s3: bool = False) -> None:
+    def __init__(self, folder: Path, network: Racks, s3: bool = False, local: bool = False) -> None:
         super().__init__(folder)
         self.network, self.conf = network, f"--conf={folder}/ceph.conf"
+        self.chunks = 12 if local else 9
         self._start_monitor()
         self._start_osds()
-        self.ask("osd erasure-code-profile set", name="six", profile=["k=6", "m=3", "plugin=jerasure"])
+        plugin = ["plugin=lrc", "l=3", "crush-locality=rack"] if local else ["plugin=jerasure"]
+        self.ask("osd erasure-code-profile set", name="six", profile=["k=6", "m=3", *plugin])
         shape = {"pg_num": GROUPS, "pgp_num": GROUPS, "erasure_code_profile": "six", "rule": "wide"}
         self.ask("osd pool create", pool="data", pool_type="erasure", **shape)
         eventually("a clean pool", lambda: self._is_clean(self._groups()), 180, pause=1)
@@ -78,7 +83,7 @@ class Ceph(Cluster):
         nodes, built, text = self.network.nodes, self.folder / "crush", self.folder / "crush.txt"
         layers = ["host", "straw2", 1, "rack", "straw2", self.network.size, "root", "straw2", 0]
         sh("crushtool", "--build", "--num_osds", len(nodes), *layers, "-o", built)
-        text.write_text(sh("crushtool", "--decompile", built) + RULE)
+        text.write_text(sh("crushtool", "--decompile", built) + RULE.format(per_rack=self.chunks // 3))
         sh("crushtool", "--compile", text, "-o", built)
 
         def start(number: int) -> None:
@@ -112,7 +117,7 @@ class Ceph(Cluster):
         noise = os.urandom(size + count)
         with self.rados.open_ioctx("data") as data, ThreadPoolExecutor(16) as pool:
             list(pool.map(lambda number: data.write_full(str(number), noise[number : number + size]), range(count)))
-        eventually("a full count", lambda: sum(self._objects().values()) == 9 * count, pause=1)
+        eventually("a full count", lambda: sum(self._objects().values()) == self.chunks * count, pause=1)
         # Objects are padded to whole stripes of 6 units of 4 KiB.
         self.chunk_bytes = -(-size // (6 * 4096)) * 4096
 
@@ -135,7 +140,8 @@ class Ceph(Cluster):
             return self._is_clean(groups) and all(osd not in group["acting"] for group in groups)
 
         eventually("the rebuild", rebuilt, 900, pause=0.25)
-        return objects * self.chunk_bytes / (time.monotonic() - began)
+        self.rebuilt_bytes = objects * self.chunk_bytes
+        return self.rebuilt_bytes / (time.monotonic() - began)
 
     def _serve_s3(self) -> None:
         """Objects go to the 6+3 pool. The bucket index cannot, and is kept in three copies."""

@@ -70,3 +70,11 @@ class Filled(Racked):
         _, node = held[len(held) // 2]
         self.destroy(node)
         return str(node)
+
+
+def uplink_speed(mbit: int) -> float:
+    """Bytes a second of plain TCP over one uplink."""
+    size = mbit * 600_000
+    with scratch(2, 1) as (_, network):
+        network.shape(mbit)
+        return size / send_seconds(network, size)

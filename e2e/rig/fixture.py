@@ -10,7 +10,7 @@ from rig.processes import ENVIRONMENT, ROOT
 
 # Those of cli/tests/cli/harness.
 KEYS = ("tester", "tester-secret")
-SHAPE = ["--racks=5", "--nodes-per-rack=1", "--chunk-size=8KiB", "--no-auto-repair"]
+SHAPE = ["--racks=5", "--nodes-per-rack=2", "--chunk-size=8KiB", "--no-auto-repair"]
 
 
 def body(length: int) -> bytes:
@@ -63,6 +63,9 @@ def main() -> None:
         made = Path(scratch, "dev")
         with Dev(Path(scratch), *SHAPE, "--code=rs-2-1") as cluster:
             store_most(cluster)
+            stop(cluster)
+        with Dev(Path(scratch), *SHAPE, "--code=tamo-barg-3-2") as cluster:
+            cluster.client(keys=KEYS).put_object(Bucket="bucket", Key="local", Body=body(7000))
             stop(cluster)
         with Dev(Path(scratch), *SHAPE, "--code=rdp-3") as cluster:
             version = store_the_rest(cluster, made / "backup")

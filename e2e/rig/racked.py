@@ -39,10 +39,15 @@ def wired(racks: int, size: int) -> Iterator[Racks]:
 
 
 class Racked(Cluster):
-    """The coordinator runs on `client` with `flags`, and an etcd member on each of `members`."""
+    """The coordinator runs on `client` with `flags`, and an etcd member on each of `members`.
+
+    With `zoned`, each rack is a zone.
+    """
 
     @stops_on_failure
-    def __init__(self, folder: Path, network: Racks, *flags: str, members: tuple[str, ...] = (CLIENT,)) -> None:
+    def __init__(
+        self, folder: Path, network: Racks, *flags: str, members: tuple[str, ...] = (CLIENT,), zoned: bool = False
+    ) -> None:
         super().__init__(folder)
         self.network = network
         tls = self.make_certificates(hosts=[network.address(host) for host in members])
@@ -65,6 +70,7 @@ class Racked(Cluster):
             (folder / node).mkdir()
             address = network.address(node)
             agent = ["reweave-agent", f"--name={node}", f"--rack={node.partition('n')[0]}", f"--volume={folder / node}"]
+            agent += [f"--zone=z{network.position(node)[0]}"] if zoned else []
             self.start(
                 node,
                 [*network.inside(node), *agent, f"--peer={address}:7000", *shared],

@@ -2,6 +2,7 @@
 
 import json
 import subprocess
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 CLIENT = "client"
@@ -12,6 +13,11 @@ def sh(*command: object, stdin: str | None = None) -> str:
     if done.returncode:
         raise RuntimeError(f"{' '.join(map(str, command))}: {done.stdout}{done.stderr}")
     return done.stdout
+
+
+def _limit(mbit: int) -> str:
+    # The bucket must hold a whole offloaded segment.
+    return f"tbf rate {mbit}mbit burst {max(mbit * 500, 128 << 10)} latency 50ms"
 
 
 @dataclass(frozen=True)
@@ -70,11 +76,23 @@ class Racks:
         """Holds each uplink to this rate, each way, and counts from nothing."""
         changes = [f"del dev {link} root" for link in self.sent()]
         if mbit:
-            # The bucket must hold a whole offloaded segment.
-            limit = f"tbf rate {mbit}mbit burst {max(mbit * 500, 128 << 10)} latency 50ms"
-            links = [f"{way}{rack}" for rack in range(1, self.racks + 1) for way in ("up", "down")]
-            changes += [f"add dev {link} root {limit}" for link in links]
+            changes += [f"add dev {link} root {_limit(mbit)}" for link in self._links(range(1, self.racks + 1))]
+        self._tc(changes)
+
+    def reshape(self, rack: int, mbit: int) -> None:
+        """Gives one uplink that is shaped another rate. Its queue and its count stay."""
+        self._tc([f"change dev {link} root {_limit(mbit)}" for link in self._links([rack])])
+
+    @staticmethod
+    def _links(racks: Iterable[int]) -> list[str]:
+        return [f"{way}{rack}" for rack in racks for way in ("up", "down")]
+
+    def _tc(self, changes: Iterable[str]) -> None:
         sh(*self.inside("fabric"), "tc", "-batch", "-", stdin="".join(f"qdisc {change}\n" for change in changes))
+
+    def crossed(self) -> int:
+        """Bytes out of all racks, with their headers. Those bound for `client` are among them."""
+        return sum(sent for link, sent in self.sent().items() if link.startswith("up"))
 
     def sent(self) -> dict[str, int]:
         """Bytes on each shaped link (`up1`, `down1`, ...), with their headers."""
