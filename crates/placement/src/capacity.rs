@@ -3,7 +3,7 @@
 use crate::{
     rooms::Rooms,
     shape::Shape,
-    topology::{DomainId, Topology},
+    topology::{DomainId, NodeId, Topology},
 };
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -42,10 +42,6 @@ impl DomainSpace {
         let length = length.min(self.longest);
         on_nodes(&self.node_bytes, length).min(self.room as f64 * length)
     }
-
-    fn stranded(&self, length: f64) -> f64 {
-        self.node_bytes.iter().sum::<f64>() - self.held(length)
-    }
 }
 
 /// A node has at most one chunk of each stripe, so it can hold no more than `length`.
@@ -72,13 +68,19 @@ fn greatest(limit: f64, holds: impl Fn(f64) -> bool) -> f64 {
 }
 
 /// For stripes that each lie in `groups` domains.
-pub(crate) fn usable(topology: &Topology, shape: &Shape, rooms: &Rooms, groups: usize) -> Usable {
+pub(crate) fn usable(
+    topology: &Topology,
+    shape: &Shape,
+    rooms: &Rooms,
+    groups: usize,
+    can_fill: impl Fn(NodeId) -> bool,
+) -> Usable {
     let total: f64 = topology.nodes().map(|node| topology.capacity(node) as f64).sum();
     let room_in_others: usize = rooms.largest_first().iter().take(groups - 1).sum();
     let least = shape.chunks.saturating_sub(room_in_others).max(1);
     let space = |domain: DomainId| {
-        let nodes = &topology.domain(domain).nodes;
-        let node_bytes = nodes.iter().map(|&node| topology.capacity(node) as f64);
+        let nodes = topology.domain(domain).nodes.iter().filter(|&&node| can_fill(node));
+        let node_bytes = nodes.map(|&node| topology.capacity(node) as f64);
         DomainSpace::new(node_bytes.collect(), rooms.of(domain), least, total)
     };
     let spaces: Vec<DomainSpace> = topology.domain_ids().map(space).collect();
@@ -86,7 +88,10 @@ pub(crate) fn usable(topology: &Topology, shape: &Shape, rooms: &Rooms, groups: 
     let held = |length: f64| spaces.iter().map(|space| space.held(length)).sum::<f64>();
     let length = greatest(total, |length| held(length) >= shape.chunks as f64 * length);
 
-    let stranded = |at: usize| spaces[at].stranded(length);
+    let stranded = |at: usize| {
+        let nodes = topology.domains()[at].nodes.iter();
+        nodes.map(|&node| topology.capacity(node) as f64).sum::<f64>() - spaces[at].held(length)
+    };
     let most_stranded = (0..spaces.len()).max_by(|&a, &b| stranded(a).total_cmp(&stranded(b)));
     Usable {
         bytes: (length * shape.data as f64).round() as u64,

@@ -76,6 +76,8 @@ enum Rule {
 pub struct Placer {
     topology: Topology,
     shape: Shape,
+    /// Of the groups that each lie in one failure domain, if the code has such.
+    group_size: Option<usize>,
     /// The same nodes at the widest level that stripes survive. A stripe's groups are dealt to its places.
     widest: Topology,
     /// Of those places.
@@ -176,6 +178,7 @@ impl Placer {
         Ok(Self {
             topology,
             shape,
+            group_size,
             widest,
             rooms,
             rule,
@@ -190,19 +193,41 @@ impl Placer {
 
     /// Where stripes survive a wider place than a failure domain, `stranded_in` is the first domain of such a place.
     pub fn usable(&self) -> Usable {
-        // With several lost domains tolerated, one of a stripe may hold a little more than the others. Here any may.
-        let rooms = if self.shape.tolerate > 1 && self.widest.level() == self.topology.level() {
-            let limit = self.shape.per_domain().max(self.shape.chunks.div_ceil(self.groups));
-            &Rooms::up_to(&self.topology, limit)
-        } else {
-            &self.rooms
-        };
-        let usable = capacity::usable(&self.widest, &self.shape, rooms, self.groups);
+        let usable = capacity::usable(&self.widest, &self.shape, &self.rooms_to_fill(), self.groups, |node| {
+            self.can_fill(node)
+        });
         let first_node = self.widest.domain(usable.stranded_in).nodes[0];
         Usable {
             stranded_in: self.topology.domain_of(first_node),
             ..usable
         }
+    }
+
+    /// The bytes of objects that fit if stripes need survive no more than the failure domain, as they do once a zone
+    /// is full.
+    pub fn most_usable_bytes(&self) -> u64 {
+        let Self { topology, shape, .. } = self;
+        let rooms = Rooms::at(topology.level(), topology, shape, self.group_size);
+        match rooms.fewest_for(shape.chunks) {
+            Some(groups) if self.widest.level() != topology.level() => {
+                capacity::usable(topology, shape, &rooms, groups, |_| true).bytes
+            }
+            _ => self.usable().bytes,
+        }
+    }
+
+    /// With several lost domains tolerated, one of a stripe may hold a little more than the others. Here any may.
+    fn rooms_to_fill(&self) -> Rooms {
+        if self.shape.tolerate == 1 || self.widest.level() != self.topology.level() {
+            return self.rooms.clone();
+        }
+        let limit = self.shape.per_domain().max(self.shape.chunks.div_ceil(self.groups));
+        Rooms::up_to(&self.topology, limit)
+    }
+
+    fn can_fill(&self, node: NodeId) -> bool {
+        let domain = self.topology.domain(self.topology.domain_of(node));
+        self.group_size.is_none_or(|size| domain.nodes.len() >= size)
     }
 
     /// The rule in force: `d3`, `even` or `random`.

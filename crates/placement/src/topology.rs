@@ -144,7 +144,7 @@ impl Topology {
             unit: self.unit,
             ..Self::numbered(level, &members)
         };
-        regrouped.with_leaving(|node| self.nodes[node.0].is_leaving)
+        regrouped.with_leaving(|node| self.is_leaving(node))
     }
 
     /// Nodes that are leaving do not count towards what stripes can be made to survive.
@@ -292,9 +292,13 @@ impl Topology {
         zones.into_iter().chain(has_racks.then_some(FailureDomain::Rack))
     }
 
+    pub fn is_leaving(&self, node: NodeId) -> bool {
+        self.nodes[node.0].is_leaving
+    }
+
     /// How many of the nodes of `place` are not leaving.
     pub fn staying_in(&self, place: &Domain) -> usize {
-        place.nodes.iter().filter(|node| !self.nodes[node.0].is_leaving).count()
+        place.nodes.iter().filter(|&&node| !self.is_leaving(node)).count()
     }
 
     pub fn member(&self, node: NodeId) -> &Member {

@@ -123,6 +123,11 @@ fn a_small_zone_limits_what_can_be_stored_and_one_that_leaves_does_not_count() {
     let topology = Topology::of_zones(Rack, &[&[3; 3], &[3; 3], &[3]]).with_capacities(|_| 100);
     let placer = Placer::for_code(topology.clone(), &code("rs-6-3"), 1, Placement::D3).unwrap();
     assert_eq!(placer.usable().bytes, 600);
+    assert_eq!(placer.most_usable_bytes(), 1400);
+
+    let with_small_racks = Topology::of_zones(Rack, &[&[4, 3][..]; 3]).with_capacities(|_| 100);
+    let placer = Placer::for_code(with_small_racks, &code("tamo-barg-3-4"), 1, Placement::D3).unwrap();
+    assert_eq!((placer.usable().bytes, placer.usable().stranded_bytes), (600, 900));
 
     let survival = Survival::of(&topology.with_leaving(|node| node.0 == 20), &code("rs-6-3"), 1);
     assert_eq!(survival.level, Rack);

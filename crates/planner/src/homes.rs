@@ -25,8 +25,15 @@ pub(crate) struct Homes<'a> {
 impl<'a> Homes<'a> {
     /// The domain that has the most of a group is its home, if it is large enough and no other group has more there.
     /// So leaving out the chunks that are elsewhere changes no home.
-    pub(crate) fn of(topology: &'a Topology, code: &'a Code, survived: FailureDomain, placed: &[Placed]) -> Self {
-        let groups = code.domain_groups();
+    pub(crate) fn of(
+        topology: &'a Topology,
+        code: &'a Code,
+        tolerate: usize,
+        survived: FailureDomain,
+        placed: &[Placed],
+    ) -> Self {
+        // Once the cluster tolerates more, no domain may hold a whole group of its older stripes.
+        let groups = if tolerate == 1 { code.domain_groups() } else { &[] };
         let mut homes = Self {
             topology,
             groups,

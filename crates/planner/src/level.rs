@@ -127,9 +127,14 @@ impl<'a> Levels<'a> {
                 .iter()
                 .max_by(|&a, &b| source_level(a).total_cmp(&source_level(b)))?;
             for domain in racks.clone() {
-                let Some(chunks) = movable(group, fullest, domain, &groups) else {
+                let Some(mut chunks) = movable(group, fullest, domain, &groups) else {
                     continue;
                 };
+                // Where racks are not the failure domains, one that is too small for a group is filled all the same.
+                let is_too_small = self.racks.domain(domain).nodes.len() < chunks.len();
+                if is_too_small && self.site.topology.level() != FailureDomain::Rack {
+                    chunks = ChunkSet::of(fullest);
+                }
                 if free[domain.0].len() < chunks.len() {
                     continue;
                 }

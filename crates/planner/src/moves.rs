@@ -15,13 +15,14 @@ use crate::{
 /// Copies each readable chunk in `rebuild` to a node where the stripe is safe: in its own zone and rack if it can, else
 /// in one that the stripe already uses, and there to the node that has been given the least.
 ///
-/// A chunk that may stay goes only to a flawless node, or to a better one than its own.
+/// Unless its node is leaving, a chunk goes only to a flawless node, or to a better one than its own.
 pub fn plan_moves(site: &Site, stripes: &[Damaged]) -> Planned {
     let topology = site.topology;
     let mut planned = Planned::default();
     let mut given = vec![0usize; topology.nodes().len()];
     for (at, stripe) in stripes.iter().enumerate() {
         let mut room = Room::new(site, stripe);
+        let holders: Vec<NodeId> = stripe.readable.iter().map(|index| stripe.nodes[index]).collect();
         for index in (stripe.rebuild & stripe.readable).iter() {
             let source = stripe.nodes[index];
             let rank = |&node: &NodeId| {
@@ -36,9 +37,10 @@ pub fn plan_moves(site: &Site, stripes: &[Damaged]) -> Planned {
             };
             let is_worthwhile = |&node: &NodeId| {
                 let flaws = room.flaws(index, node);
-                !site.writable[source.0] || flaws == Flaws::default() || flaws < room.flaws(index, source)
+                topology.is_leaving(source) || flaws == Flaws::default() || flaws < room.flaws(index, source)
             };
-            let targets = room.targets(index).into_iter().filter(|&node| node != source);
+            // A chunk that is to leave a node may yet fail to.
+            let targets = room.targets(index).into_iter().filter(|node| !holders.contains(node));
             let Some(target) = targets.min_by_key(rank).filter(is_worthwhile) else {
                 planned.stuck.push((at, ChunkSet::of(index), Stuck::NoRoom));
                 room.take(index, source);

@@ -4,7 +4,12 @@
 use reweave_codes::{ChunkSet, Symbol};
 use reweave_placement::{DomainId, FailureDomain, NodeId, Topology};
 
-use crate::{step::Step, stripe::Damaged, symbols, tree::Tree};
+use crate::{
+    step::Step,
+    stripe::Damaged,
+    symbols::{self, Search},
+    tree::Tree,
+};
 
 /// The step by which a reader in the domain `near` gets the symbols `want`. If it must decode, it asks as few domains
 /// as it can, and each sends one sum. `turn` varies the helpers from one read to the next.
@@ -163,7 +168,8 @@ impl<'a> ReadPlanner<'a> {
             return None;
         }
         let mut have: Vec<Symbol> = want.iter().copied().filter(|symbol| symbol.chunk != lost).collect();
-        have.extend(symbols::fewest(code, lost)?);
+        // A client waits, so it does without the proof.
+        have.extend(symbols::fewest(code, lost, Search::Anneal)?);
         Some(have)
     }
 

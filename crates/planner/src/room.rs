@@ -94,11 +94,16 @@ impl<'a> Room<'a> {
     fn limit(&self, domain: DomainId) -> usize {
         let share = self.code.tolerance() / self.site.tolerate;
         let remainder = self.code.tolerance() % self.site.tolerate;
-        if Some(domain) == self.largest {
-            share + remainder
-        } else {
-            share
+        if Some(domain) != self.largest {
+            return share;
         }
+        let domains = self
+            .placed
+            .iter()
+            .map(|placed| self.site.topology.domain_of(placed.node));
+        let elsewhere = domains.filter(|&other| other != domain).counts().into_values();
+        let taken: usize = elsewhere.map(|held| held.saturating_sub(share)).sum();
+        share + remainder.saturating_sub(taken)
     }
 
     /// How many of `chunks` each domain may take. Together they overfill no zone unless they must. `turn` breaks ties.
@@ -150,7 +155,13 @@ impl<'a> Room<'a> {
     }
 
     fn homes(&self) -> Homes<'a> {
-        Homes::of(self.site.topology, self.code, self.survived, &self.placed)
+        Homes::of(
+            self.site.topology,
+            self.code,
+            self.site.tolerate,
+            self.survived,
+            &self.placed,
+        )
     }
 
     pub(crate) fn flaws(&self, index: usize, node: NodeId) -> Flaws {

@@ -61,13 +61,22 @@ impl Damaged {
         let mut strays = ChunkSet::EMPTY;
         if placed == self.code.all() && !self.code.domain_groups().is_empty() {
             let all = self.placed(placed);
-            strays = Homes::of(topology, &self.code, survived, &all).strays(&all);
+            strays = Homes::of(topology, &self.code, tolerate, survived, &all).strays(&all);
         }
+        strays | self.beyond(survived, placed - strays, topology, tolerate)
+    }
 
+    /// Only those that must move before it can lose any node, and `tolerate` domains.
+    pub fn unsafely_placed(&self, placed: ChunkSet, topology: &Topology, tolerate: usize) -> ChunkSet {
+        self.beyond(topology.level(), placed, topology, tolerate)
+    }
+
+    /// Those beyond what each node, each domain and each place at the level `survived` may hold.
+    fn beyond(&self, survived: FailureDomain, placed: ChunkSet, topology: &Topology, tolerate: usize) -> ChunkSet {
         let per_domain = self.code.tolerance() / tolerate;
         let mut spare = self.code.tolerance() % tolerate;
         let mut kept = ChunkSet::EMPTY;
-        for index in (placed - strays).iter() {
+        for index in placed.iter() {
             let kept_with = |level: FailureDomain| self.sharing(topology, level, kept, self.nodes[index]);
             let can_lose = |beside: ChunkSet| self.code.survives(beside | ChunkSet::of(index));
             let exposes = survived != topology.level() && !can_lose(kept_with(survived));

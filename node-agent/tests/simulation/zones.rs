@@ -1,6 +1,9 @@
 //! What crosses between zones, as the network counts it, and stripes that come to survive a zone.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use prometheus::{Registry, proto::Metric};
 use rand::{SeedableRng, rngs::SmallRng};
@@ -9,10 +12,16 @@ use reweave_datapath::Gateway;
 use reweave_placement::{FailureDomain, NodeId};
 use reweave_planner::Method;
 use reweave_volume::{BLOCK, PAYLOAD};
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use crate::{
-    harness::{clients, objects::Objects, shape::Racks, world::World},
+    harness::{
+        clients,
+        disk::{SimDisk, fault::DiskFault, names::index_of},
+        objects::Objects,
+        shape::Racks,
+        world::World,
+    },
     simulate,
 };
 
@@ -130,6 +139,41 @@ fn a_zone_that_works_out_wrong_cells_stores_none_of_them() {
 }
 
 #[test]
+fn uploads_go_around_a_zone_whose_nodes_cannot_reach_each_other() {
+    simulate(0, || async {
+        let world = World::with_all_nodes("tamo-barg-3-4", Racks::in_zones(&[5; 3], 1), HEIGHT).await;
+        for (from, to) in (5..10).flat_map(|from| (5..10).map(move |to| (from, to))) {
+            world.observer.network.lock().cut(&world.name(from), &world.name(to));
+        }
+        let counted = Counted::on(&world, 0);
+        let objects = fill(&world, &counted.gateway).await;
+        assert!(counted.crossed("upload") > 1.3);
+        assert_eq!(world.control.status().await.unwrap().stripes.misplaced, 0);
+        assert!(objects.unreadable(&world).await.is_empty());
+    });
+}
+
+#[test]
+fn a_disk_that_hangs_with_only_parity_delays_one_read() {
+    simulate(0, || async {
+        let world = World::with_all_nodes("rs-6-3", Racks::in_zones(&[3; 3], 1), ROWS * HEIGHT).await;
+        let objects = fill(&world, &world.gateway("gateway0")).await;
+        let has_parity = |disk: &SimDisk| disk.chunks().iter().any(|name| index_of(name) == 8);
+        let node = world.disks.iter().position(has_parity).unwrap();
+        world.disks[node].set_fault(DiskFault::Hanging);
+
+        let began = Instant::now();
+        assert!(
+            objects
+                .unreadable_through(&Counted::on(&world, node).gateway)
+                .await
+                .is_empty()
+        );
+        assert!((5..10).contains(&began.elapsed().as_secs()), "{:?}", began.elapsed());
+    });
+}
+
+#[test]
 fn a_long_degraded_read_comes_along_one_chain() {
     simulate(0, || async {
         let mut world = World::with_all_nodes("rs-6-3", &[3; 3], HEIGHT).await;
@@ -153,7 +197,7 @@ fn a_long_degraded_read_comes_along_one_chain() {
             let sent = world.observer.network.lock().sent.clone().unwrap();
             let hops = sent.iter().filter(|&(_, &bytes)| bytes >= cell_bytes);
             let receivers = Vec::from_iter(hops.filter(|((from, to), _)| from != to).map(|((_, to), _)| to));
-            assert_eq!(std::collections::BTreeSet::from_iter(&receivers).len(), receivers.len());
+            assert_eq!(BTreeSet::from_iter(&receivers).len(), receivers.len());
             decoded += usize::from(receivers.len() >= 5);
         }
         assert!(decoded > 0);

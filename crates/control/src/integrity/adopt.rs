@@ -192,7 +192,7 @@ fn is_wanted(health: &Health, stripe: &CachedStripe, copy: ChunkFile) -> bool {
     if !is_lacking || copy.is_named_by(stripe) {
         return false;
     }
-    let is_misplaced = health.misplaced(&with_copy(stripe, copy)).len() > health.misplaced(stripe).len();
+    let is_misplaced = health.unsafely_placed(&with_copy(stripe, copy)).len() > health.unsafely_placed(stripe).len();
     let must_move = health.is_draining(copy.volume) || is_misplaced;
     !must_move || health.is_past_repair(stripe)
 }

@@ -153,7 +153,8 @@ impl Nodes {
         }
 
         // Free space counts only where stripes can use it.
-        let usable_bytes = placer.usable().bytes / settings.code.data_chunks() as u64 * settings.code.chunks() as u64;
+        let usable_bytes =
+            placer.most_usable_bytes() / settings.code.data_chunks() as u64 * settings.code.chunks() as u64;
         let room = free_bytes.min(usable_bytes.saturating_sub(kept_bytes));
         if room < moving_bytes {
             return Err(format!(

@@ -186,7 +186,7 @@ impl Health {
         stripe.code.parity_chunks() as isize - self.missing(stripe).len() as isize
     }
 
-    /// The readable chunks that share a node or overfill a failure domain.
+    /// The readable chunks that share a node, overfill a failure domain or a zone, or are away from their group.
     pub(crate) fn misplaced(&self, stripe: &Stripe) -> ChunkSet {
         let view = self.view(stripe);
         let placed = if stripe.blocks > 0 {
@@ -196,6 +196,13 @@ impl Health {
         };
         let tolerate = self.members.cluster.settings.tolerate.max(1);
         view.misplaced(placed, &self.members.topology, tolerate.into())
+    }
+
+    /// Only those that share a node or overfill a failure domain.
+    pub(crate) fn unsafely_placed(&self, stripe: &Stripe) -> ChunkSet {
+        let view = self.view(stripe);
+        let tolerate = self.members.cluster.settings.tolerate.max(1);
+        view.unsafely_placed(view.readable, &self.members.topology, tolerate.into())
     }
 
     /// The missing chunks that are not worth waiting for any longer.

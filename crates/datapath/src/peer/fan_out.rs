@@ -205,6 +205,7 @@ pub(crate) async fn serve(node: &LocalNode, connection: &mut Connection, order: 
             let Err(fault) = new
                 .stream(&node.peers, order.purpose, cells, |blocks| report(Ok(blocks)))
                 .await;
+            node.peers.suspect_if_silent(&fault);
             report(Err(fault));
         });
     }

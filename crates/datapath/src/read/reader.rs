@@ -11,7 +11,7 @@ use reweave_catalog::{
 use super::{
     cell::CellReader,
     extent::{self, ExtentBytes},
-    row,
+    row::RowReader,
 };
 use crate::{
     budget::{Budget, Buffer},
@@ -26,12 +26,14 @@ pub(crate) struct Reader {
     pub(super) catalog: Catalog,
     pub(super) budget: Budget,
     cells: CellReader,
+    rows: RowReader,
 }
 
 impl Reader {
     pub(crate) fn new(name: &str, cause: Cause, catalog: Catalog, directory: Arc<Directory>, peers: Peers) -> Self {
         Self {
             cells: CellReader::new(name, cause, catalog.clone(), directory, peers),
+            rows: RowReader::default(),
             catalog,
             budget: Budget::new(BUDGET_BYTES),
         }
@@ -69,7 +71,7 @@ impl Reader {
 
     /// Fetches all the extent's cells at once. The caller holds a share of the budget for them.
     pub(super) async fn read(&self, extent: Extent) -> Result<ExtentBytes, DataError> {
-        let stripe = match self.cells.stripes.cached(extent.stripe) {
+        let mut stripe = match self.cells.stripes.cached(extent.stripe) {
             Some(stripe) if extent::lies_in(extent, &stripe) => stripe,
             _ => self.cells.stripes.load(extent.stripe).await?,
         };
@@ -78,7 +80,7 @@ impl Reader {
         }
 
         let cells: Vec<_> = extent::cells(extent).collect();
-        if let Some(bytes) = row::read(&self.cells, extent.stripe, &stripe, &cells).await? {
+        if let Some(bytes) = self.rows.read(&self.cells, extent.stripe, &mut stripe, &cells).await? {
             return Ok(ExtentBytes::new(extent, bytes));
         }
         let reads = cells

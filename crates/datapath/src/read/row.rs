@@ -2,50 +2,72 @@
 //!
 //! It tries once. After a fault the cells are read one by one, which gets around it.
 
-use std::{ops::Range, sync::Arc};
+use std::{ops::Range, sync::Arc, time::Duration};
 
+use parking_lot::Mutex;
 use reweave_catalog::records::Stripe;
 use reweave_codes::Symbol;
 use reweave_planner::Step;
 use reweave_types::StripeId;
 use reweave_volume::BLOCK;
+use tokio::time::Instant;
 
 use super::{cell::CellReader, extent::CellBlocks};
 use crate::{directory::RECENT, error::DataError, members::Members, plan::PlacedStripe};
 
-/// The verified blocks of each of `cells`, or `None` if they are to be read one by one.
-pub(super) async fn read(
-    reader: &CellReader,
-    id: StripeId,
-    record: &Arc<Stripe>,
-    cells: &[CellBlocks],
-) -> Result<Option<Vec<Vec<u8>>>, DataError> {
-    let members = reader.directory.get(RECENT).await?;
-    let want: Vec<Symbol> = cells.iter().map(|cell| cell.symbol(&record.code)).collect();
-    let looks_lost = |symbol: &Symbol| reader.looks_lost(&members, &record.chunks[symbol.chunk]);
-    let mut record = record.clone();
-    if cells.len() > 1 && want.iter().any(looks_lost) {
-        // Decoding round a lost chunk meets no failure, so nothing else would show that it has been rebuilt.
-        record = reader.stripes.load(id).await?;
-    } else if members.topology.zones().len() < 2 {
-        return Ok(None);
-    }
+/// Such plans use chunks that the reads could do without. So after a fault that nothing else will keep them away from,
+/// such as a disk that hangs, there are none for this long.
+const PAUSE: Duration = Duration::from_secs(30);
 
-    let span = span(cells);
-    let Some(step) = plan(reader, &members, &record, cells, span.len()) else {
-        return Ok(None);
-    };
-    let stripe = PlacedStripe::new(&members, id, &record);
-    match reader.root.run(stripe, &step, &want, span.clone()).await {
-        Ok(bytes) => Ok(Some(cut(&bytes, &span, cells))),
-        Err(fault) => {
-            reader.root.peers.suspect_if_silent(&fault);
-            // Reading the cells one by one might not touch the file that failed.
-            reader
-                .report_new_damage(id, &*reader.stripes.load(id).await?, &fault)
-                .await;
-            Ok(None)
+#[derive(Default)]
+pub(super) struct RowReader {
+    paused_until: Mutex<Option<Instant>>,
+}
+
+impl RowReader {
+    /// The verified blocks of each of `cells`, or `None` if they are to be read one by one. It may renew `record`.
+    pub(super) async fn read(
+        &self,
+        reader: &CellReader,
+        id: StripeId,
+        record: &mut Arc<Stripe>,
+        cells: &[CellBlocks],
+    ) -> Result<Option<Vec<Vec<u8>>>, DataError> {
+        // The read has a share of the budget only for the blocks that it wants.
+        let span = span(cells);
+        let wanted_blocks: usize = cells.iter().map(|cell| cell.blocks.len()).sum();
+        if span.len() * cells.len() > 2 * wanted_blocks || *self.paused_until.lock() > Some(Instant::now()) {
+            return Ok(None);
         }
+
+        let members = reader.directory.get(RECENT).await?;
+        let want: Vec<Symbol> = cells.iter().map(|cell| cell.symbol(&record.code)).collect();
+        let looks_lost = |symbol: &Symbol| reader.looks_lost(&members, &record.chunks[symbol.chunk]);
+        if cells.len() > 1 && want.iter().any(looks_lost) {
+            // Decoding round a lost chunk meets no failure, so nothing else would show that it has been rebuilt.
+            *record = reader.stripes.load(id).await?;
+        } else if members.topology.zones().len() < 2 {
+            return Ok(None);
+        }
+
+        let Some(step) = plan(reader, &members, record, cells, span.len()) else {
+            return Ok(None);
+        };
+        let stripe = PlacedStripe::new(&members, id, record);
+        let fault = match reader.root.run(stripe, &step, &want, span.clone()).await {
+            Ok(bytes) => return Ok(Some(cut(&bytes, &span, cells))),
+            Err(fault) => fault,
+        };
+
+        reader.root.peers.suspect_if_silent(&fault);
+        if fault.damaged().is_none() {
+            *self.paused_until.lock() = Some(Instant::now() + PAUSE);
+        } else if let Ok(renewed) = reader.stripes.load(id).await {
+            // Reading the cells one by one might not touch that file.
+            reader.report_new_damage(id, &renewed, &fault).await;
+            *record = renewed;
+        }
+        Ok(None)
     }
 }
 

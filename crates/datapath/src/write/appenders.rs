@@ -38,6 +38,8 @@ pub(super) struct Appenders {
 
 pub(super) struct Appender {
     pub(super) destination: Destination,
+    /// Another node passes on its cells and its reports.
+    pub(super) is_fanned_out: bool,
     synced_blocks: u32,
 }
 
@@ -45,6 +47,7 @@ pub(super) struct Appender {
 pub(super) struct Failed {
     pub(super) volume: VolumeId,
     pub(super) fault: Fault,
+    pub(super) is_fanned_out: bool,
 }
 
 impl Appenders {
@@ -59,6 +62,7 @@ impl Appenders {
         let (reporter, reports) = mpsc::unbounded_channel();
         let appender = |destination| Appender {
             destination,
+            is_fanned_out: false,
             synced_blocks: 0,
         };
         let mut appenders = Self {
@@ -109,7 +113,6 @@ impl Appenders {
         });
     }
 
-    /// The zone's first chunk is on the node that fans them out. So if that stalls, it is the first of the slowest.
     fn start_zone(&mut self, cluster: ClusterId, stripe: &Found<Stripe>, fan_out: FanOut) {
         let new_chunks = |chunks: ChunkSet| chunks.iter().map(|index| self.new_chunk(stripe, index)).collect();
         let order = FanOutOrder {
@@ -120,6 +123,9 @@ impl Appenders {
             matrix: fan_out.matrix.clone(),
         };
         let indexes: Vec<usize> = fan_out.sent.iter().chain(fan_out.derived.iter()).collect();
+        for &index in &indexes {
+            self.chunks[index].is_fanned_out = true;
+        }
         let (queue, mut rows) = mpsc::unbounded_channel();
         self.zones.push((fan_out, queue));
 
@@ -165,8 +171,11 @@ impl Appenders {
         let mut next = Some(first);
         while let Some(Report { chunk, synced_blocks }) = next {
             let appender = &mut self.chunks[chunk];
-            let volume = appender.destination.volume;
-            appender.synced_blocks = synced_blocks.map_err(|fault| Failed { volume, fault })?;
+            appender.synced_blocks = synced_blocks.map_err(|fault| Failed {
+                volume: appender.destination.volume,
+                fault,
+                is_fanned_out: appender.is_fanned_out,
+            })?;
             next = self.reports.try_recv().ok();
         }
         Ok(())

@@ -9,6 +9,7 @@ use reweave_catalog::{
 use reweave_placement::Placer;
 use reweave_types::{CopyId, StripeId};
 use reweave_volume::Purpose;
+use tokio::time::Instant;
 
 use super::{
     place::{Answers, Placement, VolumeChooser},
@@ -25,6 +26,8 @@ use crate::{
 
 /// Gateways race for stripe numbers, and one of them wins each round.
 const MAX_RACES: usize = 200;
+/// After a fan-out has failed, stripes do without for this long. That shows who is at fault, or gets around it.
+const DIRECT_FOR: Duration = Duration::from_secs(60);
 
 pub(super) struct Opener {
     /// Of the writer, as its stripes record it.
@@ -37,6 +40,7 @@ pub(super) struct Opener {
     peers: Peers,
     chooser: VolumeChooser,
     last_placer: Option<LastPlacer>,
+    direct_until: Option<Instant>,
 }
 
 /// The placer of the last stripe, and the settings that it was made for.
@@ -70,6 +74,7 @@ impl Opener {
             chooser: VolumeChooser::new(purpose, peers.clone()),
             peers,
             last_placer: None,
+            direct_until: None,
         }
     }
 
@@ -85,6 +90,7 @@ impl Opener {
                 self.peers.suspect_if_silent(fault);
                 self.chooser.avoid(*volume);
             }
+            Failure::FanOut(_) => self.direct_until = Some(Instant::now() + DIRECT_FOR),
             Failure::Sealed | Failure::Catalog(_) => {}
         }
     }
@@ -139,7 +145,8 @@ impl Opener {
                 settings: view.members.cluster.settings.clone(),
                 placer: view.placer,
             });
-            let ways = Ways::from(&self.node, &view.members, &record);
+            let may_fan_out = self.direct_until <= Some(Instant::now());
+            let ways = Ways::from(&self.node, &view.members, &record, may_fan_out);
             let stripe = Found {
                 key: id,
                 record,
@@ -202,7 +209,7 @@ impl Opener {
     fn refuse_unsafe_compaction(&self, members: &Members, record: &Stripe) -> Result<(), DataError> {
         let tolerate = members.cluster.settings.tolerate.max(1);
         let view = members.view(record, |_, _| true);
-        let misplaced = view.misplaced(view.readable, &members.topology, tolerate.into());
+        let misplaced = view.unsafely_placed(view.readable, &members.topology, tolerate.into());
         if self.purpose == Purpose::Reclaim && !misplaced.is_empty() {
             return Err(DataError::Unwritable(
                 "with nodes down or full, the copies would be less safe".into(),

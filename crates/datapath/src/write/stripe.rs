@@ -45,6 +45,9 @@ pub(super) enum Failure {
     /// A chunk did not sync a row in time.
     #[error("{fault}")]
     Stalled { volume: VolumeId, fault: Fault },
+    /// It is not known whether the fault lies with a chunk's node, or with the one that fans out to it.
+    #[error("{0}")]
+    FanOut(Fault),
     #[error("the coordinator sealed the stripe")]
     Sealed,
     #[error(transparent)]
@@ -52,7 +55,11 @@ pub(super) enum Failure {
 }
 
 impl From<Failed> for Failure {
-    fn from(Failed { volume, fault }: Failed) -> Self {
+    fn from(failed: Failed) -> Self {
+        let Failed { volume, fault, .. } = failed;
+        if failed.is_fanned_out && !matches!(fault, Fault::Storage { .. }) {
+            return Self::FanOut(fault);
+        }
         Self::Append { volume, fault }
     }
 }
@@ -292,11 +299,13 @@ impl OpenStripe {
     }
 
     fn blame_slowest(&self) -> Failure {
-        let Destination { peer, volume } = &self.appenders.slowest().destination;
-        Failure::Stalled {
-            volume: *volume,
-            fault: peer.unreachable(format_args!("no sync for {ROW_TIMEOUT:?}")),
+        let slowest = self.appenders.slowest();
+        let Destination { peer, volume } = &slowest.destination;
+        let fault = peer.unreachable(format_args!("no sync for {ROW_TIMEOUT:?}"));
+        if slowest.is_fanned_out {
+            return Failure::FanOut(fault);
         }
+        Failure::Stalled { volume: *volume, fault }
     }
 
     /// Seals the stripe at its committed length. No acknowledged byte depends on this.

@@ -15,7 +15,7 @@ pub(super) struct Ways {
 
 impl Ways {
     /// For a writer on the node with this name, if there is one.
-    pub(super) fn from(node: &str, members: &Members, stripe: &Stripe) -> Self {
+    pub(super) fn from(node: &str, members: &Members, stripe: &Stripe, may_fan_out: bool) -> Self {
         let topology = &members.topology;
         let Some(writer) = topology.find(node) else {
             return Self::default();
@@ -28,7 +28,7 @@ impl Ways {
         };
 
         // The nodes of the first format do not know the request.
-        if members.format >= Format::V2 {
+        if may_fan_out && members.format >= Format::V2 {
             ways.fan_outs = plan_upload(topology, &stripe.code, &nodes, writer);
         }
         for fan_out in &ways.fan_outs {

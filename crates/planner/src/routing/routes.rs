@@ -11,7 +11,7 @@ use super::zones::Zones;
 use crate::{
     site::Site,
     stripe::{Damaged, Group},
-    symbols,
+    symbols::{self, Search},
 };
 
 /// Wide codes on many racks have millions of equally cheap routes. A sample balances as well as all of them.
@@ -318,7 +318,7 @@ fn offers(code: &Code, class: &Class, zones: &Zones, rng: &mut impl Rng) -> Vec<
     if readable.len() + 1 == code.chunks()
         && let Some(lost) = class.want.iter().next()
     {
-        offers.extend(symbols::fewest(code, lost));
+        offers.extend(symbols::fewest(code, lost, Search::Auto));
     }
 
     // The fullest domains first, with ties falling at random.

@@ -21,7 +21,7 @@ const EXACT_BUDGET: u64 = 2_000_000_000;
 const MAX_SYMBOLS: usize = 64;
 const MAX_ROWS: usize = 1024;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Search {
     /// Exact within a fixed amount of work, and annealing beyond it.
     Auto,
@@ -171,24 +171,30 @@ fn parse_row(number: usize, row: &str, columns: usize) -> Result<Vec<bool>, Stri
     Ok(row.bytes().map(|digit| digit == b'1').collect())
 }
 
-/// What `auto` reads to rebuild one chunk when all others are readable. Each answer is searched for once.
-pub(crate) fn fewest(code: &Code, lost: usize) -> Option<Vec<Symbol>> {
+/// What to read to rebuild one chunk when all others are readable. Each answer is kept.
+pub(crate) fn fewest(code: &Code, lost: usize, search: Search) -> Option<Vec<Symbol>> {
     #[derive(PartialEq, Eq, Hash)]
-    struct Loss {
+    struct Question {
         code: String,
         lost: usize,
+        search: Search,
     }
-    type Cache = HashMap<Loss, Option<Vec<Symbol>>>;
+    type Cache = HashMap<Question, Option<Vec<Symbol>>>;
     static CACHE: LazyLock<Mutex<Cache>> = LazyLock::new(Mutex::default);
+    let cache = || CACHE.lock().unwrap_or_else(PoisonError::into_inner);
 
-    let search = || {
-        let chosen = BitMatrix::of(code)?.choose(lost, Search::Auto, 0).ok()?;
-        Some(chosen.reads)
-    };
-    let loss = Loss {
+    let question = Question {
         code: code.to_string(),
         lost,
+        search,
     };
-    let mut cache = CACHE.lock().unwrap_or_else(PoisonError::into_inner);
-    cache.entry(loss).or_insert_with(search).clone()
+    if let Some(answer) = cache().get(&question) {
+        return answer.clone();
+    }
+    // With no lock held, so that a search holds up nobody else.
+    let chosen = BitMatrix::of(code).and_then(|matrix| matrix.choose(lost, search, 0).ok());
+    cache()
+        .entry(question)
+        .or_insert(chosen.map(|chosen| chosen.reads))
+        .clone()
 }

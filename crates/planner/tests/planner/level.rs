@@ -113,3 +113,13 @@ fn a_new_rack_in_each_zone_fills_with_whole_groups() {
         assert!(fullest_over_mean(&levels) <= 1.02, "{code}: {levels:?}");
     }
 }
+
+#[test]
+fn a_rack_that_is_too_small_for_a_group_fills_too_if_it_is_no_failure_domain() {
+    let after = Topology::of_zones(FailureDomain::Zone, &[&[3, 1], &[3, 1], &[3, 1]]);
+    let code: Code = "rs-6-3".parse().unwrap();
+    let old_nodes = after.nodes().filter(|node| node.0 % 4 < 3).collect_vec();
+    let stripes = vec![Damaged::without(&code, &old_nodes, &[]); 40];
+    let loads = after.nodes().map(|node| if node.0 % 4 < 3 { 40.0 } else { 0.0 });
+    assert!(plan_levelling(&Site::new(&after, &[]), &stripes, &loads.collect_vec(), 100).len() >= 40);
+}

@@ -193,6 +193,50 @@ fn moves_mend_stripes_that_were_placed_with_no_regard_for_zones() {
     }
 }
 
+/// Chunks start on any nodes, and some nodes are full.
+#[test]
+fn moves_come_to_an_end_and_never_make_a_stripe_less_safe() {
+    let mut mended = 0;
+    for seed in 0..1500 {
+        let mut rng = ChaCha8Rng::seed_from_u64(seed);
+        let racks = (0..rng.random_range(4..10))
+            .map(|_| rng.random_range(2..7))
+            .collect_vec();
+        let zones = racks.chunks(rng.random_range(1..4)).collect_vec();
+        let topology = Topology::of_zones(*[Rack, Zone, Node].choose(&mut rng).unwrap(), &zones);
+        let codes = ["rs-4-2", "rs-7-5", "lrc-4-2-1", "tamo-barg-3-3"];
+        let code: Code = codes.choose(&mut rng).unwrap().parse().unwrap();
+        let tolerate = rng.random_range(1..=code.tolerance().min(3));
+        let nodes = topology.nodes().collect_vec();
+        if nodes.len() < code.chunks() {
+            continue;
+        }
+        let full = nodes.sample(&mut rng, 3).copied().collect_vec();
+        let site = Site {
+            tolerate,
+            ..Site::new(&topology, &full)
+        };
+
+        let start = nodes.sample(&mut rng, code.chunks()).copied().collect_vec();
+        let mut stripes = [Damaged::without(&code, &start, &[])];
+        let unsafe_chunks = |stripe: &Damaged| stripe.unsafely_placed(code.all(), &topology, tolerate).len();
+        for round in 0.. {
+            assert!(round < 12, "seed {seed} never ends");
+            stripes[0].rebuild = stripes[0].misplaced(code.all(), &topology, tolerate);
+            let plans = plan_moves(&site, &stripes).plans;
+            if plans.is_empty() {
+                mended += usize::from(round > 0 && stripes[0].rebuild.is_empty());
+                break;
+            }
+            let before = unsafe_chunks(&stripes[0]);
+            apply(&mut stripes, &plans);
+            assert!(stripes[0].nodes.iter().all_unique(), "seed {seed}");
+            assert!(unsafe_chunks(&stripes[0]) <= before, "seed {seed}");
+        }
+    }
+    assert!(mended > 200, "{mended}");
+}
+
 #[test]
 fn a_chunk_that_cannot_reach_a_safe_zone_stays_where_it_is() {
     let topology = three_zones(Rack, 3);

@@ -31,10 +31,7 @@ fn has_room(health: &Health) -> bool {
     let members = &health.members;
     let is_roomy =
         |node: NodeId| !members.node(node).draining && health.volumes_of(node).any(|volume| !health.is_tight(volume));
-    let settings = &members.cluster.settings;
-    let roomy = members.topology.only(is_roomy);
-    let is_as_safe = settings.survival(&roomy).level == settings.survival(&members.topology).level;
-    is_as_safe && settings.placer(roomy).is_ok()
+    members.cluster.settings.placer(members.topology.only(is_roomy)).is_ok()
 }
 
 /// How many of the first stripes to empty together. Their copies must fit before any of them is removed, and those

@@ -62,8 +62,8 @@ pub(super) struct Dispatcher<'a> {
     new_files: BTreeSet<NewFile>,
     replan_at: Instant,
     trips: Trips,
-    /// The speeds that the waiting plans were made for.
-    planned_for: LinkSpeeds,
+    /// The speeds that the waiting plans were made for, if other speeds would have given others.
+    planned_for: Option<LinkSpeeds>,
 }
 
 impl<'a> Dispatcher<'a> {
@@ -78,7 +78,7 @@ impl<'a> Dispatcher<'a> {
             new_files: BTreeSet::new(),
             replan_at: Instant::now(),
             trips: Trips::new(),
-            planned_for: LinkSpeeds::default(),
+            planned_for: None,
         }
     }
 
@@ -99,10 +99,10 @@ impl<'a> Dispatcher<'a> {
     }
 
     /// Lines up plans that were made from a new survey.
-    pub(super) fn begin_round(&mut self, attempts: Vec<Attempt>) {
+    pub(super) fn begin_round(&mut self, attempts: Vec<Attempt>, follow_speeds: bool) {
         self.new_files.clear();
         self.line_up(attempts);
-        self.planned_for = self.schedule.speeds.clone();
+        self.planned_for = follow_speeds.then(|| self.schedule.speeds.clone());
         self.replan_at = Instant::now() + PLANS_KEEP;
     }
 
@@ -170,7 +170,9 @@ impl<'a> Dispatcher<'a> {
     fn learn(&mut self) {
         let (samples, seconds) = self.trips.sample();
         self.schedule.speeds.learn(&samples, seconds);
-        if self.has_waiting() && self.schedule.speeds.differ_from(&self.planned_for) {
+        tracing::debug!("the slow links are {:.2?}", self.schedule.speeds);
+        let is_outdated = |planned_for| self.schedule.speeds.differ_from(planned_for);
+        if self.has_waiting() && self.planned_for.as_ref().is_some_and(is_outdated) {
             self.replan_at = Instant::now();
         }
     }

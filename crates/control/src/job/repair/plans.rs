@@ -182,6 +182,10 @@ impl<'a> Planner<'a> {
         all
     }
 
+    pub(super) fn follows_speeds(&self) -> bool {
+        self.spec.kind == JobKind::Repair && matches!(self.method(), Method::Auto | Method::PipelineWeighted)
+    }
+
     pub(super) fn may_level(&self) -> bool {
         self.spec.kind == JobKind::Rebalance && self.spec.to.is_none()
     }

@@ -147,7 +147,7 @@ impl Repair<'_> {
                 break;
             }
         }
-        self.dispatcher.begin_round(attempts);
+        self.dispatcher.begin_round(attempts, self.planner.follows_speeds());
         Ok(())
     }
 

@@ -15,9 +15,9 @@ const LEAST_PLANS: usize = 2;
 /// A link with more than this share of the fastest one's speed counts as that fast. The measure is no finer.
 pub(super) const NEAR_FASTEST: f64 = 0.6;
 const SLOWEST: f64 = 1.0 / 64.0;
-/// With each lesson, the fastest speed that was seen counts for less, and a slow link is thought faster: by much if its
-/// plans keep up with the others, and by little if nothing is known.
-const FASTEST_FADES: f64 = 0.98;
+/// With each lesson. No link shows its speed while all plans wait for a slow one, so the fastest is long remembered.
+const FASTEST_FADES: f64 = 0.999;
+/// With each lesson a slow link is thought faster: by much if its plans keep up, and by little if it has none.
 const KEEPING_UP: f64 = 1.3;
 const UNTRIED: f64 = 1.02;
 
@@ -41,7 +41,7 @@ fn pace(samples: &[&Sample]) -> f64 {
     bytes / samples.iter().map(|sample| sample.seconds).sum::<f64>()
 }
 
-#[derive(Clone, Default)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct LinkSpeeds {
     /// Bytes a second.
     fastest: f64,
@@ -71,7 +71,10 @@ impl LinkSpeeds {
 
     /// Whether plans that were made for the `other` speeds suit these badly.
     pub(super) fn differ_from(&self, other: &Self) -> bool {
-        let has_changed = |link| !(2.0 / 3.0..1.5).contains(&(self.of(link) / other.of(link)));
+        let has_changed = |link| {
+            let [now, before] = [self, other].map(|speeds| speeds.slow.get(link).copied().unwrap_or(1.0));
+            now.min(before) < NEAR_FASTEST && now.max(before) > 1.5 * now.min(before)
+        };
         self.slow.keys().chain(other.slow.keys()).any(has_changed)
     }
 
@@ -90,13 +93,20 @@ impl LinkSpeeds {
         let share_carried = |link: &Resource| carried.get(link).map_or(0.0, |speed| speed / self.fastest);
 
         let crossing: Vec<&Sample> = samples.iter().filter(|sample| !sample.links.is_empty()).collect();
-        let full = bottlenecks(crossing.clone());
+        let users = |link: &Resource| crossing.iter().filter(|sample| sample.uses(link)).count();
+        let mut full = bottlenecks(crossing.clone());
+        if full.is_empty() && crossing.len() >= LEAST_PLANS {
+            // A link that all plans share has none to be compared with. Sparing it brings some, if that can be done.
+            full.extend(carried.keys().filter(|link| users(link) == crossing.len()));
+        }
+
         for (link, share) in &mut self.slow {
-            if !full.contains(&link) {
-                let users = crossing.iter().filter(|sample| sample.uses(link)).count();
-                let is_compared = (LEAST_PLANS..crossing.len()).contains(&users);
-                *share = share_carried(link).max(*share * if is_compared { KEEPING_UP } else { UNTRIED });
-            }
+            let growth = if users(link) >= LEAST_PLANS {
+                KEEPING_UP
+            } else {
+                UNTRIED
+            };
+            *share = share_carried(link).max(*share * growth);
         }
         for link in full {
             self.slow.insert(link.clone(), share_carried(link).max(SLOWEST));
@@ -176,6 +186,21 @@ mod tests {
         }
         assert_eq!(speeds.of_uplink("unused"), 1.0);
         assert!(speeds.differ_from(&assumed));
+    }
+
+    #[test]
+    fn a_slow_link_that_all_plans_share_is_found_too() {
+        let mut speeds = LinkSpeeds::default();
+        speeds.learn(&samples([100.0; 4]), 1.0);
+        let mut into_one_rack = samples([25.0, 100.0, 100.0, 100.0]);
+        into_one_rack.retain(|sample| sample.uses(&Resource::Down("a".into())));
+        for _ in 0..100 {
+            speeds.learn(&into_one_rack, 1.0);
+        }
+        assert_eq!(
+            RACKS.map(|rack| speeds.of_uplink(rack) < 0.35),
+            [true, false, false, false]
+        );
     }
 
     #[test]
