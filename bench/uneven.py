@@ -15,7 +15,7 @@ from kit.load import MIB
 from kit.racks import Filled, scratch, uplink_speed
 
 FAST, SLOW = 160, 40
-STORED, RACKS = 4800 * 10**6, range(1, 5)
+STORED, RACKS = 7200 * 10**6, range(1, 5)
 # The slow uplink in the first half, and in the second: that of the lost node's rack, of another, or none.
 CASES = {
     "own": ("own", "own"),

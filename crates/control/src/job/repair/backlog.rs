@@ -19,6 +19,13 @@ pub(super) struct Share {
 }
 
 impl Backlog {
+    /// Each is counted once, on its way down.
+    pub(super) fn bytes(&self) -> u64 {
+        let totals = self.0.lock();
+        let downlinks = totals.iter().filter(|(link, _)| matches!(link, Resource::Down(_)));
+        downlinks.map(|(_, bytes)| bytes).sum()
+    }
+
     pub(super) fn add(&self, links: Vec<LinkUse>, chunk_bytes: u64) -> Share {
         let share = Share {
             backlog: self.clone(),

@@ -21,7 +21,7 @@ use super::{
 use crate::{
     error::ControlError,
     job::{context::JobContext, queue::Handle},
-    state::Owner,
+    state::{Owner, chunk_bytes},
 };
 
 /// How long plans stay fresh enough to start.
@@ -86,6 +86,13 @@ impl<'a> Dispatcher<'a> {
         &mut self.schedule.speeds
     }
 
+    /// For new plans, in a job that has so many `bytes` left to send between so many `domains`.
+    pub(super) fn spare_speeds(&self, bytes: u64, domains: usize) -> LinkSpeeds {
+        self.schedule
+            .speeds
+            .spare(&self.trips.under_way(), bytes as f64, domains)
+    }
+
     pub(super) fn has_waiting(&self) -> bool {
         !self.schedule.is_empty()
     }
@@ -143,7 +150,7 @@ impl<'a> Dispatcher<'a> {
         *self.in_flight.entry(stripe).or_default() += 1;
         let context = self.context.clone();
         let job = self.job.clone();
-        let trip = self.trips.begin(needs.links.clone());
+        let trip = self.trips.begin(needs.links.clone(), chunk_bytes(&attempt.stripe));
         self.running.spawn(async move {
             let outcome = attempt.run(&context, &job, &trip).await;
             trip.end();

@@ -9,7 +9,7 @@ use reweave_planner::Speeds;
 use tokio::time::Instant;
 
 use super::speeds::{LinkSpeeds, NEAR_FASTEST};
-use crate::job::resource::{Resource, domain_name};
+use crate::job::resource::domain_name;
 use crate::state::Health;
 
 /// What is not measured by then is taken to be as fast as its uplinks.
@@ -91,8 +91,7 @@ impl Links {
             if source == sink {
                 return usual_inside * over_expected(usual_inside);
             }
-            let up = learnt.of(&Resource::Up(domain_name(topology, from).into()));
-            let down = learnt.of(&Resource::Down(domain_name(topology, to).into()));
+            let [up, down] = [from, to].map(|node| learnt.of_uplink(domain_name(topology, node)));
             usual_across * up.min(down) * over_expected(usual_across * probed[source.0].min(probed[sink.0]))
         })
     }

@@ -138,9 +138,11 @@ impl Repair<'_> {
             !self.dispatcher.is_working_on(id) && !self.planner.history.has_given_up(id)
         });
         self.unplanned.clear();
+        let domains = health.members.topology.domains().len();
+        let speeds = self.dispatcher.spare_speeds(self.backlog.bytes().max(bytes), domains);
         let mut attempts = Vec::new();
         for batch in work.chunks(BATCH) {
-            let Plans { plans, unplanned } = self.planner.plan(&health, batch, self.dispatcher.speeds());
+            let Plans { plans, unplanned } = self.planner.plan(&health, batch, &speeds);
             self.unplanned.extend(unplanned);
             attempts.extend(plans.into_iter().filter_map(|plan| self.prepare(&health, plan)));
             if !attempts.is_empty() {

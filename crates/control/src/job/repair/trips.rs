@@ -1,28 +1,33 @@
 //! Times a job's running plans, so that `speeds` can learn from them.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicU64, Ordering},
+use std::{
+    collections::BTreeMap,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
 };
 
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::speeds::Sample;
-use crate::job::resource::LinkUse;
+use crate::job::resource::{LinkUse, Resource};
 
 /// One plan's run.
 pub(super) struct Trip {
     links: Vec<LinkUse>,
     began: Instant,
     ended: Mutex<Option<Instant>>,
-    /// Of each chunk, since the last sample.
-    bytes: AtomicU64,
+    /// Of each chunk: its length, how much has arrived, and how much had at the last sample.
+    length: u64,
+    arrived: AtomicU64,
+    sampled: AtomicU64,
 }
 
 impl Trip {
     pub(super) fn advance(&self, bytes: u64) {
-        self.bytes.fetch_add(bytes, Ordering::Relaxed);
+        self.arrived.fetch_add(bytes, Ordering::Relaxed);
     }
 
     pub(super) fn end(&self) {
@@ -43,7 +48,7 @@ impl Trips {
         }
     }
 
-    pub(super) fn begin(&mut self, links: Vec<LinkUse>) -> Arc<Trip> {
+    pub(super) fn begin(&mut self, links: Vec<LinkUse>, chunk_bytes: u64) -> Arc<Trip> {
         if self.trips.is_empty() {
             self.last_sampled = Instant::now();
         }
@@ -51,10 +56,24 @@ impl Trips {
             links,
             began: Instant::now(),
             ended: Mutex::new(None),
-            bytes: AtomicU64::new(0),
+            length: chunk_bytes,
+            arrived: AtomicU64::new(0),
+            sampled: AtomicU64::new(0),
         });
         self.trips.push(trip.clone());
         trip
+    }
+
+    /// The bytes that the running plans have yet to send over each link.
+    pub(super) fn under_way(&self) -> BTreeMap<Resource, f64> {
+        let mut bytes = BTreeMap::new();
+        for trip in self.trips.iter().filter(|trip| trip.ended.lock().is_none()) {
+            let left = trip.length.saturating_sub(trip.arrived.load(Ordering::Relaxed));
+            for LinkUse { link, chunks } in &trip.links {
+                *bytes.entry(link.clone()).or_default() += chunks * left as f64;
+            }
+        }
+        bytes
     }
 
     /// What each plan did since the last call, and how many seconds ago that was.
@@ -64,9 +83,10 @@ impl Trips {
         let mut samples = Vec::new();
         self.trips.retain(|trip| {
             let ended = *trip.ended.lock();
+            let arrived = trip.arrived.load(Ordering::Relaxed);
             samples.push(Sample {
                 links: trip.links.clone(),
-                bytes: trip.bytes.swap(0, Ordering::Relaxed) as f64,
+                bytes: (arrived - trip.sampled.swap(arrived, Ordering::Relaxed)) as f64,
                 seconds: (ended.unwrap_or(now) - trip.began.max(since)).as_secs_f64(),
             });
             ended.is_none()
