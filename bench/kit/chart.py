@@ -30,13 +30,13 @@ def chart(name: str, title: str, bars: Mapping[str, float]) -> None:
 def curves(name: str, title: str, claim: str, lines: Mapping[str, Mapping[str, float]]) -> None:
     """A line for each method over the same points, and under them what a paper claims."""
     points = list(next(iter(lines.values())))
-    print(f"\n{title}\n  The paper: {claim}\n  {'':18}" + "".join(f"{point:>12}" for point in points))
+    print(f"\n{title}\n  The paper: {claim}\n  {'':18}" + "".join(f"{point:>16}" for point in points))
     most = max(value for line in lines.values() for value in line.values())
     xs = [60 + at * WIDTH // max(len(points) - 1, 1) for at in range(len(points))]
     shapes = [f'<text x="{x}" y="270" text-anchor="middle">{escape(p)}</text>' for x, p in zip(xs, points, strict=True)]
     shapes += [f'<path d="M40 250h{WIDTH + 40}" stroke="#adb5bd"/>']
     for row, ((label, line), colour) in enumerate(zip(lines.items(), COLOURS, strict=False)):
-        print(f"  {label:18}" + "".join(f"{value:#12.3g}" for value in line.values()), flush=True)
+        print(f"  {label:18}" + "".join(f"{value:#16.3g}" for value in line.values()), flush=True)
         spots = [(x, 250 - 190 * value / most, value) for x, value in zip(xs, line.values(), strict=True)]
         path = " ".join(f"{x},{y:.0f}" for x, y, _ in spots)
         shapes += [f'<polyline points="{path}" fill="none" stroke="{colour}" stroke-width="2"/>']
