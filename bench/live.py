@@ -169,11 +169,13 @@ def clustersr() -> None:
 
 
 def d3() -> None:
+    """Links this slow drop packets, and a job may end on TCP's timeouts. So each point is a median."""
     lines: Lines = {}
     for racks in [5, 7, 9]:
         for placement, method in [("d3", "d3"), ("random", "conventional")]:
             with many_stripes(racks, 3, "rs-2-1", f"--placement={placement}") as cluster:
-                add(lines, f"{racks} racks", {placement: speeds(cluster, 50, [method])[method]})
+                trials = [throughput(repair(cluster, 50, f"--method={method}")) for _ in range(5)]
+                add(lines, f"{racks} racks", {placement: statistics.median(trials)})
     curves("live-racks", "D³, by number of racks: MB/s", "1.21, 1.49 and 1.64 times random", lines)
 
 
