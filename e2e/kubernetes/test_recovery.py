@@ -68,8 +68,9 @@ def run_job(kind: str) -> Any:
 
 
 def compact_and_repair(files: Objects) -> None:
-    files.put(*[700_000] * 4)
-    for key in list(files.bodies)[-4:]:
+    # Objects of one piece are dead at once. Too few of them die for a compaction to begin unasked.
+    files.put(*[100_000] * 24)
+    for key in list(files.bodies)[-24::3]:
         files.s3.delete_object(Bucket="files", Key=key)
         del files.bodies[key]
     eventually("a compaction", lambda: run_job("compact")["freedBytes"] > 0, pause=1)
