@@ -222,15 +222,15 @@ impl Dev {
 
     /// The keys of the objects that cannot be read. The others must be right.
     pub(crate) async fn unreadable(&self) -> BTreeSet<String> {
-        let mut failed = BTreeSet::new();
-        for (key, bytes) in &self.objects {
-            if let Ok(got) = self.get(key).await {
+        let key_if_failed = async |(key, bytes): (&String, &Vec<u8>)| match self.get(key).await {
+            Ok(got) => {
                 assert!(got == *bytes, "{key}");
-            } else {
-                failed.insert(key.clone());
+                None
             }
-        }
-        failed
+            Err(_) => Some(key.clone()),
+        };
+        let reads = stream::iter(&self.objects).map(key_if_failed).buffer_unordered(8);
+        reads.filter_map(std::future::ready).collect().await
     }
 
     /// Every object reads back, whole and in part.
