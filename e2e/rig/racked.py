@@ -67,7 +67,7 @@ class Racked(Cluster):
         self.start("coordinator", coordinator, f"http://{self.admin}/readyz")
         self.wait_ready()
         for node in network.nodes:
-            (folder / node).mkdir()
+            (folder / node).mkdir(exist_ok=True)
             address = network.address(node)
             agent = ["reweave-agent", f"--name={node}", f"--rack={node.partition('n')[0]}", f"--volume={folder / node}"]
             agent += [f"--zone=z{network.position(node)[0]}"] if zoned else []

@@ -13,6 +13,8 @@ tests:
       - {series: 'reweave_repair_bytes_total{storage_cluster="well"}', values: 0+1x90}
       - {series: 'reweave_nodes{storage_cluster="ill", rack="a", state="down"}', values: 1x90}
       - {series: 'reweave_nodes{storage_cluster="well", rack="a", state="up"}', values: 3x90}
+      - {series: 'reweave_node_slow{storage_cluster="ill", rack="a", node="a"}', values: 1x90}
+      - {series: 'reweave_node_slow{storage_cluster="well", rack="a", node="a"}', values: 0x10 1x4 0x75}
       - {series: 'reweave_damaged_chunks_total{storage_cluster="ill"}', values: 0+1x90}
       - {series: 'reweave_damaged_chunks_total{storage_cluster="well"}', values: 4x90}
       - {series: 'reweave_stalled_items{storage_cluster="ill", task="delete-chunks"}', values: 1x90}
@@ -56,6 +58,7 @@ tests:
           - {labels: '{alertname="ReweaveDegraded", storage_cluster="ill"}', value: 1}
           - {labels: '{alertname="ReweaveRepairStalled", storage_cluster="ill"}', value: 1}
           - {labels: '{alertname="ReweaveNodeDown", storage_cluster="ill"}', value: 1}
+          - {labels: '{alertname="ReweaveNodeSlow", storage_cluster="ill"}', value: 1}
           - {labels: '{alertname="ReweaveDamagedChunks", storage_cluster="ill"}', value: 1}
           - {labels: '{alertname="ReweaveWorkStalled", storage_cluster="ill"}', value: 1}
           - {labels: '{alertname="ReweaveNodeFilling", storage_cluster="ill"}', value: 1}

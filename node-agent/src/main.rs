@@ -133,7 +133,7 @@ async fn run(arguments: Arguments) -> Result<()> {
 
     let peers = Peers::new(Arc::new(credentials));
     let registry = host::registry(arguments.metrics_label);
-    peers.cross_zone().register(&registry)?;
+    peers.register(&registry)?;
     let options = S3Options {
         root: keyring.root().clone(),
         domains: arguments.s3_domain,

@@ -51,6 +51,7 @@ pub(crate) enum Reason {
     NamespaceNotAllowed,
     NoNodes,
     NoQuorum,
+    NodeSlow,
     Recovering,
     RecoveryFailed,
     RedundancyLow,

@@ -41,6 +41,7 @@ pub(crate) enum ConditionType {
     Reconciled,
     Recovered,
     Redundant,
+    Responsive,
     Searched,
     SurvivesZone,
     UpToDate,

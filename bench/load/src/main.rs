@@ -2,6 +2,8 @@
 //!
 //! Clients and servers share the benchmarks' cores, so this does as little as it can: it hashes no payload.
 
+mod tally;
+
 use std::{
     cell::{Cell, RefCell},
     time::{Duration, Instant},
@@ -18,6 +20,8 @@ use object_store::{
     path::Path,
 };
 use rand::{Rng, SeedableRng, rngs::SmallRng};
+
+use crate::tally::Tally;
 
 /// Longer objects repeat this much noise.
 const NOISE_BYTES: usize = 16 << 20;
@@ -60,6 +64,12 @@ struct Arguments {
     /// Each client's rest between requests
     #[arg(long, default_value_t = 0)]
     pause_ms: u64,
+    /// The percentiles leave out requests that began before this
+    #[arg(long, default_value_t = 0.0)]
+    settle_seconds: f64,
+    /// Count the requests that are told to slow down, instead of failing
+    #[arg(long, action = clap::ArgAction::Set, default_value_t = false)]
+    may_slow_down: bool,
 }
 
 /// Ignores any proxy that the environment names.
@@ -132,17 +142,23 @@ async fn main() -> Result<()> {
     let noise = Bytes::from(noise);
 
     let next_turn = Cell::new(0);
-    let latencies = RefCell::new(Vec::new());
-    let client = async |_| {
+    let tally = RefCell::new(Tally::default());
+    let start = Instant::now();
+    let client = async |client: usize| {
         while arguments.verb == Verb::Get || next_turn.get() < arguments.objects {
             let turn = next_turn.get();
             next_turn.set(turn + 1);
             let store = &stores[turn % stores.len()];
 
-            let began = Instant::now();
+            tally.borrow_mut().begin(client, start.elapsed());
             let number = turn * arguments.stride % arguments.objects;
-            arguments.request(store, &noise, number).await?;
-            latencies.borrow_mut().push(began.elapsed().as_secs_f64());
+            match arguments.request(store, &noise, number).await {
+                Ok(()) => tally.borrow_mut().end(client, start.elapsed()),
+                Err(error) if arguments.may_slow_down && format!("{error:#}").contains("<Code>SlowDown<") => {
+                    tally.borrow_mut().refuse(client);
+                }
+                Err(error) => return Err(error),
+            }
 
             if arguments.pause_ms > 0 {
                 tokio::time::sleep(Duration::from_millis(arguments.pause_ms)).await;
@@ -151,25 +167,12 @@ async fn main() -> Result<()> {
         anyhow::Ok(())
     };
 
-    let began = Instant::now();
     let clients = try_join_all((0..arguments.clients).map(client));
     // Running out of time is no error.
     if let Ok(outcome) = tokio::time::timeout(Duration::from_secs_f64(arguments.seconds), clients).await {
         outcome?;
     }
-    let seconds = began.elapsed().as_secs_f64();
-    println!("{}", summary(latencies.take(), seconds));
+    let settled = Duration::from_secs_f64(arguments.settle_seconds);
+    println!("{}", tally.borrow().summary(settled, start.elapsed()));
     Ok(())
-}
-
-fn summary(mut latencies: Vec<f64>, seconds: f64) -> serde_json::Value {
-    latencies.sort_by(f64::total_cmp);
-    let requests = latencies.len();
-    let percentile = |percent: usize| latencies.get(requests * percent / 100);
-    serde_json::json!({
-        "requests": requests,
-        "perSecond": requests as f64 / seconds,
-        "median": percentile(50),
-        "p99": percentile(99),
-    })
 }

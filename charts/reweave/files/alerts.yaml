@@ -28,6 +28,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.storage_cluster }} has a {{ $labels.state }} node in {{ $labels.rack }}."
+      - alert: ReweaveNodeSlow
+        expr: max by (storage_cluster, node) (avg_over_time(reweave_node_slow[5m])) > 0.5
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Node {{ $labels.node }} of {{ $labels.storage_cluster }} is far slower than the others."
       - alert: ReweaveDamagedChunks
         expr: sum by (storage_cluster) (increase(reweave_damaged_chunks_total[1h])) > 0
         labels: {severity: warning}

@@ -64,6 +64,9 @@ fn describe(overview: &Overview) -> String {
     }
     text += &format_line(&overview.format);
     text += &key_lines(&overview.keys);
+    for slow in &overview.slow {
+        text += &format!("Slow     {}\n", slow.cause);
+    }
     for Stalled { task, items, cause, .. } in stalled {
         text += &format!("Stalled  {items} in {task}, such as {cause}\n");
     }
@@ -71,7 +74,7 @@ fn describe(overview: &Overview) -> String {
     let domain = status.failure_domain.to_uppercase();
     let headings = ["NODE", &domain, "STATE", ">CHUNKS", ">MISSING", ">STORED", ">FREE"];
     text += "\n";
-    text += &table(headings, status.nodes.iter().map(row));
+    text += &table(headings, status.nodes.iter().map(|node| row(overview, node)));
 
     if !status.jobs.is_empty() {
         text += "\n";
@@ -172,11 +175,12 @@ fn waiting(obstacles: &[String]) -> String {
     }
 }
 
-fn row(node: &NodeReport) -> [String; 7] {
-    let state = if node.state == NodeState::Up {
-        style(node.state).green()
-    } else {
-        style(node.state).red()
+fn row(overview: &Overview, node: &NodeReport) -> [String; 7] {
+    let condition = overview.condition_of(node);
+    let state = match node.state {
+        NodeState::Up if condition == node.state.to_string() => style(condition).green(),
+        NodeState::Up => style(condition).yellow(),
+        NodeState::Failing | NodeState::Down => style(condition).red(),
     };
     let draining = if node.draining { ", draining" } else { "" };
     [

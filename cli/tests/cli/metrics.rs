@@ -25,15 +25,16 @@ fn row(family: &str) -> String {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn generated_files_are_current() {
-    let dev = Dev::start(&[]).await;
+    let mut dev = Dev::start(&[]).await;
+    dev.put([1]).await;
     let mut text = String::new();
     while !text.contains("reweave_node_free_bytes") {
         text = dev.metrics().await;
     }
 
     let mut page = String::from(
-        "# Metrics\n\n`make generate` writes this page. Agents serve those of S3, and the coordinator the rest. Both count \
-         bytes between\nzones. On Kubernetes each also has the label `storage_cluster`.\nA catalogue in etcd adds [a few more](monitoring.md#the-catalogue).\n\n\
+        "# Metrics\n\n`make generate` writes this page. Agents serve those of S3, peers, volumes and hedges, and the \
+         coordinator the rest. Both\ncount bytes between zones. On Kubernetes each also has the label `storage_cluster`.\nA catalogue in etcd adds [a few more](monitoring.md#the-catalogue).\n\n\
          | Metric | Type | Labels | Meaning |\n| --- | --- | --- | --- |\n",
     );
     for family in text.split("# HELP ").skip(1) {

@@ -33,6 +33,7 @@ pub(crate) enum Task {
     ReviewLosses,
     RunJobs,
     StartScrubs,
+    BringHome,
     TidyStripes,
     DeleteChunks,
     FindLeftovers,

@@ -46,7 +46,7 @@ pub use failures::Stalled;
 pub use integrity::{Lost, LostObject};
 pub use job::{DetailedJob, Job, JobKind, JobSpec, LinkBytes, Phase, Report};
 pub use manage::{
-    ClusterHealth, FormatStatus, KeyInfo, KeySpec, KeyStatus, ListedKey, NodeReport, NodeState, Overview, Status,
+    ClusterHealth, FormatStatus, KeyInfo, KeySpec, KeyStatus, ListedKey, NodeReport, NodeState, Overview, Slow, Status,
     StripeCounts, establish, establish_in,
 };
 pub use policy::Policy;

@@ -32,7 +32,9 @@ pub use error::DataError;
 pub use gateway::Gateway;
 pub use members::{Members, chunk_spec};
 pub use mover::{Copied, Copies, Mover};
-pub use peer::{ArchiveListing, Cause, CrossZone, Fault, Fence, NodeStatus, Peer, Peers, Program, VolumeStatus};
+pub use peer::{
+    ArchiveListing, Cause, Checkup, CrossZone, Fault, Fence, NodeStatus, Peer, Peers, Program, Reads, VolumeStatus,
+};
 pub use plan::{Moved, Pace, Patch, Rebuild};
 pub use read::Origin;
 pub use service::PeerService;

@@ -11,6 +11,7 @@ use crate::{
     net::{Connection, Listener},
     peer::{
         Fault, LocalNode, NodeStatus, Peers, Request, append, archive, fan_out,
+        latency::probe::PING_BYTES,
         wire::{self, IDLE_TIMEOUT, reply},
     },
     plan,
@@ -125,11 +126,15 @@ async fn answer(node: &LocalNode, request: Request, connection: &mut Connection)
         Request::CheckDestination => reply(connection, node.check_destination().await).await,
         Request::Archive { volume, call } => archive::serve(node, connection, volume, call).await,
 
-        // The speed of a link.
+        // How fast the node, its disks and its link are.
+        Request::Checkup => reply(connection, Ok(node.checkup().await)).await,
+        Request::Touch { volume } => reply(connection, node.touch(volume).await).await,
+        Request::Ping => send_filler(connection, PING_BYTES).await,
         Request::Measure { from } => reply(connection, node.peers.time_filler(&from).await).await,
-        Request::Filler => {
-            let filler = vec![0; wire::FILLER_BYTES];
-            timeout(IDLE_TIMEOUT, wire::send(connection, &Ok::<_, Fault>(()), &filler)).await?
-        }
+        Request::Filler => send_filler(connection, wire::FILLER_BYTES).await,
     }
+}
+
+async fn send_filler(connection: &mut Connection, len: usize) -> io::Result<()> {
+    timeout(IDLE_TIMEOUT, wire::send(connection, &Ok::<_, Fault>(()), &vec![0; len])).await?
 }

@@ -5,8 +5,8 @@
 //! 1. `server` accepts the connection and speaks HTTP, over a `socket` that cuts slow clients off.
 //! 2. `guard` refuses what s3s would let through, and sets the body aside as a `payload`.
 //! 3. s3s checks the signature, with the secret that `access` finds among the `recent` keys, and parses the request.
-//! 4. `ops::dispatch` calls the operation, `ops::put`, which gets an `ops::permit` for the bucket, and checks with
-//!    `admission` that the catalogue is not full.
+//! 4. `ops::dispatch` waits for one of the `turns`, and calls the operation, `ops::put`. That gets an `ops::permit` for
+//!    the bucket, and checks with `admission` that the catalogue is not full.
 //! 5. `ops::store` streams the `payload` past a `verifier` to the datapath.
 //! 6. `ops::put` gives the bytes their name, in one commit that also confirms the permit.
 //! 7. `guard` mends the reply that s3s has written.
@@ -28,6 +28,7 @@ mod payload;
 mod recent;
 mod server;
 mod socket;
+mod turns;
 mod verifier;
 
 pub use server::{S3Options, S3Server};

@@ -9,7 +9,7 @@ use std::{
     time::Duration,
 };
 
-use http::{HeaderValue, Request, Response, header};
+use http::{HeaderValue, Request, Response, StatusCode, header};
 use hyper::{
     body::{Body, Incoming},
     server::conn::http1,
@@ -35,10 +35,11 @@ use crate::{
     ops::Ops,
     recent::Recent,
     socket::{self, MAX_WAIT, Socket},
+    turns::{NotFor, Turns},
 };
 
 const MAX_CONNECTIONS: usize = 1024;
-/// Connections past the limit that are told so. Any more are closed unanswered.
+/// Connections past the limit that get one answer. Any more are closed unanswered.
 const MAX_REFUSALS: usize = 256;
 const BUFFER_BYTES: usize = 128 << 10;
 const MAX_HEADERS: usize = 256;
@@ -59,6 +60,7 @@ pub struct S3Options {
 pub struct S3Server {
     admission: Arc<Admission>,
     guard: Arc<Guard>,
+    turns: Turns,
     tls: Option<Reloading<Arc<ServerConfig>>>,
 }
 
@@ -78,6 +80,7 @@ impl S3Server {
     ) -> io::Result<Self> {
         let metrics = Arc::new(Metrics::register(registry).map_err(io::Error::other)?);
         let admission = Arc::new(Admission::new(&catalog));
+        let turns = Turns::default();
         let ops = Ops {
             admission: admission.clone(),
             keys: Keys {
@@ -91,9 +94,11 @@ impl S3Server {
             catalog,
             gateway,
             metrics,
+            turns: turns.clone(),
         };
         Ok(Self {
             admission,
+            turns,
             guard: Arc::new(Guard::new(ops, Domains::new(&options.domains))),
             tls: options.tls_dir.as_deref().map(Reloading::server).transpose()?,
         })
@@ -118,10 +123,14 @@ impl S3Server {
             while refused.try_join_next().is_some() {}
             match accepted {
                 Ok(connection) if served.len() < MAX_CONNECTIONS => {
-                    served.spawn(server.clone().serve_connection(connection, stop.clone()));
+                    served.spawn(server.clone().serve_connection(connection, None, stop.clone()));
                 }
                 Ok(connection) if refused.len() < MAX_REFUSALS => {
-                    refused.spawn(server.clone().refuse(connection));
+                    // One key's flood must not lock the others out.
+                    match server.turns.key_with_more_than(MAX_CONNECTIONS / 2).map(NotFor) {
+                        None => refused.spawn(server.clone().refuse(connection)),
+                        not_for => refused.spawn(server.clone().serve_connection(connection, not_for, stop.clone())),
+                    };
                 }
                 Ok(_) => {}
                 Err(error) => {
@@ -132,7 +141,7 @@ impl S3Server {
         }
 
         drop(listener);
-        let _ = timeout(DRAIN, served.join_all()).await;
+        let _ = timeout(DRAIN, async { tokio::join!(served.join_all(), refused.join_all()) }).await;
     }
 
     async fn accept_tls(&self, connection: Connection) -> io::Result<Connection> {
@@ -142,10 +151,19 @@ impl S3Server {
         Ok(Box::new(stream))
     }
 
-    async fn serve_connection(self: Arc<Self>, connection: Connection, stop: CancellationToken) -> io::Result<()> {
+    /// With `not_for` it is past the limit, and gets one request, which must come at once.
+    async fn serve_connection(
+        self: Arc<Self>,
+        connection: Connection,
+        not_for: Option<NotFor>,
+        stop: CancellationToken,
+    ) -> io::Result<()> {
         let mut socket = Socket::new(self.accept_tls(connection).await?);
         let owes_continue = socket.owes_continue.clone();
-        let service = service_fn(|request: Request<Incoming>| {
+        let service = service_fn(|mut request: Request<Incoming>| {
+            if let Some(not_for) = &not_for {
+                request.extensions_mut().insert(not_for.clone());
+            }
             let is_empty = request.body().is_end_stream();
             owes_continue.store(is_empty && expects_continue(&request), Ordering::Relaxed);
             self.clone().answer(request)
@@ -153,7 +171,8 @@ impl S3Server {
         {
             let mut http = http1::Builder::new();
             http.timer(TokioTimer::new())
-                .header_read_timeout(MAX_WAIT)
+                .keep_alive(not_for.is_none())
+                .header_read_timeout(if not_for.is_none() { MAX_WAIT } else { CLOSE_TIMEOUT })
                 .max_buf_size(BUFFER_BYTES)
                 .max_headers(MAX_HEADERS);
             let mut serving = std::pin::pin!(http.serve_connection(TokioIo::new(&mut socket), service));
@@ -169,7 +188,8 @@ impl S3Server {
         let has_body = !request.body().is_end_stream();
         let mut response = self.guard.handle(request).await;
         // A refused body may be unread. The connection then closes, and a client that is not told would reuse it.
-        if has_body && !response.status().is_success() {
+        // A client that is told to slow down should not keep a connection from others meanwhile.
+        if (has_body && !response.status().is_success()) || response.status() == StatusCode::SERVICE_UNAVAILABLE {
             let close = HeaderValue::from_static("close");
             response.headers_mut().insert(header::CONNECTION, close);
         }

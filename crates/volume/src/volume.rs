@@ -2,7 +2,7 @@
 
 use std::{io, ops::Range, sync::Arc};
 
-use reweave_types::{ChunkId, ClusterId, StripeId, VolumeId};
+use reweave_types::{ChunkId, ClusterId, StripeId, VolumeId, random};
 
 use crate::{
     archive::ArchiveDir,
@@ -76,6 +76,19 @@ impl Volume {
             Ok(dir.space()?.less(reserved_bytes))
         };
         self.dir.run(probe).await
+    }
+
+    /// Writes, syncs and removes a block, to show how fast the disk is. A crash leaves a draft.
+    pub async fn touch(&self) -> Result<(), ChunkError> {
+        let path = format!("{DRAFTS}/touch-{:016x}", random::<u64>());
+        let touch = move |dir: &VolumeDir| {
+            dir.check_present()?;
+            let file = dir.disk().create(&path)?;
+            let synced = file.write_at(&[0; BLOCK], 0).and_then(|()| file.sync());
+            dir.disk().remove(&path)?;
+            Ok(synced?)
+        };
+        self.dir.run(touch).await
     }
 
     pub async fn read(&self, spec: ChunkSpec) -> Result<ChunkReader, ChunkError> {

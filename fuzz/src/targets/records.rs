@@ -46,6 +46,7 @@ const KINDS: &[fn(&Entry) -> bool] = &[
     reads_back::<ManualBackup>,
     reads_back::<Move>,
     reads_back::<NamePage>,
+    reads_back::<Detour>,
     reads_back::<NextStripe>,
     reads_back::<Node>,
     reads_back::<Object>,

@@ -21,6 +21,7 @@
 //! - `upgrade`: raising the format, and sealing keys.
 //! - `full_catalog`: a catalogue that takes only deletes.
 //! - `zones`: what crosses between them, and a zone that joins late.
+//! - `slow_nodes`: requests and jobs that go around them, and storms of nothing else.
 //! - `rate_limit` and `slow_clients`: how fast things go, by the simulated clock.
 //!
 //! They are told with what is in `harness`:
@@ -28,7 +29,7 @@
 //! - `world` is the cluster, of some `shape`, with a `coordinator`, on a simulated `network`, `catalog` and `disk`.
 //! - `clients` make random requests, and `objects` those that a story asks for.
 //! - A `tenant` makes random requests of `s3` itself.
-//! - `faults` draws what happens in a storm, and `garble` what happens to bytes.
+//! - `faults` draws what happens in a storm, `limps` how a node is slow, and `garble` what happens to bytes.
 //! - `referee` checks each commit, and `oracle` works out which objects damage has cost.
 #![allow(clippy::unwrap_used)]
 
@@ -48,6 +49,7 @@ mod recovery;
 mod reporting;
 mod requests;
 mod slow_clients;
+mod slow_nodes;
 mod space;
 mod storm;
 mod upgrade;

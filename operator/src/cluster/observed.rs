@@ -84,6 +84,8 @@ pub(super) struct ControlState {
     pub(super) archive: ArchiveStatus,
     /// Why nothing is deleted for now.
     pub(super) hold: Option<String>,
+    /// A sentence for each slow node or volume.
+    pub(super) slow: Vec<String>,
     /// The drained nodes that must stay for now, and why.
     pub(super) needed: Named<String>,
 }
@@ -117,6 +119,7 @@ impl ControlState {
         let joined = topology.nodes().map(|node| topology.member(node).clone());
         Some(Self {
             status,
+            slow: control.slow().into_iter().map(|slow| slow.cause).collect(),
             locations: joined.map(|member| (member.name, member.location)).collect(),
             spare,
             backups: control.backup_progress(),

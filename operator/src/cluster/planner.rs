@@ -52,6 +52,7 @@ fn plan_in_effect(context: &Context) -> Plan {
     plan.findings.extend(status::survives_zone(context, &roster));
     if let Some(control) = &observed.control {
         plan.set_condition(ConditionType::Redundant, status::why_not_redundant(control));
+        plan.set_condition(ConditionType::Responsive, status::why_not_responsive(control));
         plan.findings.push(status::archived(control));
         plan.set_condition(ConditionType::Reclaiming, status::why_not_reclaiming(control));
         if cluster.spec.catalog.backup.is_some() {

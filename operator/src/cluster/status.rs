@@ -81,6 +81,10 @@ pub(super) fn why_not_redundant(control: &ControlState) -> Option<Problem> {
     Some(Problem::new(Reason::StripesDegraded, message))
 }
 
+pub(super) fn why_not_responsive(control: &ControlState) -> Option<Problem> {
+    (!control.slow.is_empty()).then(|| Problem::new(Reason::NodeSlow, control.slow.join("; ")))
+}
+
 /// Whether stripes are placed to survive a zone, if the nodes are in several.
 pub(super) fn survives_zone(Context { cluster, .. }: &Context, roster: &Roster) -> Option<Finding> {
     let topology = roster.topology(cluster.spec.level());

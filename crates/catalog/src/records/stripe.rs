@@ -1,5 +1,7 @@
 //! Stripes, and the files of their chunks.
 
+use std::fmt;
+
 use reweave_codes::Code;
 use reweave_types::{ChunkId, CopyId, StripeId, VolumeId};
 use serde::{Deserialize, Serialize};
@@ -20,8 +22,8 @@ pub struct Stripe {
     pub capacity: u32,
     /// The committed blocks of each symbol. Files may be longer.
     pub blocks: u32,
-    /// The gateway that appends to it, or `None` once it is sealed. Any change to the record by someone else fails
-    /// that gateway's next commit, and so ends its appends.
+    /// The [`WriterName`] of the gateway that appends to it, or `None` once it is sealed. Any change to the record by
+    /// someone else fails that gateway's next commit, and so ends its appends.
     pub writer: Option<String>,
     pub chunks: Vec<Chunk>,
 }
@@ -77,6 +79,50 @@ impl Stripe {
     }
 }
 
+/// Who has a stripe open. A gateway has at most one for each slot, and none from before it last started.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct WriterName<'a> {
+    gateway: &'a str,
+    /// Drawn at each start. The first release has neither this nor slots.
+    run: u32,
+    slot: u8,
+}
+
+impl<'a> WriterName<'a> {
+    pub fn new(gateway: &'a str, run: u32, slot: u8) -> Self {
+        Self { gateway, run, slot }
+    }
+
+    pub fn parse(name: &'a str) -> Self {
+        let parsed = || {
+            let (rest, slot) = name.rsplit_once('\0')?;
+            let (gateway, run) = rest.rsplit_once('\0')?;
+            Some(Self::new(gateway, run.parse().ok()?, slot.parse().ok()?))
+        };
+        parsed().unwrap_or(Self::new(name, 0, 0))
+    }
+
+    pub fn gateway(self) -> &'a str {
+        self.gateway
+    }
+
+    /// Whether its stripe has been left, given that `later` has opened one since.
+    pub fn is_replaced_by(self, later: WriterName<'_>) -> bool {
+        self.gateway == later.gateway && (self.run != later.run || self.slot == later.slot)
+    }
+}
+
+impl fmt::Display for WriterName<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}\0{}\0{}", self.gateway, self.run, self.slot)
+    }
+}
+
+/// The stripe has a chunk that belongs on the named node, which was slow when the stripe was opened. It is only a hint.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Detour;
+record!(Detour, (String, StripeId), section "detour");
+
 /// The number that the next stripe takes. It is raised in the batch that makes the stripe.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct NextStripe(pub StripeId);
@@ -130,6 +176,17 @@ record!(Kept, (VolumeId, ChunkId));
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_stripe_is_left_for_a_later_one_of_its_slot_or_of_another_run() {
+        for gateway in ["n1", "", "\0"] {
+            let name = |run, slot| WriterName::new(gateway, run, slot).to_string();
+            let later = name(7, 1);
+            let is_left = |earlier: &str| WriterName::parse(earlier).is_replaced_by(WriterName::parse(&later));
+            assert!(is_left(&name(7, 1)) && is_left(&name(6, 0)) && is_left(gateway));
+            assert!(!is_left(&name(7, 0)) && !is_left("n2"));
+        }
+    }
 
     #[test]
     fn identities_rise_across_restores_and_formats_until_they_run_out() {

@@ -17,7 +17,7 @@ use crate::{
     error::ControlError,
     integrity::Lost,
     job::{DetailedJob, Job, JobKind, JobSpec},
-    manage::{FormatStatus, KeyInfo, KeySpec, KeyStatus, ListedKey, Overview, Status, buckets},
+    manage::{FormatStatus, KeyInfo, KeySpec, KeyStatus, ListedKey, Overview, Slow, Status, buckets},
     policy::Policy,
     reclaim::{Freed, Leftovers},
     relocation::MoveStatus,
@@ -85,6 +85,11 @@ impl Control {
     /// As of the loop's last look, a few seconds ago.
     pub fn last_status(&self) -> Status {
         self.parts.reporter.status(&self.parts.monitor.health())
+    }
+
+    /// The slow nodes and volumes, as of the last look.
+    pub fn slow(&self) -> Vec<Slow> {
+        self.parts.reporter.slow()
     }
 
     pub(crate) fn overview(&self, status: Status) -> Overview {

@@ -13,7 +13,7 @@ use crate::{
     error::ControlError,
     failures::Failures,
     integrity::{Adopter, DamageChecker, Inventory, Losses, Verifier},
-    job::{JobContext, Queue, Throttle, Turns},
+    job::{Homecoming, JobContext, Queue, Throttle, Turns},
     manage::{FormatRaiser, Gauges, Keys, Nodes, Programs, Reporter, Sealer},
     metrics::Metrics,
     policy::{Policy, SharedPolicy},
@@ -78,7 +78,7 @@ impl Parts {
 
         let unregistered = |error: prometheus::Error| ControlError::Invalid(error.to_string());
         let metrics = Arc::new(Metrics::register(registry).map_err(unregistered)?);
-        peers.cross_zone().register(registry).map_err(unregistered)?;
+        peers.register(registry).map_err(unregistered)?;
         let gauges = Gauges::register(registry, &metrics).map_err(unregistered)?;
 
         // Integrity.
@@ -128,6 +128,7 @@ impl Parts {
             dead_files: dead_files.clone(),
             archive: archive.clone(),
             departures: departures.clone(),
+            homecoming: Homecoming::default(),
             throttle: Throttle::new(&policy, &queue),
             turns: Turns::default(),
         });

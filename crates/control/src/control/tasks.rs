@@ -13,13 +13,14 @@ use super::parts::Parts;
 use crate::{
     error::ControlError,
     failures::Task,
-    job::{run_jobs, start_scrub_if_due},
+    job::{bring_home, run_jobs, start_scrub_if_due},
     manage::ClusterHealth,
     reclaim::{apply_lifecycle, tidy_stripes},
     state::RevisionClock,
 };
 
 const OFTEN: Duration = Duration::from_secs(2);
+const NOW_AND_THEN: Duration = Duration::from_secs(10);
 const MINUTE: Duration = Duration::from_secs(60);
 const HOUR: Duration = Duration::from_secs(3600);
 /// However seldom a task runs, a pass that failed is made again this soon.
@@ -50,6 +51,9 @@ pub(super) async fn run(parts: &Parts) -> ControlError {
         repeat(parts, Task::ReviewLosses, OFTEN, || parts.losses.review_some()),
         run_jobs(&parts.jobs, &parts.queue, &parts.failures).boxed(),
         scrubs.boxed(),
+        repeat(parts, Task::BringHome, NOW_AND_THEN, || {
+            bring_home(&parts.jobs, &parts.queue)
+        }),
         repeat(parts, Task::TidyStripes, OFTEN, tidy_stripes),
         repeat(parts, Task::DeleteChunks, OFTEN, || parts.dead_files.delete_due()),
         repeat(parts, Task::FindLeftovers, OFTEN, || parts.leftovers.count_due()),

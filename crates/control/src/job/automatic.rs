@@ -111,10 +111,7 @@ impl Starter {
             return Ok(());
         }
 
-        tracing::info!("starting a {kind} job");
-        let name = format!("auto-{kind}-{:08x}", reweave_types::random::<u32>());
-        submit(queue, &name, spec).await?;
-        self.last_job = Some(name);
+        self.last_job = Some(start(queue, spec).await?);
         self.unfinished = None;
         Ok(())
     }
@@ -160,6 +157,14 @@ fn automatic(kind: JobKind) -> JobSpec {
         automatic: true,
         ..JobSpec::default()
     }
+}
+
+/// Returns the job's name.
+pub(super) async fn start(queue: &Queue, spec: JobSpec) -> Result<String, ControlError> {
+    tracing::info!("starting a {} job", spec.kind);
+    let name = format!("auto-{}-{:08x}", spec.kind, reweave_types::random::<u32>());
+    submit(queue, &name, spec).await?;
+    Ok(name)
 }
 
 async fn submit(queue: &Queue, name: &str, spec: JobSpec) -> Result<(), ControlError> {

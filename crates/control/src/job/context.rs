@@ -5,7 +5,7 @@ use std::sync::Arc;
 use reweave_datapath::Peers;
 use tokio::sync::Mutex;
 
-use super::throttle::Throttle;
+use super::{homecoming::Homecoming, throttle::Throttle};
 use crate::{
     archive::Archive,
     integrity::{Adopter, DamageChecker, Inventory, Losses, Verifier},
@@ -42,6 +42,9 @@ pub(crate) struct JobContext {
     pub(crate) archive: Arc<Archive>,
     // For drains.
     pub(crate) departures: Arc<Departures>,
+
+    // For rebalances.
+    pub(crate) homecoming: Homecoming,
 
     pub(crate) throttle: Throttle,
     pub(crate) turns: Turns,

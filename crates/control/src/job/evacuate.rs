@@ -91,7 +91,7 @@ pub(super) async fn wait_until_settled(settling: &Settling, stripes: &[CachedStr
     Ok(())
 }
 
-/// The nodes that answer, from one that is drawn by chance. Those that drain come last.
+/// The nodes that answer, from one that is drawn by chance. Those that drain come late, and slow ones last.
 fn carriers(health: &Health) -> Vec<Peer> {
     let members = &health.members;
     let mut nodes: Vec<_> = members
@@ -101,7 +101,7 @@ fn carriers(health: &Health) -> Vec<Peer> {
         .collect();
     let first = reweave_types::random::<u32>() as usize % nodes.len().max(1);
     nodes.rotate_left(first);
-    nodes.sort_by_key(|&node| members.node(node).draining);
+    nodes.sort_by_key(|&node| (health.is_partly_slow(node), members.node(node).draining));
     nodes.into_iter().map(|node| members.peer(node).clone()).collect()
 }
 

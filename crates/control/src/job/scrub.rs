@@ -2,6 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
+use futures::future::try_join_all;
 use reweave_types::{ChunkId, Rate, StripeId};
 use tokio::time::{Instant, sleep};
 
@@ -43,11 +44,17 @@ pub(super) async fn run(context: &Arc<JobContext>, job: &Handle) -> Result<(), C
     }
 }
 
-/// Returns the chunks that could not be checked.
+/// Returns the chunks that could not be checked, and those on slow volumes, which would hold up all the others.
 async fn check_stripe(context: &JobContext, job: &Handle, stripe: &CachedStripe) -> Result<Vec<ChunkId>, ControlError> {
     let health = context.monitor.health();
     let began = Instant::now();
-    let verdicts = context.verifier.verify_all(&health, stripe).await?;
+    let verify = async |index: usize| {
+        if health.is_slow(stripe.chunks[index].volume) {
+            return Ok(Verdict::Unknown);
+        }
+        context.verifier.verify(&health, stripe, index).await
+    };
+    let verdicts = try_join_all((0..stripe.chunks.len()).map(verify)).await?;
     count_verdicts(&mut job.lock().report, stripe, &verdicts);
 
     // The limit is for each node, and a stripe uses only some of them.

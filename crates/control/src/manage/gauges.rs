@@ -36,6 +36,7 @@ pub(crate) struct Gauges {
     stored_bytes: IntGaugeVec,
     capacity_bytes: IntGaugeVec,
     free_bytes: IntGaugeVec,
+    slow: IntGaugeVec,
     /// What the gauges were last set for, so that those of nodes that have left can be dropped.
     topology: Mutex<Option<Topology>>,
 }
@@ -132,6 +133,11 @@ impl Gauges {
                 "Free space on a node's working volumes.",
                 &["rack", "node"],
             )?,
+            slow: gauges(
+                "reweave_node_slow",
+                "1 while a node, or one of its volumes, is far slower than the others.",
+                &["rack", "node"],
+            )?,
         })
     }
 
@@ -150,12 +156,24 @@ impl Gauges {
 
         let previous = self.topology.lock().replace(topology.clone());
         if previous.as_ref() != Some(topology) {
-            for gauges in [&self.nodes, &self.stored_bytes, &self.capacity_bytes, &self.free_bytes] {
+            for gauges in [
+                &self.nodes,
+                &self.stored_bytes,
+                &self.capacity_bytes,
+                &self.free_bytes,
+                &self.slow,
+            ] {
                 gauges.reset();
             }
         }
         for nodes in status.nodes.chunk_by(|a, b| a.rack == b.rack) {
             self.publish_rack(&nodes[0].rack, nodes);
+        }
+        for node in &status.nodes {
+            let is_slow = overview.slow.iter().any(|slow| slow.node == node.name);
+            self.slow
+                .with_label_values(&[&node.rack, &node.name])
+                .set(is_slow.into());
         }
     }
 

@@ -23,4 +23,4 @@ pub(crate) use programs::Programs;
 pub(crate) use reporter::Reporter;
 pub use sealing::KeyStatus;
 pub(crate) use sealing::Sealer;
-pub use status::{ClusterHealth, NodeReport, NodeState, Overview, Status, StripeCounts};
+pub use status::{ClusterHealth, NodeReport, NodeState, Overview, Slow, Status, StripeCounts};

@@ -11,7 +11,7 @@ use reweave_volume::Purpose;
 use super::{
     format::FormatRaiser,
     sealing::Sealer,
-    status::{ClusterHealth, NodeReport, NodeState, Overview, Status, StripeCounts},
+    status::{ClusterHealth, NodeReport, NodeState, Overview, Slow, Status, StripeCounts},
 };
 use crate::{
     archive::Archive,
@@ -96,7 +96,18 @@ impl Reporter {
             leftovers: self.leftovers.total(),
             survives: Some(members.cluster.settings.survival(&members.topology)),
             catalog_move: None,
+            slow: self.slow(),
         }
+    }
+
+    pub(crate) fn slow(&self) -> Vec<Slow> {
+        let health = self.monitor.health();
+        let slow = health.slow.iter().map(|(culprit, sign)| Slow {
+            node: culprit.node.clone(),
+            volume: culprit.volume.map(|volume| volume.to_string()),
+            cause: format!("{culprit} {sign}"),
+        });
+        slow.collect()
     }
 
     pub(crate) fn status(&self, health: &Health) -> Status {

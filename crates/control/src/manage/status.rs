@@ -111,4 +111,28 @@ pub struct Overview {
     /// If the catalogue has ever been asked to move.
     #[serde(default, rename = "catalogMove")]
     pub catalog_move: Option<MoveStatus>,
+    /// Their nodes' [`NodeState`] stays as it is, since they do answer.
+    #[serde(default)]
+    pub slow: Vec<Slow>,
+}
+
+/// A node, or one volume of it, that is far slower than the others.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Slow {
+    pub node: String,
+    pub volume: Option<String>,
+    /// A sentence that names it, and says how that shows.
+    pub cause: String,
+}
+
+impl Overview {
+    /// One word for people: the node's state, or else `slow` or `damaged` if it is up but not well.
+    pub fn condition_of(&self, node: &NodeReport) -> String {
+        match node.state {
+            NodeState::Up if self.slow.iter().any(|slow| slow.node == node.name) => "slow".into(),
+            NodeState::Up if node.missing_chunks > 0 => "damaged".into(),
+            state => state.to_string(),
+        }
+    }
 }

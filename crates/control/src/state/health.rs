@@ -14,7 +14,10 @@ use reweave_types::{ChunkId, VolumeId};
 use reweave_volume::Purpose;
 use tokio::time::Instant;
 
-use super::hold::Held;
+use super::{
+    hold::Held,
+    slowness::{Culprit, Sign},
+};
 use crate::policy::Policy;
 
 /// Caps `repair_after` for a stripe with no redundancy left. It is not zero, so that one lost probe moves nothing.
@@ -41,6 +44,7 @@ pub(crate) struct Health {
     pub(crate) steady_since: Instant,
     /// For showing, and for choosing work. Whatever deletes asks the catalogue itself.
     pub(crate) hold: Option<Held>,
+    pub(crate) slow: BTreeMap<Culprit, Sign>,
 }
 
 impl Health {
@@ -54,6 +58,7 @@ impl Health {
             seen: now,
             steady_since: now,
             hold: None,
+            slow: BTreeMap::new(),
         };
         let answers = vec![None; members.topology.nodes().len()];
         nothing.next(members, answers, now)
@@ -87,6 +92,7 @@ impl Health {
             seen: now,
             steady_since: now,
             hold: self.hold.clone(),
+            slow: BTreeMap::new(),
         };
         let is_as_before = |&volume: &VolumeId| next.is_up(volume) == self.is_up(volume);
         if next.members.volumes == self.members.volumes && next.volumes.keys().all(is_as_before) {
@@ -101,6 +107,28 @@ impl Health {
 
     pub(crate) fn is_up(&self, volume: VolumeId) -> bool {
         matches!(self.volumes.get(&volume), Some(Presence::Up(_)))
+    }
+
+    /// Whether the node is slow, or any of its volumes.
+    pub(crate) fn is_partly_slow(&self, node: NodeId) -> bool {
+        let name = self.members.topology.name(node);
+        self.slow.keys().any(|culprit| culprit.node == name)
+    }
+
+    /// Whether jobs should do without the volume. If most of a domain is slow, that is a matter of its uplink's speed.
+    pub(crate) fn is_slow(&self, volume: VolumeId) -> bool {
+        let Some(node) = self.members.holder(volume).filter(|_| !self.slow.is_empty()) else {
+            return false;
+        };
+        let topology = &self.members.topology;
+        let is_named = |node, volume| {
+            let node = topology.name(node).into();
+            self.slow.contains_key(&Culprit { node, volume })
+        };
+        let domain = &topology.domain(topology.domain_of(node)).nodes;
+        let slow_in_domain = domain.iter().filter(|&&node| is_named(node, None)).count();
+        let is_uplink = slow_in_domain > 1 && 2 * slow_in_domain > domain.len();
+        is_named(node, Some(volume)) || (is_named(node, None) && !is_uplink)
     }
 
     pub(crate) fn is_draining(&self, volume: VolumeId) -> bool {

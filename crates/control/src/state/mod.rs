@@ -14,6 +14,7 @@ mod hold;
 mod known;
 mod locks;
 mod monitor;
+mod slowness;
 mod stripes;
 mod witness;
 

@@ -1,6 +1,6 @@
 //! Keeps the coordinator's view current, by polling the catalogue and the nodes.
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
 use futures::future::join_all;
 use parking_lot::RwLock;
@@ -8,7 +8,12 @@ use reweave_catalog::Catalog;
 use reweave_datapath::{Members, Peers};
 use tokio::{sync::Mutex, time::Instant};
 
-use super::{health::Health, hold::read_hold, stripes::StripeCache};
+use super::{
+    health::Health,
+    hold::read_hold,
+    slowness::{Answer, Culprit, Sign, Slowness},
+    stripes::StripeCache,
+};
 use crate::error::ControlError;
 
 pub(crate) struct Monitor {
@@ -16,7 +21,8 @@ pub(crate) struct Monitor {
     peers: Peers,
     stripes: Arc<StripeCache>,
     health: RwLock<Arc<Health>>,
-    turn: Mutex<()>,
+    /// It is held during a look.
+    slowness: Mutex<Slowness>,
 }
 
 impl Monitor {
@@ -26,7 +32,7 @@ impl Monitor {
             peers: peers.clone(),
             stripes: stripes.clone(),
             health: RwLock::new(Arc::new(health)),
-            turn: Mutex::default(),
+            slowness: Mutex::default(),
         }
     }
 
@@ -38,7 +44,7 @@ impl Monitor {
     /// Asks every node how it is, and catches up with the catalogue. Callers that wait together share one look.
     pub(crate) async fn observe(&self) -> Result<Arc<Health>, ControlError> {
         let asked = Instant::now();
-        let _turn = self.turn.lock().await;
+        let mut slowness = self.slowness.lock().await;
         let before = self.health();
         if before.seen > asked {
             return Ok(before);
@@ -50,15 +56,28 @@ impl Monitor {
         let members = Arc::new(Members::load(&self.catalog).await?);
         let hold = read_hold(&self.catalog).await?;
 
-        let ask = |node| self.peers.status(members.peer(node));
-        let answers = join_all(members.topology.nodes().map(ask)).await;
-        let answers = answers.into_iter().map(Result::ok).collect();
+        let ask = |node| self.peers.checkup(members.peer(node));
+        let checkups = join_all(members.topology.nodes().map(ask)).await;
+        let answers = Vec::from_iter(checkups.iter().map(|checkup| checkup.as_ref().ok().map(Answer::from)));
+        let slow = slowness.look(&members.topology, &answers, began);
+        log_changes(&before.slow, &slow);
 
-        let mut health = before.next(members, answers, began);
+        let statuses = checkups.into_iter().map(|checkup| Some(checkup.ok()?.status)).collect();
+        let mut health = before.next(members, statuses, began);
         health.hold = hold;
+        health.slow = slow;
         let health = Arc::new(health);
         self.stripes.known().set_health(&health);
         *self.health.write() = health.clone();
         Ok(health)
+    }
+}
+
+fn log_changes(before: &BTreeMap<Culprit, Sign>, now: &BTreeMap<Culprit, Sign>) {
+    for (culprit, sign) in now.iter().filter(|(culprit, _)| !before.contains_key(culprit)) {
+        tracing::warn!("{culprit} is slow: it {sign}");
+    }
+    for culprit in before.keys().filter(|culprit| !now.contains_key(culprit)) {
+        tracing::info!("{culprit} no longer counts as slow");
     }
 }

@@ -16,6 +16,7 @@ use tokio::{
 
 use super::{
     client::Peers,
+    disk::Work,
     fault::{Fault, Peer},
     local::LocalNode,
     request::Request,
@@ -146,22 +147,27 @@ async fn store_slices(
     waiting: &mut mpsc::Receiver<Slice>,
     out: &mut (impl AsyncWrite + Unpin),
 ) -> io::Result<()> {
-    let mut writer = match node.create(volume, chunk, purpose).await {
-        Ok(writer) => writer,
+    let create = async { Ok((node.disk_calls(volume)?, node.create(volume, chunk, purpose).await?)) };
+    let (calls, mut writer) = match create.await {
+        Ok(created) => created,
         Err(fault) => return reply::<u32>(out, Err(fault)).await,
+    };
+    let work = match purpose {
+        Purpose::Upload => Work::ForClient,
+        Purpose::Rebuild | Purpose::Reclaim => Work::Background,
     };
 
     let mut batch = Vec::new();
     let error = loop {
         waiting.recv_many(&mut batch, QUEUE).await;
-        let _urgent = (purpose == Purpose::Upload).then(|| node.priority.urgent());
+        let _urgent = (work == Work::ForClient).then(|| node.priority.urgent());
         let sync = batch.iter().any(|slice| slice.sync);
         let slices = batch
             .drain(..)
             .map(|slice| slice.bytes)
             .filter(|bytes| !bytes.is_empty())
             .collect();
-        writer = match writer.append(slices, sync).await {
+        writer = match calls.write(work, writer.append(slices, sync)).await {
             Ok(writer) => writer,
             Err(error) => break error,
         };

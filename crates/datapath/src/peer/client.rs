@@ -8,6 +8,7 @@ use std::{
 };
 
 use parking_lot::Mutex;
+use prometheus::Registry;
 use reweave_catalog::records::Format;
 use reweave_types::{ChunkId, VolumeId};
 use reweave_volume::{ChunkError, ChunkSpec, Digest, Inspection};
@@ -17,6 +18,7 @@ use tokio::{io::AsyncReadExt, time::Instant};
 use super::{
     cross_zone::CrossZone,
     fault::{Fault, Peer},
+    latency::{Latencies, Learnt, probe::PING_BYTES},
     pool::Pool,
     request::{Fence, NodeStatus, Program, Request, VERSION},
     wire,
@@ -24,7 +26,7 @@ use super::{
 use crate::net::{Connection, SharedTransport};
 
 /// For a connection, and for a status.
-const NETWORK_TIMEOUT: Duration = Duration::from_secs(3);
+pub(super) const NETWORK_TIMEOUT: Duration = Duration::from_secs(3);
 /// For a call that needs the disk.
 pub(super) const DISK_TIMEOUT: Duration = Duration::from_secs(90);
 /// For a call in which the node may wait for two catalogues.
@@ -42,7 +44,17 @@ struct Shared {
     transport: SharedTransport,
     pool: Pool,
     suspects: Mutex<HashSet<Peer>>,
+    learnt: Learnt,
     cross_zone: CrossZone,
+}
+
+/// For a task that must not keep the [`Peers`] alive.
+pub(super) struct WeakPeers(Weak<Shared>);
+
+impl WeakPeers {
+    pub(super) fn upgrade(&self) -> Option<Peers> {
+        self.0.upgrade().map(Peers)
+    }
 }
 
 impl Peers {
@@ -51,12 +63,31 @@ impl Peers {
             transport,
             pool: Pool::default(),
             suspects: Mutex::default(),
+            learnt: Learnt::new(),
             cross_zone: CrossZone::new(),
         }))
     }
 
     pub fn cross_zone(&self) -> &CrossZone {
         &self.0.cross_zone
+    }
+
+    /// Adds the metrics of its calls, and of the volumes that are served with it.
+    pub fn register(&self, registry: &Registry) -> prometheus::Result<()> {
+        self.cross_zone().register(registry)?;
+        self.latencies().register(registry)
+    }
+
+    pub(crate) fn latencies(&self) -> Latencies<'_> {
+        Latencies(self)
+    }
+
+    pub(super) fn learnt(&self) -> &Learnt {
+        &self.0.learnt
+    }
+
+    pub(super) fn downgrade(&self) -> WeakPeers {
+        WeakPeers(Arc::downgrade(&self.0))
     }
 
     pub(crate) fn transport(&self) -> &SharedTransport {
@@ -96,9 +127,7 @@ impl Peers {
 
     pub async fn status(&self, peer: &Peer) -> Result<NodeStatus, Fault> {
         let status: NodeStatus = self.call(peer, Request::Status, NETWORK_TIMEOUT).await?;
-        if status.name != peer.name {
-            return Err(peer.unreachable(format_args!("node {} has its address now", status.name)));
-        }
+        check_name(peer, &status.name)?;
         Ok(status)
     }
 
@@ -112,9 +141,7 @@ impl Peers {
             },
             answer => answer?,
         };
-        if program.name != peer.name {
-            return Err(peer.unreachable(format_args!("node {} has its address now", program.name)));
-        }
+        check_name(peer, &program.name)?;
         Ok(program)
     }
 
@@ -256,6 +283,15 @@ impl Peers {
         Ok(wire::FILLER_BYTES as f64 / seconds)
     }
 
+    pub(super) async fn ping(&self, peer: &Peer) -> Result<(), Fault> {
+        let mut connection = self.start_request(peer, &Request::Ping).await?;
+        wire::receive_reply::<()>(peer, NETWORK_TIMEOUT, &mut connection).await?;
+        let mut filler = vec![0; PING_BYTES];
+        peer.within(NETWORK_TIMEOUT, connection.read_exact(&mut filler)).await?;
+        self.reuse(peer, connection);
+        Ok(())
+    }
+
     pub(crate) fn is_suspect(&self, peer: &Peer) -> bool {
         self.0.suspects.lock().contains(peer)
     }
@@ -267,17 +303,22 @@ impl Peers {
         if is_new {
             tracing::info!("{fault}");
             self.0.pool.close_all(&peer.address);
-            tokio::spawn(probe_suspect(Arc::downgrade(&self.0), peer.clone()));
+            tokio::spawn(probe_suspect(self.downgrade(), peer.clone()));
         }
     }
 }
 
-/// Clears a suspect once it answers. It does not keep the [`Peers`] alive between probes.
-async fn probe_suspect(shared: Weak<Shared>, peer: Peer) {
+pub(super) fn check_name(peer: &Peer, name: &str) -> Result<(), Fault> {
+    if name != peer.name {
+        return Err(peer.unreachable(format_args!("node {name} has its address now")));
+    }
+    Ok(())
+}
+
+/// Clears a suspect once it answers.
+async fn probe_suspect(weak: WeakPeers, peer: Peer) {
     for probes in 1.. {
-        let Some(peers) = shared.upgrade().map(Peers) else {
-            return;
-        };
+        let Some(peers) = weak.upgrade() else { return };
         if peers.status(&peer).await.is_ok() || probes == MAX_PROBES {
             peers.0.suspects.lock().remove(&peer);
             return;

@@ -8,10 +8,15 @@ use reweave_catalog::{Catalog, records::Format};
 use reweave_gf::Kernel;
 use reweave_types::{ChunkId, VolumeId, random};
 use reweave_volume::{BLOCK, ChunkError, ChunkReader, ChunkSpec, ChunkWriter, Digest, Inspection, Purpose, Volume};
-use tokio::{sync::Mutex, time::timeout};
+use tokio::{
+    sync::Mutex,
+    time::{Instant, timeout},
+};
 
 use super::{
+    checkup::Checkup,
     client::Peers,
+    disk::{DiskCalls, Work},
     fault::Fault,
     priority::Priority,
     request::{NodeStatus, PAGE, Program, VolumeStatus},
@@ -37,6 +42,9 @@ pub(crate) struct LocalNode {
 struct Attached {
     volume: Volume,
     attachment: u64,
+    calls: Arc<DiskCalls>,
+    /// When the last touch began. It is held during one.
+    touched: Arc<Mutex<Option<Instant>>>,
     /// The newest fence. It is held during a delete.
     fence: Arc<Mutex<u64>>,
     /// The same for the files of the archive.
@@ -87,6 +95,8 @@ impl LocalNode {
 
     pub(crate) fn attach(&self, volume: Volume) {
         let attached = Attached {
+            calls: Arc::new(DiskCalls::new(&self.peers, volume.id())),
+            touched: Arc::default(),
             volume,
             attachment: random(),
             fence: Arc::new(Mutex::new(random())),
@@ -108,6 +118,10 @@ impl LocalNode {
         Ok(self.attached(id)?.volume)
     }
 
+    pub(crate) fn disk_calls(&self, id: VolumeId) -> Result<Arc<DiskCalls>, Fault> {
+        Ok(self.attached(id)?.calls)
+    }
+
     pub(super) fn archive_fence(&self, id: VolumeId) -> Result<Arc<Mutex<u64>>, Fault> {
         Ok(self.attached(id)?.archive_fence)
     }
@@ -120,6 +134,34 @@ impl LocalNode {
             kernel: Kernel::best().name().into(),
             volumes: probed.into_iter().flatten().collect(),
         }
+    }
+
+    pub(crate) async fn checkup(&self) -> Checkup {
+        let began = Instant::now();
+        let status = self.status().await;
+        let slow = self.peers.latencies().lastingly_slow().into_iter();
+        Checkup {
+            status,
+            reads: self.volumes.read().values().map(|one| one.calls.reads()).collect(),
+            slow: slow.map(|slow| (slow.peer.name, slow.volume)).collect(),
+            disk_micros: began.elapsed().as_micros() as u32,
+            round_trip: Duration::ZERO,
+        }
+    }
+
+    /// Callers that wait together share one, since every gateway probes a slow disk. Only its time is of interest.
+    pub(crate) async fn touch(&self, volume: VolumeId) -> Result<(), Fault> {
+        let attached = self.attached(volume)?;
+        let asked = Instant::now();
+        let touch = async {
+            let mut last_began = attached.touched.lock().await;
+            if *last_began < Some(asked) {
+                *last_began = Some(Instant::now());
+                let _ = attached.calls.write(Work::ForClient, attached.volume.touch()).await;
+            }
+        };
+        let _ = timeout(PROBE_TIMEOUT, touch).await;
+        Ok(())
     }
 
     pub(crate) async fn create(
@@ -202,8 +244,20 @@ impl LocalNode {
         is_data: bool,
     ) -> Result<Inspection, Fault> {
         check_span(&blocks)?;
-        let found = self.volume(volume)?.inspect(chunk, blocks, is_data).await;
-        found.map_err(Fault::storage(volume, chunk.id))
+        let attached = self.attached(volume)?;
+        let mut found = Inspection::default();
+        let mut first = blocks.start;
+        // A run at a time, so that clients' calls get in between. With no blocks, it still checks the header.
+        loop {
+            let end = blocks.end.min(first.saturating_add(BLOCKS_PER_READ));
+            let inspect = attached.volume.inspect(chunk, first..end, is_data);
+            let run = attached.calls.read(Work::Background, inspect).await;
+            found.add(run.map_err(Fault::storage(volume, chunk.id))?);
+            if end >= blocks.end {
+                return Ok(found);
+            }
+            first = end;
+        }
     }
 
     pub(crate) async fn sync_name(&self, volume: VolumeId, chunk: ChunkId) -> Result<(), Fault> {

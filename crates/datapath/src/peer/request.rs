@@ -98,6 +98,13 @@ pub(crate) enum Request {
     CheckDestination,
     /// Starts the new chunks of one zone, as `fan_out` describes.
     FanOut(FanOutOrder),
+    /// `latency::probe::PING_BYTES` follow the reply.
+    Ping,
+    /// Writes and syncs a block, which is then thrown away.
+    Touch {
+        volume: VolumeId,
+    },
+    Checkup,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

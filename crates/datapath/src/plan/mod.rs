@@ -27,4 +27,4 @@ pub(crate) use patch_root::serve_patch;
 pub use rebuild::Rebuild;
 pub(crate) use rebuild_root::serve_rebuild;
 pub(crate) use stripe::PlacedStripe;
-pub(crate) use sum::{StepRunner, serve_sum};
+pub(crate) use sum::{Host, StepRunner, serve_sum};

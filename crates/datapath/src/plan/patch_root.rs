@@ -9,7 +9,7 @@ use std::io;
 use reweave_volume::{ChunkWriter, Digest, Purpose};
 use tokio::time::timeout;
 
-use super::sum::{PARENT_TIMEOUT, StepRunner};
+use super::sum::{Host, PARENT_TIMEOUT, StepRunner};
 use crate::{
     net::Connection,
     peer::{
@@ -66,7 +66,7 @@ impl<'a> Draft<'a> {
         }
 
         self.node.priority.give_way().await;
-        let (mut runner, credit_senders) = StepRunner::start(&self.node.peers, Some(self.node), order).await?;
+        let (mut runner, credit_senders) = StepRunner::start(Host::Node(self.node), order).await?;
         let mut slice = Vec::new();
         let tally = runner.next_slice(blocks.clone(), &mut slice).await?;
         runner.finish(&self.node.peers, credit_senders);

@@ -15,7 +15,7 @@ use tokio::{io::AsyncWrite, sync::watch};
 
 use super::{
     sink::Sink,
-    sum::{CreditSenders, StepRunner, pass_credit},
+    sum::{CreditSenders, Host, StepRunner, pass_credit},
 };
 use crate::{
     net::Connection,
@@ -67,12 +67,7 @@ pub(crate) async fn serve_rebuild(
 
 async fn start<'a>(node: &LocalNode, order: &'a RebuildOrder) -> Result<Started<'a>, Fault> {
     let slices = order.slices()?;
-    let lanes = try_join_all(
-        order
-            .lanes
-            .iter()
-            .map(|lane| StepRunner::start(&node.peers, Some(node), lane)),
-    );
+    let lanes = try_join_all(order.lanes.iter().map(|lane| StepRunner::start(Host::Node(node), lane)));
     let sinks = try_join_all(
         order
             .targets

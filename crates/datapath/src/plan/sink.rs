@@ -1,13 +1,17 @@
 //! Stores one rebuilt chunk, on the root's own volume or by an append to another node.
 
-use std::{ops::Range, time::Duration};
+use std::{ops::Range, sync::Arc, time::Duration};
 
 use reweave_types::ClusterId;
 use reweave_volume::{ChunkWriter, Digest, Purpose};
 
 use crate::{
     net::Connection,
-    peer::{Fault, LocalNode, Peer, Request, append, order::Target},
+    peer::{
+        Fault, LocalNode, Peer, Request, append,
+        disk::{DiskCalls, Work},
+        order::Target,
+    },
 };
 
 /// For a sync on another node.
@@ -25,7 +29,7 @@ pub(super) struct Sink<'a> {
 }
 
 enum File {
-    Local(ChunkWriter),
+    Local(ChunkWriter, Arc<DiskCalls>),
     Remote(Connection),
 }
 
@@ -33,8 +37,8 @@ impl<'a> Sink<'a> {
     pub(super) async fn open(node: &LocalNode, cluster: ClusterId, target: &'a Target) -> Result<Self, Fault> {
         let Target { volume, chunk, .. } = *target;
         let purpose = Purpose::Rebuild;
-        let file = match node.volume(volume) {
-            Ok(local) => File::Local(local.create(chunk, purpose).await.map_err(target.storage_fault())?),
+        let file = match node.disk_calls(volume) {
+            Ok(calls) => File::Local(node.create(volume, chunk, purpose).await?, calls),
             Err(_) => {
                 let request = Request::Append { volume, chunk, purpose };
                 File::Remote(node.peers.start_request(&target.peer, &request).await?)
@@ -57,9 +61,9 @@ impl<'a> Sink<'a> {
     ) -> Result<Self, Fault> {
         self.digest += self.target.write_checksums(self.cluster, &blocks, &mut slice);
         self.file = match self.file {
-            File::Local(writer) => {
-                let written = writer.append(vec![slice], false).await;
-                File::Local(written.map_err(self.target.storage_fault())?)
+            File::Local(writer, calls) => {
+                let written = calls.write(Work::Background, writer.append(vec![slice], false)).await;
+                File::Local(written.map_err(self.target.storage_fault())?, calls)
             }
             File::Remote(mut connection) => {
                 let peer = &self.target.peer;
@@ -79,9 +83,10 @@ impl<'a> Sink<'a> {
     /// Makes the file durable under its real name.
     pub(super) async fn sync(mut self, timeout: Duration) -> Result<Self, Fault> {
         self.file = match self.file {
-            File::Local(writer) => {
-                let synced = writer.append(Vec::<Vec<u8>>::new(), true).await;
-                File::Local(synced.map_err(self.target.storage_fault())?)
+            File::Local(writer, calls) => {
+                let sync = writer.append(Vec::<Vec<u8>>::new(), true);
+                let synced = calls.write(Work::Background, sync).await;
+                File::Local(synced.map_err(self.target.storage_fault())?, calls)
             }
             File::Remote(mut connection) => {
                 let peer = &self.target.peer;

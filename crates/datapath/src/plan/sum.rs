@@ -1,6 +1,6 @@
 //! One step of a plan: read, receive, multiply, pass on.
 
-use std::{io, ops::Range, time::Duration};
+use std::{io, ops::Range, sync::Arc, time::Duration};
 
 use futures::future::try_join_all;
 use reweave_codes::Matrix;
@@ -15,6 +15,8 @@ use crate::{
     net::Connection,
     peer::{
         Fault, LocalNode, Peers, Request,
+        disk::{DiskCalls, Work},
+        latency::Waits,
         order::{Order, Source, StepBytes, Tally},
         wire::{self, reply},
     },
@@ -30,6 +32,15 @@ pub(crate) struct StepRunner {
     is_relay: bool,
     reads: Vec<LocalRead>,
     inputs: Vec<Input>,
+    waits: Option<Waits>,
+}
+
+/// Who runs a step.
+#[derive(Clone, Copy)]
+pub(crate) enum Host<'a> {
+    Node(&'a LocalNode),
+    /// It has no chunks, and keeps track of what it waits for.
+    Gateway(&'a Peers, &'a Waits),
 }
 
 /// The sending halves of a [`StepRunner`]'s connections to its inputs. They are apart from it, so that credit can go
@@ -40,6 +51,8 @@ pub(crate) struct CreditSenders(Vec<WriteHalf<Connection>>);
 struct LocalRead {
     source: Source,
     reader: ChunkReader,
+    calls: Arc<DiskCalls>,
+    work: Work,
     buffer: Vec<u8>,
 }
 
@@ -51,12 +64,16 @@ struct Input {
 }
 
 impl LocalRead {
-    async fn open(node: Option<&LocalNode>, source: &Source) -> Result<Self, Fault> {
-        let node = node.ok_or_else(|| Fault::Refused("a gateway has no chunks to read".into()))?;
+    async fn open(host: Host<'_>, source: &Source, work: Work) -> Result<Self, Fault> {
+        let Host::Node(node) = host else {
+            return Err(Fault::Refused("a gateway has no chunks to read".into()));
+        };
         let reader = node.open(source.volume, source.chunk).await?;
         Ok(Self {
             source: source.clone(),
             reader,
+            calls: node.disk_calls(source.volume)?,
+            work,
             buffer: Vec::new(),
         })
     }
@@ -66,7 +83,8 @@ impl LocalRead {
         let Source { volume, chunk, part } = self.source;
         let mut buffer = std::mem::take(&mut self.buffer);
         buffer.resize(blocks.len() * BLOCK, 0);
-        let read = self.reader.read(part, blocks.start, buffer).await;
+        let read = self.reader.read(part, blocks.start, buffer);
+        let read = self.calls.read(self.work, read).await;
         let (filled, _digest) = read.map_err(Fault::storage(volume, chunk.id))?;
         self.buffer = filled;
         Ok(self.buffer.len() as u32)
@@ -75,7 +93,8 @@ impl LocalRead {
 
 impl Input {
     /// Sends the order to its node. Also returns the half of the connection that credit goes by.
-    async fn start(peers: &Peers, order: Order) -> Result<(Self, WriteHalf<Connection>), Fault> {
+    async fn start(peers: &Peers, order: Order, waits: Option<&Waits>) -> Result<(Self, WriteHalf<Connection>), Fault> {
+        let _call = waits.map(|waits| waits.open(&order));
         let connection = peers
             .start_request(&order.root().peer, &Request::Sum(order.clone()))
             .await?;
@@ -89,7 +108,8 @@ impl Input {
     }
 
     /// Receives a slice into the buffer, and returns the tally of the steps that made it.
-    async fn fill(&mut self, blocks: &Range<u32>) -> Result<Tally, Fault> {
+    async fn fill(&mut self, blocks: &Range<u32>, waits: Option<&Waits>) -> Result<Tally, Fault> {
+        let call = waits.map(|waits| waits.open(&self.order));
         let step = self.order.root();
         let timeout = self.order.timeout();
         let mut tally: Tally = wire::receive_reply(&step.peer, timeout, &mut self.from).await?;
@@ -103,21 +123,34 @@ impl Input {
             .within(timeout, self.from.read_exact(&mut self.buffer))
             .await?;
         tally[0].sent = received as u32;
+        if let Some(call) = call {
+            call.answered();
+        }
         Ok(tally)
     }
 }
 
 impl StepRunner {
-    /// Opens the first step's chunks, which must be on `node`, and starts its inputs.
-    pub(crate) async fn start(
-        peers: &Peers,
-        node: Option<&LocalNode>,
-        order: &Order,
-    ) -> Result<(Self, CreditSenders), Fault> {
+    /// Opens the first step's chunks, which must be on its host, and starts its inputs.
+    pub(crate) async fn start(host: Host<'_>, order: &Order) -> Result<(Self, CreditSenders), Fault> {
         order.validate()?;
+        let (peers, waits) = match host {
+            Host::Node(node) => (&node.peers, None),
+            Host::Gateway(peers, waits) => (peers, Some(waits)),
+        };
+        let work = if order.urgent {
+            Work::ForClient
+        } else {
+            Work::Background
+        };
         let step = order.root();
-        let reads = try_join_all(step.reads.iter().map(|source| LocalRead::open(node, source)));
-        let inputs = try_join_all(order.inputs().into_iter().map(|order| Input::start(peers, order)));
+        let reads = try_join_all(step.reads.iter().map(|source| LocalRead::open(host, source, work)));
+        let inputs = try_join_all(
+            order
+                .inputs()
+                .into_iter()
+                .map(|order| Input::start(peers, order, waits)),
+        );
         let (reads, inputs) = tokio::try_join!(reads, inputs)?;
         let (inputs, credit_senders): (Vec<_>, _) = inputs.into_iter().unzip();
 
@@ -126,6 +159,7 @@ impl StepRunner {
             is_relay: reads.len() + inputs.len() == 1 && step.matrix.is_identity(),
             reads,
             inputs,
+            waits: waits.cloned(),
         };
         Ok((runner, CreditSenders(credit_senders)))
     }
@@ -133,7 +167,11 @@ impl StepRunner {
     /// Computes the next slice into `out`: `blocks` of each symbol, one symbol after another.
     pub(crate) async fn next_slice(&mut self, blocks: Range<u32>, out: &mut Vec<u8>) -> Result<Tally, Fault> {
         let reads = try_join_all(self.reads.iter_mut().map(|read| read.fill(&blocks)));
-        let inputs = try_join_all(self.inputs.iter_mut().map(|input| input.fill(&blocks)));
+        let inputs = try_join_all(
+            self.inputs
+                .iter_mut()
+                .map(|input| input.fill(&blocks, self.waits.as_ref())),
+        );
         let (read_bytes, input_tallies) = tokio::try_join!(reads, inputs)?;
 
         self.multiply(blocks.len() * BLOCK, out);
@@ -176,7 +214,7 @@ impl StepRunner {
 /// Runs a step below the root, for the parent at the other end of `connection`.
 pub(crate) async fn serve_sum(node: &LocalNode, connection: &mut Connection, order: Order) -> io::Result<()> {
     let _urgent = order.urgent.then(|| node.priority.urgent());
-    let (mut runner, mut credit_senders) = match StepRunner::start(&node.peers, Some(node), &order).await {
+    let (mut runner, mut credit_senders) = match StepRunner::start(Host::Node(node), &order).await {
         Ok(started) => started,
         Err(fault) => return reply::<Tally>(connection, Err(fault)).await,
     };

@@ -10,7 +10,10 @@ use reweave_volume::BadBlocks;
 use tokio::time::timeout;
 
 use super::root::{READ_TIMEOUT, Root};
-use crate::{peer::Fault, plan::PlacedStripe};
+use crate::{
+    peer::{Fault, latency::Waits},
+    plan::PlacedStripe,
+};
 
 /// What the nodes said of their chunks.
 struct Inspected {
@@ -26,7 +29,13 @@ enum DecodeError {
 }
 
 /// The verified `blocks` of the data symbol `want`.
-pub(super) async fn read(root: &Root, stripe: PlacedStripe<'_>, want: Symbol, blocks: Range<u32>) -> Option<Vec<u8>> {
+pub(super) async fn read(
+    root: &Root,
+    stripe: PlacedStripe<'_>,
+    want: Symbol,
+    blocks: Range<u32>,
+    waits: &Waits,
+) -> Option<Vec<u8>> {
     let members = stripe.members;
     let in_reach = |index, node| !stripe.is_gone(index) && !root.peers.is_suspect(members.peer(node));
     let view = members.view(stripe.record, in_reach);
@@ -35,7 +44,7 @@ pub(super) async fn read(root: &Root, stripe: PlacedStripe<'_>, want: Symbol, bl
     }
 
     let Inspected { map, damaged } = inspect(root, stripe, &view, blocks).await;
-    let outcome = decode(root, stripe, &view, &map, want).await;
+    let outcome = decode(root, stripe, &view, &map, want, waits).await;
 
     let to_report = match outcome {
         Ok(_) => damaged
@@ -95,6 +104,7 @@ async fn decode(
     view: &Damaged,
     map: &BlockMap,
     want: Symbol,
+    waits: &Waits,
 ) -> Result<Vec<u8>, DecodeError> {
     let near = root
         .node(stripe.members)
@@ -102,7 +112,7 @@ async fn decode(
     let runs = map.plan_read(&stripe.members.topology, &view.nodes, want, near);
     let mut bytes = Vec::new();
     for run in runs.ok_or(DecodeError::Unavailable)? {
-        match root.run(stripe, &run.step, &[want], run.blocks).await {
+        match root.run(stripe, &run.step, &[want], run.blocks, waits).await {
             Ok(blocks) => bytes.extend(blocks),
             Err(Fault::WrongSum(_)) => return Err(DecodeError::WrongSum),
             Err(_) => return Err(DecodeError::Unavailable),

@@ -12,6 +12,7 @@ use reweave_planner::Step;
 use reweave_types::StripeId;
 
 use super::{
+    attempt::Attempt,
     by_block,
     extent::CellBlocks,
     root::{CHAIN_FROM_BLOCKS, Root},
@@ -21,7 +22,7 @@ use crate::{
     directory::{Directory, RECENT},
     error::DataError,
     members::Members,
-    peer::{Cause, Fault, Peer, Peers},
+    peer::{Cause, Fault, Peer, Peers, latency::Responder},
     plan::PlacedStripe,
 };
 
@@ -31,11 +32,13 @@ pub(super) struct CellReader {
     pub(super) root: Root,
 }
 
-/// What a plan does with a chunk that is marked damaged, is on a suspect node, or may have spoilt a sum.
-#[derive(Clone, Copy, PartialEq)]
-enum Doubtful {
-    Avoid,
-    Use,
+/// Which chunks a plan leaves out, besides those that are known to be of no use.
+#[derive(Clone, Copy)]
+enum Avoid {
+    SlowAndDoubtful,
+    /// Those that are marked damaged, are on a suspect node, or may have spoilt a sum.
+    Doubtful,
+    None,
 }
 
 /// What one read's failed plans have shown.
@@ -89,6 +92,7 @@ impl CellReader {
         id: StripeId,
         mut record: Arc<Stripe>,
         cell: CellBlocks,
+        attempt: &Attempt,
     ) -> Result<Vec<u8>, DataError> {
         let want = cell.symbol(&record.code);
         let blocks = cell.blocks;
@@ -100,23 +104,27 @@ impl CellReader {
 
         // Each failure rules out a chunk, or doubts the next.
         let mut failures = Failures::default();
-        let most_attempts = 2 * record.chunks.len() + 2;
-        for attempt in 0..most_attempts {
+        let most_rounds = 2 * record.chunks.len() + 2;
+        for round in 0..most_rounds {
             let stripe = PlacedStripe::new(&members, id, &record);
             // A doubtful chunk is still worth a try if nothing else is left: these blocks of it may be good.
-            let plan = self
-                .plan(stripe, want, &blocks, &failures, Doubtful::Avoid)
-                .or_else(|| self.plan(stripe, want, &blocks, &failures, Doubtful::Use));
+            let plan = [Avoid::SlowAndDoubtful, Avoid::Doubtful, Avoid::None]
+                .into_iter()
+                .find_map(|avoid| self.plan(stripe, want, &blocks, &failures, attempt, avoid));
             match plan {
-                Some(step) => match self.root.run(stripe, &step, &[want], blocks.clone()).await {
+                Some(step) => match self
+                    .root
+                    .run(stripe, &step, &[want], blocks.clone(), &attempt.waits)
+                    .await
+                {
                     Ok(bytes) => return Ok(bytes),
                     Err(fault) => {
                         self.root.peers.suspect_if_silent(&fault);
-                        failures.add(fault, attempt % record.chunks.len());
+                        failures.add(fault, round % record.chunks.len());
                     }
                 },
                 // What was cached may be out of date, but after the first round it has been read again.
-                None if attempt == 0 => {}
+                None if round == 0 => {}
                 None => break,
             }
 
@@ -128,7 +136,7 @@ impl CellReader {
         }
 
         let stripe = PlacedStripe::new(&members, id, &record);
-        let bytes = by_block::read(&self.root, stripe, want, blocks).await;
+        let bytes = by_block::read(&self.root, stripe, want, blocks, &attempt.waits).await;
         bytes.ok_or_else(|| DataError::Unreadable(id, failures.last_cause()))
     }
 
@@ -155,6 +163,16 @@ impl CellReader {
         self.root.peers.is_suspect(members.peer(node)) || chunk.damaged || members.volumes[&chunk.volume].gone
     }
 
+    pub(super) fn looks_slow(&self, members: &Members, chunk: &Chunk, attempt: &Attempt) -> bool {
+        let is_slow = |node| {
+            self.root
+                .peers
+                .latencies()
+                .is_slow(&Responder::new(members.peer(node), chunk.volume))
+        };
+        attempt.late.contains(&chunk.volume) || members.holder(chunk.volume).is_some_and(is_slow)
+    }
+
     /// One leaf if the chunk of `want` can be used, and otherwise a tree that decodes it: a chain, for many blocks.
     fn plan(
         &self,
@@ -162,7 +180,8 @@ impl CellReader {
         want: Symbol,
         blocks: &Range<u32>,
         failures: &Failures,
-        doubtful: Doubtful,
+        attempt: &Attempt,
+        avoid: Avoid,
     ) -> Option<Step> {
         let members = stripe.members;
         let view = members.view(stripe.record, |index, node| {
@@ -170,10 +189,12 @@ impl CellReader {
             let chunk = &stripe.record.chunks[index];
             let is_doubtful =
                 chunk.damaged || self.root.peers.is_suspect(holder) || failures.doubted_chunk == Some(index);
-            if is_doubtful && doubtful == Doubtful::Avoid {
-                return false;
-            }
-            !stripe.is_gone(index) && !failures.rule_out(stripe, index, holder, want)
+            let is_avoided = match avoid {
+                Avoid::SlowAndDoubtful => is_doubtful || self.looks_slow(members, chunk, attempt),
+                Avoid::Doubtful => is_doubtful,
+                Avoid::None => false,
+            };
+            !is_avoided && !stripe.is_gone(index) && !failures.rule_out(stripe, index, holder, want)
         });
         let planner = self.root.planner(members, &view);
         if blocks.len() >= CHAIN_FROM_BLOCKS {

@@ -5,14 +5,17 @@
 //! 1. `download` gets the extents of a range from their `origin`, and hands their bytes to one client a frame at a
 //!    time. It starts a `prefetch` for those that lie within the client's `window`.
 //! 2. `reader` reads one extent. `stripes` has the stripe's record, and `extent` says which blocks of which cells.
-//! 3. `row` gets all those cells by one plan, where that costs less: to spare a zone, or to decode only once.
-//! 4. Otherwise `cell` plans the read of each, and plans again around each fault. `by_block` is its last resort.
-//! 5. `root` runs each plan, and verifies what arrives.
+//! 3. `hedge` makes an `attempt` at them, and another if a node holds that up.
+//! 4. `row` gets all those cells by one plan, where that costs less: to spare a zone, or to decode only once.
+//! 5. Otherwise `cell` plans the read of each, and plans again around each fault. `by_block` is its last resort.
+//! 6. `root` runs each plan, and verifies what arrives.
 
+mod attempt;
 mod by_block;
 mod cell;
 mod download;
 mod extent;
+mod hedge;
 mod origin;
 mod prefetch;
 mod reader;

@@ -9,8 +9,10 @@ use reweave_catalog::{
 };
 
 use super::{
+    attempt::Attempt,
     cell::CellReader,
     extent::{self, ExtentBytes},
+    hedge,
     row::RowReader,
 };
 use crate::{
@@ -71,7 +73,7 @@ impl Reader {
 
     /// Fetches all the extent's cells at once. The caller holds a share of the budget for them.
     pub(super) async fn read(&self, extent: Extent) -> Result<ExtentBytes, DataError> {
-        let mut stripe = match self.cells.stripes.cached(extent.stripe) {
+        let stripe = match self.cells.stripes.cached(extent.stripe) {
             Some(stripe) if extent::lies_in(extent, &stripe) => stripe,
             _ => self.cells.stripes.load(extent.stripe).await?,
         };
@@ -79,13 +81,23 @@ impl Reader {
             return Err(DataError::Unreadable(extent.stripe, "an extent lies outside it".into()));
         }
 
+        let start = |attempt| self.attempt(extent, stripe.clone(), attempt);
+        let cells = hedge::read(&self.cells, &stripe, extent, start).await?;
+        Ok(ExtentBytes::new(extent, cells))
+    }
+
+    async fn attempt(
+        &self,
+        extent: Extent,
+        mut stripe: Arc<Stripe>,
+        attempt: Attempt,
+    ) -> Result<Vec<Vec<u8>>, DataError> {
+        let id = extent.stripe;
         let cells: Vec<_> = extent::cells(extent).collect();
-        if let Some(bytes) = self.rows.read(&self.cells, extent.stripe, &mut stripe, &cells).await? {
-            return Ok(ExtentBytes::new(extent, bytes));
+        if let Some(bytes) = self.rows.read(&self.cells, id, &mut stripe, &cells, &attempt).await? {
+            return Ok(bytes);
         }
-        let reads = cells
-            .into_iter()
-            .map(|cell| self.cells.read(extent.stripe, stripe.clone(), cell));
-        Ok(ExtentBytes::new(extent, try_join_all(reads).await?))
+        let read = |cell| self.cells.read(id, stripe.clone(), cell, &attempt);
+        try_join_all(cells.into_iter().map(read)).await
     }
 }

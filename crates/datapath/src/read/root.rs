@@ -15,8 +15,8 @@ use reweave_volume::BLOCK;
 
 use crate::{
     members::Members,
-    peer::{Cause, Fault, Peer, Peers, order::Slices},
-    plan::{PlacedStripe, StepRunner},
+    peer::{Cause, Fault, Peer, Peers, latency::Waits, order::Slices},
+    plan::{Host, PlacedStripe, StepRunner},
 };
 
 /// The slices of a chain: 32 KiB, which repair pipelining's paper finds best.
@@ -68,13 +68,16 @@ impl Root {
         step: &Step,
         want: &[Symbol],
         blocks: Range<u32>,
+        waits: &Waits,
     ) -> Result<Vec<u8>, Fault> {
         let mut slices = Slices::single(&blocks);
         if want.len() == 1 && blocks.len() >= CHAIN_FROM_BLOCKS && is_chain(step) {
             slices.height = CHAIN_SLICE_BLOCKS;
         }
-        let order = stripe.order(&self.gateway, step, slices, READ_TIMEOUT);
-        let (mut runner, credit_senders) = StepRunner::start(&self.peers, None, &order).await?;
+        let mut order = stripe.order(&self.gateway, step, slices, READ_TIMEOUT);
+        // No client waits for a compaction's reads.
+        order.urgent = self.cause != Cause::Move;
+        let (mut runner, credit_senders) = StepRunner::start(Host::Gateway(&self.peers, waits), &order).await?;
         let mut bytes = Vec::new();
         let mut more = Vec::new();
         for slice in slices.iter() {

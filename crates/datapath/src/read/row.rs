@@ -6,17 +6,17 @@ use std::{ops::Range, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use reweave_catalog::records::Stripe;
-use reweave_codes::Symbol;
+use reweave_codes::{ChunkSet, Symbol};
 use reweave_planner::Step;
 use reweave_types::StripeId;
 use reweave_volume::BLOCK;
 use tokio::time::Instant;
 
-use super::{cell::CellReader, extent::CellBlocks};
-use crate::{directory::RECENT, error::DataError, members::Members, plan::PlacedStripe};
+use super::{attempt::Attempt, cell::CellReader, extent::CellBlocks};
+use crate::{directory::RECENT, error::DataError, members::Members, peer::Fault, plan::PlacedStripe};
 
 /// Such plans use chunks that the reads could do without. So after a fault that nothing else will keep them away from,
-/// such as a disk that hangs, there are none for this long.
+/// such as a disk that fails every call, there are none for this long.
 const PAUSE: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
@@ -32,6 +32,7 @@ impl RowReader {
         id: StripeId,
         record: &mut Arc<Stripe>,
         cells: &[CellBlocks],
+        attempt: &Attempt,
     ) -> Result<Option<Vec<Vec<u8>>>, DataError> {
         // The read has a share of the budget only for the blocks that it wants.
         let span = span(cells);
@@ -43,24 +44,30 @@ impl RowReader {
         let members = reader.directory.get(RECENT).await?;
         let want: Vec<Symbol> = cells.iter().map(|cell| cell.symbol(&record.code)).collect();
         let looks_lost = |symbol: &Symbol| reader.looks_lost(&members, &record.chunks[symbol.chunk]);
+        let looks_slow = |symbol: &Symbol| reader.looks_slow(&members, &record.chunks[symbol.chunk], attempt);
         if cells.len() > 1 && want.iter().any(looks_lost) {
             // Decoding round a lost chunk meets no failure, so nothing else would show that it has been rebuilt.
             *record = reader.stripes.load(id).await?;
-        } else if members.topology.zones().len() < 2 {
+        } else if members.topology.zones().len() < 2 && !want.iter().any(looks_slow) {
             return Ok(None);
         }
 
-        let Some(step) = plan(reader, &members, record, cells, span.len()) else {
+        let Some(step) = plan(reader, &members, record, cells, attempt) else {
             return Ok(None);
         };
         let stripe = PlacedStripe::new(&members, id, record);
-        let fault = match reader.root.run(stripe, &step, &want, span.clone()).await {
+        let fault = match reader
+            .root
+            .run(stripe, &step, &want, span.clone(), &attempt.waits)
+            .await
+        {
             Ok(bytes) => return Ok(Some(cut(&bytes, &span, cells))),
             Err(fault) => fault,
         };
 
-        reader.root.peers.suspect_if_silent(&fault);
-        if fault.damaged().is_none() {
+        if matches!(fault, Fault::Unreachable { .. }) {
+            reader.root.peers.suspect_if_silent(&fault);
+        } else if fault.damaged().is_none() {
             *self.paused_until.lock() = Some(Instant::now() + PAUSE);
         } else if let Ok(renewed) = reader.stripes.load(id).await {
             // Reading the cells one by one might not touch that file.
@@ -78,11 +85,25 @@ fn span(cells: &[CellBlocks]) -> Range<u32> {
     start.unwrap_or(0)..end.unwrap_or(0)
 }
 
-fn plan(reader: &CellReader, members: &Members, record: &Stripe, cells: &[CellBlocks], span: usize) -> Option<Step> {
-    let view = members.view(record, |index, _| !reader.looks_lost(members, &record.chunks[index]));
+/// It uses slow chunks only if it cannot do without them.
+fn plan(
+    reader: &CellReader,
+    members: &Members,
+    record: &Stripe,
+    cells: &[CellBlocks],
+    attempt: &Attempt,
+) -> Option<Step> {
     let sized = |cell: &CellBlocks| (cell.symbol(&record.code), cell.blocks.len());
-    let cells: Vec<_> = cells.iter().map(sized).collect();
-    reader.root.planner(members, &view).at_once(&cells, span)
+    let sized: Vec<_> = cells.iter().map(sized).collect();
+    let wanted: ChunkSet = sized.iter().map(|(symbol, _)| symbol.chunk).collect();
+
+    let mut view = members.view(record, |index, _| !reader.looks_lost(members, &record.chunks[index]));
+    let is_prompt = |&index: &usize| !reader.looks_slow(members, &record.chunks[index], attempt);
+    let prompt: ChunkSet = view.readable.iter().filter(is_prompt).collect();
+    if prompt != view.readable && record.code.can_rebuild(prompt, wanted - prompt) {
+        view.readable = prompt;
+    }
+    reader.root.planner(members, &view).at_once(&sized, span(cells).len())
 }
 
 /// `bytes` has the blocks `span` of one cell after another.

@@ -8,16 +8,17 @@ use reweave_catalog::{Found, records::Stripe};
 use reweave_codes::ChunkSet;
 use reweave_planner::FanOut;
 use reweave_types::{ClusterId, VolumeId};
-use reweave_volume::Purpose;
-use tokio::{sync::mpsc, task::JoinSet};
+use reweave_volume::{BLOCK, Purpose};
+use tokio::{sync::mpsc, task::JoinSet, time::Instant};
 
-use super::{place::Destination, row::Encoded, ways::Ways};
+use super::{place::Destination, progress::Progress, row::Encoded, ways::Ways};
 use crate::{
     members::chunk_spec,
     peer::{
         Fault, Peers,
         append::NewChunk,
         fan_out::{FanOutOrder, Report, ZoneRow},
+        latency::Responder,
     },
 };
 
@@ -26,13 +27,14 @@ pub(super) struct Appenders {
     peers: Peers,
     purpose: Purpose,
     chunks: Vec<Appender>,
+    pub(super) progress: Progress,
     /// The stripe's window of rows bounds the queues.
     direct: Vec<(usize, mpsc::UnboundedSender<Vec<u8>>)>,
     zones: Vec<(FanOut, mpsc::UnboundedSender<ZoneRow>)>,
     /// Those whose cells cross to another zone.
     crossing: ChunkSet,
-    reporter: mpsc::UnboundedSender<Report>,
-    reports: mpsc::UnboundedReceiver<Report>,
+    reporter: mpsc::UnboundedSender<Heard>,
+    reports: mpsc::UnboundedReceiver<Heard>,
     tasks: JoinSet<()>,
 }
 
@@ -40,7 +42,15 @@ pub(super) struct Appender {
     pub(super) destination: Destination,
     /// Another node passes on its cells and its reports.
     pub(super) is_fanned_out: bool,
-    synced_blocks: u32,
+}
+
+/// A report, and when it came. The stripe may be busy with a commit until later.
+pub(super) struct Heard(Report, Instant);
+
+impl Heard {
+    fn now(chunk: usize, synced_blocks: Result<u32, Fault>) -> Self {
+        Self(Report { chunk, synced_blocks }, Instant::now())
+    }
 }
 
 /// A chunk that takes no more.
@@ -63,9 +73,10 @@ impl Appenders {
         let appender = |destination| Appender {
             destination,
             is_fanned_out: false,
-            synced_blocks: 0,
         };
+        let responders = destinations.iter().map(|to| Responder::new(&to.peer, to.volume));
         let mut appenders = Self {
+            progress: Progress::new(peers, responders),
             peers: peers.clone(),
             purpose,
             chunks: destinations.into_iter().map(appender).collect(),
@@ -106,7 +117,7 @@ impl Appenders {
         let purpose = self.purpose;
         let reporter = self.reporter.clone();
         self.tasks.spawn(async move {
-            let report = |synced_blocks| drop(reporter.send(Report { chunk, synced_blocks }));
+            let report = |synced_blocks| drop(reporter.send(Heard::now(chunk, synced_blocks)));
             let cells = stream::poll_fn(|context| cells.poll_recv(context));
             let Err(fault) = new.stream(&peers, purpose, cells, |blocks| report(Ok(blocks))).await;
             report(Err(fault));
@@ -133,8 +144,7 @@ impl Appenders {
         let reporter = self.reporter.clone();
         self.tasks.spawn(async move {
             let report = |Report { chunk, synced_blocks }| {
-                let chunk = indexes[chunk];
-                drop(reporter.send(Report { chunk, synced_blocks }));
+                drop(reporter.send(Heard::now(indexes[chunk], synced_blocks)));
             };
             let rows = stream::poll_fn(|context| rows.poll_recv(context));
             let Err(fault) = order.stream(&peers, rows, report).await;
@@ -145,8 +155,9 @@ impl Appenders {
         });
     }
 
-    /// Queues a row, and takes its cells. A task that has ended has reported why.
-    pub(super) fn send(&self, row: &mut Encoded) {
+    /// Queues a row that ends at block `end`, and takes its cells. A task that has ended has reported why.
+    pub(super) fn send(&mut self, row: &mut Encoded, end: u32) {
+        self.progress.add_row(end, row.chunks[0].len() / BLOCK);
         let crossing_bytes = row.chunks[0].len() * self.crossing.len();
         self.peers.cross_zone().add(self.purpose.into(), crossing_bytes as u64);
 
@@ -162,33 +173,27 @@ impl Appenders {
     }
 
     /// Cancelling it loses nothing.
-    pub(super) async fn next_report(&mut self) -> Option<Report> {
+    pub(super) async fn next_report(&mut self) -> Option<Heard> {
         self.reports.recv().await
     }
 
     /// Takes in `first`, and all the reports that wait behind it, so that they can share a commit.
-    pub(super) fn take_reports(&mut self, first: Report) -> Result<(), Failed> {
+    pub(super) fn take_reports(&mut self, first: Heard) -> Result<(), Failed> {
         let mut next = Some(first);
-        while let Some(Report { chunk, synced_blocks }) = next {
-            let appender = &mut self.chunks[chunk];
-            appender.synced_blocks = synced_blocks.map_err(|fault| Failed {
+        while let Some(Heard(Report { chunk, synced_blocks }, heard)) = next {
+            let appender = &self.chunks[chunk];
+            let synced_blocks = synced_blocks.map_err(|fault| Failed {
                 volume: appender.destination.volume,
                 fault,
                 is_fanned_out: appender.is_fanned_out,
             })?;
+            self.progress.add_sync(chunk, synced_blocks, heard);
             next = self.reports.try_recv().ok();
         }
         Ok(())
     }
 
-    /// The blocks of each symbol that every chunk has synced.
-    pub(super) fn durable_blocks(&self) -> u32 {
-        self.slowest().synced_blocks
-    }
-
-    /// The first of the chunks that have synced least.
     pub(super) fn slowest(&self) -> &Appender {
-        let slowest = self.chunks.iter().min_by_key(|appender| appender.synced_blocks);
-        slowest.expect("a stripe has chunks")
+        &self.chunks[self.progress.slowest()]
     }
 }

@@ -1,12 +1,17 @@
-//! The queue of pieces that wait for a row.
+//! The queue of pieces that wait for a row, and whose turn it is to take them.
 
-use std::collections::VecDeque;
+use std::{collections::VecDeque, sync::Arc};
 
+use parking_lot::Mutex;
 use reweave_catalog::{Seats, records::Extent};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{Notify, oneshot};
+use tokio_util::sync::CancellationToken;
 
 use super::naming::{Namer, Naming};
 use crate::{budget::Buffer, error::DataError};
+
+/// The most stripes that a writer sends new rows to at once.
+const LANES: usize = 4;
 
 /// Bytes of one upload that go into one row.
 pub(super) struct Piece {
@@ -31,10 +36,8 @@ impl Piece {
 }
 
 /// Pieces that are not yet in a row. The budget bounds them.
-pub(super) struct Backlog {
-    arriving: mpsc::UnboundedReceiver<Piece>,
-    pub(super) pieces: VecDeque<Piece>,
-}
+#[derive(Default)]
+pub(super) struct Pieces(VecDeque<Piece>);
 
 /// The first pieces of a backlog, which can share a row.
 #[derive(Default)]
@@ -44,39 +47,19 @@ pub(super) struct Fit {
     pub(super) names: usize,
 }
 
-impl Backlog {
-    pub(super) fn new(arriving: mpsc::UnboundedReceiver<Piece>) -> Self {
-        Self {
-            arriving,
-            pieces: VecDeque::new(),
-        }
+impl Pieces {
+    pub(super) fn len(&self) -> usize {
+        self.0.len()
     }
 
-    /// Waits for more pieces, and is false once none can come. Cancelling it loses nothing.
-    pub(super) async fn receive(&mut self) -> bool {
-        let Some(piece) = self.arriving.recv().await else {
-            return false;
-        };
-        self.pieces.push_back(piece);
-        self.take_arrived();
-        true
-    }
-
-    pub(super) fn take_arrived(&mut self) {
-        while let Ok(piece) = self.arriving.try_recv() {
-            self.pieces.push_back(piece);
-        }
-    }
-
-    /// How many of the pieces are whole objects.
-    pub(super) fn names(&self) -> usize {
-        self.pieces.iter().filter(|piece| piece.namer.is_some()).count()
+    pub(super) fn first(&self) -> Option<&Piece> {
+        self.0.front()
     }
 
     /// The first piece, and as many of the next as fit with it in `most_bytes` and in one commit.
     pub(super) fn fit(&self, most_bytes: usize) -> Fit {
         let mut fit = Fit::default();
-        for piece in &self.pieces {
+        for piece in &self.0 {
             let names = fit.names + usize::from(piece.namer.is_some());
             if fit.bytes > 0 && (fit.bytes + piece.len() > most_bytes || names > Seats::MAX_RIDERS) {
                 break;
@@ -88,12 +71,128 @@ impl Backlog {
         fit
     }
 
+    pub(super) fn take(&mut self, count: usize) -> Vec<Piece> {
+        self.0.drain(..count).collect()
+    }
+
     /// Removes some pieces, and fails their uploads.
     pub(super) fn fail(&mut self, error: &DataError, which: impl Fn(&Piece) -> bool) {
-        let (failed, kept): (VecDeque<_>, _) = self.pieces.drain(..).partition(which);
-        self.pieces = kept;
+        let (failed, kept): (VecDeque<_>, _) = self.0.drain(..).partition(which);
+        self.0 = kept;
         for piece in failed {
             let _ = piece.reply.send(Err(error.clone()));
         }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Backlog {
+    state: Mutex<State>,
+    /// For each lane.
+    wakers: [Notify; LANES],
+    closed: CancellationToken,
+}
+
+#[derive(Default)]
+struct State {
+    pieces: Pieces,
+    /// For each lane, whether its window is full or its oldest row is overdue.
+    held_up: [bool; LANES],
+}
+
+impl State {
+    fn turn(&self) -> Option<usize> {
+        self.held_up.iter().position(|is_held_up| !is_held_up)
+    }
+}
+
+impl Backlog {
+    pub(super) fn intakes(self: &Arc<Self>) -> impl Iterator<Item = Intake> {
+        (0..LANES).map(|lane| Intake {
+            backlog: self.clone(),
+            lane,
+        })
+    }
+
+    pub(super) fn push(&self, piece: Piece) {
+        self.change(|state| state.pieces.0.push_back(piece));
+    }
+
+    pub(super) fn close(&self) {
+        self.closed.cancel();
+    }
+
+    /// Then wakes the lane whose turn it is, if there is work for it.
+    fn change(&self, change: impl FnOnce(&mut State)) {
+        let mut state = self.state.lock();
+        change(&mut state);
+        if let Some(lane) = state.turn().filter(|_| state.pieces.len() > 0) {
+            self.wakers[lane].notify_one();
+        }
+    }
+}
+
+/// One lane's end of the backlog.
+pub(super) struct Intake {
+    backlog: Arc<Backlog>,
+    lane: usize,
+}
+
+impl Intake {
+    pub(super) fn is_first(&self) -> bool {
+        self.lane == 0
+    }
+
+    /// Gives `take` the pieces, if there are any and it is this lane's turn.
+    pub(super) fn offer<T>(&self, take: impl FnOnce(&mut Pieces) -> T) -> Option<T> {
+        let mut state = self.backlog.state.lock();
+        let has_work = state.turn() == Some(self.lane) && state.pieces.len() > 0;
+        has_work.then(|| take(&mut state.pieces))
+    }
+
+    /// Waits until there may be more work, and is false once none can come. Cancelling it loses nothing.
+    pub(super) async fn changed(&self) -> bool {
+        let woken = self.backlog.wakers[self.lane].notified();
+        self.backlog.closed.run_until_cancelled(woken).await.is_some()
+    }
+
+    /// False once none can come.
+    pub(super) async fn until_work(&self) -> bool {
+        while self.offer(|_| ()).is_none() {
+            if !self.changed().await {
+                return false;
+            }
+        }
+        !self.backlog.closed.is_cancelled()
+    }
+
+    pub(super) fn closed(&self) -> CancellationToken {
+        self.backlog.closed.clone()
+    }
+
+    pub(super) fn set_held_up(&self, is_held_up: bool) {
+        if self.backlog.state.lock().held_up[self.lane] != is_held_up {
+            self.backlog.change(|state| state.held_up[self.lane] = is_held_up);
+        }
+    }
+
+    /// The lane has left its stripe, so it is no longer held up. The pieces go first.
+    pub(super) fn put_back(&self, pieces: Vec<Piece>) {
+        self.backlog.change(|state| {
+            state.held_up[self.lane] = false;
+            for piece in pieces.into_iter().rev() {
+                state.pieces.0.push_front(piece);
+            }
+        });
+    }
+
+    /// How many of the pieces are whole objects.
+    pub(super) fn names(&self) -> usize {
+        let state = self.backlog.state.lock();
+        state.pieces.0.iter().filter(|piece| piece.namer.is_some()).count()
+    }
+
+    pub(super) fn fail(&self, error: &DataError, which: impl Fn(&Piece) -> bool) {
+        self.backlog.state.lock().pieces.fail(error, which);
     }
 }

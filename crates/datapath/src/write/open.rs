@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use reweave_catalog::{
     Batch, Catalog, Found, Revision,
-    records::{Chunk, Cluster, Format, NextStripe, Settings, Stripe, VersionedCluster},
+    records::{Chunk, Cluster, Detour, Format, NextStripe, Settings, Stripe, VersionedCluster},
 };
 use reweave_placement::Placer;
 use reweave_types::{CopyId, StripeId};
@@ -12,8 +12,12 @@ use reweave_volume::Purpose;
 use tokio::time::Instant;
 
 use super::{
-    place::{Answers, Placement, VolumeChooser},
+    appenders::Appenders,
+    ask::{Answers, Asker},
+    place::{IfSlow, Placement, Placing},
+    record::OpenRecord,
     row,
+    slots::{Slot, Slots},
     stripe::{Failure, OpenStripe},
     ways::Ways,
 };
@@ -30,15 +34,14 @@ const MAX_RACES: usize = 200;
 const DIRECT_FOR: Duration = Duration::from_secs(60);
 
 pub(super) struct Opener {
-    /// Of the writer, as its stripes record it.
-    name: String,
-    /// The one that it runs on, if any.
+    slots: Slots,
+    /// The one that the writer runs on, if any.
     node: String,
     purpose: Purpose,
     catalog: Catalog,
     directory: Arc<Directory>,
     peers: Peers,
-    chooser: VolumeChooser,
+    asker: Asker,
     last_placer: Option<LastPlacer>,
     direct_until: Option<Instant>,
 }
@@ -66,12 +69,12 @@ impl Opener {
         peers: Peers,
     ) -> Self {
         Self {
-            name: name.into(),
+            slots: Slots::new(name),
             node: node.into(),
             purpose,
             catalog,
             directory,
-            chooser: VolumeChooser::new(purpose, peers.clone()),
+            asker: Asker::new(purpose, peers.clone()),
             peers,
             last_placer: None,
             direct_until: None,
@@ -88,11 +91,21 @@ impl Opener {
             } => self.peers.suspect_if_silent(fault),
             Failure::Append { volume, fault } | Failure::Stalled { volume, fault } => {
                 self.peers.suspect_if_silent(fault);
-                self.chooser.avoid(*volume);
+                self.asker.avoid(*volume);
             }
             Failure::FanOut(_) => self.direct_until = Some(Instant::now() + DIRECT_FOR),
             Failure::Sealed | Failure::Catalog(_) => {}
         }
+    }
+
+    pub(super) async fn open(&mut self) -> Result<OpenStripe, DataError> {
+        let opened = self.try_to_open(IfSlow::UseIt).await?;
+        Ok(opened.expect("it does not give up for slow nodes"))
+    }
+
+    /// `None` if a stripe without slow nodes would be less safe than one with them.
+    pub(super) async fn open_without_slow(&mut self) -> Result<Option<OpenStripe>, DataError> {
+        self.try_to_open(IfSlow::GiveUp).await
     }
 
     /// The record is committed before any file is made, because a file of a stripe that the catalogue does not know
@@ -100,7 +113,8 @@ impl Opener {
     ///
     /// A crash before the commit leaves nothing. One after it leaves an empty, open stripe, which the coordinator seals
     /// and removes when it sees this gateway with a later one open.
-    pub(super) async fn open(&mut self) -> Result<OpenStripe, DataError> {
+    async fn try_to_open(&mut self, if_slow: IfSlow) -> Result<Option<OpenStripe>, DataError> {
+        let slot = self.slots.take();
         let mut last_view: Option<ClusterView> = None;
         let mut answers = Answers::default();
         for _ in 0..MAX_RACES {
@@ -121,50 +135,60 @@ impl Opener {
                 _ => self.load_view(cluster_revision).await?,
             };
 
-            let placement = self
-                .chooser
-                .place(&view.members, &mut view.placer, id, &mut answers)
-                .await?;
-            let record = self.new_record(&view.members.cluster.settings, &placement);
+            let placing = Placing::new(&self.peers, &view.members, &mut view.placer, id, &mut answers);
+            let Some(placement) = placing.run(&self.asker, if_slow).await? else {
+                self.keep_placer(view);
+                return Ok(None);
+            };
+            let record = new_record(&view.members.cluster.settings, &placement, &slot);
             self.refuse_unsafe_compaction(&view.members, &record)?;
 
             // The first condition gives each number to one stripe. The second fails if a node has started draining
             // meanwhile, since that rewrites the cluster's record. So a draining node gets no new stripe. It also fails
             // if the format has been raised, so identities keep rising.
-            let batch = Batch::default()
+            let mut batch = Batch::default()
                 .expect::<NextStripe>(&(), counter.map(|counter| counter.revision))
                 .expect::<Cluster>(&(), view.revision)
                 .put(&(), &number.raised())
                 .create(&id, &record);
+            if format >= Format::V2 {
+                for slow in &placement.stand_ins.slow {
+                    batch = batch.put(&(slow.name.clone(), id), &Detour);
+                }
+            }
             let Some(revision) = self.catalog.commit(batch).await? else {
                 last_view = Some(view);
                 continue;
             };
 
-            self.last_placer = Some(LastPlacer {
-                settings: view.members.cluster.settings.clone(),
-                placer: view.placer,
-            });
-            let may_fan_out = self.direct_until <= Some(Instant::now());
-            let ways = Ways::from(&self.node, &view.members, &record, may_fan_out);
             let stripe = Found {
                 key: id,
                 record,
                 revision,
             };
-            return Ok(OpenStripe::start(
-                self.catalog.clone(),
-                self.peers.clone(),
-                view.members.cluster.id,
-                self.purpose,
-                stripe,
-                placement,
-                ways,
-            ));
+            let opened = self.start(&view.members, stripe, placement, slot);
+            self.keep_placer(view);
+            return Ok(Some(opened));
         }
         Err(DataError::Unwritable(
             "other gateways keep taking the next stripe's number".into(),
         ))
+    }
+
+    fn start(&self, members: &Members, stripe: Found<Stripe>, placement: Placement, slot: Slot) -> OpenStripe {
+        let may_fan_out = self.direct_until <= Some(Instant::now());
+        let ways = Ways::from(&self.node, members, &stripe, may_fan_out);
+        let cluster = members.cluster.id;
+        let appenders = Appenders::start(&self.peers, cluster, self.purpose, &stripe, placement.chunks, ways);
+        let record = OpenRecord::new(self.catalog.clone(), stripe, slot);
+        OpenStripe::new(self.peers.clone(), cluster, record, placement.stand_ins, appenders)
+    }
+
+    fn keep_placer(&mut self, view: ClusterView) {
+        self.last_placer = Some(LastPlacer {
+            settings: view.members.cluster.settings.clone(),
+            placer: view.placer,
+        });
     }
 
     async fn load_view(&mut self, revision: Option<Revision>) -> Result<ClusterView, DataError> {
@@ -189,22 +213,6 @@ impl Opener {
         }
     }
 
-    fn new_record(&self, settings: &Settings, placement: &Placement) -> Stripe {
-        let chunks = placement.chunks.iter().map(|destination| Chunk {
-            volume: destination.volume,
-            copy: CopyId::random(),
-            digest: 0,
-            damaged: false,
-        });
-        Stripe {
-            code: settings.code.clone(),
-            capacity: row::capacity(settings),
-            blocks: 0,
-            writer: Some(self.name.clone()),
-            chunks: chunks.collect(),
-        }
-    }
-
     /// Compaction can wait, so it takes no stripe that cannot lose a failure domain. An upload does take one.
     fn refuse_unsafe_compaction(&self, members: &Members, record: &Stripe) -> Result<(), DataError> {
         let tolerate = members.cluster.settings.tolerate.max(1);
@@ -216,5 +224,21 @@ impl Opener {
             ));
         }
         Ok(())
+    }
+}
+
+fn new_record(settings: &Settings, placement: &Placement, slot: &Slot) -> Stripe {
+    let chunks = placement.chunks.iter().map(|destination| Chunk {
+        volume: destination.volume,
+        copy: CopyId::random(),
+        digest: 0,
+        damaged: false,
+    });
+    Stripe {
+        code: settings.code.clone(),
+        capacity: row::capacity(settings),
+        blocks: 0,
+        writer: Some(slot.writer_name()),
+        chunks: chunks.collect(),
     }
 }

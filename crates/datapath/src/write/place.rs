@@ -1,26 +1,23 @@
 //! Chooses the volumes of a new stripe. It asks the nodes itself, so that a write needs no coordinator (invariant 6).
 
-use std::{collections::BTreeMap, time::Duration};
+use std::collections::BTreeSet;
 
-use futures::future::join_all;
 use reweave_placement::{NodeId, Placer};
+use reweave_planner::Damaged;
 use reweave_types::{StripeId, VolumeId};
-use reweave_volume::Purpose;
 use tokio::time::Instant;
 
+use super::ask::{AVOID_FOR, Answer, Answers, Asker, volumes_of};
 use crate::{
     error::DataError,
     members::Members,
-    peer::{Peer, Peers, VolumeStatus},
+    peer::{Peer, Peers, latency::Responder},
 };
-
-/// How long a volume that failed a write is passed over, though it looks well.
-const AVOID_FOR: Duration = Duration::from_secs(30);
 
 /// Where a new stripe's chunks go.
 pub(super) struct Placement {
     pub(super) chunks: Vec<Destination>,
-    pub(super) stand_ins: Option<StandIns>,
+    pub(super) stand_ins: StandIns,
 }
 
 pub(super) struct Destination {
@@ -28,39 +25,91 @@ pub(super) struct Destination {
     pub(super) volume: VolumeId,
 }
 
-/// Why a stripe has stand-ins. It takes rows only until a new stripe might have its proper shape.
+/// Why a stripe has stand-ins, if it has. It takes rows only until a new stripe might have its proper shape.
+#[derive(Default)]
 pub(super) struct StandIns {
     /// The nodes that were left out because they did not answer.
     silent: Vec<Peer>,
+    /// Those that were left out because they are slow.
+    pub(super) slow: Vec<Peer>,
     /// When to ask again the nodes that answered but had no volume fit for a chunk.
     ask_again: Option<Instant>,
 }
 
 impl StandIns {
-    fn for_nodes<'a>(left_out: impl Iterator<Item = &'a Peer>, peers: &Peers) -> Self {
-        let (silent, unfit): (Vec<Peer>, Vec<Peer>) = left_out.cloned().partition(|peer| peers.is_suspect(peer));
-        let ask_again = if unfit.is_empty() {
-            None
-        } else {
-            Some(Instant::now() + AVOID_FOR)
-        };
-        Self { silent, ask_again }
-    }
-
     pub(super) fn may_be_needless(&self, peers: &Peers) -> bool {
         let a_node_is_back = self.silent.iter().any(|peer| !peers.is_suspect(peer));
-        a_node_is_back || self.ask_again.is_some_and(|when| Instant::now() >= when)
+        let a_node_has_recovered = self.slow.iter().any(|peer| !peers.latencies().is_partly_slow(peer));
+        a_node_is_back || a_node_has_recovered || self.ask_again.is_some_and(|when| Instant::now() >= when)
     }
 }
 
-/// What asking each node has shown: the volume to use, or why there is none.
-#[derive(Default)]
-pub(super) struct Answers(BTreeMap<Peer, Result<VolumeId, String>>);
+/// What to do if no stripe without a slow node would be as safe as one with it.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum IfSlow {
+    UseIt,
+    GiveUp,
+}
 
-impl Answers {
-    fn destination(&self, peer: &Peer) -> Option<Destination> {
-        match self.0.get(peer) {
-            Some(&Ok(volume)) => Some(Destination {
+/// The placing of one stripe. Its nodes are numbered as in the placer's topology.
+pub(super) struct Placing<'a> {
+    peers: &'a Peers,
+    members: &'a Members,
+    placer: &'a Placer,
+    id: StripeId,
+    home: Vec<NodeId>,
+    answers: &'a mut Answers,
+}
+
+impl<'a> Placing<'a> {
+    pub(super) fn new(
+        peers: &'a Peers,
+        members: &'a Members,
+        placer: &'a mut Placer,
+        id: StripeId,
+        answers: &'a mut Answers,
+    ) -> Self {
+        Self {
+            home: placer.place(id.ordinal()),
+            peers,
+            members,
+            placer,
+            id,
+            answers,
+        }
+    }
+
+    /// Asks the nodes that the placer gives the stripe, and then stand-ins for those that are slow or have no volume to
+    /// use, until each chunk has one.
+    pub(super) async fn run(self, asker: &Asker, if_slow: IfSlow) -> Result<Option<Placement>, DataError> {
+        loop {
+            let live = self.among_live()?;
+            let nodes = match self.without_slow(&live) {
+                Some(nodes) => nodes,
+                None if if_slow == IfSlow::UseIt => live,
+                None => return Ok(None),
+            };
+            if let Some(chunks) = nodes.iter().map(|&node| self.destination(node)).collect() {
+                let stand_ins = self.stand_ins(&nodes);
+                return Ok(Some(Placement { chunks, stand_ins }));
+            }
+
+            let unasked = nodes.iter().filter(|&&node| self.destination(node).is_none());
+            let unasked = BTreeSet::from_iter(unasked.map(|&node| self.peer(node)));
+            asker.ask_all(self.members, Vec::from_iter(unasked), self.answers).await;
+        }
+    }
+
+    /// The placer's topology lacks the nodes that are draining, so a node is matched by its name.
+    fn peer(&self, node: NodeId) -> &'a Peer {
+        let name = self.placer.topology().name(node);
+        self.members.peer(self.members.topology.find(name).unwrap_or(node))
+    }
+
+    fn destination(&self, node: NodeId) -> Option<Destination> {
+        let peer = self.peer(node);
+        match self.answers.of(peer) {
+            Some(&Answer::Volume(volume)) => Some(Destination {
                 peer: peer.clone(),
                 volume,
             }),
@@ -68,119 +117,71 @@ impl Answers {
         }
     }
 
-    /// Why one of the nodes has no volume to use, if any has none.
-    fn example_failure(&self) -> &str {
-        let failure = self.0.values().find_map(|answer| answer.as_ref().err());
-        failure.map_or("", String::as_str)
+    fn has_failed(&self, node: NodeId) -> bool {
+        matches!(self.answers.of(self.peer(node)), Some(Answer::None(_)))
     }
-}
 
-pub(super) struct VolumeChooser {
-    purpose: Purpose,
-    peers: Peers,
-    /// When each volume last failed a write.
-    failed: BTreeMap<VolumeId, Instant>,
-}
+    fn is_live(&self, node: NodeId) -> bool {
+        let peer = self.peer(node);
+        let is_suspect = self.answers.of(peer).is_none() && self.peers.is_suspect(peer);
+        !is_suspect && !self.has_failed(node)
+    }
 
-impl VolumeChooser {
-    pub(super) fn new(purpose: Purpose, peers: Peers) -> Self {
-        Self {
-            purpose,
-            peers,
-            failed: BTreeMap::new(),
+    fn is_slow(&self, node: NodeId) -> bool {
+        let latencies = self.peers.latencies();
+        let peer = self.peer(node);
+        match self.answers.of(peer) {
+            Some(&Answer::Volume(volume)) => latencies.is_slow(&Responder::new(peer, volume)),
+            Some(Answer::Late) => true,
+            Some(Answer::None(_)) => false,
+            None => latencies.is_partly_slow(peer) && volumes_of(self.members, peer).all(|one| latencies.is_slow(&one)),
         }
     }
 
-    pub(super) fn avoid(&mut self, volume: VolumeId) {
-        self.failed.retain(|_, when| when.elapsed() < AVOID_FOR);
-        self.failed.insert(volume, Instant::now());
+    fn among_live(&self) -> Result<Vec<NodeId>, DataError> {
+        let ordinal = self.id.ordinal();
+        let placed = self.placer.stand_in(&self.home, ordinal, |node| self.is_live(node));
+        // Too few are left without the suspects, and some of those may be back.
+        let placed = placed.or_else(|_| self.placer.stand_in(&self.home, ordinal, |node| !self.has_failed(node)));
+        placed.map_err(|error| DataError::Unwritable(format!("{error} ({})", self.answers.example_failure())))
     }
 
-    /// Asks the nodes that `placer` gives the stripe, and then stand-ins for those that have no volume to use, until
-    /// each chunk has one.
-    pub(super) async fn place(
-        &self,
-        members: &Members,
-        placer: &mut Placer,
-        id: StripeId,
-        answers: &mut Answers,
-    ) -> Result<Placement, DataError> {
-        let home = placer.place(id.ordinal());
-        // The placer's topology lacks the nodes that are draining, so a node is matched by its name.
-        let peer_of = |node: NodeId| {
-            let name = placer.topology().name(node);
-            members.peer(members.topology.find(name).unwrap_or(node))
-        };
-
-        let mut skip_suspects = true;
-        loop {
-            let is_live = |node| match answers.0.get(peer_of(node)) {
-                Some(answer) => answer.is_ok(),
-                None => !(skip_suspects && self.peers.is_suspect(peer_of(node))),
-            };
-            let nodes = match placer.stand_in(&home, id.ordinal(), is_live) {
-                Ok(nodes) => nodes,
-                // Too few are left without the suspects, and some of those may be back.
-                Err(_) if skip_suspects => {
-                    skip_suspects = false;
-                    continue;
-                }
-                Err(error) => {
-                    return Err(DataError::Unwritable(format!(
-                        "{error} ({})",
-                        answers.example_failure()
-                    )));
-                }
-            };
-
-            let destinations = nodes.iter().map(|&node| answers.destination(peer_of(node)));
-            if let Some(chunks) = destinations.collect() {
-                let left_out = home
-                    .iter()
-                    .filter(|node| !nodes.contains(node))
-                    .map(|&node| peer_of(node));
-                let stand_ins = (nodes != home).then(|| StandIns::for_nodes(left_out, &self.peers));
-                return Ok(Placement { chunks, stand_ins });
-            }
-
-            let mut questions = Vec::new();
-            for &node in &nodes {
-                let peer = peer_of(node);
-                if !answers.0.contains_key(peer) {
-                    questions.push(async move { (peer.clone(), self.ask(members, peer).await) });
-                }
-            }
-            answers.0.extend(join_all(questions).await);
+    /// `None` if that would give up any safety beside the nodes `live` (invariant 9).
+    fn without_slow(&self, live: &[NodeId]) -> Option<Vec<NodeId>> {
+        if !live.iter().any(|&node| self.is_slow(node)) {
+            return Some(live.to_vec());
         }
+        let is_prompt = |node| self.is_live(node) && !self.is_slow(node);
+        let prompt = self.placer.stand_in(&self.home, self.id.ordinal(), is_prompt).ok()?;
+        let mut flaws = self.flaws(&prompt).into_iter().zip(self.flaws(live));
+        flaws.all(|(without, with)| without <= with).then_some(prompt)
     }
 
-    /// The node's emptiest volume that can take a chunk.
-    async fn ask(&self, members: &Members, peer: &Peer) -> Result<VolumeId, String> {
-        let status = match self.peers.status(peer).await {
-            Ok(status) => status,
-            Err(fault) => {
-                self.peers.suspect_if_silent(&fault);
-                return Err(fault.to_string());
+    /// The chunks that share a node, those that overfill a failure domain too, and those that are misplaced in any way.
+    fn flaws(&self, nodes: &[NodeId]) -> [usize; 3] {
+        let settings = &self.members.cluster.settings;
+        let topology = self.placer.topology();
+        let tolerate = settings.tolerate.max(1).into();
+        let stripe = Damaged::without(&settings.code, nodes, &[]);
+        [
+            nodes.len() - BTreeSet::from_iter(nodes).len(),
+            stripe.unsafely_placed(stripe.readable, topology, tolerate).len(),
+            stripe.misplaced(stripe.readable, topology, tolerate).len(),
+        ]
+    }
+
+    fn stand_ins(&self, nodes: &[NodeId]) -> StandIns {
+        let mut stand_ins = StandIns::default();
+        for &node in self.home.iter().filter(|node| !nodes.contains(node)) {
+            let peer = self.peer(node);
+            if self.peers.is_suspect(peer) {
+                stand_ins.silent.push(peer.clone());
+            } else if self.has_failed(node) {
+                stand_ins.ask_again = Some(Instant::now() + AVOID_FOR);
+            } else if !stand_ins.slow.contains(peer) {
+                stand_ins.slow.push(peer.clone());
             }
-        };
-        let fit = status
-            .volumes
-            .iter()
-            .filter(|volume| self.is_fit(members, peer, volume));
-        match fit.max_by_key(|volume| volume.space.free_bytes) {
-            Some(emptiest) => Ok(emptiest.id),
-            None => Err(format!("the volumes of node {} are full or failing", peer.name)),
         }
-    }
-
-    fn is_fit(&self, members: &Members, peer: &Peer, volume: &VolumeStatus) -> bool {
-        let record = members.volumes.get(&volume.id);
-        let belongs_to_node = record.is_some_and(|record| record.node == peer.name);
-        let has_room = volume.space.admits(self.purpose, members.cluster.settings.chunk_bytes);
-        let failed_lately = self
-            .failed
-            .get(&volume.id)
-            .is_some_and(|when| when.elapsed() < AVOID_FOR);
-        belongs_to_node && has_room && !failed_lately
+        stand_ins
     }
 }

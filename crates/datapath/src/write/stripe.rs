@@ -10,24 +10,22 @@
 
 use std::{collections::VecDeque, time::Duration};
 
-use reweave_catalog::{Batch, Catalog, CatalogError, Found, Group, GroupCommit, Seats, records::Stripe};
+use reweave_catalog::{CatalogError, Seats};
 use reweave_types::{ClusterId, VolumeId};
-use reweave_volume::Purpose;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep_until, timeout};
 
 use super::{
     appenders::{Appenders, Failed},
-    backlog::{Backlog, Fit, Piece, Placed},
+    backlog::{Fit, Intake, Piece, Pieces},
     gathering::Gathering,
-    naming::{Naming, OpenPage},
-    place::{Destination, Placement, StandIns},
+    place::{Destination, StandIns},
+    record::OpenRecord,
     row,
     sent::SentRow,
-    ways::Ways,
 };
 use crate::{
     error::DataError,
-    peer::{Fault, Peers},
+    peer::{Fault, Peers, latency::next_look},
 };
 
 /// Rows in flight.
@@ -35,6 +33,19 @@ const WINDOW: usize = 8;
 /// A short row goes only while fewer than this are in flight, so that small pieces gather under load.
 const SHORT_ROW_WINDOW: usize = 2;
 const ROW_TIMEOUT: Duration = Duration::from_secs(15);
+/// How long a stripe that has been left for a slow node waits for that node to sync its last rows.
+const LOSER_TIMEOUT: Duration = Duration::from_secs(600);
+/// How long a stripe keeps a slow node that could not be avoided, before that is tried again.
+const BEAR_FOR: Duration = Duration::from_secs(5);
+/// A later lane's stripe is sealed after this long without a row, which frees the room that its chunks reserve.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(300);
+
+/// Why a stripe has stopped taking rows, though nothing has failed.
+pub(super) enum End {
+    Done,
+    /// It can go on, if no better one can be had.
+    HasSlowChunk,
+}
 
 /// Why a stripe ended before it was full.
 #[derive(Debug, thiserror::Error)]
@@ -64,152 +75,182 @@ impl From<Failed> for Failure {
     }
 }
 
-/// Whether a stripe takes more rows than those that it has sent.
-#[derive(PartialEq)]
-enum Intake {
-    Open,
-    /// It is open, and holds a row back for more objects.
-    Gathering,
-    Closed,
+/// What a stripe does about the next pieces.
+enum Next {
+    Row(Vec<Piece>),
+    /// For pieces, for its turn, or for room in its window.
+    Wait,
+    /// It holds a row back for more objects.
+    Gather,
+    /// It takes no more rows than those that it has sent.
+    Close,
 }
 
 pub(super) struct OpenStripe {
-    catalog: Catalog,
     peers: Peers,
     cluster: ClusterId,
-    /// As it was last committed.
-    stripe: Found<Stripe>,
-    stand_ins: Option<StandIns>,
+    record: OpenRecord,
+    stand_ins: StandIns,
     appenders: Appenders,
     in_flight: VecDeque<SentRow>,
-    names: OpenPage,
     gathering: Gathering,
-    /// When the oldest row must be durable.
-    deadline: Instant,
+    /// When it last made progress, or began to wait for its oldest row.
+    last_moved: Instant,
+    bears_with_slow_until: Option<Instant>,
 }
 
 impl OpenStripe {
-    pub(super) fn start(
-        catalog: Catalog,
+    pub(super) fn new(
         peers: Peers,
         cluster: ClusterId,
-        purpose: Purpose,
-        stripe: Found<Stripe>,
-        placement: Placement,
-        ways: Ways,
+        record: OpenRecord,
+        stand_ins: StandIns,
+        appenders: Appenders,
     ) -> Self {
-        let appenders = Appenders::start(&peers, cluster, purpose, &stripe, placement.chunks, ways);
         Self {
-            catalog,
             peers,
             cluster,
-            stripe,
-            stand_ins: placement.stand_ins,
+            record,
+            stand_ins,
             appenders,
             in_flight: VecDeque::new(),
-            names: OpenPage::default(),
             gathering: Gathering::none(),
-            deadline: Instant::now(),
+            last_moved: Instant::now(),
+            bears_with_slow_until: None,
         }
     }
 
-    /// Appends until the stripe is full or fails, and then seals it. What was not committed returns to the backlog.
-    pub(super) async fn fill_and_seal(mut self, backlog: &mut Backlog) -> Result<(), Failure> {
-        let outcome = self.fill(backlog).await;
-        let uncommitted = self.in_flight.drain(..).flat_map(|row| row.pieces);
-        for mut piece in uncommitted.rev() {
-            piece.attempts += 1;
-            backlog.pieces.push_front(piece);
-        }
-        self.seal().await;
-        outcome
-    }
-
-    async fn fill(&mut self, backlog: &mut Backlog) -> Result<(), Failure> {
+    pub(super) async fn fill(&mut self, intake: &Intake) -> Result<End, Failure> {
         loop {
-            let intake = self.send_rows(backlog);
-            if intake == Intake::Closed && self.in_flight.is_empty() {
-                return Ok(());
+            self.appenders.progress.look();
+            if self.is_worth_leaving(intake) {
+                return Ok(End::HasSlowChunk);
             }
+            let next = self.send_rows(intake);
+            let is_idle = self.in_flight.is_empty();
+            if is_idle && matches!(next, Next::Close) {
+                return Ok(End::Done);
+            }
+
+            let due = self.appenders.progress.due();
+            let is_overdue = self.appenders.progress.is_overdue();
             tokio::select! {
                 biased;
                 Some(report) = self.appenders.next_report() => {
                     self.appenders.take_reports(report)?;
-                    self.commit_durable(backlog).await?;
+                    self.commit_durable(|| intake.names()).await?;
                 }
-                () = tokio::time::sleep_until(self.gathering.until), if intake == Intake::Gathering => {}
-                () = tokio::time::sleep_until(self.deadline), if !self.in_flight.is_empty() => {
-                    return Err(self.blame_slowest());
-                }
-                more = backlog.receive() => {
+                () = sleep_until(self.gathering.until), if matches!(next, Next::Gather) => {}
+                () = sleep_until(self.last_moved + ROW_TIMEOUT), if !is_idle => return Err(self.blame_slowest()),
+                () = sleep_until(self.last_moved + IDLE_TIMEOUT), if !intake.is_first() => return Ok(End::Done),
+                () = until_next_look(due, is_overdue) => {}
+                more = intake.changed() => {
                     if !more {
                         // The gateway is gone, and with it everyone who waited for these.
                         self.in_flight.clear();
-                        backlog.pieces.clear();
-                        return Ok(());
+                        return Ok(End::Done);
                     }
                 }
             }
         }
     }
 
-    /// Sends as many rows as the window allows.
-    fn send_rows(&mut self, backlog: &mut Backlog) -> Intake {
-        let bytes_per_height = row::bytes_per_height(&self.stripe.code);
-        let full_bytes = row::full_bytes(&self.stripe.code, self.stripe.capacity);
-        loop {
-            let is_empty = self.sent_blocks() == 0;
-            let room = (self.stripe.capacity - self.sent_blocks()) as usize * bytes_per_height;
-            let Some(next_bytes) = backlog.pieces.front().map(Piece::len) else {
-                return if room > 0 { Intake::Open } else { Intake::Closed };
-            };
-            // A piece that does not fit an empty stripe would not fit the next one either.
-            if next_bytes > room && is_empty {
-                let error = DataError::Unwritable("the cluster's settings changed during the upload".into());
-                backlog.fail(&error, |piece| piece.len() > room);
-                continue;
-            }
-            if next_bytes > room || (!is_empty && self.has_needless_stand_ins()) {
-                return Intake::Closed;
-            }
+    fn is_worth_leaving(&self, intake: &Intake) -> bool {
+        let has_work = || !self.in_flight.is_empty() || intake.offer(|_| ()).is_some();
+        self.bears_with_slow_until <= Some(Instant::now()) && self.appenders.progress.has_slow_chunk() && has_work()
+    }
 
-            let Fit { pieces, bytes, names } = backlog.fit(full_bytes.min(room));
-            let is_short = pieces == backlog.pieces.len() && bytes < full_bytes / 2;
-            let window = if is_short { SHORT_ROW_WINDOW } else { WINDOW };
-            if self.in_flight.len() >= window {
-                return Intake::Open;
+    pub(super) fn bear_with_slow(&mut self) {
+        self.bears_with_slow_until = Some(Instant::now() + BEAR_FOR);
+    }
+
+    /// Those that have not been committed, in order. Their rows stay in flight, as dead bytes.
+    pub(super) fn take_pieces(&mut self) -> Vec<Piece> {
+        self.in_flight.iter_mut().flat_map(|row| row.pieces.drain(..)).collect()
+    }
+
+    /// Waits for the rows whose pieces have been taken. Once the record counts them, compaction sees them as waste.
+    /// Otherwise they lie past its length, unseen, until the stripe is compacted for another reason.
+    pub(super) async fn commit_dead_rows(&mut self) {
+        let commit = async {
+            while !self.in_flight.is_empty()
+                && let Some(report) = self.appenders.next_report().await
+            {
+                self.appenders.take_reports(report)?;
+                self.commit_durable(|| 0).await?;
             }
-            if is_short && names == pieces && self.gathering.holds_back(names) {
-                return Intake::Gathering;
+            Ok::<_, Failure>(())
+        };
+        let _ = timeout(LOSER_TIMEOUT, commit).await;
+    }
+
+    pub(super) async fn seal(self) {
+        self.record.seal().await;
+    }
+
+    /// Sends as many rows as the window allows, and says why it has stopped.
+    fn send_rows(&mut self, intake: &Intake) -> Next {
+        loop {
+            intake.set_held_up(self.in_flight.len() >= WINDOW || self.appenders.progress.is_overdue());
+            if self.sent_blocks() == self.record.capacity {
+                return Next::Close;
             }
-            let height = bytes.div_ceil(bytes_per_height);
-            self.send_row(backlog.pieces.drain(..pieces).collect(), height);
+            match intake.offer(|pieces| self.next(pieces)).unwrap_or(Next::Wait) {
+                Next::Row(pieces) => self.send_row(pieces),
+                other => return other,
+            }
         }
+    }
+
+    fn next(&self, backlog: &mut Pieces) -> Next {
+        let code = &self.record.code;
+        let full_bytes = row::full_bytes(code, self.record.capacity);
+        let room = (self.record.capacity - self.sent_blocks()) as usize * row::bytes_per_height(code);
+        let is_empty = self.sent_blocks() == 0;
+        // A piece that does not fit an empty stripe would not fit the next one either.
+        if is_empty {
+            let error = DataError::Unwritable("the cluster's settings changed during the upload".into());
+            backlog.fail(&error, |piece| piece.len() > room);
+        }
+        let Some(first) = backlog.first() else {
+            return Next::Wait;
+        };
+        if first.len() > room || (!is_empty && self.stand_ins.may_be_needless(&self.peers)) {
+            return Next::Close;
+        }
+
+        let Fit { pieces, bytes, names } = backlog.fit(full_bytes.min(room));
+        let is_short = pieces == backlog.len() && bytes < full_bytes / 2;
+        if is_short && self.in_flight.len() >= SHORT_ROW_WINDOW {
+            return Next::Wait;
+        }
+        if is_short && names == pieces && self.gathering.holds_back(names) {
+            return Next::Gather;
+        }
+        Next::Row(backlog.take(pieces))
     }
 
     /// The blocks of each symbol that are committed or in flight.
     fn sent_blocks(&self) -> u32 {
-        self.in_flight.back().map_or(self.stripe.blocks, SentRow::end)
+        self.in_flight.back().map_or(self.record.blocks, SentRow::end)
     }
 
-    fn has_needless_stand_ins(&self) -> bool {
-        let stand_ins = self.stand_ins.as_ref();
-        stand_ins.is_some_and(|stand_ins| stand_ins.may_be_needless(&self.peers))
-    }
-
-    fn send_row(&mut self, pieces: Vec<Piece>, height: usize) {
+    fn send_row(&mut self, pieces: Vec<Piece>) {
+        let code = &self.record.code;
+        let bytes: usize = pieces.iter().map(Piece::len).sum();
+        let height = bytes.div_ceil(row::bytes_per_height(code));
         let position = row::Position {
             cluster: self.cluster,
-            stripe: self.stripe.key,
+            stripe: self.record.id(),
             first: self.sent_blocks(),
             height,
         };
         let contents = pieces.iter().map(|piece| piece.buffer.as_ref());
-        let mut encoded = row::encode(&self.stripe.code, position, contents);
-        self.appenders.send(&mut encoded);
+        let mut encoded = row::encode(code, position, contents);
+        self.appenders.send(&mut encoded, position.first + height as u32);
 
         if self.in_flight.is_empty() {
-            self.deadline = Instant::now() + ROW_TIMEOUT;
+            self.last_moved = Instant::now();
         }
         self.in_flight.push_back(SentRow {
             first: position.first,
@@ -220,82 +261,27 @@ impl OpenStripe {
         });
     }
 
-    async fn commit_durable(&mut self, backlog: &mut Backlog) -> Result<(), Failure> {
+    /// `names_waiting` counts the objects in the backlog.
+    async fn commit_durable(&mut self, names_waiting: impl Fn() -> usize) -> Result<(), Failure> {
         while let count @ 1.. = self.rows_to_commit() {
             let sent = self.in_flight[count - 1].sent;
             let objects: usize = self.in_flight.iter().map(SentRow::names).sum();
-            self.commit_rows(count).await?;
-            backlog.take_arrived();
-            self.gathering = Gathering::after_commit(objects + backlog.names(), sent.elapsed());
+            self.record.commit_rows(&mut self.in_flight, count).await?;
+            self.last_moved = Instant::now();
+            self.gathering = Gathering::after_commit(objects + names_waiting(), sent.elapsed());
         }
         Ok(())
     }
 
     /// How many rows every chunk has synced, as far as their names fit one commit.
     fn rows_to_commit(&self) -> usize {
-        let durable_blocks = self.appenders.durable_blocks();
+        let durable_blocks = self.appenders.progress.durable_blocks();
         let mut names = 0;
         let is_next = |row: &&SentRow| {
             names += row.names();
             row.end() <= durable_blocks && names <= Seats::MAX_RIDERS
         };
         self.in_flight.iter().take_while(is_next).count()
-    }
-
-    /// Commits the first rows together with their small objects, and then acknowledges them.
-    async fn commit_rows(&mut self, count: usize) -> Result<(), Failure> {
-        // The digests grow with the length, so they always cover just the committed blocks (invariant 2).
-        let mut longer = self.stripe.record.clone();
-        for row in self.in_flight.iter().take(count) {
-            longer.blocks += u32::from(row.height);
-            for (chunk, digest) in longer.chunks.iter_mut().zip(&row.digests) {
-                chunk.digest = chunk.digest.wrapping_add(digest.0);
-            }
-        }
-
-        // Any change to the record by someone else fails this swap (invariant 4), which is how the coordinator ends
-        // the appends. If only the reply is lost, the pieces are sent again to a new stripe, and are dead in this one.
-        let id = self.stripe.key;
-        let lengthening = Batch::default().replace(&self.stripe, &longer);
-        let riders = self.in_flight.iter().take(count).flat_map(|row| row.riders(id));
-        let (group, are_seated) = self.names.group(id, lengthening, riders.collect());
-        let committed = self.commit(group).await;
-        if let Err(error) = &committed {
-            self.fail_seated(count, &are_seated, error);
-        }
-        let GroupCommit { revision, rides } = committed?.ok_or(Failure::Sealed)?;
-        self.stripe.revision = revision;
-        self.stripe.record = longer;
-
-        self.deadline = Instant::now() + ROW_TIMEOUT;
-        let mut rides = rides.into_iter();
-        let rows = self.in_flight.drain(..count);
-        let pieces = rows.flat_map(|row| row.extents(id).into_iter().zip(row.pieces));
-        for ((extent, piece), is_seated) in pieces.zip(are_seated) {
-            let ride = if is_seated { rides.next() } else { None };
-            let naming = Naming::new(ride, revision);
-            let _ = piece.reply.send(Ok(Placed { extent, naming }));
-        }
-        Ok(())
-    }
-
-    async fn commit(&self, group: Group) -> Result<Option<GroupCommit>, CatalogError> {
-        if !group.riders.is_empty() {
-            return self.catalog.commit_group(group).await;
-        }
-        let revision = self.catalog.commit(group.lead).await?;
-        let rides = Vec::new();
-        Ok(revision.map(|revision| GroupCommit { revision, rides }))
-    }
-
-    /// An object whose commit may have happened is not tried again: a second commit could undo a later write of its key.
-    fn fail_seated(&mut self, count: usize, are_seated: &[bool], error: &CatalogError) {
-        let mut are_seated = are_seated.iter();
-        for row in self.in_flight.iter_mut().take(count) {
-            for piece in row.pieces.extract_if(.., |_| are_seated.next() == Some(&true)) {
-                let _ = piece.reply.send(Err(error.clone().into()));
-            }
-        }
     }
 
     fn blame_slowest(&self) -> Failure {
@@ -307,15 +293,13 @@ impl OpenStripe {
         }
         Failure::Stalled { volume: *volume, fault }
     }
+}
 
-    /// Seals the stripe at its committed length. No acknowledged byte depends on this.
-    async fn seal(&self) {
-        let sealed = Stripe {
-            writer: None,
-            ..self.stripe.record.clone()
-        };
-        // If this fails, someone else sealed it or the coordinator will: a later stripe has the same writer.
-        let batch = Batch::default().replace(&self.stripe, &sealed);
-        let _ = self.catalog.commit(batch).await;
+/// Returns when the oldest row is due, and from then on now and again, since probes may find its node slow.
+async fn until_next_look(due: Option<Instant>, is_overdue: bool) {
+    match due {
+        Some(due) if is_overdue => next_look(due).await,
+        Some(due) => sleep_until(due).await,
+        None => std::future::pending().await,
     }
 }

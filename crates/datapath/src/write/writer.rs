@@ -1,13 +1,14 @@
-//! A gateway's one writer, which all its uploads share, and the task that fills its stripes.
+//! A gateway's one writer, which all its uploads share, and the tasks that fill its stripes.
 
 use std::sync::Arc;
 
 use reweave_catalog::{Catalog, records::Settings};
 use reweave_volume::Purpose;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{Mutex, Semaphore, oneshot};
 
 use super::{
     backlog::{Backlog, Piece, Placed},
+    lane::{Lane, MAX_LOSERS},
     naming::Namer,
     open::Opener,
     row,
@@ -20,14 +21,12 @@ use crate::{
 };
 
 const BUDGET_BYTES: usize = 96 << 20;
-/// Stripes that may fail under a piece before its upload does.
-const MAX_ATTEMPTS: u8 = 5;
 
 pub(crate) struct Writer {
     pub(super) catalog: Catalog,
     pub(super) directory: Arc<Directory>,
     pub(super) budget: Budget,
-    queue: mpsc::UnboundedSender<Piece>,
+    backlog: Arc<Backlog>,
 }
 
 /// A piece that has been submitted.
@@ -42,14 +41,24 @@ impl Writer {
         directory: Arc<Directory>,
         peers: Peers,
     ) -> Self {
-        let (queue, arriving) = mpsc::unbounded_channel();
-        let opener = Opener::new(name, node, purpose, catalog.clone(), directory.clone(), peers);
-        tokio::spawn(fill_stripes(opener, Backlog::new(arriving)));
+        let backlog = Arc::<Backlog>::default();
+        let opener = Opener::new(name, node, purpose, catalog.clone(), directory.clone(), peers.clone());
+        let opener = Arc::new(Mutex::new(opener));
+        let losers = Arc::new(Semaphore::new(MAX_LOSERS));
+        for intake in backlog.intakes() {
+            let lane = Lane {
+                intake,
+                opener: opener.clone(),
+                losers: losers.clone(),
+                peers: peers.clone(),
+            };
+            tokio::spawn(lane.run());
+        }
         Self {
             catalog,
             directory,
             budget: Budget::new(BUDGET_BYTES),
-            queue,
+            backlog,
         }
     }
 
@@ -61,7 +70,7 @@ impl Writer {
     /// The piece is on its way at once, whether or not its extent is waited for.
     pub(crate) fn submit(&self, buffer: Buffer, namer: Option<Namer>) -> PendingPiece {
         let (reply, extent) = oneshot::channel();
-        let _ = self.queue.send(Piece {
+        self.backlog.push(Piece {
             buffer,
             attempts: 0,
             namer,
@@ -81,21 +90,8 @@ impl PendingPiece {
     }
 }
 
-/// Fills one stripe after another, until the writer is dropped.
-async fn fill_stripes(mut opener: Opener, mut backlog: Backlog) {
-    while !backlog.pieces.is_empty() || backlog.receive().await {
-        let stripe = match opener.open().await {
-            Ok(stripe) => stripe,
-            Err(error) => {
-                backlog.fail(&error, |_| true);
-                continue;
-            }
-        };
-        if let Err(failure) = stripe.fill_and_seal(&mut backlog).await {
-            tracing::info!("leaving a stripe: {failure}");
-            opener.avoid(&failure);
-            let error = DataError::Unwritable(failure.to_string());
-            backlog.fail(&error, |piece| piece.attempts >= MAX_ATTEMPTS);
-        }
+impl Drop for Writer {
+    fn drop(&mut self) {
+        self.backlog.close();
     }
 }

@@ -9,7 +9,9 @@ use reweave_catalog::{
 use reweave_datapath::Gateway;
 use s3s::{S3Error, S3Result, s3_error};
 
-use crate::{access::Keys, admission::Admission, error::OrS3, horizon::Horizon, metrics::Metrics, recent::Recent};
+use crate::{
+    access::Keys, admission::Admission, error::OrS3, horizon::Horizon, metrics::Metrics, recent::Recent, turns::Turns,
+};
 
 #[derive(Clone)]
 pub(crate) struct Ops {
@@ -20,6 +22,7 @@ pub(crate) struct Ops {
     pub(crate) horizon: Arc<Horizon>,
     pub(crate) keys: Keys,
     pub(crate) metrics: Arc<Metrics>,
+    pub(crate) turns: Turns,
 }
 
 impl Ops {

@@ -1,11 +1,17 @@
 //! Which function answers each of S3's operations. One that is not listed here answers `NotImplemented`.
 
+use std::sync::Arc;
+
 use http::{HeaderMap, HeaderValue};
-use s3s::{S3, S3Request, dto::*};
+use s3s::{S3, S3Request, S3Result, dto::*, s3_error};
 
 use super::{
     acl, bucket, complete, context::Ops, copy, cors, delete, get, get_attributes, lifecycle, list, multipart, put,
     reply::Reply, tagging,
+};
+use crate::{
+    access::anonymous,
+    turns::{Admitted, NotFor},
 };
 
 macro_rules! operations {
@@ -14,6 +20,7 @@ macro_rules! operations {
         impl S3 for Ops {
             $(async fn $name(&self, mut request: S3Request<$input>) -> Reply<$output> {
                 drop_empty_headers(&mut request.headers);
+                let _admitted = admit(self, &mut request).await?;
                 $handler(self, request).await
             })*
         }
@@ -60,6 +67,24 @@ operations! {
     put_object_tagging(PutObjectTaggingInput) -> PutObjectTaggingOutput = tagging::put_object;
     upload_part(UploadPartInput) -> UploadPartOutput = multipart::put_part;
     upload_part_copy(UploadPartCopyInput) -> UploadPartCopyOutput = multipart::copy_part;
+}
+
+/// Waits for the request's turn. The operation finds that in the request's extensions.
+async fn admit<T>(ops: &Ops, request: &mut S3Request<T>) -> S3Result<Arc<Admitted>> {
+    let key = &request.credentials.as_ref().ok_or_else(anonymous)?.access_key;
+    if request
+        .extensions
+        .get()
+        .is_some_and(|NotFor(flooding)| **flooding == **key)
+    {
+        return Err(s3_error!(
+            SlowDown,
+            "This access key has most of this gateway's connections."
+        ));
+    }
+    let admitted = Arc::new(ops.turns.admit(key).await?);
+    request.extensions.insert(admitted.clone());
+    Ok(admitted)
 }
 
 /// An `x-amz-` header without a value asks for nothing. s3s has already put metadata, which may be empty, in the input.

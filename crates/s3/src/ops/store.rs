@@ -1,6 +1,6 @@
 //! Bytes on their way in: from a payload, past its verifier, into a blob.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use reweave_datapath::BlobWriter;
 use s3s::{S3Error, S3Request, S3Result, s3_error};
@@ -9,6 +9,7 @@ use super::context::Ops;
 use crate::{
     error::OrS3,
     payload::{self, Payload},
+    turns::Admitted,
     verifier::{Digests, Verifier},
 };
 
@@ -37,10 +38,12 @@ pub(super) async fn body<T>(ops: &Ops, request: &S3Request<T>, mut verifier: Ver
     let limit = declared.unwrap_or(MAX_BLOB_BYTES);
     check_size(limit)?;
 
+    let admitted: &Arc<Admitted> = request.extensions.get().ok_or_else(|| s3_error!(InternalError))?;
     let mut writer = ops.gateway.write(limit).await.s3()?;
     let mut received = 0;
     loop {
-        let Ok(next) = tokio::time::timeout(Duration::from_secs(1), payload.next()).await else {
+        let next = tokio::time::timeout(Duration::from_secs(1), payload.next());
+        let Ok(next) = admitted.wait_for(next).await else {
             // The client is slow, and must not hold memory that others need.
             writer.relieve().await.s3()?;
             continue;

@@ -21,6 +21,7 @@ use super::{
         fault::{Call, DiskFault},
         names::{index_of, stripe_of},
     },
+    limps::Limp,
     network::{CATALOG, EVERYONE},
     world::World,
 };
@@ -42,13 +43,14 @@ enum Fault {
     CorruptChunks,
     LostDisk,
     FlipsOnTheWire,
+    Limping,
     /// The passing faults end.
     Respite,
 }
 
 impl Fault {
     fn any(rng: &mut SmallRng) -> Self {
-        match rng.random_range(0..19) {
+        match rng.random_range(0..22) {
             0 => Self::PowerCut,
             1 => Self::PowerCutEverywhere,
             2 => Self::OneWayCut,
@@ -62,6 +64,7 @@ impl Fault {
             14 => Self::RefusingFiles,
             15 => Self::StalledFeed,
             16 => Self::ForgottenHistory,
+            17..=19 => Self::Limping,
             _ => Self::Respite,
         }
     }
@@ -113,6 +116,7 @@ async fn inject_fault(world: &mut World, victim: usize, rng: &mut SmallRng) {
         Fault::CorruptChunks => corrupt_chunks(&world.disks[victim], world.cluster, rng),
         Fault::LostDisk => world.replace_disk(victim),
         Fault::FlipsOnTheWire => network.lock().flips = 10,
+        Fault::Limping => Limp::any(rng).start(world, node),
         Fault::Respite => world.end_faults().await,
     }
 }

@@ -6,6 +6,7 @@ pub(crate) mod coordinator;
 pub(crate) mod disk;
 pub(crate) mod faults;
 pub(crate) mod garble;
+pub(crate) mod limps;
 pub(crate) mod network;
 pub(crate) mod objects;
 pub(crate) mod oracle;

@@ -29,7 +29,7 @@ use tokio::{
     time::{Sleep, sleep},
 };
 
-use super::{catalog::SimCatalog, garble::garble, s3::keyring};
+use super::{catalog::SimCatalog, garble::garble, limps::Drag, s3::keyring};
 
 pub(crate) const CATALOG: &str = "catalog";
 /// As either end of a cut.
@@ -49,6 +49,8 @@ struct Cut {
 pub(crate) struct Network {
     listeners: BTreeMap<String, mpsc::UnboundedSender<Connection>>,
     cuts: BTreeSet<Cut>,
+    /// By process.
+    pub(super) drags: BTreeMap<String, Drag>,
     /// So many more of the sums that nodes send each other get a wrong bit, as from bad memory.
     pub(crate) flips: usize,
     /// Unless it is 0, one in so many writes to a connection is garbled.
@@ -81,6 +83,8 @@ struct Wire {
     host: Host,
     far: String,
     retry: Option<Pin<Box<Sleep>>>,
+    /// What holds back the next write, once that has been drawn.
+    drag: Option<Pin<Box<Sleep>>>,
 }
 
 impl Network {
@@ -91,8 +95,19 @@ impl Network {
         });
     }
 
+    pub(crate) fn drop_packets_of(&mut self, process: &str) {
+        self.drags.insert(process.into(), Drag::Loss);
+    }
+
+    /// `None` if a message between the two is not held back.
+    fn drag(&self, ends: [&str; 2]) -> Option<Duration> {
+        let drags = ends.into_iter().filter_map(|end| self.drags.get(end));
+        drags.map(|drag| drag.delay()).max().filter(|delay| !delay.is_zero())
+    }
+
     pub(super) fn end_faults(&mut self) {
         self.cuts.clear();
+        self.drags.clear();
         self.flips = 0;
         self.garble_one_in = 0;
         self.catalog.flaky = false;
@@ -258,6 +273,7 @@ impl Wire {
             host,
             far: far.into(),
             retry: None,
+            drag: None,
         }
     }
 }
@@ -279,12 +295,21 @@ impl AsyncRead for Wire {
 
 impl AsyncWrite for Wire {
     fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        if self.drag.is_none() {
+            let delay = self.host.network.lock().drag([&self.host.name, &self.far]);
+            self.drag = delay.map(|delay| Box::pin(sleep(delay)));
+        }
+        if let Some(drag) = &mut self.drag {
+            ready!(drag.as_mut().poll(context));
+        }
+
         let between_nodes = is_node(&self.host.name) && is_node(&self.far);
         if !bytes.is_empty() && bytes.len().is_multiple_of(BLOCK) {
             self.host.network.lock().block_senders.insert(self.host.name.clone());
         }
         let sent = self.host.network.lock().distort(bytes, between_nodes);
         let written = ready!(Pin::new(&mut self.stream).poll_write(context, &sent))?;
+        self.drag = None;
         if let Some(counts) = &mut self.host.network.lock().sent {
             *counts.entry((self.host.name.clone(), self.far.clone())).or_default() += written;
         }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use reweave_catalog::{
     Batch, CatalogError,
-    records::{Bucket, DiskContent, Node, Stripe, Timeline, VersionedCluster, Waiting},
+    records::{Bucket, DiskContent, Node, Stripe, Timeline, VersionedCluster, Waiting, WriterName},
 };
 use reweave_control::establish;
 use reweave_volume::{Disk, Identity};
@@ -170,7 +170,10 @@ fn a_gateway_leaves_its_stripe_when_the_catalogue_goes_back_in_time() {
             }
             let stripes = story.catalog.all::<Stripe>().await.unwrap();
             let name = story.world.name(0);
-            let open = stripes.iter().find(|stripe| stripe.writer.as_ref() == Some(&name));
+            let is_its_own = |writer: &str| WriterName::parse(writer).gateway() == name;
+            let open = stripes
+                .iter()
+                .find(|stripe| stripe.writer.as_deref().is_some_and(is_its_own));
             let open = open.unwrap();
 
             // The stripe is sealed at the very revision that its gateway remembers.

@@ -88,6 +88,7 @@ impl World {
             backups: Default::default(),
             archive: typed(json!({ "ageSeconds": 0 })),
             hold: None,
+            slow: Vec::new(),
             needed: Default::default(),
         };
 

@@ -1,6 +1,6 @@
 //! One plan, from its start to its commit.
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use reweave_catalog::{
     Batch,
@@ -11,6 +11,7 @@ use reweave_placement::NodeId;
 use reweave_planner::{Plan, Traffic};
 use reweave_types::{CopyId, VolumeId};
 use reweave_volume::Purpose;
+use tokio::time::sleep;
 
 use super::{
     backlog::{Backlog, Share},
@@ -35,6 +36,7 @@ use crate::{
 /// larger domain.
 const MIN_LINK_SLOTS: usize = 16;
 const NODE_SLOTS: f64 = 24.0;
+const LOOK_EVERY: Duration = Duration::from_secs(1);
 
 /// Where on its node each of a plan's stores goes, as the datapath takes it.
 type Files = Vec<(VolumeId, CopyId)>;
@@ -43,10 +45,15 @@ type Files = Vec<(VolumeId, CopyId)>;
 pub(super) fn choose_files(health: &Health, plan: &Plan, history: &History) -> Option<Files> {
     let mut files = Vec::new();
     for &(_index, node) in &plan.stores {
+        let fit = || {
+            health
+                .targets(node, Purpose::Rebuild)
+                .filter(|volume| !history.avoids(volume.id))
+        };
+        let are_all_slow = fit().all(|volume| health.is_slow(volume.id));
         // A node's volumes take turns, the emptier ones more often.
-        let (_draw, volume) = health
-            .targets(node, Purpose::Rebuild)
-            .filter(|volume| !history.avoids(volume.id))
+        let (_draw, volume) = fit()
+            .filter(|volume| are_all_slow || !health.is_slow(volume.id))
             .map(|volume| (weighted_draw(volume.space.free_bytes), volume.id))
             .max_by(|(a, _), (b, _)| a.total_cmp(b))?;
         files.push((volume, CopyId::random()));
@@ -74,6 +81,8 @@ pub(super) enum Outcome {
     Committed,
     /// The stripe changed under the plan.
     Stale,
+    /// One of its volumes has turned out slow, so another plan should be quicker.
+    Slowed,
     Failed(Fault),
 }
 
@@ -130,21 +139,38 @@ impl Attempt {
         self.files[0] = (volume, copy);
     }
 
+    fn nodes(&self) -> BTreeSet<NodeId> {
+        let transfers = self.steps.transfers(&self.plan, &self.stripe);
+        let ends = transfers.iter().flat_map(|hop| [hop.from, hop.to]);
+        ends.chain([self.plan.root()]).collect()
+    }
+
+    /// A plan that knew of a slow volume had no choice, and so runs to its end.
+    async fn until_slowed(&self, context: &JobContext) {
+        let nodes = self.nodes();
+        let is_used = |volume: &VolumeId| {
+            self.health
+                .members
+                .holder(*volume)
+                .is_some_and(|node| nodes.contains(&node))
+        };
+        let read = self.stripe.chunks.iter().map(|chunk| chunk.volume).filter(is_used);
+        let written = self.files.iter().map(|&(volume, _copy)| volume);
+        let volumes = Vec::from_iter(read.chain(written).filter(|&volume| !self.health.is_slow(volume)));
+        while !volumes.iter().any(|&volume| context.monitor.health().is_slow(volume)) {
+            sleep(LOOK_EVERY).await;
+        }
+    }
+
     pub(super) fn needs(&self) -> Needs {
         let topology = &self.health.members.topology;
-        let transfers = self.steps.transfers(&self.plan, &self.stripe);
-        let mut nodes: Vec<NodeId> = transfers.iter().flat_map(|hop| [hop.from, hop.to]).collect();
-        nodes.push(self.plan.root());
-        nodes.sort_unstable();
-        nodes.dedup();
-
         let nodes_per_domain = topology.nodes().len() / topology.domains().len();
         let resource = |node| Resource::Node(topology.name(node).into());
         Needs {
             spare: self.health.spare(&self.stripe),
             links: self.share.links().to_vec(),
             link_slots: MIN_LINK_SLOTS.max(nodes_per_domain) as f64,
-            nodes: nodes.into_iter().map(resource).collect(),
+            nodes: self.nodes().into_iter().map(resource).collect(),
             node_slots: NODE_SLOTS,
         }
     }
@@ -157,7 +183,12 @@ impl Attempt {
 
         // 1. The nodes make the files, under new names, and check and sync them. A crash before the commit leaves the
         //    stripe as it was, and perhaps files that it does not name, which the inventory declares dead.
-        if let Err(fault) = self.store(context, job, &meter).await {
+        let stored = tokio::select! {
+            biased;
+            () = self.until_slowed(context) => return Ok(Outcome::Slowed),
+            stored = self.store(context, job, &meter) => stored,
+        };
+        if let Err(fault) = stored {
             return Ok(Outcome::Failed(fault));
         }
 

@@ -13,6 +13,7 @@ use crate::{
 };
 
 /// The chunks of a stripe that a job must give new files.
+#[derive(Clone)]
 pub(super) struct Wanted {
     pub(super) stripe: CachedStripe,
     pub(super) chunks: ChunkSet,

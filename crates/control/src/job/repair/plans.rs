@@ -1,5 +1,7 @@
 //! Finds a job's work, chooses for each chunk whether it is patched, rebuilt or copied, and has it planned.
 
+use std::collections::BTreeSet;
+
 use reweave_planner::{Damaged, Method, Plan, Planned, Site, Stuck, plan_moves, plan_or_fall_back};
 
 use super::{
@@ -45,6 +47,19 @@ impl StripePlan {
             is_by_auto: false,
         })
     }
+
+    /// Whether it leaves the stripe less safe than it should be.
+    fn misplaces(&self, health: &Health) -> bool {
+        let mut view = health.view(&self.stripe);
+        for &(index, node) in &self.plan.stores {
+            view.nodes[index] = node;
+            view.readable.insert(index);
+        }
+        let tolerate = health.members.cluster.settings.tolerate.max(1);
+        !view
+            .misplaced(view.readable, &health.members.topology, tolerate.into())
+            .is_empty()
+    }
 }
 
 /// A stripe with chunks that have no plan.
@@ -72,6 +87,12 @@ impl Plans {
             self.unplanned.push(Unplanned { stripe, why });
         }
     }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum SlowTargets {
+    Avoid,
+    Use,
 }
 
 /// Stripes for one call of the planner, and how it sees each.
@@ -131,13 +152,31 @@ impl<'a> Planner<'a> {
         }
     }
 
-    /// A stripe's patches come first. They are cheap, and make its damaged chunks helpers again.
+    /// A slow volume takes a chunk only if no other place is as safe.
     pub(super) fn plan(&self, health: &Health, work: &[Wanted], speeds: &LinkSpeeds) -> Plans {
+        let mut all = self.plan_for(health, work, speeds, SlowTargets::Avoid);
+        if health.slow.is_empty() {
+            return all;
+        }
+        let flawed = all.plans.iter().filter(|plan| plan.misplaces(health));
+        let mut again = BTreeSet::from_iter(flawed.map(|plan| plan.stripe.key));
+        again.extend(all.unplanned.iter().map(|one| one.stripe.key));
+        let work = Vec::from_iter(work.iter().filter(|wanted| again.contains(&wanted.stripe.key)).cloned());
+
+        let second = self.plan_for(health, &work, speeds, SlowTargets::Use);
+        all.plans.retain(|plan| !again.contains(&plan.stripe.key));
+        all.plans.extend(second.plans);
+        all.unplanned = second.unplanned;
+        all
+    }
+
+    /// A stripe's patches come first. They are cheap, and make its damaged chunks helpers again.
+    fn plan_for(&self, health: &Health, work: &[Wanted], speeds: &LinkSpeeds, slow: SlowTargets) -> Plans {
         let topology = &health.members.topology;
         let site = Site {
             uplinks: Vec::from_iter(topology.domains().iter().map(|domain| speeds.of_uplink(&domain.name))),
             speeds: self.links.as_ref().map(|links| links.speeds(topology, speeds)),
-            ..self.site(health)
+            ..self.site(health, slow)
         };
         let longest = work.iter().map(|wanted| chunk_bytes(&wanted.stripe)).max().unwrap_or(1);
 
@@ -165,6 +204,7 @@ impl<'a> Planner<'a> {
                 ..health.view(stripe)
             };
             let view = view.avoiding(|index| self.history.avoids(stripe.chunks[index].volume));
+            let view = view.avoiding(|index| health.is_slow(stripe.chunks[index].volume));
             let is_readable = (view.rebuild - view.readable).is_empty();
             let group = if is_readable { &mut to_copy } else { &mut to_rebuild };
             group.stripes.push(stripe);
@@ -199,7 +239,7 @@ impl<'a> Planner<'a> {
     }
 
     pub(super) fn levelling_moves(&self, health: &Health) -> Vec<Move> {
-        let site = self.site(health);
+        let site = self.site(health, SlowTargets::Avoid);
         let is_usable = |stripe: &CachedStripe| {
             let is_avoided = stripe.chunks.iter().any(|chunk| self.history.avoids(chunk.volume));
             !is_avoided && !self.history.has_given_up(stripe.key)
@@ -211,8 +251,11 @@ impl<'a> Planner<'a> {
         self.spec.method.unwrap_or(self.context.policy.get().method)
     }
 
-    fn site<'h>(&self, health: &'h Health) -> Site<'h> {
-        site(health, self.spec, |volume| !self.history.avoids(volume))
+    fn site<'h>(&self, health: &'h Health, slow: SlowTargets) -> Site<'h> {
+        let is_too_slow = |volume| slow == SlowTargets::Avoid && health.is_slow(volume);
+        site(health, self.spec, |volume| {
+            !self.history.avoids(volume) && !is_too_slow(volume)
+        })
     }
 }
 
@@ -225,6 +268,10 @@ fn candidates(context: &JobContext, health: &Health, spec: &JobSpec) -> Vec<Cach
     match spec.kind {
         JobKind::Repair | JobKind::Scrub => context.losses.worth_repairing(Kind::Lacking),
         JobKind::Rebalance if spec.to.is_none() => context.losses.worth_repairing(Kind::Misplaced),
+        JobKind::Rebalance if spec.automatic => {
+            let due = context.homecoming.stripes_for(spec.to.as_deref().unwrap_or_default());
+            due.into_iter().filter_map(|id| context.stripes.get(id)).collect()
+        }
         JobKind::Drain if spec.nodes.is_empty() && !any_drains() => Vec::new(),
         _ => context.losses.stripes_worth_repairing(),
     }
@@ -235,7 +282,7 @@ pub(crate) fn count_work(context: &JobContext, health: &Health, spec: &JobSpec) 
     let mut goal = Goal::new(spec, health, context.policy.get());
     let stripes = candidates(context, health, spec);
     let chunks = stripes.iter().map(|stripe| goal.wanted(stripe, false).len()).sum();
-    if chunks > 0 || spec.kind != JobKind::Rebalance {
+    if chunks > 0 || spec.kind != JobKind::Rebalance || spec.to.is_some() {
         return chunks;
     }
 
@@ -243,5 +290,7 @@ pub(crate) fn count_work(context: &JobContext, health: &Health, spec: &JobSpec) 
     if !loads.is_due(&context.policy.get()) {
         return 0;
     }
-    loads.moves(&site(health, spec, |_| true), |_| true, 1).len()
+    loads
+        .moves(&site(health, spec, |volume| !health.is_slow(volume)), |_| true, 1)
+        .len()
 }

@@ -198,6 +198,11 @@ impl Repair<'_> {
             };
             let fault = match outcome {
                 Outcome::Committed => continue,
+                Outcome::Slowed => {
+                    self.dispatcher.drop_waiting();
+                    self.dispatcher.replan_soon();
+                    continue;
+                }
                 Outcome::Stale => Fault::Refused("the stripe changed while it was being rebuilt".into()),
                 Outcome::Failed(fault) => fault,
             };

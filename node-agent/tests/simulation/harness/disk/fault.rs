@@ -1,6 +1,6 @@
 //! Which calls to a simulated disk fail, and how.
 
-use std::io;
+use std::{io, time::Duration};
 
 use rand::{RngExt, rngs::SmallRng, seq::IndexedRandom};
 use reweave_types::random;
@@ -51,6 +51,8 @@ pub(crate) enum DiskFault {
     FailingSyncs,
     ReadOnly,
     Hanging,
+    /// Each piece of work takes this much longer.
+    Slow(Duration),
     /// Every such call fails with this error.
     Failing(Call, i32),
     /// One in so many calls of any kind fails.

@@ -34,6 +34,9 @@ impl SimFile {
 impl DiskFile for SimFile {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
         self.admit(Call::Read)?;
+        if buffer.len().is_multiple_of(BLOCK) {
+            self.disk.lock().read_bytes += buffer.len();
+        }
         let contents = self.contents.lock();
         let span = offset as usize..offset as usize + buffer.len();
         let blocks = span.start / BLOCK..span.end.div_ceil(BLOCK);

@@ -57,6 +57,11 @@ impl SimDisk {
         self.state.lock().used_bytes()
     }
 
+    /// In whole blocks, which is how chunks are read.
+    pub(crate) fn read_bytes(&self) -> usize {
+        self.state.lock().read_bytes
+    }
+
     /// The names of its chunk files.
     pub(crate) fn chunks(&self) -> Vec<String> {
         let state = self.state.lock();
@@ -169,10 +174,13 @@ impl SimDisk {
 
 impl Disk for SimDisk {
     fn simulated_delay(&self) -> Option<Duration> {
-        let is_hanging = self.state.lock().fault == DiskFault::Hanging;
-        let base = if is_hanging { 70_001 } else { 1 };
+        let delay = match self.state.lock().fault {
+            DiskFault::Hanging => Duration::from_secs(70),
+            DiskFault::Slow(delay) => delay,
+            _ => Duration::ZERO,
+        };
         let jitter = u64::from(reweave_types::random::<u8>() % 4);
-        Some(Duration::from_millis(base + jitter))
+        Some(delay + Duration::from_millis(1 + jitter))
     }
 
     fn create(&self, path: &str) -> io::Result<Box<dyn DiskFile>> {

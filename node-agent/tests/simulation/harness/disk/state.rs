@@ -35,6 +35,7 @@ pub(super) struct State {
     pub(super) capacity_bytes: Option<u64>,
     /// Chunk files that have been deleted since the referee last asked.
     pub(super) removed: Vec<String>,
+    pub(super) read_bytes: usize,
     pub(super) gets_garbled_names: bool,
 }
 

@@ -1,0 +1,222 @@
+//! Bounds the requests that a gateway works on at once, and shares them fairly between access keys.
+//!
+//! A free turn goes to the waiting key that has the fewest. A request that gets none in time is told to slow down. One
+//! that waits for its own client holds none meanwhile.
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    pin::pin,
+    sync::Arc,
+    time::Duration,
+};
+
+use futures::poll;
+use parking_lot::Mutex;
+use s3s::{S3Result, s3_error};
+use tokio::{sync::oneshot, time::timeout};
+
+const TURNS: usize = 128;
+/// Each key gets so many at once, even if others hold all the turns for long.
+const ASSURED: usize = 4;
+const MAX_WAIT: Duration = Duration::from_secs(1);
+
+/// Clones share them.
+#[derive(Clone, Default)]
+pub(crate) struct Turns(Arc<Mutex<State>>);
+
+#[derive(Default)]
+struct State {
+    taken: usize,
+    /// Those with requests under way.
+    keys: BTreeMap<Arc<str>, Key>,
+}
+
+#[derive(Default)]
+struct Key {
+    requests: usize,
+    turns: usize,
+    waiting: VecDeque<oneshot::Sender<Turn>>,
+}
+
+/// It passes to the next request when this is dropped.
+struct Turn {
+    turns: Turns,
+    key: Arc<str>,
+}
+
+/// A request that is under way until this is dropped.
+pub(crate) struct Admitted {
+    turns: Turns,
+    key: Arc<str>,
+    turn: Mutex<Option<Turn>>,
+}
+
+/// Marks a request on a connection past the limit, which is only for others than the key that has most of them.
+#[derive(Clone)]
+pub(crate) struct NotFor(pub(crate) Arc<str>);
+
+#[derive(Clone, Copy)]
+enum Place {
+    First,
+    Last,
+}
+
+impl Turns {
+    pub(crate) async fn admit(&self, key: &str) -> S3Result<Admitted> {
+        let key: Arc<str> = key.into();
+        self.0.lock().keys.entry(key.clone()).or_default().requests += 1;
+        let admitted = Admitted {
+            turns: self.clone(),
+            key,
+            turn: Mutex::new(None),
+        };
+        match timeout(MAX_WAIT, admitted.take_turn(Place::Last)).await {
+            Ok(()) => Ok(admitted),
+            Err(_) => Err(s3_error!(
+                SlowDown,
+                "This gateway is overloaded, and this access key has its share of it."
+            )),
+        }
+    }
+
+    /// The key that has more than so many requests under way, if any has.
+    pub(crate) fn key_with_more_than(&self, requests: usize) -> Option<Arc<str>> {
+        let state = self.0.lock();
+        let found = state.keys.iter().find(|(_, key)| key.requests > requests);
+        found.map(|(name, _)| name.clone())
+    }
+
+    /// Gives the next waiting request a turn, if it may have one.
+    fn pass_on(&self) {
+        let (waiter, key) = {
+            let State { taken, keys } = &mut *self.0.lock();
+            for key in keys.values_mut() {
+                while key.waiting.pop_front_if(|waiter| waiter.is_closed()).is_some() {}
+            }
+            let waiting = keys.iter_mut().filter(|(_, key)| !key.waiting.is_empty());
+            let Some((name, key)) = waiting.min_by_key(|(_, key)| key.turns) else {
+                return;
+            };
+            if *taken >= TURNS && key.turns >= ASSURED {
+                return;
+            }
+            *taken += 1;
+            key.turns += 1;
+            (key.waiting.pop_front(), name.clone())
+        };
+        let turn = Turn {
+            turns: self.clone(),
+            key,
+        };
+        // If the request has just gone, dropping its turn passes that on.
+        drop(waiter.map(|waiter| waiter.send(turn)));
+    }
+}
+
+impl Admitted {
+    async fn take_turn(&self, place: Place) {
+        let (waiter, turn) = oneshot::channel();
+        if let Some(key) = self.turns.0.lock().keys.get_mut(&self.key) {
+            match place {
+                Place::First => key.waiting.push_front(waiter),
+                Place::Last => key.waiting.push_back(waiter),
+            }
+        }
+        self.turns.pass_on();
+        let turn = turn.await.ok();
+        *self.turn.lock() = turn;
+    }
+
+    /// Gives up the turn for as long as `client` keeps it waiting. It then goes before its key's new requests.
+    pub(crate) async fn wait_for<T>(&self, client: impl Future<Output = T>) -> T {
+        let mut client = pin!(client);
+        if let std::task::Poll::Ready(outcome) = poll!(&mut client) {
+            return outcome;
+        }
+        let turn = self.turn.lock().take();
+        drop(turn);
+        let outcome = client.await;
+        self.take_turn(Place::First).await;
+        outcome
+    }
+}
+
+impl State {
+    /// Applies `change`, and forgets the key if it then has nothing.
+    fn release(&mut self, name: &str, change: impl FnOnce(&mut Key)) {
+        let Some(key) = self.keys.get_mut(name) else { return };
+        change(key);
+        if key.requests == 0 && key.turns == 0 {
+            self.keys.remove(name);
+        }
+    }
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        {
+            let mut state = self.turns.0.lock();
+            state.taken -= 1;
+            state.release(&self.key, |key| key.turns -= 1);
+        }
+        self.turns.pass_on();
+    }
+}
+
+impl Drop for Admitted {
+    fn drop(&mut self) {
+        self.turns.0.lock().release(&self.key, |key| key.requests -= 1);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::future::join_all;
+    use s3s::S3ErrorCode;
+    use tokio::time::{Instant, sleep};
+
+    use super::*;
+
+    const WORK: Duration = Duration::from_millis(300);
+
+    /// How long it waited, or `None` if it was told to slow down.
+    async fn request(turns: &Turns, key: &str) -> Option<Duration> {
+        let began = Instant::now();
+        let admitted = turns.admit(key).await;
+        let _admitted = admitted
+            .inspect_err(|error| assert_eq!(*error.code(), S3ErrorCode::SlowDown))
+            .ok()?;
+        let waited = began.elapsed();
+        sleep(WORK).await;
+        Some(waited)
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_flood_is_told_to_slow_down_and_another_key_goes_ahead_of_it() {
+        let turns = Turns::default();
+        let flood = join_all((0..1000).map(|_| request(&turns, "flood")));
+        let other = async {
+            sleep(WORK / 2).await;
+            join_all((0..40).map(|_| request(&turns, "other"))).await
+        };
+        let (flood, other) = tokio::join!(flood, other);
+
+        assert_eq!(other[..ASSURED], [Some(Duration::ZERO); ASSURED]);
+        assert_eq!(other[ASSURED..], [Some(WORK / 2); 40 - ASSURED]);
+        assert!((3 * TURNS..4 * TURNS).contains(&flood.iter().flatten().count()));
+        let state = turns.0.lock();
+        assert!(state.taken == 0 && state.keys.is_empty());
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn requests_that_wait_for_their_clients_hold_no_turn() {
+        let turns = Turns::default();
+        let upload = async || turns.admit("key").await.unwrap().wait_for(sleep(100 * WORK)).await;
+        let other = async {
+            sleep(WORK).await;
+            request(&turns, "key").await
+        };
+        let (_, waited) = tokio::join!(join_all((0..1000).map(|_| upload())), other);
+        assert_eq!(waited, Some(Duration::ZERO));
+    }
+}
