@@ -90,22 +90,31 @@ def pipeline() -> None:
 
 
 def latency() -> None:
-    size, count = 64 * KIB, STORED // 3 // (64 * KIB)
+    """Three rounds, since the machine's speed drifts. Each figure is a median."""
+    size, count = 64 * KIB, STORED // (64 * KIB)
     with scratch() as rig, Filled(*rig, size, count, CHUNKS) as cluster:
-        cluster.rewind()
-        cluster.network.shape(MBIT)
+        turns: dict[str, list[float]] = {}
 
-        def p99() -> float:
+        def p99(label: str) -> None:
             up = [url for node, url in cluster.endpoints.items() if cluster.servers[node].process.poll() is None]
-            return float(load("get", up, bytes=size, objects=count, clients=1, pause_ms=5, seconds=8)["p99"]) * 1000
+            case = {"bytes": size, "objects": count, "stride": 617, "clients": 1, "pause_ms": 5}
+            turns.setdefault(label, []).append(1000 * load("get", up, **case, seconds=9, settle_seconds=1)["p99"])
 
-        p99()
-        bars = {"All nodes up": p99()}
-        node = cluster.lose_median_node()
-        bars["A node down, idle"] = p99()
-        job = cluster.run("repair", f"--node={node}", f"--limit={MBIT // 3}Mbit")
-        bars["Reweave repairing at a third of each uplink"] = p99()
-        assert [one["name"] for one in cluster.run("status")["jobs"]] == [job["name"]], "the repair ended too soon"
+        for _ in range(3):
+            cluster.rewind()
+            cluster.network.shape(MBIT)
+            p99("Warming up")
+            p99("All nodes up")
+            p99("All nodes up")
+            node = cluster.lose_median_node()
+            p99("A node down, idle")
+            job = cluster.run("repair", f"--node={node}", f"--limit={MBIT // 3}Mbit")
+            for _ in range(2):
+                p99("Reweave repairing at a third of each uplink")
+            assert [one["name"] for one in cluster.run("status")["jobs"]] == [job["name"]], "the repair ended too soon"
+    del turns["Warming up"]
+    print(f"  Each turn: {turns}")
+    bars = {label: statistics.median(each) for label, each in turns.items()}
     chart("repair-latency", "Reads of 64 KiB: 99th percentile, ms", bars)
 
 

@@ -57,11 +57,11 @@ def limping(servers: Sequence[Server]) -> Iterator[None]:
 @contextmanager
 def lossy(network: Racks, node: str) -> Iterator[None]:
     """A tenth of the packets to and from the node are dropped where they arrive, so that no sender is told."""
-    drop = ["--match=statistic", "--mode=random", "--probability=0.1", "--jump=DROP"]
+    drop = "--match statistic --mode random --probability 0.1 --jump DROP".split()
     with ExitStack() as mend:
         for host in [CLIENT, *network.nodes]:
-            which = "--in-interface=eth0" if host == node else f"--source={network.address(node)}"
-            sh(*network.inside(host), "iptables", "--append=INPUT", which, *drop)
+            which = ["--in-interface", "eth0"] if host == node else ["--source", network.address(node)]
+            sh(*network.inside(host), "iptables", "--append", "INPUT", *which, *drop)
             mend.callback(sh, *network.inside(host), "iptables", "--flush")
         yield
 

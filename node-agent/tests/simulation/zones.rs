@@ -154,7 +154,7 @@ fn uploads_go_around_a_zone_whose_nodes_cannot_reach_each_other() {
 }
 
 #[test]
-fn a_disk_that_hangs_with_only_parity_delays_one_read() {
+fn a_disk_that_hangs_with_only_parity_delays_one_read_briefly() {
     simulate(0, || async {
         let world = World::with_all_nodes("rs-6-3", Racks::in_zones(&[3; 3], 1), ROWS * HEIGHT).await;
         let objects = fill(&world, &world.gateway("gateway0")).await;
@@ -169,7 +169,7 @@ fn a_disk_that_hangs_with_only_parity_delays_one_read() {
                 .await
                 .is_empty()
         );
-        assert!((5..10).contains(&began.elapsed().as_secs()), "{:?}", began.elapsed());
+        assert!(began.elapsed().as_millis() < 500, "{:?}", began.elapsed());
     });
 }
 

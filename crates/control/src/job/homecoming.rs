@@ -26,6 +26,8 @@ pub(crate) struct Homecoming(Mutex<State>);
 
 #[derive(Default)]
 struct State {
+    /// The last pass found a slow node, or detours for one that has recovered.
+    is_under_way: bool,
     /// What the last pass saw. A detour waits for one pass, since the coordinator hears of a slow node after gateways.
     seen: Option<Due>,
     /// What the last job was given.
@@ -40,6 +42,10 @@ struct Due {
 }
 
 impl Homecoming {
+    pub(super) fn is_under_way(&self) -> bool {
+        self.0.lock().is_under_way
+    }
+
     /// Those that an automatic rebalance to `node` is after.
     pub(super) fn stripes_for(&self, node: &str) -> BTreeSet<StripeId> {
         let offered = self.0.lock().offered.clone();
@@ -64,6 +70,7 @@ pub(crate) async fn bring_home(context: &JobContext, queue: &Queue) -> Result<()
 
     let health = context.monitor.health();
     let found = next_due(context, &health).await?;
+    state.lock().is_under_way = found.is_some() || !health.slow.is_empty();
     let seen = std::mem::replace(&mut state.lock().seen, found.clone());
     let (Some(mut due), Some(seen)) = (found, seen) else {
         return Ok(());
@@ -97,11 +104,8 @@ async fn next_due(context: &JobContext, health: &Health) -> Result<Option<Due>, 
             continue;
         }
         let page = catalog.page::<Detour>(&of_node, STRIPES_PER_JOB).await?;
-        let stripes = page
-            .into_iter()
-            .map(|found| found.key)
-            .map(|(_node, stripe)| stripe)
-            .collect();
+        let keys = page.into_iter().map(|found| found.key);
+        let stripes = keys.map(|(_node, stripe)| stripe).collect();
         return Ok(Some(Due { node, stripes }));
     }
     Ok(None)

@@ -6,11 +6,12 @@
 //!
 //! 1. On the coordinator, `rebuild` has `stripe` turn the planner's trees into orders, and sends them to the root. It
 //!    then grants credit for a slice at a time, as its `window` and the job's `pace` allow.
-//! 2. Every node of a tree runs `sum`: it orders its inputs' work, and multiplies their slices with its own blocks.
+//! 2. Every node of a tree runs `sum`: it orders its inputs' work, and multiplies their slices with each `local_read`.
 //! 3. The root runs `rebuild_root`, which gives each chunk's part of the last sum to a `sink`, to checksum and store.
 //!
 //! `patch` and `patch_root` take the places of the first and the last for a patch. A read's root is its gateway.
 
+mod local_read;
 mod pace;
 mod patch;
 mod patch_root;

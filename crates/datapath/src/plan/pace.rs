@@ -7,7 +7,7 @@ use reweave_volume::BLOCK;
 use crate::peer::order::{Order, Tally};
 
 /// Blocks that the root gives in one slice, over all its symbols.
-const SLICE_BLOCKS: u64 = 32;
+pub(super) const SLICE_BLOCKS: u64 = 32;
 /// A deeper tree takes long to fill, so it gets thinner slices, and the whole window at once.
 pub(super) const SHALLOW: usize = 3;
 const THIN_BLOCKS: u64 = 16;

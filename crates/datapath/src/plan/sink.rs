@@ -3,8 +3,9 @@
 use std::{ops::Range, sync::Arc, time::Duration};
 
 use reweave_types::ClusterId;
-use reweave_volume::{ChunkWriter, Digest, Purpose};
+use reweave_volume::{BLOCK, ChunkError, ChunkWriter, Digest, Purpose};
 
+use super::pace::SLICE_BLOCKS;
 use crate::{
     net::Connection,
     peer::{
@@ -29,8 +30,32 @@ pub(super) struct Sink<'a> {
 }
 
 enum File {
-    Local(ChunkWriter, Arc<DiskCalls>),
+    Local(LocalFile),
     Remote(Connection),
+}
+
+struct LocalFile {
+    writer: ChunkWriter,
+    calls: Arc<DiskCalls>,
+    /// Thin slices wait for each other, so that they share a call to the disk.
+    unwritten: Vec<Vec<u8>>,
+}
+
+impl LocalFile {
+    async fn append(mut self, slice: Vec<u8>) -> Result<Self, ChunkError> {
+        self.unwritten.push(slice);
+        let bytes: usize = self.unwritten.iter().map(Vec::len).sum();
+        if bytes < SLICE_BLOCKS as usize * BLOCK {
+            return Ok(self);
+        }
+        self.write(false).await
+    }
+
+    async fn write(mut self, sync: bool) -> Result<Self, ChunkError> {
+        let append = self.writer.append(std::mem::take(&mut self.unwritten), sync);
+        self.writer = self.calls.write(Work::Background, append).await?;
+        Ok(self)
+    }
 }
 
 impl<'a> Sink<'a> {
@@ -38,7 +63,11 @@ impl<'a> Sink<'a> {
         let Target { volume, chunk, .. } = *target;
         let purpose = Purpose::Rebuild;
         let file = match node.disk_calls(volume) {
-            Ok(calls) => File::Local(node.create(volume, chunk, purpose).await?, calls),
+            Ok(calls) => File::Local(LocalFile {
+                writer: node.create(volume, chunk, purpose).await?,
+                calls,
+                unwritten: Vec::new(),
+            }),
             Err(_) => {
                 let request = Request::Append { volume, chunk, purpose };
                 File::Remote(node.peers.start_request(&target.peer, &request).await?)
@@ -61,10 +90,7 @@ impl<'a> Sink<'a> {
     ) -> Result<Self, Fault> {
         self.digest += self.target.write_checksums(self.cluster, &blocks, &mut slice);
         self.file = match self.file {
-            File::Local(writer, calls) => {
-                let written = calls.write(Work::Background, writer.append(vec![slice], false)).await;
-                File::Local(written.map_err(self.target.storage_fault())?, calls)
-            }
+            File::Local(file) => File::Local(file.append(slice).await.map_err(self.target.storage_fault())?),
             File::Remote(mut connection) => {
                 let peer = &self.target.peer;
                 if let Err(fault) = peer.within(timeout, append::send(&mut connection, &slice)).await {
@@ -83,11 +109,7 @@ impl<'a> Sink<'a> {
     /// Makes the file durable under its real name.
     pub(super) async fn sync(mut self, timeout: Duration) -> Result<Self, Fault> {
         self.file = match self.file {
-            File::Local(writer, calls) => {
-                let sync = writer.append(Vec::<Vec<u8>>::new(), true);
-                let synced = calls.write(Work::Background, sync).await;
-                File::Local(synced.map_err(self.target.storage_fault())?, calls)
-            }
+            File::Local(file) => File::Local(file.write(true).await.map_err(self.target.storage_fault())?),
             File::Remote(mut connection) => {
                 let peer = &self.target.peer;
                 if let Err(fault) = peer.within(timeout, append::send_and_sync(&mut connection, &[])).await {

@@ -1,23 +1,23 @@
 //! One step of a plan: read, receive, multiply, pass on.
 
-use std::{io, ops::Range, sync::Arc, time::Duration};
+use std::{io, ops::Range, time::Duration};
 
 use futures::future::try_join_all;
 use reweave_codes::Matrix;
-use reweave_volume::{BLOCK, ChunkReader};
+use reweave_volume::BLOCK;
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadHalf, WriteHalf},
     sync::watch,
     time::timeout,
 };
 
+use super::local_read::LocalRead;
 use crate::{
     net::Connection,
     peer::{
         Fault, LocalNode, Peers, Request,
-        disk::{DiskCalls, Work},
         latency::Waits,
-        order::{Order, Source, StepBytes, Tally},
+        order::{Order, StepBytes, Tally},
         wire::{self, reply},
     },
 };
@@ -47,48 +47,11 @@ pub(crate) enum Host<'a> {
 /// down while it waits for a slice.
 pub(crate) struct CreditSenders(Vec<WriteHalf<Connection>>);
 
-/// A symbol that the step reads from its own node.
-struct LocalRead {
-    source: Source,
-    reader: ChunkReader,
-    calls: Arc<DiskCalls>,
-    work: Work,
-    buffer: Vec<u8>,
-}
-
 /// A step below this one, on another node.
 struct Input {
     order: Order,
     from: ReadHalf<Connection>,
     buffer: Vec<u8>,
-}
-
-impl LocalRead {
-    async fn open(host: Host<'_>, source: &Source, work: Work) -> Result<Self, Fault> {
-        let Host::Node(node) = host else {
-            return Err(Fault::Refused("a gateway has no chunks to read".into()));
-        };
-        let reader = node.open(source.volume, source.chunk).await?;
-        Ok(Self {
-            source: source.clone(),
-            reader,
-            calls: node.disk_calls(source.volume)?,
-            work,
-            buffer: Vec::new(),
-        })
-    }
-
-    /// Reads a slice into the buffer, and returns its length.
-    async fn fill(&mut self, blocks: &Range<u32>) -> Result<u32, Fault> {
-        let Source { volume, chunk, part } = self.source;
-        let mut buffer = std::mem::take(&mut self.buffer);
-        buffer.resize(blocks.len() * BLOCK, 0);
-        let read = self.reader.read(part, blocks.start, buffer);
-        let read = self.calls.read(self.work, read).await;
-        let (filled, _digest) = read.map_err(Fault::storage(volume, chunk.id))?;
-        self.buffer = filled;
-        Ok(self.buffer.len() as u32)
-    }
 }
 
 impl Input {
@@ -138,13 +101,12 @@ impl StepRunner {
             Host::Node(node) => (&node.peers, None),
             Host::Gateway(peers, waits) => (peers, Some(waits)),
         };
-        let work = if order.urgent {
-            Work::ForClient
-        } else {
-            Work::Background
-        };
         let step = order.root();
-        let reads = try_join_all(step.reads.iter().map(|source| LocalRead::open(host, source, work)));
+        let open = async |source| match host {
+            Host::Node(node) => LocalRead::open(node, order, source).await,
+            Host::Gateway(..) => Err(Fault::Refused("a gateway has no chunks to read".into())),
+        };
+        let reads = try_join_all(step.reads.iter().map(open));
         let inputs = try_join_all(
             order
                 .inputs()

@@ -95,10 +95,6 @@ impl Network {
         });
     }
 
-    pub(crate) fn drop_packets_of(&mut self, process: &str) {
-        self.drags.insert(process.into(), Drag::Loss);
-    }
-
     /// `None` if a message between the two is not held back.
     fn drag(&self, ends: [&str; 2]) -> Option<Duration> {
         let drags = ends.into_iter().filter_map(|end| self.drags.get(end));

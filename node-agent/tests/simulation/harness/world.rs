@@ -6,7 +6,7 @@ use reweave_agent::{NodeConfig, join};
 use reweave_catalog::records::Settings;
 use reweave_codes::Code;
 use reweave_control::{ClusterHealth, Control, JobKind, JobSpec, Phase, Report, establish};
-use reweave_datapath::Gateway;
+use reweave_datapath::{Gateway, Peers};
 use reweave_placement::{NodeId, Placement, Topology};
 use reweave_types::{ClusterId, random};
 use reweave_volume::BLOCK;
@@ -37,9 +37,14 @@ pub(crate) struct World {
     pub(crate) metrics: Metrics,
     /// Nothing cuts this one off.
     pub(crate) observer: Host,
-    nodes: Vec<Option<AbortOnDropHandle<()>>>,
+    nodes: Vec<Option<RunningNode>>,
     /// The last leads. The others have been replaced, but may not know it.
     pub(crate) coordinators: Vec<AbortOnDropHandle<()>>,
+}
+
+struct RunningNode {
+    peers: Peers,
+    _task: AbortOnDropHandle<()>,
 }
 
 impl World {
@@ -112,6 +117,11 @@ impl World {
         let zone = number.and_then(|number| zones.get(number)).filter(|_| zones.len() > 1);
         let node = zone.map_or(name, |zone| self.topology.name(zone.nodes[0]));
         Gateway::new(node, host.catalog(), host.peers())
+    }
+
+    /// What a gateway on a running node calls others with. The node tells the coordinator what that has learnt.
+    pub(crate) fn peers_of(&self, node: usize) -> Peers {
+        self.nodes[node].as_ref().unwrap().peers.clone()
     }
 
     fn show_disks_to_referee(&self) {
@@ -222,7 +232,10 @@ impl World {
         while self.nodes[node].is_none() {
             if let Ok(service) = join(&catalog, peers.clone(), &config).await {
                 let task = tokio::spawn(service.serve(host.listen()));
-                self.nodes[node] = Some(AbortOnDropHandle::new(task));
+                self.nodes[node] = Some(RunningNode {
+                    peers: peers.clone(),
+                    _task: AbortOnDropHandle::new(task),
+                });
             }
         }
     }

@@ -18,7 +18,7 @@ use crate::harness::{objects::Objects, world::World};
 /// It has a block in each cell of a row of `rs-6-3`.
 const OBJECT_BYTES: usize = 24_000;
 
-/// A cluster of `rs-6-3` with some stripes, and the gateway that wrote them.
+/// A cluster of `rs-6-3` with some stripes, and the gateway that wrote them, which is on the first node.
 struct Story {
     world: World,
     objects: Objects,
@@ -35,10 +35,10 @@ struct Latencies {
 }
 
 impl Story {
-    async fn start(racks: &[usize], seed: u64) -> Self {
+    async fn start(racks: &[usize]) -> Self {
         let world = World::with_all_nodes("rs-6-3", racks, 16).await;
-        let host = world.observer.named("gateway0");
-        let peers = host.peers();
+        let host = world.observer.named(&world.name(0));
+        let peers = world.peers_of(0);
         let metrics = Registry::new();
         peers.register(&metrics).unwrap();
         let mut story = Self {
@@ -46,11 +46,12 @@ impl Story {
             gateway: Gateway::new(&host.name, host.catalog(), peers),
             world,
             metrics,
-            rng: SmallRng::seed_from_u64(seed),
+            rng: SmallRng::seed_from_u64(0),
         };
         for _ in 0..100 {
             story.put(OBJECT_BYTES).await;
         }
+        story.world.control.status().await.unwrap();
         story
     }
 

@@ -26,7 +26,7 @@ fn longest(latencies: &[Duration]) -> Duration {
 }
 
 async fn go_around_and_come_back(limp: Limp, sick: &[usize]) {
-    let mut story = Story::start(&RACKS, 0).await;
+    let mut story = Story::start(&RACKS).await;
     let calm = story.requests(40).await;
     assert_eq!(story.hedges(), 0.0);
 
@@ -84,7 +84,7 @@ fn requests_go_around_slow_nodes_which_are_named_and_later_used_again() {
 #[test]
 fn a_write_waits_for_a_slow_node_rather_than_be_less_safe() {
     simulate(0, || async {
-        let mut story = Story::start(&[3; 3], 0).await;
+        let mut story = Story::start(&[3; 3]).await;
         Limp::SlowDisk(100 * MS).start(&story.world, 4);
         let latencies = story.requests(40).await;
         assert!(mean(&latencies.reads[20..]) < 20 * MS && mean(&latencies.writes) > 100 * MS);
@@ -95,7 +95,7 @@ fn a_write_waits_for_a_slow_node_rather_than_be_less_safe() {
 #[test]
 fn when_every_disk_is_slow_nothing_is_hedged_and_nobody_is_blamed() {
     simulate(0, || async {
-        let mut story = Story::start(&RACKS, 0).await;
+        let mut story = Story::start(&RACKS).await;
         story.requests(20).await;
         (0..12).for_each(|node| Limp::SlowDisk(200 * MS).start(&story.world, node));
         for _ in 0..10 {
@@ -107,13 +107,14 @@ fn when_every_disk_is_slow_nothing_is_hedged_and_nobody_is_blamed() {
 }
 
 #[test]
-fn a_gateway_whose_own_link_drops_packets_has_no_node_named() {
+fn a_gateway_whose_own_link_drops_packets_has_no_other_node_named() {
     simulate(0, || async {
-        let mut story = Story::start(&RACKS, 0).await;
-        story.world.observer.network.lock().drop_packets_of("gateway0");
+        let mut story = Story::start(&RACKS).await;
+        Limp::LossyLink.start(&story.world, 0);
         for _ in 0..20 {
             story.requests(5).await;
-            assert_eq!(story.named_as_slow(), BTreeSet::new());
+            let named = story.named_as_slow();
+            assert!(named.iter().all(|node| *node == story.world.name(0)), "{named:?}");
         }
     });
 }
@@ -121,7 +122,7 @@ fn a_gateway_whose_own_link_drops_packets_has_no_node_named() {
 #[test]
 fn the_row_that_a_write_left_behind_is_counted_and_reclaimed() {
     simulate(0, || async {
-        let mut story = Story::start(&RACKS, 0).await;
+        let mut story = Story::start(&RACKS).await;
         let open = story.stripes().await.pop().unwrap();
         Limp::SlowDisk(2000 * MS).start(&story.world, story.holders(&open)[0]);
         assert!(story.put(OBJECT_BYTES).await < 500 * MS);
@@ -148,7 +149,9 @@ fn a_busy_gateway_writes_to_more_disks_than_one_stripe_has() {
         let upload = async || {
             let mut writer = gateway.write(bytes.len() as u64).await.unwrap();
             writer.write(&bytes).await.unwrap();
-            writer.finish().await.unwrap().only_extent().unwrap().stripe
+            let written = writer.finish().await.unwrap();
+            world.observer.catalog().commit(written.claim()).await.unwrap().unwrap();
+            written.only_extent().unwrap().stripe
         };
         (0..12).for_each(|node| Limp::SlowDisk(20 * MS).start(&world, node));
         let stripes = BTreeSet::from_iter(join_all((0..12).map(|_| upload())).await);
@@ -166,7 +169,7 @@ fn a_busy_gateway_writes_to_more_disks_than_one_stripe_has() {
 fn with_a_node_or_a_rack_down_a_row_is_read_from_the_disks_once() {
     for down in [4..5, 3..6] {
         simulate(0, move || async move {
-            let mut story = Story::start(&RACKS, 0).await;
+            let mut story = Story::start(&RACKS).await;
             story.world.coordinators.clear();
             down.for_each(|node| story.world.cut_power(node));
             // The first reads find out who is down.

@@ -231,10 +231,7 @@ impl<'a> Planner<'a> {
     }
 
     pub(super) fn wants_levelling(&self) -> bool {
-        let is_due = || {
-            let health = self.context.monitor.health();
-            Loads::new(&health, &self.context.stripes).is_due(&self.context.policy.get())
-        };
+        let is_due = || levelling_is_due(self.context, &self.context.monitor.health());
         self.may_level() && (!self.spec.automatic || is_due())
     }
 
@@ -277,6 +274,11 @@ fn candidates(context: &JobContext, health: &Health, spec: &JobSpec) -> Vec<Cach
     }
 }
 
+/// Chunks that have avoided a slow node even it out again by going home, so other chunks need not move.
+fn levelling_is_due(context: &JobContext, health: &Health) -> bool {
+    !context.homecoming.is_under_way() && Loads::new(health, &context.stripes).is_due(&context.policy.get())
+}
+
 /// How many chunks a new job would want. Evening out the nodes counts as one, and only if there is nothing else.
 pub(crate) fn count_work(context: &JobContext, health: &Health, spec: &JobSpec) -> usize {
     let mut goal = Goal::new(spec, health, context.policy.get());
@@ -286,11 +288,10 @@ pub(crate) fn count_work(context: &JobContext, health: &Health, spec: &JobSpec) 
         return chunks;
     }
 
-    let loads = Loads::new(health, &context.stripes);
-    if !loads.is_due(&context.policy.get()) {
+    if !levelling_is_due(context, health) {
         return 0;
     }
-    loads
+    Loads::new(health, &context.stripes)
         .moves(&site(health, spec, |volume| !health.is_slow(volume)), |_| true, 1)
         .len()
 }
