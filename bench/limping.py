@@ -67,7 +67,7 @@ def hedging(endpoint: str, label: str) -> Iterator[None]:
 
 
 def faults(cluster: Cluster, network: Racks) -> dict[str, Callable[[], AbstractContextManager[None]]]:
-    sick = [cluster.servers[node] for node in SICK]
+    sick = [cluster.servers[node].process.pid for node in SICK]
     return {
         "two limping nodes": lambda: limps.limping(sick),
         "two frozen nodes": lambda: limps.frozen(sick),

@@ -6,9 +6,10 @@ import subprocess
 import urllib.parse
 
 import pytest
-from store import destroy, plain_nodes, revive
+from store import MAIN, destroy, plain_nodes, revive
 
-from rig.kubectl import apply, get, reaches, resource
+from rig import kubernetes, limps
+from rig.kubectl import apply, get, kubectl, reaches, resource
 from rig.processes import ROOT, Server, eventually, fetch, free_address
 from rig.racks import sh
 
@@ -108,3 +109,11 @@ def test_the_degraded_alert_fires_and_clears_and_every_panel_has_data(objects, q
         eventually("data", all_answer, 30, pause=1)
     finally:
         assert not left
+
+
+def test_a_limping_agent_is_named_in_a_condition_and_an_event(objects):
+    sick = plain_nodes()[0]
+    with limps.limping(kubernetes.pids_of(sick, "reweave-agent")):
+        eventually("its name", lambda: f"node {sick} " in reaches(MAIN, "Responsive", "NodeSlow"), pause=1)
+        eventually("an event", lambda: "NodeSlow" in kubectl("events", f"--for={MAIN}"), pause=1)
+    reaches(MAIN, "Responsive")

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from rig.processes import Server
 from rig.racks import CLIENT, Racks, sh
 
 BLKIO = Path("/sys/fs/cgroup/blkio")
@@ -32,21 +31,21 @@ def _repeating(step: Callable[[threading.Event], object]) -> Iterator[None]:
 
 
 @contextmanager
-def frozen(servers: Sequence[Server]) -> Iterator[None]:
+def frozen(pids: Sequence[int]) -> Iterator[None]:
     """Their connections stay open."""
     with ExitStack() as thaw:
-        for server in servers:
-            server.process.send_signal(signal.SIGSTOP)
-            thaw.callback(server.process.send_signal, signal.SIGCONT)
+        for pid in pids:
+            os.kill(pid, signal.SIGSTOP)
+            thaw.callback(os.kill, pid, signal.SIGCONT)
         yield
 
 
 @contextmanager
-def limping(servers: Sequence[Server]) -> Iterator[None]:
+def limping(pids: Sequence[int]) -> Iterator[None]:
     """They are stopped for 400 ms in every 420."""
 
     def limp(stop: threading.Event) -> None:
-        with frozen(servers):
+        with frozen(pids):
             stop.wait(0.4)
         stop.wait(0.02)
 
@@ -94,11 +93,10 @@ def own_disk(folder: Path) -> Iterator[None]:
 
 
 @contextmanager
-def slow_disk(server: Server, folder: Path) -> Iterator[None]:
-    """The server gets ten reads and ten writes a second from an `own_disk`. It needs version 1 of control groups."""
+def slow_disk(pid: int, folder: Path) -> Iterator[None]:
+    """The process gets ten reads and ten writes a second from an `own_disk`. It needs version 1 of control groups."""
     device = folder.stat().st_dev
     group = BLKIO / f"reweave-{os.getpid()}"
-    pid = str(server.process.pid)
     lines = Path(f"/proc/{pid}/cgroup").read_text().splitlines()
     before = next(line.split(":", 2)[2] for line in lines if line.split(":")[1] == "blkio")
 
@@ -110,9 +108,9 @@ def slow_disk(server: Server, folder: Path) -> Iterator[None]:
     group.mkdir()
     try:
         limit(10)
-        (group / "cgroup.procs").write_text(pid)
+        (group / "cgroup.procs").write_text(str(pid))
         yield
     finally:
         limit(0)
-        (BLKIO / before.lstrip("/") / "cgroup.procs").write_text(pid)
+        (BLKIO / before.lstrip("/") / "cgroup.procs").write_text(str(pid))
         group.rmdir()

@@ -46,7 +46,7 @@ def eventually(what: str, holds: Callable[[], object], seconds: float = 60, paus
         time.sleep(pause)
 
 
-def fetch(url: str) -> str:
+def fetch(url: str | urllib.request.Request) -> str:
     """The body, or nothing if the server is not there or not ready."""
     try:
         with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=5) as reply:

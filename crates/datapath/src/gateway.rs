@@ -17,6 +17,9 @@ use crate::{
     write::{BlobWriter, Writer, Written},
 };
 
+/// The most stripes that a gateway sends new rows to at once.
+const LANES: usize = 4;
+
 /// Stores and reads blobs on behalf of clients. It needs the catalogue and the nodes, but no coordinator.
 #[derive(Clone)]
 pub struct Gateway {
@@ -41,6 +44,7 @@ impl Parts {
             name,
             name,
             Purpose::Upload,
+            LANES,
             catalog.clone(),
             directory.clone(),
             peers.clone(),

@@ -35,7 +35,19 @@ struct State {
 struct Key {
     requests: usize,
     turns: usize,
-    waiting: VecDeque<oneshot::Sender<Turn>>,
+    /// Those that have had a turn go first, so that what has begun also ends.
+    resuming: VecDeque<oneshot::Sender<Turn>>,
+    new: VecDeque<oneshot::Sender<Turn>>,
+}
+
+impl Key {
+    /// It drops those at the front that have given up.
+    fn has_waiting(&mut self) -> bool {
+        for queue in [&mut self.resuming, &mut self.new] {
+            while queue.pop_front_if(|waiter| waiter.is_closed()).is_some() {}
+        }
+        !self.resuming.is_empty() || !self.new.is_empty()
+    }
 }
 
 /// It passes to the next request when this is dropped.
@@ -56,9 +68,9 @@ pub(crate) struct Admitted {
 pub(crate) struct NotFor(pub(crate) Arc<str>);
 
 #[derive(Clone, Copy)]
-enum Place {
-    First,
-    Last,
+enum Queue {
+    Resuming,
+    New,
 }
 
 impl Turns {
@@ -70,7 +82,7 @@ impl Turns {
             key,
             turn: Mutex::new(None),
         };
-        match timeout(MAX_WAIT, admitted.take_turn(Place::Last)).await {
+        match timeout(MAX_WAIT, admitted.take_turn(Queue::New)).await {
             Ok(()) => Ok(admitted),
             Err(_) => Err(s3_error!(
                 SlowDown,
@@ -90,10 +102,9 @@ impl Turns {
     fn pass_on(&self) {
         let (waiter, key) = {
             let State { taken, keys } = &mut *self.0.lock();
-            for key in keys.values_mut() {
-                while key.waiting.pop_front_if(|waiter| waiter.is_closed()).is_some() {}
-            }
-            let waiting = keys.iter_mut().filter(|(_, key)| !key.waiting.is_empty());
+            let waiting = keys
+                .iter_mut()
+                .filter_map(|(name, key)| key.has_waiting().then_some((name, key)));
             let Some((name, key)) = waiting.min_by_key(|(_, key)| key.turns) else {
                 return;
             };
@@ -102,7 +113,7 @@ impl Turns {
             }
             *taken += 1;
             key.turns += 1;
-            (key.waiting.pop_front(), name.clone())
+            (key.resuming.pop_front().or_else(|| key.new.pop_front()), name.clone())
         };
         let turn = Turn {
             turns: self.clone(),
@@ -114,12 +125,12 @@ impl Turns {
 }
 
 impl Admitted {
-    async fn take_turn(&self, place: Place) {
+    async fn take_turn(&self, queue: Queue) {
         let (waiter, turn) = oneshot::channel();
         if let Some(key) = self.turns.0.lock().keys.get_mut(&self.key) {
-            match place {
-                Place::First => key.waiting.push_front(waiter),
-                Place::Last => key.waiting.push_back(waiter),
+            match queue {
+                Queue::Resuming => key.resuming.push_back(waiter),
+                Queue::New => key.new.push_back(waiter),
             }
         }
         self.turns.pass_on();
@@ -127,7 +138,7 @@ impl Admitted {
         *self.turn.lock() = turn;
     }
 
-    /// Gives up the turn for as long as `client` keeps it waiting. It then goes before its key's new requests.
+    /// Gives up the turn for as long as `client` keeps it waiting.
     pub(crate) async fn wait_for<T>(&self, client: impl Future<Output = T>) -> T {
         let mut client = pin!(client);
         if let std::task::Poll::Ready(outcome) = poll!(&mut client) {
@@ -136,7 +147,7 @@ impl Admitted {
         let turn = self.turn.lock().take();
         drop(turn);
         let outcome = client.await;
-        self.take_turn(Place::First).await;
+        self.take_turn(Queue::Resuming).await;
         outcome
     }
 }
@@ -206,6 +217,24 @@ mod tests {
         assert!((3 * TURNS..4 * TURNS).contains(&flood.iter().flatten().count()));
         let state = turns.0.lock();
         assert!(state.taken == 0 && state.keys.is_empty());
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn uploads_that_have_begun_take_their_turns_in_order() {
+        let turns = Turns::default();
+        let upload = async || {
+            let admitted = turns.admit("key").await.unwrap();
+            let mut longest = Duration::ZERO;
+            for _ in 0..20 {
+                let began = Instant::now();
+                admitted.wait_for(sleep(WORK / 100)).await;
+                longest = longest.max(began.elapsed());
+                sleep(WORK).await;
+            }
+            longest
+        };
+        let waits = join_all((0..4 * TURNS).map(|_| upload())).await;
+        assert!(waits.iter().all(|&wait| wait <= 4 * WORK));
     }
 
     #[tokio::test(start_paused = true)]

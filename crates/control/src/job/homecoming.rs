@@ -3,11 +3,12 @@
 //! Those stripes are as safe as any, but cost more to repair and fill the nodes unevenly. So each [`Detour`] gets one
 //! try, by a rebalance to its node.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, time::Duration};
 
 use parking_lot::Mutex;
 use reweave_catalog::{Batch, MAX_BATCH, Span, records::Detour};
 use reweave_types::StripeId;
+use tokio::time::Instant;
 
 use super::{
     automatic::start,
@@ -20,14 +21,15 @@ use crate::{error::ControlError, state::Health};
 
 /// The most stripes in one job.
 const STRIPES_PER_JOB: usize = 1000;
+const RECOVERY_HOPED_FOR: Duration = Duration::from_secs(3600);
 
 #[derive(Default)]
 pub(crate) struct Homecoming(Mutex<State>);
 
 #[derive(Default)]
 struct State {
-    /// The last pass found a slow node, or detours for one that has recovered.
-    is_under_way: bool,
+    /// Since then, every pass has found a slow node.
+    slow_since: Option<Instant>,
     /// What the last pass saw. A detour waits for one pass, since the coordinator hears of a slow node after gateways.
     seen: Option<Due>,
     /// What the last job was given.
@@ -42,8 +44,13 @@ struct Due {
 }
 
 impl Homecoming {
+    /// Whether chunks are on their way home, or soon may be.
     pub(super) fn is_under_way(&self) -> bool {
-        self.0.lock().is_under_way
+        let state = self.0.lock();
+        state.seen.is_some()
+            || state
+                .slow_since
+                .is_some_and(|since| since.elapsed() < RECOVERY_HOPED_FOR)
     }
 
     /// Those that an automatic rebalance to `node` is after.
@@ -70,7 +77,8 @@ pub(crate) async fn bring_home(context: &JobContext, queue: &Queue) -> Result<()
 
     let health = context.monitor.health();
     let found = next_due(context, &health).await?;
-    state.lock().is_under_way = found.is_some() || !health.slow.is_empty();
+    let slow_since = state.lock().slow_since.unwrap_or(health.seen);
+    state.lock().slow_since = (!health.slow.is_empty()).then_some(slow_since);
     let seen = std::mem::replace(&mut state.lock().seen, found.clone());
     let (Some(mut due), Some(seen)) = (found, seen) else {
         return Ok(());

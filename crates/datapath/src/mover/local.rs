@@ -12,6 +12,8 @@ use crate::{budget::Buffer, directory::Directory, error::DataError, peer::Peers,
 const COMPACTOR: &str = "";
 const SALVAGER: &str = "\0";
 const READS_AT_ONCE: usize = 16;
+/// With more, merging short stripes would leave as many, to be merged again.
+const LANES: usize = 1;
 
 /// Its last stripe is sealed when it is dropped.
 pub(super) struct LocalCarrier {
@@ -36,7 +38,15 @@ impl LocalCarrier {
             SALVAGER
         };
         Self {
-            writer: Writer::start(name, node, purpose, catalog.clone(), directory.clone(), peers.clone()),
+            writer: Writer::start(
+                name,
+                node,
+                purpose,
+                LANES,
+                catalog.clone(),
+                directory.clone(),
+                peers.clone(),
+            ),
             reader: Arc::new(Reader::new(node, purpose.into(), catalog, directory, peers)),
         }
     }

@@ -152,10 +152,7 @@ async fn store_slices(
         Ok(created) => created,
         Err(fault) => return reply::<u32>(out, Err(fault)).await,
     };
-    let work = match purpose {
-        Purpose::Upload => Work::ForClient,
-        Purpose::Rebuild | Purpose::Reclaim => Work::Background,
-    };
+    let work = Work::from(purpose);
 
     let mut batch = Vec::new();
     let error = loop {

@@ -5,6 +5,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use prometheus::Histogram;
 use reweave_types::VolumeId;
+use reweave_volume::Purpose;
 use tokio::{
     sync::Semaphore,
     time::{Instant, timeout},
@@ -17,10 +18,19 @@ const IN_USE: Duration = Duration::from_secs(1);
 /// A background call waits no longer for its turn, so that one which hangs stops no other.
 const MOST_DELAY: Duration = Duration::from_secs(1);
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Work {
     ForClient,
     Background,
+}
+
+impl From<Purpose> for Work {
+    fn from(purpose: Purpose) -> Self {
+        match purpose {
+            Purpose::Upload => Self::ForClient,
+            Purpose::Rebuild | Purpose::Reclaim => Self::Background,
+        }
+    }
 }
 
 pub(crate) struct DiskCalls {

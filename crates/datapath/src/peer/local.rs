@@ -139,7 +139,7 @@ impl LocalNode {
     pub(crate) async fn checkup(&self) -> Checkup {
         let began = Instant::now();
         let status = self.status().await;
-        let slow = self.peers.latencies().lastingly_slow().into_iter();
+        let slow = self.peers.latencies().accused().into_iter();
         Checkup {
             status,
             reads: self.volumes.read().values().map(|one| one.calls.reads()).collect(),

@@ -8,6 +8,7 @@ use reweave_volume::{BLOCK, ChunkError, ChunkSpec, Digest};
 use serde::{Deserialize, Serialize};
 
 use super::{
+    disk::Work,
     fault::{Fault, Peer},
     wire::MAX_BLOCKS,
 };
@@ -103,6 +104,10 @@ impl Order {
     /// The first step. Only an order that [`Order::validate`] refuses has none.
     pub(crate) fn root(&self) -> &OrderStep {
         &self.steps[0]
+    }
+
+    pub(crate) fn work(&self) -> Work {
+        if self.urgent { Work::ForClient } else { Work::Background }
     }
 
     /// Whether it has a first step, and that gives so many symbols.

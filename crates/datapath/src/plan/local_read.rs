@@ -51,11 +51,7 @@ impl LocalRead {
             reader: node.open(source.volume, source.chunk).await?,
             calls: node.disk_calls(source.volume)?,
             source: source.clone(),
-            work: if order.urgent {
-                Work::ForClient
-            } else {
-                Work::Background
-            },
+            work: order.work(),
             buffer: Vec::new(),
             ahead: Ahead::for_order(order),
         })

@@ -76,7 +76,7 @@ impl Appenders {
         };
         let responders = destinations.iter().map(|to| Responder::new(&to.peer, to.volume));
         let mut appenders = Self {
-            progress: Progress::new(peers, responders),
+            progress: Progress::new(peers, purpose.into(), responders),
             peers: peers.clone(),
             purpose,
             chunks: destinations.into_iter().map(appender).collect(),
@@ -191,6 +191,13 @@ impl Appenders {
             next = self.reports.try_recv().ok();
         }
         Ok(())
+    }
+
+    /// Reports that have waited out a slow commit must be heard first, or their nodes would get the blame for it.
+    pub(super) fn look(&mut self) {
+        if self.reports.is_empty() {
+            self.progress.look();
+        }
     }
 
     pub(super) fn slowest(&self) -> &Appender {

@@ -10,9 +10,6 @@ use tokio_util::sync::CancellationToken;
 use super::naming::{Namer, Naming};
 use crate::{budget::Buffer, error::DataError};
 
-/// The most stripes that a writer sends new rows to at once.
-const LANES: usize = 4;
-
 /// Bytes of one upload that go into one row.
 pub(super) struct Piece {
     pub(super) buffer: Buffer,
@@ -85,19 +82,17 @@ impl Pieces {
     }
 }
 
-#[derive(Default)]
 pub(super) struct Backlog {
     state: Mutex<State>,
     /// For each lane.
-    wakers: [Notify; LANES],
+    wakers: Vec<Notify>,
     closed: CancellationToken,
 }
 
-#[derive(Default)]
 struct State {
     pieces: Pieces,
     /// For each lane, whether its window is full or its oldest row is overdue.
-    held_up: [bool; LANES],
+    held_up: Vec<bool>,
 }
 
 impl State {
@@ -107,8 +102,20 @@ impl State {
 }
 
 impl Backlog {
+    pub(super) fn new(lanes: usize) -> Self {
+        let state = State {
+            pieces: Pieces::default(),
+            held_up: vec![false; lanes],
+        };
+        Self {
+            state: Mutex::new(state),
+            wakers: (0..lanes).map(|_| Notify::new()).collect(),
+            closed: CancellationToken::new(),
+        }
+    }
+
     pub(super) fn intakes(self: &Arc<Self>) -> impl Iterator<Item = Intake> {
-        (0..LANES).map(|lane| Intake {
+        (0..self.wakers.len()).map(|lane| Intake {
             backlog: self.clone(),
             lane,
         })

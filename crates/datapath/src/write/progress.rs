@@ -6,6 +6,7 @@ use tokio::time::Instant;
 
 use crate::peer::{
     Peers,
+    disk::Work,
     latency::{Kind, Operation, Responder},
 };
 
@@ -14,6 +15,7 @@ const LAG_FACTOR: u32 = 3;
 
 pub(super) struct Progress {
     peers: Peers,
+    work: Work,
     chunks: Vec<Chunk>,
     /// Those that some chunk has yet to sync.
     rows: VecDeque<Row>,
@@ -34,13 +36,14 @@ struct Row {
 }
 
 impl Progress {
-    pub(super) fn new(peers: &Peers, responders: impl Iterator<Item = Responder>) -> Self {
+    pub(super) fn new(peers: &Peers, work: Work, responders: impl Iterator<Item = Responder>) -> Self {
         let chunk = |responder| Chunk {
             responder,
             synced_blocks: 0,
         };
         Self {
             peers: peers.clone(),
+            work,
             chunks: responders.map(chunk).collect(),
             rows: VecDeque::new(),
         }
@@ -50,7 +53,7 @@ impl Progress {
     pub(super) fn add_row(&mut self, end: u32, blocks: usize) {
         self.rows.push_back(Row {
             end,
-            kind: Kind::new(Operation::Append, blocks),
+            kind: Kind::new(Operation::Append, blocks).for_work(self.work),
             sent: Instant::now(),
             due: None,
             is_overdue: false,
@@ -106,7 +109,7 @@ impl Progress {
             return;
         };
         row.is_overdue = true;
-        let sent = row.sent;
+        let Row { kind, sent, .. } = *row;
 
         // The others may only be waiting for a slow node that fans out to them.
         let has_slow_laggard = self.has_slow_laggard();
@@ -115,7 +118,7 @@ impl Progress {
             if has_slow_laggard {
                 latencies.doubt(laggard);
             } else {
-                latencies.overdue(laggard, sent);
+                latencies.overdue(laggard, kind, sent);
             }
         }
     }

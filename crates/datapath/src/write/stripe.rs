@@ -122,7 +122,7 @@ impl OpenStripe {
 
     pub(super) async fn fill(&mut self, intake: &Intake) -> Result<End, Failure> {
         loop {
-            self.appenders.progress.look();
+            self.appenders.look();
             if self.is_worth_leaving(intake) {
                 return Ok(End::HasSlowChunk);
             }

@@ -33,15 +33,17 @@ pub(crate) struct Writer {
 pub(crate) struct PendingPiece(oneshot::Receiver<Result<Placed, DataError>>);
 
 impl Writer {
+    /// It sends new rows to at most `lanes` stripes at once.
     pub(crate) fn start(
         name: &str,
         node: &str,
         purpose: Purpose,
+        lanes: usize,
         catalog: Catalog,
         directory: Arc<Directory>,
         peers: Peers,
     ) -> Self {
-        let backlog = Arc::<Backlog>::default();
+        let backlog = Arc::new(Backlog::new(lanes));
         let opener = Opener::new(name, node, purpose, catalog.clone(), directory.clone(), peers.clone());
         let opener = Arc::new(Mutex::new(opener));
         let losers = Arc::new(Semaphore::new(MAX_LOSERS));

@@ -95,6 +95,10 @@ impl Network {
         });
     }
 
+    pub(crate) fn slow_catalog_down(&mut self, delay: Duration) {
+        self.drags.insert(CATALOG.into(), Drag::Delay(delay));
+    }
+
     /// `None` if a message between the two is not held back.
     fn drag(&self, ends: [&str; 2]) -> Option<Duration> {
         let drags = ends.into_iter().filter_map(|end| self.drags.get(end));
@@ -229,6 +233,10 @@ impl Host {
 
     /// A request that is held up by a cut still arrives, however stale it is by then.
     async fn ask_catalog<T>(&self, work: impl FnOnce(&mut SimCatalog) -> T) -> T {
+        let drag = self.network.lock().drag([&self.name, CATALOG]);
+        if let Some(drag) = drag {
+            sleep(drag).await;
+        }
         self.travel(&self.name, CATALOG).await;
         let answer = self.network.lock().with_store(self.uses_second, work);
         self.travel(CATALOG, &self.name).await;

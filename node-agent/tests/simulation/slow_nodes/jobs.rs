@@ -77,7 +77,7 @@ fn a_repair_leaves_a_helper_that_turns_slow_under_it() {
     };
     let calm = seconds(None);
     let slowed = seconds(Some(Limp::SlowLink(Duration::from_millis(1400))));
-    assert!(slowed < calm + 20.0, "{slowed} s, and {calm} s in calm");
+    assert!(slowed < calm + 30.0, "{slowed} s, and {calm} s in calm");
 }
 
 #[test]

@@ -107,15 +107,41 @@ fn when_every_disk_is_slow_nothing_is_hedged_and_nobody_is_blamed() {
 }
 
 #[test]
-fn a_gateway_whose_own_link_drops_packets_has_no_other_node_named() {
+fn a_slow_catalogue_casts_no_doubt_on_any_node() {
     simulate(0, || async {
-        let mut story = Story::start(&RACKS).await;
-        Limp::LossyLink.start(&story.world, 0);
-        for _ in 0..20 {
-            story.requests(5).await;
-            let named = story.named_as_slow();
-            assert!(named.iter().all(|node| *node == story.world.name(0)), "{named:?}");
+        let story = Story::start(&RACKS).await;
+        story.world.observer.network.lock().slow_catalog_down(100 * MS);
+        let write_after = async |pause| {
+            let mut writer = story.gateway.write(1000).await.unwrap();
+            writer.write(&[7; 1000]).await.unwrap();
+            sleep(pause).await;
+            writer.finish().await.unwrap();
+        };
+        // The second row is still being synced when the first one's commit begins.
+        for _ in 0..40 {
+            join_all([MS, 2 * MS].map(write_after)).await;
         }
+        let families = story.metrics.gather();
+        let mut labels = families
+            .iter()
+            .flat_map(|family| family.get_metric())
+            .flat_map(|series| series.get_label());
+        assert!(labels.all(|label| label.value() != "probe"));
+    });
+}
+
+#[test]
+fn a_gateway_whose_own_link_drops_packets_has_no_other_node_named() {
+    (0..2).for_each(|seed| {
+        simulate(seed, || async {
+            let mut story = Story::start(&RACKS).await;
+            Limp::LossyLink.start(&story.world, 0);
+            for _ in 0..20 {
+                story.requests(5).await;
+                let named = story.named_as_slow();
+                assert!(named.iter().all(|node| *node == story.world.name(0)), "{named:?}");
+            }
+        })
     });
 }
 
@@ -141,9 +167,9 @@ fn the_row_that_a_write_left_behind_is_counted_and_reclaimed() {
 }
 
 #[test]
-fn a_busy_gateway_writes_to_more_disks_than_one_stripe_has() {
+fn a_busy_gateway_uses_more_disks_than_a_stripe_has_and_compaction_merges_its_stripes() {
     simulate(0, || async {
-        let world = World::with_all_nodes("rs-6-3", &RACKS, 1024).await;
+        let world = World::with_all_nodes("rs-6-3", &RACKS, 4096).await;
         let gateway = world.gateway("gateway0");
         let bytes = vec![7; 64 * 6 * PAYLOAD];
         let upload = async || {
@@ -162,6 +188,11 @@ fn a_busy_gateway_writes_to_more_disks_than_one_stripe_has() {
         sleep(Duration::from_secs(10)).await;
         let stripes = world.observer.catalog().all::<Stripe>().await.unwrap();
         assert!(stripes.iter().all(|stripe| stripe.writer.is_some()));
+
+        drop(gateway);
+        world.wait_until_idle().await;
+        world.run(JobKind::Compact).await;
+        assert_eq!(world.observer.catalog().all::<Stripe>().await.unwrap().len(), 1);
     });
 }
 

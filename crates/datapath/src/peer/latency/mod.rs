@@ -28,7 +28,9 @@ pub(crate) use self::{
     typical::{Kind, Operation},
     waits::{Waits, next_look},
 };
-use super::{Peer, Peers};
+use super::{Peer, Peers, disk::Work};
+
+const MOST_NOISE: f64 = 0.1;
 
 /// What one process has learnt from its calls.
 pub(super) struct Learnt {
@@ -44,6 +46,8 @@ struct State {
     last_prompt: Option<Instant>,
     /// Those that have a task which probes them.
     probed: BTreeSet<Responder>,
+    /// The share of recent probes in which a node was late that had no debt.
+    noise: f64,
 }
 
 impl Learnt {
@@ -54,6 +58,7 @@ impl Learnt {
             hedges: HedgeBudget::new(Instant::now()),
             last_prompt: None,
             probed: BTreeSet::new(),
+            noise: 0.0,
         };
         Self {
             state: Mutex::new(state),
@@ -95,8 +100,11 @@ impl<'a> Latencies<'a> {
         self.state().accounts.slow().any(|slow| slow.peer == *peer)
     }
 
-    pub(super) fn lastingly_slow(self) -> Vec<Responder> {
-        self.state().accounts.lastingly_slow().cloned().collect()
+    /// Those that the coordinator should hear of. A process to which any node may seem late accuses none.
+    pub(super) fn accused(self) -> Vec<Responder> {
+        let state = self.state();
+        let slow = state.accounts.lastingly_slow();
+        slow.filter(|_| state.noise < MOST_NOISE).cloned().collect()
     }
 
     pub(crate) fn patience(self, kind: Kind) -> Duration {
@@ -129,7 +137,9 @@ impl<'a> Latencies<'a> {
             is_late
         };
 
-        let Some(responder) = responder else { return };
+        let Some(responder) = responder.filter(|_| kind.work == Work::ForClient) else {
+            return;
+        };
         let operation = kind.operation;
         self.observe(responder, operation, took);
         if !is_late {
@@ -149,8 +159,8 @@ impl<'a> Latencies<'a> {
     }
 
     /// A call that waits for this responder alone is overdue.
-    pub(crate) fn overdue(self, responder: &Responder, began: Instant) {
-        if self.others_were_prompt_since(began) {
+    pub(crate) fn overdue(self, responder: &Responder, kind: Kind, began: Instant) {
+        if kind.work == Work::ForClient && self.others_were_prompt_since(began) {
             self.update(responder, |account| account.add_sign(began, Instant::now()));
         } else {
             self.doubt(responder);

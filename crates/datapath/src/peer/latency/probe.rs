@@ -16,6 +16,8 @@ pub(crate) const PING_BYTES: usize = 32 << 10;
 const OTHERS: usize = 2;
 /// A probe is late if it takes this many times as long as the first of the others.
 const LATE_FACTOR: u32 = 8;
+/// About so many rounds go into the noise.
+const NOISE_ROUNDS: f64 = 32.0;
 const PAUSE: Duration = Duration::from_millis(100);
 /// After a late probe of one that has long been slow, since every gateway probes it.
 const LONG_PAUSE: Duration = Duration::from_secs(1);
@@ -57,7 +59,7 @@ pub(super) async fn until_cleared(weak: WeakPeers, responder: Responder) {
             match state.accounts.get(&responder).filter(|account| account.has_debt()) {
                 Some(account) if was_late && account.is_lastingly_slow() => LONG_PAUSE,
                 // Requests are waiting for the second sign.
-                Some(account) if was_late && !account.is_slow() => Duration::ZERO,
+                Some(account) if was_late && round == 1 && !account.is_slow() => Duration::ZERO,
                 Some(_) => PAUSE,
                 None => {
                     state.probed.remove(&responder);
@@ -85,6 +87,12 @@ async fn run_round(peers: &Peers, responder: &Responder) -> bool {
         culprit = charge_to_node(latencies, responder);
     } else if outcome == Outcome::Prompt && responder.volume.is_some() {
         outcome = compare(peers, Probe::Touch, responder, &others).await;
+    }
+
+    {
+        let noise = &mut latencies.state().noise;
+        let is_noisy = matches!(outcome, Outcome::Ahead | Outcome::Unclear);
+        *noise += (f64::from(is_noisy) - *noise) / NOISE_ROUNDS;
     }
 
     let now = Instant::now();

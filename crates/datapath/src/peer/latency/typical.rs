@@ -7,6 +7,8 @@ use std::{
 
 use tokio::time::Instant;
 
+use crate::peer::disk::Work;
+
 const SAMPLES: usize = 64;
 /// Older samples make way for a new one, so that an overload is soon forgotten even with little traffic.
 const KEEP: Duration = Duration::from_secs(30);
@@ -41,6 +43,8 @@ pub(crate) struct Kind {
     pub(super) operation: Operation,
     /// Sizes within a factor of four share one.
     size_class: u32,
+    /// Background work is made to wait, so its times count against nobody.
+    pub(super) work: Work,
 }
 
 impl Kind {
@@ -48,7 +52,12 @@ impl Kind {
         Self {
             operation,
             size_class: blocks.max(1).ilog(4),
+            work: Work::ForClient,
         }
+    }
+
+    pub(crate) fn for_work(self, work: Work) -> Self {
+        Self { work, ..self }
     }
 }
 

@@ -7,7 +7,7 @@ use reweave_types::VolumeId;
 use tokio::time::Instant;
 
 use super::{Kind, Operation, Responder};
-use crate::peer::{Peers, order::Order};
+use crate::peer::{Peers, disk::Work, order::Order};
 
 /// Returns when something that has been waited for since `began` deserves another look: often at first, and then less.
 pub(crate) async fn next_look(began: Instant) {
@@ -86,7 +86,8 @@ impl Waits {
         };
         let call = Call {
             responders,
-            kind: Kind::new(operation, order.root().matrix.rows() * order.slices.height as usize),
+            kind: Kind::new(operation, order.root().matrix.rows() * order.slices.height as usize)
+                .for_work(order.work()),
             began: Instant::now(),
             is_overdue: false,
         };
@@ -117,11 +118,11 @@ impl Waits {
             let is_news = !std::mem::replace(&mut call.is_overdue, true);
             holdups.is_news |= is_news;
             match call.only_responder() {
-                Some(only) if is_news => latencies.overdue(only, call.began),
+                Some(only) if is_news => latencies.overdue(only, call.kind, call.began),
                 None if is_news => call.responders.iter().for_each(|one| latencies.doubt(one)),
                 _ => {}
             }
-            if latencies.others_were_prompt_since(call.began) {
+            if call.kind.work == Work::ForClient && latencies.others_were_prompt_since(call.began) {
                 holdups
                     .overdue
                     .extend(call.only_responder().and_then(|only| only.volume));
