@@ -90,32 +90,42 @@ def pipeline() -> None:
 
 
 def latency() -> None:
-    """Three rounds, since the machine's speed drifts. Each figure is a median."""
-    size, count = 64 * KIB, STORED // (64 * KIB)
-    with scratch() as rig, Filled(*rig, size, count, CHUNKS) as cluster:
-        turns: dict[str, list[float]] = {}
+    """Each figure is the median of six turns, in three rounds, since the machine's speed drifts.
 
-        def p99(label: str) -> None:
+    Objects that are read in order lie in a few stripes. Of scattered ones, some are on the lost node.
+    """
+    size, count = 64 * KIB, STORED // (64 * KIB)
+    strides = {"in order": 1, "scattered": 617}
+    turns: dict[str, dict[str, list[float]]] = {order: {} for order in strides}
+    with scratch() as rig, Filled(*rig, size, count, CHUNKS) as cluster:
+
+        def read(**options: object) -> float:
             up = [url for node, url in cluster.endpoints.items() if cluster.servers[node].process.poll() is None]
-            case = {"bytes": size, "objects": count, "stride": 617, "clients": 1, "pause_ms": 5}
-            turns.setdefault(label, []).append(1000 * load("get", up, **case, seconds=9, settle_seconds=1)["p99"])
+            return 1000 * float(load("get", up, bytes=size, objects=count, seconds=6, **options)["p99"])
+
+        def measure(label: str) -> None:
+            for order in 2 * list(strides):
+                turns[order].setdefault(label, []).append(read(stride=strides[order], clients=1, pause_ms=5))
 
         for _ in range(3):
             cluster.rewind()
+            # This opens the connections that the reads will need.
+            read(stride=617, clients=4)
             cluster.network.shape(MBIT)
-            p99("Warming up")
-            p99("All nodes up")
-            p99("All nodes up")
+            measure("All nodes up")
             node = cluster.lose_median_node()
-            p99("A node down, idle")
+            cluster.network.shape(None)
+            read(stride=617, clients=4)
+            cluster.network.shape(MBIT)
+            measure("A node down, idle")
             job = cluster.run("repair", f"--node={node}", f"--limit={MBIT // 3}Mbit")
-            for _ in range(2):
-                p99("Reweave repairing at a third of each uplink")
+            measure("Reweave repairing at a third of each uplink")
             assert [one["name"] for one in cluster.run("status")["jobs"]] == [job["name"]], "the repair ended too soon"
-    del turns["Warming up"]
-    print(f"  Each turn: {turns}")
-    bars = {label: statistics.median(each) for label, each in turns.items()}
-    chart("repair-latency", "Reads of 64 KiB: 99th percentile, ms", bars)
+            cluster.network.shape(None)
+    for order, by_label in turns.items():
+        bars = {label: statistics.median(each) for label, each in by_label.items()}
+        chart(f"repair-latency-{strides[order]}", f"Reads of 64 KiB, {order}: 99th percentile, ms", bars)
+        print("  Each turn: " + "; ".join(" ".join(f"{one:.2f}" for one in each) for each in by_label.values()))
 
 
 if __name__ == "__main__":

@@ -1,9 +1,10 @@
 """MinIO with a server and one drive on each node, as one erasure set. With 12 that is 8+4, the overhead of 6+3."""
 
+from functools import partial
 from pathlib import Path
 
 from rig.cluster import Cluster, stops_on_failure
-from rig.processes import ACCESS_KEY, SECRET_KEY
+from rig.processes import ACCESS_KEY, SECRET_KEY, eventually
 from rig.racks import Racks
 
 SETTINGS = {
@@ -27,5 +28,7 @@ class Minio(Cluster):
         for node, url in self.endpoints.items():
             (folder / node).mkdir(exist_ok=True)
             command = [*network.inside(node), "env", *settings, "minio", "server", "--quiet", *drives]
-            self.start(node, command, f"{url}/minio/health/cluster?verbose")
-        self.wait_ready()
+            self.start(node, command, f"{url}/minio/health/live")
+        # Its health checks have no body to wait for.
+        for node in self.endpoints:
+            eventually(f"S3 on {node}", partial(self.answers, node), pause=1)

@@ -28,12 +28,6 @@ class Seaweed(Cluster):
         eventually("its racks", lambda: fetch(f"http://{here}:9333/dir/status").count('"Url"') == network.racks)
         weed("filer", CLIENT, "8888/", "filer", master, "-defaultStoreDir=.", "-s3")
         self.endpoints["filer"] = f"http://{here}:8333"
-        eventually("its S3", self._answers, pause=1)
+        eventually("its S3", self.answers, pause=1)
         if sync:
             sh("weed", "shell", master, stdin="fs.configure -locationPrefix=/buckets/data/ -fsync -apply\n")
-
-    def _answers(self) -> bool:
-        try:
-            return bool(self.client().list_buckets())
-        except Exception:
-            return False

@@ -87,6 +87,12 @@ class Cluster:
             config=Config(retries={"total_max_attempts": 1}, proxies={}, max_pool_connections=32, **config),
         )
 
+    def answers(self, node: str = "") -> bool:
+        try:
+            return bool(self.client(node).list_buckets())
+        except Exception:
+            return False
+
     def destroy(self, node: str) -> None:
         """Kills an agent, and leaves it a blank disk."""
         self.servers[node].kill()

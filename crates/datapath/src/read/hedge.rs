@@ -1,4 +1,4 @@
-//! Starts a read again around a node that holds it up, and takes whichever attempt ends first (invariant 9).
+//! Starts a read again around a node that holds it up, and takes whichever attempt ends first (invariant 10).
 //!
 //! Going around a node that is known to be slow is free, as for one that is down. Going around one that is only overdue
 //! takes from a budget, so that a busy cluster gets next to no more work.

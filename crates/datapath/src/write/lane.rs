@@ -72,7 +72,7 @@ impl Lane {
         self.intake.put_back(pieces);
     }
 
-    /// Replaces the stripe by one that is as safe and has no slow chunk, if there can be one (invariant 9).
+    /// Replaces the stripe by one that is as safe and has no slow chunk, if there can be one (invariant 10).
     ///
     /// Its pieces are sent again, and only the new stripe can acknowledge them, once all its chunks have synced
     /// (invariant 1). The new one is opened first, so that a failure to do so costs them nothing.

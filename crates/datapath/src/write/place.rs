@@ -146,7 +146,7 @@ impl<'a> Placing<'a> {
         placed.map_err(|error| DataError::Unwritable(format!("{error} ({})", self.answers.example_failure())))
     }
 
-    /// `None` if that would give up any safety beside the nodes `live` (invariant 9).
+    /// `None` if that would give up any safety beside the nodes `live` (invariant 10).
     fn without_slow(&self, live: &[NodeId]) -> Option<Vec<NodeId>> {
         if !live.iter().any(|&node| self.is_slow(node)) {
             return Some(live.to_vec());

@@ -1,4 +1,4 @@
-//! Finds out which nodes and volumes are slow, so that requests can go around them (invariant 9).
+//! Finds out which nodes and volumes are slow, so that requests can go around them (invariant 10).
 //!
 //! Nothing is slow but by the others' measure, so an overload makes nobody so.
 //!
