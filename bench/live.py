@@ -59,13 +59,13 @@ def by_method(cluster: Filled, mbit: int, speed: float, methods: Sequence[str], 
 
 
 def slices() -> None:
-    """A job's slices are a 400th of a second at its limit. These limits are all above the links' speed."""
+    """A job's slices are a hundredth of a second at its limit. These limits are all above the links' speed."""
     lines: Lines = {}
-    speed = uplink_speed(40)
+    speed = uplink_speed(10)
     with one_stripe(10, 4, 8 * MIB) as cluster:
         for size in [16, 32, 64]:
-            job = repair(cluster, 40, "--method=pipeline", f"--limit={400 * size * KIB}B/s")
-            add(lines, f"{size} KiB", {"pipeline": over_direct(job, speed)})
+            jobs = [repair(cluster, 10, "--method=pipeline", f"--limit={100 * size * KIB}B/s") for _ in range(3)]
+            add(lines, f"{size} KiB", {"pipeline": statistics.median(over_direct(job, speed) for job in jobs)})
     claim = "1.09 at best, with slices of 32 KiB"
     curves("live-slices", "Repair pipelining, by slice size: time over that of sending a chunk", claim, lines)
 

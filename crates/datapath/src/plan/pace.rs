@@ -11,8 +11,9 @@ pub(super) const SLICE_BLOCKS: u64 = 32;
 /// A deeper tree takes long to fill, so it gets thinner slices, and the whole window at once.
 pub(super) const SHALLOW: usize = 3;
 const THIN_BLOCKS: u64 = 16;
-/// Under a rate limit a slice is this short, since a client's packets may have to wait behind one.
-const SLICES_PER_SECOND: u64 = 400;
+/// Under a rate limit a slice is this short, since a client's packets may have to wait behind one. Shorter ones cost
+/// clients more than they save, as each wakes every node of its plan.
+const SLICES_PER_SECOND: u64 = 100;
 const THINNEST_BLOCKS: u64 = 4;
 
 /// How a job follows, and holds back, one of its plans.

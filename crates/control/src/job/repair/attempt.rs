@@ -9,7 +9,7 @@ use reweave_catalog::{
 use reweave_datapath::{Fault, Patch, Rebuild};
 use reweave_placement::NodeId;
 use reweave_planner::{Plan, Traffic};
-use reweave_types::{CopyId, VolumeId};
+use reweave_types::{CopyId, Rate, VolumeId};
 use reweave_volume::Purpose;
 use tokio::time::sleep;
 
@@ -35,6 +35,9 @@ use crate::{
 /// Chunks that may be on their way over a link: so many that one plan's start or sync hardly shows, and more in a
 /// larger domain.
 const MIN_LINK_SLOTS: usize = 16;
+/// A low limit needs fewer. More would only start in a burst that clients feel, and all end late.
+const LIMITED_LINK_SLOTS: usize = 4;
+const RATE_PER_SLOT: u64 = 1_500_000;
 const NODE_SLOTS: f64 = 24.0;
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 
@@ -59,6 +62,16 @@ pub(super) fn choose_files(health: &Health, plan: &Plan, history: &History) -> O
         files.push((volume, CopyId::random()));
     }
     Some(files)
+}
+
+fn link_slots(nodes_per_domain: usize, limit: Option<Rate>) -> usize {
+    let most = MIN_LINK_SLOTS.max(nodes_per_domain);
+    let for_rate = |Rate(rate)| {
+        usize::try_from(rate / RATE_PER_SLOT)
+            .unwrap_or(most)
+            .clamp(LIMITED_LINK_SLOTS, most)
+    };
+    limit.map_or(most, for_rate)
 }
 
 /// Each of several draws is the largest with a chance in proportion to its weight.
@@ -162,14 +175,14 @@ impl Attempt {
         }
     }
 
-    pub(super) fn needs(&self) -> Needs {
+    pub(super) fn needs(&self, limit: Option<Rate>) -> Needs {
         let topology = &self.health.members.topology;
         let nodes_per_domain = topology.nodes().len() / topology.domains().len();
         let resource = |node| Resource::Node(topology.name(node).into());
         Needs {
             spare: self.health.spare(&self.stripe),
             links: self.share.links().to_vec(),
-            link_slots: MIN_LINK_SLOTS.max(nodes_per_domain) as f64,
+            link_slots: link_slots(nodes_per_domain, limit) as f64,
             nodes: self.nodes().into_iter().map(resource).collect(),
             node_slots: NODE_SLOTS,
         }

@@ -115,8 +115,9 @@ impl<'a> Dispatcher<'a> {
 
     /// Replaces the plans that are waiting.
     pub(super) fn line_up(&mut self, attempts: Vec<Attempt>) {
+        let limit = self.context.throttle.limit_of(self.job);
         let entry = |plan: Attempt| {
-            let needs = plan.needs();
+            let needs = plan.needs(limit);
             Entry { plan, needs }
         };
         self.schedule.line_up(attempts.into_iter().map(entry));
