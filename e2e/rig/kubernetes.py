@@ -165,7 +165,9 @@ def stop(host: str) -> None:
 
 def pids_of(host: str, program: str) -> list[int]:
     """Of the node's processes that run it."""
-    pids = {int(pid) for group in _cgroups(host) for file in group.rglob("cgroup.procs") for pid in file.read_text().split()}
+    pids = {
+        int(pid) for group in _cgroups(host) for file in group.rglob("cgroup.procs") for pid in file.read_text().split()
+    }
     found = subprocess.run(["pgrep", "--exact", program], capture_output=True, text=True).stdout
     return [pid for pid in map(int, found.split()) if pid in pids]
 

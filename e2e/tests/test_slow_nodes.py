@@ -45,7 +45,9 @@ def test_limping_nodes_are_gone_around_and_named_and_their_chunks_come_home(tmp_
                 s3.put_object(Bucket="data", Key=f"large{number}", Body=bodies[f"large{number}"])
             assert all(count <= before[node] for node, count in chunks().items())
 
-            text = subprocess.check_output(["reweave", "status", f"--admin={cluster.admin}"], env=ENVIRONMENT, text=True)
+            text = subprocess.check_output(
+                ["reweave", "status", f"--admin={cluster.admin}"], env=ENVIRONMENT, text=True
+            )
             assert re.search(r"^Slow .*node r2n1 ", text, re.M) and re.search(r"^r2n1 +r2 +slow ", text, re.M)
             assert "Health   healthy" in text and re.search(r'class="node slow">\s*r2n1', page(cluster))
             gauge = 'reweave_node_slow{node="r2n1",rack="r2"} 1'
