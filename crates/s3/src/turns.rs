@@ -13,12 +13,18 @@ use std::{
 use futures::poll;
 use parking_lot::Mutex;
 use s3s::{S3Result, s3_error};
-use tokio::{sync::oneshot, time::timeout};
+use tokio::{
+    sync::oneshot,
+    time::{Instant, timeout},
+};
 
 const TURNS: usize = 128;
 /// Each key gets so many at once, even if others hold all the turns for long.
 const ASSURED: usize = 4;
-const MAX_WAIT: Duration = Duration::from_secs(1);
+/// A burst is worked off. A key whose queue has not been empty for this long is sending more than can be done.
+const BURST: Duration = Duration::from_secs(5);
+const MAX_WAIT: Duration = Duration::from_secs(30);
+const MAX_WAIT_IN_OVERLOAD: Duration = Duration::from_secs(1);
 
 /// Clones share them.
 #[derive(Clone, Default)]
@@ -38,6 +44,7 @@ struct Key {
     /// Those that have had a turn go first, so that what has begun also ends.
     resuming: VecDeque<oneshot::Sender<Turn>>,
     new: VecDeque<oneshot::Sender<Turn>>,
+    queued_since: Option<Instant>,
 }
 
 impl Key {
@@ -47,6 +54,18 @@ impl Key {
             while queue.pop_front_if(|waiter| waiter.is_closed()).is_some() {}
         }
         !self.resuming.is_empty() || !self.new.is_empty()
+    }
+
+    /// For a request that is about to join the queue.
+    fn patience(&mut self) -> Duration {
+        if !self.has_waiting() {
+            self.queued_since = None;
+        }
+        if self.queued_since.get_or_insert_with(Instant::now).elapsed() < BURST {
+            MAX_WAIT
+        } else {
+            MAX_WAIT_IN_OVERLOAD
+        }
     }
 }
 
@@ -76,13 +95,18 @@ enum Queue {
 impl Turns {
     pub(crate) async fn admit(&self, key: &str) -> S3Result<Admitted> {
         let key: Arc<str> = key.into();
-        self.0.lock().keys.entry(key.clone()).or_default().requests += 1;
+        let patience = {
+            let mut state = self.0.lock();
+            let key = state.keys.entry(key.clone()).or_default();
+            key.requests += 1;
+            key.patience()
+        };
         let admitted = Admitted {
             turns: self.clone(),
             key,
             turn: Mutex::new(None),
         };
-        match timeout(MAX_WAIT, admitted.take_turn(Queue::New)).await {
+        match timeout(patience, admitted.take_turn(Queue::New)).await {
             Ok(()) => Ok(admitted),
             Err(_) => Err(s3_error!(
                 SlowDown,
@@ -184,7 +208,7 @@ impl Drop for Admitted {
 mod tests {
     use futures::future::join_all;
     use s3s::S3ErrorCode;
-    use tokio::time::{Instant, sleep};
+    use tokio::time::sleep;
 
     use super::*;
 
@@ -203,7 +227,7 @@ mod tests {
     }
 
     #[tokio::test(start_paused = true)]
-    async fn a_flood_is_told_to_slow_down_and_another_key_goes_ahead_of_it() {
+    async fn a_burst_is_worked_off_and_another_key_goes_ahead_of_it() {
         let turns = Turns::default();
         let flood = join_all((0..1000).map(|_| request(&turns, "flood")));
         let other = async {
@@ -214,9 +238,22 @@ mod tests {
 
         assert_eq!(other[..ASSURED], [Some(Duration::ZERO); ASSURED]);
         assert_eq!(other[ASSURED..], [Some(WORK / 2); 40 - ASSURED]);
-        assert!((3 * TURNS..4 * TURNS).contains(&flood.iter().flatten().count()));
+        assert!(flood.iter().all(Option::is_some));
         let state = turns.0.lock();
         assert!(state.taken == 0 && state.keys.is_empty());
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_flood_that_goes_on_is_told_to_slow_down() {
+        let turns = Turns::default();
+        let request_at = async |millis| {
+            sleep(Duration::from_millis(millis)).await;
+            request(&turns, "flood").await
+        };
+        let waits = join_all((0..20_000).map(request_at)).await;
+        let last = &waits[15_000..];
+        assert!(last.iter().flatten().all(|&wait| wait <= MAX_WAIT_IN_OVERLOAD));
+        assert!((2000..3000).contains(&last.iter().flatten().count()));
     }
 
     #[tokio::test(start_paused = true)]

@@ -169,12 +169,14 @@ impl Repair<'_> {
             }
         }
 
-        let report = &mut self.job.lock().report;
-        report.chunks_left = 0;
-        report.bytes_left = 0;
-        for attempt in &attempts {
-            report.chunks_left += attempt.chunks();
-            report.bytes_left += attempt.chunks() * chunk_bytes(&attempt.stripe);
+        {
+            let report = &mut self.job.lock().report;
+            report.chunks_left = 0;
+            report.bytes_left = 0;
+            for attempt in &attempts {
+                report.chunks_left += attempt.chunks();
+                report.bytes_left += attempt.chunks() * chunk_bytes(&attempt.stripe);
+            }
         }
         self.dispatcher.line_up(attempts);
         Ok(self.dispatcher.has_waiting())
