@@ -114,14 +114,14 @@ def overload() -> None:
     with filled(reweave) as (cluster, _), ThreadPoolExecutor(1) as pool:
         endpoint = cluster.endpoint
         access_key, secret_key = cluster.put_key("other", "write")
-        other = {"clients": 1, "access_key": access_key, "secret_key": secret_key}
+        other = {"access_key": access_key, "secret_key": secret_key}
         for verb in ["get", "put"]:
             with hedging(endpoint, f"{verb.upper()}, calm"):
                 requests(verb, endpoint, FAULT_SECONDS)
             with hedging(endpoint, f"{verb.upper()}, overloaded"):
                 flood = pool.submit(requests, verb, endpoint, FAULT_SECONDS, 900, may_slow_down="true")
                 time.sleep(2)
-                beside = requests(verb, endpoint, FAULT_SECONDS - 4, **other)
+                beside = requests(verb, endpoint, FAULT_SECONDS - 4, 1, **other)
                 blamed = cluster.run("status")["slow"]
                 print(f"    the flood: {flood.result()}\n    the other key: {beside}\n    blamed: {blamed}")
 

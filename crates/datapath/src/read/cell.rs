@@ -99,7 +99,7 @@ impl CellReader {
         let mut members = self.directory.get(RECENT).await?;
         // Decoding round a lost chunk meets no failure, so nothing else would show that it has been rebuilt.
         if self.looks_lost(&members, &record.chunks[want.chunk]) {
-            record = self.stripes.recent(id).await?;
+            record = self.stripes.load(id).await?;
         }
 
         // Each failure rules out a chunk, or doubts the next.

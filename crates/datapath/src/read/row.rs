@@ -47,7 +47,7 @@ impl RowReader {
         let looks_slow = |symbol: &Symbol| reader.looks_slow(&members, &record.chunks[symbol.chunk], attempt);
         if cells.len() > 1 && want.iter().any(looks_lost) {
             // Decoding round a lost chunk meets no failure, so nothing else would show that it has been rebuilt.
-            *record = reader.stripes.recent(id).await?;
+            *record = reader.stripes.load(id).await?;
         } else if members.topology.zones().len() < 2 && !want.iter().any(looks_slow) {
             return Ok(None);
         }

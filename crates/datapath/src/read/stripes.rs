@@ -6,21 +6,15 @@ use lru::LruCache;
 use parking_lot::Mutex;
 use reweave_catalog::{Catalog, records::Stripe};
 use reweave_types::StripeId;
-use tokio::time::Instant;
 
-use crate::{directory::RECENT, error::DataError};
+use crate::error::DataError;
 
 const CACHED_STRIPES: NonZeroUsize = NonZeroUsize::new(8192).expect("it is not 0");
 
 /// A stale record can only name a file that is gone, and any failure reads the record again.
 pub(super) struct StripeCache {
     catalog: Catalog,
-    records: Mutex<LruCache<StripeId, Cached>>,
-}
-
-struct Cached {
-    stripe: Arc<Stripe>,
-    read: Instant,
+    records: Mutex<LruCache<StripeId, Arc<Stripe>>>,
 }
 
 impl StripeCache {
@@ -32,31 +26,14 @@ impl StripeCache {
     }
 
     pub(super) fn cached(&self, id: StripeId) -> Option<Arc<Stripe>> {
-        self.records.lock().get(&id).map(|cached| cached.stripe.clone())
-    }
-
-    /// The record as it was a moment ago. That is enough to notice that a lost chunk has been rebuilt.
-    pub(super) async fn recent(&self, id: StripeId) -> Result<Arc<Stripe>, DataError> {
-        if let Some(cached) = self.records.lock().get(&id)
-            && cached.read.elapsed() < RECENT
-        {
-            return Ok(cached.stripe.clone());
-        }
-        self.load(id).await
+        self.records.lock().get(&id).cloned()
     }
 
     /// Reads the record, and caches it.
     pub(super) async fn load(&self, id: StripeId) -> Result<Arc<Stripe>, DataError> {
-        let read = Instant::now();
         let found = self.catalog.get::<Stripe>(&id).await?.ok_or(DataError::Vanished)?;
         let stripe = Arc::new(found.record);
-        self.records.lock().put(
-            id,
-            Cached {
-                stripe: stripe.clone(),
-                read,
-            },
-        );
+        self.records.lock().put(id, stripe.clone());
         Ok(stripe)
     }
 }

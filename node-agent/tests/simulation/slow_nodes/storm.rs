@@ -58,13 +58,17 @@ async fn run(seed: u64) -> usize {
 
     delete_all(&catalog).await;
     for waited in 0.. {
-        let stripes = catalog.all::<Stripe>().await.unwrap().len();
+        let stripes = catalog.all::<Stripe>().await.unwrap();
         let detours = catalog.all::<Detour>().await.unwrap().len();
         let files = Vec::from_iter(world.disks.iter().flat_map(|disk| disk.chunks()));
-        if stripes + detours + files.len() == 0 {
+        if stripes.len() + detours + files.len() == 0 {
             break;
         }
-        assert!(waited < 200, "{stripes} stripes, {detours} detours and {files:?} stay");
+        assert!(
+            waited < 200,
+            "{stripes:?}, {detours} detours and {files:?} stay after {:?}",
+            world.control.jobs().last()
+        );
         sleep(Duration::from_secs(3)).await;
     }
     detours
