@@ -56,6 +56,8 @@ async fn run(seed: u64) -> usize {
         assert!(got.unwrap() == blob.bytes, "blob {number} differs");
     }
 
+    // A small object's commit goes on after its client has gone.
+    sleep(Duration::from_secs(1)).await;
     delete_all(&catalog).await;
     for waited in 0.. {
         let stripes = catalog.all::<Stripe>().await.unwrap();
