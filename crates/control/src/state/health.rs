@@ -216,14 +216,16 @@ impl Health {
 
     /// The readable chunks that share a node, overfill a failure domain or a zone, or are away from their group.
     pub(crate) fn misplaced(&self, stripe: &Stripe) -> ChunkSet {
-        let view = self.view(stripe);
-        let placed = if stripe.blocks > 0 {
-            view.readable
-        } else {
-            ChunkSet::EMPTY
-        };
+        if stripe.blocks == 0 {
+            return ChunkSet::EMPTY;
+        }
+        self.misplaced_in(&self.view(stripe))
+    }
+
+    /// The same for a stripe as a plan would leave it.
+    pub(crate) fn misplaced_in(&self, view: &Damaged) -> ChunkSet {
         let tolerate = self.members.cluster.settings.tolerate.max(1);
-        view.misplaced(placed, &self.members.topology, tolerate.into())
+        view.misplaced(view.readable, &self.members.topology, tolerate.into())
     }
 
     /// Only those that share a node or overfill a failure domain.

@@ -55,10 +55,7 @@ impl StripePlan {
             view.nodes[index] = node;
             view.readable.insert(index);
         }
-        let tolerate = health.members.cluster.settings.tolerate.max(1);
-        !view
-            .misplaced(view.readable, &health.members.topology, tolerate.into())
-            .is_empty()
+        !health.misplaced_in(&view).is_empty()
     }
 }
 
