@@ -7,7 +7,7 @@ use reweave_catalog::{Catalog, CatalogError, Commit, Feed, Revision, records::Bo
 use tokio::time::timeout;
 
 use super::{
-    files::Files,
+    files::{Files, Speed},
     format::{Codec, Logged},
     name::FileName,
 };
@@ -36,7 +36,7 @@ pub(super) async fn rejoin(term: &Term, files: &Files, last: FileName) -> Result
     if catalog.revision().await? < through {
         return Ok(Rejoined::Diverged);
     }
-    let Some(file) = files.read(last).await else {
+    let Some(file) = files.read(last, Speed::Full).await else {
         return Ok(Rejoined::Unproven);
     };
     if lacks_commits(catalog, files.codec(), last, &file).await? {

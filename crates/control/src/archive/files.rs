@@ -18,6 +18,7 @@ use super::{
 };
 use crate::{
     error::ControlError,
+    job::Throttle,
     policy::SharedPolicy,
     state::{Health, Monitor, Presence, StripeCache},
 };
@@ -29,11 +30,20 @@ const LIST_EVERY: Duration = Duration::from_secs(600);
 /// The holders, and then stand-ins for those that failed, and for those.
 const ROUNDS: usize = 3;
 
+/// Whether a transfer keeps to the limit on the uplinks.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Speed {
+    /// For what the archive cannot be whole without.
+    Full,
+    Limited,
+}
+
 pub(super) struct Files {
     peers: Peers,
     policy: SharedPolicy,
     stripes: Arc<StripeCache>,
     pub(super) monitor: Arc<Monitor>,
+    throttle: Arc<Throttle>,
     copies: Mutex<Copies>,
     holders: Mutex<Holders>,
     listed: Mutex<BTreeMap<VolumeId, Listed>>,
@@ -60,12 +70,14 @@ impl Files {
         policy: &SharedPolicy,
         stripes: &Arc<StripeCache>,
         monitor: &Arc<Monitor>,
+        throttle: &Arc<Throttle>,
     ) -> Self {
         Self {
             peers: peers.clone(),
             policy: policy.clone(),
             stripes: stripes.clone(),
             monitor: monitor.clone(),
+            throttle: throttle.clone(),
             copies: Mutex::default(),
             holders: Mutex::default(),
             listed: Mutex::default(),
@@ -203,7 +215,7 @@ impl Files {
 /// Moving bytes.
 impl Files {
     /// Gives each holder a copy, with stand-ins for those that cannot take one. It fails only if there is no copy at all.
-    pub(super) async fn write(&self, name: FileName, bytes: &[u8]) -> Result<(), ControlError> {
+    pub(super) async fn write(&self, name: FileName, bytes: &[u8], speed: Speed) -> Result<(), ControlError> {
         let mut tried = Volumes::new();
         let mut cause = "no volume can take it".to_owned();
         for _ in 0..ROUNDS {
@@ -211,7 +223,7 @@ impl Files {
             let targets = self.targets(&health, name, &tried);
             let writes = targets
                 .iter()
-                .map(|&volume| self.write_copy(&health, volume, name, bytes));
+                .map(|&volume| self.write_copy(&health, volume, name, bytes, speed));
             for fault in join_all(writes).await.into_iter().filter_map(Result::err) {
                 cause = fault.to_string();
             }
@@ -242,10 +254,21 @@ impl Files {
         &chosen - &present
     }
 
-    async fn write_copy(&self, health: &Health, volume: VolumeId, name: FileName, bytes: &[u8]) -> Result<(), Fault> {
+    async fn write_copy(
+        &self,
+        health: &Health,
+        volume: VolumeId,
+        name: FileName,
+        bytes: &[u8],
+        speed: Speed,
+    ) -> Result<(), Fault> {
         let peer = server_of(health, volume)?;
         let began = Instant::now();
-        let written = self.peers.write_archive(peer, volume, name.to_string(), bytes).await;
+        let admit = |len| self.admit(len, speed);
+        let written = self
+            .peers
+            .write_archive(peer, volume, name.to_string(), bytes, admit)
+            .await;
         match &written {
             Ok(()) => self.copies().note_written(name, volume, bytes.len() as u64),
             // A node that turns the call away at once is only restarting, and costs no time.
@@ -255,11 +278,17 @@ impl Files {
         written
     }
 
+    async fn admit(&self, bytes: usize, speed: Speed) {
+        if speed == Speed::Limited {
+            self.throttle.admit_archive(bytes).await;
+        }
+    }
+
     /// The first copy that is whole.
-    pub(super) async fn read(&self, name: FileName) -> Option<Vec<u8>> {
+    pub(super) async fn read(&self, name: FileName, speed: Speed) -> Option<Vec<u8>> {
         let volumes = self.copies().get(name).good;
         for volume in volumes {
-            if let Some(bytes) = self.read_copy(volume, name).await {
+            if let Some(bytes) = self.read_copy(volume, name, speed).await {
                 return Some(bytes);
             }
         }
@@ -267,10 +296,11 @@ impl Files {
     }
 
     /// A copy that is not whole is noted as damaged.
-    pub(super) async fn read_copy(&self, volume: VolumeId, name: FileName) -> Option<Vec<u8>> {
+    pub(super) async fn read_copy(&self, volume: VolumeId, name: FileName, speed: Speed) -> Option<Vec<u8>> {
         let health = self.monitor.health();
         let peer = health.server_of(volume)?;
-        match self.peers.read_archive(peer, volume, name.to_string()).await {
+        let admit = |len| self.admit(len, speed);
+        match self.peers.read_archive(peer, volume, name.to_string(), admit).await {
             Ok(bytes) if self.codec().is_whole(name, &bytes) => return Some(bytes),
             Ok(_) | Err(Fault::Storage { .. }) => {}
             Err(_) => return None,

@@ -15,7 +15,7 @@ use reweave_volume::BLOCK;
 use tokio::time::{Instant, timeout_at};
 
 use super::{
-    files::Files,
+    files::{Files, Speed},
     name::{FileName, Kind, Segment, SnapshotId},
     progress::Progress,
 };
@@ -157,7 +157,7 @@ impl<'a> Journal<'a> {
             timeline: self.timeline,
             kind: Kind::Journal(segment),
         };
-        async move { files.write(name, bytes).await }
+        async move { files.write(name, bytes, Speed::Full).await }
     }
 }
 

@@ -12,7 +12,7 @@ use reweave_types::VolumeId;
 use tokio::time::{Instant, sleep};
 
 use super::{
-    files::Files,
+    files::{Files, Speed},
     holders::are_enough,
     journal::{Journal, Tampered},
     name::FileName,
@@ -25,6 +25,7 @@ use super::{
 use crate::{
     error::ControlError,
     failures::{Failures, Task},
+    job::Throttle,
     policy::SharedPolicy,
     state::{Monitor, StripeCache},
     term::Term,
@@ -69,6 +70,7 @@ impl Archive {
         policy: &SharedPolicy,
         stripes: &Arc<StripeCache>,
         monitor: &Arc<Monitor>,
+        throttle: &Arc<Throttle>,
         failures: &Arc<Failures>,
     ) -> Self {
         let off = (!term.catalog().has_feed()).then_some(NO_FEED);
@@ -77,7 +79,7 @@ impl Archive {
             policy: policy.clone(),
             failures: failures.clone(),
             stripes: stripes.clone(),
-            files: Files::new(peers, policy, stripes, monitor),
+            files: Files::new(peers, policy, stripes, monitor, throttle),
             progress: Mutex::new(Progress::new(off)),
             safe_since: tokio::sync::Mutex::default(),
         }
@@ -212,7 +214,7 @@ impl Archive {
     pub(crate) async fn scrub(&self, ArchivedFile(name): ArchivedFile) -> u64 {
         let file = self.files.copies().get(name);
         for &volume in &file.good {
-            self.files.read_copy(volume, name).await;
+            self.files.read_copy(volume, name, Speed::Limited).await;
         }
         file.bytes
     }

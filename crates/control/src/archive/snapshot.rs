@@ -14,9 +14,10 @@ use reweave_volume::Purpose;
 use tokio::time::{Instant, sleep};
 
 use super::{
-    files::Files,
+    files::{Files, Speed},
     name::{FileName, Kind, Snapshot, SnapshotId},
     progress::Progress,
+    sets::WholeSet,
 };
 use crate::{error::ControlError, state::Presence, term::Term};
 
@@ -77,6 +78,16 @@ impl Snapshots<'_> {
         }
     }
 
+    /// The newest snapshot that can be read, if its journal can too and leaves nothing out.
+    fn newest_set(&self) -> Option<WholeSet> {
+        let head = self.progress.lock().head;
+        let health = self.files.monitor.health();
+        let readable = self.files.copies().names(self.timeline, |file| {
+            file.good.iter().any(|&volume| health.is_up(volume))
+        });
+        readable.newest_set().filter(|set| set.reach >= head)
+    }
+
     fn is_due(&self) -> bool {
         let since_last = self.progress.lock().last_snapshot.elapsed();
         let head = self.progress.lock().head;
@@ -84,17 +95,14 @@ impl Snapshots<'_> {
         let file_bytes = self.files.file_bytes() as u64;
         let holders = self.files.holders();
 
-        let copies = self.files.copies();
-        let readable = copies.names(self.timeline, |file| {
-            file.good.iter().any(|&volume| health.is_up(volume))
-        });
-        let Some(set) = readable.newest_set().filter(|set| set.reach >= head) else {
+        let Some(set) = self.newest_set() else {
             return true;
         };
         if since_last < LEAST_APART {
             return false;
         }
 
+        let copies = self.files.copies();
         let mut snapshot_bytes = 0;
         let mut journal_bytes = 0;
         for (name, file) in copies.iter().filter(|(name, _)| name.timeline == self.timeline) {
@@ -178,6 +186,12 @@ impl Snapshots<'_> {
             kind,
         };
         let bytes = self.files.codec().encode_entries(name, entries);
-        self.files.write(name, &bytes).await
+        // Until a snapshot can be read, the disks are not enough.
+        let speed = if self.newest_set().is_some() {
+            Speed::Limited
+        } else {
+            Speed::Full
+        };
+        self.files.write(name, &bytes, speed).await
     }
 }

@@ -13,7 +13,7 @@ use tokio::time::sleep;
 
 use super::{
     continuity::{self, Rejoined},
-    files::Files,
+    files::{Files, Speed},
 };
 use crate::{error::ControlError, term::Term};
 
@@ -96,7 +96,7 @@ pub(super) async fn leave_when_outrun(term: &Term, files: &Files, timeline: Time
         let is_before_gap = |other: Timeline| other < timeline && other.count() == timeline.count();
         let last = files.copies().last_journal(is_before_gap);
         if let Some(last) = last.filter(|&last| Some(last) > checked)
-            && let Some(file) = files.read(last).await
+            && let Some(file) = files.read(last, Speed::Full).await
         {
             if continuity::lacks_commits(term.catalog(), files.codec(), last, &file).await? {
                 return leave(term, Some(timeline), WENT_BACK).await;

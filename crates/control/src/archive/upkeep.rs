@@ -13,7 +13,7 @@ use tokio::time::Instant;
 
 use super::{
     copies::{Copies, File},
-    files::Files,
+    files::{Files, Speed},
     holders::{Volumes, are_enough},
     name::{FileName, Kind, Snapshot},
     progress::Progress,
@@ -150,8 +150,8 @@ impl Upkeep<'_> {
                 return Ok(());
             }
             let copy = async {
-                match self.files.read(name).await {
-                    Some(bytes) => self.files.write(name, &bytes).await,
+                match self.files.read(name, Speed::Limited).await {
+                    Some(bytes) => self.files.write(name, &bytes, Speed::Limited).await,
                     None => Ok(()),
                 }
             };

@@ -95,7 +95,10 @@ impl Parts {
         ));
 
         let backups = Arc::new(Backups::new(&term, &monitor, &metrics));
-        let archive = Arc::new(Archive::new(&term, &peers, &policy, &stripes, &monitor, &failures));
+        let throttle = Arc::new(Throttle::new(&policy, &queue));
+        let archive = Arc::new(Archive::new(
+            &term, &peers, &policy, &stripes, &monitor, &throttle, &failures,
+        ));
 
         // Reclaiming space.
         let grace = Arc::new(Grace::new(&catalog, &policy, &fullness));
@@ -129,7 +132,7 @@ impl Parts {
             archive: archive.clone(),
             departures: departures.clone(),
             homecoming: Homecoming::default(),
-            throttle: Throttle::new(&policy, &queue),
+            throttle,
             turns: Turns::default(),
         });
 

@@ -46,7 +46,7 @@ pub(crate) struct JobContext {
     // For rebalances.
     pub(crate) homecoming: Homecoming,
 
-    pub(crate) throttle: Throttle,
+    pub(crate) throttle: Arc<Throttle>,
     pub(crate) turns: Turns,
 }
 

@@ -10,7 +10,7 @@ pub(super) enum Resource {
     /// Into one.
     Down(String),
     Node(String),
-    /// Only while no node can carry a compaction's bytes.
+    /// The archive's files, and a compaction's bytes while no node can carry them.
     Coordinator,
 }
 

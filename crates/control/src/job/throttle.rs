@@ -17,6 +17,8 @@ use crate::policy::SharedPolicy;
 const BURST: Duration = Duration::from_millis(5);
 /// A wait is cut short after this, in case the limit has changed.
 const LOOK_AGAIN: Duration = Duration::from_millis(50);
+/// Bytes a second. All the files that are under way at once must still arrive before their nodes give up on them.
+const LEAST_FOR_ARCHIVE: u64 = 2 << 20;
 
 /// Bytes that are about to go over a link.
 pub(super) struct Charge {
@@ -28,6 +30,8 @@ pub(crate) struct Throttle {
     policy: SharedPolicy,
     queue: Arc<Queue>,
     limiter: RateLimiter,
+    /// The archive's transfers take turns, which spreads them over the racks.
+    archive_turn: tokio::sync::Mutex<()>,
 }
 
 impl Throttle {
@@ -36,6 +40,7 @@ impl Throttle {
             policy: policy.clone(),
             queue: queue.clone(),
             limiter: RateLimiter::default(),
+            archive_turn: tokio::sync::Mutex::default(),
         }
     }
 
@@ -50,6 +55,29 @@ impl Throttle {
         {
             sleep(wait).await;
         }
+    }
+
+    /// Returns when the coordinator may move so many bytes of the archive. It keeps to the lowest limit in force.
+    pub(crate) async fn admit_archive(&self, bytes: usize) {
+        let charges = [Charge {
+            link: Resource::Coordinator,
+            bytes: bytes as f64,
+        }];
+        let _turn = self.archive_turn.lock().await;
+        while let Some(rate) = self.archive_limit()
+            && let Err(wait) = self.limiter.take(&charges, rate, Instant::now())
+        {
+            sleep(wait).await;
+        }
+    }
+
+    fn archive_limit(&self) -> Option<Rate> {
+        let of_jobs = self.queue.handles().into_iter().filter_map(|handle| {
+            let job = handle.lock();
+            job.spec.limit.filter(|_| job.report.phase == Phase::Running)
+        });
+        let lowest = of_jobs.chain(self.policy.get().uplink_limit).map(|rate| rate.0).min()?;
+        Some(Rate(lowest.max(LEAST_FOR_ARCHIVE)))
     }
 
     pub(super) fn is_repairing(&self) -> bool {

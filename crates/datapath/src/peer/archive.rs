@@ -2,12 +2,14 @@
 
 use std::{io, time::Duration};
 
+use futures::future::try_join;
 use reweave_types::{ClusterId, VolumeId, random};
 use reweave_volume::{ArchiveDir, ArchiveFile, ChunkError};
 use serde::{Deserialize, Serialize};
 use tokio::{
-    io::{AsyncRead, AsyncReadExt, AsyncWriteExt},
-    time::timeout,
+    io::{AsyncReadExt, AsyncWriteExt},
+    sync::mpsc,
+    time::{Instant, timeout},
 };
 
 use super::{
@@ -21,6 +23,8 @@ use crate::net::Connection;
 
 /// A file is small, and has other places to go.
 const FILE_TIMEOUT: Duration = Duration::from_secs(10);
+/// A client's packets may have to wait behind one.
+const PIECE_BYTES: usize = 32 << 10;
 const PAGE_TIMEOUT: Duration = Duration::from_secs(20);
 /// A peer that lists more is not believed.
 const MAX_FILES: usize = 1 << 22;
@@ -34,6 +38,10 @@ pub struct ArchiveListing {
     /// Allows removals until the volume is listed again, so that none can happen behind the back of a later lister.
     pub fence: u64,
 }
+
+/// A reader asks for each piece of a file, since sockets' buffers would take all of it in one burst.
+#[derive(Serialize, Deserialize)]
+struct NextPiece;
 
 impl Peers {
     pub async fn list_archive(&self, peer: &Peer, volume: VolumeId) -> Result<ArchiveListing, Fault> {
@@ -53,25 +61,63 @@ impl Peers {
         }
     }
 
-    pub async fn read_archive(&self, peer: &Peer, volume: VolumeId, name: String) -> Result<Vec<u8>, Fault> {
+    /// Each piece waits for `admit`, which is told its length.
+    pub async fn read_archive<F: Future<Output = ()>>(
+        &self,
+        peer: &Peer,
+        volume: VolumeId,
+        name: String,
+        admit: impl Fn(usize) -> F,
+    ) -> Result<Vec<u8>, Fault> {
         let call = ArchiveCall::Read { name };
         let mut connection = self.start_request(peer, &Request::Archive { volume, call }).await?;
         let len = wire::receive_reply(peer, FILE_TIMEOUT, &mut connection).await?;
-        let bytes = peer.within(FILE_TIMEOUT, receive_file(&mut connection, len)).await?;
-        self.reuse(peer, connection);
+        let mut bytes = file_buffer(len).map_err(|error| peer.unreachable(error))?;
+
+        // It asks ahead of what has arrived, so that a read with no limit waits for no round trips.
+        let (mut from, mut out) = tokio::io::split(connection);
+        let lengths = Vec::from_iter(bytes.chunks(PIECE_BYTES).map(<[u8]>::len));
+        let (asked, mut due) = mpsc::unbounded_channel();
+        let ask = async {
+            for len in lengths {
+                admit(len).await;
+                peer.within(FILE_TIMEOUT, wire::send(&mut out, &NextPiece, &[])).await?;
+                let _ = asked.send(());
+            }
+            Ok(())
+        };
+        let receive = async {
+            let mut transfer = Transfer::new(peer);
+            for piece in bytes.chunks_mut(PIECE_BYTES) {
+                due.recv().await;
+                transfer.step(from.read_exact(piece)).await?;
+            }
+            Ok(())
+        };
+        try_join(ask, receive).await?;
+        self.reuse(peer, from.unsplit(out));
         Ok(bytes)
     }
 
-    /// On return the file is durable.
-    pub async fn write_archive(&self, peer: &Peer, volume: VolumeId, name: String, bytes: &[u8]) -> Result<(), Fault> {
+    /// On return the file is durable. Each piece waits for `admit`, which is told its length.
+    pub async fn write_archive<F: Future<Output = ()>>(
+        &self,
+        peer: &Peer,
+        volume: VolumeId,
+        name: String,
+        bytes: &[u8],
+        admit: impl Fn(usize) -> F,
+    ) -> Result<(), Fault> {
         let len = bytes.len() as u32;
         let call = ArchiveCall::Write { name, len };
         let mut connection = self.start_request(peer, &Request::Archive { volume, call }).await?;
-        let send = async {
-            connection.write_all(bytes).await?;
-            connection.flush().await
-        };
-        peer.within(FILE_TIMEOUT, send).await?;
+
+        let mut transfer = Transfer::new(peer);
+        for piece in bytes.chunks(PIECE_BYTES) {
+            admit(piece.len()).await;
+            transfer.step(connection.write_all(piece)).await?;
+        }
+        transfer.step(connection.flush()).await?;
         wire::receive_reply::<()>(peer, FILE_TIMEOUT, &mut connection).await?;
         self.reuse(peer, connection);
         Ok(())
@@ -95,13 +141,33 @@ impl Peers {
     }
 }
 
-async fn receive_file(from: &mut (impl AsyncRead + Unpin), len: u32) -> io::Result<Vec<u8>> {
+/// Holds a file's bytes to one timeout, which does not count the pauses between its pieces.
+struct Transfer<'a> {
+    peer: &'a Peer,
+    time_left: Duration,
+}
+
+impl<'a> Transfer<'a> {
+    fn new(peer: &'a Peer) -> Self {
+        Self {
+            peer,
+            time_left: FILE_TIMEOUT,
+        }
+    }
+
+    async fn step<T>(&mut self, step: impl Future<Output = io::Result<T>>) -> Result<(), Fault> {
+        let began = Instant::now();
+        self.peer.within(self.time_left, step).await?;
+        self.time_left = self.time_left.saturating_sub(began.elapsed());
+        Ok(())
+    }
+}
+
+fn file_buffer(len: u32) -> io::Result<Vec<u8>> {
     if len as usize > ArchiveDir::MAX_FILE_BYTES {
         return Err(io::Error::other(format!("a file of {len} bytes is too long")));
     }
-    let mut bytes = vec![0; len as usize];
-    from.read_exact(&mut bytes).await?;
-    Ok(bytes)
+    Ok(vec![0; len as usize])
 }
 
 pub(crate) async fn serve(
@@ -113,18 +179,26 @@ pub(crate) async fn serve(
     match call {
         ArchiveCall::List { after } => reply(connection, list(node, volume, after).await).await,
         ArchiveCall::Read { name } => match read(node, volume, &name).await {
-            Ok(bytes) => {
-                let len = Ok::<_, Fault>(bytes.len() as u32);
-                timeout(IDLE_TIMEOUT, wire::send(connection, &len, &bytes)).await?
-            }
+            Ok(bytes) => timeout(IDLE_TIMEOUT, send_file(connection, &bytes)).await?,
             Err(fault) => reply::<u32>(connection, Err(fault)).await,
         },
         ArchiveCall::Write { name, len } => {
-            let bytes = timeout(IDLE_TIMEOUT, receive_file(connection, len)).await??;
+            let mut bytes = file_buffer(len)?;
+            timeout(IDLE_TIMEOUT, connection.read_exact(&mut bytes)).await??;
             reply(connection, write(node, volume, &name, bytes).await).await
         }
         ArchiveCall::Remove { names, fence } => reply(connection, remove(node, volume, &names, fence).await).await,
     }
+}
+
+async fn send_file(connection: &mut Connection, bytes: &[u8]) -> io::Result<()> {
+    reply(connection, Ok(bytes.len() as u32)).await?;
+    for piece in bytes.chunks(PIECE_BYTES) {
+        let NextPiece = wire::receive(connection).await?;
+        connection.write_all(piece).await?;
+        connection.flush().await?;
+    }
+    Ok(())
 }
 
 fn failed(volume: VolumeId) -> impl Fn(ChunkError) -> Fault {

@@ -1,5 +1,6 @@
 //! The archive keeps its copies, stays small, and shows up a catalogue that is behind it.
 
+mod limit;
 mod outages;
 mod story;
 

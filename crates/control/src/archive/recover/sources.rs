@@ -38,11 +38,13 @@ impl Source {
         let name = name.to_string();
         match &self.access {
             Access::Local(dir) => dir.read(&name).await.map_err(|_| Unread::Damaged),
-            Access::Remote(peers, peer) => match peers.read_archive(peer, self.identity.volume, name).await {
-                Ok(bytes) => Ok(bytes),
-                Err(Fault::Storage { .. }) => Err(Unread::Damaged),
-                Err(_) => Err(Unread::Silent),
-            },
+            Access::Remote(peers, peer) => {
+                match peers.read_archive(peer, self.identity.volume, name, |_| async {}).await {
+                    Ok(bytes) => Ok(bytes),
+                    Err(Fault::Storage { .. }) => Err(Unread::Damaged),
+                    Err(_) => Err(Unread::Silent),
+                }
+            }
         }
     }
 }
