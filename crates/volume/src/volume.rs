@@ -96,6 +96,22 @@ impl Volume {
         self.dir.run(open).await
     }
 
+    /// As [`Volume::read`] and then [`ChunkReader::read`], but by one call to the disk.
+    pub async fn read_once(
+        &self,
+        spec: ChunkSpec,
+        part: u8,
+        first: u32,
+        mut buffer: Vec<u8>,
+    ) -> Result<Vec<u8>, ChunkError> {
+        let read = move |dir: &VolumeDir| {
+            let reader = ChunkReader::open(dir, spec).map_err(|error| dir.root_cause(error))?;
+            reader.read_verified(part, first, &mut buffer)?;
+            Ok(buffer)
+        };
+        self.dir.run(read).await
+    }
+
     /// Checks, without reading its blocks, that the file is this chunk's and is long enough for `blocks`.
     pub async fn check(&self, spec: ChunkSpec, blocks: u32) -> Result<(), ChunkError> {
         let check = move |dir: &VolumeDir| {

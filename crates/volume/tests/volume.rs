@@ -39,11 +39,16 @@ async fn store(volume: &Volume, spec: ChunkSpec) {
     assert_eq!(writer.blocks(), 4);
 }
 
-/// The last two stored blocks of the second symbol.
+/// The last two stored blocks of the second symbol. Both ways to read them must end alike.
 async fn read(volume: &Volume, spec: ChunkSpec) -> Result<Vec<u8>, ChunkError> {
-    let reader = volume.read(spec).await?;
-    let (blocks, _digest) = reader.read(1, 2, vec![0; 2 * BLOCK]).await?;
-    Ok(blocks)
+    let by_reader = async {
+        let reader = volume.read(spec).await?;
+        let (blocks, _digest) = reader.read(1, 2, vec![0; 2 * BLOCK]).await?;
+        Ok(blocks)
+    };
+    let outcome = by_reader.await;
+    assert_eq!(volume.read_once(spec, 1, 2, vec![0; 2 * BLOCK]).await, outcome);
+    outcome
 }
 
 fn file(dir: &Path, stripe: u64) -> std::path::PathBuf {

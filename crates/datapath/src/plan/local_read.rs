@@ -2,7 +2,7 @@
 
 use std::{ops::Range, sync::Arc};
 
-use reweave_volume::{BLOCK, ChunkReader};
+use reweave_volume::{BLOCK, ChunkError, ChunkReader, Volume};
 
 use super::pace::SLICE_BLOCKS;
 use crate::peer::{
@@ -13,12 +13,27 @@ use crate::peer::{
 
 pub(super) struct LocalRead {
     source: Source,
-    reader: ChunkReader,
+    file: File,
     calls: Arc<DiskCalls>,
     work: Work,
     /// The last slice.
     pub(super) buffer: Vec<u8>,
     ahead: Option<Ahead>,
+}
+
+enum File {
+    Open(ChunkReader),
+    /// For an order of one slice, as a client's mostly is. It then takes one call to the disk and not two.
+    OnVolume(Volume),
+}
+
+impl File {
+    async fn read(&self, source: &Source, first: u32, buffer: Vec<u8>) -> Result<Vec<u8>, ChunkError> {
+        match self {
+            Self::Open(reader) => Ok(reader.read(source.part, first, buffer).await?.0),
+            Self::OnVolume(volume) => volume.read_once(source.chunk, source.part, first, buffer).await,
+        }
+    }
 }
 
 /// A rate limit makes slices thin. A call to the disk for each would take seeks and wake-ups from clients.
@@ -47,8 +62,13 @@ impl Ahead {
 impl LocalRead {
     /// `source` is one of the first step's of `order`, which is valid.
     pub(super) async fn open(node: &LocalNode, order: &Order, source: &Source) -> Result<Self, Fault> {
+        let file = if order.slices.iter().nth(1).is_none() {
+            File::OnVolume(node.volume(source.volume)?)
+        } else {
+            File::Open(node.open(source.volume, source.chunk).await?)
+        };
         Ok(Self {
-            reader: node.open(source.volume, source.chunk).await?,
+            file,
             calls: node.disk_calls(source.volume)?,
             source: source.clone(),
             work: order.work(),
@@ -78,11 +98,9 @@ impl LocalRead {
     }
 
     async fn read(&self, blocks: &Range<u32>, mut buffer: Vec<u8>) -> Result<Vec<u8>, Fault> {
-        let Source { volume, chunk, part } = self.source;
         buffer.resize(blocks.len() * BLOCK, 0);
-        let read = self.reader.read(part, blocks.start, buffer);
+        let read = self.file.read(&self.source, blocks.start, buffer);
         let read = self.calls.read(self.work, read).await;
-        let (filled, _digest) = read.map_err(Fault::storage(volume, chunk.id))?;
-        Ok(filled)
+        read.map_err(Fault::storage(self.source.volume, self.source.chunk.id))
     }
 }

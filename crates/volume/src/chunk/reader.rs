@@ -79,15 +79,18 @@ impl ChunkReader {
     /// Fills `buffer` with verified blocks of one symbol, from number `first` on.
     pub async fn read(&self, part: u8, first: u32, mut buffer: Vec<u8>) -> Result<(Vec<u8>, Digest), ChunkError> {
         let reader = self.clone();
-        let read = move |dir: &VolumeDir| {
-            if let Err(error) = reader.read_unverified(part, first, &mut buffer) {
-                return Err(dir.root_cause(error));
-            }
-            match reader.column(part).verify(first, &buffer) {
-                Ok(digest) => Ok((buffer, digest)),
-                Err(block) => Err(ChunkError::Corrupt(format!("block {block} fails its checksum"))),
-            }
+        let read = move |_: &VolumeDir| {
+            let digest = reader.read_verified(part, first, &mut buffer)?;
+            Ok((buffer, digest))
         };
         self.dir.run(read).await
+    }
+
+    /// This blocks.
+    pub(crate) fn read_verified(&self, part: u8, first: u32, buffer: &mut [u8]) -> Result<Digest, ChunkError> {
+        self.read_unverified(part, first, buffer)
+            .map_err(|error| self.dir.root_cause(error))?;
+        let verified = self.column(part).verify(first, buffer);
+        verified.map_err(|block| ChunkError::Corrupt(format!("block {block} fails its checksum")))
     }
 }
