@@ -7,7 +7,7 @@ use reweave_catalog::{
     Catalog,
     records::{Chunk, Stripe},
 };
-use reweave_codes::Symbol;
+use reweave_codes::{ChunkSet, Symbol};
 use reweave_planner::Step;
 use reweave_types::StripeId;
 
@@ -22,7 +22,7 @@ use crate::{
     directory::{Directory, RECENT},
     error::DataError,
     members::Members,
-    peer::{Cause, Fault, Peer, Peers, latency::Responder},
+    peer::{Cause, Fault, Peer, Peers},
     plan::PlacedStripe,
 };
 
@@ -97,10 +97,6 @@ impl CellReader {
         let want = cell.symbol(&record.code);
         let blocks = cell.blocks;
         let mut members = self.directory.get(RECENT).await?;
-        // Decoding round a lost chunk meets no failure, so nothing else would show that it has been rebuilt.
-        if self.looks_lost(&members, &record.chunks[want.chunk]) {
-            record = self.stripes.load(id).await?;
-        }
 
         // Each failure rules out a chunk, or doubts the next.
         let mut failures = Failures::default();
@@ -163,14 +159,18 @@ impl CellReader {
         self.root.peers.is_suspect(members.peer(node)) || chunk.damaged || members.volumes[&chunk.volume].gone
     }
 
-    pub(super) fn looks_slow(&self, members: &Members, chunk: &Chunk, attempt: &Attempt) -> bool {
-        let is_slow = |node| {
-            self.root
-                .peers
-                .latencies()
-                .is_slow(&Responder::new(members.peer(node), chunk.volume))
-        };
-        attempt.late.contains(&chunk.volume) || members.holder(chunk.volume).is_some_and(is_slow)
+    /// The chunks that look neither lost nor slow, if they can give the `wanted` ones.
+    pub(super) fn prompt_chunks(
+        &self,
+        members: &Members,
+        stripe: &Stripe,
+        wanted: ChunkSet,
+        attempt: &Attempt,
+    ) -> Option<ChunkSet> {
+        let is_prompt = |chunk: &Chunk| !self.looks_lost(members, chunk) && !attempt.avoids(members, chunk.volume);
+        let all = stripe.code.all();
+        let prompt = all.iter().filter(|&index| is_prompt(&stripe.chunks[index])).collect();
+        stripe.code.can_rebuild(prompt, wanted - prompt).then_some(prompt)
     }
 
     /// One leaf if the chunk of `want` can be used, and otherwise a tree that decodes it: a chain, for many blocks.
@@ -190,7 +190,7 @@ impl CellReader {
             let is_doubtful =
                 chunk.damaged || self.root.peers.is_suspect(holder) || failures.doubted_chunk == Some(index);
             let is_avoided = match avoid {
-                Avoid::SlowAndDoubtful => is_doubtful || self.looks_slow(members, chunk, attempt),
+                Avoid::SlowAndDoubtful => is_doubtful || attempt.avoids(members, chunk.volume),
                 Avoid::Doubtful => is_doubtful,
                 Avoid::None => false,
             };

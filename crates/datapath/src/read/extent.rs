@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use reweave_catalog::records::{Extent, Stripe};
-use reweave_codes::{Code, Symbol};
+use reweave_codes::{ChunkSet, Code, Symbol};
 use reweave_volume::{BLOCK, PAYLOAD};
 
 /// The extent without its first `len` bytes.
@@ -61,6 +61,11 @@ pub(super) fn cells(extent: Extent) -> impl Iterator<Item = CellBlocks> {
             blocks: extent.row + first_in_cell..extent.row + end_in_cell,
         }
     })
+}
+
+/// The data chunks that hold the extent.
+pub(super) fn chunks(extent: Extent, code: &Code) -> ChunkSet {
+    cells(extent).map(|cell| cell.symbol(code).chunk).collect()
 }
 
 /// The verified blocks that hold an extent.

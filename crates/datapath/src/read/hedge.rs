@@ -7,7 +7,6 @@ use std::{collections::BTreeSet, pin::pin};
 
 use futures::future::OptionFuture;
 use reweave_catalog::records::{Extent, Stripe};
-use reweave_codes::ChunkSet;
 use reweave_types::VolumeId;
 use tokio::time::Instant;
 
@@ -69,6 +68,7 @@ impl Watch<'_> {
     fn attempt(&self) -> Attempt {
         Attempt {
             waits: self.waits.clone(),
+            slow: self.reader.root.peers.latencies().slow(),
             late: self.late.clone(),
         }
     }
@@ -107,12 +107,8 @@ impl Watch<'_> {
     }
 
     fn is_possible(&self, members: &Members, attempt: &Attempt) -> bool {
-        let code = &self.stripe.code;
-        let wanted: ChunkSet = extent::cells(self.extent).map(|cell| cell.symbol(code).chunk).collect();
-        let prompt = members.view(self.stripe, |index, _| {
-            let chunk = &self.stripe.chunks[index];
-            !self.reader.looks_lost(members, chunk) && !self.reader.looks_slow(members, chunk, attempt)
-        });
-        code.can_rebuild(prompt.readable, wanted - prompt.readable)
+        let wanted = extent::chunks(self.extent, &self.stripe.code);
+        let prompt = self.reader.prompt_chunks(members, self.stripe, wanted, attempt);
+        prompt.is_some()
     }
 }

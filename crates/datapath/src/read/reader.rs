@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, sync::Arc};
 
-use futures::future::try_join_all;
+use futures::future::{OptionFuture, join, try_join_all};
 use reweave_catalog::{
     Catalog, Read,
     records::{Extent, Stripe},
@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     budget::{Budget, Buffer},
-    directory::Directory,
+    directory::{Directory, RECENT},
     error::DataError,
     peer::{Cause, Peers},
 };
@@ -73,10 +73,23 @@ impl Reader {
 
     /// Fetches all the extent's cells at once. The caller holds a share of the budget for them.
     pub(super) async fn read(&self, extent: Extent) -> Result<ExtentBytes, DataError> {
-        let stripe = match self.cells.stripes.cached(extent.stripe) {
-            Some(stripe) if extent::lies_in(extent, &stripe) => stripe,
-            _ => self.cells.stripes.load(extent.stripe).await?,
+        let cached = self.cells.stripes.cached(extent.stripe);
+        let Some(stripe) = cached.filter(|stripe| extent::lies_in(extent, stripe)) else {
+            let stripe = self.cells.stripes.load(extent.stripe).await?;
+            return self.fetch(extent, stripe).await;
         };
+
+        let members = self.cells.directory.get(RECENT).await?;
+        let looks_lost = |index: usize| self.cells.looks_lost(&members, &stripe.chunks[index]);
+        let will_decode = extent::chunks(extent, &stripe.code).iter().any(looks_lost);
+
+        // Decoding round a lost chunk meets no failure, so only the catalogue can tell later reads that it is rebuilt.
+        let renew = OptionFuture::from(will_decode.then(|| self.cells.stripes.load(extent.stripe)));
+        let (bytes, _) = join(self.fetch(extent, stripe), renew).await;
+        bytes
+    }
+
+    async fn fetch(&self, extent: Extent, stripe: Arc<Stripe>) -> Result<ExtentBytes, DataError> {
         if !extent::lies_in(extent, &stripe) {
             return Err(DataError::Unreadable(extent.stripe, "an extent lies outside it".into()));
         }

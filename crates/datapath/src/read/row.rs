@@ -43,12 +43,11 @@ impl RowReader {
 
         let members = reader.directory.get(RECENT).await?;
         let want: Vec<Symbol> = cells.iter().map(|cell| cell.symbol(&record.code)).collect();
-        let looks_lost = |symbol: &Symbol| reader.looks_lost(&members, &record.chunks[symbol.chunk]);
-        let looks_slow = |symbol: &Symbol| reader.looks_slow(&members, &record.chunks[symbol.chunk], attempt);
-        if cells.len() > 1 && want.iter().any(looks_lost) {
-            // Decoding round a lost chunk meets no failure, so nothing else would show that it has been rebuilt.
-            *record = reader.stripes.load(id).await?;
-        } else if members.topology.zones().len() < 2 && !want.iter().any(looks_slow) {
+        let is_to_be_decoded = |symbol: &Symbol| {
+            let chunk = &record.chunks[symbol.chunk];
+            reader.looks_lost(&members, chunk) || attempt.avoids(&members, chunk.volume)
+        };
+        if members.topology.zones().len() < 2 && !want.iter().any(is_to_be_decoded) {
             return Ok(None);
         }
 
@@ -98,9 +97,7 @@ fn plan(
     let wanted: ChunkSet = sized.iter().map(|(symbol, _)| symbol.chunk).collect();
 
     let mut view = members.view(record, |index, _| !reader.looks_lost(members, &record.chunks[index]));
-    let is_prompt = |&index: &usize| !reader.looks_slow(members, &record.chunks[index], attempt);
-    let prompt: ChunkSet = view.readable.iter().filter(is_prompt).collect();
-    if prompt != view.readable && record.code.can_rebuild(prompt, wanted - prompt) {
+    if let Some(prompt) = reader.prompt_chunks(members, record, wanted, attempt) {
         view.readable = prompt;
     }
     reader.root.planner(members, &view).at_once(&sized, span(cells).len())

@@ -29,7 +29,7 @@ impl Responder {
         }
     }
 
-    pub(super) fn covers(&self, other: &Self) -> bool {
+    pub(crate) fn covers(&self, other: &Self) -> bool {
         self.peer == other.peer && (self.volume.is_none() || self.volume == other.volume)
     }
 

@@ -84,6 +84,10 @@ impl<'a> Latencies<'a> {
         self.metrics().register(registry)
     }
 
+    pub(crate) fn slow(self) -> Vec<Responder> {
+        self.state().accounts.slow().cloned().collect()
+    }
+
     /// Whether the volume is slow, or all of its node.
     pub(crate) fn is_slow(self, volume: &Responder) -> bool {
         self.state().accounts.slow().any(|slow| slow.covers(volume))
@@ -140,8 +144,8 @@ impl<'a> Latencies<'a> {
         let Some(responder) = responder.filter(|_| kind.work == Work::ForClient) else {
             return;
         };
+        self.observe(responder, kind, took);
         let operation = kind.operation;
-        self.observe(responder, operation, took);
         if !is_late {
             self.update(responder, |account| account.add_prompt_call(operation, ended));
         } else if self.others_were_prompt_since(began) {
@@ -149,11 +153,12 @@ impl<'a> Latencies<'a> {
         }
     }
 
-    fn observe(self, responder: &Responder, operation: Operation, took: Duration) {
-        let label = match operation {
-            Operation::Read => "read",
-            Operation::Append => "append",
-            Operation::Sum | Operation::Status => return,
+    /// The histogram has only the calls that a client waited for, and that waited for one responder.
+    fn observe(self, responder: &Responder, kind: Kind, took: Duration) {
+        let label = match (kind.work, kind.operation) {
+            (Work::ForClient, Operation::Read) => "read",
+            (Work::ForClient, Operation::Append) => "append",
+            _ => return,
         };
         self.metrics().add_wait(&responder.peer, label, took);
     }

@@ -149,7 +149,7 @@ impl Drop for Open<'_> {
             latencies.answered(call.only_responder(), call.kind, call.began, Instant::now());
         } else if let Some(only) = call.only_responder().filter(|_| call.is_overdue) {
             // It was given up, and would have taken at least this long.
-            latencies.observe(only, call.kind.operation, call.began.elapsed());
+            latencies.observe(only, call.kind, call.began.elapsed());
         }
     }
 }
