@@ -199,7 +199,7 @@ impl Intake {
         state.pieces.0.iter().filter(|piece| piece.namer.is_some()).count()
     }
 
-    pub(super) fn fail(&self, error: &DataError, which: impl Fn(&Piece) -> bool) {
-        self.backlog.state.lock().pieces.fail(error, which);
+    pub(super) fn fail_all(&self, error: &DataError) {
+        self.backlog.state.lock().pieces.fail(error, |_| true);
     }
 }

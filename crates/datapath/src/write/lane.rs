@@ -36,7 +36,7 @@ impl Lane {
             let opened = self.opener.lock().await.open().await;
             match opened {
                 Ok(stripe) => self.fill(stripe).await,
-                Err(error) if self.intake.is_first() => self.intake.fail(&error, |_| true),
+                Err(error) if self.intake.is_first() => self.intake.fail_all(&error),
                 // The earlier lanes still have their stripes.
                 Err(_) => sleep(REST).await,
             }
