@@ -6,7 +6,9 @@ import resource
 import subprocess
 import urllib.request
 from base64 import b64encode
-from contextlib import ExitStack
+from collections import Counter
+from contextlib import ExitStack, suppress
+from pathlib import Path
 
 from rig import limps
 from rig.cluster import Dev, Hosts
@@ -62,6 +64,39 @@ def test_limping_nodes_are_gone_around_and_named_and_their_chunks_come_home(tmp_
         eventually("their recovery", lambda: not SICK & {one["node"] for one in cluster.run("status")["slow"]}, 90, 1)
         eventually("their chunks coming home", have_come_home, 120, pause=1)
         assert all(s3.get_object(Bucket="data", Key=key)["Body"].read() == body for key, body in bodies.items())
+
+
+def microseconds_by_niceness(cluster):
+    """What the agents' threads have run for, by how much nicer they are than this process."""
+    spent = Counter()
+    for node in cluster.endpoints:
+        for thread in Path(f"/proc/{cluster.servers[node].process.pid}/task").glob("*"):
+            with suppress(OSError):
+                nicer = os.getpriority(os.PRIO_PROCESS, int(thread.name)) - os.getpriority(os.PRIO_PROCESS, 0)
+                spent[nicer] += int((thread / "schedstat").read_text().split()[0]) // 1000
+    return spent
+
+
+def test_a_repair_runs_on_threads_that_yield_and_no_read_does(tmp_path):
+    with Hosts(tmp_path, 4, 3, "--no-auto-repair") as cluster:
+        s3, body = cluster.client("r4n3"), os.urandom(60_000_000)
+        s3.create_bucket(Bucket="data")
+        s3.put_object(Bucket="data", Key="large", Body=body)
+        holders = [node["name"] for node in cluster.run("status")["nodes"] if node["chunks"]]
+        lost = next(node for node in holders if node != "r4n3")
+        cluster.destroy(lost)
+
+        def yielding_time():
+            spent = microseconds_by_niceness(cluster)
+            assert set(spent) == {0, 10}
+            return spent[10]
+
+        idle = yielding_time()
+        assert s3.get_object(Bucket="data", Key="large")["Body"].read() == body
+        assert yielding_time() == idle
+        assert cluster.run("repair", f"--node={lost}", "--wait")["phase"] == "Succeeded"
+        assert yielding_time() > idle
+        assert s3.get_object(Bucket="data", Key="large")["Body"].read() == body
 
 
 def test_a_key_that_has_all_the_connections_locks_no_other_out(tmp_path):

@@ -1,5 +1,7 @@
 //! `reweave-agent`: one node in a process.
 
+mod background;
+
 use std::{path::PathBuf, process::ExitCode, sync::Arc};
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -131,7 +133,8 @@ async fn run(arguments: Arguments) -> Result<()> {
         name: arguments.name,
     };
 
-    let peers = Peers::new(Arc::new(credentials));
+    let background = background::start().context("cannot start the threads for repair")?;
+    let peers = Peers::with_background(Arc::new(credentials), background);
     let registry = host::registry(arguments.metrics_label);
     peers.register(&registry)?;
     let options = S3Options {

@@ -78,9 +78,17 @@ async fn serve_connection(node: LocalNode, connection: Connection) -> io::Result
     let mut connection = timeout(HANDSHAKE_TIMEOUT, node.peers.transport().admit(connection)).await??;
     loop {
         let frame = timeout(IDLE_TIMEOUT, wire::receive_frame(&mut connection)).await??;
-        match Request::parse(&frame) {
-            Ok(request) => answer(&node, request, &mut connection).await?,
+        let request = match Request::parse(&frame) {
+            Ok(request) => request,
             Err(fault) => return reply::<()>(&mut connection, Err(fault)).await,
+        };
+        match node.peers.background() {
+            Some(background) if request.is_background_plan() => {
+                let node = node.clone();
+                let work = async move { answer(&node, request, &mut connection).await.map(|()| connection) };
+                connection = background.run(work).await??;
+            }
+            _ => answer(&node, request, &mut connection).await?,
         }
     }
 }

@@ -13,9 +13,10 @@ use reweave_catalog::records::Format;
 use reweave_types::{ChunkId, VolumeId};
 use reweave_volume::{ChunkError, ChunkSpec, Digest, Inspection};
 use serde::de::DeserializeOwned;
-use tokio::{io::AsyncReadExt, time::Instant};
+use tokio::{io::AsyncReadExt, runtime::Handle, time::Instant};
 
 use super::{
+    background::Background,
     cross_zone::CrossZone,
     fault::{Fault, Peer},
     latency::{Latencies, Learnt, probe::PING_BYTES},
@@ -43,6 +44,7 @@ pub struct Peers(Arc<Shared>);
 struct Shared {
     transport: SharedTransport,
     pool: Pool,
+    background: Option<Background>,
     suspects: Mutex<HashSet<Peer>>,
     learnt: Learnt,
     cross_zone: CrossZone,
@@ -59,9 +61,19 @@ impl WeakPeers {
 
 impl Peers {
     pub fn new(transport: SharedTransport) -> Self {
+        Self::from_parts(transport, None)
+    }
+
+    /// A node that is served with these runs its share of repairs and moves on `runtime`.
+    pub fn with_background(transport: SharedTransport, runtime: Handle) -> Self {
+        Self::from_parts(transport, Some(Background::new(runtime)))
+    }
+
+    fn from_parts(transport: SharedTransport, background: Option<Background>) -> Self {
         Self(Arc::new(Shared {
             transport,
             pool: Pool::default(),
+            background,
             suspects: Mutex::default(),
             learnt: Learnt::new(),
             cross_zone: CrossZone::new(),
@@ -94,10 +106,22 @@ impl Peers {
         &self.0.transport
     }
 
+    pub(crate) fn background(&self) -> Option<&Background> {
+        self.0.background.as_ref()
+    }
+
+    /// That of the runtime which the caller is on.
+    fn pool(&self) -> &Pool {
+        match self.background() {
+            Some(background) if background.is_current() => &background.pool,
+            _ => &self.0.pool,
+        }
+    }
+
     /// Sends `request` and hands over the connection, which [`Peers::reuse`] takes back.
     pub(crate) async fn start_request(&self, peer: &Peer, request: &Request) -> Result<Connection, Fault> {
         peer.within(NETWORK_TIMEOUT, async {
-            let mut connection = match self.0.pool.take(&peer.address) {
+            let mut connection = match self.pool().take(&peer.address) {
                 Some(connection) => connection,
                 None => self.0.transport.connect(&peer.address).await?,
             };
@@ -109,7 +133,7 @@ impl Peers {
 
     /// Keeps a connection whose request has ended cleanly.
     pub(crate) fn reuse(&self, peer: &Peer, connection: Connection) {
-        self.0.pool.put(&peer.address, connection);
+        self.pool().put(&peer.address, connection);
     }
 
     /// A request that has one reply.
@@ -273,11 +297,9 @@ impl Peers {
         let began = Instant::now();
         wire::receive_reply::<()>(from, NETWORK_TIMEOUT, &mut connection).await?;
 
-        let mut filler = vec![0; wire::FILLER_BYTES];
-        match from.within(NETWORK_TIMEOUT, connection.read_exact(&mut filler)).await {
-            Ok(_) => self.reuse(from, connection),
-            Err(_) if began.elapsed() < NETWORK_TIMEOUT => return Err(from.unreachable("it hung up")),
-            Err(_) => {}
+        let received = self.receive_filler(from, connection, wire::FILLER_BYTES).await;
+        if received.is_err() && began.elapsed() < NETWORK_TIMEOUT {
+            return Err(from.unreachable("it hung up"));
         }
         let seconds = began.elapsed().as_secs_f64().max(1e-6);
         Ok(wire::FILLER_BYTES as f64 / seconds)
@@ -286,7 +308,11 @@ impl Peers {
     pub(super) async fn ping(&self, peer: &Peer) -> Result<(), Fault> {
         let mut connection = self.start_request(peer, &Request::Ping).await?;
         wire::receive_reply::<()>(peer, NETWORK_TIMEOUT, &mut connection).await?;
-        let mut filler = vec![0; PING_BYTES];
+        self.receive_filler(peer, connection, PING_BYTES).await
+    }
+
+    async fn receive_filler(&self, peer: &Peer, mut connection: Connection, len: usize) -> Result<(), Fault> {
+        let mut filler = vec![0; len];
         peer.within(NETWORK_TIMEOUT, connection.read_exact(&mut filler)).await?;
         self.reuse(peer, connection);
         Ok(())
@@ -303,6 +329,9 @@ impl Peers {
         if is_new {
             tracing::info!("{fault}");
             self.0.pool.close_all(&peer.address);
+            if let Some(background) = self.background() {
+                background.pool.close_all(&peer.address);
+            }
             tokio::spawn(probe_suspect(self.downgrade(), peer.clone()));
         }
     }

@@ -4,12 +4,14 @@
 //! `client` takes a connection from its `pool` and sends a `request`, framed by `wire`. A request to run a plan carries
 //! an `order`. At the other end, the crate's `service` has `local` do what needs only that node's volumes, and `append`
 //! store a stream of blocks, which `fan_out` may first spread over a zone. `priority` puts clients' work first on a
-//! node, and `disk` on a volume. The files of the `archive` have requests of their own. Any reply may be a `fault`.
+//! node, `background` on its processors, and `disk` on a volume. The files of the `archive` have requests of their own.
+//! Any reply may be a `fault`.
 //!
 //! `latency` learns from the calls which nodes are slow, and a `checkup` tells the coordinator.
 
 pub(crate) mod append;
 pub(crate) mod archive;
+mod background;
 mod checkup;
 mod client;
 mod cross_zone;

@@ -128,6 +128,15 @@ pub(crate) enum ArchiveCall {
 }
 
 impl Request {
+    /// Whether it is part of a plan that no client waits for.
+    pub(crate) fn is_background_plan(&self) -> bool {
+        match self {
+            Self::Sum(order) => !order.urgent,
+            Self::Rebuild(_) | Self::Patch(_) => true,
+            _ => false,
+        }
+    }
+
     /// Reads a frame that holds a version and then a request.
     pub(crate) fn parse(frame: &[u8]) -> Result<Self, Fault> {
         let request = match frame.split_first() {
