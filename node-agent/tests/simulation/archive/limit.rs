@@ -34,7 +34,7 @@ fn check_even(windows: &[usize], files: usize) {
     let total: usize = windows.iter().sum();
     assert!(total >= files * RECORDS * RECORD_BYTES, "only {total} bytes moved");
     let fastest = windows.iter().max().unwrap() * WINDOWS_PER_SECOND;
-    assert!(fastest < LIMIT * 5 / 4, "{fastest} bytes a second");
+    assert!(fastest < LIMIT * 5 / 4, "{fastest} bytes a second, in {windows:?}");
 }
 
 #[test]
@@ -55,10 +55,11 @@ fn snapshots_and_new_copies_keep_to_it() {
                 .push((vec![0xf0, number as u8], Some(vec![7; RECORD_BYTES])));
             story.objects.catalog.commit(filler).await.unwrap();
         }
-        while story.world.control.archive().bytes < (RECORDS * RECORD_BYTES) as u64 {
+        let holders = story.holders().len();
+        while story.world.control.archive().bytes < (holders * RECORDS * RECORD_BYTES) as u64 {
             sleep(Duration::from_millis(10)).await;
         }
-        check_even(&traffic(&story).await, story.holders().len());
+        check_even(&traffic(&story).await, holders);
 
         // Each file is read once and written once.
         let replaced = story.any_holder();
