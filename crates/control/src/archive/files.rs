@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use futures::future::join_all;
+use futures::future::{BoxFuture, join_all};
 use parking_lot::{Mutex, MutexGuard};
 use reweave_datapath::{Fault, Peer, Peers};
 use reweave_types::VolumeId;
@@ -18,7 +18,6 @@ use super::{
 };
 use crate::{
     error::ControlError,
-    job::Throttle,
     policy::SharedPolicy,
     state::{Health, Monitor, Presence, StripeCache},
 };
@@ -29,6 +28,9 @@ const FILE_BYTES: u64 = 2 << 20;
 const LIST_EVERY: Duration = Duration::from_secs(600);
 /// The holders, and then stand-ins for those that failed, and for those.
 const ROUNDS: usize = 3;
+
+/// Returns when the limit on the uplinks lets so many more bytes move.
+pub(crate) type Limiter = Box<dyn Fn(usize) -> BoxFuture<'static, ()> + Send + Sync>;
 
 /// Whether a transfer keeps to the limit on the uplinks.
 #[derive(Clone, Copy, PartialEq)]
@@ -43,7 +45,7 @@ pub(super) struct Files {
     policy: SharedPolicy,
     stripes: Arc<StripeCache>,
     pub(super) monitor: Arc<Monitor>,
-    throttle: Arc<Throttle>,
+    limiter: Limiter,
     copies: Mutex<Copies>,
     holders: Mutex<Holders>,
     listed: Mutex<BTreeMap<VolumeId, Listed>>,
@@ -70,14 +72,14 @@ impl Files {
         policy: &SharedPolicy,
         stripes: &Arc<StripeCache>,
         monitor: &Arc<Monitor>,
-        throttle: &Arc<Throttle>,
+        limiter: Limiter,
     ) -> Self {
         Self {
             peers: peers.clone(),
             policy: policy.clone(),
             stripes: stripes.clone(),
             monitor: monitor.clone(),
-            throttle: throttle.clone(),
+            limiter,
             copies: Mutex::default(),
             holders: Mutex::default(),
             listed: Mutex::default(),
@@ -280,7 +282,7 @@ impl Files {
 
     async fn admit(&self, bytes: usize, speed: Speed) {
         if speed == Speed::Limited {
-            self.throttle.admit_archive(bytes).await;
+            (self.limiter)(bytes).await;
         }
     }
 

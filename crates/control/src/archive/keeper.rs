@@ -12,7 +12,7 @@ use reweave_types::VolumeId;
 use tokio::time::{Instant, sleep};
 
 use super::{
-    files::{Files, Speed},
+    files::{Files, Limiter, Speed},
     holders::are_enough,
     journal::{Journal, Tampered},
     name::FileName,
@@ -25,7 +25,6 @@ use super::{
 use crate::{
     error::ControlError,
     failures::{Failures, Task},
-    job::Throttle,
     policy::SharedPolicy,
     state::{Monitor, StripeCache},
     term::Term,
@@ -70,7 +69,7 @@ impl Archive {
         policy: &SharedPolicy,
         stripes: &Arc<StripeCache>,
         monitor: &Arc<Monitor>,
-        throttle: &Arc<Throttle>,
+        limiter: Limiter,
         failures: &Arc<Failures>,
     ) -> Self {
         let off = (!term.catalog().has_feed()).then_some(NO_FEED);
@@ -79,7 +78,7 @@ impl Archive {
             policy: policy.clone(),
             failures: failures.clone(),
             stripes: stripes.clone(),
-            files: Files::new(peers, policy, stripes, monitor, throttle),
+            files: Files::new(peers, policy, stripes, monitor, limiter),
             progress: Mutex::new(Progress::new(off)),
             safe_since: tokio::sync::Mutex::default(),
         }

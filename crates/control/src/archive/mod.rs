@@ -24,6 +24,7 @@ mod status;
 mod timeline;
 mod upkeep;
 
+pub(crate) use files::Limiter;
 pub(crate) use keeper::Archive;
 pub use recover::{Recovered, Recovery, is_blank, recover_from_agents};
 pub use status::ArchiveStatus;

@@ -97,7 +97,13 @@ impl Parts {
         let backups = Arc::new(Backups::new(&term, &monitor, &metrics));
         let throttle = Arc::new(Throttle::new(&policy, &queue));
         let archive = Arc::new(Archive::new(
-            &term, &peers, &policy, &stripes, &monitor, &throttle, &failures,
+            &term,
+            &peers,
+            &policy,
+            &stripes,
+            &monitor,
+            throttle.for_archive(),
+            &failures,
         ));
 
         // Reclaiming space.

@@ -11,7 +11,7 @@ use super::{
     queue::{Handle, Queue},
     resource::Resource,
 };
-use crate::policy::SharedPolicy;
+use crate::{archive::Limiter, policy::SharedPolicy};
 
 /// How much unused time a link may save up. What is saved leaves in one burst, ahead of clients.
 const BURST: Duration = Duration::from_millis(5);
@@ -57,8 +57,13 @@ impl Throttle {
         }
     }
 
+    pub(crate) fn for_archive(self: &Arc<Self>) -> Limiter {
+        let throttle = self.clone();
+        Box::new(move |bytes| Box::pin(throttle.clone().admit_archive(bytes)))
+    }
+
     /// Returns when the coordinator may move so many bytes of the archive. It keeps to the lowest limit in force.
-    pub(crate) async fn admit_archive(&self, bytes: usize) {
+    async fn admit_archive(self: Arc<Self>, bytes: usize) {
         let charges = [Charge {
             link: Resource::Coordinator,
             bytes: bytes as f64,
