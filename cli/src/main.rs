@@ -85,6 +85,9 @@ enum Command {
     /// List, slow down, suspend or cancel jobs
     #[command(subcommand, after_help = "Example:\n  reweave job limit repair-1a2b3c4d 300Mbit")]
     Job(job::manage::Command),
+    /// Undo what has been written to a bucket, or deleted from it
+    #[command(subcommand, after_help = "Example:\n  reweave bucket rewind photos --to '2h ago'")]
+    Bucket(admin::bucket::Command),
     /// Manage access keys
     #[command(subcommand, after_help = "Example:\n  reweave key put backup --grant archive=write")]
     Key(admin::key::Command),
@@ -150,6 +153,7 @@ async fn run(command: Command, target: &Target, output: Output) -> anyhow::Resul
         Command::Page => admin::status::page(&client().await?, output).await,
         Command::Node(command) => admin::node::run(&client().await?, command, output).await,
         Command::Catalog(command) => admin::catalog::run(command, target, output).await,
+        Command::Bucket(command) => admin::bucket::run(&client().await?, command, output).await,
         Command::Key(command) => admin::key::run(&client().await?, command, output).await,
 
         Command::Repair(arguments) => job::start::repair(&client().await?, arguments, output).await,

@@ -112,6 +112,15 @@ pub(crate) fn progress(what: &'static str, total: u64) -> ProgressBar {
         .with_finish(indicatif::ProgressFinish::AndClear)
 }
 
+/// The same for work whose size is not known, with a message.
+pub(crate) fn spinner(what: &'static str) -> ProgressBar {
+    let look = ProgressStyle::with_template("  {prefix:10} {spinner} {wide_msg}");
+    ProgressBar::new_spinner()
+        .with_style(look.unwrap_or_else(|_| ProgressStyle::default_spinner()))
+        .with_prefix(what)
+        .with_finish(indicatif::ProgressFinish::AndClear)
+}
+
 /// Such as "1 chunk" or "2 chunks".
 pub(crate) fn count(number: u64, thing: &str) -> String {
     format!("{number} {thing}{}", if number == 1 { "" } else { "s" })

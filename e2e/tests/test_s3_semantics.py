@@ -242,7 +242,7 @@ def test_lifecycle_rules_expire_only_what_they_match(cluster, gateways, bucket):
     ]
     s3.put_bucket_lifecycle_configuration(**bucket, LifecycleConfiguration={"Rules": rules})
     assert 'rule-id="later"' in s3.head_object(**bucket, Key="new/a")["Expiration"]
-    # A coordinator applies the rules as it starts, and then every hour.
+    # A coordinator applies the rules as it starts, and then every minute.
     cluster.servers["coordinator"].kill()
     cluster.servers["coordinator"].start()
     eventually("the expiry", lambda: outcome(s3.head_object, **bucket, Key="old/a") == "404")

@@ -23,6 +23,7 @@ from rig.raw import Signed, Wire
 
 BODY = bytes(range(256)) * 800
 DELETE = b"<Delete><Object><Key>k</Key></Object></Delete>"
+VERSIONING = b"<VersioningConfiguration><Status>Enabled</Status>%b</VersioningConfiguration>"
 RULE = b"<LifecycleConfiguration><Rule>%b<Status>Enabled</Status>"
 RULE += b"<Expiration><Days>%b</Days></Expiration></Rule></LifecycleConfiguration>"
 CONFIGURATION = b"<CreateBucketConfiguration>%b</CreateBucketConfiguration>"
@@ -124,7 +125,7 @@ def test_a_wrong_or_missing_trailer_leaves_the_old_object(cluster, wire, kind, t
         ({"x-amz-checksum-xxhash64": CRC32}, {}, "NotImplemented"),
         ({"x-amz-server-side-encryption": "AES256"}, {}, "NotImplemented"),
         ({"x-amz-server-side-encryption-customer-algorithm": "AES256"}, {}, "NotImplemented"),
-        ({"x-amz-object-lock-mode": "COMPLIANCE"}, {}, "NotImplemented"),
+        ({"x-amz-object-lock-mode": "COMPLIANCE"}, {}, "InvalidRequest"),
         ({"x-amz-acl": "public-read"}, {}, "NotImplemented"),
         ({"x-amz-meta-big": "x" * 2100}, {}, "MetadataTooLarge"),
         ({}, {"X-Amz-Content-Sha256": "UNSIGNED-PAYLOAD"}, "InvalidRequest"),
@@ -155,8 +156,16 @@ def test_refused_uploads_leave_the_old_object(cluster, wire, signed, unsigned, c
         ("DELETE", "/data/k?cors=", {}, b"", "InvalidRequest"),
         ("DELETE", "/data?versioning=", {}, b"", "InvalidRequest"),
         ("PUT", "/data/k?renameObject=", {}, b"", "NotImplemented"),
-        ("PUT", "/data?versioning=", {}, b"<VersioningConfiguration/>", "NotImplemented"),
-        ("DELETE", "/data/k?versionId=3", {}, b"", "NotImplemented"),
+        ("PUT", "/data?versioning=", {}, b"<VersioningConfiguration/>", "MalformedXML"),
+        ("PUT", "/data?versioning=", {}, VERSIONING % b"<MfaDelete>Enabled</MfaDelete>", "NotImplemented"),
+        ("PUT", "/data?versioning=", {}, VERSIONING % b"<ExcludeFolders>true</ExcludeFolders>", "MalformedXML"),
+        ("DELETE", "/data/k?legal-hold=", {}, b"", "InvalidRequest"),
+        ("DELETE", "/data?object-lock=", {}, b"", "InvalidRequest"),
+        ("DELETE", "/data/k", {"x-amz-object-lock-legal-hold": "ON"}, b"", "NotImplemented"),
+        ("DELETE", "/data/k?versionId=", {}, b"", "InvalidArgument"),
+        ("DELETE", f"/data?versionId={'0' * 32}", {}, b"", "InvalidArgument"),
+        ("PUT", f"/data/k?versionId={'0' * 32}", {}, b"", "InvalidArgument"),
+        ("DELETE", "/data/k?versionId=3", {}, b"", "InvalidArgument"),
         ("PUT", "/data/k?x-amz-server-side-encryption=AES256", {}, b"new", "NotImplemented"),
         ("PUT", "/data/k", {"if-none-match": '"a", "b"'}, b"new", "NotImplemented"),
         ("PUT", "/tagged", {}, b"<CreateBucketConfiguration><Tags>", "MalformedXML"),

@@ -29,6 +29,15 @@ impl std::fmt::Display for Unreachable {
     }
 }
 
+#[derive(Debug)]
+struct NotFound(String);
+
+impl std::fmt::Display for NotFound {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
 /// The path of one item, whatever its name holds.
 pub(super) fn item_path(kind: &str, name: &str) -> String {
     format!("{kind}/{}", utf8_percent_encode(name, NON_ALPHANUMERIC))
@@ -57,6 +66,14 @@ impl Client {
 
     pub(super) async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
         self.call(Method::GET, path, None::<&()>).await
+    }
+
+    /// `None` if there is no such item, or no such route.
+    pub(super) async fn get_if_any<T: DeserializeOwned>(&self, path: &str) -> Result<Option<T>> {
+        match self.get(path).await {
+            Err(error) if error.is::<NotFound>() => Ok(None),
+            found => found.map(Some),
+        }
     }
 
     pub(super) async fn put<T: DeserializeOwned>(&self, path: &str, body: &impl Serialize) -> Result<T> {
@@ -112,6 +129,11 @@ fn no_answer(origin: &str, error: reqwest::Error) -> anyhow::Error {
 fn refusal(origin: &str, status: StatusCode, body: String) -> anyhow::Error {
     // The admin API gives its reasons in plain text. No body, or HTML or XML, comes from some other server.
     let is_foreign = body.is_empty() || body.starts_with('<');
+    let message = if is_foreign {
+        format!("{origin} answered {status}; is it a Reweave admin port?")
+    } else {
+        body.clone()
+    };
     match status {
         StatusCode::UNAUTHORIZED => {
             anyhow!(
@@ -121,8 +143,8 @@ fn refusal(origin: &str, status: StatusCode, body: String) -> anyhow::Error {
             )
         }
         StatusCode::SERVICE_UNAVAILABLE => anyhow!(Unreachable(body)),
-        _ if is_foreign => anyhow!("{origin} answered {status}; is it a Reweave admin port?"),
-        _ => anyhow!(body),
+        StatusCode::NOT_FOUND => anyhow!(NotFound(message)),
+        _ => anyhow!(message),
     }
 }
 

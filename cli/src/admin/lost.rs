@@ -4,7 +4,7 @@ use anyhow::Result;
 use reweave_control::{Lost, LostObject};
 
 use super::client::Client;
-use crate::output::{Output, count, table};
+use crate::output::{Output, count, table_without_blanks};
 
 pub(crate) async fn run(client: &Client, output: Output) -> Result<()> {
     output.print(&client.get("lost").await?, describe)
@@ -21,14 +21,16 @@ fn describe(lost: &Lost) -> String {
     } else {
         String::new()
     };
-    let list = table(["BUCKET", "KEY", "UNFINISHED UPLOAD"], lost.objects.iter().map(row));
+    let headings = ["BUCKET", "KEY", "VERSION", "UNFINISHED UPLOAD"];
+    let list = table_without_blanks(headings, lost.objects.iter().map(row));
     format!("{} cannot be read whole.{shown}\n\n{list}", count(lost.count, "object"))
 }
 
-fn row(object: &LostObject) -> [String; 3] {
+fn row(object: &LostObject) -> [String; 4] {
     [
         object.bucket.clone(),
         format!("{:?}", object.key),
+        object.version_id.clone().unwrap_or_default(),
         object.upload_id.clone().unwrap_or_default(),
     ]
 }

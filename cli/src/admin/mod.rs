@@ -1,5 +1,6 @@
 //! Commands that talk to a running cluster's admin API.
 
+pub(crate) mod bucket;
 pub(crate) mod catalog;
 pub(crate) mod client;
 pub(crate) mod job;
@@ -10,5 +11,6 @@ pub(crate) mod lost;
 pub(crate) mod node;
 mod recover;
 mod relocate;
+mod rewind;
 pub(crate) mod status;
 pub(crate) mod target;

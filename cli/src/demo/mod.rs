@@ -117,6 +117,7 @@ fn cluster_config(dir: PathBuf, stored_bytes: u64, root: RootKey) -> LocalConfig
             ..Policy::default()
         },
         hold_format: false,
+        lifecycle_day: None,
         root: Some(root),
         s3_domains: Vec::new(),
         s3_tls_dir: None,

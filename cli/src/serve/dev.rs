@@ -1,10 +1,10 @@
 //! `reweave dev`: a whole cluster in one process.
 
-use std::path::PathBuf;
+use std::{path::PathBuf, time::Duration};
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, ensure};
 use reweave_datapath::net::listen;
-use reweave_types::RootKey;
+use reweave_types::{Period, RootKey};
 
 use super::{
     control_loop,
@@ -37,6 +37,15 @@ pub(crate) struct Arguments {
     s3_tls_dir: Option<PathBuf>,
     #[command(flatten)]
     policy: PolicyOptions,
+    /// Have lifecycle rules count days of this length, to try them out. They do delete that much sooner
+    #[arg(long, value_name = "TIME", value_parser = parse_day)]
+    lifecycle_day: Option<Duration>,
+}
+
+fn parse_day(text: &str) -> Result<Duration> {
+    let Period(day) = text.parse()?;
+    ensure!((1..=86_400).contains(&day.as_secs()), "a day is from 1s to 24h");
+    Ok(day)
 }
 
 pub(crate) async fn run(arguments: Arguments, admin: Option<&str>, output: Output) -> Result<()> {
@@ -54,6 +63,7 @@ pub(crate) async fn run(arguments: Arguments, admin: Option<&str>, output: Outpu
         stripes: arguments.stripes,
         policy: (&arguments.policy).into(),
         hold_format: arguments.policy.hold_format,
+        lifecycle_day: arguments.lifecycle_day,
         root,
         s3_domains: arguments.s3_domain,
         s3_tls_dir: arguments.s3_tls_dir,

@@ -2,7 +2,8 @@
 //!
 //! A [`Store`] is an ordered key-value map that changes by conditional batches; redb, etcd and PostgreSQL implement it.
 //! A [`Catalog`] reads and writes typed, versioned [`records`] in one. A [`Keyring`] seals the secrets among them.
-//! A [`Movable`] goes with the catalogue from one store to another.
+//! A [`Movable`] goes with the catalogue from one store to another. An object's versions change through [`Latest`] and
+//! [`Removable`].
 
 mod batch;
 mod catalog;
@@ -24,6 +25,7 @@ mod rollup;
 mod room;
 mod span;
 mod store;
+mod versions;
 
 pub use batch::{Batch, Check, MAX_BATCH};
 pub use catalog::Catalog;
@@ -43,3 +45,4 @@ pub use rollup::Rollup;
 pub use room::Room;
 pub use span::Span;
 pub use store::Store;
+pub use versions::{Latest, Push, Removable, VersionScan, find_version};

@@ -43,6 +43,7 @@ pub(crate) enum Task {
     CollectGarbage,
     CollectUploads,
     ApplyLifecycle,
+    Rewind,
     RaiseFormat,
     SealKeys,
 }

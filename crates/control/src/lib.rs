@@ -12,6 +12,7 @@
 //! | `control` | [`Control`]: it wires the parts together, and runs each one's task |
 //! | `manage` | What an administrator asks for: status, keys, buckets, drains |
 //! | `relocation` | Moves the catalogue to another store |
+//! | `rewind` | Makes a bucket's earlier versions current again |
 //! | `job` | The queue and its runner. Repair, drain, rebalance, scrub and compaction |
 //! | `reclaim` | Gives space back: lifecycle rules, garbage, live bytes, dead files, leftovers |
 //! | [`archive`] | The catalogue's copy on the volumes, and recovery from it |
@@ -36,6 +37,7 @@ mod policy;
 mod reclaim;
 mod refill;
 mod relocation;
+mod rewind;
 mod state;
 mod term;
 pub mod upkeep;
@@ -46,10 +48,11 @@ pub use failures::Stalled;
 pub use integrity::{Lost, LostObject};
 pub use job::{DetailedJob, Job, JobKind, JobSpec, LinkBytes, Phase, Report};
 pub use manage::{
-    ClusterHealth, FormatStatus, KeyInfo, KeySpec, KeyStatus, ListedKey, NodeReport, NodeState, Overview, Slow, Status,
-    StripeCounts, establish, establish_in,
+    BucketSettings, ClusterHealth, FormatStatus, KeyInfo, KeySpec, KeyStatus, ListedKey, NodeReport, NodeState,
+    Overview, Slow, Status, StripeCounts, establish, establish_in,
 };
 pub use policy::Policy;
 pub use reclaim::{Freed, Leftover, LeftoverTotal, Leftovers};
 pub use relocation::MoveStatus;
+pub use rewind::{Rewind, RewindSpec, Tally};
 pub use state::Held;

@@ -79,6 +79,10 @@ impl Gateway {
         };
     }
 
+    pub(crate) fn catalog(&self) -> Catalog {
+        self.parts.read().catalog.clone()
+    }
+
     /// A revision that was read before a restart may since have been given to another commit.
     pub fn restarts(&self) -> u64 {
         self.parts.read().restarts
@@ -120,7 +124,7 @@ impl Gateway {
     /// Bytes that are known to be lost are refused, since such a copy could take the place of a good one. `on_read`
     /// is called if some must be read to find that out, which may take long.
     pub async fn share(&self, mut ranges: Vec<(Origin, Range<u64>)>, on_read: impl Fn()) -> Result<Written, DataError> {
-        let catalog = self.parts.read().catalog.clone();
+        let catalog = self.catalog();
         let reader = self.parts.read().reader.clone();
         for (origin, _) in &mut ranges {
             origin.refresh(&catalog).await?;

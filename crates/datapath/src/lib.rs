@@ -3,6 +3,7 @@
 //! From the top down; each module uses only those after it.
 //!
 //! - `service`: a node's [`PeerService`] answers what other nodes ask of it.
+//! - `share`: the copy of an object gets a [`SharedBody`].
 //! - `gateway`, `mover`: a [`Gateway`] packs blobs into stripes and reads them back. A [`Mover`] packs them again.
 //! - `write`, `read`: how they do it, each within a `budget` of memory.
 //! - `plan`: one executor runs every plan, whether it rebuilds chunks ([`Rebuild`]), mends their bad blocks ([`Patch`])
@@ -24,6 +25,7 @@ mod peer;
 mod plan;
 mod read;
 mod service;
+mod share;
 mod sources;
 mod write;
 
@@ -38,5 +40,6 @@ pub use peer::{
 pub use plan::{Moved, Pace, Patch, Rebuild};
 pub use read::Origin;
 pub use service::PeerService;
+pub use share::SharedBody;
 pub use sources::Sources;
 pub use write::{BlobWriter, Naming, Written};

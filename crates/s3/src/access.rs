@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 use async_trait::async_trait;
 use reweave_catalog::{
     Answers, Catalog, Found, Keyring, Read,
-    records::{AccessKey, Bucket, Right, StoredKey},
+    records::{AccessKey, Right, StoredBucket, StoredKey},
 };
 use reweave_types::RootKey;
 use s3s::{
@@ -41,7 +41,7 @@ pub(crate) enum Caller {
 }
 
 impl Caller {
-    pub(crate) fn right(&self, bucket: &Found<Bucket>) -> Option<Right> {
+    pub(crate) fn right(&self, bucket: &Found<StoredBucket>) -> Option<Right> {
         match self {
             Self::Root => Some(Right::Owner),
             Self::Key(key) => key.right(&key.key, &bucket.key, bucket),

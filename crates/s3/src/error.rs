@@ -1,6 +1,7 @@
 //! The one place where our errors become S3's.
 
-use reweave_catalog::CatalogError;
+use http::StatusCode;
+use reweave_catalog::{CatalogError, records::BadSetting};
 use reweave_datapath::DataError;
 use s3s::{S3Error, S3ErrorCode, S3Result};
 
@@ -15,6 +16,19 @@ pub(crate) fn from_data(error: DataError) -> S3Error {
     };
     tracing::warn!("{error}");
     S3Error::with_message(code, error.to_string())
+}
+
+pub(crate) fn from_setting(bad: BadSetting) -> S3Error {
+    let code = match &bad {
+        BadSetting::Argument(_) => S3ErrorCode::InvalidArgument,
+        BadSetting::State(_) => S3ErrorCode::InvalidBucketState,
+        BadSetting::RetentionPeriod => S3ErrorCode::Custom("InvalidRetentionPeriod".into()),
+        _ => S3ErrorCode::InvalidRequest,
+    };
+    let status = code.status_code().unwrap_or(StatusCode::BAD_REQUEST);
+    let mut error = S3Error::with_message(code, bad.to_string());
+    error.set_status_code(status);
+    error
 }
 
 pub(crate) trait OrS3<T> {

@@ -8,7 +8,7 @@ use clap::Parser;
 use futures::{StreamExt, TryStreamExt, stream};
 use reweave_catalog::{
     Batch, Catalog, Embedded, Span,
-    records::{Body, Bucket, NamePage, StoredObject},
+    records::{Body, Bucket, NamePage, ObjectKey, StoredObject},
 };
 use reweave_datapath::net::Credentials;
 
@@ -48,7 +48,7 @@ async fn main() -> Result<()> {
         let numbers = first..arguments.objects.min(first + OBJECTS_PER_BATCH);
         let mut batch = Batch::default();
         for number in numbers {
-            batch = batch.put(&(bucket.id, format!("clone/{number:08}")), &object);
+            batch = batch.put(&ObjectKey::current(bucket.id, &format!("clone/{number:08}")), &object);
         }
         let keys: Vec<_> = batch.writes.iter().map(|(key, _)| key.clone()).collect();
         for keys in keys.chunks(NAMES_PER_PAGE) {

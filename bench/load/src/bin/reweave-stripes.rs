@@ -9,7 +9,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use md5::{Digest as _, Md5};
 use reweave_catalog::{
     Batch, Catalog, MAX_BATCH,
-    records::{Body, Bucket, Chunk, Cluster, Extent, NamePage, NextStripe, StoredObject, Stripe},
+    records::{Body, Bucket, Chunk, Cluster, Extent, NamePage, NextStripe, ObjectKey, StoredObject, Stripe},
 };
 use reweave_codes::Code;
 use reweave_datapath::{chunk_spec, net::Credentials};
@@ -55,7 +55,7 @@ impl Loader {
                 offset: 0,
                 len: len as u32,
             };
-            let key = (self.bucket, format!("{ordinal:08}"));
+            let key = ObjectKey::current(self.bucket, &format!("{ordinal:08}"));
             batch = batch
                 .put(&id, &self.write_stripe(id).await?)
                 .put(&key, &StoredObject::new(len as u64, md5, Body::Inline(extent)))

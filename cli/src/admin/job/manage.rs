@@ -1,13 +1,16 @@
 //! `reweave job`: lists and changes the jobs that exist.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use reweave_control::{DetailedJob, Job, JobSpec};
 use reweave_types::Rate;
 use serde_json::json;
 
 use super::{describe, follow};
 use crate::{
-    admin::client::{Client, item_path},
+    admin::{
+        client::{Client, item_path},
+        rewind,
+    },
     output::Output,
 };
 
@@ -28,20 +31,18 @@ pub(crate) enum Command {
     /// Go on with a suspended job
     #[command(after_help = "Example:\n  reweave job resume repair-1a2b3c4d")]
     Resume { name: String },
-    /// Stop a job and forget it. What it has rebuilt stays
+    /// Stop a job and forget it. What it has done stays
     #[command(after_help = "Example:\n  reweave job cancel repair-1a2b3c4d")]
     Cancel { name: String },
 }
 
 pub(crate) async fn run(client: &Client, command: Command, output: Output) -> Result<()> {
     match command {
-        Command::List => {
-            let jobs: Vec<DetailedJob> = client.get("jobs").await?;
-            output.print(&jobs, |jobs| {
-                describe::list(&Vec::from_iter(jobs.iter().map(|one| one.job.clone())))
-            })
-        }
+        Command::List => list(client, output).await,
         Command::Wait { name } => {
+            if let Some(rewind) = rewind::find(client, &name).await? {
+                return rewind::follow(client, rewind, output).await;
+            }
             let job = client.get(&item_path("jobs", &name)).await?;
             let ended = follow::wait(client, job).await?;
             follow::show(&ended, output)
@@ -50,13 +51,38 @@ pub(crate) async fn run(client: &Client, command: Command, output: Output) -> Re
         Command::Suspend { name } => update(client, &name, output, |spec| spec.suspend = true).await,
         Command::Resume { name } => update(client, &name, output, |spec| spec.suspend = false).await,
         Command::Cancel { name } => {
-            client.delete(&item_path("jobs", &name)).await?;
+            let is_rewind = rewind::find(client, &name).await?.is_some();
+            client
+                .delete(&item_path(if is_rewind { "rewinds" } else { "jobs" }, &name))
+                .await?;
             output.print(&json!({ "cancelled": name }), |_| format!("Cancelled {name}."))
         }
     }
 }
 
+async fn list(client: &Client, output: Output) -> Result<()> {
+    let jobs: Vec<DetailedJob> = client.get("jobs").await?;
+    let rewinds = rewind::all(client).await?;
+
+    let mut listed = Vec::from_iter(jobs.iter().map(|job| json!(job)));
+    for rewind in &rewinds {
+        let mut entry = json!(rewind);
+        entry["spec"]["kind"] = json!("rewind");
+        listed.push(entry);
+    }
+    let mut text = describe::list(&Vec::from_iter(jobs.into_iter().map(|one| one.job)));
+    if !rewinds.is_empty() {
+        text += &format!("\n{}", rewind::list(&rewinds));
+    }
+    output.print(&listed, |_| text)
+}
+
 async fn update(client: &Client, name: &str, output: Output, change: impl FnOnce(&mut JobSpec)) -> Result<()> {
+    let is_rewind = rewind::find(client, name).await?.is_some();
+    ensure!(
+        !is_rewind,
+        "a rewind cannot be limited or suspended; cancel it, and start it again later"
+    );
     let path = item_path("jobs", name);
     let Job { mut spec, .. } = client.get(&path).await?;
     change(&mut spec);

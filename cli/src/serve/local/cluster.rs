@@ -3,6 +3,7 @@
 use std::{
     fs::{self, File},
     sync::Arc,
+    time::Duration,
 };
 
 use anyhow::{Context, Result};
@@ -46,6 +47,7 @@ struct Coordinator {
     peers: Peers,
     policy: Policy,
     holds_format: bool,
+    lifecycle_day: Option<Duration>,
     keyring: Keyring,
     of_gateway: Lasting,
 }
@@ -55,6 +57,9 @@ impl Coordinator {
         let registry = self.of_gateway.with_new_registry()?;
         let control = Control::start(self.catalog.clone(), self.peers.clone(), self.policy.clone(), &registry).await?;
         control.hold_format(self.holds_format);
+        if let Some(day) = self.lifecycle_day {
+            control.set_lifecycle_day(day);
+        }
         control.raise_format().await?;
         control.set_keyring(self.keyring.clone());
         control.check_volumes().await?;
@@ -109,6 +114,7 @@ impl LocalCluster {
             peers: peers.clone(),
             policy: config.policy,
             holds_format: config.hold_format,
+            lifecycle_day: config.lifecycle_day,
             keyring: keyring.clone(),
             of_gateway: Lasting::default(),
         };

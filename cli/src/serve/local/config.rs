@@ -4,6 +4,7 @@ use std::{
     fs::{self, File},
     io::ErrorKind,
     path::PathBuf,
+    time::Duration,
 };
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -30,6 +31,8 @@ pub(crate) struct LocalConfig {
     pub(crate) stripes: StripeOptions,
     pub(crate) policy: Policy,
     pub(crate) hold_format: bool,
+    /// If lifecycle rules are to count shorter days.
+    pub(crate) lifecycle_day: Option<Duration>,
     /// `None` for the pair that is kept in the directory.
     pub(crate) root: Option<RootKey>,
     pub(crate) s3_domains: Vec<String>,

@@ -7,9 +7,9 @@
 use reweave_types::{StripeId, random};
 use serde::{Deserialize, Serialize};
 
-use super::{stored_object::StoredObject, stripe::Stripe};
+use super::{stored_object::StoredObject, stripe::Stripe, version::ObjectKey};
 use crate::{
-    Batch, Record,
+    Batch,
     record::{encode_key, record},
 };
 
@@ -58,15 +58,25 @@ impl NamePage {
         for key in keys {
             page.add(key);
         }
-        let number = 1 << 63 | random::<u64>();
         Batch::default()
             .exists::<Stripe>(&stripe)
-            .create(&(stripe, number), &page)
+            .create(&(stripe, Self::fresh_number()), &page)
     }
 
     /// The same for one object.
-    pub fn link_object(stripe: StripeId, object: &<StoredObject as Record>::Key) -> Batch {
+    pub fn link_object(stripe: StripeId, object: &ObjectKey) -> Batch {
         Self::link(stripe, [&encode_key::<StoredObject>(object)[..]])
+    }
+
+    /// For a record that moves to this key. Its old one keeps the stripe, which therefore needs no check. So this can ride
+    /// in a commit that lengthens that very stripe.
+    pub(crate) fn link_moved(stripe: StripeId, object: &ObjectKey) -> Batch {
+        let keys = vec![encode_key::<StoredObject>(object)];
+        Batch::default().put(&(stripe, Self::fresh_number()), &Self { keys })
+    }
+
+    fn fresh_number() -> u64 {
+        1 << 63 | random::<u64>()
     }
 
     fn suffixes(&self) -> impl Iterator<Item = (usize, &[u8])> {

@@ -52,8 +52,6 @@ pub enum Content {
 }
 
 /// Version 1 of an object's record. [`StoredObject`](super::StoredObject) reads either version.
-///
-/// Its key's text is terminated, so that more can follow it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Object {
     pub size: u64,

@@ -1,14 +1,16 @@
-//! An object as the catalogue has it, in either version of its record.
+//! An object or a delete marker as the catalogue has it, in either version of its record.
 
 use std::collections::BTreeMap;
 
-use reweave_types::{BlobId, BucketId, UploadId};
+use reweave_types::{BlobId, UploadId};
 use serde::{Deserialize, Serialize};
 
 use super::{
     blob::{Extent, Garbage},
+    lock::Lock,
     object::{Attributes, Checksum, Content, Object, Tags},
     time::Time,
+    version::{ObjectKey, Version},
 };
 use crate::{Batch, Found, Record, Rider, Table, record::decode_body};
 
@@ -24,6 +26,8 @@ pub struct StoredObject {
     pub checksum: Option<Checksum>,
     pub attributes: Attributes,
     pub body: Body,
+    pub version: Version,
+    pub lock: Lock,
 }
 
 /// Where an object's bytes are. Those that no other record stands for come last: see [`Rider::over_self_contained`].
@@ -37,6 +41,8 @@ pub enum Body {
     /// A [`NamePage`](super::NamePage) of the extent's stripe has the object's key.
     Inline(Extent),
     Empty,
+    /// It is no object, but says that its key was deleted.
+    Marker,
 }
 
 /// The manifest of an object's parts.
@@ -54,7 +60,7 @@ impl StoredObject {
     /// body may be written only in a format that this program refuses.
     const LEAST_SELF_CONTAINED: [u8; 2] = [Self::SECOND, 3];
 
-    /// Modified now, with no checksum and no attributes.
+    /// Modified now, with no checksum, attributes, version or lock.
     pub fn new(size: u64, md5: [u8; 16], body: Body) -> Self {
         Self {
             size,
@@ -63,13 +69,19 @@ impl StoredObject {
             checksum: None,
             attributes: Attributes::default(),
             body,
+            version: Version::default(),
+            lock: Lock::default(),
         }
+    }
+
+    pub fn is_marker(&self) -> bool {
+        self.body == Body::Marker
     }
 
     pub fn parts(&self) -> Option<&Parts> {
         match &self.body {
             Body::Parts(parts) | Body::Joined(_, parts) => Some(parts),
-            Body::Blob(_) | Body::Inline(_) | Body::Empty => None,
+            Body::Blob(_) | Body::Inline(_) | Body::Empty | Body::Marker => None,
         }
     }
 
@@ -77,7 +89,7 @@ impl StoredObject {
     pub fn is_same_write(&self, other: &Self) -> bool {
         let may_have_moved = matches!(self.body, Body::Inline(_)) || matches!(other.body, Body::Inline(_));
         let looks_alike = (self.size, self.md5, self.modified) == (other.size, other.md5, other.modified);
-        self.body == other.body || (may_have_moved && looks_alike)
+        self.version.id() == other.version.id() && (self.body == other.body || (may_have_moved && looks_alike))
     }
 
     /// Makes its other records [`Garbage`], in the commit that deletes or replaces it. An empty blob has none.
@@ -85,11 +97,15 @@ impl StoredObject {
         match &self.body {
             Body::Blob(blob) if self.size > 0 => Batch::default().discard(Garbage::Blob(*blob)),
             Body::Parts(parts) | Body::Joined(_, parts) => Batch::default().discard(Garbage::Manifest(parts.manifest)),
-            Body::Blob(_) | Body::Inline(_) | Body::Empty => Batch::default(),
+            Body::Blob(_) | Body::Inline(_) | Body::Empty | Body::Marker => Batch::default(),
         }
     }
 
+    /// `None` if the first version of the record cannot express it.
     fn first_content(&self) -> Option<Content> {
+        if self.version != Version::default() || self.lock != Lock::default() {
+            return None;
+        }
         match self.body.clone() {
             Body::Blob(blob) => Some(Content::Blob(blob)),
             Body::Parts(parts) => Some(Content::Parts {
@@ -97,7 +113,7 @@ impl StoredObject {
                 count: parts.count,
                 page_ends: parts.page_ends,
             }),
-            Body::Joined(..) | Body::Inline(_) | Body::Empty => None,
+            Body::Joined(..) | Body::Inline(_) | Body::Empty | Body::Marker => None,
         }
     }
 }
@@ -105,8 +121,7 @@ impl StoredObject {
 impl Found<StoredObject> {
     /// What S3 calls its key.
     pub fn name(&self) -> &str {
-        let (_bucket, name) = &self.key;
-        name
+        &self.key.name
     }
 }
 
@@ -119,7 +134,7 @@ impl Rider {
 
 impl Record for StoredObject {
     const TABLE: Table = Table::Object;
-    type Key = (BucketId, String);
+    type Key = ObjectKey;
 
     fn version(&self) -> u8 {
         match self.first_content() {
@@ -152,12 +167,10 @@ impl From<Object> for StoredObject {
             }),
         };
         Self {
-            size: object.size,
-            md5: object.md5,
             modified: object.modified,
             checksum: object.checksum,
             attributes: object.attributes,
-            body,
+            ..Self::new(object.size, object.md5, body)
         }
     }
 }
@@ -191,6 +204,8 @@ enum Field {
     Expires(String),
     Metadata(BTreeMap<String, String>),
     Tags(Tags),
+    Version(Version),
+    Lock(Lock),
 }
 
 impl From<StoredObject> for Encoded {
@@ -218,6 +233,8 @@ impl From<StoredObject> for Encoded {
             attributes.expires.map(Field::Expires),
             unless_empty(attributes.metadata).map(Field::Metadata),
             unless_empty(attributes.tags).map(Field::Tags),
+            (object.version != Version::default()).then_some(Field::Version(object.version)),
+            (object.lock != Lock::default()).then_some(Field::Lock(object.lock)),
         ];
         Self::Second(Second {
             body: object.body,
@@ -233,6 +250,8 @@ impl From<Second> for StoredObject {
     fn from(second: Second) -> Self {
         let mut checksum = None;
         let mut attributes = Attributes::default();
+        let mut version = Version::default();
+        let mut lock = Lock::default();
         for field in second.fields {
             match field {
                 Field::Checksum(value) => checksum = Some(value),
@@ -244,6 +263,8 @@ impl From<Second> for StoredObject {
                 Field::Expires(text) => attributes.expires = Some(text),
                 Field::Metadata(map) => attributes.metadata = map,
                 Field::Tags(map) => attributes.tags = map,
+                Field::Version(value) => version = value,
+                Field::Lock(value) => lock = value,
             }
         }
         Self {
@@ -253,6 +274,8 @@ impl From<Second> for StoredObject {
             checksum,
             attributes,
             body: second.body,
+            version,
+            lock,
         }
     }
 }
@@ -295,6 +318,7 @@ mod tests {
             (Body::Joined(BlobId(u128::MAX), parts), 2),
             (Body::Inline(extent), 2),
             (Body::Empty, 2),
+            (Body::Marker, 2),
         ];
         for (body, version) in bodies {
             let mut object = StoredObject::new(9, [7; 16], body);
@@ -313,6 +337,14 @@ mod tests {
 
             let floor = Rider::new(Batch::default()).over_self_contained().floor;
             assert_eq!(value >= floor, object.remains().writes.is_empty(), "{object:?}");
+
+            let mut ranked = object.clone();
+            ranked.version.rank = 1;
+            object.lock.legal_hold = Some(true);
+            for object in [ranked, object] {
+                let value = encode_value(&object);
+                assert_eq!(StoredObject::from_version(value[0], &value[1..]), Some(Ok(object)));
+            }
         }
     }
 }

@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{Batch, Found, record::record};
 
-/// A multipart upload in progress.
+/// Version 1 of a multipart upload in progress. [`StoredUpload`](super::StoredUpload) reads either version.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Upload {
     pub started: Time,
@@ -34,12 +34,15 @@ impl Found<Upload> {
 
     /// Ends the upload, and discards all of its parts but those numbered in `kept`.
     pub fn end(&self, kept: Vec<u16>) -> Batch {
-        let upload = self.id();
-        Batch::default()
-            .remove(self)
-            .delete::<PartsChanged>(&upload)
-            .discard(Garbage::Parts { upload, kept })
+        Batch::default().remove(self).and(leavings(self.id(), kept))
     }
+}
+
+/// What goes with the record of an upload that ends.
+pub(super) fn leavings(upload: UploadId, kept: Vec<u16>) -> Batch {
+    Batch::default()
+        .delete::<PartsChanged>(&upload)
+        .discard(Garbage::Parts { upload, kept })
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -27,6 +27,7 @@ use crate::{
     manage::{KeyInfo, KeySpec, ListedKey, Overview},
     reclaim::{Freed, Leftovers},
     relocation::MoveStatus,
+    rewind::{Rewind, RewindSpec},
     state::Held,
 };
 
@@ -46,6 +47,11 @@ pub fn router(control: Control, root: RootKey) -> Router {
         .route("/v1/lost", get(get_lost))
         .route("/v1/jobs", get(list_jobs))
         .route("/v1/jobs/{name}", get(get_job).put(put_job).delete(delete_job))
+        .route("/v1/rewinds", get(list_rewinds))
+        .route(
+            "/v1/rewinds/{name}",
+            get(get_rewind).put(put_rewind).delete(delete_rewind),
+        )
         .route("/v1/keys", get(list_keys))
         .route("/v1/keys/{name}", put(put_key).delete(delete_key))
         .route("/v1/nodes/{name}", delete(delete_node))
@@ -162,6 +168,26 @@ async fn put_job(
 
 async fn delete_job(State(control): State<Control>, Path(name): Path<String>) -> Reply<()> {
     control.cancel(&name).await.map(Json)
+}
+
+async fn list_rewinds(State(control): State<Control>) -> Reply<Vec<Rewind>> {
+    control.rewinds().await.map(Json)
+}
+
+async fn get_rewind(State(control): State<Control>, Path(name): Path<String>) -> Reply<Rewind> {
+    control.rewind(&name).await.map(Json)
+}
+
+async fn put_rewind(
+    State(control): State<Control>,
+    Path(name): Path<String>,
+    Json(spec): Json<RewindSpec>,
+) -> Reply<Rewind> {
+    control.start_rewind(&name, spec).await.map(Json)
+}
+
+async fn delete_rewind(State(control): State<Control>, Path(name): Path<String>) -> Reply<()> {
+    control.cancel_rewind(&name).await.map(Json)
 }
 
 fn check_unmanaged(control: &Control) -> Result<(), ControlError> {

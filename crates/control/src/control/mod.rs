@@ -3,10 +3,10 @@
 mod parts;
 mod tasks;
 
-use std::{ops::Deref, sync::Arc};
+use std::{ops::Deref, sync::Arc, time::Duration};
 
 use prometheus::Registry;
-use reweave_catalog::{Address, Catalog, Keyring};
+use reweave_catalog::{Address, Catalog, Keyring, records::Day};
 use reweave_datapath::{Members, Peers};
 use reweave_types::RootKey;
 
@@ -17,10 +17,11 @@ use crate::{
     error::ControlError,
     integrity::Lost,
     job::{DetailedJob, Job, JobKind, JobSpec},
-    manage::{FormatStatus, KeyInfo, KeySpec, KeyStatus, ListedKey, Overview, Slow, Status, buckets},
+    manage::{BucketSettings, FormatStatus, KeyInfo, KeySpec, KeyStatus, ListedKey, Overview, Slow, Status, buckets},
     policy::Policy,
     reclaim::{Freed, Leftovers},
     relocation::MoveStatus,
+    rewind::{Rewind, RewindSpec},
     state::{Held, end_hold},
 };
 
@@ -266,10 +267,45 @@ impl Control {
         buckets::claim(&self.parts.term, name, namespace, adopt).await
     }
 
+    /// Gives the namespace's bucket all of these settings, or if one is refused none.
+    pub async fn configure_bucket(
+        &self,
+        name: &str,
+        namespace: &str,
+        settings: &BucketSettings,
+    ) -> Result<(), ControlError> {
+        buckets::configure(&self.parts.term, name, namespace, settings).await
+    }
+
+    /// For trying lifecycle rules out, which then count days of this length. Call it before [`Control::run`].
+    pub fn set_lifecycle_day(&self, day: Duration) {
+        *self.parts.lifecycle_day.lock() = Day(day);
+    }
+
     /// Deletes some of the bucket's objects, and once it is empty the bucket. Returns whether the namespace no longer
-    /// has such a bucket.
+    /// has such a bucket. A version that is locked, and keeps it from going on, is [`ControlError::Invalid`].
     pub async fn destroy_bucket(&self, name: &str, namespace: &str) -> Result<bool, ControlError> {
         buckets::destroy(&self.parts.term, name, namespace).await
+    }
+}
+
+/// Rewinds, which are jobs of their own kind.
+impl Control {
+    pub async fn start_rewind(&self, name: &str, spec: RewindSpec) -> Result<Rewind, ControlError> {
+        self.parts.rewinds.start(name, spec).await
+    }
+
+    pub async fn rewind(&self, name: &str) -> Result<Rewind, ControlError> {
+        self.parts.rewinds.get(name).await
+    }
+
+    pub(crate) async fn rewinds(&self) -> Result<Vec<Rewind>, ControlError> {
+        self.parts.rewinds.all().await
+    }
+
+    /// Stops it and forgets it. The versions that it has added stay.
+    pub async fn cancel_rewind(&self, name: &str) -> Result<(), ControlError> {
+        self.parts.rewinds.cancel(name).await
     }
 }
 

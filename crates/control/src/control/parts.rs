@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
+use parking_lot::Mutex;
 use prometheus::Registry;
-use reweave_catalog::Catalog;
+use reweave_catalog::{Catalog, records::Day};
 use reweave_datapath::{Members, Peers};
 use tokio::time::Instant;
 
@@ -19,6 +20,7 @@ use crate::{
     policy::{Policy, SharedPolicy},
     reclaim::{DeadFiles, Departures, GarbageCollector, Grace, LeftoverFinder, LiveBytes},
     relocation::Relocation,
+    rewind::Rewinds,
     state::{Findings, Fullness, Health, Monitor, Settling, StripeCache},
     term::Term,
 };
@@ -51,6 +53,8 @@ pub struct Parts {
     pub(super) sealer: Arc<Sealer>,
     pub(super) format: Arc<FormatRaiser>,
     pub(super) relocation: Relocation,
+    pub(super) rewinds: Rewinds,
+    pub(super) lifecycle_day: Mutex<Day>,
 }
 
 impl Parts {
@@ -166,6 +170,8 @@ impl Parts {
 
         Ok(Self {
             relocation: Relocation::new(&term, &peers, &monitor),
+            rewinds: Rewinds::new(&term, &peers),
+            lifecycle_day: Mutex::default(),
             term,
             policy,
             failures,

@@ -15,7 +15,7 @@ use crate::{
     failures::Task,
     job::{bring_home, run_jobs, start_scrub_if_due},
     manage::ClusterHealth,
-    reclaim::{apply_lifecycle, tidy_stripes},
+    reclaim::{Lifecycle, tidy_stripes},
     state::RevisionClock,
 };
 
@@ -33,7 +33,12 @@ pub(super) async fn run(parts: &Parts) -> ControlError {
     let upload_clock = RevisionClock::new(parts.term.catalog());
     let discard_abandoned = || parts.garbage.discard_abandoned(&upload_clock);
     let tidy_stripes = || tidy_stripes(&parts.stripes, &parts.failures);
-    let apply_lifecycle = || apply_lifecycle(&parts.term, &parts.failures, Time::now());
+    let lifecycle = Lifecycle::new(&parts.term, &parts.failures, *parts.lifecycle_day.lock());
+    let apply_lifecycle = || lifecycle.apply(Time::now());
+    let rewind = async || match parts
+        .rewinds
+        .run(|| parts.failures.clear(Task::Rewind, WHOLE_PASS))
+        .await? {};
 
     let scrub_every = parts.policy.get().scrub_every;
     let scrub_pause = scrub_every.map_or(HOUR, |every| every.clamp(OFTEN, HOUR));
@@ -65,7 +70,8 @@ pub(super) async fn run(parts: &Parts) -> ControlError {
         repeat(parts, Task::MendArchive, OFTEN, || parts.archive.keep_up()),
         repeat(parts, Task::CollectGarbage, OFTEN, || parts.garbage.collect()),
         repeat(parts, Task::CollectUploads, MINUTE, discard_abandoned),
-        repeat(parts, Task::ApplyLifecycle, HOUR, apply_lifecycle),
+        repeat(parts, Task::ApplyLifecycle, lifecycle.pause(), apply_lifecycle),
+        repeat(parts, Task::Rewind, OFTEN, rewind),
         repeat(parts, Task::RaiseFormat, OFTEN, || parts.format.raise_when_ready()),
         repeat(parts, Task::SealKeys, OFTEN, || parts.sealer.reseal_all()),
     ];

@@ -10,8 +10,8 @@ use std::{
 use futures::{Stream, TryStreamExt, future::ready};
 use parking_lot::Mutex;
 use reweave_catalog::{
-    Catalog, CatalogError, Found, Record, Span,
-    records::{Reference, Referrer, StoredObject, Unclaimed},
+    Catalog, CatalogError, Found, Span,
+    records::{ObjectKey, Reference, Referrer, Unclaimed},
 };
 use reweave_datapath::Sources;
 use reweave_planner::BlockMap;
@@ -305,7 +305,7 @@ fn lost_small_objects<'a>(
     catalog: &Catalog,
     sources: &'a Sources,
     stripe: StripeId,
-) -> impl Stream<Item = Result<<StoredObject as Record>::Key, CatalogError>> + Send + Unpin + use<'a> {
+) -> impl Stream<Item = Result<ObjectKey, CatalogError>> + Send + Unpin + use<'a> {
     small_objects(catalog, stripe).try_filter_map(move |object| {
         let key = object.key.clone();
         let is_lost = sources.has_lost(Referrer::Object(object.into()).extents());

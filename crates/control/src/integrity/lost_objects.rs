@@ -4,8 +4,8 @@ use std::{collections::BTreeSet, sync::Arc};
 
 use futures::{Stream, StreamExt, TryStreamExt, future::ready};
 use reweave_catalog::{
-    Catalog, CatalogError, Record, Span,
-    records::{Body, Bucket, Garbage, Manifest, Part, StoredObject, Upload},
+    Catalog, CatalogError, Span,
+    records::{Body, Garbage, Manifest, ObjectKey, Part, StoredBucket, StoredObject, StoredUpload, VersionId},
 };
 use reweave_types::{BlobId, UploadId};
 use serde::{Deserialize, Serialize};
@@ -29,16 +29,20 @@ pub struct LostObject {
     pub key: String,
     /// Given if it is an unfinished upload.
     pub upload_id: Option<String>,
+    /// Given if its bucket has versions. The key's other versions may be whole.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub version_id: Option<String>,
 }
 
 impl Lost {
-    fn add(&mut self, bucket: &str, key: &str, upload: Option<UploadId>) {
+    fn add(&mut self, bucket: &str, key: &str, upload: Option<UploadId>, version: Option<VersionId>) {
         self.count += 1;
         if self.objects.len() < MAX_LISTED {
             self.objects.push(LostObject {
                 bucket: bucket.into(),
                 key: key.into(),
                 upload_id: upload.map(|id| id.to_string()),
+                version_id: version.map(|id| id.to_string()),
             });
         }
     }
@@ -48,7 +52,7 @@ impl Lost {
 pub(super) async fn objects_of(
     catalog: &Catalog,
     blobs: &BTreeSet<BlobId>,
-    small: &BTreeSet<<StoredObject as Record>::Key>,
+    small: &BTreeSet<ObjectKey>,
 ) -> Result<Lost, CatalogError> {
     let mut manifests = BTreeSet::new();
     let mut pages = readable(catalog.scan::<Manifest>(Span::all::<Manifest>()));
@@ -68,7 +72,7 @@ pub(super) async fn objects_of(
     }
 
     let mut lost = Lost::default();
-    let mut buckets = readable(catalog.scan::<Bucket>(Span::all::<Bucket>()));
+    let mut buckets = readable(catalog.scan::<StoredBucket>(Span::all::<StoredBucket>()));
     while let Some(bucket) = buckets.try_next().await? {
         let mut objects = readable(catalog.scan::<StoredObject>(Span::under::<StoredObject>(&bucket.id)));
         while let Some(object) = objects.try_next().await? {
@@ -76,17 +80,18 @@ pub(super) async fn objects_of(
                 Body::Blob(blob) | Body::Joined(blob, _) => blobs.contains(blob),
                 Body::Parts(parts) => manifests.contains(&parts.manifest),
                 Body::Inline(_) => small.contains(&object.key),
-                Body::Empty => false,
+                Body::Empty | Body::Marker => false,
             };
             if is_lost {
-                lost.add(&bucket.key, object.name(), None);
+                let version = bucket.has_versions().then(|| object.version.id());
+                lost.add(&bucket.key, object.name(), None, version);
             }
         }
 
-        let mut unfinished = readable(catalog.scan::<Upload>(Span::under::<Upload>(&bucket.id)));
+        let mut unfinished = readable(catalog.scan::<StoredUpload>(Span::under::<StoredUpload>(&bucket.id)));
         while let Some(upload) = unfinished.try_next().await? {
             if uploads.contains(&upload.id()) {
-                lost.add(&bucket.key, upload.name(), Some(upload.id()));
+                lost.add(&bucket.key, upload.name(), Some(upload.id()), None);
             }
         }
     }

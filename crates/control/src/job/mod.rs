@@ -30,3 +30,4 @@ pub use model::{Job, JobKind, JobSpec, LinkBytes, Phase, Report};
 pub(crate) use queue::Queue;
 pub(crate) use runner::run_jobs;
 pub(crate) use throttle::Throttle;
+pub(crate) use validate::check_name;

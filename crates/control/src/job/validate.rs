@@ -3,11 +3,16 @@
 use super::model::{JobKind, JobSpec};
 use crate::state::Health;
 
-pub(super) fn validate(name: &str, spec: &JobSpec, health: &Health) -> Result<(), String> {
+pub(crate) fn check_name(name: &str) -> Result<(), String> {
     let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
     if name.is_empty() || name.len() > 320 || !name.bytes().all(is_allowed) {
         return Err("a job's name is 1 to 320 letters, digits, dots, dashes and underscores".into());
     }
+    Ok(())
+}
+
+pub(super) fn validate(name: &str, spec: &JobSpec, health: &Health) -> Result<(), String> {
+    check_name(name)?;
 
     let topology = &health.members.topology;
     let mut named = spec.nodes.iter().chain(&spec.to);

@@ -1,28 +1,54 @@
 //! Buckets that belong to a Kubernetes namespace.
 
-use futures::{TryFutureExt, TryStreamExt, stream};
+use futures::{StreamExt, TryStreamExt, stream};
 use reweave_catalog::{
-    Batch, Check, Span,
-    records::{Bucket, StoredObject, Upload},
+    Batch, Check, Found, Removable, Span,
+    records::{
+        BadSetting, Bucket, BucketLock, Bypass, CorsRule, Format, ObjectKey, Rule, StoredBucket, StoredObject,
+        StoredUpload, Time, Versioning,
+    },
 };
 
 use crate::{error::ControlError, term::Term};
 
-/// Objects that one call deletes, so that it ends soon however large the bucket is.
+/// Records of each kind that one call deletes, so that it ends soon however large the bucket is.
 const DESTROY_STEP: usize = 2000;
 const CALLS: usize = 16;
+
+/// What a bucket is to have. What is `None` stays as it is.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct BucketSettings {
+    pub versioning: Option<Versioning>,
+    pub lock: Option<BucketLock>,
+    pub lifecycle: Option<Vec<Rule>>,
+    pub cors: Option<Vec<CorsRule>>,
+}
+
+impl BucketSettings {
+    fn apply_to(&self, bucket: &mut StoredBucket) -> Result<(), BadSetting> {
+        if let Some(versioning) = self.versioning {
+            bucket.set_versioning(versioning)?;
+        }
+        if let Some(lock) = self.lock {
+            bucket.set_lock(lock)?;
+        }
+        if let Some(rules) = &self.lifecycle {
+            bucket.set_rules(rules)?;
+        }
+        self.cors.as_ref().map_or(Ok(()), |rules| bucket.set_cors(rules))
+    }
+}
 
 pub(crate) async fn claim(term: &Term, name: &str, namespace: &str, adopt: bool) -> Result<(), ControlError> {
     let name = name.to_owned();
     loop {
-        let batch = match term.catalog().get::<Bucket>(&name).await? {
+        let batch = match term.catalog().get::<StoredBucket>(&name).await? {
             None => Batch::default().create(&name, &Bucket::new(String::new(), namespace.into(), String::new())),
             Some(old) if old.namespace == namespace => return Ok(()),
             Some(old) if old.namespace.is_empty() && adopt => {
-                let adopted = Bucket {
-                    namespace: namespace.into(),
-                    ..old.record.clone()
-                };
+                let mut adopted = old.record.clone();
+                adopted.namespace = namespace.into();
                 Batch::default().replace(&old, &adopted)
             }
             Some(_) => {
@@ -37,33 +63,114 @@ pub(crate) async fn claim(term: &Term, name: &str, namespace: &str, adopt: bool)
     }
 }
 
-/// Takes one step. Returns whether the namespace no longer has such a bucket.
+async fn find(term: &Term, name: &str, namespace: &str) -> Result<Option<Found<StoredBucket>>, ControlError> {
+    let bucket = term.catalog().get::<StoredBucket>(&name.into()).await?;
+    Ok(bucket.filter(|bucket| bucket.namespace == namespace))
+}
+
+/// It makes all of the changes or none, and commits nothing if there are none to make.
+pub(crate) async fn configure(
+    term: &Term,
+    name: &str,
+    namespace: &str,
+    settings: &BucketSettings,
+) -> Result<(), ControlError> {
+    let catalog = term.catalog();
+    loop {
+        let old = find(term, name, namespace).await?;
+        let old = old.ok_or_else(|| ControlError::NotFound(format!("this namespace has no bucket {name}")))?;
+        let mut new = old.record.clone();
+        let applied = settings.apply_to(&mut new);
+        applied.map_err(|bad| ControlError::Invalid(bad.to_string()))?;
+        if new == old.record {
+            return Ok(());
+        }
+        if new.needs_second_format() && (catalog.format().await? < Some(Format::V2) || !catalog.has_feed()) {
+            let why = "versions and object lock need the cluster to be in format 2; finish its upgrade";
+            return Err(ControlError::Invalid(why.into()));
+        }
+        if term.commit(Batch::default().replace(&old, &new)).await?.is_some() {
+            return Ok(());
+        }
+    }
+}
+
+/// Takes one step. Returns whether the namespace no longer has such a bucket. It fails if locks leave it nothing to do.
 pub(crate) async fn destroy(term: &Term, name: &str, namespace: &str) -> Result<bool, ControlError> {
     let catalog = term.catalog();
-    let bucket = match catalog.get::<Bucket>(&name.into()).await? {
-        Some(bucket) if bucket.namespace == namespace => bucket,
-        _ => return Ok(true),
+    let Some(bucket) = find(term, name, namespace).await? else {
+        return Ok(true);
     };
 
-    let all_objects = Span::under::<StoredObject>(&bucket.id);
-    let all_uploads = Span::under::<Upload>(&bucket.id);
-    let (objects, uploads) = tokio::try_join!(
-        catalog.page::<StoredObject>(&all_objects, DESTROY_STEP),
-        catalog.page::<Upload>(&all_uploads, DESTROY_STEP)
-    )?;
-    let mut deletions: Vec<Batch> = objects.iter().map(|object| object.remains().remove(object)).collect();
-    deletions.extend(uploads.iter().map(|upload| upload.end(Vec::new())));
-    stream::iter(deletions.into_iter().map(Ok))
-        .try_for_each_concurrent(CALLS, |batch| term.commit(batch).map_ok(drop))
-        .await?;
+    let all_uploads = Span::under::<StoredUpload>(&bucket.id);
+    let uploads = catalog.page::<StoredUpload>(&all_uploads, DESTROY_STEP).await?;
+    let ends = stream::iter(&uploads).map(|upload| Ok(upload.end(Vec::new())));
+    let end = async |batch| term.commit(batch).await.map(drop);
+    ends.try_for_each_concurrent(CALLS, end).await?;
+
+    // History goes first, so that no old version comes back in place of a deleted one.
+    let mut is_more = uploads.len() == DESTROY_STEP;
+    let mut step = Step::default();
+    for span in [ObjectKey::all_history, ObjectKey::all_current].map(|all| all(bucket.id, "")) {
+        let versions = catalog.page::<StoredObject>(&span, DESTROY_STEP).await?;
+        is_more |= versions.len() == DESTROY_STEP;
+        step.remove(term, &bucket, &versions).await?;
+    }
+    if let Some(locked) = step.locked {
+        return if step.has_tried {
+            Ok(false)
+        } else {
+            Err(ControlError::Invalid(locked))
+        };
+    }
 
     // Checking a range in a commit has etcd read all of it.
-    if objects.len().max(uploads.len()) == DESTROY_STEP {
+    if is_more {
         return Ok(false);
     }
     let removal = Batch::default()
-        .check(Check::Empty(all_objects))
+        .check(Check::Empty(Span::under::<StoredObject>(&bucket.id)))
         .check(Check::Empty(all_uploads))
         .remove(&bucket);
     Ok(term.commit(removal).await?.is_some())
+}
+
+#[derive(Default)]
+struct Step {
+    has_tried: bool,
+    /// About the first locked version.
+    locked: Option<String>,
+}
+
+impl Step {
+    async fn remove(
+        &mut self,
+        term: &Term,
+        bucket: &Found<StoredBucket>,
+        versions: &[Found<StoredObject>],
+    ) -> Result<(), ControlError> {
+        let mut removals = Vec::new();
+        for version in versions {
+            match Removable::check(bucket, version, Time::now(), Bypass::Nothing) {
+                Ok(removable) => removals.push(remove(term, bucket, removable)),
+                Err(why) => {
+                    let id = version.version.id();
+                    let describe = || format!("version {id} of {:?} is {why}", version.name());
+                    self.locked.get_or_insert_with(describe);
+                }
+            }
+        }
+        let tried: Vec<bool> = stream::iter(removals).buffer_unordered(CALLS).try_collect().await?;
+        self.has_tried |= tried.contains(&true);
+        Ok(())
+    }
+}
+
+/// False if it must wait for older versions to go.
+async fn remove(term: &Term, bucket: &Found<StoredBucket>, version: Removable<'_>) -> Result<bool, ControlError> {
+    let Some(batch) = version.batch_without_heir(term.catalog()).await? else {
+        return Ok(false);
+    };
+    term.commit(batch.unchanged(bucket)).await?;
+    Ok(true)
 }

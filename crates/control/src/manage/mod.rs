@@ -12,6 +12,7 @@ mod reporter;
 mod sealing;
 mod status;
 
+pub use buckets::BucketSettings;
 pub use cluster::{establish, establish_in};
 pub(crate) use format::FormatRaiser;
 pub use format::FormatStatus;

@@ -28,6 +28,6 @@ pub(crate) use garbage::GarbageCollector;
 pub(crate) use grace::Grace;
 pub(crate) use leftovers::LeftoverFinder;
 pub use leftovers::{Freed, Leftover, LeftoverTotal, Leftovers};
-pub(crate) use lifecycle::apply_lifecycle;
+pub(crate) use lifecycle::Lifecycle;
 pub(crate) use live_bytes::{Counted, LiveBytes};
 pub(crate) use tidy::tidy_stripes;

@@ -3,7 +3,7 @@
 use http::{HeaderMap, HeaderValue, Method, Request, Response, header::InvalidHeaderValue};
 use reweave_catalog::{
     Catalog,
-    records::{Bucket, CorsRule},
+    records::{CorsRule, StoredBucket},
 };
 use s3s::{Body, S3Result, s3_error};
 
@@ -102,7 +102,7 @@ pub(super) async fn preflight(catalog: &Catalog, head: &Head, asked: Option<&Cro
         ));
     };
     let mut response = Response::new(Body::empty());
-    if let Some(bucket) = catalog.get::<Bucket>(&head.bucket).await.s3()?
+    if let Some(bucket) = catalog.get::<StoredBucket>(&head.bucket).await.s3()?
         && asked.answer(&bucket.cors, response.headers_mut())
     {
         return Ok(response);
@@ -115,7 +115,7 @@ pub(super) async fn preflight(catalog: &Catalog, head: &Head, asked: Option<&Cro
 
 /// For the reply to any request but a preflight.
 pub(super) async fn add_headers(catalog: &Catalog, head: &Head, asked: &CrossOrigin, headers: &mut HeaderMap) {
-    if let Ok(Some(bucket)) = catalog.get::<Bucket>(&head.bucket).await {
+    if let Ok(Some(bucket)) = catalog.get::<StoredBucket>(&head.bucket).await {
         asked.answer(&bucket.cors, headers);
     }
 }

@@ -7,7 +7,16 @@ use http::Request;
 use crate::access::Domains;
 
 /// The subresources that are settings. The body of a PUT to one is XML, and not an upload.
-const SETTINGS: [&str; 5] = ["acl", "cors", "lifecycle", "tagging", "versioning"];
+const SETTINGS: [&str; 8] = [
+    "acl",
+    "cors",
+    "legal-hold",
+    "lifecycle",
+    "object-lock",
+    "retention",
+    "tagging",
+    "versioning",
+];
 
 pub(super) struct Head {
     pub(super) host: String,

@@ -4,8 +4,16 @@ use http::Response;
 use s3s::Body;
 
 use super::messages;
+use crate::ops::EntryOrder;
 
 pub(super) fn reply(response: &mut Response<Body>, operation: &str, id: u64) {
+    if let Some(EntryOrder(are_markers)) = response.extensions_mut().remove()
+        && are_markers.contains(&true)
+        && let Some(xml) = response.body().bytes()
+    {
+        *response.body_mut() = interleave(&String::from_utf8_lossy(&xml), &are_markers).into();
+    }
+
     let Some(xml) = response.body().bytes() else { return };
     let lists_keys = operation.starts_with("List") || operation == "DeleteObjects";
     let mended = if !response.status().is_success() {
@@ -31,4 +39,21 @@ fn unquote_etag(xml: &str) -> String {
     xml.replace("<ETag>\"", "<ETag>")
         .replace("\"</ETag>", "</ETag>")
         .replace("&quot;", "")
+}
+
+/// Some clients take the order of a key's versions and delete markers from the reply's.
+fn interleave(xml: &str, are_markers: &[bool]) -> String {
+    let (before, mut markers, rest) = split_run(xml, "<DeleteMarker>", "</DeleteMarker>");
+    let (between, mut versions, after) = split_run(rest, "<Version>", "</Version>");
+    let next = |&is_marker: &bool| if is_marker { markers.next() } else { versions.next() };
+    let entries = are_markers.iter().filter_map(next);
+    // With no versions, `between` has the document's end.
+    [before].into_iter().chain(entries).chain([between, after]).collect()
+}
+
+/// What comes before a run of elements, each of them, and what comes after. A client's text has no bare `<`.
+fn split_run<'a>(xml: &'a str, open: &str, close: &'a str) -> (&'a str, impl Iterator<Item = &'a str>, &'a str) {
+    let start = xml.find(open).unwrap_or(xml.len());
+    let end = xml.rfind(close).map_or(start, |at| at + close.len()).max(start);
+    (&xml[..start], xml[start..end].split_inclusive(close), &xml[end..])
 }

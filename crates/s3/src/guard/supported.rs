@@ -7,13 +7,16 @@ use super::head::Head;
 use crate::checksum::ALGORITHMS;
 
 /// The parameters without a value that name something we serve. s3s would take a new one for a plain read or write.
-const SUBRESOURCES: [&str; 19] = [
+const SUBRESOURCES: [&str; 22] = [
     "acl",
     "attributes",
     "cors",
     "delete",
+    "legal-hold",
     "lifecycle",
     "location",
+    "object-lock",
+    "retention",
     "tagging",
     "uploads",
     "versioning",
@@ -89,16 +92,15 @@ pub(super) fn check(head: &Head, parts: &Parts) -> S3Result<()> {
         }
     }
     check_subresources(head, &parts.method)?;
-    if head.query.get("versionId").is_some_and(|version| version != "null") {
-        return Err(s3_error!(NotImplemented, "Versioning is not supported."));
-    }
+    check_version(head, &parts.method)?;
     check_write_condition(parts)?;
 
+    let taken = lock_headers_taken(head, &parts.method);
     for (name, value) in &head.query {
-        check_header(&name.to_ascii_lowercase(), value.as_bytes())?;
+        check_header(&name.to_ascii_lowercase(), value.as_bytes(), taken)?;
     }
     for (name, value) in &parts.headers {
-        check_header(name.as_str(), value.as_bytes())?;
+        check_header(name.as_str(), value.as_bytes(), taken)?;
     }
     Ok(())
 }
@@ -106,7 +108,7 @@ pub(super) fn check(head: &Head, parts: &Parts) -> S3Result<()> {
 /// A parameter that stands for a header may be empty, as the header may.
 fn may_be_empty(name: &str) -> bool {
     SUBRESOURCES.contains(&name)
-        || ["content-md5", "content-type"].contains(&name)
+        || ["content-md5", "content-type", "versionId"].contains(&name)
         || name.starts_with("response-")
         || name.to_ascii_lowercase().starts_with("x-amz-")
 }
@@ -125,7 +127,8 @@ fn check_subresources(head: &Head, method: &Method) -> S3Result<()> {
         [] | ["tagging"] => true,
         ["cors" | "lifecycle"] => !is_object,
         ["acl"] => is_put,
-        ["versioning"] => is_put && !is_object,
+        ["object-lock" | "versioning"] => is_put && !is_object,
+        ["legal-hold" | "retention"] => is_put && is_object,
         ["partNumber", "uploadId"] => is_put && is_object,
         ["uploadId"] => !is_put && is_object,
         _ => false,
@@ -139,6 +142,32 @@ fn check_subresources(head: &Head, method: &Method) -> S3Result<()> {
     Ok(())
 }
 
+/// s3s would drop a version's id from a request that takes none, which would then act on the latest.
+fn check_version(head: &Head, method: &Method) -> S3Result<()> {
+    let is_about_upload = head.query.contains_key("uploadId");
+    let is_about_version = method.is_safe() || method == Method::DELETE || head.names_setting();
+    let takes_version = head.names_object && is_about_version && !is_about_upload;
+    if !takes_version && head.query.get("versionId").is_some_and(|version| version != "null") {
+        return Err(s3_error!(InvalidArgument, "This operation takes no version id."));
+    }
+    Ok(())
+}
+
+/// Only a request that makes an object or a bucket takes any.
+fn lock_headers_taken(head: &Head, method: &Method) -> &'static [&'static str] {
+    let puts_whole = method == Method::PUT && !head.names_setting() && !head.query.contains_key("uploadId");
+    let starts_upload = method == Method::POST && head.query.contains_key("uploads");
+    match (puts_whole || starts_upload, head.names_object) {
+        (true, true) => &[
+            "object-lock-legal-hold",
+            "object-lock-mode",
+            "object-lock-retain-until-date",
+        ],
+        (true, false) => &["bucket-object-lock-enabled"],
+        (false, _) => &[],
+    }
+}
+
 /// s3s takes a list for one ETag that matches nothing, which would let a write through.
 fn check_write_condition(parts: &Parts) -> S3Result<()> {
     let conditions = parts.headers.get_all("if-none-match");
@@ -149,13 +178,13 @@ fn check_write_condition(parts: &Parts) -> S3Result<()> {
     Ok(())
 }
 
-fn check_header(name: &str, value: &[u8]) -> S3Result<()> {
+fn check_header(name: &str, value: &[u8], taken: &[&str]) -> S3Result<()> {
     let Some(rest) = name.strip_prefix("x-amz-") else {
         return Ok(());
     };
     let is_known_checksum = ALGORITHMS.iter().any(|names| names.header == name)
         || ["checksum-algorithm", "checksum-mode", "checksum-type"].contains(&rest);
-    if value.is_empty() || is_known_checksum {
+    if value.is_empty() || is_known_checksum || taken.contains(&rest) {
         return Ok(());
     }
     if UNSUPPORTED.iter().any(|unsupported| unsupported.covers(rest, value)) {

@@ -36,7 +36,8 @@ impl Text {
         match name {
             b"Days" | b"DaysAfterInitiation" | b"MaxAgeSeconds" | b"PartNumber" | b"Size" => Self::Number,
             b"ObjectSizeGreaterThan" | b"ObjectSizeLessThan" => Self::Number,
-            b"Filter" | b"And" | b"Tags" => Self::Blank,
+            b"NoncurrentDays" | b"NewerNoncurrentVersions" | b"Years" => Self::Number,
+            b"Filter" | b"And" | b"Tags" | b"Retention" => Self::Blank,
             _ => Self::Any,
         }
     }
@@ -48,7 +49,7 @@ impl Text {
             }
             Self::Blank if !byte.is_ascii_whitespace() => Err(s3_error!(
                 MalformedXML,
-                "Filter, And and Tags hold elements, and no text."
+                "Filter, And, Tags and Retention hold elements, and no text."
             )),
             _ => Ok(()),
         }

@@ -6,6 +6,7 @@ use s3s::{S3Request, S3Result, dto::*, s3_error};
 use super::{
     context::Ops,
     reply::{OWNER, Reply, owner, reply},
+    version::named,
 };
 
 fn grants() -> Option<Grants> {
@@ -75,10 +76,8 @@ pub(super) async fn put_bucket(ops: &Ops, request: S3Request<PutBucketAclInput>)
 }
 
 pub(super) async fn get_object(ops: &Ops, request: S3Request<GetObjectAclInput>) -> Reply<GetObjectAclOutput> {
-    let bucket = ops
-        .bucket(&request.credentials, &request.input.bucket, Right::Read)
-        .await?;
-    ops.object(&bucket, &request.input.key).await?;
+    let S3Request { input, credentials, .. } = request;
+    ops.bucket_and_object(&credentials, named!(input), Right::Read).await?;
     reply(GetObjectAclOutput {
         grants: grants(),
         owner: owner(),
@@ -88,8 +87,7 @@ pub(super) async fn get_object(ops: &Ops, request: S3Request<GetObjectAclInput>)
 
 pub(super) async fn put_object(ops: &Ops, request: S3Request<PutObjectAclInput>) -> Reply<PutObjectAclOutput> {
     let S3Request { input, credentials, .. } = request;
-    let bucket = ops.bucket(&credentials, &input.bucket, Right::Write).await?;
-    ops.object(&bucket, &input.key).await?;
+    ops.bucket_and_object(&credentials, named!(input), Right::Write).await?;
     require_private(input.acl.is_some(), input.access_control_policy.as_ref())?;
     reply(PutObjectAclOutput::default())
 }

@@ -7,7 +7,7 @@ use futures::TryStreamExt;
 use parking_lot::Mutex;
 use reweave_catalog::{
     Batch, Check, Span,
-    records::{Bucket, Right, StoredObject, Tags, Upload},
+    records::{BadSetting, Bucket, BucketLock, Right, StoredBucket, StoredObject, StoredUpload, Tags, Versioning},
 };
 use s3s::{
     S3Request, S3Result, dto,
@@ -22,7 +22,11 @@ use super::{
     context::Ops,
     reply::{Reply, owner, reply},
 };
-use crate::{access::Caller, error::OrS3, format::timestamp};
+use crate::{
+    access::Caller,
+    error::{OrS3, from_setting},
+    format::timestamp,
+};
 
 /// The region that S3 has always left unnamed.
 const FIRST_REGION: &str = "us-east-1";
@@ -84,14 +88,19 @@ fn asked_region(configuration: CreateBucketConfiguration) -> S3Result<String> {
 }
 
 /// The record of a new bucket, if the caller may create one.
-fn new_bucket(caller: &Caller, region: String, tags: &Tags) -> Option<Bucket> {
+fn new_bucket(caller: &Caller, region: String, tags: &Tags) -> Option<StoredBucket> {
     let mut bucket = match caller {
         Caller::Root => Bucket::new(String::new(), String::new(), region),
         Caller::Key(key) if key.create_buckets => Bucket::new(key.key.clone(), key.namespace.clone(), region),
         Caller::Key(_) => return None,
     };
     bucket.tags = tags.clone();
-    Some(bucket)
+    Some(bucket.into())
+}
+
+fn enable_lock(bucket: &mut StoredBucket) -> Result<(), BadSetting> {
+    bucket.set_versioning(Versioning::Enabled)?;
+    bucket.set_lock(BucketLock::default())
 }
 
 pub(super) async fn create(ops: &Ops, request: S3Request<CreateBucketInput>) -> Reply<CreateBucketOutput> {
@@ -112,7 +121,12 @@ pub(super) async fn create(ops: &Ops, request: S3Request<CreateBucketInput>) -> 
     let output = CreateBucketOutput {
         location: Some(format!("/{name}")),
     };
-    let bucket = new_bucket(&caller, region, &tags);
+    let mut bucket = new_bucket(&caller, region, &tags);
+    let wants_lock = request.input.object_lock_enabled_for_bucket == Some(true);
+    if let Some(bucket) = bucket.as_mut().filter(|_| wants_lock) {
+        enable_lock(bucket).map_err(from_setting)?;
+        commit::check_format(ops, bucket).await?;
+    }
     // A bucket that exists is still confirmed while the catalogue is full.
     let admitted = ops.admission.check();
     if let Some(bucket) = &bucket
@@ -124,12 +138,13 @@ pub(super) async fn create(ops: &Ops, request: S3Request<CreateBucketInput>) -> 
         }
     }
 
-    match ops.catalog.get::<Bucket>(&name).await.s3()? {
+    match ops.catalog.get::<StoredBucket>(&name).await.s3()? {
         // Many tools make sure of their bucket before they upload, with a key that may only write to it.
         Some(existing) if caller.right(&existing).is_some() => {
             let tags_agree = tags.is_empty() || existing.tags == tags;
+            let lock_agrees = !wants_lock || existing.lock().is_some();
             let in_first_region = request.region.is_none_or(|region| region.as_str() == FIRST_REGION);
-            if tags_agree && in_first_region {
+            if tags_agree && lock_agrees && in_first_region {
                 reply(output)
             } else {
                 Err(s3_error!(
@@ -159,11 +174,14 @@ pub(super) async fn delete(ops: &Ops, request: S3Request<DeleteBucketInput>) -> 
     commit::transact(ops, &bucket, async |bucket| {
         let objects = Span::under::<StoredObject>(&bucket.id);
         if !ops.catalog.page::<StoredObject>(&objects, 1).await.s3()?.is_empty() {
-            return Err(s3_error!(BucketNotEmpty, "The bucket still has objects."));
+            return Err(s3_error!(
+                BucketNotEmpty,
+                "The bucket still has objects, versions or delete markers."
+            ));
         }
 
-        let uploads = Span::under::<Upload>(&bucket.id);
-        let mut unfinished = ops.catalog.scan::<Upload>(uploads.clone());
+        let uploads = Span::under::<StoredUpload>(&bucket.id);
+        let mut unfinished = ops.catalog.scan::<StoredUpload>(uploads.clone());
         while let Some(upload) = unfinished.try_next().await.s3()? {
             ops.catalog.commit(upload.end(Vec::new())).await.s3()?;
         }
@@ -171,7 +189,7 @@ pub(super) async fn delete(ops: &Ops, request: S3Request<DeleteBucketInput>) -> 
         let batch = Batch::default()
             .check(Check::Empty(objects))
             .check(Check::Empty(uploads))
-            .delete::<Bucket>(&bucket.key);
+            .delete::<StoredBucket>(&bucket.key);
         Ok(Attempt::of(batch))
     })
     .await?;
@@ -209,16 +227,6 @@ pub(super) async fn location(ops: &Ops, request: S3Request<GetBucketLocationInpu
     reply(GetBucketLocationOutput { location_constraint })
 }
 
-/// No status means that versioning has never been on.
-pub(super) async fn versioning(
-    ops: &Ops,
-    request: S3Request<GetBucketVersioningInput>,
-) -> Reply<GetBucketVersioningOutput> {
-    ops.bucket(&request.credentials, &request.input.bucket, Right::Read)
-        .await?;
-    reply(GetBucketVersioningOutput::default())
-}
-
 fn list_limit(asked: Option<i32>) -> S3Result<usize> {
     let Some(asked) = asked else { return Ok(MAX_LISTED) };
     match usize::try_from(asked) {
@@ -237,8 +245,8 @@ pub(super) async fn list(ops: &Ops, request: S3Request<ListBucketsInput>) -> Rep
     let prefix = input.prefix.as_deref().unwrap_or_default();
     let marker = input.continuation_token.unwrap_or_default();
 
-    let span = Span::text::<Bucket>(&(), prefix).after::<Bucket>(&marker);
-    let mut all = ops.catalog.scan::<Bucket>(span);
+    let span = Span::text::<StoredBucket>(&(), prefix).after::<StoredBucket>(&marker);
+    let mut all = ops.catalog.scan::<StoredBucket>(span);
     let mut buckets: Vec<dto::Bucket> = Vec::new();
     let mut continuation_token = None;
     while let Some(bucket) = all.try_next().await.s3()? {

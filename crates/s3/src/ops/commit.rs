@@ -3,14 +3,14 @@
 use std::time::Duration;
 
 use reweave_catalog::{
-    Batch, Found, Group, Rider,
-    records::{Bucket, Right, StoredObject},
+    Batch, Found, Group, Push, Rider,
+    records::{BadSetting, Right, StoredBucket, StoredObject},
 };
 use reweave_datapath::Naming;
 use s3s::{S3Result, auth::Credentials, s3_error};
 
 use super::{conditions, context::Ops, permit::Permit};
-use crate::error::OrS3;
+use crate::error::{OrS3, from_setting};
 
 /// Times that a commit may lose a race before the client is asked to try again.
 const MAX_RACES: u32 = 32;
@@ -23,6 +23,13 @@ pub(super) struct Attempt<T> {
     pub(super) outcome: T,
 }
 
+impl<T> Attempt<T> {
+    pub(super) fn nothing(outcome: T) -> Self {
+        let batch = Batch::default();
+        Self { batch, outcome }
+    }
+}
+
 impl Attempt<()> {
     pub(super) fn of(batch: Batch) -> Self {
         Self { batch, outcome: () }
@@ -31,17 +38,13 @@ impl Attempt<()> {
 
 /// Commits what `attempt` makes of the catalogue as it is, and has it try again after each lost race. The caller's
 /// right, which must have been confirmed, still holds at the commit.
-pub(super) async fn transact<T, F>(
-    ops: &Ops,
-    permit: &Permit,
-    mut attempt: impl FnMut(Found<Bucket>) -> F,
-) -> S3Result<T>
+pub(super) async fn transact<T, F>(ops: &Ops, permit: &Permit, mut attempt: impl FnMut(Permit) -> F) -> S3Result<T>
 where
     F: Future<Output = S3Result<Attempt<T>>>,
 {
     let mut permit = permit.clone();
     for race in 0..MAX_RACES {
-        let Attempt { batch, outcome } = attempt(Found::clone(&permit)).await?;
+        let Attempt { batch, outcome } = attempt(permit.clone()).await?;
         if batch.writes.is_empty() {
             return Ok(outcome);
         }
@@ -56,31 +59,17 @@ where
     Err(s3_error!(SlowDown, "The request kept conflicting with other changes."))
 }
 
-/// The batch that makes `object` the one at `key`, if what is there meets `condition`. It requires that this is still
-/// there, and discards its bytes.
-pub(super) async fn replace_object(
+/// What makes `object` the latest version of `key`, if the current one meets `condition`. It requires that this stays so.
+pub(super) async fn push(
     ops: &Ops,
-    bucket: &Bucket,
+    bucket: &StoredBucket,
     key: &str,
-    object: &StoredObject,
+    object: StoredObject,
     condition: &conditions::Write,
-) -> S3Result<Batch> {
-    let old = ops.object_if_any(bucket, key).await?;
-    condition.check(old.as_deref())?;
-    Ok(replacement(bucket, key, old.as_ref(), object))
-}
-
-/// The same, given what is there.
-pub(super) fn replacement(
-    bucket: &Bucket,
-    key: &str,
-    old: Option<&Found<StoredObject>>,
-    object: &StoredObject,
-) -> Batch {
-    match old {
-        Some(old) => Batch::default().replace(old, object).and(old.remains()),
-        None => Batch::default().create(&(bucket.id, key.to_owned()), object),
-    }
+) -> S3Result<Push> {
+    let latest = ops.latest(bucket, key).await?;
+    condition.check(&latest)?;
+    latest.push(&ops.catalog, bucket, object).await.s3()
 }
 
 /// Commits a change to an object that has no row to share a commit with.
@@ -108,26 +97,42 @@ pub(super) fn refuser(naming: Naming) -> Option<Found<StoredObject>> {
     entry?.try_into().ok()
 }
 
-/// This only saves storing the bytes. The check that counts is the one in [`replace_object`].
-pub(super) async fn check_early(ops: &Ops, bucket: &Bucket, key: &str, condition: &conditions::Write) -> S3Result<()> {
+/// This only saves storing the bytes. The check that counts is the one in [`push`].
+pub(super) async fn check_early(
+    ops: &Ops,
+    bucket: &StoredBucket,
+    key: &str,
+    condition: &conditions::Write,
+) -> S3Result<()> {
     if condition.is_empty() {
         return Ok(());
     }
-    let old = ops.object_if_any(bucket, key).await?;
-    condition.check(old.as_deref())
+    condition.check(&ops.latest(bucket, key).await?)
 }
 
 /// Changes a bucket's settings, if the caller owns it.
-pub(super) async fn change_bucket(
+pub(super) async fn change_settings(
     ops: &Ops,
     credentials: &Option<Credentials>,
     name: &str,
-    change: impl Fn(&mut Bucket) + Sync,
+    change: impl Fn(&mut StoredBucket) -> Result<(), BadSetting> + Sync,
 ) -> S3Result<()> {
     let bucket = ops.bucket(credentials, name, Right::Owner).await?;
-    transact(ops, &bucket, async |mut bucket| {
-        change(&mut bucket.record);
-        Ok(Attempt::of(Batch::default().put(&bucket.key, &bucket.record)))
+    transact(ops, &bucket, async |bucket| {
+        let mut changed = bucket.record.clone();
+        change(&mut changed).map_err(from_setting)?;
+        check_format(ops, &changed).await?;
+        Ok(Attempt::of(Batch::default().put(&bucket.key, &changed)))
     })
     .await
+}
+
+pub(super) async fn check_format(ops: &Ops, bucket: &StoredBucket) -> S3Result<()> {
+    if bucket.needs_second_format() && !ops.gateway.stores_second_version().await.s3()? {
+        return Err(s3_error!(
+            NotImplemented,
+            "Versions and object lock need the cluster to be in format 2. Finish its upgrade."
+        ));
+    }
+    Ok(())
 }

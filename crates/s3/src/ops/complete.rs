@@ -5,8 +5,11 @@ use std::collections::BTreeMap;
 use futures::TryStreamExt;
 use md5::{Digest, Md5};
 use reweave_catalog::{
-    Batch, Found, Span,
-    records::{Algorithm, Body, Bucket, Checksum, Manifest, Part, Parts, PartsChanged, Right, StoredObject, Upload},
+    Span,
+    records::{
+        Algorithm, Body, Checksum, Manifest, Part, Parts, PartsChanged, Right, StoredBucket, StoredObject,
+        StoredUpload, Upload,
+    },
 };
 use reweave_types::UploadId;
 use s3s::{S3Request, S3Result, dto::*, s3_error};
@@ -16,7 +19,9 @@ use super::{
     conditions,
     context::{Ops, no_such_upload},
     expiry,
+    permit::Permit,
     reply::{Reply, etag, part_count, part_etag, reply},
+    version,
 };
 use crate::{
     checksum::{self, ALGORITHMS, fields, with_checksum},
@@ -59,6 +64,7 @@ pub(super) async fn complete(
         checksum_type: object.checksum.as_ref().map(checksum::kind),
         e_tag: Some(etag(&object)),
         expiration: expiry::expiration_header(&bucket, &completion.key, &object),
+        version_id: version::new_id(&object),
         location: Some(uri.path().into()),
         bucket: Some(input.bucket),
         key: Some(xml_safe(&completion.key)),
@@ -147,30 +153,30 @@ impl Completion {
     /// One batch writes the object and its manifest, and ends the upload. It requires that no part has changed since
     /// the parts were read, so the manifest names no blob that was discarded. A crash before it leaves the upload
     /// open, and one after it loses only the reply.
-    async fn attempt(&self, ops: &Ops, bucket: Found<Bucket>) -> S3Result<Attempt<StoredObject>> {
+    async fn attempt(&self, ops: &Ops, bucket: Permit) -> S3Result<Attempt<StoredObject>> {
         let last_change = ops.catalog.get::<PartsChanged>(&self.upload).await.s3()?;
         let stored = self.stored_parts(ops).await?;
         let upload_key = (bucket.id, self.key.clone(), self.upload);
-        let Some(upload) = ops.catalog.get::<Upload>(&upload_key).await.s3()? else {
-            let object = self.already_completed(ops, &bucket).await?;
-            return Ok(Attempt {
-                batch: Batch::default(),
-                outcome: object,
-            });
+        let Some(upload) = ops.catalog.get::<StoredUpload>(&upload_key).await.s3()? else {
+            return self.already_completed(ops, &bucket).await.map(Attempt::nothing);
         };
 
         let parts = self.pick(stored)?;
         let object = self.object(&upload, &parts)?;
 
-        let replacement = commit::replace_object(ops, &bucket, &self.key, &object, &self.condition).await?;
+        let push = commit::push(ops, &bucket, &self.key, object, &self.condition).await?;
         let kept = parts.iter().map(|part| part.number).collect();
-        let mut batch = replacement
+        let mut batch = push
+            .batch()
             .expect::<PartsChanged>(&self.upload, last_change.map(|change| change.revision))
             .and(upload.end(kept));
         for (page, parts) in (0..).zip(parts.chunks(Manifest::PARTS)) {
             batch = batch.put(&(self.upload, page), &Manifest { parts: parts.to_vec() });
         }
-        Ok(Attempt { batch, outcome: object })
+        Ok(Attempt {
+            batch,
+            outcome: push.object,
+        })
     }
 
     /// By number.
@@ -181,8 +187,8 @@ impl Completion {
     }
 
     /// A client that missed the first reply sends the same request again.
-    async fn already_completed(&self, ops: &Ops, bucket: &Bucket) -> S3Result<StoredObject> {
-        if let Some(object) = ops.object_if_any(bucket, &self.key).await?
+    async fn already_completed(&self, ops: &Ops, bucket: &StoredBucket) -> S3Result<StoredObject> {
+        if let Some(object) = ops.latest(bucket, &self.key).await?.version
             && object.parts().is_some_and(|parts| parts.manifest == self.upload)
             && object.md5 == self.md5()
         {
@@ -225,7 +231,7 @@ impl Completion {
         md5.finalize().into()
     }
 
-    fn object(&self, upload: &Upload, parts: &[Part]) -> S3Result<StoredObject> {
+    fn object(&self, upload: &StoredUpload, parts: &[Part]) -> S3Result<StoredObject> {
         let mut size = 0;
         let mut page_ends = Vec::new();
         for page in parts.chunks(Manifest::PARTS) {
@@ -250,6 +256,7 @@ impl Completion {
         let mut object = StoredObject::new(size, self.md5(), Body::Parts(manifest));
         object.checksum = self.object_checksum(upload, parts)?;
         object.attributes = upload.attributes.clone();
+        object.lock = upload.lock;
         Ok(object)
     }
 

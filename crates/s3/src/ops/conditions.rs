@@ -1,7 +1,7 @@
 //! A request's `If-` conditions on an object.
 
 use http::{HeaderMap, header};
-use reweave_catalog::records::StoredObject;
+use reweave_catalog::{Latest, records::StoredObject};
 use s3s::{
     S3Error, S3Result,
     dto::{ETagCondition, Timestamp},
@@ -54,8 +54,9 @@ impl Write {
         self.if_match.is_none() && matches!(self.if_none_match, Some(ETagCondition::Any))
     }
 
-    pub(super) fn check(&self, old: Option<&StoredObject>) -> S3Result<()> {
-        match (old, &self.if_match, &self.if_none_match) {
+    /// A key whose latest version is a delete marker counts as absent.
+    pub(super) fn check(&self, latest: &Latest) -> S3Result<()> {
+        match (latest.current(), &self.if_match, &self.if_none_match) {
             (None, Some(_), _) => Err(no_such_key()),
             (Some(old), Some(wanted), _) if !matches(wanted, old) => Err(failed()),
             (Some(old), _, Some(unwanted)) if matches(unwanted, old) => Err(failed()),

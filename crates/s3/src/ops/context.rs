@@ -1,10 +1,10 @@
-//! What every operation is handed, and how it finds the object or upload that its request names.
+//! What every operation is handed, and how it finds the upload that its request names.
 
 use std::sync::Arc;
 
 use reweave_catalog::{
     Catalog, Found,
-    records::{Bucket, StoredObject, Upload},
+    records::{StoredBucket, StoredUpload},
 };
 use reweave_datapath::Gateway;
 use s3s::{S3Error, S3Result, s3_error};
@@ -16,7 +16,7 @@ use crate::{
 #[derive(Clone)]
 pub(crate) struct Ops {
     pub(crate) admission: Arc<Admission>,
-    pub(crate) buckets: Arc<Recent<Bucket>>,
+    pub(crate) buckets: Arc<Recent<StoredBucket>>,
     pub(crate) catalog: Catalog,
     pub(crate) gateway: Gateway,
     pub(crate) horizon: Arc<Horizon>,
@@ -26,15 +26,7 @@ pub(crate) struct Ops {
 }
 
 impl Ops {
-    pub(super) async fn object(&self, bucket: &Bucket, key: &str) -> S3Result<Found<StoredObject>> {
-        self.object_if_any(bucket, key).await?.ok_or_else(no_such_key)
-    }
-
-    pub(super) async fn object_if_any(&self, bucket: &Bucket, key: &str) -> S3Result<Option<Found<StoredObject>>> {
-        self.catalog.get(&(bucket.id, key.into())).await.s3()
-    }
-
-    pub(super) async fn upload(&self, bucket: &Bucket, key: &str, id: &str) -> S3Result<Found<Upload>> {
+    pub(super) async fn upload(&self, bucket: &StoredBucket, key: &str, id: &str) -> S3Result<Found<StoredUpload>> {
         let id = id.parse().map_err(|_| no_such_upload())?;
         let upload = self.catalog.get(&(bucket.id, key.into(), id)).await.s3()?;
         upload.ok_or_else(no_such_upload)

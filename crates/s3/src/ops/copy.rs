@@ -3,11 +3,10 @@
 //! A copy keeps its source's ETag, checksum and parts, since any others would take a read of every byte.
 
 use reweave_catalog::{
-    Batch,
-    records::{Algorithm, Attributes, Body, Bucket, Parts, StoredObject},
+    Batch, Latest,
+    records::{Algorithm, Attributes, Lock, StoredBucket, StoredObject},
 };
-use reweave_datapath::Written;
-use reweave_types::UploadId;
+use reweave_datapath::SharedBody;
 use s3s::{S3Request, S3Result, dto::*, s3_error};
 
 use super::{
@@ -17,8 +16,9 @@ use super::{
     context::Ops,
     copy_source::{Source, source_conditions},
     expiry,
+    lock_terms::lock_headers,
     reply::{Reply, etag, part_count, reply},
-    store,
+    store, version,
 };
 use crate::{
     checksum::{self, with_checksum},
@@ -86,6 +86,8 @@ struct Copying<'a> {
     onto_itself: bool,
     directives: Directives,
     given: Attributes,
+    /// A copy does not take its source's.
+    lock: Lock,
     condition: conditions::Write,
     /// If the bytes have been hashed. The copy then has no parts.
     digests: Option<Digests>,
@@ -98,7 +100,8 @@ pub(super) async fn copy(ops: &Ops, mut request: S3Request<CopyObjectInput>) -> 
     let source = Source::find(ops, &request, &input.copy_source, source_conditions!(input)).await?;
     let directives = Directives::of(input)?;
 
-    let onto_itself = source.object.key == (bucket.id, input.key.clone());
+    let is_same_key = source.object.key.bucket == bucket.id && source.object.name() == input.key;
+    let onto_itself = is_same_key && !source.is_picked();
     let changes_metadata =
         directives.replace_metadata || input.checksum_algorithm.is_some() || input.storage_class.is_some();
     if onto_itself && !changes_metadata {
@@ -109,6 +112,7 @@ pub(super) async fn copy(ops: &Ops, mut request: S3Request<CopyObjectInput>) -> 
     }
 
     let given = attributes::from_request(&request.headers, metadata)?;
+    let lock = lock_headers!(input).parse(&bucket)?;
     let may_keep_parts = onto_itself || ops.gateway.stores_second_version().await.s3()?;
     let algorithm = needed_algorithm(input, &source.object, may_keep_parts)?;
     let condition = conditions::Write::from_headers(&request.headers)?;
@@ -126,12 +130,13 @@ pub(super) async fn copy(ops: &Ops, mut request: S3Request<CopyObjectInput>) -> 
         onto_itself,
         directives,
         given,
+        lock,
         condition,
         digests,
     };
-    let (object, blob) = commit::transact(ops, &bucket, async |bucket| copying.attempt(&bucket).await).await?;
-    if let Some(blob) = blob {
-        blob.claimed();
+    let (object, shared) = commit::transact(ops, &bucket, async |bucket| copying.attempt(&bucket).await).await?;
+    if let Some(shared) = shared {
+        shared.claimed();
     }
 
     let result = CopyObjectResult {
@@ -142,37 +147,42 @@ pub(super) async fn copy(ops: &Ops, mut request: S3Request<CopyObjectInput>) -> 
     };
     reply(CopyObjectOutput {
         copy_object_result: Some(with_checksum!(result, &object.checksum, part_count(&object))),
+        copy_source_version_id: copying.source.shown_id(),
+        version_id: version::new_id(&object),
         expiration: expiry::expiration_header(&bucket, &input.key, &object),
         ..Default::default()
     })
 }
 
 impl Copying<'_> {
-    async fn attempt(&self, bucket: &Bucket) -> S3Result<Attempt<(StoredObject, Option<Written>)>> {
+    async fn attempt(&self, bucket: &StoredBucket) -> S3Result<Attempt<(StoredObject, Option<SharedBody>)>> {
         let source = &self.source;
-        let (source_checks, object) = if self.onto_itself {
+        let (source_checks, mut object) = if self.onto_itself {
             // Tags that were set meanwhile stand too.
             let current = source.with_same_bytes().await?;
             let object = self.object_like(&current);
             let loses_parts = self.digests.is_some() && current.parts().is_some();
-            if !loses_parts {
-                self.condition.check(Some(&current))?;
-                return Ok(Attempt {
-                    batch: Batch::default().replace(&current, &object),
-                    outcome: (object, None),
-                });
+            if !loses_parts && !bucket.has_versions() {
+                let batch = Batch::default().replace(&current, &object);
+                self.condition
+                    .check(&Latest::assumed(bucket, self.key, Some(current)))?;
+                let outcome = (object, None);
+                return Ok(Attempt { batch, outcome });
             }
             (Batch::default().unchanged(&current), object)
         } else {
             (source.checks().await?, self.object_like(&source.object))
         };
 
-        let blob = source.share(0..object.size).await?;
-        let (object, manifest) = self.with_blob(object, &blob).await?;
-        let replacement = commit::replace_object(self.ops, bucket, self.key, &object, &self.condition).await?;
+        let mut shared = source.share_whole().await?;
+        if self.digests.is_some() {
+            shared = shared.without_parts();
+        }
+        object.body = shared.body.clone();
+        let push = commit::push(self.ops, bucket, self.key, object, &self.condition).await?;
         Ok(Attempt {
-            batch: replacement.and(source_checks).and(manifest).and(blob.claim()),
-            outcome: (object, Some(blob)),
+            batch: push.batch().and(source_checks).and(shared.claim()),
+            outcome: (push.object, Some(shared)),
         })
     }
 
@@ -184,27 +194,7 @@ impl Copying<'_> {
             object = digests.object(source.size, object.body);
         }
         object.attributes = self.directives.merge(&self.given, &source.attributes);
+        object.lock = self.lock;
         object
-    }
-
-    /// Gives the object a body of its own. Also returns what writes its manifest, if it has one.
-    async fn with_blob(&self, mut object: StoredObject, blob: &Written) -> S3Result<(StoredObject, Batch)> {
-        let mut batch = Batch::default();
-        let Some(parts) = object.parts().filter(|_| self.digests.is_none()).cloned() else {
-            if object.body != Body::Empty {
-                object.body = Body::Blob(blob.id);
-            }
-            return Ok((object, batch));
-        };
-
-        let manifest = UploadId::random();
-        for (number, mut page) in (0..).zip(self.source.manifest().await?) {
-            for part in &mut page.parts {
-                part.blob = blob.id;
-            }
-            batch = batch.put(&(manifest, number), &page);
-        }
-        object.body = Body::Joined(blob.id, Parts { manifest, ..parts });
-        Ok((object, batch))
     }
 }

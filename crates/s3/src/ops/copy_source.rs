@@ -7,15 +7,17 @@ use futures::{StreamExt, TryStreamExt};
 use http::HeaderMap;
 use reweave_catalog::{
     Batch, Found,
-    records::{Algorithm, Checksum, Manifest, Part, Right, StoredObject},
+    records::{Algorithm, Checksum, Right, StoredObject},
 };
-use reweave_datapath::Written;
-use s3s::{S3Request, S3Result, dto::CopySource, s3_error};
+use reweave_datapath::{SharedBody, Written};
+use s3s::{S3Error, S3ErrorCode, S3Request, S3Result, dto::CopySource, s3_error};
 
 use super::{
     conditions,
     context::{Ops, no_such_key},
+    permit::Permit,
     read::{self, PlacedPart},
+    version::{self, Named},
 };
 use crate::{
     error::OrS3,
@@ -38,6 +40,8 @@ pub(super) use source_conditions;
 
 pub(super) struct Source<'a> {
     ops: &'a Ops,
+    bucket: Permit,
+    named: Named<'a>,
     /// As it was when the copy began.
     pub(super) object: Found<StoredObject>,
     condition: conditions::Read<'a>,
@@ -49,38 +53,46 @@ impl<'a> Source<'a> {
     pub(super) async fn find<T: Sync>(
         ops: &'a Ops,
         request: &S3Request<T>,
-        source: &CopySource,
+        source: &'a CopySource,
         condition: conditions::Read<'a>,
     ) -> S3Result<Self> {
-        let unsupported = || {
-            s3_error!(
-                NotImplemented,
-                "Copying from a version or an access point is not supported."
-            )
-        };
         let CopySource::Bucket {
             bucket,
             key,
             version_id,
         } = source
         else {
-            return Err(unsupported());
+            return Err(s3_error!(
+                NotImplemented,
+                "Copying from an access point is not supported."
+            ));
         };
-        if version_id.as_deref().is_some_and(|version| version != "null") {
-            return Err(unsupported());
-        }
+        let named = Named {
+            bucket,
+            key,
+            version: version_id.as_deref(),
+        };
 
-        let (_, object) = ops
-            .bucket_and_object(&request.credentials, bucket, key, Right::Read)
-            .await?;
-        let object = object.ok_or_else(no_such_key)?;
+        let found = ops.bucket_and_object(&request.credentials, named, Right::Read).await;
+        let (bucket, object) = found.map_err(about_source)?;
         condition.require(&object)?;
         Ok(Self {
             ops,
+            bucket,
+            named,
             object,
             condition,
             keep_alive: request.extensions.get().cloned().unwrap_or_default(),
         })
+    }
+
+    pub(super) fn shown_id(&self) -> Option<String> {
+        version::shown_id(&self.bucket, &self.object)
+    }
+
+    /// Whether the request has picked one of a key's versions.
+    pub(super) fn is_picked(&self) -> bool {
+        self.named.version.is_some() && self.bucket.has_versions()
     }
 
     /// The digests of `range`, if it is all of a plain object or just one part, with a checksum that `suits`.
@@ -124,23 +136,15 @@ impl<'a> Source<'a> {
         self.ops.gateway.share(ranges, || self.keep_alive.begin()).await.s3()
     }
 
-    /// All its parts, in pages.
-    pub(super) async fn manifest(&self) -> S3Result<Vec<Manifest>> {
-        let mut pages = Vec::new();
-        if let Some(parts) = self.object.parts() {
-            for page in 0..parts.page_ends.len() {
-                let placed = read::manifest_page(&self.ops.catalog, parts, page).await?;
-                let parts: Vec<Part> = placed.into_iter().map(|placed| placed.part).collect();
-                pages.push(Manifest { parts });
-            }
-        }
-        Ok(pages)
+    /// The same for all of it.
+    pub(super) async fn share_whole(&self) -> S3Result<SharedBody> {
+        let shared = self.ops.gateway.share_object(&self.object, || self.keep_alive.begin());
+        shared.await.s3()
     }
 
     /// The source as it is now, if it still meets the conditions.
     async fn current(&self) -> S3Result<Found<StoredObject>> {
-        let current = self.ops.catalog.get::<StoredObject>(&self.object.key).await.s3()?;
-        let current = current.ok_or_else(no_such_key)?;
+        let current = self.ops.object(&self.bucket, self.named).await.map_err(about_source)?;
         self.condition.require(&current)?;
         Ok(current)
     }
@@ -163,5 +167,14 @@ impl<'a> Source<'a> {
             ));
         }
         Ok(current)
+    }
+}
+
+/// The headers of an error about a delete marker would be taken to be about the copy.
+fn about_source(error: S3Error) -> S3Error {
+    match error.code() {
+        S3ErrorCode::MethodNotAllowed => s3_error!(InvalidRequest, "The source of a copy cannot be a delete marker."),
+        S3ErrorCode::NoSuchKey => no_such_key(),
+        _ => error,
     }
 }

@@ -1,7 +1,7 @@
 //! A bucket's CORS rules as S3 writes them. The guard applies them.
 
 use reweave_catalog::records::{CorsRule, Right};
-use s3s::{S3Request, S3Result, dto::*, s3_error};
+use s3s::{S3Request, dto::*, s3_error};
 
 use super::{
     commit,
@@ -9,23 +9,11 @@ use super::{
     reply::{Reply, reply},
 };
 
-const MAX_RULES: usize = 100;
-const MAX_BYTES: usize = 64 << 10;
-const METHODS: [&str; 5] = ["GET", "PUT", "POST", "DELETE", "HEAD"];
-
 pub(super) async fn put(ops: &Ops, request: S3Request<PutBucketCorsInput>) -> Reply<PutBucketCorsOutput> {
     let S3Request { input, credentials, .. } = request;
     let given = input.cors_configuration.cors_rules;
-    let rules: Vec<CorsRule> = given.into_iter().map(from_xml).collect::<S3Result<_>>()?;
-    let bytes: usize = rules.iter().map(text_bytes).sum();
-    if rules.len() > MAX_RULES || bytes > MAX_BYTES {
-        return Err(s3_error!(
-            InvalidRequest,
-            "A bucket may have {MAX_RULES} CORS rules, of {MAX_BYTES} bytes in all."
-        ));
-    }
-
-    commit::change_bucket(ops, &credentials, &input.bucket, |bucket| bucket.cors = rules.clone()).await?;
+    let rules: Vec<CorsRule> = given.into_iter().map(from_xml).collect();
+    commit::change_settings(ops, &credentials, &input.bucket, |bucket| bucket.set_cors(&rules)).await?;
     reply(PutBucketCorsOutput::default())
 }
 
@@ -43,33 +31,19 @@ pub(super) async fn get(ops: &Ops, request: S3Request<GetBucketCorsInput>) -> Re
 
 pub(super) async fn delete(ops: &Ops, request: S3Request<DeleteBucketCorsInput>) -> Reply<DeleteBucketCorsOutput> {
     let S3Request { input, credentials, .. } = request;
-    commit::change_bucket(ops, &credentials, &input.bucket, |bucket| bucket.cors.clear()).await?;
+    commit::change_settings(ops, &credentials, &input.bucket, |bucket| bucket.set_cors(&[])).await?;
     reply(DeleteBucketCorsOutput::default())
 }
 
-fn from_xml(xml: CORSRule) -> S3Result<CorsRule> {
-    let rule = CorsRule {
+fn from_xml(xml: CORSRule) -> CorsRule {
+    CorsRule {
         id: xml.id,
         origins: xml.allowed_origins,
         methods: xml.allowed_methods,
         headers: xml.allowed_headers.unwrap_or_default(),
         expose: xml.expose_headers.unwrap_or_default(),
         max_age_seconds: xml.max_age_seconds,
-    };
-    for method in &rule.methods {
-        if !METHODS.contains(&method.as_str()) {
-            return Err(s3_error!(
-                InvalidRequest,
-                "A CORS rule cannot allow the method '{method}'."
-            ));
-        }
     }
-    for pattern in rule.origins.iter().chain(&rule.headers) {
-        if pattern.matches('*').count() > 1 {
-            return Err(s3_error!(InvalidRequest, "'{pattern}' has more than one wildcard."));
-        }
-    }
-    Ok(rule)
 }
 
 fn to_xml(rule: CorsRule) -> CORSRule {
@@ -81,11 +55,4 @@ fn to_xml(rule: CorsRule) -> CORSRule {
         id: rule.id,
         max_age_seconds: rule.max_age_seconds,
     }
-}
-
-/// Even an empty text counts for one.
-fn text_bytes(rule: &CorsRule) -> usize {
-    let lists = [&rule.origins, &rule.methods, &rule.headers, &rule.expose];
-    let texts = lists.into_iter().flatten().chain(&rule.id);
-    texts.map(|text| text.len() + 1).sum()
 }

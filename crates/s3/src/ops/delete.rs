@@ -2,8 +2,8 @@
 
 use futures::{StreamExt, stream};
 use reweave_catalog::{
-    Batch, Found,
-    records::{Right, StoredObject},
+    Batch, Latest, Removable, find_version,
+    records::{ObjectKey, Right, StoredObject, Time, VersionId},
 };
 use reweave_datapath::Naming;
 use s3s::{S3Request, S3Result, dto::*, s3_error};
@@ -12,10 +12,13 @@ use super::{
     commit::{self, Attempt},
     conditions,
     context::Ops,
+    lock_terms,
     permit::Permit,
     reply::{Reply, etag, reply},
+    version,
 };
 use crate::{
+    error::OrS3,
     format::{timestamp, xml_safe},
     horizon::unseeing,
 };
@@ -23,51 +26,91 @@ use crate::{
 const MAX_KEYS: usize = 1000;
 const DELETES_AT_ONCE: usize = 32;
 
-fn matches(wanted: &ObjectIdentifier, object: &StoredObject) -> bool {
-    let is_its_etag = |tag: &ETag| tag.value() == "*" || tag.value() == etag(object).value();
-    let is_its_time = |time: &Timestamp| *time == timestamp(object.modified);
-    wanted.e_tag.as_ref().is_none_or(is_its_etag)
-        && wanted.size.is_none_or(|size| size == object.size as i64)
-        && wanted.last_modified_time.as_ref().is_none_or(is_its_time)
+/// The delete marker that a delete has made or removed, if any.
+type Marker = Option<VersionId>;
+
+struct Deletion<'a> {
+    ops: &'a Ops,
+    wanted: &'a ObjectIdentifier,
+    asks_bypass: Option<bool>,
 }
 
-fn removal(old: &Found<StoredObject>) -> Batch {
-    Batch::default().remove(old).and(old.remains())
-}
+impl Deletion<'_> {
+    /// A key or a version that does not exist is deleted already.
+    async fn run(&self, permit: &Permit) -> S3Result<Marker> {
+        let is_plain = !self.has_conditions() && self.wanted.version_id.as_deref().is_none_or(|id| id == "null");
+        if is_plain && !permit.has_versions() && self.delete_unseen(permit).await? {
+            return Ok(None);
+        }
+        let permit = permit.confirm(self.ops).await?;
+        match self.wanted.version_id.as_deref().map(version::parse_id).transpose()? {
+            Some(id) => commit::transact(self.ops, &permit, |permit| self.remove_version(permit, &id)).await,
+            None => commit::transact(self.ops, &permit, |permit| self.delete_latest(permit)).await,
+        }
+    }
 
-/// Deletes the object if it is as `wanted` describes. A key that does not exist is deleted already.
-async fn delete(ops: &Ops, permit: &Permit, wanted: &ObjectIdentifier) -> S3Result<()> {
-    if wanted.version_id.as_deref().is_some_and(|version| version != "null") {
-        permit.confirm(ops).await?;
-        return Err(s3_error!(NotImplemented, "Versioning is not supported."));
+    fn has_conditions(&self) -> bool {
+        let wanted = self.wanted;
+        wanted.e_tag.is_some() || wanted.size.is_some() || wanted.last_modified_time.is_some()
     }
-    let has_conditions = wanted.e_tag.is_some() || wanted.size.is_some() || wanted.last_modified_time.is_some();
-    if !has_conditions && delete_unseen(ops, permit, &wanted.key).await? {
-        return Ok(());
-    }
-    commit::transact(ops, &permit.confirm(ops).await?, async |bucket| {
-        let Some(old) = ops.object_if_any(&bucket, &wanted.key).await? else {
-            return Ok(Attempt::of(Batch::default()));
-        };
-        if !matches(wanted, &old) {
+
+    /// A marker meets none.
+    fn check_conditions(&self, object: &StoredObject) -> S3Result<()> {
+        let wanted = self.wanted;
+        let is_its_etag = |tag: &ETag| tag.value() == "*" || tag.value() == etag(object).value();
+        let is_its_time = |time: &Timestamp| *time == timestamp(object.modified);
+        let hold = wanted.e_tag.as_ref().is_none_or(is_its_etag)
+            && wanted.size.is_none_or(|size| size == object.size as i64)
+            && wanted.last_modified_time.as_ref().is_none_or(is_its_time);
+        if !hold || (object.is_marker() && self.has_conditions()) {
             return Err(conditions::failed());
         }
-        Ok(Attempt::of(removal(&old)))
-    })
-    .await
-}
-
-/// One call for an object that leaves no remains and is not new to this gateway, and two for any other.
-/// False if something has changed meanwhile.
-async fn delete_unseen(ops: &Ops, permit: &Permit, key: &str) -> S3Result<bool> {
-    let blind = Batch::default().delete::<StoredObject>(&(permit.id, key.to_owned()));
-    let outcome = commit::ride_alone(ops, unseeing(permit.guard(blind), ops.horizon.now())).await?;
-    if let Naming::Committed(_) = outcome {
-        return Ok(true);
+        Ok(())
     }
-    match commit::refuser(outcome) {
-        Some(old) => commit::once(ops, permit, removal(&old)).await,
-        None => Ok(false),
+
+    async fn delete_latest(&self, bucket: Permit) -> S3Result<Attempt<Marker>> {
+        let latest = self.ops.latest(&bucket, &self.wanted.key).await?;
+        match &latest.version {
+            Some(old) => self.check_conditions(old)?,
+            None if self.has_conditions() => return Ok(Attempt::nothing(None)),
+            None => {}
+        }
+        if bucket.has_versions() {
+            self.ops.admission.check()?;
+        }
+        let (batch, outcome) = latest.delete(&self.ops.catalog, &bucket).await.s3()?;
+        Ok(Attempt { batch, outcome })
+    }
+
+    async fn remove_version(&self, bucket: Permit, id: &VersionId) -> S3Result<Attempt<Marker>> {
+        let catalog = &self.ops.catalog;
+        let Some(version) = find_version(catalog, &bucket, &self.wanted.key, id).await.s3()? else {
+            return Ok(Attempt::nothing(None));
+        };
+        self.check_conditions(&version)?;
+        let removable = Removable::check(&bucket, &version, Time::now(), bucket.bypass(self.asks_bypass));
+        Ok(Attempt {
+            batch: removable.map_err(lock_terms::denied)?.batch(catalog).await.s3()?,
+            outcome: version.is_marker().then(|| id.clone()),
+        })
+    }
+
+    /// One call for an object that leaves no remains and is not new to this gateway, and two for any other.
+    /// False if something has changed meanwhile, such as the bucket's versioning.
+    async fn delete_unseen(&self, permit: &Permit) -> S3Result<bool> {
+        let ops = self.ops;
+        let key = &self.wanted.key;
+        let blind = Batch::default().delete::<StoredObject>(&ObjectKey::current(permit.id, key));
+        let outcome = commit::ride_alone(ops, unseeing(permit.guard(blind), ops.horizon.now())).await?;
+        if let Naming::Committed(_) = outcome {
+            return Ok(true);
+        }
+        let Some(old) = commit::refuser(outcome) else {
+            return Ok(false);
+        };
+        let latest = Latest::assumed(permit, key, Some(old));
+        let (batch, _) = latest.delete(&ops.catalog, permit).await.s3()?;
+        commit::once(ops, permit, batch).await
     }
 }
 
@@ -81,15 +124,23 @@ pub(super) async fn one(ops: &Ops, request: S3Request<DeleteObjectInput>) -> Rep
         last_modified_time: input.if_match_last_modified_time,
         version_id: input.version_id,
     };
-    delete(ops, &bucket, &wanted).await?;
-    reply(DeleteObjectOutput::default())
+    let deletion = Deletion {
+        ops,
+        wanted: &wanted,
+        asks_bypass: input.bypass_governance_retention,
+    };
+    let marker = deletion.run(&bucket).await?;
+    reply(DeleteObjectOutput {
+        delete_marker: marker.is_some().then_some(true),
+        version_id: marker.map(|id| id.to_string()).or(wanted.version_id),
+        ..Default::default()
+    })
 }
 
 pub(super) async fn many(ops: &Ops, request: S3Request<DeleteObjectsInput>) -> Reply<DeleteObjectsOutput> {
-    let bucket = &ops
-        .bucket(&request.credentials, &request.input.bucket, Right::Write)
-        .await?;
-    let Delete { objects, quiet } = request.input.delete;
+    let S3Request { input, credentials, .. } = request;
+    let bucket = &ops.bucket(&credentials, &input.bucket, Right::Write).await?;
+    let Delete { objects, quiet } = input.delete;
     if objects.len() > MAX_KEYS {
         return Err(s3_error!(
             MalformedXML,
@@ -98,25 +149,33 @@ pub(super) async fn many(ops: &Ops, request: S3Request<DeleteObjectsInput>) -> R
     }
 
     let deletes = stream::iter(objects).map(|wanted| async move {
-        let outcome = delete(ops, bucket, &wanted).await;
+        let deletion = Deletion {
+            ops,
+            wanted: &wanted,
+            asks_bypass: input.bypass_governance_retention,
+        };
+        let outcome = deletion.run(bucket).await;
         (wanted, outcome)
     });
     let outcomes: Vec<_> = deletes.buffered(DELETES_AT_ONCE).collect().await;
 
     let mut deleted = Vec::new();
     let mut errors = Vec::new();
-    for (ObjectIdentifier { key, version_id, .. }, outcome) in outcomes {
+    for (wanted, outcome) in outcomes {
+        let key = Some(xml_safe(&wanted.key));
+        let version_id = wanted.version_id.as_deref().map(xml_safe);
         match outcome {
-            Ok(()) if quiet == Some(true) => {}
-            Ok(()) => deleted.push(DeletedObject {
-                key: Some(xml_safe(&key)),
+            Ok(_) if quiet == Some(true) => {}
+            Ok(marker) => deleted.push(DeletedObject {
+                delete_marker: marker.is_some().then_some(true),
+                delete_marker_version_id: marker.map(|id| id.to_string()),
+                key,
                 version_id,
-                ..Default::default()
             }),
             Err(error) => errors.push(Error {
                 code: Some(error.code().as_str().into()),
                 message: error.message().map(Into::into),
-                key: Some(xml_safe(&key)),
+                key,
                 version_id,
             }),
         }

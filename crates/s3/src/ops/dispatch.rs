@@ -6,8 +6,8 @@ use http::{HeaderMap, HeaderValue};
 use s3s::{S3, S3Request, S3Result, dto::*, s3_error};
 
 use super::{
-    acl, bucket, complete, context::Ops, copy, cors, delete, get, get_attributes, lifecycle, list, multipart, put,
-    reply::Reply, tagging,
+    acl, bucket, complete, context::Ops, copy, cors, delete, get, get_attributes, lifecycle, list, list_versions, lock,
+    multipart, put, reply::Reply, tagging, versioning,
 };
 use crate::{
     access::anonymous,
@@ -45,16 +45,19 @@ operations! {
     get_bucket_lifecycle_configuration(GetBucketLifecycleConfigurationInput) -> GetBucketLifecycleConfigurationOutput = lifecycle::get;
     get_bucket_location(GetBucketLocationInput) -> GetBucketLocationOutput = bucket::location;
     get_bucket_tagging(GetBucketTaggingInput) -> GetBucketTaggingOutput = tagging::get_bucket;
-    get_bucket_versioning(GetBucketVersioningInput) -> GetBucketVersioningOutput = bucket::versioning;
+    get_bucket_versioning(GetBucketVersioningInput) -> GetBucketVersioningOutput = versioning::get;
     get_object(GetObjectInput) -> GetObjectOutput = get::get;
     get_object_acl(GetObjectAclInput) -> GetObjectAclOutput = acl::get_object;
     get_object_attributes(GetObjectAttributesInput) -> GetObjectAttributesOutput = get_attributes::get;
+    get_object_legal_hold(GetObjectLegalHoldInput) -> GetObjectLegalHoldOutput = lock::get_legal_hold;
+    get_object_lock_configuration(GetObjectLockConfigurationInput) -> GetObjectLockConfigurationOutput = lock::get_configuration;
+    get_object_retention(GetObjectRetentionInput) -> GetObjectRetentionOutput = lock::get_retention;
     get_object_tagging(GetObjectTaggingInput) -> GetObjectTaggingOutput = tagging::get_object;
     head_bucket(HeadBucketInput) -> HeadBucketOutput = bucket::head;
     head_object(HeadObjectInput) -> HeadObjectOutput = get::head;
     list_buckets(ListBucketsInput) -> ListBucketsOutput = bucket::list;
     list_multipart_uploads(ListMultipartUploadsInput) -> ListMultipartUploadsOutput = list::uploads;
-    list_object_versions(ListObjectVersionsInput) -> ListObjectVersionsOutput = list::versions;
+    list_object_versions(ListObjectVersionsInput) -> ListObjectVersionsOutput = list_versions::list;
     list_objects(ListObjectsInput) -> ListObjectsOutput = list::objects;
     list_objects_v2(ListObjectsV2Input) -> ListObjectsV2Output = list::objects_v2;
     list_parts(ListPartsInput) -> ListPartsOutput = multipart::list_parts;
@@ -62,8 +65,12 @@ operations! {
     put_bucket_cors(PutBucketCorsInput) -> PutBucketCorsOutput = cors::put;
     put_bucket_lifecycle_configuration(PutBucketLifecycleConfigurationInput) -> PutBucketLifecycleConfigurationOutput = lifecycle::put;
     put_bucket_tagging(PutBucketTaggingInput) -> PutBucketTaggingOutput = tagging::put_bucket;
+    put_bucket_versioning(PutBucketVersioningInput) -> PutBucketVersioningOutput = versioning::put;
     put_object(PutObjectInput) -> PutObjectOutput = put::put;
     put_object_acl(PutObjectAclInput) -> PutObjectAclOutput = acl::put_object;
+    put_object_legal_hold(PutObjectLegalHoldInput) -> PutObjectLegalHoldOutput = lock::put_legal_hold;
+    put_object_lock_configuration(PutObjectLockConfigurationInput) -> PutObjectLockConfigurationOutput = lock::put_configuration;
+    put_object_retention(PutObjectRetentionInput) -> PutObjectRetentionOutput = lock::put_retention;
     put_object_tagging(PutObjectTaggingInput) -> PutObjectTaggingOutput = tagging::put_object;
     upload_part(UploadPartInput) -> UploadPartOutput = multipart::put_part;
     upload_part_copy(UploadPartCopyInput) -> UploadPartCopyOutput = multipart::copy_part;

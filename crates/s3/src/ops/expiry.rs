@@ -1,7 +1,7 @@
 //! What a reply says of the lifecycle rules that apply to its object or upload.
 
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
-use reweave_catalog::records::{Bucket, LifecycleRule, StoredObject, Time, Upload};
+use reweave_catalog::records::{Bucket, Day, LifecycleRule, StoredObject, Time, Upload};
 
 use crate::format::{http_date, timestamp};
 
@@ -16,7 +16,7 @@ pub(super) struct Deadline {
 
 /// The `x-amz-expiration` header.
 pub(super) fn expiration_header(bucket: &Bucket, key: &str, object: &StoredObject) -> Option<String> {
-    let Deadline { time, rule_id } = earliest(bucket, |rule| rule.expires_stored(key, object))?;
+    let Deadline { time, rule_id } = earliest(bucket, |rule| rule.expires_stored(key, object, Day::default()))?;
     let date = http_date(&timestamp(time));
     Some(format!("expiry-date=\"{date}\", rule-id=\"{rule_id}\""))
 }

@@ -11,10 +11,11 @@ use s3s::{S3Error, S3ErrorCode, S3Request, S3Response, S3Result, dto, dto::*, s3
 
 use super::{
     conditions,
-    context::{Ops, no_such_key},
-    expiry,
+    context::Ops,
+    expiry, lock_terms,
     read::{self, PlacedPart},
-    reply::{Reply, etag, part_count},
+    reply::{Reply, etag, part_count, with_headers},
+    version::{self, named},
 };
 use crate::{
     checksum::{self, with_checksum},
@@ -56,9 +57,8 @@ macro_rules! describe {
             extensions,
             ..
         } = $request;
-        let found = $ops.bucket_and_object(&credentials, &input.bucket, &input.key, Right::Read);
+        let found = $ops.bucket_and_object(&credentials, named!(input), Right::Read);
         let (bucket, object) = found.await?;
-        let object = object.ok_or_else(no_such_key)?;
 
         let condition = conditions::Read {
             if_match: &input.if_match,
@@ -78,6 +78,8 @@ macro_rules! describe {
         let checksum = selection.checksum.filter(|_| input.checksum_mode.is_some());
 
         let stored = object.attributes.clone();
+        let retention = object.lock.retention;
+        let is_current = object.key.slot.is_latest();
         let output = $output {
             accept_ranges: Some("bytes".into()),
             cache_control: stored.cache_control,
@@ -89,10 +91,14 @@ macro_rules! describe {
             content_range,
             content_type: stored.content_type.or(Some("binary/octet-stream".into())),
             e_tag: Some(etag(&object)),
-            expiration: expiry::expiration_header(&bucket, &input.key, &object),
+            expiration: expiry::expiration_header(&bucket, &input.key, &object).filter(|_| is_current),
             last_modified: Some(timestamp(object.modified)),
             metadata: Some(stored.metadata.into_iter().collect()),
+            object_lock_legal_hold_status: object.lock.legal_hold.map(lock_terms::hold_name),
+            object_lock_mode: retention.map(|retention| lock_terms::mode_name(retention.mode)),
+            object_lock_retain_until_date: retention.map(lock_terms::retain_until),
             parts_count: input.part_number.and(part_count(&object)).map(i32::from),
+            version_id: version::shown_id(&bucket, &object),
             ..Default::default()
         };
         let output = with_checksum!(output, &checksum, part_count(&object));
@@ -129,8 +135,8 @@ pub(super) async fn get(ops: &Ops, request: S3Request<GetObjectInput>) -> Reply<
     Ok(response)
 }
 
-/// The headers by which a client knows which version it has.
-fn version_headers(object: &StoredObject) -> [(HeaderName, String); 2] {
+/// The headers by which a client knows whether it has these bytes.
+fn validators(object: &StoredObject) -> [(HeaderName, String); 2] {
     [
         (header::ETAG, format!("\"{}\"", etag(object).value())),
         (header::LAST_MODIFIED, http_date(&timestamp(object.modified))),
@@ -138,7 +144,7 @@ fn version_headers(object: &StoredObject) -> [(HeaderName, String); 2] {
 }
 
 fn not_modified(object: &StoredObject) -> S3Error {
-    with_headers(S3Error::new(S3ErrorCode::NotModified), version_headers(object))
+    with_headers(S3Error::new(S3ErrorCode::NotModified), validators(object))
 }
 
 /// A download that resumes must not get the rest of another version.
@@ -146,7 +152,7 @@ fn if_range_holds(headers: &HeaderMap, object: &StoredObject) -> bool {
     let Some(had) = headers.get(header::IF_RANGE) else {
         return true;
     };
-    version_headers(object).iter().any(|(_, current)| had == current)
+    validators(object).iter().any(|(_, current)| had == current)
 }
 
 async fn select(
@@ -218,15 +224,4 @@ fn extra_headers(stored: &Attributes, mut extensions: Extensions) -> HeaderMap {
         headers.insert("x-amz-tagging-count", stored.tags.len().into());
     }
     headers
-}
-
-fn with_headers(mut error: S3Error, texts: impl IntoIterator<Item = (HeaderName, String)>) -> S3Error {
-    let mut headers = HeaderMap::new();
-    for (name, text) in texts {
-        if let Ok(value) = HeaderValue::try_from(text) {
-            headers.append(name, value);
-        }
-    }
-    error.set_headers(headers);
-    error
 }

@@ -7,6 +7,7 @@ use super::{
     context::Ops,
     read::{self, PlacedPart},
     reply::{Reply, etag, page_size, part_count, reply},
+    version::{self, named},
 };
 use crate::{
     checksum::{self, with_checksum},
@@ -15,11 +16,11 @@ use crate::{
 
 pub(super) async fn get(ops: &Ops, request: S3Request<GetObjectAttributesInput>) -> Reply<GetObjectAttributesOutput> {
     let S3Request { input, credentials, .. } = request;
-    let bucket = ops.bucket(&credentials, &input.bucket, Right::Read).await?;
-    let object = ops.object(&bucket, &input.key).await?.record;
+    let (bucket, object) = ops.bucket_and_object(&credentials, named!(input), Right::Read).await?;
 
     let mut output = GetObjectAttributesOutput {
         last_modified: Some(timestamp(object.modified)),
+        version_id: version::shown_id(&bucket, &object),
         ..Default::default()
     };
     if asks_for(&input, "Checksum") && object.checksum.is_some() {

@@ -1,8 +1,6 @@
 //! Lifecycle rules as S3 writes them. The control loop applies them.
 
-use std::collections::BTreeSet;
-
-use reweave_catalog::records::{self, Expiry, Right, Time};
+use reweave_catalog::records::{self, Expiry, HistoryActions, Right, Rule, Time};
 use s3s::{S3Request, S3Result, dto::*, s3_error};
 
 use super::{
@@ -13,9 +11,6 @@ use super::{
 };
 use crate::format::timestamp;
 
-const MAX_RULES: usize = 1000;
-/// Every request reads its bucket's record, rules and all.
-const MAX_BYTES: usize = 256 << 10;
 /// S3's default. No rule here has a transition, but Terraform waits until it reads back what it sent.
 const LEAST_TRANSITION: &str = TransitionDefaultMinimumObjectSize::ALL_STORAGE_CLASSES_128K;
 
@@ -31,12 +26,8 @@ pub(super) async fn put(
         return Err(s3_error!(MalformedXML, "The request has no rules."));
     };
     let rules: Vec<_> = given.rules.into_iter().map(from_xml).collect::<S3Result<_>>()?;
-    check_together(&rules)?;
 
-    commit::change_bucket(ops, &credentials, &input.bucket, |bucket| {
-        bucket.lifecycle = rules.clone();
-    })
-    .await?;
+    commit::change_settings(ops, &credentials, &input.bucket, |bucket| bucket.set_rules(&rules)).await?;
     reply(PutBucketLifecycleConfigurationOutput {
         transition_default_minimum_object_size: Some(TransitionDefaultMinimumObjectSize::from_static(LEAST_TRANSITION)),
     })
@@ -48,7 +39,7 @@ pub(super) async fn get(
 ) -> Reply<GetBucketLifecycleConfigurationOutput> {
     let S3Request { input, credentials, .. } = request;
     let bucket = ops.bucket(&credentials, &input.bucket, Right::Read).await?;
-    let rules = bucket.lifecycle.clone();
+    let rules = bucket.rules();
     if rules.is_empty() {
         return Err(s3_error!(
             NoSuchLifecycleConfiguration,
@@ -66,7 +57,7 @@ pub(super) async fn delete(
     request: S3Request<DeleteBucketLifecycleInput>,
 ) -> Reply<DeleteBucketLifecycleOutput> {
     let S3Request { input, credentials, .. } = request;
-    commit::change_bucket(ops, &credentials, &input.bucket, |bucket| bucket.lifecycle.clear()).await?;
+    commit::change_settings(ops, &credentials, &input.bucket, |bucket| bucket.set_rules(&[])).await?;
     reply(DeleteBucketLifecycleOutput::default())
 }
 
@@ -86,33 +77,13 @@ fn check_least_transition(least: &str) -> S3Result<()> {
     Ok(())
 }
 
-fn check_together(rules: &[records::LifecycleRule]) -> S3Result<()> {
-    let bytes: usize = rules.iter().map(text_bytes).sum();
-    if rules.len() > MAX_RULES || bytes > MAX_BYTES {
-        return Err(s3_error!(
-            InvalidArgument,
-            "A bucket may have {MAX_RULES} lifecycle rules, of {MAX_BYTES} bytes in all."
-        ));
-    }
-    let ids: BTreeSet<_> = rules.iter().map(|rule| &rule.id).collect();
-    if ids.len() < rules.len() {
-        return Err(s3_error!(InvalidArgument, "Each rule needs its own ID."));
-    }
-    Ok(())
-}
-
-fn text_bytes(rule: &records::LifecycleRule) -> usize {
-    let tags: usize = rule.tags.iter().map(|(name, value)| name.len() + value.len()).sum();
-    rule.id.len() + rule.prefix.len() + tags
-}
-
-fn from_xml(xml: LifecycleRule) -> S3Result<records::LifecycleRule> {
+fn from_xml(xml: LifecycleRule) -> S3Result<Rule> {
     let has_transitions = xml.transitions.is_some_and(|all| !all.is_empty())
         || xml.noncurrent_version_transitions.is_some_and(|all| !all.is_empty());
-    if has_transitions || xml.noncurrent_version_expiration.is_some() {
+    if has_transitions {
         return Err(s3_error!(
             NotImplemented,
-            "Rules for transitions and for old versions are not supported."
+            "There is one storage class, so a rule can have no transition."
         ));
     }
 
@@ -140,7 +111,8 @@ fn from_xml(xml: LifecycleRule) -> S3Result<records::LifecycleRule> {
         _ => format!("{:016x}", rand::random::<u64>()),
     };
     let abort = xml.abort_incomplete_multipart_upload;
-    let rule = records::LifecycleRule {
+    let (expiry, lone_markers) = xml.expiration.map(expiration_from_xml).transpose()?.unwrap_or_default();
+    let basic = records::LifecycleRule {
         id,
         enabled: status == "Enabled",
         prefix: terms.prefix.unwrap_or_default(),
@@ -148,11 +120,29 @@ fn from_xml(xml: LifecycleRule) -> S3Result<records::LifecycleRule> {
         tags: tags_from_xml(terms.tags.unwrap_or_default(), MAX_OBJECT_TAGS)?,
         larger_than: terms.object_size_greater_than.map(size).transpose()?,
         smaller_than: terms.object_size_less_than.map(size).transpose()?,
-        expiry: xml.expiration.map(expiry_from_xml).transpose()?,
-        abort_uploads_after_days: abort.map(|abort| days(abort.days_after_initiation)).transpose()?,
+        expiry,
+        abort_uploads_after_days: abort.map(|abort| abort.days_after_initiation.map_or(0, count)),
     };
-    check_rule(&rule)?;
-    Ok(rule)
+    let past = xml.noncurrent_version_expiration.map(past_from_xml).transpose()?;
+    let history = HistoryActions {
+        lone_markers,
+        ..past.unwrap_or_default()
+    };
+    Ok(Rule { basic, history })
+}
+
+fn past_from_xml(xml: NoncurrentVersionExpiration) -> S3Result<HistoryActions> {
+    if xml.noncurrent_days.is_none() && xml.newer_noncurrent_versions.is_none() {
+        return Err(s3_error!(
+            MalformedXML,
+            "A NoncurrentVersionExpiration needs NoncurrentDays, NewerNoncurrentVersions or both."
+        ));
+    }
+    Ok(HistoryActions {
+        past_days: xml.noncurrent_days.map(count),
+        past_kept: xml.newer_noncurrent_versions.map(count),
+        lone_markers: None,
+    })
 }
 
 fn count_elements(filter: &LifecycleRuleFilter) -> usize {
@@ -176,43 +166,25 @@ fn terms_of(filter: LifecycleRuleFilter) -> LifecycleRuleAndOperator {
     })
 }
 
-fn check_rule(rule: &records::LifecycleRule) -> S3Result<()> {
-    if rule.id.len() > 255 {
-        return Err(s3_error!(InvalidArgument, "A rule's ID has at most 255 bytes."));
-    }
-    let aborts_uploads = rule.abort_uploads_after_days.is_some();
-    if rule.expiry.is_none() && !aborts_uploads {
-        return Err(s3_error!(InvalidRequest, "A rule needs at least one action."));
-    }
-    let filters_objects = !rule.tags.is_empty() || rule.larger_than.is_some() || rule.smaller_than.is_some();
-    if aborts_uploads && filters_objects {
-        return Err(s3_error!(
-            InvalidRequest,
-            "A rule that aborts uploads can filter only by prefix."
-        ));
-    }
-    Ok(())
-}
-
 fn size(size: i64) -> S3Result<u64> {
     u64::try_from(size).map_err(|_| s3_error!(InvalidArgument, "A size cannot be negative."))
 }
 
-fn days(days: Option<i32>) -> S3Result<u32> {
-    match days {
-        Some(days) if days > 0 => Ok(days as u32),
-        _ => Err(s3_error!(InvalidArgument, "Days must be above zero.")),
-    }
+/// A negative one becomes 0, which no rule may have either.
+fn count(number: i32) -> u32 {
+    number.try_into().unwrap_or(0)
 }
 
-fn expiry_from_xml(expiration: LifecycleExpiration) -> S3Result<Expiry> {
-    if expiration.expired_object_delete_marker == Some(true) {
-        return Err(s3_error!(NotImplemented, "Versioning is not supported."));
-    }
-    match (expiration.days, expiration.date) {
-        (Some(count), None) => days(Some(count)).map(Expiry::AfterDays),
-        (None, Some(date)) => midnight(date).map(Expiry::At),
-        _ => Err(s3_error!(MalformedXML, "An expiration has either Days or a Date.")),
+/// Also says whether lone markers go.
+fn expiration_from_xml(xml: LifecycleExpiration) -> S3Result<(Option<Expiry>, Option<bool>)> {
+    match (xml.days, xml.date, xml.expired_object_delete_marker) {
+        (Some(days), None, None | Some(false)) => Ok((Some(Expiry::AfterDays(count(days))), None)),
+        (None, Some(date), None | Some(false)) => Ok((Some(Expiry::At(midnight(date)?)), None)),
+        (None, None, Some(removes)) => Ok((None, Some(removes))),
+        _ => Err(s3_error!(
+            MalformedXML,
+            "An expiration has one of Days, Date and ExpiredObjectDeleteMarker."
+        )),
     }
 }
 
@@ -224,20 +196,29 @@ fn midnight(date: Timestamp) -> S3Result<Time> {
     Ok(Time(seconds as u64 * 1000))
 }
 
-fn to_xml(rule: records::LifecycleRule) -> LifecycleRule {
+fn to_xml(whole: Rule) -> LifecycleRule {
+    let past = whole.ends_past_versions().then(|| NoncurrentVersionExpiration {
+        newer_noncurrent_versions: whole.history.past_kept.map(|kept| kept as i32),
+        noncurrent_days: whole.history.past_days.map(|days| days as i32),
+    });
+    let of_markers = whole.history.lone_markers.map(|removes| LifecycleExpiration {
+        expired_object_delete_marker: Some(removes),
+        ..Default::default()
+    });
+    let rule = whole.basic;
     let abort = |days: u32| AbortIncompleteMultipartUpload {
         days_after_initiation: Some(days as i32),
     };
     LifecycleRule {
         abort_incomplete_multipart_upload: rule.abort_uploads_after_days.map(abort),
-        expiration: rule.expiry.map(expiry_to_xml),
+        expiration: rule.expiry.map(expiry_to_xml).or(of_markers),
         filter: if rule.bare_prefix {
             None
         } else {
             Some(filter_to_xml(&rule))
         },
         id: Some(rule.id),
-        noncurrent_version_expiration: None,
+        noncurrent_version_expiration: past,
         noncurrent_version_transitions: None,
         prefix: rule.bare_prefix.then_some(rule.prefix),
         status: ExpirationStatus::from_static(if rule.enabled { "Enabled" } else { "Disabled" }),

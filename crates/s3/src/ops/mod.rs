@@ -16,9 +16,12 @@ mod get;
 mod get_attributes;
 mod lifecycle;
 mod list;
+mod list_versions;
+mod lock;
 mod multipart;
 mod put;
 mod tagging;
+mod versioning;
 
 // What they share.
 mod attributes;
@@ -27,12 +30,16 @@ mod conditions;
 mod context;
 mod copy_source;
 mod expiry;
+mod listing;
+mod lock_terms;
 mod permit;
 mod read;
 mod reply;
 mod store;
+mod version;
 mod walk;
 
 pub(crate) use bucket::BucketXml;
 pub(crate) use context::Ops;
 pub(crate) use dispatch::drop_empty_headers;
+pub(crate) use list_versions::EntryOrder;

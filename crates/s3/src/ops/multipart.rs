@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use reweave_catalog::{
     Batch, Found, Read, Span,
-    records::{Algorithm, Checksum, Garbage, Part, PartsChanged, Right, Time, Upload},
+    records::{Algorithm, Checksum, Garbage, Part, PartsChanged, Right, StoredUpload, Time, Upload},
 };
 use reweave_datapath::Written;
 use reweave_types::UploadId;
@@ -17,6 +17,7 @@ use super::{
     context::{Ops, no_such_upload},
     copy_source::{Source, source_conditions},
     expiry,
+    lock_terms::lock_headers,
     reply::{Reply, owner, page_size, part_etag, reply},
     store,
 };
@@ -86,11 +87,12 @@ pub(super) async fn create(
     } = request;
     let bucket = ops.bucket_to_fill(&credentials, &input.bucket).await?;
     let checksum = planned_checksum(&input)?;
-    let upload = Upload {
+    let mut upload = StoredUpload::from(Upload {
         started: Time::now(),
         attributes: attributes::from_request(&headers, input.metadata)?,
         checksum,
-    };
+    });
+    upload.lock = lock_headers!(input).parse(&bucket)?;
 
     let id = new_upload_id(upload.started);
     commit::transact(ops, &bucket, async |bucket| {
@@ -115,7 +117,7 @@ pub(super) async fn create(
 /// One try at giving an upload a part. One that arrives after the upload has ended is refused, and its blob is let go.
 async fn attempt_part(
     ops: &Ops,
-    upload: &Found<Upload>,
+    upload: &Found<StoredUpload>,
     number: u16,
     blob: &Written,
     digests: &Digests,
@@ -130,9 +132,9 @@ async fn attempt_part(
         checksum: Some(digests.checksum.clone()),
     };
 
-    let reads = [Read::record::<Upload>(&upload.key), Read::record::<Part>(&key)];
+    let reads = [Read::record::<StoredUpload>(&upload.key), Read::record::<Part>(&key)];
     let mut answers = ops.catalog.read(&reads).await.s3()?;
-    let open = answers.record::<Upload>().s3()?.ok_or_else(no_such_upload)?;
+    let open = answers.record::<StoredUpload>().s3()?.ok_or_else(no_such_upload)?;
     let old = answers.record::<Part>().s3()?;
 
     let mut batch = blob
@@ -232,6 +234,7 @@ pub(super) async fn copy_part(ops: &Ops, request: S3Request<UploadPartCopyInput>
     };
     reply(UploadPartCopyOutput {
         copy_part_result: Some(with_checksum!(result, &part.checksum, None)),
+        copy_source_version_id: source.shown_id(),
         ..Default::default()
     })
 }

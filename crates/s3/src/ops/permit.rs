@@ -4,8 +4,8 @@
 use std::{ops::Deref, sync::Arc};
 
 use reweave_catalog::{
-    Batch, Found, Read,
-    records::{Bucket, Right, StoredKey, StoredObject},
+    Batch, Found, Latest, Read,
+    records::{Bypass, Right, StoredBucket, StoredKey},
 };
 use s3s::{S3Error, S3Result, auth::Credentials, s3_error};
 
@@ -19,16 +19,16 @@ use crate::{
 pub(super) struct Permit {
     credentials: Credentials,
     caller: Caller,
-    bucket: Arc<Found<Bucket>>,
+    bucket: Arc<Found<StoredBucket>>,
     right: Right,
     /// If not, it comes from memory, and no reply may rest on it but that of a commit that it has guarded.
     is_confirmed: bool,
 }
 
 impl Deref for Permit {
-    type Target = Found<Bucket>;
+    type Target = Found<StoredBucket>;
 
-    fn deref(&self) -> &Found<Bucket> {
+    fn deref(&self) -> &Found<StoredBucket> {
         &self.bucket
     }
 }
@@ -39,6 +39,19 @@ impl Permit {
         match &self.caller {
             Caller::Root => batch.unchanged(&self.bucket),
             Caller::Key(key) => batch.unchanged(&self.bucket).unchanged(key),
+        }
+    }
+
+    pub(super) fn is_owner(&self) -> bool {
+        self.caller.right(&self.bucket) == Some(Right::Owner)
+    }
+
+    /// What a request's `x-amz-bypass-governance-retention` gets this caller.
+    pub(super) fn bypass(&self, asked: Option<bool>) -> Bypass {
+        if asked == Some(true) && self.is_owner() {
+            Bypass::Governance
+        } else {
+            Bypass::Nothing
         }
     }
 
@@ -81,33 +94,35 @@ impl Ops {
         }
     }
 
-    /// The bucket and an object in it. That is one call, unless the key or the bucket is new here or has changed.
-    pub(super) async fn bucket_and_object(
+    /// The bucket and the latest version of a key in it. That is one call, unless the access key or the bucket is new here or
+    /// has changed.
+    pub(super) async fn bucket_and_latest(
         &self,
         credentials: &Option<Credentials>,
         name: &str,
         key: &str,
         right: Right,
-    ) -> S3Result<(Permit, Option<Found<StoredObject>>)> {
+    ) -> S3Result<(Permit, Latest)> {
         if let Some(mut permit) = self.recall(credentials, name, right) {
-            let mut reads = vec![Read::record::<Bucket>(&permit.key).without_values()];
+            let mut reads = vec![Read::record::<StoredBucket>(&permit.key).without_values()];
             let mut revisions = vec![permit.revision];
             if let Caller::Key(key) = &permit.caller {
                 reads.push(Read::record::<StoredKey>(&key.key).without_values());
                 revisions.push(key.revision);
             }
-            reads.push(Read::record::<StoredObject>(&(permit.id, key.into())));
+            reads.extend(Latest::reads(&permit, key));
 
             let mut answers = self.catalog.read(&reads).await.s3()?;
             let is_next = |&revision| answers.entries().pop().is_some_and(|entry| entry.revision == revision);
             if revisions.iter().all(is_next) {
                 permit.is_confirmed = true;
-                return Ok((permit, answers.record().s3()?));
+                let latest = Latest::from_answers(&permit, key, answers).s3()?;
+                return Ok((permit, latest));
             }
         }
         let permit = self.bucket(credentials, name, right).await?;
-        let object = self.object_if_any(&permit, key).await?;
-        Ok((permit, object))
+        let latest = self.latest(&permit, key).await?;
+        Ok((permit, latest))
     }
 
     fn recall(&self, credentials: &Option<Credentials>, name: &str, right: Right) -> Option<Permit> {
@@ -126,7 +141,7 @@ impl Ops {
     async fn read_permit(&self, credentials: &Credentials, name: &str, right: Right) -> S3Result<Permit> {
         let era = self.buckets.era();
         let mut reads = Vec::from_iter(self.keys.read_for(credentials));
-        reads.push(Read::record::<Bucket>(&name.into()));
+        reads.push(Read::record::<StoredBucket>(&name.into()));
         let mut answers = self.catalog.read(&reads).await.s3()?;
 
         let caller = self.keys.caller_from(era, credentials, &mut answers)?;

@@ -6,7 +6,8 @@
 //! its conditions hold at the commit. It also requires that neither the blob nor its stripes have been reclaimed
 //! meanwhile. If they have, the client gets `SlowDown`, and must send the bytes again.
 //!
-//! A small object's batch rides in the commit that makes its row durable, and that is the request's only call.
+//! A small object's batch rides in the commit that makes its row durable, and that is the request's only call. In a
+//! bucket with versions the old object is kept, and one call reads it first.
 //!
 //! - A crash before the commit leaves the old object. The new bytes are dead space in their stripes, for compaction.
 //!   If the upload was long or slow enough to record pages, those stand under an `Unclaimed` record until the
@@ -16,8 +17,8 @@
 //!   cases, since that discards the pages only if their `Unclaimed` record still stands.
 
 use reweave_catalog::{
-    Batch, Found, Revision, Rider,
-    records::{Body, NamePage, Right, StoredObject},
+    Batch, Latest, Push, Revision, Rider,
+    records::{Body, NamePage, ObjectKey, Right, StoredObject},
 };
 use reweave_datapath::{Naming, Written};
 use s3s::{
@@ -31,9 +32,11 @@ use super::{
     conditions,
     context::Ops,
     expiry,
+    lock_terms::lock_headers,
     permit::Permit,
     reply::{Reply, etag, reply},
     store::{self, Received},
+    version,
 };
 use crate::{
     checksum::{self, with_checksum},
@@ -46,23 +49,32 @@ use crate::{
 /// So much is taken from a caller whose right is only remembered.
 const SMALL_BYTES: u64 = 2 << 20;
 
-/// What a request takes its key to hold.
+/// The commit that a request tries first.
 #[derive(Clone)]
-enum Expected {
-    /// It has no conditions, and has not looked.
-    AnythingBy(Revision),
-    /// This meets its conditions.
-    Exactly(Option<Box<Found<StoredObject>>>),
+enum FirstTry {
+    /// It has no conditions, and replaces whatever was there by this revision.
+    Blind(ObjectKey, StoredObject, Revision),
+    Over(Push),
 }
 
-impl Expected {
-    fn rider(&self, permit: &Permit, key: &str, object: &StoredObject) -> Rider {
+impl FirstTry {
+    fn object(&self) -> &StoredObject {
         match self {
-            Self::AnythingBy(horizon) => {
-                let put = Batch::default().put(&(permit.id, key.to_owned()), object);
-                unseeing(permit.guard(put), *horizon)
+            Self::Blind(_, object, _) => object,
+            Self::Over(push) => &push.object,
+        }
+    }
+
+    fn rider(mut self, permit: &Permit, body: Body) -> Rider {
+        match &mut self {
+            Self::Blind(key, object, horizon) => {
+                object.body = body;
+                unseeing(permit.guard(Batch::default().put(key, object)), *horizon)
             }
-            Self::Exactly(old) => Rider::new(permit.guard(commit::replacement(permit, key, old.as_deref(), object))),
+            Self::Over(push) => {
+                push.object.body = body;
+                Rider::new(permit.guard(push.batch()))
+            }
         }
     }
 }
@@ -86,13 +98,15 @@ pub(super) async fn put(ops: &Ops, mut request: S3Request<PutObjectInput>) -> Re
     let is_small = payload::declared_len(headers).is_some_and(|len| len <= SMALL_BYTES);
     let condition = conditions::Write::from_headers(headers);
 
+    let lock = lock_headers!(input);
+
     // Looking first saves storing bytes in vain, and a condition on the old object needs its revision.
     let needs_no_look =
         |condition: &conditions::Write| condition.is_empty() || (is_small && condition.is_only_absence());
     let (permit, seen) = if condition.as_ref().is_ok_and(|condition| !needs_no_look(condition)) {
-        ops.bucket_and_object(credentials, &input.bucket, &input.key, Right::Write)
-            .await?
-    } else if is_small {
+        let found = ops.bucket_and_latest(credentials, &input.bucket, &input.key, Right::Write);
+        found.await.map(|(permit, latest)| (permit, Some(latest)))?
+    } else if is_small && lock.is_empty() {
         (ops.assume(credentials, &input.bucket, Right::Write).await?, None)
     } else {
         (ops.bucket(credentials, &input.bucket, Right::Write).await?, None)
@@ -101,53 +115,74 @@ pub(super) async fn put(ops: &Ops, mut request: S3Request<PutObjectInput>) -> Re
     let receive = async {
         ops.admission.check()?;
         let attributes = attributes::from_request(headers, metadata)?;
-        let condition = condition?;
-        condition.check(seen.as_deref())?;
+        let lock = lock.parse(&permit)?;
+        let put = Put {
+            ops,
+            permit: &permit,
+            key: &input.key,
+            condition: condition?,
+        };
+        seen.iter().try_for_each(|latest| put.condition.check(latest))?;
         let verifier = Verifier::new(headers, checksum::DEFAULT_ALGORITHM)?;
         let received = store::body(ops, &request, verifier).await?;
-        Ok((attributes, condition, received))
+
+        let mut object = received.digests.object(received.len, Body::Empty);
+        object.attributes = attributes;
+        object.lock = lock;
+        let first_try = put.first_try(object.clone(), seen).await?;
+        Ok((put, received, object, first_try))
     };
-    let (attributes, condition, received) = match receive.await {
+    let (put, received, object, first_try) = match receive.await {
         Ok(received) => received,
         Err(error) => return permit.confirm(ops).await.and(Err(error)),
     };
-
-    let mut object = received.digests.object(received.len, Body::Empty);
-    object.attributes = attributes;
-    let expected = if condition.is_empty() {
-        Expected::AnythingBy(ops.horizon.now())
-    } else {
-        Expected::Exactly(seen.map(Box::new))
-    };
-    let put = Put {
-        ops,
-        permit: &permit,
-        key: &input.key,
-        condition,
-    };
-    let permit = put.commit(received, object.clone(), expected).await?;
+    let (permit, object) = put.commit(received, object, first_try).await?;
 
     let output = PutObjectOutput {
         e_tag: Some(etag(&object)),
         checksum_type: object.checksum.as_ref().map(checksum::kind),
         expiration: expiry::expiration_header(&permit, &input.key, &object),
+        version_id: version::new_id(&object),
         ..Default::default()
     };
     reply(with_checksum!(output, &object.checksum, None))
 }
 
 impl Put<'_> {
-    /// Returns the permit under which the object went in.
-    async fn commit(&self, received: Received, mut object: StoredObject, expected: Expected) -> S3Result<Permit> {
+    async fn first_try(&self, object: StoredObject, seen: Option<Latest>) -> S3Result<FirstTry> {
+        let Self { ops, permit, key, .. } = *self;
+        let push = match seen {
+            Some(latest) => latest.push(&ops.catalog, permit, object).await.s3()?,
+            None if permit.has_versions() => commit::push(ops, permit, key, object, &self.condition).await?,
+            None if self.condition.is_empty() => {
+                let key = ObjectKey::current(permit.id, key);
+                return Ok(FirstTry::Blind(key, object, ops.horizon.now()));
+            }
+            None => {
+                let absent = Latest::assumed(permit, key, None);
+                absent.push(&ops.catalog, permit, object).await.s3()?
+            }
+        };
+        Ok(FirstTry::Over(push))
+    }
+
+    /// Returns the permit under which the object went in, and the object with its time and version.
+    async fn commit(
+        &self,
+        received: Received,
+        mut object: StoredObject,
+        first_try: FirstTry,
+    ) -> S3Result<(Permit, StoredObject)> {
         let may_be_inline = self.ops.gateway.stores_second_version().await.s3()?;
+        let tried = first_try.object().clone();
         let (blob, naming) = if may_be_inline {
-            self.finish_with_name(received, &object, expected).await?
+            self.finish_with_name(received, first_try).await?
         } else {
             (received.writer.finish().await.s3()?, Naming::Untried)
         };
         if let Naming::Committed(revision) = naming {
             self.ops.horizon.note(revision);
-            return Ok(self.permit.clone());
+            return Ok((self.permit.clone(), tried));
         }
 
         object.body = match blob.only_extent() {
@@ -155,55 +190,50 @@ impl Put<'_> {
             None if may_be_inline && blob.len == 0 => Body::Empty,
             _ => Body::Blob(blob.id),
         };
-        let permit = self.name_later(&blob, &object, naming).await?;
+        let named = self.name_later(&blob, &object, naming).await?;
         blob.claimed();
-        Ok(permit)
+        Ok(named)
     }
 
-    async fn finish_with_name(
-        &self,
-        received: Received,
-        object: &StoredObject,
-        expected: Expected,
-    ) -> S3Result<(Written, Naming)> {
+    async fn finish_with_name(&self, received: Received, first_try: FirstTry) -> S3Result<(Written, Naming)> {
         if received.len == 0 {
-            let naming = commit::ride_alone(self.ops, expected.rider(self.permit, self.key, object)).await?;
+            let naming = commit::ride_alone(self.ops, first_try.rider(self.permit, Body::Empty)).await?;
             return Ok((received.writer.finish().await.s3()?, naming));
         }
         let permit = self.permit.clone();
-        let key = self.key.to_owned();
-        let object = object.clone();
-        let namer = move |extent| {
-            let mut placed = object.clone();
-            placed.body = Body::Inline(extent);
-            expected.rider(&permit, &key, &placed)
-        };
+        let namer = move |extent| first_try.clone().rider(&permit, Body::Inline(extent));
         received.writer.finish_named(namer).await.s3()
     }
 
     /// For an object whose bytes are durable, and that has not been able to ride with them.
-    async fn name_later(&self, blob: &Written, object: &StoredObject, naming: Naming) -> S3Result<Permit> {
+    async fn name_later(
+        &self,
+        blob: &Written,
+        object: &StoredObject,
+        naming: Naming,
+    ) -> S3Result<(Permit, StoredObject)> {
         let Self { ops, permit, key, .. } = *self;
         let claim = |bucket| match object.body {
-            Body::Inline(extent) => NamePage::link_object(extent.stripe, &(bucket, key.to_owned())),
+            Body::Inline(extent) => NamePage::link_object(extent.stripe, &ObjectKey::current(bucket, key)),
             _ => blob.claim(),
         };
         // A refusal tells what the key holds, which is most likely a new object, or one that leaves remains.
-        if let Some(old) = commit::refuser(naming)
-            && self.condition.check(Some(&old)).is_ok()
+        if let Some(latest) = commit::refuser(naming).map(|old| Latest::assumed(permit, key, Some(old)))
+            && self.condition.check(&latest).is_ok()
         {
-            let batch = commit::replacement(permit, key, Some(&old), object).and(claim(permit.id));
-            if commit::once(ops, permit, batch).await? {
-                return Ok(permit.clone());
+            let push = latest.push(&ops.catalog, permit, object.clone()).await.s3()?;
+            if commit::once(ops, permit, push.batch().and(claim(permit.id))).await? {
+                return Ok((permit.clone(), push.object));
             }
         }
 
-        let permit = permit.confirm(ops).await?;
-        commit::transact(ops, &permit, async |bucket| {
-            let replacement = commit::replace_object(ops, &bucket, key, object, &self.condition).await?;
-            Ok(Attempt::of(replacement.and(claim(bucket.id))))
+        commit::transact(ops, &permit.confirm(ops).await?, async |bucket| {
+            let push = commit::push(ops, &bucket, key, object.clone(), &self.condition).await?;
+            Ok(Attempt {
+                batch: push.batch().and(claim(bucket.id)),
+                outcome: (bucket, push.object),
+            })
         })
-        .await?;
-        Ok(permit)
+        .await
     }
 }

@@ -72,7 +72,7 @@ pub(super) fn ranges(
 ) -> BoxStream<'static, S3Result<OriginRange>> {
     let origin = match &object.body {
         Body::Blob(blob) | Body::Joined(blob, _) => Origin::Blob(*blob),
-        Body::Inline(_) | Body::Empty => Origin::Inline(Arc::new(object.clone())),
+        Body::Inline(_) | Body::Empty | Body::Marker => Origin::Inline(Arc::new(object.clone())),
         Body::Parts(parts) => return blobs_of_parts(catalog.clone(), parts.clone(), range).boxed(),
     };
     stream::iter([Ok((origin, range))]).boxed()

@@ -1,8 +1,9 @@
 //! What the replies of several operations have in common.
 
+use http::{HeaderMap, HeaderName, HeaderValue};
 use reweave_catalog::records::{Part, StoredObject};
 use s3s::{
-    S3Response, S3Result,
+    S3Error, S3Response, S3Result,
     dto::{ETag, Owner},
     s3_error,
 };
@@ -45,4 +46,15 @@ pub(super) fn page_size(asked: Option<i32>) -> S3Result<usize> {
     let Some(asked) = asked else { return Ok(MAX_PAGE) };
     let asked = usize::try_from(asked).map_err(|_| s3_error!(InvalidArgument, "A page's size cannot be negative."))?;
     Ok(asked.min(MAX_PAGE))
+}
+
+pub(super) fn with_headers(mut error: S3Error, texts: impl IntoIterator<Item = (HeaderName, String)>) -> S3Error {
+    let mut headers = HeaderMap::new();
+    for (name, text) in texts {
+        if let Ok(value) = HeaderValue::try_from(text) {
+            headers.append(name, value);
+        }
+    }
+    error.set_headers(headers);
+    error
 }

@@ -12,24 +12,28 @@ use super::{
     commit::{self, Attempt},
     context::Ops,
     reply::{Reply, reply},
+    version::{self, Named, named},
 };
 
+/// Returns the version's id, as a reply shows it.
 async fn set_object_tags(
     ops: &Ops,
     credentials: &Option<Credentials>,
-    bucket: &str,
-    key: &str,
+    named: Named<'_>,
     tags: Tags,
-) -> S3Result<()> {
-    let bucket = ops.bucket(credentials, bucket, Right::Write).await?;
+) -> S3Result<Option<String>> {
+    let bucket = ops.bucket(credentials, named.bucket, Right::Write).await?;
     if !tags.is_empty() {
         ops.admission.check()?;
     }
     commit::transact(ops, &bucket, async |bucket| {
-        let old = ops.object(&bucket, key).await?;
+        let old = ops.object(&bucket, named).await?;
         let mut object = old.record.clone();
         object.attributes.tags = tags.clone();
-        Ok(Attempt::of(Batch::default().replace(&old, &object)))
+        Ok(Attempt {
+            batch: Batch::default().replace(&old, &object),
+            outcome: version::shown_id(&bucket, &object),
+        })
     })
     .await
 }
@@ -37,8 +41,8 @@ async fn set_object_tags(
 pub(super) async fn put_object(ops: &Ops, request: S3Request<PutObjectTaggingInput>) -> Reply<PutObjectTaggingOutput> {
     let S3Request { input, credentials, .. } = request;
     let tags = tags_from_xml(input.tagging.tag_set, MAX_OBJECT_TAGS)?;
-    set_object_tags(ops, &credentials, &input.bucket, &input.key, tags).await?;
-    reply(PutObjectTaggingOutput::default())
+    let version_id = set_object_tags(ops, &credentials, named!(input), tags).await?;
+    reply(PutObjectTaggingOutput { version_id })
 }
 
 pub(super) async fn delete_object(
@@ -46,25 +50,31 @@ pub(super) async fn delete_object(
     request: S3Request<DeleteObjectTaggingInput>,
 ) -> Reply<DeleteObjectTaggingOutput> {
     let S3Request { input, credentials, .. } = request;
-    set_object_tags(ops, &credentials, &input.bucket, &input.key, Tags::new()).await?;
-    reply(DeleteObjectTaggingOutput::default())
+    let version_id = set_object_tags(ops, &credentials, named!(input), Tags::new()).await?;
+    reply(DeleteObjectTaggingOutput { version_id })
 }
 
 pub(super) async fn get_object(ops: &Ops, request: S3Request<GetObjectTaggingInput>) -> Reply<GetObjectTaggingOutput> {
-    let bucket = ops
-        .bucket(&request.credentials, &request.input.bucket, Right::Read)
-        .await?;
-    let object = ops.object(&bucket, &request.input.key).await?;
+    let S3Request { input, credentials, .. } = request;
+    let (bucket, object) = ops.bucket_and_object(&credentials, named!(input), Right::Read).await?;
     reply(GetObjectTaggingOutput {
         tag_set: tags_to_xml(&object.attributes.tags),
-        version_id: None,
+        version_id: version::shown_id(&bucket, &object),
     })
+}
+
+async fn set_bucket_tags(ops: &Ops, credentials: &Option<Credentials>, name: &str, tags: Tags) -> S3Result<()> {
+    commit::change_settings(ops, credentials, name, |bucket| {
+        bucket.tags = tags.clone();
+        Ok(())
+    })
+    .await
 }
 
 pub(super) async fn put_bucket(ops: &Ops, request: S3Request<PutBucketTaggingInput>) -> Reply<PutBucketTaggingOutput> {
     let S3Request { input, credentials, .. } = request;
     let tags = tags_from_xml(input.tagging.tag_set, MAX_BUCKET_TAGS)?;
-    commit::change_bucket(ops, &credentials, &input.bucket, |bucket| bucket.tags = tags.clone()).await?;
+    set_bucket_tags(ops, &credentials, &input.bucket, tags).await?;
 
     let mut response = S3Response::new(PutBucketTaggingOutput::default());
     response.status = Some(StatusCode::NO_CONTENT);
@@ -76,7 +86,7 @@ pub(super) async fn delete_bucket(
     request: S3Request<DeleteBucketTaggingInput>,
 ) -> Reply<DeleteBucketTaggingOutput> {
     let S3Request { input, credentials, .. } = request;
-    commit::change_bucket(ops, &credentials, &input.bucket, |bucket| bucket.tags.clear()).await?;
+    set_bucket_tags(ops, &credentials, &input.bucket, Tags::new()).await?;
     reply(DeleteBucketTaggingOutput::default())
 }
 

@@ -1,7 +1,10 @@
 //! One page of a bucket's keys, with those that share a prefix up to a delimiter rolled into one entry.
 
-use reweave_catalog::{Catalog, CatalogError, Found, Record, Rollup, Span};
+use reweave_catalog::{Catalog, CatalogError, Found, Record, Rollup, Span, VersionScan, records::StoredObject};
 use reweave_types::BucketId;
+
+/// The least that is read after a jump over a common prefix.
+const LEAST_READ: usize = 8;
 
 pub(super) struct Walk<'a> {
     pub(super) bucket: BucketId,
@@ -20,6 +23,14 @@ pub(super) struct Page<R: Record> {
 }
 
 impl<R: Record> Page<R> {
+    fn empty() -> Self {
+        Self {
+            records: Vec::new(),
+            prefixes: Vec::new(),
+            next: None,
+        }
+    }
+
     pub(super) fn entries(&self) -> usize {
         self.records.len() + self.prefixes.len()
     }
@@ -34,23 +45,18 @@ impl Walk<'_> {
         Some(&key[..self.prefix.len() + at + self.delimiter.len()])
     }
 
-    /// `passed` ends where the page starts. The cost follows the entries listed, not the keys under their prefixes.
+    /// `unread` starts where the page does. The cost follows the entries listed, not the keys under their prefixes.
     pub(super) async fn run<R: Record>(
         &self,
         catalog: &Catalog,
-        passed: Span,
+        mut unread: Span,
         name: fn(&Found<R>) -> &str,
     ) -> Result<Page<R>, CatalogError> {
-        let mut page = Page {
-            records: Vec::new(),
-            prefixes: Vec::new(),
-            next: None,
-        };
+        let mut page = Page::empty();
         if self.limit == 0 {
             return Ok(page);
         }
 
-        let mut unread = Span::text::<R>(&self.bucket, self.prefix).beyond(passed);
         if let Some(listed) = self.common_prefix(self.marker) {
             unread = unread.beyond(Span::text::<R>(&self.bucket, listed));
         }
@@ -73,5 +79,48 @@ impl Walk<'_> {
             }
         }
         Ok(page)
+    }
+
+    /// The same for versions. `scan` starts where the page does.
+    pub(super) async fn versions(
+        &self,
+        catalog: &Catalog,
+        mut scan: VersionScan,
+    ) -> Result<Page<StoredObject>, CatalogError> {
+        let mut page = Page::empty();
+        if self.limit == 0 {
+            return Ok(page);
+        }
+        if let Some(listed) = self.common_prefix(self.marker) {
+            scan.skip_prefix(listed);
+        }
+
+        let mut last = String::new();
+        let mut read_size = self.limit + 1;
+        loop {
+            let before = page.entries();
+            let versions = scan.next_page(catalog, read_size.min(self.limit + 1 - before)).await?;
+            if versions.is_empty() {
+                return Ok(page);
+            }
+            for version in versions {
+                let prefix = self.common_prefix(version.name());
+                if prefix == Some(&last) {
+                    continue;
+                }
+                if page.entries() == self.limit {
+                    page.next = Some(last);
+                    return Ok(page);
+                }
+                last = prefix.unwrap_or(version.name()).into();
+                if prefix.is_some() {
+                    scan.skip_prefix(&last);
+                    page.prefixes.push(last.clone());
+                } else {
+                    page.records.push(version);
+                }
+            }
+            read_size = LEAST_READ.max(2 * (page.entries() - before));
+        }
     }
 }

@@ -9,7 +9,7 @@ use futures::TryStreamExt;
 use rand::{Rng, rngs::SmallRng};
 use reweave_catalog::{
     Batch, Catalog, Rider,
-    records::{Body, Bucket, StoredObject},
+    records::{Body, Bucket, ObjectKey, StoredObject},
 };
 use reweave_datapath::{DataError, Gateway, Naming, Origin};
 use reweave_types::{BlobId, BucketId};
@@ -25,12 +25,12 @@ pub(crate) struct Blob {
 }
 
 /// A small object that is known by the blob that it would have had.
-pub(crate) fn small_key(id: BlobId) -> (BucketId, String) {
-    (BucketId(0), id.to_string())
+pub(crate) fn small_key(id: BlobId) -> ObjectKey {
+    ObjectKey::current(BucketId(0), &id.to_string())
 }
 
 /// Where the bytes are of a blob, or of the small object that stands for it.
-pub(crate) async fn origin(catalog: &Catalog, key: &(BucketId, String), id: BlobId) -> Result<Origin, DataError> {
+pub(crate) async fn origin(catalog: &Catalog, key: &ObjectKey, id: BlobId) -> Result<Origin, DataError> {
     Ok(match catalog.get::<StoredObject>(key).await? {
         Some(object) => match object.body {
             Body::Blob(blob) => Origin::Blob(blob),
@@ -41,7 +41,7 @@ pub(crate) async fn origin(catalog: &Catalog, key: &(BucketId, String), id: Blob
 }
 
 /// What puts a small object.
-pub(crate) fn namer(key: (BucketId, String)) -> impl Fn(reweave_catalog::records::Extent) -> Rider {
+pub(crate) fn namer(key: ObjectKey) -> impl Fn(reweave_catalog::records::Extent) -> Rider {
     move |extent| {
         let object = StoredObject::new(extent.len.into(), [0; 16], Body::Inline(extent));
         Rider::new(Batch::default().create(&key, &object))
@@ -79,7 +79,7 @@ impl Objects {
         let mut writer = gateway.write(len as u64).await?;
         writer.write(&bytes).await?;
         let key = format!("o{:04}", self.made);
-        let record_key = (self.bucket.id, key.clone());
+        let record_key = ObjectKey::current(self.bucket.id, &key);
         let (blob, naming) = if self.has_small_ones && self.made.is_multiple_of(2) {
             writer.finish_named(namer(record_key.clone())).await?
         } else {
@@ -99,7 +99,7 @@ impl Objects {
     }
 
     pub(crate) async fn delete(&mut self, key: &str) {
-        let record_key = (self.bucket.id, key.into());
+        let record_key = ObjectKey::current(self.bucket.id, key);
         // Compaction may move a small one meanwhile.
         while let Some(object) = self.catalog.get::<StoredObject>(&record_key).await.unwrap() {
             let batch = Batch::default().remove(&object).and(object.remains());
@@ -121,7 +121,7 @@ impl Objects {
                 got.extend(piece);
                 async { Ok(()) }
             };
-            let origin = origin(&self.catalog, &(self.bucket.id, key.clone()), *id)
+            let origin = origin(&self.catalog, &ObjectKey::current(self.bucket.id, key), *id)
                 .await
                 .unwrap();
             match gateway

@@ -87,10 +87,11 @@ fn first_few(items: impl Iterator<Item = impl Display>, count: usize) -> String 
     }
 }
 
-fn name(LostObject { bucket, key, upload_id }: &LostObject) -> String {
-    let path = format!("{bucket}/{key}");
-    match upload_id {
-        Some(id) => format!("{path:?} (unfinished upload {id})"),
-        None => format!("{path:?}"),
+fn name(object: &LostObject) -> String {
+    let path = format!("{}/{}", object.bucket, object.key);
+    match (&object.upload_id, &object.version_id) {
+        (Some(id), _) => format!("{path:?} (unfinished upload {id})"),
+        (None, Some(id)) => format!("{path:?} (version {id})"),
+        (None, None) => format!("{path:?}"),
     }
 }
