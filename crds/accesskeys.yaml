@@ -44,7 +44,9 @@ spec:
                       pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
                       type: string
                     rights:
-                      description: write includes read. owner may also change the bucket's settings, and delete it.
+                      description: >-
+                        write includes read. owner may also change the bucket's settings, delete it,
+                        lift legal holds and bypass governance.
                       enum:
                       - read
                       - write

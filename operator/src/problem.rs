@@ -44,6 +44,7 @@ pub(crate) enum Reason {
     InvalidSpec,
     LabelChanged,
     LabelMissing,
+    Locked,
     MemberDown,
     MoveFailed,
     MovingCatalog,

@@ -1,66 +1,10 @@
-//! The Bucket and AccessKey resources.
+//! The AccessKey resource.
 
 use kube::{CustomResource, KubeSchema};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::common::{DeletionPolicy, LABEL, NAME, Reported, Status};
-
-// An API server cannot bound the cost of comparing optionals, and so refuses the shorter `self.?a == oldSelf.?a`.
-const SAME_CLUSTER: &str = "self.cluster == oldSelf.cluster && has(self.clusterNamespace) == has(oldSelf.clusterNamespace) \
-    && (!has(self.clusterNamespace) || self.clusterNamespace == oldSelf.clusterNamespace)";
-
-#[derive(CustomResource, Clone, Debug, Serialize, Deserialize, KubeSchema)]
-#[kube(
-    group = "reweave.io",
-    version = "v1alpha1",
-    kind = "Bucket",
-    namespaced,
-    category = "reweave"
-)]
-#[kube(
-    status = "BucketStatus",
-    doc = "An S3 bucket with this resource's name, which belongs to its namespace."
-)]
-#[kube(validation = Rule::new("self.metadata.name.matches('^.{3,63}$') \
-        && !self.metadata.name.matches('^([0-9]+[.][0-9]+[.][0-9]+[.][0-9]+$|xn--)')")
-    .message("S3 needs a name of 3 to 63 characters that is no IP address and does not start with xn--"))]
-#[kube(printcolumn(name = "Cluster", type_ = "string", json_path = ".spec.cluster"))]
-#[kube(printcolumn(
-    name = "Ready",
-    type_ = "string",
-    json_path = ".status.conditions[?(@.type=='Ready')].status"
-))]
-#[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
-#[x_kube(validation = Rule::new(SAME_CLUSTER).message("a bucket cannot move to another cluster"))]
-#[serde(rename_all = "camelCase")]
-pub(crate) struct BucketSpec {
-    /// The StorageCluster.
-    #[schemars(regex(pattern = LABEL), length(max = 30))]
-    pub(crate) cluster: String,
-    /// Where the StorageCluster is. This namespace, if not given.
-    #[schemars(regex(pattern = LABEL), length(max = 63))]
-    pub(crate) cluster_namespace: Option<String>,
-    /// With Destroy, deleting this resource also deletes the bucket and all its objects.
-    #[serde(default)]
-    pub(crate) deletion_policy: DeletionPolicy,
-}
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
-pub(crate) struct BucketStatus {
-    #[serde(flatten)]
-    reported: Reported,
-}
-
-impl Status for BucketStatus {
-    fn reported(&self) -> &Reported {
-        &self.reported
-    }
-
-    fn reported_mut(&mut self) -> &mut Reported {
-        &mut self.reported
-    }
-}
+use super::common::{LABEL, NAME, Reported, SAME_CLUSTER, Status};
 
 #[derive(CustomResource, Clone, Debug, Serialize, Deserialize, KubeSchema)]
 #[kube(
@@ -102,7 +46,7 @@ pub(crate) struct Grant {
     /// The Bucket.
     #[schemars(regex(pattern = NAME), length(min = 3, max = 63))]
     pub(crate) name: String,
-    /// write includes read. owner may also change the bucket's settings, and delete it.
+    /// write includes read. owner may also change the bucket's settings, delete it, lift legal holds and bypass governance.
     pub(crate) rights: Right,
 }
 

@@ -10,6 +10,10 @@ pub(super) const SIZE: &str = r"^[0-9]+(\.[0-9]+)?([kMGTP]|[KMGTP]i)?$";
 pub(super) const LABEL: &str = r"^[a-z0-9]([-a-z0-9]*[a-z0-9])?$";
 pub(super) const NAME: &str = r"^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$";
 
+// An API server cannot bound the cost of comparing optionals, and so refuses the shorter `self.?a == oldSelf.?a`.
+pub(super) const SAME_CLUSTER: &str = "self.cluster == oldSelf.cluster && has(self.clusterNamespace) == has(oldSelf.clusterNamespace) \
+    && (!has(self.clusterNamespace) || self.clusterNamespace == oldSelf.clusterNamespace)";
+
 pub(super) fn methods() -> [&'static str; 10] {
     reweave_planner::Method::ALL.map(reweave_planner::Method::name)
 }

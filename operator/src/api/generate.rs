@@ -5,11 +5,7 @@ use std::{fs, path::Path};
 use kube::CustomResourceExt;
 use serde_json::{Value, json};
 
-use super::{
-    access::{AccessKey, Bucket},
-    cluster::StorageCluster,
-    repair::RepairJob,
-};
+use super::{access::AccessKey, bucket::Bucket, cluster::StorageCluster, repair::RepairJob};
 
 fn check(path: &str, wanted: &str) {
     let file = Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path);

@@ -3,13 +3,15 @@
 #![allow(clippy::duplicated_attributes)]
 
 mod access;
+pub(crate) mod bucket;
 mod cluster;
 mod common;
 #[cfg(test)]
 mod generate;
 mod repair;
 
-pub(crate) use access::{AccessKey, AccessKeyStatus, Bucket, BucketStatus, Right};
+pub(crate) use access::{AccessKey, AccessKeyStatus, Right};
+pub(crate) use bucket::{Bucket, BucketStatus};
 pub(crate) use cluster::{ClusterStatus, Level, PodName, StorageCluster, StorageClusterSpec};
 pub(crate) use common::{DeletionPolicy, Reported, Status};
 pub(crate) use repair::{RepairJob, RepairJobSpec, RepairJobStatus};

@@ -1,5 +1,7 @@
 //! Buckets.
 
+mod settings;
+
 use std::{sync::Arc, time::Duration};
 
 use anyhow::Result;
@@ -15,6 +17,8 @@ use crate::{
 };
 
 const FINALIZER: &str = "reweave.io/destroy-bucket";
+/// For settings that were changed through S3, and locks that have ended.
+const LOOK_EVERY: Duration = Duration::from_secs(30);
 
 struct Outcome {
     /// The resource must not go before its objects have.
@@ -42,8 +46,8 @@ pub(crate) async fn reconcile(bucket: Arc<Bucket>, operator: Arc<Operator>) -> R
 
     let pause = match &problem {
         Some(problem) if problem.reason == Reason::Destroying => Duration::ZERO,
-        Some(_) => Duration::from_secs(3),
-        None => Duration::from_secs(60),
+        Some(problem) if problem.reason != Reason::Locked => Duration::from_secs(3),
+        _ => LOOK_EVERY,
     };
     if let Some(change) = Change::finalizer(&*bucket, FINALIZER, needs_finalizer) {
         change.make(&operator.client, &namespace).await?;
@@ -57,13 +61,19 @@ pub(crate) async fn reconcile(bucket: Arc<Bucket>, operator: Arc<Operator>) -> R
 async fn claim(bucket: &Bucket, namespace: &str, cluster: Result<RunningCluster, Problem>) -> Result<(), Problem> {
     let RunningCluster { cluster, control } = cluster?;
     let beside_cluster = cluster.own_namespace() == namespace;
-    match control
-        .claim_bucket(&bucket.name_any(), namespace, beside_cluster)
-        .await
-    {
-        Ok(()) => Ok(()),
-        Err(ControlError::Invalid(why)) => Err(Problem::new(Reason::NameTaken, why)),
-        Err(error) => Err(Problem::new(Reason::ClusterUnavailable, error)),
+    let name = bucket.name_any();
+    let claimed = control.claim_bucket(&name, namespace, beside_cluster).await;
+    claimed.map_err(|error| problem(error, Reason::NameTaken))?;
+
+    let settings = settings::of(&bucket.spec).map_err(|why| Problem::new(Reason::InvalidSpec, why))?;
+    let configured = control.configure_bucket(&name, namespace, &settings).await;
+    configured.map_err(|error| problem(error, Reason::InvalidSpec))
+}
+
+fn problem(error: ControlError, if_refused: Reason) -> Problem {
+    match error {
+        ControlError::Invalid(why) => Problem::new(if_refused, why),
+        error => Problem::new(Reason::ClusterUnavailable, error),
     }
 }
 
@@ -79,10 +89,16 @@ async fn finalize(bucket: &Bucket, namespace: &str, cluster: Result<RunningClust
 
     match cluster {
         Ok(RunningCluster { control, .. }) => {
-            let gone = control.destroy_bucket(&bucket.name_any(), namespace).await?;
+            let (gone, problem) = match control.destroy_bucket(&bucket.name_any(), namespace).await {
+                Err(ControlError::Invalid(why)) => {
+                    let remedy = "wait, or set deletionPolicy to Retain to let this resource go without its bucket";
+                    (false, Problem::new(Reason::Locked, format!("{why}; {remedy}")))
+                }
+                gone => (gone?, Problem::new(Reason::Destroying, "its objects are being deleted")),
+            };
             Ok(Outcome {
                 needs_finalizer: !gone,
-                problem: Some(Problem::new(Reason::Destroying, "its objects are being deleted")),
+                problem: Some(problem),
             })
         }
         // Without a cluster to ask, the objects stay, and the resource must not keep its namespace from going.

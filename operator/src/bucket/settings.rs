@@ -1,0 +1,73 @@
+//! A Bucket's spec as the settings that its bucket is to have.
+
+use reweave_catalog::records::{self, BucketLock, Expiry, HistoryActions, RetentionPeriod, Rule, Time};
+use reweave_control::BucketSettings;
+
+use crate::api::bucket::{BucketSpec, CorsRule, DefaultRetention, LifecycleRule, LockMode, ObjectLock, Versioning};
+
+pub(super) fn of(spec: &BucketSpec) -> Result<BucketSettings, String> {
+    let mut settings = BucketSettings::default();
+    settings.versioning = match spec.versioning {
+        Some(Versioning::Suspended) => Some(records::Versioning::Suspended),
+        Some(Versioning::Enabled) => Some(records::Versioning::Enabled),
+        None => spec.object_lock.is_some().then_some(records::Versioning::Enabled),
+    };
+    settings.lock = spec.object_lock.as_ref().map(lock);
+    if let Some(rules) = &spec.lifecycle {
+        settings.lifecycle = Some(rules.iter().map(lifecycle_rule).collect::<Result<_, _>>()?);
+    }
+    settings.cors = spec.cors.as_ref().map(|rules| rules.iter().map(cors_rule).collect());
+    Ok(settings)
+}
+
+fn lock(spec: &ObjectLock) -> BucketLock {
+    let default = |spec: &DefaultRetention| records::DefaultRetention {
+        mode: match spec.mode {
+            LockMode::Governance => records::LockMode::Governance,
+            LockMode::Compliance => records::LockMode::Compliance,
+        },
+        period: match spec.years {
+            Some(years) => RetentionPeriod::Years(years),
+            None => RetentionPeriod::Days(spec.days.unwrap_or(0)),
+        },
+    };
+    BucketLock {
+        default: spec.default_retention.as_ref().map(default),
+    }
+}
+
+fn lifecycle_rule(spec: &LifecycleRule) -> Result<Rule, String> {
+    let midnight = |date: &String| {
+        let time = format!("{date}T00:00:00Z").parse::<Time>();
+        time.map_err(|_| format!("the lifecycle rule {:?} expires on {date}, which is no date", spec.id))
+    };
+    let date = spec.expire_on.as_ref().map(midnight).transpose()?;
+    let basic = records::LifecycleRule {
+        id: spec.id.clone(),
+        enabled: !spec.disabled,
+        prefix: spec.prefix.clone().unwrap_or_default(),
+        bare_prefix: false,
+        tags: spec.tags.clone().unwrap_or_default(),
+        larger_than: spec.larger_than,
+        smaller_than: spec.smaller_than,
+        expiry: spec.expire_after_days.map(Expiry::AfterDays).or(date.map(Expiry::At)),
+        abort_uploads_after_days: spec.abort_uploads_after_days,
+    };
+    let history = HistoryActions {
+        past_days: spec.noncurrent_days,
+        past_kept: spec.keep_noncurrent,
+        lone_markers: spec.remove_expired_markers.then_some(true),
+    };
+    Ok(Rule { basic, history })
+}
+
+fn cors_rule(spec: &CorsRule) -> records::CorsRule {
+    records::CorsRule {
+        id: None,
+        origins: spec.origins.clone(),
+        methods: spec.methods.clone(),
+        headers: spec.headers.clone(),
+        expose: spec.expose_headers.clone(),
+        max_age_seconds: spec.max_age_seconds,
+    }
+}
