@@ -6,6 +6,7 @@
 //!
 //! - `storm`: random faults and jobs among busy clients, after which no acknowledged byte may be lost.
 //! - `requests`: the same for S3's own requests, with copies, revoked keys and deleted buckets.
+//! - `versions`: versions, locks and rewinds against a model, and clients that race for one key.
 //! - `moving`: a catalogue that moves to another store.
 //! - `recovery`: the loss of the catalogue, at any instant of a storm.
 //! - `archive`: its copies, its size, and a catalogue that is behind it.
@@ -53,6 +54,7 @@ mod slow_nodes;
 mod space;
 mod storm;
 mod upgrade;
+mod versions;
 mod waiting;
 mod zones;
 
