@@ -6,7 +6,7 @@
 use std::{collections::BTreeMap, sync::LazyLock};
 
 use reweave_catalog::{Batch, Entry, Found, Keyring, Record, Revision, Span, Table, records::*};
-use reweave_types::{BlobId, StripeId, UploadId, VolumeId};
+use reweave_types::{BlobId, BucketId, StripeId, UploadId, VolumeId};
 
 use crate::{
     rig::{
@@ -54,8 +54,11 @@ const KINDS: &[fn(&Entry) -> bool] = &[
     reads_back::<Part>,
     reads_back::<PartsChanged>,
     reads_back::<Reference>,
+    reads_back::<Signpost>,
+    reads_back::<StoredBucket>,
     reads_back::<StoredKey>,
     reads_back::<StoredObject>,
+    reads_back::<StoredUpload>,
     reads_back::<Stripe>,
     reads_back::<Timeline>,
     reads_back::<Unclaimed>,
@@ -214,7 +217,52 @@ pub(super) fn samples() -> Entries {
         *count += 1;
         *count <= 2 || key[0] == Table::Cluster as u8
     });
+    all.extend(entries_of(versions()));
     all
+}
+
+/// A bucket with a lock, and a key with a marker over a locked `null` version.
+fn versions() -> Batch {
+    let mut bucket = StoredBucket::from(Bucket::new(String::new(), String::new(), String::new()));
+    bucket.id = BucketId(2);
+    bucket.created = Time(1);
+    bucket.set_versioning(Versioning::Enabled).unwrap();
+    let default = Some(DefaultRetention {
+        mode: LockMode::Governance,
+        period: RetentionPeriod::Years(1),
+    });
+    bucket.set_lock(BucketLock { default }).unwrap();
+
+    let version = |body, version| {
+        let mut object = StoredObject::new(0, [0; 16], body);
+        object.modified = Time(1);
+        object.version = version;
+        object
+    };
+    let marker = Version {
+        rank: 2,
+        random: Some(1),
+        superseded: None,
+    };
+    let null = Version {
+        rank: 1,
+        random: None,
+        superseded: Some(Time(2)),
+    };
+    let mut locked = version(Body::Empty, null);
+    locked.lock.retention = Some(Retention {
+        mode: LockMode::Compliance,
+        until: Time(3),
+    });
+    let at = |slot| ObjectKey {
+        slot,
+        ..ObjectKey::current(bucket.id, "key")
+    };
+    Batch::default()
+        .put(&"versions".into(), &bucket)
+        .put(&at(Slot::Marker), &version(Body::Marker, marker))
+        .put(&at(Slot::Past(1)), &locked)
+        .put(&(bucket.id, "key".into(), "null".into()), &Signpost(1))
 }
 
 fn seeds() -> Vec<Vec<u8>> {

@@ -28,7 +28,7 @@ struct Operation {
     example: &'static str,
 }
 
-const OPERATIONS: [Operation; 7] = [
+const OPERATIONS: [Operation; 9] = [
     Operation {
         method: "PUT",
         target: "/bucket?lifecycle=",
@@ -79,6 +79,21 @@ const OPERATIONS: [Operation; 7] = [
         is_setting: false,
         example: "<CreateBucketConfiguration><LocationConstraint>eu</LocationConstraint>\
             <Tags><Tag><Key>k</Key><Value>v</Value></Tag></Tags></CreateBucketConfiguration>",
+    },
+    Operation {
+        method: "PUT",
+        target: "/bucket?versioning=",
+        is_setting: true,
+        example: "<VersioningConfiguration><Status>Suspended</Status></VersioningConfiguration>",
+    },
+    Operation {
+        method: "PUT",
+        target: "/bucket?lifecycle=",
+        is_setting: true,
+        example: "<LifecycleConfiguration><Rule><ID>a</ID><Status>Enabled</Status><Filter/><Expiration>\
+            <ExpiredObjectDeleteMarker>true</ExpiredObjectDeleteMarker></Expiration><NoncurrentVersionExpiration>\
+            <NoncurrentDays>1</NoncurrentDays><NewerNoncurrentVersions>2</NewerNoncurrentVersions>\
+            </NoncurrentVersionExpiration></Rule></LifecycleConfiguration>",
     },
 ];
 
