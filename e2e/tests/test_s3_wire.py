@@ -23,6 +23,7 @@ from rig.raw import Signed, Wire
 
 BODY = bytes(range(256)) * 800
 DELETE = b"<Delete><Object><Key>k</Key></Object></Delete>"
+LOCK = b"<ObjectLockConfiguration><ObjectLockEnabled>Enabled</ObjectLockEnabled>%s</ObjectLockConfiguration>"
 VERSIONING = b"<VersioningConfiguration><Status>Enabled</Status>%b</VersioningConfiguration>"
 RULE = b"<LifecycleConfiguration><Rule>%b<Status>Enabled</Status>"
 RULE += b"<Expiration><Days>%b</Days></Expiration></Rule></LifecycleConfiguration>"
@@ -159,6 +160,10 @@ def test_refused_uploads_leave_the_old_object(cluster, wire, signed, unsigned, c
         ("PUT", "/data?versioning=", {}, b"<VersioningConfiguration/>", "MalformedXML"),
         ("PUT", "/data?versioning=", {}, VERSIONING % b"<MfaDelete>Enabled</MfaDelete>", "NotImplemented"),
         ("PUT", "/data?versioning=", {}, VERSIONING % b"<ExcludeFolders>true</ExcludeFolders>", "MalformedXML"),
+        ("PUT", "/data?versioning=", {}, VERSIONING % b"<ExcludedPrefixes/>", "MalformedXML"),
+        ("PUT", "/data/k?retention=", {}, b"<Retention><mode>COMPLIANCE</mode></Retention>", "MalformedXML"),
+        ("PUT", "/data/k?legal-hold=", {}, b"<LegalHold><Status>ON</Status><For/></LegalHold>", "MalformedXML"),
+        ("PUT", "/data?object-lock=", {}, LOCK % b"<DefaultRetention></DefaultRetention>", "MalformedXML"),
         ("DELETE", "/data/k?legal-hold=", {}, b"", "InvalidRequest"),
         ("DELETE", "/data?object-lock=", {}, b"", "InvalidRequest"),
         ("DELETE", "/data/k", {"x-amz-object-lock-legal-hold": "ON"}, b"", "NotImplemented"),

@@ -18,6 +18,14 @@ pub(super) fn check_size(bytes: u64) -> S3Result<()> {
     Ok(())
 }
 
+/// s3s skips any other child of these roots. With a misspelt one, a request would succeed and lock nothing.
+const CHILDREN: [(&str, &[&str]); 4] = [
+    ("LegalHold", &["Status"]),
+    ("ObjectLockConfiguration", &["ObjectLockEnabled", "Rule"]),
+    ("Retention", &["Mode", "RetainUntilDate"]),
+    ("VersioningConfiguration", &["MfaDelete", "Status"]),
+];
+
 /// What the text after a start tag may hold.
 #[derive(Clone, Copy, Default)]
 enum Text {
@@ -30,9 +38,7 @@ enum Text {
 }
 
 impl Text {
-    /// `tag` is what stands between the `<` and the `>`.
-    fn after(tag: &[u8]) -> Self {
-        let name = tag.split(u8::is_ascii_whitespace).next().unwrap_or_default();
+    fn after(name: &[u8]) -> Self {
         match name {
             b"Days" | b"DaysAfterInitiation" | b"MaxAgeSeconds" | b"PartNumber" | b"Size" => Self::Number,
             b"ObjectSizeGreaterThan" | b"ObjectSizeLessThan" => Self::Number,
@@ -65,6 +71,8 @@ pub(super) struct Scanner {
     /// So far, while inside a start tag.
     tag: Option<Vec<u8>>,
     text: Text,
+    /// Its name and its children, if it is among [`CHILDREN`].
+    root: Option<(&'static str, &'static [&'static str])>,
 }
 
 impl Scanner {
@@ -77,7 +85,7 @@ impl Scanner {
         for &byte in bytes {
             let previous = std::mem::replace(&mut self.last, byte);
             match (previous, byte) {
-                (b'<', b'/') | (b'/', b'>') => self.close(),
+                (b'<', b'/') | (b'/', b'>') => self.close()?,
                 // s3s drops a CDATA section, which could turn a rule's prefix into one that matches everything.
                 (b'<', b'!') => return Err(s3_error!(MalformedXML, "CDATA, comments and DTDs are not supported.")),
                 (b'<', b'?') => {}
@@ -103,9 +111,30 @@ impl Scanner {
         Ok(())
     }
 
-    fn close(&mut self) {
+    fn close(&mut self) -> S3Result<()> {
+        self.end_tag()?;
         self.depth = self.depth.saturating_sub(1);
-        self.tag = None;
+        self.text = Text::Any;
+        Ok(())
+    }
+
+    /// At the `>` of a start tag, or of an empty element.
+    fn end_tag(&mut self) -> S3Result<()> {
+        let Some(tag) = self.tag.take() else { return Ok(()) };
+        let ends_name = |byte: &u8| byte.is_ascii_whitespace() || *byte == b'/';
+        let name = tag.split(ends_name).next().unwrap_or_default();
+        self.text = Text::after(name);
+
+        let is_named = |known: &str| known.as_bytes() == name;
+        match (self.depth, self.root) {
+            (1, None) => self.root = CHILDREN.into_iter().find(|(root, _)| is_named(root)),
+            (2, Some((root, children))) if !children.iter().copied().any(is_named) => {
+                let children = children.join(" and ");
+                return Err(s3_error!(MalformedXML, "{root} may hold only {children}."));
+            }
+            _ => {}
+        }
+        Ok(())
     }
 
     /// Takes a byte of a start tag, or of the text after one.
@@ -114,8 +143,7 @@ impl Scanner {
             return self.text.check(byte);
         };
         if byte == b'>' {
-            self.text = Text::after(tag);
-            self.tag = None;
+            self.end_tag()?;
         } else if tag.len() < MAX_NAME_BYTES {
             tag.push(byte);
         }
