@@ -142,7 +142,7 @@ fn owns(key: &AccessKey, secret: &Secret) -> bool {
 
 async fn check_buckets(key: &AccessKey, namespace: &str, control: &Control) -> Result<()> {
     for grant in &key.spec.buckets {
-        let bucket = control.catalog().get::<records::Bucket>(&grant.name).await?;
+        let bucket = control.catalog().get::<records::StoredBucket>(&grant.name).await?;
         if bucket.is_none_or(|bucket| bucket.namespace != namespace) {
             let message = format!(
                 "this namespace has no bucket {}; apply a Bucket with that name here",
