@@ -33,6 +33,9 @@ class Small(Hosts):
         self.upload["UploadId"] = self.s3.create_multipart_upload(**self.upload)["UploadId"]
         self.s3.upload_part(**self.upload, PartNumber=1, Body=b"part")
         self.numbers = itertools.count()
+        self.s3.create_bucket(Bucket="versions")
+        self.s3.put_bucket_versioning(Bucket="versions", VersioningConfiguration={"Status": "Enabled"})
+        self.versions = [self.s3.put_object(Bucket="versions", Key="key", Body=b"bytes")["VersionId"] for _ in range(2)]
 
     def etcd(self, path, **request):
         """A call to etcd's JSON gateway."""
@@ -126,6 +129,7 @@ def test_uploads_are_refused_early_and_all_else_goes_on(tmp_path):
             lambda: s3.create_multipart_upload(Bucket="data", Key="more"),
             lambda: s3.upload_part(**cluster.upload, PartNumber=2, Body=b"part"),
             lambda: s3.upload_part_copy(**cluster.upload, PartNumber=2, CopySource="data/kept"),
+            lambda: s3.delete_object(Bucket="versions", Key="key"),
             lambda: s3.copy_object(Bucket="data", Key="copy", CopySource="data/kept"),
             lambda: s3.put_object_tagging(Bucket="data", Key="kept", Tagging={"TagSet": [{"Key": "a", "Value": "b"}]}),
         ]:
@@ -133,6 +137,8 @@ def test_uploads_are_refused_early_and_all_else_goes_on(tmp_path):
                 refused()
         s3.create_bucket(Bucket="data")
         s3.abort_multipart_upload(**cluster.upload)
+        rewind = cluster.run("bucket", "rewind", "versions", "--to=1h ago", "--no-wait")["name"]
+        assert cluster.run("bucket", "rewind", "versions", "--to=1h ago", "--dry-run")["deleted"]["count"] == 1
 
         holders = [node["name"] for node in cluster.run("status")["nodes"] if node["chunks"]]
         cluster.destroy(holders[-1])
@@ -142,8 +148,10 @@ def test_uploads_are_refused_early_and_all_else_goes_on(tmp_path):
         assert cluster.run("status")["pendingBytes"] == 0
         cluster.check_archived()
 
+        assert [job["phase"] for job in cluster.run("job", "list") if job["name"] == rewind] == ["Pending"]
         cluster.delete(cluster.small_keys()[::3])
         cluster.check_recovered()
+        assert cluster.run("job", "wait", rewind)["deleted"]["count"] == 1
 
 
 def test_there_is_a_way_out_of_the_alarm(tmp_path):
@@ -191,6 +199,8 @@ def test_there_is_a_way_out_of_the_alarm(tmp_path):
         # As on Kubernetes, where each new pod has another address.
         cluster.restart(lambda word: f"--peer={free_address()}" if word.startswith("--peer=") else word)
         cluster.s3.abort_multipart_upload(**cluster.upload)
+        for version in cluster.versions:
+            cluster.s3.delete_object(Bucket="versions", Key="key", VersionId=version)
         cluster.delete(cluster.small_keys())
         assert not cluster.small_keys()
         cluster.check_recovered()

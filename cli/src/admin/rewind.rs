@@ -1,11 +1,12 @@
 //! `reweave bucket rewind`, and what `reweave job` shows of rewinds.
 
-use std::time::Duration;
+use std::{io::Write, time::Duration};
 
 use anyhow::{Result, bail};
 use reweave_catalog::records::Time;
-use reweave_control::{Phase, Rewind, RewindSpec, Tally};
+use reweave_control::{JobSpec, Phase, Report, Rewind, RewindSpec, Tally};
 use reweave_types::{Period, Size};
+use serde_json::{Value, json};
 
 use super::{
     client::{Client, item_path},
@@ -76,8 +77,12 @@ pub(super) async fn find(client: &Client, name: &str) -> Result<Option<Rewind>> 
 pub(super) async fn follow(client: &Client, mut rewind: Rewind, output: Output) -> Result<()> {
     let bar = spinner("rewinding");
     let poller = Poller::new(client, path(&rewind.name));
+    rewind.waiting = None;
     while !rewind.phase.has_ended() {
-        rewind = poller.next().await?;
+        let before = std::mem::replace(&mut rewind, poller.next().await?);
+        if let (None, Some(why)) = (&before.waiting, &rewind.waiting) {
+            let _ = bar.suspend(|| writeln!(std::io::stderr(), "Waiting, because {why}."));
+        }
         let changed = rewind.restored.count + rewind.deleted.count;
         let at = rewind.last_key.as_deref().unwrap_or_default();
         bar.set_message(format!("{changed} of {}, up to {at:?}", count(rewind.keys, "key")));
@@ -128,6 +133,26 @@ fn paragraph(verb: &str, tally: &Tally, remark: &str) -> String {
     match tally.count.saturating_sub(tally.keys.len() as u64) {
         0 => text,
         more => format!("{text}  and {more} more\n"),
+    }
+}
+
+/// With every field of another job, for the programs that read `job list`.
+pub(super) fn as_job(rewind: &Rewind) -> Value {
+    let mut job = json!(Report::default());
+    job["spec"] = json!(JobSpec::default());
+    overlay(&mut job, json!(rewind));
+    job["spec"]["kind"] = json!("rewind");
+    job
+}
+
+fn overlay(under: &mut Value, over: Value) {
+    match over {
+        Value::Object(fields) => {
+            for (name, value) in fields {
+                overlay(&mut under[name], value);
+            }
+        }
+        value => *under = value,
     }
 }
 

@@ -65,11 +65,7 @@ async fn list(client: &Client, output: Output) -> Result<()> {
     let rewinds = rewind::all(client).await?;
 
     let mut listed = Vec::from_iter(jobs.iter().map(|job| json!(job)));
-    for rewind in &rewinds {
-        let mut entry = json!(rewind);
-        entry["spec"]["kind"] = json!("rewind");
-        listed.push(entry);
-    }
+    listed.extend(rewinds.iter().map(rewind::as_job));
     let mut text = describe::list(&Vec::from_iter(jobs.into_iter().map(|one| one.job)));
     if !rewinds.is_empty() {
         text += &format!("\n{}", rewind::list(&rewinds));

@@ -170,7 +170,7 @@ impl Parts {
 
         Ok(Self {
             relocation: Relocation::new(&term, &peers, &monitor),
-            rewinds: Rewinds::new(&term, &peers),
+            rewinds: Rewinds::new(&term, &peers, &fullness),
             lifecycle_day: Mutex::default(),
             term,
             policy,

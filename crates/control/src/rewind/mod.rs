@@ -8,7 +8,7 @@ mod model;
 mod restore;
 mod survey;
 
-use std::{convert::Infallible, time::Duration};
+use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use futures::{StreamExt, TryStreamExt, stream};
 use reweave_catalog::{
@@ -28,10 +28,12 @@ use self::{
 use crate::{
     error::ControlError,
     job::{Phase, check_name},
+    state::Fullness,
     term::Term,
 };
 
 const KEYS_AT_ONCE: usize = 16;
+const PAUSE_WHILE_FULL: Duration = Duration::from_secs(1);
 const MAX_UNFINISHED: usize = 16;
 const KEEP_FINISHED: usize = 16;
 /// The longest key.
@@ -62,6 +64,7 @@ type Loaded = (Found<Stored>, Rewind);
 pub(crate) struct Rewinds {
     term: Term,
     peers: Peers,
+    fullness: Arc<Fullness>,
     /// Held while one is added, so that no bucket gets two at once.
     adding: Mutex<()>,
     added: Notify,
@@ -69,10 +72,11 @@ pub(crate) struct Rewinds {
 
 /// What an administrator asks for.
 impl Rewinds {
-    pub(crate) fn new(term: &Term, peers: &Peers) -> Self {
+    pub(crate) fn new(term: &Term, peers: &Peers, fullness: &Arc<Fullness>) -> Self {
         Self {
             term: term.clone(),
             peers: peers.clone(),
+            fullness: fullness.clone(),
             adding: Mutex::default(),
             added: Notify::new(),
         }
@@ -100,7 +104,9 @@ impl Rewinds {
     pub(crate) async fn get(&self, name: &str) -> Result<Rewind, ControlError> {
         let found = self.term.catalog().get::<Stored>(&name.into()).await?;
         let found = found.ok_or_else(|| ControlError::NotFound(format!("there is no job {name:?}")))?;
-        Ok(parse(found)?.1)
+        let (_, mut rewind) = parse(found)?;
+        rewind.waiting = self.fullness.refusal().filter(|_| rewind.adds_records());
+        Ok(rewind)
     }
 
     pub(crate) async fn cancel(&self, name: &str) -> Result<(), ControlError> {
@@ -198,6 +204,12 @@ impl Rewinds {
             is_well();
             if unfinished.is_empty() {
                 self.added.notified().await;
+                continue;
+            }
+            // Like an upload, it must leave the last of the catalogue's room to repair.
+            unfinished.retain(|(_, rewind)| !(rewind.adds_records() && self.fullness.is_full()));
+            if unfinished.is_empty() {
+                tokio::time::sleep(PAUSE_WHILE_FULL).await;
                 continue;
             }
             let gateway = Gateway::new("rewind", self.term.catalog().clone(), self.peers.clone());

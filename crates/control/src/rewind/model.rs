@@ -42,6 +42,15 @@ pub struct Rewind {
     pub failed: Tally,
     /// Why it has failed, or the first key has.
     pub message: String,
+    /// Why it does not go on for now.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub waiting: Option<String>,
+}
+
+impl Rewind {
+    pub(super) fn adds_records(&self) -> bool {
+        !self.phase.has_ended() && !self.spec.dry_run
+    }
 }
 
 /// Some keys.

@@ -1,4 +1,4 @@
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use async_trait::async_trait;
 use reweave_catalog::{
@@ -14,36 +14,46 @@ use super::*;
 
 const DAY: u64 = 86_400_000;
 
-/// Counts the objects' records that are read.
-struct Counting(Embedded, Arc<AtomicUsize>);
+/// Counts the objects' records that are read, and can be made to take nothing but deletes.
+struct Counting {
+    store: Embedded,
+    reads: Arc<AtomicUsize>,
+    is_full: Arc<AtomicBool>,
+}
 
 impl Counting {
     fn count<'a>(&self, entries: impl IntoIterator<Item = &'a Entry>) {
         let objects = entries.into_iter().filter(|entry| entry.key[0] == Table::Object as u8);
-        self.1.fetch_add(objects.count(), Relaxed);
+        self.reads.fetch_add(objects.count(), Relaxed);
     }
 }
 
 #[async_trait]
 impl Store for Counting {
     async fn get(&self, key: &[u8]) -> Result<Option<Entry>, CatalogError> {
-        self.0.get(key).await.inspect(|entry| self.count(entry))
+        self.store.get(key).await.inspect(|entry| self.count(entry))
     }
 
     async fn range(&self, span: &Span, limit: usize) -> Result<Vec<Entry>, CatalogError> {
-        self.0.range(span, limit).await.inspect(|entries| self.count(entries))
+        self.store
+            .range(span, limit)
+            .await
+            .inspect(|entries| self.count(entries))
     }
 
     async fn commit(&self, batch: Batch) -> Result<Option<Revision>, CatalogError> {
-        self.0.commit(batch).await
+        if self.is_full.load(Relaxed) && batch.writes.iter().any(|(_, value)| value.is_some()) {
+            return Err(CatalogError::full("it takes only deletes"));
+        }
+        self.store.commit(batch).await
     }
 
     async fn revision(&self) -> Result<Revision, CatalogError> {
-        self.0.revision().await
+        self.store.revision().await
     }
 
     async fn dump(&self, pages: tokio::sync::mpsc::Sender<Vec<Entry>>) -> Result<(), CatalogError> {
-        self.0.dump(pages).await
+        self.store.dump(pages).await
     }
 
     fn has_feed(&self) -> bool {
@@ -51,7 +61,7 @@ impl Store for Counting {
     }
 
     async fn follow(&self, after: Option<Revision>) -> Result<Option<Feed>, CatalogError> {
-        self.0.follow(after).await
+        self.store.follow(after).await
     }
 }
 
@@ -92,12 +102,18 @@ struct Rig {
     failures: Failures,
     bucket: StoredBucket,
     reads: Arc<AtomicUsize>,
+    is_full: Arc<AtomicBool>,
 }
 
 impl Rig {
     async fn new(versioning: Option<Versioning>, rules: &[Rule]) -> Self {
         let reads = Arc::<AtomicUsize>::default();
-        let catalog = Catalog::new(Counting(Embedded::in_memory().unwrap(), reads.clone()));
+        let is_full = Arc::<AtomicBool>::default();
+        let catalog = Catalog::new(Counting {
+            store: Embedded::in_memory().unwrap(),
+            reads: reads.clone(),
+            is_full: is_full.clone(),
+        });
         let mut bucket = StoredBucket::from(Bucket::new(String::new(), String::new(), String::new()));
         versioning
             .into_iter()
@@ -108,6 +124,7 @@ impl Rig {
             failures: Failures::default(),
             bucket,
             reads,
+            is_full,
         };
         rig.set_rules(rules).await;
         rig
@@ -189,6 +206,22 @@ async fn an_object_gets_a_marker_and_then_its_versions_and_at_last_the_marker_go
         rig.apply(&lifecycle, days).await;
         assert_eq!(rig.sizes().await, left, "after {days} days");
     }
+}
+
+#[tokio::test]
+async fn markers_that_find_no_room_hold_up_no_delete() {
+    let rules = [expiring("a", 1), of_history(Some(1), None, None)];
+    let rig = Rig::new(Some(Versioning::Enabled), &rules).await;
+    let lifecycle = rig.lifecycle();
+    rig.put_all("a", [1]).await;
+    rig.put_all("b", [2, 3]).await;
+    rig.is_full.store(true, Relaxed);
+    rig.apply(&lifecycle, 3).await;
+    assert_eq!(rig.sizes().await, [1, 3]);
+
+    rig.is_full.store(false, Relaxed);
+    rig.apply(&lifecycle, 4).await;
+    assert_eq!(rig.sizes().await, [3]);
 }
 
 #[tokio::test]

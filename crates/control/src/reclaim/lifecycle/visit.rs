@@ -33,10 +33,15 @@ impl Visit<'_> {
         time.is_some_and(|time| time <= self.now)
     }
 
-    /// If something has changed meanwhile, the next pass looks again.
+    /// If something has changed meanwhile, the next pass looks again. So it does if there is no room for a marker, since
+    /// the deletes that make room must go on.
     async fn commit(&self, batch: Batch) -> Result<Next, ControlError> {
         let batch = batch.unchanged(self.bucket).expect::<Hold>(&(), None);
-        Ok(self.term.commit(batch).await?.is_none().then(|| self.next_pass()))
+        match self.term.commit(batch).await {
+            Ok(Some(_)) => Ok(None),
+            Err(error) if !error.is_full() => Err(error),
+            Ok(None) | Err(_) => Ok(Some(self.next_pass())),
+        }
     }
 
     pub(super) async fn uploads(&self) -> Result<Next, ControlError> {
