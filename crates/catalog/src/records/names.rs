@@ -37,6 +37,9 @@ struct Suffix {
 }
 
 impl NamePage {
+    /// The pages that a stripe's writer did not make have random numbers from this one on.
+    pub const LEAST_LINKED: u64 = 1 << 63;
+
     pub fn keys(&self) -> &[Vec<u8>] {
         &self.keys
     }
@@ -76,7 +79,7 @@ impl NamePage {
     }
 
     fn fresh_number() -> u64 {
-        1 << 63 | random::<u64>()
+        Self::LEAST_LINKED | random::<u64>()
     }
 
     fn suffixes(&self) -> impl Iterator<Item = (usize, &[u8])> {

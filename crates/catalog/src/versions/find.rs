@@ -1,9 +1,11 @@
 //! Finds a version by its id, in whichever slot it is.
 
+use reweave_types::BucketId;
+
 use super::moves::signpost_key;
 use crate::{
     Catalog, CatalogError, Found, Read,
-    records::{ObjectKey, Signpost, Slot, StoredBucket, StoredObject, VersionId},
+    records::{ObjectKey, Signpost, Slot, StoredObject, VersionId},
 };
 
 /// Each look sees one moment, and needs another only if it meets a signpost that is new to it.
@@ -12,11 +14,11 @@ const MAX_LOOKS: usize = 8;
 /// It may be a delete marker.
 pub async fn find_version(
     catalog: &Catalog,
-    bucket: &StoredBucket,
+    bucket: BucketId,
     name: &str,
     id: &VersionId,
 ) -> Result<Option<Found<StoredObject>>, CatalogError> {
-    let key = ObjectKey::current(bucket.id, name);
+    let key = ObjectKey::current(bucket, name);
     let mut rank = id.likely_rank();
     for _ in 0..MAX_LOOKS {
         let slots = [Slot::Current, Slot::Marker, Slot::Past(rank)];

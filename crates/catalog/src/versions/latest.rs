@@ -90,9 +90,7 @@ impl Latest {
             None => self.require_none(bucket),
             // Such a version has no lock, since a bucket with locks writes no `null` version.
             Some(old) if is_null && old.version.id() == VersionId::Null => leave(old, Some(&key)).and(old.remains()),
-            Some(old) if is_null => {
-                supersede(old, &key, object.modified).and(self.drop_past_null(catalog, bucket).await?)
-            }
+            Some(old) if is_null => supersede(old, &key, object.modified).and(self.drop_past_null(catalog).await?),
             Some(old) => supersede(old, &key, object.modified),
         };
         Ok(Push { key, object, room })
@@ -136,8 +134,8 @@ impl Latest {
     }
 
     /// One that has become the latest since is passed over. The commit then fails, since the latest has changed.
-    async fn drop_past_null(&self, catalog: &Catalog, bucket: &StoredBucket) -> Result<Batch, CatalogError> {
-        let null = find_version(catalog, bucket, &self.key.name, &VersionId::Null).await?;
+    async fn drop_past_null(&self, catalog: &Catalog) -> Result<Batch, CatalogError> {
+        let null = find_version(catalog, self.key.bucket, &self.key.name, &VersionId::Null).await?;
         let is_other = |null: &Found<StoredObject>| {
             let superseded = self.version.as_ref().map(|old| Slot::Past(old.version.rank));
             !null.key.slot.is_latest() && Some(null.key.slot) != superseded

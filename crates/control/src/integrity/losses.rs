@@ -23,7 +23,8 @@ use crate::{
     error::ControlError,
     failures::{Failures, Task},
     state::{
-        CachedStripe, Findings, Health, Kind, Monitor, Settling, StripeCache, has_copies, pages_of, small_objects,
+        CachedStripe, Findings, Health, Kind, Monitor, Settling, StripeCache, has_copies, has_linked_names, pages_of,
+        small_objects,
     },
 };
 
@@ -190,8 +191,10 @@ impl Losses {
                 .await?
                 .is_none();
 
-        // Only a copy adds a record with lost bytes, and a rename can slip past a scan.
-        let stays_readable = before == Some(Contents::OnlyReadable) && !has_copies(&self.catalog, stripe.key).await?;
+        // Only a copy or a version's move adds a record with lost bytes, and either can slip past a scan.
+        let stays_readable = before == Some(Contents::OnlyReadable)
+            && !has_copies(&self.catalog, stripe.key).await?
+            && !has_linked_names(&self.catalog, stripe.key).await?;
         let contents = if is_empty {
             Contents::OnlyDeleted
         } else if stays_readable || map.is_lossless() {

@@ -74,7 +74,7 @@ impl Restorer<'_> {
 
             latest = Latest::read(catalog, self.bucket, name).await?;
             if let Some(old) = wanted {
-                let found = find_version(catalog, self.bucket, name, &old.version.id()).await?;
+                let found = find_version(catalog, self.bucket.id, name, &old.version.id()).await?;
                 wanted = Some(found.ok_or(Stop::Key("its version has just been deleted".into()))?);
             }
         }

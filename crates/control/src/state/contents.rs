@@ -74,6 +74,12 @@ pub(crate) async fn has_copies(catalog: &Catalog, stripe: StripeId) -> Result<bo
     Ok(!catalog.store().range(&copies, 1).await?.is_empty())
 }
 
+/// Whether any name was added after its bytes, as that of a version is when its record moves.
+pub(crate) async fn has_linked_names(catalog: &Catalog, stripe: StripeId) -> Result<bool, CatalogError> {
+    let linked = Span::under::<NamePage>(&stripe).from::<NamePage>(&(stripe, NamePage::LEAST_LINKED));
+    Ok(!catalog.store().range(&linked, 1).await?.is_empty())
+}
+
 /// Deletes the stripe's pages of names, up to the first that has an object in it. True if none is left.
 ///
 /// An object that is put in the stripe later changes its page or adds one, so no page goes that is still needed.

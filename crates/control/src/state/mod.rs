@@ -20,7 +20,7 @@ mod witness;
 
 pub(crate) use census::{Kind, Totals};
 pub(crate) use clock::{RevisionClock, Settling};
-pub(crate) use contents::{has_copies, pages_of, referrers, small_objects};
+pub(crate) use contents::{has_copies, has_linked_names, pages_of, referrers, small_objects};
 pub(crate) use file::{ChunkFile, bytes_per_height, chunk_bytes, payload_bytes, stripe_bytes};
 pub(crate) use findings::{Finding, Findings, Flaw};
 pub(crate) use fullness::Fullness;

@@ -3,7 +3,7 @@
 use std::{ops::Range, sync::Arc};
 
 use reweave_catalog::{
-    Catalog, Found, Read, Span,
+    Catalog, Found, Read, Span, find_version,
     records::{BlobPage, Body, Extent, StoredObject},
 };
 use reweave_types::BlobId;
@@ -24,10 +24,15 @@ pub enum Origin {
 impl Origin {
     /// Finds out where compaction has put a small object. One that has been replaced keeps its old place.
     pub(crate) async fn refresh(&mut self, catalog: &Catalog) -> Result<(), DataError> {
-        if let Self::Inline(old) = self
-            && let Some(now) = catalog.get::<StoredObject>(&old.key).await?
-            && now.is_same_write(old)
-        {
+        let Self::Inline(old) = self else { return Ok(()) };
+        let is_same = |now: &Found<StoredObject>| now.is_same_write(old);
+        let mut now = catalog.get::<StoredObject>(&old.key).await?.filter(is_same);
+        if now.is_none() {
+            // Its record moves when it is superseded, or becomes the latest again.
+            let moved = find_version(catalog, old.key.bucket, old.name(), &old.version.id()).await?;
+            now = moved.filter(is_same);
+        }
+        if let Some(now) = now {
             *self = match now.body {
                 Body::Blob(blob) => Self::Blob(blob),
                 _ => Self::Inline(Arc::new(now)),

@@ -115,7 +115,7 @@ fn check_presigned_v2(head: &Head) -> S3Result<()> {
 
 fn is_allowed_in_v2(parameter: &str) -> bool {
     let is_signature = matches!(parameter, "AWSAccessKeyId" | "Expires" | "Signature");
-    let is_covered = matches!(parameter, "partNumber" | "uploadId") || parameter.starts_with("response-");
+    let is_covered = matches!(parameter, "partNumber" | "uploadId" | "versionId") || parameter.starts_with("response-");
     // The client copies the headers that it signed into the query, and they count only as headers.
     let is_header = matches!(parameter, "content-type" | "content-md5") || parameter.starts_with("x-amz-");
     is_signature || is_covered || is_header

@@ -7,7 +7,7 @@ use md5::{Digest, Md5};
 use reweave_catalog::{
     Span,
     records::{
-        Algorithm, Body, Checksum, Manifest, Part, Parts, PartsChanged, Right, StoredBucket, StoredObject,
+        Algorithm, Body, Checksum, Manifest, ObjectKey, Part, Parts, PartsChanged, Right, StoredBucket, StoredObject,
         StoredUpload, Upload,
     },
 };
@@ -31,6 +31,7 @@ use crate::{
 
 const MIN_PART_BYTES: u64 = 5 << 20;
 const MAX_OBJECT_BYTES: u64 = 5 << 40;
+const PAST_VERSIONS_SEARCHED: usize = 100;
 
 pub(super) async fn complete(
     ops: &Ops,
@@ -186,15 +187,18 @@ impl Completion {
         numbered.try_collect().await.s3()
     }
 
-    /// A client that missed the first reply sends the same request again.
+    /// A client that missed the first reply sends the same request again. Others may have added versions meanwhile.
     async fn already_completed(&self, ops: &Ops, bucket: &StoredBucket) -> S3Result<StoredObject> {
-        if let Some(object) = ops.latest(bucket, &self.key).await?.version
-            && object.parts().is_some_and(|parts| parts.manifest == self.upload)
-            && object.md5 == self.md5()
-        {
-            return Ok(object.record);
+        let mut versions = Vec::from_iter(ops.latest(bucket, &self.key).await?.version);
+        if bucket.has_versions() {
+            let past = ObjectKey::current(bucket.id, &self.key).all_past();
+            versions.extend(ops.catalog.page(&past, PAST_VERSIONS_SEARCHED).await.s3()?);
         }
-        Err(no_such_upload())
+        let is_its = |object: &StoredObject| {
+            object.parts().is_some_and(|parts| parts.manifest == self.upload) && object.md5 == self.md5()
+        };
+        let mut objects = versions.into_iter().map(|version| version.record);
+        objects.find(is_its).ok_or_else(no_such_upload)
     }
 
     /// The stored parts that are listed.

@@ -84,7 +84,7 @@ impl Deletion<'_> {
 
     async fn remove_version(&self, bucket: Permit, id: &VersionId) -> S3Result<Attempt<Marker>> {
         let catalog = &self.ops.catalog;
-        let Some(version) = find_version(catalog, &bucket, &self.wanted.key, id).await.s3()? else {
+        let Some(version) = find_version(catalog, bucket.id, &self.wanted.key, id).await.s3()? else {
             return Ok(Attempt::nothing(None));
         };
         self.check_conditions(&version)?;
@@ -119,7 +119,9 @@ pub(super) async fn one(ops: &Ops, request: S3Request<DeleteObjectInput>) -> Rep
     let bucket = ops.assume(&credentials, &input.bucket, Right::Write).await?;
     let wanted = ObjectIdentifier {
         key: input.key,
-        e_tag: input.if_match.and_then(ETagCondition::into_etag),
+        e_tag: input
+            .if_match
+            .map(|tag| tag.into_etag().unwrap_or(ETag::Strong("*".into()))),
         size: input.if_match_size,
         last_modified_time: input.if_match_last_modified_time,
         version_id: input.version_id,

@@ -97,7 +97,7 @@ async fn passed_rank(ops: &Ops, bucket: &StoredBucket, key: &str, id: &str) -> S
         return Ok(rank);
     }
     // If it is gone, its key is listed from the top again, so that nothing is missed.
-    let found = find_version(&ops.catalog, bucket, key, &id).await.s3()?;
+    let found = find_version(&ops.catalog, bucket.id, key, &id).await.s3()?;
     Ok(found.map_or(u64::MAX, |found| found.version.rank))
 }
 

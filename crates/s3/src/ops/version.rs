@@ -65,7 +65,7 @@ impl Ops {
         let Some(id) = named.version.map(parse_id).transpose()? else {
             return current(self.latest(bucket, named.key).await?);
         };
-        match find_version(&self.catalog, bucket, named.key, &id).await.s3()? {
+        match find_version(&self.catalog, bucket.id, named.key, &id).await.s3()? {
             Some(marker) if marker.is_marker() => Err(is_a_marker(&marker)),
             Some(object) => Ok(object),
             None if id == VersionId::Null && !bucket.has_versions() => Err(no_such_key()),

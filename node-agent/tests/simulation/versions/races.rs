@@ -2,9 +2,12 @@
 
 use std::{collections::BTreeSet, time::Duration};
 
-use futures::future::join_all;
+use futures::{TryStreamExt, future::join_all};
 use parking_lot::Mutex;
 use rand::{RngExt, SeedableRng, rngs::SmallRng};
+use reweave_catalog::records::{Body, Extent, StoredObject, Stripe};
+use reweave_control::JobKind;
+use reweave_datapath::Origin;
 use tokio::time::sleep;
 
 use super::{client::Client, serve};
@@ -114,4 +117,34 @@ fn of_a_lock_and_a_delete_in_a_race_exactly_one_succeeds() {
         held
     });
     assert_eq!(held.len(), 2, "one of them always won");
+}
+
+#[test]
+fn a_read_follows_its_version_to_another_key_and_another_stripe() {
+    simulate(0, || async {
+        let world = World::with_all_nodes("rs-2-1", &[2; 3], 16).await;
+        let gateways = serve(&world);
+        let mut client = client(&world, 0, 0);
+        client.set("", "").await;
+        client.set("/key", "first").await;
+        let catalog = world.observer.catalog();
+        let seen = catalog.all::<StoredObject>().await.unwrap().remove(0);
+        let Body::Inline(Extent { stripe, .. }) = seen.body else {
+            panic!("{seen:?}")
+        };
+
+        client.set("/dead", &"x".repeat(60_000)).await;
+        client.send(&client.request("DELETE", "/dead")).await;
+        client.set_versioning("Enabled").await;
+        client.set("/key", "second").await;
+        drop(gateways);
+        for _ in 0..60 {
+            sleep(Duration::from_secs(20)).await;
+            world.run(JobKind::Compact).await;
+        }
+        assert!(catalog.get::<Stripe>(&stripe).await.unwrap().is_none());
+
+        let read = world.gateway("reader").read_from(Origin::Inline(seen.into()), 0..5);
+        assert_eq!(read.try_collect::<Vec<_>>().await.unwrap().concat(), b"first");
+    });
 }
