@@ -46,6 +46,40 @@ def store_most(cluster: Dev) -> None:
     cluster.run("key", "put", "app", "--grant=bucket=read")
 
 
+def store_versions(cluster: Dev) -> None:
+    """`kept` has a marker, over a locked version, a `null` one and a first one."""
+    s3 = cluster.client(keys=KEYS)
+    s3.create_bucket(Bucket="versions")
+    s3.put_bucket_versioning(Bucket="versions", VersioningConfiguration={"Status": "Enabled"})
+    s3.put_object(Bucket="versions", Key="kept", Body=body(100))
+    s3.put_bucket_versioning(Bucket="versions", VersioningConfiguration={"Status": "Suspended"})
+    s3.put_object(Bucket="versions", Key="kept", Body=body(200))
+    s3.put_bucket_versioning(Bucket="versions", VersioningConfiguration={"Status": "Enabled"})
+    s3.put_object_lock_configuration(
+        Bucket="versions",
+        ObjectLockConfiguration={
+            "ObjectLockEnabled": "Enabled",
+            "Rule": {"DefaultRetention": {"Mode": "COMPLIANCE", "Years": 100}},
+        },
+    )
+    s3.put_object(Bucket="versions", Key="kept", Body=body(300))
+    s3.delete_object(Bucket="versions", Key="kept")
+    s3.create_multipart_upload(Bucket="versions", Key="open", ObjectLockLegalHoldStatus="ON")
+    s3.put_bucket_lifecycle_configuration(
+        Bucket="versions",
+        LifecycleConfiguration={
+            "Rules": [
+                {
+                    "Status": "Enabled",
+                    "Filter": {"Prefix": "tmp/"},
+                    "NoncurrentVersionExpiration": {"NoncurrentDays": 7},
+                }
+            ]
+        },
+    )
+    cluster.run("bucket", "rewind", "versions", "--to=0s ago")
+
+
 def store_the_rest(cluster: Dev, backup: Path) -> int:
     """What comes after the snapshot lies in the journal. Returns the format."""
     cluster.wait_archived()
@@ -63,6 +97,7 @@ def main() -> None:
         made = Path(scratch, "dev")
         with Dev(Path(scratch), *SHAPE, "--code=rs-2-1") as cluster:
             store_most(cluster)
+            store_versions(cluster)
             stop(cluster)
         with Dev(Path(scratch), *SHAPE, "--code=tamo-barg-3-2") as cluster:
             cluster.client(keys=KEYS).put_object(Bucket="bucket", Key="local", Body=body(7000))

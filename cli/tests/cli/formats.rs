@@ -3,6 +3,7 @@
 use std::{fs, path::Path, sync::Arc};
 
 use object_store::ObjectStoreExt;
+use reqwest::Method;
 
 use crate::harness::{Dev, assert_succeeds, chunk_files, eventually, remove_node, reweave};
 
@@ -43,6 +44,44 @@ async fn check_object(dev: &Dev, key: &str, len: usize) {
     assert!(found.bytes().await.unwrap() == body(len), "{key}");
 }
 
+async fn read(dev: &Dev, path: &str) -> Vec<u8> {
+    let reply = dev.send(Method::GET, path, "").await;
+    reply.error_for_status().unwrap().bytes().await.unwrap().into()
+}
+
+async fn check_versions(dev: &Dev) {
+    let listing = String::from_utf8(read(dev, "/versions?versions").await).unwrap();
+    let ids = listing
+        .split("<VersionId>")
+        .filter_map(|rest| rest.split_once("</VersionId>"));
+    let paths = Vec::from_iter(ids.map(|(id, _)| format!("/versions/kept?versionId={id}")));
+    let [marker, locked, null, first] = &paths[..] else {
+        panic!("{listing}")
+    };
+    assert!(null.ends_with("=null"));
+    for (version, len) in [(locked, 300), (null, 200), (first, 100)] {
+        assert!(read(dev, version).await == body(len), "{version}");
+    }
+    assert_eq!(dev.signed(Method::GET, marker).await, 405);
+    assert_eq!(dev.signed(Method::DELETE, locked).await, 403);
+
+    for (setting, value) in [
+        ("object-lock", "<Years>100<"),
+        ("lifecycle", "<NoncurrentDays>7<"),
+        ("uploads", "<Key>open<"),
+    ] {
+        let xml = read(dev, &format!("/versions?{setting}")).await;
+        assert!(String::from_utf8(xml).unwrap().contains(value), "{setting}");
+    }
+    let jobs = dev.run(&["job", "list"]);
+    assert!(
+        jobs.as_array()
+            .unwrap()
+            .iter()
+            .any(|job| job["spec"]["kind"] == "rewind")
+    );
+}
+
 async fn check(dev: &Dev, version: u8) {
     for (key, len) in OBJECTS {
         check_object(dev, key, len).await;
@@ -51,13 +90,14 @@ async fn check(dev: &Dev, version: u8) {
         check_object(dev, "copy of small", 100).await;
         check_object(dev, "copy of parts", 9000).await;
         check_object(dev, "local", 7000).await;
+        check_versions(dev).await;
     }
 
     let key = &dev.run(&["key", "list"])[0];
     assert_eq!(key["name"], "app");
     assert_eq!(key["locked"], false);
-    assert_eq!(dev.signed(reqwest::Method::GET, "/bucket?lifecycle").await, 200);
-    assert_eq!(dev.signed(reqwest::Method::GET, "/bucket?uploads").await, 200);
+    assert_eq!(dev.signed(Method::GET, "/bucket?lifecycle").await, 200);
+    assert_eq!(dev.signed(Method::GET, "/bucket?uploads").await, 200);
     assert_eq!(dev.run(&["scrub", "--wait"])["corrupt"], 0);
     assert_eq!(dev.health(), "healthy");
 }
@@ -119,6 +159,24 @@ async fn objects_of_format_1_are_copied_overwritten_and_compacted_in_either_form
             }
         }
         assert_eq!(dev.run(&["scrub", "--wait"])["corrupt"], 0);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn objects_of_format_1_are_null_versions_once_the_format_is_raised() {
+    let mut dev = Dev::launch(copy_of(1), &["--hold-format"]);
+    assert_eq!(dev.set_versioning(true).await, 501);
+    dev.restart(&MANUAL);
+    assert_eq!(dev.set_versioning(true).await, 200);
+
+    for (key, len) in OBJECTS {
+        dev.store.put(&path(key), body(len + 1).into()).await.unwrap();
+        dev.store.delete(&path(key)).await.unwrap();
+    }
+    dev.run(&["compact", "--wait"]);
+    for (key, len) in OBJECTS {
+        let key = key.replace("öß", "%C3%B6%C3%9F").replace(' ', "%20");
+        assert!(read(&dev, &format!("/bucket/{key}?versionId=null")).await == body(len));
     }
 }
 

@@ -15,3 +15,4 @@ mod methods;
 mod metrics;
 mod plans;
 mod recovery;
+mod rewind;

@@ -71,6 +71,10 @@ impl Dev {
 
     /// Sends a request with no body, and returns its status.
     pub(crate) async fn signed(&self, method: reqwest::Method, path: &str) -> u16 {
+        self.send(method, path, "").await.status().as_u16()
+    }
+
+    pub(crate) async fn send(&self, method: reqwest::Method, path: &str, body: &'static str) -> reqwest::Response {
         let credential = AwsCredential {
             key_id: ACCESS_KEY.into(),
             secret_key: SECRET_KEY.into(),
@@ -80,7 +84,7 @@ impl Dev {
         let mut request = axum::http::Request::builder()
             .method(method.clone())
             .uri(&url)
-            .body(HttpRequestBody::empty())
+            .body(HttpRequestBody::from(body.to_owned()))
             .unwrap();
         AwsAuthorizer::new(&credential, "s3", "us-east-1")
             .try_authorize(&mut request, None)
@@ -89,7 +93,18 @@ impl Dev {
         let signed = reqwest::Client::new()
             .request(method, url)
             .headers(request.headers().clone());
-        signed.send().await.unwrap().status().as_u16()
+        signed.body(body).send().await.unwrap()
+    }
+
+    /// Returns the reply's status.
+    pub(crate) async fn set_versioning(&self, is_enabled: bool) -> u16 {
+        let setting = if is_enabled {
+            "<VersioningConfiguration><Status>Enabled</Status></VersioningConfiguration>"
+        } else {
+            "<VersioningConfiguration><Status>Suspended</Status></VersioningConfiguration>"
+        };
+        let reply = self.send(reqwest::Method::PUT, "/bucket?versioning", setting).await;
+        reply.status().as_u16()
     }
 
     /// `kill -9`.
