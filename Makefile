@@ -68,7 +68,7 @@ fixture: programs tools
 generate:
 	REWEAVE_GENERATE=1 cargo test --workspace generated_files_are_current
 
-bench: $(addprefix bench-,repair local uneven live s3 kernels planning memory slow limping calls copies listing scale postgres idle archive recover papers)
+bench: $(addprefix bench-,repair local uneven live s3 kernels planning memory slow limping calls copies listing versions scale postgres idle archive recover papers)
 
 bench-%: release
 	tools=$$(bench/setup) && PATH=$$tools/bin:$$PATH PYTHONDONTWRITEBYTECODE=1 PYTHONPATH=e2e python bench/$*.py
