@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use rand::{SeedableRng, rngs::SmallRng};
 use reweave_catalog::{
     Batch, Keyring,
-    records::{Cluster, Format, Settings, StoredKey, StoredSecret},
+    records::{Cluster, Format, Node, Settings, StoredKey, StoredSecret},
 };
 use reweave_control::{KeySpec, establish};
 use reweave_datapath::{PeerService, Peers, net::Listener};
@@ -99,6 +99,25 @@ fn the_format_waits_for_an_old_program_for_a_silent_node_with_chunks_and_for_the
         assert_eq!(format(&world).await, Format::V2);
         assert_eq!(world.control.format().in_use, 2);
         assert!(objects.unreadable(&world).await.is_empty());
+    });
+}
+
+#[test]
+fn the_format_waits_for_a_first_node() {
+    simulate(0, || async {
+        let mut world = in_first_format(&[1; 3]).await;
+        let catalog = world.observer.catalog();
+        (0..3).for_each(|node| world.cut_power(node));
+        for node in catalog.all::<Node>().await.unwrap() {
+            catalog.commit(Batch::default().remove(&node)).await.unwrap();
+        }
+        world.replace_coordinator().await;
+        sleep(LONG).await;
+        assert_eq!(world.control.format().waits_for, ["no node has joined yet"]);
+
+        world.boot(0).await;
+        sleep(LONG).await;
+        assert_eq!(format(&world).await, Format::V2);
     });
 }
 

@@ -75,7 +75,11 @@ impl FormatRaiser {
             return Ok(());
         };
         let flaw = |program: &Program| (program.format < Format::NEWEST as u8).then_some("runs an older Reweave");
-        let survey = self.programs.survey(flaw).await?;
+        let mut survey = self.programs.survey(flaw).await?;
+        // A new cluster is in an old format because its agents are old, and they have yet to join it.
+        if survey.nodes.is_empty() {
+            survey.obstacles.push("no node has joined yet".into());
+        }
         let is_ready = survey.obstacles.is_empty();
         self.status.lock().waits_for = survey.obstacles;
 
