@@ -1,7 +1,5 @@
 """A Bucket's settings, as a team declares them."""
 
-import subprocess
-
 import pytest
 from store import client
 
@@ -36,7 +34,7 @@ def test_settings_are_put_back_and_a_lock_holds_against_destroy(objects):
     s3.delete_bucket_lifecycle(**VAULT)
     eventually("the rule coming back", lambda: rules() == declared, 60, pause=1)
 
-    with pytest.raises(subprocess.CalledProcessError):
+    with pytest.raises(RuntimeError, match="needs versioning"):
         patch("bucket/vault", versioning="Suspended")
     patch("bucket/vault", lifecycle=[{"id": "idle"}])
     assert "at least one action" in reaches("bucket/vault", "Ready", "InvalidSpec")
