@@ -66,10 +66,12 @@ async fn list(client: &Client, output: Output) -> Result<()> {
 
     let mut listed = Vec::from_iter(jobs.iter().map(|job| json!(job)));
     listed.extend(rewinds.iter().map(rewind::as_job));
-    let mut text = describe::list(&Vec::from_iter(jobs.into_iter().map(|one| one.job)));
-    if !rewinds.is_empty() {
-        text += &format!("\n{}", rewind::list(&rewinds));
-    }
+    let jobs = Vec::from_iter(jobs.into_iter().map(|one| one.job));
+    let text = match (&jobs[..], &rewinds[..]) {
+        (_, []) => describe::list(&jobs),
+        ([], _) => rewind::list(&rewinds),
+        _ => format!("{}\n{}", describe::list(&jobs), rewind::list(&rewinds)),
+    };
     output.print(&listed, |_| text)
 }
 
