@@ -94,8 +94,8 @@ impl Ops {
         }
     }
 
-    /// The bucket and the latest version of a key in it. That is one call, unless the access key or the bucket is new here or
-    /// has changed.
+    /// The bucket and the latest version of a key in it. That is one call, unless the access key or the bucket is new
+    /// here or has changed.
     pub(super) async fn bucket_and_latest(
         &self,
         credentials: &Option<Credentials>,
