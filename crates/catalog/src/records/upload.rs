@@ -21,20 +21,10 @@ pub struct Upload {
 record!(Upload, (BucketId, String, UploadId));
 
 impl Found<Upload> {
-    /// What S3 calls the key of the object that it will make.
-    pub fn name(&self) -> &str {
-        let (_bucket, name, _id) = &self.key;
-        name
-    }
-
-    pub fn id(&self) -> UploadId {
-        let (_bucket, _name, id) = &self.key;
-        *id
-    }
-
     /// Ends the upload, and discards all of its parts but those numbered in `kept`.
     pub fn end(&self, kept: Vec<u16>) -> Batch {
-        Batch::default().remove(self).and(leavings(self.id(), kept))
+        let (_bucket, _name, id) = &self.key;
+        Batch::default().remove(self).and(leavings(*id, kept))
     }
 }
 

@@ -350,7 +350,11 @@ async fn an_upload_is_aborted_only_under_the_prefix_and_only_once_it_is_due_and_
         (9, &["kept"]),
     ] {
         lifecycle.apply(Time(day * DAY)).await.unwrap();
-        let uploads: Vec<_> = rig.catalog.scan::<Upload>(Span::all::<Upload>()).collect().await;
+        let uploads: Vec<_> = rig
+            .catalog
+            .scan::<StoredUpload>(Span::all::<StoredUpload>())
+            .collect()
+            .await;
         let names: Vec<_> = uploads.iter().flatten().map(|upload| upload.name()).collect();
         assert_eq!(names, left);
         assert_eq!(rig.failures.summary()[0].task, "apply-lifecycle");
