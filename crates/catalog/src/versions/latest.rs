@@ -4,7 +4,7 @@ use reweave_types::random;
 
 use super::{
     find::find_version,
-    moves::{arrive, latest_slot, leave},
+    moves::{arrive, discard, latest_slot, leave},
 };
 use crate::{
     Answers, Batch, Catalog, CatalogError, Found, Read,
@@ -89,7 +89,7 @@ impl Latest {
         let room = match &self.version {
             None => self.require_none(bucket),
             // Such a version has no lock, since a bucket with locks writes no `null` version.
-            Some(old) if is_null && old.version.id() == VersionId::Null => leave(old, Some(&key)).and(old.remains()),
+            Some(old) if is_null && old.version.id() == VersionId::Null => discard(old, Some(&key)),
             Some(old) if is_null => supersede(old, &key, object.modified).and(self.drop_past_null(catalog).await?),
             Some(old) => supersede(old, &key, object.modified),
         };
@@ -103,7 +103,7 @@ impl Latest {
         bucket: &StoredBucket,
     ) -> Result<(Batch, Option<VersionId>), CatalogError> {
         if !bucket.has_versions() {
-            let removal = self.version.as_ref().map(|old| leave(old, None).and(old.remains()));
+            let removal = self.version.as_ref().map(|old| discard(old, None));
             return Ok((removal.unwrap_or_default(), None));
         }
         let push = self.push(catalog, bucket, StoredObject::new(0, [0; 16], Body::Marker));
@@ -140,7 +140,7 @@ impl Latest {
             let superseded = self.version.as_ref().map(|old| Slot::Past(old.version.rank));
             !null.key.slot.is_latest() && Some(null.key.slot) != superseded
         };
-        let removal = null.filter(is_other).map(|null| leave(&null, None).and(null.remains()));
+        let removal = null.filter(is_other).map(|null| discard(&null, None));
         Ok(removal.unwrap_or_default())
     }
 }

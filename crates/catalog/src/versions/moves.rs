@@ -36,6 +36,11 @@ pub(super) fn leave(version: &Found<StoredObject>, refilled: Option<&ObjectKey>)
     }
 }
 
+/// The same for a version that goes for good, with its bytes.
+pub(super) fn discard(version: &Found<StoredObject>, refilled: Option<&ObjectKey>) -> Batch {
+    leave(version, refilled).and(version.remains())
+}
+
 /// For a version that [`leave`]s another slot in the same commit.
 pub(super) fn arrive(key: &ObjectKey, object: &StoredObject) -> Batch {
     let mut batch = Batch::default().put(key, object);

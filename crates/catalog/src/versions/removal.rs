@@ -1,6 +1,6 @@
 //! Deletes one version for good.
 
-use super::moves::{arrive, latest_slot, leave};
+use super::moves::{arrive, discard, latest_slot, leave};
 use crate::{
     Batch, Catalog, CatalogError, Found,
     records::{Bypass, Locked, StoredBucket, StoredObject, Time},
@@ -26,22 +26,18 @@ impl<'a> Removable<'a> {
     /// If it is the latest, the one under it takes its place.
     pub async fn batch(&self, catalog: &Catalog) -> Result<Batch, CatalogError> {
         let Some(heir) = self.heir(catalog).await? else {
-            return Ok(self.alone());
+            return Ok(discard(self.version, None));
         };
         let key = heir.key.at(latest_slot(&heir));
         let mut latest = heir.record.clone();
         latest.version.superseded = None;
-        let removal = leave(self.version, Some(&key)).and(self.version.remains());
+        let removal = discard(self.version, Some(&key));
         Ok(removal.and(leave(&heir, None)).and(arrive(&key, &latest)))
     }
 
     /// The same, but `None` if that would bring an older version back.
     pub async fn batch_without_heir(&self, catalog: &Catalog) -> Result<Option<Batch>, CatalogError> {
-        Ok(self.heir(catalog).await?.is_none().then(|| self.alone()))
-    }
-
-    fn alone(&self) -> Batch {
-        leave(self.version, None).and(self.version.remains())
+        Ok(self.heir(catalog).await?.is_none().then(|| discard(self.version, None)))
     }
 
     async fn heir(&self, catalog: &Catalog) -> Result<Option<Found<StoredObject>>, CatalogError> {
