@@ -6,6 +6,7 @@
 mod census;
 mod clock;
 mod contents;
+mod feed;
 mod file;
 mod findings;
 mod fullness;
@@ -21,6 +22,7 @@ mod witness;
 pub(crate) use census::{Kind, Totals};
 pub(crate) use clock::{RevisionClock, Settling};
 pub(crate) use contents::{has_copies, has_linked_names, pages_of, referrers, small_objects};
+pub(crate) use feed::may_follow;
 pub(crate) use file::{ChunkFile, bytes_per_height, chunk_bytes, payload_bytes, stripe_bytes};
 pub(crate) use findings::{Finding, Findings, Flaw};
 pub(crate) use fullness::Fullness;

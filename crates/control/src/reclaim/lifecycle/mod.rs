@@ -16,7 +16,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use reweave_catalog::{
     Feed, Found, Record, Span,
-    records::{Day, Format, StoredBucket, StoredObject, StoredUpload, Time},
+    records::{Day, StoredBucket, StoredObject, StoredUpload, Time},
 };
 use reweave_types::BucketId;
 use tokio_util::task::AbortOnDropHandle;
@@ -29,7 +29,7 @@ use self::{
 use crate::{
     error::ControlError,
     failures::{Failures, Pass, Task},
-    state::read_hold,
+    state::{may_follow, read_hold},
     term::Term,
 };
 
@@ -121,8 +121,7 @@ impl<'a> Lifecycle<'a> {
         Ok(found)
     }
 
-    /// Starts or stops the follower, and returns whether one runs. None does in the first format, since following
-    /// PostgreSQL changes how the first release commits to it.
+    /// Starts or stops the follower, and returns whether one runs.
     async fn follow(&self, is_wanted: bool) -> Result<bool, ControlError> {
         let catalog = self.term.catalog();
         if !is_wanted {
@@ -133,7 +132,7 @@ impl<'a> Lifecycle<'a> {
         if self.follower.lock().as_ref().is_some_and(|task| !task.is_finished()) {
             return Ok(true);
         }
-        if !catalog.has_feed() || catalog.format().await? == Some(Format::V1) {
+        if !may_follow(catalog).await? {
             return Ok(false);
         }
 

@@ -6,11 +6,12 @@ use futures::TryStreamExt;
 use parking_lot::Mutex;
 use reweave_catalog::{
     Catalog, CatalogError, Feed, Span,
-    records::{Format, Reference, StoredObject},
+    records::{Reference, StoredObject},
 };
 use tokio::time::sleep;
 
 use super::counts::{Counts, Usage};
+use crate::state::may_follow;
 
 const RETRY_AFTER: Duration = Duration::from_secs(2);
 const PAGE: usize = 2000;
@@ -30,9 +31,8 @@ impl Follower<'_> {
         }
     }
 
-    /// In the first format it does nothing, since following PostgreSQL changes how the first release commits to it.
     async fn follow(&self) -> Result<(), CatalogError> {
-        if !self.catalog.has_feed() || self.catalog.format().await? == Some(Format::V1) {
+        if !may_follow(self.catalog).await? {
             return Ok(());
         }
         let reached = {
