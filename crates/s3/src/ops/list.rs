@@ -3,7 +3,7 @@
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 use reweave_catalog::{
     Found, Span,
-    records::{ObjectKey, Right, StoredObject, StoredUpload},
+    records::{Right, StoredObject, StoredUpload},
 };
 use reweave_types::UploadId;
 use s3s::{S3Request, S3Result, auth::Credentials, dto::*, s3_error};
@@ -28,10 +28,7 @@ impl Listing {
         marker: &str,
     ) -> S3Result<Page<StoredObject>> {
         let bucket = ops.bucket(credentials, &self.bucket, Right::Read).await?.id;
-        let after = ObjectKey::current(bucket, marker);
-        let unread = ObjectKey::all_current(bucket, &self.prefix).after::<StoredObject>(&after);
-        let walk = self.walk(bucket, marker);
-        walk.run(&ops.catalog, unread, Found::<StoredObject>::name).await.s3()
+        self.walk(bucket, marker).objects(&ops.catalog).await.s3()
     }
 
     fn upload_entry(&self, upload: &Found<StoredUpload>) -> MultipartUpload {

@@ -2,7 +2,7 @@
 
 use reweave_catalog::{
     Found, VersionScan, find_version,
-    records::{ObjectKey, Right, StoredBucket, StoredObject, VersionId},
+    records::{Right, StoredBucket, StoredObject, VersionId},
 };
 use s3s::{S3Request, S3Response, S3Result, dto::*, s3_error};
 
@@ -75,9 +75,7 @@ async fn read_page(
 ) -> S3Result<Page<StoredObject>> {
     let walk = listing.walk(bucket.id, key_marker);
     if !bucket.has_versions() {
-        let after = ObjectKey::current(bucket.id, key_marker);
-        let unread = ObjectKey::all_current(bucket.id, &listing.prefix).after::<StoredObject>(&after);
-        return walk.run(&ops.catalog, unread, Found::<StoredObject>::name).await.s3();
+        return walk.objects(&ops.catalog).await.s3();
     }
     let mut scan = VersionScan::new(bucket.id, &listing.prefix);
     scan.skip_through(key_marker, passed_rank(ops, bucket, key_marker, id_marker).await?);

@@ -1,6 +1,9 @@
 //! One page of a bucket's keys, with those that share a prefix up to a delimiter rolled into one entry.
 
-use reweave_catalog::{Catalog, CatalogError, Found, Record, Rollup, Span, VersionScan, records::StoredObject};
+use reweave_catalog::{
+    Catalog, CatalogError, Found, Record, Rollup, Span, VersionScan,
+    records::{ObjectKey, StoredObject},
+};
 use reweave_types::BucketId;
 
 /// The least that is read after a jump over a common prefix.
@@ -79,6 +82,13 @@ impl Walk<'_> {
             }
         }
         Ok(page)
+    }
+
+    /// The same for the current objects after the marker.
+    pub(super) async fn objects(&self, catalog: &Catalog) -> Result<Page<StoredObject>, CatalogError> {
+        let after = ObjectKey::current(self.bucket, self.marker);
+        let unread = ObjectKey::all_current(self.bucket, self.prefix).after::<StoredObject>(&after);
+        self.run(catalog, unread, Found::<StoredObject>::name).await
     }
 
     /// The same for versions. `scan` starts where the page does.
