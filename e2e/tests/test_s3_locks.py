@@ -6,8 +6,8 @@ import time
 from datetime import UTC, datetime, timedelta
 
 import pytest
-from botocore.exceptions import ClientError
 
+from rig.answers import outcome
 from rig.cluster import Dev
 from rig.processes import eventually
 
@@ -20,13 +20,6 @@ def cluster(tmp_path_factory):
     with Dev(tmp_path_factory.mktemp("locks"), "--lifecycle-day=1s") as cluster:
         cluster.client().create_bucket(Bucket="data", ObjectLockEnabledForBucket=True)
         yield cluster
-
-
-def outcome(call, **arguments):
-    try:
-        return call(**arguments) and "OK"
-    except ClientError as error:
-        return error.response["Error"]["Code"]
 
 
 def put(s3, bucket="data", **lock):

@@ -6,8 +6,8 @@ import random
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from botocore.exceptions import ClientError
 
+from rig.answers import outcome
 from rig.cluster import Hosts
 from rig.processes import eventually
 from rig.raw import Wire
@@ -31,13 +31,6 @@ def bucket(gateways):
     name = f"bucket-{random.getrandbits(40)}"
     gateways[0].create_bucket(Bucket=name)
     return {"Bucket": name}
-
-
-def outcome(call, **arguments):
-    try:
-        return call(**arguments) and "OK"
-    except ClientError as error:
-        return error.response["Error"]["Code"]
 
 
 def expected_listing(keys, prefix, delimiter, marker):

@@ -164,8 +164,7 @@ impl Response {
 
     /// The text of the first XML element with this name.
     pub(crate) fn element(&self, name: &str) -> Option<&str> {
-        let (_, rest) = str::from_utf8(&self.body).ok()?.split_once(&format!("<{name}>"))?;
-        rest.split('<').next()
+        element(str::from_utf8(&self.body).ok()?, name)
     }
 
     pub(crate) fn is_success(&self) -> bool {
@@ -176,4 +175,10 @@ impl Response {
     pub(crate) fn is_in_doubt(&self) -> bool {
         self.status == 0 || self.status >= 500
     }
+}
+
+/// The text of the first element with this name.
+pub(crate) fn element<'a>(xml: &'a str, name: &str) -> Option<&'a str> {
+    let (_, rest) = xml.split_once(&format!("<{name}>"))?;
+    rest.split('<').next()
 }

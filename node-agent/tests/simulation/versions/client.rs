@@ -9,7 +9,7 @@ use super::model::Entry;
 use crate::harness::{
     clients::GATEWAYS,
     network::Host,
-    s3::{Request, Response, root_key},
+    s3::{Request, Response, element, root_key},
 };
 
 pub(super) struct Client {
@@ -18,23 +18,14 @@ pub(super) struct Client {
     pub(super) rng: SmallRng,
 }
 
-fn text<'a>(xml: &'a str, element: &str) -> &'a str {
-    xml.split_once(&format!("<{element}>"))
-        .unwrap()
-        .1
-        .split('<')
-        .next()
-        .unwrap()
-}
-
 /// In the order of the reply.
 fn entries(xml: &str) -> Vec<Entry> {
     let xml = xml.replace("<DeleteMarker>", "<Version><DeleteMarker>");
     let entry = |xml: &str| Entry {
-        key: text(xml, "Key").into(),
-        id: text(xml, "VersionId").into(),
+        key: element(xml, "Key").unwrap().into(),
+        id: element(xml, "VersionId").unwrap().into(),
         is_marker: xml.starts_with("<DeleteMarker>"),
-        is_latest: text(xml, "IsLatest") == "true",
+        is_latest: element(xml, "IsLatest").unwrap() == "true",
     };
     xml.split("<Version>").skip(1).map(entry).collect()
 }

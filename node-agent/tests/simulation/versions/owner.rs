@@ -151,7 +151,7 @@ impl Owner {
         self.tally.writes += 1;
     }
 
-    pub(super) async fn adopt_latest(&mut self, key: &'static str, bytes: Option<Arc<[u8]>>) {
+    async fn adopt_latest(&mut self, key: &'static str, bytes: Option<Arc<[u8]>>) {
         let listing = self.client.listing().await;
         let latest = listing.iter().find(|entry| entry.key == key);
         self.model.write(key, latest.map_or(NULL, |entry| &entry.id), bytes);
