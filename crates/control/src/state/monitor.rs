@@ -58,7 +58,8 @@ impl Monitor {
 
         let ask = |node| self.peers.checkup(members.peer(node));
         let checkups = join_all(members.topology.nodes().map(ask)).await;
-        let answers = Vec::from_iter(checkups.iter().map(|checkup| checkup.as_ref().ok().map(Answer::from)));
+        let answer = |checkup| Answer::new(checkup, &members);
+        let answers = Vec::from_iter(checkups.iter().map(|checkup| checkup.as_ref().ok().map(answer)));
         let slow = slowness.look(&members.topology, &answers, began);
         log_changes(&before.slow, &slow);
 

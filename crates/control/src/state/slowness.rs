@@ -4,7 +4,7 @@
 
 use std::{collections::BTreeMap, fmt, time::Duration};
 
-use reweave_datapath::Checkup;
+use reweave_datapath::{Checkup, Members, Peer};
 use reweave_placement::{NodeId, Topology};
 use reweave_types::VolumeId;
 use tokio::time::Instant;
@@ -60,14 +60,24 @@ pub(crate) struct Answer {
     avoids: Vec<Culprit>,
 }
 
-impl From<&Checkup> for Answer {
-    fn from(checkup: &Checkup) -> Self {
+impl Answer {
+    pub(crate) fn new(checkup: &Checkup, members: &Members) -> Self {
+        // An address that a node has left may stay silent for ever, and says nothing about the node.
+        let is_current = |peer: &Peer| {
+            members
+                .topology
+                .find(&peer.name)
+                .is_some_and(|node| members.peer(node) == peer)
+        };
+        let avoids = checkup.slow.iter().filter(|(peer, _)| is_current(peer)).cloned();
         let reads = checkup.reads.iter();
-        let avoids = checkup.slow.iter().cloned();
         Self {
             round_trip: checkup.round_trip,
             reads: Vec::from_iter(reads.map(|one| (one.volume, one.count, Duration::from_micros(one.micros)))),
-            avoids: Vec::from_iter(avoids.map(|(node, volume)| Culprit { node, volume })),
+            avoids: Vec::from_iter(avoids.map(|(peer, volume)| Culprit {
+                node: peer.name,
+                volume,
+            })),
         }
     }
 }
@@ -177,8 +187,7 @@ impl Slowness {
         let avoided = credible
             .flat_map(|node| &answers[node.0])
             .flat_map(|answer| &answer.avoids);
-        let known = avoided.filter(|culprit| topology.find(&culprit.node).is_some());
-        known.map(|culprit| (culprit.clone(), Sign::Avoided)).collect()
+        avoided.map(|culprit| (culprit.clone(), Sign::Avoided)).collect()
     }
 }
 

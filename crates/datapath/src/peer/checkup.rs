@@ -18,7 +18,7 @@ pub struct Checkup {
     /// Of each of its volumes.
     pub reads: Vec<Reads>,
     /// The nodes that its gateway has been going around for seconds, each with a volume if it is just that.
-    pub slow: Vec<(String, Option<VolumeId>)>,
+    pub slow: Vec<(Peer, Option<VolumeId>)>,
     /// How long its disks took over the status.
     pub(super) disk_micros: u32,
     /// How long the call took besides.

@@ -143,7 +143,7 @@ impl LocalNode {
         Checkup {
             status,
             reads: self.volumes.read().values().map(|one| one.calls.reads()).collect(),
-            slow: slow.map(|slow| (slow.peer.name, slow.volume)).collect(),
+            slow: slow.map(|slow| (slow.peer, slow.volume)).collect(),
             disk_micros: began.elapsed().as_micros() as u32,
             round_trip: Duration::ZERO,
         }

@@ -225,10 +225,17 @@ impl World {
 
     /// Tries until the node runs, which it may do already.
     pub(crate) async fn boot(&mut self, node: usize) {
-        let host = self.observer.named(&self.name(node));
+        self.boot_at(node, self.name(node)).await;
+    }
+
+    pub(crate) async fn boot_at(&mut self, node: usize, address: String) {
+        let host = self.observer.named(&address);
         let catalog = host.catalog();
         let peers = host.peers();
-        let config = self.node_config(node);
+        let config = NodeConfig {
+            address,
+            ..self.node_config(node)
+        };
         while self.nodes[node].is_none() {
             if let Ok(service) = join(&catalog, peers.clone(), &config).await {
                 let task = tokio::spawn(service.serve(host.listen()));

@@ -82,6 +82,23 @@ fn requests_go_around_slow_nodes_which_are_named_and_later_used_again() {
 }
 
 #[test]
+fn a_node_is_not_blamed_for_the_address_that_it_has_left() {
+    for limp in [Limp::Frozen, Limp::Stopped] {
+        simulate(0, move || async move {
+            let mut story = Story::start(&RACKS).await;
+            limp.start(&story.world, 4);
+            story.requests(50).await;
+
+            story.world.cut_power(4);
+            Limp::Frozen.start(&story.world, 4);
+            story.world.boot_at(4, "elsewhere".into()).await;
+            sleep(Duration::from_secs(40)).await;
+            assert_eq!(story.named_as_slow(), BTreeSet::new(), "{limp:?}");
+        });
+    }
+}
+
+#[test]
 fn a_write_waits_for_a_slow_node_rather_than_be_less_safe() {
     simulate(0, || async {
         let mut story = Story::start(&[3; 3]).await;
