@@ -1,10 +1,14 @@
 //! The words that every other crate shares: identifiers, and sizes, rates and times as people type them.
 
+mod address;
+mod cause;
 mod ids;
 mod random;
 mod root_key;
 mod units;
 
+pub use address::is_private_route;
+pub use cause::root_cause;
 pub use ids::{BlobId, BucketId, ChunkId, ClusterId, CopyId, StripeId, UploadId, VolumeId};
 pub use random::{random, seed_thread};
 pub use root_key::RootKey;

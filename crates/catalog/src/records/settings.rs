@@ -2,6 +2,8 @@
 
 use std::collections::BTreeSet;
 
+use reweave_policy::BadPolicy;
+
 use super::{
     bucket::CorsRule,
     lifecycle::{Expiry, HistoryActions, Rule},
@@ -30,6 +32,11 @@ pub enum BadSetting {
     State(&'static str),
     #[error("A default retention is 1 to 36500 days, or 1 to 100 years.")]
     RetentionPeriod,
+    #[error("{0}")]
+    Policy(BadPolicy),
+    /// It would be public, which is forbidden.
+    #[error("{0}")]
+    Public(&'static str),
 }
 
 fn argument(why: impl Into<String>) -> Result<(), BadSetting> {

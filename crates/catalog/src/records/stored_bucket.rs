@@ -5,18 +5,22 @@ use std::{
     ops::{Deref, DerefMut},
 };
 
+use reweave_policy::{AccessPolicy, Holder};
 use serde::{Deserialize, Serialize};
 
 use super::{
     bucket::{Bucket, CorsRule},
+    encryption::MasterKey,
     lifecycle::{HistoryActions, Rule},
     lock::BucketLock,
+    policy::StoredPolicy,
     settings::{BadSetting, check_cors, check_rules},
+    sharing::{ClusterRules, PublicAccessBlock},
 };
 use crate::{Record, Table, record::decode_body};
 
 /// One that a [`Bucket`] can express is stored as that, in version 1. Any other can be read only as this, so a program
-/// that knows nothing of versions and locks cannot get past them.
+/// that knows nothing of locks, policies or encryption cannot get past them.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(from = "Second", into = "Encoded")]
 pub struct StoredBucket {
@@ -25,6 +29,14 @@ pub struct StoredBucket {
     lock: Option<BucketLock>,
     /// By the ids of their rules.
     history_actions: BTreeMap<String, HistoryActions>,
+    policy: Option<StoredPolicy>,
+    /// Its ACL is `public-read`, which lets anyone list it.
+    is_public: bool,
+    pub access_block: Option<PublicAccessBlock>,
+    /// For uploads that ask for none.
+    pub default_encryption: Option<MasterKey>,
+    /// The most bytes that its versions and unfinished uploads may have.
+    pub quota: Option<u64>,
 }
 
 /// Once a bucket has had either, it always has one.
@@ -94,6 +106,39 @@ impl StoredBucket {
         Ok(())
     }
 
+    pub fn policy(&self) -> Option<&StoredPolicy> {
+        self.policy.as_ref()
+    }
+
+    /// `name` is the bucket's. A policy that it has already is let be, whatever has been forbidden since.
+    pub fn set_policy(&mut self, name: &str, text: Option<&str>, rules: &ClusterRules) -> Result<(), BadSetting> {
+        let policy = text.map(|text| StoredPolicy::new(text, Holder::Bucket(name)));
+        let policy = policy.transpose().map_err(BadSetting::Policy)?;
+        let parsed = policy.as_ref().and_then(|policy| policy.parsed(Holder::Bucket(name)));
+        if policy != self.policy && parsed.is_some_and(AccessPolicy::is_public) {
+            check_public(self.access_block.unwrap_or_default().refuses_policy, rules)?;
+        }
+        self.policy = policy;
+        Ok(())
+    }
+
+    pub fn is_public(&self) -> bool {
+        self.is_public
+    }
+
+    pub fn set_public(&mut self, is_public: bool, rules: &ClusterRules) -> Result<(), BadSetting> {
+        if is_public {
+            self.check_public_acl(rules)?;
+        }
+        self.is_public = is_public;
+        Ok(())
+    }
+
+    /// Whether it, or one of its objects, may be given the ACL `public-read`.
+    pub fn check_public_acl(&self, rules: &ClusterRules) -> Result<(), BadSetting> {
+        check_public(self.access_block.unwrap_or_default().refuses_acls, rules)
+    }
+
     /// Whether it has settings that only a cluster in the second format may store.
     pub fn needs_second_format(&self) -> bool {
         !self.fields().is_empty()
@@ -105,9 +150,24 @@ impl StoredBucket {
             self.versioning.map(Field::Versioning),
             self.lock.map(Field::Lock),
             (!actions.is_empty()).then(|| Field::HistoryActions(actions.clone())),
+            self.policy.clone().map(Field::Policy),
+            self.is_public.then_some(Field::Public),
+            self.access_block.map(Field::AccessBlock),
+            self.default_encryption.clone().map(Field::DefaultEncryption),
+            self.quota.map(Field::Quota),
         ];
         fields.into_iter().flatten().collect()
     }
+}
+
+fn check_public(is_blocked: bool, rules: &ClusterRules) -> Result<(), BadSetting> {
+    if rules.forbids_public {
+        return Err(BadSetting::Public("This cluster forbids public access."));
+    }
+    if is_blocked {
+        return Err(BadSetting::Public("The bucket's public access block forbids that."));
+    }
+    Ok(())
 }
 
 impl Deref for StoredBucket {
@@ -131,6 +191,11 @@ impl From<Bucket> for StoredBucket {
             versioning: None,
             lock: None,
             history_actions: BTreeMap::new(),
+            policy: None,
+            is_public: false,
+            access_block: None,
+            default_encryption: None,
+            quota: None,
         }
     }
 }
@@ -176,6 +241,11 @@ enum Field {
     Versioning(Versioning),
     Lock(BucketLock),
     HistoryActions(BTreeMap<String, HistoryActions>),
+    Policy(StoredPolicy),
+    Public,
+    AccessBlock(PublicAccessBlock),
+    DefaultEncryption(MasterKey),
+    Quota(u64),
 }
 
 impl From<StoredBucket> for Encoded {
@@ -198,6 +268,11 @@ impl From<Second> for StoredBucket {
                 Field::Versioning(versioning) => bucket.versioning = Some(versioning),
                 Field::Lock(lock) => bucket.lock = Some(lock),
                 Field::HistoryActions(actions) => bucket.history_actions = actions,
+                Field::Policy(policy) => bucket.policy = Some(policy),
+                Field::Public => bucket.is_public = true,
+                Field::AccessBlock(block) => bucket.access_block = Some(block),
+                Field::DefaultEncryption(key) => bucket.default_encryption = Some(key),
+                Field::Quota(bytes) => bucket.quota = Some(bytes),
             }
         }
         bucket

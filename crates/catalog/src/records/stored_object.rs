@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     blob::{Extent, Garbage},
+    encryption::{Encryption, Envelope},
     lock::Lock,
     object::{Attributes, Checksum, Content, Object, Tags},
     time::Time,
@@ -19,8 +20,9 @@ use crate::{Batch, Found, Record, Rider, Table, record::decode_body};
 #[serde(from = "Second", into = "Encoded")]
 #[non_exhaustive]
 pub struct StoredObject {
+    /// As its client sent it.
     pub size: u64,
-    /// The MD5 of its bytes, or of its parts' MD5s.
+    /// The MD5 of its bytes, or of its parts' MD5s, unless [`Envelope::hides_digests`].
     pub md5: [u8; 16],
     pub modified: Time,
     pub checksum: Option<Checksum>,
@@ -28,6 +30,9 @@ pub struct StoredObject {
     pub body: Body,
     pub version: Version,
     pub lock: Lock,
+    pub encryption: Option<Box<Encryption>>,
+    /// Its ACL is `public-read`.
+    pub is_public: bool,
 }
 
 /// Where an object's bytes are. Those that no other record stands for come last: see [`Rider::over_self_contained`].
@@ -60,7 +65,7 @@ impl StoredObject {
     /// body may be written only in a format that this program refuses.
     const LEAST_SELF_CONTAINED: [u8; 2] = [Self::SECOND, 3];
 
-    /// Modified now, with no checksum, attributes, version or lock.
+    /// Modified now, private and not encrypted, with no checksum, attributes, version or lock.
     pub fn new(size: u64, md5: [u8; 16], body: Body) -> Self {
         Self {
             size,
@@ -71,6 +76,29 @@ impl StoredObject {
             body,
             version: Version::default(),
             lock: Lock::default(),
+            encryption: None,
+            is_public: false,
+        }
+    }
+
+    pub fn envelope(&self) -> Option<&Envelope> {
+        self.encryption.as_ref().map(|encryption| &encryption.envelope)
+    }
+
+    /// The bytes that its blobs hold.
+    pub fn stored_size(&self) -> u64 {
+        let of_parts = self
+            .encryption
+            .as_ref()
+            .and_then(|encryption| encryption.page_ends.last());
+        of_parts.copied().unwrap_or(self.stored_len(self.size))
+    }
+
+    /// What one of its parts takes in a blob.
+    pub fn stored_len(&self, len: u64) -> u64 {
+        match self.encryption {
+            Some(_) => Envelope::sealed_len(len),
+            None => len,
         }
     }
 
@@ -103,7 +131,8 @@ impl StoredObject {
 
     /// `None` if the first version of the record cannot express it.
     fn first_content(&self) -> Option<Content> {
-        if self.version != Version::default() || self.lock != Lock::default() {
+        let has_history = self.version != Version::default() || self.lock != Lock::default();
+        if has_history || self.encryption.is_some() || self.is_public {
             return None;
         }
         match self.body.clone() {
@@ -206,6 +235,8 @@ enum Field {
     Tags(Tags),
     Version(Version),
     Lock(Lock),
+    Encryption(Box<Encryption>),
+    Public,
 }
 
 impl From<StoredObject> for Encoded {
@@ -235,6 +266,8 @@ impl From<StoredObject> for Encoded {
             unless_empty(attributes.tags).map(Field::Tags),
             (object.version != Version::default()).then_some(Field::Version(object.version)),
             (object.lock != Lock::default()).then_some(Field::Lock(object.lock)),
+            object.encryption.map(Field::Encryption),
+            object.is_public.then_some(Field::Public),
         ];
         Self::Second(Second {
             body: object.body,
@@ -252,6 +285,8 @@ impl From<Second> for StoredObject {
         let mut attributes = Attributes::default();
         let mut version = Version::default();
         let mut lock = Lock::default();
+        let mut encryption = None;
+        let mut is_public = false;
         for field in second.fields {
             match field {
                 Field::Checksum(value) => checksum = Some(value),
@@ -265,6 +300,8 @@ impl From<Second> for StoredObject {
                 Field::Tags(map) => attributes.tags = map,
                 Field::Version(value) => version = value,
                 Field::Lock(value) => lock = value,
+                Field::Encryption(value) => encryption = Some(value),
+                Field::Public => is_public = true,
             }
         }
         Self {
@@ -276,6 +313,8 @@ impl From<Second> for StoredObject {
             body: second.body,
             version,
             lock,
+            encryption,
+            is_public,
         }
     }
 }
@@ -340,8 +379,16 @@ mod tests {
 
             let mut ranked = object.clone();
             ranked.version.rank = 1;
+            let mut public = object.clone();
+            public.is_public = true;
+            let mut encrypted = object.clone();
+            let envelope = Envelope {
+                master: None,
+                wrapped: vec![6],
+            };
+            encrypted.encryption = Some(Box::new(envelope.into()));
             object.lock.legal_hold = Some(true);
-            for object in [ranked, object] {
+            for object in [ranked, public, encrypted, object] {
                 let value = encode_value(&object);
                 assert_eq!(StoredObject::from_version(value[0], &value[1..]), Some(Ok(object)));
             }

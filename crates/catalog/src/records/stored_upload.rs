@@ -6,6 +6,7 @@ use reweave_types::{BucketId, UploadId};
 use serde::{Deserialize, Serialize};
 
 use super::{
+    encryption::Envelope,
     lock::Lock,
     upload::{Upload, leavings},
 };
@@ -19,13 +20,21 @@ pub struct StoredUpload {
     pub basic: Upload,
     /// What the object is to have.
     pub lock: Lock,
+    /// Of the key that seals all of its parts.
+    pub envelope: Option<Envelope>,
+    pub is_public: bool,
 }
 
 impl StoredUpload {
     const SECOND: u8 = 2;
 
     fn fields(&self) -> Vec<Field> {
-        Vec::from_iter((self.lock != Lock::default()).then_some(Field::Lock(self.lock)))
+        let fields = [
+            (self.lock != Lock::default()).then_some(Field::Lock(self.lock)),
+            self.envelope.clone().map(Field::Envelope),
+            self.is_public.then_some(Field::Public),
+        ];
+        fields.into_iter().flatten().collect()
     }
 }
 
@@ -60,6 +69,8 @@ impl From<Upload> for StoredUpload {
         Self {
             basic,
             lock: Lock::default(),
+            envelope: None,
+            is_public: false,
         }
     }
 }
@@ -103,6 +114,8 @@ struct Second {
 #[derive(Serialize, Deserialize)]
 enum Field {
     Lock(Lock),
+    Envelope(Envelope),
+    Public,
 }
 
 impl From<StoredUpload> for Encoded {
@@ -123,6 +136,8 @@ impl From<Second> for StoredUpload {
         for field in second.fields {
             match field {
                 Field::Lock(lock) => upload.lock = lock,
+                Field::Envelope(envelope) => upload.envelope = Some(envelope),
+                Field::Public => upload.is_public = true,
             }
         }
         upload
