@@ -10,7 +10,9 @@ mod gate;
 pub mod host;
 mod join;
 mod membership;
+mod security;
 mod waiting;
 
 pub use agent::Agent;
 pub use join::{NodeConfig, join};
+pub use security::{SecurityFlags, parse_network};

@@ -6,14 +6,15 @@ use std::{path::PathBuf, process::ExitCode, sync::Arc};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::Parser;
-use reweave_agent::{Agent, NodeConfig, host};
+use ipnet::IpNet;
+use reweave_agent::{Agent, NodeConfig, SecurityFlags, host, parse_network};
 use reweave_catalog::Keyring;
 use reweave_datapath::{
     Peers,
     net::{Credentials, listen},
 };
 use reweave_placement::Location;
-use reweave_s3::{S3Options, S3Server};
+use reweave_s3::{S3Options, S3Server, Security};
 use reweave_volume::{Disk, LocalDisk, OpenError};
 
 #[global_allocator]
@@ -65,6 +66,11 @@ struct Arguments {
     /// Serve S3 over HTTPS with the tls.crt and tls.key in this directory
     #[arg(long, value_name = "DIR")]
     s3_tls_dir: Option<PathBuf>,
+    /// A proxy whose X-Forwarded-For and X-Forwarded-Proto are believed, as an address or a network
+    #[arg(long, value_name = "CIDR", value_parser = parse_network)]
+    trusted_proxy: Vec<IpNet>,
+    #[command(flatten)]
+    security: SecurityFlags,
     /// Where to serve /healthz, /readyz and /metrics
     #[arg(long, default_value = "0.0.0.0:9001", value_name = "HOST:PORT")]
     metrics: String,
@@ -114,6 +120,12 @@ async fn run(arguments: Arguments) -> Result<()> {
     let credentials = Credentials::from_dir(&arguments.tls_dir)?;
     let catalog = credentials.movable(credentials.catalog(&arguments.catalog)?, &keyring);
 
+    let mut security = Security::default();
+    security.master_keys = arguments.security.master_keys(None)?;
+    security.audit = arguments.security.audit_log()?;
+    security.trusted_proxies = arguments.trusted_proxy;
+    let audit = security.audit.clone();
+
     let peer = listen(&arguments.peer, "--peer").await?;
     let s3 = listen(&arguments.s3, "--s3").await?;
     let metrics = listen(&arguments.metrics, "--metrics").await?;
@@ -137,6 +149,7 @@ async fn run(arguments: Arguments) -> Result<()> {
     let peers = Peers::with_background(Arc::new(credentials), background);
     let registry = host::registry(arguments.metrics_label);
     peers.register(&registry)?;
+    audit.register(&registry)?;
     let options = S3Options {
         root: keyring.root().clone(),
         domains: arguments.s3_domain,
@@ -145,7 +158,7 @@ async fn run(arguments: Arguments) -> Result<()> {
     let mut agent = Agent::new(catalog, peers, config).with_keyring(keyring.clone());
     agent.add_found_disks(lock_found_disks(&arguments.found_volume)).await;
     let agent = Arc::new(agent);
-    let s3_server = S3Server::with_keyring(agent.catalog(), agent.gateway(), options, keyring, &registry)?;
+    let s3_server = S3Server::with_security(agent.catalog(), agent.gateway(), options, keyring, security, &registry)?;
 
     let watched = agent.clone();
     let routes = host::open_routes(move || watched.is_member(), move || registry.gather());
@@ -153,8 +166,10 @@ async fn run(arguments: Arguments) -> Result<()> {
 
     let address = s3.local_addr()?;
     tracing::info!("serving S3 on {address}");
-    tokio::select! {
+    let ended = tokio::select! {
         Err(refusal) = agent.run(peer) => Err(refusal),
         () = s3_server.serve(s3, stop) => Ok(()),
-    }
+    };
+    audit.flush();
+    ended
 }

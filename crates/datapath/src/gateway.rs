@@ -5,7 +5,10 @@ use std::{ops::Range, sync::Arc};
 use bytes::Bytes;
 use futures::Stream;
 use parking_lot::RwLock;
-use reweave_catalog::{Catalog, records::Format};
+use reweave_catalog::{
+    Catalog,
+    records::{ClusterRules, Format},
+};
 use reweave_types::BlobId;
 use reweave_volume::Purpose;
 
@@ -94,6 +97,12 @@ impl Gateway {
         let directory = self.parts.read().directory.clone();
         let format = directory.get(RECENT).await?.format;
         Ok(format >= Format::V2 && self.parts.read().catalog.has_feed())
+    }
+
+    /// As of at most five seconds ago.
+    pub async fn rules(&self) -> Result<ClusterRules, DataError> {
+        let directory = self.parts.read().directory.clone();
+        Ok(directory.get(RECENT).await?.rules.clone())
     }
 
     /// Starts a blob of about `len` bytes.

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use reweave_catalog::{
     Answers, Catalog, CatalogError, Read,
-    records::{Cluster, Format, Node, Stripe, VersionedCluster, Volume},
+    records::{Cluster, ClusterRules, Format, Node, Stripe, VersionedCluster, Volume},
 };
 use reweave_codes::ChunkSet;
 use reweave_placement::{Member, NodeId, Topology};
@@ -26,6 +26,7 @@ pub fn chunk_spec(id: StripeId, stripe: &Stripe, index: usize) -> ChunkSpec {
 pub struct Members {
     pub cluster: Cluster,
     pub(crate) format: Format,
+    pub(crate) rules: ClusterRules,
     pub topology: Topology,
     /// In the topology's order.
     nodes: Vec<KnownNode>,
@@ -52,11 +53,18 @@ impl KnownNode {
 impl Members {
     pub async fn load(catalog: &Catalog) -> Result<Self, CatalogError> {
         let no_cluster = || CatalogError::Unavailable("it holds no cluster yet; start the coordinator".into());
-        let reads = [Read::record::<Cluster>(&()), Read::all::<Node>(), Read::all::<Volume>()];
+        let reads = [
+            Read::record::<Cluster>(&()),
+            Read::record::<ClusterRules>(&()),
+            Read::all::<Node>(),
+            Read::all::<Volume>(),
+        ];
         let mut answers = catalog.read(&reads).await?;
         let cluster = answers.record::<VersionedCluster>()?.ok_or_else(no_cluster)?.record;
+        let rules = answers.record::<ClusterRules>()?;
         Ok(Self {
             format: cluster.format,
+            rules: rules.map(|rules| rules.record).unwrap_or_default(),
             ..Self::from_tables(cluster.cluster, answers)?
         })
     }
@@ -95,6 +103,7 @@ impl Members {
         Self {
             cluster,
             format: Format::V1,
+            rules: ClusterRules::default(),
             topology,
             nodes,
             volumes,

@@ -4,7 +4,7 @@ use std::{ops::Range, sync::Arc};
 
 use reweave_catalog::{
     Batch, Catalog, Found, Read,
-    records::{Body, Manifest, Parts, StoredObject},
+    records::{Body, Manifest, Part, Parts, StoredObject},
 };
 use reweave_types::UploadId;
 
@@ -83,8 +83,9 @@ fn ranges(object: &Found<StoredObject>, manifest: &[Manifest]) -> Vec<(Origin, R
         Body::Inline(_) | Body::Empty | Body::Marker => Origin::Inline(Arc::new(object.clone())),
         Body::Parts(_) => {
             let parts = manifest.iter().flat_map(|page| &page.parts);
-            return parts.map(|part| (Origin::Blob(part.blob), 0..part.size)).collect();
+            let whole = |part: &Part| (Origin::Blob(part.blob), 0..object.stored_len(part.size));
+            return parts.map(whole).collect();
         }
     };
-    vec![(origin, 0..object.size)]
+    vec![(origin, 0..object.stored_size())]
 }

@@ -51,6 +51,13 @@ macro_rules! set_aside {
             (header::CONTENT_TYPE, input.response_content_type.take()),
             (header::EXPIRES, expires.as_ref().map($crate::format::http_date)),
         ])?;
+        // Otherwise a link could have a browser take any public object for a page.
+        if $request.credentials.is_none() && !overrides.0.is_empty() {
+            return Err(s3s::s3_error!(
+                InvalidRequest,
+                "Only a signed request may choose its reply's headers."
+            ));
+        }
         $request.extensions.insert(overrides);
         Ok(())
     }};

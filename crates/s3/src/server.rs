@@ -4,6 +4,7 @@ use std::{
     any::Any,
     convert::Infallible,
     io,
+    net::IpAddr,
     path::PathBuf,
     sync::{Arc, atomic::Ordering},
     time::Duration,
@@ -16,23 +17,29 @@ use hyper::{
     service::service_fn,
 };
 use hyper_util::rt::{TokioIo, TokioTimer};
+use ipnet::IpNet;
 use prometheus::Registry;
+use reweave_audit::AuditLog;
 use reweave_catalog::{Catalog, Keyring};
 use reweave_datapath::{
     Gateway,
     net::{Connection, Listener, Reloading},
 };
+use reweave_encryption::MasterKeys;
 use reweave_types::RootKey;
 use tokio::{io::AsyncWriteExt, net::TcpListener, task::JoinSet, time::timeout};
 use tokio_rustls::{TlsAcceptor, rustls::ServerConfig};
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
 use crate::{
-    access::{Domains, Keys},
+    access::Keys,
     admission::Admission,
+    client::Client,
+    domains::Domains,
     guard::Guard,
     metrics::Metrics,
     ops::Ops,
+    quota::Quotas,
     recent::Recent,
     socket::{self, MAX_WAIT, Socket},
     turns::{NotFor, Turns},
@@ -57,6 +64,16 @@ pub struct S3Options {
     pub tls_dir: Option<PathBuf>,
 }
 
+/// By default a gateway has no master keys, keeps no audit log and trusts no proxy.
+#[derive(Clone, Default)]
+#[non_exhaustive]
+pub struct Security {
+    pub master_keys: MasterKeys,
+    pub audit: AuditLog,
+    /// Whose `X-Forwarded-For` and `X-Forwarded-Proto` say where a request comes from, and whether it has TLS.
+    pub trusted_proxies: Vec<IpNet>,
+}
+
 pub struct S3Server {
     admission: Arc<Admission>,
     guard: Arc<Guard>,
@@ -78,6 +95,17 @@ impl S3Server {
         keyring: Keyring,
         registry: &Registry,
     ) -> io::Result<Self> {
+        Self::with_security(catalog, gateway, options, keyring, Security::default(), registry)
+    }
+
+    pub fn with_security(
+        catalog: Catalog,
+        gateway: Gateway,
+        options: S3Options,
+        keyring: Keyring,
+        security: Security,
+        registry: &Registry,
+    ) -> io::Result<Self> {
         let metrics = Arc::new(Metrics::register(registry).map_err(io::Error::other)?);
         let admission = Arc::new(Admission::new(&catalog));
         let turns = Turns::default();
@@ -91,15 +119,18 @@ impl S3Server {
             },
             buckets: Arc::new(Recent::new(&gateway)),
             horizon: Arc::default(),
+            master_keys: security.master_keys,
+            quotas: Arc::new(Quotas::new(&catalog, &gateway)),
             catalog,
             gateway,
             metrics,
             turns: turns.clone(),
         };
+        let domains = Domains::new(&options.domains);
         Ok(Self {
             admission,
             turns,
-            guard: Arc::new(Guard::new(ops, Domains::new(&options.domains))),
+            guard: Arc::new(Guard::new(ops, domains, security.trusted_proxies, security.audit)),
             tls: options.tls_dir.as_deref().map(Reloading::server).transpose()?,
         })
     }
@@ -117,19 +148,24 @@ impl S3Server {
         let server = Arc::new(self);
         let mut served = JoinSet::new();
         let mut refused = JoinSet::new();
-        while let Some(accepted) = stop.run_until_cancelled(listener.next()).await {
+        while let Some(accepted) = stop.run_until_cancelled(listener.next_with_address()).await {
             // Connections that have ended no longer count against the limits.
             while served.try_join_next().is_some() {}
             while refused.try_join_next().is_some() {}
             match accepted {
-                Ok(connection) if served.len() < MAX_CONNECTIONS => {
-                    served.spawn(server.clone().serve_connection(connection, None, stop.clone()));
+                Ok((connection, address)) if served.len() < MAX_CONNECTIONS => {
+                    served.spawn(server.clone().serve_connection(connection, address, None, stop.clone()));
                 }
-                Ok(connection) if refused.len() < MAX_REFUSALS => {
+                Ok((connection, address)) if refused.len() < MAX_REFUSALS => {
                     // One key's flood must not lock the others out.
                     match server.turns.key_with_more_than(MAX_CONNECTIONS / 2).map(NotFor) {
                         None => refused.spawn(server.clone().refuse(connection)),
-                        not_for => refused.spawn(server.clone().serve_connection(connection, not_for, stop.clone())),
+                        not_for => refused.spawn(server.clone().serve_connection(
+                            connection,
+                            address,
+                            not_for,
+                            stop.clone(),
+                        )),
                     };
                 }
                 Ok(_) => {}
@@ -155,10 +191,15 @@ impl S3Server {
     async fn serve_connection(
         self: Arc<Self>,
         connection: Connection,
+        address: Option<IpAddr>,
         not_for: Option<NotFor>,
         stop: CancellationToken,
     ) -> io::Result<()> {
         let mut socket = Socket::new(self.accept_tls(connection).await?);
+        let peer = Client {
+            address,
+            has_tls: self.tls.is_some(),
+        };
         let owes_continue = socket.owes_continue.clone();
         let service = service_fn(|mut request: Request<Incoming>| {
             if let Some(not_for) = &not_for {
@@ -166,7 +207,7 @@ impl S3Server {
             }
             let is_empty = request.body().is_end_stream();
             owes_continue.store(is_empty && expects_continue(&request), Ordering::Relaxed);
-            self.clone().answer(request)
+            self.clone().answer(request, peer)
         });
         {
             let mut http = http1::Builder::new();
@@ -184,9 +225,13 @@ impl S3Server {
         linger(socket.connection).await
     }
 
-    async fn answer(self: Arc<Self>, request: Request<Incoming>) -> Result<Response<s3s::Body>, Infallible> {
+    async fn answer(
+        self: Arc<Self>,
+        request: Request<Incoming>,
+        peer: Client,
+    ) -> Result<Response<s3s::Body>, Infallible> {
         let has_body = !request.body().is_end_stream();
-        let mut response = self.guard.handle(request).await;
+        let mut response = self.guard.handle(request, peer).await;
         // A refused body may be unread. The connection then closes, and a client that is not told would reuse it.
         // A client that is told to slow down should not keep a connection from others meanwhile.
         if (has_body && !response.status().is_success()) || response.status() == StatusCode::SERVICE_UNAVAILABLE {

@@ -4,9 +4,12 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 use http::{HeaderMap, HeaderValue};
 use md5::{Digest, Md5};
 use reweave_catalog::records::{Algorithm, Body, Checksum, StoredObject};
-use s3s::{S3Error, S3ErrorCode, S3Result, s3_error};
+use s3s::{S3Error, S3Result, s3_error};
 
-use crate::checksum::{self, ALGORITHMS, Hasher, Names};
+use crate::{
+    checksum::{self, ALGORITHMS, Hasher, Names},
+    error::custom,
+};
 
 pub(crate) struct Verifier {
     md5: Md5,
@@ -158,10 +161,7 @@ fn decode_checksum(value: &HeaderValue) -> Vec<u8> {
     BASE64_STANDARD.decode(value).unwrap_or_default()
 }
 
-/// S3 has this code, and s3s lacks it.
 fn wrong_payload_hash() -> S3Error {
-    let code = S3ErrorCode::Custom("XAmzContentSHA256Mismatch".into());
-    let mut error = S3Error::with_message(code, "The x-amz-content-sha256 does not match the body.");
-    error.set_status_code(http::StatusCode::BAD_REQUEST);
-    error
+    let why = "The x-amz-content-sha256 does not match the body.";
+    custom("XAmzContentSHA256Mismatch", http::StatusCode::BAD_REQUEST, why)
 }

@@ -26,7 +26,7 @@ impl Swaps {
             // Rows are smaller now, or some of its bytes are lost.
             (Referrer::Object(object), _) => {
                 let blob = BlobId::random();
-                let pages = BlobPage::link_all(blob, object.size, &extents);
+                let pages = BlobPage::link_all(blob, object.stored_size(), &extents);
                 self.batches.push(with_body(object, Body::Blob(blob)).and(pages));
             }
         }

@@ -1,6 +1,6 @@
 //! The real network: TCP with mutual TLS.
 
-use std::{io, time::Duration};
+use std::{io, net::IpAddr, time::Duration};
 
 use async_trait::async_trait;
 use tokio::{
@@ -31,8 +31,14 @@ fn tune(socket: TcpStream) -> io::Result<Connection> {
 #[async_trait]
 impl Listener for TcpListener {
     async fn next(&mut self) -> io::Result<Connection> {
-        let (socket, _address) = self.accept().await?;
-        tune(socket)
+        let (connection, _address) = self.next_with_address().await?;
+        Ok(connection)
+    }
+
+    async fn next_with_address(&mut self) -> io::Result<(Connection, Option<IpAddr>)> {
+        let (socket, address) = self.accept().await?;
+        // A socket for both families gives IPv4 addresses in IPv6's form.
+        Ok((tune(socket)?, Some(address.ip().to_canonical())))
     }
 }
 

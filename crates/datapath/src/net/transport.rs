@@ -1,6 +1,6 @@
 //! How connections are made, as traits so that tests can break them.
 
-use std::{io, sync::Arc};
+use std::{io, net::IpAddr, sync::Arc};
 
 use async_trait::async_trait;
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -22,4 +22,9 @@ pub type SharedTransport = Arc<dyn Transport>;
 #[async_trait]
 pub trait Listener: Send + 'static {
     async fn next(&mut self) -> io::Result<Connection>;
+
+    /// The same, with the address that it comes from, if that is known.
+    async fn next_with_address(&mut self) -> io::Result<(Connection, Option<IpAddr>)> {
+        Ok((self.next().await?, None))
+    }
 }

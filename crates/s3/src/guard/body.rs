@@ -13,15 +13,18 @@ use http::{HeaderMap, Method, request::Parts};
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use parking_lot::Mutex;
 use reweave_catalog::records::Algorithm;
+use reweave_policy::AccessPolicy;
 use s3s::{S3Error, S3Result, s3_error};
 use tokio::sync::Semaphore;
 
 use super::{
-    budget::{PARSED, RAW, Reservation},
+    budget::{PARSED, RAW, Reservation, SMALL_BYTES},
     head::Head,
     xml::{self, Scanner},
 };
 use crate::{
+    access::Signed,
+    error::malformed_policy,
     ops::{self, BucketXml},
     payload::{self, UploadBody},
     socket::{MAX_WAIT, WaitBudget},
@@ -55,7 +58,7 @@ pub(super) async fn route(
     refusal: &Refusal,
 ) -> S3Result<s3s::Body> {
     let puts_bucket_or_object = parts.method == Method::PUT && !head.names_setting();
-    let is_upload = puts_bucket_or_object && head.names_object;
+    let is_upload = puts_bucket_or_object && head.names_object();
     // The chunks' signatures follow from the one in the header.
     if payload::is_chunked(&parts.headers) && !(is_upload && parts.headers.contains_key("authorization")) {
         return Err(s3_error!(
@@ -64,17 +67,25 @@ pub(super) async fn route(
         ));
     }
 
-    let frames = Frames {
-        incoming,
-        wait_budget: WaitBudget::new(),
-    };
+    let frames = Frames::new(incoming);
     if is_upload {
         parts.extensions.insert(UploadBody::new(frames.boxed()));
         return Ok(s3s::Body::empty());
     }
 
     let size = frames.incoming.size_hint();
+    let is_policy = head.query.contains_key("policy");
+    if is_policy {
+        check_policy_size(size.lower())?;
+    }
     xml::check_size(size.lower())?;
+    // Anyone can send such a request, so it gets none of the memory that large bodies share.
+    if parts.extensions.get::<Signed>().is_none() && size.exact().is_none_or(|len| len > SMALL_BYTES) {
+        return Err(s3_error!(
+            AccessDenied,
+            "A request that is not signed may have a document of at most {SMALL_BYTES} bytes, with a Content-Length."
+        ));
+    }
     let verifier = xml_verifier(head, &parts.headers)?;
     if frames.incoming.is_end_stream() {
         return Ok(s3s::Body::empty());
@@ -86,7 +97,8 @@ pub(super) async fn route(
     }
     let body = s3s::Body::http_body(XmlBody {
         frames,
-        scanner: Scanner::default(),
+        scanner: (!is_policy).then(Scanner::default),
+        len: 0,
         verifier: Some(verifier),
         bucket_xml,
         refusal: refusal.clone(),
@@ -114,6 +126,14 @@ async fn read_whole(mut body: s3s::Body, refusal: &Refusal) -> S3Result<Bytes> {
     whole.map_err(|_| refusal.take().unwrap_or(s3_error!(IncompleteBody)))
 }
 
+fn check_policy_size(bytes: u64) -> S3Result<()> {
+    let most = AccessPolicy::MAX_BYTES;
+    if bytes > (most + '\u{feff}'.len_utf8()) as u64 {
+        return Err(malformed_policy(format_args!("a policy may have at most {most} bytes")));
+    }
+    Ok(())
+}
+
 fn xml_verifier(head: &Head, headers: &HeaderMap) -> S3Result<Verifier> {
     let mut headers = headers.clone();
     ops::drop_empty_headers(&mut headers);
@@ -129,9 +149,18 @@ fn xml_verifier(head: &Head, headers: &HeaderMap) -> S3Result<Verifier> {
 }
 
 /// A body's bytes, for as long as they come fast enough.
-struct Frames {
+pub(super) struct Frames {
     incoming: Incoming,
     wait_budget: WaitBudget,
+}
+
+impl Frames {
+    pub(super) fn new(incoming: Incoming) -> Self {
+        Self {
+            incoming,
+            wait_budget: WaitBudget::new(),
+        }
+    }
 }
 
 impl Stream for Frames {
@@ -157,7 +186,9 @@ impl Stream for Frames {
 /// An XML body on its way into s3s.
 struct XmlBody {
     frames: Frames,
-    scanner: Scanner,
+    /// `None` for a policy, which is JSON.
+    scanner: Option<Scanner>,
+    len: u64,
     /// Until the body has ended.
     verifier: Option<Verifier>,
     /// Where a copy is kept, for a CreateBucket.
@@ -176,7 +207,11 @@ impl XmlBody {
         {
             let bytes = ready!(self.frames.poll_next_unpin(context)).transpose()?;
             if let Some(bytes) = &bytes {
-                self.scanner.scan(bytes)?;
+                self.len += bytes.len() as u64;
+                match &mut self.scanner {
+                    Some(scanner) => scanner.scan(bytes)?,
+                    None => check_policy_size(self.len)?,
+                }
                 verifier.update(bytes);
                 self.gathered.extend_from_slice(bytes);
             }
@@ -203,7 +238,8 @@ impl XmlBody {
         if let Some(verifier) = self.verifier.take() {
             verifier.finish(&HeaderMap::new())?;
         }
-        let admission = self.reservation.clone().add(&PARSED, self.scanner.memory_bytes());
+        let bytes = self.scanner.as_ref().map_or(0, Scanner::memory_bytes);
+        let admission = self.reservation.clone().add(&PARSED, bytes);
         self.admission = Some(Box::pin(admission));
         Ok(())
     }

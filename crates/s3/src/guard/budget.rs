@@ -13,7 +13,7 @@ pub(super) static RAW: Semaphore = Semaphore::const_new(32 << 20);
 /// Bytes of what s3s makes of them. Only a body that has all arrived takes these, so a slow client holds none.
 pub(super) static PARSED: Semaphore = Semaphore::const_new(64 << 20);
 /// So little is bounded by the connections.
-const SMALL_BYTES: u64 = 65 << 10;
+pub(super) const SMALL_BYTES: u64 = 65 << 10;
 
 /// One request's parts of [`RAW`] and [`PARSED`].
 #[derive(Clone, Default)]

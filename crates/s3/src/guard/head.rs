@@ -4,15 +4,19 @@ use std::collections::BTreeMap;
 
 use http::Request;
 
-use crate::access::Domains;
+use crate::domains::Domains;
 
-/// The subresources that are settings. The body of a PUT to one is XML, and not an upload.
-const SETTINGS: [&str; 8] = [
+/// The subresources that are settings. The body of a PUT to one is a document, and not an upload.
+const SETTINGS: [&str; 12] = [
     "acl",
     "cors",
+    "encryption",
     "legal-hold",
     "lifecycle",
     "object-lock",
+    "ownershipControls",
+    "policy",
+    "publicAccessBlock",
     "retention",
     "tagging",
     "versioning",
@@ -21,7 +25,7 @@ const SETTINGS: [&str; 8] = [
 pub(super) struct Head {
     pub(super) host: String,
     pub(super) bucket: String,
-    pub(super) names_object: bool,
+    pub(super) key: String,
     pub(super) query: BTreeMap<String, String>,
 }
 
@@ -44,9 +48,13 @@ impl Head {
         Self {
             host,
             bucket,
-            names_object: !key.is_empty(),
+            key: key.into(),
             query: form_urlencoded::parse(query.as_bytes()).into_owned().collect(),
         }
+    }
+
+    pub(super) fn names_object(&self) -> bool {
+        !self.key.is_empty()
     }
 
     /// Whether the query names a setting of the bucket or object, rather than the thing itself.

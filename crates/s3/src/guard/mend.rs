@@ -16,7 +16,7 @@ pub(super) fn reply(response: &mut Response<Body>, operation: &str, id: u64) {
 
     let Some(xml) = response.body().bytes() else { return };
     let lists_keys = operation.starts_with("List") || operation == "DeleteObjects";
-    let mended = if !response.status().is_success() {
+    let mended = if !response.status().is_success() && !xml.is_empty() {
         error(&String::from_utf8_lossy(&xml), id)
     } else if operation == "GetObjectAttributes" {
         unquote_etag(&String::from_utf8_lossy(&xml))

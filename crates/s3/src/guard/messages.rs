@@ -13,6 +13,11 @@ pub(super) fn mend(xml: &str) -> String {
     }
 }
 
+pub(super) fn code(xml: &str) -> Option<&str> {
+    let (_, rest) = xml.split_once("<Code>")?;
+    Some(rest.split_once("</Code>")?.0)
+}
+
 fn with_reworded_message(xml: &str) -> Option<String> {
     let (before, rest) = xml.split_once("<Message>")?;
     let (message, after) = rest.split_once("</Message>")?;

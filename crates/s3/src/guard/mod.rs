@@ -3,10 +3,12 @@
 mod body;
 mod budget;
 mod cors;
+mod form;
 mod head;
 mod mend;
 mod messages;
 mod signing;
+mod sts;
 mod supported;
 mod xml;
 
@@ -15,6 +17,8 @@ use std::{sync::Arc, time::Instant};
 use futures::FutureExt;
 use http::{Method, Request, Response, StatusCode, request::Parts};
 use hyper::body::Incoming;
+use ipnet::IpNet;
+use reweave_audit::{AuditLog, Event};
 use s3s::{
     Body, S3Error, S3Result,
     auth::S3Auth,
@@ -24,9 +28,12 @@ use s3s::{
 };
 
 use crate::{
-    access::{Domains, OperationName, RecentKeys},
+    access::{Hooks, RecentKeys},
+    client::Client,
+    domains::Domains,
     keep_alive::{self, KeepAlive},
     ops::Ops,
+    trail::Trail,
 };
 use head::Head;
 
@@ -37,6 +44,8 @@ pub(crate) struct Guard {
     quick_service: S3Service,
     ops: Ops,
     domains: Domains,
+    proxies: Vec<IpNet>,
+    audit: AuditLog,
 }
 
 fn service(ops: &Ops, domains: &Domains, secrets: impl S3Auth) -> S3Service {
@@ -47,29 +56,33 @@ fn service(ops: &Ops, domains: &Domains, secrets: impl S3Auth) -> S3Service {
     let mut builder = S3ServiceBuilder::new(ops.clone());
     builder.set_config(Arc::new(StaticConfigProvider::new(config.into())));
     builder.set_auth(secrets);
-    builder.set_access(ops.keys.clone());
+    builder.set_access(Hooks);
     builder.set_host(domains.clone());
     builder.build()
 }
 
 impl Guard {
-    pub(crate) fn new(ops: Ops, domains: Domains) -> Self {
+    pub(crate) fn new(ops: Ops, domains: Domains, proxies: Vec<IpNet>, audit: AuditLog) -> Self {
         Self {
             service: service(&ops, &domains, ops.keys.clone()),
             quick_service: service(&ops, &domains, RecentKeys(ops.keys.clone())),
             ops,
             domains,
+            proxies,
+            audit,
         }
     }
 
-    pub(crate) async fn handle(self: &Arc<Self>, mut request: Request<Incoming>) -> Response<Body> {
+    pub(crate) async fn handle(self: &Arc<Self>, mut request: Request<Incoming>, peer: Client) -> Response<Body> {
         let id: u64 = rand::random();
+        let client = peer.behind(&self.proxies, request.headers());
+        request.extensions_mut().insert(client);
         let head = Arc::new(Head::of(&request, &self.domains));
         let cross_origin = cors::CrossOrigin::of(&request).filter(|_| request.method() != Method::OPTIONS);
         let keep_alive = KeepAlive::default();
         request.extensions_mut().insert(keep_alive.clone());
 
-        let mut answer = self.clone().answer(head.clone(), request, id).boxed();
+        let mut answer = self.clone().answer(head.clone(), request, client, id).boxed();
         let mut response = tokio::select! {
             biased;
             response = &mut answer => response,
@@ -82,34 +95,48 @@ impl Guard {
         response
     }
 
-    async fn answer(self: Arc<Self>, head: Arc<Head>, mut request: Request<Incoming>, id: u64) -> Response<Body> {
+    async fn answer(
+        self: Arc<Self>,
+        head: Arc<Head>,
+        mut request: Request<Incoming>,
+        client: Client,
+        id: u64,
+    ) -> Response<Body> {
         let began = Instant::now();
-        let operation = OperationName::default();
-        request.extensions_mut().insert(operation.clone());
+        let trail = Trail::new(&self.audit);
+        trail.note(|event| {
+            event.source = client.address;
+            event.tls = Some(client.has_tls);
+            event.bucket = Some(head.bucket.clone()).filter(|bucket| !bucket.is_empty());
+            event.key = head.names_object().then(|| head.key.clone());
+            event.request_id = Some(id.to_string());
+        });
+        request.extensions_mut().insert(trail.clone());
 
         let answer = if request.method() == Method::OPTIONS {
+            trail.note(|event| event.operation = "Preflight".into());
             let cross_origin = cors::CrossOrigin::of(&request);
             cors::preflight(&self.ops.catalog, &head, cross_origin.as_ref()).await
+        } else if form::is_one(&request) {
+            form::upload(&self.ops, &head, request, &trail).await
+        } else if sts::is_for_it(&head, &request) {
+            Ok(sts::answer(&self.ops, &head, request, &trail).await)
         } else {
-            self.pass_to_s3s(&head, request, &operation).await
+            self.pass_to_s3s(&head, request, &trail).await
         };
         let mut response = answer.unwrap_or_else(error_response);
 
-        if refuses_signature(&response, &operation) {
+        if refuses_signature(&response, &trail) {
             tracing::info!(host = ?head.host, "refused a request's signature; if a proxy changed the host, make it keep the client's");
         }
-        let operation = operation.get().unwrap_or("Refused");
+        let operation = trail.operation().unwrap_or(Trail::REFUSED);
         mend::reply(&mut response, operation, id);
         self.count(operation, response.status(), began);
+        trail.note(|event| note_outcome(event, &response));
         response
     }
 
-    async fn pass_to_s3s(
-        &self,
-        head: &Head,
-        request: Request<Incoming>,
-        operation: &OperationName,
-    ) -> S3Result<Response<Body>> {
+    async fn pass_to_s3s(&self, head: &Head, request: Request<Incoming>, trail: &Trail) -> S3Result<Response<Body>> {
         let (mut parts, incoming) = request.into_parts();
         admit(head, &mut parts)?;
 
@@ -121,7 +148,7 @@ impl Guard {
             let request = Request::from_parts(parts.clone(), Body::empty());
             let response = self.quick_service.call(request).await;
             let response = response.map_err(|_| s3_error!(InternalError))?;
-            if !refuses_signature(&response, operation) {
+            if !refuses_signature(&response, trail) {
                 return Ok(response);
             }
         }
@@ -145,13 +172,25 @@ impl Guard {
 /// Refuses a request for its head, or completes its headers with those that its signed query carries. The order of
 /// the checks decides which error a client gets.
 fn admit(head: &Head, parts: &mut Parts) -> S3Result<()> {
-    supported::refuse_form(parts)?;
-    signing::check(head, &mut parts.headers)?;
+    if let Some(signed) = signing::check(head, &mut parts.headers)? {
+        parts.extensions.insert(signed);
+    }
     supported::check(head, parts)
 }
 
-fn refuses_signature(response: &Response<Body>, operation: &OperationName) -> bool {
-    response.status() == StatusCode::FORBIDDEN && operation.get().is_none()
+fn refuses_signature(response: &Response<Body>, trail: &Trail) -> bool {
+    response.status() == StatusCode::FORBIDDEN && trail.operation().is_none()
+}
+
+fn note_outcome(event: &mut Event, response: &Response<Body>) {
+    event.status = Some(response.status().as_u16());
+    if let Some(version) = response.headers().get("x-amz-version-id") {
+        event.version = version.to_str().ok().map(String::from);
+    }
+    if response.status().as_u16() >= 400 {
+        let xml = response.body().bytes().unwrap_or_default();
+        event.error = messages::code(&String::from_utf8_lossy(&xml)).map(String::from);
+    }
 }
 
 fn error_response(error: S3Error) -> Response<Body> {

@@ -5,7 +5,7 @@ use reweave_catalog::records::Time;
 use s3s::{S3Error, S3Result, s3_error};
 
 use super::head::Head;
-use crate::access::anonymous;
+use crate::access::Signed;
 
 const MAX_PRESIGNED_SECONDS: u64 = 7 * 86_400;
 /// For a client whose clock is ahead.
@@ -21,18 +21,26 @@ const SIGNATURE: [&str; 6] = [
     "signature",
 ];
 
-/// Refuses the request, or completes its headers with those that its signed query carries.
-pub(super) fn check(head: &Head, headers: &mut HeaderMap) -> S3Result<()> {
+/// Refuses the request, or completes its headers with those that its signed query carries. `None` if it is not signed.
+pub(super) fn check(head: &Head, headers: &mut HeaderMap) -> S3Result<Option<Signed>> {
     let presigned_v4 = head.query.contains_key("X-Amz-Signature");
     let presigned_v2 = head.query.contains_key("Signature");
     match (headers.get("authorization"), presigned_v4, presigned_v2) {
-        (None, false, false) => Err(anonymous()),
-        (Some(authorization), false, false) => check_header(authorization.to_str().unwrap_or_default(), headers),
+        (None, false, false) => Ok(None),
+        (Some(authorization), false, false) => {
+            check_header(authorization.to_str().unwrap_or_default(), headers)?;
+            Ok(Some(Signed::Header))
+        }
         (None, true, false) => {
             check_presigned_v4(head, headers)?;
-            copy_query_to_headers(head, headers)
+            copy_query_to_headers(head, headers, stands_for_header)?;
+            Ok(Some(Signed::Query { is_v4: true }))
         }
-        (None, false, true) => check_presigned_v2(head),
+        (None, false, true) => {
+            check_presigned_v2(head)?;
+            copy_query_to_headers(head, headers, |name| name == "x-amz-security-token")?;
+            Ok(Some(Signed::Query { is_v4: false }))
+        }
         _ => Err(s3_error!(InvalidArgument, "A request may be signed in only one way.")),
     }
 }
@@ -76,11 +84,11 @@ fn check_presigned_v4(head: &Head, headers: &HeaderMap) -> S3Result<()> {
 }
 
 /// A presigned URL carries `x-amz-` headers as parameters. One that is also sent as a header keeps that value.
-fn copy_query_to_headers(head: &Head, headers: &mut HeaderMap) -> S3Result<()> {
+fn copy_query_to_headers(head: &Head, headers: &mut HeaderMap, is_header: fn(&str) -> bool) -> S3Result<()> {
     for (name, value) in &head.query {
         // JavaScript's SDK presigns with the checksum of no body at all.
         let is_checksum_of_nothing = name == "x-amz-checksum-crc32" && value == "AAAAAA==";
-        if !stands_for_header(name) || is_checksum_of_nothing {
+        if !is_header(name) || is_checksum_of_nothing {
             continue;
         }
 

@@ -1,21 +1,26 @@
 //! Refuses a request for what we do not do, which s3s would ignore or take for something else.
 
-use http::{HeaderValue, Method, request::Parts};
+use http::{HeaderMap, Method, request::Parts};
 use s3s::{S3Result, s3_error};
 
 use super::head::Head;
-use crate::checksum::ALGORITHMS;
+use crate::{checksum::ALGORITHMS, ops::acl_not_supported};
 
 /// The parameters without a value that name something we serve. s3s would take a new one for a plain read or write.
-const SUBRESOURCES: [&str; 22] = [
+const SUBRESOURCES: [&str; 27] = [
     "acl",
     "attributes",
     "cors",
     "delete",
+    "encryption",
     "legal-hold",
     "lifecycle",
     "location",
     "object-lock",
+    "ownershipControls",
+    "policy",
+    "policyStatus",
+    "publicAccessBlock",
     "retention",
     "tagging",
     "uploads",
@@ -55,35 +60,42 @@ impl Unsupported {
     }
 }
 
-const UNSUPPORTED: [Unsupported; 15] = [
+const UNSUPPORTED: [Unsupported; 14] = [
     Unsupported::unless("acl", &["private", "bucket-owner-full-control"]),
     Unsupported::unless("bucket-object-lock-enabled", &["false"]),
     Unsupported::always("checksum-"),
+    Unsupported::unless("confirm-remove-self-bucket-access", &["false"]),
     Unsupported::always("copy-source-server-side-encryption"),
     Unsupported::always("expected-bucket-owner"),
-    Unsupported::always("grant-"),
     Unsupported::always("mfa"),
     Unsupported::always("object-lock-"),
     Unsupported::unless("object-ownership", &["BucketOwnerEnforced"]),
-    Unsupported::always("security-token"),
-    Unsupported::always("server-side-encryption"),
+    Unsupported::unless("server-side-encryption", &["false"]),
     Unsupported::always("source-expected-bucket-owner"),
     Unsupported::unless("storage-class", &["STANDARD"]),
     Unsupported::always("website-redirect-location"),
     Unsupported::always("write-offset-bytes"),
 ];
 
-pub(super) fn refuse_form(parts: &Parts) -> S3Result<()> {
-    let content_type = parts.headers.get("content-type").map_or(&[][..], HeaderValue::as_bytes);
-    let content_type = content_type.trim_ascii().to_ascii_lowercase();
-    if parts.method == Method::POST && content_type.starts_with(b"multipart/form-data") {
-        return Err(s3_error!(
-            NotImplemented,
-            "Form uploads are not supported. Use a presigned PUT."
-        ));
-    }
-    Ok(())
-}
+/// Groups of `x-amz-` headers that only some operations take.
+const ACL: &[&str] = &["acl"];
+const BUCKET_LOCK: &[&str] = &["bucket-object-lock-enabled"];
+const LOCK: &[&str] = &[
+    "object-lock-legal-hold",
+    "object-lock-mode",
+    "object-lock-retain-until-date",
+];
+const MASTER_KEY: &[&str] = &["server-side-encryption", "server-side-encryption-aws-kms-key-id"];
+const CUSTOMER_KEY: &[&str] = &[
+    "server-side-encryption-customer-algorithm",
+    "server-side-encryption-customer-key",
+    "server-side-encryption-customer-key-md5",
+];
+const SOURCE_KEY: &[&str] = &[
+    "copy-source-server-side-encryption-customer-algorithm",
+    "copy-source-server-side-encryption-customer-key",
+    "copy-source-server-side-encryption-customer-key-md5",
+];
 
 pub(super) fn check(head: &Head, parts: &Parts) -> S3Result<()> {
     for (name, value) in &head.query {
@@ -95,14 +107,28 @@ pub(super) fn check(head: &Head, parts: &Parts) -> S3Result<()> {
     check_version(head, &parts.method)?;
     check_write_condition(parts)?;
 
-    let taken = lock_headers_taken(head, &parts.method);
+    let taken = headers_taken(head, parts);
     for (name, value) in &head.query {
-        check_header(&name.to_ascii_lowercase(), value.as_bytes(), taken)?;
+        // One that has not become a header would be ignored.
+        let name = name.to_ascii_lowercase();
+        let taken = if parts.headers.contains_key(&name) {
+            &taken[..]
+        } else {
+            &[]
+        };
+        check_header(&name, value.as_bytes(), taken)?;
     }
-    for (name, value) in &parts.headers {
-        check_header(name.as_str(), value.as_bytes(), taken)?;
-    }
-    Ok(())
+    check_headers(&parts.headers, &taken)
+}
+
+/// For the headers that a form's fields stand for.
+pub(super) fn check_form(headers: &HeaderMap) -> S3Result<()> {
+    check_headers(headers, &[ACL, LOCK, MASTER_KEY, CUSTOMER_KEY])
+}
+
+fn check_headers(headers: &HeaderMap, taken: &[&[&str]]) -> S3Result<()> {
+    let mut all = headers.iter();
+    all.try_for_each(|(name, value)| check_header(name.as_str(), value.as_bytes(), taken))
 }
 
 /// A parameter that stands for a header may be empty, as the header may.
@@ -119,15 +145,15 @@ fn check_subresources(head: &Head, method: &Method) -> S3Result<()> {
         return Ok(());
     }
     let is_put = method == Method::PUT;
-    let is_object = head.names_object;
+    let is_object = head.names_object();
 
     let is_subresource = |name: &&str| SUBRESOURCES.contains(name) || *name == "partNumber";
     let named: Vec<&str> = head.query.keys().map(String::as_str).filter(is_subresource).collect();
     let applies = match named[..] {
         [] | ["tagging"] => true,
-        ["cors" | "lifecycle"] => !is_object,
+        ["cors" | "encryption" | "lifecycle" | "policy" | "publicAccessBlock"] => !is_object,
         ["acl"] => is_put,
-        ["object-lock" | "versioning"] => is_put && !is_object,
+        ["object-lock" | "ownershipControls" | "versioning"] => is_put && !is_object,
         ["legal-hold" | "retention"] => is_put && is_object,
         ["partNumber", "uploadId"] => is_put && is_object,
         ["uploadId"] => !is_put && is_object,
@@ -146,26 +172,36 @@ fn check_subresources(head: &Head, method: &Method) -> S3Result<()> {
 fn check_version(head: &Head, method: &Method) -> S3Result<()> {
     let is_about_upload = head.query.contains_key("uploadId");
     let is_about_version = method.is_safe() || method == Method::DELETE || head.names_setting();
-    let takes_version = head.names_object && is_about_version && !is_about_upload;
+    let takes_version = head.names_object() && is_about_version && !is_about_upload;
     if !takes_version && head.query.get("versionId").is_some_and(|version| version != "null") {
         return Err(s3_error!(InvalidArgument, "This operation takes no version id."));
     }
     Ok(())
 }
 
-/// Only a request that makes an object or a bucket takes any.
-fn lock_headers_taken(head: &Head, method: &Method) -> &'static [&'static str] {
-    let puts_whole = method == Method::PUT && !head.names_setting() && !head.query.contains_key("uploadId");
+fn headers_taken(head: &Head, parts: &Parts) -> Vec<&'static [&'static str]> {
+    let method = &parts.method;
+    let is_object = head.names_object();
+    let is_about_upload = head.query.contains_key("uploadId");
+    let puts_whole = method == Method::PUT && !head.names_setting() && !is_about_upload;
     let starts_upload = method == Method::POST && head.query.contains_key("uploads");
-    match (puts_whole || starts_upload, head.names_object) {
-        (true, true) => &[
-            "object-lock-legal-hold",
-            "object-lock-mode",
-            "object-lock-retain-until-date",
-        ],
-        (true, false) => &["bucket-object-lock-enabled"],
-        (false, _) => &[],
-    }
+    let makes = puts_whole || starts_upload;
+    let is_about_bytes = is_object && !head.names_setting() && method != Method::DELETE;
+
+    let groups = [
+        (ACL, makes || (method == Method::PUT && head.query.contains_key("acl"))),
+        (BUCKET_LOCK, makes && !is_object),
+        (LOCK, makes && is_object),
+        // Some clients repeat them with each part, which has its upload's encryption.
+        (MASTER_KEY, is_about_bytes && !method.is_safe()),
+        (CUSTOMER_KEY, is_about_bytes),
+        (
+            SOURCE_KEY,
+            is_about_bytes && parts.headers.contains_key("x-amz-copy-source"),
+        ),
+    ];
+    let taken = groups.into_iter().filter(|(_, is_taken)| *is_taken);
+    taken.map(|(names, _)| names).collect()
 }
 
 /// s3s takes a list for one ETag that matches nothing, which would let a write through.
@@ -178,14 +214,23 @@ fn check_write_condition(parts: &Parts) -> S3Result<()> {
     Ok(())
 }
 
-fn check_header(name: &str, value: &[u8], taken: &[&str]) -> S3Result<()> {
+fn check_header(name: &str, value: &[u8], taken: &[&[&str]]) -> S3Result<()> {
     let Some(rest) = name.strip_prefix("x-amz-") else {
         return Ok(());
     };
     let is_known_checksum = ALGORITHMS.iter().any(|names| names.header == name)
         || ["checksum-algorithm", "checksum-mode", "checksum-type"].contains(&rest);
-    if value.is_empty() || is_known_checksum || taken.contains(&rest) {
+    if value.is_empty() || is_known_checksum || taken.iter().any(|names| names.contains(&rest)) {
         return Ok(());
+    }
+    if rest.starts_with("grant-") {
+        return Err(acl_not_supported());
+    }
+    if MASTER_KEY.contains(&rest) {
+        return Err(s3_error!(
+            InvalidArgument,
+            "The header {name} goes only with a request that makes an object."
+        ));
     }
     if UNSUPPORTED.iter().any(|unsupported| unsupported.covers(rest, value)) {
         return Err(s3_error!(

@@ -6,7 +6,7 @@ use s3s::{S3Result, s3_error};
 pub(super) const MAX_BYTES: u64 = 4 << 20;
 const MAX_ELEMENTS: u64 = 60_000;
 const MAX_DEPTH: usize = 16;
-const MAX_NAME_BYTES: usize = 32;
+const MAX_NAME_BYTES: usize = 48;
 
 pub(super) fn check_size(bytes: u64) -> S3Result<()> {
     if bytes > MAX_BYTES {
@@ -19,9 +19,20 @@ pub(super) fn check_size(bytes: u64) -> S3Result<()> {
 }
 
 /// s3s skips any other child of these roots. With a misspelt one, a request would succeed and lock nothing.
-const CHILDREN: [(&str, &[&str]); 4] = [
+const CHILDREN: [(&str, &[&str]); 7] = [
     ("LegalHold", &["Status"]),
     ("ObjectLockConfiguration", &["ObjectLockEnabled", "Rule"]),
+    ("OwnershipControls", &["Rule"]),
+    (
+        "PublicAccessBlockConfiguration",
+        &[
+            "BlockPublicAcls",
+            "BlockPublicPolicy",
+            "IgnorePublicAcls",
+            "RestrictPublicBuckets",
+        ],
+    ),
+    ("ServerSideEncryptionConfiguration", &["Rule"]),
     ("Retention", &["Mode", "RetainUntilDate"]),
     ("VersioningConfiguration", &["MfaDelete", "Status"]),
 ];

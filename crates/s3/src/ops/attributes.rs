@@ -4,8 +4,9 @@ use http::HeaderMap;
 use reweave_catalog::records::{Attributes, Tags};
 use s3s::{
     S3Result,
-    dto::{Metadata, Tag},
+    dto::{Metadata, Tag, Tagging},
     s3_error,
+    xml::{Deserialize, Deserializer},
 };
 
 const MAX_METADATA_BYTES: usize = 2048;
@@ -35,6 +36,16 @@ fn checked_tags(pairs: impl IntoIterator<Item = (String, String)>, limit: usize)
 pub(super) fn tags_from_xml(tag_set: impl IntoIterator<Item = Tag>, limit: usize) -> S3Result<Tags> {
     let pair = |tag: Tag| (tag.key.unwrap_or_default(), tag.value.unwrap_or_default());
     checked_tags(tag_set.into_iter().map(pair), limit)
+}
+
+/// The `x-amz-tagging` that says the same as a form's `tagging`.
+pub(crate) fn tagging_header(xml: &str) -> S3Result<String> {
+    let tagging = Tagging::deserialize(&mut Deserializer::new(xml.as_bytes()));
+    let tagging = tagging.map_err(|_| s3_error!(MalformedXML, "The field tagging is not a Tagging in XML."))?;
+    let tags = tags_from_xml(tagging.tag_set, MAX_OBJECT_TAGS)?;
+    Ok(form_urlencoded::Serializer::new(String::new())
+        .extend_pairs(tags)
+        .finish())
 }
 
 pub(super) fn tags_to_xml(tags: &Tags) -> Vec<Tag> {

@@ -6,9 +6,10 @@ use bytes::Bytes;
 use futures::TryStreamExt;
 use parking_lot::Mutex;
 use reweave_catalog::{
-    Batch, Check, Span,
-    records::{BadSetting, Bucket, BucketLock, Right, StoredBucket, StoredObject, StoredUpload, Tags, Versioning},
+    Batch, Check, Found, Span,
+    records::{BadSetting, Bucket, BucketLock, StoredBucket, StoredObject, StoredUpload, Tags, Versioning},
 };
+use reweave_policy::{Action, Decision};
 use s3s::{
     S3Request, S3Result, dto,
     dto::*,
@@ -18,12 +19,13 @@ use s3s::{
 
 use super::{
     attributes::{MAX_BUCKET_TAGS, tags_from_xml},
+    canned,
     commit::{self, Attempt},
     context::Ops,
     reply::{Reply, owner, reply},
 };
 use crate::{
-    access::Caller,
+    access::{Ask, Caller, Case},
     error::{OrS3, from_setting},
     format::timestamp,
 };
@@ -87,15 +89,47 @@ fn asked_region(configuration: CreateBucketConfiguration) -> S3Result<String> {
     Ok(region.into())
 }
 
-/// The record of a new bucket, if the caller may create one.
-fn new_bucket(caller: &Caller, region: String, tags: &Tags) -> Option<StoredBucket> {
-    let mut bucket = match caller {
-        Caller::Root => Bucket::new(String::new(), String::new(), region),
-        Caller::Key(key) if key.create_buckets => Bucket::new(key.key.clone(), key.namespace.clone(), region),
-        Caller::Key(_) => return None,
+/// These operations have no bucket whose policy could open them.
+async fn signed_caller(ops: &Ops, ask: &Ask) -> S3Result<(Caller, Decision)> {
+    if ask.requester.credentials.is_none() {
+        ask.requester.trail.name_caller(&Caller::Anonymous);
+        return Err(s3_error!(AccessDenied, "The request is not signed."));
+    }
+    let caller = ops.keys.caller(&ask.requester).await?;
+    let case = Case {
+        ask,
+        caller: &caller,
+        object: None,
+    };
+    let decision = case.own_decision(ask.action)?;
+    Ok((caller, decision))
+}
+
+/// The record of a new bucket, if the caller may create one. A namespace's key cannot get that from its own policy.
+fn new_bucket(caller: &Caller, by_policy: Decision, region: String, tags: &Tags) -> Option<StoredBucket> {
+    let mut bucket = match caller.key() {
+        None => Bucket::new(String::new(), String::new(), region),
+        Some(key) if key.create_buckets || (by_policy == Decision::Allow && key.namespace.is_empty()) => {
+            Bucket::new(key.first_id().into(), key.namespace.clone(), region)
+        }
+        Some(_) => return None,
     };
     bucket.tags = tags.clone();
     Some(bucket.into())
+}
+
+/// Whether it is one of the caller's own, by a grant or by its key's policy.
+fn is_callers(ask: &Ask, caller: &Caller, bucket: &Found<StoredBucket>) -> bool {
+    let by_policy = || {
+        let case = Case {
+            ask: &ask.other(Action::ListBucket, &bucket.key),
+            caller,
+            object: None,
+        };
+        case.own_decision(Action::ListBucket)
+            .is_ok_and(|decision| decision == Decision::Allow)
+    };
+    caller.right(bucket).is_some() || (caller.key().is_some_and(|key| key.reaches(bucket)) && by_policy())
 }
 
 fn enable_lock(bucket: &mut StoredBucket) -> Result<(), BadSetting> {
@@ -103,8 +137,8 @@ fn enable_lock(bucket: &mut StoredBucket) -> Result<(), BadSetting> {
     bucket.set_lock(BucketLock::default())
 }
 
-pub(super) async fn create(ops: &Ops, request: S3Request<CreateBucketInput>) -> Reply<CreateBucketOutput> {
-    let caller = ops.keys.caller(request.credentials.as_ref()).await?;
+pub(super) async fn create(ops: &Ops, ask: Ask, request: S3Request<CreateBucketInput>) -> Reply<CreateBucketOutput> {
+    let (caller, by_policy) = signed_caller(ops, &ask).await?;
     let name = request.input.bucket;
     if name.contains(".-") || name.contains("-.") {
         return Err(s3_error!(
@@ -121,10 +155,17 @@ pub(super) async fn create(ops: &Ops, request: S3Request<CreateBucketInput>) -> 
     let output = CreateBucketOutput {
         location: Some(format!("/{name}")),
     };
-    let mut bucket = new_bucket(&caller, region, &tags);
+    let mut bucket = new_bucket(&caller, by_policy, region, &tags);
     let wants_lock = request.input.object_lock_enabled_for_bucket == Some(true);
-    if let Some(bucket) = bucket.as_mut().filter(|_| wants_lock) {
-        enable_lock(bucket).map_err(from_setting)?;
+    let is_public = canned::is_public(ask.headers())? == Some(true);
+    if let Some(bucket) = &mut bucket {
+        if wants_lock {
+            enable_lock(bucket).map_err(from_setting)?;
+        }
+        if is_public {
+            let rules = ops.gateway.rules().await.s3()?;
+            bucket.set_public(true, &rules).map_err(from_setting)?;
+        }
         commit::check_format(ops, bucket).await?;
     }
     // A bucket that exists is still confirmed while the catalogue is full.
@@ -140,11 +181,12 @@ pub(super) async fn create(ops: &Ops, request: S3Request<CreateBucketInput>) -> 
 
     match ops.catalog.get::<StoredBucket>(&name).await.s3()? {
         // Many tools make sure of their bucket before they upload, with a key that may only write to it.
-        Some(existing) if caller.right(&existing).is_some() => {
+        Some(existing) if is_callers(&ask, &caller, &existing) => {
             let tags_agree = tags.is_empty() || existing.tags == tags;
             let lock_agrees = !wants_lock || existing.lock().is_some();
+            let acl_agrees = !is_public || existing.is_public();
             let in_first_region = request.region.is_none_or(|region| region.as_str() == FIRST_REGION);
-            if tags_agree && lock_agrees && in_first_region {
+            if tags_agree && lock_agrees && acl_agrees && in_first_region {
                 reply(output)
             } else {
                 Err(s3_error!(
@@ -168,9 +210,8 @@ pub(super) async fn create(ops: &Ops, request: S3Request<CreateBucketInput>) -> 
     }
 }
 
-pub(super) async fn delete(ops: &Ops, request: S3Request<DeleteBucketInput>) -> Reply<DeleteBucketOutput> {
-    let S3Request { input, credentials, .. } = request;
-    let bucket = ops.bucket(&credentials, &input.bucket, Right::Owner).await?;
+pub(super) async fn delete(ops: &Ops, ask: Ask, _: S3Request<DeleteBucketInput>) -> Reply<DeleteBucketOutput> {
+    let bucket = ops.bucket(ask).await?;
     commit::transact(ops, &bucket, async |bucket| {
         let objects = Span::under::<StoredObject>(&bucket.id);
         if !ops.catalog.page::<StoredObject>(&objects, 1).await.s3()?.is_empty() {
@@ -204,20 +245,20 @@ fn region(bucket: &Bucket) -> String {
     }
 }
 
-pub(super) async fn head(ops: &Ops, request: S3Request<HeadBucketInput>) -> Reply<HeadBucketOutput> {
-    let bucket = ops
-        .bucket(&request.credentials, &request.input.bucket, Right::Read)
-        .await?;
+pub(super) async fn head(ops: &Ops, ask: Ask, _: S3Request<HeadBucketInput>) -> Reply<HeadBucketOutput> {
+    let bucket = ops.bucket(ask).await?;
     reply(HeadBucketOutput {
         bucket_region: Some(region(&bucket)),
         ..Default::default()
     })
 }
 
-pub(super) async fn location(ops: &Ops, request: S3Request<GetBucketLocationInput>) -> Reply<GetBucketLocationOutput> {
-    let bucket = ops
-        .bucket(&request.credentials, &request.input.bucket, Right::Read)
-        .await?;
+pub(super) async fn location(
+    ops: &Ops,
+    ask: Ask,
+    _: S3Request<GetBucketLocationInput>,
+) -> Reply<GetBucketLocationOutput> {
+    let bucket = ops.bucket(ask).await?;
     let region = region(&bucket);
     let location_constraint = if region == FIRST_REGION {
         None
@@ -238,9 +279,9 @@ fn list_limit(asked: Option<i32>) -> S3Result<usize> {
     }
 }
 
-pub(super) async fn list(ops: &Ops, request: S3Request<ListBucketsInput>) -> Reply<ListBucketsOutput> {
-    let S3Request { input, credentials, .. } = request;
-    let caller = ops.keys.caller(credentials.as_ref()).await?;
+pub(super) async fn list(ops: &Ops, ask: Ask, request: S3Request<ListBucketsInput>) -> Reply<ListBucketsOutput> {
+    let input = request.input;
+    let (caller, _) = signed_caller(ops, &ask).await?;
     let limit = list_limit(input.max_buckets)?;
     let prefix = input.prefix.as_deref().unwrap_or_default();
     let marker = input.continuation_token.unwrap_or_default();
@@ -252,7 +293,7 @@ pub(super) async fn list(ops: &Ops, request: S3Request<ListBucketsInput>) -> Rep
     while let Some(bucket) = all.try_next().await.s3()? {
         let region = region(&bucket);
         let in_other_region = input.bucket_region.as_ref().is_some_and(|wanted| *wanted != region);
-        if caller.right(&bucket).is_none() || in_other_region {
+        if !is_callers(&ask, &caller, &bucket) || in_other_region {
             continue;
         }
         if buckets.len() == limit {

@@ -4,13 +4,16 @@ use std::time::Duration;
 
 use reweave_catalog::{
     Batch, Found, Group, Push, Rider,
-    records::{BadSetting, Right, StoredBucket, StoredObject},
+    records::{BadSetting, StoredBucket, StoredObject},
 };
 use reweave_datapath::Naming;
-use s3s::{S3Result, auth::Credentials, s3_error};
+use s3s::{S3Result, s3_error};
 
 use super::{conditions, context::Ops, permit::Permit};
-use crate::error::{OrS3, from_setting};
+use crate::{
+    access::Ask,
+    error::{OrS3, from_setting},
+};
 
 /// Times that a commit may lose a race before the client is asked to try again.
 const MAX_RACES: u32 = 32;
@@ -28,6 +31,13 @@ impl<T> Attempt<T> {
         let batch = Batch::default();
         Self { batch, outcome }
     }
+
+    pub(super) fn and(self, more: Batch) -> Self {
+        Self {
+            batch: self.batch.and(more),
+            ..self
+        }
+    }
 }
 
 impl Attempt<()> {
@@ -36,8 +46,8 @@ impl Attempt<()> {
     }
 }
 
-/// Commits what `attempt` makes of the catalogue as it is, and has it try again after each lost race. The caller's
-/// right, which must have been confirmed, still holds at the commit.
+/// Commits what `attempt` makes of the catalogue as it is, and has it try again after each lost race. The
+/// permit, which must have been confirmed, still holds at the commit.
 pub(super) async fn transact<T, F>(ops: &Ops, permit: &Permit, mut attempt: impl FnMut(Permit) -> F) -> S3Result<T>
 where
     F: Future<Output = S3Result<Attempt<T>>>,
@@ -88,7 +98,7 @@ pub(super) async fn ride_alone(ops: &Ops, rider: Rider) -> S3Result<Naming> {
 /// One commit under the permit. False if a check has failed.
 pub(super) async fn once(ops: &Ops, permit: &Permit, batch: Batch) -> S3Result<bool> {
     let committed = ops.catalog.commit(permit.guard(batch)).await.s3()?;
-    Ok(committed.inspect(|&revision| ops.horizon.note(revision)).is_some())
+    Ok(committed.inspect(|&revision| permit.committed(ops, revision)).is_some())
 }
 
 /// The object that a rider's key held when it was refused.
@@ -110,15 +120,21 @@ pub(super) async fn check_early(
     condition.check(&ops.latest(bucket, key).await?)
 }
 
-/// Changes a bucket's settings, if the caller owns it.
+/// Changes a bucket's settings, if the caller may.
 pub(super) async fn change_settings(
     ops: &Ops,
-    credentials: &Option<Credentials>,
-    name: &str,
+    ask: Ask,
     change: impl Fn(&mut StoredBucket) -> Result<(), BadSetting> + Sync,
 ) -> S3Result<()> {
-    let bucket = ops.bucket(credentials, name, Right::Owner).await?;
-    transact(ops, &bucket, async |bucket| {
+    change_permitted(ops, &ops.bucket(ask).await?, change).await
+}
+
+pub(super) async fn change_permitted(
+    ops: &Ops,
+    permit: &Permit,
+    change: impl Fn(&mut StoredBucket) -> Result<(), BadSetting> + Sync,
+) -> S3Result<()> {
+    transact(ops, permit, async |bucket| {
         let mut changed = bucket.record.clone();
         change(&mut changed).map_err(from_setting)?;
         check_format(ops, &changed).await?;
@@ -127,12 +143,32 @@ pub(super) async fn change_settings(
     .await
 }
 
+/// Changes the record of the version that the permit is for, and returns it with the bucket as they then were.
+///
+/// The commit requires the version as it was read. So does a delete's, and of the two in a race only one succeeds.
+pub(super) async fn change_object(
+    ops: &Ops,
+    permit: &Permit,
+    change: impl Fn(&Permit, &mut StoredObject) -> S3Result<()> + Sync,
+) -> S3Result<(Permit, StoredObject)> {
+    transact(ops, permit, async |bucket| {
+        let old = ops.object(&bucket).await?;
+        let mut object = old.record.clone();
+        change(&bucket, &mut object)?;
+        if object == old.record {
+            return Ok(Attempt::nothing((bucket, object)));
+        }
+        Ok(Attempt {
+            batch: Batch::default().replace(&old, &object),
+            outcome: (bucket, object),
+        })
+    })
+    .await
+}
+
 pub(super) async fn check_format(ops: &Ops, bucket: &StoredBucket) -> S3Result<()> {
-    if bucket.needs_second_format() && !ops.gateway.stores_second_version().await.s3()? {
-        return Err(s3_error!(
-            NotImplemented,
-            "Versions and object lock need the cluster to be in format 2. Finish its upgrade."
-        ));
+    if bucket.needs_second_format() {
+        ops.require_second_format("That setting").await?;
     }
     Ok(())
 }

@@ -7,23 +7,25 @@ use md5::{Digest, Md5};
 use reweave_catalog::{
     Span,
     records::{
-        Algorithm, Body, Checksum, Manifest, ObjectKey, Part, Parts, PartsChanged, Right, StoredBucket, StoredObject,
-        StoredUpload, Upload,
+        Algorithm, Body, Checksum, Encryption, Envelope, Manifest, ObjectKey, Part, Parts, PartsChanged, StoredBucket,
+        StoredObject, StoredUpload, Upload,
     },
 };
 use reweave_types::UploadId;
 use s3s::{S3Request, S3Result, dto::*, s3_error};
 
 use super::{
+    cipher::{Cipher, needs_customer_key},
     commit::{self, Attempt},
     conditions,
     context::{Ops, no_such_upload},
     expiry,
     permit::Permit,
-    reply::{Reply, etag, part_count, part_etag, reply},
-    version,
+    reply::{Reply, etag, part_count, part_etag},
+    sse, version,
 };
 use crate::{
+    access::Ask,
     checksum::{self, ALGORITHMS, fields, with_checksum},
     error::OrS3,
     format::xml_safe,
@@ -35,15 +37,11 @@ const PAST_VERSIONS_SEARCHED: usize = 100;
 
 pub(super) async fn complete(
     ops: &Ops,
+    ask: Ask,
     request: S3Request<CompleteMultipartUploadInput>,
 ) -> Reply<CompleteMultipartUploadOutput> {
-    let S3Request {
-        mut input,
-        credentials,
-        uri,
-        ..
-    } = request;
-    let bucket = ops.bucket(&credentials, &input.bucket, Right::Write).await?;
+    let S3Request { mut input, uri, .. } = request;
+    let bucket = ops.bucket(ask).await?;
     let upload = input.upload_id.parse().map_err(|_| no_such_upload())?;
     let parts = listed_parts(input.multipart_upload.take())?;
     let completion = Completion {
@@ -59,7 +57,7 @@ pub(super) async fn complete(
         key: input.key,
     };
 
-    let object = commit::transact(ops, &bucket, |bucket| completion.attempt(ops, bucket)).await?;
+    let (object, cipher) = commit::transact(ops, &bucket, |bucket| completion.attempt(ops, bucket)).await?;
 
     let output = CompleteMultipartUploadOutput {
         checksum_type: object.checksum.as_ref().map(checksum::kind),
@@ -71,7 +69,8 @@ pub(super) async fn complete(
         key: Some(xml_safe(&completion.key)),
         ..Default::default()
     };
-    reply(with_checksum!(output, &object.checksum, part_count(&object)))
+    let output = with_checksum!(output, &cipher.show(&object.checksum)?, part_count(&object));
+    sse::reply(output, &bucket.ask, object.envelope())
 }
 
 /// A checksum as the client wrote it.
@@ -154,16 +153,24 @@ impl Completion {
     /// One batch writes the object and its manifest, and ends the upload. It requires that no part has changed since
     /// the parts were read, so the manifest names no blob that was discarded. A crash before it leaves the upload
     /// open, and one after it loses only the reply.
-    async fn attempt(&self, ops: &Ops, bucket: Permit) -> S3Result<Attempt<StoredObject>> {
+    async fn attempt(&self, ops: &Ops, bucket: Permit) -> S3Result<Attempt<(StoredObject, Cipher)>> {
+        let customer = sse::customer_key(&bucket.ask)?;
         let last_change = ops.catalog.get::<PartsChanged>(&self.upload).await.s3()?;
         let stored = self.stored_parts(ops).await?;
         let upload_key = (bucket.id, self.key.clone(), self.upload);
         let Some(upload) = ops.catalog.get::<StoredUpload>(&upload_key).await.s3()? else {
-            return self.already_completed(ops, &bucket).await.map(Attempt::nothing);
+            let object = self.already_completed(ops, &bucket).await?;
+            let cipher = ops.cipher_for_parts(object.envelope(), customer).await?;
+            return Ok(Attempt::nothing((object, cipher)));
         };
 
-        let parts = self.pick(stored)?;
-        let object = self.object(&upload, &parts)?;
+        sse::check_repeated(&bucket.ask, upload.envelope.as_ref())?;
+        let cipher = ops.cipher_for_parts(upload.envelope.as_ref(), customer).await?;
+        if !cipher.can_show_checksums() && self.is_about_checksums(&upload) {
+            return Err(needs_customer_key());
+        }
+        let parts = self.pick(stored, &cipher)?;
+        let object = self.object(&upload, &parts, &cipher)?;
 
         let push = commit::push(ops, &bucket, &self.key, object, &self.condition).await?;
         let kept = parts.iter().map(|part| part.number).collect();
@@ -176,8 +183,13 @@ impl Completion {
         }
         Ok(Attempt {
             batch,
-            outcome: push.object,
+            outcome: (push.object, cipher),
         })
+    }
+
+    fn is_about_checksums(&self, upload: &Upload) -> bool {
+        let claims_parts = self.parts.iter().any(|part| part.checksum.is_some());
+        upload.checksum.is_some() || self.checksum.is_some() || self.checksum_type.is_some() || claims_parts
     }
 
     /// By number.
@@ -202,17 +214,19 @@ impl Completion {
     }
 
     /// The stored parts that are listed.
-    fn pick(&self, mut stored: BTreeMap<i32, Part>) -> S3Result<Vec<Part>> {
+    fn pick(&self, mut stored: BTreeMap<i32, Part>, cipher: &Cipher) -> S3Result<Vec<Part>> {
         let mut parts = Vec::new();
         for listed in &self.parts {
             let number = listed.number;
-            let Some(part) = stored.remove(&number).filter(|part| listed.matches(part)) else {
-                return Err(s3_error!(
-                    InvalidPart,
-                    "Part {number} is missing, or has another ETag or checksum."
-                ));
-            };
-            parts.push(part);
+            match stored.remove(&number) {
+                Some(part) if listed.matches(&shown(&part, cipher)?) => parts.push(part),
+                _ => {
+                    return Err(s3_error!(
+                        InvalidPart,
+                        "Part {number} is missing, or has another ETag or checksum."
+                    ));
+                }
+            }
         }
 
         let mut all_but_last = parts.iter().rev().skip(1);
@@ -235,13 +249,8 @@ impl Completion {
         md5.finalize().into()
     }
 
-    fn object(&self, upload: &StoredUpload, parts: &[Part]) -> S3Result<StoredObject> {
-        let mut size = 0;
-        let mut page_ends = Vec::new();
-        for page in parts.chunks(Manifest::PARTS) {
-            size += page.iter().map(|part| part.size).sum::<u64>();
-            page_ends.push(size);
-        }
+    fn object(&self, upload: &StoredUpload, parts: &[Part], cipher: &Cipher) -> S3Result<StoredObject> {
+        let size = parts.iter().map(|part| part.size).sum();
         if size > MAX_OBJECT_BYTES {
             return Err(s3_error!(EntityTooLarge, "An object may have at most 5 TiB."));
         }
@@ -255,12 +264,19 @@ impl Completion {
         let manifest = Parts {
             manifest: self.upload,
             count: parts.len() as u16,
-            page_ends,
+            page_ends: page_ends(parts, |size| size),
         };
         let mut object = StoredObject::new(size, self.md5(), Body::Parts(manifest));
-        object.checksum = self.object_checksum(upload, parts)?;
+        let shown: Vec<Part> = parts.iter().map(|part| shown(part, cipher)).collect::<S3Result<_>>()?;
+        let checksum = self.object_checksum(upload, &shown)?;
+        object.checksum = checksum.map(|checksum| cipher.hide_checksum(checksum)).transpose()?;
         object.attributes = upload.attributes.clone();
         object.lock = upload.lock;
+        object.is_public = upload.is_public;
+        object.encryption = upload.envelope.clone().map(|envelope| {
+            let page_ends = page_ends(parts, Envelope::sealed_len);
+            Box::new(Encryption { envelope, page_ends })
+        });
         Ok(object)
     }
 
@@ -290,4 +306,21 @@ impl Completion {
         }
         Ok(actual)
     }
+}
+
+/// With its checksum as its client knows it.
+fn shown(part: &Part, cipher: &Cipher) -> S3Result<Part> {
+    Ok(Part {
+        checksum: cipher.show(&part.checksum)?,
+        ..*part
+    })
+}
+
+fn page_ends(parts: &[Part], len_of: fn(u64) -> u64) -> Vec<u64> {
+    let mut end = 0;
+    let next = |page: &[Part]| {
+        end += page.iter().map(|part| len_of(part.size)).sum::<u64>();
+        end
+    };
+    parts.chunks(Manifest::PARTS).map(next).collect()
 }

@@ -7,11 +7,15 @@ use reweave_catalog::{
     records::{StoredBucket, StoredUpload},
 };
 use reweave_datapath::Gateway;
+use reweave_encryption::MasterKeys;
 use s3s::{S3Error, S3Result, s3_error};
 
 use crate::{
-    access::Keys, admission::Admission, error::OrS3, horizon::Horizon, metrics::Metrics, recent::Recent, turns::Turns,
+    access::Keys, admission::Admission, error::OrS3, horizon::Horizon, metrics::Metrics, quota::Quotas, recent::Recent,
+    turns::Turns,
 };
+
+pub(super) const MAX_PARTS: u16 = 10_000;
 
 #[derive(Clone)]
 pub(crate) struct Ops {
@@ -21,7 +25,9 @@ pub(crate) struct Ops {
     pub(crate) gateway: Gateway,
     pub(crate) horizon: Arc<Horizon>,
     pub(crate) keys: Keys,
+    pub(crate) master_keys: MasterKeys,
     pub(crate) metrics: Arc<Metrics>,
+    pub(crate) quotas: Arc<Quotas>,
     pub(crate) turns: Turns,
 }
 
@@ -30,6 +36,17 @@ impl Ops {
         let id = id.parse().map_err(|_| no_such_upload())?;
         let upload = self.catalog.get(&(bucket.id, key.into(), id)).await.s3()?;
         upload.ok_or_else(no_such_upload)
+    }
+
+    /// `what` names a feature that older members could not read.
+    pub(super) async fn require_second_format(&self, what: &str) -> S3Result<()> {
+        if !self.gateway.stores_second_version().await.s3()? {
+            return Err(s3_error!(
+                NotImplemented,
+                "{what} needs the cluster to be in format 2. Finish its upgrade."
+            ));
+        }
+        Ok(())
     }
 }
 

@@ -1,25 +1,32 @@
 //! The source of a copy. A copy shares its extents, and writes no bytes. It reads them only for a digest that no record
-//! has. That takes a while, so what a copy assumes of its source is checked again as part of the commit.
+//! has, and writes them only if their encryption changes. That takes a while, so what a copy assumes of its source is
+//! checked again as part of the commit.
 
 use std::ops::Range;
 
-use futures::{StreamExt, TryStreamExt};
+use futures::TryStreamExt;
 use http::HeaderMap;
 use reweave_catalog::{
     Batch, Found,
-    records::{Algorithm, Checksum, Right, StoredObject},
+    records::{Algorithm, Checksum, StoredObject},
 };
 use reweave_datapath::{SharedBody, Written};
+use reweave_encryption::Place;
+use reweave_policy::Action;
 use s3s::{S3Error, S3ErrorCode, S3Request, S3Result, dto::CopySource, s3_error};
 
 use super::{
+    cipher::Cipher,
     conditions,
     context::{Ops, no_such_key},
     permit::Permit,
     read::{self, PlacedPart},
-    version::{self, Named},
+    sse,
+    store::Intake,
+    version,
 };
 use crate::{
+    access::Ask,
     error::OrS3,
     keep_alive::KeepAlive,
     verifier::{Digests, Verifier},
@@ -41,17 +48,18 @@ pub(super) use source_conditions;
 pub(super) struct Source<'a> {
     ops: &'a Ops,
     bucket: Permit,
-    named: Named<'a>,
     /// As it was when the copy began.
     pub(super) object: Found<StoredObject>,
+    pub(super) cipher: Cipher,
     condition: conditions::Read<'a>,
     keep_alive: KeepAlive,
 }
 
 impl<'a> Source<'a> {
-    /// The source, if the caller may read it and it meets the conditions.
+    /// The source, if the caller may read it and it meets the conditions. It is noted in `ask`, for policies.
     pub(super) async fn find<T: Sync>(
         ops: &'a Ops,
+        ask: &mut Ask,
         request: &S3Request<T>,
         source: &'a CopySource,
         condition: conditions::Read<'a>,
@@ -67,20 +75,21 @@ impl<'a> Source<'a> {
                 "Copying from an access point is not supported."
             ));
         };
-        let named = Named {
-            bucket,
-            key,
-            version: version_id.as_deref(),
-        };
+        let path = format!("{bucket}/{key}");
+        ask.requester.trail.note(|event| event.target = Some(path.clone()));
+        ask.copy_source = Some(path);
 
-        let found = ops.bucket_and_object(&request.credentials, named, Right::Read).await;
-        let (bucket, object) = found.map_err(about_source)?;
+        let read = ask
+            .other(Action::GetObject, bucket)
+            .on_object(key, version_id.as_deref());
+        let (bucket, object) = ops.bucket_and_object(read).await.map_err(about_source)?;
+        let cipher = ops.cipher(object.envelope(), sse::source_customer_key(ask)?).await?;
         condition.require(&object)?;
         Ok(Self {
             ops,
             bucket,
-            named,
             object,
+            cipher,
             condition,
             keep_alive: request.extensions.get().cloned().unwrap_or_default(),
         })
@@ -92,7 +101,7 @@ impl<'a> Source<'a> {
 
     /// Whether the request has picked one of a key's versions.
     pub(super) fn is_picked(&self) -> bool {
-        self.named.version.is_some() && self.bucket.has_versions()
+        self.bucket.ask.version.is_some() && self.bucket.has_versions()
     }
 
     /// The digests of `range`, if it is all of a plain object or just one part, with a checksum that `suits`.
@@ -121,11 +130,33 @@ impl<'a> Source<'a> {
     pub(super) async fn read_digests(&self, range: Range<u64>, algorithm: Algorithm) -> S3Result<Digests> {
         self.keep_alive.begin();
         let mut verifier = Verifier::new(&HeaderMap::new(), algorithm)?;
-        let mut frames = read::bytes(self.ops, &self.object, range).boxed();
+        let mut frames = read::bytes(self.ops, &self.object, &self.cipher, range)?;
         while let Some(frame) = frames.try_next().await? {
             verifier.update(&frame);
         }
         verifier.finish(&HeaderMap::new())
+    }
+
+    /// Stores `range` afresh, under `cipher`.
+    pub(super) async fn rewrite(
+        &self,
+        range: Range<u64>,
+        algorithm: Algorithm,
+        cipher: &Cipher,
+        place: Place,
+    ) -> S3Result<(Written, Digests)> {
+        self.keep_alive.begin();
+        let len = range.end - range.start;
+        let frames = read::bytes(self.ops, &self.object, &self.cipher, range)?;
+        let intake = Intake::new(Verifier::new(&HeaderMap::new(), algorithm)?, cipher, place)?;
+        let received = intake.copy(self.ops, frames, len).await?;
+        Ok((received.writer.finish().await.s3()?, received.digests))
+    }
+
+    /// For a copy that would show them to the caller.
+    pub(super) async fn check_tags_readable(&self) -> S3Result<()> {
+        let ask = Ask::clone(&self.bucket.ask).also(Action::GetObjectTagging);
+        self.bucket.extend_to(self.ops, ask, Some(&self.object)).await.map(drop)
     }
 
     /// A new blob with the extents of `range`. It is made afresh for each try at a commit, since compaction may have
@@ -144,7 +175,7 @@ impl<'a> Source<'a> {
 
     /// The source as it is now, if it still meets the conditions.
     async fn current(&self) -> S3Result<Found<StoredObject>> {
-        let current = self.ops.object(&self.bucket, self.named).await.map_err(about_source)?;
+        let current = self.ops.object(&self.bucket).await.map_err(about_source)?;
         self.condition.require(&current)?;
         Ok(current)
     }

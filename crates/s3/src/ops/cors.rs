@@ -1,6 +1,6 @@
 //! A bucket's CORS rules as S3 writes them. The guard applies them.
 
-use reweave_catalog::records::{CorsRule, Right};
+use reweave_catalog::records::CorsRule;
 use s3s::{S3Request, dto::*, s3_error};
 
 use super::{
@@ -8,18 +8,18 @@ use super::{
     context::Ops,
     reply::{Reply, reply},
 };
+use crate::access::Ask;
 
-pub(super) async fn put(ops: &Ops, request: S3Request<PutBucketCorsInput>) -> Reply<PutBucketCorsOutput> {
-    let S3Request { input, credentials, .. } = request;
+pub(super) async fn put(ops: &Ops, ask: Ask, request: S3Request<PutBucketCorsInput>) -> Reply<PutBucketCorsOutput> {
+    let input = request.input;
     let given = input.cors_configuration.cors_rules;
     let rules: Vec<CorsRule> = given.into_iter().map(from_xml).collect();
-    commit::change_settings(ops, &credentials, &input.bucket, |bucket| bucket.set_cors(&rules)).await?;
+    commit::change_settings(ops, ask, |bucket| bucket.set_cors(&rules)).await?;
     reply(PutBucketCorsOutput::default())
 }
 
-pub(super) async fn get(ops: &Ops, request: S3Request<GetBucketCorsInput>) -> Reply<GetBucketCorsOutput> {
-    let S3Request { input, credentials, .. } = request;
-    let bucket = ops.bucket(&credentials, &input.bucket, Right::Read).await?;
+pub(super) async fn get(ops: &Ops, ask: Ask, _: S3Request<GetBucketCorsInput>) -> Reply<GetBucketCorsOutput> {
+    let bucket = ops.bucket(ask).await?;
     let rules = bucket.cors.clone();
     if rules.is_empty() {
         return Err(s3_error!(NoSuchCORSConfiguration, "The bucket has no CORS rules."));
@@ -29,9 +29,8 @@ pub(super) async fn get(ops: &Ops, request: S3Request<GetBucketCorsInput>) -> Re
     })
 }
 
-pub(super) async fn delete(ops: &Ops, request: S3Request<DeleteBucketCorsInput>) -> Reply<DeleteBucketCorsOutput> {
-    let S3Request { input, credentials, .. } = request;
-    commit::change_settings(ops, &credentials, &input.bucket, |bucket| bucket.set_cors(&[])).await?;
+pub(super) async fn delete(ops: &Ops, ask: Ask, _: S3Request<DeleteBucketCorsInput>) -> Reply<DeleteBucketCorsOutput> {
+    commit::change_settings(ops, ask, |bucket| bucket.set_cors(&[])).await?;
     reply(DeleteBucketCorsOutput::default())
 }
 

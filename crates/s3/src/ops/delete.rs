@@ -1,9 +1,11 @@
 //! DeleteObject and DeleteObjects.
 
+use std::sync::Arc;
+
 use futures::{StreamExt, stream};
 use reweave_catalog::{
     Batch, Latest, Removable, find_version,
-    records::{ObjectKey, Right, StoredObject, Time, VersionId},
+    records::{ObjectKey, StoredObject, Time, VersionId},
 };
 use reweave_datapath::Naming;
 use s3s::{S3Request, S3Result, dto::*, s3_error};
@@ -18,6 +20,7 @@ use super::{
     version,
 };
 use crate::{
+    access::Ask,
     error::OrS3,
     format::{timestamp, xml_safe},
     horizon::unseeing,
@@ -88,7 +91,12 @@ impl Deletion<'_> {
             return Ok(Attempt::nothing(None));
         };
         self.check_conditions(&version)?;
-        let removable = Removable::check(&bucket, &version, Time::now(), bucket.bypass(self.asks_bypass));
+        let removable = Removable::check(
+            &bucket,
+            &version,
+            Time::now(),
+            bucket.bypass(self.asks_bypass, &version),
+        );
         Ok(Attempt {
             batch: removable.map_err(lock_terms::denied)?.batch(catalog).await.s3()?,
             outcome: version.is_marker().then(|| id.clone()),
@@ -114,9 +122,9 @@ impl Deletion<'_> {
     }
 }
 
-pub(super) async fn one(ops: &Ops, request: S3Request<DeleteObjectInput>) -> Reply<DeleteObjectOutput> {
-    let S3Request { input, credentials, .. } = request;
-    let bucket = ops.assume(&credentials, &input.bucket, Right::Write).await?;
+pub(super) async fn one(ops: &Ops, ask: Ask, request: S3Request<DeleteObjectInput>) -> Reply<DeleteObjectOutput> {
+    let input = request.input;
+    let bucket = ops.assume(ask).await?;
     let wanted = ObjectIdentifier {
         key: input.key,
         e_tag: input
@@ -139,9 +147,10 @@ pub(super) async fn one(ops: &Ops, request: S3Request<DeleteObjectInput>) -> Rep
     })
 }
 
-pub(super) async fn many(ops: &Ops, request: S3Request<DeleteObjectsInput>) -> Reply<DeleteObjectsOutput> {
-    let S3Request { input, credentials, .. } = request;
-    let bucket = &ops.bucket(&credentials, &input.bucket, Right::Write).await?;
+pub(super) async fn many(ops: &Ops, ask: Ask, request: S3Request<DeleteObjectsInput>) -> Reply<DeleteObjectsOutput> {
+    let input = request.input;
+    let ask = &Arc::new(ask);
+    let bucket = &ops.read_unjudged(ask.clone()).await?;
     let Delete { objects, quiet } = input.delete;
     if objects.len() > MAX_KEYS {
         return Err(s3_error!(
@@ -150,13 +159,26 @@ pub(super) async fn many(ops: &Ops, request: S3Request<DeleteObjectsInput>) -> R
         ));
     }
 
-    let deletes = stream::iter(objects).map(|wanted| async move {
+    let mut permits = Vec::new();
+    for wanted in &objects {
+        let one = Ask::clone(ask).on_object(&wanted.key, wanted.version_id.as_deref());
+        permits.push(bucket.extend_to(ops, one, None).await);
+    }
+    // A caller that may delete none of them is refused as a whole.
+    if !permits.iter().any(Result::is_ok) {
+        match permits.pop() {
+            Some(refused) => drop(refused?),
+            None => bucket.judge(ops, None).await?,
+        }
+    }
+
+    let deletes = stream::iter(objects.into_iter().zip(permits)).map(|(wanted, permit)| async move {
         let deletion = Deletion {
             ops,
             wanted: &wanted,
             asks_bypass: input.bypass_governance_retention,
         };
-        let outcome = deletion.run(bucket).await;
+        let outcome = async { deletion.run(&permit?).await }.await;
         (wanted, outcome)
     });
     let outcomes: Vec<_> = deletes.buffered(DELETES_AT_ONCE).collect().await;
@@ -166,6 +188,9 @@ pub(super) async fn many(ops: &Ops, request: S3Request<DeleteObjectsInput>) -> R
     for (wanted, outcome) in outcomes {
         let key = Some(xml_safe(&wanted.key));
         let version_id = wanted.version_id.as_deref().map(xml_safe);
+        if outcome.is_ok() {
+            ask.requester.trail.note(|event| event.deleted.extend(key.clone()));
+        }
         match outcome {
             Ok(_) if quiet == Some(true) => {}
             Ok(marker) => deleted.push(DeletedObject {

@@ -5,19 +5,21 @@ use std::ops::Range;
 use futures::{StreamExt, TryStreamExt, stream};
 use http::{Extensions, HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 use reweave_catalog::Found;
-use reweave_catalog::records::{Attributes, Checksum, Manifest, Right, StoredObject};
+use reweave_catalog::records::{Attributes, Checksum, Manifest, StoredObject};
 use reweave_datapath::DataError;
 use s3s::{S3Error, S3ErrorCode, S3Request, S3Response, S3Result, dto, dto::*, s3_error};
 
 use super::{
+    cipher::Cipher,
     conditions,
     context::Ops,
     expiry, lock_terms,
     read::{self, PlacedPart},
     reply::{Reply, etag, part_count, with_headers},
-    version::{self, named},
+    sse, version,
 };
 use crate::{
+    access::Ask,
     checksum::{self, with_checksum},
     error::OrS3,
     format::{http_date, timestamp},
@@ -43,22 +45,29 @@ impl Selection {
 struct Described<T> {
     response: S3Response<T>,
     object: Found<StoredObject>,
+    cipher: Cipher,
     range: Range<u64>,
 }
 
 /// Gives a [`Described`]. It is a macro because GET and HEAD have inputs and outputs of different types, with the same
 /// fields.
 macro_rules! describe {
-    ($ops:expr, $request:expr, $output:ident) => {{
+    ($ops:expr, $ask:expr, $request:expr, $output:ident, $has_body:literal) => {{
         let S3Request {
             input,
-            credentials,
             headers,
             extensions,
             ..
         } = $request;
-        let found = $ops.bucket_and_object(&credentials, named!(input), Right::Read);
-        let (bucket, object) = found.await?;
+        let (bucket, object) = $ops.bucket_and_object($ask).await?;
+        let customer = sse::customer_key(&bucket.ask)?;
+        let wants_checksum = input.checksum_mode.is_some();
+        let cipher = if $has_body {
+            $ops.cipher(object.envelope(), customer).await?
+        } else {
+            $ops.cipher_to_describe(object.envelope(), customer, wants_checksum)
+                .await?
+        };
 
         let condition = conditions::Read {
             if_match: &input.if_match,
@@ -75,7 +84,7 @@ macro_rules! describe {
         let content_range = selection.content_range(&object);
         let status = content_range.is_some().then_some(StatusCode::PARTIAL_CONTENT);
         let range = selection.range.unwrap_or(0..object.size);
-        let checksum = selection.checksum.filter(|_| input.checksum_mode.is_some());
+        let checksum = cipher.show(&selection.checksum.filter(|_| wants_checksum))?;
 
         let stored = object.attributes.clone();
         let retention = object.lock.retention;
@@ -104,28 +113,31 @@ macro_rules! describe {
         let output = with_checksum!(output, &checksum, part_count(&object));
 
         let mut response = S3Response::with_headers(output, extra_headers(&object.attributes, extensions));
+        response.headers.extend(sse::headers(&bucket.ask, object.envelope()));
         response.status = status;
         Described {
             response,
             object,
+            cipher,
             range,
         }
     }};
 }
 
-pub(super) async fn head(ops: &Ops, request: S3Request<HeadObjectInput>) -> Reply<HeadObjectOutput> {
-    Ok(describe!(ops, request, HeadObjectOutput).response)
+pub(super) async fn head(ops: &Ops, ask: Ask, request: S3Request<HeadObjectInput>) -> Reply<HeadObjectOutput> {
+    Ok(describe!(ops, ask, request, HeadObjectOutput, false).response)
 }
 
-pub(super) async fn get(ops: &Ops, request: S3Request<GetObjectInput>) -> Reply<GetObjectOutput> {
+pub(super) async fn get(ops: &Ops, ask: Ask, request: S3Request<GetObjectInput>) -> Reply<GetObjectOutput> {
     let Described {
         mut response,
         object,
+        cipher,
         range,
-    } = describe!(ops, request, GetObjectOutput);
+    } = describe!(ops, ask, request, GetObjectOutput, true);
 
     // Once the head is sent, a failure can only cut the connection. Most show in the first bytes, so those come first.
-    let mut rest = read::bytes(ops, &object, range).boxed();
+    let mut rest = read::bytes(ops, &object, &cipher, range)?;
     let first = rest.try_next().await?;
     let sent = ops.metrics.bytes.with_label_values(&["out"]);
     let bytes = stream::iter(first.map(Ok))

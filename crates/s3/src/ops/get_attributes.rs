@@ -1,22 +1,34 @@
 //! GetObjectAttributes.
 
-use reweave_catalog::records::{Manifest, Right, StoredObject};
+use reweave_catalog::records::{Manifest, StoredObject};
+use reweave_policy::Action;
 use s3s::{S3Request, S3Result, dto, dto::*};
 
 use super::{
+    cipher::Cipher,
     context::Ops,
     read::{self, PlacedPart},
     reply::{Reply, etag, page_size, part_count, reply},
-    version::{self, named},
+    sse, version,
 };
 use crate::{
+    access::Ask,
     checksum::{self, with_checksum},
     format::timestamp,
 };
 
-pub(super) async fn get(ops: &Ops, request: S3Request<GetObjectAttributesInput>) -> Reply<GetObjectAttributesOutput> {
-    let S3Request { input, credentials, .. } = request;
-    let (bucket, object) = ops.bucket_and_object(&credentials, named!(input), Right::Read).await?;
+pub(super) async fn get(
+    ops: &Ops,
+    ask: Ask,
+    request: S3Request<GetObjectAttributesInput>,
+) -> Reply<GetObjectAttributesOutput> {
+    let input = request.input;
+    let (bucket, object) = ops.bucket_and_object(ask.also(Action::GetObject)).await?;
+    let wants_checksums = asks_for(&input, "Checksum") || asks_for(&input, "ObjectParts");
+    let customer = sse::customer_key(&bucket.ask)?;
+    let cipher = ops
+        .cipher_to_describe(object.envelope(), customer, wants_checksums)
+        .await?;
 
     let mut output = GetObjectAttributesOutput {
         last_modified: Some(timestamp(object.modified)),
@@ -28,7 +40,11 @@ pub(super) async fn get(ops: &Ops, request: S3Request<GetObjectAttributesInput>)
             checksum_type: object.checksum.as_ref().map(checksum::kind),
             ..Default::default()
         };
-        output.checksum = Some(with_checksum!(checksum, &object.checksum, part_count(&object)));
+        output.checksum = Some(with_checksum!(
+            checksum,
+            &cipher.show(&object.checksum)?,
+            part_count(&object)
+        ));
     }
     if asks_for(&input, "ETag") {
         output.e_tag = Some(etag(&object));
@@ -40,7 +56,7 @@ pub(super) async fn get(ops: &Ops, request: S3Request<GetObjectAttributesInput>)
         output.storage_class = Some(StorageClass::from_static(StorageClass::STANDARD));
     }
     if asks_for(&input, "ObjectParts") {
-        output.object_parts = list_parts(ops, &object, &input).await?;
+        output.object_parts = list_parts(ops, &object, &cipher, &input).await?;
     }
     reply(output)
 }
@@ -54,6 +70,7 @@ fn asks_for(input: &GetObjectAttributesInput, attribute: &str) -> bool {
 async fn list_parts(
     ops: &Ops,
     object: &StoredObject,
+    cipher: &Cipher,
     input: &GetObjectAttributesInput,
 ) -> S3Result<Option<GetObjectAttributesParts>> {
     let Some(manifest) = object.parts() else {
@@ -75,7 +92,7 @@ async fn list_parts(
                     size: Some(part.size as i64),
                     ..Default::default()
                 };
-                parts.push(with_checksum!(entry, &part.checksum, None));
+                parts.push(with_checksum!(entry, &cipher.show(&part.checksum)?, None));
             }
         }
     }

@@ -1,6 +1,6 @@
 //! Lifecycle rules as S3 writes them. The control loop applies them.
 
-use reweave_catalog::records::{self, Expiry, HistoryActions, Right, Rule, Time};
+use reweave_catalog::records::{self, Expiry, HistoryActions, Rule, Time};
 use s3s::{S3Request, S3Result, dto::*, s3_error};
 
 use super::{
@@ -9,16 +9,17 @@ use super::{
     context::Ops,
     reply::{Reply, reply},
 };
-use crate::format::timestamp;
+use crate::{access::Ask, format::timestamp};
 
 /// S3's default. No rule here has a transition, but Terraform waits until it reads back what it sent.
 const LEAST_TRANSITION: &str = TransitionDefaultMinimumObjectSize::ALL_STORAGE_CLASSES_128K;
 
 pub(super) async fn put(
     ops: &Ops,
+    ask: Ask,
     request: S3Request<PutBucketLifecycleConfigurationInput>,
 ) -> Reply<PutBucketLifecycleConfigurationOutput> {
-    let S3Request { input, credentials, .. } = request;
+    let input = request.input;
     if let Some(least) = &input.transition_default_minimum_object_size {
         check_least_transition(least.as_str())?;
     }
@@ -27,7 +28,7 @@ pub(super) async fn put(
     };
     let rules: Vec<_> = given.rules.into_iter().map(from_xml).collect::<S3Result<_>>()?;
 
-    commit::change_settings(ops, &credentials, &input.bucket, |bucket| bucket.set_rules(&rules)).await?;
+    commit::change_settings(ops, ask, |bucket| bucket.set_rules(&rules)).await?;
     reply(PutBucketLifecycleConfigurationOutput {
         transition_default_minimum_object_size: Some(TransitionDefaultMinimumObjectSize::from_static(LEAST_TRANSITION)),
     })
@@ -35,10 +36,10 @@ pub(super) async fn put(
 
 pub(super) async fn get(
     ops: &Ops,
-    request: S3Request<GetBucketLifecycleConfigurationInput>,
+    ask: Ask,
+    _: S3Request<GetBucketLifecycleConfigurationInput>,
 ) -> Reply<GetBucketLifecycleConfigurationOutput> {
-    let S3Request { input, credentials, .. } = request;
-    let bucket = ops.bucket(&credentials, &input.bucket, Right::Read).await?;
+    let bucket = ops.bucket(ask).await?;
     let rules = bucket.rules();
     if rules.is_empty() {
         return Err(s3_error!(
@@ -54,10 +55,10 @@ pub(super) async fn get(
 
 pub(super) async fn delete(
     ops: &Ops,
-    request: S3Request<DeleteBucketLifecycleInput>,
+    ask: Ask,
+    _: S3Request<DeleteBucketLifecycleInput>,
 ) -> Reply<DeleteBucketLifecycleOutput> {
-    let S3Request { input, credentials, .. } = request;
-    commit::change_settings(ops, &credentials, &input.bucket, |bucket| bucket.set_rules(&[])).await?;
+    commit::change_settings(ops, ask, |bucket| bucket.set_rules(&[])).await?;
     reply(DeleteBucketLifecycleOutput::default())
 }
 

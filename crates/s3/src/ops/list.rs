@@ -3,10 +3,10 @@
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 use reweave_catalog::{
     Found, Span,
-    records::{Right, StoredObject, StoredUpload},
+    records::{StoredObject, StoredUpload},
 };
 use reweave_types::UploadId;
-use s3s::{S3Request, S3Result, auth::Credentials, dto::*, s3_error};
+use s3s::{S3Request, S3Result, dto::*, s3_error};
 
 use super::{
     context::Ops,
@@ -15,19 +15,15 @@ use super::{
     walk::Page,
 };
 use crate::{
+    access::Ask,
     checksum,
     error::OrS3,
     format::{timestamp, xml_safe},
 };
 
 impl Listing {
-    async fn objects(
-        &self,
-        ops: &Ops,
-        credentials: &Option<Credentials>,
-        marker: &str,
-    ) -> S3Result<Page<StoredObject>> {
-        let bucket = ops.bucket(credentials, &self.bucket, Right::Read).await?.id;
+    async fn objects(&self, ops: &Ops, ask: Ask, marker: &str) -> S3Result<Page<StoredObject>> {
+        let bucket = ops.bucket(ask).await?.id;
         self.walk(bucket, marker).objects(&ops.catalog).await.s3()
     }
 
@@ -45,11 +41,11 @@ impl Listing {
     }
 }
 
-pub(super) async fn objects(ops: &Ops, request: S3Request<ListObjectsInput>) -> Reply<ListObjectsOutput> {
-    let S3Request { input, credentials, .. } = request;
+pub(super) async fn objects(ops: &Ops, ask: Ask, request: S3Request<ListObjectsInput>) -> Reply<ListObjectsOutput> {
+    let input = request.input;
     let listing = listing!(input, max_keys);
     let marker = input.marker.unwrap_or_default();
-    let page = listing.objects(ops, &credentials, &marker).await?;
+    let page = listing.objects(ops, ask, &marker).await?;
 
     let entries = page.records.iter().map(|object| listing.object_entry(object, true));
     reply(ListObjectsOutput {
@@ -80,14 +76,18 @@ fn decode_token(token: &str) -> S3Result<String> {
     String::from_utf8(key).map_err(|_| invalid())
 }
 
-pub(super) async fn objects_v2(ops: &Ops, request: S3Request<ListObjectsV2Input>) -> Reply<ListObjectsV2Output> {
-    let S3Request { input, credentials, .. } = request;
+pub(super) async fn objects_v2(
+    ops: &Ops,
+    ask: Ask,
+    request: S3Request<ListObjectsV2Input>,
+) -> Reply<ListObjectsV2Output> {
+    let input = request.input;
     let listing = listing!(input, max_keys);
     let marker = match input.continuation_token.as_deref() {
         None | Some("") => input.start_after.clone().unwrap_or_default(),
         Some(token) => decode_token(token)?,
     };
-    let page = listing.objects(ops, &credentials, &marker).await?;
+    let page = listing.objects(ops, ask, &marker).await?;
 
     let with_owner = input.fetch_owner == Some(true);
     let entries = page
@@ -113,12 +113,13 @@ pub(super) async fn objects_v2(ops: &Ops, request: S3Request<ListObjectsV2Input>
 
 pub(super) async fn uploads(
     ops: &Ops,
+    ask: Ask,
     request: S3Request<ListMultipartUploadsInput>,
 ) -> Reply<ListMultipartUploadsOutput> {
-    let S3Request { input, credentials, .. } = request;
+    let input = request.input;
     let listing = listing!(input, max_uploads);
     let marker = input.key_marker.unwrap_or_default();
-    let bucket = ops.bucket(&credentials, &listing.bucket, Right::Read).await?.id;
+    let bucket = ops.bucket(ask).await?.id;
     let after: UploadId = match input.upload_id_marker.as_deref() {
         None | Some("") => UploadId(u128::MAX),
         Some(id) => id

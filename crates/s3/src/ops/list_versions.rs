@@ -2,7 +2,7 @@
 
 use reweave_catalog::{
     Found, VersionScan, find_version,
-    records::{Right, StoredBucket, StoredObject, VersionId},
+    records::{StoredBucket, StoredObject, VersionId},
 };
 use s3s::{S3Request, S3Response, S3Result, dto::*, s3_error};
 
@@ -13,16 +13,20 @@ use super::{
     version,
     walk::Page,
 };
-use crate::{error::OrS3, format::timestamp};
+use crate::{access::Ask, error::OrS3, format::timestamp};
 
 /// For each entry of a reply, whether it is a delete marker. s3s writes all of those first, and the guard mends that.
 #[derive(Clone)]
 pub(crate) struct EntryOrder(pub(crate) Vec<bool>);
 
-pub(super) async fn list(ops: &Ops, request: S3Request<ListObjectVersionsInput>) -> Reply<ListObjectVersionsOutput> {
-    let S3Request { input, credentials, .. } = request;
+pub(super) async fn list(
+    ops: &Ops,
+    ask: Ask,
+    request: S3Request<ListObjectVersionsInput>,
+) -> Reply<ListObjectVersionsOutput> {
+    let input = request.input;
     let listing = listing!(input, max_keys);
-    let bucket = ops.bucket(&credentials, &input.bucket, Right::Read).await?;
+    let bucket = ops.bucket(ask).await?;
     let key_marker = input.key_marker.unwrap_or_default();
     let id_marker = input.version_id_marker.unwrap_or_default();
     let page = read_page(ops, &bucket, &listing, &key_marker, &id_marker).await?;

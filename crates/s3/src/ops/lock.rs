@@ -1,27 +1,25 @@
 //! Object lock: a bucket's configuration, and a version's retention and legal hold.
 
 use http::StatusCode;
-use reweave_catalog::{
-    Batch,
-    records::{self, BadSetting, BucketLock, Lock, Retention, RetentionPeriod, Right, Time},
-};
-use s3s::{S3Error, S3Request, S3Result, auth::Credentials, dto::*, s3_error};
+use reweave_catalog::records::{self, BadSetting, BucketLock, Lock, Retention, RetentionPeriod, StoredObject, Time};
+use reweave_policy::Action;
+use s3s::{S3Error, S3Request, S3Result, dto::*, s3_error};
 
 use super::{
-    commit::{self, Attempt},
+    commit,
     context::Ops,
     lock_terms::{self, hold_name, mode_name, require_lock},
     permit::Permit,
     reply::{Reply, reply},
-    version::{Named, named},
 };
-use crate::error::from_setting;
+use crate::{access::Ask, error::from_setting};
 
 pub(super) async fn put_configuration(
     ops: &Ops,
+    ask: Ask,
     request: S3Request<PutObjectLockConfigurationInput>,
 ) -> Reply<PutObjectLockConfigurationOutput> {
-    let S3Request { input, credentials, .. } = request;
+    let input = request.input;
     let given = input.object_lock_configuration.unwrap_or_default();
     if given.object_lock_enabled.as_ref().map(ObjectLockEnabled::as_str) != Some(ObjectLockEnabled::ENABLED) {
         return Err(s3_error!(
@@ -32,7 +30,7 @@ pub(super) async fn put_configuration(
     let lock = BucketLock {
         default: given.rule.map(default_from_xml).transpose()?,
     };
-    commit::change_settings(ops, &credentials, &input.bucket, |bucket| bucket.set_lock(lock)).await?;
+    commit::change_settings(ops, ask, |bucket| bucket.set_lock(lock)).await?;
     reply(PutObjectLockConfigurationOutput::default())
 }
 
@@ -60,10 +58,10 @@ fn mode_from_xml(mode: Option<ObjectLockRetentionMode>) -> S3Result<records::Loc
 
 pub(super) async fn get_configuration(
     ops: &Ops,
-    request: S3Request<GetObjectLockConfigurationInput>,
+    ask: Ask,
+    _: S3Request<GetObjectLockConfigurationInput>,
 ) -> Reply<GetObjectLockConfigurationOutput> {
-    let S3Request { input, credentials, .. } = request;
-    let bucket = ops.bucket(&credentials, &input.bucket, Right::Read).await?;
+    let bucket = ops.bucket(ask).await?;
     let Some(lock) = bucket.lock() else {
         return Err(s3_error!(
             ObjectLockConfigurationNotFoundError,
@@ -90,27 +88,20 @@ fn default_to_xml(default: records::DefaultRetention) -> ObjectLockRule {
     }
 }
 
-/// The commit requires the version as it was read. So does a delete's, and of the two in a race only one succeeds.
 async fn change_lock(
     ops: &Ops,
-    permit: &Permit,
-    named: Named<'_>,
-    change: impl Fn(&Permit, &mut Lock) -> S3Result<()> + Sync,
+    ask: Ask,
+    change: impl Fn(&Permit, &mut StoredObject) -> S3Result<()> + Sync,
 ) -> S3Result<()> {
-    require_lock(permit)?;
-    commit::transact(ops, permit, async |bucket| {
-        let old = ops.object(&bucket, named).await?;
-        let mut object = old.record.clone();
-        change(&bucket, &mut object.lock)?;
-        Ok(Attempt::of(Batch::default().replace(&old, &object)))
-    })
-    .await
+    let (permit, _) = ops.bucket_and_object(ask).await?;
+    require_lock(&permit)?;
+    commit::change_object(ops, &permit, change).await.map(drop)
 }
 
-async fn read_lock(ops: &Ops, credentials: &Option<Credentials>, named: Named<'_>) -> S3Result<Lock> {
-    let bucket = ops.bucket(credentials, named.bucket, Right::Read).await?;
+async fn read_lock(ops: &Ops, ask: Ask) -> S3Result<Lock> {
+    let (bucket, object) = ops.bucket_and_object(ask).await?;
     require_lock(&bucket)?;
-    Ok(ops.object(&bucket, named).await?.lock)
+    Ok(object.lock)
 }
 
 fn has_no(what: &str) -> S3Error {
@@ -121,14 +112,15 @@ fn has_no(what: &str) -> S3Error {
 
 pub(super) async fn put_retention(
     ops: &Ops,
+    mut ask: Ask,
     request: S3Request<PutObjectRetentionInput>,
 ) -> Reply<PutObjectRetentionOutput> {
-    let S3Request { input, credentials, .. } = request;
-    let permit = ops.bucket(&credentials, &input.bucket, Right::Write).await?;
-    let retention = retention_from_xml(input.retention.clone())?;
-    change_lock(ops, &permit, named!(input), |permit, lock| {
-        let bypass = permit.bypass(input.bypass_governance_retention);
-        let changed = lock.set_retention(retention, Time::now(), bypass);
+    let input = request.input;
+    let retention = retention_from_xml(input.retention)?;
+    ask.lock.retention = retention;
+    change_lock(ops, ask, |permit, object| {
+        let bypass = permit.bypass(input.bypass_governance_retention, object);
+        let changed = object.lock.set_retention(retention, Time::now(), bypass);
         changed.map_err(lock_terms::denied)
     })
     .await?;
@@ -147,9 +139,10 @@ fn retention_from_xml(xml: Option<ObjectLockRetention>) -> S3Result<Option<Reten
 
 pub(super) async fn get_retention(
     ops: &Ops,
-    request: S3Request<GetObjectRetentionInput>,
+    ask: Ask,
+    _: S3Request<GetObjectRetentionInput>,
 ) -> Reply<GetObjectRetentionOutput> {
-    let lock = read_lock(ops, &request.credentials, named!(request.input)).await?;
+    let lock = read_lock(ops, ask).await?;
     let retention = lock.retention.ok_or_else(|| has_no("retention"))?;
     reply(GetObjectRetentionOutput {
         retention: Some(ObjectLockRetention {
@@ -161,10 +154,10 @@ pub(super) async fn get_retention(
 
 pub(super) async fn put_legal_hold(
     ops: &Ops,
+    mut ask: Ask,
     request: S3Request<PutObjectLegalHoldInput>,
 ) -> Reply<PutObjectLegalHoldOutput> {
-    let S3Request { input, credentials, .. } = request;
-    let permit = ops.bucket(&credentials, &input.bucket, Right::Write).await?;
+    let input = request.input;
     let status = input.legal_hold.as_ref().and_then(|hold| hold.status.as_ref());
     let Some(is_on) = status.and_then(|status| lock_terms::parse_hold(status.as_str())) else {
         return Err(s3_error!(
@@ -172,15 +165,17 @@ pub(super) async fn put_legal_hold(
             "A legal hold needs a Status, which is ON or OFF."
         ));
     };
-    change_lock(ops, &permit, named!(input), |permit, lock| {
+    ask.lock.legal_hold = Some(is_on);
+    change_lock(ops, ask, |permit, object| {
         // Otherwise a hold would not hold against the key that writes the objects.
-        if lock.legal_hold == Some(true) && !is_on && !permit.is_owner() {
+        let lifts = object.lock.legal_hold == Some(true) && !is_on;
+        if lifts && !permit.may_as_owner(Action::PutObjectLegalHold, object) {
             return Err(s3_error!(
                 AccessDenied,
-                "Only a key with the owner right may lift a legal hold."
+                "Only a key with the owner right may lift a legal hold, or one that a policy lets set holds."
             ));
         }
-        lock.legal_hold = Some(is_on);
+        object.lock.legal_hold = Some(is_on);
         Ok(())
     })
     .await?;
@@ -189,9 +184,10 @@ pub(super) async fn put_legal_hold(
 
 pub(super) async fn get_legal_hold(
     ops: &Ops,
-    request: S3Request<GetObjectLegalHoldInput>,
+    ask: Ask,
+    _: S3Request<GetObjectLegalHoldInput>,
 ) -> Reply<GetObjectLegalHoldOutput> {
-    let lock = read_lock(ops, &request.credentials, named!(request.input)).await?;
+    let lock = read_lock(ops, ask).await?;
     let is_on = lock.legal_hold.ok_or_else(|| has_no("legal hold"))?;
     reply(GetObjectLegalHoldOutput {
         legal_hold: Some(ObjectLockLegalHold {

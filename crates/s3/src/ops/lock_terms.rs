@@ -1,7 +1,12 @@
 //! A lock as requests and replies write it.
 
+use http::HeaderMap;
 use reweave_catalog::records::{Lock, LockMode, Locked, Retention, StoredBucket, Time};
-use s3s::{S3Error, S3Result, dto::Timestamp, s3_error};
+use s3s::{
+    S3Error, S3Result,
+    dto::{Timestamp, TimestampFormat},
+    s3_error,
+};
 use time::OffsetDateTime;
 
 const GOVERNANCE: &str = "GOVERNANCE";
@@ -70,47 +75,25 @@ pub(super) fn denied(locked: Locked) -> S3Error {
     )
 }
 
-/// The `x-amz-object-lock-` headers of a request that makes an object.
-pub(super) struct LockHeaders<'a> {
-    pub(super) mode: Option<&'a str>,
-    pub(super) until: Option<&'a Timestamp>,
-    pub(super) legal_hold: Option<&'a str>,
-}
-
-macro_rules! lock_headers {
-    ($input:expr) => {
-        $crate::ops::lock_terms::LockHeaders {
-            mode: $input.object_lock_mode.as_ref().map(|mode| mode.as_str()),
-            until: $input.object_lock_retain_until_date.as_ref(),
-            legal_hold: $input.object_lock_legal_hold_status.as_ref().map(|hold| hold.as_str()),
+/// From the `x-amz-object-lock-` headers of a request that makes an object.
+pub(super) fn from_headers(headers: &HeaderMap) -> S3Result<Lock> {
+    let header = |name| Some(headers.get(name)?.to_str().unwrap_or_default());
+    let mode = header("x-amz-object-lock-mode").map(parse_mode);
+    let until = header("x-amz-object-lock-retain-until-date");
+    let retention = match (
+        mode,
+        until.map(|date| Timestamp::parse(TimestampFormat::DateTime, date)),
+    ) {
+        (None, None) => None,
+        (Some(Some(mode)), Some(Ok(until))) => Some(retention(mode, &until)?),
+        _ => {
+            return Err(s3_error!(
+                InvalidArgument,
+                "A retention needs both a retain-until date and a mode, which is {GOVERNANCE} or {COMPLIANCE}."
+            ));
         }
     };
-}
-pub(super) use lock_headers;
-
-impl LockHeaders<'_> {
-    pub(super) fn is_empty(&self) -> bool {
-        self.mode.is_none() && self.until.is_none() && self.legal_hold.is_none()
-    }
-
-    /// A bucket never loses its object lock, so this need not be checked again at the commit.
-    pub(super) fn parse(&self, bucket: &StoredBucket) -> S3Result<Lock> {
-        if self.is_empty() {
-            return Ok(Lock::default());
-        }
-        require_lock(bucket)?;
-        let retention = match (self.mode.map(parse_mode), self.until) {
-            (None, None) => None,
-            (Some(Some(mode)), Some(until)) => Some(retention(mode, until)?),
-            _ => {
-                return Err(s3_error!(
-                    InvalidArgument,
-                    "A retention needs both a retain-until date and a mode, which is {GOVERNANCE} or {COMPLIANCE}."
-                ));
-            }
-        };
-        let hold = |name| parse_hold(name).ok_or_else(|| s3_error!(InvalidArgument, "A legal hold is {ON} or {OFF}."));
-        let legal_hold = self.legal_hold.map(hold).transpose()?;
-        Ok(Lock { retention, legal_hold })
-    }
+    let hold = |name| parse_hold(name).ok_or_else(|| s3_error!(InvalidArgument, "A legal hold is {ON} or {OFF}."));
+    let legal_hold = header("x-amz-object-lock-legal-hold").map(hold).transpose()?;
+    Ok(Lock { retention, legal_hold })
 }

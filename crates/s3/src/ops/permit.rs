@@ -1,28 +1,31 @@
-//! A caller's right in a bucket, and the three ways to learn of it: by a call of its own, in the call that reads an
-//! object, or from memory for a commit to confirm.
+//! Leave to do what a request asks in a bucket, and the three ways to get it: by a call of its own, in the call that reads
+//! an object, or from memory for a commit to confirm.
 
 use std::{ops::Deref, sync::Arc};
 
 use reweave_catalog::{
-    Batch, Found, Latest, Read,
-    records::{Bypass, Right, StoredBucket, StoredKey},
+    Batch, Found, Latest, Read, Revision,
+    records::{Bypass, StoredBucket, StoredKey, StoredObject},
 };
-use s3s::{S3Error, S3Result, auth::Credentials, s3_error};
+use reweave_policy::{Action, Level};
+use s3s::{S3Result, s3_error};
 
 use super::context::Ops;
 use crate::{
-    access::{Caller, anonymous},
+    access::{Ask, Basis, Caller, Case},
     error::OrS3,
+    quota::Charge,
 };
 
+/// An ask that [needs its object](Ask::needs_object) is judged each time that it gets one, by [`Ops::object`].
 #[derive(Clone)]
 pub(super) struct Permit {
-    credentials: Credentials,
+    pub(super) ask: Arc<Ask>,
     caller: Caller,
     bucket: Arc<Found<StoredBucket>>,
-    right: Right,
+    charge: Arc<Charge>,
     /// If not, it comes from memory, and no reply may rest on it but that of a commit that it has guarded.
-    is_confirmed: bool,
+    pub(super) is_confirmed: bool,
 }
 
 impl Deref for Permit {
@@ -34,33 +37,72 @@ impl Deref for Permit {
 }
 
 impl Permit {
-    /// Requires the key and the bucket to be as they were when the right was worked out.
+    /// Requires the key and the bucket, and so their policies, to be as they were when it was judged.
     pub(super) fn guard(&self, batch: Batch) -> Batch {
-        match &self.caller {
-            Caller::Root => batch.unchanged(&self.bucket),
-            Caller::Key(key) => batch.unchanged(&self.bucket).unchanged(key),
+        match self.caller.key() {
+            Some(key) => batch.unchanged(&self.bucket).unchanged(key),
+            None => batch.unchanged(&self.bucket),
         }
     }
 
-    pub(super) fn is_owner(&self) -> bool {
-        self.caller.right(&self.bucket) == Some(Right::Owner)
+    fn case<'a>(&'a self, object: Option<&'a StoredObject>) -> Case<'a> {
+        Case {
+            ask: &self.ask,
+            caller: &self.caller,
+            object,
+        }
+    }
+
+    pub(super) async fn judge(&self, ops: &Ops, object: Option<&StoredObject>) -> S3Result<()> {
+        match self.case(object).judge(self)? {
+            Basis::Own => Ok(()),
+            Basis::Public => ops.check_public().await,
+        }
+    }
+
+    /// Whether the caller has this action too, by the owner right or by a policy that is about it.
+    pub(super) fn may_as_owner(&self, action: Action, object: &StoredObject) -> bool {
+        let verdict = self.case(Some(object)).judge_action(self, action, Level::Owner);
+        verdict.is_ok_and(|basis| basis == Basis::Own)
     }
 
     /// What a request's `x-amz-bypass-governance-retention` gets this caller.
-    pub(super) fn bypass(&self, asked: Option<bool>) -> Bypass {
-        if asked == Some(true) && self.is_owner() {
+    pub(super) fn bypass(&self, asked: Option<bool>, object: &StoredObject) -> Bypass {
+        if asked == Some(true) && self.may_as_owner(Action::BypassGovernanceRetention, object) {
             Bypass::Governance
         } else {
             Bypass::Nothing
         }
     }
 
-    /// The same right, as of now. A bucket that this request has seen must still be the same one.
+    /// For something else in the same bucket.
+    pub(super) async fn extend_to(&self, ops: &Ops, ask: Ask, object: Option<&StoredObject>) -> S3Result<Self> {
+        let permit = Self {
+            ask: Arc::new(ask),
+            ..self.clone()
+        };
+        permit.judge(ops, object).await?;
+        Ok(permit)
+    }
+
+    /// Takes room for so many bytes in all under the bucket's quota, until they are committed or the request ends.
+    pub(super) async fn reserve(&self, ops: &Ops, bytes: u64) -> S3Result<()> {
+        ops.quotas.charge(&self.charge, self, bytes).await
+    }
+
+    pub(super) fn committed(&self, ops: &Ops, revision: Revision) {
+        ops.horizon.note(revision);
+        self.charge.committed(revision);
+    }
+
+    /// The same leave, as of now. A bucket that this request has seen must still be the same one.
     pub(super) async fn renew(&self, ops: &Ops) -> S3Result<Self> {
-        let renewed = ops.read_permit(&self.credentials, &self.key, self.right).await?;
+        let mut renewed = ops.read_unjudged(self.ask.clone()).await?.judged(ops).await?;
         if self.is_confirmed && renewed.id != self.id {
             return Err(s3_error!(NoSuchBucket, "The bucket was deleted during the request."));
         }
+        renewed.charge = self.charge.clone();
+        ops.quotas.charge_again(&renewed.charge, &renewed).await?;
         Ok(renewed)
     }
 
@@ -70,101 +112,103 @@ impl Permit {
         }
         self.renew(ops).await
     }
+
+    async fn judged(self, ops: &Ops) -> S3Result<Self> {
+        if !self.ask.needs_object() {
+            self.judge(ops, None).await?;
+        }
+        Ok(self)
+    }
 }
 
 impl Ops {
-    /// The bucket, if the caller has `right` in it.
-    pub(super) async fn bucket(&self, credentials: &Option<Credentials>, name: &str, right: Right) -> S3Result<Permit> {
-        self.read_permit(credentials.as_ref().ok_or_else(anonymous)?, name, right)
-            .await
+    /// The bucket, if the caller may do what it asks.
+    pub(super) async fn bucket(&self, ask: Ask) -> S3Result<Permit> {
+        let permit = self.read_unjudged(Arc::new(ask)).await?;
+        permit.judge(self, None).await?;
+        Ok(permit)
     }
 
-    /// The bucket, if the caller may write to it and the catalogue has room for more.
-    pub(super) async fn bucket_to_fill(&self, credentials: &Option<Credentials>, name: &str) -> S3Result<Permit> {
-        let bucket = self.bucket(credentials, name, Right::Write).await?;
+    /// The same, if the catalogue has room for more.
+    pub(super) async fn bucket_to_fill(&self, ask: Ask) -> S3Result<Permit> {
+        let bucket = self.bucket(ask).await?;
         self.admission.check()?;
         Ok(bucket)
     }
 
-    /// Like [`Ops::bucket`], but with no call if memory says that the caller has the right.
-    pub(super) async fn assume(&self, credentials: &Option<Credentials>, name: &str, right: Right) -> S3Result<Permit> {
-        match self.recall(credentials, name, right) {
-            Some(permit) => Ok(permit),
-            None => self.bucket(credentials, name, right).await,
+    /// Like [`Ops::bucket`], but with no call if memory says that the caller may.
+    pub(super) async fn assume(&self, ask: Ask) -> S3Result<Permit> {
+        let ask = Arc::new(ask);
+        if let Some(permit) = self.recall(&ask)
+            && permit.judge(self, None).await.is_ok()
+        {
+            return Ok(permit);
         }
+        self.bucket(Arc::unwrap_or_clone(ask)).await
     }
 
-    /// The bucket and the latest version of a key in it. That is one call, unless the access key or the bucket is new
+    /// The bucket and the latest version of the ask's key. That is one call, unless the access key or the bucket is new
     /// here or has changed.
-    pub(super) async fn bucket_and_latest(
-        &self,
-        credentials: &Option<Credentials>,
-        name: &str,
-        key: &str,
-        right: Right,
-    ) -> S3Result<(Permit, Latest)> {
-        if let Some(mut permit) = self.recall(credentials, name, right) {
+    pub(super) async fn bucket_and_latest(&self, ask: Ask) -> S3Result<(Permit, Latest)> {
+        let ask = Arc::new(ask);
+        if let Some(mut permit) = self.recall(&ask) {
             let mut reads = vec![Read::record::<StoredBucket>(&permit.key).without_values()];
             let mut revisions = vec![permit.revision];
-            if let Caller::Key(key) = &permit.caller {
+            if let Some(key) = permit.caller.key() {
                 reads.push(Read::record::<StoredKey>(&key.key).without_values());
                 revisions.push(key.revision);
             }
-            reads.extend(Latest::reads(&permit, key));
+            reads.extend(Latest::reads(&permit, ask.name()));
 
             let mut answers = self.catalog.read(&reads).await.s3()?;
             let is_next = |&revision| answers.entries().pop().is_some_and(|entry| entry.revision == revision);
             if revisions.iter().all(is_next) {
                 permit.is_confirmed = true;
-                let latest = Latest::from_answers(&permit, key, answers).s3()?;
-                return Ok((permit, latest));
+                let latest = Latest::from_answers(&permit, ask.name(), answers).s3()?;
+                return Ok((permit.judged(self).await?, latest));
             }
         }
-        let permit = self.bucket(credentials, name, right).await?;
-        let latest = self.latest(&permit, key).await?;
+        let permit = self.read_unjudged(ask.clone()).await?.judged(self).await?;
+        let latest = self.latest(&permit, ask.name()).await?;
         Ok((permit, latest))
     }
 
-    fn recall(&self, credentials: &Option<Credentials>, name: &str, right: Right) -> Option<Permit> {
-        let credentials = credentials.as_ref()?;
-        let caller = self.keys.recall(credentials)?;
-        let bucket = self.buckets.get(name)?;
-        (caller.right(&bucket) >= Some(right)).then(|| Permit {
-            credentials: credentials.clone(),
-            caller,
-            bucket,
-            right,
+    fn recall(&self, ask: &Arc<Ask>) -> Option<Permit> {
+        Some(Permit {
+            bucket: self.buckets.get(&ask.bucket)?,
+            caller: self.keys.recall(&ask.requester)?,
+            ask: ask.clone(),
+            charge: Arc::default(),
             is_confirmed: false,
         })
     }
 
-    async fn read_permit(&self, credentials: &Credentials, name: &str, right: Right) -> S3Result<Permit> {
-        let era = self.buckets.era();
-        let mut reads = Vec::from_iter(self.keys.read_for(credentials));
-        reads.push(Read::record::<StoredBucket>(&name.into()));
+    /// It permits nothing yet. The caller must have it judged, for each thing that it goes on to do.
+    pub(super) async fn read_unjudged(&self, ask: Arc<Ask>) -> S3Result<Permit> {
+        if ask.requester.credentials.is_none() {
+            ask.requester.trail.name_caller(&Caller::Anonymous);
+            self.check_public().await?;
+        }
+        let moment = self.buckets.moment();
+        let mut reads = Vec::from_iter(self.keys.read_for(&ask.requester));
+        reads.push(Read::record::<StoredBucket>(&ask.bucket));
         let mut answers = self.catalog.read(&reads).await.s3()?;
 
-        let caller = self.keys.caller_from(era, credentials, &mut answers)?;
-        let bucket = self.buckets.note(era, name, answers.record().s3()?);
-        let bucket = bucket.ok_or_else(|| s3_error!(NoSuchBucket, "The bucket does not exist."))?;
-        if caller.right(&bucket) < Some(right) {
-            return Err(lacks_right(right));
-        }
+        let caller = self.keys.caller_from(moment, &ask.requester, &mut answers)?;
+        let bucket = self.buckets.note(moment, &ask.bucket, answers.record().s3()?);
         Ok(Permit {
-            credentials: credentials.clone(),
+            bucket: bucket.ok_or_else(|| s3_error!(NoSuchBucket, "The bucket does not exist."))?,
             caller,
-            bucket,
-            right,
+            ask,
+            charge: Arc::default(),
             is_confirmed: true,
         })
     }
-}
 
-fn lacks_right(right: Right) -> S3Error {
-    let right = match right {
-        Right::Read => "read",
-        Right::Write => "write",
-        Right::Owner => "owner",
-    };
-    s3_error!(AccessDenied, "This key does not have the {right} right in this bucket.")
+    async fn check_public(&self) -> S3Result<()> {
+        if self.gateway.rules().await.s3()?.forbids_public {
+            return Err(s3_error!(AccessDenied, "This cluster forbids public access."));
+        }
+        Ok(())
+    }
 }

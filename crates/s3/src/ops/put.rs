@@ -18,27 +18,31 @@
 
 use reweave_catalog::{
     Batch, Latest, Push, Revision, Rider,
-    records::{Body, NamePage, ObjectKey, Right, StoredObject},
+    records::{Body, NamePage, ObjectKey, StoredObject},
 };
 use reweave_datapath::{Naming, Written};
+use reweave_encryption::Place;
 use s3s::{
     S3Request, S3Result,
     dto::{PutObjectInput, PutObjectOutput},
+    s3_error,
 };
 
 use super::{
-    attributes,
+    cipher::DEFAULT_LEASE,
     commit::{self, Attempt},
     conditions,
     context::Ops,
+    description::Description,
     expiry,
-    lock_terms::lock_headers,
     permit::Permit,
-    reply::{Reply, etag, reply},
-    store::{self, Received},
+    reply::{Reply, etag},
+    sse,
+    store::{Intake, Received},
     version,
 };
 use crate::{
+    access::Ask,
     checksum::{self, with_checksum},
     error::OrS3,
     horizon::unseeing,
@@ -87,48 +91,43 @@ struct Put<'a> {
     condition: conditions::Write,
 }
 
-pub(super) async fn put(ops: &Ops, mut request: S3Request<PutObjectInput>) -> Reply<PutObjectOutput> {
-    let metadata = request.input.metadata.take();
-    let S3Request {
-        input,
-        credentials,
-        headers,
-        ..
-    } = &request;
-    let is_small = payload::declared_len(headers).is_some_and(|len| len <= SMALL_BYTES);
+pub(super) async fn put(ops: &Ops, ask: Ask, mut request: S3Request<PutObjectInput>) -> Reply<PutObjectOutput> {
+    let description = Description::of(ops, &ask, request.input.metadata.take()).await?;
+    let ask = description.complete(ask);
+    let headers = &request.headers;
+    let small_len = payload::declared_len(headers).filter(|&len| len <= SMALL_BYTES);
     let condition = conditions::Write::from_headers(headers);
-
-    let lock = lock_headers!(input);
 
     // Looking first saves storing bytes in vain, and a condition on the old object needs its revision.
     let needs_no_look =
-        |condition: &conditions::Write| condition.is_empty() || (is_small && condition.is_only_absence());
+        |condition: &conditions::Write| condition.is_empty() || (small_len.is_some() && condition.is_only_absence());
     let (permit, seen) = if condition.as_ref().is_ok_and(|condition| !needs_no_look(condition)) {
-        let found = ops.bucket_and_latest(credentials, &input.bucket, &input.key, Right::Write);
-        found.await.map(|(permit, latest)| (permit, Some(latest)))?
-    } else if is_small && lock.is_empty() {
-        (ops.assume(credentials, &input.bucket, Right::Write).await?, None)
+        let (permit, latest) = ops.bucket_and_latest(ask).await?;
+        (permit, Some(latest))
+    } else if let Some(len) = small_len.filter(|_| description.suits_any_bucket()) {
+        (assume_for_upload(ops, ask, len).await?, None)
     } else {
-        (ops.bucket(credentials, &input.bucket, Right::Write).await?, None)
+        (ops.bucket(ask).await?, None)
     };
 
     let receive = async {
         ops.admission.check()?;
-        let attributes = attributes::from_request(headers, metadata)?;
-        let lock = lock.parse(&permit)?;
+        description.check(ops, &permit).await?;
         let put = Put {
             ops,
             permit: &permit,
-            key: &input.key,
+            key: &request.input.key,
             condition: condition?,
         };
         seen.iter().try_for_each(|latest| put.condition.check(latest))?;
         let verifier = Verifier::new(headers, checksum::DEFAULT_ALGORITHM)?;
-        let received = store::body(ops, &request, verifier).await?;
+        let protection = ops.protection(&permit, &description.encryption).await?;
+        let cipher = ops.new_cipher(&protection).await?;
+        let intake = Intake::new(verifier, &cipher, Place::default())?;
+        let received = intake.body(ops, &permit, &request).await?;
 
-        let mut object = received.digests.object(received.len, Body::Empty);
-        object.attributes = attributes;
-        object.lock = lock;
+        let mut object = cipher.object(&received.digests, received.len, Body::Empty)?;
+        description.apply_to(&mut object);
         let first_try = put.first_try(object.clone(), seen).await?;
         Ok((put, received, object, first_try))
     };
@@ -136,16 +135,32 @@ pub(super) async fn put(ops: &Ops, mut request: S3Request<PutObjectInput>) -> Re
         Ok(received) => received,
         Err(error) => return permit.confirm(ops).await.and(Err(error)),
     };
+    let checksum = received.digests.checksum.clone();
     let (permit, object) = put.commit(received, object, first_try).await?;
 
     let output = PutObjectOutput {
         e_tag: Some(etag(&object)),
-        checksum_type: object.checksum.as_ref().map(checksum::kind),
-        expiration: expiry::expiration_header(&permit, &input.key, &object),
+        checksum_type: Some(checksum::kind(&checksum)),
+        expiration: expiry::expiration_header(&permit, put.key, &object),
         version_id: version::new_id(&object),
         ..Default::default()
     };
-    reply(with_checksum!(output, &object.checksum, None))
+    sse::reply(
+        with_checksum!(output, Some(&checksum), None),
+        &permit.ask,
+        object.envelope(),
+    )
+}
+
+/// A permit from memory, unless the bucket's default encryption or its quota may have changed in a way that matters.
+async fn assume_for_upload(ops: &Ops, ask: Ask, len: u64) -> S3Result<Permit> {
+    let permit = ops.assume(ask).await?;
+    let may_encrypt = !ops.master_keys.is_empty() || permit.default_encryption.is_some();
+    let is_stale = may_encrypt && !ops.buckets.was_read_within(&permit.key, permit.revision, DEFAULT_LEASE);
+    if is_stale || permit.reserve(ops, len).await.is_err() {
+        return permit.confirm(ops).await;
+    }
+    Ok(permit)
 }
 
 impl Put<'_> {
@@ -181,7 +196,7 @@ impl Put<'_> {
             (received.writer.finish().await.s3()?, Naming::Untried)
         };
         if let Naming::Committed(revision) = naming {
-            self.ops.horizon.note(revision);
+            self.permit.committed(self.ops, revision);
             return Ok((self.permit.clone(), tried));
         }
 
@@ -227,7 +242,14 @@ impl Put<'_> {
             }
         }
 
-        commit::transact(ops, &permit.confirm(ops).await?, async |bucket| {
+        let confirmed = permit.confirm(ops).await?;
+        if confirmed.default_encryption != permit.default_encryption {
+            return Err(s3_error!(
+                SlowDown,
+                "The bucket's default encryption has just changed. Send the object again."
+            ));
+        }
+        commit::transact(ops, &confirmed, async |bucket| {
             let push = commit::push(ops, &bucket, key, object.clone(), &self.condition).await?;
             Ok(Attempt {
                 batch: push.batch().and(claim(bucket.id)),

@@ -6,13 +6,14 @@ use bytes::Bytes;
 use futures::{Stream, StreamExt, TryStreamExt, stream, stream::BoxStream};
 use reweave_catalog::{
     Catalog, Found,
-    records::{Body, Manifest, Part, Parts, StoredObject},
+    records::{Body, Envelope, Manifest, Part, Parts, StoredObject},
 };
 use reweave_datapath::{DataError, Origin};
+use reweave_encryption::{DataKey, Opener, Place};
 use s3s::S3Result;
 
-use super::context::Ops;
-use crate::error::{OrS3, from_data};
+use super::{cipher::Cipher, context::Ops};
+use crate::error::{OrS3, from_data, from_tampering};
 
 /// A part, and which of its object's bytes it holds.
 pub(super) struct PlacedPart {
@@ -52,47 +53,115 @@ pub(super) async fn manifest_page(catalog: &Catalog, parts: &Parts, page: usize)
     Ok(parts)
 }
 
-/// The bytes of `range`, which lies within the object.
+/// The bytes of `range`, which lies within the object. `cipher` is the object's.
 pub(super) fn bytes(
     ops: &Ops,
     object: &Found<StoredObject>,
+    cipher: &Cipher,
     range: Range<u64>,
-) -> impl Stream<Item = S3Result<Bytes>> + Send + use<> {
+) -> S3Result<BoxStream<'static, S3Result<Bytes>>> {
     let gateway = ops.gateway.clone();
-    ranges(&ops.catalog, object, range)
-        .map_ok(move |(origin, range)| gateway.read_from(origin, range).map_err(from_data))
-        .try_flatten()
+    let read = move |(origin, range)| gateway.read_from(origin, range).map_err(from_data);
+    let Some(key) = cipher.key()? else {
+        return Ok(ranges(&ops.catalog, object, range).map_ok(read).try_flatten().boxed());
+    };
+    let runs = sealed_runs(&ops.catalog, object, key.clone(), range);
+    let opened = runs.map_ok(move |(sealed, opener)| open(read(sealed).boxed(), opener));
+    Ok(opened.try_flatten().boxed())
 }
 
-/// Where those bytes are, in order.
+fn open(sealed: BoxStream<'static, S3Result<Bytes>>, opener: Opener) -> impl Stream<Item = S3Result<Bytes>> + Send {
+    stream::try_unfold(
+        (sealed, opener, Bytes::new()),
+        async |(mut sealed, mut opener, mut frame)| {
+            loop {
+                if let Some(clear) = opener.take(&mut frame).map_err(from_tampering)? {
+                    return Ok(Some((clear, (sealed, opener, frame))));
+                }
+                match sealed.try_next().await? {
+                    Some(next) => frame = next,
+                    None => return opener.finish().map(|()| None).map_err(from_tampering),
+                }
+            }
+        },
+    )
+}
+
+/// Each part is sealed alone. In a copy they lie one after another, in one blob.
+fn sealed_runs(
+    catalog: &Catalog,
+    object: &Found<StoredObject>,
+    key: DataKey,
+    range: Range<u64>,
+) -> BoxStream<'static, S3Result<(OriginRange, Opener)>> {
+    let Some(parts) = object.parts() else {
+        let opener = Opener::new(&key, Place::default(), object.size, range);
+        return stream::iter([Ok(((origin(object), opener.sealed_range()), opener))]).boxed();
+    };
+    let is_joined = matches!(object.body, Body::Joined(..));
+    let page_ends = Vec::from_iter(
+        object
+            .encryption
+            .iter()
+            .flat_map(|encryption| encryption.page_ends.clone()),
+    );
+
+    let pages = pages_of(catalog.clone(), parts.clone(), &range);
+    let runs = pages.map_ok(move |(page, parts)| {
+        let mut next = page
+            .checked_sub(1)
+            .and_then(|before| page_ends.get(before))
+            .map_or(0, |&end| end);
+        let mut runs = Vec::new();
+        for placed in parts {
+            let start = if is_joined { next } else { 0 };
+            next = next.saturating_add(Envelope::sealed_len(placed.part.size));
+            let (origin, wanted) = placed.overlap(&range);
+            let opener = Opener::new(&key, Place::of(&placed.part), placed.part.size, wanted);
+            let sealed = opener.sealed_range();
+            let in_blob = start.saturating_add(sealed.start)..start.saturating_add(sealed.end);
+            runs.push(Ok(((origin, in_blob), opener)));
+        }
+        stream::iter(runs)
+    });
+    runs.try_flatten().boxed()
+}
+
+/// For an object whose bytes are all in one place.
+fn origin(object: &Found<StoredObject>) -> Origin {
+    match &object.body {
+        Body::Blob(blob) | Body::Joined(blob, _) => Origin::Blob(*blob),
+        _ => Origin::Inline(Arc::new(object.clone())),
+    }
+}
+
+/// Where the bytes of `range` are, in order, in an object that is not encrypted.
 pub(super) fn ranges(
     catalog: &Catalog,
     object: &Found<StoredObject>,
     range: Range<u64>,
 ) -> BoxStream<'static, S3Result<OriginRange>> {
-    let origin = match &object.body {
-        Body::Blob(blob) | Body::Joined(blob, _) => Origin::Blob(*blob),
-        Body::Inline(_) | Body::Empty | Body::Marker => Origin::Inline(Arc::new(object.clone())),
-        Body::Parts(parts) => return blobs_of_parts(catalog.clone(), parts.clone(), range).boxed(),
+    let Body::Parts(parts) = &object.body else {
+        return stream::iter([Ok((origin(object), range))]).boxed();
     };
-    stream::iter([Ok((origin, range))]).boxed()
+    let pages = pages_of(catalog.clone(), parts.clone(), &range);
+    let parts = pages
+        .map_ok(|(_, parts)| stream::iter(parts).map(S3Result::Ok))
+        .try_flatten();
+    parts.map_ok(move |part| part.overlap(&range)).boxed()
 }
 
-/// Each page of the manifest is read only when the stream reaches it.
-fn blobs_of_parts(
+/// The pages that hold `range`, with their numbers. Each is read only when the stream reaches it.
+fn pages_of(
     catalog: Catalog,
     parts: Parts,
-    range: Range<u64>,
-) -> impl Stream<Item = S3Result<OriginRange>> + Send {
-    let pages = stream::iter(pages_holding(&parts.page_ends, &range)).then(move |page| {
+    range: &Range<u64>,
+) -> impl Stream<Item = S3Result<(usize, Vec<PlacedPart>)>> + Send + use<> {
+    stream::iter(pages_holding(&parts.page_ends, range)).then(move |page| {
         let catalog = catalog.clone();
         let parts = parts.clone();
-        async move { manifest_page(&catalog, &parts, page).await }
-    });
-    let parts = pages
-        .map_ok(|parts| stream::iter(parts).map(S3Result::Ok))
-        .try_flatten();
-    parts.map_ok(move |part| part.overlap(&range))
+        async move { Ok((page, manifest_page(&catalog, &parts, page).await?)) }
+    })
 }
 
 /// The pages of a manifest that have bytes of `range`.

@@ -3,9 +3,9 @@
 use http::{HeaderName, header};
 use reweave_catalog::{
     Found, Latest, find_version,
-    records::{Right, StoredBucket, StoredObject, VersionId},
+    records::{StoredBucket, StoredObject, VersionId},
 };
-use s3s::{S3Error, S3Result, auth::Credentials, s3_error};
+use s3s::{S3Error, S3Result, s3_error};
 
 use super::{
     context::{Ops, no_such_key},
@@ -13,6 +13,7 @@ use super::{
     reply::with_headers,
 };
 use crate::{
+    access::Ask,
     error::OrS3,
     format::{http_date, timestamp},
 };
@@ -20,57 +21,50 @@ use crate::{
 const DELETE_MARKER: HeaderName = HeaderName::from_static("x-amz-delete-marker");
 const VERSION_ID: HeaderName = HeaderName::from_static("x-amz-version-id");
 
-/// An object as a request names it.
-#[derive(Clone, Copy)]
-pub(super) struct Named<'a> {
-    pub(super) bucket: &'a str,
-    pub(super) key: &'a str,
-    /// `None` is the latest.
-    pub(super) version: Option<&'a str>,
-}
-
-/// The inputs of all operations on one version have the same three fields.
-macro_rules! named {
-    ($input:expr) => {
-        $crate::ops::version::Named {
-            bucket: &$input.bucket,
-            key: &$input.key,
-            version: $input.version_id.as_deref(),
-        }
-    };
-}
-pub(super) use named;
-
 impl Ops {
-    /// The bucket, if the caller has `right` in it, and the object. That is one call for a latest version.
-    pub(super) async fn bucket_and_object(
-        &self,
-        credentials: &Option<Credentials>,
-        named: Named<'_>,
-        right: Right,
-    ) -> S3Result<(Permit, Found<StoredObject>)> {
-        if named.version.is_none() {
-            let (permit, latest) = self
-                .bucket_and_latest(credentials, named.bucket, named.key, right)
-                .await?;
-            return Ok((permit, current(latest)?));
+    /// The bucket and the version that the ask names, if the caller may have it. That is one call for a latest version.
+    pub(super) async fn bucket_and_object(&self, ask: Ask) -> S3Result<(Permit, Found<StoredObject>)> {
+        if ask.version.is_some() {
+            let permit = self.read_unjudged(ask.into()).await?;
+            let object = self.object(&permit).await?;
+            return Ok((permit, object));
         }
-        let permit = self.bucket(credentials, named.bucket, right).await?;
-        let object = self.object(&permit, named).await?;
+        let (permit, latest) = self.bucket_and_latest(ask).await?;
+        let object = self.judge_found(&permit, current(latest)).await?;
         Ok((permit, object))
     }
 
-    /// A delete marker is an error.
-    pub(super) async fn object(&self, bucket: &StoredBucket, named: Named<'_>) -> S3Result<Found<StoredObject>> {
-        let Some(id) = named.version.map(parse_id).transpose()? else {
-            return current(self.latest(bucket, named.key).await?);
+    /// The version that the permit is for, as it is now. A delete marker is an error.
+    pub(super) async fn object(&self, permit: &Permit) -> S3Result<Found<StoredObject>> {
+        let name = permit.ask.name();
+        let found = match permit.ask.version.as_deref().map(parse_id).transpose()? {
+            None => current(self.latest(permit, name).await?),
+            Some(id) => match find_version(&self.catalog, permit.id, name, &id).await.s3()? {
+                Some(marker) if marker.is_marker() => Err(is_a_marker(&marker)),
+                Some(object) => Ok(object),
+                None if id == VersionId::Null && !permit.has_versions() => Err(no_such_key()),
+                None => Err(s3_error!(NoSuchVersion, "The key has no such version.")),
+            },
         };
-        match find_version(&self.catalog, bucket.id, named.key, &id).await.s3()? {
-            Some(marker) if marker.is_marker() => Err(is_a_marker(&marker)),
-            Some(object) => Ok(object),
-            None if id == VersionId::Null && !bucket.has_versions() => Err(no_such_key()),
-            None => Err(s3_error!(NoSuchVersion, "The key has no such version.")),
+        self.judge_found(permit, found).await
+    }
+
+    /// As in S3, only a caller that may list a key learns that it is missing.
+    async fn judge_found(
+        &self,
+        permit: &Permit,
+        found: S3Result<Found<StoredObject>>,
+    ) -> S3Result<Found<StoredObject>> {
+        match &found {
+            Ok(object) => permit.judge(self, Some(object)).await?,
+            Err(_) => {
+                if let Err(may_not_list) = permit.extend_to(self, permit.ask.listing(), None).await {
+                    // Its refusal must be the same as if the key were there.
+                    return permit.judge(self, None).await.and(Err(may_not_list));
+                }
+            }
         }
+        found
     }
 
     pub(super) async fn latest(&self, bucket: &StoredBucket, key: &str) -> S3Result<Latest> {

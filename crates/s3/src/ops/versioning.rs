@@ -1,6 +1,6 @@
 //! Turns a bucket's versioning on, or suspends it.
 
-use reweave_catalog::records::{Right, Versioning};
+use reweave_catalog::records::Versioning;
 use s3s::{S3Request, dto::*, s3_error};
 
 use super::{
@@ -8,9 +8,14 @@ use super::{
     context::Ops,
     reply::{Reply, reply},
 };
+use crate::access::Ask;
 
-pub(super) async fn put(ops: &Ops, request: S3Request<PutBucketVersioningInput>) -> Reply<PutBucketVersioningOutput> {
-    let S3Request { input, credentials, .. } = request;
+pub(super) async fn put(
+    ops: &Ops,
+    ask: Ask,
+    request: S3Request<PutBucketVersioningInput>,
+) -> Reply<PutBucketVersioningOutput> {
+    let input = request.input;
     let VersioningConfiguration { mfa_delete, status } = input.versioning_configuration;
     match mfa_delete.as_ref().map(MFADelete::as_str) {
         None | Some(MFADelete::DISABLED) => {}
@@ -33,17 +38,17 @@ pub(super) async fn put(ops: &Ops, request: S3Request<PutBucketVersioningInput>)
         }
     };
 
-    commit::change_settings(ops, &credentials, &input.bucket, |bucket| {
-        bucket.set_versioning(versioning)
-    })
-    .await?;
+    commit::change_settings(ops, ask, |bucket| bucket.set_versioning(versioning)).await?;
     reply(PutBucketVersioningOutput::default())
 }
 
 /// No status means that versioning has never been on.
-pub(super) async fn get(ops: &Ops, request: S3Request<GetBucketVersioningInput>) -> Reply<GetBucketVersioningOutput> {
-    let S3Request { input, credentials, .. } = request;
-    let bucket = ops.bucket(&credentials, &input.bucket, Right::Read).await?;
+pub(super) async fn get(
+    ops: &Ops,
+    ask: Ask,
+    _: S3Request<GetBucketVersioningInput>,
+) -> Reply<GetBucketVersioningOutput> {
+    let bucket = ops.bucket(ask).await?;
     let status = bucket.versioning().map(|versioning| match versioning {
         Versioning::Enabled => BucketVersioningStatus::ENABLED,
         Versioning::Suspended => BucketVersioningStatus::SUSPENDED,

@@ -15,10 +15,11 @@ use s3s::{S3Request, S3Result, s3_error};
 
 use chunks::Decoder;
 use signatures::Signatures;
+pub(crate) use signatures::signing_key;
 
 const DECODED_LENGTH: &str = "x-amz-decoded-content-length";
 
-type Frames = BoxStream<'static, S3Result<Bytes>>;
+pub(crate) type Frames = BoxStream<'static, S3Result<Bytes>>;
 
 /// Carries a body from the guard to its operation, in the request's extensions.
 #[derive(Clone)]

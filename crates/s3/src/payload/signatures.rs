@@ -10,16 +10,21 @@ pub(super) struct Signatures {
     previous: String,
 }
 
+/// The key of a version 4 signature.
+pub(crate) fn signing_key(secret: &str, scope: &str) -> hmac::Key {
+    let mut key = hmac::Key::new(hmac::HMAC_SHA256, format!("AWS4{secret}").as_bytes());
+    for part in scope.split('/') {
+        let derived = hmac::sign(&key, part.as_bytes());
+        key = hmac::Key::new(hmac::HMAC_SHA256, derived.as_ref());
+    }
+    key
+}
+
 impl Signatures {
     /// `scope` is `DATE/REGION/SERVICE/aws4_request`, and `seed` the signature of the head.
     pub(super) fn new(secret: &str, time: &str, scope: &str, seed: &str) -> Self {
-        let mut key = hmac::Key::new(hmac::HMAC_SHA256, format!("AWS4{secret}").as_bytes());
-        for part in scope.split('/') {
-            let derived = hmac::sign(&key, part.as_bytes());
-            key = hmac::Key::new(hmac::HMAC_SHA256, derived.as_ref());
-        }
         Self {
-            key,
+            key: signing_key(secret, scope),
             context: format!("{time}\n{scope}"),
             previous: seed.into(),
         }
