@@ -3,6 +3,7 @@
 mod admin;
 mod demo;
 mod dev_folder;
+mod input;
 mod locations;
 mod offline;
 mod output;
@@ -85,12 +86,18 @@ enum Command {
     /// List, slow down, suspend or cancel jobs
     #[command(subcommand, after_help = "Example:\n  reweave job limit repair-1a2b3c4d 300Mbit")]
     Job(job::manage::Command),
-    /// Undo what has been written to a bucket, or deleted from it
-    #[command(subcommand, after_help = "Example:\n  reweave bucket rewind photos --to '2h ago'")]
+    /// List buckets and what they hold, set a quota, or undo changes
+    #[command(subcommand, after_help = "Example:\n  reweave bucket set photos --quota 500GiB")]
     Bucket(admin::bucket::Command),
     /// Manage access keys
     #[command(subcommand, after_help = "Example:\n  reweave key put backup --grant archive=write")]
     Key(admin::key::Command),
+    /// Manage the issuers whose identity tokens can act as keys
+    #[command(subcommand, after_help = "Example:\n  reweave issuer put https://login.example")]
+    Issuer(admin::issuer::Command),
+    /// See which master keys are in use, or finish the rotation of one
+    #[command(subcommand, after_help = "Example:\n  reweave encryption rewrap")]
+    Encryption(admin::encryption::Command),
     /// Plan placement or repair, with no cluster
     #[command(
         subcommand,
@@ -155,6 +162,8 @@ async fn run(command: Command, target: &Target, output: Output) -> anyhow::Resul
         Command::Catalog(command) => admin::catalog::run(command, target, output).await,
         Command::Bucket(command) => admin::bucket::run(&client().await?, command, output).await,
         Command::Key(command) => admin::key::run(&client().await?, command, output).await,
+        Command::Issuer(command) => admin::issuer::run(&client().await?, command, output).await,
+        Command::Encryption(command) => admin::encryption::run(&client().await?, command, output).await,
 
         Command::Repair(arguments) => job::start::repair(&client().await?, arguments, output).await,
         Command::Rebalance(arguments) => job::start::rebalance(&client().await?, arguments, output).await,

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
-use reqwest::{Method, StatusCode, Url};
+use reqwest::{Certificate, Method, StatusCode, Url};
 use reweave_types::RootKey;
 use serde::{Serialize, de::DeserializeOwned};
 
@@ -44,8 +44,10 @@ pub(super) fn item_path(kind: &str, name: &str) -> String {
 }
 
 impl Client {
-    pub(crate) fn new(address: &str, root: RootKey) -> Result<Self> {
-        let scheme = if address.contains("://") { "" } else { "http://" };
+    /// With an `authority`, which is PEM, the address must be an https one.
+    pub(crate) fn new(address: &str, root: RootKey, authority: Option<String>) -> Result<Self> {
+        let usual = if authority.is_some() { "https://" } else { "http://" };
+        let scheme = if address.contains("://") { "" } else { usual };
         let base = format!("{scheme}{}/v1/", address.trim_end_matches('/'));
         let base = Url::parse(&base).with_context(|| {
             format!("{address:?} is not an admin address; write it like http://{DEFAULT_ADMIN_ADDRESS}")
@@ -57,7 +59,13 @@ impl Client {
             .redirect(reqwest::redirect::Policy::none())
             .connect_timeout(Duration::from_secs(5))
             .read_timeout(Duration::from_secs(60));
-        if base.scheme() == "http" {
+        if let Some(pem) = authority {
+            ensure!(base.scheme() == "https", "--admin-ca goes only with an https address");
+            let certificates = Certificate::from_pem_bundle(pem.as_bytes())
+                .ok()
+                .filter(|all| !all.is_empty());
+            builder = builder.tls_certs_only(certificates.context("--admin-ca holds no PEM certificate")?);
+        } else if base.scheme() == "http" {
             builder = builder.tls_certs_only([]);
         }
         let http = builder.build()?;
@@ -121,6 +129,9 @@ impl Client {
 
 fn no_answer(origin: &str, error: reqwest::Error) -> anyhow::Error {
     let cause = anyhow!(error).root_cause().to_string();
+    if cause.contains("certificate") {
+        return anyhow!("cannot trust {origin} ({cause}); give its authority with --admin-ca or REWEAVE_ADMIN_CA");
+    }
     anyhow!(Unreachable(format!(
         "no cluster answers at {origin} ({cause}); start one, or give its address with --admin or REWEAVE_ADMIN"
     )))

@@ -1,11 +1,17 @@
 //! `reweave key`: access keys and their rights.
 
+use std::path::PathBuf;
+
 use anyhow::Result;
-use reweave_catalog::records::Right;
-use reweave_control::{KeyInfo, KeySpec, ListedKey};
+use reweave_catalog::records::{Right, Trust};
+use reweave_control::{KeyRequest, ListedKey};
+use reweave_types::Period;
 
 use super::client::{Client, item_path};
-use crate::output::{Output, table};
+use crate::{
+    input,
+    output::{Output, table},
+};
 
 const HEADINGS: [&str; 3] = ["NAME", "ACCESS KEY", "RIGHTS"];
 
@@ -21,6 +27,20 @@ pub(crate) enum Command {
         /// Let the key make buckets, which it then owns
         #[arg(long)]
         create_buckets: bool,
+        /// A policy in JSON, as a bucket's is but with no Principal
+        #[arg(long, value_name = "FILE")]
+        policy: Option<PathBuf>,
+        /// Make it a role with no secret, for the tokens of this issuer and subject. The subject may have * and ?
+        #[arg(long, value_name = "ISSUER=SUBJECT", value_parser = parse_trust)]
+        trust: Vec<Trust>,
+    },
+    /// Give a key a new id and secret, and print them. Its rights and its buckets stay
+    #[command(after_help = "Example:\n  reweave key rotate backup --overlap 2d")]
+    Rotate {
+        name: String,
+        /// How long the old pair goes on working
+        #[arg(long, default_value = "24h", value_name = "TIME")]
+        overlap: Period,
     },
     /// List keys and their rights
     #[command(after_help = "Example:\n  reweave key list")]
@@ -45,19 +65,36 @@ fn parse_grant(text: &str) -> Result<Grant, &'static str> {
     })
 }
 
+fn parse_trust(text: &str) -> Result<Trust, &'static str> {
+    let (issuer, subject) = text
+        .split_once('=')
+        .ok_or("write it like https://login.example=SUBJECT")?;
+    Ok(Trust {
+        issuer: issuer.into(),
+        subject: subject.into(),
+    })
+}
+
 pub(crate) async fn run(client: &Client, command: Command, output: Output) -> Result<()> {
     match command {
         Command::Put {
             name,
             grant,
             create_buckets,
+            policy,
+            trust,
         } => {
-            let spec = KeySpec {
-                grants: grant.into_iter().map(|grant| (grant.bucket, grant.right)).collect(),
-                create_buckets,
-                ..KeySpec::default()
-            };
-            let key: KeyInfo = client.put(&item_path("keys", &name), &spec).await?;
+            let mut request = KeyRequest::default();
+            request.grants = grant.into_iter().map(|grant| (grant.bucket, grant.right)).collect();
+            request.create_buckets = create_buckets;
+            request.policy = policy.map(|path| input::read_text(&path, Ok)).transpose()?;
+            request.trusts = trust;
+            let key: ListedKey = client.put(&item_path("keys", &name), &request).await?;
+            output.print(&key, describe)
+        }
+        Command::Rotate { name, overlap } => {
+            let rotation = serde_json::json!({ "overlapSeconds": overlap.0.as_secs() });
+            let key: ListedKey = client.put(&(item_path("keys", &name) + "/rotation"), &rotation).await?;
             output.print(&key, describe)
         }
         Command::List => {
@@ -71,19 +108,26 @@ pub(crate) async fn run(client: &Client, command: Command, output: Output) -> Re
     }
 }
 
-fn describe(key: &KeyInfo) -> String {
-    match &key.secret_key {
-        Some(secret) => format!(
+fn describe(key: &ListedKey) -> String {
+    let mut text = match (&key.info.secret_key, &key.role_arn) {
+        (Some(secret), _) => format!(
             "# The secret is shown only now.\nAWS_ACCESS_KEY_ID={}\nAWS_SECRET_ACCESS_KEY={}",
-            key.access_key, secret.0
+            key.info.access_key, secret.0
         ),
-        None => table(HEADINGS, [row(key)]),
+        (None, Some(arn)) => {
+            format!("# Also set AWS_WEB_IDENTITY_TOKEN_FILE and AWS_ENDPOINT_URL.\nAWS_ROLE_ARN={arn}")
+        }
+        (None, None) => return table(HEADINGS, [row(key)]),
+    };
+    if let Some(old) = &key.previous {
+        text += &format!("\n# {} works until {}.", old.access_key, old.expires);
     }
+    text
 }
 
 fn list(keys: &[ListedKey]) -> String {
     let marked_row = |key: &ListedKey| {
-        let [name, access_key, rights] = row(&key.info);
+        let [name, access_key, rights] = row(key);
         let mark = if key.locked { " (locked)" } else { "" };
         [name + mark, access_key, rights]
     };
@@ -95,7 +139,8 @@ fn list(keys: &[ListedKey]) -> String {
     text
 }
 
-fn row(key: &KeyInfo) -> [String; 3] {
+fn row(listed: &ListedKey) -> [String; 3] {
+    let key = &listed.info;
     let mut rights = Vec::new();
     for (bucket, right) in &key.spec.grants {
         let right = format!("{right:?}").to_lowercase();
@@ -104,5 +149,12 @@ fn row(key: &KeyInfo) -> [String; 3] {
     if key.spec.create_buckets {
         rights.push("create-buckets".into());
     }
-    [key.name.clone(), key.access_key.clone(), rights.join(" ")]
+    if listed.policy.is_some() {
+        rights.push("policy".into());
+    }
+    let mut signs_as = listed.role_arn.clone().unwrap_or(key.access_key.clone());
+    if let Some(old) = &listed.previous {
+        signs_as += &format!(", and {} until {}", old.access_key, old.expires);
+    }
+    [key.name.clone(), signs_as, rights.join(" ")]
 }

@@ -3,6 +3,8 @@
 pub(crate) mod bucket;
 pub(crate) mod catalog;
 pub(crate) mod client;
+pub(crate) mod encryption;
+pub(crate) mod issuer;
 pub(crate) mod job;
 pub(crate) mod key;
 mod kubernetes;

@@ -1,10 +1,12 @@
 //! Finds the cluster that a command is for.
 
+use std::path::PathBuf;
+
 use anyhow::{Result, anyhow};
 use reweave_types::RootKey;
 
 use super::{client::Client, kubernetes};
-use crate::locations::DEFAULT_ADMIN_ADDRESS;
+use crate::{input, locations::DEFAULT_ADMIN_ADDRESS};
 
 /// Where the cluster is.
 #[derive(clap::Args)]
@@ -12,6 +14,15 @@ pub(crate) struct Target {
     /// The cluster's admin address, or for a server the HOST:PORT on which to serve it [default: REWEAVE_ADMIN, else through the kubeconfig, else 127.0.0.1:9001]
     #[arg(long, global = true, value_name = "URL")]
     pub(crate) admin: Option<String>,
+    /// The authority of an https admin address, as PEM [default: the system's]
+    #[arg(
+        long,
+        global = true,
+        value_name = "FILE",
+        env = "REWEAVE_ADMIN_CA",
+        hide_env_values = true
+    )]
+    admin_ca: Option<PathBuf>,
     #[command(flatten)]
     pub(crate) kubernetes: kubernetes::ClusterOptions,
 }
@@ -19,12 +30,12 @@ pub(crate) struct Target {
 impl Target {
     pub(crate) async fn client(&self) -> Result<Client> {
         if let Some(address) = &self.admin {
-            return direct_client(address);
+            return self.direct_client(address);
         }
 
         let must_use_kubernetes = is_kubectl_plugin() || self.kubernetes.is_given();
         if !must_use_kubernetes && let Some(address) = address_from_environment() {
-            return direct_client(&address);
+            return self.direct_client(&address);
         }
 
         match self.kubernetes.candidates().await {
@@ -32,12 +43,18 @@ impl Target {
                 let cluster = kubernetes::Cluster::only(clusters)?;
                 let root = cluster.root_key().await?;
                 let address = cluster.tunnel().await?;
-                Client::new(&address, root)
+                Client::new(&address, root, None)
             }
             Err(error) if must_use_kubernetes => Err(error),
             // Many people have a kubeconfig that has nothing to do with Reweave.
-            _ => direct_client(DEFAULT_ADMIN_ADDRESS),
+            _ => self.direct_client(DEFAULT_ADMIN_ADDRESS),
         }
+    }
+
+    fn direct_client(&self, address: &str) -> Result<Client> {
+        let root = RootKey::required().map_err(|error| anyhow!(error))?;
+        let authority = self.admin_ca.as_ref().map(|path| input::read_text(path, Ok));
+        Client::new(address, root, authority.transpose()?)
     }
 }
 
@@ -49,9 +66,4 @@ fn address_from_environment() -> Option<String> {
     std::env::var("REWEAVE_ADMIN")
         .ok()
         .filter(|address| !address.is_empty())
-}
-
-fn direct_client(address: &str) -> Result<Client> {
-    let root = RootKey::required().map_err(|error| anyhow!(error))?;
-    Client::new(address, root)
 }

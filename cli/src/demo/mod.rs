@@ -86,7 +86,7 @@ async fn run_on_new_cluster(dir: PathBuf, files: &Files, output: Output) -> Resu
         .with_allow_http(true)
         .with_http_connector(files::DirectConnector)
         .build()?;
-    let client = Client::new(&admin.local_addr()?.to_string(), root)?;
+    let client = Client::new(&admin.local_addr()?.to_string(), root, None)?;
 
     let cluster = LocalCluster::start(config, None).await?;
     // object_store has no call that makes a bucket.
@@ -121,6 +121,8 @@ fn cluster_config(dir: PathBuf, stored_bytes: u64, root: RootKey) -> LocalConfig
         root: Some(root),
         s3_domains: Vec::new(),
         s3_tls_dir: None,
+        trusted_proxies: Vec::new(),
+        tenancy: Default::default(),
         replace_disks: false,
     }
 }

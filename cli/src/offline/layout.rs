@@ -10,7 +10,7 @@ use reweave_codes::Code;
 use reweave_placement::{FailureDomain, Location, Member, NodeId, Placement, Placer, Topology};
 use serde::{Deserialize, Serialize};
 
-use super::input;
+use crate::input;
 
 /// Where every chunk of some stripes is.
 pub(super) struct Layout {

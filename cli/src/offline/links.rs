@@ -8,7 +8,7 @@ use reweave_planner::Speeds;
 use reweave_types::Rate;
 use serde::Deserialize;
 
-use super::input;
+use crate::input;
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]

@@ -1,6 +1,5 @@
 //! Plans for a cluster that is only described in a file.
 
-mod input;
 mod layout;
 mod links;
 mod nodes;

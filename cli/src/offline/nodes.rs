@@ -9,8 +9,7 @@ use anyhow::{Context, Result, bail, ensure};
 use reweave_placement::{FailureDomain, LabelKeys, Member, Topology};
 use serde::Deserialize;
 
-use super::input;
-use crate::output::count;
+use crate::{input, output::count};
 
 #[derive(clap::Args)]
 pub(super) struct NodeList {

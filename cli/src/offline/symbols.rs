@@ -7,8 +7,7 @@ use reweave_codes::Code;
 use reweave_planner::{BitMatrix, Search};
 use serde::Deserialize;
 
-use super::input;
-use crate::output::Output;
+use crate::{input, output::Output};
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {

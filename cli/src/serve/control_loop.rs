@@ -9,7 +9,10 @@ use prometheus::{
     proto::MetricFamily,
 };
 use reweave_catalog::CatalogError;
-use reweave_control::{Control, ControlError};
+use reweave_control::{
+    Control, ControlError,
+    admin::{self, AdminTls},
+};
 use reweave_datapath::net::listen;
 use reweave_types::RootKey;
 use tokio::net::TcpListener;
@@ -43,20 +46,20 @@ impl Collector for Lasting {
 
 pub(super) async fn listen_admin(address: Option<&str>) -> Result<TcpListener> {
     let address = address.unwrap_or(DEFAULT_ADMIN_ADDRESS);
-    let address = address.strip_prefix("http://").unwrap_or(address);
+    let address = address.split_once("://").map_or(address, |(_scheme, rest)| rest);
     Ok(listen(address, "--admin").await?)
 }
 
 /// Runs the control loop and its admin port, until one of them fails.
-async fn run(control: Control, root: RootKey, registry: Registry, admin: TcpListener) -> Result<()> {
+async fn run(control: Control, root: RootKey, registry: Registry, listener: TcpListener, tls: AdminTls) -> Result<()> {
     let open_routes = reweave_agent::host::open_routes(|| true, move || registry.gather());
-    let routes = open_routes.merge(reweave_control::admin::router(control.clone(), root));
+    let routes = open_routes.merge(admin::router(control.clone(), root));
     // A connection that is kept alive must not go on showing a loop that has ended.
     let ended = CancellationToken::new();
     let _guard = ended.clone().drop_guard();
     tokio::select! {
         deposed = control.run() => Err(deposed.into()),
-        served = axum::serve(admin, routes).with_graceful_shutdown(ended.cancelled_owned()) => Ok(served?),
+        served = admin::serve(listener, tls, routes, ended.cancelled_owned()) => Ok(served?),
     }
 }
 
@@ -66,12 +69,18 @@ pub(super) async fn run_and_restart(
     start: impl AsyncFn() -> Result<(Control, Registry), ControlError>,
     root: RootKey,
     admin: TcpListener,
+    tls: AdminTls,
 ) -> Result<()> {
+    if !tls.is_on() && !admin.local_addr()?.ip().is_loopback() {
+        tracing::warn!(
+            "the admin API takes the root credentials in the clear; give it a certificate with --admin-tls-dir"
+        );
+    }
     let admin = admin.into_std()?;
     let (mut control, mut registry) = first;
     loop {
         let listener = TcpListener::from_std(admin.try_clone()?)?;
-        match run(control, root.clone(), registry, listener).await {
+        match run(control, root.clone(), registry, listener, tls.clone()).await {
             Err(error) if error.downcast_ref().is_some_and(is_passing) => tracing::warn!("{error}"),
             ended => return ended,
         }

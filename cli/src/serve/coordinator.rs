@@ -17,6 +17,7 @@ use reweave_types::Period;
 use super::{
     control_loop::{self, Lasting},
     options::{PolicyOptions, StripeOptions},
+    tenancy::TenancyOptions,
 };
 use crate::locations::backup_place;
 
@@ -47,6 +48,8 @@ pub(crate) struct Arguments {
     stripes: StripeOptions,
     #[command(flatten)]
     policy: PolicyOptions,
+    #[command(flatten)]
+    tenancy: TenancyOptions,
 }
 
 pub(crate) async fn run(arguments: Arguments, admin: Option<&str>) -> Result<()> {
@@ -55,9 +58,11 @@ pub(crate) async fn run(arguments: Arguments, admin: Option<&str>) -> Result<()>
     let backup_folder = arguments.backup_to.as_deref().map(backup_place).transpose()?;
     let credentials = Credentials::from_dir(&arguments.tls_dir)?;
     let catalog = credentials.movable(credentials.catalog(&arguments.catalog)?, &keyring);
+    let sharing = arguments.tenancy.open(None).await?;
     let admin = control_loop::listen_admin(admin).await?;
 
     let of_upkeep = Lasting::default();
+    sharing.audit.register(&of_upkeep.0)?;
     let tenancy = if arguments.no_etcd_upkeep {
         Tenancy::Guest
     } else {
@@ -95,6 +100,7 @@ pub(crate) async fn run(arguments: Arguments, admin: Option<&str>) -> Result<()>
         control.hold_format(arguments.policy.hold_format);
         control.set_keyring(keyring.clone());
         control.schedule_backups(schedule.clone());
+        sharing.apply_to(&control).await?;
         Ok((control, registry))
     };
     let first = start().await?;
@@ -102,6 +108,8 @@ pub(crate) async fn run(arguments: Arguments, admin: Option<&str>) -> Result<()>
     let address = admin.local_addr()?;
     tracing::info!("coordinating, with the admin API on {address}");
     let stop = reweave_agent::host::stop_signal()?;
-    let running = control_loop::run_and_restart(first, start, root, admin);
-    stop.run_until_cancelled(running).await.unwrap_or(Ok(()))
+    let running = control_loop::run_and_restart(first, start, root, admin, sharing.admin_tls.clone());
+    let ended = stop.run_until_cancelled(running).await;
+    sharing.audit.flush();
+    ended.unwrap_or(Ok(()))
 }

@@ -3,6 +3,8 @@
 use std::{path::PathBuf, time::Duration};
 
 use anyhow::{Result, anyhow, ensure};
+use ipnet::IpNet;
+use reweave_agent::parse_network;
 use reweave_datapath::net::listen;
 use reweave_types::{Period, RootKey};
 
@@ -10,6 +12,7 @@ use super::{
     control_loop,
     local::{LocalCluster, LocalConfig},
     options::{PolicyOptions, StripeOptions},
+    tenancy::TenancyOptions,
 };
 use crate::output::Output;
 
@@ -35,6 +38,11 @@ pub(crate) struct Arguments {
     /// Serve S3 over HTTPS with the tls.crt and tls.key in this directory
     #[arg(long, value_name = "DIR")]
     s3_tls_dir: Option<PathBuf>,
+    /// A proxy whose X-Forwarded-For and X-Forwarded-Proto are believed, as an address or a network
+    #[arg(long, value_name = "CIDR", value_parser = parse_network)]
+    trusted_proxy: Vec<IpNet>,
+    #[command(flatten)]
+    tenancy: TenancyOptions,
     #[command(flatten)]
     policy: PolicyOptions,
     /// Have lifecycle rules count days of this length, to try them out. They do delete that much sooner
@@ -51,11 +59,9 @@ fn parse_day(text: &str) -> Result<Duration> {
 pub(crate) async fn run(arguments: Arguments, admin: Option<&str>, output: Output) -> Result<()> {
     let root = RootKey::from_env().map_err(|error| anyhow!(error))?;
     let root_is_given = root.is_some();
-    let scheme = if arguments.s3_tls_dir.is_some() {
-        "https"
-    } else {
-        "http"
-    };
+    let scheme = |has_tls| if has_tls { "https" } else { "http" };
+    let s3_scheme = scheme(arguments.s3_tls_dir.is_some());
+    let admin_scheme = scheme(arguments.tenancy.has_admin_tls());
     let config = LocalConfig {
         dir: arguments.dir,
         racks: arguments.racks,
@@ -67,14 +73,16 @@ pub(crate) async fn run(arguments: Arguments, admin: Option<&str>, output: Outpu
         root,
         s3_domains: arguments.s3_domain,
         s3_tls_dir: arguments.s3_tls_dir,
+        trusted_proxies: arguments.trusted_proxy,
+        tenancy: arguments.tenancy,
         replace_disks: true,
     };
 
     let lock = config.lock_if_exists()?;
     let s3 = listen(&arguments.s3, "--s3").await?;
     let admin = control_loop::listen_admin(admin).await?;
-    let s3_url = format!("{scheme}://{}", s3.local_addr()?);
-    let admin_url = format!("http://{}", admin.local_addr()?);
+    let s3_url = format!("{s3_scheme}://{}", s3.local_addr()?);
+    let admin_url = format!("{admin_scheme}://{}", admin.local_addr()?);
     let stop = reweave_agent::host::stop_signal()?;
     let cluster = LocalCluster::start(config, lock).await?;
 

@@ -7,3 +7,4 @@ pub(crate) mod dev;
 pub(crate) mod local;
 pub(crate) mod options;
 mod private_file;
+pub(crate) mod tenancy;

@@ -46,6 +46,8 @@ pub(crate) enum Task {
     Rewind,
     RaiseFormat,
     SealKeys,
+    CountUsage,
+    RefreshIssuers,
 }
 
 /// The items of one background task that keep failing.

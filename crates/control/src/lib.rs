@@ -10,7 +10,8 @@
 //! | [`admin`] | The HTTP API and its page, as a client of [`Control`] |
 //! | [`upkeep`] | Keeps an etcd under its quota, beside [`Control`] |
 //! | `control` | [`Control`]: it wires the parts together, and runs each one's task |
-//! | `manage` | What an administrator asks for: status, keys, buckets, drains |
+//! | `manage` | What an administrator asks for: status, keys, issuers, buckets, master keys, drains |
+//! | `usage` | Counts what each bucket holds, and tells gateways that have a quota to keep |
 //! | `relocation` | Moves the catalogue to another store |
 //! | `rewind` | Makes a bucket's earlier versions current again |
 //! | `job` | The queue and its runner. Repair, drain, rebalance, scrub and compaction |
@@ -41,6 +42,7 @@ mod rewind;
 mod state;
 mod term;
 pub mod upkeep;
+mod usage;
 
 pub use control::Control;
 pub use error::ControlError;
@@ -48,11 +50,13 @@ pub use failures::Stalled;
 pub use integrity::{Lost, LostObject};
 pub use job::{DetailedJob, Job, JobKind, JobSpec, LinkBytes, Phase, Report};
 pub use manage::{
-    BucketSettings, ClusterHealth, FormatStatus, KeyInfo, KeySpec, KeyStatus, ListedKey, NodeReport, NodeState,
-    Overview, Slow, Status, StripeCounts, establish, establish_in,
+    BucketSettings, ClusterHealth, FormatStatus, IssuerInfo, IssuerSpec, KeyInfo, KeyRequest, KeySpec, KeyStatus,
+    ListedKey, MasterKeyUse, NodeReport, NodeState, OldPair, Overview, Rewrapped, Slow, Status, StripeCounts,
+    establish, establish_in,
 };
 pub use policy::Policy;
 pub use reclaim::{Freed, Leftover, LeftoverTotal, Leftovers};
 pub use relocation::MoveStatus;
 pub use rewind::{Rewind, RewindSpec, Tally};
 pub use state::Held;
+pub use usage::BucketUsage;

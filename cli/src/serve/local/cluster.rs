@@ -17,7 +17,7 @@ use reweave_datapath::{
     Gateway, Members, Peers,
     net::{Credentials, Reloading},
 };
-use reweave_s3::{S3Options, S3Server};
+use reweave_s3::{S3Options, S3Server, Security};
 use reweave_types::RootKey;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
@@ -28,7 +28,10 @@ use super::{
 };
 use crate::{
     dev_folder,
-    serve::control_loop::{self, Lasting},
+    serve::{
+        control_loop::{self, Lasting},
+        tenancy::Tenancy,
+    },
 };
 
 pub(crate) struct LocalCluster {
@@ -49,6 +52,7 @@ struct Coordinator {
     holds_format: bool,
     lifecycle_day: Option<Duration>,
     keyring: Keyring,
+    tenancy: Tenancy,
     of_gateway: Lasting,
 }
 
@@ -62,6 +66,7 @@ impl Coordinator {
         }
         control.raise_format().await?;
         control.set_keyring(self.keyring.clone());
+        self.tenancy.apply_to(&control).await?;
         control.check_volumes().await?;
         Ok((control, registry))
     }
@@ -99,6 +104,7 @@ impl LocalCluster {
         let lock = lock.map_or_else(|| dev_folder::lock(dir), Ok)?;
         let catalog = existing.map_or_else(|| dev_folder::open_catalog(dir), Ok)?;
         let keyring = config.keyring()?;
+        let tenancy = config.tenancy().await?;
         let root = keyring.root().clone();
         let catalog = movable(catalog, keyring.clone());
 
@@ -116,8 +122,10 @@ impl LocalCluster {
             holds_format: config.hold_format,
             lifecycle_day: config.lifecycle_day,
             keyring: keyring.clone(),
+            tenancy,
             of_gateway: Lasting::default(),
         };
+        coordinator.tenancy.audit.register(&coordinator.of_gateway.0)?;
         let (control, registry) = coordinator.start().await?;
 
         let options = S3Options {
@@ -125,8 +133,12 @@ impl LocalCluster {
             domains: config.s3_domains,
             tls_dir: config.s3_tls_dir,
         };
+        let mut security = Security::default();
+        security.master_keys = coordinator.tenancy.master_keys.clone();
+        security.audit = coordinator.tenancy.audit.clone();
+        security.trusted_proxies = config.trusted_proxies;
         let gateway = Gateway::new("dev", catalog.clone(), peers);
-        let gateway = S3Server::with_keyring(catalog, gateway, options, keyring, &coordinator.of_gateway.0)?;
+        let gateway = S3Server::with_security(catalog, gateway, options, keyring, security, &coordinator.of_gateway.0)?;
         Ok(Self {
             control,
             root,
@@ -140,10 +152,14 @@ impl LocalCluster {
 
     pub(crate) async fn serve(self, s3: TcpListener, admin: TcpListener, stop: CancellationToken) -> Result<()> {
         let restart = async || self.coordinator.start().await;
-        tokio::select! {
+        let tenancy = &self.coordinator.tenancy;
+        let first = (self.control, self.registry);
+        let ended = tokio::select! {
             () = self.gateway.serve(s3, stop) => Ok(()),
-            failed = control_loop::run_and_restart((self.control, self.registry), restart, self.root, admin) => failed,
-        }
+            failed = control_loop::run_and_restart(first, restart, self.root, admin, tenancy.admin_tls.clone()) => failed,
+        };
+        tenancy.audit.flush();
+        ended
     }
 }
 

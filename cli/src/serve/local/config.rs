@@ -8,7 +8,8 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow, ensure};
-use reweave_catalog::Keyring;
+use ipnet::IpNet;
+use reweave_catalog::{Keyring, records::KeyName};
 use reweave_control::Policy;
 use reweave_datapath::Members;
 use reweave_placement::Topology;
@@ -16,13 +17,20 @@ use reweave_types::RootKey;
 
 use crate::{
     dev_folder,
-    serve::{options::StripeOptions, private_file},
+    serve::{
+        options::StripeOptions,
+        private_file,
+        tenancy::{Tenancy, TenancyOptions},
+    },
 };
 
 /// Of racks, and of nodes in each.
 const DEFAULT_COUNT: usize = 4;
 /// It lies with the catalogue, and away from the volumes and their archive.
 const OWN_SECRET_FILE: &str = "catalog/secret";
+const MASTER_KEYS_DIR: &str = "master-keys";
+/// It says that a master key was made. One that has been lost must be put back, and not replaced unnoticed.
+const HAS_MASTER_KEY_FILE: &str = "catalog/has-master-key";
 
 pub(crate) struct LocalConfig {
     pub(crate) dir: PathBuf,
@@ -37,6 +45,8 @@ pub(crate) struct LocalConfig {
     pub(crate) root: Option<RootKey>,
     pub(crate) s3_domains: Vec<String>,
     pub(crate) s3_tls_dir: Option<PathBuf>,
+    pub(crate) trusted_proxies: Vec<IpNet>,
+    pub(crate) tenancy: TenancyOptions,
     /// A node whose folder is deleted while it runs comes back with a blank one.
     pub(crate) replace_disks: bool,
 }
@@ -87,6 +97,26 @@ impl LocalConfig {
             private_file::write(&path, &secret)?;
         }
         Ok(keyring.also_sealing(&secret))
+    }
+
+    /// Makes a master key, unless flags name others or the directory has had one.
+    pub(super) async fn tenancy(&self) -> Result<Tenancy> {
+        let dir = self.dir.join(MASTER_KEYS_DIR);
+        let key = dir.join(KeyName::DEFAULT);
+        let mark = self.dir.join(HAS_MASTER_KEY_FILE);
+        if !self.tenancy.names_master_keys() {
+            fs::create_dir_all(&dir).with_context(|| format!("cannot make {}", dir.display()))?;
+            match (key.exists(), mark.exists()) {
+                (false, true) => tracing::warn!("{} is gone; put it back to read what it has encrypted", key.display()),
+                (false, false) => private_file::write(&key, &reweave_encryption::random_key_line())?,
+                (true, _) => {}
+            }
+            if !mark.exists() {
+                File::open(&self.dir)?.sync_all()?;
+                private_file::write(&mark, "")?;
+            }
+        }
+        self.tenancy.open(dir.exists().then_some(&dir)).await
     }
 
     fn root_key(&self) -> Result<RootKey> {

@@ -1,30 +1,30 @@
 //! The admin API and its one page. Every route here needs the root credentials, as HTTP Basic authentication.
 
+mod gate;
 mod page;
-
-use std::sync::Arc;
+mod port;
+mod tenants;
 
 use axum::{
     Json, Router,
     body::Body,
-    extract::{DefaultBodyLimit, Path, Request, State},
-    http::{StatusCode, header},
-    middleware::{self, Next},
+    extract::{DefaultBodyLimit, Path, State},
+    http::StatusCode,
+    middleware,
     response::{IntoResponse, Response},
     routing::{delete, get, put},
 };
-use base64::{Engine, prelude::BASE64_STANDARD};
 use reweave_catalog::Address;
 use reweave_types::RootKey;
-use subtle::ConstantTimeEq;
 
+pub use self::port::{AdminTls, Peer, serve};
 use crate::{
     backup::{self, Receipt},
     control::Control,
     error::ControlError,
     integrity::Lost,
     job::{DetailedJob, JobKind, JobSpec},
-    manage::{KeyInfo, KeySpec, ListedKey, Overview},
+    manage::Overview,
     reclaim::{Freed, Leftovers},
     relocation::MoveStatus,
     rewind::{Rewind, RewindSpec},
@@ -52,30 +52,12 @@ pub fn router(control: Control, root: RootKey) -> Router {
             "/v1/rewinds/{name}",
             get(get_rewind).put(put_rewind).delete(delete_rewind),
         )
-        .route("/v1/keys", get(list_keys))
-        .route("/v1/keys/{name}", put(put_key).delete(delete_key))
+        .merge(tenants::routes())
         .route("/v1/nodes/{name}", delete(delete_node))
         .route("/v1/drains/{name}", delete(delete_drain))
         .layer(DefaultBodyLimit::max(1 << 20))
-        .layer(middleware::from_fn_with_state(Arc::new(root), authenticate))
+        .layer(middleware::from_fn_with_state((control.clone(), root), gate::pass))
         .with_state(control)
-}
-
-async fn authenticate(State(root): State<Arc<RootKey>>, request: Request, next: Next) -> Response {
-    let given = basic_credentials(&request).unwrap_or_default();
-    let expected = format!("{}:{}", root.access_key, root.secret_key);
-    if given.ct_eq(expected.as_bytes()).into() {
-        return next.run(request).await;
-    }
-    let challenge = [(header::WWW_AUTHENTICATE, r#"Basic realm="Reweave", charset="UTF-8""#)];
-    let message = "the credentials are not this cluster's root access key and secret key";
-    (StatusCode::UNAUTHORIZED, challenge, message).into_response()
-}
-
-fn basic_credentials(request: &Request) -> Option<Vec<u8>> {
-    let value = request.headers().get(header::AUTHORIZATION)?;
-    let encoded = value.as_bytes().strip_prefix(b"Basic ")?;
-    BASE64_STANDARD.decode(encoded).ok()
 }
 
 impl IntoResponse for ControlError {
@@ -216,24 +198,4 @@ async fn delete_drain(State(control): State<Control>, Path(name): Path<String>) 
 async fn delete_node(State(control): State<Control>, Path(name): Path<String>) -> Reply<()> {
     check_unmanaged(&control)?;
     control.remove_node(&name).await.map(Json)
-}
-
-async fn list_keys(State(control): State<Control>) -> Reply<Vec<ListedKey>> {
-    control.listed_keys().await.map(Json)
-}
-
-async fn put_key(
-    State(control): State<Control>,
-    Path(name): Path<String>,
-    Json(spec): Json<KeySpec>,
-) -> Reply<KeyInfo> {
-    let (mut key, is_new) = control.put_key(&name, spec).await?;
-    if !is_new {
-        key.secret_key = None;
-    }
-    Ok(Json(key))
-}
-
-async fn delete_key(State(control): State<Control>, Path(name): Path<String>) -> Reply<()> {
-    control.delete_key(&name).await.map(Json)
 }

@@ -14,12 +14,17 @@ use crate::{
     control::Control,
     job::Report,
     manage::{NodeReport, Overview},
+    usage::BucketUsage,
 };
+
+const BUCKETS_SHOWN: usize = 100;
 
 #[derive(Template)]
 #[template(path = "page.html")]
 struct Page {
     overview: Overview,
+    /// The largest. `None` until they have been counted.
+    buckets: Option<Vec<BucketUsage>>,
 }
 
 impl Page {
@@ -29,6 +34,10 @@ impl Page {
 
     fn size(&self, bytes: &u64) -> Size {
         Size(*bytes)
+    }
+
+    fn size_if_any(&self, bytes: &Option<u64>) -> String {
+        bytes.map(|bytes| Size(bytes).to_string()).unwrap_or_default()
     }
 
     fn busiest(&self, report: &Report) -> u64 {
@@ -51,7 +60,12 @@ pub(super) async fn show(State(control): State<Control>) -> Response {
         "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'",
     )];
     let overview = control.overview(control.last_status());
-    match (Page { overview }).render() {
+    let mut buckets = control.last_buckets();
+    if let Some(buckets) = &mut buckets {
+        buckets.sort_by(|a, b| b.bytes.cmp(&a.bytes).then_with(|| a.name.cmp(&b.name)));
+        buckets.truncate(BUCKETS_SHOWN);
+    }
+    match (Page { overview, buckets }).render() {
         Ok(html) => (policy, Html(html)).into_response(),
         Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()).into_response(),
     }

@@ -2,13 +2,13 @@
 
 mod parts;
 mod tasks;
+mod tenants;
 
-use std::{ops::Deref, sync::Arc, time::Duration};
+use std::{ops::Deref, sync::Arc};
 
 use prometheus::Registry;
-use reweave_catalog::{Address, Catalog, Keyring, records::Day};
+use reweave_catalog::{Address, Catalog};
 use reweave_datapath::{Members, Peers};
-use reweave_types::RootKey;
 
 use self::parts::Parts;
 use crate::{
@@ -17,7 +17,7 @@ use crate::{
     error::ControlError,
     integrity::Lost,
     job::{DetailedJob, Job, JobKind, JobSpec},
-    manage::{BucketSettings, FormatStatus, KeyInfo, KeySpec, KeyStatus, ListedKey, Overview, Slow, Status, buckets},
+    manage::{FormatStatus, Overview, Slow, Status},
     policy::Policy,
     reclaim::{Freed, Leftovers},
     relocation::MoveStatus,
@@ -218,74 +218,6 @@ impl Control {
             grace_seconds: self.policy().delete_grace.as_secs(),
             awaits_backup: self.parts.backups.status().is_some(),
         })
-    }
-}
-
-/// Keys and buckets.
-impl Control {
-    /// From here on the keys' secrets are sealed. Without a keyring they are stored in the clear, and not archived.
-    pub fn set_keyring(&self, keyring: Keyring) {
-        self.parts.keys.set_keyring(keyring);
-    }
-
-    pub fn key_status(&self) -> KeyStatus {
-        self.parts.sealer.status()
-    }
-
-    pub async fn keys(&self) -> Result<Vec<KeyInfo>, ControlError> {
-        let listed = self.listed_keys().await?;
-        Ok(listed.into_iter().map(|key| key.info).collect())
-    }
-
-    pub(crate) async fn listed_keys(&self) -> Result<Vec<ListedKey>, ControlError> {
-        self.parts.keys.list().await
-    }
-
-    /// Makes the key, or gives the one of that name these rights. Returns it with its secret, and whether that is new,
-    /// as it also is for a key that was locked.
-    pub async fn put_key(&self, name: &str, spec: KeySpec) -> Result<(KeyInfo, bool), ControlError> {
-        self.parts.keys.put(name, spec, None).await
-    }
-
-    /// The same, for a caller that has kept the key's pair. If the key is locked, it gets that secret back.
-    pub async fn put_known_key(
-        &self,
-        name: &str,
-        spec: KeySpec,
-        known: Option<&RootKey>,
-    ) -> Result<KeyInfo, ControlError> {
-        let (key, _) = self.parts.keys.put(name, spec, known).await?;
-        Ok(key)
-    }
-
-    pub async fn delete_key(&self, name: &str) -> Result<(), ControlError> {
-        self.parts.keys.delete(name).await
-    }
-
-    /// Makes the bucket unless it exists. One that has no namespace yet is taken over only with `adopt`.
-    pub async fn claim_bucket(&self, name: &str, namespace: &str, adopt: bool) -> Result<(), ControlError> {
-        buckets::claim(&self.parts.term, name, namespace, adopt).await
-    }
-
-    /// Gives the namespace's bucket all of these settings, or if one is refused none.
-    pub async fn configure_bucket(
-        &self,
-        name: &str,
-        namespace: &str,
-        settings: &BucketSettings,
-    ) -> Result<(), ControlError> {
-        buckets::configure(&self.parts.term, name, namespace, settings).await
-    }
-
-    /// For trying lifecycle rules out, which then count days of this length. Call it before [`Control::run`].
-    pub fn set_lifecycle_day(&self, day: Duration) {
-        *self.parts.lifecycle_day.lock() = Day(day);
-    }
-
-    /// Deletes some of the bucket's objects, and once it is empty the bucket. Returns whether the namespace no longer
-    /// has such a bucket. A version that is locked, and keeps it from going on, is [`ControlError::Invalid`].
-    pub async fn destroy_bucket(&self, name: &str, namespace: &str) -> Result<bool, ControlError> {
-        buckets::destroy(&self.parts.term, name, namespace).await
     }
 }
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use prometheus::Registry;
+use reweave_audit::AuditLog;
 use reweave_catalog::{Catalog, records::Day};
 use reweave_datapath::{Members, Peers};
 use tokio::time::Instant;
@@ -15,14 +16,15 @@ use crate::{
     failures::Failures,
     integrity::{Adopter, DamageChecker, Inventory, Losses, Verifier},
     job::{Homecoming, JobContext, Queue, Throttle, Turns},
-    manage::{FormatRaiser, Gauges, Keys, Nodes, Programs, Reporter, Sealer},
-    metrics::Metrics,
+    manage::{FormatRaiser, Gauges, Keys, Nodes, Programs, Reporter, Rewrapper, Sealer},
+    metrics::{Metrics, register},
     policy::{Policy, SharedPolicy},
     reclaim::{DeadFiles, Departures, GarbageCollector, Grace, LeftoverFinder, LiveBytes},
     relocation::Relocation,
     rewind::Rewinds,
     state::{Findings, Fullness, Health, Monitor, Settling, StripeCache},
     term::Term,
+    usage::{Usage, UsageGauges},
 };
 
 /// Those that a request or a task begins with.
@@ -54,6 +56,10 @@ pub struct Parts {
     pub(super) format: Arc<FormatRaiser>,
     pub(super) relocation: Relocation,
     pub(super) rewinds: Rewinds,
+    pub(super) usage: Arc<Usage>,
+    pub(super) usage_gauges: UsageGauges,
+    pub(super) rewrapper: Rewrapper,
+    pub(super) audit: Mutex<AuditLog>,
     pub(super) lifecycle_day: Mutex<Day>,
 }
 
@@ -147,6 +153,8 @@ impl Parts {
         });
 
         // Management.
+        let usage = Arc::new(Usage::new(&term));
+        let usage_gauges = register(registry, UsageGauges::new(&usage)).map_err(unregistered)?;
         let programs = Arc::new(Programs::new(&catalog, &peers, &policy, &stripes, &monitor));
         let format = Arc::new(FormatRaiser::load(&term, &programs).await?);
         let keys = Arc::new(Keys::new(&term));
@@ -171,7 +179,11 @@ impl Parts {
         Ok(Self {
             relocation: Relocation::new(&term, &peers, &monitor),
             rewinds: Rewinds::new(&term, &peers, &fullness),
+            rewrapper: Rewrapper::new(&term, &usage),
+            audit: Mutex::default(),
             lifecycle_day: Mutex::default(),
+            usage,
+            usage_gauges,
             term,
             policy,
             failures,

@@ -14,11 +14,13 @@ use crate::{
     error::ControlError,
     failures::Task,
     job::{bring_home, run_jobs, start_scrub_if_due},
-    manage::ClusterHealth,
+    manage::{ClusterHealth, issuers},
     reclaim::{Lifecycle, tidy_stripes},
     state::RevisionClock,
 };
 
+/// A quota is overshot by what other gateways take in this time.
+const FOR_QUOTAS: Duration = Duration::from_millis(500);
 const OFTEN: Duration = Duration::from_secs(2);
 const NOW_AND_THEN: Duration = Duration::from_secs(10);
 const MINUTE: Duration = Duration::from_secs(60);
@@ -74,6 +76,11 @@ pub(super) async fn run(parts: &Parts) -> ControlError {
         repeat(parts, Task::Rewind, OFTEN, rewind),
         repeat(parts, Task::RaiseFormat, OFTEN, || parts.format.raise_when_ready()),
         repeat(parts, Task::SealKeys, OFTEN, || parts.sealer.reseal_all()),
+        parts.usage.follow().map(|never| match never {}).boxed(),
+        repeat(parts, Task::CountUsage, FOR_QUOTAS, || parts.usage.publish()),
+        repeat(parts, Task::RefreshIssuers, MINUTE, || {
+            issuers::refresh_all(&parts.term, &parts.failures)
+        }),
     ];
     let mut tasks = FuturesUnordered::from_iter(tasks);
     tasks.next().await.unwrap_or(ControlError::Deposed)

@@ -1,15 +1,16 @@
-//! Buckets that belong to a Kubernetes namespace.
+//! Buckets' settings, and the buckets that belong to a Kubernetes namespace.
 
 use futures::{StreamExt, TryStreamExt, stream};
 use reweave_catalog::{
     Batch, Check, Found, Removable, Span,
     records::{
-        BadSetting, Bucket, BucketLock, Bypass, CorsRule, Format, ObjectKey, Rule, StoredBucket, StoredObject,
-        StoredUpload, Time, Versioning,
+        BadSetting, Bucket, BucketLock, Bypass, ClusterRules, CorsRule, MasterKey, ObjectKey, Rule, StoredBucket,
+        StoredObject, StoredUpload, Time, Versioning,
     },
 };
 
-use crate::{error::ControlError, term::Term};
+use super::cluster::{require_second_format, rules};
+use crate::{error::ControlError, term::Term, usage::Usage};
 
 /// Records of each kind that one call deletes, so that it ends soon however large the bucket is.
 const DESTROY_STEP: usize = 2000;
@@ -23,10 +24,14 @@ pub struct BucketSettings {
     pub lock: Option<BucketLock>,
     pub lifecycle: Option<Vec<Rule>>,
     pub cors: Option<Vec<CorsRule>>,
+    /// For this and those below, `Some(None)` removes it.
+    pub policy: Option<Option<String>>,
+    pub default_encryption: Option<Option<MasterKey>>,
+    pub quota: Option<Option<u64>>,
 }
 
 impl BucketSettings {
-    fn apply_to(&self, bucket: &mut StoredBucket) -> Result<(), BadSetting> {
+    fn apply_to(&self, name: &str, bucket: &mut StoredBucket, cluster: &ClusterRules) -> Result<(), BadSetting> {
         if let Some(versioning) = self.versioning {
             bucket.set_versioning(versioning)?;
         }
@@ -36,6 +41,13 @@ impl BucketSettings {
         if let Some(rules) = &self.lifecycle {
             bucket.set_rules(rules)?;
         }
+        if let Some(text) = &self.policy {
+            bucket.set_policy(name, text.as_deref(), cluster)?;
+        }
+        if let Some(key) = &self.default_encryption {
+            bucket.default_encryption = key.clone();
+        }
+        bucket.quota = self.quota.unwrap_or(bucket.quota);
         self.cors.as_ref().map_or(Ok(()), |rules| bucket.set_cors(rules))
     }
 }
@@ -68,29 +80,43 @@ async fn find(term: &Term, name: &str, namespace: &str) -> Result<Option<Found<S
     Ok(bucket.filter(|bucket| bucket.namespace == namespace))
 }
 
-/// It makes all of the changes or none, and commits nothing if there are none to make.
+/// It makes all of the changes or none, and commits nothing if there are none to make. With no `namespace`, the bucket
+/// may be any one's. Returns the bucket as it then is.
 pub(crate) async fn configure(
     term: &Term,
+    usage: &Usage,
     name: &str,
-    namespace: &str,
+    namespace: Option<&str>,
     settings: &BucketSettings,
-) -> Result<(), ControlError> {
+) -> Result<Found<StoredBucket>, ControlError> {
     let catalog = term.catalog();
     loop {
-        let old = find(term, name, namespace).await?;
-        let old = old.ok_or_else(|| ControlError::NotFound(format!("this namespace has no bucket {name}")))?;
+        let old = catalog.get::<StoredBucket>(&name.into()).await?;
+        let Some(old) = old.filter(|old| namespace.is_none_or(|namespace| old.namespace == namespace)) else {
+            let whose = if namespace.is_some() { "namespace" } else { "cluster" };
+            return Err(ControlError::NotFound(format!("this {whose} has no bucket {name}")));
+        };
         let mut new = old.record.clone();
-        let applied = settings.apply_to(&mut new);
+        let applied = settings.apply_to(name, &mut new, &rules(catalog).await?);
         applied.map_err(|bad| ControlError::Invalid(bad.to_string()))?;
         if new == old.record {
-            return Ok(());
+            return Ok(old);
         }
-        if new.needs_second_format() && (catalog.format().await? < Some(Format::V2) || !catalog.has_feed()) {
-            let why = "versions and object lock need the cluster to be in format 2; finish its upgrade";
-            return Err(ControlError::Invalid(why.into()));
+        if new.needs_second_format() {
+            require_second_format(catalog, "that setting").await?;
         }
-        if term.commit(Batch::default().replace(&old, &new)).await?.is_some() {
-            return Ok(());
+
+        let mut batch = Batch::default().replace(&old, &new);
+        if new.quota.is_some() && old.quota.is_none() {
+            usage.catch_up().await?;
+            batch = batch.and(usage.first_publication(new.id));
+        }
+        if let Some(revision) = term.commit(batch).await? {
+            return Ok(Found {
+                key: old.key,
+                record: new,
+                revision,
+            });
         }
     }
 }

@@ -1,13 +1,13 @@
-//! The cluster's own record.
+//! The cluster's own record, and its rules for all buckets.
 
 use reweave_catalog::{
     Batch, Catalog, CatalogError,
-    records::{Cluster, Filling, Format, Node, Settings, VersionedCluster},
+    records::{Cluster, ClusterRules, Filling, Format, Node, Settings, VersionedCluster},
 };
 use reweave_datapath::Members;
 use reweave_types::ClusterId;
 
-use crate::error::ControlError;
+use crate::{error::ControlError, term::Term};
 
 /// Makes the cluster's record, or gives the cluster that exists these settings for its new stripes.
 pub async fn establish(catalog: &Catalog, settings: &Settings) -> Result<ClusterId, ControlError> {
@@ -69,6 +69,30 @@ async fn check_change(catalog: &Catalog, old: &Settings, new: &Settings) -> Resu
         && let Err(error) = new.placer(nodes)
     {
         return Err(ControlError::Invalid(format!("cannot place {}: {error}", new.code)));
+    }
+    Ok(())
+}
+
+pub(crate) async fn rules(catalog: &Catalog) -> Result<ClusterRules, CatalogError> {
+    let found = catalog.get::<ClusterRules>(&()).await?;
+    Ok(found.map(|found| found.record).unwrap_or_default())
+}
+
+pub(crate) async fn set_rules(term: &Term, change: impl FnOnce(&mut ClusterRules)) -> Result<(), ControlError> {
+    let old = rules(term.catalog()).await?;
+    let mut new = old.clone();
+    change(&mut new);
+    if new != old {
+        term.commit(Batch::default().put(&(), &new)).await?;
+    }
+    Ok(())
+}
+
+/// `what` names a feature that older members could not read.
+pub(crate) async fn require_second_format(catalog: &Catalog, what: &str) -> Result<(), ControlError> {
+    if catalog.format().await? < Some(Format::V2) || !catalog.has_feed() {
+        let why = format!("{what} needs the cluster to be in format 2; finish its upgrade");
+        return Err(ControlError::Invalid(why));
     }
     Ok(())
 }

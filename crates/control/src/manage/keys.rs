@@ -1,77 +1,22 @@
 //! Access keys, as an administrator manages them.
 
-use std::collections::BTreeMap;
+use std::time::Duration;
 
 use parking_lot::RwLock;
 use reweave_catalog::{
     Batch, Found, Keyring,
-    records::{AccessKey, Format, Right, Sealed, Secret, StoredKey, StoredSecret, VersionedCluster},
+    records::{Format, Issuer, KeyTerms, Sealed, Secret, StoredKey, StoredSecret, Time, VersionedCluster},
 };
 use reweave_types::{ClusterId, RootKey};
-use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
 
+use super::{
+    cluster::require_second_format,
+    key_model::{KeyRequest, ListedKey},
+};
 use crate::{error::ControlError, term::Term};
 
-const MAX_GRANTS: usize = 1000;
-
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields, rename_all = "camelCase")]
-pub struct KeySpec {
-    /// By bucket name.
-    pub grants: BTreeMap<String, Right>,
-    pub create_buckets: bool,
-    /// If not empty, the grants hold only for buckets of this Kubernetes namespace.
-    pub namespace: String,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct KeyInfo {
-    pub name: String,
-    pub access_key: String,
-    /// Shown only when the key is made.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub secret_key: Option<Secret>,
-    pub spec: KeySpec,
-}
-
-impl From<&Found<AccessKey>> for KeyInfo {
-    fn from(key: &Found<AccessKey>) -> Self {
-        Self::from(&Found::<StoredKey> {
-            key: key.key.clone(),
-            record: key.record.clone().into(),
-            revision: key.revision,
-        })
-    }
-}
-
-impl From<&Found<StoredKey>> for KeyInfo {
-    fn from(key: &Found<StoredKey>) -> Self {
-        let spec = KeySpec {
-            grants: key.grants.clone(),
-            create_buckets: key.create_buckets,
-            namespace: key.namespace.clone(),
-        };
-        Self {
-            name: key.name.clone(),
-            access_key: key.key.clone(),
-            secret_key: None,
-            spec,
-        }
-    }
-}
-
-/// A key as `reweave key list` shows it.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct ListedKey {
-    #[serde(flatten)]
-    pub info: KeyInfo,
-    /// None of the coordinator's root secrets opens it.
-    #[serde(default)]
-    pub locked: bool,
-}
+const MAX_OVERLAP: Duration = Duration::from_secs(366 * 86_400);
 
 pub(crate) struct Keys {
     term: Term,
@@ -79,6 +24,12 @@ pub(crate) struct Keys {
     keyring: RwLock<Option<Keyring>>,
     /// A key's record is found by its access key, so only this keeps two from getting one name.
     editing: Mutex<()>,
+}
+
+/// One key's: that of its pair, and during a rotation's overlap that of the pair before.
+struct Records {
+    current: Found<StoredKey>,
+    old: Option<Found<StoredKey>>,
 }
 
 /// What a key is to sign with.
@@ -119,66 +70,150 @@ impl Keys {
 
     pub(crate) async fn list(&self) -> Result<Vec<ListedKey>, ControlError> {
         let keyring = self.keyring();
+        let (current, old): (Vec<_>, Vec<_>) = self.all().await?.partition(|key| key.terms.expires.is_none());
         let mut keys = Vec::new();
-        for key in self.term.catalog().all::<StoredKey>().await? {
+        for key in current {
             let is_locked = |keyring: &Keyring| keyring.open(&key.key, &key.secret).is_none();
-            keys.push(ListedKey {
-                locked: keyring.as_ref().is_some_and(is_locked),
-                info: KeyInfo::from(&key),
-            });
+            let mut listed = ListedKey::of(&key, old.iter().find(|old| old.name == key.name));
+            listed.locked = keyring.as_ref().is_some_and(is_locked);
+            keys.push(listed);
         }
         keys.sort_by(|a, b| a.info.name.cmp(&b.info.name));
         Ok(keys)
     }
 
-    async fn find(&self, name: &str) -> Result<Option<Found<StoredKey>>, ControlError> {
-        let records = self.term.catalog().all::<StoredKey>().await?;
-        Ok(records.into_iter().find(|key| key.name == name))
+    async fn all(&self) -> Result<impl Iterator<Item = Found<StoredKey>>, ControlError> {
+        Ok(self.term.catalog().all::<StoredKey>().await?.into_iter())
+    }
+
+    async fn find(&self, name: &str) -> Result<Option<Records>, ControlError> {
+        let named = self.all().await?.filter(|key| key.name == name);
+        let (mut current, mut old): (Vec<_>, Vec<_>) = named.partition(|key| key.terms.expires.is_none());
+        Ok(current.pop().map(|current| Records {
+            current,
+            old: old.pop(),
+        }))
     }
 
     /// Returns the key with its secret, and whether that is new. `known` is the pair that its user has, if any.
     pub(crate) async fn put(
         &self,
         name: &str,
-        spec: KeySpec,
+        request: &KeyRequest,
         known: Option<&RootKey>,
-    ) -> Result<(KeyInfo, bool), ControlError> {
-        validate(name, &spec).map_err(ControlError::Invalid)?;
+    ) -> Result<(ListedKey, bool), ControlError> {
+        let terms = request.check(name).map_err(ControlError::Invalid)?;
         let _turn = self.editing.lock().await;
+        self.check_issuers(&terms).await?;
         loop {
-            let old = self.find(name).await?;
-            let credentials = match &old {
-                Some(old) => self.keep_credentials(old, known).await?,
+            let found = self.find(name).await?;
+            // Whoever has had a key's secret could make up sessions with it.
+            let changes_kind = found
+                .as_ref()
+                .is_some_and(|found| found.current.is_role() == terms.trusts.is_empty());
+            let credentials = match &found {
+                Some(found) if changes_kind => self.new_credentials(found.current.key.clone()).await?,
+                Some(found) => self.keep_credentials(&found.current, known).await?,
                 None => self.new_credentials(RootKey::random().access_key).await?,
             };
-            let key = StoredKey {
+            let mut key = StoredKey {
                 name: name.into(),
-                secret: credentials.stored,
-                namespace: spec.namespace.clone(),
-                grants: spec.grants.clone(),
-                create_buckets: spec.create_buckets,
+                secret: credentials.stored.clone(),
+                namespace: String::new(),
+                grants: Default::default(),
+                create_buckets: false,
+                terms: found.as_ref().map_or(&terms, |found| &found.current.terms).clone(),
             };
+            request.apply_to(&mut key, &terms);
+            self.check_storable(&key).await?;
 
-            let batch = match &old {
-                Some(old) if old.record == key => None,
-                Some(old) => Some(Batch::default().replace(old, &key)),
-                None => Some(Batch::default().create(&credentials.id, &key)),
+            let mut batch = match &found {
+                Some(found) => replace_if_changed(&found.current, &key),
+                None => Batch::default().create(&credentials.id, &key),
             };
-            if let Some(batch) = batch
-                && self.term.commit(batch).await?.is_none()
-            {
-                // It has just been sealed afresh.
-                continue;
+            let mut old = found.and_then(|found| found.old);
+            if let Some(old) = old.take_if(|_| changes_kind) {
+                batch = batch.remove(&old);
             }
-
-            let info = KeyInfo {
-                name: name.into(),
-                access_key: credentials.id,
-                secret_key: credentials.secret,
-                spec,
-            };
-            return Ok((info, credentials.is_new));
+            if let Some(old) = &old {
+                let mut changed = old.record.clone();
+                request.apply_to(&mut changed, &terms);
+                batch = batch.and(replace_if_changed(old, &changed));
+            }
+            // Otherwise it has just been sealed afresh.
+            if batch.writes.is_empty() || self.term.commit(batch).await?.is_some() {
+                let is_new = credentials.is_new;
+                return Ok((credentials.shown(key, old.as_ref()), is_new));
+            }
         }
+    }
+
+    /// Gives the key a new pair, and has the old one work for `overlap` more. Any pair before that ends now.
+    ///
+    /// With a `generation`, it does nothing and returns `None` if the key has had that rotation.
+    pub(crate) async fn rotate(
+        &self,
+        name: &str,
+        overlap: Duration,
+        generation: Option<u64>,
+    ) -> Result<Option<ListedKey>, ControlError> {
+        if overlap > MAX_OVERLAP {
+            return Err(ControlError::Invalid("an overlap lasts at most a year".into()));
+        }
+        let _turn = self.editing.lock().await;
+        loop {
+            let Records { mut current, old } = self.find(name).await?.ok_or_else(|| no_such_key(name))?;
+            if generation.is_some_and(|wanted| wanted <= current.terms.generation) {
+                return Ok(None);
+            }
+            let credentials = self.new_credentials(RootKey::random().access_key).await?;
+            let mut key = current.record.clone();
+            key.secret = credentials.stored.clone();
+            key.terms.first_id = Some(current.first_id().into());
+            key.terms.generation = generation.unwrap_or(key.terms.generation);
+            self.check_storable(&key).await?;
+
+            let mut batch = Batch::default().create(&credentials.id, &key);
+            if let Some(old) = &old {
+                batch = batch.remove(old);
+            }
+            current.record.terms.expires = Some(Time(Time::now().0 + overlap.as_millis() as u64));
+            let kept = Some(&current).filter(|_| !overlap.is_zero());
+            match kept {
+                Some(kept) => {
+                    self.check_storable(kept).await?;
+                    batch = batch.replace(kept, &kept.record);
+                }
+                None => batch = batch.remove(&current),
+            }
+            if self.term.commit(batch).await?.is_some() {
+                return Ok(Some(credentials.shown(key, kept)));
+            }
+        }
+    }
+
+    async fn check_issuers(&self, terms: &KeyTerms) -> Result<(), ControlError> {
+        for trust in &terms.trusts {
+            if self.term.catalog().get::<Issuer>(&trust.issuer).await?.is_none() {
+                let why = format!(
+                    "there is no issuer {:?}; add it with `reweave issuer put`",
+                    trust.issuer
+                );
+                return Err(ControlError::Invalid(why));
+            }
+        }
+        Ok(())
+    }
+
+    /// Only a sealed key's record has room for terms.
+    async fn check_storable(&self, key: &StoredKey) -> Result<(), ControlError> {
+        if matches!(key.secret, StoredSecret::Sealed(_)) || key.terms == KeyTerms::default() {
+            return Ok(());
+        }
+        let what = "a key's policy, trust or rotation";
+        require_second_format(self.term.catalog(), what).await?;
+        let why = format!("{what} needs its secret to be sealed; `reweave status` says what that waits for");
+        Err(ControlError::Invalid(why))
     }
 
     async fn new_credentials(&self, id: String) -> Result<Credentials, ControlError> {
@@ -230,22 +265,54 @@ impl Keys {
 
     pub(crate) async fn delete(&self, name: &str) -> Result<(), ControlError> {
         let _turn = self.editing.lock().await;
-        let Some(key) = self.find(name).await? else {
-            return Err(ControlError::NotFound(format!("there is no key {name:?}")));
+        let Records { current, old } = self.find(name).await?.ok_or_else(|| no_such_key(name))?;
+        let records = [current].into_iter().chain(old);
+        let batch = records.fold(Batch::default(), |batch, key| batch.delete::<StoredKey>(&key.key));
+        self.term.commit(batch).await?;
+        Ok(())
+    }
+
+    /// Sessions are checked against their role alone, so an issuer can go only once no key trusts it.
+    pub(crate) async fn delete_issuer(&self, url: &str) -> Result<(), ControlError> {
+        let _turn = self.editing.lock().await;
+        let Some(issuer) = self.term.catalog().get::<Issuer>(&url.into()).await? else {
+            return Err(ControlError::NotFound(format!("there is no issuer {url:?}")));
         };
-        self.term.commit(Batch::default().delete::<StoredKey>(&key.key)).await?;
+        let trusts = |key: &Found<StoredKey>| key.terms.trusts.iter().any(|trust| trust.issuer == url);
+        if let Some(key) = self.all().await?.find(trusts) {
+            let why = format!(
+                "the key {:?} trusts that issuer; change or delete the key first",
+                key.name
+            );
+            return Err(ControlError::Invalid(why));
+        }
+        self.term.commit(Batch::default().delete::<Issuer>(&issuer.key)).await?;
         Ok(())
     }
 }
 
-fn validate(name: &str, spec: &KeySpec) -> Result<(), String> {
-    if name.is_empty() || name.len() > 320 || name.contains(char::is_control) {
-        return Err("a key's name is 1 to 320 bytes of visible text".into());
+impl Credentials {
+    /// A role's secret is shown to nobody.
+    fn shown(self, record: StoredKey, old: Option<&Found<StoredKey>>) -> ListedKey {
+        let key = Found {
+            key: self.id,
+            record,
+            revision: Default::default(),
+        };
+        let mut listed = ListedKey::of(&key, old);
+        listed.info.secret_key = self.secret.filter(|_| !key.is_role());
+        listed
     }
-    if spec.grants.len() > MAX_GRANTS || spec.grants.keys().any(|bucket| !(3..=63).contains(&bucket.len())) {
-        return Err(format!(
-            "a key has rights in at most {MAX_GRANTS} buckets, with names of 3 to 63 characters"
-        ));
+}
+
+fn replace_if_changed(old: &Found<StoredKey>, new: &StoredKey) -> Batch {
+    if old.record == *new {
+        Batch::default()
+    } else {
+        Batch::default().replace(old, new)
     }
-    Ok(())
+}
+
+fn no_such_key(name: &str) -> ControlError {
+    ControlError::NotFound(format!("there is no key {name:?}"))
 }

@@ -1,11 +1,14 @@
 //! What an administrator asks of the cluster, through the admin API or the operator: its settings, its format, its
-//! status, keys, buckets, and the leaving of nodes.
+//! status, keys, issuers, buckets, master keys, and the leaving of nodes.
 
 pub(crate) mod buckets;
 mod cluster;
 mod format;
 mod gauges;
+pub(crate) mod issuers;
+mod key_model;
 mod keys;
+mod master_keys;
 mod nodes;
 mod programs;
 mod reporter;
@@ -14,11 +17,15 @@ mod status;
 
 pub use buckets::BucketSettings;
 pub use cluster::{establish, establish_in};
+pub(crate) use cluster::{require_second_format, set_rules};
 pub(crate) use format::FormatRaiser;
 pub use format::FormatStatus;
 pub(crate) use gauges::Gauges;
+pub use issuers::{IssuerInfo, IssuerSpec};
+pub use key_model::{KeyInfo, KeyRequest, KeySpec, ListedKey, OldPair};
 pub(crate) use keys::Keys;
-pub use keys::{KeyInfo, KeySpec, ListedKey};
+pub(crate) use master_keys::Rewrapper;
+pub use master_keys::{MasterKeyUse, Rewrapped};
 pub(crate) use nodes::Nodes;
 pub(crate) use programs::Programs;
 pub(crate) use reporter::Reporter;

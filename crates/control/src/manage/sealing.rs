@@ -1,4 +1,5 @@
-//! Keeps each access key's secret sealed under the coordinator's root secrets, and under no others.
+//! Keeps each access key's secret sealed under the coordinator's root secrets, and under no others. It also removes
+//! the old pairs of rotated keys, once their overlap has ended.
 //!
 //! Adding a copy is always safe. The clear secret, or a copy under another root secret, is taken away only once every
 //! node holds one of the coordinator's. So a coordinator that was given a wrong one destroys nothing.
@@ -9,7 +10,7 @@ use futures::StreamExt;
 use parking_lot::Mutex;
 use reweave_catalog::{
     Batch, CatalogError, Found, Keyring, Span,
-    records::{Format, Sealed, StoredKey, StoredSecret},
+    records::{Format, Sealed, StoredKey, StoredSecret, Time},
 };
 use reweave_datapath::Program;
 use reweave_types::ClusterId;
@@ -73,6 +74,10 @@ impl Sealer {
                 Err(CatalogError::Unreadable(_)) => continue,
                 key => key?,
             };
+            if key.has_expired(Time::now()) {
+                failure = failure.or(self.term.commit(Batch::default().remove(&key)).await.err());
+                continue;
+            }
             let Some(Resealed { widened, finished }) = reseal(&keyring, cluster, &key) else {
                 status.locked += 1;
                 continue;

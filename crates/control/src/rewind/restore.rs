@@ -96,12 +96,13 @@ impl Restorer<'_> {
         Ok(is_committed)
     }
 
-    /// As with CopyObject, the new version has the bucket's default retention, and not its source's lock.
+    /// As with CopyObject, the new version has the bucket's default retention, and not its source's lock or ACL.
     async fn copy(&self, latest: &Latest, source: &Found<StoredObject>) -> Result<(Batch, SharedBody), DataError> {
         let shared = self.gateway.share_object(source, || {}).await?;
         let mut object = StoredObject::new(source.size, source.md5, shared.body.clone());
         object.checksum = source.checksum.clone();
         object.attributes = source.attributes.clone();
+        object.encryption = source.encryption.clone();
         let push = latest.push(self.term.catalog(), self.bucket, object).await?;
         Ok((push.batch().unchanged(source).and(shared.claim()), shared))
     }

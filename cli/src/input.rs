@@ -10,11 +10,13 @@ use serde::de::DeserializeOwned;
 const MAX_BYTES: u64 = 256 << 20;
 
 /// The JSON or YAML documents in a file, or with `-` on standard input, as `check` makes sense of them.
-pub(super) fn read<T: DeserializeOwned, U>(path: &Path, check: impl FnOnce(Vec<T>) -> Result<U>) -> Result<U> {
-    let read = || {
-        let text = decode(&read_bytes(path)?)?;
-        check(parse(&text)?)
-    };
+pub(crate) fn read<T: DeserializeOwned, U>(path: &Path, check: impl FnOnce(Vec<T>) -> Result<U>) -> Result<U> {
+    read_text(path, |text| check(parse(&text)?))
+}
+
+/// The same for its text, in whatever encoding it has.
+pub(crate) fn read_text<U>(path: &Path, check: impl FnOnce(String) -> Result<U>) -> Result<U> {
+    let read = || check(decode(&read_bytes(path)?)?);
     read().with_context(|| {
         if is_stdin(path) {
             "cannot use standard input".into()
@@ -25,7 +27,7 @@ pub(super) fn read<T: DeserializeOwned, U>(path: &Path, check: impl FnOnce(Vec<T
 }
 
 /// The same for a file that holds a single `what`.
-pub(super) fn read_one<T: DeserializeOwned, U>(
+pub(crate) fn read_one<T: DeserializeOwned, U>(
     path: &Path,
     what: &str,
     check: impl FnOnce(T) -> Result<U>,
