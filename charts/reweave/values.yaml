@@ -20,6 +20,10 @@ nodeSelector: {}
 tolerations: []
 priorityClassName: ""
 
+admin:
+  # A Secret with tls.crt and tls.key. With one, the admin API takes credentials only over HTTPS or a forwarded port.
+  tlsSecret: ""
+
 monitoring:
   # For the three objects below, so that your Prometheus and Grafana select them.
   labels: {}

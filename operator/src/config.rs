@@ -2,7 +2,7 @@
 
 use std::{fmt::Display, str::FromStr, time::Duration};
 
-use reweave_catalog::records::Settings;
+use reweave_catalog::records::{KeyName, MasterKey, Settings};
 use reweave_control::Policy;
 use reweave_placement::{FailureDomain, LabelKeys};
 use reweave_types::{Period, Size};
@@ -27,9 +27,13 @@ pub(crate) fn parse_optional<T: FromStr<Err: Display>>(
     text.as_ref().map(|text| parse(field, text)).transpose()
 }
 
-fn parse_period(field: &str, text: &str) -> Result<Duration, Problem> {
+pub(crate) fn parse_period(field: &str, text: &str) -> Result<Duration, Problem> {
     let Period(period) = parse(field, text)?;
     Ok(period)
+}
+
+pub(crate) fn master_key(field: &str, name: &str) -> Result<Option<MasterKey>, Problem> {
+    Ok(MasterKey::from_setting(parse::<KeyName>(field, name)?))
 }
 
 impl StorageClusterSpec {
@@ -88,6 +92,29 @@ impl StorageClusterSpec {
             return Err(Problem::new(Reason::InvalidSpec, message));
         }
         Ok(Some(every))
+    }
+
+    pub(crate) fn default_encryption(&self) -> Result<Option<MasterKey>, Problem> {
+        let name = self
+            .s3
+            .encryption
+            .as_ref()
+            .and_then(|encryption| encryption.default_key.as_ref());
+        name.map_or(Ok(None), |name| master_key("s3.encryption.defaultKey", name))
+    }
+
+    pub(crate) fn bucket_quota(&self) -> Result<Option<u64>, Problem> {
+        let quota = parse_optional("s3.bucketQuota", &self.s3.bucket_quota)?;
+        Ok(quota.map(|Size(bytes)| bytes))
+    }
+
+    /// An agent would not start with one that it cannot read.
+    pub(crate) fn check_proxies(&self) -> Result<(), Problem> {
+        for proxy in &self.s3.trusted_proxies {
+            let invalid = |why| Problem::new(Reason::InvalidSpec, format!("spec.s3.trustedProxies: {proxy:?}: {why}"));
+            reweave_agent::parse_network(proxy).map_err(invalid)?;
+        }
+        Ok(())
     }
 
     /// Defragmenting needs room for a second copy, and the log needs some too.

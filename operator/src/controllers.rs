@@ -61,6 +61,7 @@ pub(crate) async fn run(client: Client, pod: PodName, images: Images, hosts: Hos
         events: Recorder::new(client.clone(), reporter),
         repairs: repairs.store(),
         keys: keys.store(),
+        buckets: buckets.store(),
         clusters: clusters.store(),
         client,
         pod,
@@ -111,7 +112,7 @@ where
     outcomes.for_each(log).await;
 }
 
-/// Cleans up after deleted resources.
+/// Cleans up after deleted resources, and keeps Buckets' usage current.
 async fn sweep(operator: &Operator) {
     loop {
         tokio::time::sleep(SWEEP_EVERY).await;
@@ -130,13 +131,14 @@ async fn sweep(operator: &Operator) {
 
 async fn sweep_cluster(operator: &Operator, RunningCluster { cluster, control }: RunningCluster) {
     let both = async {
-        let (repairs, keys) = tokio::join!(
+        let (repairs, keys, usage) = tokio::join!(
             repair::sweep(operator, &cluster, &control),
-            key::sweep(operator, &cluster, &control)
+            key::sweep(operator, &cluster, &control),
+            bucket::show_usage(operator, &cluster, &control)
         );
-        repairs.and(keys)
+        repairs.and(keys).and(usage)
     };
     if let Ok(Err(error)) = timeout(SWEEP_TIMEOUT, both).await {
-        tracing::warn!("cannot look for deleted resources: {error:#}");
+        tracing::warn!("cannot look for deleted resources, or show usage: {error:#}");
     }
 }

@@ -14,12 +14,15 @@ use kube::{
     runtime::controller::Action,
 };
 use reweave_catalog::records;
-use reweave_control::{Control, KeyInfo, KeySpec};
+use reweave_control::{Control, ControlError, KeyInfo, KeyRequest, ListedKey};
 use reweave_types::RootKey;
 
 use crate::{
     api::{AccessKey, AccessKeyStatus, Right, StorageCluster},
+    audit,
     change::Change,
+    config::parse_period,
+    issuer,
     operator::{Operator, RunningCluster},
     problem::{Problem, Reason},
     report::{ConditionType, Finding, report},
@@ -27,6 +30,8 @@ use crate::{
 
 /// Any region works, but clients need to be given one.
 const REGION: &str = "us-east-1";
+/// Where a role's pods mount their token.
+const TOKEN_FILE: &str = "/var/run/secrets/reweave.io/token";
 
 /// With the UID in it, a resource that is deleted and applied again gets a new key.
 fn catalog_name(key: &AccessKey) -> String {
@@ -46,67 +51,123 @@ pub(crate) async fn reconcile(key: Arc<AccessKey>, operator: Arc<Operator>) -> R
         access_key_id: key.status.as_ref().and_then(|status| status.access_key_id.clone()),
         ..Default::default()
     };
-    let problem = deliver(&key, &operator, &mut status).await.err().map(into_problem);
+    let namespace = key.namespace().unwrap_or_default();
+    let cluster_namespace = key.spec.cluster_namespace.as_ref().unwrap_or(&namespace);
+    let problem = match operator.running_cluster(cluster_namespace, &key.spec.cluster, &namespace) {
+        Ok(running) => {
+            let problem = deliver(&key, &operator, &running, &mut status)
+                .await
+                .err()
+                .map(into_problem);
+            audit::applied(&running.control, &*key, problem.as_ref());
+            problem
+        }
+        Err(problem) => Some(problem),
+    };
     let pause = Duration::from_secs(if problem.is_some() { 3 } else { 30 });
     report(&operator, &*key, status, &[Finding::new(ConditionType::Ready, problem)]).await?;
     Ok(Action::requeue(pause))
 }
 
 fn into_problem(error: anyhow::Error) -> Problem {
-    match error.downcast() {
-        Ok(problem) => problem,
-        Err(error) => Problem::new(Reason::StepFailed, format!("{error:#}")),
-    }
+    let reason = match error.downcast_ref() {
+        Some(ControlError::Invalid(_)) => Reason::InvalidSpec,
+        _ => Reason::StepFailed,
+    };
+    error
+        .downcast()
+        .unwrap_or_else(|error| Problem::new(reason, format!("{error:#}")))
 }
 
 /// Puts the key into the catalogue, and then into its Secret.
-async fn deliver(key: &AccessKey, operator: &Operator, status: &mut AccessKeyStatus) -> Result<()> {
+async fn deliver(
+    key: &AccessKey,
+    operator: &Operator,
+    running: &RunningCluster,
+    status: &mut AccessKeyStatus,
+) -> Result<()> {
     let namespace = key.namespace().unwrap_or_default();
-    let cluster_namespace = key.spec.cluster_namespace.as_ref().unwrap_or(&namespace);
-    let RunningCluster { cluster, control } =
-        operator.running_cluster(cluster_namespace, &key.spec.cluster, &namespace)?;
+    let RunningCluster { cluster, control } = running;
 
     let secrets = Api::<Secret>::namespaced(operator.client.clone(), &namespace);
     let found = secrets.get_opt(&key.name_any()).await?;
     let own = found.filter(|found| owns(key, found));
 
     let known = own.as_ref().and_then(delivered_pair);
-    let spec = key_spec(key, &namespace);
-    let info = control.put_known_key(&catalog_name(key), spec, known.as_ref()).await?;
-    status.access_key_id = Some(info.access_key.clone());
+    let request = request(key, operator, control).await?;
+    rotate(key, control).await?;
+    let (stored, _) = control
+        .put_key_in_full(&catalog_name(key), &request, known.as_ref())
+        .await?;
+    status.access_key_id = Some(stored.info.access_key.clone());
+    status.role_arn = stored.role_arn.clone();
 
     let accepted_endpoint = cluster.status.as_ref().and_then(|status| status.endpoint.clone());
     let endpoint = accepted_endpoint.unwrap_or_else(|| cluster.endpoint());
-    let secret_key = info.secret_key.map(|secret| secret.0);
-    let wanted = secret(key, info.access_key, secret_key, endpoint);
+    let wanted = secret(key, stored, endpoint);
     if let Some(change) = Change::apply(wanted, own.as_ref()) {
         change.make(&operator.client, &namespace).await?;
     }
 
-    check_buckets(key, &namespace, &control).await
+    check_buckets(key, &namespace, control).await
 }
 
-fn key_spec(key: &AccessKey, namespace: &str) -> KeySpec {
+async fn rotate(key: &AccessKey, control: &Control) -> Result<()> {
+    let Some(rotation) = &key.spec.rotation else {
+        return Ok(());
+    };
+    let overlap = parse_period("rotation.overlap", &rotation.overlap)?;
+    match control
+        .rotate_key(&catalog_name(key), overlap, Some(rotation.generation.into()))
+        .await
+    {
+        // It is about to be made.
+        Ok(_) | Err(ControlError::NotFound(_)) => Ok(()),
+        Err(error) => Err(error.into()),
+    }
+}
+
+async fn request(key: &AccessKey, operator: &Operator, control: &Control) -> Result<KeyRequest> {
     let right = |right| match right {
         Right::Read => records::Right::Read,
         Right::Write => records::Right::Write,
         Right::Owner => records::Right::Owner,
     };
     let grants = key.spec.buckets.iter();
-    KeySpec {
-        grants: grants.map(|grant| (grant.name.clone(), right(grant.rights))).collect(),
-        create_buckets: false,
-        // Gateways compare this namespace with the bucket's on every request, so a grant alone opens nothing.
-        namespace: namespace.into(),
+    let mut request = KeyRequest::default();
+    request.grants = grants.map(|grant| (grant.name.clone(), right(grant.rights))).collect();
+    // Gateways compare this namespace with the bucket's on every request, so a grant alone opens nothing.
+    request.namespace = key.namespace().unwrap_or_default();
+    request.policy = key.spec.policy.clone().filter(|text| !text.trim().is_empty());
+    request.generation = key
+        .spec
+        .rotation
+        .as_ref()
+        .map_or(0, |rotation| rotation.generation.into());
+
+    if !key.spec.service_accounts.is_empty() {
+        let issuer = issuer::register(&operator.client, control).await?;
+        let trust = |account: &String| records::Trust {
+            issuer: issuer.clone(),
+            subject: issuer::subject(&request.namespace, account),
+        };
+        request.trusts = key.spec.service_accounts.iter().map(trust).collect();
     }
+    Ok(request)
 }
 
-fn secret(key: &AccessKey, access_key: String, secret_key: Option<String>, endpoint: String) -> Secret {
+/// A role's holds nothing secret. It only tells an SDK where to get credentials.
+fn secret(key: &AccessKey, stored: ListedKey, endpoint: String) -> Secret {
     let mut data = BTreeMap::new();
     let mut set = |name: &str, value: String| data.insert(name.into(), ByteString(value.into()));
-    set("AWS_ACCESS_KEY_ID", access_key);
-    if let Some(secret_key) = secret_key {
-        set("AWS_SECRET_ACCESS_KEY", secret_key);
+    if let Some(arn) = stored.role_arn {
+        set("AWS_ROLE_ARN", arn);
+        set("AWS_WEB_IDENTITY_TOKEN_FILE", TOKEN_FILE.into());
+    } else {
+        set("AWS_ACCESS_KEY_ID", stored.info.access_key);
+    }
+    if let Some(secret_key) = stored.info.secret_key {
+        set("AWS_SECRET_ACCESS_KEY", secret_key.0);
     }
     set("AWS_ENDPOINT_URL", endpoint);
     set("AWS_REGION", REGION.into());
@@ -170,6 +231,7 @@ pub(crate) async fn sweep(operator: &Operator, cluster: &StorageCluster, control
         if must_revoke(key, cluster, &listed) {
             control.delete_key(&key.name).await?;
             tracing::info!("revoked key {}", key.name);
+            audit::record(control, "RevokeAccessKey", key.name.clone(), None);
         }
     }
     Ok(())
@@ -206,6 +268,8 @@ mod tests {
                 "AWS_DEFAULT_REGION": "dXMtZWFzdC0x",
             },
         });
-        assert_eq!(to_json(&secret(&key, "a".into(), Some("b".into()), "c".into())), wanted);
+        let stored = json!({ "name": "n", "accessKey": "a", "secretKey": "b", "spec": {} });
+        let stored = serde_json::from_value(stored).unwrap();
+        assert_eq!(to_json(&secret(&key, stored, "c".into())), wanted);
     }
 }

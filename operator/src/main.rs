@@ -3,6 +3,7 @@
 //! It also hosts each cluster's control loop. Reads and writes go on without it.
 
 mod api;
+mod audit;
 mod bucket;
 mod change;
 mod cluster;
@@ -10,6 +11,7 @@ mod config;
 mod controllers;
 mod host;
 mod images;
+mod issuer;
 mod key;
 mod lease;
 mod machines;
@@ -18,11 +20,16 @@ mod problem;
 mod repair;
 mod report;
 
-use std::process::ExitCode;
+use std::{
+    path::{Path, PathBuf},
+    process::ExitCode,
+};
 
 use anyhow::{Context, Result};
 use clap::Parser;
 use reweave_agent::host::{open_routes, prepare, stop_signal};
+use reweave_audit::AuditLog;
+use reweave_control::admin::{self, AdminTls};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -39,6 +46,9 @@ struct Arguments {
     /// Where to serve health checks, metrics and the admin API
     #[arg(long, default_value = "0.0.0.0:9001", value_name = "HOST:PORT")]
     admin: String,
+    /// Serve the admin API over HTTPS with the tls.crt and tls.key in this directory
+    #[arg(long, value_name = "DIR")]
+    admin_tls_dir: Option<PathBuf>,
 }
 
 #[tokio::main]
@@ -54,22 +64,28 @@ async fn main() -> ExitCode {
     }
 }
 
-async fn run(Arguments { pod, images, admin }: Arguments) -> Result<()> {
+async fn run(arguments: Arguments) -> Result<()> {
     let stop = stop_signal()?;
-    let hosts = host::Hosts::default();
+    let tls = AdminTls::from_dir(arguments.admin_tls_dir.as_deref())?;
+    let audit = AuditLog::open(Path::new("-"))?;
+    let registry = prometheus::Registry::new();
+    audit.register(&registry)?;
+    let hosts = host::Hosts::new(audit.clone());
     let client = kube::Client::try_default().await.context("cannot find Kubernetes")?;
     let pod = api::PodName {
         namespace: client.default_namespace().into(),
-        name: pod,
+        name: arguments.pod,
     };
 
     let gathered = hosts.clone();
-    let routes = open_routes(|| true, move || gathered.gather()).merge(host::router(hosts.clone()));
-    let listener = reweave_datapath::net::listen(&admin, "--admin").await?;
-    tokio::spawn(axum::serve(listener, routes).into_future());
+    let routes = open_routes(|| true, move || [gathered.gather(), registry.gather()].concat())
+        .merge(host::router(hosts.clone()));
+    let listener = reweave_datapath::net::listen(&arguments.admin, "--admin").await?;
+    tokio::spawn(admin::serve(listener, tls, routes, std::future::pending()));
 
-    let work = controllers::run(client.clone(), pod.clone(), images, hosts.clone());
+    let work = controllers::run(client.clone(), pod.clone(), arguments.images, hosts.clone());
     let outcome = lease::lead(client, &pod, &stop, work).await;
     hosts.retain(&[]);
+    audit.flush();
     outcome
 }

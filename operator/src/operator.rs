@@ -13,7 +13,7 @@ use reweave_control::Control;
 use tokio::sync::watch;
 
 use crate::{
-    api::{AccessKey, PodName, RepairJob, StorageCluster},
+    api::{AccessKey, Bucket, PodName, RepairJob, StorageCluster},
     host::Hosts,
     images::Images,
     machines::Machines,
@@ -29,10 +29,12 @@ pub(crate) struct Operator {
     pub(crate) machines: watch::Receiver<Arc<Machines>>,
     pub(crate) repairs: Store<RepairJob>,
     pub(crate) keys: Store<AccessKey>,
+    pub(crate) buckets: Store<Bucket>,
     pub(crate) clusters: Store<StorageCluster>,
 }
 
 /// A cluster whose control loop runs.
+#[derive(Clone)]
 pub(crate) struct RunningCluster {
     pub(crate) cluster: Arc<StorageCluster>,
     pub(crate) control: Control,

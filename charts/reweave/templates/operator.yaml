@@ -31,7 +31,13 @@ spec:
         runAsNonRoot: true
         runAsUser: 65532
         runAsGroup: 65532
+        fsGroup: 65532
         seccompProfile: {type: RuntimeDefault}
+      {{- with (.Values.admin).tlsSecret }}
+      volumes:
+        - name: admin-tls
+          secret: {secretName: {{ . | quote }}, defaultMode: 0440}
+      {{- end }}
       containers:
         - name: operator
           image: {{ include "reweave.image" . | quote }}
@@ -39,6 +45,11 @@ spec:
           args:
             - {{ print "--agent-image=" (include "reweave.image" .) | quote }}
             - {{ print "--catalog-image=" .Values.catalogImage | quote }}
+            {{- if (.Values.admin).tlsSecret }}
+            - --admin-tls-dir=/admin-tls
+          volumeMounts:
+            - {name: admin-tls, mountPath: /admin-tls}
+            {{- end }}
           env:
             - name: POD_NAME
               valueFrom: {fieldRef: {fieldPath: metadata.name}}

@@ -4,7 +4,7 @@ use kube::{CustomResource, KubeSchema};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::common::{LABEL, NAME, Reported, SAME_CLUSTER, Status};
+use super::common::{LABEL, NAME, PERIOD, Reported, SAME_CLUSTER, Status};
 
 #[derive(CustomResource, Clone, Debug, Serialize, Deserialize, KubeSchema)]
 #[kube(
@@ -16,7 +16,7 @@ use super::common::{LABEL, NAME, Reported, SAME_CLUSTER, Status};
 )]
 #[kube(
     status = "AccessKeyStatus",
-    doc = "S3 credentials, delivered as a Secret of the same name. Deleting it revokes them."
+    doc = "S3 credentials or a role, delivered as a Secret of the same name. Deleting it revokes them."
 )]
 #[kube(validation = Rule::new("size(self.metadata.name) <= 200").message("the name must be at most 200 characters"))]
 #[kube(printcolumn(name = "Cluster", type_ = "string", json_path = ".spec.cluster"))]
@@ -39,6 +39,30 @@ pub(crate) struct AccessKeySpec {
     #[serde(default)]
     #[schemars(length(max = 1000), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["name"]))]
     pub(crate) buckets: Vec<Grant>,
+    /// A policy in JSON, with no Principal. It can allow more only in buckets of this namespace.
+    #[schemars(length(max = 20480))]
+    pub(crate) policy: Option<String>,
+    /// Makes it a role, with no secret. Pods with these service accounts, of this namespace, may act as it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 100), inner(regex(pattern = NAME), length(max = 253)))]
+    pub(crate) service_accounts: Vec<String>,
+    /// Replaces the key's pair.
+    pub(crate) rotation: Option<Rotation>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct Rotation {
+    /// Raise it for a new pair in the Secret.
+    #[schemars(range(max = i32::MAX))]
+    pub(crate) generation: u32,
+    /// How long the old pair then goes on working. Restart its pods in that time.
+    #[serde(default = "default_overlap")]
+    #[schemars(regex(pattern = PERIOD))]
+    pub(crate) overlap: String,
+}
+
+fn default_overlap() -> String {
+    "24h".into()
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
@@ -63,6 +87,9 @@ pub(crate) enum Right {
 pub(crate) struct AccessKeyStatus {
     /// The public half of the key.
     pub(crate) access_key_id: Option<String>,
+    /// What its pods ask for, if it is a role.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) role_arn: Option<String>,
     #[serde(flatten)]
     pub(crate) reported: Reported,
 }

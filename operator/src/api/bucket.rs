@@ -6,7 +6,7 @@ use kube::{CustomResource, KubeSchema};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::common::{DeletionPolicy, LABEL, Reported, SAME_CLUSTER, Status};
+use super::common::{DeletionPolicy, KEY_NAME, LABEL, Reported, SAME_CLUSTER, SIZE, Status};
 
 /// S3 gives days as 32 bits with a sign.
 const MAX_DAYS: u32 = i32::MAX as u32;
@@ -33,6 +33,8 @@ const MAX_OBJECT_BYTES: u64 = 5 << 40;
     type_ = "string",
     json_path = ".status.conditions[?(@.type=='Ready')].status"
 ))]
+#[kube(printcolumn(name = "Objects", type_ = "integer", json_path = ".status.objects"))]
+#[kube(printcolumn(name = "Used", type_ = "string", json_path = ".status.used"))]
 #[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
 #[x_kube(validation = Rule::new(SAME_CLUSTER).message("a bucket cannot move to another cluster"))]
 #[x_kube(validation = Rule::new("!has(self.objectLock) || !has(self.versioning) || self.versioning == 'Enabled'")
@@ -58,12 +60,36 @@ pub(crate) struct BucketSpec {
     /// All of its CORS rules. An empty list removes them.
     #[schemars(length(max = 100))]
     pub(crate) cors: Option<Vec<CorsRule>>,
+    /// Its policy, in JSON. An empty text removes it.
+    #[schemars(length(max = 20480))]
+    pub(crate) policy: Option<String>,
+    /// The master key for uploads that ask for no encryption: default, another's name, or none.
+    #[schemars(regex(pattern = KEY_NAME))]
+    pub(crate) encryption: Option<String>,
+    /// The most that it may hold, with old versions and unfinished uploads, such as 500Gi, or none.
+    #[schemars(regex(pattern = format!("^none$|{SIZE}")))]
+    pub(crate) quota: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct BucketStatus {
     #[serde(flatten)]
-    reported: Reported,
+    pub(crate) usage: Usage,
+    #[serde(flatten)]
+    pub(crate) reported: Reported,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct Usage {
+    /// Those that a listing shows.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) objects: Option<u64>,
+    /// As clients sent them, with old versions and unfinished uploads.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) bytes: Option<u64>,
+    /// The same, and the quota, for people.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) used: Option<String>,
 }
 
 impl Status for BucketStatus {

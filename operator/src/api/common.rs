@@ -9,6 +9,7 @@ pub(super) const RATE: &str = r"^[0-9]+(\.[0-9]+)? ?([kKMGT]i?)?(bit|bit/s|bps|B
 pub(super) const SIZE: &str = r"^[0-9]+(\.[0-9]+)?([kMGTP]|[KMGTP]i)?$";
 pub(super) const LABEL: &str = r"^[a-z0-9]([-a-z0-9]*[a-z0-9])?$";
 pub(super) const NAME: &str = r"^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$";
+pub(super) const KEY_NAME: &str = r"^[A-Za-z0-9][-A-Za-z0-9._]{0,62}$";
 
 // An API server cannot bound the cost of comparing optionals, and so refuses the shorter `self.?a == oldSelf.?a`.
 pub(super) const SAME_CLUSTER: &str = "self.cluster == oldSelf.cluster && has(self.clusterNamespace) == has(oldSelf.clusterNamespace) \

@@ -12,6 +12,6 @@ mod repair;
 
 pub(crate) use access::{AccessKey, AccessKeyStatus, Right};
 pub(crate) use bucket::{Bucket, BucketStatus};
-pub(crate) use cluster::{ClusterStatus, Level, PodName, StorageCluster, StorageClusterSpec};
+pub(crate) use cluster::{ClusterStatus, Level, PodName, PublicAccess, StorageCluster, StorageClusterSpec};
 pub(crate) use common::{DeletionPolicy, Reported, Status};
 pub(crate) use repair::{RepairJob, RepairJobSpec, RepairJobStatus};

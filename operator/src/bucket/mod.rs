@@ -1,6 +1,7 @@
 //! Buckets.
 
 mod settings;
+mod usage;
 
 use std::{sync::Arc, time::Duration};
 
@@ -8,8 +9,10 @@ use anyhow::Result;
 use kube::{ResourceExt, runtime::controller::Action};
 use reweave_control::ControlError;
 
+pub(crate) use self::usage::show_usage;
 use crate::{
     api::{Bucket, BucketStatus, DeletionPolicy},
+    audit,
     change::Change,
     operator::{Operator, RunningCluster},
     problem::{Problem, Reason},
@@ -53,19 +56,40 @@ pub(crate) async fn reconcile(bucket: Arc<Bucket>, operator: Arc<Operator>) -> R
         change.make(&operator.client, &namespace).await?;
     } else if needs_finalizer || !deleted {
         let ready = Finding::new(ConditionType::Ready, problem);
-        report(&operator, &*bucket, BucketStatus::default(), &[ready]).await?;
+        let status = BucketStatus {
+            usage: usage::shown(&bucket),
+            ..BucketStatus::default()
+        };
+        report(&operator, &*bucket, status, &[ready]).await?;
     }
     Ok(Action::requeue(pause))
 }
 
 async fn claim(bucket: &Bucket, namespace: &str, cluster: Result<RunningCluster, Problem>) -> Result<(), Problem> {
-    let RunningCluster { cluster, control } = cluster?;
+    let running = cluster?;
+    let outcome = configure(bucket, namespace, &running).await;
+    audit::applied(&running.control, bucket, outcome.as_ref().err());
+    outcome
+}
+
+async fn configure(bucket: &Bucket, namespace: &str, running: &RunningCluster) -> Result<(), Problem> {
+    let RunningCluster { cluster, control } = running;
     let beside_cluster = cluster.own_namespace() == namespace;
     let name = bucket.name_any();
     let claimed = control.claim_bucket(&name, namespace, beside_cluster).await;
     claimed.map_err(|error| problem(error, Reason::NameTaken))?;
 
-    let settings = settings::of(&bucket.spec).map_err(|why| Problem::new(Reason::InvalidSpec, why))?;
+    // The cluster's limit holds even for a Bucket whose own spec is refused.
+    let (quota, refusal) = settings::quota(&bucket.spec, cluster.spec.bucket_quota()?);
+    let configured = control.configure_bucket(&name, namespace, &quota).await;
+    configured.map_err(|error| problem(error, Reason::InvalidSpec))?;
+    refusal?;
+
+    let settings = settings::of(&bucket.spec)?;
+    if let Some(Some(key)) = &settings.default_encryption {
+        let usable = control.check_master_key(key).await;
+        usable.map_err(|error| problem(error, Reason::InvalidSpec))?;
+    }
     let configured = control.configure_bucket(&name, namespace, &settings).await;
     configured.map_err(|error| problem(error, Reason::InvalidSpec))
 }
@@ -96,6 +120,14 @@ async fn finalize(bucket: &Bucket, namespace: &str, cluster: Result<RunningClust
                 }
                 gone => (gone?, Problem::new(Reason::Destroying, "its objects are being deleted")),
             };
+            if gone {
+                audit::record(
+                    &control,
+                    "DestroyBucket",
+                    format!("{namespace}/{}", bucket.name_any()),
+                    None,
+                );
+            }
             Ok(Outcome {
                 needs_finalizer: !gone,
                 problem: Some(problem),

@@ -2,10 +2,34 @@
 
 use reweave_catalog::records::{self, BucketLock, Expiry, HistoryActions, RetentionPeriod, Rule, Time};
 use reweave_control::BucketSettings;
+use reweave_types::Size;
 
-use crate::api::bucket::{BucketSpec, CorsRule, DefaultRetention, LifecycleRule, LockMode, ObjectLock, Versioning};
+use crate::{
+    api::bucket::{BucketSpec, CorsRule, DefaultRetention, LifecycleRule, LockMode, ObjectLock, Versioning},
+    config::{master_key, parse_optional},
+    problem::{Problem, Reason},
+};
 
-pub(super) fn of(spec: &BucketSpec) -> Result<BucketSettings, String> {
+/// Just the quota, given the `most` that the cluster allows, and why that is not the one that the spec names.
+pub(super) fn quota(spec: &BucketSpec, most: Option<u64>) -> (BucketSettings, Result<(), Problem>) {
+    let named = match spec.quota.as_deref() {
+        Some("none") => Ok(Some(None)),
+        _ => parse_optional("quota", &spec.quota).map(|size| size.map(|Size(bytes)| Some(bytes))),
+    };
+    let checked = named.and_then(|named| match (named, most) {
+        (Some(quota), Some(most)) if quota.is_none_or(|bytes| bytes > most) => {
+            let why = format!("spec.quota: the StorageCluster allows a bucket at most {}", Size(most));
+            Err(Problem::new(Reason::InvalidSpec, why))
+        }
+        _ => Ok(named),
+    });
+    let mut settings = BucketSettings::default();
+    settings.quota = checked.clone().ok().flatten().or(most.map(Some));
+    (settings, checked.map(drop))
+}
+
+/// All but the quota.
+pub(super) fn of(spec: &BucketSpec) -> Result<BucketSettings, Problem> {
     let mut settings = BucketSettings::default();
     settings.versioning = match spec.versioning {
         Some(Versioning::Suspended) => Some(records::Versioning::Suspended),
@@ -14,9 +38,19 @@ pub(super) fn of(spec: &BucketSpec) -> Result<BucketSettings, String> {
     };
     settings.lock = spec.object_lock.as_ref().map(lock);
     if let Some(rules) = &spec.lifecycle {
-        settings.lifecycle = Some(rules.iter().map(lifecycle_rule).collect::<Result<_, _>>()?);
+        let rules = rules.iter().map(lifecycle_rule).collect::<Result<_, _>>();
+        settings.lifecycle = Some(rules.map_err(|why| Problem::new(Reason::InvalidSpec, why))?);
     }
     settings.cors = spec.cors.as_ref().map(|rules| rules.iter().map(cors_rule).collect());
+    settings.policy = spec
+        .policy
+        .clone()
+        .map(|text| Some(text).filter(|text| !text.trim().is_empty()));
+    settings.default_encryption = spec
+        .encryption
+        .as_ref()
+        .map(|name| master_key("encryption", name))
+        .transpose()?;
     Ok(settings)
 }
 

@@ -1,6 +1,7 @@
 //! StorageClusters. `reconcile` observes one, has `planner` make a plan, takes its steps and reports.
 
 mod agents;
+mod authority;
 mod catalog;
 mod deletion;
 mod disks;
@@ -14,6 +15,7 @@ mod recovery;
 mod roster;
 mod secrets;
 mod status;
+mod tenancy;
 #[cfg(test)]
 mod tests;
 mod turn;

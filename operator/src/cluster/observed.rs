@@ -146,6 +146,10 @@ async fn read_secrets(client: &Client, cluster: &StorageCluster) -> kube::Result
     let spec = &cluster.spec;
     let mut names = Vec::from(OWN_SECRETS.map(|suffix| cluster.child_name(suffix)));
     names.extend(spec.s3.tls_secret.clone());
+    if let Some(encryption) = &spec.s3.encryption {
+        names.extend(encryption.master_key_secret.clone());
+        names.extend(encryption.vault.as_ref().map(|vault| vault.secret.clone()));
+    }
     names.extend(spec.catalog.postgres_secret.clone());
     names.extend(spec.catalog.backup.as_ref().map(|backup| backup.secret.clone()));
 

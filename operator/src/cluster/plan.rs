@@ -69,6 +69,12 @@ impl Plan {
         self.findings.push(Finding::new(kind, problem));
     }
 
+    pub(super) fn holds(&self, kind: ConditionType) -> bool {
+        self.findings
+            .iter()
+            .any(|finding| finding.kind == kind && finding.holds)
+    }
+
     /// There is nothing to do, and nothing to wait for.
     pub(super) fn is_settled(&self) -> bool {
         // Too few zones are a state that may last, and only a change of the nodes ends it.

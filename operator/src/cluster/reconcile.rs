@@ -10,11 +10,12 @@ use kube::{
 };
 
 use super::{
+    authority,
     catalog::moving,
     deletion, manifest,
     observed::{ControlState, Observed, read_volumes},
     plan::{Context, Plan, Step},
-    planner, recovery, secrets,
+    planner, recovery, secrets, tenancy,
 };
 use crate::{
     api::StorageCluster,
@@ -63,6 +64,14 @@ pub(crate) async fn reconcile(cluster: Arc<StorageCluster>, operator: Arc<Operat
     }
 
     let mut failure = None;
+    if let Some(control) = host
+        .as_deref()
+        .and_then(Host::control)
+        .filter(|_| observed.control.is_some())
+        && let Err(error) = tenancy::apply(&cluster, &observed, &plan, &control).await
+    {
+        failure = Some(Problem::new(Reason::StepFailed, format!("{error:#}")));
+    }
     for step in &plan.steps {
         let Err(error) = take(step, &operator, &cluster, host.as_deref()).await else {
             continue;
@@ -129,7 +138,7 @@ async fn observe(operator: &Operator, cluster: &StorageCluster, host: Option<&Ho
 
 /// Puts the changes to the cluster's Secrets before all other steps.
 fn add_secrets(cluster: &StorageCluster, observed: &Observed, plan: &mut Plan) {
-    match secrets::changes(cluster, observed) {
+    match authority::replace(cluster, observed, plan).and_then(|()| secrets::changes(cluster, observed)) {
         Ok(changes) => {
             plan.steps.splice(..0, changes.into_iter().map(Step::Change));
         }

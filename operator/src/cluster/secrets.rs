@@ -1,19 +1,17 @@
-//! The cluster's authority, its certificate and its root credentials.
+//! The cluster's Secrets: what they hold, and its root credentials.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::collections::BTreeMap;
 
 use anyhow::Result;
-use k8s_openapi::{ByteString, api::core::v1::Secret, jiff::Timestamp};
+use k8s_openapi::{ByteString, api::core::v1::Secret};
 use kube::ResourceExt;
 use reweave_catalog::{Address, Keyring};
-use reweave_datapath::net::{Authority, Certificate};
+use reweave_datapath::net::Certificate;
 use reweave_types::RootKey;
 
 use super::{
-    manifest::{
-        catalog,
-        metadata::{self, is_ours, string_map},
-    },
+    authority,
+    manifest::metadata::{self, is_ours, string_map},
     observed::Observed,
 };
 use crate::{
@@ -25,12 +23,8 @@ use crate::{
 
 /// On the Secrets that CloudNativePG makes, with the name of their cluster.
 const CNPG_CLUSTER: &str = "cnpg.io/cluster";
-const RENEW_AT: &str = "reweave.io/renew-at";
-/// Renewal is early, so that the certificate outlasts a long absence of the operator.
-const RENEW_AFTER: Duration = Duration::from_secs(30 * 86_400);
-const LIFETIME: Duration = Duration::from_secs(2 * 365 * 86_400);
 
-fn text(secret: &Secret, key: &str) -> Result<String, Problem> {
+pub(super) fn text(secret: &Secret, key: &str) -> Result<String, Problem> {
     let bytes = secret.data.as_ref().and_then(|data| data.get(key));
     match bytes.map(|ByteString(bytes)| str::from_utf8(bytes)) {
         Some(Ok(text)) if !text.is_empty() => Ok(text.into()),
@@ -41,7 +35,7 @@ fn text(secret: &Secret, key: &str) -> Result<String, Problem> {
     }
 }
 
-fn certificate(secret: &Secret) -> Result<Certificate, Problem> {
+pub(super) fn certificate(secret: &Secret) -> Result<Certificate, Problem> {
     Ok(Certificate {
         certificate: text(secret, "tls.crt")?,
         key: text(secret, "tls.key")?,
@@ -49,12 +43,12 @@ fn certificate(secret: &Secret) -> Result<Certificate, Problem> {
 }
 
 /// One of the Secrets that the operator makes.
-fn own<'a>(cluster: &StorageCluster, observed: &'a Observed, suffix: &str) -> Option<&'a Secret> {
+pub(super) fn own<'a>(cluster: &StorageCluster, observed: &'a Observed, suffix: &str) -> Option<&'a Secret> {
     observed.secrets.get(&cluster.child_name(suffix))
 }
 
 /// The Secret that a field of the spec names.
-fn named<'a>(observed: &'a Observed, field: &str, name: &str) -> Result<&'a Secret, Problem> {
+pub(super) fn named<'a>(observed: &'a Observed, field: &str, name: &str) -> Result<&'a Secret, Problem> {
     observed.secrets.get(name).ok_or_else(|| {
         let message = format!("spec.{field}: there is no Secret {name}; create it");
         Problem::new(Reason::SecretMissing, message)
@@ -143,35 +137,16 @@ pub(super) fn read_at_start<'a>(
 
 /// Makes the Secrets that are missing, and renews the certificate. It is apart from the plan because it is random.
 pub(super) fn changes(cluster: &StorageCluster, observed: &Observed) -> Result<Vec<Change>> {
-    let ca = own(cluster, observed, "ca");
     let root = own(cluster, observed, "root");
-    let tls = own(cluster, observed, "tls");
-
     let mut changes = Vec::new();
     if root.is_none() && observed.claims.is_empty() {
         changes.push(Change::create(&new_root_key(cluster)));
     }
-    match (ca, tls) {
-        (None, None) => changes.push(Change::create(&new_authority(cluster)?)),
-        (Some(ca), None) => changes.push(Change::create(&new_certificate(cluster, ca, observed.now)?)),
-        (Some(ca), Some(tls)) => {
-            if is_ours(cluster, tls) && is_due(tls, observed.now) {
-                changes.push(Change::merge(&new_certificate(cluster, ca, observed.now)?));
-            }
-        }
-        // Running pods would not trust a new authority, so a lost one is reported and not replaced.
-        (None, Some(_)) => {}
-    }
+    changes.extend(authority::change(cluster, observed)?);
     Ok(changes)
 }
 
-fn is_due(tls: &Secret, now: Timestamp) -> bool {
-    let renew_at = tls.annotations().get(RENEW_AT);
-    let renew_at = renew_at.and_then(|text| text.parse::<Timestamp>().ok());
-    renew_at.is_none_or(|at| at <= now)
-}
-
-fn secret(cluster: &StorageCluster, suffix: &str, data: BTreeMap<String, String>) -> Secret {
+pub(super) fn secret(cluster: &StorageCluster, suffix: &str, data: BTreeMap<String, String>) -> Secret {
     Secret {
         metadata: metadata::kept(cluster, &cluster.child_name(suffix), "credentials"),
         string_data: Some(data),
@@ -186,27 +161,6 @@ fn new_root_key(cluster: &StorageCluster) -> Secret {
         (RootKey::SECRET_VARIABLE, &root.secret_key),
     ]);
     secret(cluster, "root", data)
-}
-
-fn new_authority(cluster: &StorageCluster) -> Result<Secret> {
-    let Authority(own) = Authority::generate()?;
-    let data = string_map([("tls.crt", &own.certificate), ("tls.key", &own.key)]);
-    Ok(secret(cluster, "ca", data))
-}
-
-fn new_certificate(cluster: &StorageCluster, ca: &Secret, now: Timestamp) -> Result<Secret> {
-    let authority = Authority(certificate(ca)?);
-    let issued = authority.issue(&[catalog::host_pattern(cluster)], LIFETIME)?;
-    let data = string_map([
-        ("ca.crt", &authority.0.certificate),
-        ("tls.crt", &issued.certificate),
-        ("tls.key", &issued.key),
-    ]);
-
-    let mut secret = secret(cluster, "tls", data);
-    let renew_at = now + RENEW_AFTER;
-    secret.annotations_mut().insert(RENEW_AT.into(), renew_at.to_string());
-    Ok(secret)
 }
 
 /// Whether the Secrets that the operator cannot make again are there.

@@ -4,7 +4,7 @@ use super::{
     manifest::agent::claim_names,
     plan::Context,
     roster::{Agent, Roster},
-    secrets,
+    secrets, tenancy,
 };
 use crate::problem::{Problem, Reason};
 
@@ -14,6 +14,8 @@ pub(super) fn check(context: &Context, roster: &Roster) -> Result<(), Problem> {
     let settings = spec.settings()?;
     spec.policy()?;
     spec.backup_every()?;
+    spec.bucket_quota()?;
+    spec.check_proxies()?;
 
     for class in [&spec.storage.storage_class_name, spec.catalog_class()] {
         if !observed.classes.contains(class) {
@@ -39,7 +41,8 @@ pub(super) fn check(context: &Context, roster: &Roster) -> Result<(), Problem> {
         return Err(Problem::new(Reason::TooFewFailureDomains, message));
     }
 
-    secrets::check(cluster, observed)
+    secrets::check(cluster, observed)?;
+    tenancy::check(cluster, observed)
 }
 
 /// The volume that is bound to the first claim past those that the spec gives an agent.

@@ -2,7 +2,7 @@
 
 use axum::{
     Router,
-    extract::{Request, State},
+    extract::{ConnectInfo, Request, State},
     http::StatusCode,
     response::{IntoResponse, Response},
     routing::any,
@@ -35,7 +35,12 @@ async fn forward(State(hosts): State<Hosts>, mut request: Request) -> Response {
 
     *request.uri_mut() = uri;
     // The outer route's parameters would be mistaken for the inner one's.
-    request.extensions_mut().clear();
+    let extensions = request.extensions_mut();
+    let peer = extensions.remove::<ConnectInfo<admin::Peer>>();
+    extensions.clear();
+    if let Some(peer) = peer {
+        extensions.insert(peer);
+    }
     let routes = admin::router(control, host.keys.keyring.root().clone());
     routes.oneshot(request).await.into_response()
 }

@@ -4,6 +4,7 @@ use std::{collections::BTreeMap, convert::Infallible, sync::Arc, time::Duration}
 
 use parking_lot::Mutex;
 use prometheus::{Registry, proto::MetricFamily};
+use reweave_audit::AuditLog;
 use reweave_catalog::{Address, Catalog, Etcd, Keyring, records::Cluster};
 use reweave_control::{
     Control, ControlError, Policy,
@@ -39,6 +40,7 @@ pub(crate) struct Host {
     pub(crate) recovery: Recovery,
     pub(crate) moving: Moving,
     pub(super) keys: Keys,
+    audit: AuditLog,
     cluster: watch::Sender<Arc<StorageCluster>>,
     /// The catalogue's own metrics.
     pub(super) registry: Registry,
@@ -54,13 +56,20 @@ struct Running {
 }
 
 impl Host {
-    pub(super) fn new(cluster: Arc<StorageCluster>, keys: Keys, etcd: Option<Etcd>, recovery: Recovery) -> Self {
+    pub(super) fn new(
+        cluster: Arc<StorageCluster>,
+        keys: Keys,
+        etcd: Option<Etcd>,
+        recovery: Recovery,
+        audit: AuditLog,
+    ) -> Self {
         let name = cluster.full_name();
         Self {
             etcd,
             recovery,
             moving: Moving::default(),
             keys,
+            audit,
             cluster: watch::Sender::new(cluster),
             registry: reweave_agent::host::registry(Some(name)),
             running: Mutex::default(),
@@ -136,6 +145,7 @@ impl Host {
         });
         let control = Control::start(catalog.clone(), peers.clone(), policy, &registry).await?;
         control.set_keyring(self.keys.keyring.clone());
+        control.set_audit_log(self.audit_log());
         self.hold_format(&control);
         self.schedule_backups(&control);
         *self.running.lock() = Some(Running {
@@ -178,6 +188,11 @@ impl Host {
         Ok(())
     }
 
+    fn audit_log(&self) -> AuditLog {
+        let is_on = self.cluster().spec.s3.audit_log;
+        if is_on { self.audit.clone() } else { AuditLog::default() }
+    }
+
     fn hold_format(&self, control: &Control) {
         control.hold_format(self.cluster().spec.hold_format == Some(true));
     }
@@ -217,6 +232,7 @@ impl Host {
             if let Ok(policy) = self.cluster().spec.policy() {
                 control.set_policy(policy);
             }
+            control.set_audit_log(self.audit_log());
             self.hold_format(control);
             self.schedule_backups(control);
             // A code may become possible as nodes join.

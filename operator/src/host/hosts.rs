@@ -6,6 +6,7 @@ use anyhow::Result;
 use kube::ResourceExt;
 use parking_lot::Mutex;
 use prometheus::proto::MetricFamily;
+use reweave_audit::AuditLog;
 use reweave_control::upkeep::{Tenancy, Upkeep};
 use reweave_datapath::{Peers, net::Credentials};
 use tokio_util::task::AbortOnDropHandle;
@@ -16,9 +17,13 @@ use super::{
 };
 use crate::api::StorageCluster;
 
-/// By `NAMESPACE/NAME`.
-#[derive(Clone, Default)]
-pub(crate) struct Hosts(Arc<Mutex<BTreeMap<String, Entry>>>);
+#[derive(Clone)]
+pub(crate) struct Hosts {
+    /// By `NAMESPACE/NAME`.
+    entries: Arc<Mutex<BTreeMap<String, Entry>>>,
+    /// For the clusters that ask for one.
+    audit: AuditLog,
+}
 
 struct Entry {
     host: Arc<Host>,
@@ -26,19 +31,26 @@ struct Entry {
 }
 
 impl Hosts {
+    pub(crate) fn new(audit: AuditLog) -> Self {
+        Self {
+            entries: Arc::default(),
+            audit,
+        }
+    }
+
     /// The host of this very cluster, and of no earlier one with its name.
     pub(crate) fn get(&self, cluster: &StorageCluster) -> Option<Arc<Host>> {
-        let entries = self.0.lock();
+        let entries = self.entries.lock();
         let host = &entries.get(&cluster.full_name())?.host;
         (host.cluster().uid() == cluster.uid()).then(|| host.clone())
     }
 
     pub(super) fn by_name(&self, full_name: &str) -> Option<Arc<Host>> {
-        self.0.lock().get(full_name).map(|entry| entry.host.clone())
+        self.entries.lock().get(full_name).map(|entry| entry.host.clone())
     }
 
     pub(crate) fn all(&self) -> Vec<Arc<Host>> {
-        self.0.lock().values().map(|entry| entry.host.clone()).collect()
+        self.entries.lock().values().map(|entry| entry.host.clone()).collect()
     }
 
     /// Stops the loops of all clusters but these.
@@ -49,7 +61,7 @@ impl Hosts {
                 .filter(|cluster| cluster.metadata.deletion_timestamp.is_none());
             living.any(|cluster| cluster.uid() == host.cluster().uid())
         };
-        self.0.lock().retain(|_, entry| is_wanted(&entry.host));
+        self.entries.lock().retain(|_, entry| is_wanted(&entry.host));
     }
 
     /// Starts the cluster's loop, or has it follow the spec.
@@ -62,8 +74,8 @@ impl Hosts {
             // A root secret that is simply replaced then locks no key.
             keys.keyring = keys.keyring.succeeding(&host.keys.keyring);
         }
-        let entry = start(cluster, etcd_url, keys)?;
-        self.0.lock().insert(cluster.full_name(), entry);
+        let entry = start(cluster, etcd_url, keys, self.audit.clone())?;
+        self.entries.lock().insert(cluster.full_name(), entry);
         Ok(())
     }
 
@@ -81,7 +93,7 @@ impl Hosts {
     }
 }
 
-fn start(cluster: &Arc<StorageCluster>, etcd_url: &str, keys: Keys) -> Result<Entry> {
+fn start(cluster: &Arc<StorageCluster>, etcd_url: &str, keys: Keys, audit: AuditLog) -> Result<Entry> {
     let credentials = Credentials::from_pem(&keys.authority, &keys.own)?;
     let catalog = match &keys.postgres {
         Some(postgres) => postgres.connect(None)?,
@@ -95,7 +107,7 @@ fn start(cluster: &Arc<StorageCluster>, etcd_url: &str, keys: Keys) -> Result<En
 
     let peers = Peers::new(Arc::new(credentials));
     let recovery = Recovery::new(catalog.clone(), peers.clone());
-    let host = Arc::new(Host::new(cluster.clone(), keys, etcd, recovery));
+    let host = Arc::new(Host::new(cluster.clone(), keys, etcd, recovery, audit));
     let upkeep = Upkeep::new(&catalog, Tenancy::Sole, &host.registry)?;
 
     let running = host.clone();

@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use catalog::Catalog;
 use k8s_openapi::api::core::v1::{LocalObjectReference, ResourceRequirements, Toleration};
 use kube::{CustomResource, KubeSchema, ResourceExt};
-pub(crate) use sections::Level;
+pub(crate) use sections::{Level, PublicAccess};
 use sections::{Repair, S3, Storage, TopologyLabels};
 use serde::{Deserialize, Serialize};
 pub(crate) use status::{ClusterStatus, PodName};
@@ -100,6 +100,10 @@ pub(crate) struct StorageClusterSpec {
     /// Other namespaces whose Buckets and AccessKeys may use this cluster. `*` allows all.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) allowed_namespaces: Vec<String>,
+    /// Raise it to replace the authority and the certificate of the agents and the catalogue, after a leak.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(range(max = i32::MAX))]
+    pub(crate) authority_generation: Option<u32>,
     /// Whether disruption budgets hold back node drains that would be unsafe.
     #[serde(default = "default_manage_disruptions")]
     pub(crate) manage_disruptions: bool,

@@ -6,7 +6,7 @@ use kube::KubeSchema;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::api::common::{NAME, PERIOD, RATE, SIZE, methods};
+use crate::api::common::{KEY_NAME, NAME, PERIOD, RATE, SIZE, methods};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
@@ -109,6 +109,56 @@ pub(crate) struct S3 {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(regex(pattern = r"^https?://\S+$"))]
     pub(crate) endpoint: Option<String>,
+    /// With Forbid, no request is served unsigned, and no bucket can be opened to everyone.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) public_access: Option<PublicAccess>,
+    /// The proxies whose X-Forwarded-For and X-Forwarded-Proto are believed, as addresses or networks.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub(crate) trusted_proxies: Vec<String>,
+    /// The quota of each Bucket that names none, and the most that one may name.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(regex(pattern = SIZE))]
+    pub(crate) bucket_quota: Option<String>,
+    /// Serves each bucket's name and usage as metrics, which need no credentials.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) bucket_metrics: bool,
+    /// Has agents and the operator write a line of JSON for each request and admin action, to their standard output.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) audit_log: bool,
+    /// Where the master keys are. An encrypted object is lost with its key, so back them up.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) encryption: Option<Encryption>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub(crate) enum PublicAccess {
+    Allow,
+    Forbid,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, KubeSchema)]
+#[x_kube(validation = Rule::new("has(self.masterKeySecret) || has(self.vault)").message("give masterKeySecret or vault"))]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Encryption {
+    /// A Secret with an entry for each master key. Each line is 32 bytes in base64, and the first is the current one.
+    #[schemars(regex(pattern = NAME))]
+    pub(crate) master_key_secret: Option<String>,
+    /// Vault's transit engine. With both, Vault's keys are the current ones.
+    pub(crate) vault: Option<Vault>,
+    /// The master key for uploads that ask for no encryption, in every bucket that has no default of its own.
+    #[schemars(regex(pattern = KEY_NAME))]
+    pub(crate) default_key: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Vault {
+    /// As https://HOST:PORT, or with the engine's path if that is not /v1/transit.
+    #[schemars(regex(pattern = r"^https://[^\s$]+$"))]
+    pub(crate) url: String,
+    /// A Secret with a token, which may be replaced at any time, and the ca.crt that Vault's certificate is from.
+    #[schemars(regex(pattern = NAME))]
+    pub(crate) secret: String,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, JsonSchema, strum::Display)]

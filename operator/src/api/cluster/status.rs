@@ -22,6 +22,9 @@ pub(crate) struct ClusterStatus {
     pub(crate) jobs: Option<Vec<String>>,
     /// The newest scheduled backup.
     pub(crate) last_backup: Option<String>,
+    /// Once this is spec.authorityGeneration, no pod trusts an earlier authority.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) authority_generation: Option<u32>,
     /// The operator's pod that serves this cluster's admin API.
     pub(crate) coordinator: Option<PodName>,
     #[serde(flatten)]

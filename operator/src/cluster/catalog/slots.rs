@@ -168,7 +168,28 @@ impl<'a> Slots<'a> {
             claim: &slot.claim_name,
             founding: &self.founding,
         };
-        catalog::workload(self.context.cluster, self.context.images, slot.index, &data, machines)
+        catalog::workload(
+            self.context.cluster,
+            self.context.images,
+            slot.index,
+            &data,
+            machines,
+            &self.revision(),
+        )
+    }
+
+    pub(super) fn revision(&self) -> String {
+        let Context {
+            cluster,
+            images,
+            observed,
+        } = self.context;
+        catalog::revision(
+            cluster,
+            images,
+            &self.founding,
+            crate::cluster::authority::trust(cluster, observed),
+        )
     }
 
     pub(super) fn others(&self, slot: &Slot) -> impl Iterator<Item = &Slot<'a>> {

@@ -7,11 +7,11 @@ use crate::{
     change::Change,
     cluster::{
         manifest::{
-            catalog::{self, Stage},
+            catalog::Stage,
             objects::{pod_revision, workload_revision},
             pod::{affinity, names_claim},
         },
-        plan::{Context, Plan},
+        plan::Plan,
         pods::{is_ready, is_scheduled},
     },
     problem::{Problem, Reason},
@@ -19,8 +19,7 @@ use crate::{
 
 /// Leaves the slot that is being `replaced` alone. Returns a problem while an upgrade is under way.
 pub(super) fn plan(slots: &Slots, replaced: Option<usize>, plan: &mut Plan) -> Option<Problem> {
-    let Context { cluster, images, .. } = slots.context;
-    let revision = catalog::revision(cluster, images, &slots.founding);
+    let revision = slots.revision();
     let first_stale = slots.all.iter().position(|slot| is_stale(slot, &revision));
     let may_upgrade = slots.valid && replaced.is_none() && slots.all.iter().all(Slot::is_healthy);
     // The new revision may be what keeps that member down, so it is given to no other.

@@ -157,6 +157,8 @@ fn pod_spec(cluster: &StorageCluster, images: &Images, member: &Member, machine:
         volumes.push(pod::certificate_volume("s3-tls", secret));
     }
 
+    add_security(cluster, &mut arguments, &mut volumes);
+
     if let Some(secret) = &spec.catalog.postgres_secret {
         variables.extend(postgres_variables(secret));
         volumes.push(postgres_volume(
@@ -173,6 +175,32 @@ fn pod_spec(cluster: &StorageCluster, images: &Images, member: &Member, machine:
             ..Default::default()
         }),
         ..pod::spec(cluster, container, volumes)
+    }
+}
+
+fn add_security(cluster: &StorageCluster, arguments: &mut Vec<String>, volumes: &mut Vec<Volume>) {
+    let s3 = &cluster.spec.s3;
+    arguments.extend(
+        s3.trusted_proxies
+            .iter()
+            .map(|proxy| format!("--trusted-proxy={proxy}")),
+    );
+    if s3.audit_log {
+        arguments.push("--audit-log=-".into());
+    }
+    let Some(encryption) = &s3.encryption else { return };
+    if let Some(secret) = &encryption.master_key_secret {
+        arguments.push("--master-keys=/master-keys".into());
+        // Repair needs no key, so an agent starts without them too.
+        let mut volume = pod::certificate_volume("master-keys", secret);
+        volume.secret.get_or_insert_default().optional = Some(true);
+        volumes.push(volume);
+    }
+    if let Some(vault) = &encryption.vault {
+        arguments.push(format!("--vault={}", vault.url));
+        arguments.push("--vault-token-file=/vault/token".into());
+        arguments.push("--vault-ca=/vault/ca.crt".into());
+        volumes.push(pod::certificate_volume("vault", &vault.secret));
     }
 }
 

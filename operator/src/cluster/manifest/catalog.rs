@@ -202,14 +202,19 @@ fn pod_spec(cluster: &StorageCluster, images: &Images, slot: usize, data: &Data)
     pod::spec(cluster, container, vec![pod::claim_volume("data", data.claim)])
 }
 
-pub(crate) fn revision(cluster: &StorageCluster, images: &Images, founding: &Founding) -> String {
+/// etcd reads its authorities only as it starts, so `trust` stands for those once they have been replaced.
+pub(crate) fn revision(
+    cluster: &StorageCluster,
+    images: &Images,
+    founding: &Founding,
+    trust: Option<String>,
+) -> String {
     let claim = &name(cluster, 0);
-    digest(&pod::hashed_form(&pod_spec(
-        cluster,
-        images,
-        0,
-        &Data { claim, founding },
-    )))
+    let pod = pod::hashed_form(&pod_spec(cluster, images, 0, &Data { claim, founding }));
+    match trust {
+        Some(trust) => digest(&(pod, trust)),
+        None => digest(&pod),
+    }
 }
 
 /// The scheduler chooses among `machines`, because it knows which have a volume to spare.
@@ -219,6 +224,7 @@ pub(crate) fn workload(
     slot: usize,
     data: &Data,
     machines: &[String],
+    revision: &str,
 ) -> StatefulSet {
     let pod = PodSpec {
         affinity: Some(Affinity {
@@ -228,8 +234,7 @@ pub(crate) fn workload(
         }),
         ..pod_spec(cluster, images, slot, data)
     };
-    let revision = revision(cluster, images, data.founding);
-    objects::workload(cluster, &name(cluster, slot), COMPONENT, &revision, pod)
+    objects::workload(cluster, &name(cluster, slot), COMPONENT, revision, pod)
 }
 
 fn one_for_each_machine(cluster: &StorageCluster) -> PodAntiAffinity {
