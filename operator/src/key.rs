@@ -163,6 +163,8 @@ fn secret(key: &AccessKey, stored: ListedKey, endpoint: String) -> Secret {
     if let Some(arn) = stored.role_arn {
         set("AWS_ROLE_ARN", arn);
         set("AWS_WEB_IDENTITY_TOKEN_FILE", TOKEN_FILE.into());
+        // Go's SDK ignores AWS_ENDPOINT_URL for this call, and would send the token to AWS.
+        set("AWS_ENDPOINT_URL_STS", endpoint.clone());
     } else {
         set("AWS_ACCESS_KEY_ID", stored.info.access_key);
     }
