@@ -4,6 +4,7 @@ use std::{fs, path::Path, sync::Arc};
 
 use object_store::ObjectStoreExt;
 use reqwest::Method;
+use serde_json::json;
 
 use crate::harness::{Dev, assert_succeeds, chunk_files, eventually, remove_node, reweave};
 
@@ -82,6 +83,36 @@ async fn check_versions(dev: &Dev) {
     );
 }
 
+async fn check_tenant(dev: &Dev) {
+    for (key, len) in [("two%20segments", 66_000), ("named", 100), ("parts", 9000)] {
+        assert!(read(dev, &format!("/tenant/{key}")).await == body(len), "{key}");
+    }
+    let own_key = [
+        ("algorithm", "AES256"),
+        ("key", "a2tra2tra2tra2tra2tra2tra2tra2tra2tra2tra2s="),
+        ("key-md5", "mT2HRsMGJ5IX5C+0rreZ8Q=="),
+    ];
+    let headers = own_key.map(|(name, value)| (format!("x-amz-server-side-encryption-customer-{name}"), value));
+    let own = dev.send_with(Method::GET, "/tenant/own", &headers, "").await;
+    assert!(own.bytes().await.unwrap() == body(100));
+
+    for (key, status) in [("named", 200), ("parts", 403)] {
+        let anonymous = reqwest::get(format!("{}/tenant/{key}", dev.s3)).await.unwrap();
+        assert_eq!(anonymous.status(), status);
+    }
+    for (setting, value) in [
+        ("encryption", ">AES256<"),
+        ("publicAccessBlock", "<BlockPublicAcls>true<"),
+    ] {
+        let xml = read(dev, &format!("/tenant?{setting}")).await;
+        assert!(String::from_utf8(xml).unwrap().contains(value), "{setting}");
+    }
+    let usage = json!({"name": "tenant", "objects": 4, "bytes": 75_200, "quota": 1 << 20});
+    assert_eq!(dev.run(&["bucket", "list"])[1], usage);
+    assert_eq!(dev.run(&["key", "list"])[1]["trusts"][0]["subject"], "app");
+    assert_eq!(dev.run(&["issuer", "list"])[0]["audience"], "reweave");
+}
+
 async fn check(dev: &Dev, version: u8) {
     for (key, len) in OBJECTS {
         check_object(dev, key, len).await;
@@ -91,6 +122,7 @@ async fn check(dev: &Dev, version: u8) {
         check_object(dev, "copy of parts", 9000).await;
         check_object(dev, "local", 7000).await;
         check_versions(dev).await;
+        check_tenant(dev).await;
     }
 
     let key = &dev.run(&["key", "list"])[0];

@@ -25,8 +25,9 @@ fn row(family: &str) -> String {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn generated_files_are_current() {
-    let mut dev = Dev::start(&[]).await;
+    let mut dev = Dev::start(&["--bucket-metrics", "--audit-log=/dev/null"]).await;
     dev.put([1]).await;
+    dev.run(&["bucket", "set", "bucket", "--quota=1GiB"]);
     let mut text = String::new();
     while !text.contains("reweave_node_free_bytes") {
         text = dev.metrics().await;

@@ -50,6 +50,13 @@ impl Request {
             .header("x-amz-content-sha256", "UNSIGNED-PAYLOAD")
     }
 
+    /// Its signature is in its body.
+    pub(crate) fn form(target: &str, boundary: &str) -> Self {
+        let mut request = Self::new("POST", target);
+        request.headers.remove("x-amz-content-sha256");
+        request.header("content-type", format!("multipart/form-data; boundary={boundary}"))
+    }
+
     pub(crate) fn header(mut self, name: &'static str, value: impl ToString) -> Self {
         self.headers.insert(name, value.to_string());
         self
@@ -125,6 +132,16 @@ impl Client {
         hex::encode(hmac::sign(&self.key, text.as_bytes()))
     }
 
+    /// The fields that make `policy`, in base64, a form's.
+    pub(crate) fn sign_form(&self, policy: &str) -> [(&'static str, String); 4] {
+        [
+            ("policy", policy.into()),
+            ("x-amz-algorithm", "AWS4-HMAC-SHA256".into()),
+            ("x-amz-credential", format!("{}/{}", root_key().access_key, self.scope)),
+            ("x-amz-signature", hex::encode(hmac::sign(&self.key, policy.as_bytes()))),
+        ]
+    }
+
     /// The head as it is sent, and its signature, which does not depend on the body.
     pub(crate) fn sign_head(&self, request: &Request) -> (String, String) {
         let Request { method, target, .. } = request;
@@ -133,16 +150,21 @@ impl Client {
         let names = headers.keys().copied().collect::<Vec<_>>().join(";");
         let lines: String = headers.iter().map(|(name, text)| format!("{name}:{text}\n")).collect();
 
+        // In HTTP/1.0 a reply ends with its connection.
+        let start = format!(
+            "{method} {target} HTTP/1.0\n{lines}content-length:{}\n",
+            request.body.len()
+        );
+        let Some(payload) = headers.get("x-amz-content-sha256") else {
+            return (format!("{start}\n").replace('\n', "\r\n"), String::new());
+        };
+
         let (path, query) = target.split_once('?').unwrap_or((target, ""));
-        let payload = &headers["x-amz-content-sha256"];
         let canonical = format!("{method}\n{path}\n{query}\n{lines}\n{names}\n{payload}");
         let signature = self.sign("", &[&sha256(canonical.as_bytes())]);
 
-        // In HTTP/1.0 a reply ends with its connection.
         let head = format!(
-            "{method} {target} HTTP/1.0\n{lines}content-length:{}\n\
-             authorization:AWS4-HMAC-SHA256 Credential={}/{}, SignedHeaders={names}, Signature={signature}\n\n",
-            request.body.len(),
+            "{start}authorization:AWS4-HMAC-SHA256 Credential={}/{}, SignedHeaders={names}, Signature={signature}\n\n",
             root_key().access_key,
             self.scope,
         );

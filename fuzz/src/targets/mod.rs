@@ -7,9 +7,12 @@ mod chunk_file;
 mod names;
 mod peer_replies;
 mod peer_requests;
+mod policy;
 mod records;
 mod s3_chunks;
+mod s3_form;
 mod s3_xml;
+mod token;
 mod volume_files;
 
 use crate::target::Target;
@@ -22,8 +25,11 @@ pub(crate) const ALL: &[Target] = &[
     names::TARGET,
     peer_replies::TARGET,
     peer_requests::TARGET,
+    policy::TARGET,
     records::TARGET,
     s3_chunks::TARGET,
+    s3_form::TARGET,
     s3_xml::TARGET,
+    token::TARGET,
     volume_files::TARGET,
 ];

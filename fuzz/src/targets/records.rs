@@ -6,6 +6,7 @@
 use std::{collections::BTreeMap, sync::LazyLock};
 
 use reweave_catalog::{Batch, Entry, Found, Keyring, Record, Revision, Span, Table, records::*};
+use reweave_policy::Holder;
 use reweave_types::{BlobId, BucketId, StripeId, UploadId, VolumeId};
 
 use crate::{
@@ -34,11 +35,13 @@ const KINDS: &[fn(&Entry) -> bool] = &[
     reads_back::<BlobPage>,
     reads_back::<Bookmark>,
     reads_back::<Bucket>,
+    reads_back::<ClusterRules>,
     reads_back::<Damage>,
     reads_back::<Dead>,
     reads_back::<Filling>,
     reads_back::<Garbage>,
     reads_back::<Hold>,
+    reads_back::<Issuer>,
     reads_back::<Kept>,
     reads_back::<LastBackup>,
     reads_back::<Leader>,
@@ -63,6 +66,7 @@ const KINDS: &[fn(&Entry) -> bool] = &[
     reads_back::<Timeline>,
     reads_back::<Unclaimed>,
     reads_back::<Upload>,
+    reads_back::<UsedBytes>,
     reads_back::<VersionedCluster>,
     reads_back::<Volume>,
     reads_back::<Waiting>,
@@ -113,8 +117,8 @@ fn check_sealed_secret(entry: &Entry) {
         return;
     };
     // A sealed secret starts with its cluster, and for any other a key would have to be derived.
-    if matches!(key.secret, StoredSecret::Sealed(_))
-        && postcard::to_stdvec(&key.secret).unwrap()[0] == CLUSTER.0 as u8
+    if let StoredSecret::Sealed(sealed) = &key.secret
+        && postcard::to_stdvec(sealed).unwrap()[0] == CLUSTER.0 as u8
         && let Some(Secret(secret)) = KEYRING.open(&key.key, &key.secret)
     {
         assert_eq!([key.key, secret], [KEY_ID, SECRET]);
@@ -124,12 +128,17 @@ fn check_sealed_secret(entry: &Entry) {
 fn sealed_key() -> StoredKey {
     let mut sealed = Sealed::new(CLUSTER);
     KEYRING.seal(KEY_ID, &Secret(SECRET.into()), &mut sealed);
+    let mut terms = KeyTerms::default();
+    let policy = r#"{"Statement": {"Effect": "Deny", "Action": "s3:*", "Resource": "*"}}"#;
+    terms.policy = Some(StoredPolicy::new(policy, Holder::Key).unwrap());
+    terms.expires = Some(Time(1));
     StoredKey {
         name: "app".into(),
-        secret: sealed.into(),
+        secret: StoredSecret::Sealed(sealed),
         namespace: String::new(),
         grants: [("bucket".into(), Right::Read)].into(),
         create_buckets: false,
+        terms,
     }
 }
 
@@ -218,7 +227,43 @@ pub(super) fn samples() -> Entries {
         *count <= 2 || key[0] == Table::Cluster as u8
     });
     all.extend(entries_of(versions()));
+    all.extend(entries_of(tenants()));
     all
+}
+
+/// A bucket with a policy and a quota, an encrypted object in it, and what the cluster has for all tenants.
+fn tenants() -> Batch {
+    let mut rules = ClusterRules::default();
+    rules.default_encryption = Some(MasterKey::Default);
+    let mut bucket = StoredBucket::from(Bucket::new(String::new(), String::new(), String::new()));
+    bucket.id = BucketId(3);
+    bucket.created = Time(1);
+    bucket.quota = Some(9);
+    let policy = r#"{"Statement": {"Effect": "Deny", "Principal": "*", "Action": "s3:*", "Resource": "*"}}"#;
+    bucket.set_policy("tenant", Some(policy), &rules).unwrap();
+
+    let envelope = Envelope {
+        master: Some((MasterKey::Named("team".parse().unwrap()), KeyVersion::Vault(1))),
+        wrapped: vec![1],
+    };
+    let mut object = StoredObject::new(0, [0; 16], Body::Empty);
+    object.modified = Time(1);
+    object.encryption = Some(Box::new(envelope.into()));
+    let used = UsedBytes {
+        bytes: 1,
+        revisions_after_bucket: 1,
+    };
+    let issuer = Issuer {
+        audience: "reweave".into(),
+        keys: "{}".into(),
+        source: KeySource::Given,
+    };
+    Batch::default()
+        .put(&(), &rules)
+        .put(&"tenant".into(), &bucket)
+        .put(&ObjectKey::current(bucket.id, "key"), &object)
+        .put(&bucket.id, &used)
+        .put(&"https://issuer".into(), &issuer)
 }
 
 /// A bucket with a lock, and a key with a marker over a locked `null` version.

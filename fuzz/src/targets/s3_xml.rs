@@ -28,7 +28,7 @@ struct Operation {
     example: &'static str,
 }
 
-const OPERATIONS: [Operation; 9] = [
+const OPERATIONS: [Operation; 12] = [
     Operation {
         method: "PUT",
         target: "/bucket?lifecycle=",
@@ -94,6 +94,28 @@ const OPERATIONS: [Operation; 9] = [
             <ExpiredObjectDeleteMarker>true</ExpiredObjectDeleteMarker></Expiration><NoncurrentVersionExpiration>\
             <NoncurrentDays>1</NoncurrentDays><NewerNoncurrentVersions>2</NewerNoncurrentVersions>\
             </NoncurrentVersionExpiration></Rule></LifecycleConfiguration>",
+    },
+    Operation {
+        method: "PUT",
+        target: "/bucket?publicAccessBlock=",
+        is_setting: true,
+        example: "<PublicAccessBlockConfiguration><BlockPublicAcls>true</BlockPublicAcls>\
+            <RestrictPublicBuckets>false</RestrictPublicBuckets></PublicAccessBlockConfiguration>",
+    },
+    Operation {
+        method: "PUT",
+        target: "/bucket?acl=",
+        is_setting: true,
+        example: "<AccessControlPolicy><Owner><ID>reweave</ID></Owner><AccessControlList><Grant>\
+            <Grantee xmlns:xsi=\"http://www.w3.org/2001/XMLSchema-instance\" xsi:type=\"CanonicalUser\"><ID>reweave</ID>\
+            </Grantee><Permission>FULL_CONTROL</Permission></Grant></AccessControlList></AccessControlPolicy>",
+    },
+    Operation {
+        method: "PUT",
+        target: "/bucket?ownershipControls=",
+        is_setting: true,
+        example: "<OwnershipControls><Rule><ObjectOwnership>BucketOwnerEnforced</ObjectOwnership></Rule>\
+            </OwnershipControls>",
     },
 ];
 

@@ -5,7 +5,7 @@
 //! Each file beside this one tells the stories of one subject, and runs them with [`simulate`]:
 //!
 //! - `storm`: random faults and jobs among busy clients, after which no acknowledged byte may be lost.
-//! - `requests`: the same for S3's own requests, with copies, revoked keys and deleted buckets.
+//! - `requests`: the same for S3's own requests, with copies, encryption, revoked keys and deleted buckets.
 //! - `versions`: versions, locks and rewinds against a model, and clients that race for one key.
 //! - `moving`: a catalogue that moves to another store.
 //! - `recovery`: the loss of the catalogue, at any instant of a storm.
@@ -29,7 +29,7 @@
 //!
 //! - `world` is the cluster, of some `shape`, with a `coordinator`, on a simulated `network`, `catalog` and `disk`.
 //! - `clients` make random requests, and `objects` those that a story asks for.
-//! - A `tenant` makes random requests of `s3` itself.
+//! - A `tenant` makes random requests of `s3` itself, with some `secrecy`. `usage` counts what it has left.
 //! - `faults` draws what happens in a storm, `limps` how a node is slow, and `garble` what happens to bytes.
 //! - `referee` checks each commit, and `oracle` works out which objects damage has cost.
 #![allow(clippy::unwrap_used)]

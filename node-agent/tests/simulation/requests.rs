@@ -1,4 +1,4 @@
-//! S3's own requests in storms: small objects, overwrites, copies, revoked keys and deleted buckets.
+//! S3's own requests in storms: small objects, overwrites, copies, encryption, revoked keys and deleted buckets.
 
 use std::{sync::Arc, time::Duration};
 
@@ -18,8 +18,10 @@ use crate::{
         clients::GATEWAYS,
         faults,
         s3::{self, Request, root_key},
+        secrecy::{Secrecy, master_keys},
         shape::ClusterShape,
         tenant::{Tally, Tenant},
+        usage,
         world::World,
     },
     seeds, simulate,
@@ -43,7 +45,12 @@ impl Traffic {
         let mut tenants = Vec::new();
         for number in 0..TENANTS {
             let host = world.observer.named(&format!("tenant{number}"));
-            let mut tenant = Tenant::new(host, control.clone(), SmallRng::seed_from_u64(rng.random())).await;
+            let secrecy = if number == 0 {
+                Secrecy::Always
+            } else {
+                Secrecy::Sometimes
+            };
+            let mut tenant = Tenant::new(host, control.clone(), SmallRng::seed_from_u64(rng.random()), secrecy).await;
             let stop = stop.clone();
             tenants.push(tokio::spawn(async move {
                 while !stop.is_cancelled() {
@@ -71,14 +78,21 @@ impl Traffic {
     }
 }
 
-async fn storms(seed: u64) -> Vec<Tally> {
+/// Also returns whether any bytes that were not encrypted were found on the disks.
+async fn storms(seed: u64) -> (Vec<Tally>, bool) {
     let rng = &mut SmallRng::seed_from_u64(seed);
     let ClusterShape { code, racks } = ClusterShape::for_seed(seed);
     let mut world = World::without_last_node(code, racks).await;
     let mut traffic = Traffic::start(&world, rng).await;
     faults::storm(&mut world, rng).await;
     *traffic.control.lock() = world.control.clone();
-    sleep(Duration::from_secs(15)).await;
+    // No node and no coordinator has had a master key so far.
+    world.control.set_master_keys(master_keys(&[2, 1]));
+    for _ in 0..5 {
+        sleep(Duration::from_secs(3)).await;
+        rewrap(&world.control).await;
+    }
+    assert!(!Secrecy::Always.is_readable_in(&world));
 
     let mut tenants = traffic.stop().await;
     world.end_drains().await;
@@ -87,14 +101,35 @@ async fn storms(seed: u64) -> Vec<Tally> {
     for tenant in &mut tenants {
         tenant.check_all().await;
     }
-    tenants.iter().map(|tenant| tenant.tally).collect()
+    usage::check(&world).await;
+    assert!(!Secrecy::Always.is_readable_in(&world));
+
+    rewrap(&world.control).await;
+    let versions = world.control.master_keys_in_use().await.unwrap();
+    assert!(
+        versions.iter().all(|version| version.current == Some(true)),
+        "{versions:?}"
+    );
+    let sees_others = Secrecy::Sometimes.is_readable_in(&world);
+    (tenants.iter().map(|tenant| tenant.tally).collect(), sees_others)
+}
+
+async fn rewrap(control: &Control) {
+    let mut from = None;
+    loop {
+        let step = control.rewrap_some(from.as_deref()).await.unwrap();
+        assert_eq!(step.failure, None);
+        from = step.next;
+        if from.is_none() {
+            return;
+        }
+    }
 }
 
 #[test]
 fn every_answer_is_one_that_the_key_may_give() {
-    let tallies: Vec<Tally> = seeds(0..10)
-        .flat_map(|seed| simulate(seed, move || storms(seed)))
-        .collect();
+    let runs = Vec::from_iter(seeds(0..10).map(|seed| simulate(seed, move || storms(seed))));
+    let tallies = Vec::from_iter(runs.iter().flat_map(|(tallies, _)| tallies.iter().copied()));
     let sum = |count: fn(&Tally) -> usize| tallies.iter().map(count).sum::<usize>();
     let counts = [
         ("writes", sum(|tally| tally.writes)),
@@ -102,6 +137,10 @@ fn every_answer_is_one_that_the_key_may_give() {
         ("copies", sum(|tally| tally.copies)),
         ("revoked keys", sum(|tally| tally.revocations)),
         ("deleted buckets", sum(|tally| tally.deleted_buckets)),
+        (
+            "clear text found",
+            runs.iter().filter(|(_, is_found)| *is_found).count(),
+        ),
         ("in doubt", sum(|tally| tally.in_doubt)),
     ];
     println!("{counts:?}");

@@ -121,10 +121,9 @@ fn new_authority(cluster: &StorageCluster) -> Result<Secret> {
     let Authority(own) = Authority::generate()?;
     let data = string_map([("tls.crt", &own.certificate), ("tls.key", &own.key)]);
     let mut secret = secret(cluster, "ca", data);
-    let generation = cluster.spec.authority_generation;
-    secret
-        .annotations_mut()
-        .extend(generation.map(|number| (GENERATION.into(), number.to_string())));
+    if let Some(number) = cluster.spec.authority_generation {
+        secret.annotations_mut().insert(GENERATION.into(), number.to_string());
+    }
     Ok(secret)
 }
 

@@ -137,7 +137,7 @@ async fn observe(operator: &Operator, cluster: &StorageCluster, host: Option<&Ho
 }
 
 /// Puts the changes to the cluster's Secrets before all other steps.
-fn add_secrets(cluster: &StorageCluster, observed: &Observed, plan: &mut Plan) {
+pub(super) fn add_secrets(cluster: &StorageCluster, observed: &Observed, plan: &mut Plan) {
     match authority::replace(cluster, observed, plan).and_then(|()| secrets::changes(cluster, observed)) {
         Ok(changes) => {
             plan.steps.splice(..0, changes.into_iter().map(Step::Change));

@@ -30,8 +30,8 @@ spec:
     schema:
       openAPIV3Schema:
         description: >-
-          S3 credentials, delivered as a Secret of the same name. Deleting it revokes
-          them.
+          S3 credentials or a role, delivered as a Secret of the same name. Deleting it
+          revokes them.
         properties:
           spec:
             properties:
@@ -75,6 +75,41 @@ spec:
                 nullable: true
                 pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
                 type: string
+              policy:
+                description: >-
+                  A policy in JSON, with no Principal. It can allow more only in buckets of this
+                  namespace.
+                maxLength: 20480
+                nullable: true
+                type: string
+              rotation:
+                description: Replaces the key's pair.
+                nullable: true
+                properties:
+                  generation:
+                    description: Raise it for a new pair in the Secret.
+                    format: int64
+                    maximum: 2147483647.0
+                    minimum: 0.0
+                    type: integer
+                  overlap:
+                    default: 24h
+                    description: How long the old pair then goes on working. Restart its pods in that time.
+                    pattern: ^(0|([0-9]+(ms|s|m|h|d))+)$
+                    type: string
+                required:
+                - generation
+                type: object
+              serviceAccounts:
+                description: >-
+                  Makes it a role, with no secret. Pods with these service accounts, of this
+                  namespace, may act as it.
+                items:
+                  maxLength: 253
+                  pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                  type: string
+                maxItems: 100
+                type: array
             required:
             - cluster
             type: object
@@ -125,6 +160,10 @@ spec:
                 format: int64
                 nullable: true
                 type: integer
+              roleArn:
+                description: What its pods ask for, if it is a role.
+                nullable: true
+                type: string
             type: object
         required:
         - spec

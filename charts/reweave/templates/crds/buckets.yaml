@@ -23,6 +23,12 @@ spec:
     - jsonPath: .status.conditions[?(@.type=='Ready')].status
       name: Ready
       type: string
+    - jsonPath: .status.objects
+      name: Objects
+      type: integer
+    - jsonPath: .status.used
+      name: Used
+      type: string
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
@@ -95,6 +101,11 @@ spec:
                 enum:
                 - Retain
                 - Destroy
+                type: string
+              encryption:
+                description: "The master key for uploads that ask for no encryption: default, another's name, or none."
+                nullable: true
+                pattern: ^[A-Za-z0-9][-A-Za-z0-9._]{0,62}$
                 type: string
               lifecycle:
                 description: All of the bucket's lifecycle rules. An empty list removes them.
@@ -222,6 +233,18 @@ spec:
                     - message: give either days or years
                       rule: has(self.days) != has(self.years)
                 type: object
+              policy:
+                description: Its policy, in JSON. An empty text removes it.
+                maxLength: 20480
+                nullable: true
+                type: string
+              quota:
+                description: >-
+                  The most that it may hold, with old versions and unfinished uploads, such as
+                  500Gi, or none.
+                nullable: true
+                pattern: ^none$|^[0-9]+(\.[0-9]+)?([kMGTP]|[KMGTP]i)?$
+                type: string
               versioning:
                 description: >-
                   This and the settings below are put back if they are changed through S3. One
@@ -246,6 +269,12 @@ spec:
           status:
             nullable: true
             properties:
+              bytes:
+                description: As clients sent them, with old versions and unfinished uploads.
+                format: int64
+                minimum: 0.0
+                nullable: true
+                type: integer
               conditions:
                 description: What holds and what does not, each with its cause.
                 items:
@@ -275,11 +304,21 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              objects:
+                description: Those that a listing shows.
+                format: int64
+                minimum: 0.0
+                nullable: true
+                type: integer
               observedGeneration:
                 description: The generation of the spec that this status describes.
                 format: int64
                 nullable: true
                 type: integer
+              used:
+                description: The same, and the quota, for people.
+                nullable: true
+                type: string
             type: object
         required:
         - spec

@@ -49,6 +49,15 @@ spec:
                 items:
                   type: string
                 type: array
+              authorityGeneration:
+                description: >-
+                  Raise it to replace the authority and the certificate of the agents and the
+                  catalogue, after a leak.
+                format: int64
+                maximum: 2147483647.0
+                minimum: 0.0
+                nullable: true
+                type: integer
               catalog:
                 default:
                   members: 3
@@ -343,16 +352,81 @@ spec:
                       type: string
                     description: For the Service.
                     type: object
+                  auditLog:
+                    description: >-
+                      Has agents and the operator write a line of JSON for each request and admin
+                      action, to their standard output.
+                    type: boolean
+                  bucketMetrics:
+                    description: Serves each bucket's name and usage as metrics, which need no credentials.
+                    type: boolean
+                  bucketQuota:
+                    description: The quota of each Bucket that names none, and the most that one may name.
+                    nullable: true
+                    pattern: ^[0-9]+(\.[0-9]+)?([kMGTP]|[KMGTP]i)?$
+                    type: string
                   domains:
                     description: BUCKET.DOMAIN names a bucket, for each of these.
                     items:
                       pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
                       type: string
                     type: array
+                  encryption:
+                    description: >-
+                      Where the master keys are. An encrypted object is lost with its key, so back
+                      them up.
+                    nullable: true
+                    properties:
+                      defaultKey:
+                        description: >-
+                          The master key for uploads that ask for no encryption, in every bucket that has
+                          no default of its own.
+                        nullable: true
+                        pattern: ^[A-Za-z0-9][-A-Za-z0-9._]{0,62}$
+                        type: string
+                      masterKeySecret:
+                        description: >-
+                          A Secret with an entry for each master key. Each line is 32 bytes in base64,
+                          and the first is the current one.
+                        nullable: true
+                        pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                        type: string
+                      vault:
+                        description: Vault's transit engine. With both, Vault's keys are the current ones.
+                        nullable: true
+                        properties:
+                          secret:
+                            description: >-
+                              A Secret with a token, which may be replaced at any time, and the ca.crt that
+                              Vault's certificate is from.
+                            pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                            type: string
+                          url:
+                            description: As https://HOST:PORT, or with the engine's path if that is not /v1/transit.
+                            pattern: ^https://[^\s$]+$
+                            type: string
+                        required:
+                        - secret
+                        - url
+                        type: object
+                    type: object
+                    x-kubernetes-validations:
+                    - message: give masterKeySecret or vault
+                      rule: has(self.masterKeySecret) || has(self.vault)
                   endpoint:
                     description: The URL that keys' Secrets give to clients. The Service's, if not given.
                     nullable: true
                     pattern: ^https?://\S+$
+                    type: string
+                  publicAccess:
+                    description: >-
+                      With Forbid, no request is served unsigned, and no bucket can be opened to
+                      everyone.
+                    enum:
+                    - Allow
+                    - Forbid
+                    - null
+                    nullable: true
                     type: string
                   serviceType:
                     default: ClusterIP
@@ -367,6 +441,13 @@ spec:
                     nullable: true
                     pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
                     type: string
+                  trustedProxies:
+                    description: >-
+                      The proxies whose X-Forwarded-For and X-Forwarded-Proto are believed, as
+                      addresses or networks.
+                    items:
+                      type: string
+                    type: array
                 type: object
               storage:
                 description: Each node's volumes.
@@ -444,6 +525,12 @@ spec:
           status:
             nullable: true
             properties:
+              authorityGeneration:
+                description: Once this is spec.authorityGeneration, no pod trusts an earlier authority.
+                format: int64
+                minimum: 0.0
+                nullable: true
+                type: integer
               conditions:
                 description: What holds and what does not, each with its cause.
                 items:

@@ -75,17 +75,27 @@ impl Dev {
     }
 
     pub(crate) async fn send(&self, method: reqwest::Method, path: &str, body: &'static str) -> reqwest::Response {
+        self.send_with(method, path, &[], body).await
+    }
+
+    pub(crate) async fn send_with(
+        &self,
+        method: reqwest::Method,
+        path: &str,
+        headers: &[(String, &str)],
+        body: &'static str,
+    ) -> reqwest::Response {
         let credential = AwsCredential {
             key_id: ACCESS_KEY.into(),
             secret_key: SECRET_KEY.into(),
             token: None,
         };
         let url = format!("{}{path}", self.s3);
-        let mut request = axum::http::Request::builder()
-            .method(method.clone())
-            .uri(&url)
-            .body(HttpRequestBody::from(body.to_owned()))
-            .unwrap();
+        let mut head = axum::http::Request::builder().method(method.clone()).uri(&url);
+        for (name, value) in headers {
+            head = head.header(name, *value);
+        }
+        let mut request = head.body(HttpRequestBody::from(body.to_owned())).unwrap();
         AwsAuthorizer::new(&credential, "s3", "us-east-1")
             .try_authorize(&mut request, None)
             .unwrap();

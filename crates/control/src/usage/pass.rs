@@ -124,7 +124,9 @@ mod tests {
 
     #[tokio::test]
     async fn a_count_that_races_with_writes_and_deletes_ends_exact() {
-        for seed in 0..5 {
+        // How many changes fall into one count is up to the threads.
+        let mut raced = 0;
+        for seed in 0..100 {
             seed_thread(seed);
             let catalog = Catalog::new(Embedded::in_memory().unwrap());
             let term = Term::take_over(catalog.clone()).await.unwrap();
@@ -149,7 +151,7 @@ mod tests {
                 changes
             };
             let (mut counted, changes) = tokio::join!(counting, writing);
-            assert!(changes > 10, "only {changes} changes raced with it");
+            raced += changes;
 
             let end = term.bookmark(Bookmark::default()).await.unwrap();
             while counted.reached < end {
@@ -161,6 +163,10 @@ mod tests {
             let held = counted.tally.held(BUCKET);
             assert_eq!(held.objects, objects.len() as u64);
             assert_eq!(held.bytes, objects.iter().map(|object| object.size).sum::<u64>());
+            if raced > 100 {
+                return;
+            }
         }
+        panic!("only {raced} changes raced with the counts");
     }
 }

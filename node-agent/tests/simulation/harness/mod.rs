@@ -12,6 +12,8 @@ pub(crate) mod objects;
 pub(crate) mod oracle;
 mod referee;
 pub(crate) mod s3;
+pub(crate) mod secrecy;
 pub(crate) mod shape;
 pub(crate) mod tenant;
+pub(crate) mod usage;
 pub(crate) mod world;

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, time::Duration};
 use prometheus::Registry;
 use reweave_catalog::{Catalog, Keyring};
 use reweave_datapath::{Gateway, net::Transport};
-use reweave_s3::{S3Options, S3Server};
+use reweave_s3::{S3Options, S3Server, Security};
 use reweave_types::RootKey;
 use ring::{digest, hmac};
 use time::OffsetDateTime;
@@ -15,7 +15,7 @@ use tokio::{
 };
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
-use super::network::Host;
+use super::{network::Host, secrecy::master_keys};
 
 const PATIENCE: Duration = Duration::from_secs(120);
 
@@ -38,7 +38,10 @@ pub(crate) fn serve_on(host: &Host, catalog: Catalog) -> AbortOnDropHandle<()> {
         tls_dir: None,
     };
     let gateway = Gateway::new(&host.name, catalog.clone(), host.peers());
-    let server = S3Server::with_keyring(catalog, gateway, options, keyring(), &Registry::new()).unwrap();
+    let mut security = Security::default();
+    // As in the middle of a rotation, which has reached only one of them.
+    security.master_keys = master_keys(if host.name == "gateway0" { &[2, 1] } else { &[1, 2] });
+    let server = S3Server::with_security(catalog, gateway, options, keyring(), security, &Registry::new()).unwrap();
     AbortOnDropHandle::new(tokio::spawn(server.serve(host.listen(), CancellationToken::new())))
 }
 
@@ -165,6 +168,14 @@ impl Response {
     /// The text of the first XML element with this name.
     pub(crate) fn element(&self, name: &str) -> Option<&str> {
         element(str::from_utf8(&self.body).ok()?, name)
+    }
+
+    /// The texts of all of them.
+    pub(crate) fn elements(&self, name: &str) -> Vec<String> {
+        let xml = String::from_utf8_lossy(&self.body);
+        let start = format!("<{name}>");
+        let texts = xml.split(&start).skip(1).filter_map(|rest| rest.split('<').next());
+        texts.map(String::from).collect()
     }
 
     pub(crate) fn is_success(&self) -> bool {

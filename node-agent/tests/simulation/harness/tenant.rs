@@ -15,6 +15,7 @@ use super::{
     clients::GATEWAYS,
     network::Host,
     s3::{Request, Response, root_key},
+    secrecy::Secrecy,
 };
 
 const KEYS: [&str; 5] = ["a", "b", "c/d", "c/e", "f"];
@@ -49,6 +50,7 @@ pub(crate) struct Tenant {
     /// The coordinator of the moment.
     control: Arc<Mutex<Control>>,
     rng: SmallRng,
+    secrecy: Secrecy,
     /// Its bucket has the host's name and this number.
     life: usize,
     key: RootKey,
@@ -58,11 +60,12 @@ pub(crate) struct Tenant {
 }
 
 impl Tenant {
-    pub(crate) async fn new(host: Host, control: Arc<Mutex<Control>>, rng: SmallRng) -> Self {
+    pub(crate) async fn new(host: Host, control: Arc<Mutex<Control>>, rng: SmallRng, secrecy: Secrecy) -> Self {
         let mut tenant = Self {
             host,
             control,
             rng,
+            secrecy,
             life: 0,
             key: root_key(),
             key_name: String::new(),
@@ -117,10 +120,16 @@ impl Tenant {
     }
 
     fn new_value(&mut self) -> Arc<[u8]> {
-        let most = *[1, 3000, 3000, 3000, 60_000].choose(&mut self.rng).unwrap();
+        let most = *[1, 3000, 3000, 3000, 80_000].choose(&mut self.rng).unwrap();
         let mut bytes = vec![0; self.rng.random_range(0..most)];
         self.rng.fill_bytes(&mut bytes);
+        self.secrecy.mark(&mut bytes);
         bytes.into()
+    }
+
+    /// A request that makes an object, or starts an upload.
+    fn making(&mut self, method: &'static str, target: String) -> Request {
+        self.secrecy.ask(Request::new(method, target), &mut self.rng)
     }
 
     fn note(&mut self, key: &'static str, response: &Response, value: Value) {
@@ -145,7 +154,7 @@ impl Tenant {
 
     async fn put(&mut self, key: &'static str) {
         let value = self.new_value();
-        let request = Request::new("PUT", self.path(key)).body(&*value);
+        let request = self.making("PUT", self.path(key)).body(&*value);
         if self.rng.random_ratio(3, 4) {
             return self.write(key, request, Some(value)).await;
         }
@@ -169,7 +178,8 @@ impl Tenant {
 
     async fn in_one_part(&mut self, key: &'static str, fill: impl FnOnce(Request) -> Request, value: Arc<[u8]>) {
         let path = self.path(key);
-        let started = self.send(&Request::new("POST", format!("{path}?uploads="))).await;
+        let start = self.making("POST", format!("{path}?uploads="));
+        let started = self.send(&start).await;
         let Some(id) = started.element("UploadId") else { return };
         let part = fill(Request::new("PUT", format!("{path}?partNumber=1&uploadId={id}")));
         let stored = self.send(&part).await;
@@ -193,7 +203,7 @@ impl Tenant {
         let path = self.path(from);
         let writes = self.tally.writes;
         if value.is_empty() || self.rng.random_ratio(2, 3) {
-            let request = Request::new("PUT", self.path(to)).header("x-amz-copy-source", path);
+            let request = self.making("PUT", self.path(to)).header("x-amz-copy-source", path);
             let request = request.header("x-amz-copy-source-if-match", self.etag_of(from).await);
             let response = self.send(&request).await;
             if response.status != 412 {

@@ -22,7 +22,7 @@ use self::{
     owner::{KEYS, Owner, Tally},
 };
 use crate::{
-    harness::{clients::GATEWAYS, faults, s3, shape::ClusterShape, world::World},
+    harness::{clients::GATEWAYS, faults, s3, shape::ClusterShape, usage, world::World},
     seeds, simulate,
 };
 
@@ -79,6 +79,7 @@ impl Story {
 
     async fn check(&mut self) {
         join_all(self.owners.iter_mut().map(Owner::check_all)).await;
+        usage::check(&self.world).await;
     }
 
     /// Versions are dated by the real clock, which must tell those before from those after.

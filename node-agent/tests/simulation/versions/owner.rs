@@ -12,7 +12,10 @@ use super::{
     client::Client,
     model::{Mode, Model, NULL, Version},
 };
-use crate::harness::s3::{Request, Response};
+use crate::harness::{
+    s3::{Request, Response},
+    secrecy::Secrecy,
+};
 
 pub(super) const KEYS: [&str; 4] = ["a", "a/b", "a/c", "d"];
 
@@ -100,7 +103,8 @@ impl Owner {
 
     async fn put(&mut self, key: &'static str) {
         let bytes = self.new_bytes();
-        let mut request = self.client.request("PUT", &format!("/{key}")).body(&*bytes);
+        let request = self.client.request("PUT", &format!("/{key}")).body(&*bytes);
+        let mut request = Secrecy::Sometimes.ask(request, &mut self.client.rng);
         if self.client.rng.random_ratio(1, 4) {
             request = request.header("if-none-match", "*");
             if self.model.current(key).is_some() {
@@ -113,9 +117,9 @@ impl Owner {
     async fn put_in_parts(&mut self, key: &'static str) {
         let bytes = self.new_bytes();
         let client = &mut self.client;
-        let started = client
-            .insist(&client.request("POST", &format!("/{key}?uploads=")))
-            .await;
+        let start = client.request("POST", &format!("/{key}?uploads="));
+        let start = Secrecy::Sometimes.ask(start, &mut client.rng);
+        let started = client.insist(&start).await;
         let id = started.element("UploadId").unwrap();
         let part = client.request("PUT", &format!("/{key}?partNumber=1&uploadId={id}"));
         let stored = client.insist(&part.body(&*bytes)).await;

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use k8s_openapi::{
+    ByteString,
     api::{
         apps::v1::StatefulSet,
         core::v1::{Pod, PodCondition, PodStatus},
@@ -39,6 +40,13 @@ pub(super) fn make(observed: &mut Observed, change: &Change) {
         "Service" => write(&mut observed.services, change),
         "ConfigMap" => write(&mut observed.config_maps, change),
         "PodDisruptionBudget" => write(&mut observed.budgets, change),
+        "Secret" => {
+            write(&mut observed.secrets, change);
+            let secret = observed.secrets.get_mut(change.name()).unwrap();
+            let texts = secret.string_data.take().into_iter().flatten();
+            let data = secret.data.get_or_insert_default();
+            data.extend(texts.map(|(key, text)| (key, ByteString(text.into()))));
+        }
         kind => panic!("a plan wrote a {kind}"),
     }
 }

@@ -13,12 +13,11 @@
 
 use std::{collections::BTreeSet, fs, path::PathBuf, sync::Arc, time::Duration};
 
-use k8s_openapi::{ByteString, api::core::v1::Secret};
 use kube::ResourceExt;
 use serde_json::{Value, json};
 
 use super::{
-    kubernetes::typed,
+    kubernetes::{self, typed},
     world::{ALL_STEPS, World},
 };
 use crate::{
@@ -157,10 +156,7 @@ impl Transcript {
             world.observed.now += Duration::from_secs(days * 86_400);
             for change in secrets::changes(&world.cluster, &world.observed).unwrap() {
                 self.record(&change);
-                let mut secret: Secret = typed(change.object().clone());
-                let data = secret.string_data.take().unwrap().into_iter();
-                secret.data = Some(data.map(|(key, text)| (key, ByteString(text.into()))).collect());
-                world.observed.secrets.insert(secret.name_any(), secret);
+                kubernetes::make(&mut world.observed, &change);
             }
         }
     }

@@ -1,5 +1,6 @@
 //! Tests of the plans, in a model of what they act on.
 
+mod authority;
 mod binding;
 mod first_install;
 mod kubernetes;

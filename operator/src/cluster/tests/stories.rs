@@ -38,7 +38,7 @@ fn racks_down(world: &World) -> BTreeSet<String> {
     down.map(|node| node[..2].to_owned()).collect()
 }
 
-fn assert_at_most_one_rack_and_member_down(world: &World) {
+pub(super) fn assert_at_most_one_rack_and_member_down(world: &World) {
     assert!(racks_down(world).len() <= 1);
     assert!(members_up(world).len() >= 2);
 }

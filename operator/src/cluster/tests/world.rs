@@ -161,7 +161,7 @@ impl World {
     }
 
     /// What happens by itself.
-    fn tick(&mut self) {
+    pub(super) fn tick(&mut self) {
         kubernetes::tick(&mut self.observed);
         self.run_servers();
     }

@@ -73,6 +73,10 @@ impl SimDisk {
             .collect()
     }
 
+    pub(crate) fn has_file_that(&self, holds: impl Fn(&[u8]) -> bool) -> bool {
+        self.state.lock().names.values().any(|file| holds(&file.lock().written))
+    }
+
     pub(crate) fn archive_files(&self) -> Vec<String> {
         let state = self.state.lock();
         let paths = state.names.keys().filter(|path| dir_of(path) == "archive");
