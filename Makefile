@@ -11,7 +11,7 @@ SOAK_PROFILE = soak
 # How long `make fuzz` gives each target. `make fuzz TARGETS=records` picks some.
 FUZZ_SECONDS = 60
 
-.PHONY: test lint release programs tools e2e e2e-kubernetes e2e-builds e2e-hosts soak soak-upgrade fuzz fixture generate bench
+.PHONY: test lint release programs tools e2e e2e-kubernetes e2e-builds e2e-hosts s3-tests soak soak-upgrade fuzz fixture generate bench
 
 test:
 	cargo test --workspace
@@ -37,7 +37,7 @@ e2e:
 	$(MAKE) --jobs=2 --output-sync e2e-kubernetes e2e-builds
 	$(MAKE) e2e-hosts
 
-e2e-kubernetes e2e-builds e2e-hosts soak-upgrade fixture: export REWEAVE_PROFILE = $(PROFILE)
+e2e-kubernetes e2e-builds e2e-hosts s3-tests soak-upgrade fixture: export REWEAVE_PROFILE = $(PROFILE)
 
 # These share one Kubernetes and one StorageCluster, so they take turns, and the first failure ends them.
 e2e-kubernetes: programs tools
@@ -49,6 +49,10 @@ e2e-builds: programs tools
 # Three at a time keep two cores busy. More would starve those that have deadlines.
 e2e-hosts: programs tools
 	$(TOOLS) pytest --numprocesses=3 --maxschedchunk=1 -k '$(TESTS)' e2e/tests
+
+# `make s3-tests S3_TESTS=DIR` runs a checkout of ceph/s3-tests.
+s3-tests: programs tools
+	$(TOOLS) PYTHONPATH=e2e python -m rig.s3_tests '$(S3_TESTS)' -k '$(TESTS)'
 
 soak: $(if $(filter file,$(origin SEEDS)),soak-upgrade fuzz)
 	REWEAVE_SEEDS=$(SEEDS) cargo test --workspace --profile $(SOAK_PROFILE) --test simulation -- --show-output
@@ -68,7 +72,7 @@ fixture: programs tools
 generate:
 	REWEAVE_GENERATE=1 cargo test --workspace generated_files_are_current
 
-bench: $(addprefix bench-,repair local uneven live s3 kernels planning memory slow limping calls copies listing versions scale postgres idle archive recover papers)
+bench: $(addprefix bench-,repair local uneven live s3 kernels planning memory slow limping calls copies listing versions tenants scale postgres idle archive recover papers)
 
 bench-%: release
 	tools=$$(bench/setup) && PATH=$$tools/bin:$$PATH PYTHONDONTWRITEBYTECODE=1 PYTHONPATH=e2e python bench/$*.py

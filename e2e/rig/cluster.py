@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Self, TypeVar
 
 import boto3
+from botocore import UNSIGNED
 from botocore.config import Config
 
 from rig.processes import ACCESS_KEY, ENVIRONMENT, SECRET_KEY, Server, eventually, free_address
@@ -75,13 +76,20 @@ class Cluster:
     def endpoint(self) -> str:
         return next(iter(self.endpoints.values()))
 
-    def client(self, node: str = "", keys: tuple[str, str] = (ACCESS_KEY, SECRET_KEY), **config: Any) -> "S3Client":
-        """boto3 with its default settings, but for retries, which would hide failures."""
+    def client(self, node: str = "", keys: Sequence[str] = (ACCESS_KEY, SECRET_KEY), **config: Any) -> "S3Client":
+        """boto3 with its default settings, but for retries, which would hide failures.
+
+        A third of the `keys` is a session's token. With none, it is anonymous.
+        """
+        if not keys:
+            config["signature_version"] = UNSIGNED
+            keys = ("unused", "unused")
         return boto3.session.Session().client(
             "s3",
             endpoint_url=self.endpoints.get(node, self.endpoint),
             aws_access_key_id=keys[0],
             aws_secret_access_key=keys[1],
+            aws_session_token=keys[2] if len(keys) > 2 else None,
             region_name=config.pop("region_name", "us-east-1"),
             verify=config.pop("verify", None),
             config=Config(retries={"total_max_attempts": 1}, proxies={}, max_pool_connections=32, **config),

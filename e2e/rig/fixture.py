@@ -1,12 +1,18 @@
 """Makes the small cluster of cli/tests/stored in the newest format. A released format's is never made again."""
 
+import json
 import shutil
 import tempfile
 import time
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from rig.cluster import Dev
+from rig.issuer import Issuer
 from rig.processes import ENVIRONMENT, ROOT
+
+if TYPE_CHECKING:
+    from mypy_boto3_s3 import S3Client
 
 # Those of cli/tests/cli/harness.
 KEYS = ("tester", "tester-secret")
@@ -22,18 +28,22 @@ def stop(cluster: Dev) -> None:
     cluster.servers["dev"].process.wait()
 
 
+def store_in_parts(s3: "S3Client", bucket: str) -> None:
+    upload = s3.create_multipart_upload(Bucket=bucket, Key="parts")["UploadId"]
+    tag = s3.upload_part(Bucket=bucket, Key="parts", UploadId=upload, PartNumber=1, Body=body(9000))["ETag"]
+    s3.complete_multipart_upload(
+        Bucket=bucket, Key="parts", UploadId=upload, MultipartUpload={"Parts": [{"PartNumber": 1, "ETag": tag}]}
+    )
+    s3.create_multipart_upload(Bucket=bucket, Key="open")
+
+
 def store_most(cluster: Dev) -> None:
     s3 = cluster.client(keys=KEYS)
     s3.create_bucket(Bucket="bucket")
     for key, length in [("empty", 0), ("small", 100), ("größer/two stripes", 20_000)]:
         s3.put_object(Bucket="bucket", Key=key, Body=body(length), ContentType="text/plain")
 
-    upload = s3.create_multipart_upload(Bucket="bucket", Key="parts")["UploadId"]
-    tag = s3.upload_part(Bucket="bucket", Key="parts", UploadId=upload, PartNumber=1, Body=body(9000))["ETag"]
-    s3.complete_multipart_upload(
-        Bucket="bucket", Key="parts", UploadId=upload, MultipartUpload={"Parts": [{"PartNumber": 1, "ETag": tag}]}
-    )
-    s3.create_multipart_upload(Bucket="bucket", Key="open")
+    store_in_parts(s3, "bucket")
     for key in ["small", "parts"]:
         s3.copy_object(Bucket="bucket", Key=f"copy of {key}", CopySource=f"bucket/{key}")
 
@@ -80,6 +90,32 @@ def store_versions(cluster: Dev) -> None:
     cluster.run("bucket", "rewind", "versions", "--to=0s ago")
 
 
+def store_encrypted(cluster: Dev) -> None:
+    """A bucket with a policy, a quota and a default, and a role that may use it."""
+    s3 = cluster.client(keys=KEYS)
+    s3.create_bucket(Bucket="tenant")
+    s3.put_bucket_encryption(
+        Bucket="tenant",
+        ServerSideEncryptionConfiguration={
+            "Rules": [{"ApplyServerSideEncryptionByDefault": {"SSEAlgorithm": "AES256"}}]
+        },
+    )
+    s3.put_object(Bucket="tenant", Key="two segments", Body=body(66_000))
+    s3.put_object(Bucket="tenant", Key="named", Body=body(100), ServerSideEncryption="aws:kms", SSEKMSKeyId="default")
+    s3.put_object(Bucket="tenant", Key="own", Body=body(100), SSECustomerAlgorithm="AES256", SSECustomerKey="k" * 32)
+    store_in_parts(s3, "tenant")
+
+    statement = {"Effect": "Allow", "Action": "s3:GetObject", "Resource": "arn:aws:s3:::tenant/named"}
+    s3.put_bucket_policy(Bucket="tenant", Policy=json.dumps({"Statement": statement | {"Principal": "*"}}))
+    s3.put_public_access_block(Bucket="tenant", PublicAccessBlockConfiguration={"BlockPublicAcls": True})
+    cluster.run("bucket", "set", "tenant", "--quota=1MiB")
+
+    policy = cluster.folder / "policy.json"
+    policy.write_text(json.dumps({"Statement": statement}))
+    Issuer(cluster.folder).introduce_to(cluster)
+    cluster.run("key", "put", "role", f"--policy={policy}", f"--trust={Issuer.URL}=app")
+
+
 def store_the_rest(cluster: Dev, backup: Path) -> int:
     """What comes after the snapshot lies in the journal. Returns the format."""
     cluster.wait_archived()
@@ -98,6 +134,7 @@ def main() -> None:
         with Dev(Path(scratch), *SHAPE, "--code=rs-2-1") as cluster:
             store_most(cluster)
             store_versions(cluster)
+            store_encrypted(cluster)
             stop(cluster)
         with Dev(Path(scratch), *SHAPE, "--code=tamo-barg-3-2") as cluster:
             cluster.client(keys=KEYS).put_object(Bucket="bucket", Key="local", Body=body(7000))

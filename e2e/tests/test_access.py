@@ -12,8 +12,10 @@ import urllib.request
 
 import pytest
 
-from rig.cluster import Hosts
-from rig.processes import ENVIRONMENT, SECRET_KEY, eventually, fetch
+from rig.cluster import Cluster, Hosts
+from rig.processes import ENVIRONMENT, SECRET_KEY, eventually, fetch, free_address
+from rig.racked import wired
+from rig.racks import CLIENT
 
 # Version 1 of the peer protocol, and its first request.
 STATUS = b"\x02\0\0\0\x01\0"
@@ -72,24 +74,58 @@ def test_certificates_and_then_their_authority_are_replaced_with_no_failed_reque
     works()
     assert converse(peer, tls)[1] not in (first, None)
 
-    old, new = shutil.copytree(tls, cluster.folder / "old"), cluster.make_certificates("new")
-    (tls / "ca.crt").write_text((old / "ca.crt").read_text() + (new / "ca.crt").read_text())
-    # etcd reads its authorities only as it starts.
-    cluster.servers["etcd"].kill()
-    cluster.servers["etcd"].start()
-    cluster.wait_ready()
-    for files in [["tls.crt", "tls.key"], ["ca.crt"]]:
-        works()
-        for file in files:
-            shutil.copy(new / file, tls)
+    def take(step):
+        command = ["reweave", "certs", tls, "--host=127.0.0.1", f"--replace={step}"]
+        subprocess.run(command, env=ENVIRONMENT, check=True)
+
+    def restart_etcd():
+        """It reads its authorities only as it starts."""
+        cluster.servers["etcd"].restart()
+        cluster.wait_ready()
+
+    leaked, etcd = shutil.copytree(tls, cluster.folder / "leaked"), flag(cluster.servers["r1n1"], "catalog")[7:]
+    take("begin")
+    restart_etcd()
     works()
-    assert converse(peer, new)[0] and not converse(peer, old)[0]
+    take("switch")
+    works()
+    assert converse(peer, leaked)[0]
+    take("finish")
+    works()
+    assert converse(peer, tls)[0] and not converse(peer, leaked)[0]
+    restart_etcd()
+    works()
+    assert b"etcdserver" not in converse(etcd, leaked, b"GET /version HTTP/1.0\r\n\r\n")[0]
+
+
+def test_the_admin_api_takes_credentials_from_other_hosts_only_over_tls(tmp_path):
+    def status(scheme, *flags):
+        command = [*network.inside("r1n1"), "reweave", "status", f"--admin={scheme}://{address}", *flags]
+        return subprocess.run(command, env=ENVIRONMENT, capture_output=True, text=True)
+
+    with wired(1, 1) as network, Cluster(tmp_path) as cluster:
+        host = network.address(CLIENT)
+        address, own, other = (
+            f"{host}:9001",
+            cluster.make_certificates(hosts=[host]),
+            cluster.make_certificates("other"),
+        )
+        command = ["reweave", "dev", f"--dir={tmp_path / 'dev'}", f"--s3={free_address()}", f"--admin={address}"]
+        cluster.start("dev", [*command, f"--admin-tls-dir={own}"], f"http://{address}/readyz").wait_ready()
+
+        assert status("https", f"--admin-ca={own / 'ca.crt'}").returncode == 0
+        stranger = status("https", f"--admin-ca={other / 'ca.crt'}")
+        assert stranger.returncode != 0 and "certificate" in stranger.stderr
+        assert "only over TLS" in status("http").stderr
+        assert "reweave_stripes" in fetch(f"http://{address}/metrics")
 
 
 def test_every_admin_route_needs_the_root_credentials(cluster):
     routes = ["GET ", "GET v1/status", "GET v1/catalog", "GET v1/jobs", "GET v1/keys", "GET v1/jobs/a", "PUT v1/jobs/a"]
     routes += ["PUT v1/keys/a", *(f"DELETE v1/{kind}/a" for kind in ["jobs", "keys", "nodes", "drains"])]
     routes += ["DELETE v1/hold", "GET v1/leftovers", "DELETE v1/leftovers", "PUT v1/catalog/receipt"]
+    routes += ["GET v1/buckets", "GET v1/issuers", "GET v1/master-keys", "PUT v1/master-keys/rewrap"]
+    routes += ["PUT v1/buckets/a/quota", "PUT v1/keys/a/rotation", "PUT v1/issuers/a", "DELETE v1/issuers/a"]
     for method, path in (route.split(" ") for route in routes):
         for headers in [{}, {"Authorization": "Basic ZTJlLXJvb3Q6"}]:
             request = urllib.request.Request(f"http://{cluster.admin}/{path}", method=method, headers=headers)

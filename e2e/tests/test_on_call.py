@@ -3,19 +3,15 @@
 import os
 import re
 
+from rig.browser import browse
 from rig.cluster import Hosts
 from rig.processes import ACCESS_KEY, ROOT, SECRET_KEY, eventually
 from rig.racks import sh
 
-QUIET = ["background-networking", "component-update", "sync", "quic", "gpu"]
-
 
 def test_the_page_shows_racks_nodes_and_a_running_job(tmp_path):
     def render(*flags):
-        browser = ["chromium", "--headless", "--no-sandbox", "--no-first-run", f"--user-data-dir={tmp_path}/browser"]
-        browser += ["--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
-        url = f"http://{ACCESS_KEY}:{SECRET_KEY}@{cluster.admin}/"
-        return sh(*browser, *(f"--disable-{feature}" for feature in QUIET), *flags, url)
+        return browse(tmp_path, f"http://{ACCESS_KEY}:{SECRET_KEY}@{cluster.admin}/", *flags)
 
     with Hosts(tmp_path, 4, 2, "--code=rs-3-2", "--chunk-size=1MiB") as cluster:
         cluster.client().create_bucket(Bucket="data")
