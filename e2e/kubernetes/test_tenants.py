@@ -68,6 +68,11 @@ def test_a_pod_reads_its_bucket_with_only_its_service_account(objects):
     reaches("bucket/reports", "Ready")
     assert outcome(filler.put_object, Bucket="reports", Key="c") == "AccessDenied"
 
+    # The cluster has no such key, which must not leave uploads in the clear.
+    patch("bucket/reports", policy="", encryption="missing")
+    assert "missing" in reaches("bucket/reports", "Ready", "InvalidSpec")
+    assert filler.get_bucket_encryption(Bucket="reports")["ServerSideEncryptionConfiguration"]["Rules"]
+
     old_pair = secret("filler")
     patch("accesskey/filler", rotation={"generation": 1})
     rotated = client("filler")

@@ -5,12 +5,14 @@ import hashlib
 import itertools
 import os
 import subprocess
+import time
 
 import pytest
 
 from rig.answers import outcome
 from rig.cluster import Dev, Hosts
 from rig.processes import ENVIRONMENT, Server, eventually, free_address
+from rig.raw import Wire
 
 BUCKET = {"Bucket": "data"}
 OBJECT = BUCKET | {"Key": "a"}
@@ -208,6 +210,26 @@ def check_rotation(cluster, rotate, forget_old):
 def test_a_key_in_a_file_is_rotated_with_no_chunk_touched(cluster):
     file, new = cluster.folder / "keys/team", new_line()
     check_rotation(cluster, lambda: file.write_text(new + file.read_text()), lambda: file.write_text(new))
+
+
+def test_an_upload_that_outlasts_a_rotation_gets_the_new_version(cluster):
+    wire = Wire(cluster.endpoint)
+    head = wire.sign("PUT", "/data/a", {"x-amz-server-side-encryption": "AES256"}).head({"content-length": "2"})
+    wire.socket.sendall(head + b"a")
+    time.sleep(1)
+    (cluster.folder / "keys/default").write_text(new_line())
+    time.sleep(5)
+    wire.socket.sendall(b"b")
+    assert wire.reply().status == 200
+    assert read(cluster.client(), "a") == b"ab"
+
+
+def test_a_bad_key_file_stops_only_what_needs_it(cluster):
+    (cluster.folder / "keys/team").write_text("a password")
+    cluster.servers["dev"].restart()
+    assert "master key team has no key on line 1" in cluster.servers["dev"].log.read_text()
+    answers = [outcome(cluster.client().put_object, **OBJECT, **KINDS[kind]) for kind in ["kms", "s3"]]
+    assert answers == ["ServiceUnavailable", "OK"]
 
 
 def test_keys_stay_in_vault_and_are_rotated_there(tmp_path, monkeypatch):

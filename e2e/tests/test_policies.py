@@ -229,3 +229,29 @@ def test_a_cluster_that_forbids_public_access_closes_what_was_open_and_opens_not
         assert outcome(root.put_object, **OBJECT, ACL="public-read") == "AccessDenied"
         assert outcome(root.put_bucket_acl, **BUCKET, ACL="public-read") == "AccessDenied"
         assert outcome(root.get_object, **OBJECT) == "OK"
+
+
+def test_a_deny_holds_whichever_way_the_request_is_made(cluster):
+    root, file = fill(cluster), cluster.folder / "policy.json"
+    app = cluster.client(keys=cluster.put_key("app", "write"))
+
+    def deny(*actions, **more):
+        root.put_bucket_policy(**BUCKET, Policy=policy(statement("Deny", actions, **more)))
+
+    deny("s3:GetObject", "s3:DeleteObject")
+    named = OBJECT | {"VersionId": "null"}
+    assert [outcome(call, **named) for call in [app.get_object, app.delete_object]] == ["AccessDenied"] * 2
+    assert outcome(app.copy_object, **BUCKET, Key="b", CopySource=named) == "AccessDenied"
+
+    # No one request of a multipart upload carries both of these.
+    deny("s3:PutObject", Condition={"Null": {"s3:if-none-match": True, "s3:RequestObjectTag/scratch": True}})
+    assert [outcome(call, **OBJECT) for call in [app.put_object, app.create_multipart_upload]] == ["AccessDenied"] * 2
+
+    deny("s3:GetObjectTagging")
+    root.put_object(**OBJECT, Tagging="a=b")
+    assert [s3.get_object(**OBJECT).get("TagCount") for s3 in [root, app]] == [1, None]
+
+    file.write_text(policy(statement("Deny", "s3:PutBucketAcl", None, "*")))
+    maker = cluster.client(keys=keys_of(cluster.run("key", "put", "maker", "--create-buckets", f"--policy={file}")))
+    answers = [outcome(maker.create_bucket, Bucket="new", ACL=acl) for acl in ["public-read", "private"]]
+    assert answers == ["AccessDenied", "OK"]

@@ -19,6 +19,10 @@ pub(crate) async fn register(client: &Client, control: &Control) -> Result<Strin
     };
     let Configuration { issuer } = serde_json::from_str(&get("/.well-known/openid-configuration").await?)?;
     let mut spec = IssuerSpec::default();
+    // An administrator may have chosen it.
+    if let Some(known) = control.issuers().await?.into_iter().find(|known| known.url == issuer) {
+        spec.audience = known.audience;
+    }
     spec.keys = Some(get("/openid/v1/jwks").await?);
     control.put_issuer(&issuer, spec).await?;
     Ok(issuer)

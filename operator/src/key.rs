@@ -95,10 +95,11 @@ async fn deliver(
 
     let known = own.as_ref().and_then(delivered_pair);
     let request = request(key, operator, control).await?;
-    rotate(key, control).await?;
     let (stored, _) = control
         .put_key_in_full(&catalog_name(key), &request, known.as_ref())
         .await?;
+    // Only now, so that no old pair runs out while a bad spec keeps the new one from its Secret.
+    let stored = rotate(key, control).await?.unwrap_or(stored);
     status.access_key_id = Some(stored.info.access_key.clone());
     status.role_arn = stored.role_arn.clone();
 
@@ -112,19 +113,13 @@ async fn deliver(
     check_buckets(key, &namespace, control).await
 }
 
-async fn rotate(key: &AccessKey, control: &Control) -> Result<()> {
+async fn rotate(key: &AccessKey, control: &Control) -> Result<Option<ListedKey>> {
     let Some(rotation) = &key.spec.rotation else {
-        return Ok(());
+        return Ok(None);
     };
     let overlap = parse_period("rotation.overlap", &rotation.overlap)?;
-    match control
-        .rotate_key(&catalog_name(key), overlap, Some(rotation.generation.into()))
-        .await
-    {
-        // It is about to be made.
-        Ok(_) | Err(ControlError::NotFound(_)) => Ok(()),
-        Err(error) => Err(error.into()),
-    }
+    let generation = Some(rotation.generation.into());
+    Ok(control.rotate_key(&catalog_name(key), overlap, generation).await?)
 }
 
 async fn request(key: &AccessKey, operator: &Operator, control: &Control) -> Result<KeyRequest> {

@@ -43,7 +43,7 @@ pub fn random_key_line() -> String {
 }
 
 impl KeyFiles {
-    /// It checks every key that is there now. Later changes are followed.
+    /// Later changes are followed. A bad file only gets a warning, since repair and other objects do not need it.
     pub fn open(dir: &Path) -> io::Result<Self> {
         let unusable = |why: &dyn std::fmt::Display| {
             io::Error::other(format!("cannot use the master keys in {}: {why}", dir.display()))
@@ -56,8 +56,9 @@ impl KeyFiles {
             let entry = entry?;
             if let Ok(name) = entry.file_name().to_string_lossy().parse::<KeyName>()
                 && entry.path().is_file()
+                && let Err(error) = files.read(name.as_str())
             {
-                files.read(name.as_str()).map_err(|error| unusable(&error))?;
+                tracing::warn!("{}", unusable(&error));
             }
         }
         Ok(files)

@@ -65,13 +65,17 @@ impl MasterKeys {
     /// The same data key under the [`MasterKeys::current_version`], which the caller has found to exist.
     pub async fn rewrap(&self, old: &Envelope) -> Result<Envelope, KeyError> {
         let master = old.master_key().ok_or(KeyError::Wrong)?;
-        let key = self.open(old).await?;
+        self.wrap(master, &self.open(old).await?).await
+    }
+
+    /// For a master key that is known to exist.
+    pub async fn wrap(&self, master: &MasterKey, key: &DataKey) -> Result<Envelope, KeyError> {
         match &self.vault {
             Some(vault) => {
-                let (version, wrapped) = vault.wrap(master.name(), &key).await?;
+                let (version, wrapped) = vault.wrap(master.name(), key).await?;
                 Ok(envelope(master, version, wrapped))
             }
-            None => self.wrap_by_file(master, &key),
+            None => self.wrap_by_file(master, key),
         }
     }
 

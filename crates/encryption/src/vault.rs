@@ -69,7 +69,9 @@ impl Vault {
             url: url.as_str().trim_end_matches('/').into(),
             token,
         };
-        vault.token().map_err(io::Error::other)?;
+        if let Err(error) = vault.token() {
+            tracing::warn!("{error}");
+        }
         Ok(vault)
     }
 

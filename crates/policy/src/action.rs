@@ -146,6 +146,13 @@ impl Action {
             other => other,
         }
     }
+
+    /// The reverse of that.
+    pub fn on_latest(self) -> Self {
+        let mut all = <Self as strum::VariantArray>::VARIANTS.iter().copied();
+        all.find(|&plain| plain != self && plain.on_version() == self)
+            .unwrap_or(self)
+    }
 }
 
 /// A bit for each action, so that most statements are passed over at once.

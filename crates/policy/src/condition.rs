@@ -6,7 +6,7 @@ use ipnet::IpNet;
 use time::{OffsetDateTime, format_description::well_known::Rfc3339};
 
 use crate::{
-    fact::{ConditionKey, Fact},
+    fact::{Carrier, ConditionKey, Fact},
     json::Json,
     pattern::{Pattern, Syntax},
     policy::Question,
@@ -99,8 +99,22 @@ impl Condition {
         })
     }
 
-    pub(crate) fn is_judged_elsewhere(&self, question: &Question<'_>) -> bool {
-        matches!(&self.key, ConditionKey::Fact(fact) if question.facts.is_elsewhere(fact))
+    pub(crate) fn carrier(&self, question: &Question<'_>) -> Carrier {
+        match &self.key {
+            ConditionKey::Fact(fact) => question.facts.carrier(fact),
+            _ => Carrier::EveryRequest,
+        }
+    }
+
+    pub(crate) fn needs_object(&self) -> bool {
+        matches!(self.key, ConditionKey::Fact(Fact::ExistingTag(_)))
+    }
+
+    pub(crate) fn patterns(&self) -> &[Pattern] {
+        match &self.test {
+            Test::Like(patterns) => patterns,
+            _ => &[],
+        }
     }
 
     pub(crate) fn holds(&self, question: &Question<'_>) -> Result<bool, TooLong> {

@@ -7,10 +7,17 @@ pub trait Facts {
     /// None if the request has no such thing. Only [`Fact::RequestTagNames`] has several.
     fn values(&self, fact: &Fact) -> Vec<Cow<'_, str>>;
 
-    /// Whether another request of the same multipart upload carries it. A condition on it is judged only there.
-    fn is_elsewhere(&self, _fact: &Fact) -> bool {
-        false
+    fn carrier(&self, _fact: &Fact) -> Carrier {
+        Carrier::EveryRequest
     }
+}
+
+/// Which requests of a multipart upload have a fact. A condition on it is judged only there.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Carrier {
+    EveryRequest,
+    ThisRequest,
+    AnotherRequest,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

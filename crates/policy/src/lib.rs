@@ -16,7 +16,7 @@ mod principal;
 mod statement;
 
 pub use action::{Action, Level};
-pub use fact::{Fact, Facts};
+pub use fact::{Carrier, Fact, Facts};
 pub use form::{FormPolicy, FormRefusal};
 pub use pattern::matches_wildcards;
 pub use policy::{AccessPolicy, BadPolicy, Decision, Holder, Question};

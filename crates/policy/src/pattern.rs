@@ -80,6 +80,15 @@ impl Pattern {
         self.0.iter().all(|token| matches!(token, Token::Text(_)))
     }
 
+    /// How many of its pieces may be tried again at each character of a text.
+    pub(crate) fn pieces_after_star(&self) -> usize {
+        self.0
+            .iter()
+            .skip_while(|token| **token != Token::AnyRun)
+            .skip(1)
+            .count()
+    }
+
     /// For one without wildcards. `None` if the caller lacks one of its variables.
     pub(crate) fn fill_in(&self, identity: Identity<'_>) -> Option<Cow<'_, str>> {
         if let [Token::Text(text)] = &self.0[..] {

@@ -12,6 +12,8 @@ use crate::{
 /// Only this version of the language has variables.
 const CURRENT_VERSION: &str = "2012-10-17";
 const FIRST_VERSION: &str = "2008-10-17";
+/// Each may be tried at every character of a key or a header, so this bounds the time of a decision.
+const MAX_PIECES_AFTER_STARS: usize = 500;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct AccessPolicy {
@@ -110,5 +112,11 @@ fn statements(text: &str, holder: Holder<'_>) -> Result<Vec<Statement>, String> 
     let parse = |(number, json): (usize, Json)| {
         Statement::parse(json, holder, has_variables).map_err(|why| format!("statement {number}: {why}"))
     };
-    (1..).zip(listed).map(parse).collect()
+    let statements: Vec<_> = (1..).zip(listed).map(parse).collect::<Result<_, _>>()?;
+    if statements.iter().map(Statement::pieces_after_stars).sum::<usize>() > MAX_PIECES_AFTER_STARS {
+        return Err(format!(
+            "a policy may have at most {MAX_PIECES_AFTER_STARS} wildcards and texts that follow a pattern's first *"
+        ));
+    }
+    Ok(statements)
 }

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use crate::{
     action::ActionSet,
     condition::{Condition, TooLong},
+    fact::Carrier,
     json::Json,
     pattern::{Pattern, Syntax, matches_wildcards},
     policy::{Holder, Question},
@@ -77,6 +78,9 @@ impl Statement {
         check_principals(principals.as_ref(), holder, denies)?;
 
         let actions = actions.ok_or("it needs an Action or a NotAction")?;
+        if !actions.is_negated && conditions.iter().any(Condition::needs_object) {
+            check_sees_object(&actions.items)?;
+        }
         let named = ActionSet::parse(&actions.items)?;
         let is_for_everyone = principals.iter().any(|all| all.items.contains(&Principal::Everyone));
         Ok(Self {
@@ -99,9 +103,14 @@ impl Statement {
         if !is_about_request {
             return Ok(false);
         }
+        // A Deny whose conditions lie in several requests would hold in none, so each of those assumes the worst.
+        let is_decided_here = || {
+            let mut carriers = self.conditions.iter().map(|condition| condition.carrier(question));
+            carriers.any(|carrier| carrier == Carrier::ThisRequest)
+        };
         for condition in &self.conditions {
-            let holds = if condition.is_judged_elsewhere(question) {
-                !self.denies
+            let holds = if condition.carrier(question) == Carrier::AnotherRequest {
+                !self.denies || is_decided_here()
             } else {
                 condition.holds(question)?
             };
@@ -110,6 +119,12 @@ impl Statement {
             }
         }
         Ok(true)
+    }
+
+    pub(crate) fn pieces_after_stars(&self) -> usize {
+        let of_conditions = self.conditions.iter().flat_map(Condition::patterns);
+        let patterns = self.resources.items.iter().chain(of_conditions);
+        patterns.map(Pattern::pieces_after_star).sum()
     }
 
     /// Whether it would apply to the caller even without its `*`.
@@ -139,6 +154,16 @@ fn resource(text: &str, holder: Holder<'_>, has_variables: bool) -> Result<Patte
         has_variables,
     };
     Pattern::parse(path, syntax)
+}
+
+/// As in S3, a write or a delete is judged without the object that it replaces.
+fn check_sees_object(actions: &[String]) -> Result<(), String> {
+    let blind = ["s3:PutObject", "s3:DeleteObject", "s3:DeleteObjectVersion"];
+    let is_blind = |action: &&String| blind.iter().any(|name| name.eq_ignore_ascii_case(action));
+    match actions.iter().find(is_blind) {
+        Some(action) => Err(format!("{action} is judged without s3:ExistingObjectTag")),
+        None => Ok(()),
+    }
 }
 
 fn check_principals(principals: Option<&Listed<Principal>>, holder: Holder<'_>, denies: bool) -> Result<(), String> {

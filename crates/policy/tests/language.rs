@@ -290,3 +290,21 @@ fn a_mark_line_ends_and_a_string_for_a_list_change_nothing() {
         assert_eq!(parse(&other), parse(&clean));
     }
 }
+
+#[test]
+fn a_policy_that_could_take_long_to_match_is_refused_and_plain_prefixes_are_not() {
+    let with = |resources: Vec<String>| parse(statement(json!({"Resource": resources})));
+    let in_bucket = |key: String| format!("arn:aws:s3:::photos/{key}");
+    assert!(with((0..600).map(|number| in_bucket(format!("{number}/*"))).collect()).is_ok());
+    assert!(with((0..600).map(|number| in_bucket(format!("*{number}"))).collect()).is_err());
+    assert!(with(vec![in_bucket(format!("*{}", "?".repeat(501)))]).is_err());
+    let agent = json!({"StringLike": {"aws:UserAgent": "*a".repeat(300)}});
+    assert!(parse(statement(json!({"Condition": agent}))).is_err());
+}
+
+#[test]
+fn a_tag_cannot_guard_an_action_that_does_not_see_it() {
+    let kept = json!({"StringEquals": {"s3:ExistingObjectTag/keep": "yes"}});
+    let denial = statement(json!({"Effect": "Deny", "Action": ["s3:GetObject", "s3:DeleteObject"], "Condition": kept}));
+    assert!(parse(denial).is_err_and(|why| why.contains("s3:DeleteObject")));
+}

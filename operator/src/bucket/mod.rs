@@ -79,17 +79,19 @@ async fn configure(bucket: &Bucket, namespace: &str, running: &RunningCluster) -
     let claimed = control.claim_bucket(&name, namespace, beside_cluster).await;
     claimed.map_err(|error| problem(error, Reason::NameTaken))?;
 
-    // The cluster's limit holds even for a Bucket whose own spec is refused.
-    let (quota, refusal) = settings::quota(&bucket.spec, cluster.spec.bucket_quota()?);
-    let configured = control.configure_bucket(&name, namespace, &quota).await;
+    // These hold even if the rest is refused. With a key that is missing, uploads then fail and are not stored in the clear.
+    let (mut guards, refusal) = settings::quota(&bucket.spec, cluster.spec.bucket_quota()?);
+    let encryption = settings::encryption(&bucket.spec);
+    guards.default_encryption = encryption.clone().unwrap_or_default();
+    let configured = control.configure_bucket(&name, namespace, &guards).await;
     configured.map_err(|error| problem(error, Reason::InvalidSpec))?;
     refusal?;
-
-    let settings = settings::of(&bucket.spec)?;
-    if let Some(Some(key)) = &settings.default_encryption {
-        let usable = control.check_master_key(key).await;
+    if let Some(Some(key)) = encryption? {
+        let usable = control.check_master_key(&key).await;
         usable.map_err(|error| problem(error, Reason::InvalidSpec))?;
     }
+
+    let settings = settings::of(&bucket.spec)?;
     let configured = control.configure_bucket(&name, namespace, &settings).await;
     configured.map_err(|error| problem(error, Reason::InvalidSpec))
 }

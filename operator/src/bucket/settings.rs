@@ -1,6 +1,6 @@
 //! A Bucket's spec as the settings that its bucket is to have.
 
-use reweave_catalog::records::{self, BucketLock, Expiry, HistoryActions, RetentionPeriod, Rule, Time};
+use reweave_catalog::records::{self, BucketLock, Expiry, HistoryActions, MasterKey, RetentionPeriod, Rule, Time};
 use reweave_control::BucketSettings;
 use reweave_types::Size;
 
@@ -28,7 +28,15 @@ pub(super) fn quota(spec: &BucketSpec, most: Option<u64>) -> (BucketSettings, Re
     (settings, checked.map(drop))
 }
 
-/// All but the quota.
+/// `None` leaves the bucket's default as it is.
+pub(super) fn encryption(spec: &BucketSpec) -> Result<Option<Option<MasterKey>>, Problem> {
+    spec.encryption
+        .as_ref()
+        .map(|name| master_key("encryption", name))
+        .transpose()
+}
+
+/// All but those two.
 pub(super) fn of(spec: &BucketSpec) -> Result<BucketSettings, Problem> {
     let mut settings = BucketSettings::default();
     settings.versioning = match spec.versioning {
@@ -46,11 +54,6 @@ pub(super) fn of(spec: &BucketSpec) -> Result<BucketSettings, Problem> {
         .policy
         .clone()
         .map(|text| Some(text).filter(|text| !text.trim().is_empty()));
-    settings.default_encryption = spec
-        .encryption
-        .as_ref()
-        .map(|name| master_key("encryption", name))
-        .transpose()?;
     Ok(settings)
 }
 

@@ -1,14 +1,15 @@
 //! Gives a cluster's control loop what `spec.s3` says of those who share it: master keys, rules and metrics.
 
 use anyhow::Result;
-use k8s_openapi::ByteString;
-use reweave_catalog::records::MasterKey;
+use k8s_openapi::{ByteString, api::core::v1::Pod};
 use reweave_control::Control;
 use reweave_encryption::{KeyFiles, MasterKeys, Vault, VaultToken};
 
 use super::{
+    manifest::{agent, metadata::is_of},
     observed::Observed,
     plan::Plan,
+    pods::is_ready,
     secrets::{named, text},
 };
 use crate::{
@@ -64,15 +65,36 @@ pub(super) async fn apply(cluster: &StorageCluster, observed: &Observed, plan: &
     control.set_master_keys(master_keys(cluster, observed).unwrap_or_default());
     control.show_bucket_metrics(s3.bucket_metrics);
 
-    // A new default waits until every agent has been started with the keys. Uploads would fail at the others.
-    let agents_have_keys = plan.holds(ConditionType::Accepted) && plan.holds(ConditionType::UpToDate);
-    let is_due = |default: &Option<MasterKey>| default.is_none() || agents_have_keys;
-    let default = cluster.spec.default_encryption().ok().filter(is_due);
-    let change = control.change_rules(|rules| {
-        rules.forbids_public = s3.public_access == Some(PublicAccess::Forbid);
-        if let Some(default) = default {
-            rules.default_encryption = default;
-        }
-    });
-    Ok(change.await?)
+    let forbids_public = s3.public_access == Some(PublicAccess::Forbid);
+    control
+        .change_rules(|rules| rules.forbids_public = forbids_public)
+        .await?;
+
+    // Uploads would fail at an agent that serves and has not been started with the keys yet.
+    if let Ok(default) = cluster.spec.default_encryption()
+        && (default.is_none() || (plan.holds(ConditionType::Accepted) && serving_agents_have_keys(cluster, observed)))
+    {
+        control.change_rules(|rules| rules.default_encryption = default).await?;
+    }
+    Ok(())
+}
+
+fn serving_agents_have_keys(cluster: &StorageCluster, observed: &Observed) -> bool {
+    let Some(encryption) = &cluster.spec.s3.encryption else {
+        return false;
+    };
+    let of_vault = encryption.vault.iter().map(|vault| &vault.secret);
+    let mut wanted = encryption.master_key_secret.iter().chain(of_vault);
+    let mounts = |pod: &Pod, name: &String| {
+        let volumes = pod.spec.iter().flat_map(|spec| spec.volumes.iter().flatten());
+        let mut secrets = volumes.filter_map(|volume| volume.secret.as_ref()?.secret_name.as_ref());
+        secrets.any(|secret| secret == name)
+    };
+    let serving = Vec::from_iter(
+        observed
+            .pods
+            .values()
+            .filter(|pod| is_of(*pod, agent::COMPONENT) && is_ready(pod)),
+    );
+    wanted.all(|name| serving.iter().all(|pod| mounts(pod, name)))
 }

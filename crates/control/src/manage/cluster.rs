@@ -82,6 +82,9 @@ pub(crate) async fn set_rules(term: &Term, change: impl FnOnce(&mut ClusterRules
     let old = rules(term.catalog()).await?;
     let mut new = old.clone();
     change(&mut new);
+    if new.default_encryption.is_some() && old.default_encryption.is_none() {
+        require_second_format(term.catalog(), "encryption").await?;
+    }
     if new != old {
         term.commit(Batch::default().put(&(), &new)).await?;
     }

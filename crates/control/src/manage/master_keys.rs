@@ -8,7 +8,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use futures::{StreamExt, stream};
 use parking_lot::RwLock;
 use reweave_catalog::{
-    Batch, CatalogError, Entry, Found, Record, Span,
+    Batch, Entry, Found, Record, Span,
     records::{Envelope, KeyName, KeyVersion, MasterKey, StoredObject, StoredUpload},
 };
 use reweave_encryption::MasterKeys;
@@ -89,9 +89,7 @@ impl Rewrapper {
 
     pub(crate) async fn in_use(&self) -> Result<Vec<MasterKeyUse>, ControlError> {
         super::require_second_format(self.term.catalog(), "encryption").await?;
-        self.usage.catch_up().await?;
-        let counting = || CatalogError::Unavailable("the coordinator is still counting its objects".into());
-        let wrapped = self.usage.wrapped().ok_or_else(counting)?;
+        let wrapped = self.usage.wrapped().await?;
         let names = Vec::from_iter(wrapped.iter().map(|((name, _), _)| name.as_str()));
         let current = self.current_versions(names.into_iter()).await;
         let listed = wrapped.into_iter().map(|((name, version), objects)| MasterKeyUse {

@@ -11,8 +11,8 @@ use std::{convert::Infallible, time::Duration};
 use futures::TryStreamExt;
 use parking_lot::Mutex;
 use reweave_catalog::{
-    Batch, CatalogError, Feed, Found, MAX_BATCH,
-    records::{KeyVersion, StoredBucket, UsedBytes},
+    Batch, CatalogError, Feed, Found, MAX_BATCH, Revision,
+    records::{Bookmark, KeyVersion, StoredBucket, UsedBytes},
 };
 use reweave_types::BucketId;
 use serde::{Deserialize, Serialize};
@@ -138,19 +138,34 @@ impl Usage {
     /// Waits a little for the counts to have every commit so far.
     pub(crate) async fn catch_up(&self) -> Result<(), ControlError> {
         let catalog = self.term.catalog();
-        if !may_follow(catalog).await? {
-            return Ok(());
+        if may_follow(catalog).await? {
+            self.reaches(catalog.revision().await?, CATCH_UP_WITHIN).await;
         }
-        let wanted = catalog.revision().await?;
+        Ok(())
+    }
+
+    /// How many versions and uploads each version of each master key wraps. Keys are deleted on its word, so it has
+    /// every commit so far, or fails.
+    pub(crate) async fn wrapped(&self) -> Result<Vec<((String, KeyVersion), u64)>, ControlError> {
+        let now = self.term.bookmark(Bookmark::default()).await?;
+        self.reaches(now, COUNT_WITHIN).await;
+        match self.counted.lock().as_ref().filter(|counted| counted.reached >= now) {
+            Some(counted) => Ok(counted.tally.wrapped.clone().into_iter().collect()),
+            None => Err(CatalogError::Unavailable("the coordinator is still counting its objects".into()).into()),
+        }
+    }
+
+    /// It gives up after `patience`, or later if nothing has been counted yet.
+    async fn reaches(&self, wanted: Revision, patience: Duration) {
         let began = Instant::now();
         loop {
             let patience = match &*self.counted.lock() {
-                Some(counted) if counted.reached >= wanted => return Ok(()),
-                Some(_) => CATCH_UP_WITHIN,
+                Some(counted) if counted.reached >= wanted => return,
+                Some(_) => patience,
                 None => COUNT_WITHIN,
             };
             if began.elapsed() >= patience {
-                return Ok(());
+                return;
             }
             sleep(Duration::from_millis(20)).await;
         }
@@ -183,12 +198,6 @@ impl Usage {
             quota: known.quota,
         });
         Some(buckets.collect())
-    }
-
-    /// How many versions and uploads each version of each master key wraps.
-    pub(crate) fn wrapped(&self) -> Option<Vec<((String, KeyVersion), u64)>> {
-        let counted = self.counted.lock();
-        Some(counted.as_ref()?.tally.wrapped.clone().into_iter().collect())
     }
 }
 

@@ -148,7 +148,8 @@ impl Ask {
         self.key.is_some() && !makes_or_removes
     }
 
-    fn named(&self, action: Action) -> Action {
+    /// What `action` is called for the version that this asks about.
+    pub(crate) fn named(&self, action: Action) -> Action {
         if self.version.is_some() {
             action.on_version()
         } else {

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use reweave_catalog::records::{LockMode, StoredObject};
-use reweave_policy::{Action, Fact, Facts};
+use reweave_policy::{Action, Carrier, Fact, Facts};
 
 use super::ask::{Ask, Signed, Stage};
 
@@ -22,17 +22,21 @@ impl Facts for Known<'_> {
         }
     }
 
-    fn is_elsewhere(&self, fact: &Fact) -> bool {
-        let carrier = match fact {
+    fn carrier(&self, fact: &Fact) -> Carrier {
+        let stage = match fact {
             Fact::Header("if-match" | "if-none-match") => Stage::End,
             Fact::CopySource => Stage::Part,
-            Fact::Header("x-amz-content-sha256") => return false,
+            Fact::Header("x-amz-content-sha256") => return Carrier::EveryRequest,
             Fact::Header(name) if name.starts_with("x-amz-") => Stage::Start,
             Fact::RequestTag(_) | Fact::RequestTagNames => Stage::Start,
             Fact::LockMode | Fact::RetainUntil | Fact::RetentionDays | Fact::LegalHold => Stage::Start,
-            _ => return false,
+            _ => return Carrier::EveryRequest,
         };
-        self.ask.stage != Stage::Whole && self.ask.stage != carrier
+        match self.ask.stage {
+            Stage::Whole => Carrier::EveryRequest,
+            own if own == stage => Carrier::ThisRequest,
+            _ => Carrier::AnotherRequest,
+        }
     }
 }
 

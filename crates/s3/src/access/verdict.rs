@@ -43,11 +43,11 @@ impl Case<'_> {
         if matches!(caller, Caller::Root) && is_about_policy(action) {
             return Ok(Basis::Own);
         }
-        let of_key = self.own_decision(action)?;
-        let of_bucket = self.decide(bucket.policy(), Holder::Bucket(&bucket.key), action);
-        if of_bucket == Decision::Deny {
-            return Err(denied_by("The bucket's", action));
+        // Without versions, `null` is only another name for the object.
+        if self.ask.version.is_some() && !bucket.has_versions() {
+            self.decisions(bucket, action.on_latest())?;
         }
+        let (of_key, of_bucket) = self.decisions(bucket, action)?;
 
         let is_granted = caller.right(bucket) >= Some(right(level));
         let by_key = of_key == Decision::Allow && caller.key().is_some_and(|key| key.reaches(bucket));
@@ -64,6 +64,15 @@ impl Case<'_> {
             return Ok(Basis::Public);
         }
         Err(not_allowed(caller, action, level))
+    }
+
+    /// The key's policy's and the bucket's, unless any rules the action out.
+    fn decisions(&self, bucket: &Found<StoredBucket>, action: Action) -> S3Result<(Decision, Decision)> {
+        let of_key = self.own_decision(action)?;
+        match self.decide(bucket.policy(), Holder::Bucket(&bucket.key), action) {
+            Decision::Deny => Err(denied_by("The bucket's", action)),
+            of_bucket => Ok((of_key, of_bucket)),
+        }
     }
 
     /// What the key's policy says. It is an error if that or the session's rules the action out.

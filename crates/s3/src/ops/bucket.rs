@@ -159,6 +159,20 @@ pub(super) async fn create(ops: &Ops, ask: Ask, request: S3Request<CreateBucketI
     let wants_lock = request.input.object_lock_enabled_for_bucket == Some(true);
     let is_public = canned::is_public(ask.headers())? == Some(true);
     if let Some(bucket) = &mut bucket {
+        let settings = [
+            (wants_lock, Action::PutBucketVersioning),
+            (wants_lock, Action::PutBucketObjectLockConfiguration),
+            (is_public, Action::PutBucketAcl),
+            (!tags.is_empty(), Action::PutBucketTagging),
+        ];
+        let case = Case {
+            ask: &ask,
+            caller: &caller,
+            object: None,
+        };
+        for (_, action) in settings.into_iter().filter(|(is_asked, _)| *is_asked) {
+            case.own_decision(action)?;
+        }
         if wants_lock {
             enable_lock(bucket).map_err(from_setting)?;
         }

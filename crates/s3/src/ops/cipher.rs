@@ -5,6 +5,7 @@ use std::time::Duration;
 use reweave_catalog::records::{Body, Checksum, Envelope, MasterKey, StoredBucket, StoredObject};
 use reweave_encryption::{CustomerKey, DataKey};
 use s3s::{S3Error, S3Result, s3_error};
+use tokio::time::Instant;
 
 use super::{context::Ops, sse::Wanted};
 use crate::{
@@ -15,6 +16,9 @@ use crate::{
 /// How long an upload may rely on a bucket's default encryption as it was read. A commit would catch a change, but only
 /// once the bytes were on the disks. So a change is not acknowledged before this has passed.
 pub(super) const DEFAULT_LEASE: Duration = Duration::from_secs(1);
+
+/// A master key may be rotated during an upload that takes longer, and its old version removed.
+const REWRAP_AFTER: Duration = Duration::from_secs(5);
 
 /// How an object is to be encrypted, once defaults have been applied.
 pub(super) enum Protection {
@@ -41,6 +45,8 @@ pub(super) struct Cipher {
     pub(super) envelope: Option<Envelope>,
     /// With an envelope and no key, it is good only for leaving secret checksums out.
     key: Option<DataKey>,
+    /// When it was wrapped, if it is new.
+    made: Option<Instant>,
 }
 
 impl Cipher {
@@ -48,13 +54,14 @@ impl Cipher {
         Self {
             envelope: Some(envelope),
             key: Some(key),
+            made: Some(Instant::now()),
         }
     }
 
     pub(super) fn locked(envelope: Option<&Envelope>) -> Self {
         Self {
             envelope: envelope.cloned(),
-            key: None,
+            ..Self::default()
         }
     }
 
@@ -146,6 +153,17 @@ impl Ops {
         Ok(Cipher::new(new))
     }
 
+    /// For when the bytes are stored, so that the record names a version of the master key that is current.
+    pub(super) async fn refresh(&self, mut cipher: Cipher) -> S3Result<Cipher> {
+        let master = cipher.envelope.as_ref().and_then(Envelope::master_key);
+        if let Some((master, key)) = master.zip(cipher.key.as_ref())
+            && cipher.made.is_some_and(|made| made.elapsed() > REWRAP_AFTER)
+        {
+            cipher.envelope = Some(self.master_keys.wrap(master, key).await.map_err(from_key)?);
+        }
+        Ok(cipher)
+    }
+
     /// For reading or adding bytes. `customer` is the key that the request has sent, if any.
     pub(super) async fn cipher(&self, envelope: Option<&Envelope>, customer: Option<CustomerKey>) -> S3Result<Cipher> {
         let opened = match (envelope, customer) {
@@ -163,6 +181,7 @@ impl Ops {
         Ok(Cipher {
             envelope: envelope.cloned(),
             key: Some(opened.map_err(from_key)?),
+            made: None,
         })
     }
 

@@ -205,7 +205,7 @@ async fn take_bytes(
             let algorithm = needed.or(recorded).unwrap_or(checksum::DEFAULT_ALGORITHM);
             let cipher = ops.new_cipher(protection).await?;
             let (blob, digests) = source.rewrite(all, algorithm, &cipher, Place::default()).await?;
-            return Ok((cipher, Bytes::Rewritten(blob, digests)));
+            return Ok((ops.refresh(cipher).await?, Bytes::Rewritten(blob, digests)));
         }
     };
     Ok((source.cipher.clone(), bytes))

@@ -8,7 +8,8 @@ use reweave_catalog::{
     records::{ObjectKey, StoredObject, Time, VersionId},
 };
 use reweave_datapath::Naming;
-use s3s::{S3Request, S3Result, dto::*, s3_error};
+use s3s::{S3Request, S3Result, dto::*, path::check_key, s3_error};
+use tokio::task::coop::consume_budget;
 
 use super::{
     commit::{self, Attempt},
@@ -161,6 +162,12 @@ pub(super) async fn many(ops: &Ops, ask: Ask, request: S3Request<DeleteObjectsIn
 
     let mut permits = Vec::new();
     for wanted in &objects {
+        if !check_key(&wanted.key) {
+            permits.push(Err(s3_error!(KeyTooLongError, "A key has at most 1024 bytes.")));
+            continue;
+        }
+        // A thousand decisions must not keep a thread from other requests.
+        consume_budget().await;
         let one = Ask::clone(ask).on_object(&wanted.key, wanted.version_id.as_deref());
         permits.push(bucket.extend_to(ops, one, None).await);
     }

@@ -7,6 +7,7 @@ use http::{Extensions, HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 use reweave_catalog::Found;
 use reweave_catalog::records::{Attributes, Checksum, Manifest, StoredObject};
 use reweave_datapath::DataError;
+use reweave_policy::Action;
 use s3s::{S3Error, S3ErrorCode, S3Request, S3Response, S3Result, dto, dto::*, s3_error};
 
 use super::{
@@ -87,7 +88,9 @@ macro_rules! describe {
         let checksum = cipher.show(&selection.checksum.filter(|_| wants_checksum))?;
 
         let stored = object.attributes.clone();
-        let retention = object.lock.retention;
+        let may_show = |action| bucket.may_show(action, &object);
+        let retention = object.lock.retention.filter(|_| may_show(Action::GetObjectRetention));
+        let legal_hold = object.lock.legal_hold.filter(|_| may_show(Action::GetObjectLegalHold));
         let is_current = object.key.slot.is_latest();
         let output = $output {
             accept_ranges: Some("bytes".into()),
@@ -103,7 +106,7 @@ macro_rules! describe {
             expiration: expiry::expiration_header(&bucket, &input.key, &object).filter(|_| is_current),
             last_modified: Some(timestamp(object.modified)),
             metadata: Some(stored.metadata.into_iter().collect()),
-            object_lock_legal_hold_status: object.lock.legal_hold.map(lock_terms::hold_name),
+            object_lock_legal_hold_status: legal_hold.map(lock_terms::hold_name),
             object_lock_mode: retention.map(|retention| lock_terms::mode_name(retention.mode)),
             object_lock_retain_until_date: retention.map(lock_terms::retain_until),
             parts_count: input.part_number.and(part_count(&object)).map(i32::from),
@@ -114,6 +117,9 @@ macro_rules! describe {
 
         let mut response = S3Response::with_headers(output, extra_headers(&object.attributes, extensions));
         response.headers.extend(sse::headers(&bucket.ask, object.envelope()));
+        if !stored.tags.is_empty() && may_show(Action::GetObjectTagging) {
+            response.headers.insert("x-amz-tagging-count", stored.tags.len().into());
+        }
         response.status = status;
         Described {
             response,
@@ -231,9 +237,6 @@ fn extra_headers(stored: &Attributes, mut extensions: Extensions) -> HeaderMap {
     }
     if let Some(Overrides(overrides)) = extensions.remove() {
         headers.extend(overrides);
-    }
-    if !stored.tags.is_empty() {
-        headers.insert("x-amz-tagging-count", stored.tags.len().into());
     }
     headers
 }

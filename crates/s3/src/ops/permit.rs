@@ -60,6 +60,14 @@ impl Permit {
         }
     }
 
+    /// Whether a reply may show what this other action reads.
+    pub(super) fn may_show(&self, action: Action, object: &StoredObject) -> bool {
+        let action = self.ask.named(action);
+        self.case(Some(object))
+            .judge_action(self, action, action.level())
+            .is_ok()
+    }
+
     /// Whether the caller has this action too, by the owner right or by a policy that is about it.
     pub(super) fn may_as_owner(&self, action: Action, object: &StoredObject) -> bool {
         let verdict = self.case(Some(object)).judge_action(self, action, Level::Owner);

@@ -126,6 +126,7 @@ pub(super) async fn put(ops: &Ops, ask: Ask, mut request: S3Request<PutObjectInp
         let intake = Intake::new(verifier, &cipher, Place::default())?;
         let received = intake.body(ops, &permit, &request).await?;
 
+        let cipher = ops.refresh(cipher).await?;
         let mut object = cipher.object(&received.digests, received.len, Body::Empty)?;
         description.apply_to(&mut object);
         let first_try = put.first_try(object.clone(), seen).await?;

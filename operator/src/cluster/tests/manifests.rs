@@ -13,7 +13,6 @@
 
 use std::{collections::BTreeSet, fs, path::PathBuf, sync::Arc, time::Duration};
 
-use kube::ResourceExt;
 use serde_json::{Value, json};
 
 use super::{
