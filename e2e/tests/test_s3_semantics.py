@@ -189,8 +189,8 @@ def test_the_owner_has_full_control_and_nobody_else_can_get_any(gateways, bucket
 
     for accepted in [{"ACL": "private"}, {"AccessControlPolicy": private}]:
         assert outcome(put, **target, **accepted) == "OK"
-    for refused in [{"ACL": "public-read"}, {"GrantRead": "id=other"}, {"AccessControlPolicy": shared}]:
-        assert outcome(put, **target, **refused) == "NotImplemented"
+    for refused in [{"ACL": "public-read-write"}, {"GrantRead": "id=other"}, {"AccessControlPolicy": shared}]:
+        assert outcome(put, **target, **refused) == "AccessControlListNotSupported"
     assert {name: get(**target)[name] for name in private} == private
     assert s3.get_object(**bucket, Key="k")["Body"].read() == b"x"
 
