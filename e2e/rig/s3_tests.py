@@ -1,4 +1,4 @@
-"""Runs `test_s3.py` of ceph/s3-tests against `reweave dev`, and counts what passes. Usage: s3_tests CHECKOUT [PYTEST ARGS]
+"""Runs `test_s3.py` of ceph/s3-tests against `reweave dev`. Its arguments are a checkout, and then any for pytest.
 
 It fails if a test named in `e2e/s3-tests.txt` does not pass. With REWEAVE_GENERATE set, it adds those that do.
 """

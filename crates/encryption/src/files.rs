@@ -29,8 +29,11 @@ pub struct KeyFiles {
     /// `None` if the keys were given, and never change.
     dir: Option<PathBuf>,
     /// Only those that exist, so that clients cannot fill it.
-    recent: Mutex<BTreeMap<String, (Instant, Arc<[Line]>)>>,
+    recent: Mutex<BTreeMap<String, Reading>>,
 }
+
+/// When a file was read, and its lines.
+type Reading = (Instant, Arc<[Line]>);
 
 pub(crate) struct Line {
     pub(crate) version: KeyVersion,

@@ -27,9 +27,11 @@ const MAX_COMMITS: usize = 4096;
 pub(crate) struct Quotas {
     catalog: Catalog,
     gateway: Gateway,
-    /// By the gateway's restarts too, since revisions cannot be compared across one.
-    accounts: Mutex<LruCache<(u64, BucketId), Arc<Mutex<Account>>>>,
+    accounts: Mutex<LruCache<AccountKey, Arc<Mutex<Account>>>>,
 }
+
+/// With the gateway's restarts, since revisions cannot be compared across one.
+type AccountKey = (u64, BucketId);
 
 #[derive(Default)]
 struct Account {

@@ -4,7 +4,5 @@ use std::error::Error;
 
 /// The innermost one's message. An HTTP client's own says only that a request has failed.
 pub fn root_cause(error: &dyn Error) -> String {
-    error
-        .source()
-        .map_or_else(|| error.to_string(), |source| root_cause(source))
+    error.source().map_or_else(|| error.to_string(), root_cause)
 }
