@@ -9,7 +9,7 @@ use super::{
     manifest::{agent, metadata::is_of},
     observed::Observed,
     plan::Plan,
-    pods::is_ready,
+    pods::{node_of, running_since},
     secrets::{named, text},
 };
 use crate::{
@@ -90,11 +90,11 @@ fn serving_agents_have_keys(cluster: &StorageCluster, observed: &Observed) -> bo
         let mut secrets = volumes.filter_map(|volume| volume.secret.as_ref()?.secret_name.as_ref());
         secrets.any(|secret| secret == name)
     };
-    let serving = Vec::from_iter(
-        observed
-            .pods
-            .values()
-            .filter(|pod| is_of(*pod, agent::COMPONENT) && is_ready(pod)),
-    );
+    // One that is being deleted serves on for some seconds. One on a dead machine is not waited for.
+    let may_serve = |pod: &&Pod| {
+        let machine = node_of(pod).and_then(|name| observed.machines.get(name));
+        is_of(*pod, agent::COMPONENT) && running_since(pod).is_some() && machine.is_some_and(|machine| machine.ready)
+    };
+    let serving = Vec::from_iter(observed.pods.values().filter(may_serve));
     wanted.all(|name| serving.iter().all(|pod| mounts(pod, name)))
 }
