@@ -2,13 +2,15 @@
 
 use std::{collections::BTreeSet, sync::Arc};
 
-use futures::{Stream, StreamExt, TryStreamExt, future::ready};
+use futures::TryStreamExt;
 use reweave_catalog::{
     Catalog, CatalogError, Span,
     records::{Body, Garbage, Manifest, ObjectKey, Part, StoredBucket, StoredObject, StoredUpload, VersionId},
 };
 use reweave_types::{BlobId, UploadId};
 use serde::{Deserialize, Serialize};
+
+use crate::state::readable;
 
 const MAX_LISTED: usize = 10_000;
 
@@ -124,11 +126,4 @@ pub(crate) async fn deleted_blobs(catalog: &Catalog) -> Result<Arc<BTreeSet<Blob
         }
     }
     Ok(Arc::new(blobs))
-}
-
-/// One record that cannot be read must not hide what the others say.
-fn readable<T>(
-    records: impl Stream<Item = Result<T, CatalogError>> + Unpin,
-) -> impl Stream<Item = Result<T, CatalogError>> + Unpin {
-    records.filter(|record| ready(!matches!(record, Err(CatalogError::Unreadable(_)))))
 }

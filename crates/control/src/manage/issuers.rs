@@ -15,7 +15,7 @@ use super::cluster::require_second_format;
 use crate::{
     error::ControlError,
     failures::{Failures, Task},
-    state::readable,
+    state::all_readable,
     term::Term,
 };
 
@@ -102,7 +102,7 @@ pub(crate) async fn put(term: &Term, url: &str, spec: IssuerSpec) -> Result<Issu
 /// An issuer that does not answer keeps the keys that it has.
 pub(crate) async fn refresh_all(term: &Term, failures: &Failures) -> Result<(), ControlError> {
     let pass = failures.pass(Task::RefreshIssuers);
-    for issuer in readable::<Issuer>(term.catalog()).await? {
+    for issuer in all_readable::<Issuer>(term.catalog()).await? {
         pass.attempt(issuer.key.clone(), refresh(term, &issuer)).await?;
     }
     pass.end();

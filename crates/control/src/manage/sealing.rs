@@ -6,10 +6,10 @@
 
 use std::sync::Arc;
 
-use futures::StreamExt;
+use futures::TryStreamExt;
 use parking_lot::Mutex;
 use reweave_catalog::{
-    Batch, CatalogError, Found, Keyring, Span,
+    Batch, Found, Keyring, Span,
     records::{Format, Sealed, StoredKey, StoredSecret, Time},
 };
 use reweave_datapath::Program;
@@ -17,7 +17,7 @@ use reweave_types::ClusterId;
 use serde::{Deserialize, Serialize};
 
 use super::{keys::Keys, programs::Programs};
-use crate::{error::ControlError, term::Term};
+use crate::{error::ControlError, state::readable, term::Term};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -68,12 +68,8 @@ impl Sealer {
         let mut obstacles = None;
         let mut failure = None;
 
-        let mut keys = self.term.catalog().scan::<StoredKey>(Span::all::<StoredKey>().narrow());
-        while let Some(key) = keys.next().await {
-            let key = match key {
-                Err(CatalogError::Unreadable(_)) => continue,
-                key => key?,
-            };
+        let mut keys = readable(self.term.catalog().scan::<StoredKey>(Span::all::<StoredKey>().narrow()));
+        while let Some(key) = keys.try_next().await? {
             if key.has_expired(Time::now()) {
                 failure = failure.or(self.term.commit(Batch::default().remove(&key)).await.err());
                 continue;

@@ -33,5 +33,5 @@ pub(crate) use hold::{end_hold, read_hold};
 pub(crate) use known::CachedStripe;
 pub(crate) use locks::Owner;
 pub(crate) use monitor::Monitor;
-pub(crate) use readable::readable;
+pub(crate) use readable::{all_readable, readable};
 pub(crate) use stripes::StripeCache;

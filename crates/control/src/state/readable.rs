@@ -1,10 +1,19 @@
-//! Reads a small table for work that one damaged record must not stop.
+//! Reads records for work that one damaged record must not stop.
 
-use futures::StreamExt;
+use std::future::ready;
+
+use futures::{Stream, StreamExt, TryStreamExt};
 use reweave_catalog::{Catalog, CatalogError, Found, Record, Span};
 
-pub(crate) async fn readable<R: Record>(catalog: &Catalog) -> Result<Vec<Found<R>>, CatalogError> {
-    let all = catalog.scan::<R>(Span::all::<R>().narrow()).collect::<Vec<_>>().await;
-    let is_kept = |found: &Result<_, _>| !matches!(found, Err(CatalogError::Unreadable(_)));
-    all.into_iter().filter(is_kept).collect()
+pub(crate) fn readable<T>(
+    records: impl Stream<Item = Result<T, CatalogError>> + Unpin,
+) -> impl Stream<Item = Result<T, CatalogError>> + Unpin {
+    records.filter(|record| ready(!matches!(record, Err(CatalogError::Unreadable(_)))))
+}
+
+/// For a small table.
+pub(crate) async fn all_readable<R: Record>(catalog: &Catalog) -> Result<Vec<Found<R>>, CatalogError> {
+    readable(catalog.scan::<R>(Span::all::<R>().narrow()))
+        .try_collect()
+        .await
 }

@@ -22,7 +22,7 @@ pub(crate) use self::gauges::UsageGauges;
 use self::pass::Counted;
 use crate::{
     error::ControlError,
-    state::{may_follow, readable},
+    state::{all_readable, may_follow},
     term::Term,
 };
 
@@ -85,7 +85,7 @@ impl Usage {
         };
         let mut counted = pass::count(&self.term, &mut feed).await?;
         // Their buckets may have gone meanwhile.
-        let published = readable::<UsedBytes>(catalog).await?;
+        let published = all_readable::<UsedBytes>(catalog).await?;
         counted.tally.touched.extend(published.iter().map(|used| used.key));
         *self.counted.lock() = Some(counted);
         Ok(self.apply(feed).await?)
