@@ -38,6 +38,10 @@ pub(crate) fn malformed_policy(why: impl std::fmt::Display) -> S3Error {
     s3_error!(MalformedPolicy, "The policy is refused: {why}.")
 }
 
+pub(crate) fn key_too_long() -> S3Error {
+    s3_error!(KeyTooLongError, "A key has at most 1024 bytes.")
+}
+
 pub(crate) fn from_key(error: KeyError) -> S3Error {
     let why = format!("The request needs an encryption key, but {error}.");
     match error {

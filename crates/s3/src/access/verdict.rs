@@ -27,7 +27,15 @@ pub(crate) struct Case<'a> {
     pub(crate) object: Option<&'a StoredObject>,
 }
 
-impl Case<'_> {
+impl<'a> Case<'a> {
+    pub(crate) fn without_object(ask: &'a Ask, caller: &'a Caller) -> Self {
+        Self {
+            ask,
+            caller,
+            object: None,
+        }
+    }
+
     pub(crate) fn judge(&self, bucket: &Found<StoredBucket>) -> S3Result<Basis> {
         let action = self.ask.action;
         let mut basis = self.judge_action(bucket, action, action.level())?;

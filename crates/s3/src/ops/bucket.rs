@@ -96,12 +96,7 @@ async fn signed_caller(ops: &Ops, ask: &Ask) -> S3Result<(Caller, Decision)> {
         return Err(s3_error!(AccessDenied, "The request is not signed."));
     }
     let caller = ops.keys.caller(&ask.requester).await?;
-    let case = Case {
-        ask,
-        caller: &caller,
-        object: None,
-    };
-    let decision = case.own_decision(ask.action)?;
+    let decision = Case::without_object(ask, &caller).own_decision(ask.action)?;
     Ok((caller, decision))
 }
 
@@ -121,12 +116,9 @@ fn new_bucket(caller: &Caller, by_policy: Decision, region: String, tags: &Tags)
 /// Whether it is one of the caller's own, by a grant or by its key's policy.
 fn is_callers(ask: &Ask, caller: &Caller, bucket: &Found<StoredBucket>) -> bool {
     let by_policy = || {
-        let case = Case {
-            ask: &ask.other(Action::ListBucket, &bucket.key),
-            caller,
-            object: None,
-        };
-        case.own_decision(Action::ListBucket)
+        let listing = ask.other(Action::ListBucket, &bucket.key);
+        Case::without_object(&listing, caller)
+            .own_decision(Action::ListBucket)
             .is_ok_and(|decision| decision == Decision::Allow)
     };
     caller.right(bucket).is_some() || (caller.key().is_some_and(|key| key.reaches(bucket)) && by_policy())
@@ -165,11 +157,7 @@ pub(super) async fn create(ops: &Ops, ask: Ask, request: S3Request<CreateBucketI
             (is_public, Action::PutBucketAcl),
             (!tags.is_empty(), Action::PutBucketTagging),
         ];
-        let case = Case {
-            ask: &ask,
-            caller: &caller,
-            object: None,
-        };
+        let case = Case::without_object(&ask, &caller);
         for (_, action) in settings.into_iter().filter(|(is_asked, _)| *is_asked) {
             case.own_decision(action)?;
         }

@@ -22,7 +22,7 @@ use super::{
 };
 use crate::{
     access::Ask,
-    error::OrS3,
+    error::{OrS3, key_too_long},
     format::{timestamp, xml_safe},
     horizon::unseeing,
 };
@@ -163,7 +163,7 @@ pub(super) async fn many(ops: &Ops, ask: Ask, request: S3Request<DeleteObjectsIn
     let mut permits = Vec::new();
     for wanted in &objects {
         if !check_key(&wanted.key) {
-            permits.push(Err(s3_error!(KeyTooLongError, "A key has at most 1024 bytes.")));
+            permits.push(Err(key_too_long()));
             continue;
         }
         // A thousand decisions must not keep a thread from other requests.

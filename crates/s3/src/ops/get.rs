@@ -15,6 +15,7 @@ use super::{
     conditions,
     context::Ops,
     expiry, lock_terms,
+    part::part_number,
     read::{self, PlacedPart},
     reply::{Reply, etag, part_count, with_headers},
     sse, version,
@@ -222,8 +223,10 @@ async fn select_part(ops: &Ops, object: &StoredObject, number: i32) -> S3Result<
                 checksum: part.checksum,
             })
         }
-        _ if (1..=10_000).contains(&number) => Err(s3_error!(InvalidPart, "The object has no such part.")),
-        _ => Err(s3_error!(InvalidArgument, "A part number is from 1 to 10000.")),
+        _ => {
+            part_number(number)?;
+            Err(s3_error!(InvalidPart, "The object has no such part."))
+        }
     }
 }
 

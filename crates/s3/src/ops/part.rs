@@ -28,7 +28,7 @@ use crate::{
     verifier::{Digests, Verifier},
 };
 
-fn part_number(number: i32) -> S3Result<u16> {
+pub(super) fn part_number(number: i32) -> S3Result<u16> {
     let valid = u16::try_from(number)
         .ok()
         .filter(|number| (1..=MAX_PARTS).contains(number));

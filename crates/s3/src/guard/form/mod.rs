@@ -14,7 +14,7 @@ use hyper::body::Incoming;
 use s3s::{Body, S3, S3Request, S3Result, dto::PutObjectInput, path::check_key, s3_error};
 
 use super::{body::Frames, head::Head, supported};
-use crate::{ops::Ops, payload::UploadBody, trail::Trail};
+use crate::{error::key_too_long, ops::Ops, payload::UploadBody, trail::Trail};
 use parts::Form;
 use success::Success;
 
@@ -61,7 +61,7 @@ pub(super) async fn upload(
     let key = form.settle_key()?;
     trail.note(|event| event.key = Some(key.clone()));
     if !check_key(&key) {
-        return Err(s3_error!(KeyTooLongError, "A key has at most 1024 bytes."));
+        return Err(key_too_long());
     }
     let signer = signature::check(&ops.keys, &head.bucket, &mut form.fields).await?;
     let success = Success::of(&form.fields)?;
