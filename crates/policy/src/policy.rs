@@ -69,6 +69,11 @@ impl AccessPolicy {
         self.statements.iter().any(|statement| statement.is_public)
     }
 
+    /// The access keys that it names by their ids.
+    pub fn key_ids(&self) -> impl Iterator<Item = &str> {
+        self.statements.iter().flat_map(Statement::key_ids)
+    }
+
     /// A request with a value too long for a condition to match is denied.
     pub fn decide(&self, question: &Question<'_>) -> Decision {
         let resource = match question.key {

@@ -52,6 +52,8 @@ impl<'a> Identity<'a> {
 pub(crate) enum Principal {
     Everyone,
     Root,
+    /// Whoever signs. It is what root stands for in a Deny, as in S3.
+    Account,
     /// As a user or as a role, since one key can be changed from one to the other.
     Name(String),
     Id(String),
@@ -99,6 +101,7 @@ impl Principal {
         match self {
             Self::Everyone => true,
             Self::Root => identity == Identity::Root,
+            Self::Account => identity != Identity::Anonymous,
             Self::Name(name) => identity.name() == Some(name),
             Self::Id(id) => identity.id() == Some(id),
             Self::Foreign(_) => false,

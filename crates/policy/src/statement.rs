@@ -62,7 +62,7 @@ impl Statement {
             Some(Json::Text(effect)) if effect == "Allow" || effect == "Deny" => effect == "Deny",
             _ => return Err("it needs an Effect, which is Allow or Deny".into()),
         };
-        let principals = Listed::take(&mut fields, "Principal", Principal::parse_all)?;
+        let mut principals = Listed::take(&mut fields, "Principal", Principal::parse_all)?;
         let actions = Listed::take(&mut fields, "Action", |json| json.into_texts("Action"))?;
         let resources = Listed::take(&mut fields, "Resource", |json| {
             let texts = json.into_texts("Resource")?;
@@ -76,6 +76,11 @@ impl Statement {
             return Err(format!("{name:?} is no field of a statement"));
         }
         check_principals(principals.as_ref(), holder, denies)?;
+        if let Some(denied) = principals.as_mut().filter(|listed| denies && !listed.is_negated)
+            && denied.items.contains(&Principal::Root)
+        {
+            denied.items.push(Principal::Account);
+        }
 
         let actions = actions.ok_or("it needs an Action or a NotAction")?;
         if !actions.is_negated && conditions.iter().any(Condition::needs_object) {
@@ -125,6 +130,14 @@ impl Statement {
         let of_conditions = self.conditions.iter().flat_map(Condition::patterns);
         let patterns = self.resources.items.iter().chain(of_conditions);
         patterns.map(Pattern::pieces_after_star).sum()
+    }
+
+    pub(crate) fn key_ids(&self) -> impl Iterator<Item = &str> {
+        let all = self.principals.iter().flat_map(|principals| &principals.items);
+        all.filter_map(|principal| match principal {
+            Principal::Id(id) => Some(id.as_str()),
+            _ => None,
+        })
     }
 
     /// Whether it would apply to the caller even without its `*`.

@@ -96,6 +96,24 @@ fn principals_name_keys_by_name_or_id() {
 }
 
 #[test]
+fn denying_the_account_denies_all_who_sign_and_sparing_it_spares_only_root() {
+    let callers = [ANN, BOB, Identity::Root, Identity::Anonymous];
+    for account in ["000000000000", "arn:aws:iam::000000000000:root", "arn:aws:iam:::root"] {
+        let denial = policy(json!({"Effect": "Deny", "Principal": {"AWS": account}}));
+        assert_eq!(
+            callers.map(|caller| get(&denial, caller, "a")),
+            [Deny, Deny, Deny, Silent]
+        );
+
+        let others = policy(json!({"Effect": "Deny", "Principal": null, "NotPrincipal": {"AWS": account}}));
+        assert_eq!(
+            callers.map(|caller| get(&others, caller, "a")),
+            [Deny, Deny, Silent, Deny]
+        );
+    }
+}
+
+#[test]
 fn each_not_form_covers_all_the_rest() {
     let others =
         policy(json!({"Effect": "Deny", "Principal": null, "NotPrincipal": {"AWS": "arn:aws:iam:::user/ann"}}));
