@@ -394,8 +394,8 @@ spec:
                         properties:
                           secret:
                             description: >-
-                              A Secret with a token, which may be replaced at any time, and the ca.crt that
-                              Vault's certificate is from.
+                              A Secret with a token, and the ca.crt that Vault's certificate is from. Both
+                              may be replaced at any time.
                             pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
                             type: string
                           url:

@@ -273,3 +273,31 @@ def test_keys_stay_in_vault_and_are_rotated_there(tmp_path, monkeypatch):
             assert outcome(s3.put_object, **BUCKET, Key="plain") == "OK"
     finally:
         server.kill()
+
+
+def test_vaults_authority_may_come_late_and_be_replaced_with_no_restart(tmp_path, monkeypatch):
+    monkeypatch.setitem(ENVIRONMENT, "HOME", str(tmp_path))
+    address, token, authority = free_address(), tmp_path / "token", tmp_path / "authority"
+    url, own = f"https://{address}", tmp_path / "vault/vault-ca.pem"
+    own.parent.mkdir()
+    token.write_text("root")
+    command = ["vault", "server", "-dev-tls", f"-dev-tls-cert-dir={own.parent}", f"-dev-listen-address={address}"]
+    server = Server([*command, "-dev-root-token-id=root", "-dev-no-store-token"], tmp_path / "vault.log", url)
+
+    def vault(*words):
+        variables = ENVIRONMENT | {"VAULT_ADDR": url, "VAULT_TOKEN": "root", "VAULT_CACERT": str(own)}
+        return subprocess.run(["vault", *words], env=variables, capture_output=True).returncode == 0
+
+    try:
+        eventually("Vault starting", lambda: vault("secrets", "enable", "transit"), pause=0.5)
+        assert vault("write", "-f", "transit/keys/team")
+        with Dev(tmp_path, f"--vault={url}", f"--vault-token-file={token}", f"--vault-ca={authority}") as cluster:
+            s3, other = cluster.client(), cluster.make_certificates("other") / "ca.crt"
+            s3.create_bucket(**BUCKET)
+            answers = [outcome(s3.put_object, **OBJECT, **NAMED)]
+            for trusted in [other, own, other]:
+                authority.write_text(trusted.read_text())
+                answers.append(outcome(s3.put_object, **OBJECT, **NAMED))
+            assert answers == ["ServiceUnavailable", "ServiceUnavailable", "OK", "ServiceUnavailable"]
+    finally:
+        server.kill()

@@ -1,15 +1,14 @@
 //! The flags for master keys and the audit log, which agents and coordinators share.
 
 use std::{
-    fs,
     net::IpAddr,
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use ipnet::IpNet;
 use reweave_audit::AuditLog;
-use reweave_encryption::{KeyFiles, MasterKeys, Vault, VaultToken};
+use reweave_encryption::{KeyFiles, MasterKeys, Vault, VaultInput};
 
 #[derive(Default, clap::Args)]
 pub struct SecurityFlags {
@@ -22,7 +21,7 @@ pub struct SecurityFlags {
     /// A file with Vault's token. It is read for each call
     #[arg(long, value_name = "FILE", requires = "vault")]
     vault_token_file: Option<PathBuf>,
-    /// Vault's authority, as PEM [default: the system's]
+    /// Vault's authority, as PEM. It is read for each call [default: the system's]
     #[arg(long, value_name = "FILE", requires = "vault")]
     vault_ca: Option<PathBuf>,
     /// Append a line of JSON for each request to this file, or with - to standard output
@@ -42,9 +41,12 @@ impl SecurityFlags {
         let Some((url, token_file)) = self.vault.as_ref().zip(self.vault_token_file.clone()) else {
             return Ok(MasterKeys::new(files, None));
         };
-        let read = |path: &PathBuf| fs::read(path).with_context(|| format!("cannot read {}", path.display()));
-        let authority = self.vault_ca.as_ref().map(read).transpose()?;
-        let vault = Vault::new(url, VaultToken::File(token_file), authority.as_deref())?;
+        let authority = self.vault_ca.clone().map(VaultInput::File);
+        let vault = Vault::new(url, VaultInput::File(token_file), authority)?;
+        // Repair needs no key, so this does not keep a process from starting.
+        if let Err(error) = vault.check() {
+            tracing::warn!("{error}");
+        }
         Ok(MasterKeys::new(files, Some(vault)))
     }
 

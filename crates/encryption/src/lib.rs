@@ -17,5 +17,5 @@ pub use error::{KeyError, Tampered};
 pub use files::{KeyFiles, random_key_line};
 pub use master::MasterKeys;
 pub use segments::{Opener, Place, Sealer};
-pub use vault::{Vault, VaultToken};
+pub use vault::{Vault, VaultInput};
 pub use wrap::CustomerKey;

@@ -1,9 +1,10 @@
 //! Master keys that stay in Vault's transit engine. Nothing is cached, so a key that Vault withdraws is gone at once.
 
-use std::{fs, io, path::PathBuf, time::Duration};
+use std::{fmt::Display, fs, io, path::PathBuf, time::Duration};
 
 use base64::{Engine, prelude::BASE64_STANDARD};
-use reqwest::{Certificate, StatusCode, header::HeaderValue};
+use parking_lot::Mutex;
+use reqwest::{Certificate, Client, StatusCode, header::HeaderValue};
 use reweave_catalog::records::KeyVersion;
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -20,16 +21,28 @@ const DEFAULT_MOUNT: &str = "/v1/transit";
 const MAX_REPLY_BYTES: usize = 64 << 10;
 
 pub struct Vault {
-    http: reqwest::Client,
-    /// Of the engine, with no slash at its end.
-    url: String,
-    token: VaultToken,
+    /// Of the engine.
+    url: Url,
+    token: VaultInput,
+    authority: Option<VaultInput>,
+    /// With the authority that it trusts.
+    client: Mutex<Option<(Option<String>, Client)>>,
 }
 
-pub enum VaultToken {
-    /// It is read for each call, so that it can be renewed.
+pub enum VaultInput {
+    /// It is read for each call, so that it can come late, and be replaced.
     File(PathBuf),
     Text(String),
+}
+
+impl VaultInput {
+    fn read(&self, what: &str) -> Result<String, KeyError> {
+        match self {
+            Self::File(path) => fs::read_to_string(path)
+                .map_err(|error| unusable(what, format!("cannot be read from {}: {error}", path.display()))),
+            Self::Text(text) => Ok(text.clone()),
+        }
+    }
 }
 
 #[derive(Default, Deserialize)]
@@ -48,31 +61,20 @@ struct Data {
 
 impl Vault {
     /// `url` is the engine's, such as `https://vault:8200/v1/transit`, which is also what one with no path means.
-    /// `authority` has PEM certificates to trust in place of the system's.
-    pub fn new(url: &str, token: VaultToken, authority: Option<&[u8]>) -> io::Result<Self> {
-        let url = engine_url(url).map_err(|why| io::Error::other(format!("Vault's address {why}")))?;
-        // Each request carries the token, so it goes to no proxy and follows no redirect.
-        let mut builder = reqwest::Client::builder()
-            .no_proxy()
-            .redirect(reqwest::redirect::Policy::none())
-            .timeout(TIMEOUT);
-        if let Some(pem) = authority {
-            let certificates = Certificate::from_pem_bundle(pem).ok().filter(|all| !all.is_empty());
-            let certificates =
-                certificates.ok_or_else(|| io::Error::other("Vault's authority is no PEM certificate"))?;
-            builder = builder.tls_certs_only(certificates);
-        } else if url.scheme() == "http" {
-            builder = builder.tls_certs_only([]);
-        }
-        let vault = Self {
-            http: builder.build().map_err(io::Error::other)?,
-            url: url.as_str().trim_end_matches('/').into(),
+    /// `authority` has PEM certificates to trust in place of the system's. Only a wrong `url` is an error.
+    pub fn new(url: &str, token: VaultInput, authority: Option<VaultInput>) -> io::Result<Self> {
+        Ok(Self {
+            url: engine_url(url).map_err(|why| io::Error::other(format!("Vault's address {why}")))?,
             token,
-        };
-        if let Err(error) = vault.token() {
-            tracing::warn!("{error}");
-        }
-        Ok(vault)
+            authority,
+            client: Mutex::default(),
+        })
+    }
+
+    /// Whether the token and the authority can be used now. Vault is not asked.
+    pub fn check(&self) -> Result<(), KeyError> {
+        self.token()?;
+        self.client().map(drop)
     }
 
     /// Unlike `encrypt`, this never makes a master key that is missing.
@@ -94,7 +96,8 @@ impl Vault {
     }
 
     async fn call(&self, operation: &str, name: &str, body: Value) -> Result<Data, KeyError> {
-        let request = self.http.post(format!("{}/{operation}/{name}", self.url));
+        let engine = self.url.as_str().trim_end_matches('/');
+        let request = self.client()?.post(format!("{engine}/{operation}/{name}"));
         let request = request.header("x-vault-token", self.token()?).json(&body);
         let mut response = request.send().await.map_err(no_answer)?;
         let mut bytes = Zeroizing::new(Vec::new());
@@ -119,16 +122,45 @@ impl Vault {
         }
     }
 
+    fn client(&self) -> Result<Client, KeyError> {
+        let authority = self
+            .authority
+            .as_ref()
+            .map(|input| input.read("authority"))
+            .transpose()?;
+        let mut last = self.client.lock();
+        if let Some((trusted, client)) = &*last
+            && *trusted == authority
+        {
+            return Ok(client.clone());
+        }
+
+        // Each request carries the token, so it goes to no proxy and follows no redirect.
+        let mut builder = Client::builder()
+            .no_proxy()
+            .redirect(reqwest::redirect::Policy::none())
+            .timeout(TIMEOUT);
+        if let Some(pem) = &authority {
+            let certificates = Certificate::from_pem_bundle(pem.as_bytes())
+                .ok()
+                .filter(|all| !all.is_empty());
+            builder =
+                builder.tls_certs_only(certificates.ok_or_else(|| unusable("authority", "is no PEM certificate"))?);
+        } else if self.url.scheme() == "http" {
+            builder = builder.tls_certs_only([]);
+        }
+        let client = builder
+            .build()
+            .map_err(|error| unusable("authority", format!("cannot be used: {error}")))?;
+        *last = Some((authority, client.clone()));
+        Ok(client)
+    }
+
     fn token(&self) -> Result<HeaderValue, KeyError> {
-        let unusable = |why: &dyn std::fmt::Display| KeyError::Unavailable(format!("Vault's token {why}"));
-        let text = match &self.token {
-            VaultToken::File(path) => fs::read_to_string(path),
-            VaultToken::Text(text) => Ok(text.clone()),
-        };
-        let text = Zeroizing::new(text.map_err(|error| unusable(&format!("cannot be read: {error}")))?);
+        let text = Zeroizing::new(self.token.read("token")?);
         let token = HeaderValue::from_str(text.trim_start_matches('\u{feff}').trim()).ok();
         let token = token.filter(|token| !token.is_empty());
-        let mut token = token.ok_or_else(|| unusable(&"is empty, or not one line"))?;
+        let mut token = token.ok_or_else(|| unusable("token", "is empty, or not one line"))?;
         token.set_sensitive(true);
         Ok(token)
     }
@@ -151,6 +183,10 @@ impl Data {
         };
         split().ok_or_else(not_transit)
     }
+}
+
+fn unusable(what: &str, why: impl Display) -> KeyError {
+    KeyError::Unavailable(format!("Vault's {what} {why}"))
 }
 
 fn not_transit() -> KeyError {

@@ -6,7 +6,7 @@ use super::{
     plan::{Context, Plan},
     recovery,
     roster::Roster,
-    secrets, status, validate,
+    secrets, status, tenancy, validate,
 };
 use crate::{
     problem::{Problem, Reason},
@@ -29,11 +29,13 @@ fn plan_in_effect(context: &Context) -> Plan {
     let invalid = validate::check(context, &roster).err();
     let valid = invalid.is_none();
     let keys = secrets::keys(cluster, observed);
+    // Looking after a cluster takes no master key. A new one waits for them, or it would store objects in the clear.
+    let keyless = tenancy::check_keys(cluster, observed).err();
 
     // A cluster that may hold data is kept running even while its spec cannot work.
     let has_claims = !observed.claims.is_empty();
     let mut plan = Plan {
-        active: blocked.is_none() && (valid || has_claims),
+        active: blocked.is_none() && ((valid && keyless.is_none()) || has_claims),
         ..Plan::default()
     };
     let mut loss = None;
@@ -45,9 +47,9 @@ fn plan_in_effect(context: &Context) -> Plan {
     plan.findings.extend(recovery::finding(context, loss.clone()));
 
     let problem = blocked.or(invalid).or(keys.err()).or(observed.control_problem.clone());
-    let obstacle = problem.clone().or(loss);
+    let obstacle = problem.clone().or(loss).or(keyless.clone());
     plan.set_condition(ConditionType::Ready, status::why_not_ready(observed, obstacle.as_ref()));
-    plan.set_condition(ConditionType::Accepted, problem);
+    plan.set_condition(ConditionType::Accepted, problem.or(keyless));
     plan.set_condition(ConditionType::NodesLabelled, roster.problem.clone());
     plan.findings.extend(status::survives_zone(context, &roster));
     if let Some(control) = &observed.control {

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use k8s_openapi::{ByteString, api::core::v1::Pod};
 use reweave_control::Control;
-use reweave_encryption::{KeyFiles, MasterKeys, Vault, VaultToken};
+use reweave_encryption::{KeyFiles, MasterKeys, Vault, VaultInput};
 
 use super::{
     manifest::{agent, metadata::is_of},
@@ -33,16 +33,38 @@ fn master_keys(cluster: &StorageCluster, observed: &Observed) -> Result<MasterKe
     };
     let vault = encryption.vault.as_ref().map(|vault| {
         let secret = named(observed, "s3.encryption.vault.secret", &vault.secret)?;
-        let token = VaultToken::Text(text(secret, "token")?);
-        let connected = Vault::new(&vault.url, token, Some(text(secret, "ca.crt")?.as_bytes()));
-        connected.map_err(|why| unusable(&vault.secret, why.to_string()))
+        let connected = connect(&vault.url, text(secret, "token")?, Some(text(secret, "ca.crt")?))?;
+        connected
+            .check()
+            .map_err(|why| unusable(&vault.secret, why.to_string()))?;
+        Ok(connected)
     });
     let files = encryption.master_key_secret.as_ref().map(files);
     Ok(MasterKeys::new(files.transpose()?, vault.transpose()?))
 }
 
-/// Whether agents could start with the master keys, and find the default among them. Vault is not asked.
-pub(super) fn check(cluster: &StorageCluster, observed: &Observed) -> Result<(), Problem> {
+fn connect(url: &str, token: String, authority: Option<String>) -> Result<Vault, Problem> {
+    let vault = Vault::new(url, VaultInput::Text(token), authority.map(VaultInput::Text));
+    vault.map_err(|why| Problem::new(Reason::InvalidSpec, format!("spec.s3.encryption.vault.url: {why}")))
+}
+
+/// Whether agents could start with these fields.
+pub(super) fn check_spec(cluster: &StorageCluster) -> Result<(), Problem> {
+    cluster.spec.default_encryption()?;
+    for vault in cluster
+        .spec
+        .s3
+        .encryption
+        .iter()
+        .flat_map(|encryption| &encryption.vault)
+    {
+        connect(&vault.url, String::new(), None)?;
+    }
+    Ok(())
+}
+
+/// Whether the Secrets have usable master keys, and the default among them. Vault is not asked.
+pub(super) fn check_keys(cluster: &StorageCluster, observed: &Observed) -> Result<(), Problem> {
     master_keys(cluster, observed)?;
     let default = cluster.spec.default_encryption()?;
     let without_vault = cluster

@@ -41,8 +41,8 @@ pub(super) fn check(context: &Context, roster: &Roster) -> Result<(), Problem> {
         return Err(Problem::new(Reason::TooFewFailureDomains, message));
     }
 
-    secrets::check(cluster, observed)?;
-    tenancy::check(cluster, observed)
+    tenancy::check_spec(cluster)?;
+    secrets::check(cluster, observed)
 }
 
 /// The volume that is bound to the first claim past those that the spec gives an agent.

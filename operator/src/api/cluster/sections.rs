@@ -156,7 +156,7 @@ pub(crate) struct Vault {
     /// As https://HOST:PORT, or with the engine's path if that is not /v1/transit.
     #[schemars(regex(pattern = r"^https://[^\s$]+$"))]
     pub(crate) url: String,
-    /// A Secret with a token, which may be replaced at any time, and the ca.crt that Vault's certificate is from.
+    /// A Secret with a token, and the ca.crt that Vault's certificate is from. Both may be replaced at any time.
     #[schemars(regex(pattern = NAME))]
     pub(crate) secret: String,
 }

@@ -191,17 +191,21 @@ fn add_security(cluster: &StorageCluster, arguments: &mut Vec<String>, volumes: 
     let Some(encryption) = &s3.encryption else { return };
     if let Some(secret) = &encryption.master_key_secret {
         arguments.push("--master-keys=/master-keys".into());
-        // Repair needs no key, so an agent starts without them too.
-        let mut volume = pod::certificate_volume("master-keys", secret);
-        volume.secret.get_or_insert_default().optional = Some(true);
-        volumes.push(volume);
+        volumes.push(key_volume("master-keys", secret));
     }
     if let Some(vault) = &encryption.vault {
         arguments.push(format!("--vault={}", vault.url));
         arguments.push("--vault-token-file=/vault/token".into());
         arguments.push("--vault-ca=/vault/ca.crt".into());
-        volumes.push(pod::certificate_volume("vault", &vault.secret));
+        volumes.push(key_volume("vault", &vault.secret));
     }
+}
+
+/// Repair needs no key, so an agent starts without the Secret too.
+fn key_volume(name: &str, secret: &str) -> Volume {
+    let mut volume = pod::certificate_volume(name, secret);
+    volume.secret.get_or_insert_default().optional = Some(true);
+    volume
 }
 
 fn container(cluster: &StorageCluster, images: &Images, arguments: Vec<String>, variables: Vec<EnvVar>) -> Container {

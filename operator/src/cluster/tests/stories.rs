@@ -241,6 +241,34 @@ fn a_member_that_is_replaced_tries_another_domain() {
 }
 
 #[test]
+fn missing_master_keys_keep_a_new_cluster_waiting_and_hold_up_nothing_in_one_that_runs() {
+    let cases = [
+        (json!({ "masterKeySecret": "absent" }), "SecretMissing"),
+        (json!({ "masterKeySecret": "main-root" }), "InvalidSecret"),
+        (
+            json!({ "vault": { "url": "https://vault", "secret": "absent" } }),
+            "SecretMissing",
+        ),
+        (
+            json!({ "vault": { "url": "https://vault", "secret": "main-tls" } }),
+            "InvalidSecret",
+        ),
+    ];
+    for (encryption, reason) in cases {
+        let mut new = World::new();
+        new.cluster.spec.s3.encryption = typed(encryption.clone());
+        assert_eq!(new.plan().steps, []);
+
+        let mut world = running();
+        world.cluster.spec.s3.encryption = typed(encryption);
+        world.observed.claims.get_mut("main-catalog-0").unwrap().status = typed(json!({ "phase": "Lost" }));
+        world.settle(ALL_STEPS, |_| {});
+        assert_eq!(members_up(&world).len(), 3);
+        assert_eq!(world.problems(), [reason]);
+    }
+}
+
+#[test]
 fn a_silent_member_is_replaced_only_after_ten_minutes() {
     let mut world = running();
     world.machine("r1n1").ready = false;
