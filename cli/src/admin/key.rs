@@ -115,7 +115,9 @@ fn describe(key: &ListedKey) -> String {
             key.info.access_key, secret.0
         ),
         (None, Some(arn)) => {
-            format!("# Also set AWS_WEB_IDENTITY_TOKEN_FILE and AWS_ENDPOINT_URL.\nAWS_ROLE_ARN={arn}")
+            format!(
+                "# Also set AWS_WEB_IDENTITY_TOKEN_FILE, AWS_ENDPOINT_URL and AWS_ENDPOINT_URL_STS.\nAWS_ROLE_ARN={arn}"
+            )
         }
         (None, None) => return table(HEADINGS, [row(key)]),
     };

@@ -79,13 +79,18 @@ impl Tenancy {
         control.set_master_keys(self.master_keys.clone());
         control.set_audit_log(self.audit.clone());
         control.show_bucket_metrics(self.bucket_metrics);
-        control
-            .change_rules(|rules| {
-                rules.forbids_public = self.forbids_public.unwrap_or(rules.forbids_public);
-                if let Some(key) = &self.default_encryption {
-                    rules.default_encryption = key.clone();
-                }
-            })
-            .await
+        if let Some(forbids) = self.forbids_public {
+            control.change_rules(|rules| rules.forbids_public = forbids).await?;
+        }
+        let Some(key) = self.default_encryption.clone() else {
+            return Ok(());
+        };
+        match control.change_rules(|rules| rules.default_encryption = key).await {
+            // Only a running coordinator raises the format.
+            Err(ControlError::Invalid(why)) => Err(ControlError::Invalid(format!(
+                "{why} by running once without --default-encryption"
+            ))),
+            changed => changed,
+        }
     }
 }

@@ -6,7 +6,7 @@ use object_store::ObjectStoreExt;
 use reqwest::Method;
 use serde_json::json;
 
-use crate::harness::{Dev, assert_succeeds, chunk_files, eventually, remove_node, reweave};
+use crate::harness::{Dev, assert_fails, assert_succeeds, chunk_files, eventually, remove_node, reweave};
 
 const MANUAL: [&str; 1] = ["--no-auto-repair"];
 
@@ -210,6 +210,23 @@ async fn objects_of_format_1_are_null_versions_once_the_format_is_raised() {
         let key = key.replace("öß", "%C3%B6%C3%9F").replace(' ', "%20");
         assert!(read(&dev, &format!("/bucket/{key}?versionId=null")).await == body(len));
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn default_encryption_is_refused_in_format_1_with_advice_that_works() {
+    let flag = "--default-encryption=default";
+    let dir = copy_of(1);
+    let mut early = reweave(&["dev", "--s3=127.0.0.1:0", "--admin=127.0.0.1:0", "--hold-format", flag]);
+    assert_fails(
+        early.arg("--dir").arg(dir.path()),
+        1,
+        &["once without --default-encryption"],
+    );
+
+    let mut dev = Dev::launch(dir, &MANUAL);
+    dev.restart(&[flag]);
+    dev.store.put(&path("new"), body(10).into()).await.unwrap();
+    assert_eq!(dev.run(&["encryption", "keys"])[0]["name"], "default");
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -99,10 +99,10 @@ impl Gateway {
         Ok(format >= Format::V2 && self.parts.read().catalog.has_feed())
     }
 
-    /// As of at most five seconds ago.
+    /// As of at most [`ClusterRules::LEASE`] ago.
     pub async fn rules(&self) -> Result<ClusterRules, DataError> {
         let directory = self.parts.read().directory.clone();
-        Ok(directory.get(RECENT).await?.rules.clone())
+        Ok(directory.get(ClusterRules::LEASE).await?.rules.clone())
     }
 
     /// Starts a blob of about `len` bytes.

@@ -1,5 +1,7 @@
 //! What keeps a cluster's tenants within bounds: rules for all buckets, blocks on public access, and usage.
 
+use std::time::Duration;
+
 use reweave_types::BucketId;
 use serde::{Deserialize, Serialize};
 
@@ -15,6 +17,11 @@ pub struct ClusterRules {
     pub default_encryption: Option<MasterKey>,
 }
 record!(ClusterRules, (), section "rules");
+
+impl ClusterRules {
+    /// How long a gateway may rely on them as they were read.
+    pub const LEASE: Duration = Duration::from_secs(5);
+}
 
 /// S3's public access block.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

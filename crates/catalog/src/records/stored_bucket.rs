@@ -3,6 +3,7 @@
 use std::{
     collections::BTreeMap,
     ops::{Deref, DerefMut},
+    time::Duration,
 };
 
 use reweave_policy::{AccessPolicy, Holder};
@@ -48,6 +49,9 @@ pub enum Versioning {
 }
 
 impl StoredBucket {
+    /// How long an upload may rely on the default encryption as it was read. A commit would catch a change, but only
+    /// once the bytes were on the disks. So a change is not acknowledged before this has passed.
+    pub const ENCRYPTION_LEASE: Duration = Duration::from_secs(1);
     const SECOND: u8 = 2;
 
     pub fn versioning(&self) -> Option<Versioning> {

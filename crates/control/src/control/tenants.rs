@@ -99,7 +99,7 @@ impl Control {
 
 /// Buckets.
 impl Control {
-    /// Gateways follow a change within five seconds.
+    /// Gateways follow a change within [`ClusterRules::LEASE`]. A new default encryption returns only after that.
     pub async fn change_rules(&self, change: impl FnOnce(&mut ClusterRules)) -> Result<(), ControlError> {
         manage::set_rules(&self.parts.term, change).await
     }

@@ -2,7 +2,7 @@
 
 use futures::{StreamExt, TryStreamExt, stream};
 use reweave_catalog::{
-    Batch, Check, Found, Removable, Span,
+    Batch, Check, Found, Removable, Span, misnamed_key,
     records::{
         BadSetting, Bucket, BucketLock, Bypass, ClusterRules, CorsRule, MasterKey, ObjectKey, Rule, StoredBucket,
         StoredObject, StoredUpload, Time, Versioning,
@@ -102,6 +102,11 @@ pub(crate) async fn configure(
         if new == old.record {
             return Ok(old);
         }
+        if let Some(policy) = new.policy().filter(|_| new.policy() != old.policy())
+            && let Some(why) = misnamed_key(catalog, name, policy.text()).await?
+        {
+            return Err(ControlError::Invalid(why));
+        }
         if new.needs_second_format() {
             require_second_format(catalog, "that setting").await?;
         }
@@ -112,6 +117,9 @@ pub(crate) async fn configure(
             batch = batch.and(usage.first_publication(new.id));
         }
         if let Some(revision) = term.commit(batch).await? {
+            if new.default_encryption != old.default_encryption {
+                tokio::time::sleep(StoredBucket::ENCRYPTION_LEASE).await;
+            }
             return Ok(Found {
                 key: old.key,
                 record: new,

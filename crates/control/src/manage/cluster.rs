@@ -88,6 +88,10 @@ pub(crate) async fn set_rules(term: &Term, change: impl FnOnce(&mut ClusterRules
     if new != old {
         term.commit(Batch::default().put(&(), &new)).await?;
     }
+    // An object that a gateway stored in the clear meanwhile would stay so.
+    if new.default_encryption != old.default_encryption {
+        tokio::time::sleep(ClusterRules::LEASE).await;
+    }
     Ok(())
 }
 

@@ -13,10 +13,6 @@ use crate::{
     verifier::Digests,
 };
 
-/// How long an upload may rely on a bucket's default encryption as it was read. A commit would catch a change, but only
-/// once the bytes were on the disks. So a change is not acknowledged before this has passed.
-pub(super) const DEFAULT_LEASE: Duration = Duration::from_secs(1);
-
 /// A master key may be rotated during an upload that takes longer, and its old version removed.
 const REWRAP_AFTER: Duration = Duration::from_secs(5);
 

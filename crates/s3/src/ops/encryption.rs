@@ -1,10 +1,9 @@
 //! A bucket's default encryption.
 
-use reweave_catalog::records::MasterKey;
+use reweave_catalog::records::{MasterKey, StoredBucket};
 use s3s::{S3Request, S3Result, dto::*, s3_error};
 
 use super::{
-    cipher::DEFAULT_LEASE,
     commit,
     context::Ops,
     reply::{Reply, reply},
@@ -49,7 +48,7 @@ async fn set(ops: &Ops, ask: Ask, key: Option<MasterKey>) -> S3Result<()> {
         Ok(())
     })
     .await?;
-    tokio::time::sleep(DEFAULT_LEASE).await;
+    tokio::time::sleep(StoredBucket::ENCRYPTION_LEASE).await;
     Ok(())
 }
 

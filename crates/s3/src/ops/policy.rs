@@ -1,7 +1,10 @@
 //! A bucket's policy, and its public access block.
 
 use http::StatusCode;
-use reweave_catalog::records::{ClusterRules, PublicAccessBlock};
+use reweave_catalog::{
+    misnamed_key,
+    records::{ClusterRules, PublicAccessBlock},
+};
 use reweave_policy::{AccessPolicy, Holder};
 use s3s::{S3Request, dto::*, s3_error};
 
@@ -12,7 +15,7 @@ use super::{
 };
 use crate::{
     access::Ask,
-    error::{OrS3, custom},
+    error::{OrS3, custom, malformed_policy},
 };
 
 pub(super) async fn put(ops: &Ops, ask: Ask, request: S3Request<PutBucketPolicyInput>) -> Reply<PutBucketPolicyOutput> {
@@ -20,7 +23,11 @@ pub(super) async fn put(ops: &Ops, ask: Ask, request: S3Request<PutBucketPolicyI
         bucket: name, policy, ..
     } = request.input;
     let rules = ops.gateway.rules().await.s3()?;
-    commit::change_settings(ops, ask, |bucket| bucket.set_policy(&name, Some(&policy), &rules)).await?;
+    let permit = ops.bucket(ask).await?;
+    if let Some(why) = misnamed_key(&ops.catalog, &name, &policy).await.s3()? {
+        return Err(malformed_policy(why));
+    }
+    commit::change_permitted(ops, &permit, |bucket| bucket.set_policy(&name, Some(&policy), &rules)).await?;
     reply(PutBucketPolicyOutput::default())
 }
 

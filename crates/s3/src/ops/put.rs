@@ -18,7 +18,7 @@
 
 use reweave_catalog::{
     Batch, Latest, Push, Revision, Rider,
-    records::{Body, NamePage, ObjectKey, StoredObject},
+    records::{Body, NamePage, ObjectKey, StoredBucket, StoredObject},
 };
 use reweave_datapath::{Naming, Written};
 use reweave_encryption::Place;
@@ -29,7 +29,6 @@ use s3s::{
 };
 
 use super::{
-    cipher::DEFAULT_LEASE,
     commit::{self, Attempt},
     conditions,
     context::Ops,
@@ -157,7 +156,8 @@ pub(super) async fn put(ops: &Ops, ask: Ask, mut request: S3Request<PutObjectInp
 async fn assume_for_upload(ops: &Ops, ask: Ask, len: u64) -> S3Result<Permit> {
     let permit = ops.assume(ask).await?;
     let may_encrypt = !ops.master_keys.is_empty() || permit.default_encryption.is_some();
-    let is_stale = may_encrypt && !ops.buckets.was_read_within(&permit.key, permit.revision, DEFAULT_LEASE);
+    let lease = StoredBucket::ENCRYPTION_LEASE;
+    let is_stale = may_encrypt && !ops.buckets.was_read_within(&permit.key, permit.revision, lease);
     if is_stale || permit.reserve(ops, len).await.is_err() {
         return permit.confirm(ops).await;
     }
