@@ -9,6 +9,7 @@ from rig.issuer import Issuer, assume
 from rig.processes import SECRET_KEY, eventually, fetch
 
 NAME = 'a"\n{"status": 200}'
+LONG = "k" * 3000
 OBJECT = {"Bucket": "data", "Key": NAME}
 OWN_KEY = "the client's own 32 bytes of key"
 
@@ -34,10 +35,11 @@ def test_each_request_has_one_line_that_says_who_did_what_and_holds_no_secret(tm
         outcome(cluster.client(keys=()).get_object, **OBJECT)
         signed = root.generate_presigned_url("list_objects_v2", {"Bucket": "data"})
         fetch(signed)
-        root.delete_objects(Bucket="data", Delete={"Objects": [{"Key": "gone"}]})
+        root.delete_objects(Bucket="data", Delete={"Objects": [{"Key": "gone", "VersionId": "null"}, {"Key": LONG}]})
         fetch(f"http://{cluster.admin}/v1/keys")
 
         role, user = (f"arn:aws:iam::000000000000:{name}" for name in ["role/role", "user/app"])
+        gone = {"key": "gone", "version": "null", "result": "Deleted"}
         expected = [
             {"api": "s3", "operation": "CreateBucket", "caller": "root", "bucket": "data", "status": 200},
             {"api": "admin", "operation": "PUT", "caller": "root", "target": "/v1/keys/app", "status": 200},
@@ -50,7 +52,7 @@ def test_each_request_has_one_line_that_says_who_did_what_and_holds_no_secret(tm
             {"caller": None, "accessKey": None, "error": "InvalidAccessKeyId"},
             {"operation": "GetObject", "caller": "anonymous", "status": 403},
             {"operation": "ListObjectsV2", "caller": "root", "status": 200},
-            {"operation": "DeleteObjects", "deleted": ["gone"]},
+            {"operation": "DeleteObjects", "objects": [gone, {"key": LONG[:2048], "result": "KeyTooLongError"}]},
             {"api": "admin", "caller": None, "status": 401},
         ]
         eventually("the last line", lambda: lines_of(log)[-1]["status"] == 401)

@@ -247,6 +247,18 @@ def test_a_deny_holds_whichever_way_the_request_is_made(cluster):
     deny("s3:PutObject", Condition={"Null": {"s3:if-none-match": True, "s3:RequestObjectTag/scratch": True}})
     assert [outcome(call, **OBJECT) for call in [app.put_object, app.create_multipart_upload]] == ["AccessDenied"] * 2
 
+    # A condition that the request does not obey meets no policy.
+    deny("s3:PutObject", Condition={"Null": {"s3:if-none-match": True}})
+    answers = [outcome(app.put_object, **OBJECT, IfNoneMatch=tag) for tag in ['"other"', "*"]]
+    assert answers == ["AccessDenied", "PreconditionFailed"]
+    deny("s3:DeleteObject", Condition={"Null": {"s3:if-match": True}})
+    app.meta.events.register(
+        "before-sign.s3.DeleteObjects", lambda request, **_: request.headers.add_header("If-Match", "*")
+    )
+    deletes = [{"Objects": [{"Key": "a"} | more]} for more in [{}, {"ETag": '"other"'}]]
+    assert outcome(app.delete_objects, **BUCKET, Delete=deletes[0]) == "AccessDenied"
+    assert app.delete_objects(**BUCKET, Delete=deletes[1])["Errors"][0]["Code"] == "PreconditionFailed"
+
     deny("s3:GetObjectTagging")
     root.put_object(**OBJECT, Tagging="a=b")
     assert [s3.get_object(**OBJECT).get("TagCount") for s3 in [root, app]] == [1, None]
@@ -255,3 +267,18 @@ def test_a_deny_holds_whichever_way_the_request_is_made(cluster):
     maker = cluster.client(keys=keys_of(cluster.run("key", "put", "maker", "--create-buckets", f"--policy={file}")))
     answers = [outcome(maker.create_bucket, Bucket="new", ACL=acl) for acl in ["public-read", "private"]]
     assert answers == ["AccessDenied", "OK"]
+
+
+def test_a_deny_by_id_outlasts_a_rotation_and_one_that_would_deny_nobody_is_refused(cluster):
+    root, first = fill(cluster), cluster.put_key("app", "read")
+    rotated = keys_of(cluster.run("key", "rotate", "app"))
+
+    def deny(key_id):
+        root.put_bucket_policy(**BUCKET, Policy=policy(statement("Deny", principal={"AWS": key_id})))
+
+    with pytest.raises(root.exceptions.ClientError, match=f"MalformedPolicy.*first id, {first[0]}"):
+        deny(rotated[0])
+    deny(first[0])
+    assert [outcome(cluster.client(keys=keys).get_object, **OBJECT) for keys in [first, rotated]] == [
+        "AccessDenied"
+    ] * 2

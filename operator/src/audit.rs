@@ -4,29 +4,28 @@ use kube::{Resource, ResourceExt, core::object::HasStatus};
 use reweave_audit::Event;
 use reweave_control::Control;
 
-use crate::{api::Status, problem::Problem};
+use crate::{api::Status, report::Finding};
 
-pub(crate) fn record(control: &Control, operation: &str, target: String, problem: Option<&Problem>) {
+pub(crate) fn record(control: &Control, operation: &str, target: String, error: Option<&str>) {
     let mut event = Event::new("kubernetes", operation);
     event.caller = Some("operator".into());
     event.target = Some(target);
-    event.status = Some(if problem.is_some() { 400 } else { 200 });
-    event.error = problem.map(|problem| <&str>::from(problem.reason).into());
+    event.status = Some(if error.is_some() { 400 } else { 200 });
+    event.error = error.map(String::from);
     control.audit_log().record(&event);
 }
 
-/// One line for each new spec, and another whenever its outcome changes.
-pub(crate) fn applied<K>(control: &Control, resource: &K, problem: Option<&Problem>)
+/// One line for each new spec, and another whenever its `outcome` changes. Call it before that is reported.
+pub(crate) fn applied<K>(control: &Control, resource: &K, outcome: &Finding)
 where
     K: Resource<DynamicType = ()> + HasStatus<Status: Status>,
 {
     let reported = resource.status().map(Status::reported);
     let last = reported.filter(|reported| reported.observed_generation == resource.meta().generation);
-    let last_reason = last
-        .and_then(|reported| reported.conditions.first())
-        .map(|ready| ready.reason.as_str());
-    if last_reason != Some(problem.map_or("Ready", |problem| problem.reason.into())) {
+    let mut conditions = last.iter().flat_map(|reported| &reported.conditions);
+    if !conditions.any(|last| last.type_ == outcome.kind.name() && last.reason == outcome.reason) {
         let target = format!("{}/{}", resource.namespace().unwrap_or_default(), resource.name_any());
-        record(control, &format!("Apply{}", K::kind(&())), target, problem);
+        let error = (!outcome.holds).then_some(outcome.reason);
+        record(control, &format!("Apply{}", K::kind(&())), target, error);
     }
 }

@@ -59,7 +59,11 @@ pub(crate) async fn reconcile(key: Arc<AccessKey>, operator: Arc<Operator>) -> R
                 .await
                 .err()
                 .map(into_problem);
-            audit::applied(&running.control, &*key, problem.as_ref());
+            audit::applied(
+                &running.control,
+                &*key,
+                &Finding::new(ConditionType::Ready, problem.clone()),
+            );
             problem
         }
         Err(problem) => Some(problem),

@@ -10,6 +10,7 @@ use reweave_types::{Rate, Size};
 
 use crate::{
     api::{RepairJob, RepairJobSpec, RepairJobStatus, StorageCluster},
+    audit,
     change::{Change, is_conflict},
     config::parse_optional,
     operator::Operator,
@@ -30,10 +31,14 @@ pub(crate) async fn reconcile(resource: Arc<RepairJob>, operator: Arc<Operator>)
     }
 
     let outcome = match operator.running_cluster(&namespace, &resource.spec.cluster, &namespace) {
-        Ok(running) => submit(&resource, &running.control).await,
+        Ok(running) => {
+            let outcome = submit(&resource, &running.control).await;
+            audit::applied(&running.control, &*resource, &accepted(&outcome));
+            outcome
+        }
         Err(problem) => Err(problem),
     };
-    let mut findings = vec![Finding::new(ConditionType::Accepted, outcome.as_ref().err().cloned())];
+    let mut findings = vec![accepted(&outcome)];
     match outcome {
         Ok(job) => {
             status = describe(&job);
@@ -53,6 +58,10 @@ pub(crate) async fn reconcile(resource: Arc<RepairJob>, operator: Arc<Operator>)
     }
     report(&operator, &*resource, status, &findings).await?;
     Ok(Action::requeue(FOLLOW))
+}
+
+fn accepted(outcome: &Result<DetailedJob, Problem>) -> Finding {
+    Finding::new(ConditionType::Accepted, outcome.as_ref().err().cloned())
 }
 
 fn is_end(condition: &Condition) -> bool {
@@ -198,6 +207,7 @@ pub(crate) async fn sweep(operator: &Operator, cluster: &StorageCluster, control
     for job in &jobs {
         if is_orphan(job, &owners) {
             control.cancel(&job.name).await?;
+            audit::record(control, "CancelJob", job.name.clone(), None);
         }
     }
     Ok(())

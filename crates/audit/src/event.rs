@@ -40,9 +40,8 @@ pub struct Event {
     /// What else it is about: the source of a copy, a role, an admin path or a resource.
     #[serde(skip_serializing_if = "Option::is_none", serialize_with = "short_if_any")]
     pub target: Option<String>,
-    /// The keys that a DeleteObjects has deleted.
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub deleted: Vec<String>,
+    objects: Vec<Object>,
 
     /// `None` if the client left before it was answered. What it asked for may have been done.
     pub status: Option<u16>,
@@ -50,6 +49,17 @@ pub struct Event {
     pub error: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub request_id: Option<String>,
+}
+
+/// One of those that a DeleteObjects has begun on.
+#[derive(Clone, Debug, Serialize)]
+struct Object {
+    #[serde(serialize_with = "short")]
+    key: String,
+    #[serde(skip_serializing_if = "Option::is_none", serialize_with = "short_if_any")]
+    version: Option<String>,
+    /// `None` if the client left meanwhile.
+    result: Option<String>,
 }
 
 impl Event {
@@ -61,15 +71,38 @@ impl Event {
         }
     }
 
-    pub(crate) fn line(&self, now: SystemTime) -> Vec<u8> {
+    /// For a request about several. Call it before anything is done to this one. Returns its index.
+    pub fn add_object(&mut self, key: &str, version: Option<&str>) -> usize {
+        self.objects.push(Object {
+            key: key.into(),
+            version: version.map(String::from),
+            result: None,
+        });
+        self.objects.len() - 1
+    }
+
+    pub fn set_result(&mut self, index: usize, result: &str) {
+        if let Some(object) = self.objects.get_mut(index) {
+            object.result = Some(result.into());
+        }
+    }
+
+    pub(crate) fn line(&self, now: SystemTime, cluster: Option<&str>) -> Vec<u8> {
         #[derive(Serialize)]
         struct Line<'a> {
             time: String,
+            #[serde(skip_serializing_if = "Option::is_none")]
+            cluster: Option<&'a str>,
             #[serde(flatten)]
             event: &'a Event,
         }
         let time = humantime::format_rfc3339_millis(now.max(SystemTime::UNIX_EPOCH)).to_string();
-        let mut line = serde_json::to_vec(&Line { time, event: self }).unwrap_or_default();
+        let mut line = serde_json::to_vec(&Line {
+            time,
+            cluster,
+            event: self,
+        })
+        .unwrap_or_default();
         line.push(b'\n');
         line
     }

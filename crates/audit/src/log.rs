@@ -22,7 +22,10 @@ const FLUSH_WITHIN: Duration = Duration::from_secs(5);
 
 /// Clones share it. The default keeps nothing.
 #[derive(Clone, Default)]
-pub struct AuditLog(Option<Arc<Shared>>);
+pub struct AuditLog {
+    shared: Option<Arc<Shared>>,
+    cluster: Option<Arc<str>>,
+}
 
 struct Shared {
     waiting: Mutex<Waiting>,
@@ -57,22 +60,33 @@ impl AuditLog {
         thread::Builder::new()
             .name("audit".into())
             .spawn(move || writer.run(write))?;
-        Ok(Self(Some(shared)))
+        Ok(Self {
+            shared: Some(shared),
+            cluster: None,
+        })
+    }
+
+    /// The same log, for a process that serves several clusters. Its lines say which.
+    pub fn for_cluster(&self, name: &str) -> Self {
+        Self {
+            shared: self.shared.clone(),
+            cluster: Some(name.into()),
+        }
     }
 
     pub fn is_on(&self) -> bool {
-        self.0.is_some()
+        self.shared.is_some()
     }
 
     pub fn register(&self, registry: &Registry) -> prometheus::Result<()> {
-        self.0
+        self.shared
             .iter()
             .try_for_each(|shared| registry.register(Box::new(shared.dropped.clone())))
     }
 
     pub fn record(&self, event: &Event) {
-        let Some(shared) = &self.0 else { return };
-        let line = event.line(SystemTime::now());
+        let Some(shared) = &self.shared else { return };
+        let line = event.line(SystemTime::now(), self.cluster.as_deref());
         let mut waiting = shared.waiting.lock();
         if waiting.lines.len() + line.len() > MAX_WAITING_BYTES {
             return shared.dropped.inc();
@@ -83,7 +97,7 @@ impl AuditLog {
 
     /// Waits a few seconds at most for all lines to be written. Call it before the process ends.
     pub fn flush(&self) {
-        let Some(shared) = &self.0 else { return };
+        let Some(shared) = &self.shared else { return };
         let is_busy = |waiting: &mut Waiting| waiting.is_writing || !waiting.lines.is_empty();
         let deadline = Instant::now() + FLUSH_WITHIN;
         shared
@@ -101,7 +115,7 @@ impl Shared {
             if dropped > reported {
                 let mut gap = Event::new("audit", "Dropped");
                 gap.error = Some(format!("{} lines were lost", dropped - reported));
-                lines.extend(gap.line(SystemTime::now()));
+                lines.extend(gap.line(SystemTime::now(), None));
                 reported = dropped;
             }
             // A write that failed may have got part of the way, so the next try begins a new line.
@@ -176,7 +190,7 @@ mod tests {
         let log = AuditLog::start(move |lines| sender.send(lines.to_vec()).map_err(io::Error::other)).unwrap();
         let event = about(&"a".repeat(2000));
         (0..EVENTS).for_each(|_| log.record(&event));
-        let dropped = log.0.as_ref().unwrap().dropped.get() as usize;
+        let dropped = log.shared.as_ref().unwrap().dropped.get() as usize;
         assert!(dropped > 0);
 
         let mut kept = 0;

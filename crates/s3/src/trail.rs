@@ -53,10 +53,8 @@ impl Trail {
     }
 
     /// It costs nothing if there is no log.
-    pub(crate) fn note(&self, change: impl FnOnce(&mut Event)) {
-        if let Some(event) = &self.0.event {
-            change(&mut event.lock());
-        }
+    pub(crate) fn note<T>(&self, change: impl FnOnce(&mut Event) -> T) -> Option<T> {
+        self.0.event.as_ref().map(|event| change(&mut event.lock()))
     }
 }
 

@@ -68,7 +68,8 @@ pub(crate) async fn reconcile(bucket: Arc<Bucket>, operator: Arc<Operator>) -> R
 async fn claim(bucket: &Bucket, namespace: &str, cluster: Result<RunningCluster, Problem>) -> Result<(), Problem> {
     let running = cluster?;
     let outcome = configure(bucket, namespace, &running).await;
-    audit::applied(&running.control, bucket, outcome.as_ref().err());
+    let ready = Finding::new(ConditionType::Ready, outcome.clone().err());
+    audit::applied(&running.control, bucket, &ready);
     outcome
 }
 
@@ -85,15 +86,18 @@ async fn configure(bucket: &Bucket, namespace: &str, running: &RunningCluster) -
     guards.default_encryption = encryption.clone().unwrap_or_default();
     let configured = control.configure_bucket(&name, namespace, &guards).await;
     configured.map_err(|error| problem(error, Reason::InvalidSpec))?;
+
+    // Nor may a problem with those two keep a right from being taken away.
+    let settings = settings::of(&bucket.spec)?;
+    let configured = control.configure_bucket(&name, namespace, &settings).await;
+    configured.map_err(|error| problem(error, Reason::InvalidSpec))?;
+
     refusal?;
     if let Some(Some(key)) = encryption? {
         let usable = control.check_master_key(&key).await;
         usable.map_err(|error| problem(error, Reason::InvalidSpec))?;
     }
-
-    let settings = settings::of(&bucket.spec)?;
-    let configured = control.configure_bucket(&name, namespace, &settings).await;
-    configured.map_err(|error| problem(error, Reason::InvalidSpec))
+    Ok(())
 }
 
 fn problem(error: ControlError, if_refused: Reason) -> Problem {

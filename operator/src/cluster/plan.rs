@@ -69,10 +69,12 @@ impl Plan {
         self.findings.push(Finding::new(kind, problem));
     }
 
+    pub(super) fn finding(&self, kind: ConditionType) -> Option<&Finding> {
+        self.findings.iter().find(|finding| finding.kind == kind)
+    }
+
     pub(super) fn holds(&self, kind: ConditionType) -> bool {
-        self.findings
-            .iter()
-            .any(|finding| finding.kind == kind && finding.holds)
+        self.finding(kind).is_some_and(|finding| finding.holds)
     }
 
     /// There is nothing to do, and nothing to wait for.

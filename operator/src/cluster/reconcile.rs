@@ -19,6 +19,7 @@ use super::{
 };
 use crate::{
     api::StorageCluster,
+    audit,
     change::is_conflict,
     host::Host,
     operator::Operator,
@@ -64,11 +65,10 @@ pub(crate) async fn reconcile(cluster: Arc<StorageCluster>, operator: Arc<Operat
     }
 
     let mut failure = None;
-    if let Some(control) = host
-        .as_deref()
-        .and_then(Host::control)
-        .filter(|_| observed.control.is_some())
-        && let Err(error) = tenancy::apply(&cluster, &observed, &plan, &control).await
+    let control = host.as_deref().and_then(Host::control);
+    if let Some(control) = &control
+        && observed.control.is_some()
+        && let Err(error) = tenancy::apply(&cluster, &observed, &plan, control).await
     {
         failure = Some(Problem::new(Reason::StepFailed, format!("{error:#}")));
     }
@@ -87,6 +87,9 @@ pub(crate) async fn reconcile(cluster: Arc<StorageCluster>, operator: Arc<Operat
         }
     }
 
+    if let Some((control, accepted)) = control.zip(plan.finding(ConditionType::Accepted)) {
+        audit::applied(&control, &*cluster, accepted);
+    }
     plan.set_condition(ConditionType::Reconciled, failure);
     plan.status.coordinator = Some(operator.pod.clone());
     let pause = if plan.is_settled() { SETTLED } else { UNSETTLED };

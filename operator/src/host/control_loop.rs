@@ -189,8 +189,12 @@ impl Host {
     }
 
     fn audit_log(&self) -> AuditLog {
-        let is_on = self.cluster().spec.s3.audit_log;
-        if is_on { self.audit.clone() } else { AuditLog::default() }
+        let cluster = self.cluster();
+        if cluster.spec.s3.audit_log {
+            self.audit.for_cluster(&cluster.full_name())
+        } else {
+            AuditLog::default()
+        }
     }
 
     fn hold_format(&self, control: &Control) {

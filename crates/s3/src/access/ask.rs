@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use http::{HeaderMap, Uri};
+use http::{HeaderMap, Uri, header::IF_MATCH};
 use reweave_catalog::records::{Lock, Tags, Time};
 use reweave_policy::{Action, Level};
 use s3s::{S3Request, auth::Credentials};
@@ -67,6 +67,8 @@ pub(crate) struct Ask {
     pub(crate) tags: Tags,
     pub(crate) lock: Lock,
     pub(crate) is_public: bool,
+    /// The ETag that its object must have.
+    pub(crate) if_match: Option<String>,
     /// As `BUCKET/KEY`.
     pub(crate) copy_source: Option<String>,
     /// In place of the query's.
@@ -75,7 +77,9 @@ pub(crate) struct Ask {
 
 impl Ask {
     pub(crate) fn new(requester: Arc<Requester>, action: Action, bucket: &str) -> Self {
+        let if_match = requester.headers.get(IF_MATCH);
         Self {
+            if_match: if_match.map(|tag| String::from_utf8_lossy(tag.as_bytes()).into()),
             requester,
             action,
             also: Vec::new(),

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use http::header::IF_NONE_MATCH;
 use reweave_catalog::records::{LockMode, StoredObject};
 use reweave_policy::{Action, Carrier, Fact, Facts};
 
@@ -59,6 +60,9 @@ impl Known<'_> {
                 _ => "AWS4-HMAC-SHA256".into(),
             },
             Fact::Header("x-amz-acl") if ask.is_public => "public-read".into(),
+            Fact::Header("if-match") => ask.if_match.as_ref()?.into(),
+            // With an ETag it would meet a policy that is there to stop overwrites, and overwrite.
+            Fact::Header("if-none-match") if requester.headers.get(IF_NONE_MATCH)? != "*" => return None,
             Fact::Header(name) => String::from_utf8_lossy(requester.headers.get(*name)?.as_bytes()),
             Fact::Parameter(name) => self.parameter(name)?,
             Fact::CopySource => ask.copy_source.as_ref()?.into(),

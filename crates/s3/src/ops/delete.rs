@@ -168,7 +168,8 @@ pub(super) async fn many(ops: &Ops, ask: Ask, request: S3Request<DeleteObjectsIn
         }
         // A thousand decisions must not keep a thread from other requests.
         consume_budget().await;
-        let one = Ask::clone(ask).on_object(&wanted.key, wanted.version_id.as_deref());
+        let mut one = Ask::clone(ask).on_object(&wanted.key, wanted.version_id.as_deref());
+        one.if_match = wanted.e_tag.as_ref().map(|tag| format!("\"{}\"", tag.value()));
         permits.push(bucket.extend_to(ops, one, None).await);
     }
     // A caller that may delete none of them is refused as a whole.
@@ -185,7 +186,15 @@ pub(super) async fn many(ops: &Ops, ask: Ask, request: S3Request<DeleteObjectsIn
             wanted: &wanted,
             asks_bypass: input.bypass_governance_retention,
         };
+        let trail = &ask.requester.trail;
+        let noted = trail.note(|event| event.add_object(&wanted.key, wanted.version_id.as_deref()));
         let outcome = async { deletion.run(&permit?).await }.await;
+        if let Some(index) = noted {
+            let result = outcome
+                .as_ref()
+                .map_or_else(|error| error.code().as_str(), |_| "Deleted");
+            trail.note(|event| event.set_result(index, result));
+        }
         (wanted, outcome)
     });
     let outcomes: Vec<_> = deletes.buffered(DELETES_AT_ONCE).collect().await;
@@ -195,9 +204,6 @@ pub(super) async fn many(ops: &Ops, ask: Ask, request: S3Request<DeleteObjectsIn
     for (wanted, outcome) in outcomes {
         let key = Some(xml_safe(&wanted.key));
         let version_id = wanted.version_id.as_deref().map(xml_safe);
-        if outcome.is_ok() {
-            ask.requester.trail.note(|event| event.deleted.extend(key.clone()));
-        }
         match outcome {
             Ok(_) if quiet == Some(true) => {}
             Ok(marker) => deleted.push(DeletedObject {
