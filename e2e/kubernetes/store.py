@@ -22,12 +22,13 @@ IMAGE = "localhost/reweave"
 README_RESOURCES = re.search(r"```yaml\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1]
 
 
-def install(chart=ROOT / "charts/reweave"):
+def install(chart=ROOT / "charts/reweave", settings=()):
     values = [f"image.repository={IMAGE}", "image.tag=first", "catalogImage=localhost/etcd:first"]
     values += [
         r"nodeSelector.kubernetes\.io/hostname=client",
         "networkPolicy.enabled=true",
         "monitoring.dashboards=true",
+        *settings,
     ]
     flags = [f"--namespace={NAMESPACE}", "--wait", f"--set={','.join(values)}"]
     sh("helm", "upgrade", "--install", "reweave", chart, *flags)

@@ -4,14 +4,16 @@ import base64
 import json
 import os
 import shutil
+import subprocess
 from pathlib import Path
 
-from store import MAIN, client, reweave, secret, settle
+from store import MAIN, client, install, reweave, secret, settle
 
 from rig import kubernetes
 from rig.answers import outcome
 from rig.kubectl import NAMESPACE, apply, get, kubectl, patch, pods, reaches, resource
-from rig.processes import eventually
+from rig.processes import ENVIRONMENT, eventually
+from rig.racks import sh
 
 READER = "localhost/reader:first"
 
@@ -72,6 +74,7 @@ def test_a_pod_reads_its_bucket_with_only_its_service_account(objects):
     patch("bucket/reports", policy="", encryption="missing")
     assert "missing" in reaches("bucket/reports", "Ready", "InvalidSpec")
     assert filler.get_bucket_encryption(Bucket="reports")["ServerSideEncryptionConfiguration"]["Rules"]
+    assert outcome(filler.put_object, Bucket="reports", Key="c") == "KMS.NotFoundException"
 
     old_pair = secret("filler")
     patch("accesskey/filler", rotation={"generation": 1})
@@ -101,3 +104,36 @@ def test_encryption_is_turned_on_and_the_authority_replaced_with_no_failed_reque
     logs = (kubectl("logs", pod["metadata"]["name"]) for pod in pods("agent").values())
     assert any('"key":"probe"' in log for log in logs)
     objects.s3.delete_object(Bucket="photos", Key="probe")
+
+    def audited():
+        log = kubectl("logs", get(MAIN)["status"]["coordinator"]["name"])
+        lines = [json.loads(line) for line in log.splitlines() if line.startswith('{"time"')]
+        return {(line["cluster"], line["operation"]) for line in lines}
+
+    patch(MAIN, s3={"bucketMetrics": True})
+    apply(resource("RepairJob", "audited", cluster="main", dryRun=True))
+    reaches("repairjob/audited", "Accepted")
+    kubectl("delete", "repairjob/audited")
+    operations = ["GET", "ApplyStorageCluster", "ApplyRepairJob", "CancelJob"]
+    eventually("their lines", lambda: audited() >= {(f"{NAMESPACE}/main", name) for name in operations}, pause=1)
+
+
+def test_with_a_certificate_the_operator_takes_credentials_only_over_tls_or_a_forwarded_port(objects, tmp_path):
+    def leader():
+        pod = get("pod", get(MAIN)["status"]["coordinator"]["name"])
+        return pod and "--admin-tls-dir=/admin-tls" in pod["spec"]["containers"][0]["args"] and pod["status"]["podIP"]
+
+    def status(scheme, *flags):
+        address = f"{scheme}://{leader().replace('.', '-')}.{domain}:9001/clusters/{NAMESPACE}/main"
+        command = ["reweave", "status", f"--admin={address}", *flags]
+        return subprocess.run(command, env=ENVIRONMENT | secret("main-root"), capture_output=True, text=True)
+
+    domain = f"reweave-operator.{NAMESPACE}.svc.cluster.local"
+    sh("reweave", "certs", tmp_path, f"--host=*.{domain}")
+    kubectl("create", "secret", "tls", "admin-tls", f"--cert={tmp_path}/tls.crt", f"--key={tmp_path}/tls.key")
+    install(settings=["admin.tlsSecret=admin-tls"])
+    eventually("a leader with the certificate", leader, pause=1)
+
+    eventually("its answer", lambda: status("https", f"--admin-ca={tmp_path}/ca.crt").returncode == 0, pause=1)
+    assert "only over TLS" in status("http").stderr
+    assert reweave("status")["stripes"]["total"] > 0
