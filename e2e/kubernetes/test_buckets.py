@@ -50,8 +50,11 @@ def test_settings_are_put_back_and_a_lock_holds_against_destroy(objects):
     for version in versions:
         assert s3.get_object(**key, VersionId=version)["Body"].read() == b"kept"
         s3.put_object_retention(**key, VersionId=version, Retention={}, BypassGovernanceRetention=True)
-    # A change has the operator look again at once.
-    patch("bucket/vault", cors=[])
+    # A change has the operator look again at once, unless it has just done so.
+    try:
+        patch("bucket/vault", cors=[])
+    except RuntimeError as error:
+        assert "NotFound" in str(error)
     eventually("its deletion", lambda: not get("bucket/vault"), 60)
     assert s3.list_buckets()["Buckets"] == []
     kubectl("delete", "accesskey/vault")
