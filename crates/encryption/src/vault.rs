@@ -38,8 +38,9 @@ pub enum VaultInput {
 impl VaultInput {
     fn read(&self, what: &str) -> Result<String, KeyError> {
         match self {
-            Self::File(path) => fs::read_to_string(path)
-                .map_err(|error| unusable(what, format!("cannot be read from {}: {error}", path.display()))),
+            Self::File(path) => {
+                fs::read_to_string(path).map_err(|error| unusable(what, format!("cannot be read: {error}")))
+            }
             Self::Text(text) => Ok(text.clone()),
         }
     }
