@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, ensure};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use reqwest::{Certificate, Method, StatusCode, Url};
-use reweave_types::RootKey;
+use reweave_types::{RootKey, root_cause};
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::locations::DEFAULT_ADMIN_ADDRESS;
@@ -128,7 +128,7 @@ impl Client {
 }
 
 fn no_answer(origin: &str, error: reqwest::Error) -> anyhow::Error {
-    let cause = anyhow!(error).root_cause().to_string();
+    let cause = root_cause(&error);
     if cause.contains("certificate") {
         return anyhow!("cannot trust {origin} ({cause}); give its authority with --admin-ca or REWEAVE_ADMIN_CA");
     }

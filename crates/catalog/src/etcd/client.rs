@@ -7,6 +7,7 @@ use http::{Uri, uri::PathAndQuery};
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use prost::Message;
+use reweave_types::root_cause;
 use tokio::{net::TcpStream, time::Instant};
 use tokio_rustls::{
     TlsConnector,
@@ -57,12 +58,6 @@ struct KnownQuota {
 pub(super) struct Client {
     pub(super) members: Vec<Arc<Member>>,
     preference: Preference,
-}
-
-fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
-    std::iter::successors(Some(error), |error| error.source())
-        .last()
-        .map_or_else(String::new, ToString::to_string)
 }
 
 impl Member {
