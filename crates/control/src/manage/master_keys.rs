@@ -14,7 +14,7 @@ use reweave_catalog::{
 use reweave_encryption::MasterKeys;
 use serde::{Deserialize, Serialize};
 
-use crate::{error::ControlError, term::Term, usage::Usage};
+use crate::{error::ControlError, refill::is_of, term::Term, usage::Usage};
 
 /// Records that one step reads.
 const STEP: usize = 1000;
@@ -165,7 +165,7 @@ struct Encrypted {
 
 impl Encrypted {
     fn of(entry: Entry) -> Option<Self> {
-        if entry.key.first() == Some(&(StoredUpload::TABLE as u8)) {
+        if is_of::<StoredUpload>(&entry.key) {
             return Self::within::<StoredUpload>(entry, |upload| upload.envelope.as_mut());
         }
         Self::within::<StoredObject>(entry, |object| Some(&mut object.encryption.as_mut()?.envelope))

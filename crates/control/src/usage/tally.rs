@@ -3,10 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use reweave_catalog::{
-    Entry, Found, Record, Revision, Span,
+    Entry, Found, Revision, Span,
     records::{Envelope, KeyVersion, Part, StoredBucket, StoredObject, StoredUpload},
 };
 use reweave_types::{BucketId, UploadId};
+
+use crate::refill::is_of;
 
 #[derive(Default)]
 pub(super) struct Tally {
@@ -74,14 +76,11 @@ impl Tally {
 
     /// A record that cannot be read counts for nothing, whether it comes or goes.
     pub(super) fn count(&mut self, entry: Entry, sign: Sign) {
-        fn is<R: Record>(entry: &Entry) -> bool {
-            entry.key.first() == Some(&(R::TABLE as u8))
-        }
-        let _ = match &entry {
-            it if is::<StoredBucket>(it) => entry.try_into().map(|bucket| self.count_bucket(bucket, sign)),
-            it if is::<StoredObject>(it) => entry.try_into().map(|object| self.count_object(&object, sign)),
-            it if is::<Part>(it) => entry.try_into().map(|part| self.count_part(&part, sign)),
-            it if is::<StoredUpload>(it) => entry.try_into().map(|upload| self.count_upload(&upload, sign)),
+        let _ = match &entry.key {
+            key if is_of::<StoredBucket>(key) => entry.try_into().map(|bucket| self.count_bucket(bucket, sign)),
+            key if is_of::<StoredObject>(key) => entry.try_into().map(|object| self.count_object(&object, sign)),
+            key if is_of::<Part>(key) => entry.try_into().map(|part| self.count_part(&part, sign)),
+            key if is_of::<StoredUpload>(key) => entry.try_into().map(|upload| self.count_upload(&upload, sign)),
             _ => Ok(()),
         };
     }
