@@ -130,7 +130,7 @@ async fn sweep(operator: &Operator) {
 }
 
 async fn sweep_cluster(operator: &Operator, RunningCluster { cluster, control }: RunningCluster) {
-    let both = async {
+    let all = async {
         let (repairs, keys, usage) = tokio::join!(
             repair::sweep(operator, &cluster, &control),
             key::sweep(operator, &cluster, &control),
@@ -138,7 +138,7 @@ async fn sweep_cluster(operator: &Operator, RunningCluster { cluster, control }:
         );
         repairs.and(keys).and(usage)
     };
-    if let Ok(Err(error)) = timeout(SWEEP_TIMEOUT, both).await {
+    if let Ok(Err(error)) = timeout(SWEEP_TIMEOUT, all).await {
         tracing::warn!("cannot look for deleted resources, or show usage: {error:#}");
     }
 }

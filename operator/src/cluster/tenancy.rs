@@ -51,12 +51,8 @@ fn connect(url: &str, token: String, authority: Option<String>) -> Result<Vault,
 /// Whether agents could start with these fields.
 pub(super) fn check_spec(cluster: &StorageCluster) -> Result<(), Problem> {
     cluster.spec.default_encryption()?;
-    for vault in cluster
-        .spec
-        .s3
-        .encryption
-        .iter()
-        .flat_map(|encryption| &encryption.vault)
+    if let Some(encryption) = &cluster.spec.s3.encryption
+        && let Some(vault) = &encryption.vault
     {
         connect(&vault.url, String::new(), None)?;
     }
@@ -66,17 +62,12 @@ pub(super) fn check_spec(cluster: &StorageCluster) -> Result<(), Problem> {
 /// Whether the Secrets have usable master keys, and the default among them. Vault is not asked.
 pub(super) fn check_keys(cluster: &StorageCluster, observed: &Observed) -> Result<(), Problem> {
     master_keys(cluster, observed)?;
-    let default = cluster.spec.default_encryption()?;
-    let without_vault = cluster
-        .spec
-        .s3
-        .encryption
-        .iter()
-        .filter(|encryption| encryption.vault.is_none());
-    let secret = without_vault
-        .flat_map(|encryption| &encryption.master_key_secret)
-        .next();
-    if let Some((secret, key)) = secret.and_then(|name| observed.secrets.get(name)).zip(default) {
+    if let Some(key) = cluster.spec.default_encryption()?
+        && let Some(encryption) = &cluster.spec.s3.encryption
+        && encryption.vault.is_none()
+        && let Some(name) = &encryption.master_key_secret
+        && let Some(secret) = observed.secrets.get(name)
+    {
         text(secret, key.name())?;
     }
     Ok(())
