@@ -15,7 +15,10 @@ use reweave_datapath::{
 };
 use reweave_types::ClusterId;
 use reweave_volume::Disk;
-use tokio::{sync::Mutex, time::sleep};
+use tokio::{
+    sync::{Mutex, watch},
+    time::{Instant, sleep},
+};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
@@ -26,6 +29,8 @@ use crate::{
 };
 
 const CHECK_EVERY: Duration = Duration::from_secs(2);
+/// Longer than an election of etcd's takes.
+const CUT_OFF_AFTER: Duration = Duration::from_secs(6);
 const RETRY: Duration = Duration::from_millis(500);
 
 pub struct Agent {
@@ -37,6 +42,8 @@ pub struct Agent {
     keyring: Option<Keyring>,
     /// Those that were given only in case they held a volume.
     unused_disks: BTreeMap<String, DiskContent>,
+    /// When the catalogue last answered this member.
+    last_answer: watch::Sender<Instant>,
 }
 
 struct Entered {
@@ -55,6 +62,7 @@ impl Agent {
             gate,
             keyring: None,
             unused_disks: BTreeMap::new(),
+            last_answer: watch::Sender::new(Instant::now()),
         }
     }
 
@@ -89,6 +97,17 @@ impl Agent {
         self.gate.is_open()
     }
 
+    /// Whether clients should be sent here. A member that cannot reach the catalogue serves only other nodes.
+    pub fn is_ready(&self) -> bool {
+        self.is_member() && self.last_answer.borrow().elapsed() < CUT_OFF_AFTER
+    }
+
+    async fn check(&self, membership: &mut Membership) -> Result<Option<Departure>, CatalogError> {
+        let departure = membership.check(&self.catalog, &self.gate).await?;
+        self.last_answer.send_replace(Instant::now());
+        Ok(departure)
+    }
+
     /// Serves other nodes until it is dropped. It fails only if the node is refused the first time that it joins.
     pub async fn run(&self, listener: impl Listener) -> Result<Infallible> {
         let name = &self.config.name;
@@ -101,6 +120,7 @@ impl Agent {
             } = self.join_when_possible(&mut port, last_cluster).await?;
             last_cluster = Some(membership.cluster());
             self.gateway.restart(self.gate.catalog_for_next_opening());
+            self.last_answer.send_replace(Instant::now());
             self.gate.open(membership.joined);
             tracing::info!("node {name} has joined");
 
@@ -131,7 +151,7 @@ impl Agent {
         tracing::warn!("the catalogue is full, so other nodes cannot be told of this one's new address or volumes");
         loop {
             sleep(CHECK_EVERY).await;
-            let departure = membership.check(&self.catalog, &self.gate).await?;
+            let departure = self.check(membership).await?;
             ensure!(departure.is_none(), "the catalogue has changed under this node");
             match unrecorded.record(&self.catalog, &self.config).await {
                 Ok(()) => break,
@@ -147,7 +167,7 @@ impl Agent {
         let mut pause = CHECK_EVERY;
         loop {
             sleep(pause).await;
-            pause = match membership.check(&self.catalog, &self.gate).await {
+            pause = match self.check(membership).await {
                 Ok(Some(departure)) => return departure,
                 Ok(None) => CHECK_EVERY,
                 // It may come back as another.

@@ -1,16 +1,18 @@
 //! Opens a node's volumes and records them in the catalogue.
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
 use anyhow::{Context, Result, bail, ensure};
 use reweave_catalog::{
-    Batch, Catalog, CatalogError, Found,
-    records::{self, Node},
+    Catalog, CatalogError,
+    records::{Disks, SeenDisk},
 };
 use reweave_datapath::{Members, PeerService, Peers};
 use reweave_placement::Location;
 use reweave_types::VolumeId;
 use reweave_volume::{Disk, Identity, Volume, blocking};
+
+use crate::registration::{Registration, last_seen};
 
 /// So that a node and all its volumes, old and new, fit one batch.
 const MAX_VOLUMES: usize = 48;
@@ -22,12 +24,6 @@ pub struct NodeConfig {
     pub address: String,
     /// Each disk, and what to call it in a message.
     pub disks: Vec<(String, Arc<dyn Disk>)>,
-}
-
-/// What a node says of its disks.
-struct Registration {
-    attached: Vec<VolumeId>,
-    capacity_bytes: u64,
 }
 
 pub(crate) struct Joined {
@@ -66,8 +62,9 @@ pub async fn join(catalog: &Catalog, peers: Peers, config: &NodeConfig) -> Resul
 pub(crate) async fn join_even_if_full(catalog: &Catalog, peers: Peers, config: &NodeConfig) -> Result<Joined> {
     let members = Members::load(catalog).await?;
     check_config(&members, &peers, config).await?;
-    let mut volumes = open_volumes(&members, &peers, config).await?;
-    let registration = Registration::of(&volumes).await;
+    let before = last_seen(catalog, &config.name).await?;
+    let Opened { mut volumes, seen } = open_volumes(&members, &peers, config, &before).await?;
+    let registration = Registration::of(&volumes, seen).await;
     let service = PeerService::new(&config.name, peers).with_catalog(catalog.clone());
 
     let mut unrecorded = None;
@@ -119,14 +116,27 @@ async fn check_config(members: &Members, peers: &Peers, config: &NodeConfig) -> 
     Ok(())
 }
 
+struct Opened {
+    volumes: Vec<Volume>,
+    /// By their directories.
+    seen: BTreeMap<String, SeenDisk>,
+}
+
 /// If no disk can be used, the last one's error is returned. Every other error is logged.
-async fn open_volumes(members: &Members, peers: &Peers, config: &NodeConfig) -> Result<Vec<Volume>> {
+async fn open_volumes(members: &Members, peers: &Peers, config: &NodeConfig, before: &Disks) -> Result<Opened> {
     let mut volumes = Vec::new();
+    let mut seen = BTreeMap::new();
     let mut last_error = None;
     for (label, disk) in &config.disks {
-        let opened = open_volume(members, peers, &config.name, disk.clone(), &volumes).await;
+        let is_file_system = disk.is_file_system();
+        let lacks_disk = !is_file_system && before.0.get(label).is_some_and(|seen| seen.is_file_system);
+        let opened = open_volume(members, peers, &config.name, disk.clone(), lacks_disk, &volumes).await;
         match opened.with_context(|| format!("cannot use {label}")) {
-            Ok(volume) => volumes.push(volume),
+            Ok(opened) => {
+                let volume = opened.id();
+                seen.insert(label.clone(), SeenDisk { volume, is_file_system });
+                volumes.push(opened);
+            }
             Err(error) => {
                 if let Some(earlier) = last_error.replace(error) {
                     tracing::error!("{earlier:#}");
@@ -141,18 +151,24 @@ async fn open_volumes(members: &Members, peers: &Peers, config: &NodeConfig) -> 
         }
         tracing::error!("{error:#}");
     }
-    Ok(volumes)
+    Ok(Opened { volumes, seen })
 }
 
+/// `lacks_disk` says that a file system was mounted there, and is not now.
 async fn open_volume(
     members: &Members,
     peers: &Peers,
     name: &str,
     disk: Arc<dyn Disk>,
+    lacks_disk: bool,
     opened: &[Volume],
 ) -> Result<Volume> {
     let reader = disk.clone();
     let identity = blocking(&*disk, move || Identity::read(&*reader)).await??;
+    ensure!(
+        identity.is_some() || !lacks_disk,
+        "a disk was mounted there, and now it is an empty directory of another file system; mount that disk or a new one"
+    );
     if let Some(Identity { volume: id, .. }) = identity {
         let elsewhere = other_node_serving(members, peers, name, id).await;
         if elsewhere.is_some() || opened.iter().any(|volume| volume.id() == id) {
@@ -175,103 +191,4 @@ async fn other_node_serving<'a>(members: &'a Members, peers: &Peers, name: &str,
     let status = peers.status(holder).await.ok()?;
     let still_has_it = status.volumes.iter().any(|volume| volume.id == id);
     still_has_it.then_some(&holder.name)
-}
-
-impl Registration {
-    async fn of(volumes: &[Volume]) -> Self {
-        let mut capacity_bytes = 0u64;
-        for volume in volumes {
-            if let Ok(space) = volume.probe().await {
-                capacity_bytes = capacity_bytes.saturating_add(space.capacity_bytes);
-            }
-        }
-        Self {
-            attached: volumes.iter().map(Volume::id).collect(),
-            capacity_bytes,
-        }
-    }
-
-    async fn commit(&self, catalog: &Catalog, config: &NodeConfig) -> Result<(), CatalogError> {
-        loop {
-            let batch = registration(catalog, config, &self.attached, self.capacity_bytes).await?;
-            if catalog.commit(batch).await?.is_some() {
-                return Ok(());
-            }
-        }
-    }
-}
-
-/// The records of the node and its volumes, on condition that the node's has not changed.
-async fn registration(
-    catalog: &Catalog,
-    config: &NodeConfig,
-    attached: &[VolumeId],
-    capacity_bytes: u64,
-) -> Result<Batch, CatalogError> {
-    let old = catalog.get::<Node>(&config.name).await?;
-    let mut batch = Batch::default().expect::<Node>(&config.name, old.as_ref().map(|old| old.revision));
-
-    let mut blank_disks = 0;
-    for id in attached {
-        if catalog.get::<records::Volume>(id).await?.is_none() {
-            blank_disks += 1;
-        }
-        let record = records::Volume {
-            node: config.name.clone(),
-            gone: false,
-        };
-        batch = batch.put(id, &record);
-    }
-
-    let absent = match &old {
-        Some(old) => absent_volumes(catalog, old, attached).await?,
-        None => Vec::new(),
-    };
-    let mut volumes = attached.to_vec();
-    // Only blank disks in their place show that volumes are gone. Otherwise they may be on their way to another node.
-    if blank_disks >= absent.len() {
-        for volume in &absent {
-            let gone = records::Volume {
-                gone: true,
-                ..volume.record.clone()
-            };
-            batch = batch.replace(volume, &gone);
-        }
-    } else {
-        volumes.extend(absent.iter().map(|volume| volume.key));
-    }
-
-    let location = old.as_ref().map_or(&config.location, |old| &old.location).clone();
-    if location != config.location {
-        tracing::warn!(
-            "node {} stays where it joined, in {location:?}, and not in {:?}",
-            config.name,
-            config.location
-        );
-    }
-    let node = Node {
-        location,
-        address: config.address.clone(),
-        volumes,
-        capacity_bytes,
-        draining: old.is_some_and(|old| old.draining),
-    };
-    Ok(batch.put(&config.name, &node))
-}
-
-/// The volumes that the node had, that it does not have now, and that no other node has taken.
-async fn absent_volumes(
-    catalog: &Catalog,
-    node: &Found<Node>,
-    attached: &[VolumeId],
-) -> Result<Vec<Found<records::Volume>>, CatalogError> {
-    let mut absent = Vec::new();
-    for id in node.volumes.iter().filter(|id| !attached.contains(id)) {
-        if let Some(volume) = catalog.get::<records::Volume>(id).await?
-            && volume.node == node.key
-        {
-            absent.push(volume);
-        }
-    }
-    Ok(absent)
 }

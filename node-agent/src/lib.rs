@@ -2,7 +2,7 @@
 //!
 //! `reweave-agent` runs one node in a process, and `reweave dev` many. [`host`] has what every Reweave server needs.
 //!
-//! An [`Agent`] is `waiting` until the catalogue holds its cluster, and can then [`join`]. From then on it checks its
+//! An [`Agent`] is `waiting` until the catalogue holds its cluster, and can then [`join`] with its `registration`. From then on it checks its
 //! `membership`, and its `gate` keeps clients from a catalogue that has lost it.
 
 mod agent;
@@ -10,6 +10,7 @@ mod gate;
 pub mod host;
 mod join;
 mod membership;
+mod registration;
 mod security;
 mod waiting;
 

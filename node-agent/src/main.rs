@@ -2,7 +2,7 @@
 
 mod background;
 
-use std::{path::PathBuf, process::ExitCode, sync::Arc};
+use std::{net::Ipv6Addr, path::PathBuf, process::ExitCode, sync::Arc};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::Parser;
@@ -15,7 +15,8 @@ use reweave_datapath::{
 };
 use reweave_placement::Location;
 use reweave_s3::{S3Options, S3Server, Security};
-use reweave_volume::{Disk, LocalDisk, OpenError};
+use reweave_types::Size;
+use reweave_volume::{Disk, LimitedDisk, LocalDisk, OpenError};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -45,20 +46,33 @@ struct Arguments {
     /// A directory that is used if it is a volume already, and otherwise left alone
     #[arg(long, value_name = "DIR")]
     found_volume: Vec<PathBuf>,
+    /// The most to store in each directory that is not a file system of its own
+    #[arg(long, value_name = "SIZE", env = "REWEAVE_VOLUME_LIMIT")]
+    volume_limit: Option<Size>,
     /// The catalogue, as etcd://HOST:PORT[,HOST:PORT...] or postgres://USER@HOST/DATABASE
     #[arg(long, value_name = "URL", env = "REWEAVE_CATALOG", hide_env_values = true)]
     catalog: String,
     /// A directory with ca.crt, tls.crt and tls.key, as `reweave certs` makes
     #[arg(long, value_name = "DIR")]
     tls_dir: PathBuf,
-    /// Where to listen for other nodes
-    #[arg(long, default_value = "0.0.0.0:7000", value_name = "HOST:PORT")]
+    /// Where to listen for other nodes. Here and below, :PORT is every address of IPv4 and IPv6
+    #[arg(
+        long,
+        default_value = "0.0.0.0:7000",
+        value_name = "HOST:PORT",
+        env = "REWEAVE_LISTEN_PEER"
+    )]
     peer: String,
     /// Where other nodes reach this one [default: the --peer address]
     #[arg(long, value_name = "HOST:PORT")]
     advertise: Option<String>,
     /// Where to serve S3
-    #[arg(long, default_value = "0.0.0.0:9000", value_name = "HOST:PORT")]
+    #[arg(
+        long,
+        default_value = "0.0.0.0:9000",
+        value_name = "HOST:PORT",
+        env = "REWEAVE_LISTEN_S3"
+    )]
     s3: String,
     /// Also take BUCKET.DOMAIN as a bucket's host name
     #[arg(long, value_name = "DOMAIN")]
@@ -72,7 +86,12 @@ struct Arguments {
     #[command(flatten)]
     security: SecurityFlags,
     /// Where to serve /healthz, /readyz and /metrics
-    #[arg(long, default_value = "0.0.0.0:9001", value_name = "HOST:PORT")]
+    #[arg(
+        long,
+        default_value = "0.0.0.0:9001",
+        value_name = "HOST:PORT",
+        env = "REWEAVE_LISTEN_METRICS"
+    )]
     metrics: String,
     /// Give every metric this storage_cluster label
     #[arg(long, value_name = "NAME")]
@@ -93,12 +112,12 @@ async fn main() -> ExitCode {
 }
 
 /// A dead disk must not take the node's other disks down with it.
-fn lock_disks(dirs: &[PathBuf]) -> Result<Vec<(String, Arc<dyn Disk>)>> {
+fn lock_disks(dirs: &[PathBuf], limit: Option<Size>) -> Result<Vec<(String, Arc<dyn Disk>)>> {
     let mut disks = Vec::new();
     for (position, dir) in dirs.iter().enumerate() {
         let is_last_chance = disks.is_empty() && position + 1 == dirs.len();
         match LocalDisk::lock(dir) {
-            Ok(disk) => disks.push((dir.display().to_string(), Arc::new(disk) as _)),
+            Ok(disk) => disks.push((dir.display().to_string(), limited(disk, limit)?)),
             Err(OpenError::Io(error)) if !is_last_chance => {
                 tracing::error!("cannot use {}: {error}", dir.display())
             }
@@ -108,8 +127,24 @@ fn lock_disks(dirs: &[PathBuf]) -> Result<Vec<(String, Arc<dyn Disk>)>> {
     Ok(disks)
 }
 
-fn lock_found_disks(dirs: &[PathBuf]) -> Vec<(String, Arc<dyn Disk>)> {
-    let locked = dirs.chunks(1).map(lock_disks);
+/// A file system is its own limit.
+fn limited(disk: LocalDisk, limit: Option<Size>) -> Result<Arc<dyn Disk>> {
+    Ok(match limit {
+        Some(Size(bytes)) if !disk.is_file_system() => Arc::new(LimitedDisk::new(disk, bytes)?),
+        _ => Arc::new(disk),
+    })
+}
+
+/// A pod's manifest cannot know whether its address will need brackets.
+fn with_brackets(address: String) -> String {
+    match address.rsplit_once(':') {
+        Some((host, port)) if host.parse::<Ipv6Addr>().is_ok() => format!("[{host}]:{port}"),
+        _ => address,
+    }
+}
+
+fn lock_found_disks(dirs: &[PathBuf], limit: Option<Size>) -> Vec<(String, Arc<dyn Disk>)> {
+    let locked = dirs.chunks(1).map(|dir| lock_disks(dir, limit));
     let usable = locked.filter_map(|disk| disk.inspect_err(|error| tracing::error!("{error:#}")).ok());
     usable.flatten().collect()
 }
@@ -140,8 +175,8 @@ async fn run(arguments: Arguments) -> Result<()> {
             zone: arguments.zone.unwrap_or_default(),
             rack: arguments.rack.unwrap_or_default(),
         },
-        address: arguments.advertise.unwrap_or(bound.to_string()),
-        disks: lock_disks(&arguments.volume)?,
+        address: arguments.advertise.map_or(bound.to_string(), with_brackets),
+        disks: lock_disks(&arguments.volume, arguments.volume_limit)?,
         name: arguments.name,
     };
 
@@ -156,12 +191,13 @@ async fn run(arguments: Arguments) -> Result<()> {
         tls_dir: arguments.s3_tls_dir,
     };
     let mut agent = Agent::new(catalog, peers, config).with_keyring(keyring.clone());
-    agent.add_found_disks(lock_found_disks(&arguments.found_volume)).await;
+    let found = lock_found_disks(&arguments.found_volume, arguments.volume_limit);
+    agent.add_found_disks(found).await;
     let agent = Arc::new(agent);
     let s3_server = S3Server::with_security(agent.catalog(), agent.gateway(), options, keyring, security, &registry)?;
 
     let watched = agent.clone();
-    let routes = host::open_routes(move || watched.is_member(), move || registry.gather());
+    let routes = host::open_routes(move || watched.is_ready(), move || registry.gather());
     tokio::spawn(axum::serve(metrics, routes).into_future());
 
     let address = s3.local_addr()?;

@@ -50,9 +50,9 @@ pub use failures::Stalled;
 pub use integrity::{Lost, LostObject};
 pub use job::{DetailedJob, Job, JobKind, JobSpec, LinkBytes, Phase, Report};
 pub use manage::{
-    BucketSettings, ClusterHealth, FormatStatus, IssuerInfo, IssuerSpec, KeyInfo, KeyRequest, KeySpec, KeyStatus,
-    ListedKey, MasterKeyUse, NodeReport, NodeState, OldPair, Overview, Rewrapped, Slow, Status, StripeCounts,
-    establish, establish_in,
+    BucketSettings, ClusterHealth, DiskReport, FailedCall, FormatStatus, IssuerInfo, IssuerSpec, KeyInfo, KeyRequest,
+    KeySpec, KeyStatus, ListedKey, MasterKeyUse, NodeReport, NodeState, OldPair, Overview, Reach, Rewrapped, Slow,
+    Status, StripeCounts, establish, establish_in,
 };
 pub use policy::Policy;
 pub use reclaim::{Freed, Leftover, LeftoverTotal, Leftovers};

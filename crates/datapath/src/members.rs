@@ -1,10 +1,10 @@
 //! Which nodes and volumes there are, as the catalogue last said.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use reweave_catalog::{
     Answers, Catalog, CatalogError, Read,
-    records::{Cluster, ClusterRules, Format, Node, Stripe, VersionedCluster, Volume},
+    records::{Cluster, ClusterRules, Format, Node, Retiring, Stripe, VersionedCluster, Volume},
 };
 use reweave_codes::ChunkSet;
 use reweave_placement::{Member, NodeId, Topology};
@@ -32,6 +32,7 @@ pub struct Members {
     nodes: Vec<KnownNode>,
     pub volumes: BTreeMap<VolumeId, Volume>,
     holders: BTreeMap<VolumeId, NodeId>,
+    retiring: BTreeSet<VolumeId>,
 }
 
 #[derive(Debug, PartialEq)]
@@ -56,13 +57,16 @@ impl Members {
         let reads = [
             Read::record::<Cluster>(&()),
             Read::record::<ClusterRules>(&()),
+            Read::record::<Retiring>(&()),
             Read::all::<Node>(),
             Read::all::<Volume>(),
         ];
         let mut answers = catalog.read(&reads).await?;
         let cluster = answers.record::<VersionedCluster>()?.ok_or_else(no_cluster)?.record;
         let rules = answers.record::<ClusterRules>()?;
+        let retiring = answers.record::<Retiring>()?;
         Ok(Self {
+            retiring: retiring.map(|retiring| retiring.record.0).unwrap_or_default(),
             format: cluster.format,
             rules: rules.map(|rules| rules.record).unwrap_or_default(),
             ..Self::from_tables(cluster.cluster, answers)?
@@ -108,6 +112,7 @@ impl Members {
             nodes,
             volumes,
             holders,
+            retiring: BTreeSet::new(),
         }
     }
 
@@ -127,6 +132,11 @@ impl Members {
     /// Where the volume is, or last was.
     pub fn holder(&self, volume: VolumeId) -> Option<NodeId> {
         self.holders.get(&volume).copied()
+    }
+
+    /// Whether the volume is to be emptied, though its node may stay.
+    pub fn is_retiring(&self, volume: VolumeId) -> bool {
+        self.retiring.contains(&volume)
     }
 
     /// A stripe as planners see it. A chunk is readable if its node is known and `usable` agrees.

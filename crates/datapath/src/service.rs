@@ -137,6 +137,7 @@ async fn answer(node: &LocalNode, request: Request, connection: &mut Connection)
         // How fast the node, its disks and its link are.
         Request::Checkup => reply(connection, Ok(node.checkup().await)).await,
         Request::Touch { volume } => reply(connection, node.touch(volume).await).await,
+        Request::Reach { peers } => reply(connection, Ok(node.peers.try_all(peers).await)).await,
         Request::Ping => send_filler(connection, PING_BYTES).await,
         Request::Measure { from } => reply(connection, node.peers.time_filler(&from).await).await,
         Request::Filler => send_filler(connection, wire::FILLER_BYTES).await,

@@ -7,7 +7,7 @@ use std::{
     path::PathBuf,
 };
 
-use crate::{error::OpenError, space::Space};
+use crate::{error::OpenError, mounts, space::Space};
 
 /// A directory tree. Paths are relative, and the root is the empty one. Every call may block.
 pub trait Disk: Send + Sync + 'static {
@@ -15,6 +15,10 @@ pub trait Disk: Send + Sync + 'static {
     /// stays on the caller's thread, so that a run can be replayed.
     fn simulated_delay(&self) -> Option<std::time::Duration> {
         None
+    }
+    /// Whether the tree is a whole file system, and not a directory on one that it shares.
+    fn is_file_system(&self) -> bool {
+        false
     }
     /// Fails if the file exists.
     fn create(&self, path: &str) -> io::Result<Box<dyn DiskFile>>;
@@ -51,7 +55,7 @@ pub trait DiskFile: Send + Sync {
 
 /// A directory of the local file system, locked against other processes.
 pub struct LocalDisk {
-    root: PathBuf,
+    pub(crate) root: PathBuf,
     _lock: File,
 }
 
@@ -68,6 +72,10 @@ impl LocalDisk {
 }
 
 impl Disk for LocalDisk {
+    fn is_file_system(&self) -> bool {
+        mounts::is_file_system(&self.root)
+    }
+
     fn create(&self, path: &str) -> io::Result<Box<dyn DiskFile>> {
         Ok(Box::new(File::create_new(self.root.join(path))?))
     }

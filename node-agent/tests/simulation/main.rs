@@ -17,6 +17,7 @@
 //! - `hold`: no deletes while a newer state of the catalogue may exist.
 //! - `lost_commits`: gateways that remember stripes which the catalogue has forgotten.
 //! - `departures`: nodes that leave while a backup has files on them.
+//! - `retirement`: a disk that leaves while its node stays, and a node in maintenance.
 //! - `reporting`: health and alerts that follow the truth.
 //! - `space`: full disks, and getting room back.
 //! - `upgrade`: raising the format, and sealing keys.
@@ -49,6 +50,7 @@ mod rate_limit;
 mod recovery;
 mod reporting;
 mod requests;
+mod retirement;
 mod slow_clients;
 mod slow_nodes;
 mod space;

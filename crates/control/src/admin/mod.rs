@@ -24,7 +24,7 @@ use crate::{
     error::ControlError,
     integrity::Lost,
     job::{DetailedJob, JobKind, JobSpec},
-    manage::Overview,
+    manage::{Overview, Reach},
     reclaim::{Freed, Leftovers},
     relocation::MoveStatus,
     rewind::{Rewind, RewindSpec},
@@ -45,6 +45,7 @@ pub fn router(control: Control, root: RootKey) -> Router {
         .route("/", get(page::show))
         .route("/v1/status", get(get_status))
         .route("/v1/lost", get(get_lost))
+        .route("/v1/reach", get(get_reach))
         .route("/v1/jobs", get(list_jobs))
         .route("/v1/jobs/{name}", get(get_job).put(put_job).delete(delete_job))
         .route("/v1/rewinds", get(list_rewinds))
@@ -122,6 +123,10 @@ async fn delete_hold(State(control): State<Control>) -> Reply<Option<Held>> {
 
 async fn get_lost(State(control): State<Control>) -> Reply<Lost> {
     control.lost().await.map(Json)
+}
+
+async fn get_reach(State(control): State<Control>) -> Json<Reach> {
+    Json(control.reach().await)
 }
 
 async fn list_jobs(State(control): State<Control>) -> Json<Vec<DetailedJob>> {

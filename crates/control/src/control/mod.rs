@@ -1,5 +1,6 @@
 //! The coordinator as its hosts see it.
 
+mod nodes;
 mod parts;
 mod tasks;
 mod tenants;
@@ -8,7 +9,7 @@ use std::{ops::Deref, sync::Arc};
 
 use prometheus::Registry;
 use reweave_catalog::{Address, Catalog};
-use reweave_datapath::{Members, Peers};
+use reweave_datapath::Peers;
 
 use self::parts::Parts;
 use crate::{
@@ -148,42 +149,6 @@ impl Control {
     /// Stops the job and forgets it. What it has committed stays, and what it had under way is discarded.
     pub async fn cancel(&self, name: &str) -> Result<(), ControlError> {
         self.parts.queue.remove(name).await
-    }
-}
-
-/// Nodes.
-impl Control {
-    /// As of the loop's last look.
-    pub fn members(&self) -> Arc<Members> {
-        self.parts.monitor.health().members.clone()
-    }
-
-    /// For each group of nodes, whether every stripe could still be read if it stopped now.
-    pub fn can_spare(&self, groups: &[Vec<String>]) -> Vec<bool> {
-        self.parts.nodes.can_spare(groups)
-    }
-
-    /// Has these nodes take no more chunks and give away those that they have, or with `false` take chunks again.
-    pub async fn set_draining(&self, nodes: &[String], draining: bool) -> Result<(), ControlError> {
-        self.parts.nodes.set_draining(nodes, draining).await
-    }
-
-    /// Says that a silent node's volumes will not come back, so that repair does not wait for them. If one does come
-    /// back, it is used again.
-    pub async fn give_up_on(&self, name: &str) -> Result<(), ControlError> {
-        self.parts.nodes.give_up_on(name).await
-    }
-
-    /// Why a node that holds no chunk must stay for now, such as for the newest backup. If a scheduled backup would
-    /// free it, one is made at once.
-    pub async fn why_needed(&self, name: &str) -> Result<Option<String>, ControlError> {
-        let need = self.parts.departures.need_of(name).await?;
-        Ok(need.map(|need| need.to_string()))
-    }
-
-    /// Takes a drained node that has been stopped off the list. Its volumes are not touched.
-    pub async fn remove_node(&self, name: &str) -> Result<(), ControlError> {
-        self.parts.nodes.remove(name).await
     }
 }
 

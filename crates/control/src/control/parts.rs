@@ -16,7 +16,7 @@ use crate::{
     failures::Failures,
     integrity::{Adopter, DamageChecker, Inventory, Losses, Verifier},
     job::{Homecoming, JobContext, Queue, Throttle, Turns},
-    manage::{FormatRaiser, Gauges, Keys, Nodes, Programs, Reporter, Rewrapper, Sealer},
+    manage::{DiskKeeper, FormatRaiser, Gauges, Keys, Nodes, Programs, Reporter, Rewrapper, Sealer},
     metrics::{Metrics, register},
     policy::{Policy, SharedPolicy},
     reclaim::{DeadFiles, Departures, GarbageCollector, Grace, LeftoverFinder, LiveBytes},
@@ -51,6 +51,7 @@ pub struct Parts {
     pub(super) reporter: Arc<Reporter>,
     pub(super) gauges: Gauges,
     pub(super) nodes: Nodes,
+    pub(super) disks: DiskKeeper,
     pub(super) keys: Arc<Keys>,
     pub(super) sealer: Arc<Sealer>,
     pub(super) format: Arc<FormatRaiser>,
@@ -177,6 +178,7 @@ impl Parts {
         let nodes = Nodes::new(&term, &stripes, &monitor, &findings, &losses, &departures, &reporter);
 
         Ok(Self {
+            disks: DiskKeeper::new(&term, &stripes, &monitor, &departures),
             relocation: Relocation::new(&term, &peers, &monitor),
             rewinds: Rewinds::new(&term, &peers, &fullness),
             rewrapper: Rewrapper::new(&term, &usage),

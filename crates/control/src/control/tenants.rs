@@ -79,6 +79,21 @@ impl Control {
         self.parts.keys.rotate(name, overlap, generation).await
     }
 
+    /// Makes a key with this very pair. It is refused if the name or the access key is in use.
+    pub async fn create_key(&self, name: &str, request: &KeyRequest, pair: &RootKey) -> Result<(), ControlError> {
+        self.parts.keys.create(name, request, pair).await
+    }
+
+    /// The key keeps its pairs and its rights.
+    pub async fn rename_key(&self, name: &str, new_name: &str) -> Result<(), ControlError> {
+        self.parts.keys.rename(name, new_name).await
+    }
+
+    /// Takes all of the key's rights away until it is put again.
+    pub async fn suspend_key(&self, name: &str) -> Result<(), ControlError> {
+        self.parts.keys.suspend(name).await
+    }
+
     pub async fn delete_key(&self, name: &str) -> Result<(), ControlError> {
         self.parts.keys.delete(name).await
     }

@@ -6,7 +6,7 @@ use futures::TryStreamExt;
 use itertools::Itertools;
 use reweave_catalog::{
     Batch, Found, Span,
-    records::{Dead, Node, VersionedCluster, Volume},
+    records::{Dead, Disks, Node, VersionedCluster, Volume},
 };
 use reweave_codes::ChunkSet;
 use reweave_types::{Size, VolumeId};
@@ -206,7 +206,8 @@ impl Nodes {
             let removal = Batch::default().unchanged(&node).delete::<Volume>(volume);
             self.term.commit(removal).await?;
         }
-        match self.term.commit(Batch::default().remove(&node)).await? {
+        let removal = Batch::default().remove(&node).delete::<Disks>(&node.key);
+        match self.term.commit(removal).await? {
             Some(_) => self.monitor.observe().await.map(drop),
             None => refuse("has just started; stop it first"),
         }

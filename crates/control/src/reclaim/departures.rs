@@ -21,9 +21,9 @@ use crate::{
     term::Term,
 };
 
-/// Why a node must stay for now.
+/// Why a node or a disk must stay for now.
 pub(crate) struct Need {
-    node: String,
+    what: String,
     why: String,
     /// It ends unaided. Otherwise somebody has to decide.
     pub(crate) is_passing: bool,
@@ -31,7 +31,7 @@ pub(crate) struct Need {
 
 impl fmt::Display for Need {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "node {} is still needed: {}", self.node, self.why)
+        write!(f, "{} is still needed: {}", self.what, self.why)
     }
 }
 
@@ -71,11 +71,15 @@ impl Departures {
 
     /// Ask once the node's chunks have left it. If a scheduled backup would free it, one is made at once.
     pub(crate) async fn need_of(&self, node: &str) -> Result<Option<Need>, ControlError> {
+        self.need(&format!("node {node}"), &self.volumes_of(node)).await
+    }
+
+    /// The same for any volumes, which a message calls `what`.
+    pub(crate) async fn need(&self, what: &str, volumes: &[VolumeId]) -> Result<Option<Need>, ControlError> {
         let need = |why: String, is_passing| {
-            let node = node.into();
-            Ok(Some(Need { node, why, is_passing }))
+            let what = what.into();
+            Ok(Some(Need { what, why, is_passing }))
         };
-        let volumes = self.volumes_of(node);
         if volumes.is_empty() {
             return Ok(None);
         }
@@ -92,7 +96,7 @@ impl Departures {
             Some(_) => None,
             None => catalog.get::<ManualBackup>(&()).await?.map(|found| found.record),
         };
-        let deaths = self.last_deaths(&volumes, manual.as_ref()).await?;
+        let deaths = self.last_deaths(volumes, manual.as_ref()).await?;
         if let Some(manual) = manual
             && deaths.without_copy > Some(Revision(manual.revision))
         {

@@ -1,6 +1,10 @@
 //! What the nodes' answers mean for volumes and stripes. Time is an argument, and nothing here does I/O.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
 
 use reweave_catalog::{
     Batch,
@@ -45,6 +49,8 @@ pub(crate) struct Health {
     /// For showing, and for choosing work. Whatever deletes asks the catalogue itself.
     pub(crate) hold: Option<Held>,
     pub(crate) slow: BTreeMap<Culprit, Sign>,
+    /// The nodes that are expected to be silent for now.
+    pub(crate) in_maintenance: BTreeSet<String>,
 }
 
 impl Health {
@@ -59,6 +65,7 @@ impl Health {
             steady_since: now,
             hold: None,
             slow: BTreeMap::new(),
+            in_maintenance: BTreeSet::new(),
         };
         let answers = vec![None; members.topology.nodes().len()];
         nothing.next(members, answers, now)
@@ -93,6 +100,7 @@ impl Health {
             steady_since: now,
             hold: self.hold.clone(),
             slow: BTreeMap::new(),
+            in_maintenance: self.in_maintenance.clone(),
         };
         let is_as_before = |&volume: &VolumeId| next.is_up(volume) == self.is_up(volume);
         if next.members.volumes == self.members.volumes && next.volumes.keys().all(is_as_before) {
@@ -133,7 +141,7 @@ impl Health {
 
     pub(crate) fn is_draining(&self, volume: VolumeId) -> bool {
         let holder = self.members.holder(volume);
-        holder.is_some_and(|node| self.members.node(node).draining)
+        self.members.is_retiring(volume) || holder.is_some_and(|node| self.members.node(node).draining)
     }
 
     /// The node to ask for a volume, if that works.
@@ -164,10 +172,9 @@ impl Health {
 
     /// The node's volumes that can take a chunk.
     pub(crate) fn targets(&self, node: NodeId, purpose: Purpose) -> impl Iterator<Item = &VolumeStatus> {
-        let is_staying = !self.members.node(node).draining;
         let chunk_bytes = self.members.cluster.settings.chunk_bytes;
         self.volumes_of(node)
-            .filter(move |volume| is_staying && volume.space.admits(purpose, chunk_bytes))
+            .filter(move |volume| !self.is_draining(volume.id) && volume.space.admits(purpose, chunk_bytes))
     }
 
     /// Whether uploads have run out of room on the volume, or are about to.
@@ -240,7 +247,8 @@ impl Health {
         let missing = self.missing(stripe);
         let is_overdue = |chunk: &Chunk| match self.volumes.get(&chunk.volume) {
             Some(&Presence::Silent(since)) if !chunk.damaged => {
-                self.seen >= since + self.repair_delay(chunk.volume, stripe, missing, policy)
+                let delay = self.repair_delay(chunk.volume, stripe, missing, policy);
+                delay.is_some_and(|delay| self.seen >= since + delay)
             }
             _ => true,
         };
@@ -250,17 +258,21 @@ impl Health {
             .collect()
     }
 
-    /// How long a stripe that lacks the chunks `missing` waits for a silent volume.
-    fn repair_delay(&self, volume: VolumeId, stripe: &Stripe, missing: ChunkSet, policy: &Policy) -> Duration {
+    /// How long a stripe that lacks the chunks `missing` waits for a silent volume. `None` until its maintenance ends.
+    fn repair_delay(&self, volume: VolumeId, stripe: &Stripe, missing: ChunkSet, policy: &Policy) -> Option<Duration> {
+        let topology = &self.members.topology;
         let holder = self.members.holder(volume);
-        if holder.is_some_and(|node| self.domains_down[self.members.topology.domain_of(node).0]) {
-            return policy.domain_repair_after;
-        }
         let is_vital = |index| !stripe.code.survives(missing | ChunkSet::of(index));
-        if (stripe.code.all() - missing).iter().any(is_vital) {
-            policy.repair_after.min(EXPOSED_REPAIR_AFTER)
+        let is_exposed = (stripe.code.all() - missing).iter().any(is_vital);
+
+        if !is_exposed && holder.is_some_and(|node| self.in_maintenance.contains(topology.name(node))) {
+            None
+        } else if holder.is_some_and(|node| self.domains_down[topology.domain_of(node).0]) {
+            Some(policy.domain_repair_after)
+        } else if is_exposed {
+            Some(policy.repair_after.min(EXPOSED_REPAIR_AFTER))
         } else {
-            policy.repair_after
+            Some(policy.repair_after)
         }
     }
 }
@@ -304,6 +316,10 @@ mod tests {
 
     /// The overdue chunks of a stripe on all six, `seconds` after the nodes `silent` fell silent.
     fn overdue(silent: &[u64], gone: &[u64], seconds: u64) -> Vec<usize> {
+        overdue_in_maintenance(&[], silent, gone, seconds)
+    }
+
+    fn overdue_in_maintenance(named: &[u64], silent: &[u64], gone: &[u64], seconds: u64) -> Vec<usize> {
         let members = members(gone);
         let answer = |n: u64| {
             let volume = VolumeStatus {
@@ -319,6 +335,7 @@ mod tests {
         };
         let start = Instant::now();
         let mut health = Health::unknown(members.clone(), start);
+        health.in_maintenance = named.iter().map(|n| format!("n{n}")).collect();
         for now in [start, start + Duration::from_secs(seconds)] {
             health = health.next(members.clone(), (0..6).map(answer).collect(), now);
         }
@@ -350,6 +367,15 @@ mod tests {
         assert_eq!(overdue(&[], &[3], 0), [3]);
         assert!(overdue(&[0, 2], &[], 9).is_empty());
         assert_eq!(overdue(&[0, 2], &[], 10), [0, 2]);
+    }
+
+    #[test]
+    fn maintenance_holds_off_repair_only_for_its_nodes_and_while_the_stripe_has_redundancy() {
+        assert!(overdue_in_maintenance(&[2], &[2], &[], 86_400).is_empty());
+        assert_eq!(overdue_in_maintenance(&[0], &[2], &[], 600), [2]);
+        assert_eq!(overdue_in_maintenance(&[0, 2], &[0, 2], &[], 10), [0, 2]);
+        assert_eq!(overdue_in_maintenance(&[2, 3], &[2, 3], &[], 3600), [2, 3]);
+        assert_eq!(overdue_in_maintenance(&[3], &[], &[3], 0), [3]);
     }
 
     #[test]

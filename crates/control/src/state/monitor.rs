@@ -1,6 +1,10 @@
 //! Keeps the coordinator's view current, by polling the catalogue and the nodes.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
 
 use futures::future::join_all;
 use parking_lot::RwLock;
@@ -23,6 +27,8 @@ pub(crate) struct Monitor {
     health: RwLock<Arc<Health>>,
     /// It is held during a look.
     slowness: Mutex<Slowness>,
+    /// When each node's ends.
+    maintenance: RwLock<BTreeMap<String, Instant>>,
 }
 
 impl Monitor {
@@ -33,7 +39,24 @@ impl Monitor {
             stripes: stripes.clone(),
             health: RwLock::new(Arc::new(health)),
             slowness: Mutex::default(),
+            maintenance: RwLock::default(),
         }
+    }
+
+    pub(crate) fn set_maintenance(&self, nodes: BTreeMap<String, Duration>) {
+        let now = Instant::now();
+        let ends = nodes
+            .into_iter()
+            .filter_map(|(node, left)| Some((node, now.checked_add(left)?)));
+        *self.maintenance.write() = ends.collect();
+    }
+
+    fn in_maintenance(&self, now: Instant) -> BTreeSet<String> {
+        let ends = self.maintenance.read();
+        ends.iter()
+            .filter(|&(_, &end)| now < end)
+            .map(|(node, _)| node.clone())
+            .collect()
     }
 
     /// As of the last look.
@@ -67,6 +90,7 @@ impl Monitor {
         let mut health = before.next(members, statuses, began);
         health.hold = hold;
         health.slow = slow;
+        health.in_maintenance = self.in_maintenance(began);
         let health = Arc::new(health);
         self.stripes.known().set_health(&health);
         *self.health.write() = health.clone();

@@ -6,6 +6,11 @@ use rcgen::{
     BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair, KeyUsagePurpose,
 };
 use time::OffsetDateTime;
+use tokio_rustls::rustls::{
+    client::verify_server_name,
+    pki_types::{CertificateDer, ServerName, pem::PemObject},
+    server::ParsedCertificate,
+};
 
 /// Every peer's certificate has this name. Requests name volumes, so which peer answers needs no proof.
 pub const PEER_NAME: &str = "peer.reweave";
@@ -15,6 +20,17 @@ pub const PEER_NAME: &str = "peer.reweave";
 pub struct Certificate {
     pub certificate: String,
     pub key: String,
+}
+
+impl Certificate {
+    /// Whether it names this host. Who has signed it is not looked at.
+    pub fn names(&self, host: &str) -> bool {
+        let der = CertificateDer::from_pem_slice(self.certificate.as_bytes());
+        let (Ok(der), Ok(host)) = (der, ServerName::try_from(host)) else {
+            return false;
+        };
+        ParsedCertificate::try_from(&der).is_ok_and(|parsed| verify_server_name(&parsed, &host).is_ok())
+    }
 }
 
 /// Signs the certificates of one cluster.

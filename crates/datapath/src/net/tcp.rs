@@ -1,11 +1,15 @@
 //! The real network: TCP with mutual TLS.
 
-use std::{io, net::IpAddr, time::Duration};
+use std::{
+    io,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr},
+    time::Duration,
+};
 
 use async_trait::async_trait;
 use tokio::{
     io::BufReader,
-    net::{TcpListener, TcpStream},
+    net::{TcpListener, TcpSocket, TcpStream},
 };
 use tokio_rustls::{TlsAcceptor, TlsConnector, rustls::pki_types::ServerName};
 
@@ -17,6 +21,8 @@ use super::{
 
 /// Left to itself, the TLS library reads a socket in pieces as small as 4 KiB.
 const READ_BYTES: usize = 32 << 10;
+/// Connections that may wait to be accepted.
+const BACKLOG: u32 = 1024;
 
 /// Keepalives free what a peer held when it lost power.
 fn tune(socket: TcpStream) -> io::Result<Connection> {
@@ -58,9 +64,13 @@ impl Transport for Credentials {
     }
 }
 
-/// Binds a port, with an error that says what for and how to choose another.
+/// Binds a port, with an error that says what for and how to choose another. `:PORT` is on every address.
 pub async fn listen(address: &str, flag: &str) -> io::Result<TcpListener> {
-    TcpListener::bind(address).await.map_err(|error| {
+    let bound = match address.strip_prefix(':').and_then(|port| port.parse().ok()) {
+        Some(port) => bind_everywhere(port).await,
+        None => TcpListener::bind(address).await,
+    };
+    bound.map_err(|error| {
         let remedy = if error.kind() == io::ErrorKind::AddrInUse {
             "stop what is using it, or "
         } else {
@@ -71,4 +81,15 @@ pub async fn listen(address: &str, flag: &str) -> io::Result<TcpListener> {
             format!("cannot listen on {address}: {error}; {remedy}give another HOST:PORT with {flag}"),
         )
     })
+}
+
+/// With one socket for both families, or for IPv4 alone on a kernel that has no IPv6.
+async fn bind_everywhere(port: u16) -> io::Result<TcpListener> {
+    let Ok(socket) = TcpSocket::new_v6() else {
+        return TcpListener::bind((Ipv4Addr::UNSPECIFIED, port)).await;
+    };
+    socket2::SockRef::from(&socket).set_only_v6(false)?;
+    socket.set_reuseaddr(true)?;
+    socket.bind((Ipv6Addr::UNSPECIFIED, port).into())?;
+    socket.listen(BACKLOG)
 }

@@ -1,7 +1,8 @@
-//! A node's status, together with what tells the coordinator who is slow.
+//! A node's status, together with what tells the coordinator who is slow, and whom the node can reach.
 
 use std::time::Duration;
 
+use futures::{StreamExt, stream};
 use reweave_types::VolumeId;
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
@@ -10,6 +11,9 @@ use super::{
     Fault, NodeStatus, Peer, Peers, Request,
     client::{NETWORK_TIMEOUT, check_name},
 };
+
+/// The most nodes that one asks at a time.
+const CALLS: usize = 64;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -36,6 +40,18 @@ pub struct Reads {
 }
 
 impl Peers {
+    /// For each of `others`, why it does not answer the node `from`, if it does not.
+    pub async fn reach(&self, from: &Peer, others: &[Peer]) -> Result<Vec<Option<String>>, Fault> {
+        let rounds = others.len().div_ceil(CALLS) as u32;
+        let request = Request::Reach { peers: others.to_vec() };
+        self.call(from, request, (2 * rounds + 1) * NETWORK_TIMEOUT).await
+    }
+
+    pub(crate) async fn try_all(&self, peers: Vec<Peer>) -> Vec<Option<String>> {
+        let failure = |peer| async move { self.status(&peer).await.err().map(|fault| fault.to_string()) };
+        stream::iter(peers).map(failure).buffered(CALLS).collect().await
+    }
+
     pub async fn checkup(&self, peer: &Peer) -> Result<Checkup, Fault> {
         let began = Instant::now();
         match self.call::<Checkup>(peer, Request::Checkup, NETWORK_TIMEOUT).await {

@@ -105,6 +105,10 @@ pub(crate) enum Request {
         volume: VolumeId,
     },
     Checkup,
+    /// Why each of these nodes does not answer this one, if it does not.
+    Reach {
+        peers: Vec<Peer>,
+    },
 }
 
 #[derive(Debug, Serialize, Deserialize)]

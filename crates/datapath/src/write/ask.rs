@@ -132,7 +132,7 @@ impl Asker {
             .failed
             .get(&volume.id)
             .is_some_and(|when| when.elapsed() < AVOID_FOR);
-        belongs_to_node && has_room && !failed_lately
+        belongs_to_node && has_room && !failed_lately && !members.is_retiring(volume.id)
     }
 }
 

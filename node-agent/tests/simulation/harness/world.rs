@@ -1,6 +1,10 @@
 //! Real nodes, gateways and coordinators on the simulated network and disks.
 
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
 
 use reweave_agent::{NodeConfig, join};
 use reweave_catalog::records::Settings;
@@ -32,6 +36,8 @@ pub(crate) struct World {
     pub(crate) finished_drains: BTreeSet<String>,
     pub(crate) topology: Topology,
     pub(crate) disks: Vec<SimDisk>,
+    /// By node. The referee does not see them.
+    pub(crate) second_disks: BTreeMap<usize, SimDisk>,
     pub(crate) control: Control,
     /// Of `control`.
     pub(crate) metrics: Metrics,
@@ -48,6 +54,8 @@ struct RunningNode {
 }
 
 impl World {
+    pub(crate) const SECOND_DISK: &str = "second";
+
     /// With three blocks in each symbol of a chunk.
     pub(crate) async fn without_last_node(code: &str, racks: impl Into<Racks<'_>>) -> Self {
         Self::start(code, racks, 3, false).await
@@ -95,6 +103,7 @@ impl World {
             drained: false,
             finished_drains: BTreeSet::new(),
             disks: topology.nodes().map(|_| SimDisk::default()).collect(),
+            second_disks: BTreeMap::new(),
             nodes: topology.nodes().map(|_| None).collect(),
             topology,
             control: first.control,
@@ -183,6 +192,9 @@ impl World {
     pub(crate) fn cut_power(&mut self, node: usize) {
         self.nodes[node] = None;
         self.disks[node] = self.disks[node].after_power_cut();
+        if let Some(disk) = self.second_disks.get_mut(&node) {
+            *disk = disk.after_power_cut();
+        }
         self.show_disks_to_referee();
     }
 
@@ -215,11 +227,15 @@ impl World {
 
     pub(crate) fn node_config(&self, node: usize) -> NodeConfig {
         let name = self.name(node);
+        let mut disks = vec![(name.clone(), Arc::new(self.disks[node].clone()) as _)];
+        if let Some(disk) = self.second_disks.get(&node) {
+            disks.push((Self::SECOND_DISK.into(), Arc::new(disk.clone()) as _));
+        }
         NodeConfig {
             name: name.clone(),
             location: self.topology.member(NodeId(node)).location.clone(),
-            address: name.clone(),
-            disks: vec![(name, Arc::new(self.disks[node].clone()))],
+            address: name,
+            disks,
         }
     }
 

@@ -29,8 +29,11 @@ pub(super) async fn wait_for_room(monitor: &Monitor, dead_files: &DeadFiles) -> 
 /// Whether a safe stripe fits on volumes that are not nearly full.
 fn has_room(health: &Health) -> bool {
     let members = &health.members;
-    let is_roomy =
-        |node: NodeId| !members.node(node).draining && health.volumes_of(node).any(|volume| !health.is_tight(volume));
+    let is_roomy = |node: NodeId| {
+        health
+            .volumes_of(node)
+            .any(|volume| !health.is_draining(volume.id) && !health.is_tight(volume))
+    };
     members.cluster.settings.placer(members.topology.only(is_roomy)).is_ok()
 }
 

@@ -2,7 +2,9 @@
 
 use std::collections::BTreeSet;
 
+use reweave_placement::NodeId;
 use reweave_planner::{Damaged, Method, Plan, Planned, Site, Stuck, plan_moves, plan_or_fall_back};
+use reweave_volume::Purpose;
 
 use super::{
     goal::{Goal, Wanted},
@@ -195,6 +197,11 @@ impl<'a> Planner<'a> {
                 continue;
             }
 
+            if let Some(plan) = self.within_node(health, &site, wanted) {
+                all.plans.push(plan);
+                continue;
+            }
+
             let view = Damaged {
                 rebuild: wanted.chunks,
                 size: chunk_bytes(stripe) as f64 / longest as f64,
@@ -217,6 +224,19 @@ impl<'a> Planner<'a> {
             all.add(&to_copy.stripes, plan_moves(&site, &to_copy.views), &[]);
         }
         all
+    }
+
+    /// A chunk that leaves a retiring disk stays on its node, for as long as uploads still find room there.
+    fn within_node(&self, health: &Health, site: &Site, Wanted { stripe, chunks }: &Wanted) -> Option<StripePlan> {
+        let readable = (*chunks - health.missing(stripe)).iter();
+        let mut places = readable.filter_map(|index| {
+            let volume = stripe.chunks[index].volume;
+            let node = health.members.holder(volume)?;
+            (health.members.is_retiring(volume) && !self.history.avoids(volume)).then_some((index, node))
+        });
+        let has_room = |node: NodeId| site.writable[node.0] && health.targets(node, Purpose::Upload).next().is_some();
+        let (index, node) = places.find(|&(_, node)| self.spec.kind == JobKind::Drain && has_room(node))?;
+        StripePlan::whole(stripe.clone(), Plan::within_node(0, index, node))
     }
 
     pub(super) fn follows_speeds(&self) -> bool {

@@ -1,5 +1,7 @@
 //! Access keys, as an administrator manages them.
 
+mod adoption;
+
 use std::time::Duration;
 
 use parking_lot::RwLock;
@@ -217,7 +219,10 @@ impl Keys {
     }
 
     async fn new_credentials(&self, id: String) -> Result<Credentials, ControlError> {
-        let secret = Secret(RootKey::random().secret_key);
+        self.credentials(id, Secret(RootKey::random().secret_key)).await
+    }
+
+    async fn credentials(&self, id: String, secret: Secret) -> Result<Credentials, ControlError> {
         let stored = match self.sealing().await? {
             Some((keyring, cluster)) => {
                 let mut sealed = Sealed::new(cluster);
