@@ -264,6 +264,8 @@ spec:
             - message: object lock needs versioning to be Enabled
               rule: "!has(self.objectLock) || !has(self.versioning) || self.versioning == 'Enabled'"
           status:
+            default:
+              observedGeneration: -1
             nullable: true
             properties:
               bytes:

@@ -109,8 +109,256 @@ spec:
                   nodeSelector:
                     additionalProperties:
                       type: string
-                    description: Where members may run. The storage nodes, if not given.
+                    description: Where members may run. The nodes of spec.nodeSelector, if not given.
                     nullable: true
+                    type: object
+                  pods:
+                    description: For the members' pods.
+                    nullable: true
+                    properties:
+                      annotations:
+                        additionalProperties:
+                          type: string
+                        description: Besides the operator's own.
+                        type: object
+                      containerSecurityContext:
+                        description: The same for the container.
+                        nullable: true
+                        properties:
+                          allowPrivilegeEscalation:
+                            type: boolean
+                          appArmorProfile:
+                            properties:
+                              localhostProfile:
+                                type: string
+                              type:
+                                type: string
+                            required:
+                            - type
+                            type: object
+                          capabilities:
+                            properties:
+                              add:
+                                items:
+                                  type: string
+                                type: array
+                              drop:
+                                items:
+                                  type: string
+                                type: array
+                            type: object
+                          privileged:
+                            type: boolean
+                          procMount:
+                            type: string
+                          readOnlyRootFilesystem:
+                            type: boolean
+                          runAsGroup:
+                            format: int64
+                            type: integer
+                          runAsNonRoot:
+                            type: boolean
+                          runAsUser:
+                            format: int64
+                            type: integer
+                          seLinuxOptions:
+                            properties:
+                              level:
+                                type: string
+                              role:
+                                type: string
+                              type:
+                                type: string
+                              user:
+                                type: string
+                            type: object
+                          seccompProfile:
+                            properties:
+                              localhostProfile:
+                                type: string
+                              type:
+                                type: string
+                            required:
+                            - type
+                            type: object
+                          windowsOptions:
+                            properties:
+                              gmsaCredentialSpec:
+                                type: string
+                              gmsaCredentialSpecName:
+                                type: string
+                              hostProcess:
+                                type: boolean
+                              runAsUserName:
+                                type: string
+                            type: object
+                        type: object
+                      env:
+                        description: Further variables. One that the operator sets is refused.
+                        items:
+                          properties:
+                            name:
+                              type: string
+                            value:
+                              type: string
+                            valueFrom:
+                              properties:
+                                configMapKeyRef:
+                                  properties:
+                                    key:
+                                      type: string
+                                    name:
+                                      type: string
+                                    optional:
+                                      type: boolean
+                                  required:
+                                  - key
+                                  - name
+                                  type: object
+                                fieldRef:
+                                  properties:
+                                    apiVersion:
+                                      type: string
+                                    fieldPath:
+                                      type: string
+                                  required:
+                                  - fieldPath
+                                  type: object
+                                resourceFieldRef:
+                                  properties:
+                                    containerName:
+                                      type: string
+                                    divisor:
+                                      nullable: true
+                                      x-kubernetes-int-or-string: true
+                                    resource:
+                                      type: string
+                                  required:
+                                  - resource
+                                  type: object
+                                secretKeyRef:
+                                  properties:
+                                    key:
+                                      type: string
+                                    name:
+                                      type: string
+                                    optional:
+                                      type: boolean
+                                  required:
+                                  - key
+                                  - name
+                                  type: object
+                              type: object
+                          required:
+                          - name
+                          type: object
+                        type: array
+                      labels:
+                        additionalProperties:
+                          type: string
+                        description: Besides the operator's own.
+                        type: object
+                      priorityClassName:
+                        description: The chart's, if not given.
+                        nullable: true
+                        pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                        type: string
+                      securityContext:
+                        description: Each field replaces the operator's own.
+                        nullable: true
+                        properties:
+                          appArmorProfile:
+                            properties:
+                              localhostProfile:
+                                type: string
+                              type:
+                                type: string
+                            required:
+                            - type
+                            type: object
+                          fsGroup:
+                            format: int64
+                            type: integer
+                          fsGroupChangePolicy:
+                            type: string
+                          runAsGroup:
+                            format: int64
+                            type: integer
+                          runAsNonRoot:
+                            type: boolean
+                          runAsUser:
+                            format: int64
+                            type: integer
+                          seLinuxChangePolicy:
+                            type: string
+                          seLinuxOptions:
+                            properties:
+                              level:
+                                type: string
+                              role:
+                                type: string
+                              type:
+                                type: string
+                              user:
+                                type: string
+                            type: object
+                          seccompProfile:
+                            properties:
+                              localhostProfile:
+                                type: string
+                              type:
+                                type: string
+                            required:
+                            - type
+                            type: object
+                          supplementalGroups:
+                            items:
+                              format: int64
+                              type: integer
+                            type: array
+                          supplementalGroupsPolicy:
+                            type: string
+                          sysctls:
+                            items:
+                              properties:
+                                name:
+                                  type: string
+                                value:
+                                  type: string
+                              required:
+                              - name
+                              - value
+                              type: object
+                            type: array
+                          windowsOptions:
+                            properties:
+                              gmsaCredentialSpec:
+                                type: string
+                              gmsaCredentialSpecName:
+                                type: string
+                              hostProcess:
+                                type: boolean
+                              runAsUserName:
+                                type: string
+                            type: object
+                        type: object
+                      tolerations:
+                        description: Besides spec.tolerations.
+                        items:
+                          properties:
+                            effect:
+                              type: string
+                            key:
+                              type: string
+                            operator:
+                              type: string
+                            tolerationSeconds:
+                              format: int64
+                              type: integer
+                            value:
+                              type: string
+                          type: object
+                        type: array
                     type: object
                   postgresCaSecret:
                     description: "A Secret with the `ca.crt` of that server's authority. If not given: that same Secret, or for one of CloudNativePG's, its cluster's."
@@ -132,7 +380,7 @@ spec:
                       also starts etcd afresh. It may stay set.
                     type: boolean
                   resources:
-                    description: For each member.
+                    description: For each member. Requests of 100m and 512Mi, if not given.
                     nullable: true
                     properties:
                       claims:
@@ -162,9 +410,7 @@ spec:
                     type: string
                   size:
                     default: 20Gi
-                    description: >-
-                      What each member's new claim asks for. The catalogue may fill 40% of it, up to
-                      8Gi.
+                    description: What each member's claim asks for. The catalogue may fill 40% of it, up to 8Gi.
                     pattern: ^[0-9]+(\.[0-9]+)?([kMGTP]|[KMGTP]i)?$
                     type: string
                   storageClassName:
@@ -238,6 +484,27 @@ spec:
                   - name
                   type: object
                 type: array
+              maintenance:
+                description: >-
+                  Nodes that will be away. Their chunks are rebuilt only for stripes with no
+                  redundancy left, and their etcd stays.
+                items:
+                  properties:
+                    nodes:
+                      description: By their names in Kubernetes.
+                      items:
+                        type: string
+                      minItems: 1
+                      type: array
+                    until:
+                      description: When it ends, such as 2027-03-01T18:00:00Z.
+                      format: date-time
+                      type: string
+                  required:
+                  - nodes
+                  - until
+                  type: object
+                type: array
               manageDisruptions:
                 default: true
                 description: Whether disruption budgets hold back node drains that would be unsafe.
@@ -258,6 +525,355 @@ spec:
                 - d3-wide
                 - random
                 type: string
+              pods:
+                description: For the agents' pods.
+                nullable: true
+                properties:
+                  annotations:
+                    additionalProperties:
+                      type: string
+                    description: Besides the operator's own.
+                    type: object
+                  containerSecurityContext:
+                    description: The same for the container.
+                    nullable: true
+                    properties:
+                      allowPrivilegeEscalation:
+                        type: boolean
+                      appArmorProfile:
+                        properties:
+                          localhostProfile:
+                            type: string
+                          type:
+                            type: string
+                        required:
+                        - type
+                        type: object
+                      capabilities:
+                        properties:
+                          add:
+                            items:
+                              type: string
+                            type: array
+                          drop:
+                            items:
+                              type: string
+                            type: array
+                        type: object
+                      privileged:
+                        type: boolean
+                      procMount:
+                        type: string
+                      readOnlyRootFilesystem:
+                        type: boolean
+                      runAsGroup:
+                        format: int64
+                        type: integer
+                      runAsNonRoot:
+                        type: boolean
+                      runAsUser:
+                        format: int64
+                        type: integer
+                      seLinuxOptions:
+                        properties:
+                          level:
+                            type: string
+                          role:
+                            type: string
+                          type:
+                            type: string
+                          user:
+                            type: string
+                        type: object
+                      seccompProfile:
+                        properties:
+                          localhostProfile:
+                            type: string
+                          type:
+                            type: string
+                        required:
+                        - type
+                        type: object
+                      windowsOptions:
+                        properties:
+                          gmsaCredentialSpec:
+                            type: string
+                          gmsaCredentialSpecName:
+                            type: string
+                          hostProcess:
+                            type: boolean
+                          runAsUserName:
+                            type: string
+                        type: object
+                    type: object
+                  env:
+                    description: Further variables. One that the operator sets is refused.
+                    items:
+                      properties:
+                        name:
+                          type: string
+                        value:
+                          type: string
+                        valueFrom:
+                          properties:
+                            configMapKeyRef:
+                              properties:
+                                key:
+                                  type: string
+                                name:
+                                  type: string
+                                optional:
+                                  type: boolean
+                              required:
+                              - key
+                              - name
+                              type: object
+                            fieldRef:
+                              properties:
+                                apiVersion:
+                                  type: string
+                                fieldPath:
+                                  type: string
+                              required:
+                              - fieldPath
+                              type: object
+                            resourceFieldRef:
+                              properties:
+                                containerName:
+                                  type: string
+                                divisor:
+                                  nullable: true
+                                  x-kubernetes-int-or-string: true
+                                resource:
+                                  type: string
+                              required:
+                              - resource
+                              type: object
+                            secretKeyRef:
+                              properties:
+                                key:
+                                  type: string
+                                name:
+                                  type: string
+                                optional:
+                                  type: boolean
+                              required:
+                              - key
+                              - name
+                              type: object
+                          type: object
+                      required:
+                      - name
+                      type: object
+                    type: array
+                  labels:
+                    additionalProperties:
+                      type: string
+                    description: Besides the operator's own.
+                    type: object
+                  priorityClassName:
+                    description: The chart's, if not given.
+                    nullable: true
+                    pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                    type: string
+                  securityContext:
+                    description: Each field replaces the operator's own.
+                    nullable: true
+                    properties:
+                      appArmorProfile:
+                        properties:
+                          localhostProfile:
+                            type: string
+                          type:
+                            type: string
+                        required:
+                        - type
+                        type: object
+                      fsGroup:
+                        format: int64
+                        type: integer
+                      fsGroupChangePolicy:
+                        type: string
+                      runAsGroup:
+                        format: int64
+                        type: integer
+                      runAsNonRoot:
+                        type: boolean
+                      runAsUser:
+                        format: int64
+                        type: integer
+                      seLinuxChangePolicy:
+                        type: string
+                      seLinuxOptions:
+                        properties:
+                          level:
+                            type: string
+                          role:
+                            type: string
+                          type:
+                            type: string
+                          user:
+                            type: string
+                        type: object
+                      seccompProfile:
+                        properties:
+                          localhostProfile:
+                            type: string
+                          type:
+                            type: string
+                        required:
+                        - type
+                        type: object
+                      supplementalGroups:
+                        items:
+                          format: int64
+                          type: integer
+                        type: array
+                      supplementalGroupsPolicy:
+                        type: string
+                      sysctls:
+                        items:
+                          properties:
+                            name:
+                              type: string
+                            value:
+                              type: string
+                          required:
+                          - name
+                          - value
+                          type: object
+                        type: array
+                      windowsOptions:
+                        properties:
+                          gmsaCredentialSpec:
+                            type: string
+                          gmsaCredentialSpecName:
+                            type: string
+                          hostProcess:
+                            type: boolean
+                          runAsUserName:
+                            type: string
+                        type: object
+                    type: object
+                  tolerations:
+                    description: Besides spec.tolerations.
+                    items:
+                      properties:
+                        effect:
+                          type: string
+                        key:
+                          type: string
+                        operator:
+                          type: string
+                        tolerationSeconds:
+                          format: int64
+                          type: integer
+                        value:
+                          type: string
+                      type: object
+                    type: array
+                type: object
+              pools:
+                description: >-
+                  Groups of nodes with other disks than those. A node is in the first that
+                  selects it, before spec.nodeSelector.
+                items:
+                  properties:
+                    name:
+                      description: Tells it from the others.
+                      maxLength: 63
+                      pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                      type: string
+                    nodeSelector:
+                      additionalProperties:
+                        type: string
+                      description: Nodes with all these labels are in it, unless they are in an earlier one.
+                      minProperties: 1
+                      type: object
+                    resources:
+                      description: For each of its agents. spec.resources, if not given.
+                      nullable: true
+                      properties:
+                        claims:
+                          items:
+                            properties:
+                              name:
+                                type: string
+                              request:
+                                type: string
+                            required:
+                            - name
+                            type: object
+                          type: array
+                        limits:
+                          additionalProperties:
+                            x-kubernetes-int-or-string: true
+                          type: object
+                        requests:
+                          additionalProperties:
+                            x-kubernetes-int-or-string: true
+                          type: object
+                      type: object
+                    storage:
+                      description: Each of its nodes' volumes.
+                      properties:
+                        ephemeral:
+                          description: >-
+                            The disks die with their node, so a cordoned node is emptied before its agent
+                            may go.
+                          type: boolean
+                        size:
+                          description: >-
+                            What each claim asks for, and the most that is stored in one that is not a file
+                            system of its own.
+                          pattern: ^[0-9]+(\.[0-9]+)?([kMGTP]|[KMGTP]i)?$
+                          type: string
+                        storageClassName:
+                          description: A class of local volumes that waits for the first consumer. It cannot change.
+                          maxLength: 253
+                          minLength: 1
+                          type: string
+                          x-kubernetes-validations:
+                          - message: the storage class cannot change
+                            rule: self == oldSelf
+                        volumesPerNode:
+                          default: 1
+                          description: Lowering it retires each node's last disks.
+                          format: int64
+                          maximum: 48.0
+                          minimum: 1.0
+                          type: integer
+                      required:
+                      - size
+                      - storageClassName
+                      type: object
+                    tolerations:
+                      description: For its agents, besides spec.tolerations.
+                      items:
+                        properties:
+                          effect:
+                            type: string
+                          key:
+                            type: string
+                          operator:
+                            type: string
+                          tolerationSeconds:
+                            format: int64
+                            type: integer
+                          value:
+                            type: string
+                        type: object
+                      type: array
+                  required:
+                  - name
+                  - nodeSelector
+                  - storage
+                  type: object
+                maxItems: 32
+                type: array
+                x-kubernetes-list-map-keys:
+                - name
+                x-kubernetes-list-type: map
               repair:
                 default:
                   after: 10m
@@ -316,7 +932,7 @@ spec:
                     type: string
                 type: object
               resources:
-                description: For each agent.
+                description: For each agent. Requests of 100m and 512Mi, if not given.
                 nullable: true
                 properties:
                   claims:
@@ -339,6 +955,14 @@ spec:
                       x-kubernetes-int-or-string: true
                     type: object
                 type: object
+              rootSecret:
+                description: >-
+                  A Secret of yours with REWEAVE_ACCESS_KEY and REWEAVE_SECRET_KEY. The operator
+                  makes NAME-root, if not given.
+                maxLength: 253
+                nullable: true
+                pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                type: string
               s3:
                 default:
                   serviceType: ClusterIP
@@ -449,8 +1073,15 @@ spec:
               storage:
                 description: Each node's volumes.
                 properties:
+                  ephemeral:
+                    description: >-
+                      The disks die with their node, so a cordoned node is emptied before its agent
+                      may go.
+                    type: boolean
                   size:
-                    description: What each new claim asks for.
+                    description: >-
+                      What each claim asks for, and the most that is stored in one that is not a file
+                      system of its own.
                     pattern: ^[0-9]+(\.[0-9]+)?([kMGTP]|[KMGTP]i)?$
                     type: string
                   storageClassName:
@@ -463,7 +1094,7 @@ spec:
                       rule: self == oldSelf
                   volumesPerNode:
                     default: 1
-                    description: It cannot be lowered once the further claims are bound.
+                    description: Lowering it retires each node's last disks.
                     format: int64
                     maximum: 48.0
                     minimum: 1.0
@@ -520,6 +1151,8 @@ spec:
                 self.failureDomain != 'volume' || self.storage.volumesPerNode >=
                 oldSelf.storage.volumesPerNode
           status:
+            default:
+              observedGeneration: -1
             nullable: true
             properties:
               authorityGeneration:
@@ -528,6 +1161,12 @@ spec:
                 minimum: 0.0
                 nullable: true
                 type: integer
+              bucketEndpoint:
+                description: >-
+                  The same inside Kubernetes for clients that put the bucket in the host name,
+                  once such names resolve.
+                nullable: true
+                type: string
               conditions:
                 description: What holds and what does not, each with its cause.
                 items:
@@ -583,6 +1222,12 @@ spec:
                   type: string
                 nullable: true
                 type: array
+              keysAdoptedBy:
+                description: >-
+                  This resource's UID, once it has taken over the keys that an earlier one with
+                  its name had.
+                nullable: true
+                type: string
               lastBackup:
                 description: The newest scheduled backup.
                 nullable: true

@@ -7,7 +7,8 @@ spec:
   failureDomain: volume
   nodeSelector: {reweave.io/trial: "true"}
   storage: {storageClassName: local, size: 5Gi, volumesPerNode: 4}
-  catalog: {members: 1, size: 1Gi}
+  resources: &little {requests: {cpu: 50m, memory: 128Mi}}
+  catalog: {members: 1, size: 1Gi, resources: *little}
   repair: {after: 1m}
   manageDisruptions: false
   deletionPolicy: Destroy

@@ -8,7 +8,7 @@ spec:
   nodeSelector: {reweave.io/storage: "true"}
   tolerations:
     - {key: reweave.io/storage, operator: Exists, effect: NoSchedule}
-  storage: {storageClassName: local-nvme, size: 1700Gi}
+  storage: {storageClassName: local-nvme, size: 1700Gi, ephemeral: true}
   catalog: {storageClassName: network-ssd}
   resources:
     requests: {cpu: 2, memory: 2Gi}

@@ -1,14 +1,16 @@
 //! What a spec means to the control loop.
 
-use std::{fmt::Display, str::FromStr, time::Duration};
+use std::{collections::BTreeMap, fmt::Display, str::FromStr, time::Duration};
 
+use k8s_openapi::jiff::Timestamp;
 use reweave_catalog::records::{KeyName, MasterKey, Settings};
 use reweave_control::Policy;
 use reweave_placement::{FailureDomain, LabelKeys};
 use reweave_types::{Period, Size};
 
 use crate::{
-    api::{Level, StorageClusterSpec},
+    api::{Level, Pool, Storage, StorageClusterSpec},
+    machines::Machine,
     problem::{Problem, Reason},
 };
 
@@ -80,6 +82,63 @@ impl StorageClusterSpec {
             managed_nodes: true,
             ..Policy::default()
         })
+    }
+
+    pub(crate) fn pool_of(&self, machine: &Machine) -> Option<Pool<'_>> {
+        self.all_pools().find(|pool| machine.matches(pool.node_selector))
+    }
+
+    /// The nodes that run on a machine: itself, or one for each of its volumes.
+    pub(crate) fn nodes_on(&self, machine: &str, storage: &Storage) -> Vec<String> {
+        if self.failure_domain != Level::Volume {
+            return vec![machine.into()];
+        }
+        let volumes = 0..storage.volumes_per_node;
+        volumes.map(|volume| format!("{machine}-v{volume}")).collect()
+    }
+
+    /// The reverse of [`Self::nodes_on`].
+    pub(crate) fn machine_of<'a>(&self, node: &'a str) -> &'a str {
+        match node.rsplit_once("-v") {
+            Some((machine, _)) if self.failure_domain == Level::Volume => machine,
+            _ => node,
+        }
+    }
+
+    /// An agent would not start with one that it cannot read.
+    pub(crate) fn check_sizes(&self) -> Result<(), Problem> {
+        let mut sizes = self.all_pools().map(|pool| &pool.storage.size);
+        sizes.try_for_each(|size| parse::<Size>("storage.size", size).map(drop))
+    }
+
+    pub(crate) fn check_maintenance(&self) -> Result<(), Problem> {
+        let mut ends = self.maintenance.iter().map(|window| &window.until);
+        ends.try_for_each(|end| parse::<Timestamp>("maintenance.until", end).map(drop))
+    }
+
+    /// The machines that are in maintenance, each with when that ends.
+    pub(crate) fn maintenance_at(&self, now: Timestamp) -> BTreeMap<&str, Timestamp> {
+        let mut ends = BTreeMap::new();
+        for window in &self.maintenance {
+            let Some(until) = window.until.parse().ok().filter(|&until| now < until) else {
+                continue;
+            };
+            for machine in &window.nodes {
+                let end = ends.entry(machine.as_str()).or_insert(until);
+                *end = until.max(*end);
+            }
+        }
+        ends
+    }
+
+    /// The same as the control loop takes it: by node, with the time that is left.
+    pub(crate) fn nodes_in_maintenance(&self, now: Timestamp) -> BTreeMap<String, Duration> {
+        let mut nodes = BTreeMap::new();
+        for (machine, end) in self.maintenance_at(now) {
+            let names = self.all_pools().flat_map(|pool| self.nodes_on(machine, pool.storage));
+            nodes.extend(names.map(|name| (name, now.duration_until(end).unsigned_abs())));
+        }
+        nodes
     }
 
     pub(crate) fn backup_every(&self) -> Result<Option<Duration>, Problem> {

@@ -1,32 +1,33 @@
 //! Runs a controller for each kind of resource, and cleans up after deleted ones.
 
-use std::{fmt::Debug, hash::Hash, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
-use futures::{StreamExt, TryFutureExt, future::join_all, stream};
-use k8s_openapi::api::core::v1::Pod;
+use futures::{Stream, StreamExt, TryFutureExt, future::join_all, stream};
+use k8s_openapi::api::core::v1::{PersistentVolume, Pod};
 use kube::{
     Api, Client, Resource,
     runtime::{
-        Controller,
+        Controller, WatchStreamExt,
         controller::{self, Action},
         events::{Recorder, Reporter},
+        reflector::{self, Store},
         watcher,
     },
 };
-use serde::de::DeserializeOwned;
-use tokio::time::timeout;
+use tokio::{sync::watch, time::timeout};
 
 use crate::{
     api::{AccessKey, Bucket, PodName, RepairJob, StorageCluster},
     bucket,
     change::MANAGER,
     cluster,
+    defaults::Defaults,
     host::Hosts,
-    images::Images,
     key, machines,
     operator::{Operator, RunningCluster},
     problem::{Problem, Reason},
     repair,
+    scope::{Cache, Scope, Watched},
 };
 
 const SWEEP_EVERY: Duration = Duration::from_secs(2);
@@ -36,22 +37,25 @@ const RECONCILE_TIMEOUT: Duration = Duration::from_secs(120);
 const RETRY_AFTER: Duration = Duration::from_secs(5);
 
 /// Runs until it is dropped.
-pub(crate) async fn run(client: Client, pod: PodName, images: Images, hosts: Hosts) {
+pub(crate) async fn run(client: Client, pod: PodName, scope: Scope, defaults: Defaults, hosts: Hosts) {
     let machines = machines::follow(client.clone()).await;
-    let machine_changes = stream::unfold(machines.clone(), async |mut machines| {
-        machines.changed().await.ok()?;
-        Some(((), machines))
-    });
-    let our_pods = watcher::Config::default().labels(cluster::POD_LABEL);
-    let clusters = watch_all::<StorageCluster>(&client)
-        .watches(Api::<Pod>::all(client.clone()), our_pods, cluster::owner)
-        .reconcile_all_on(machine_changes);
+    let volumes = follow_volumes(client.clone()).await;
+    let (nudges, nudged) = watch::channel(());
+    let with_pods = |(clusters, pods): (Controller<StorageCluster>, Api<Pod>)| {
+        let ours = watcher::Config::default().labels(cluster::POD_LABEL);
+        clusters
+            .watches(pods, ours, cluster::owner)
+            .reconcile_all_on(changes(machines.clone()))
+            .reconcile_all_on(changes(nudged.clone()))
+    };
+    let clusters = controllers(&client, &scope, bounded()).into_iter();
+    let clusters = Vec::from_iter(clusters.zip(scope.apis(&client)).map(with_pods));
 
     // Each status of a running job is news, so it must not wake the job's own reconciler at once.
     let debounced = bounded().debounce(Duration::from_secs(1));
-    let repairs = watch_all::<RepairJob>(&client).with_config(debounced);
-    let buckets = watch_all::<Bucket>(&client);
-    let keys = watch_all::<AccessKey>(&client);
+    let repairs = controllers::<RepairJob>(&client, &scope, debounced);
+    let buckets = controllers::<Bucket>(&client, &scope, bounded());
+    let keys = controllers::<AccessKey>(&client, &scope, bounded());
 
     let reporter = Reporter {
         controller: MANAGER.into(),
@@ -59,15 +63,18 @@ pub(crate) async fn run(client: Client, pod: PodName, images: Images, hosts: Hos
     };
     let operator = Arc::new(Operator {
         events: Recorder::new(client.clone(), reporter),
-        repairs: repairs.store(),
-        keys: keys.store(),
-        buckets: buckets.store(),
-        clusters: clusters.store(),
+        repairs: cache(&repairs),
+        keys: cache(&keys),
+        buckets: cache(&buckets),
+        clusters: cache(&clusters),
         client,
         pod,
-        images,
+        scope,
+        defaults,
         hosts,
         machines,
+        volumes,
+        nudges,
     });
     tokio::join!(
         drive(&operator, clusters, cluster::reconcile),
@@ -78,32 +85,64 @@ pub(crate) async fn run(client: Client, pod: PodName, images: Images, hosts: Hos
     );
 }
 
-fn watch_all<K>(client: &Client) -> Controller<K>
-where
-    K: Resource<DynamicType: Default + Eq + Hash + Clone> + Clone + Debug + DeserializeOwned + Send + Sync + 'static,
-{
-    Controller::new(Api::all(client.clone()), watcher::Config::default()).with_config(bounded())
+fn controllers<K: Watched>(client: &Client, scope: &Scope, config: controller::Config) -> Vec<Controller<K>> {
+    let controller = |api| Controller::new(api, watcher::Config::default()).with_config(config.clone());
+    scope.apis(client).into_iter().map(controller).collect()
+}
+
+fn cache<K: Watched>(controllers: &[Controller<K>]) -> Cache<K> {
+    Cache(controllers.iter().map(Controller::store).collect())
+}
+
+fn changes<T>(receiver: watch::Receiver<T>) -> impl Stream<Item = ()> {
+    stream::unfold(receiver, async |mut receiver| {
+        receiver.changed().await.ok()?;
+        Some(((), receiver))
+    })
+}
+
+/// Returns once the first full list is in.
+async fn follow_volumes(client: Client) -> Store<PersistentVolume> {
+    let (store, writer) = reflector::store();
+    let events = watcher(Api::<PersistentVolume>::all(client), watcher::Config::default())
+        .default_backoff()
+        .modify(|volume| volume.metadata.managed_fields = None)
+        .reflect(writer);
+    tokio::spawn(events.for_each(async |event| {
+        if let Err(error) = event {
+            tracing::warn!("cannot watch the PersistentVolumes: {error}");
+        }
+    }));
+    let _ = store.wait_until_ready().await;
+    store
 }
 
 fn bounded() -> controller::Config {
     controller::Config::default().concurrency(16)
 }
 
-async fn drive<K, F>(operator: &Arc<Operator>, controller: Controller<K>, reconcile: fn(Arc<K>, Arc<Operator>) -> F)
-where
-    K: Resource<DynamicType = ()> + Clone + Debug + DeserializeOwned + Send + Sync + 'static,
+async fn drive<K, F>(
+    operator: &Arc<Operator>,
+    controllers: Vec<Controller<K>>,
+    reconcile: fn(Arc<K>, Arc<Operator>) -> F,
+) where
+    K: Watched,
     F: Future<Output = anyhow::Result<Action>> + Send + 'static,
 {
     // No cluster must be taken for missing only because the list has not come yet.
     if K::kind(&()) != StorageCluster::kind(&()) {
-        let _ = operator.clusters.wait_until_ready().await;
+        operator.clusters.wait_until_ready().await;
     }
 
-    let reconcile = |resource, operator| {
+    let reconcile = move |resource, operator| {
         let limited = timeout(RECONCILE_TIMEOUT, reconcile(resource, operator));
         async { limited.await? }.map_err(|error| Problem::new(Reason::StepFailed, format!("{error:#}")))
     };
-    let outcomes = controller.run(reconcile, |_, _, _| Action::requeue(RETRY_AFTER), operator.clone());
+    let run = |controller: Controller<K>| {
+        let retry = |_, _: &Problem, _| Action::requeue(RETRY_AFTER);
+        controller.run(reconcile, retry, operator.clone()).boxed()
+    };
+    let outcomes = stream::select_all(controllers.into_iter().map(run));
     let log = async |outcome| match outcome {
         Err(controller::Error::ReconcilerFailed(problem, resource)) => tracing::warn!("{resource}: {problem}"),
         Err(controller::Error::QueueError(error)) => tracing::warn!("cannot watch {}: {error}", K::plural(&())),

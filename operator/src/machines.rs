@@ -15,6 +15,9 @@ use tokio::sync::watch;
 
 pub(crate) type Machines = BTreeMap<String, Machine>;
 
+/// The cluster autoscaler and Karpenter cordon a node with these.
+const LEAVING_TAINTS: [&str; 2] = ["ToBeDeletedByClusterAutoscaler", "karpenter.sh/disrupted"];
+
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Machine {
     pub(crate) labels: BTreeMap<String, String>,
@@ -25,10 +28,12 @@ pub(crate) struct Machine {
 impl Machine {
     fn new(node: &Node) -> Self {
         let mut conditions = node.status.iter().flat_map(|status| &status.conditions).flatten();
+        let mut taints = node.spec.iter().flat_map(|spec| &spec.taints).flatten();
+        let is_unschedulable = node.spec.as_ref().is_some_and(|spec| spec.unschedulable == Some(true));
         Self {
             labels: node.labels().clone(),
             ready: conditions.any(|condition| condition.type_ == "Ready" && condition.status == "True"),
-            cordoned: node.spec.as_ref().is_some_and(|spec| spec.unschedulable == Some(true)),
+            cordoned: is_unschedulable || taints.any(|taint| LEAVING_TAINTS.contains(&taint.key.as_str())),
         }
     }
 

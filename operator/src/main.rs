@@ -9,8 +9,8 @@ mod change;
 mod cluster;
 mod config;
 mod controllers;
+mod defaults;
 mod host;
-mod images;
 mod issuer;
 mod key;
 mod lease;
@@ -19,6 +19,8 @@ mod operator;
 mod problem;
 mod repair;
 mod report;
+mod scope;
+mod teardown;
 
 use std::{
     path::{Path, PathBuf},
@@ -42,9 +44,11 @@ struct Arguments {
     #[arg(long, env = "POD_NAME")]
     pod: String,
     #[command(flatten)]
-    images: images::Images,
+    defaults: defaults::Defaults,
+    #[command(flatten)]
+    scope: scope::Scope,
     /// Where to serve health checks, metrics and the admin API
-    #[arg(long, default_value = "0.0.0.0:9001", value_name = "HOST:PORT")]
+    #[arg(long, default_value = ":9001", value_name = "HOST:PORT")]
     admin: String,
     /// Serve the admin API over HTTPS with the tls.crt and tls.key in this directory
     #[arg(long, value_name = "DIR")]
@@ -83,9 +87,19 @@ async fn run(arguments: Arguments) -> Result<()> {
     let listener = reweave_datapath::net::listen(&arguments.admin, "--admin").await?;
     tokio::spawn(admin::serve(listener, tls, routes, std::future::pending()));
 
-    let work = controllers::run(client.clone(), pod.clone(), arguments.images, hosts.clone());
-    let outcome = lease::lead(client, &pod, &stop, work).await;
+    let serves_own_namespace = arguments.scope.contains(&pod.namespace);
+    let work = controllers::run(
+        client.clone(),
+        pod.clone(),
+        arguments.scope,
+        arguments.defaults,
+        hosts.clone(),
+    );
+    let outcome = lease::lead(client.clone(), &pod, &stop, work).await;
     hosts.retain(&[]);
+    if serves_own_namespace && let Err(error) = teardown::release_if_doomed(&client, &pod.namespace).await {
+        tracing::warn!("cannot see to it that this namespace could be deleted: {error:#}");
+    }
     audit.flush();
     outcome
 }

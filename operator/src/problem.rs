@@ -35,10 +35,13 @@ pub(crate) enum Reason {
     ClusterMissing,
     ClusterUnavailable,
     Destroying,
+    DiskFailed,
+    DiskUnmountable,
     DiskUnreadable,
     DomainDisrupted,
     Draining,
     EarlierClusterRemains,
+    Emptying,
     Held,
     InvalidSecret,
     InvalidSpec,
@@ -50,6 +53,7 @@ pub(crate) enum Reason {
     MovingCatalog,
     NameTaken,
     NamespaceNotAllowed,
+    NoEndpoints,
     NoNodes,
     NoQuorum,
     NodeSlow,
@@ -59,6 +63,7 @@ pub(crate) enum Reason {
     Refused,
     ReplacingMember,
     RestoreFailed,
+    Retiring,
     SecretMissing,
     SeveralDomainsDown,
     StepFailed,
@@ -69,6 +74,7 @@ pub(crate) enum Reason {
     TooFewZones,
     Unwritable,
     Upgrading,
+    VolumeMissing,
 }
 
 /// Up to a few names, for a message.

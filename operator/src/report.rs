@@ -33,8 +33,10 @@ pub(crate) enum ConditionType {
     BackedUp,
     CatalogHealthy,
     Complete,
+    DisksReady,
     Drainable,
     Failed,
+    InMaintenance,
     NodesLabelled,
     Ready,
     Reclaiming,
@@ -43,6 +45,8 @@ pub(crate) enum ConditionType {
     Redundant,
     Responsive,
     Searched,
+    SecretsOwned,
+    Serving,
     SurvivesZone,
     UpToDate,
 }
@@ -153,6 +157,17 @@ struct StatusPatch<S> {
     types: TypeMeta,
     metadata: ObjectMeta,
     status: S,
+}
+
+/// As it was last reported.
+pub(crate) fn condition(resource: &impl HasStatus<Status: Status>, kind: ConditionType) -> Option<&Condition> {
+    let mut conditions = old_conditions(resource).iter();
+    conditions.find(|condition| condition.type_ == kind.name())
+}
+
+/// The same, if it held.
+pub(crate) fn held(resource: &impl HasStatus<Status: Status>, kind: ConditionType) -> Option<&Condition> {
+    condition(resource, kind).filter(|condition| condition.status == "True")
 }
 
 fn old_conditions(resource: &impl HasStatus<Status: Status>) -> &[Condition] {

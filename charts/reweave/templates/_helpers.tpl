@@ -10,7 +10,7 @@ app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}
 app.kubernetes.io/managed-by: {{ .Release.Service | quote }}
 {{- end }}
 
-{{/* The names are fixed, so that Helm refuses a second release: one operator serves all namespaces. */}}
+{{/* The names are fixed, so that Helm refuses a second release: one operator serves a whole Kubernetes. */}}
 {{- define "reweave.metadata" -}}
 name: reweave-operator
 namespace: {{ .Release.Namespace | quote }}
@@ -26,5 +26,34 @@ labels:
 {{- end }}
 
 {{- define "reweave.image" -}}
-{{ required "set image.repository to where you pushed the image" .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}
+{{- $repository := required "set image.repository to where you pushed the image" .Values.image.repository -}}
+{{- if .Values.image.digest -}}
+{{ $repository }}@{{ .Values.image.digest }}
+{{- else -}}
+{{ $repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}
+{{- end -}}
+{{- end }}
+
+{{- define "reweave.platformAssignsUser" -}}
+{{- if or .Values.platformAssignsUser (.Capabilities.APIVersions.Has "security.openshift.io/v1") }}true{{ end -}}
+{{- end }}
+
+{{/* Those fields of a dict that are not empty. Kubernetes drops the others, and Argo CD would show that as drift. */}}
+{{- define "reweave.given" -}}
+{{- range $name, $value := . }}
+{{- if $value }}
+{{ $name }}: {{ toJson $value }}
+{{- end }}
+{{- end }}
+{{- end }}
+
+{{/* Of an Ingress or an HTTPRoute, given the root and its section of the values. */}}
+{{- define "reweave.routeMetadata" -}}
+{{- $root := index . 0 }}
+{{- $route := index . 1 -}}
+name: {{ print $route.cluster "-s3" | quote }}
+namespace: {{ $route.namespace | default $root.Release.Namespace | quote }}
+labels:
+  {{- include "reweave.labels" $root | nindent 2 }}
+{{- include "reweave.given" (dict "annotations" $route.annotations) }}
 {{- end }}

@@ -9,7 +9,8 @@ spec:
       {{- include "reweave.selector" . | nindent 6 }}
   policyTypes: [Ingress]
   ingress:
-    - {ports: [{port: 9001}], from: {{ toJson .Values.networkPolicy.metricsFrom }}}
+    - ports: [{port: 9001, protocol: TCP}]
+      {{- include "reweave.given" (dict "from" .Values.networkPolicy.metricsFrom) | indent 6 }}
 {{- range .Values.networkPolicy.namespaces | default (list .Release.Namespace) }}
 ---
 apiVersion: networking.k8s.io/v1
@@ -24,9 +25,11 @@ spec:
     matchExpressions: [{key: reweave.io/cluster, operator: Exists}]
   policyTypes: [Ingress]
   ingress:
-    - {ports: [{port: 9000}], from: {{ toJson $.Values.networkPolicy.s3From }}}
-    - {ports: [{port: 9001}], from: {{ toJson $.Values.networkPolicy.metricsFrom }}}
-    - ports: [{port: 7000}, {port: 2379}, {port: 2380}]
+    - ports: [{port: 9000, protocol: TCP}]
+      {{- include "reweave.given" (dict "from" $.Values.networkPolicy.s3From) | indent 6 }}
+    - ports: [{port: 9001, protocol: TCP}]
+      {{- include "reweave.given" (dict "from" $.Values.networkPolicy.metricsFrom) | indent 6 }}
+    - ports: [{port: 7000, protocol: TCP}, {port: 2379, protocol: TCP}, {port: 2380, protocol: TCP}]
       from:
         - podSelector: *storage
         - namespaceSelector:

@@ -1,5 +1,7 @@
 //! The AccessKey resource.
 
+use std::collections::BTreeMap;
+
 use kube::{CustomResource, KubeSchema};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -48,6 +50,23 @@ pub(crate) struct AccessKeySpec {
     pub(crate) service_accounts: Vec<String>,
     /// Replaces the key's pair.
     pub(crate) rotation: Option<Rotation>,
+    /// Shapes the Secret.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) secret_template: Option<SecretTemplate>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub(crate) struct SecretTemplate {
+    /// For the Secret.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub(crate) labels: BTreeMap<String, String>,
+    /// For the Secret.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub(crate) annotations: BTreeMap<String, String>,
+    /// Its entries, in place of the usual ones. $(NAME) stands for the usual one with that name, and $$ for $.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub(crate) data: BTreeMap<String, String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]

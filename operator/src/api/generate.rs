@@ -20,7 +20,15 @@ fn check(path: &str, wanted: &str) {
 
 /// Kubernetes' own types bring pages of description, and are not listed field by field.
 fn is_borrowed(field: &str) -> bool {
-    ["tolerations", "resources", "imagePullSecrets", "conditions"].contains(&field)
+    let of_pods = [
+        "tolerations",
+        "resources",
+        "imagePullSecrets",
+        "env",
+        "securityContext",
+        "containerSecurityContext",
+    ];
+    of_pods.contains(&field) || field == "conditions"
 }
 
 fn drop_descriptions(schema: &mut Value) {
@@ -100,6 +108,8 @@ fn generated_files_are_current() {
         page += &format!("\n## {}\n\n{}\n\n", names.kind, schema["description"].as_str().unwrap());
         page += "| Field | Type | Default | Meaning |\n| --- | --- | --- | --- |\n";
         walk(schema, "", &mut page);
+        // Flux and Helm take a resource with no status for a ready one.
+        schema["properties"]["status"]["default"] = json!({ "observedGeneration": -1 });
         check(&format!("crds/{}.yaml", names.plural), &yaml(&crd));
 
         // Helm never upgrades what is in a chart's crds folder, so the chart has them as templates.

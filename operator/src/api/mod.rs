@@ -12,6 +12,9 @@ mod repair;
 
 pub(crate) use access::{AccessKey, AccessKeyStatus, Right};
 pub(crate) use bucket::{Bucket, BucketStatus};
-pub(crate) use cluster::{ClusterStatus, Level, PodName, PublicAccess, StorageCluster, StorageClusterSpec};
+pub(crate) use cluster::{
+    ClusterStatus, Level, PodName, PodOptions, Pool, PublicAccess, ServiceType, Storage, StorageCluster,
+    StorageClusterSpec,
+};
 pub(crate) use common::{DeletionPolicy, Reported, Status};
 pub(crate) use repair::{RepairJob, RepairJobSpec, RepairJobStatus};

@@ -19,7 +19,7 @@ use crate::{
     report::{ConditionType, Finding, report},
 };
 
-const FINALIZER: &str = "reweave.io/destroy-bucket";
+pub(crate) const FINALIZER: &str = "reweave.io/destroy-bucket";
 /// For settings that were changed through S3, and locks that have ended.
 const LOOK_EVERY: Duration = Duration::from_secs(30);
 

@@ -1,20 +1,22 @@
-//! Plans the agents: their workloads and claims, their upgrades, and how they leave.
+//! Plans the agents: their workloads, their upgrades, and how they leave.
 
-use k8s_openapi::api::policy::v1::PodDisruptionBudget;
+use std::{collections::BTreeMap, time::Duration};
+
 use kube::ResourceExt;
+use reweave_control::NodeState;
 
 use super::{
-    disks,
+    claims, disk_status, disruption,
     manifest::{
-        agent::{self, COMPONENT},
-        objects::{self, pod_revision, workload_revision},
+        agent::{self, Node},
+        objects::{pod_revision, workload_revision},
+        services,
     },
-    observed::{ControlState, is_lost},
     plan::{Context, Plan, Step},
-    pods::{is_ready, is_scheduled, why_not_running},
+    pods::{changed_at, is_ready, is_scheduled, why_not_running},
     roster::{Agent, Roster},
     secrets,
-    turn::{AgentState, Turn},
+    turn::Turn,
 };
 use crate::{
     change::Change,
@@ -23,67 +25,81 @@ use crate::{
     report::ConditionType,
 };
 
-struct Agents<'a> {
-    context: &'a Context<'a>,
-    roster: &'a Roster<'a>,
-    /// The one that all agents share.
-    revision: String,
+/// Every agent is unready for a moment after the catalogue has been away, which is no reason to restart them all.
+const UNREADY_FOR_GOOD: Duration = Duration::from_secs(30);
+
+pub(super) struct Agents<'a> {
+    pub(super) context: &'a Context<'a>,
+    pub(super) roster: &'a Roster<'a>,
+    /// The one that each pool's agents share, by its name.
+    revisions: BTreeMap<&'a str, String>,
     /// The spec can work. Until it can, no agent is made, upgraded or removed.
-    valid: bool,
+    pub(super) valid: bool,
 }
 
 pub(super) fn plan(context: &Context, roster: &Roster, valid: bool, plan: &mut Plan) {
-    let Context {
-        cluster,
-        images,
-        observed,
-    } = context;
+    let Context { cluster, observed, .. } = context;
+    let read_at_start = secrets::read_at_start(cluster, observed);
+    let pools = cluster.spec.all_pools();
     let agents = Agents {
         context,
         roster,
-        revision: agent::revision(cluster, images, &secrets::read_at_start(cluster, observed)),
+        revisions: pools
+            .map(|pool| (pool.name, agent::revision(context, pool, &read_at_start)))
+            .collect(),
         valid,
     };
 
-    let turn = agents.take_turn(plan);
+    let turn = disruption::take_turn(&agents, plan);
     let suspect = roster.agents.iter().find(|agent| agents.fails_when_current(agent));
     for agent in &roster.agents {
         if agent.is_retired() && observed.control.is_some() {
             agents.retire(agent, plan);
             continue;
         }
-        let down = !agent.pod.is_some_and(is_ready);
-        let has_turn = turn == Turn::Domain(&agent.domain);
+        // Its pod could not come back to a cordoned machine, and its chunks have yet to leave.
+        let has_turn = turn == Turn::Domain(&agent.domain) && !agent.is_doomed();
         // While the catalogue is blank no agent serves, so none shows that the revision is at fault.
-        let is_trusted = suspect.is_none() || observed.vacancy.is_some();
-        let may_restart = valid && (has_turn || (down && is_trusted));
-        agents.update_claims(agent, down, plan);
+        let is_trusted = suspect.is_none() || observed.vacancy.is_some() || agents.differs_only_in_mounts(agent);
+        let is_cut_off = agent.pod.is_some_and(|pod| secrets::has_lost_certificate(context, pod));
+        let may_restart = valid && (has_turn || is_cut_off || (agents.is_down(agent) && is_trusted));
+        claims::plan(context, agent, agents.may_create(agent), plan);
         agents.update_workload(agent, may_restart, plan);
     }
 
-    for service in agent::services(cluster) {
+    for service in services::of_agents(cluster) {
         let found = observed.services.get(&service.name_any());
         if valid || found.is_none() {
             plan.change(Change::apply(service, found));
         }
     }
     agents.drain(plan);
+    if valid {
+        claims::retire(context, roster, plan);
+        plan.change(claims::discard_dead(context));
+    }
 
-    plan.set_condition(ConditionType::Drainable, turn.problem());
+    plan.set_condition(ConditionType::Drainable, roster.emptying.clone().or(turn.problem()));
     plan.set_condition(ConditionType::UpToDate, agents.why_not_up_to_date(suspect));
     plan.set_condition(ConditionType::AgentsReady, agents.why_not_ready());
+    plan.set_condition(ConditionType::DisksReady, disk_status::why_not_ready(context, roster));
 }
 
-impl<'a> Agents<'a> {
+impl Agents<'_> {
     fn revision_of(&self, agent: &Agent) -> String {
-        agent.mounts.revision(&self.revision)
+        agent.mounts.revision(&self.revisions[agent.pool.name])
     }
 
     fn has_current_workload(&self, agent: &Agent) -> bool {
         agent.workload.and_then(workload_revision) == Some(&self.revision_of(agent))
     }
 
-    fn is_stale(&self, agent: &Agent) -> bool {
+    fn differs_only_in_mounts(&self, agent: &Agent) -> bool {
+        let revision = agent.workload.and_then(workload_revision);
+        revision.is_some_and(|revision| revision.starts_with(&self.revisions[agent.pool.name]))
+    }
+
+    pub(super) fn is_stale(&self, agent: &Agent) -> bool {
         let stale_workload = agent.workload.is_some() && !self.has_current_workload(agent);
         let stale_pod = agent
             .pod
@@ -92,88 +108,18 @@ impl<'a> Agents<'a> {
     }
 
     /// It has the wanted revision and a working node, and yet does not serve.
-    fn fails_when_current(&self, agent: &Agent) -> bool {
+    pub(super) fn fails_when_current(&self, agent: &Agent) -> bool {
         let placed = agent.pod.is_none_or(is_scheduled) || agent.report.is_some();
         let able = agent.selected && placed && agent.machine.is_some_and(Machine::can_take_pod);
         able && self.has_current_workload(agent) && !agent.is_serving()
     }
 
-    /// The budget goes first in the plan, so that no pod is deleted unless the turn is really ours.
-    fn take_turn(&self, plan: &mut Plan) -> Turn<'a> {
-        let Context { cluster, observed, .. } = self.context;
-        let managed = cluster.spec.manage_disruptions;
-        let found = observed.budgets.get(&cluster.child_name(COMPONENT));
-        let Some(control) = &observed.control else {
-            if !managed {
-                plan.budget(None, found);
-            }
-            let message = "the stripes' redundancy is not known";
-            return Turn::Nobody(Problem::new(Reason::CatalogUnavailable, message));
-        };
-
-        let upgrading = self.valid && self.roster.agents.iter().any(|agent| self.is_stale(agent));
-        let turn = self.decide_turn(control, found, upgrading);
-        let budget = managed.then(|| self.budget(&turn, upgrading));
-        plan.budget(budget, found);
-        turn
-    }
-
-    /// Whether it counts as a disruption when this agent is down.
-    fn counts(&self, agent: &Agent, upgrading: bool) -> bool {
-        agent.is_serving() || agent.has_chunks() || (upgrading && self.fails_when_current(agent))
-    }
-
-    fn decide_turn(&self, control: &ControlState, budget: Option<&PodDisruptionBudget>, upgrading: bool) -> Turn<'a> {
-        let decide = |is_wanted: &dyn Fn(&Agent) -> bool| {
-            let counted = self.roster.agents.iter().filter(|agent| self.counts(agent, upgrading));
-            let states = counted.map(|agent| AgentState {
-                domain: &agent.domain,
-                disrupted: !agent.is_serving() || is_evicted(agent, budget),
-                spare: agent.report.is_none() || control.spare.contains(&agent.member.name),
-                wanted: is_wanted(agent),
-            });
-            Turn::decide(&states.collect::<Vec<_>>())
-        };
-        match decide(&|agent| upgrading && self.is_stale(agent)) {
-            // One budget cannot open some domains and hold others, so a cordon shows which to open.
-            Turn::Nobody(_) => decide(&|agent| agent.machine.is_some_and(|machine| machine.cordoned)),
-            turn => turn,
-        }
-    }
-
-    /// Allows the evictions that the turn does.
-    fn budget(&self, turn: &Turn, upgrading: bool) -> PodDisruptionBudget {
-        let mut protected: usize = 0;
-        let mut exempt = Vec::new();
-        for agent in &self.roster.agents {
-            if self.counts(agent, upgrading) && *turn != Turn::Domain(&agent.domain) {
-                protected += 1;
-            } else {
-                exempt.push(agent.workload_name.clone());
-            }
-        }
-        let min_available = match turn {
-            Turn::Anyone => protected.saturating_sub(1),
-            Turn::Domain(_) | Turn::Nobody(_) => protected,
-        };
-        objects::budget(self.context.cluster, COMPONENT, &exempt, min_available)
-    }
-
-    fn update_claims(&self, agent: &Agent, down: bool, plan: &mut Plan) {
-        let Context { cluster, observed, .. } = self.context;
-        for name in agent::claim_names(cluster, &agent.workload_name) {
-            match observed.claims.get(&name) {
-                Some(claim) if is_lost(claim) && down => {
-                    plan.change(Change::delete(claim));
-                    // A claim goes only once no scheduled pod names it.
-                    if let Some(pod) = agent.pod.filter(|pod| is_scheduled(pod)) {
-                        plan.change(Change::delete(pod));
-                    }
-                }
-                None if self.may_create(agent) => plan.change([disks::create_own(self.context, &name)]),
-                _ => {}
-            }
-        }
+    /// A restart would cost nothing. An unready agent may still be serving its chunks.
+    fn is_down(&self, agent: &Agent) -> bool {
+        let Some(pod) = agent.pod else { return true };
+        let answers = agent.report.is_some_and(|report| report.state != NodeState::Down);
+        let is_recent = changed_at(pod).is_some_and(|at| self.context.observed.now < at + UNREADY_FOR_GOOD);
+        !(is_ready(pod) || (answers && is_recent))
     }
 
     /// Only the catalogue knows whether a node has joined before, and where. A blank one needs agents to see the disks.
@@ -184,7 +130,6 @@ impl<'a> Agents<'a> {
     }
 
     fn update_workload(&self, agent: &Agent, may_restart: bool, plan: &mut Plan) {
-        let Context { cluster, images, .. } = self.context;
         let may_write = match agent.workload {
             Some(_) => may_restart || self.has_current_workload(agent),
             None => self.may_create(agent),
@@ -194,19 +139,20 @@ impl<'a> Agents<'a> {
         }
 
         let revision = self.revision_of(agent);
-        let workload = agent::workload(
-            cluster,
-            images,
-            &revision,
-            &agent.member,
-            &agent.machine_name,
-            &agent.mounts,
-        );
-        plan.change(Change::apply(workload, agent.workload));
+        let node = Node {
+            member: &agent.member,
+            machine: &agent.machine_name,
+            pool: agent.pool,
+            mounts: &agent.mounts,
+        };
+        plan.change(Change::apply(
+            agent::workload(self.context, &node, &revision),
+            agent.workload,
+        ));
 
         if let Some(pod) = agent.pod
             && pod_revision(pod) != Some(&revision)
-            && (may_restart || !is_ready(pod))
+            && (may_restart || self.is_down(agent))
         {
             plan.change(Change::delete(pod));
         }
@@ -216,6 +162,9 @@ impl<'a> Agents<'a> {
     fn retire(&self, agent: &Agent, plan: &mut Plan) {
         if !self.valid {
             return;
+        }
+        if agent.report.is_some() {
+            plan.change(claims::mark_emptied(self.context, agent));
         }
         if let Some(workload) = agent.workload {
             plan.change(Change::delete(workload));
@@ -233,7 +182,7 @@ impl<'a> Agents<'a> {
                 continue;
             };
             let name = &agent.member.name;
-            if agent.machine.is_none() && report.chunks > 0 {
+            if agent.machine.is_none() && !agent.is_in_maintenance && report.chunks > 0 {
                 plan.steps.push(Step::GiveUp(name.clone()));
             }
             if agent.selected && report.draining {
@@ -286,15 +235,6 @@ impl<'a> Agents<'a> {
             None => format!("chunks are moving off {}", short_list(&leaving)),
         };
         Some(Problem::new(Reason::Draining, message))
-    }
-}
-
-/// The budget has granted its pod's eviction, which the pod may not show yet.
-fn is_evicted(agent: &Agent, budget: Option<&PodDisruptionBudget>) -> bool {
-    let evicted = budget.and_then(|budget| budget.status.as_ref()?.disrupted_pods.as_ref());
-    match (evicted, agent.pod) {
-        (Some(evicted), Some(pod)) => evicted.contains_key(&pod.name_any()),
-        _ => false,
     }
 }
 

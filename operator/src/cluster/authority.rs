@@ -18,7 +18,7 @@ use super::{
     },
     observed::Observed,
     plan::Plan,
-    secrets::{certificate, own, secret, text},
+    secrets::{certificate, own, peer_secret, peer_suffix, secret, text},
 };
 use crate::{
     api::StorageCluster,
@@ -40,11 +40,14 @@ const PREVIOUS: &str = "previous.crt";
 
 /// Makes the authority or the certificate, or renews that.
 pub(super) fn change(cluster: &StorageCluster, observed: &Observed) -> Result<Option<Change>> {
-    Ok(match (own(cluster, observed, "ca"), own(cluster, observed, "tls")) {
+    Ok(match (own(cluster, observed, "ca"), peer_secret(cluster, observed)) {
         (None, None) => Some(Change::create(&new_authority(cluster)?)),
-        (Some(ca), None) => Some(Change::create(&new_certificate(cluster, ca, observed.now)?)),
+        (Some(ca), None) => Some(Change::create(&new_certificate(cluster, observed, ca)?)),
         (Some(ca), Some(tls)) if is_ours(cluster, tls) && (is_due(tls, observed.now) || is_behind(ca, tls)) => {
-            Some(Change::merge(&new_certificate(cluster, ca, observed.now)?))
+            let mut renewed = new_certificate(cluster, observed, ca)?;
+            // Somebody may have taken it over since.
+            renewed.metadata.resource_version = tls.resource_version();
+            Some(Change::merge(&renewed))
         }
         // Running pods would not trust a new authority, so a lost one is reported and not replaced.
         (_, Some(_)) => None,
@@ -54,11 +57,11 @@ pub(super) fn change(cluster: &StorageCluster, observed: &Observed) -> Result<Op
 /// Takes the next step of a replacement if the plan has found every pod current, and says in the status how far that is.
 pub(super) fn replace(cluster: &StorageCluster, observed: &Observed, plan: &mut Plan) -> Result<()> {
     plan.status.authority_generation = cluster.status.as_ref().and_then(|status| status.authority_generation);
-    let Some((ca, tls)) = own(cluster, observed, "ca").zip(own(cluster, observed, "tls")) else {
+    let Some((ca, tls)) = own(cluster, observed, "ca").zip(peer_secret(cluster, observed)) else {
         return Ok(());
     };
     let is_current = plan.holds(ConditionType::UpToDate) && plan.holds(ConditionType::CatalogHealthy);
-    if !is_current || !is_ours(cluster, tls) || is_behind(ca, tls) {
+    if !is_current || !is_ours(cluster, ca) || !is_ours(cluster, tls) || is_behind(ca, tls) {
         return Ok(());
     }
 
@@ -127,7 +130,7 @@ fn new_authority(cluster: &StorageCluster) -> Result<Secret> {
     Ok(secret)
 }
 
-fn new_certificate(cluster: &StorageCluster, ca: &Secret, now: Timestamp) -> Result<Secret> {
+fn new_certificate(cluster: &StorageCluster, observed: &Observed, ca: &Secret) -> Result<Secret> {
     let issued = Authority(certificate(ca)?).issue(&[catalog::host_pattern(cluster)], LIFETIME)?;
     let data = string_map([
         ("ca.crt", &trusted(ca)),
@@ -135,8 +138,8 @@ fn new_certificate(cluster: &StorageCluster, ca: &Secret, now: Timestamp) -> Res
         ("tls.key", &issued.key),
     ]);
 
-    let mut secret = secret(cluster, "tls", data);
-    let renew_at = now + RENEW_AFTER;
+    let mut secret = secret(cluster, peer_suffix(cluster, observed), data);
+    let renew_at = observed.now + RENEW_AFTER;
     secret.annotations_mut().insert(RENEW_AT.into(), renew_at.to_string());
     Ok(secret)
 }

@@ -6,13 +6,14 @@
 use super::{
     manifest::metadata::update_kept,
     observed::{OWN_SECRETS, Observed},
+    retention,
 };
 use crate::{
     api::{DeletionPolicy, StorageCluster},
     change::{Annotations, Change},
 };
 
-const FINALIZER: &str = "reweave.io/deletion-policy";
+pub(crate) const FINALIZER: &str = "reweave.io/deletion-policy";
 
 /// These come before anything else, in this order.
 pub(super) fn changes(cluster: &StorageCluster, observed: &Observed) -> Vec<Change> {
@@ -29,6 +30,9 @@ pub(super) fn changes(cluster: &StorageCluster, observed: &Observed) -> Vec<Chan
         changes.extend(update_owners(cluster, observed));
     } else {
         changes.extend(update_owners(cluster, observed));
+        if deleted {
+            changes.extend(retention::changes(cluster, observed));
+        }
         changes.extend(remove_finalizer);
     }
     changes
@@ -41,7 +45,12 @@ fn update_owners(cluster: &StorageCluster, observed: &Observed) -> Vec<Change> {
         changes.extend(update_kept(cluster, claim, &no_annotations));
     }
     for suffix in OWN_SECRETS {
-        if let Some(secret) = observed.secrets.get(&cluster.child_name(suffix)) {
+        let name = cluster.child_name(suffix);
+        if let Some(secret) = observed
+            .secrets
+            .get(&name)
+            .filter(|_| cluster.spec.root_secret.as_ref() != Some(&name))
+        {
             changes.extend(update_kept(cluster, secret, &no_annotations));
         }
     }

@@ -4,18 +4,19 @@
 //! A recovery has each agent look into the other disks of its machine, and from then on it serves those with chunks
 //! as well. What is known of a disk is kept on its claim.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
 use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod};
 use kube::ResourceExt;
 use reweave_catalog::records::{DiskContent, Waiting};
 
 use super::{
-    manifest::agent::{self, Mounts},
+    manifest::agent::Mounts,
     observed::{is_bound, is_lost},
+    own_disks::OwnDisk,
     plan::Context,
 };
-use crate::change::{Change, digest};
+use crate::change::digest;
 
 /// On an agent's own claim: it was made beside a blank catalogue, and so may have been given any disk.
 pub(super) const UNTRIED: &str = "reweave.io/untried";
@@ -58,21 +59,17 @@ pub(super) fn is_untried(claim: &PersistentVolumeClaim) -> bool {
     claim.annotations().contains_key(UNTRIED)
 }
 
-pub(super) fn create_own(Context { cluster, observed, .. }: &Context, name: &str) -> Change {
-    let mut claim = agent::claim(cluster, name);
-    if observed.vacancy.is_some() {
-        claim.annotations_mut().insert(UNTRIED.into(), "true".into());
-    }
-    Change::create(&claim)
+/// Those that exist, by their numbers.
+pub(super) fn numbered<'a>(context: &Context<'a>, workload: &str) -> BTreeMap<usize, &'a PersistentVolumeClaim> {
+    let prefix = format!("{workload}-");
+    let from_prefix = context.observed.claims.range(prefix.clone()..);
+    let ends = from_prefix.map_while(|(name, claim)| Some((name.strip_prefix(&prefix)?, claim)));
+    ends.filter_map(|(end, claim)| Some((end.parse().ok()?, claim)))
+        .collect()
 }
 
-/// Those that exist.
 pub(super) fn own<'a>(context: &Context<'a>, workload: &str) -> Vec<&'a PersistentVolumeClaim> {
-    let names = agent::claim_names(context.cluster, workload);
-    names
-        .iter()
-        .filter_map(|name| context.observed.claims.get(name))
-        .collect()
+    numbered(context, workload).into_values().collect()
 }
 
 /// The claims that the agent has been given to look into.
@@ -114,7 +111,7 @@ pub(super) fn are_mounted(mounts: &Mounts, pod: &Pod) -> bool {
     names.filter(|name| name.starts_with(FOUND)).eq(mounts.found.keys())
 }
 
-pub(super) fn mounts(context: &Context, workload: &str) -> Mounts {
+pub(super) fn mounts(context: &Context, workload: &str, own: &[OwnDisk]) -> Mounts {
     let mut mounts = Mounts::default();
     let found = found(context, workload);
     // So that the agent restarts once for them all.
@@ -126,11 +123,10 @@ pub(super) fn mounts(context: &Context, workload: &str) -> Mounts {
         }
     }
     // etcd may have taken the machine's only disk, and a pod waits for all its claims.
-    if !mounts.found.is_empty() {
-        let unbound = own(context, workload)
-            .into_iter()
-            .filter(|claim| is_untried(claim) && !is_bound(claim));
-        mounts.left_out = unbound.map(ResourceExt::name_any).collect();
-    }
+    let would_hold_up = |claim| !mounts.found.is_empty() && is_untried(claim) && !is_bound(claim);
+    let mounted = own
+        .iter()
+        .filter(|disk| disk.is_mounted() && !disk.claim.is_some_and(would_hold_up));
+    mounts.own = mounted.map(|disk| disk.number).collect();
     mounts
 }

@@ -4,6 +4,7 @@ use std::{
     collections::{BTreeMap, BTreeSet},
     fmt::Debug,
     sync::Arc,
+    time::Duration,
 };
 
 use anyhow::Result;
@@ -11,7 +12,8 @@ use k8s_openapi::{
     NamespaceResourceScope,
     api::{
         apps::v1::StatefulSet,
-        core::v1::{ConfigMap, PersistentVolume, PersistentVolumeClaim, Pod, Secret, Service},
+        core::v1::{ConfigMap, Event, PersistentVolume, PersistentVolumeClaim, Pod, Secret, Service},
+        discovery::v1::EndpointSlice,
         policy::v1::PodDisruptionBudget,
         storage::v1::StorageClass,
     },
@@ -23,11 +25,11 @@ use kube::{
     api::{ListParams, ObjectMeta},
 };
 use reweave_catalog::records::Hold;
-use reweave_control::{Control, Status, archive::ArchiveStatus, backup::Progress};
+use reweave_control::{Control, DiskReport, Status, archive::ArchiveStatus, backup::Progress};
 use reweave_placement::Location;
 use serde::de::DeserializeOwned;
 
-use super::manifest::metadata::CLUSTER;
+use super::{claims::WAIT_FOR_MOUNT, manifest::metadata::CLUSTER, pods::is_stuck, serving::Probes, volumes::Class};
 use crate::{
     api::StorageCluster,
     host::{Quorum, Vacancy},
@@ -36,7 +38,7 @@ use crate::{
 };
 
 /// The ends of the names of the Secrets that the operator makes.
-pub(super) const OWN_SECRETS: [&str; 3] = ["ca", "root", "tls"];
+pub(super) const OWN_SECRETS: [&str; 4] = ["ca", "peers", "root", "tls"];
 
 /// By name.
 type Named<K> = BTreeMap<String, K>;
@@ -47,7 +49,7 @@ pub(super) struct Observed {
     /// Random, to name a new founding of etcd by.
     pub(super) nonce: String,
     pub(super) machines: Arc<Machines>,
-    pub(super) classes: BTreeSet<String>,
+    pub(super) classes: Named<Class>,
     pub(super) secrets: Named<Secret>,
     pub(super) workloads: Named<StatefulSet>,
     pub(super) pods: Named<Pod>,
@@ -55,7 +57,15 @@ pub(super) struct Observed {
     pub(super) services: Named<Service>,
     pub(super) config_maps: Named<ConfigMap>,
     pub(super) budgets: Named<PodDisruptionBudget>,
-    /// Only while the catalogue is blank, or `spec.catalog.recover` is set.
+    pub(super) slices: Named<EndpointSlice>,
+    pub(super) probes: Probes,
+    /// The names of its Buckets.
+    pub(super) buckets: BTreeSet<String>,
+    /// What the kubelet has lately said of the volumes of each pod that does not start.
+    pub(super) mount_failures: Named<Vec<String>>,
+    /// All of Kubernetes', as a watch last showed them.
+    pub(super) cached_volumes: Named<Arc<PersistentVolume>>,
+    /// The same, read afresh. Only while the catalogue is blank, or `spec.catalog.recover` is set.
     pub(super) volumes: Named<PersistentVolume>,
     /// If a quorum answers.
     pub(super) quorum: Option<Quorum>,
@@ -88,6 +98,8 @@ pub(super) struct ControlState {
     pub(super) slow: Vec<String>,
     /// The drained nodes that must stay for now, and why.
     pub(super) needed: Named<String>,
+    /// By their nodes.
+    pub(super) disks: Named<Vec<DiskReport>>,
 }
 
 impl ControlState {
@@ -116,6 +128,11 @@ impl ControlState {
             }
         }
 
+        let mut disks = Named::<Vec<_>>::new();
+        for report in control.disks().await.ok()? {
+            disks.entry(report.node.clone()).or_default().push(report);
+        }
+
         let joined = topology.nodes().map(|node| topology.member(node).clone());
         Some(Self {
             status,
@@ -126,6 +143,7 @@ impl ControlState {
             archive: control.archive(),
             hold: hold.map(|hold| hold.record.cause),
             needed,
+            disks,
         })
     }
 }
@@ -145,6 +163,7 @@ where
 async fn read_secrets(client: &Client, cluster: &StorageCluster) -> kube::Result<Named<Secret>> {
     let spec = &cluster.spec;
     let mut names = Vec::from(OWN_SECRETS.map(|suffix| cluster.child_name(suffix)));
+    names.extend(spec.root_secret.clone());
     names.extend(spec.s3.tls_secret.clone());
     if let Some(encryption) = &spec.s3.encryption {
         names.extend(encryption.master_key_secret.clone());
@@ -168,6 +187,27 @@ async fn read_secrets(client: &Client, cluster: &StorageCluster) -> kube::Result
     Ok(secrets)
 }
 
+async fn read_mount_failures(client: &Client, pods: &Named<Pod>, now: Timestamp) -> kube::Result<Named<Vec<String>>> {
+    /// The kubelet tries again within two minutes, so an older failure has passed.
+    const RECENT: Duration = Duration::from_secs(150);
+    let is_current = |event: &Event| {
+        let is_recent = event.last_timestamp.as_ref().is_some_and(|at| now < at.0 + RECENT);
+        is_recent && matches!(event.reason.as_deref(), Some("FailedMount" | "FailedAttachVolume"))
+    };
+
+    let mut failures = Named::new();
+    for (name, pod) in pods {
+        if !is_stuck(pod, WAIT_FOR_MOUNT, now) {
+            continue;
+        }
+        let api = Api::<Event>::namespaced(client.clone(), &pod.namespace().unwrap_or_default());
+        let of_pod = ListParams::default().fields(&format!("involvedObject.uid={}", pod.uid().unwrap_or_default()));
+        let events = api.list(&of_pod).await?.into_iter().filter(is_current);
+        failures.insert(name.clone(), events.filter_map(|event| event.message).collect());
+    }
+    Ok(failures)
+}
+
 pub(super) async fn read_volumes(client: &Client) -> kube::Result<Named<PersistentVolume>> {
     let api = Api::<PersistentVolume>::all(client.clone());
     let found = api.list(&ListParams::default()).await?;
@@ -182,21 +222,27 @@ impl Observed {
 
         let classes = Api::<StorageClass>::all(client.clone());
         let everything = ListParams::default();
-        let (classes, workloads, pods, claims, services, config_maps) = tokio::try_join!(
+        let (classes, workloads, pods, claims, services, config_maps, slices) = tokio::try_join!(
             classes.list(&everything),
             list(client, cluster),
             list(client, cluster),
             list(client, cluster),
             list(client, cluster),
             list(client, cluster),
+            list(client, cluster),
         )?;
+        let now = Timestamp::now();
+        let mount_failures = read_mount_failures(client, &pods, now).await?;
         let secrets = read_secrets(client, cluster).await?;
 
         Ok(Self {
-            now: Timestamp::now(),
+            now,
             nonce: format!("{:012x}", reweave_types::random::<u64>() >> 16),
             machines,
-            classes: classes.iter().map(ResourceExt::name_any).collect(),
+            classes: classes
+                .iter()
+                .map(|class| (class.name_any(), Class::new(class)))
+                .collect(),
             secrets,
             workloads,
             pods,
@@ -204,6 +250,8 @@ impl Observed {
             services,
             config_maps,
             budgets,
+            slices,
+            mount_failures,
             ..Self::default()
         })
     }
@@ -221,6 +269,7 @@ impl Observed {
             .chain(all(&self.workloads))
             .chain(all(&self.services))
             .chain(all(&self.config_maps))
+            .chain(all(&self.slices))
             .chain(all(&self.budgets));
         let leftover = objects.find(|object| object.owner_references.iter().flatten().any(is_earlier))?;
         leftover.name.as_deref()

@@ -1,14 +1,16 @@
 //! What a plan is made from, and what it holds.
 
-use k8s_openapi::api::policy::v1::PodDisruptionBudget;
+use std::collections::BTreeSet;
 
+use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use reweave_catalog::records::Format;
+use reweave_types::VolumeId;
 
 use super::observed::Observed;
 use crate::{
     api::{ClusterStatus, StorageCluster},
     change::Change,
-    images::Images,
+    defaults::Defaults,
     problem::Problem,
     report::{ConditionType, Finding},
 };
@@ -16,7 +18,7 @@ use crate::{
 #[derive(Clone, Copy)]
 pub(super) struct Context<'a> {
     pub(super) cluster: &'a StorageCluster,
-    pub(super) images: &'a Images,
+    pub(super) defaults: &'a Defaults,
     pub(super) observed: &'a Observed,
 }
 
@@ -30,6 +32,8 @@ pub(super) enum Step {
         nodes: Vec<String>,
         draining: bool,
     },
+    /// These disks retire, and no others.
+    Retire(BTreeSet<VolumeId>),
     /// The node was deleted, so repair need not wait for it.
     GiveUp(String),
     Forget(String),
@@ -79,8 +83,13 @@ impl Plan {
 
     /// There is nothing to do, and nothing to wait for.
     pub(super) fn is_settled(&self) -> bool {
-        // Too few zones are a state that may last, and only a change of the nodes ends it.
-        let is_fine = |finding: &Finding| finding.holds || finding.kind == ConditionType::SurvivesZone;
+        // These states may last, and only people end them.
+        let lasting = [
+            ConditionType::SurvivesZone,
+            ConditionType::SecretsOwned,
+            ConditionType::InMaintenance,
+        ];
+        let is_fine = |finding: &Finding| finding.holds || lasting.contains(&finding.kind);
         let all_hold = self.findings.iter().all(is_fine);
         self.steps.is_empty() && (all_hold || !self.active)
     }

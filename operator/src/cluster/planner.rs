@@ -4,9 +4,9 @@ use super::{
     agents,
     catalog::{self, moving},
     plan::{Context, Plan},
-    recovery,
+    recovery, retention,
     roster::Roster,
-    secrets, status, tenancy, validate,
+    secrets, serving, status, tenancy, validate,
 };
 use crate::{
     problem::{Problem, Reason},
@@ -43,14 +43,22 @@ fn plan_in_effect(context: &Context) -> Plan {
         catalog::plan(context, valid, &mut plan);
         agents::plan(context, &roster, valid, &mut plan);
         loss = recovery::plan(context, &roster, valid, &mut plan);
+        // These come last, since nothing else should wait for them if they are refused.
+        plan.change(retention::changes(cluster, observed));
+        serving::name_buckets(context, &mut plan);
     }
     plan.findings.extend(recovery::finding(context, loss.clone()));
 
     let problem = blocked.or(invalid).or(keys.err()).or(observed.control_problem.clone());
     let obstacle = problem.clone().or(loss).or(keyless.clone());
-    plan.set_condition(ConditionType::Ready, status::why_not_ready(observed, obstacle.as_ref()));
+    let unreachable = serving::why_not_serving(context);
+    let unready = status::why_not_ready(observed, obstacle.as_ref());
+    plan.set_condition(ConditionType::Ready, unready.or(unreachable.clone()));
+    plan.set_condition(ConditionType::Serving, unreachable);
     plan.set_condition(ConditionType::Accepted, problem.or(keyless));
     plan.set_condition(ConditionType::NodesLabelled, roster.problem.clone());
+    plan.findings.extend(secrets::foreign(cluster, observed));
+    plan.findings.extend(status::in_maintenance(context, &roster));
     plan.findings.extend(status::survives_zone(context, &roster));
     if let Some(control) = &observed.control {
         plan.set_condition(ConditionType::Redundant, status::why_not_redundant(control));

@@ -1,6 +1,6 @@
 //! Reconciles a StorageCluster: observe, plan, take the steps, report.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use anyhow::{Context as _, Result};
 use k8s_openapi::api::core::v1::Pod;
@@ -15,13 +15,16 @@ use super::{
     deletion, manifest,
     observed::{ControlState, Observed, read_volumes},
     plan::{Context, Plan, Step},
-    planner, recovery, secrets, tenancy,
+    planner, recovery, secrets,
+    serving::{self, Probes},
+    tenancy,
 };
 use crate::{
     api::StorageCluster,
     audit,
     change::is_conflict,
     host::Host,
+    key,
     operator::Operator,
     problem::{Problem, Reason},
     report::{ConditionType, report},
@@ -56,7 +59,7 @@ pub(crate) async fn reconcile(cluster: Arc<StorageCluster>, operator: Arc<Operat
 
     let mut plan = planner::plan(&Context {
         cluster: &cluster,
-        images: &operator.images,
+        defaults: &operator.defaults,
         observed: &observed,
     });
     if plan.active {
@@ -71,6 +74,17 @@ pub(crate) async fn reconcile(cluster: Arc<StorageCluster>, operator: Arc<Operat
         && let Err(error) = tenancy::apply(&cluster, &observed, &plan, control).await
     {
         failure = Some(Problem::new(Reason::StepFailed, format!("{error:#}")));
+    }
+    if let Some(control) = control.as_ref().filter(|_| observed.control.is_some())
+        && plan.status.keys_adopted_by != cluster.uid()
+    {
+        match key::adopt_all(&operator, control).await {
+            Ok(()) => plan.status.keys_adopted_by = cluster.uid(),
+            Err(error) => failure = Some(Problem::new(Reason::StepFailed, format!("{error:#}"))),
+        }
+    }
+    if let Some(host) = &host {
+        *host.named_buckets.lock() = serving::named_buckets(&observed);
     }
     for step in &plan.steps {
         let Err(error) = take(step, &operator, &cluster, host.as_deref()).await else {
@@ -127,7 +141,11 @@ async fn observe(operator: &Operator, cluster: &StorageCluster, host: Option<&Ho
         let changed = host.recovery.note_disks(recovery::disks_at_hand(cluster, &objects));
         vacancy.since = vacancy.since.max(changed);
     }
+    let volumes = operator.volumes.state().into_iter();
     Ok(Observed {
+        probes: Probes::run(cluster, &objects).await,
+        buckets: bucket_names(operator, cluster),
+        cached_volumes: volumes.map(|volume| (volume.name_any(), volume)).collect(),
         quorum,
         control,
         control_problem,
@@ -137,6 +155,16 @@ async fn observe(operator: &Operator, cluster: &StorageCluster, host: Option<&Ho
         has_left_etcd: host.is_some_and(Host::has_left_etcd),
         ..objects
     })
+}
+
+fn bucket_names(operator: &Operator, cluster: &StorageCluster) -> BTreeSet<String> {
+    let mut buckets = operator.buckets.state();
+    buckets.retain(|bucket| {
+        let namespace = bucket.namespace().unwrap_or_default();
+        let is_in_namespace = bucket.spec.cluster_namespace.as_ref().unwrap_or(&namespace) == cluster.own_namespace();
+        is_in_namespace && bucket.spec.cluster == cluster.name_any() && cluster.allows(&namespace)
+    });
+    buckets.iter().map(|bucket| bucket.name_any()).collect()
 }
 
 /// Puts the changes to the cluster's Secrets before all other steps.
@@ -183,6 +211,7 @@ async fn take(step: &Step, operator: &Operator, cluster: &StorageCluster, host: 
             .await
             .context("cannot remove a catalogue member")?,
         Step::Drain { nodes, draining } => control()?.set_draining(nodes, *draining).await?,
+        Step::Retire(volumes) => control()?.set_retiring(volumes.clone()).await?,
         Step::GiveUp(node) => control()?.give_up_on(node).await?,
         Step::Forget(node) => control()?.remove_node(node).await?,
         Step::Establish(format) => host()?.recovery.establish(*format, &cluster.spec.settings()?).await?,

@@ -7,13 +7,14 @@ use reweave_control::{NodeReport, NodeState};
 use reweave_placement::{FailureDomain, Location, Member, Topology};
 
 use super::{
-    disks,
+    disks, emptying,
     manifest::agent::{self, Mounts},
+    own_disks::{self, OwnDisk},
     plan::Context,
     pods::is_ready,
 };
 use crate::{
-    api::{Level, StorageClusterSpec},
+    api::{Pool, StorageClusterSpec},
     machines::Machine,
     problem::{Problem, Reason, short_list},
 };
@@ -24,10 +25,15 @@ pub(super) struct Agent<'a> {
     /// Its Kubernetes node, which may have been deleted.
     pub(super) machine_name: String,
     pub(super) machine: Option<&'a Machine>,
+    /// It is to stay.
     pub(super) selected: bool,
+    /// The one that selects it, or else the one that it was last in.
+    pub(super) pool: Pool<'a>,
+    pub(super) is_in_maintenance: bool,
     pub(super) workload_name: String,
     pub(super) workload: Option<&'a StatefulSet>,
     pub(super) pod: Option<&'a Pod>,
+    pub(super) disks: Vec<OwnDisk<'a>>,
     pub(super) mounts: Mounts,
     /// If it has joined, and the control loop runs.
     pub(super) report: Option<&'a NodeReport>,
@@ -38,6 +44,20 @@ pub(super) struct Agent<'a> {
 impl Agent<'_> {
     pub(super) fn is_serving(&self) -> bool {
         self.pod.is_some_and(is_ready) && self.report.is_some_and(|report| report.state != NodeState::Down)
+    }
+
+    /// Its disks would die with its machine. One that is in maintenance has been said to come back.
+    pub(super) fn is_ephemeral(&self) -> bool {
+        self.pool.storage.ephemeral && !self.is_in_maintenance
+    }
+
+    pub(super) fn is_cordoned(&self) -> bool {
+        self.machine.is_some_and(|machine| machine.cordoned)
+    }
+
+    /// Its disks are about to die.
+    pub(super) fn is_doomed(&self) -> bool {
+        self.is_ephemeral() && self.is_cordoned()
     }
 
     pub(super) fn has_chunks(&self) -> bool {
@@ -56,6 +76,8 @@ pub(super) struct Roster<'a> {
     pub(super) agents: Vec<Agent<'a>>,
     /// About labels that are missing, or that disagree with where a node joined.
     pub(super) problem: Option<Problem>,
+    /// What the drain of a machine whose disks die with it is waiting for.
+    pub(super) emptying: Option<Problem>,
 }
 
 impl<'a> Roster<'a> {
@@ -72,27 +94,54 @@ impl<'a> Roster<'a> {
         let reports = observed.control.iter().flat_map(|control| &control.status.nodes);
         let reports: BTreeMap<_, _> = reports.map(|report| (report.name.as_str(), report)).collect();
 
+        let spec = &cluster.spec;
+        let maintenance = spec.maintenance_at(observed.now);
         let mut agents = Vec::new();
         for node in topology.nodes() {
             let name = topology.name(node);
-            let machine_name = machine_of(&cluster.spec, name);
+            let machine_name = spec.machine_of(name);
             let machine = observed.machines.get(machine_name);
             let workload_name = agent::workload_name(cluster, name);
+            let workload = observed.workloads.get(&workload_name);
+            let is_in_maintenance = maintenance.contains_key(machine_name);
+
+            let selecting = machine.and_then(|machine| spec.pool_of(machine));
+            let selected = match selecting {
+                Some(pool) => spec
+                    .nodes_on(machine_name, pool.storage)
+                    .iter()
+                    .any(|node| node == name),
+                // Maintenance may delete a Node and register it again.
+                None => machine.is_none() && is_in_maintenance && workload.is_some(),
+            };
+            let last_pool = || agent::pool(cluster, workload?);
+            let pool = selecting.or_else(last_pool).unwrap_or(spec.main_pool());
+            let disks = own_disks::of(context, &workload_name, machine_name, pool.storage, selected);
             agents.push(Agent {
                 member: topology.member(node).clone(),
                 domain: topology.domain(topology.domain_of(node)).name.clone(),
                 machine_name: machine_name.into(),
                 machine,
-                selected: machine.is_some_and(|machine| machine.matches(&cluster.spec.node_selector)),
-                workload: observed.workloads.get(&workload_name),
+                selected,
+                pool,
+                is_in_maintenance,
+                workload,
                 pod: observed.pod(&workload_name),
-                mounts: disks::mounts(context, &workload_name),
+                mounts: disks::mounts(context, &workload_name, &disks),
+                disks,
                 report: reports.get(name).copied(),
                 need: observed.control.as_ref().and_then(|control| control.needed.get(name)),
                 workload_name,
             });
         }
-        Self { agents, problem }
+
+        let mut roster = Self {
+            agents,
+            problem,
+            emptying: None,
+        };
+        roster.emptying = emptying::deselect(context, &mut roster);
+        roster
     }
 
     /// Of the nodes that are to stay.
@@ -104,23 +153,6 @@ impl<'a> Roster<'a> {
     pub(super) fn names(&self, include: impl Fn(&Agent) -> bool) -> Vec<String> {
         let included = self.agents.iter().filter(|agent| include(agent));
         included.map(|agent| agent.member.name.clone()).collect()
-    }
-}
-
-/// The nodes that run on a machine: itself, or one for each of its volumes.
-fn nodes_on(spec: &StorageClusterSpec, machine: &str) -> Vec<String> {
-    if spec.failure_domain != Level::Volume {
-        return vec![machine.into()];
-    }
-    let volumes = 0..spec.storage.volumes_per_node;
-    volumes.map(|volume| format!("{machine}-v{volume}")).collect()
-}
-
-/// The reverse of [`nodes_on`].
-fn machine_of<'a>(spec: &StorageClusterSpec, node: &'a str) -> &'a str {
-    match node.rsplit_once("-v") {
-        Some((machine, _)) if spec.failure_domain == Level::Volume => machine,
-        _ => node,
     }
 }
 
@@ -147,11 +179,15 @@ impl Locations {
 
         let keys = spec.label_keys();
         for (name, machine) in observed.machines.iter() {
-            if !machine.matches(&spec.node_selector) {
+            // Nothing new starts on disks that are about to die.
+            let Some(pool) = spec
+                .pool_of(machine)
+                .filter(|pool| !(pool.storage.ephemeral && machine.cordoned))
+            else {
                 continue;
-            }
+            };
             let labelled = keys.locate(&machine.labels);
-            for node in nodes_on(spec, name) {
+            for node in spec.nodes_on(name, pool.storage) {
                 locations.add_labelled(node, &labelled, spec.level());
             }
         }

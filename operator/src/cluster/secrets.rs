@@ -3,22 +3,30 @@
 use std::collections::BTreeMap;
 
 use anyhow::Result;
-use k8s_openapi::{ByteString, api::core::v1::Secret};
+use k8s_openapi::{
+    ByteString,
+    api::core::v1::{Pod, Secret},
+};
 use kube::ResourceExt;
 use reweave_catalog::{Address, Keyring};
-use reweave_datapath::net::Certificate;
+use reweave_datapath::net::{Certificate, PEER_NAME};
 use reweave_types::RootKey;
 
 use super::{
     authority,
-    manifest::metadata::{self, is_ours, string_map},
+    manifest::{
+        metadata::{self, is_ours, string_map},
+        pod::names_secret,
+    },
     observed::Observed,
+    plan::Context,
 };
 use crate::{
     api::StorageCluster,
     change::Change,
     host::Keys,
     problem::{Problem, Reason},
+    report::{ConditionType, Finding},
 };
 
 /// On the Secrets that CloudNativePG makes, with the name of their cluster.
@@ -47,6 +55,49 @@ pub(super) fn own<'a>(cluster: &StorageCluster, observed: &'a Observed, suffix: 
     observed.secrets.get(&cluster.child_name(suffix))
 }
 
+/// The end of the name of the Secret with the pods' certificate. `NAME-tls` is also what people call their own.
+pub(super) fn peer_suffix(cluster: &StorageCluster, observed: &Observed) -> &'static str {
+    let is_usable = |secret: &Secret| {
+        let is_for_peers = certificate(secret).is_ok_and(|certificate| certificate.names(PEER_NAME));
+        is_ours(cluster, secret) || (is_for_peers && text(secret, "ca.crt").is_ok())
+    };
+    let is_taken = match own(cluster, observed, "tls") {
+        Some(secret) => !is_usable(secret),
+        None => cluster.spec.s3.tls_secret == Some(cluster.child_name("tls")),
+    };
+    let has_moved = own(cluster, observed, "peers").is_some_and(|secret| is_ours(cluster, secret));
+    if is_taken || has_moved { "peers" } else { "tls" }
+}
+
+pub(super) fn peer_secret_name(cluster: &StorageCluster, observed: &Observed) -> String {
+    cluster.child_name(peer_suffix(cluster, observed))
+}
+
+pub(super) fn peer_secret<'a>(cluster: &StorageCluster, observed: &'a Observed) -> Option<&'a Secret> {
+    observed.secrets.get(&peer_secret_name(cluster, observed))
+}
+
+/// Somebody has overwritten the Secret that the pod has its certificate from. It cannot wait for its turn to restart.
+pub(super) fn has_lost_certificate(Context { cluster, observed, .. }: &Context, pod: &Pod) -> bool {
+    let name = peer_secret_name(cluster, observed);
+    pod.spec.as_ref().is_some_and(|spec| !names_secret(spec, &name))
+}
+
+/// Only a cluster that has met somebody else's Secret under one of its names has this condition.
+pub(super) fn foreign(cluster: &StorageCluster, observed: &Observed) -> Option<Finding> {
+    let is_foreign = |suffix: &&str| own(cluster, observed, suffix).is_some_and(|secret| !is_ours(cluster, secret));
+    let suffix = ["peers", "ca", "tls"].into_iter().find(is_foreign)?;
+    let consequence = match suffix {
+        "ca" => "it signs the pods' certificate, and spec.authorityGeneration cannot replace it".into(),
+        _ if suffix == peer_suffix(cluster, observed) => "the pods use it as it is, and nobody here renews it".into(),
+        _ => format!("the pods' certificate is in {}", peer_secret_name(cluster, observed)),
+    };
+    let name = cluster.child_name(suffix);
+    let message = format!("Secret {name} is not Reweave's, and is never written; {consequence}");
+    let problem = Problem::new(Reason::NameTaken, message);
+    Some(Finding::new(ConditionType::SecretsOwned, Some(problem)))
+}
+
 /// The Secret that a field of the spec names.
 pub(super) fn named<'a>(observed: &'a Observed, field: &str, name: &str) -> Result<&'a Secret, Problem> {
     observed.secrets.get(name).ok_or_else(|| {
@@ -57,10 +108,10 @@ pub(super) fn named<'a>(observed: &'a Observed, field: &str, name: &str) -> Resu
 
 /// `None` until the Secrets have been made.
 pub(super) fn keys(cluster: &StorageCluster, observed: &Observed) -> Result<Option<Keys>, Problem> {
-    let Some(tls) = own(cluster, observed, "tls") else {
+    let Some(tls) = peer_secret(cluster, observed) else {
         return Ok(None);
     };
-    let Some(root) = own(cluster, observed, "root") else {
+    let Some(root) = observed.secrets.get(&cluster.root_secret_name()) else {
         return Ok(None);
     };
     Ok(Some(Keys {
@@ -126,7 +177,7 @@ pub(super) fn read_at_start<'a>(
     cluster: &StorageCluster,
     observed: &'a Observed,
 ) -> Vec<Option<&'a BTreeMap<String, ByteString>>> {
-    let mut names = vec![cluster.child_name("ca"), cluster.child_name("root")];
+    let mut names = vec![cluster.child_name("ca"), cluster.root_secret_name()];
     if let Some(name) = &cluster.spec.catalog.postgres_secret {
         names.push(name.clone());
         names.extend(cluster.spec.catalog.postgres_ca_secret.clone());
@@ -139,7 +190,7 @@ pub(super) fn read_at_start<'a>(
 pub(super) fn changes(cluster: &StorageCluster, observed: &Observed) -> Result<Vec<Change>> {
     let root = own(cluster, observed, "root");
     let mut changes = Vec::new();
-    if root.is_none() && observed.claims.is_empty() {
+    if root.is_none() && cluster.spec.root_secret.is_none() && observed.claims.is_empty() {
         changes.push(Change::create(&new_root_key(cluster)));
     }
     changes.extend(authority::change(cluster, observed)?);
@@ -166,7 +217,7 @@ fn new_root_key(cluster: &StorageCluster) -> Secret {
 /// Whether the Secrets that the operator cannot make again are there.
 pub(super) fn check(cluster: &StorageCluster, observed: &Observed) -> Result<(), Problem> {
     let ca = cluster.child_name("ca");
-    let tls = cluster.child_name("tls");
+    let tls = peer_secret_name(cluster, observed);
     let issued = observed.secrets.get(&tls).is_some_and(|tls| is_ours(cluster, tls));
     if issued && !observed.secrets.contains_key(&ca) {
         let remedy = format!("restore it, or delete Secret {tls} and then all the cluster's pods");
@@ -174,7 +225,10 @@ pub(super) fn check(cluster: &StorageCluster, observed: &Observed) -> Result<(),
         return Err(Problem::new(Reason::AuthorityMissing, message));
     }
 
-    let root = cluster.child_name("root");
+    if let Some(name) = &cluster.spec.root_secret {
+        keyring(named(observed, "rootSecret", name)?)?;
+    }
+    let root = cluster.root_secret_name();
     if !observed.secrets.contains_key(&root) && !observed.claims.is_empty() {
         let access = RootKey::ACCESS_VARIABLE;
         let secret = RootKey::SECRET_VARIABLE;

@@ -7,10 +7,11 @@ use super::{
     observed::{ControlState, Observed},
     plan::Context,
     roster::Roster,
+    serving,
 };
 use crate::{
     api::{ClusterStatus, StorageCluster},
-    problem::{Problem, Reason},
+    problem::{Problem, Reason, short_list},
     report::{ConditionType, Finding},
 };
 
@@ -18,7 +19,8 @@ use crate::{
 const FRESH_ARCHIVE_SECONDS: u64 = 10;
 
 /// All but the conditions and the coordinator. `valid` says that the spec can work.
-pub(super) fn describe(Context { cluster, observed, .. }: &Context, roster: &Roster, valid: bool) -> ClusterStatus {
+pub(super) fn describe(context: &Context, roster: &Roster, valid: bool) -> ClusterStatus {
+    let Context { cluster, observed, .. } = context;
     let status = observed.control.as_ref().map(|control| &control.status);
     let health = status.map_or(ClusterHealth::Unavailable, |status| status.health);
     let usable_bytes = status.map(|status| status.usable_bytes);
@@ -27,6 +29,11 @@ pub(super) fn describe(Context { cluster, observed, .. }: &Context, roster: &Ros
         health: Some(health.to_string()),
         nodes: Some(format!("{serving}/{}", roster.agents.len())),
         endpoint: Some(endpoint(cluster, valid)),
+        bucket_endpoint: serving::bucket_endpoint(context, valid),
+        keys_adopted_by: cluster
+            .status
+            .as_ref()
+            .and_then(|status| status.keys_adopted_by.clone()),
         usable_bytes,
         usable: usable_bytes.map(|bytes| Size(bytes).to_string()),
         jobs: status.map(|status| status.jobs.iter().map(describe_job).collect()),
@@ -94,6 +101,21 @@ pub(super) fn survives_zone(Context { cluster, .. }: &Context, roster: &Roster) 
     let survival = cluster.spec.settings().ok()?.survival(&topology);
     let problem = survival.shortfall.map(|why| Problem::new(Reason::TooFewZones, why));
     Some(Finding::new(ConditionType::SurvivesZone, problem))
+}
+
+/// Only while some maintenance has yet to end.
+pub(super) fn in_maintenance(Context { cluster, observed, .. }: &Context, roster: &Roster) -> Option<Finding> {
+    let kind = ConditionType::InMaintenance;
+    let ends = cluster.spec.maintenance_at(observed.now);
+    let is_known = |name: &str| {
+        observed.machines.contains_key(name) || roster.agents.iter().any(|agent| agent.machine_name == name)
+    };
+    if let Some(unknown) = ends.keys().find(|name| !is_known(name)) {
+        let message = format!("spec.maintenance: there is no node {unknown:?}; correct the name");
+        return Some(Finding::new(kind, Some(Problem::new(Reason::NoNodes, message))));
+    }
+    let each = Vec::from_iter(ends.iter().map(|(machine, end)| format!("{machine} until {end}")));
+    (!each.is_empty()).then(|| Finding::holding(kind, short_list(&each)))
 }
 
 pub(super) fn why_not_backed_up(control: &ControlState) -> Option<Problem> {

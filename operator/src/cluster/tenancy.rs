@@ -6,7 +6,7 @@ use reweave_control::Control;
 use reweave_encryption::{KeyFiles, MasterKeys, Vault, VaultInput};
 
 use super::{
-    manifest::{agent, metadata::is_of},
+    manifest::{agent, metadata::is_of, pod::names_secret},
     observed::Observed,
     plan::Plan,
     pods::{node_of, running_since},
@@ -98,11 +98,7 @@ fn serving_agents_have_keys(cluster: &StorageCluster, observed: &Observed) -> bo
     };
     let of_vault = encryption.vault.iter().map(|vault| &vault.secret);
     let mut wanted = encryption.master_key_secret.iter().chain(of_vault);
-    let mounts = |pod: &Pod, name: &String| {
-        let volumes = pod.spec.iter().flat_map(|spec| spec.volumes.iter().flatten());
-        let mut secrets = volumes.filter_map(|volume| volume.secret.as_ref()?.secret_name.as_ref());
-        secrets.any(|secret| secret == name)
-    };
+    let mounts = |pod: &Pod, name: &String| pod.spec.as_ref().is_some_and(|spec| names_secret(spec, name));
     // One that is being deleted serves on for some seconds. One on a dead machine is not waited for.
     let may_serve = |pod: &&Pod| {
         let machine = node_of(pod).and_then(|name| observed.machines.get(name));

@@ -1,7 +1,13 @@
 //! Keeps one cluster's control loop running, and has it follow the spec.
 
-use std::{collections::BTreeMap, convert::Infallible, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    convert::Infallible,
+    sync::Arc,
+    time::Duration,
+};
 
+use k8s_openapi::jiff::Timestamp;
 use parking_lot::Mutex;
 use prometheus::{Registry, proto::MetricFamily};
 use reweave_audit::AuditLog;
@@ -39,6 +45,8 @@ pub(crate) struct Host {
     pub(crate) etcd: Option<Etcd>,
     pub(crate) recovery: Recovery,
     pub(crate) moving: Moving,
+    /// The buckets that have been seen to have names in DNS.
+    pub(crate) named_buckets: Mutex<BTreeSet<String>>,
     pub(super) keys: Keys,
     audit: AuditLog,
     cluster: watch::Sender<Arc<StorageCluster>>,
@@ -68,6 +76,7 @@ impl Host {
             etcd,
             recovery,
             moving: Moving::default(),
+            named_buckets: Mutex::default(),
             keys,
             audit,
             cluster: watch::Sender::new(cluster),
@@ -145,9 +154,7 @@ impl Host {
         });
         let control = Control::start(catalog.clone(), peers.clone(), policy, &registry).await?;
         control.set_keyring(self.keys.keyring.clone());
-        control.set_audit_log(self.audit_log());
-        self.hold_format(&control);
-        self.schedule_backups(&control);
+        self.configure(&control);
         *self.running.lock() = Some(Running {
             control: control.clone(),
             registry,
@@ -197,8 +204,12 @@ impl Host {
         }
     }
 
-    fn hold_format(&self, control: &Control) {
-        control.hold_format(self.cluster().spec.hold_format == Some(true));
+    fn configure(&self, control: &Control) {
+        let spec = &self.cluster().spec;
+        control.set_audit_log(self.audit_log());
+        control.hold_format(spec.hold_format == Some(true));
+        control.set_maintenance(spec.nodes_in_maintenance(Timestamp::now()));
+        self.schedule_backups(control);
     }
 
     fn schedule_backups(&self, control: &Control) {
@@ -236,9 +247,7 @@ impl Host {
             if let Ok(policy) = self.cluster().spec.policy() {
                 control.set_policy(policy);
             }
-            control.set_audit_log(self.audit_log());
-            self.hold_format(control);
-            self.schedule_backups(control);
+            self.configure(control);
             // A code may become possible as nodes join.
             if self.establish(control.catalog()).await.is_err() || self.control_problem().is_some() {
                 sleep(RETRY).await;

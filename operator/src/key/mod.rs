@@ -1,46 +1,45 @@
 //! AccessKeys, and their Secrets.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    sync::Arc,
-    time::Duration,
-};
+mod adoption;
+mod secret;
+mod sweep;
+
+use std::{sync::Arc, time::Duration};
 
 use anyhow::Result;
-use k8s_openapi::{ByteString, api::core::v1::Secret};
+use k8s_openapi::{api::core::v1::Secret, jiff::Timestamp};
 use kube::{
-    Api, Resource, ResourceExt,
-    api::{ListParams, ObjectMeta},
-    runtime::controller::Action,
+    Api, ResourceExt,
+    runtime::{controller::Action, reflector::ObjectRef},
 };
 use reweave_catalog::records;
-use reweave_control::{Control, ControlError, KeyInfo, KeyRequest, ListedKey};
-use reweave_types::RootKey;
+use reweave_control::{Control, ControlError, KeyRequest, ListedKey};
 
+use self::{adoption::Issuer, secret::Store};
+pub(crate) use self::{adoption::adopt_all, sweep::sweep};
 use crate::{
-    api::{AccessKey, AccessKeyStatus, Right, StorageCluster},
+    api::{AccessKey, AccessKeyStatus, Right},
     audit,
     change::Change,
+    cluster::can_have_name,
     config::parse_period,
     issuer,
     operator::{Operator, RunningCluster},
     problem::{Problem, Reason},
-    report::{ConditionType, Finding, report},
+    report::{ConditionType, Finding, condition, held, report},
 };
 
-/// Any region works, but clients need to be given one.
-const REGION: &str = "us-east-1";
-/// Where a role's pods mount their token.
-const TOKEN_FILE: &str = "/var/run/secrets/reweave.io/token";
+/// The proxies of other nodes may follow a Service later than that of the operator's.
+const PROXY_LAG: Duration = Duration::from_secs(2);
 
 /// With the UID in it, a resource that is deleted and applied again gets a new key.
 fn catalog_name(key: &AccessKey) -> String {
-    format!(
-        "{}/{}/{}",
-        key.namespace().unwrap_or_default(),
-        key.name_any(),
-        key.uid().unwrap_or_default()
-    )
+    format!("{}/{}", resource_name(key), key.uid().unwrap_or_default())
+}
+
+/// `NAMESPACE/NAME`.
+fn resource_name(key: &AccessKey) -> String {
+    format!("{}/{}", key.namespace().unwrap_or_default(), key.name_any())
 }
 
 pub(crate) async fn reconcile(key: Arc<AccessKey>, operator: Arc<Operator>) -> Result<Action> {
@@ -93,28 +92,91 @@ async fn deliver(
     let namespace = key.namespace().unwrap_or_default();
     let RunningCluster { cluster, control } = running;
 
+    if cluster
+        .status
+        .as_ref()
+        .and_then(|status| status.keys_adopted_by.clone())
+        != cluster.uid()
+    {
+        let message = format!(
+            "waiting for StorageCluster {} to take over its keys",
+            cluster.name_any()
+        );
+        return Err(Problem::new(Reason::ClusterUnavailable, message).into());
+    }
+    let store = Store::read(&operator.client, cluster).await?;
+    let issuer = Issuer::read(&operator.client, cluster).await?;
+    let request = request(key, operator, control).await?;
+
     let secrets = Api::<Secret>::namespaced(operator.client.clone(), &namespace);
     let found = secrets.get_opt(&key.name_any()).await?;
-    let own = found.filter(|found| owns(key, found));
+    let own = adoption::adopt(key, found, &issuer, &request, control).await?;
 
-    let known = own.as_ref().and_then(delivered_pair);
-    let request = request(key, operator, control).await?;
+    let known = own.as_ref().and_then(|own| secret::delivered_pair(key, own));
     let (stored, _) = control
         .put_key_in_full(&catalog_name(key), &request, known.as_ref())
         .await?;
+    let build = |stored: ListedKey| {
+        let proof = issuer.proof(key, &stored.info.access_key);
+        secret::build(key, stored, &store, proof)
+    };
+    build(stored.clone())?;
     // Only now, so that no old pair runs out while a bad spec keeps the new one from its Secret.
     let stored = rotate(key, control).await?.unwrap_or(stored);
     status.access_key_id = Some(stored.info.access_key.clone());
     status.role_arn = stored.role_arn.clone();
 
-    let accepted_endpoint = cluster.status.as_ref().and_then(|status| status.endpoint.clone());
-    let endpoint = accepted_endpoint.unwrap_or_else(|| cluster.endpoint());
-    let wanted = secret(key, stored, endpoint);
-    if let Some(change) = Change::apply(wanted, own.as_ref()) {
+    if let Some(change) = Change::apply(build(stored)?, own.as_ref()) {
         change.make(&operator.client, &namespace).await?;
     }
 
-    check_buckets(key, &namespace, control).await
+    check_buckets(key, &namespace, control).await?;
+    Ok(check_reach(key, operator, running)?)
+}
+
+/// Whether a client that starts now gets an answer.
+fn check_reach(
+    key: &AccessKey,
+    operator: &Operator,
+    RunningCluster { cluster, .. }: &RunningCluster,
+) -> Result<(), Problem> {
+    let waiting = |what: String| Err(Problem::new(Reason::ClusterUnavailable, format!("waiting for {what}")));
+    let name = cluster.name_any();
+    let was_ready = held(key, ConditionType::Ready).is_some();
+    let serving_since = held(&**cluster, ConditionType::Serving).map(|serving| serving.last_transition_time.0);
+    if serving_since.is_none_or(|since| !was_ready && Timestamp::now() < since + PROXY_LAG) {
+        return waiting(format!("the Service of StorageCluster {name} to answer"));
+    }
+    // A key that is in use stays ready in a cluster that is only full or degraded.
+    if let Some(ready) =
+        condition(&**cluster, ConditionType::Ready).filter(|ready| !was_ready && ready.status != "True")
+    {
+        return waiting(format!("StorageCluster {name}: {}", ready.message));
+    }
+
+    let has_names = cluster
+        .status
+        .as_ref()
+        .is_some_and(|status| status.bucket_endpoint.is_some());
+    let Some(host) = operator.hosts.get(cluster).filter(|_| has_names) else {
+        return Ok(());
+    };
+    let named = host.named_buckets.lock().clone();
+    let has_resource = |bucket: &String| {
+        let resource = ObjectRef::new(bucket).within(&key.namespace().unwrap_or_default());
+        operator
+            .buckets
+            .get(&resource)
+            .is_some_and(|found| found.spec.cluster == name)
+    };
+    let mut buckets = key.spec.buckets.iter().map(|grant| &grant.name);
+    match buckets.find(|bucket| can_have_name(bucket) && !named.contains(*bucket) && has_resource(bucket)) {
+        Some(bucket) => {
+            operator.nudges.send_replace(());
+            waiting(format!("bucket {bucket} to get its name in DNS"))
+        }
+        None => Ok(()),
+    }
 }
 
 async fn rotate(key: &AccessKey, control: &Control) -> Result<Option<ListedKey>> {
@@ -155,53 +217,6 @@ async fn request(key: &AccessKey, operator: &Operator, control: &Control) -> Res
     Ok(request)
 }
 
-/// A role's holds nothing secret. It only tells an SDK where to get credentials.
-fn secret(key: &AccessKey, stored: ListedKey, endpoint: String) -> Secret {
-    let mut data = BTreeMap::new();
-    let mut set = |name: &str, value: String| data.insert(name.into(), ByteString(value.into()));
-    if let Some(arn) = stored.role_arn {
-        set("AWS_ROLE_ARN", arn);
-        set("AWS_WEB_IDENTITY_TOKEN_FILE", TOKEN_FILE.into());
-        // Go's SDK ignores AWS_ENDPOINT_URL for this call, and would send the token to AWS.
-        set("AWS_ENDPOINT_URL_STS", endpoint.clone());
-    } else {
-        set("AWS_ACCESS_KEY_ID", stored.info.access_key);
-    }
-    if let Some(secret_key) = stored.info.secret_key {
-        set("AWS_SECRET_ACCESS_KEY", secret_key.0);
-    }
-    set("AWS_ENDPOINT_URL", endpoint);
-    set("AWS_REGION", REGION.into());
-    set("AWS_DEFAULT_REGION", REGION.into());
-
-    Secret {
-        metadata: ObjectMeta {
-            name: Some(key.name_any()),
-            owner_references: Some(key.owner_ref(&()).into_iter().collect()),
-            ..Default::default()
-        },
-        data: Some(data),
-        ..Default::default()
-    }
-}
-
-/// With it, a key that a lost root secret has locked goes on working, and its pods need no restart.
-fn delivered_pair(secret: &Secret) -> Option<RootKey> {
-    let text = |name: &str| {
-        let ByteString(bytes) = secret.data.as_ref()?.get(name)?;
-        String::from_utf8(bytes.clone()).ok().filter(|text| !text.is_empty())
-    };
-    Some(RootKey {
-        access_key: text("AWS_ACCESS_KEY_ID")?,
-        secret_key: text("AWS_SECRET_ACCESS_KEY")?,
-    })
-}
-
-fn owns(key: &AccessKey, secret: &Secret) -> bool {
-    let mut owners = secret.owner_references().iter();
-    owners.any(|owner| Some(&owner.uid) == key.metadata.uid.as_ref())
-}
-
 async fn check_buckets(key: &AccessKey, namespace: &str, control: &Control) -> Result<()> {
     for grant in &key.spec.buckets {
         let bucket = control.catalog().get::<records::StoredBucket>(&grant.name).await?;
@@ -214,63 +229,4 @@ async fn check_buckets(key: &AccessKey, namespace: &str, control: &Control) -> R
         }
     }
     Ok(())
-}
-
-/// Revokes keys whose resource is gone, or whose namespace is no longer allowed.
-pub(crate) async fn sweep(operator: &Operator, cluster: &StorageCluster, control: &Control) -> Result<()> {
-    let keys = control.keys().await?;
-    let cached = operator.keys.state().iter().map(|key| catalog_name(key)).collect();
-    if !keys.iter().any(|key| must_revoke(key, cluster, &cached)) {
-        return Ok(());
-    }
-
-    // The cache may lag, so the API server has the last word.
-    let api = Api::<AccessKey>::all(operator.client.clone());
-    let listed = api.list(&ListParams::default()).await?;
-    let listed = listed.iter().map(catalog_name).collect();
-    for key in &keys {
-        if must_revoke(key, cluster, &listed) {
-            control.delete_key(&key.name).await?;
-            tracing::info!("revoked key {}", key.name);
-            audit::record(control, "RevokeAccessKey", key.name.clone(), None);
-        }
-    }
-    Ok(())
-}
-
-/// `resources` has the [`catalog_name`] of every AccessKey.
-fn must_revoke(key: &KeyInfo, cluster: &StorageCluster, resources: &BTreeSet<String>) -> bool {
-    let namespace = &key.spec.namespace;
-    let made_by_operator = !namespace.is_empty() && key.name.starts_with(&format!("{namespace}/"));
-    made_by_operator && (!resources.contains(&key.name) || !cluster.allows(namespace))
-}
-
-#[cfg(test)]
-mod tests {
-    use serde_json::json;
-
-    use super::*;
-    use crate::change::to_json;
-
-    #[test]
-    fn the_secret_has_what_an_aws_sdk_looks_for() {
-        let key = json!({ "metadata": { "name": "app", "uid": "1" }, "spec": { "cluster": "main" } });
-        let key = serde_json::from_value(key).unwrap();
-        let owner = json!({ "apiVersion": "reweave.io/v1alpha1", "kind": "AccessKey", "name": "app", "uid": "1" });
-        let wanted = json!({
-            "apiVersion": "v1",
-            "kind": "Secret",
-            "metadata": { "name": "app", "ownerReferences": [owner] },
-            "data": {
-                "AWS_ACCESS_KEY_ID": "YQ==",
-                "AWS_SECRET_ACCESS_KEY": "Yg==",
-                "AWS_ENDPOINT_URL": "Yw==",
-                "AWS_REGION": "dXMtZWFzdC0x",
-                "AWS_DEFAULT_REGION": "dXMtZWFzdC0x",
-            },
-        });
-        let stored = json!({ "name": "n", "accessKey": "a", "secretKey": "b", "spec": {} });
-        let stored = serde_json::from_value(stored).unwrap();
-        assert_eq!(to_json(&secret(&key, stored, "c".into())), wanted);
-    }
 }

@@ -100,6 +100,28 @@ spec:
                 required:
                 - generation
                 type: object
+              secretTemplate:
+                description: Shapes the Secret.
+                nullable: true
+                properties:
+                  annotations:
+                    additionalProperties:
+                      type: string
+                    description: For the Secret.
+                    type: object
+                  data:
+                    additionalProperties:
+                      type: string
+                    description: >-
+                      Its entries, in place of the usual ones. $(NAME) stands for the usual one with
+                      that name, and $$ for $.
+                    type: object
+                  labels:
+                    additionalProperties:
+                      type: string
+                    description: For the Secret.
+                    type: object
+                type: object
               serviceAccounts:
                 description: >-
                   Makes it a role, with no secret. Pods with these service accounts, of this
@@ -120,6 +142,8 @@ spec:
                 has(oldSelf.clusterNamespace) && (!has(self.clusterNamespace) || self.clusterNamespace ==
                 oldSelf.clusterNamespace)
           status:
+            default:
+              observedGeneration: -1
             nullable: true
             properties:
               accessKeyId:

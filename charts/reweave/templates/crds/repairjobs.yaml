@@ -112,6 +112,8 @@ spec:
                 oldSelf.method) && has(self.to) == has(oldSelf.to) && (!has(self.to) || self.to == oldSelf.to)
                 && self.dryRun == oldSelf.dryRun
           status:
+            default:
+              observedGeneration: -1
             nullable: true
             properties:
               balance:

@@ -6,6 +6,7 @@ use k8s_openapi::api::core::v1::ResourceRequirements;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::PodOptions;
 use crate::api::common::{NAME, PERIOD, SIZE};
 
 const S3_URL: &str = r"^s3://[^/]+/.+$";
@@ -16,22 +17,25 @@ pub(crate) struct Catalog {
     /// 3, or 1 for a trial. It cannot change.
     #[schemars(extend("enum" = [1, 3]))]
     pub(crate) members: u8,
-    /// What each member's new claim asks for. The catalogue may fill 40% of it, up to 8Gi.
+    /// What each member's claim asks for. The catalogue may fill 40% of it, up to 8Gi.
     #[schemars(regex(pattern = SIZE))]
     pub(crate) size: String,
     /// For new claims. That of the chunks, if not given.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) storage_class_name: Option<String>,
-    /// Where members may run. The storage nodes, if not given.
+    /// Where members may run. The nodes of spec.nodeSelector, if not given.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) node_selector: Option<BTreeMap<String, String>>,
     /// An image of etcd 3.6 or later. The chart's, if not given.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1))]
     pub(crate) image: Option<String>,
-    /// For each member.
+    /// For each member. Requests of 100m and 512Mi, if not given.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) resources: Option<ResourceRequirements>,
+    /// For the members' pods.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) pods: Option<PodOptions>,
     /// A Secret with a PostgreSQL database's `uri`. With one, no etcd is run. Adding one moves the catalogue there, for good.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(regex(pattern = NAME), length(max = 253))]
@@ -61,6 +65,7 @@ impl Default for Catalog {
             node_selector: None,
             image: None,
             resources: None,
+            pods: None,
             postgres_secret: None,
             postgres_ca_secret: None,
             backup: None,

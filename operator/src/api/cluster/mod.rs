@@ -1,6 +1,8 @@
 //! The StorageCluster resource.
 
 mod catalog;
+mod pods;
+mod pools;
 mod sections;
 mod status;
 
@@ -9,12 +11,15 @@ use std::collections::BTreeMap;
 use catalog::Catalog;
 use k8s_openapi::api::core::v1::{LocalObjectReference, ResourceRequirements, Toleration};
 use kube::{CustomResource, KubeSchema, ResourceExt};
-pub(crate) use sections::{Level, PublicAccess};
-use sections::{Repair, S3, Storage, TopologyLabels};
+pub(crate) use pods::PodOptions;
+use pools::PoolSpec;
+pub(crate) use pools::{Pool, Storage};
+pub(crate) use sections::{Level, PublicAccess, ServiceType};
+use sections::{Maintenance, Repair, S3, TopologyLabels};
 use serde::{Deserialize, Serialize};
 pub(crate) use status::{ClusterStatus, PodName};
 
-use super::common::DeletionPolicy;
+use super::common::{DeletionPolicy, NAME};
 
 const CODE: &str = r"^(?i)(rs-\d+-\d+|tamo-barg-\d+-\d+|lrc-\d+-\d+-\d+|cauchy-\d+-\d+-\d+|blaum-roth-\d+-\d+|liber8tion-\d+|rdp-\d+)$";
 
@@ -68,8 +73,15 @@ pub(crate) struct StorageClusterSpec {
     pub(crate) tolerations: Vec<Toleration>,
     /// Each node's volumes.
     pub(crate) storage: Storage,
-    /// For each agent.
+    /// Groups of nodes with other disks than those. A node is in the first that selects it, before spec.nodeSelector.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 32), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["name"]))]
+    pub(crate) pools: Vec<PoolSpec>,
+    /// For each agent. Requests of 100m and 512Mi, if not given.
     pub(crate) resources: Option<ResourceRequirements>,
+    /// For the agents' pods.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) pods: Option<PodOptions>,
     /// The agents' image. The operator's own, if not given.
     #[schemars(length(min = 1))]
     pub(crate) image: Option<String>,
@@ -82,6 +94,13 @@ pub(crate) struct StorageClusterSpec {
     /// When and how the cluster mends itself.
     #[serde(default)]
     pub(crate) repair: Repair,
+    /// Nodes that will be away. Their chunks are rebuilt only for stripes with no redundancy left, and their etcd stays.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) maintenance: Vec<Maintenance>,
+    /// A Secret of yours with REWEAVE_ACCESS_KEY and REWEAVE_SECRET_KEY. The operator makes NAME-root, if not given.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(regex(pattern = NAME), length(max = 253))]
+    pub(crate) root_secret: Option<String>,
     /// The S3 Service.
     #[serde(default)]
     pub(crate) s3: S3,
@@ -138,6 +157,10 @@ impl StorageCluster {
         format!("{}-{suffix}", self.name_any())
     }
 
+    pub(crate) fn root_secret_name(&self) -> String {
+        self.spec.root_secret.clone().unwrap_or_else(|| self.child_name("root"))
+    }
+
     /// `NAMESPACE/NAME`.
     pub(crate) fn full_name(&self) -> String {
         format!("{}/{}", self.own_namespace(), self.name_any())
@@ -149,11 +172,21 @@ impl StorageCluster {
     }
 
     pub(crate) fn endpoint(&self) -> String {
-        let s3 = &self.spec.s3;
-        if let Some(endpoint) = &s3.endpoint {
-            return endpoint.clone();
-        }
-        let scheme = if s3.tls_secret.is_some() { "https" } else { "http" };
-        format!("{scheme}://{}.{}.svc", self.child_name("s3"), self.own_namespace())
+        let of_service = || self.s3_url(&self.service_host("s3"));
+        self.spec.s3.endpoint.clone().unwrap_or_else(of_service)
+    }
+
+    /// The DNS name of one of its Services.
+    pub(crate) fn service_host(&self, suffix: &str) -> String {
+        format!("{}.{}.svc", self.child_name(suffix), self.own_namespace())
+    }
+
+    pub(crate) fn s3_url(&self, host: &str) -> String {
+        let scheme = if self.spec.s3.tls_secret.is_some() {
+            "https"
+        } else {
+            "http"
+        };
+        format!("{scheme}://{host}")
     }
 }

@@ -1,4 +1,4 @@
-//! The smaller sections of a StorageCluster's spec: topology, storage, repair and S3.
+//! The smaller sections of a StorageCluster's spec: topology, maintenance, repair and S3.
 
 use std::collections::BTreeMap;
 
@@ -29,24 +29,14 @@ pub(crate) struct TopologyLabels {
     pub(crate) rack_label: Option<String>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize, KubeSchema)]
-#[serde(rename_all = "camelCase")]
-pub(crate) struct Storage {
-    /// A class of local volumes that waits for the first consumer. It cannot change.
-    #[schemars(length(min = 1, max = 253))]
-    #[x_kube(validation = Rule::new("self == oldSelf").message("the storage class cannot change"))]
-    pub(crate) storage_class_name: String,
-    /// What each new claim asks for.
-    #[schemars(regex(pattern = SIZE))]
-    pub(crate) size: String,
-    /// It cannot be lowered once the further claims are bound.
-    #[serde(default = "default_volumes_per_node")]
-    #[schemars(range(min = 1, max = 48))]
-    pub(crate) volumes_per_node: u8,
-}
-
-fn default_volumes_per_node() -> u8 {
-    1
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct Maintenance {
+    /// By their names in Kubernetes.
+    #[schemars(length(min = 1))]
+    pub(crate) nodes: Vec<String>,
+    /// When it ends, such as 2027-03-01T18:00:00Z.
+    #[schemars(extend("format" = "date-time"))]
+    pub(crate) until: String,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
@@ -161,7 +151,7 @@ pub(crate) struct Vault {
     pub(crate) secret: String,
 }
 
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, JsonSchema, strum::Display)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema, strum::Display)]
 pub(crate) enum ServiceType {
     #[default]
     ClusterIP,

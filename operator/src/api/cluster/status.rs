@@ -14,6 +14,9 @@ pub(crate) struct ClusterStatus {
     pub(crate) nodes: Option<String>,
     /// The URL of S3.
     pub(crate) endpoint: Option<String>,
+    /// The same inside Kubernetes for clients that put the bucket in the host name, once such names resolve.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) bucket_endpoint: Option<String>,
     /// The bytes of objects that the nodes could hold in all.
     pub(crate) usable_bytes: Option<u64>,
     /// The same, for people.
@@ -25,6 +28,9 @@ pub(crate) struct ClusterStatus {
     /// Once this is spec.authorityGeneration, no pod trusts an earlier authority.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) authority_generation: Option<u32>,
+    /// This resource's UID, once it has taken over the keys that an earlier one with its name had.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) keys_adopted_by: Option<String>,
     /// The operator's pod that serves this cluster's admin API.
     pub(crate) coordinator: Option<PodName>,
     #[serde(flatten)]

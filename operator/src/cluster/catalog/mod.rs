@@ -8,17 +8,19 @@ mod founding;
 pub(super) mod moving;
 mod postgres;
 mod replace;
+mod room;
 mod slots;
 mod workloads;
 
 pub(super) use postgres::superseded;
+pub(super) use replace::is_replaced;
 pub(super) use slots::MACHINE;
 use slots::Slots;
 
 use super::{
     manifest::{
         catalog::{self, COMPONENT},
-        objects,
+        objects::{self, EvictUnready},
     },
     plan::{Context, Plan},
     pods::why_not_running,
@@ -71,7 +73,7 @@ fn plan_etcd(context: &Context, valid: bool, plan: &mut Plan) -> Option<Problem>
     let upgrading = workloads::plan(&slots, replaced, plan);
 
     let needs_budget = cluster.spec.manage_disruptions && slots.all.len() > 1;
-    let budget = needs_budget.then(|| objects::budget(cluster, COMPONENT, &[], 2));
+    let budget = needs_budget.then(|| objects::budget(cluster, COMPONENT, &[], 2, EvictUnready::AlwaysAllow));
     plan.budget(budget, observed.budgets.get(&name));
 
     if let Some(index) = replaced {
@@ -86,7 +88,7 @@ fn why_unhealthy(slots: &Slots) -> Option<Problem> {
     if observed.quorum.as_ref().is_some_and(|quorum| quorum.full) {
         return Some(Problem::new(
             Reason::CatalogFull,
-            "the catalogue is full; delete objects, move it to PostgreSQL, or if spec.catalog.size is under 20Gi, expand its claims and raise that",
+            "the catalogue is full; delete objects, move it to PostgreSQL, or if spec.catalog.size is under 20Gi, raise that",
         ));
     }
 
@@ -98,6 +100,10 @@ fn why_unhealthy(slots: &Slots) -> Option<Problem> {
             cluster.spec.level()
         );
         return Some(Problem::new(Reason::TooFewFailureDomains, message));
+    }
+
+    if let Some(problem) = room::shortage(slots, slot) {
+        return Some(problem);
     }
 
     let reason = match observed.quorum {

@@ -8,7 +8,6 @@
 
 use std::borrow::Cow;
 
-use k8s_openapi::api::core::v1::PodSpec;
 use kube::ResourceExt;
 
 use super::postgres::{SUPERSEDED, is_superseded, mark_claims};
@@ -20,6 +19,7 @@ use crate::{
             agent,
             catalog::{self, COMPONENT},
             metadata::is_of,
+            pod::has_argument,
         },
         observed::Observed,
         plan::{Context, Plan},
@@ -77,16 +77,12 @@ pub(in crate::cluster) fn plan(context: &Context, plan: &mut Plan) {
 /// Its claims stay, for the user to delete.
 pub(super) fn stop_etcd(Context { cluster, observed, .. }: &Context, plan: &mut Plan) {
     let flag = agent::catalog_flag(&catalog::url(cluster));
-    let names_etcd = |pod: &PodSpec| {
-        let mut arguments = pod.containers.iter().flat_map(|container| &container.args).flatten();
-        arguments.any(|argument| *argument == flag)
-    };
     let templates = observed
         .workloads
         .values()
         .filter_map(|workload| workload.spec.as_ref()?.template.spec.as_ref());
     let pods = observed.pods.values().filter_map(|pod| pod.spec.as_ref());
-    if templates.chain(pods).any(names_etcd) {
+    if templates.chain(pods).any(|pod| has_argument(pod, &flag)) {
         return;
     }
 

@@ -10,8 +10,10 @@ use kube::ResourceExt;
 use reweave_catalog::EtcdMember;
 use reweave_placement::{Domain, FailureDomain, Member, Topology};
 
+use super::room;
 use crate::{
     cluster::{
+        authority,
         manifest::{
             catalog::{self, Data, Founding, Stage},
             pod::allowed_machines,
@@ -163,33 +165,17 @@ impl<'a> Slots<'a> {
             .all(|slot| slot.claim.is_none() || slot.stage == Stage::New)
     }
 
-    pub(super) fn workload(&self, slot: &Slot, machines: &[String]) -> StatefulSet {
+    pub(super) fn workload(&self, slot: &Slot, claim: &str, machines: &[String]) -> StatefulSet {
         let data = Data {
-            claim: &slot.claim_name,
+            claim,
             founding: &self.founding,
         };
-        catalog::workload(
-            self.context.cluster,
-            self.context.images,
-            slot.index,
-            &data,
-            machines,
-            &self.revision(),
-        )
+        catalog::workload(self.context, slot.index, &data, machines, &self.revision())
     }
 
     pub(super) fn revision(&self) -> String {
-        let Context {
-            cluster,
-            images,
-            observed,
-        } = self.context;
-        catalog::revision(
-            cluster,
-            images,
-            &self.founding,
-            crate::cluster::authority::trust(cluster, observed),
-        )
+        let Context { cluster, observed, .. } = self.context;
+        catalog::revision(self.context, &self.founding, authority::trust(cluster, observed))
     }
 
     pub(super) fn others(&self, slot: &Slot) -> impl Iterator<Item = &Slot<'a>> {
@@ -202,8 +188,9 @@ impl<'a> Slots<'a> {
         Some(name)
     }
 
-    /// A failure domain that no other member is in, with a machine that can take a pod. It is in a zone with as few
-    /// members as can be, unless the slot is already going through the domains in search of a volume.
+    /// A failure domain that no other member is in, with a machine that can take a pod, and with a volume to spare if
+    /// any has. It is in a zone with as few members as can be, unless the slot is already going through the domains in
+    /// search of a volume.
     pub(super) fn free_domain(&self, slot: &Slot) -> Option<&String> {
         let is_in = |other: &Slot, (name, machines): (&String, &Vec<String>)| {
             other.domain.as_ref() == Some(name) || other.is_on_one_of(machines)
@@ -229,7 +216,9 @@ impl<'a> Slots<'a> {
             .cycle()
             .skip(first.unwrap_or(0))
             .take(self.domains.len());
-        let mut free = in_turn.filter(is_free).map(|(name, _)| name);
+        let mut free = Vec::from_iter(in_turn.filter(is_free).map(|(name, _)| name));
+        room::keep_best(&mut free, |name| room::in_domain(self, slot, name));
+        let mut free = free.into_iter();
         if first.is_some() && slot.machine().is_none() {
             return free.next();
         }
@@ -247,14 +236,15 @@ impl<'a> Slots<'a> {
         self.domains.values().position(is_chosen)
     }
 
-    fn can_take_pod(&self, machine: &str) -> bool {
+    pub(super) fn can_take_pod(&self, machine: &str) -> bool {
         let machine = self.context.observed.machines.get(machine);
         machine.is_some_and(Machine::can_take_pod)
     }
 }
 
 /// That of the slot's claim, or else the first that is free.
-pub(super) fn claim_name(Context { cluster, observed, .. }: &Context, index: usize) -> String {
+pub(super) fn claim_name(context: &Context, index: usize) -> String {
+    let Context { cluster, observed, .. } = context;
     let first = catalog::name(cluster, index);
     let is_current = |claim: &&PersistentVolumeClaim| {
         let name = claim.name_any();
@@ -263,10 +253,12 @@ pub(super) fn claim_name(Context { cluster, observed, .. }: &Context, index: usi
             .is_some_and(|rest| rest.parse::<u32>().is_ok());
         (name == first || is_later) && !claim.annotations().contains_key(SET_ASIDE)
     };
-    if let Some(claim) = observed.claims.values().find(is_current) {
-        return claim.name_any();
-    }
+    let current = observed.claims.values().find(is_current);
+    current.map_or_else(|| unused_claim_name(context, index), ResourceExt::name_any)
+}
 
+pub(super) fn unused_claim_name(Context { cluster, observed, .. }: &Context, index: usize) -> String {
+    let first = catalog::name(cluster, index);
     let mut name = first.clone();
     let mut number = 1;
     while observed.claims.contains_key(&name) {

@@ -2,7 +2,10 @@
 
 use k8s_openapi::api::{apps::v1::StatefulSet, core::v1::Pod};
 
-use super::slots::{Slot, Slots};
+use super::{
+    room::{self, Room},
+    slots::{Slot, Slots},
+};
 use crate::{
     change::Change,
     cluster::{
@@ -13,6 +16,7 @@ use crate::{
         },
         plan::Plan,
         pods::{is_ready, is_scheduled},
+        secrets,
     },
     problem::{Problem, Reason},
 };
@@ -31,7 +35,7 @@ pub(super) fn plan(slots: &Slots, replaced: Option<usize>, plan: &mut Plan) -> O
             continue;
         }
         let has_turn = may_upgrade && first_stale == Some(slot.index);
-        let may_restart = has_turn || (is_down(slot) && !revision_suspect);
+        let may_restart = has_turn || is_cut_off(slots, slot) || (is_down(slot) && !revision_suspect);
         update(slots, slot, &revision, may_restart, plan);
     }
 
@@ -47,7 +51,7 @@ fn update(slots: &Slots, slot: &Slot, revision: &String, may_restart: bool, plan
         return;
     }
 
-    let workload = slots.workload(slot, &machines);
+    let workload = slots.workload(slot, &slot.claim_name, &machines);
     let misdirected = slot
         .pod
         .is_some_and(|pod| waits_for_other_machines(pod, &workload) || has_other_claim(pod, slot));
@@ -57,7 +61,7 @@ fn update(slots: &Slots, slot: &Slot, revision: &String, may_restart: bool, plan
         return;
     };
     let outdated = pod_revision(pod) != Some(revision);
-    if is_down(slot) {
+    if is_down(slot) || is_cut_off(slots, slot) {
         if misdirected || outdated {
             plan.change(Change::delete(pod));
         }
@@ -66,10 +70,17 @@ fn update(slots: &Slots, slot: &Slot, revision: &String, may_restart: bool, plan
     }
 }
 
-/// Those of the slot's domain, and the one that it is on.
+/// Those of the slot's domain, and the one that it is on. A new member keeps off the volumes that agents need.
 fn machines(slots: &Slots, slot: &Slot) -> Vec<String> {
     let of_domain = slot.domain.as_ref().and_then(|domain| slots.domains.get(domain));
     let mut machines = of_domain.cloned().unwrap_or_default();
+    if slot.machine().is_none() {
+        let room = |machine: &String| match room::on(slots, slot, machine) {
+            Room::Spare if slots.can_take_pod(machine) => Room::Spare,
+            _ => Room::Contested,
+        };
+        room::keep_best(&mut machines, room);
+    }
     machines.extend(slot.machine().cloned());
     machines.sort();
     machines.dedup();
@@ -85,6 +96,11 @@ fn has_other_claim(pod: &Pod, slot: &Slot) -> bool {
     pod.spec
         .as_ref()
         .is_some_and(|spec| !names_claim(spec, &slot.claim_name))
+}
+
+fn is_cut_off(slots: &Slots, slot: &Slot) -> bool {
+    slot.pod
+        .is_some_and(|pod| secrets::has_lost_certificate(slots.context, pod))
 }
 
 fn is_down(slot: &Slot) -> bool {

@@ -1,4 +1,4 @@
-//! The agents' workloads, claims and Services.
+//! The agents' workloads and claims.
 
 use std::collections::BTreeMap;
 
@@ -7,25 +7,21 @@ use k8s_openapi::{
         apps::v1::StatefulSet,
         core::v1::{
             Affinity, Container, ContainerPort, EnvFromSource, EnvVar, EnvVarSource, KeyToPath, Lifecycle,
-            LifecycleHandler, ObjectFieldSelector, PersistentVolumeClaim, PodSpec, Probe, SecretEnvSource,
-            SecretKeySelector, SecretVolumeSource, Service, ServicePort, ServiceSpec, SleepAction, Volume,
+            LifecycleHandler, ObjectFieldSelector, PersistentVolumeClaim, PodTemplateSpec, Probe, SecretEnvSource,
+            SecretKeySelector, SecretVolumeSource, SleepAction, Volume,
         },
     },
     apimachinery::pkg::util::intstr::IntOrString,
 };
-use kube::{ResourceExt, api::ObjectMeta};
+use kube::ResourceExt;
 use reweave_placement::{Location, Member};
 use serde::Serialize;
 
-use super::{
-    catalog, metadata,
-    objects::{self, service_port},
-    pod,
-};
+use super::{catalog, metadata, objects, pod, services::BUCKETS};
 use crate::{
-    api::{Level, StorageCluster},
+    api::{Pool, Storage, StorageCluster},
     change::digest,
-    images::Images,
+    cluster::plan::Context,
 };
 
 pub(crate) const COMPONENT: &str = "agent";
@@ -34,28 +30,34 @@ pub(crate) const COMPONENT: &str = "agent";
 const NODE: &str = "reweave.io/node";
 const ZONE: &str = "reweave.io/zone";
 const RACK: &str = "reweave.io/rack";
+const POOL: &str = "reweave.io/pool";
 
 const PEER_PORT: i32 = 7000;
 const S3_PORT: i32 = 9000;
-const METRICS_PORT: i32 = 9001;
+pub(super) const METRICS_PORT: i32 = 9001;
 
-/// How an agent's claims differ from its own, after a recovery or during one.
+/// The claims that an agent's pod names.
 #[derive(Default, Serialize)]
 pub(crate) struct Mounts {
-    /// Further claims, by the names of their directories.
+    /// The numbers of its own.
+    pub(crate) own: Vec<usize>,
+    /// Further ones after a recovery or during one, by the names of their directories.
     pub(crate) found: BTreeMap<String, String>,
-    /// Those of its own for which there is no volume.
-    pub(crate) left_out: Vec<String>,
 }
 
 impl Mounts {
-    /// The agent's revision, given the one that all agents share.
+    /// The agent's revision, which begins with the one that its pool shares.
     pub(crate) fn revision(&self, shared: &str) -> String {
-        if self.found.is_empty() {
-            return shared.into();
-        }
-        digest(&(shared, self))
+        format!("{shared}-{}", digest(self))
     }
+}
+
+/// What sets one agent's pod apart from the others.
+pub(crate) struct Node<'a> {
+    pub(crate) member: &'a Member,
+    pub(crate) machine: &'a str,
+    pub(crate) pool: Pool<'a>,
+    pub(crate) mounts: &'a Mounts,
 }
 
 /// At most 52 characters, as a StatefulSet needs. The digest keeps long and similar node names apart.
@@ -69,48 +71,56 @@ pub(crate) fn workload_name(cluster: &StorageCluster, node: &str) -> String {
     cluster.child_name(&format!("{readable}-{}", &digest[..6]))
 }
 
-pub(crate) fn claim_names(cluster: &StorageCluster, workload: &str) -> Vec<String> {
-    let volumes = if cluster.spec.failure_domain == Level::Volume {
-        1
-    } else {
-        cluster.spec.storage.volumes_per_node
-    };
-    (0..volumes).map(|volume| format!("{workload}-{volume}")).collect()
+pub(crate) fn claim_name(workload: &str, number: usize) -> String {
+    format!("{workload}-{number}")
 }
 
-pub(crate) fn claim(cluster: &StorageCluster, name: &str) -> PersistentVolumeClaim {
-    let storage = &cluster.spec.storage;
+/// Where an agent has its own claim with this number.
+pub(crate) fn directory(number: usize) -> String {
+    format!("/{}", volume_name(number))
+}
+
+fn volume_name(number: usize) -> String {
+    format!("volume-{number}")
+}
+
+pub(crate) fn claim(cluster: &StorageCluster, storage: &Storage, name: &str) -> PersistentVolumeClaim {
     let metadata = metadata::kept(cluster, name, COMPONENT);
     objects::claim(metadata, &storage.storage_class_name, &storage.size)
 }
 
-/// A digest of what all agents share: the pod of no node in particular, and the `secrets` that they read as they start.
-pub(crate) fn revision(cluster: &StorageCluster, images: &Images, secrets: &impl Serialize) -> String {
-    let nobody = Member {
-        name: String::new(),
-        location: Location::default(),
+/// A digest of what a pool's agents share: the pod of no node in particular, and the `secrets` that they read as they start.
+pub(crate) fn revision(context: &Context, pool: Pool, secrets: &impl Serialize) -> String {
+    let nobody = Node {
+        member: &Member {
+            name: String::new(),
+            location: Location::default(),
+        },
+        machine: "",
+        pool,
+        mounts: &Mounts::default(),
     };
-    let pod = pod_spec(cluster, images, &nobody, "", &Mounts::default());
-    digest(&(pod::hashed_form(&pod), secrets))
+    digest(&(template(context, &nobody), secrets))
 }
 
-pub(crate) fn workload(
-    cluster: &StorageCluster,
-    images: &Images,
-    revision: &str,
-    member: &Member,
-    machine: &str,
-    mounts: &Mounts,
-) -> StatefulSet {
-    let name = workload_name(cluster, &member.name);
-    let pod = pod_spec(cluster, images, member, machine, mounts);
-    let mut workload = objects::workload(cluster, &name, COMPONENT, revision, pod);
-    workload.metadata.annotations = Some(metadata::string_map([
-        (NODE, &member.name),
-        (ZONE, &member.location.zone),
-        (RACK, &member.location.rack),
-    ]));
+pub(crate) fn workload(context: &Context, node: &Node, revision: &str) -> StatefulSet {
+    let Member { name, location } = node.member;
+    let mut annotations = metadata::string_map([(NODE, name), (ZONE, &location.zone), (RACK, &location.rack)]);
+    if !node.pool.name.is_empty() {
+        annotations.insert(POOL.into(), node.pool.name.into());
+    }
+
+    let cluster = context.cluster;
+    let template = template(context, node);
+    let mut workload = objects::workload(cluster, &workload_name(cluster, name), COMPONENT, revision, template);
+    workload.metadata.annotations = Some(annotations);
     workload
+}
+
+/// The pool that a workload was made for, as long as the spec has that.
+pub(crate) fn pool<'a>(cluster: &'a StorageCluster, workload: &StatefulSet) -> Option<Pool<'a>> {
+    let name = workload.annotations().get(POOL)?;
+    cluster.spec.all_pools().find(|pool| pool.name == name)
 }
 
 /// The node that a workload was made for.
@@ -125,7 +135,11 @@ pub(crate) fn member(workload: &StatefulSet) -> Option<Member> {
     })
 }
 
-fn pod_spec(cluster: &StorageCluster, images: &Images, member: &Member, machine: &str, mounts: &Mounts) -> PodSpec {
+fn template(context: &Context, node: &Node) -> PodTemplateSpec {
+    let Node {
+        member, pool, mounts, ..
+    } = node;
+    let cluster = context.cluster;
     let spec = &cluster.spec;
     let mut arguments = vec![
         format!("--name={}", member.name),
@@ -135,22 +149,27 @@ fn pod_spec(cluster: &StorageCluster, images: &Images, member: &Member, machine:
         format!("--advertise=$(POD_IP):{PEER_PORT}"),
         "--tls-dir=/tls".into(),
     ];
-    let mut variables = vec![pod_ip_variable()];
+    // These are not flags, which the agents of the first release would refuse.
+    let mut variables = vec![
+        pod_ip_variable(),
+        pod::variable("REWEAVE_LISTEN_PEER", &format!(":{PEER_PORT}")),
+        pod::variable("REWEAVE_LISTEN_S3", &format!(":{S3_PORT}")),
+        pod::variable("REWEAVE_LISTEN_METRICS", &format!(":{METRICS_PORT}")),
+        pod::variable("REWEAVE_VOLUME_LIMIT", &pool.storage.size),
+    ];
     let mut volumes = Vec::new();
 
-    let claims = claim_names(cluster, &workload_name(cluster, &member.name));
-    for (index, claim) in claims.iter().enumerate() {
-        if mounts.left_out.contains(claim) {
-            continue;
-        }
-        arguments.push(format!("--volume=/volume-{index}"));
-        volumes.push(pod::claim_volume(&format!("volume-{index}"), claim));
+    let workload = workload_name(cluster, &member.name);
+    for &number in &mounts.own {
+        arguments.push(format!("--volume={}", directory(number)));
+        volumes.push(pod::claim_volume(&volume_name(number), &claim_name(&workload, number)));
     }
     for (name, claim) in &mounts.found {
         arguments.push(format!("--found-volume=/{name}"));
         volumes.push(pod::claim_volume(name, claim));
     }
 
+    arguments.push(bucket_domain_flag(cluster));
     arguments.extend(spec.s3.domains.iter().map(|domain| format!("--s3-domain={domain}")));
     if let Some(secret) = &spec.s3.tls_secret {
         arguments.push("--s3-tls-dir=/s3-tls".into());
@@ -168,14 +187,20 @@ fn pod_spec(cluster: &StorageCluster, images: &Images, member: &Member, machine:
         arguments.push(catalog_flag(&catalog::url(cluster)));
     }
 
-    let container = container(cluster, images, arguments, variables);
-    PodSpec {
-        affinity: Some(Affinity {
-            node_affinity: Some(pod::on_machines(&[machine])),
-            ..Default::default()
-        }),
-        ..pod::spec(cluster, container, volumes)
-    }
+    let container = container(context, *pool, arguments, variables);
+    let mut pod = pod::spec(context, container, volumes);
+    pod.tolerations
+        .get_or_insert_default()
+        .extend_from_slice(pool.tolerations);
+    pod.affinity = Some(Affinity {
+        node_affinity: Some(pod::on_machines(&[node.machine])),
+        ..Default::default()
+    });
+    pod::template(pod, spec.pods.as_ref())
+}
+
+pub(crate) fn bucket_domain_flag(cluster: &StorageCluster) -> String {
+    format!("--s3-domain={}", cluster.service_host(BUCKETS))
 }
 
 fn add_security(cluster: &StorageCluster, arguments: &mut Vec<String>, volumes: &mut Vec<Volume>) {
@@ -208,11 +233,12 @@ fn key_volume(name: &str, secret: &str) -> Volume {
     volume
 }
 
-fn container(cluster: &StorageCluster, images: &Images, arguments: Vec<String>, variables: Vec<EnvVar>) -> Container {
-    let image = cluster.spec.image.as_ref().unwrap_or(&images.agent_image);
+fn container(context: &Context, pool: Pool, arguments: Vec<String>, variables: Vec<EnvVar>) -> Container {
+    let Context { cluster, defaults, .. } = context;
+    let image = cluster.spec.image.as_ref().unwrap_or(&defaults.agent_image);
     let root_key = EnvFromSource {
         secret_ref: Some(SecretEnvSource {
-            name: cluster.child_name("root"),
+            name: cluster.root_secret_name(),
             optional: None,
         }),
         ..Default::default()
@@ -236,7 +262,7 @@ fn container(cluster: &StorageCluster, images: &Images, arguments: Vec<String>, 
             container_port("s3", S3_PORT),
             container_port("metrics", METRICS_PORT),
         ]),
-        resources: cluster.spec.resources.clone(),
+        resources: pool.resources.cloned(),
         readiness_probe: Some(pod::readiness_probe(metrics_port.clone())),
         liveness_probe: Some(Probe {
             http_get: Some(pod::http_get("/healthz", metrics_port)),
@@ -284,11 +310,7 @@ fn postgres_variables(secret: &str) -> [EnvVar; 2] {
         }),
         ..Default::default()
     };
-    let authority = EnvVar {
-        name: "PGSSLROOTCERT".into(),
-        value: Some("/postgres/ca.crt".into()),
-        value_from: None,
-    };
+    let authority = pod::variable("PGSSLROOTCERT", "/postgres/ca.crt");
     [pod::variable_from("REWEAVE_CATALOG", uri), authority]
 }
 
@@ -307,43 +329,5 @@ fn postgres_volume(secret: &str) -> Volume {
             ..Default::default()
         }),
         ..Default::default()
-    }
-}
-
-pub(crate) fn services(cluster: &StorageCluster) -> [Service; 2] {
-    [metrics_service(cluster), s3_service(cluster)]
-}
-
-fn metrics_service(cluster: &StorageCluster) -> Service {
-    let mut service = objects::headless_service(cluster, COMPONENT, vec![service_port("metrics", METRICS_PORT)]);
-    service.labels_mut().insert("reweave.io/metrics".into(), "true".into());
-    service
-}
-
-fn s3_service(cluster: &StorageCluster) -> Service {
-    let s3 = &cluster.spec.s3;
-    let port = if s3.tls_secret.is_some() {
-        service_port("https", 443)
-    } else {
-        service_port("http", 80)
-    };
-
-    Service {
-        metadata: ObjectMeta {
-            annotations: Some(s3.annotations.clone()),
-            ..metadata::owned(cluster, &cluster.child_name("s3"), "s3")
-        },
-        spec: Some(ServiceSpec {
-            type_: Some(s3.service_type.to_string()),
-            selector: Some(metadata::selector(cluster, COMPONENT)),
-            ports: Some(vec![ServicePort {
-                target_port: Some(IntOrString::String("s3".into())),
-                ..port
-            }]),
-            // A client reaches a gateway in its own zone, while that has one.
-            traffic_distribution: Some("PreferClose".into()),
-            ..Default::default()
-        }),
-        status: None,
     }
 }

@@ -7,7 +7,7 @@ use k8s_openapi::{
         apps::v1::StatefulSet,
         core::v1::{
             Affinity, ConfigMap, ConfigMapKeySelector, Container, EnvVar, EnvVarSource, PersistentVolumeClaim,
-            PodAffinityTerm, PodAntiAffinity, PodSpec, Service,
+            PodAffinityTerm, PodAntiAffinity, PodSpec, PodTemplateSpec, Service,
         },
     },
     apimachinery::pkg::{apis::meta::v1::LabelSelector, util::intstr::IntOrString},
@@ -19,7 +19,7 @@ use super::{
     objects::{self, service_port},
     pod,
 };
-use crate::{api::StorageCluster, change::digest, images::Images};
+use crate::{api::StorageCluster, change::digest, cluster::plan::Context};
 
 pub(crate) const COMPONENT: &str = "catalog";
 
@@ -53,8 +53,7 @@ impl Founding {
     }
 
     pub(crate) fn is_run_by(&self, pod: &PodSpec) -> bool {
-        let mut arguments = pod.containers.iter().flat_map(|container| &container.args).flatten();
-        arguments.any(|argument| *argument == self.data_dir_flag())
+        pod::has_argument(pod, &self.data_dir_flag())
     }
 }
 
@@ -80,7 +79,7 @@ pub(crate) fn host_pattern(cluster: &StorageCluster) -> String {
 }
 
 fn dns_domain(cluster: &StorageCluster) -> String {
-    format!("{}.{}.svc", cluster.child_name(COMPONENT), cluster.own_namespace())
+    cluster.service_host(COMPONENT)
 }
 
 pub(crate) fn peer_url(cluster: &StorageCluster, slot: usize) -> String {
@@ -153,6 +152,7 @@ fn arguments(cluster: &StorageCluster, slot: usize, founding: &Founding) -> Vec<
         format!("--initial-advertise-peer-urls={}", peer_url(cluster, slot)),
         format!("--quota-backend-bytes={}", cluster.spec.catalog_quota_bytes()),
         founding.data_dir_flag(),
+        // To etcd this is every address of both families.
         format!("--listen-client-urls=https://0.0.0.0:{CLIENT_PORT}"),
         format!("--listen-peer-urls=https://0.0.0.0:{PEER_PORT}"),
         format!("--listen-metrics-urls=http://0.0.0.0:{METRICS_PORT}"),
@@ -183,9 +183,10 @@ fn arguments(cluster: &StorageCluster, slot: usize, founding: &Founding) -> Vec<
 }
 
 /// Without an affinity, so that a member can be sent to other machines without a new revision.
-fn pod_spec(cluster: &StorageCluster, images: &Images, slot: usize, data: &Data) -> PodSpec {
+fn template(context: &Context, slot: usize, data: &Data) -> PodTemplateSpec {
+    let Context { cluster, defaults, .. } = context;
     let catalog = &cluster.spec.catalog;
-    let image = catalog.image.as_ref().unwrap_or(&images.catalog_image);
+    let image = catalog.image.as_ref().unwrap_or(&defaults.catalog_image);
     let container = Container {
         name: COMPONENT.into(),
         image: Some(image.clone()),
@@ -199,42 +200,32 @@ fn pod_spec(cluster: &StorageCluster, images: &Images, slot: usize, data: &Data)
         readiness_probe: Some(pod::readiness_probe(IntOrString::Int(METRICS_PORT))),
         ..Default::default()
     };
-    pod::spec(cluster, container, vec![pod::claim_volume("data", data.claim)])
+    let pod = pod::spec(context, container, vec![pod::claim_volume("data", data.claim)]);
+    pod::template(pod, catalog.pods.as_ref())
 }
 
 /// etcd reads its authorities only as it starts, so `trust` stands for those once they have been replaced.
-pub(crate) fn revision(
-    cluster: &StorageCluster,
-    images: &Images,
-    founding: &Founding,
-    trust: Option<String>,
-) -> String {
-    let claim = &name(cluster, 0);
-    let pod = pod::hashed_form(&pod_spec(cluster, images, 0, &Data { claim, founding }));
-    match trust {
-        Some(trust) => digest(&(pod, trust)),
-        None => digest(&pod),
-    }
+pub(crate) fn revision(context: &Context, founding: &Founding, trust: Option<String>) -> String {
+    let claim = &name(context.cluster, 0);
+    digest(&(template(context, 0, &Data { claim, founding }), trust))
 }
 
 /// The scheduler chooses among `machines`, because it knows which have a volume to spare.
 pub(crate) fn workload(
-    cluster: &StorageCluster,
-    images: &Images,
+    context: &Context,
     slot: usize,
     data: &Data,
     machines: &[String],
     revision: &str,
 ) -> StatefulSet {
-    let pod = PodSpec {
-        affinity: Some(Affinity {
-            node_affinity: Some(pod::on_machines(machines)),
-            pod_anti_affinity: Some(one_for_each_machine(cluster)),
-            ..Default::default()
-        }),
-        ..pod_spec(cluster, images, slot, data)
-    };
-    objects::workload(cluster, &name(cluster, slot), COMPONENT, revision, pod)
+    let cluster = context.cluster;
+    let mut template = template(context, slot, data);
+    template.spec.get_or_insert_default().affinity = Some(Affinity {
+        node_affinity: Some(pod::on_machines(machines)),
+        pod_anti_affinity: Some(one_for_each_machine(cluster)),
+        ..Default::default()
+    });
+    objects::workload(cluster, &name(cluster, slot), COMPONENT, revision, template)
 }
 
 fn one_for_each_machine(cluster: &StorageCluster) -> PodAntiAffinity {

@@ -11,6 +11,10 @@ use crate::{
 
 pub(crate) const CLUSTER: &str = "reweave.io/cluster";
 const COMPONENT: &str = "app.kubernetes.io/component";
+const NAME: &str = "app.kubernetes.io/name";
+const MANAGED_BY: &str = "app.kubernetes.io/managed-by";
+/// cert-manager takes over a Secret that exists, and leaves its labels on it.
+const CERT_MANAGER: &str = "cert-manager.io/certificate-name";
 
 /// Labels, annotations or data.
 pub(crate) fn string_map<const N: usize>(entries: [(&str, &str); N]) -> BTreeMap<String, String> {
@@ -23,13 +27,18 @@ pub(super) fn selector(cluster: &StorageCluster, component: &str) -> BTreeMap<St
 
 pub(super) fn labels(cluster: &StorageCluster, component: &str) -> BTreeMap<String, String> {
     let mut labels = selector(cluster, component);
-    labels.insert("app.kubernetes.io/name".into(), "reweave".into());
-    labels.insert("app.kubernetes.io/managed-by".into(), MANAGER.into());
+    labels.insert(NAME.into(), "reweave".into());
+    labels.insert(MANAGED_BY.into(), MANAGER.into());
     labels
 }
 
 pub(crate) fn is_ours(cluster: &StorageCluster, object: &impl Resource) -> bool {
-    object.labels().get(CLUSTER) == cluster.metadata.name.as_ref()
+    object.labels().get(CLUSTER) == cluster.metadata.name.as_ref() && !object.annotations().contains_key(CERT_MANAGER)
+}
+
+/// Whether the operator sets this label or annotation of a pod itself.
+pub(crate) fn is_reserved(key: &str) -> bool {
+    key.starts_with("reweave.io/") || [NAME, COMPONENT, MANAGED_BY].contains(&key)
 }
 
 pub(crate) fn is_of(object: &impl Resource, component: &str) -> bool {

@@ -4,8 +4,8 @@ use k8s_openapi::{
     api::{
         apps::v1::{StatefulSet, StatefulSetSpec, StatefulSetUpdateStrategy},
         core::v1::{
-            PersistentVolumeClaim, PersistentVolumeClaimSpec, Pod, PodSpec, PodTemplateSpec, Service, ServicePort,
-            ServiceSpec, VolumeResourceRequirements,
+            PersistentVolumeClaim, PersistentVolumeClaimSpec, Pod, PodTemplateSpec, Service, ServicePort, ServiceSpec,
+            VolumeResourceRequirements,
         },
         policy::v1::{PodDisruptionBudget, PodDisruptionBudgetSpec},
     },
@@ -30,18 +30,15 @@ pub(super) fn workload(
     name: &str,
     component: &str,
     revision: &str,
-    pod: PodSpec,
+    mut template: PodTemplateSpec,
 ) -> StatefulSet {
-    let mut labels = metadata::labels(cluster, component);
+    let own = template.metadata.get_or_insert_default();
+    let labels = own.labels.get_or_insert_default();
+    labels.extend(metadata::labels(cluster, component));
     labels.insert(WORKLOAD.into(), name.into());
-    let template = PodTemplateSpec {
-        metadata: Some(ObjectMeta {
-            labels: Some(labels),
-            annotations: Some(string_map([(REVISION, revision)])),
-            ..Default::default()
-        }),
-        spec: Some(pod),
-    };
+    own.annotations
+        .get_or_insert_default()
+        .insert(REVISION.into(), revision.into());
 
     StatefulSet {
         metadata: metadata::owned(cluster, name, component),
@@ -88,12 +85,20 @@ pub(super) fn claim(metadata: ObjectMeta, class: &str, size: &str) -> Persistent
     }
 }
 
+/// When a running pod that is not ready may be evicted.
+#[derive(Clone, Copy, strum::Display)]
+pub(crate) enum EvictUnready {
+    AlwaysAllow,
+    IfHealthyBudget,
+}
+
 /// Lets `min_available` of the component's pods, apart from those of the workloads `exempt`, never be evicted.
 pub(crate) fn budget(
     cluster: &StorageCluster,
     component: &str,
     exempt: &[String],
     min_available: usize,
+    unready: EvictUnready,
 ) -> PodDisruptionBudget {
     let mut pods = LabelSelector {
         match_labels: Some(selector(cluster, component)),
@@ -112,7 +117,7 @@ pub(crate) fn budget(
         spec: Some(PodDisruptionBudgetSpec {
             selector: Some(pods),
             min_available: Some(IntOrString::Int(min_available as i32)),
-            unhealthy_pod_eviction_policy: Some("AlwaysAllow".into()),
+            unhealthy_pod_eviction_policy: Some(unready.to_string()),
             ..Default::default()
         }),
         status: None,

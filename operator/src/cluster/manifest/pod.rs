@@ -1,28 +1,41 @@
 //! What the pods of agents and of catalogue members have in common.
 
 use k8s_openapi::{
+    DeepMerge,
     api::{
         apps::v1::StatefulSet,
         core::v1::{
             Affinity, Capabilities, Container, EnvVar, EnvVarSource, HTTPGetAction, NodeAffinity, NodeSelector,
             NodeSelectorRequirement, NodeSelectorTerm, PersistentVolumeClaimVolumeSource, PodSecurityContext, PodSpec,
-            Probe, SeccompProfile, SecretVolumeSource, SecurityContext, Toleration, Volume, VolumeMount,
+            PodTemplateSpec, Probe, ResourceRequirements, SeccompProfile, SecretVolumeSource, SecurityContext,
+            Toleration, Volume, VolumeMount,
         },
     },
-    apimachinery::pkg::util::intstr::IntOrString,
+    apimachinery::pkg::{api::resource::Quantity, util::intstr::IntOrString},
 };
-use serde_json::Value;
+use kube::api::ObjectMeta;
 
-use crate::{api::StorageCluster, change::to_json};
+use crate::{
+    api::{PodOptions, StorageCluster},
+    cluster::{plan::Context, secrets},
+};
 
 const USER: i64 = 65532;
+/// A pod that uses no more than it has requested is among the last to be evicted from a node that is short of memory.
+const USUAL_REQUESTS: [(&str, &str); 2] = [("cpu", "100m"), ("memory", "512Mi")];
 
 /// A pod that passes the `restricted` Pod Security level, with the cluster's certificate in /tls. Each volume is
 /// mounted at `/NAME`.
-pub(super) fn spec(cluster: &StorageCluster, mut container: Container, mut volumes: Vec<Volume>) -> PodSpec {
-    volumes.push(certificate_volume("tls", &cluster.child_name("tls")));
+pub(super) fn spec(context: &Context, mut container: Container, mut volumes: Vec<Volume>) -> PodSpec {
+    let Context {
+        cluster,
+        defaults,
+        observed,
+    } = context;
+    volumes.push(certificate_volume("tls", &secrets::peer_secret_name(cluster, observed)));
 
     container.volume_mounts = Some(volumes.iter().map(mount).collect());
+    container.resources.get_or_insert_with(usual_resources);
     container.termination_message_policy = Some("FallbackToLogsOnError".into());
     container.security_context = Some(SecurityContext {
         allow_privilege_escalation: Some(false),
@@ -34,18 +47,20 @@ pub(super) fn spec(cluster: &StorageCluster, mut container: Container, mut volum
         ..Default::default()
     });
 
+    let user = Some(USER).filter(|_| !defaults.platform_assigns_user);
     PodSpec {
         containers: vec![container],
         volumes: Some(volumes),
         tolerations: Some(tolerations(cluster)),
+        priority_class_name: defaults.priority_class.clone(),
         image_pull_secrets: Some(cluster.spec.image_pull_secrets.clone()),
         automount_service_account_token: Some(false),
         enable_service_links: Some(false),
         security_context: Some(PodSecurityContext {
             run_as_non_root: Some(true),
-            run_as_user: Some(USER),
-            run_as_group: Some(USER),
-            fs_group: Some(USER),
+            run_as_user: user,
+            run_as_group: user,
+            fs_group: user,
             fs_group_change_policy: Some("OnRootMismatch".into()),
             seccomp_profile: Some(SeccompProfile {
                 type_: "RuntimeDefault".into(),
@@ -57,18 +72,34 @@ pub(super) fn spec(cluster: &StorageCluster, mut container: Container, mut volum
     }
 }
 
-/// A pod in the form that its revision is a hash of.
-///
-/// The revisions of running pods count absent resources as `"resources": null`, which a [`Container`] cannot say.
-/// Without the null every revision would change, and every pod would restart.
-pub(super) fn hashed_form(pod: &PodSpec) -> Value {
-    let mut form = to_json(pod);
-    for (index, container) in pod.containers.iter().enumerate() {
-        if container.resources.is_none() {
-            form["containers"][index]["resources"] = Value::Null;
-        }
+fn usual_resources() -> ResourceRequirements {
+    let requests = USUAL_REQUESTS.map(|(name, amount)| (name.into(), Quantity(amount.into())));
+    ResourceRequirements {
+        requests: Some(requests.into()),
+        ..Default::default()
     }
-    form
+}
+
+/// The pod with what the spec adds to it.
+pub(super) fn template(mut pod: PodSpec, options: Option<&PodOptions>) -> PodTemplateSpec {
+    let options = options.cloned().unwrap_or_default();
+    pod.priority_class_name.merge_from(options.priority_class_name);
+    pod.tolerations.get_or_insert_default().extend(options.tolerations);
+    pod.security_context.merge_from(options.security_context);
+    let container = &mut pod.containers[0];
+    container
+        .security_context
+        .merge_from(options.container_security_context);
+    container.env.get_or_insert_default().extend(options.env);
+
+    PodTemplateSpec {
+        metadata: Some(ObjectMeta {
+            labels: Some(options.labels),
+            annotations: Some(options.annotations),
+            ..Default::default()
+        }),
+        spec: Some(pod),
+    }
 }
 
 fn tolerations(cluster: &StorageCluster) -> Vec<Toleration> {
@@ -123,6 +154,24 @@ pub(super) fn certificate_volume(name: &str, secret: &str) -> Volume {
             ..Default::default()
         }),
         ..Default::default()
+    }
+}
+
+pub(crate) fn names_secret(pod: &PodSpec, secret: &str) -> bool {
+    let mut sources = pod.volumes.iter().flatten().flat_map(|volume| &volume.secret);
+    sources.any(|source| source.secret_name.as_deref() == Some(secret))
+}
+
+pub(crate) fn has_argument(pod: &PodSpec, wanted: &str) -> bool {
+    let mut arguments = pod.containers.iter().flat_map(|container| &container.args).flatten();
+    arguments.any(|argument| argument == wanted)
+}
+
+pub(super) fn variable(name: &str, value: &str) -> EnvVar {
+    EnvVar {
+        name: name.into(),
+        value: Some(value.into()),
+        value_from: None,
     }
 }
 

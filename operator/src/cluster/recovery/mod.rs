@@ -23,7 +23,7 @@ use crate::{
     change::digest,
     host::Vacancy,
     problem::{Problem, Reason, short_list},
-    report::{ConditionType, Finding},
+    report::{ConditionType, Finding, held},
 };
 
 /// For an agent whose machine is away, or whose pod has no volume or no room. A rack may be gone for good.
@@ -179,8 +179,7 @@ pub(super) fn finding(Context { cluster, observed, .. }: &Context, loss: Option<
     if let Some(problem) = loss {
         return (problem.reason != Reason::CatalogUnavailable).then(|| Finding::new(kind, Some(problem)));
     }
-    let mut conditions = cluster.status.iter().flat_map(|status| &status.reported.conditions);
-    let told = conditions.find(|condition| condition.type_ == kind.name() && condition.status == "True");
+    let told = held(*cluster, kind);
     let message = observed.recovered.as_ref().or(told.map(|told| &told.message))?;
     Some(Finding::holding(kind, message.clone()))
 }

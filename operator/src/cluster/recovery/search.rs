@@ -7,7 +7,7 @@ use kube::ResourceExt;
 use reweave_catalog::records::DiskContent;
 use reweave_control::StripeCounts;
 
-use super::volumes;
+use super::volumes::{self, free_beside};
 use crate::{
     change::{Annotations, Change, digest},
     cluster::{
@@ -21,7 +21,9 @@ use crate::{
         observed::is_bound,
         plan::Context,
         pods::{is_stuck, is_unschedulable},
+        retention,
         roster::{Agent, Roster},
+        volumes::is_large_enough,
     },
     host::Vacancy,
     machines::Machine,
@@ -51,7 +53,8 @@ pub(super) fn changes(context: &Context, roster: &Roster, vacancy: &Vacancy) -> 
         let room = MAX_FOUND.saturating_sub(disks::found(context, &agent.workload_name).len());
         let free = free_beside(context, agent).into_iter();
         for volume in free.filter(|volume| taken.insert(volume.name_any())).take(room) {
-            changes.extend(volumes::retain(context.cluster, volume));
+            // It may be somebody else's, so no deletion of the claim may wipe it.
+            changes.extend(retention::retain(context.cluster, volume));
             changes.push(claim(context, agent, volume));
         }
     }
@@ -66,11 +69,6 @@ fn beside<'a, 'b>(roster: &'a Roster<'b>, agent: &'a Agent) -> impl Iterator<Ite
         .filter(move |other| other.machine_name == agent.machine_name)
 }
 
-fn free_beside<'a>(context: &Context<'a>, agent: &Agent) -> Vec<&'a PersistentVolume> {
-    let free = |machine| volumes::free_on(context, &agent.machine_name, machine);
-    agent.machine.map(free).unwrap_or_default()
-}
-
 /// Claims that have served the cluster are known to hold its chunks. A search needs a new pod.
 fn must_search(context: &Context, agent: &Agent) -> bool {
     let mut own = disks::own(context, &agent.workload_name).into_iter();
@@ -80,7 +78,7 @@ fn must_search(context: &Context, agent: &Agent) -> bool {
 
 fn has_chosen(context: &Context, roster: &Roster, agent: &Agent) -> bool {
     let are_bound = disks::own(context, &agent.workload_name).into_iter().all(is_bound);
-    are_bound || !agent.mounts.left_out.is_empty() || lacks_volumes(context, roster, agent)
+    are_bound || !agent.mounts.found.is_empty() || lacks_volumes(context, roster, agent)
 }
 
 /// Its machine has too few volumes for it. A pod that waits for anything else will still need those that are free.
@@ -88,7 +86,7 @@ pub(super) fn lacks_volumes(context: &Context, roster: &Roster, agent: &Agent) -
     let claims = beside(roster, agent).flat_map(|other| disks::own(context, &other.workload_name));
     let needed = claims.filter(|claim| !is_bound(claim)).count();
     let free = free_beside(context, agent).into_iter();
-    let usable = free.filter(|volume| volumes::is_large_enough(context.cluster, volume));
+    let usable = free.filter(|volume| is_large_enough(volume, &agent.pool.storage.size));
     agent.pod.is_some_and(is_unschedulable) && usable.count() < needed
 }
 
@@ -129,7 +127,7 @@ pub(super) fn drop_unmountable(context: &Context, agent: &Agent) -> Vec<Change> 
 
 /// Two pods of one machine can mount the same claim.
 fn share_catalog_claims(Context { cluster, observed, .. }: &Context, agent: &Agent) -> Vec<Change> {
-    if cluster.spec.catalog_class() != &cluster.spec.storage.storage_class_name {
+    if cluster.spec.catalog_class() != &agent.pool.storage.storage_class_name {
         return Vec::new();
     }
     let annotations = Annotations::from([
@@ -146,7 +144,7 @@ fn share_catalog_claims(Context { cluster, observed, .. }: &Context, agent: &Age
 
 fn claim(context: &Context, agent: &Agent, volume: &PersistentVolume) -> Change {
     let name = format!("{}-found-{}", agent.workload_name, &digest(&volume.uid())[..8]);
-    let mut claim = agent::claim(context.cluster, &name);
+    let mut claim = agent::claim(context.cluster, agent.pool.storage, &name);
     let holds = Holds::Unknown.to_string();
     claim.metadata.annotations = Some(string_map([(AGENT, &agent.workload_name), (HOLDS, &holds)]));
 

@@ -16,8 +16,10 @@ use serde::{Serialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 
 use crate::{
+    api::StorageCluster,
     change::Change,
     cluster::{
+        manifest::metadata::is_of,
         observed::Observed,
         pods::{is_ready, is_scheduled, node_of},
     },
@@ -37,7 +39,17 @@ pub(super) fn make(observed: &mut Observed, change: &Change) {
             claim.metadata.deletion_timestamp = typed(json!("2000-01-01T00:00:00Z"));
         }
         "PersistentVolumeClaim" => write(&mut observed.claims, change),
-        "Service" => write(&mut observed.services, change),
+        "Service" => {
+            write(&mut observed.services, change);
+            if let Some(spec) = observed
+                .services
+                .get_mut(change.name())
+                .and_then(|service| service.spec.as_mut())
+            {
+                spec.cluster_ip.get_or_insert("10.96.0.9".into());
+            }
+        }
+        "EndpointSlice" => write(&mut observed.slices, change),
         "ConfigMap" => write(&mut observed.config_maps, change),
         "PodDisruptionBudget" => write(&mut observed.budgets, change),
         "Secret" => {
@@ -123,6 +135,25 @@ pub(super) fn collect_garbage(
         .flat_map(claims_of)
         .collect();
     claims.retain(|name, claim| claim.metadata.deletion_timestamp.is_none() || used.contains(&name));
+}
+
+/// The S3 Service leads to the agents that are ready.
+pub(super) fn route_service(observed: &mut Observed, cluster: &StorageCluster) {
+    let Some(service) = observed.services.get(&cluster.child_name("s3")) else {
+        return;
+    };
+    let agents = observed.pods.values().filter(|pod| is_of(*pod, "agent"));
+    let endpoints =
+        Vec::from_iter(agents.map(|pod| json!({ "addresses": [], "conditions": { "ready": is_ready(pod) } })));
+    let metadata = json!({ "name": "of-s3", "labels": service.labels() });
+    let slice = json!({ "metadata": metadata, "addressType": "IPv4", "endpoints": endpoints });
+    store(&mut observed.slices, typed(slice));
+}
+
+/// The values that a pod gives its program for this flag.
+pub(super) fn flag<'a>(pod: &'a Pod, name: &'a str) -> impl Iterator<Item = &'a str> {
+    let arguments = pod.spec.as_ref().unwrap().containers[0].args.iter().flatten();
+    arguments.filter_map(move |argument| argument.strip_prefix(name)?.strip_prefix('='))
 }
 
 pub(super) fn claims_of(pod: &Pod) -> impl Iterator<Item = &String> {

@@ -1,11 +1,9 @@
-//! Compares every write to Kubernetes with what release 0.1.0 wrote for the same spec.
+//! Compares every write to Kubernetes with what was recorded for the same spec.
 //!
 //! **A difference here restarts users' pods.** A pod's revision is a hash of its manifest, so an operator that builds
 //! another one, if only by a null or an empty list, restarts every agent or catalogue member as soon as it is upgraded.
-//! Mend the code, not the files: a new field must leave the manifests of a spec that does not set it as they are.
-//!
-//! Three changes since the release are meant, and are in the files: etcd's corruption checks, its end after a move, and
-//! the S3 Service's `trafficDistribution`.
+//! So a new field must leave the manifests of a spec that does not set it as they are. Record them again only for a
+//! change that all pods are meant to get, and say so under "Upgrade" in `docs/kubernetes.md`.
 //!
 //! Each `golden/NAME.txt` has a line for each write, with a hash of all of it, and shows the first write of each sort
 //! in full. The specs beside them are the release's README and examples, and two that set every other field.
@@ -71,7 +69,7 @@ fn world(name: &str, machines: usize) -> World {
     let classes = [&cluster.spec.storage.storage_class_name, cluster.spec.catalog_class()].map(String::clone);
     let mut world = World::with_cluster(cluster);
     world.observed.machines = Arc::new(machines);
-    world.observed.classes = classes.into();
+    world.observed.classes = classes.map(|name| (name, Default::default())).into();
 
     let data = json!({ "uri": "eA==", "ca.crt": "eA==", "tls.crt": "eA==", "tls.key": "eA==" });
     for name in ["database", "backups", "s3-certificate"] {
@@ -165,17 +163,17 @@ impl Transcript {
         if std::env::var_os("REWEAVE_RECORD").is_some() && !file.exists() {
             fs::write(&file, &self.text).unwrap();
         }
-        let released = fs::read_to_string(file).unwrap();
+        let recorded = fs::read_to_string(file).unwrap();
         let only_in = |text: &str, other: &str| {
             let lines = text.lines().filter(|line| !other.lines().any(|same| same == *line));
             lines.take(4).collect::<Vec<_>>().join("\n")
         };
         assert!(
-            self.text == released,
+            self.text == recorded,
             "the writes or their order differ from golden/{name}.txt, so an upgrade may restart users' pods\n\n\
-             released:\n{}\n\nbuilt:\n{}",
-            only_in(&released, &self.text),
-            only_in(&self.text, &released),
+             recorded:\n{}\n\nbuilt:\n{}",
+            only_in(&recorded, &self.text),
+            only_in(&self.text, &recorded),
         );
     }
 }
@@ -189,29 +187,29 @@ fn check_new_cluster(name: &str, machines: usize) {
 }
 
 #[test]
-fn the_readme_cluster_is_as_released() {
+fn the_readme_cluster_is_as_recorded() {
     check_new_cluster("readme", 12);
 }
 
 #[test]
-fn the_examples_are_as_released() {
+fn the_examples_are_as_recorded() {
     check_new_cluster("one-node", 1);
     check_new_cluster("racks", 15);
     check_new_cluster("three-zones", 9);
 }
 
 #[test]
-fn a_cluster_on_etcd_with_every_field_set_is_as_released() {
+fn a_cluster_on_etcd_with_every_field_set_is_as_recorded() {
     check_new_cluster("etcd-in-full", 9);
 }
 
 #[test]
-fn a_cluster_on_postgres_is_as_released() {
+fn a_cluster_on_postgres_is_as_recorded() {
     check_new_cluster("postgres", 4);
 }
 
 #[test]
-fn the_changes_to_a_running_cluster_are_as_released() {
+fn the_changes_to_a_running_cluster_are_as_recorded() {
     let mut world = world("readme", 12);
     world.settle(ALL_STEPS, |_| {});
     let mut transcript = Transcript::default();

@@ -58,6 +58,7 @@ fn a_cluster_that_is_made_again_with_the_field_keeps_an_etcd_that_is_slow_to_sta
         site.world.observed.pods.clear();
         site.world.observed.services.clear();
         site.world.observed.config_maps.clear();
+        site.world.observed.slices.clear();
         site.world.observed.budgets.clear();
         set_recover(&mut site, true);
         assert_says(&site, ConditionType::CatalogHealthy, "NoQuorum", "recover to false");

@@ -2,11 +2,14 @@
 
 mod authority;
 mod binding;
+mod clouds;
+mod disks;
 mod first_install;
 mod kubernetes;
 mod manifests;
 mod mishaps;
 mod moving;
+mod platforms;
 mod recovery;
 mod site;
 mod stories;

@@ -14,7 +14,7 @@ use reweave_catalog::records::{DiskContent, Waiting};
 use serde_json::json;
 
 use super::{
-    kubernetes::{self, claims_of, is_working, typed},
+    kubernetes::{self, claims_of, flag, is_working, typed},
     world::{ALL_STEPS, World},
 };
 use crate::{
@@ -61,11 +61,6 @@ pub(super) struct Site {
     pub(super) over_quota: BTreeSet<String>,
     pub(super) are_agents_unreachable: bool,
     disks_at_hand: LastChange,
-}
-
-fn flag<'a>(pod: &'a Pod, name: &'a str) -> impl Iterator<Item = &'a str> {
-    let arguments = pod.spec.as_ref().unwrap().containers[0].args.iter().flatten();
-    arguments.filter_map(move |argument| argument.strip_prefix(name)?.strip_prefix('='))
 }
 
 impl Site {
@@ -190,6 +185,12 @@ impl Site {
                     None => self.run_agent(&pod),
                 };
             kubernetes::set_ready(&mut pod, is_ready, now);
+            let disks = claims_of(&pod).filter_map(|claim| self.disk_of(claim));
+            let failed = disks.filter(|disk| self.disks[disk].fault == Some(Fault::Unmountable));
+            let events = failed
+                .map(|disk| format!("MountVolume.SetUp failed for volume {disk:?}"))
+                .collect();
+            self.world.observed.mount_failures.insert(format!("{name}-0"), events);
             if self.cannot_mount(&pod) {
                 let waiting = json!([{ "state": { "waiting": { "reason": "ContainerCreating" } } }]);
                 pod.status.as_mut().unwrap().container_statuses = typed(waiting);
@@ -257,6 +258,8 @@ impl Site {
             });
         }
         let are_read = observed.vacancy.is_some() || self.world.cluster.spec.catalog.recover;
+        let cached = self.volumes.clone().into_iter();
+        observed.cached_volumes = cached.map(|(name, volume)| (name, Arc::new(volume))).collect();
         observed.volumes = self.volumes.clone();
         observed.volumes.retain(|_, _| are_read);
 

@@ -14,9 +14,9 @@ use crate::cluster::{
     secrets,
 };
 
-const NONE: [&str; 0] = [];
+pub(super) const NONE: [&str; 0] = [];
 
-fn running() -> World {
+pub(super) fn running() -> World {
     let mut world = World::new();
     world.settle(ALL_STEPS, |_| {});
     world
@@ -43,7 +43,7 @@ pub(super) fn assert_at_most_one_rack_and_member_down(world: &World) {
     assert!(members_up(world).len() >= 2);
 }
 
-fn members_up(world: &World) -> Vec<String> {
+pub(super) fn members_up(world: &World) -> Vec<String> {
     let pods = (0..3).filter_map(|slot| world.observed.pod(&format!("main-catalog-{slot}")));
     pods.filter(|pod| is_ready(pod)).filter_map(node_of).cloned().collect()
 }
@@ -128,6 +128,7 @@ fn the_objects_of_an_earlier_cluster_with_the_same_name_are_not_adopted_but_its_
     world.observed.workloads.clear();
     world.observed.services.clear();
     world.observed.config_maps.clear();
+    world.observed.slices.clear();
     world.observed.budgets.clear();
     world.settle(ALL_STEPS, |_| {});
     assert_eq!(world.problems(), NONE);

@@ -7,18 +7,20 @@ use reweave_catalog::EtcdMember;
 use reweave_control::{NodeReport, NodeState};
 use serde_json::json;
 
-use super::kubernetes::{self, typed};
+use super::kubernetes::{self, flag, typed};
 use crate::{
     api::StorageCluster,
+    change::digest,
     cluster::{
         manifest::{agent, catalog},
-        observed::{ControlState, OWN_SECRETS, Observed},
+        observed::{ControlState, Observed},
         plan::{Context, Plan, Step},
         planner,
         pods::is_ready,
+        volumes::Class,
     },
+    defaults::Defaults,
     host::Quorum,
-    images::Images,
     machines::{Machine, Machines},
 };
 
@@ -32,6 +34,7 @@ pub(super) struct World {
     pub(super) members: Vec<EtcdMember>,
     pub(super) control: ControlState,
     pub(super) may_move: bool,
+    pub(super) defaults: Defaults,
 }
 
 fn four_racks_of_three() -> Machines {
@@ -68,11 +71,19 @@ impl World {
             "REWEAVE_ACCESS_KEY",
             "REWEAVE_SECRET_KEY",
         ];
-        let secret = json!({ "data": BTreeMap::from(keys.map(|key| (key, "eA=="))) });
-        let secrets = OWN_SECRETS.map(|suffix| (cluster.child_name(suffix), typed(secret.clone())));
+        let metadata = json!({
+            "labels": { "reweave.io/cluster": cluster.name_any() },
+            "annotations": { "reweave.io/renew-at": "2100-01-01T00:00:00Z" },
+        });
+        let secret = |suffix| {
+            let mut secret = json!({ "metadata": metadata, "data": BTreeMap::from(keys.map(|key| (key, "eA=="))) });
+            secret["metadata"]["name"] = json!(cluster.child_name(suffix));
+            (cluster.child_name(suffix), typed(secret))
+        };
+        let secrets = ["ca", "root", "tls"].map(secret);
         let observed = Observed {
             machines: Arc::new(four_racks_of_three()),
-            classes: ["local".into()].into(),
+            classes: [("local".into(), Class::default())].into(),
             secrets: secrets.into(),
             ..Observed::default()
         };
@@ -90,6 +101,7 @@ impl World {
             hold: None,
             slow: Vec::new(),
             needed: Default::default(),
+            disks: Default::default(),
         };
 
         let member = |slot: usize| EtcdMember {
@@ -103,17 +115,19 @@ impl World {
             observed,
             control,
             may_move: true,
+            defaults: Defaults {
+                agent_image: "agent".into(),
+                catalog_image: "etcd".into(),
+                priority_class: Some("storage".into()),
+                platform_assigns_user: false,
+            },
         }
     }
 
     pub(super) fn plan(&self) -> Plan {
-        let images = Images {
-            agent_image: "agent".into(),
-            catalog_image: "etcd".into(),
-        };
         planner::plan(&Context {
             cluster: &self.cluster,
-            images: &images,
+            defaults: &self.defaults,
             observed: &self.observed,
         })
     }
@@ -151,6 +165,12 @@ impl World {
                     self.report(node).draining = *draining;
                 }
             }
+            Step::Retire(volumes) => {
+                for disk in self.control.disks.values_mut().flatten() {
+                    disk.is_retiring = volumes.contains(&disk.volume);
+                    disk.need = disk.is_retiring.then(|| "its chunks are moving".into());
+                }
+            }
             Step::GiveUp(node) => self.report(node).chunks = 0,
             Step::Forget(node) => {
                 self.control.status.nodes.retain(|report| report.name != *node);
@@ -169,6 +189,8 @@ impl World {
     pub(super) fn run_servers(&mut self) {
         self.join_agents();
         self.update_reports();
+        self.report_disks();
+        kubernetes::route_service(&mut self.observed, &self.cluster);
         self.observed.quorum = self.run_etcd();
 
         let has_catalog = self.observed.quorum.is_some() || self.cluster.spec.catalog.postgres_secret.is_some();
@@ -206,6 +228,26 @@ impl World {
             if node.draining {
                 node.chunks = node.chunks.saturating_sub(1);
             }
+        }
+    }
+
+    /// Each agent that serves tells of the disks that its pod has. One that retires stays full until a test empties it.
+    fn report_disks(&mut self) {
+        for node in self.control.locations.keys() {
+            let pod = self.observed.pod(&agent::workload_name(&self.cluster, node));
+            let Some(pod) = pod.filter(|pod| is_ready(pod)) else {
+                continue;
+            };
+            let before = self.control.disks.remove(node).unwrap_or_default();
+            let report = |directory: &str| {
+                let volume = u64::from_str_radix(&digest(&(node, directory)), 16).unwrap();
+                let new = json!({ "node": node, "directory": directory, "volume": volume, "hasFailed": false, "isRetiring": false });
+                let known = before.iter().find(|disk| disk.directory == directory);
+                known.cloned().unwrap_or_else(|| typed(new))
+            };
+            self.control
+                .disks
+                .insert(node.clone(), flag(pod, "--volume").map(report).collect());
         }
     }
 

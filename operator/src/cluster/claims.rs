@@ -1,0 +1,157 @@
+//! Plans the agents' own claims: makes, grows and retires them, and notes those that cannot be mounted.
+
+use std::{collections::BTreeSet, time::Duration};
+
+use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod};
+use kube::ResourceExt;
+use reweave_control::DiskReport;
+use reweave_types::Size;
+use serde_json::json;
+
+use super::{
+    disks::UNTRIED,
+    manifest::{agent, metadata::update_kept, pod::names_claim},
+    observed::{is_bound, is_lost},
+    own_disks::{EMPTIED, OwnDisk, State, UNMOUNTABLE, is_emptied},
+    plan::{Context, Plan, Step},
+    pods::{is_ready, is_scheduled, is_stuck},
+    retention,
+    roster::{Agent, Roster},
+    volumes,
+};
+use crate::change::{Annotations, Change};
+
+/// How long a pod may wait for a volume that the kubelet has failed to mount.
+pub(super) const WAIT_FOR_MOUNT: Duration = Duration::from_secs(45);
+/// On an emptied claim whose disk dies with its machine: that machine.
+const DIES_WITH: &str = "reweave.io/dies-with";
+
+/// `may_create` says that the agent is to have the claims that it lacks.
+pub(super) fn plan(context: &Context, agent: &Agent, may_create: bool, plan: &mut Plan) {
+    for disk in &agent.disks {
+        match disk.claim {
+            Some(claim) if is_lost(claim) => plan.change(replace(agent, claim)),
+            Some(claim) => plan.change(update(context, agent, disk, claim)),
+            None if may_create => plan.change([create(context, agent, &disk.name)]),
+            None => {}
+        }
+    }
+    plan.change(note_mount_failures(context, agent));
+}
+
+fn create(Context { cluster, observed, .. }: &Context, agent: &Agent, name: &str) -> Change {
+    let mut claim = agent::claim(cluster, agent.pool.storage, name);
+    if observed.vacancy.is_some() {
+        claim.annotations_mut().insert(UNTRIED.into(), "true".into());
+    }
+    Change::create(&claim)
+}
+
+/// A claim goes only once no scheduled pod names it. A pod that serves is left alone.
+fn replace(agent: &Agent, claim: &PersistentVolumeClaim) -> Vec<Change> {
+    let user = agent.pod.filter(|pod| has_claim(pod, &claim.name_any()));
+    if user.is_some_and(is_ready) {
+        return Vec::new();
+    }
+    let pod = user.filter(|pod| is_scheduled(pod)).and_then(Change::delete);
+    Change::delete(claim).into_iter().chain(pod).collect()
+}
+
+fn has_claim(pod: &Pod, name: &str) -> bool {
+    pod.spec.as_ref().is_some_and(|spec| names_claim(spec, name))
+}
+
+fn update(context: &Context, agent: &Agent, disk: &OwnDisk, claim: &PersistentVolumeClaim) -> Option<Change> {
+    let annotate = |annotations: Annotations| update_kept(context.cluster, claim, &annotations);
+    let is_empty = |report: &DiskReport| report.is_retiring && report.need.is_none();
+    match disk.state {
+        State::Retiring if report(context, agent, disk).is_some_and(is_empty) => {
+            annotate([(EMPTIED, Some("true".into()))].into())
+        }
+        State::InUse if agent.selected && is_emptied(claim) => annotate([(EMPTIED, None), (DIES_WITH, None)].into()),
+        State::InUse if agent.selected => grow(context, claim, &agent.pool.storage.size),
+        _ => None,
+    }
+}
+
+/// Raises what a claim asks for, if its class can follow.
+pub(super) fn grow(context: &Context, claim: &PersistentVolumeClaim, size: &str) -> Option<Change> {
+    let spec = claim.spec.as_ref()?;
+    let class = context.observed.classes.get(spec.storage_class_name.as_ref()?)?;
+    let requested = spec.resources.as_ref()?.requests.as_ref()?.get("storage")?;
+    let is_smaller = requested.0.parse::<Size>().ok()?.0 < size.parse::<Size>().ok()?.0;
+    let patch = json!({ "resources": { "requests": { "storage": size } } });
+    let may_grow = class.can_grow && is_bound(claim) && !is_lost(claim);
+    (may_grow && is_smaller).then(|| Change::patch(claim, &Annotations::new(), Some(patch)))
+}
+
+pub(super) fn report<'a>(context: &Context<'a>, agent: &Agent, disk: &OwnDisk) -> Option<&'a DiskReport> {
+    let directory = agent::directory(disk.number);
+    let mut reports = context.observed.control.as_ref()?.disks.get(&agent.member.name)?.iter();
+    reports.find(|report| report.directory == directory)
+}
+
+/// Only the kubelet's events say which volume has failed. If all have, the fault is more likely the machine's.
+fn note_mount_failures(context: &Context, agent: &Agent) -> Vec<Change> {
+    let Context { cluster, observed, .. } = context;
+    let Some(pod) = agent.pod.filter(|pod| is_stuck(pod, WAIT_FOR_MOUNT, observed.now)) else {
+        return Vec::new();
+    };
+    let failure = |claim: &PersistentVolumeClaim| {
+        let quoted = format!("\"{}\"", volumes::name_of(claim)?);
+        let mut messages = observed.mount_failures.get(&pod.name_any())?.iter();
+        messages.find(|message| message.contains(&quoted))
+    };
+    let mounted = agent
+        .disks
+        .iter()
+        .filter(|disk| disk.is_mounted() && has_claim(pod, &disk.name));
+    let claims = Vec::from_iter(mounted.filter_map(|disk| disk.claim));
+    if claims.iter().all(|claim| failure(claim).is_some()) {
+        return Vec::new();
+    }
+    let note = |claim| update_kept(cluster, claim, &[(UNMOUNTABLE, Some(failure(claim)?.clone()))].into());
+    claims.into_iter().filter_map(note).collect()
+}
+
+/// Tells the control loop which disks retire. One stays among them until its agent has started without it.
+pub(super) fn retire(context: &Context, roster: &Roster, plan: &mut Plan) {
+    let mut wanted = BTreeSet::new();
+    for agent in &roster.agents {
+        let leaving = agent
+            .disks
+            .iter()
+            .filter(|disk| matches!(disk.state, State::Retiring | State::Retired));
+        wanted.extend(leaving.filter_map(|disk| Some(report(context, agent, disk)?.volume)));
+    }
+    let reports = context
+        .observed
+        .control
+        .iter()
+        .flat_map(|control| control.disks.values().flatten());
+    let retiring = BTreeSet::from_iter(reports.filter(|report| report.is_retiring).map(|report| report.volume));
+    if wanted != retiring {
+        plan.steps.push(Step::Retire(wanted));
+    }
+}
+
+/// Marks the claims of an agent that has been drained.
+pub(super) fn mark_emptied(context: &Context, agent: &Agent) -> Vec<Change> {
+    let dies_with = agent.pool.storage.ephemeral.then(|| agent.machine_name.clone());
+    let marks = Annotations::from([(EMPTIED, Some("true".into())), (DIES_WITH, dies_with)]);
+    let claims = agent.disks.iter().filter_map(|disk| disk.claim);
+    claims
+        .filter_map(|claim| update_kept(context.cluster, claim, &marks))
+        .collect()
+}
+
+/// Deletes the claims whose disks have died with their machines, so that a cloud's upgrades leave nothing behind.
+pub(super) fn discard_dead(Context { cluster, observed, .. }: &Context) -> Vec<Change> {
+    let has_died = |claim: &&PersistentVolumeClaim| {
+        let machine = claim.annotations().get(DIES_WITH);
+        machine.is_some_and(|machine| !observed.machines.contains_key(machine))
+    };
+    let dead = observed.claims.values().filter(has_died);
+    dead.flat_map(|claim| retention::discard(cluster, observed, claim))
+        .collect()
+}

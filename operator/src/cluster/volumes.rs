@@ -1,0 +1,125 @@
+//! Kubernetes' PersistentVolumes and their classes: which volumes a machine has to give.
+
+use k8s_openapi::api::{
+    core::v1::{
+        NodeSelectorRequirement, NodeSelectorTerm, ObjectReference, PersistentVolume, PersistentVolumeClaim,
+        PersistentVolumeSpec,
+    },
+    storage::v1::StorageClass,
+};
+use kube::ResourceExt;
+use reweave_types::Size;
+
+use super::{observed::Observed, plan::Context};
+use crate::machines::Machine;
+
+/// What matters of a StorageClass.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Class {
+    /// Nothing makes its volumes on demand, so those that exist are all that there are.
+    pub(super) is_static: bool,
+    pub(super) can_grow: bool,
+}
+
+impl Class {
+    pub(super) fn new(class: &StorageClass) -> Self {
+        Self {
+            is_static: class.provisioner == "kubernetes.io/no-provisioner",
+            can_grow: class.allow_volume_expansion == Some(true),
+        }
+    }
+}
+
+pub(super) fn phase(volume: &PersistentVolume) -> Option<&str> {
+    volume.status.as_ref()?.phase.as_deref()
+}
+
+pub(super) fn claimant(volume: &PersistentVolume) -> Option<&ObjectReference> {
+    volume.spec.as_ref()?.claim_ref.as_ref()
+}
+
+pub(super) fn name_of(claim: &PersistentVolumeClaim) -> Option<&String> {
+    claim.spec.as_ref()?.volume_name.as_ref()
+}
+
+/// The volume that is bound to this very claim.
+pub(super) fn bound_to<'a>(observed: &'a Observed, claim: &PersistentVolumeClaim) -> Option<&'a PersistentVolume> {
+    let volume = observed.cached_volumes.get(name_of(claim)?)?;
+    (claimant(volume)?.uid == claim.uid()).then_some(volume)
+}
+
+/// Whether a claim of this size could be bound to it. In doubt it could.
+pub(super) fn is_large_enough(volume: &PersistentVolume, size: &str) -> bool {
+    let capacity = volume
+        .spec
+        .as_ref()
+        .and_then(|spec| spec.capacity.as_ref()?.get("storage"));
+    let capacity = capacity.and_then(|capacity| capacity.0.parse::<Size>().ok());
+    let wanted = size.parse::<Size>().ok();
+    capacity
+        .zip(wanted)
+        .is_none_or(|(capacity, wanted)| capacity.0 >= wanted.0)
+}
+
+/// Whether a pod on the machine could use it for a claim of the class.
+pub(super) fn fits(volume: &PersistentVolume, class: &str, name: &str, machine: &Machine) -> bool {
+    volume.spec.as_ref().is_some_and(|spec| {
+        spec.storage_class_name.as_deref() == Some(class)
+            && spec.volume_mode.as_deref() != Some("Block")
+            && spec.access_modes.iter().flatten().any(|mode| mode == "ReadWriteOnce")
+            && can_reach(spec, name, machine)
+    })
+}
+
+/// What some claims ask for.
+pub(super) struct Wanted<'a> {
+    pub(super) class: &'a str,
+    pub(super) size: &'a str,
+    /// Those that have no volume yet. One may be about to get the volume that names it.
+    pub(super) claims: &'a [String],
+}
+
+/// How many volumes the machine has for those claims. `None` if the class makes as many as are asked for.
+pub(super) fn count_for(Context { cluster, observed, .. }: &Context, machine: &str, wanted: &Wanted) -> Option<usize> {
+    observed.classes.get(wanted.class).filter(|class| class.is_static)?;
+    let labelled = observed.machines.get(machine)?;
+    let is_for_them = |claim: &ObjectReference| {
+        claim.namespace == cluster.metadata.namespace
+            && claim.name.as_ref().is_some_and(|name| wanted.claims.contains(name))
+    };
+    let is_to_be_had = |volume: &PersistentVolume| {
+        let is_used_up =
+            volume.metadata.deletion_timestamp.is_some() || matches!(phase(volume), Some("Released" | "Failed"));
+        !is_used_up && claimant(volume).is_none_or(is_for_them)
+    };
+    let usable = observed.cached_volumes.values().filter(|volume| {
+        is_to_be_had(volume) && fits(volume, wanted.class, machine, labelled) && is_large_enough(volume, wanted.size)
+    });
+    Some(usable.count())
+}
+
+/// Volumes name their machines with `In`. One that does it another way is left alone.
+fn can_reach(spec: &PersistentVolumeSpec, name: &str, machine: &Machine) -> bool {
+    let Some(required) = spec
+        .node_affinity
+        .as_ref()
+        .and_then(|affinity| affinity.required.as_ref())
+    else {
+        return true;
+    };
+    let allows = |rule: &NodeSelectorRequirement, value: Option<&str>| {
+        rule.operator == "In"
+            && rule
+                .values
+                .iter()
+                .flatten()
+                .any(|allowed| Some(allowed.as_str()) == value)
+    };
+    let matches = |term: &NodeSelectorTerm| {
+        let mut labels = term.match_expressions.iter().flatten();
+        let mut fields = term.match_fields.iter().flatten();
+        labels.all(|rule| allows(rule, machine.labels.get(&rule.key).map(String::as_str)))
+            && fields.all(|rule| allows(rule, Some(name)))
+    };
+    required.node_selector_terms.iter().any(matches)
+}
