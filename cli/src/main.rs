@@ -53,6 +53,11 @@ enum Command {
     /// Show the cluster's health, nodes and jobs
     #[command(after_help = "Example:\n  reweave status -o json")]
     Status,
+    /// Check Kubernetes for what a StorageCluster needs, before the install or after it
+    #[command(
+        after_help = "Example:\n  kubectl reweave doctor --file store.yaml\n  kubectl reweave doctor --bundle report.json"
+    )]
+    Doctor(admin::doctor::Arguments),
     /// List the objects that cannot be read with the disks that answer now
     #[command(after_help = "Example:\n  reweave lost -o json")]
     Lost,
@@ -138,6 +143,11 @@ async fn main() -> ExitCode {
         Cli::command().error(ErrorKind::ArgumentConflict, why).exit();
     }
 
+    if cli.target.admin.is_some() && matches!(cli.command, Command::Doctor(_)) {
+        let why = "doctor asks Kubernetes, so it takes no --admin";
+        Cli::command().error(ErrorKind::ArgumentConflict, why).exit();
+    }
+
     reweave_agent::host::prepare(cli.command.log_level());
     match run(cli.command, &cli.target, cli.output).await {
         Ok(()) => ExitCode::SUCCESS,
@@ -155,6 +165,7 @@ async fn run(command: Command, target: &Target, output: Output) -> anyhow::Resul
         Command::Certs(arguments) => serve::certs::run(&arguments, output),
 
         Command::Status => admin::status::run(&client().await?, output).await,
+        Command::Doctor(arguments) => admin::doctor::run(arguments, target, output).await,
         Command::Lost => admin::lost::run(&client().await?, output).await,
         Command::Leftovers(arguments) => admin::leftovers::run(&client().await?, arguments, output).await,
         Command::Page => admin::status::page(&client().await?, output).await,

@@ -32,8 +32,10 @@ pub(crate) struct ClusterOptions {
 #[derive(Clone)]
 pub(super) struct Cluster {
     client: Client,
-    namespace: String,
-    name: String,
+    pub(super) namespace: String,
+    pub(super) name: String,
+    /// As it was when it was listed.
+    pub(super) resource: DynamicObject,
 }
 
 fn resource() -> ApiResource {
@@ -45,8 +47,11 @@ impl ClusterOptions {
         self.cluster.is_some() || self.namespace.is_some() || self.context.is_some()
     }
 
-    /// The clusters that fit: those of the context's namespace, or if it has none, of all.
-    pub(super) async fn candidates(&self) -> Result<Vec<Cluster>> {
+    pub(super) fn names_cluster(&self) -> bool {
+        self.cluster.is_some()
+    }
+
+    pub(super) async fn connect(&self) -> Result<Client> {
         let options = KubeConfigOptions {
             context: self.context.clone(),
             ..KubeConfigOptions::default()
@@ -54,8 +59,12 @@ impl ClusterOptions {
         let config = Config::from_kubeconfig(&options)
             .await
             .context("cannot use the kubeconfig")?;
-        let client = Client::try_from(config)?;
+        Ok(Client::try_from(config)?)
+    }
 
+    /// The clusters that fit: those of the context's namespace, or if it has none, of all.
+    pub(super) async fn candidates(&self) -> Result<Vec<Cluster>> {
+        let client = self.connect().await?;
         let namespace = self.namespace.as_deref().unwrap_or(client.default_namespace());
         let in_namespace = Api::namespaced_with(client.clone(), namespace, &resource());
         let clusters = self.list(&client, in_namespace).await?;
@@ -69,7 +78,11 @@ impl ClusterOptions {
         let listed = tokio::time::timeout(LIST_TIMEOUT, api.list(&ListParams::default()))
             .await
             .context("Kubernetes does not answer")?;
-        let objects = listed.map_err(without_details).context("cannot list StorageClusters")?;
+        let objects = match listed {
+            // The chart has not been installed.
+            Err(kube::Error::Api(status)) if status.code == 404 => return Ok(Vec::new()),
+            listed => listed.map_err(without_details).context("cannot list StorageClusters")?,
+        };
 
         let mut clusters = Vec::new();
         for object in objects {
@@ -79,6 +92,7 @@ impl ClusterOptions {
                     client: client.clone(),
                     namespace: object.namespace().unwrap_or_default(),
                     name,
+                    resource: object,
                 });
             }
         }
@@ -87,7 +101,7 @@ impl ClusterOptions {
 }
 
 /// Of a refusal by the API server, keeps only the message.
-fn without_details(error: kube::Error) -> anyhow::Error {
+pub(super) fn without_details(error: kube::Error) -> anyhow::Error {
     match error {
         kube::Error::Api(status) => anyhow::anyhow!(status.message),
         error => error.into(),
@@ -111,8 +125,14 @@ impl Cluster {
             .context("there is no such StorageCluster; `kubectl get storageclusters -A` lists them")
     }
 
-    pub(super) async fn root_key(&self) -> Result<RootKey> {
-        let name = format!("{}-root", self.name);
+    pub(super) async fn admin(self) -> Result<super::client::Client> {
+        let root = self.root_key().await?;
+        super::client::Client::new(&self.tunnel().await?, root, None)
+    }
+
+    async fn root_key(&self) -> Result<RootKey> {
+        let named = self.resource.data["spec"]["rootSecret"].as_str();
+        let name = named.map_or_else(|| format!("{}-root", self.name), String::from);
         let secrets = Api::<Secret>::namespaced(self.client.clone(), &self.namespace);
         let secret = secrets
             .get(&name)
@@ -133,7 +153,7 @@ impl Cluster {
     }
 
     /// A loopback URL that leads to the admin API for as long as this process runs.
-    pub(super) async fn tunnel(self) -> Result<String> {
+    async fn tunnel(self) -> Result<String> {
         // Tried once here, where an error such as a missing permission can be shown.
         self.connect().await?.abort();
 

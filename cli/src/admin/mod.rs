@@ -3,6 +3,7 @@
 pub(crate) mod bucket;
 pub(crate) mod catalog;
 pub(crate) mod client;
+pub(crate) mod doctor;
 pub(crate) mod encryption;
 pub(crate) mod issuer;
 pub(crate) mod job;

@@ -40,10 +40,7 @@ impl Target {
 
         match self.kubernetes.candidates().await {
             Ok(clusters) if must_use_kubernetes || !clusters.is_empty() => {
-                let cluster = kubernetes::Cluster::only(clusters)?;
-                let root = cluster.root_key().await?;
-                let address = cluster.tunnel().await?;
-                Client::new(&address, root, None)
+                kubernetes::Cluster::only(clusters)?.admin().await
             }
             Err(error) if must_use_kubernetes => Err(error),
             // Many people have a kubeconfig that has nothing to do with Reweave.
