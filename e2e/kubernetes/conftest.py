@@ -1,25 +1,14 @@
 import contextlib
-import os
-import shutil
-from pathlib import Path
 
 import pytest
-from store import IMAGE, MAIN, README_RESOURCES, Objects, install, settle
+from store import MAIN, README_RESOURCES, Objects, install, prepare, settle
 
-from rig import kubernetes
-from rig.kubectl import NAMESPACE, get, kubectl, patch
-from rig.processes import PROGRAMS
+from rig.kubectl import kubectl, patch
 
 
 @pytest.fixture(scope="session")
 def installed():
-    os.environ["PATH"] += f":{PROGRAMS}"
-    if not get("namespace", NAMESPACE):
-        kubernetes.add_image(f"{IMAGE}:first", [PROGRAMS / "reweave-agent", PROGRAMS / "reweave-operator"])
-        kubernetes.add_image("localhost/etcd:first", [Path(shutil.which("etcd"))])
-        kubectl("create", "namespace", NAMESPACE)
-    kubectl("label", "namespace", NAMESPACE, "pod-security.kubernetes.io/enforce=restricted")
-    kubectl("label", "nodes", *kubernetes.RACKS.nodes, "reweave.io/storage=true")
+    prepare()
     install()
     kubectl("apply", "--filename=-", stdin=README_RESOURCES)
     settle()

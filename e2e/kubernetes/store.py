@@ -4,22 +4,37 @@ import base64
 import contextlib
 import itertools
 import json
+import os
 import random
 import re
+import shutil
+import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import boto3
 from botocore.config import Config
 
 from rig import kubernetes
-from rig.kubectl import NAMESPACE, get, is_ready, kubectl, pods, reaches
-from rig.processes import ROOT, eventually
+from rig.kubectl import NAMESPACE, apply, drain, get, is_ready, kubectl, pods, reaches
+from rig.processes import PROGRAMS, ROOT, eventually
 from rig.racks import sh
 
 MAIN = "storagecluster/main"
 IMAGE = "localhost/reweave"
 README_RESOURCES = re.search(r"```yaml\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1]
+
+
+def prepare():
+    """The images, the namespace and the nodes' labels."""
+    os.environ["PATH"] += f":{PROGRAMS}"
+    if not get("namespace", NAMESPACE):
+        kubernetes.add_image(f"{IMAGE}:first")
+        kubernetes.add_image("localhost/etcd:first", [Path(shutil.which("etcd"))])
+        kubectl("create", "namespace", NAMESPACE)
+    kubectl("label", "namespace", NAMESPACE, "pod-security.kubernetes.io/enforce=restricted")
+    kubectl("label", "nodes", *kubernetes.RACKS.nodes, "reweave.io/storage=true")
 
 
 def install(chart=ROOT / "charts/reweave", settings=()):
@@ -57,6 +72,12 @@ def reweave(*arguments, cluster="main"):
     return json.loads(kubectl("reweave", *arguments, f"--cluster={cluster}", "-o", "json"))
 
 
+def doctor(*arguments):
+    """Its exit status, and its findings."""
+    done = subprocess.run(["kubectl", "reweave", "doctor", *arguments, "-o", "json"], stdout=subprocess.PIPE)
+    return done.returncode, json.loads(done.stdout)["findings"]
+
+
 def settle(cluster=MAIN, namespace=NAMESPACE):
     for kind in ["Ready", "CatalogHealthy", "UpToDate", "AgentsReady", "Redundant", "Drainable", "Reconciled"]:
         reaches(cluster, kind, namespace=namespace, seconds=180)
@@ -72,6 +93,19 @@ def plain_nodes():
 def destroy(node):
     kubernetes.stop(node)
     kubernetes.wipe(node)
+
+
+def replace_as_a_cloud_does(host):
+    """Drains the node, deletes it with its disks, and brings another. Returns that one's name."""
+    assert drain(host).wait() == 0
+    name = f"{host}-new"
+    kubernetes.replace(host, name)
+    kubectl("delete", "node", host)
+    kubectl("delete", "pv", *(f"{host}-{disk}" for disk in kubernetes.DISKS), "--wait=false")
+    apply(*(kubernetes.volume(name, disk) for disk in kubernetes.DISKS))
+    eventually("the new node", lambda: get("node", name), pause=1)
+    kubectl("label", "node", name, "reweave.io/storage=true")
+    return name
 
 
 def revive(*nodes):

@@ -24,14 +24,20 @@ def disk(node: str, role: str) -> Path:
     return kubernetes.STATE / "nodes" / node / "lib/disks" / role
 
 
-def offer_disks() -> None:
+def offer_disks(policy: str = "Retain") -> None:
     volumes = []
     for node in NODES:
         for role, size in SIZES.items():
             disk(node, role).mkdir(exist_ok=True)
             volume = kubernetes.volume(node, role, SPACE, size)
+            # Nothing here wipes a volume, but one with this policy is in the phase Failed once its claim has gone.
+            volume["spec"]["persistentVolumeReclaimPolicy"] = policy
             volumes.append(volume | {"metadata": {"name": f"{node}-{role}", "labels": {"of": SPACE}}})
     apply(*volumes)
+
+
+def phases() -> list[str]:
+    return [volume["status"]["phase"] for volume in get("pv", f"--selector=of={SPACE}")]
 
 
 def apply_manifests() -> None:
@@ -100,7 +106,7 @@ def check_recovered(files: Objects, listed: Any) -> None:
 def test_the_disks_bring_back_a_deleted_namespace_and_a_lost_quorum(installed: Objects) -> None:
     kubectl("label", "nodes", *NODES, f"{SPACE}=true")
     apply(kubernetes.storage_class(SPACE))
-    offer_disks()
+    offer_disks("Delete")
     apply_manifests()
     settle(CLUSTER, SPACE)
     files = Objects("files", "app", SPACE)
@@ -109,6 +115,7 @@ def test_the_disks_bring_back_a_deleted_namespace_and_a_lost_quorum(installed: O
     listed = archived_listing(files)
 
     kubectl("delete", "namespace", SPACE)
+    eventually("the volumes being retained", lambda: phases().count("Released") == 4 + 3, pause=1)
     kubectl("delete", "pv", f"--selector=of={SPACE}")
     for role in SIZES:
         shutil.rmtree(disk("r3n3", role))
@@ -133,10 +140,7 @@ def test_the_disks_bring_back_a_deleted_namespace_and_a_lost_quorum(installed: O
     assert all(member.exists() for member in old_members)
     settle(CLUSTER, SPACE)
 
-    def free_volumes() -> int:
-        return [volume["status"]["phase"] for volume in get("pv", f"--selector=of={SPACE}")].count("Available")
-
-    eventually("the blank volumes being given back", lambda: free_volumes() == 12 - 4 - 3 - 1, pause=1)
+    eventually("the blank volumes being given back", lambda: phases().count("Available") == 12 - 4 - 3 - 1, pause=1)
     policy = ["get", "pv", "r2n3-spare", "--output=jsonpath={.spec.persistentVolumeReclaimPolicy}"]
     eventually("the spare's own policy", lambda: kubectl(*policy) == "Delete", pause=1)
 

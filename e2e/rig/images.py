@@ -1,19 +1,37 @@
-"""Container images, made without a container engine."""
+"""Container images: our own from its Dockerfile, and others from bare programs."""
 
 import hashlib
 import io
 import json
 import re
+import shutil
 import subprocess
 import tarfile
+import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
+from rig.processes import PROGRAMS, ROOT
 from rig.racks import sh
 
 
+def build_image(to: Path, name: str) -> None:
+    """With the programs under test in place of the stage that compiles them, so that nothing is pulled."""
+    with tempfile.TemporaryDirectory() as scratch:
+        programs = Path(scratch, "programs")
+        programs.mkdir()
+        for program in ["reweave", "reweave-agent", "reweave-operator"]:
+            shutil.copy(PROGRAMS / program, programs)
+        shutil.copy("/etc/ssl/certs/ca-certificates.crt", programs)
+        buildah = ["buildah", f"--root={scratch}/store", f"--runroot={scratch}/run", "--storage-driver=vfs"]
+        flags = ["--pull-never", f"--build-context=programs={programs}", f"--file={ROOT}/Dockerfile"]
+        sh(*buildah, "build", *flags, f"--tag={name}", programs)
+        to.unlink(missing_ok=True)
+        sh(*buildah, "push", name, f"docker-archive:{to}:{name}")
+
+
 def save_image(to: Path, name: str, programs: Sequence[Path], command: Sequence[str] = ()) -> None:
-    """Like the Dockerfile's image, it has the programs in /usr/local/bin, their libraries, no shell and no root."""
+    """It has the programs in /usr/local/bin, their libraries, no shell and no root."""
     linked = subprocess.run(["ldd", *programs], capture_output=True, text=True).stdout
     files = {f"usr/local/bin/{program.name}": program for program in programs}
     files |= {path[1:]: Path(path) for path in re.findall(r"(/\S+) \(0x", linked)}

@@ -2,7 +2,8 @@
 
     python -m rig.kubernetes COMMAND...    run COMMAND where the API, pods, Services and cluster DNS answer
 
-Unless it is up already, the cluster is started for the command and removed after it.
+Unless it is up already, the cluster is started for the command and removed after it. With REWEAVE_IP_FAMILIES=6 or
+4,6 its pods and Services have those families of addresses.
 """
 
 import json
@@ -16,7 +17,7 @@ import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
-from rig.images import save_image
+from rig.images import build_image, save_image
 from rig.processes import eventually
 from rig.racks import CLIENT, Racks, sh
 
@@ -26,11 +27,18 @@ CONTROL = RACKS.address(CLIENT)
 STATE = Path(tempfile.gettempdir()) / RACKS.name
 AUDIT_LOG = STATE / "nodes" / CLIENT / "log/audit.log"
 DISKS = range(1, 7)
+FAMILIES = os.environ.get("REWEAVE_IP_FAMILIES", "4").split(",")
+SERVICES = {"4": "10.96.0.0/16", "6": "fd00:96::/112"}
+EVERYWHERE = {"4": "10.0.0.0/8", "6": "fd00::/16"}
 
 
-def _pods(host: str) -> str:
+def _address(host: str, family: str = FAMILIES[0]) -> str:
+    return RACKS.address(host) if family == "4" else "fd00:77::{}:{}".format(*RACKS.position(host))
+
+
+def _pods(host: str, family: str) -> str:
     rack, node = RACKS.position(host)
-    return f"10.{100 + rack}.{node}.0/24"
+    return f"10.{100 + rack}.{node}.0/24" if family == "4" else f"fd00:{100 + rack}:{node}::/64"
 
 
 def _write(path: Path, content: object) -> None:
@@ -55,14 +63,35 @@ def _certify(name: str, subject: str, names: str = "") -> None:
     _write(STATE / f"{name}.conf", {"apiVersion": "v1", "kind": "Config", "current-context": "rig"} | kubeconfig)
 
 
+def _name(host: str, name: str) -> None:
+    """What the host is called in Kubernetes."""
+    _write(STATE / "nodes" / host / "name", name)
+    _certify(host, f"/O=system:nodes/CN=system:node:{name}", f"DNS:{name},IP:{_address(host)}")
+
+
+def _route(host: str) -> None:
+    if "6" in FAMILIES:
+        settings = ["all.disable_ipv6=0", "default.disable_ipv6=0", "default.accept_dad=0", "all.forwarding=1"]
+        sh(*RACKS.inside(host), "sysctl", "-qw", *(f"net.ipv6.conf.{setting}" for setting in settings))
+        RACKS.ip(host, f"address add {_address(host, '6')}/64 dev eth0 nodad")
+    for family in FAMILIES:
+        others = [other for other in HOSTS if other != host]
+        routes = [f"route add {_pods(other, family)} via {_address(other, family)}" for other in others]
+        RACKS.ip(host, f"route add {SERVICES[family]} dev eth0", *routes)
+
+
 def _configure(host: str) -> None:
     home = STATE / "nodes" / host
     for folder in ["log", *(f"lib/disks/{disk}" for disk in DISKS)]:
         (home / folder).mkdir(parents=True)
-    _certify(host, f"/O=system:nodes/CN=system:node:{host}", f"DNS:{host},IP:{RACKS.address(host)}")
-    routes = [f"route add {_pods(other)} via {RACKS.address(other)}" for other in HOSTS if other != host]
-    RACKS.ip(host, "route add 10.96.0.0/16 dev eth0", *routes)
-    ipam = {"type": "host-local", "dataDir": "/run/ipam", "subnet": _pods(host), "routes": [{"dst": "10.0.0.0/8"}]}
+    _name(host, host)
+    _route(host)
+    ipam = {
+        "type": "host-local",
+        "dataDir": "/run/ipam",
+        "ranges": [[{"subnet": _pods(host, family)}] for family in FAMILIES],
+        "routes": [{"dst": EVERYWHERE[family]} for family in FAMILIES],
+    }
     network = {"cniVersion": "0.4.0", "name": "pods", "plugins": [{"type": "ptp", "ipam": ipam}]}
     _write(home / "cni/pods.conflist", network)
     runtime = [
@@ -81,7 +110,7 @@ def _configure(host: str) -> None:
         "authentication": {"x509": {"clientCAFile": f"{STATE}/ca.crt"}},
         "tlsCertFile": f"{STATE}/{host}.crt",
         "tlsPrivateKeyFile": f"{STATE}/{host}.key",
-        "clusterDNS": [CONTROL],
+        "clusterDNS": [_address(CLIENT)],
         "clusterDomain": "cluster.local",
         "resolvConf": "",
         "failCgroupV1": False,
@@ -138,10 +167,12 @@ def start(host: str) -> None:
     rack = f"r{RACKS.position(host)[0]}"
     labels = f"--node-labels=topology.kubernetes.io/zone={rack},topology.reweave.io/rack={rack}"
     isolate = [*RACKS.inside(host), "unshare", "--mount", "--uts", "--cgroup", "--pid", "--fork", "--mount-proc"]
-    boot = [str(Path(__file__).with_name("boot-node")), host, str(STATE), f"--node-ip={RACKS.address(host)}"]
+    addresses = ",".join(_address(host, family) for family in FAMILIES)
+    boot = [str(Path(__file__).with_name("boot-node")), host, str(STATE), f"--node-ip={addresses}"]
     # It waits until it has been put in its cgroups.
     command = ["sh", "-c", 'read -r _; exec "$@"', "sh", *isolate, *boot, *([] if host == CLIENT else [labels])]
     environment = {"PATH": os.environ["PATH"], "KUBECONFIG": str(STATE / "admin.conf"), "HOME": str(STATE)}
+    environment |= {"API_ADDRESS": _address(CLIENT), "SERVICES": ",".join(SERVICES[family] for family in FAMILIES)}
     with (STATE / "nodes" / host / "log/boot.log").open("ab") as log:
         node = subprocess.Popen(command, env=environment, stdin=subprocess.PIPE, stdout=log, stderr=log)
     for file in [STATE / "nodes" / host / "pid", *(group / "cgroup.procs" for group in _cgroups(host))]:
@@ -177,17 +208,35 @@ def wipe(host: str) -> None:
     sh("find", STATE / "nodes" / host / "lib/disks", "-mindepth", "2", "-delete")
 
 
-def add_image(name: str, programs: Sequence[Path], command: Sequence[str] = ()) -> None:
+def replace(host: str, name: str) -> None:
+    """As a cloud does: another machine takes the host's place, with a new name and blank disks."""
+    stop(host)
+    wipe(host)
+    shutil.rmtree(STATE / "nodes" / host / "lib/kubelet")
+    _name(host, name)
+    start(host)
+
+
+def on(host: str, *command: str) -> str:
+    """Runs it on a node that is up."""
+    return sh("nsenter", "-t", _init(host), "-m", "-p", "-n", *command)
+
+
+def add_image(name: str, programs: Sequence[Path] = (), command: Sequence[str] = ()) -> None:
+    """With no programs, it is Reweave's own."""
     file = STATE / "images" / f"{re.sub('[/:]', '_', name)}.tar"
     file.parent.mkdir(exist_ok=True)
-    save_image(file, name, programs, command)
+    if programs:
+        save_image(file, name, programs, command)
+    else:
+        build_image(file, name)
     for host in HOSTS:
         ctr(host, "images", "import", str(file))
 
 
 def ctr(host: str, *arguments: str) -> None:
-    if pid := _init(host):
-        sh("nsenter", "-t", pid, "-m", "-p", "ctr", "-n", "k8s.io", *arguments)
+    if _init(host):
+        on(host, "ctr", "-n", "k8s.io", *arguments)
 
 
 def storage_class(name: str) -> dict[str, object]:
@@ -220,16 +269,15 @@ def _up() -> None:
     _write(STATE / "cgroups", _find_cgroups())
     RACKS.up()
     _write(STATE / "resolv.conf", f"nameserver {CONTROL}\nsearch svc.cluster.local cluster.local\noptions ndots:5\n")
-    _write(
-        STATE / "Corefile",
-        f". {{\nbind {CONTROL}\nkubernetes cluster.local {{\nkubeconfig {STATE}/admin.conf\n}}\n}}\n",
-    )
+    bound = " ".join({CONTROL, _address(CLIENT)})
+    corefile = f". {{\nbind {bound}\nkubernetes cluster.local {{\nkubeconfig {STATE}/admin.conf\n}}\n}}\n"
+    _write(STATE / "Corefile", corefile)
     writes = {"level": "Metadata", "userGroups": ["system:serviceaccounts"], "omitStages": ["RequestReceived"]}
     writes |= {"verbs": ["create", "update", "patch", "delete"]}
     _write(STATE / "audit.json", {"apiVersion": "audit.k8s.io/v1", "kind": "Policy", "rules": [writes]})
     _certify("ca", "/CN=rig")
     _certify("admin", "/O=system:masters/CN=admin", "DNS:admin")
-    _certify("api", "/CN=api", f"IP:{CONTROL},IP:10.96.0.1,DNS:kubernetes.default.svc")
+    _certify("api", "/CN=api", f"IP:{CONTROL},IP:10.96.0.1,IP:fd00:96::1,DNS:kubernetes.default.svc")
     add_image("localhost/pause:1", [Path("/bin/busybox")], ["busybox", "sleep", "inf"])
     for host in HOSTS:
         _configure(host)

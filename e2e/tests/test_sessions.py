@@ -40,7 +40,7 @@ def test_unchanged_sdks_need_only_a_token_file(cluster, issuer):
     variables = {
         "PATH": ENVIRONMENT["PATH"],
         "HOME": str(cluster.folder),
-        "AWS_ENDPOINT_URL": cluster.endpoint,
+        "AWS_ENDPOINT_URL_S3": cluster.endpoint,
         "AWS_ENDPOINT_URL_STS": cluster.endpoint,
         # Nothing listens there, so an SDK that turned to AWS would not leave this machine.
         "HTTPS_PROXY": f"http://{free_address()}",

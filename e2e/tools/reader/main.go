@@ -35,7 +35,11 @@ func read(client *s3.Client, path string) (string, error) {
 
 func main() {
 	// Without these, the SDK would turn to AWS.
-	for _, name := range []string{"AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_STS", "AWS_EC2_METADATA_DISABLED"} {
+	needed := []string{"AWS_ENDPOINT_URL_S3", "AWS_EC2_METADATA_DISABLED"}
+	if os.Getenv("AWS_ROLE_ARN") != "" {
+		needed = append(needed, "AWS_ENDPOINT_URL_STS")
+	}
+	for _, name := range needed {
 		if os.Getenv(name) == "" {
 			log.Fatal("set ", name)
 		}
@@ -44,7 +48,7 @@ func main() {
 	if err != nil {
 		log.Fatal(err)
 	}
-	client := s3.NewFromConfig(settings, func(options *s3.Options) { options.UsePathStyle = true })
+	client := s3.NewFromConfig(settings)
 	for _, path := range os.Args[1:] {
 		text, err := read(client, path)
 		if err != nil {
