@@ -41,9 +41,8 @@ jobs:
           TOKEN: ${{ github.token }}
         run: |
           image="ghcr.io/${GITHUB_REPOSITORY,,}:${GITHUB_REF_NAME#v}-$ARCH"
-          mkdir programs
-          cp target/release/reweave{,-agent,-operator} /etc/ssl/certs/ca-certificates.crt programs/
-          buildah build --build-context programs=programs --tag "$image" .
+          .ci/lay-out-image target/release files
+          buildah build --build-context files=files --tag "$image" .
           buildah login --username "$GITHUB_ACTOR" --password-stdin ghcr.io <<<"$TOKEN"
           buildah push "$image"
 

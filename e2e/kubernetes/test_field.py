@@ -108,10 +108,10 @@ def field(installed, tmp_path_factory):
     kubectl("label", "nodes", *NODES[:3], "field=true", "field-etcd=true")
     kubectl("label", "node", BIG, "big=true")
 
-    # etcd takes the only volume of three nodes, which the doctor sees coming.
+    # etcd takes the only volume of three nodes, which the doctor sees too.
     missing = reaches(FIELD, "DisksReady", "VolumeMissing")
     assert "etcd" in missing and "r4n1" not in missing and helm.poll() is None
-    assert {one["check"] for one in doctor("--cluster=field")[1] if one["level"] == "problem"} >= {"etcd", "cluster"}
+    assert {one["check"] for one in doctor("--cluster=field")[1] if one["level"] == "problem"} >= {"disks", "cluster"}
     for node in NODES[:3]:
         offer(node, "more")
 
@@ -298,6 +298,7 @@ def test_a_disk_that_is_missing_or_cannot_be_mounted_stops_no_other(objects):
 
 def test_a_disk_retires_without_its_node_and_no_stripe_lacks_a_chunk_meanwhile(objects):
     claim = get("pv", f"{BIG}-a")["spec"]["claimRef"]["name"]
+    objects.put(*[700_000] * 8)
     assert "chunk" in kubernetes.on(BIG, "find", "/var/lib/disks/a", "-name", "*.chunk")
     with objects.load():
         kubectl("annotate", "pvc", claim, "reweave.io/retire=true")

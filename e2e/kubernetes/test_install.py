@@ -4,7 +4,7 @@ import json
 import time
 
 import pytest
-from store import MAIN, README_RESOURCES, Objects, client, install, reweave, secret, settle
+from store import IMAGE, MAIN, README_RESOURCES, Objects, client, install, reweave, secret, settle
 
 from rig.kubectl import NAMESPACE, apply, delete_pods, drain, get, is_ready, kubectl, patch, pods, reaches, resource
 from rig.kubernetes import AUDIT_LOG
@@ -20,6 +20,14 @@ def test_the_readme_gives_a_cluster_with_its_catalogue_in_three_racks(objects):
     assert reweave("status")["stripes"]["total"] > 20
     assert "Ready" in kubectl("events", f"--for={MAIN}")
     assert "*" not in json.dumps(get("clusterrole", "reweave-operator")["rules"])
+
+
+def test_the_image_runs_the_cli_with_a_folder_to_write_in(installed):
+    command = ["--restart=Never", f"--image={IMAGE}:first", "--namespace=default", "--", "reweave", "certs", "/tmp/tls"]
+    sh("kubectl", "run", "cli", *command)
+    kubectl("wait", "pod/cli", "--for=jsonpath={.status.phase}=Succeeded", "--namespace=default")
+    assert "/tmp/tls" in kubectl("logs", "cli", "--namespace=default")
+    kubectl("delete", "pod/cli", "--namespace=default")
 
 
 def test_a_settled_cluster_causes_no_writes(objects):

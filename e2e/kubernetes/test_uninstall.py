@@ -4,6 +4,7 @@ import subprocess
 
 from store import MAIN, client, install, settle
 
+from rig.answers import outcome
 from rig.kubectl import NAMESPACE, apply, get, kubectl, patch, reaches, resource
 from rig.processes import eventually
 
@@ -22,9 +23,14 @@ def test_an_operator_that_is_kept_to_some_namespaces_serves_those_and_reads_no_o
 
     patch(MAIN, allowedNamespaces=["team"])
     elsewhere = {"cluster": "main", "clusterNamespace": NAMESPACE}
-    apply(resource("Bucket", "team", "team", **elsewhere))
+    apply(resource("Bucket", "team", "team", **elsewhere, deletionPolicy="Destroy"))
     apply(resource("AccessKey", "team", "team", **elsewhere, buckets=[{"name": "team", "rights": "write"}]))
-    client("team", "team", attempts=1).put_object(Bucket="team", Key="a")
+    team = client("team", "team", attempts=1)
+    team.put_object(Bucket="team", Key="a")
+
+    # That takes the operator's rights there away.
+    kubectl("delete", "namespace", "team", "--timeout=60s")
+    eventually("the key being revoked", lambda: outcome(team.list_buckets) == "InvalidAccessKeyId", pause=1)
     settle()
 
 

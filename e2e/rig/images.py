@@ -4,7 +4,6 @@ import hashlib
 import io
 import json
 import re
-import shutil
 import subprocess
 import tarfile
 import tempfile
@@ -18,14 +17,11 @@ from rig.racks import sh
 def build_image(to: Path, name: str) -> None:
     """With the programs under test in place of the stage that compiles them, so that nothing is pulled."""
     with tempfile.TemporaryDirectory() as scratch:
-        programs = Path(scratch, "programs")
-        programs.mkdir()
-        for program in ["reweave", "reweave-agent", "reweave-operator"]:
-            shutil.copy(PROGRAMS / program, programs)
-        shutil.copy("/etc/ssl/certs/ca-certificates.crt", programs)
+        files = Path(scratch, "files")
+        sh(ROOT / ".ci/lay-out-image", PROGRAMS, files)
         buildah = ["buildah", f"--root={scratch}/store", f"--runroot={scratch}/run", "--storage-driver=vfs"]
-        flags = ["--pull-never", f"--build-context=programs={programs}", f"--file={ROOT}/Dockerfile"]
-        sh(*buildah, "build", *flags, f"--tag={name}", programs)
+        flags = ["--pull-never", f"--build-context=files={files}", f"--file={ROOT}/Dockerfile"]
+        sh(*buildah, "build", *flags, f"--tag={name}", files)
         to.unlink(missing_ok=True)
         sh(*buildah, "push", name, f"docker-archive:{to}:{name}")
 

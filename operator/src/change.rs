@@ -20,6 +20,7 @@ use serde_json::Value;
 pub(crate) const MANAGER: &str = "reweave-operator";
 const DIGEST: &str = "reweave.io/digest";
 
+const FORBIDDEN: u16 = 403;
 const NOT_FOUND: u16 = 404;
 const CONFLICT: u16 = 409;
 const TOO_MANY_REQUESTS: u16 = 429;
@@ -235,6 +236,10 @@ impl Change {
 /// The object exists already, or has changed since it was read.
 pub(crate) fn is_conflict(error: &kube::Error) -> bool {
     matches!(error, kube::Error::Api(status) if status.code == CONFLICT)
+}
+
+pub(crate) fn is_forbidden(error: &kube::Error) -> bool {
+    matches!(error, kube::Error::Api(status) if status.code == FORBIDDEN)
 }
 
 pub(crate) fn to_json(value: &impl Serialize) -> Value {

@@ -67,7 +67,7 @@ spec:
             {{- end }}
           env:
             - name: POD_NAME
-              valueFrom: {fieldRef: {fieldPath: metadata.name}}
+              valueFrom: {fieldRef: {apiVersion: v1, fieldPath: metadata.name}}
             {{- range .Values.extraEnv }}
             - {{ toJson . }}
             {{- end }}

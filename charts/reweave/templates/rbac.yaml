@@ -1,10 +1,4 @@
 {{- define "reweave.namespacedRules" -}}
-- {apiGroups: [reweave.io], resources: [accesskeys], verbs: [list, watch]}
-- {apiGroups: [reweave.io], resources: [storageclusters, buckets], verbs: [list, watch, patch]}
-- {apiGroups: [reweave.io], resources: [repairjobs], verbs: [list, watch, create, delete]}
-- apiGroups: [reweave.io]
-  resources: [storageclusters/status, repairjobs/status, buckets/status, accesskeys/status]
-  verbs: [patch]
 - {apiGroups: [""], resources: [pods], verbs: [list, watch, delete]}
 - {apiGroups: [""], resources: [pods/eviction], verbs: [create]}
 - {apiGroups: [""], resources: [persistentvolumeclaims], verbs: [list, create, patch, delete]}
@@ -31,6 +25,13 @@ metadata:
   labels:
     {{- include "reweave.labels" . | nindent 4 }}
 rules:
+  # In every namespace: one that is being deleted loses its Role before its resources have lost their finalizers.
+  - {apiGroups: [reweave.io], resources: [accesskeys], verbs: [list, watch]}
+  - {apiGroups: [reweave.io], resources: [storageclusters, buckets], verbs: [list, watch, patch]}
+  - {apiGroups: [reweave.io], resources: [repairjobs], verbs: [list, watch, create, delete]}
+  - apiGroups: [reweave.io]
+    resources: [storageclusters/status, repairjobs/status, buckets/status, accesskeys/status]
+    verbs: [patch]
   {{- if not .Values.namespaces }}
   {{- include "reweave.namespacedRules" . | nindent 2 }}
   {{- end }}

@@ -43,6 +43,9 @@ async fn retire_among_faults(seed: u64) {
     }
 
     let volume = second_disk(&world).await.volume;
+    let all = world.control.members().volumes.keys().copied().collect();
+    let refusal = world.control.set_retiring(all).await.unwrap_err();
+    assert!(refusal.to_string().contains("add room"), "{refusal}");
     world.control.set_retiring([volume].into()).await.unwrap();
     for round in 0.. {
         assert!(round < 200, "{:?}", second_disk(&world).await);

@@ -1,9 +1,8 @@
 //! Plans the agents: their workloads, their upgrades, and how they leave.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::collections::BTreeMap;
 
 use kube::ResourceExt;
-use reweave_control::NodeState;
 
 use super::{
     claims, disk_status, disruption,
@@ -13,7 +12,7 @@ use super::{
         services,
     },
     plan::{Context, Plan, Step},
-    pods::{changed_at, is_ready, is_scheduled, why_not_running},
+    pods::{is_ready, is_scheduled, running_since, why_not_running},
     roster::{Agent, Roster},
     secrets,
     turn::Turn,
@@ -24,9 +23,6 @@ use crate::{
     problem::{Problem, Reason, short_list},
     report::ConditionType,
 };
-
-/// Every agent is unready for a moment after the catalogue has been away, which is no reason to restart them all.
-const UNREADY_FOR_GOOD: Duration = Duration::from_secs(30);
 
 pub(super) struct Agents<'a> {
     pub(super) context: &'a Context<'a>,
@@ -55,6 +51,9 @@ pub(super) fn plan(context: &Context, roster: &Roster, valid: bool, plan: &mut P
     for agent in &roster.agents {
         if agent.is_retired() && observed.control.is_some() {
             agents.retire(agent, plan);
+            continue;
+        }
+        if agent.has_lost_pool {
             continue;
         }
         // Its pod could not come back to a cordoned machine, and its chunks have yet to leave.
@@ -104,7 +103,7 @@ impl Agents<'_> {
         let stale_pod = agent
             .pod
             .is_some_and(|pod| pod_revision(pod) != Some(&self.revision_of(agent)));
-        !agent.is_retired() && (stale_workload || stale_pod)
+        !agent.is_retired() && !agent.has_lost_pool && (stale_workload || stale_pod)
     }
 
     /// It has the wanted revision and a working node, and yet does not serve.
@@ -114,12 +113,19 @@ impl Agents<'_> {
         able && self.has_current_workload(agent) && !agent.is_serving()
     }
 
-    /// A restart would cost nothing. An unready agent may still be serving its chunks.
+    /// A restart would cost nothing. One that is not ready may only be cut off from the catalogue.
     fn is_down(&self, agent: &Agent) -> bool {
         let Some(pod) = agent.pod else { return true };
-        let answers = agent.report.is_some_and(|report| report.state != NodeState::Down);
-        let is_recent = changed_at(pod).is_some_and(|at| self.context.observed.now < at + UNREADY_FOR_GOOD);
-        !(is_ready(pod) || (answers && is_recent))
+        let observed = self.context.observed;
+        let is_known_silent = observed.vacancy.is_some() || (observed.control.is_some() && !agent.answers());
+        !is_ready(pod) && (running_since(pod).is_none() || is_known_silent)
+    }
+
+    /// One that is stale and cut off from the catalogue may need its turn to reach that again, so it holds up none.
+    pub(super) fn is_disrupted(&self, agent: &Agent) -> bool {
+        let is_going = agent.pod.is_none_or(|pod| pod.metadata.deletion_timestamp.is_some());
+        let only_waits = self.is_stale(agent) && !is_going && !self.is_down(agent);
+        !(agent.is_serving() || (only_waits && agent.answers()))
     }
 
     /// Only the catalogue knows whether a node has joined before, and where. A blank one needs agents to see the disks.

@@ -43,7 +43,7 @@ pub(super) fn change(cluster: &StorageCluster, observed: &Observed) -> Result<Op
     Ok(match (own(cluster, observed, "ca"), peer_secret(cluster, observed)) {
         (None, None) => Some(Change::create(&new_authority(cluster)?)),
         (Some(ca), None) => Some(Change::create(&new_certificate(cluster, observed, ca)?)),
-        (Some(ca), Some(tls)) if is_ours(cluster, tls) && (is_due(tls, observed.now) || is_behind(ca, tls)) => {
+        (Some(ca), Some(tls)) if may_renew(cluster, ca, tls) && (is_due(tls, observed.now) || is_behind(ca, tls)) => {
             let mut renewed = new_certificate(cluster, observed, ca)?;
             // Somebody may have taken it over since.
             renewed.metadata.resource_version = tls.resource_version();
@@ -97,6 +97,13 @@ pub(super) fn replace(cluster: &StorageCluster, observed: &Observed, plan: &mut 
 pub(super) fn trust(cluster: &StorageCluster, observed: &Observed) -> Option<String> {
     let ca = own(cluster, observed, "ca")?;
     generation(ca).map(|_| digest(&trusted(ca)))
+}
+
+/// Pods would not trust a certificate from an authority that somebody else has put in the place of theirs.
+pub(super) fn may_renew(cluster: &StorageCluster, ca: &Secret, tls: &Secret) -> bool {
+    let signer = text(ca, "tls.crt").ok().zip(text(tls, "ca.crt").ok());
+    let is_trusted = signer.is_some_and(|(signer, trusted)| trusted.contains(&signer));
+    is_ours(cluster, tls) && (is_ours(cluster, ca) || is_trusted)
 }
 
 fn generation(ca: &Secret) -> Option<u32> {

@@ -1,6 +1,6 @@
 //! Plans the agents' own claims: makes, grows and retires them, and notes those that cannot be mounted.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::collections::BTreeSet;
 
 use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod};
 use kube::ResourceExt;
@@ -9,20 +9,19 @@ use reweave_types::Size;
 use serde_json::json;
 
 use super::{
-    disks::UNTRIED,
+    catalog,
+    disks::{LIMITED, UNTRIED},
     manifest::{agent, metadata::update_kept, pod::names_claim},
     observed::{is_bound, is_lost},
     own_disks::{EMPTIED, OwnDisk, State, UNMOUNTABLE, is_emptied},
     plan::{Context, Plan, Step},
-    pods::{is_ready, is_scheduled, is_stuck},
+    pods::{is_being_created, is_ready, is_scheduled, running_since},
     retention,
     roster::{Agent, Roster},
     volumes,
 };
 use crate::change::{Annotations, Change};
 
-/// How long a pod may wait for a volume that the kubelet has failed to mount.
-pub(super) const WAIT_FOR_MOUNT: Duration = Duration::from_secs(45);
 /// On an emptied claim whose disk dies with its machine: that machine.
 const DIES_WITH: &str = "reweave.io/dies-with";
 
@@ -41,16 +40,18 @@ pub(super) fn plan(context: &Context, agent: &Agent, may_create: bool, plan: &mu
 
 fn create(Context { cluster, observed, .. }: &Context, agent: &Agent, name: &str) -> Change {
     let mut claim = agent::claim(cluster, agent.pool.storage, name);
+    claim.annotations_mut().insert(LIMITED.into(), "true".into());
     if observed.vacancy.is_some() {
         claim.annotations_mut().insert(UNTRIED.into(), "true".into());
     }
     Change::create(&claim)
 }
 
-/// A claim goes only once no scheduled pod names it. A pod that serves is left alone.
+/// A claim goes only once no scheduled pod names it. One that may be serving its chunks is left alone.
 fn replace(agent: &Agent, claim: &PersistentVolumeClaim) -> Vec<Change> {
     let user = agent.pod.filter(|pod| has_claim(pod, &claim.name_any()));
-    if user.is_some_and(is_ready) {
+    let is_silent = agent.report.is_some() && !agent.answers();
+    if user.is_some_and(|pod| is_ready(pod) || (running_since(pod).is_some() && !is_silent)) {
         return Vec::new();
     }
     let pod = user.filter(|pod| is_scheduled(pod)).and_then(Change::delete);
@@ -69,17 +70,27 @@ fn update(context: &Context, agent: &Agent, disk: &OwnDisk, claim: &PersistentVo
             annotate([(EMPTIED, Some("true".into()))].into())
         }
         State::InUse if agent.selected && is_emptied(claim) => annotate([(EMPTIED, None), (DIES_WITH, None)].into()),
-        State::InUse if agent.selected => grow(context, claim, &agent.pool.storage.size),
         _ => None,
     }
 }
 
+/// Of the agents' claims, and of etcd's.
+pub(super) fn growth(context: &Context, roster: &Roster) -> Vec<Change> {
+    let mut changes = Vec::new();
+    for agent in roster.agents.iter().filter(|agent| agent.selected) {
+        let in_use = agent.disks.iter().filter(|disk| disk.state == State::InUse);
+        changes.extend(in_use.filter_map(|disk| grow(context, disk.claim?, &agent.pool.storage.size)));
+    }
+    let size = &context.cluster.spec.catalog.size;
+    changes.extend(catalog::current_claims(context).filter_map(|claim| grow(context, claim, size)));
+    changes
+}
+
 /// Raises what a claim asks for, if its class can follow.
-pub(super) fn grow(context: &Context, claim: &PersistentVolumeClaim, size: &str) -> Option<Change> {
+fn grow(context: &Context, claim: &PersistentVolumeClaim, size: &str) -> Option<Change> {
     let spec = claim.spec.as_ref()?;
     let class = context.observed.classes.get(spec.storage_class_name.as_ref()?)?;
-    let requested = spec.resources.as_ref()?.requests.as_ref()?.get("storage")?;
-    let is_smaller = requested.0.parse::<Size>().ok()?.0 < size.parse::<Size>().ok()?.0;
+    let is_smaller = volumes::requested_bytes(claim)? < size.parse::<Size>().ok()?.0;
     let patch = json!({ "resources": { "requests": { "storage": size } } });
     let may_grow = class.can_grow && is_bound(claim) && !is_lost(claim);
     (may_grow && is_smaller).then(|| Change::patch(claim, &Annotations::new(), Some(patch)))
@@ -94,7 +105,7 @@ pub(super) fn report<'a>(context: &Context<'a>, agent: &Agent, disk: &OwnDisk) -
 /// Only the kubelet's events say which volume has failed. If all have, the fault is more likely the machine's.
 fn note_mount_failures(context: &Context, agent: &Agent) -> Vec<Change> {
     let Context { cluster, observed, .. } = context;
-    let Some(pod) = agent.pod.filter(|pod| is_stuck(pod, WAIT_FOR_MOUNT, observed.now)) else {
+    let Some(pod) = agent.pod.filter(|pod| is_being_created(pod)) else {
         return Vec::new();
     };
     let failure = |claim: &PersistentVolumeClaim| {
@@ -137,7 +148,7 @@ pub(super) fn retire(context: &Context, roster: &Roster, plan: &mut Plan) {
 
 /// Marks the claims of an agent that has been drained.
 pub(super) fn mark_emptied(context: &Context, agent: &Agent) -> Vec<Change> {
-    let dies_with = agent.pool.storage.ephemeral.then(|| agent.machine_name.clone());
+    let dies_with = agent.has_ephemeral_disks.then(|| agent.machine_name.clone());
     let marks = Annotations::from([(EMPTIED, Some("true".into())), (DIES_WITH, dies_with)]);
     let claims = agent.disks.iter().filter_map(|disk| disk.claim);
     claims

@@ -38,6 +38,13 @@ pub(super) fn changes(cluster: &StorageCluster, observed: &Observed) -> Vec<Chan
     changes
 }
 
+/// Lets a deleted cluster go whose objects cannot be read, if none of them was to be kept.
+pub(super) fn release_unseen(cluster: &StorageCluster) -> Option<Change> {
+    let is_doomed =
+        cluster.metadata.deletion_timestamp.is_some() && cluster.spec.deletion_policy == DeletionPolicy::Destroy;
+    Change::finalizer(cluster, FINALIZER, false).filter(|_| is_doomed)
+}
+
 fn update_owners(cluster: &StorageCluster, observed: &Observed) -> Vec<Change> {
     let no_annotations = Annotations::new();
     let mut changes = Vec::new();

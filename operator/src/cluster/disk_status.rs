@@ -99,7 +99,13 @@ fn retirement(context: &Context, agent: &Agent, disk: &OwnDisk) -> Option<Proble
             agent.machine_name
         ),
         State::Retiring => match report(context, agent, disk) {
-            Some(report) => format!("claim {name} is retiring: {}", report.need.as_deref().unwrap_or("wait")),
+            Some(report) if !report.is_retiring => {
+                format!("claim {name} has yet to retire; if this lasts, Reconciled says why")
+            }
+            Some(report) => format!(
+                "claim {name} is retiring: {}",
+                report.need.as_deref().unwrap_or("it is empty")
+            ),
             None => format!("claim {name} cannot retire until its agent has said which disk that is"),
         },
         _ => return None,

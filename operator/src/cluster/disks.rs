@@ -9,17 +9,21 @@ use std::{collections::BTreeMap, time::Duration};
 use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod};
 use kube::ResourceExt;
 use reweave_catalog::records::{DiskContent, Waiting};
+use reweave_types::Size;
 
 use super::{
     manifest::agent::Mounts,
     observed::{is_bound, is_lost},
     own_disks::OwnDisk,
     plan::Context,
+    volumes,
 };
-use crate::change::digest;
+use crate::{api::Storage, change::digest};
 
 /// On an agent's own claim: it was made beside a blank catalogue, and so may have been given any disk.
 pub(super) const UNTRIED: &str = "reweave.io/untried";
+/// On an agent's own claim: the size has been its limit from the start. An older one may be full to its capacity.
+pub(super) const LIMITED: &str = "reweave.io/limited";
 /// On any other claim: the workload of the agent that looks into it.
 pub(super) const AGENT: &str = "reweave.io/agent";
 pub(super) const HOLDS: &str = "reweave.io/holds";
@@ -111,8 +115,21 @@ pub(super) fn are_mounted(mounts: &Mounts, pod: &Pod) -> bool {
     names.filter(|name| name.starts_with(FOUND)).eq(mounts.found.keys())
 }
 
-pub(super) fn mounts(context: &Context, workload: &str, own: &[OwnDisk]) -> Mounts {
-    let mut mounts = Mounts::default();
+/// The pool's size, unless a claim has been given more.
+fn limit_bytes(own: &[OwnDisk], storage: &Storage) -> Option<u64> {
+    let given = |claim: &PersistentVolumeClaim| {
+        let granted = volumes::granted_bytes(claim).filter(|_| !claim.annotations().contains_key(LIMITED));
+        granted.max(volumes::requested_bytes(claim))
+    };
+    let Size(size) = storage.size.parse().ok()?;
+    Some(own.iter().filter_map(|disk| given(disk.claim?)).fold(size, u64::max))
+}
+
+pub(super) fn mounts(context: &Context, workload: &str, own: &[OwnDisk], storage: &Storage) -> Mounts {
+    let mut mounts = Mounts {
+        limit_bytes: limit_bytes(own, storage),
+        ..Mounts::default()
+    };
     let found = found(context, workload);
     // So that the agent restarts once for them all.
     let are_more_coming = found.iter().any(|claim| is_binding(context, claim));

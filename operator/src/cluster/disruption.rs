@@ -55,7 +55,7 @@ impl<'a> Disruption<'a, '_> {
         let decide = |is_wanted: &dyn Fn(&Agent) -> bool| {
             let states = self.counted.iter().map(|agent| AgentState {
                 domain: &agent.domain,
-                disrupted: !agent.is_serving() || is_evicted(agent, budget),
+                disrupted: self.agents.is_disrupted(agent) || is_evicted(agent, budget),
                 spare: agent.report.is_none() || control.spare.contains(&agent.member.name),
                 wanted: is_wanted(agent),
             });

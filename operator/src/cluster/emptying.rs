@@ -23,19 +23,30 @@ pub(super) fn deselect(Context { cluster, observed, .. }: &Context, roster: &mut
         return holds_up_drain.then(|| emptying(&busy.machine_name));
     }
 
-    let machine = roster.agents.iter().find(is_waiting)?.machine_name.clone();
+    let settings = cluster.spec.settings().ok()?;
     let all = roster.topology(cluster.spec.level());
-    let rest = all.only(|node| cluster.spec.machine_of(all.name(node)) != machine);
-    if let Err(error) = cluster.spec.settings().ok()?.placer(rest) {
+    let place_without =
+        |machine: &String| settings.placer(all.only(|node| cluster.spec.machine_of(all.name(node)) != machine));
+    let waiting = Vec::from_iter(
+        roster
+            .agents
+            .iter()
+            .filter(is_waiting)
+            .map(|agent| agent.machine_name.clone()),
+    );
+    // A cloud may cordon all its old nodes, and add a new one in only one zone.
+    let Some(machine) = waiting.iter().find(|machine| place_without(machine).is_ok()) else {
+        let first = waiting.first()?;
+        let error = place_without(first).err()?;
         let message = format!(
-            "the disks of {machine} die with it, and it cannot be emptied until another node has joined: {error}"
+            "the disks of {first} die with it, and it cannot be emptied until another node has joined: {error}"
         );
         return Some(Problem::new(Reason::TooFewFailureDomains, message));
-    }
-    for agent in roster.agents.iter_mut().filter(|agent| agent.machine_name == machine) {
+    };
+    for agent in roster.agents.iter_mut().filter(|agent| agent.machine_name == *machine) {
         agent.selected = false;
     }
-    Some(emptying(&machine))
+    Some(emptying(machine))
 }
 
 fn emptying(machine: &str) -> Problem {

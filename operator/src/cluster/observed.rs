@@ -29,7 +29,12 @@ use reweave_control::{Control, DiskReport, Status, archive::ArchiveStatus, backu
 use reweave_placement::Location;
 use serde::de::DeserializeOwned;
 
-use super::{claims::WAIT_FOR_MOUNT, manifest::metadata::CLUSTER, pods::is_stuck, serving::Probes, volumes::Class};
+use super::{
+    manifest::metadata::CLUSTER,
+    pods::{changed_at, is_being_created},
+    serving::Probes,
+    volumes::Class,
+};
 use crate::{
     api::StorageCluster,
     host::{Quorum, Vacancy},
@@ -61,7 +66,7 @@ pub(super) struct Observed {
     pub(super) probes: Probes,
     /// The names of its Buckets.
     pub(super) buckets: BTreeSet<String>,
-    /// What the kubelet has lately said of the volumes of each pod that does not start.
+    /// What the kubelet keeps saying of the volumes of each pod that does not start.
     pub(super) mount_failures: Named<Vec<String>>,
     /// All of Kubernetes', as a watch last showed them.
     pub(super) cached_volumes: Named<Arc<PersistentVolume>>,
@@ -190,14 +195,17 @@ async fn read_secrets(client: &Client, cluster: &StorageCluster) -> kube::Result
 async fn read_mount_failures(client: &Client, pods: &Named<Pod>, now: Timestamp) -> kube::Result<Named<Vec<String>>> {
     /// The kubelet tries again within two minutes, so an older failure has passed.
     const RECENT: Duration = Duration::from_secs(150);
+    /// A disk may be mounted late after a reboot.
+    const LASTING: Duration = Duration::from_secs(60);
     let is_current = |event: &Event| {
-        let is_recent = event.last_timestamp.as_ref().is_some_and(|at| now < at.0 + RECENT);
-        is_recent && matches!(event.reason.as_deref(), Some("FailedMount" | "FailedAttachVolume"))
+        let times = event.first_timestamp.as_ref().zip(event.last_timestamp.as_ref());
+        let lasts = times.is_some_and(|(first, last)| first.0 + LASTING <= last.0 && now < last.0 + RECENT);
+        lasts && matches!(event.reason.as_deref(), Some("FailedMount" | "FailedAttachVolume"))
     };
 
     let mut failures = Named::new();
     for (name, pod) in pods {
-        if !is_stuck(pod, WAIT_FOR_MOUNT, now) {
+        if !is_being_created(pod) || changed_at(pod).is_none_or(|at| now < at + LASTING) {
             continue;
         }
         let api = Api::<Event>::namespaced(client.clone(), &pod.namespace().unwrap_or_default());

@@ -3,6 +3,7 @@
 use super::{
     agents,
     catalog::{self, moving},
+    claims,
     plan::{Context, Plan},
     recovery, retention,
     roster::Roster,
@@ -46,6 +47,9 @@ fn plan_in_effect(context: &Context) -> Plan {
         // These come last, since nothing else should wait for them if they are refused.
         plan.change(retention::changes(cluster, observed));
         serving::name_buckets(context, &mut plan);
+        if valid {
+            plan.change(claims::growth(context, &roster));
+        }
     }
     plan.findings.extend(recovery::finding(context, loss.clone()));
 

@@ -47,6 +47,11 @@ pub(super) fn is_stuck(pod: &Pod, long: Duration, now: Timestamp) -> bool {
     waits && changed_at(pod).is_some_and(|at| at + long <= now)
 }
 
+/// Its volumes or its sandbox are not there yet.
+pub(super) fn is_being_created(pod: &Pod) -> bool {
+    waiting_reason(pod).is_some_and(|reason| reason == "ContainerCreating")
+}
+
 /// When it last became ready, or stopped being so.
 pub(super) fn changed_at(pod: &Pod) -> Option<Timestamp> {
     let since = condition(pod, "Ready").and_then(|ready| ready.last_transition_time.as_ref());

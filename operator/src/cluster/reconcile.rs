@@ -22,7 +22,7 @@ use super::{
 use crate::{
     api::StorageCluster,
     audit,
-    change::is_conflict,
+    change::{is_conflict, is_forbidden},
     host::Host,
     key,
     operator::Operator,
@@ -44,7 +44,15 @@ pub(crate) fn owner(pod: Pod) -> Option<ObjectRef<StorageCluster>> {
 
 pub(crate) async fn reconcile(cluster: Arc<StorageCluster>, operator: Arc<Operator>) -> Result<Action> {
     let host = operator.hosts.get(&cluster);
-    let observed = observe(&operator, &cluster, host.as_deref()).await?;
+    let observed = match observe(&operator, &cluster, host.as_deref()).await {
+        // A namespace that is being deleted takes the operator's rights in it along.
+        Err(error) if error.downcast_ref().is_some_and(is_forbidden) => {
+            let release = deletion::release_unseen(&cluster).ok_or(error)?;
+            release.make(&operator.client, cluster.own_namespace()).await?;
+            return Ok(Action::await_change());
+        }
+        observed => observed?,
+    };
 
     let policy_changes = deletion::changes(&cluster, &observed);
     for change in &policy_changes {
@@ -78,7 +86,7 @@ pub(crate) async fn reconcile(cluster: Arc<StorageCluster>, operator: Arc<Operat
     if let Some(control) = control.as_ref().filter(|_| observed.control.is_some())
         && plan.status.keys_adopted_by != cluster.uid()
     {
-        match key::adopt_all(&operator, control).await {
+        match key::adopt_all(&operator, &cluster, control).await {
             Ok(()) => plan.status.keys_adopted_by = cluster.uid(),
             Err(error) => failure = Some(Problem::new(Reason::StepFailed, format!("{error:#}"))),
         }
@@ -161,8 +169,7 @@ fn bucket_names(operator: &Operator, cluster: &StorageCluster) -> BTreeSet<Strin
     let mut buckets = operator.buckets.state();
     buckets.retain(|bucket| {
         let namespace = bucket.namespace().unwrap_or_default();
-        let is_in_namespace = bucket.spec.cluster_namespace.as_ref().unwrap_or(&namespace) == cluster.own_namespace();
-        is_in_namespace && bucket.spec.cluster == cluster.name_any() && cluster.allows(&namespace)
+        cluster.is_named_by(&bucket.spec.cluster, &bucket.spec.cluster_namespace, &namespace)
     });
     buckets.iter().map(|bucket| bucket.name_any()).collect()
 }

@@ -62,7 +62,8 @@ pub(super) fn changes(cluster: &StorageCluster, observed: &Observed) -> Vec<Chan
         if is_needless || cluster.spec.deletion_policy == DeletionPolicy::Destroy {
             release(cluster, volume)
         } else {
-            retain(cluster, volume)
+            // One that is being deleted was retained long ago, or has just been discarded.
+            retain(cluster, volume).filter(|_| claim.metadata.deletion_timestamp.is_none())
         }
     };
     observed.claims.values().filter_map(change).collect()

@@ -29,6 +29,9 @@ pub(super) struct Agent<'a> {
     pub(super) selected: bool,
     /// The one that selects it, or else the one that it was last in.
     pub(super) pool: Pool<'a>,
+    /// Its pool has been taken from the spec, so it is left as it is until it has drained.
+    pub(super) has_lost_pool: bool,
+    pub(super) has_ephemeral_disks: bool,
     pub(super) is_in_maintenance: bool,
     pub(super) workload_name: String,
     pub(super) workload: Option<&'a StatefulSet>,
@@ -43,12 +46,17 @@ pub(super) struct Agent<'a> {
 
 impl Agent<'_> {
     pub(super) fn is_serving(&self) -> bool {
-        self.pod.is_some_and(is_ready) && self.report.is_some_and(|report| report.state != NodeState::Down)
+        self.pod.is_some_and(is_ready) && self.answers()
+    }
+
+    /// It serves its chunks, whether or not it is ready for clients.
+    pub(super) fn answers(&self) -> bool {
+        self.report.is_some_and(|report| report.state != NodeState::Down)
     }
 
     /// Its disks would die with its machine. One that is in maintenance has been said to come back.
     pub(super) fn is_ephemeral(&self) -> bool {
-        self.pool.storage.ephemeral && !self.is_in_maintenance
+        self.has_ephemeral_disks && !self.is_in_maintenance
     }
 
     pub(super) fn is_cordoned(&self) -> bool {
@@ -115,7 +123,9 @@ impl<'a> Roster<'a> {
                 None => machine.is_none() && is_in_maintenance && workload.is_some(),
             };
             let last_pool = || agent::pool(cluster, workload?);
-            let pool = selecting.or_else(last_pool).unwrap_or(spec.main_pool());
+            let known_pool = selecting.or_else(last_pool);
+            let pool = known_pool.unwrap_or(spec.main_pool());
+            let of_lost_pool = workload.filter(|_| known_pool.is_none());
             let disks = own_disks::of(context, &workload_name, machine_name, pool.storage, selected);
             agents.push(Agent {
                 member: topology.member(node).clone(),
@@ -124,10 +134,12 @@ impl<'a> Roster<'a> {
                 machine,
                 selected,
                 pool,
+                has_lost_pool: of_lost_pool.is_some(),
+                has_ephemeral_disks: of_lost_pool.map_or(pool.storage.ephemeral, agent::was_ephemeral),
                 is_in_maintenance,
                 workload,
                 pod: observed.pod(&workload_name),
-                mounts: disks::mounts(context, &workload_name, &disks),
+                mounts: disks::mounts(context, &workload_name, &disks, pool.storage),
                 disks,
                 report: reports.get(name).copied(),
                 need: observed.control.as_ref().and_then(|control| control.needed.get(name)),

@@ -87,7 +87,10 @@ pub(super) fn has_lost_certificate(Context { cluster, observed, .. }: &Context, 
 pub(super) fn foreign(cluster: &StorageCluster, observed: &Observed) -> Option<Finding> {
     let is_foreign = |suffix: &&str| own(cluster, observed, suffix).is_some_and(|secret| !is_ours(cluster, secret));
     let suffix = ["peers", "ca", "tls"].into_iter().find(is_foreign)?;
+    let pair = own(cluster, observed, "ca").zip(peer_secret(cluster, observed));
+    let is_stranded = pair.is_some_and(|(ca, tls)| !authority::may_renew(cluster, ca, tls));
     let consequence = match suffix {
+        "ca" if is_stranded => "the pods do not trust it, so restore theirs before their certificate runs out".into(),
         "ca" => "it signs the pods' certificate, and spec.authorityGeneration cannot replace it".into(),
         _ if suffix == peer_suffix(cluster, observed) => "the pods use it as it is, and nobody here renews it".into(),
         _ => format!("the pods' certificate is in {}", peer_secret_name(cluster, observed)),

@@ -1,11 +1,16 @@
 //! Kubernetes' PersistentVolumes and their classes: which volumes a machine has to give.
 
-use k8s_openapi::api::{
-    core::v1::{
-        NodeSelectorRequirement, NodeSelectorTerm, ObjectReference, PersistentVolume, PersistentVolumeClaim,
-        PersistentVolumeSpec,
+use std::collections::BTreeMap;
+
+use k8s_openapi::{
+    api::{
+        core::v1::{
+            NodeSelectorRequirement, NodeSelectorTerm, ObjectReference, PersistentVolume, PersistentVolumeClaim,
+            PersistentVolumeSpec,
+        },
+        storage::v1::StorageClass,
     },
-    storage::v1::StorageClass,
+    apimachinery::pkg::api::resource::Quantity,
 };
 use kube::ResourceExt;
 use reweave_types::Size;
@@ -42,6 +47,19 @@ pub(super) fn name_of(claim: &PersistentVolumeClaim) -> Option<&String> {
     claim.spec.as_ref()?.volume_name.as_ref()
 }
 
+pub(super) fn requested_bytes(claim: &PersistentVolumeClaim) -> Option<u64> {
+    bytes(claim.spec.as_ref()?.resources.as_ref()?.requests.as_ref())
+}
+
+pub(super) fn granted_bytes(claim: &PersistentVolumeClaim) -> Option<u64> {
+    bytes(claim.status.as_ref()?.capacity.as_ref())
+}
+
+fn bytes(amounts: Option<&BTreeMap<String, Quantity>>) -> Option<u64> {
+    let Size(bytes) = amounts?.get("storage")?.0.parse().ok()?;
+    Some(bytes)
+}
+
 /// The volume that is bound to this very claim.
 pub(super) fn bound_to<'a>(observed: &'a Observed, claim: &PersistentVolumeClaim) -> Option<&'a PersistentVolume> {
     let volume = observed.cached_volumes.get(name_of(claim)?)?;
@@ -50,15 +68,11 @@ pub(super) fn bound_to<'a>(observed: &'a Observed, claim: &PersistentVolumeClaim
 
 /// Whether a claim of this size could be bound to it. In doubt it could.
 pub(super) fn is_large_enough(volume: &PersistentVolume, size: &str) -> bool {
-    let capacity = volume
-        .spec
-        .as_ref()
-        .and_then(|spec| spec.capacity.as_ref()?.get("storage"));
-    let capacity = capacity.and_then(|capacity| capacity.0.parse::<Size>().ok());
+    let capacity = volume.spec.as_ref().and_then(|spec| bytes(spec.capacity.as_ref()));
     let wanted = size.parse::<Size>().ok();
     capacity
         .zip(wanted)
-        .is_none_or(|(capacity, wanted)| capacity.0 >= wanted.0)
+        .is_none_or(|(capacity, Size(wanted))| capacity >= wanted)
 }
 
 /// Whether a pod on the machine could use it for a claim of the class.

@@ -3,13 +3,13 @@
 //! One that is deleted and applied again must get a new key. A restore shows in one of two ways:
 //!
 //! - The StorageCluster has a new UID too. Its keys then go to the resources with their names, and those that have
-//!   none yet lose their rights until one comes.
+//!   none yet lose their rights until one comes, or for good after a week.
 //! - The AccessKey's Secret is there, with no owner, and with the operator's proof that it was made for that name.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use anyhow::Result;
-use k8s_openapi::api::core::v1::Secret;
+use k8s_openapi::{api::core::v1::Secret, jiff::Timestamp};
 use kube::{Api, Client, ResourceExt};
 use reweave_control::{Control, KeyInfo, KeyRequest};
 use reweave_types::RootKey;
@@ -61,25 +61,39 @@ pub(super) fn is_unclaimed(key: &KeyInfo) -> bool {
     key.name.rsplit_once('/').is_some_and(|(_, uid)| uid == UNCLAIMED)
 }
 
+/// Whether the resources of a backup may still be on their way.
+pub(super) fn awaits_resources(cluster: &StorageCluster) -> bool {
+    const A_WEEK: Duration = Duration::from_secs(7 * 86_400);
+    let created = cluster.metadata.creation_timestamp.as_ref();
+    created.is_some_and(|created| Timestamp::now() < created.0 + A_WEEK)
+}
+
 /// The `NAMESPACE/NAME` of the resource that it was made for.
 fn made_for(key: &KeyInfo) -> &str {
     key.name.rsplit_once('/').map_or("", |(resource, _)| resource)
 }
 
 /// Call it once for each StorageCluster, before any of its keys is made or revoked.
-pub(crate) async fn adopt_all(operator: &Operator, control: &Control) -> Result<()> {
-    let resources = operator.scope.list::<AccessKey>(&operator.client).await?;
-    let heirs = BTreeMap::from_iter(resources.iter().map(|key| (resource_name(key), catalog_name(key))));
-    let resources = heirs.values().cloned().collect();
+pub(crate) async fn adopt_all(operator: &Operator, cluster: &StorageCluster, control: &Control) -> Result<()> {
+    let mut resources = operator.scope.list::<AccessKey>(&operator.client).await?;
+    let names = resources.iter().map(catalog_name).collect();
+    resources.retain(|key| {
+        let namespace = key.namespace().unwrap_or_default();
+        cluster.is_named_by(&key.spec.cluster, &key.spec.cluster_namespace, &namespace)
+    });
+    let heirs = BTreeMap::from_iter(resources.iter().map(|key| (resource_name(key), key)));
 
     let keys = control.keys().await?;
     let mut taken = Vec::from_iter(keys.iter().map(|key| key.name.clone()));
-    let orphans = Vec::from_iter(keys.iter().filter(|key| lacks_resource(operator, key, &resources)));
+    let orphans = Vec::from_iter(keys.iter().filter(|key| lacks_resource(operator, key, &names)));
     for key in orphans {
         let heir = heirs.get(made_for(key));
-        let name = heir
-            .cloned()
-            .unwrap_or_else(|| format!("{}/{UNCLAIMED}", made_for(key)));
+        // An older state of the catalogue may have a key that was revoked, and whose successor is in use.
+        let heirs_id = heir.and_then(|heir| heir.status.as_ref()?.access_key_id.as_ref());
+        if heirs_id.is_some_and(|id| *id != key.access_key) {
+            continue;
+        }
+        let name = heir.map_or_else(|| format!("{}/{UNCLAIMED}", made_for(key)), |heir| catalog_name(heir));
         if taken.contains(&name) {
             continue;
         }

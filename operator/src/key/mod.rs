@@ -138,7 +138,7 @@ async fn deliver(
 fn check_reach(
     key: &AccessKey,
     operator: &Operator,
-    RunningCluster { cluster, .. }: &RunningCluster,
+    RunningCluster { cluster, control }: &RunningCluster,
 ) -> Result<(), Problem> {
     let waiting = |what: String| Err(Problem::new(Reason::ClusterUnavailable, format!("waiting for {what}")));
     let name = cluster.name_any();
@@ -147,10 +147,9 @@ fn check_reach(
     if serving_since.is_none_or(|since| !was_ready && Timestamp::now() < since + PROXY_LAG) {
         return waiting(format!("the Service of StorageCluster {name} to answer"));
     }
-    // A key that is in use stays ready in a cluster that is only full or degraded.
-    if let Some(ready) =
-        condition(&**cluster, ConditionType::Ready).filter(|ready| !was_ready && ready.status != "True")
-    {
+    // A cluster that is full or degraded still has objects to read or delete. A new one waits for its nodes.
+    let is_new = control.last_status().stripes.total == 0;
+    if let Some(ready) = condition(&**cluster, ConditionType::Ready).filter(|ready| is_new && ready.status != "True") {
         return waiting(format!("StorageCluster {name}: {}", ready.message));
     }
 

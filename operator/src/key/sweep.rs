@@ -6,7 +6,10 @@ use anyhow::Result;
 use kube::ResourceExt;
 use reweave_control::{Control, KeyInfo};
 
-use super::{adoption::is_unclaimed, catalog_name};
+use super::{
+    adoption::{awaits_resources, is_unclaimed},
+    catalog_name,
+};
 use crate::{
     api::{AccessKey, StorageCluster},
     audit,
@@ -26,7 +29,7 @@ pub(crate) async fn sweep(operator: &Operator, cluster: &StorageCluster, control
         return Ok(());
     }
     let must_revoke = |key: &KeyInfo, resources: &BTreeSet<String>| {
-        let is_orphan = lacks_resource(operator, key, resources) && !is_unclaimed(key);
+        let is_orphan = lacks_resource(operator, key, resources) && !(is_unclaimed(key) && awaits_resources(cluster));
         is_orphan || (is_of_resource(key) && !cluster.allows(&key.spec.namespace))
     };
 

@@ -163,6 +163,8 @@ fn hide_fields(fields: &mut Map<String, Value>) {
             ("secretTemplate" | "volumeAttributes" | "parameters" | "options" | "mountOptions", field) => {
                 *field = json!(HIDDEN)
             }
+            // The end of a container's log, which may begin in the middle of an audit line.
+            ("terminated", Value::Object(ending)) => drop(ending.remove("message")),
             ("annotations", Value::Object(annotations)) => {
                 let foreign = annotations
                     .iter_mut()

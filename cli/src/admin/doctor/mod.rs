@@ -53,7 +53,9 @@ pub(crate) async fn run(arguments: Arguments, target: &Target, output: Output) -
     let client = target.kubernetes.connect().await?;
     let mut clusters = target.kubernetes.candidates().await?;
     if let Some(given) = &given {
-        clusters.retain(|cluster| cluster.name == given.name);
+        let is_in_namespace =
+            |cluster: &Cluster| given.namespace.as_ref().is_none_or(|name| *name == cluster.namespace);
+        clusters.retain(|cluster| cluster.name == given.name && is_in_namespace(cluster));
     }
     let must_exist = given.is_none() && target.kubernetes.names_cluster();
     let installed = (must_exist || !clusters.is_empty())
@@ -71,7 +73,7 @@ pub(crate) async fn run(arguments: Arguments, target: &Target, output: Output) -
             Wanted::usual()?,
         ),
     };
-    wanted.installed_in = installed.as_ref().map(|cluster| cluster.namespace.clone());
+    wanted.namespace = installed.as_ref().map(|cluster| cluster.namespace.clone());
 
     let survey = Survey::read(&client, &wanted).await?;
     let mut findings = check(&wanted, &survey);

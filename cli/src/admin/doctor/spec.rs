@@ -15,8 +15,8 @@ pub(super) type Labels = BTreeMap<String, String>;
 pub(super) struct Wanted {
     pub(super) name: String,
     pub(super) spec: Spec,
-    /// The namespace of the cluster with this name, if there is one.
-    pub(super) installed_in: Option<String>,
+    /// Once it has been looked for, only if it is installed.
+    pub(super) namespace: Option<String>,
 }
 
 #[derive(Deserialize)]
@@ -114,7 +114,7 @@ impl Wanted {
         Ok(Self {
             name: resource["metadata"]["name"].as_str().unwrap_or_default().into(),
             spec: serde_json::from_value(spec).context("cannot read the StorageCluster's spec")?,
-            installed_in: None,
+            namespace: resource["metadata"]["namespace"].as_str().map(String::from),
         })
     }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use k8s_openapi::api::{
-    core::v1::{Node, NodeSelectorRequirement, NodeSelectorTerm, PersistentVolume},
+    core::v1::{Node, NodeSelectorRequirement, NodeSelectorTerm, PersistentVolume, PersistentVolumeClaim},
     storage::v1::StorageClass,
 };
 use kube::ResourceExt;
@@ -12,7 +12,7 @@ use reweave_types::Size;
 use super::{
     finding::{Check, Finding, some_of},
     nodes::topology,
-    spec::{Spec, Wanted, selects},
+    spec::{Spec, Storage, Wanted, selects},
     survey::Survey,
 };
 use crate::output::count;
@@ -79,14 +79,17 @@ fn class(spec: &Spec, survey: &Survey, name: &str) -> Vec<Finding> {
     vec![binding, reclaiming]
 }
 
-/// How many of the class the cluster has on the node, or could have. `None` if the class makes them on demand.
-fn volumes_on(survey: &Survey, node: &Node, class: &str, Size(bytes): Size) -> Option<usize> {
+/// How many of the class on the node are free and large enough, or the `owner`'s. `None` if the class makes them on demand.
+fn volumes_on(survey: &Survey, node: &Node, owner: Option<&str>, class: &str, Size(bytes): Size) -> Option<usize> {
     find_class(survey, class).filter(|class| class.provisioner == "kubernetes.io/no-provisioner")?;
     let is_usable = |volume: &PersistentVolume| {
         let spec = volume.spec.as_ref()?;
         let is_there = spec.storage_class_name.as_deref() == Some(class) && is_on(volume, node);
         let is_for_us = match &spec.claim_ref {
-            Some(claim) => survey.claims.iter().any(|own| own.uid() == claim.uid),
+            Some(claim) => survey
+                .claims
+                .iter()
+                .any(|own| own.uid() == claim.uid && owner.is_some_and(|owner| is_of(own, owner))),
             None => {
                 let Size(capacity) = spec.capacity.as_ref()?.get("storage")?.0.parse().ok()?;
                 capacity >= bytes && spec.volume_mode.as_deref() != Some("Block")
@@ -101,6 +104,13 @@ fn volumes_on(survey: &Survey, node: &Node, class: &str, Size(bytes): Size) -> O
             .filter(|volume| is_usable(volume) == Some(true))
             .count(),
     )
+}
+
+fn is_of(claim: &PersistentVolumeClaim, component: &str) -> bool {
+    claim
+        .labels()
+        .get("app.kubernetes.io/component")
+        .is_some_and(|label| label == component)
 }
 
 fn is_on(volume: &PersistentVolume, node: &Node) -> bool {
@@ -129,7 +139,7 @@ fn agents_volumes(spec: &Spec, survey: &Survey) -> Finding {
     let lack = |node: &Node| {
         let storage = &spec.pool_of(node)?.storage;
         let class = &storage.storage_class_name;
-        let found = volumes_on(survey, node, class, storage.size)?;
+        let found = volumes_on(survey, node, Some("agent"), class, storage.size)?;
         let lacking = storage
             .volumes_per_node
             .checked_sub(found)
@@ -168,10 +178,19 @@ fn room_for_etcd(spec: &Spec, survey: &Survey) -> Option<Finding> {
     let catalog = &spec.catalog;
     let selector = catalog.node_selector.as_ref().unwrap_or(&spec.main_pool.node_selector);
     let has_spare = |node: &&Node| {
+        let count = |owner, size| volumes_on(survey, node, owner, class, size);
+        // Agents have volumes already, or take the smallest that will do. Only the rest of their need is etcd's loss.
+        let wanted_by_agents = |storage: &Storage| {
+            let size = Size(storage.size.0.max(catalog.size.0));
+            let elsewhere = count(Some("agent"), storage.size)? - count(None, size)?;
+            Some(storage.volumes_per_node.saturating_sub(elsewhere))
+        };
         let beside = spec.pool_of(node).map(|pool| &pool.storage);
-        let needed = beside.filter(|storage| storage.storage_class_name == *class);
-        let needed = needed.map_or(0, |storage| storage.volumes_per_node);
-        selects(selector, node) && volumes_on(survey, node, class, catalog.size).is_none_or(|found| found > needed)
+        let beside = beside.filter(|storage| storage.storage_class_name == *class);
+        let needed = beside.and_then(wanted_by_agents).unwrap_or(0);
+        let has_member = count(Some("catalog"), catalog.size) > count(None, catalog.size);
+        selects(selector, node)
+            && (has_member || count(Some("catalog"), catalog.size).is_none_or(|found| found > needed))
     };
     let nodes = Vec::from_iter(survey.nodes.iter().filter(has_spare));
     let domains = topology(spec, &nodes).domains().len().min(nodes.len());

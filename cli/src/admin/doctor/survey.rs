@@ -48,7 +48,7 @@ impl Survey {
     pub(super) async fn read(client: &Client, wanted: &Wanted) -> Result<Self> {
         let all = ListParams::default();
         let version = client.apiserver_version().await.map_err(without_details)?;
-        let claims = match &wanted.installed_in {
+        let claims = match &wanted.namespace {
             Some(namespace) => list(Api::namespaced(client.clone(), namespace), &of_cluster(&wanted.name)).await?,
             None => Vec::new(),
         };

@@ -152,6 +152,17 @@ fn each_fault_gets_one_finding_that_names_it_and_its_remedy() {
 }
 
 #[test]
+fn a_volume_that_is_too_small_for_etcd_leaves_it_the_other() {
+    let mut wanted = Wanted::usual().unwrap();
+    wanted.spec.main_pool.storage.size = "10Gi".parse().unwrap();
+    let mut all = kubernetes();
+    for volume in all["volumes"].as_array_mut().unwrap().iter_mut().step_by(2) {
+        volume["spec"]["capacity"]["storage"] = json!("10Gi");
+    }
+    assert_eq!(complaints(&all, &wanted), []);
+}
+
+#[test]
 fn a_manifest_must_hold_one_cluster_that_can_be_read() {
     let cluster = |size: &str| {
         let spec =
@@ -185,6 +196,7 @@ fn a_bundle_hides_whatever_could_be_a_secret() {
             { "name": "agent", "args": ["kept"], "env": [{ "name": "kept", "value": "SECRET" }] },
             { "name": "proxy", "args": ["SECRET"] },
         ],
+        "lastState": { "terminated": { "message": "SECRET" } },
         "log": ["the root-SECRET was kept"],
     });
     hide(&mut bundle, Some("root-SECRET"));

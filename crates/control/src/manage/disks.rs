@@ -6,7 +6,8 @@ use reweave_catalog::{
     Batch,
     records::{Disks, Retiring, VersionedCluster},
 };
-use reweave_types::VolumeId;
+use reweave_datapath::VolumeStatus;
+use reweave_types::{Size, VolumeId};
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -16,6 +17,9 @@ use crate::{
     state::{Monitor, StripeCache},
     term::Term,
 };
+
+/// A retirement must leave one part in so many of each other disk free.
+const KEPT_FREE: u64 = 20;
 
 /// A directory of a node, with the volume that it last held.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -93,7 +97,45 @@ impl DiskKeeper {
         Ok(need.map(|need| need.to_string()))
     }
 
+    /// Refuses to retire more disks if what they hold would leave uploads no room on the others.
+    async fn check_room(&self, retiring: &BTreeSet<VolumeId>) -> Result<(), ControlError> {
+        let health = self.monitor.observe().await?;
+        if retiring.iter().all(|&volume| health.members.is_retiring(volume)) {
+            return Ok(());
+        }
+        let held = |volume| {
+            self.stripes
+                .known()
+                .totals()
+                .volumes
+                .get(volume)
+                .map(|holding| holding.bytes)
+        };
+        let moving_bytes: u64 = retiring.iter().filter_map(held).sum();
+        let stays = |volume: &&VolumeStatus| !retiring.contains(&volume.id) && !health.is_draining(volume.id);
+        let spare_bytes = |volume: &VolumeStatus| {
+            volume
+                .space
+                .free_bytes
+                .saturating_sub(volume.space.capacity_bytes / KEPT_FREE)
+        };
+        let room = health
+            .working_volumes()
+            .filter(stays)
+            .map(spare_bytes)
+            .fold(0, u64::saturating_add);
+        if room < moving_bytes {
+            return Err(ControlError::Invalid(format!(
+                "those disks cannot retire: {} must move, and {} would fit; add room",
+                Size(moving_bytes),
+                Size(room)
+            )));
+        }
+        Ok(())
+    }
+
     pub(crate) async fn set_retiring(&self, volumes: BTreeSet<VolumeId>) -> Result<(), ControlError> {
+        self.check_room(&volumes).await?;
         let retiring = Retiring(volumes);
         // A gateway opens a stripe only while the cluster's record is as it was when it read this one.
         while let Some(cluster) = self.term.catalog().get::<VersionedCluster>(&()).await? {

@@ -171,6 +171,11 @@ impl StorageCluster {
         namespace == self.own_namespace() || allowed.any(|name| name == namespace || name == "*")
     }
 
+    /// Whether a resource in the namespace `user` with these fields names it, and may use it.
+    pub(crate) fn is_named_by(&self, name: &str, namespace: &Option<String>, user: &str) -> bool {
+        name == self.name_any() && namespace.as_deref().unwrap_or(user) == self.own_namespace() && self.allows(user)
+    }
+
     pub(crate) fn endpoint(&self) -> String {
         let of_service = || self.s3_url(&self.service_host("s3"));
         self.spec.s3.endpoint.clone().unwrap_or_else(of_service)

@@ -1,4 +1,4 @@
-//! Makes each slot's claim once etcd expects it, and keeps the claim's annotations and size current.
+//! Makes each slot's claim once etcd expects it, and keeps the claim's annotations current.
 
 use k8s_openapi::api::core::v1::PersistentVolumeClaim;
 
@@ -8,12 +8,9 @@ use super::{
 };
 use crate::{
     change::{Annotations, Change},
-    cluster::{
-        claims::grow,
-        manifest::{
-            catalog::{self, Stage},
-            metadata::{string_map, update_kept},
-        },
+    cluster::manifest::{
+        catalog::{self, Stage},
+        metadata::{string_map, update_kept},
     },
 };
 
@@ -26,9 +23,6 @@ pub(super) fn changes(slots: &mut Slots, founding: bool) -> Vec<Change> {
             None => create(slots, index, founding),
         };
         changes.extend(change);
-    }
-    for claim in slots.all.iter().filter_map(|slot| slot.claim).filter(|_| slots.valid) {
-        changes.extend(grow(slots.context, claim, &slots.context.cluster.spec.catalog.size));
     }
     changes
 }

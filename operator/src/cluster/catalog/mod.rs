@@ -12,6 +12,8 @@ mod room;
 mod slots;
 mod workloads;
 
+use k8s_openapi::api::core::v1::PersistentVolumeClaim;
+use kube::ResourceExt;
 pub(super) use postgres::superseded;
 pub(super) use replace::is_replaced;
 pub(super) use slots::MACHINE;
@@ -44,6 +46,13 @@ pub(super) fn plan(context: &Context, valid: bool, plan: &mut Plan) {
         None => plan_etcd(context, valid, plan),
     };
     plan.set_condition(ConditionType::CatalogHealthy, problem);
+}
+
+/// Those that the members of etcd have now.
+pub(super) fn current_claims<'a>(context: &'a Context) -> impl Iterator<Item = &'a PersistentVolumeClaim> {
+    let catalog = &context.cluster.spec.catalog;
+    let slots = (0..catalog.members.into()).filter(|_| catalog.postgres_secret.is_none());
+    slots.filter_map(|slot| context.observed.claims.get(&slots::claim_name(context, slot)))
 }
 
 /// Returns what keeps the catalogue from being healthy.
@@ -114,6 +123,13 @@ fn why_unhealthy(slots: &Slots) -> Option<Problem> {
         .pod
         .and_then(why_not_running)
         .map_or("it does not answer", String::as_str);
-    let remedy = founding::remedy(slots);
+    let replaced = observed.claims.values().find(|claim| is_replaced(claim));
+    let remedy = match replaced.filter(|_| slot.machine().is_none() && reason == Reason::MemberDown) {
+        Some(old) => format!(
+            "; if it needs the room of the replaced member, delete claim {}",
+            old.name_any()
+        ),
+        None => founding::remedy(slots).into(),
+    };
     Some(Problem::new(reason, format!("{name} is down: {why}{remedy}")))
 }

@@ -115,8 +115,9 @@ fn has_failed(slots: &Slots, slot: &Slot) -> bool {
 fn discard(slots: &Slots, slot: &Slot, claim: &PersistentVolumeClaim, plan: &mut Plan) {
     let Context { cluster, observed, .. } = slots.context;
     let is_kept = disks::may_hold_chunks(claim) || slot.annotation(TAKEN_OVER).is_some();
-    // Otherwise it has no volume, or one that the member could not start from and that its successor needs.
-    let can_wait = is_bound(claim) && !is_lost(claim) && has_room(slots, slot);
+    // Otherwise it has no volume, or one that the member cannot start from and that its successor may need.
+    let is_sound = is_bound(claim) && !is_lost(claim) && !slot.pod.is_some_and(keeps_crashing);
+    let can_wait = is_sound && has_room(slots, slot);
     let next_claim = if is_kept || can_wait {
         unused_claim_name(slots.context, slot.index)
     } else {

@@ -31,6 +31,7 @@ const NODE: &str = "reweave.io/node";
 const ZONE: &str = "reweave.io/zone";
 const RACK: &str = "reweave.io/rack";
 const POOL: &str = "reweave.io/pool";
+const EPHEMERAL: &str = "reweave.io/ephemeral";
 
 const PEER_PORT: i32 = 7000;
 const S3_PORT: i32 = 9000;
@@ -43,6 +44,8 @@ pub(crate) struct Mounts {
     pub(crate) own: Vec<usize>,
     /// Further ones after a recovery or during one, by the names of their directories.
     pub(crate) found: BTreeMap<String, String>,
+    /// The most to store in each that is not a file system of its own.
+    pub(crate) limit_bytes: Option<u64>,
 }
 
 impl Mounts {
@@ -108,6 +111,7 @@ pub(crate) fn workload(context: &Context, node: &Node, revision: &str) -> Statef
     let mut annotations = metadata::string_map([(NODE, name), (ZONE, &location.zone), (RACK, &location.rack)]);
     if !node.pool.name.is_empty() {
         annotations.insert(POOL.into(), node.pool.name.into());
+        annotations.insert(EPHEMERAL.into(), node.pool.storage.ephemeral.to_string());
     }
 
     let cluster = context.cluster;
@@ -117,10 +121,18 @@ pub(crate) fn workload(context: &Context, node: &Node, revision: &str) -> Statef
     workload
 }
 
-/// The pool that a workload was made for, as long as the spec has that.
+/// The pool that a workload was made for, unless the spec no longer has that.
 pub(crate) fn pool<'a>(cluster: &'a StorageCluster, workload: &StatefulSet) -> Option<Pool<'a>> {
-    let name = workload.annotations().get(POOL)?;
+    let name = workload.annotations().get(POOL).map_or("", String::as_str);
     cluster.spec.all_pools().find(|pool| pool.name == name)
+}
+
+/// What its pool last said, for when that is gone.
+pub(crate) fn was_ephemeral(workload: &StatefulSet) -> bool {
+    workload
+        .annotations()
+        .get(EPHEMERAL)
+        .is_some_and(|value| value == "true")
 }
 
 /// The node that a workload was made for.
@@ -155,8 +167,12 @@ fn template(context: &Context, node: &Node) -> PodTemplateSpec {
         pod::variable("REWEAVE_LISTEN_PEER", &format!(":{PEER_PORT}")),
         pod::variable("REWEAVE_LISTEN_S3", &format!(":{S3_PORT}")),
         pod::variable("REWEAVE_LISTEN_METRICS", &format!(":{METRICS_PORT}")),
-        pod::variable("REWEAVE_VOLUME_LIMIT", &pool.storage.size),
     ];
+    variables.extend(
+        mounts
+            .limit_bytes
+            .map(|bytes| pod::variable("REWEAVE_VOLUME_LIMIT", &bytes.to_string())),
+    );
     let mut volumes = Vec::new();
 
     let workload = workload_name(cluster, &member.name);

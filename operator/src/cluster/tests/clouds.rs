@@ -84,6 +84,48 @@ fn a_node_that_the_code_needs_waits_for_its_successor_and_an_uncordon_calls_it_o
 }
 
 #[test]
+fn of_nodes_that_are_all_cordoned_the_one_with_a_successor_goes_first() {
+    let mut world = World::new();
+    world.cluster.spec.storage.ephemeral = true;
+    Arc::make_mut(&mut world.observed.machines).retain(|name, _| !name.starts_with("r4"));
+    world.settle(ALL_STEPS, |_| {});
+    let successor = world.machine("r3n1").clone();
+    let machines = Arc::make_mut(&mut world.observed.machines);
+    machines.values_mut().for_each(|machine| machine.cordoned = true);
+    machines.insert("r3n4".into(), successor);
+    world.settle(ALL_STEPS, |_| {});
+    assert!(!world.control.locations.contains_key("r3n1"));
+    assert_eq!(world.control.locations.len(), 9);
+}
+
+#[test]
+fn the_nodes_of_a_pool_that_is_taken_from_the_spec_drain_as_they_are() {
+    let mut world = World::new();
+    let storage = json!({ "storageClassName": "local", "size": "1Gi", "ephemeral": true });
+    let pool =
+        json!({ "name": "a", "nodeSelector": { "a": "yes" }, "storage": storage, "tolerations": [{ "key": "a" }] });
+    world.cluster.spec.pools = typed(json!([pool]));
+    world.machine("r4n3").labels.remove("storage");
+    world.machine("r4n3").labels.insert("a".into(), "yes".into());
+    world.settle(ALL_STEPS, |_| {});
+
+    let workload = agent::workload_name(&world.cluster, "r4n3");
+    world.cluster.spec.pools.clear();
+    world.settle(ALL_STEPS, |world| {
+        if world
+            .control
+            .status
+            .nodes
+            .iter()
+            .any(|node| node.name == "r4n3" && node.chunks > 0)
+        {
+            assert!(world.serves(&workload) && !may_evict(world, "r4n3"));
+        }
+    });
+    assert_eq!((world.problems(), world.control.locations.len()), (vec![], 11));
+}
+
+#[test]
 fn maintenance_keeps_a_member_and_a_deleted_node_until_it_ends() {
     for is_deleted in [false, true] {
         let mut world = running();

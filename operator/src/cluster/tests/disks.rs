@@ -249,7 +249,28 @@ fn claims_grow_with_the_size_where_the_class_allows_and_never_shrink() {
         let asked =
             |claim: &PersistentVolumeClaim| -> Value { json!(claim.spec)["resources"]["requests"]["storage"].clone() };
         assert!(site.world.observed.claims.values().all(|claim| asked(claim) == wanted));
-        let limit = json!({ "name": "REWEAVE_VOLUME_LIMIT", "value": size }).to_string();
-        assert_eq!(json!(site.world.observed.pods).to_string().matches(&limit).count(), 8);
+        assert_eq!(
+            agents_with_limit(&site, if size == "30Gi" { 30 << 30 } else { 1 << 30 }),
+            8
+        );
     }
+}
+
+fn agents_with_limit(site: &Site, bytes: u64) -> usize {
+    let limit = json!({ "name": "REWEAVE_VOLUME_LIMIT", "value": bytes.to_string() }).to_string();
+    json!(site.world.observed.pods).to_string().matches(&limit).count()
+}
+
+#[test]
+fn a_claim_from_before_there_was_a_limit_may_be_filled_to_its_capacity() {
+    let mut site = site(2, 1);
+    site.settle();
+    for machine in ["r1n1", "r1n2"] {
+        claim(&mut site, machine, 0).status = typed(json!({ "phase": "Bound", "capacity": { "storage": "4Ti" } }));
+    }
+    claim(&mut site, "r1n1", 0)
+        .annotations_mut()
+        .remove(crate::cluster::disks::LIMITED);
+    site.settle();
+    assert_eq!([4 << 40, 1 << 30].map(|bytes| agents_with_limit(&site, bytes)), [1, 7]);
 }

@@ -185,10 +185,9 @@ fn buckets_get_names_and_clients_are_told_of_them_only_if_they_resolve_and_are_c
     assert_eq!(endpoint(&world).unwrap(), "https://main-buckets.ns.svc");
 }
 
-#[test]
-fn agents_that_are_unready_but_serve_their_chunks_are_not_all_restarted_at_once() {
+/// All agents run, and are cut off from the catalogue.
+fn cut_off() -> World {
     let mut world = running();
-    world.cluster.spec.image = Some("next".into());
     let now = world.observed.now;
     for (_, pod) in world
         .observed
@@ -197,16 +196,56 @@ fn agents_that_are_unready_but_serve_their_chunks_are_not_all_restarted_at_once(
         .filter(|(name, _)| !name.contains("catalog"))
     {
         set_ready(pod, false, now);
+        let status = json!([{ "state": { "running": { "startedAt": now } } }]);
+        pod.status.as_mut().unwrap().container_statuses = typed(status);
     }
-    let restarts = |world: &World| {
-        world
-            .plan()
-            .steps
-            .iter()
-            .filter(|step| matches!(step, Step::Change(Change::Delete(_))))
-            .count()
-    };
-    assert_eq!(restarts(&world), 0);
-    world.observed.now += Duration::from_secs(30);
-    assert_eq!(restarts(&world), 12);
+    world.observed.now += Duration::from_secs(3600);
+    world
+}
+
+fn deletions(world: &World) -> usize {
+    let steps = world.plan().steps.into_iter();
+    steps
+        .filter(|step| matches!(step, Step::Change(Change::Delete(_))))
+        .count()
+}
+
+#[test]
+fn agents_that_are_unready_but_may_serve_their_chunks_restart_only_in_turn() {
+    let mut world = cut_off();
+    world.cluster.spec.image = Some("next".into());
+    assert_eq!(deletions(&world), 3);
+    world.observed.control = None;
+    assert_eq!(deletions(&world), 0);
+}
+
+#[test]
+fn an_outage_of_the_catalogue_does_not_complete_the_deletion_of_claims_in_use() {
+    let mut world = cut_off();
+    for claim in world.observed.claims.values_mut() {
+        claim.metadata.deletion_timestamp = typed(json!("2000-01-01T00:00:00Z"));
+    }
+    world.observed.control = None;
+    world.observed.quorum = None;
+    assert_eq!(deletions(&world), 0);
+}
+
+#[test]
+fn no_certificate_is_issued_by_an_authority_that_somebody_has_put_in_the_place_of_the_pods() {
+    let mut world = World::new();
+    world.observed.secrets.clear();
+    for _ in 0..2 {
+        for change in secrets::changes(&world.cluster, &world.observed).unwrap() {
+            kubernetes::make(&mut world.observed, &change);
+        }
+    }
+    world.observed.now += Duration::from_secs(40 * 86_400);
+    assert_eq!(secrets::changes(&world.cluster, &world.observed).unwrap().len(), 1);
+
+    world
+        .observed
+        .secrets
+        .insert("main-ca".into(), certificate("main-ca", &[]));
+    assert_eq!(secrets::changes(&world.cluster, &world.observed).unwrap(), []);
+    assert!(world.problems().contains(&"NameTaken"));
 }
