@@ -136,6 +136,12 @@ def agent(node):
     return pods("agent", "field").get(node)
 
 
+def claims_of(pod):
+    return [
+        one["persistentVolumeClaim"]["claimName"] for one in pod["spec"]["volumes"] if "persistentVolumeClaim" in one
+    ]
+
+
 def node_status(name):
     return next((node for node in reweave("status", cluster="field")["nodes"] if node["name"] == name), None)
 
@@ -296,13 +302,15 @@ def test_a_disk_that_is_missing_or_cannot_be_mounted_stops_no_other(objects):
     reaches(FIELD, "DisksReady")
 
 
-def test_a_disk_retires_without_its_node_and_no_stripe_lacks_a_chunk_meanwhile(objects):
+def test_a_disk_retires_without_its_node_and_is_not_missed(objects):
     claim = get("pv", f"{BIG}-a")["spec"]["claimRef"]["name"]
     objects.put(*[700_000] * 8)
     assert "chunk" in kubernetes.on(BIG, "find", "/var/lib/disks/a", "-name", "*.chunk")
     with objects.load():
         kubectl("annotate", "pvc", claim, "reweave.io/retire=true")
-        eventually("its agent doing without it", lambda: claim not in json.dumps(agent(BIG) or claim), 120, pause=1)
+        eventually(
+            "its agent doing without it", lambda: (pod := agent(BIG)) and claim not in claims_of(pod), 120, pause=1
+        )
         settle(FIELD)
     status = node_status(BIG)
     assert (status["state"], status["missingChunks"], status["capacityBytes"]) == ("up", 0, 64 << 20)
@@ -332,7 +340,7 @@ def test_maintenance_holds_a_member_and_its_claim_then_stays_until_the_next_is_w
     def members():
         return {node for node, pod in pods("catalog", "field").items() if is_ready(pod)}
 
-    old = pods("catalog", "field")["r1n1"]["spec"]["volumes"][0]["persistentVolumeClaim"]["claimName"]
+    (old,) = claims_of(pods("catalog", "field")["r1n1"])
     until = time.time() + 15
     patch(FIELD, maintenance=[{"nodes": ["r1n1"], "until": time.strftime("%FT%TZ", time.gmtime(until))}])
     assert "r1n1 until" in reaches(FIELD, "InMaintenance")

@@ -115,6 +115,7 @@ async fn make_calls(cluster: &Cluster) -> bool {
         peers.inspect(node, volume, chunk, 0..3, true).await.is_ok(),
         peers.sync_name(node, volume, chunk.id).await.is_ok(),
         delete.await.is_ok(),
+        peers.reach(node, &[peer(1)]).await.is_ok(),
     ];
     !successes.contains(&false)
 }

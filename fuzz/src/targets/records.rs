@@ -179,6 +179,10 @@ pub(super) fn samples() -> Entries {
         volumes: 1,
         disks: [("disk".into(), DiskContent::Volume)].into(),
     };
+    let seen = SeenDisk {
+        volume: VolumeId(0),
+        is_file_system: true,
+    };
     let hold = Hold {
         cause: "a restore".into(),
         since: Time(1),
@@ -208,6 +212,8 @@ pub(super) fn samples() -> Entries {
         .put(&(), &backup)
         .put(&(), &manual_backup)
         .put(&"n0".into(), &waiting)
+        .put(&"n0".into(), &Disks([("disk".into(), seen)].into()))
+        .put(&(), &Retiring([VolumeId(0)].into()))
         .put(&(), &Filling)
         .put(
             &(),
