@@ -4,28 +4,28 @@ use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use kube::ResourceExt;
 
 use super::{
-    agents::Agents,
     manifest::{
         agent::COMPONENT,
         objects::{self, EvictUnready},
     },
     observed::ControlState,
     plan::{Context, Plan},
+    rollout::Rollout,
     roster::Agent,
     turn::{AgentState, Turn},
 };
 use crate::problem::{Problem, Reason};
 
 struct Disruption<'a, 'b> {
-    agents: &'b Agents<'a>,
+    rollout: &'b Rollout<'a>,
     /// Those for which it counts as a disruption when they are down.
     counted: Vec<&'a Agent<'a>>,
     upgrading: bool,
 }
 
 /// The budget goes first in the plan, so that no pod is deleted unless the turn is really ours.
-pub(super) fn take_turn<'a>(agents: &Agents<'a>, plan: &mut Plan) -> Turn<'a> {
-    let Context { cluster, observed, .. } = agents.context;
+pub(super) fn take_turn<'a>(rollout: &Rollout<'a>, plan: &mut Plan) -> Turn<'a> {
+    let Context { cluster, observed, .. } = rollout.context;
     let managed = cluster.spec.manage_disruptions;
     let found = observed.budgets.get(&cluster.child_name(COMPONENT));
     let Some(control) = &observed.control else {
@@ -36,12 +36,12 @@ pub(super) fn take_turn<'a>(agents: &Agents<'a>, plan: &mut Plan) -> Turn<'a> {
         return Turn::Nobody(Problem::new(Reason::CatalogUnavailable, message));
     };
 
-    let all = &agents.roster.agents;
-    let upgrading = agents.valid && all.iter().any(|agent| agents.is_stale(agent));
+    let all = &rollout.roster.agents;
+    let upgrading = rollout.valid && all.iter().any(|agent| rollout.is_stale(agent));
     let counts =
-        |agent: &&Agent| agent.is_serving() || agent.has_chunks() || (upgrading && agents.fails_when_current(agent));
+        |agent: &&Agent| agent.is_serving() || agent.has_chunks() || (upgrading && rollout.fails_when_current(agent));
     let disruption = Disruption {
-        agents,
+        rollout,
         counted: all.iter().filter(counts).collect(),
         upgrading,
     };
@@ -55,7 +55,7 @@ impl<'a> Disruption<'a, '_> {
         let decide = |is_wanted: &dyn Fn(&Agent) -> bool| {
             let states = self.counted.iter().map(|agent| AgentState {
                 domain: &agent.domain,
-                disrupted: self.agents.is_disrupted(agent) || is_evicted(agent, budget),
+                disrupted: self.rollout.is_disrupted(agent) || is_evicted(agent, budget),
                 spare: agent.report.is_none() || control.spare.contains(&agent.member.name),
                 wanted: is_wanted(agent),
             });
@@ -63,7 +63,7 @@ impl<'a> Disruption<'a, '_> {
         };
         // One budget cannot let any one pod go and hold some, so a cordon shows which domain to open.
         let by_cordon = || decide(&|agent| agent.is_cordoned() && !agent.is_ephemeral());
-        match decide(&|agent| self.upgrading && self.agents.is_stale(agent) && !agent.is_doomed()) {
+        match decide(&|agent| self.upgrading && self.rollout.is_stale(agent) && !agent.is_doomed()) {
             Turn::Nobody(_) => by_cordon(),
             Turn::Anyone if self.has_ephemeral() => by_cordon(),
             turn => turn,
@@ -83,14 +83,14 @@ impl<'a> Disruption<'a, '_> {
                 .filter(is_protected)
                 .map(|agent| &agent.workload_name),
         );
-        let all = self.agents.roster.agents.iter().map(|agent| &agent.workload_name);
+        let all = self.rollout.roster.agents.iter().map(|agent| &agent.workload_name);
         let exempt = Vec::from_iter(all.filter(|name| !protected.contains(name)).cloned());
 
         let may_anyone_go = *turn == Turn::Anyone && !self.has_ephemeral();
         let min_available = protected.len().saturating_sub(may_anyone_go.into());
         // An agent that is cut off from the catalogue is not ready, and still serves its chunks.
         let unready = EvictUnready::IfHealthyBudget;
-        objects::budget(self.agents.context.cluster, COMPONENT, &exempt, min_available, unready)
+        objects::budget(self.rollout.context.cluster, COMPONENT, &exempt, min_available, unready)
     }
 }
 

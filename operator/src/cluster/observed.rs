@@ -32,8 +32,6 @@ use serde::de::DeserializeOwned;
 use super::{
     manifest::metadata::CLUSTER,
     pods::{changed_at, is_being_created},
-    serving::Probes,
-    volumes::Class,
 };
 use crate::{
     api::StorageCluster,
@@ -86,6 +84,30 @@ pub(super) struct Observed {
     pub(super) move_progress: Option<Problem>,
     /// The control loop was started on etcd, and has followed the catalogue out of it.
     pub(super) has_left_etcd: bool,
+}
+
+/// What matters of a StorageClass.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Class {
+    /// Nothing makes its volumes on demand, so those that exist are all that there are.
+    pub(super) is_static: bool,
+    pub(super) can_grow: bool,
+}
+
+impl Class {
+    pub(super) fn new(class: &StorageClass) -> Self {
+        Self {
+            is_static: class.provisioner == "kubernetes.io/no-provisioner",
+            can_grow: class.allow_volume_expansion == Some(true),
+        }
+    }
+}
+
+/// What the operator has found by acting as a client.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Probes {
+    pub(super) is_refused: bool,
+    pub(super) do_names_resolve: bool,
 }
 
 #[derive(Clone)]

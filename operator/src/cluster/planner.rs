@@ -3,7 +3,7 @@
 use super::{
     agents,
     catalog::{self, moving},
-    claims,
+    claims, emptying,
     plan::{Context, Plan},
     recovery, retention,
     roster::Roster,
@@ -25,7 +25,8 @@ pub(super) fn plan(context: &Context) -> Plan {
 
 fn plan_in_effect(context: &Context) -> Plan {
     let Context { cluster, observed, .. } = context;
-    let roster = Roster::new(context);
+    let mut roster = Roster::new(context);
+    let emptying = emptying::deselect(context, &mut roster);
     let blocked = earlier_cluster(context).or_else(|| catalog::superseded(context));
     let invalid = validate::check(context, &roster).err();
     let valid = invalid.is_none();
@@ -43,6 +44,9 @@ fn plan_in_effect(context: &Context) -> Plan {
     if plan.active && matches!(keys, Ok(Some(_))) {
         catalog::plan(context, valid, &mut plan);
         agents::plan(context, &roster, valid, &mut plan);
+        if emptying.is_some() {
+            plan.set_condition(ConditionType::Drainable, emptying);
+        }
         loss = recovery::plan(context, &roster, valid, &mut plan);
         // These come last, since nothing else should wait for them if they are refused.
         plan.change(retention::changes(cluster, observed));

@@ -13,11 +13,9 @@ use super::{
     authority,
     catalog::moving,
     deletion, manifest,
-    observed::{ControlState, Observed, read_volumes},
+    observed::{ControlState, Observed, Probes, read_volumes},
     plan::{Context, Plan, Step},
-    planner, recovery, secrets,
-    serving::{self, Probes},
-    tenancy,
+    planner, recovery, secrets, serving, tenancy,
 };
 use crate::{
     api::StorageCluster,
@@ -84,7 +82,7 @@ pub(crate) async fn reconcile(cluster: Arc<StorageCluster>, operator: Arc<Operat
         failure = Some(Problem::new(Reason::StepFailed, format!("{error:#}")));
     }
     if let Some(control) = control.as_ref().filter(|_| observed.control.is_some())
-        && plan.status.keys_adopted_by != cluster.uid()
+        && !cluster.has_adopted_keys()
     {
         match key::adopt_all(&operator, &cluster, control).await {
             Ok(()) => plan.status.keys_adopted_by = cluster.uid(),

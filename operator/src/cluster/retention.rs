@@ -5,7 +5,6 @@ use kube::ResourceExt;
 use serde_json::json;
 
 use super::{
-    catalog,
     disks::{self, Holds},
     manifest::{catalog::COMPONENT, metadata::is_of},
     observed::Observed,
@@ -18,6 +17,12 @@ use crate::{
 
 /// On a volume whose reclaim policy was Delete: the cluster that changed it.
 const RETAINED_BY: &str = "reweave.io/retained-by";
+/// On the claim of a member that etcd has removed.
+pub(super) const REPLACED: &str = "reweave.io/replaced";
+
+pub(super) fn is_replaced(claim: &PersistentVolumeClaim) -> bool {
+    claim.annotations().contains_key(REPLACED)
+}
 
 fn reclaim_policy(volume: &PersistentVolume) -> Option<&str> {
     volume.spec.as_ref()?.persistent_volume_reclaim_policy.as_deref()
@@ -57,7 +62,7 @@ pub(super) fn changes(cluster: &StorageCluster, observed: &Observed) -> Vec<Chan
             // A search has claimed it, and gives it back as it was.
             Some(Holds::Unknown | Holds::Unreadable) => return None,
             Some(_) if !is_of(claim, COMPONENT) => return None,
-            _ => own_disks::is_emptied(claim) || catalog::is_replaced(claim),
+            _ => own_disks::is_emptied(claim) || is_replaced(claim),
         };
         if is_needless || cluster.spec.deletion_policy == DeletionPolicy::Destroy {
             release(cluster, volume)

@@ -7,8 +7,8 @@ use reweave_control::{NodeReport, NodeState};
 use reweave_placement::{FailureDomain, Location, Member, Topology};
 
 use super::{
-    disks, emptying,
     manifest::agent::{self, Mounts},
+    mounts,
     own_disks::{self, OwnDisk},
     plan::Context,
     pods::is_ready,
@@ -84,8 +84,6 @@ pub(super) struct Roster<'a> {
     pub(super) agents: Vec<Agent<'a>>,
     /// About labels that are missing, or that disagree with where a node joined.
     pub(super) problem: Option<Problem>,
-    /// What the drain of a machine whose disks die with it is waiting for.
-    pub(super) emptying: Option<Problem>,
 }
 
 impl<'a> Roster<'a> {
@@ -139,21 +137,14 @@ impl<'a> Roster<'a> {
                 is_in_maintenance,
                 workload,
                 pod: observed.pod(&workload_name),
-                mounts: disks::mounts(context, &workload_name, &disks, pool.storage),
+                mounts: mounts::of(context, &workload_name, &disks, pool.storage),
                 disks,
                 report: reports.get(name).copied(),
                 need: observed.control.as_ref().and_then(|control| control.needed.get(name)),
                 workload_name,
             });
         }
-
-        let mut roster = Self {
-            agents,
-            problem,
-            emptying: None,
-        };
-        roster.emptying = emptying::deselect(context, &mut roster);
-        roster
+        Self { agents, problem }
     }
 
     /// Of the nodes that are to stay.

@@ -19,7 +19,7 @@ use super::{
         pod::has_argument,
         services::{self, BUCKETS, S3},
     },
-    observed::Observed,
+    observed::{Observed, Probes},
     plan::{Context, Plan},
     pods::{changed_at, is_ready},
     secrets,
@@ -35,13 +35,6 @@ const BUCKETS_PER_SLICE: usize = 999;
 /// After this, a refused connection is more likely a network policy's doing than a proxy that lags.
 const PROXIES_FOLLOW_WITHIN: Duration = Duration::from_secs(30);
 const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
-
-/// What the operator has found by acting as a client.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Probes {
-    pub(super) is_refused: bool,
-    pub(super) do_names_resolve: bool,
-}
 
 impl Probes {
     pub(super) async fn run(cluster: &StorageCluster, observed: &Observed) -> Self {

@@ -3,12 +3,9 @@
 use std::collections::BTreeMap;
 
 use k8s_openapi::{
-    api::{
-        core::v1::{
-            NodeSelectorRequirement, NodeSelectorTerm, ObjectReference, PersistentVolume, PersistentVolumeClaim,
-            PersistentVolumeSpec,
-        },
-        storage::v1::StorageClass,
+    api::core::v1::{
+        NodeSelectorRequirement, NodeSelectorTerm, ObjectReference, PersistentVolume, PersistentVolumeClaim,
+        PersistentVolumeSpec,
     },
     apimachinery::pkg::api::resource::Quantity,
 };
@@ -17,23 +14,6 @@ use reweave_types::Size;
 
 use super::{observed::Observed, plan::Context};
 use crate::machines::Machine;
-
-/// What matters of a StorageClass.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Class {
-    /// Nothing makes its volumes on demand, so those that exist are all that there are.
-    pub(super) is_static: bool,
-    pub(super) can_grow: bool,
-}
-
-impl Class {
-    pub(super) fn new(class: &StorageClass) -> Self {
-        Self {
-            is_static: class.provisioner == "kubernetes.io/no-provisioner",
-            can_grow: class.allow_volume_expansion == Some(true),
-        }
-    }
-}
 
 pub(super) fn phase(volume: &PersistentVolume) -> Option<&str> {
     volume.status.as_ref()?.phase.as_deref()

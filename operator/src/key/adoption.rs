@@ -6,7 +6,10 @@
 //!   none yet lose their rights until one comes, or for good after a week.
 //! - The AccessKey's Secret is there, with no owner, and with the operator's proof that it was made for that name.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use anyhow::Result;
 use k8s_openapi::{api::core::v1::Secret, jiff::Timestamp};
@@ -15,15 +18,16 @@ use reweave_control::{Control, KeyInfo, KeyRequest};
 use reweave_types::RootKey;
 use ring::hmac;
 
-use super::{catalog_name, resource_name, secret, sweep::lacks_resource};
+use super::{
+    catalog_name, resource_name,
+    secret::{self, PROOF},
+};
 use crate::{
     api::{AccessKey, StorageCluster},
     audit,
     operator::Operator,
 };
 
-/// On a Secret: the access key, a colon, and a signature of that and the resource's name.
-pub(super) const PROOF: &str = "reweave.io/issued";
 /// Stands for the UID in the name of a key that waits for its resource.
 const UNCLAIMED: &str = "unclaimed";
 
@@ -55,6 +59,16 @@ impl Issuer {
     fn statement(key: &AccessKey, id: &str) -> String {
         format!("AccessKey {} has {id}", resource_name(key))
     }
+}
+
+pub(super) fn is_of_resource(key: &KeyInfo) -> bool {
+    let namespace = &key.spec.namespace;
+    !namespace.is_empty() && key.name.starts_with(&format!("{namespace}/"))
+}
+
+/// `resources` has the [`catalog_name`] of every AccessKey. Nothing is known of a namespace that is not served.
+pub(super) fn lacks_resource(operator: &Operator, key: &KeyInfo, resources: &BTreeSet<String>) -> bool {
+    is_of_resource(key) && operator.scope.contains(&key.spec.namespace) && !resources.contains(&key.name)
 }
 
 pub(super) fn is_unclaimed(key: &KeyInfo) -> bool {

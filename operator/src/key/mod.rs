@@ -92,12 +92,7 @@ async fn deliver(
     let namespace = key.namespace().unwrap_or_default();
     let RunningCluster { cluster, control } = running;
 
-    if cluster
-        .status
-        .as_ref()
-        .and_then(|status| status.keys_adopted_by.clone())
-        != cluster.uid()
-    {
+    if !cluster.has_adopted_keys() {
         let message = format!(
             "waiting for StorageCluster {} to take over its keys",
             cluster.name_any()

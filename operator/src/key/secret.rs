@@ -8,12 +8,13 @@ use kube::{Api, Client, Resource, ResourceExt, api::ObjectMeta};
 use reweave_control::ListedKey;
 use reweave_types::RootKey;
 
-use super::adoption::PROOF;
 use crate::{
     api::{AccessKey, StorageCluster},
     problem::{Problem, Reason},
 };
 
+/// On a Secret: the access key, a colon, and a signature of that and the resource's name.
+pub(super) const PROOF: &str = "reweave.io/issued";
 /// Any region works, but clients need to be given one.
 const REGION: &str = "us-east-1";
 /// Where a role's pods mount their token.

@@ -1,13 +1,13 @@
 //! Revokes the keys of deleted AccessKeys.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::collections::BTreeSet;
 
 use anyhow::Result;
-use kube::ResourceExt;
+use kube::{ResourceExt, runtime::reflector::ObjectRef};
 use reweave_control::{Control, KeyInfo};
 
 use super::{
-    adoption::{awaits_resources, is_unclaimed},
+    adoption::{awaits_resources, is_of_resource, is_unclaimed, lacks_resource},
     catalog_name,
 };
 use crate::{
@@ -18,14 +18,9 @@ use crate::{
 
 /// Revokes keys whose resource is gone, or whose namespace is no longer allowed.
 pub(crate) async fn sweep(operator: &Operator, cluster: &StorageCluster, control: &Control) -> Result<()> {
-    // Until then a key with no resource may be one whose resource has yet to be restored.
-    let is_adopted = |current: &Arc<StorageCluster>| {
-        current
-            .status
-            .as_ref()
-            .is_some_and(|status| status.keys_adopted_by == cluster.uid())
-    };
-    if !operator.clusters.state().iter().any(is_adopted) {
+    // The control loop keeps the resource as it was when its spec last changed.
+    let current = operator.clusters.get(&ObjectRef::from_obj(cluster));
+    if !current.is_some_and(|current| current.uid() == cluster.uid() && current.has_adopted_keys()) {
         return Ok(());
     }
     let must_revoke = |key: &KeyInfo, resources: &BTreeSet<String>| {
@@ -49,14 +44,4 @@ pub(crate) async fn sweep(operator: &Operator, cluster: &StorageCluster, control
         audit::record(control, "RevokeAccessKey", key.name.clone(), None);
     }
     Ok(())
-}
-
-fn is_of_resource(key: &KeyInfo) -> bool {
-    let namespace = &key.spec.namespace;
-    !namespace.is_empty() && key.name.starts_with(&format!("{namespace}/"))
-}
-
-/// `resources` has the [`catalog_name`] of every AccessKey. Nothing is known of a namespace that is not served.
-pub(super) fn lacks_resource(operator: &Operator, key: &KeyInfo, resources: &BTreeSet<String>) -> bool {
-    is_of_resource(key) && operator.scope.contains(&key.spec.namespace) && !resources.contains(&key.name)
 }

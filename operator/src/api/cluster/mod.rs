@@ -157,6 +157,13 @@ impl StorageCluster {
         format!("{}-{suffix}", self.name_any())
     }
 
+    /// Until then a key with no resource may be one whose resource has yet to be restored.
+    pub(crate) fn has_adopted_keys(&self) -> bool {
+        self.status
+            .as_ref()
+            .is_some_and(|status| status.keys_adopted_by == self.uid())
+    }
+
     pub(crate) fn root_secret_name(&self) -> String {
         self.spec.root_secret.clone().unwrap_or_else(|| self.child_name("root"))
     }

@@ -15,7 +15,6 @@ mod workloads;
 use k8s_openapi::api::core::v1::PersistentVolumeClaim;
 use kube::ResourceExt;
 pub(super) use postgres::superseded;
-pub(super) use replace::is_replaced;
 pub(super) use slots::MACHINE;
 use slots::Slots;
 
@@ -26,6 +25,7 @@ use super::{
     },
     plan::{Context, Plan},
     pods::why_not_running,
+    retention::is_replaced,
 };
 use crate::{
     change::Change,

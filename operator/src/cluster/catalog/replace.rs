@@ -6,7 +6,6 @@
 use std::time::Duration;
 
 use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod};
-use kube::ResourceExt;
 
 use super::{
     founding::set_aside,
@@ -21,18 +20,12 @@ use crate::{
         observed::{is_bound, is_lost},
         plan::{Context, Plan, Step},
         pods::{changed_at, is_ready, is_scheduled, keeps_crashing},
-        retention,
+        retention::{self, REPLACED, is_replaced},
     },
 };
 
 /// How long a member may be away while the others work.
 const REPLACE_AFTER: Duration = Duration::from_secs(600);
-/// On the claim of a member that etcd has removed.
-const REPLACED: &str = "reweave.io/replaced";
-
-pub(in crate::cluster) fn is_replaced(claim: &PersistentVolumeClaim) -> bool {
-    claim.annotations().contains_key(REPLACED)
-}
 
 /// Returns the slot whose replacement has taken a step, if any.
 pub(super) fn plan(slots: &Slots, plan: &mut Plan) -> Option<usize> {

@@ -35,7 +35,7 @@ pub(super) fn plan(slots: &Slots, replaced: Option<usize>, plan: &mut Plan) -> O
             continue;
         }
         let has_turn = may_upgrade && first_stale == Some(slot.index);
-        let may_restart = has_turn || is_cut_off(slots, slot) || (is_down(slot) && !revision_suspect);
+        let may_restart = has_turn || cannot_wait(slots, slot) || (is_down(slot) && !revision_suspect);
         update(slots, slot, &revision, may_restart, plan);
     }
 
@@ -61,7 +61,7 @@ fn update(slots: &Slots, slot: &Slot, revision: &String, may_restart: bool, plan
         return;
     };
     let outdated = pod_revision(pod) != Some(revision);
-    if is_down(slot) || is_cut_off(slots, slot) {
+    if is_down(slot) || cannot_wait(slots, slot) {
         if misdirected || outdated {
             plan.change(Change::delete(pod));
         }
@@ -98,7 +98,7 @@ fn has_other_claim(pod: &Pod, slot: &Slot) -> bool {
         .is_some_and(|spec| !names_claim(spec, &slot.claim_name))
 }
 
-fn is_cut_off(slots: &Slots, slot: &Slot) -> bool {
+fn cannot_wait(slots: &Slots, slot: &Slot) -> bool {
     slot.pod
         .is_some_and(|pod| secrets::has_lost_certificate(slots.context, pod))
 }

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     api::DeletionPolicy,
-    cluster::{manifest::agent, own_disks, volumes::Class},
+    cluster::{disks, manifest::agent, observed::Class, own_disks},
     report::ConditionType,
 };
 
@@ -268,9 +268,7 @@ fn a_claim_from_before_there_was_a_limit_may_be_filled_to_its_capacity() {
     for machine in ["r1n1", "r1n2"] {
         claim(&mut site, machine, 0).status = typed(json!({ "phase": "Bound", "capacity": { "storage": "4Ti" } }));
     }
-    claim(&mut site, "r1n1", 0)
-        .annotations_mut()
-        .remove(crate::cluster::disks::LIMITED);
+    claim(&mut site, "r1n1", 0).annotations_mut().remove(disks::LIMITED);
     site.settle();
     assert_eq!([4 << 40, 1 << 30].map(|bytes| agents_with_limit(&site, bytes)), [1, 7]);
 }

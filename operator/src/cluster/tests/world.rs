@@ -13,11 +13,10 @@ use crate::{
     change::digest,
     cluster::{
         manifest::{agent, catalog},
-        observed::{ControlState, Observed},
+        observed::{Class, ControlState, Observed},
         plan::{Context, Plan, Step},
         planner,
         pods::is_ready,
-        volumes::Class,
     },
     defaults::Defaults,
     host::Quorum,
