@@ -23,14 +23,16 @@ def install(root, *flags):
 @pytest.fixture
 def source(tmp_path):
     """A repository of the checkout as it stands."""
+    # Cargo takes what it has built from a URL for current, even if another repository was there then.
+    folder = tmp_path / f"source-{os.urandom(8).hex()}"
     for name in sh("git", "-C", ROOT, "ls-files", "-z", "--cached", "--others", "--exclude-standard").split("\0"):
         if (ROOT / name).is_file():
-            (tmp_path / "source" / name).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copy(ROOT / name, tmp_path / "source" / name)
-    git = ["git", "-C", tmp_path / "source", "-c", "user.name=Test", "-c", "user.email=test@example.com"]
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(ROOT / name, folder / name)
+    git = ["git", "-C", folder, "-c", "user.name=Test", "-c", "user.email=test@example.com"]
     for command in [["init"], ["add", "--all"], ["commit", "--message=All"]]:
         sh(*git, *command)
-    return tmp_path / "source"
+    return folder
 
 
 def runs_the_demo(root):
