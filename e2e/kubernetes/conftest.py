@@ -1,7 +1,7 @@
 import contextlib
 
 import pytest
-from store import MAIN, README_RESOURCES, Objects, install, prepare, settle
+from store import MAIN, Objects, install, prepare, readme_resources, settle
 
 from rig.kubectl import kubectl, patch
 
@@ -10,7 +10,7 @@ from rig.kubectl import kubectl, patch
 def installed():
     prepare()
     install()
-    kubectl("apply", "--filename=-", stdin=README_RESOURCES)
+    kubectl("apply", "--filename=-", stdin=readme_resources())
     settle()
     # Small chunks make many stripes out of little data.
     patch(MAIN, chunkSize="256Ki")

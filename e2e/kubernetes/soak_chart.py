@@ -1,10 +1,9 @@
 """What the last release's chart and operator made is upgraded by Helm. Only `make soak-upgrade` runs this."""
 
 import json
-import re
 import time
 
-from store import IMAGE, MAIN, Objects, doctor, install, prepare, reweave, secret, settle
+from store import IMAGE, MAIN, Objects, doctor, install, prepare, readme_resources, reweave, secret, settle
 
 from rig import kubernetes, release
 from rig.kubectl import NAMESPACE, get, kubectl, pods, reaches
@@ -22,9 +21,7 @@ def test_helm_upgrades_the_readmes_cluster_under_load(tmp_path):
     release.unpack(tmp_path)
     kubernetes.add_image(f"{IMAGE}:release", [release.programs() / name for name in release.NAMES[1:]])
     install(tmp_path / "charts/reweave", ["image.tag=release"])
-    kubectl(
-        "apply", "--filename=-", stdin=re.search(r"```yaml\n(.*?)```", (tmp_path / "README.md").read_text(), re.S)[1]
-    )
+    kubectl("apply", "--filename=-", stdin=readme_resources(tmp_path))
     settle()
     objects = Objects()
     objects.put(10, *[3_000_000] * 8)

@@ -23,7 +23,10 @@ from rig.racks import sh
 
 MAIN = "storagecluster/main"
 IMAGE = "localhost/reweave"
-README_RESOURCES = re.search(r"```yaml\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1]
+
+
+def readme_resources(checkout=ROOT):
+    return re.search(r"```yaml\n(.*?)```", (checkout / "README.md").read_text(), re.S)[1]
 
 
 def prepare():

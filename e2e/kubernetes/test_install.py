@@ -4,7 +4,7 @@ import json
 import time
 
 import pytest
-from store import IMAGE, MAIN, README_RESOURCES, Objects, client, install, reweave, secret, settle
+from store import IMAGE, MAIN, Objects, client, install, readme_resources, reweave, secret, settle
 
 from rig.kubectl import NAMESPACE, apply, delete_pods, drain, get, is_ready, kubectl, patch, pods, reaches, resource
 from rig.kubernetes import AUDIT_LOG
@@ -87,7 +87,7 @@ def test_data_and_keys_outlast_the_resources_and_the_chart(objects, tmp_path):
     eventually("the pods going", lambda: not get("pods"), 120, pause=1)
     sh("helm", "package", ROOT / "charts/reweave", f"--destination={tmp_path}")
     install(*tmp_path.glob("*.tgz"))
-    kubectl("apply", "--filename=-", stdin=README_RESOURCES)
+    kubectl("apply", "--filename=-", stdin=readme_resources())
     patch(MAIN, **spec)
     settle()
     reaches("bucket/photos", "Ready")

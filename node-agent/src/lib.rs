@@ -2,8 +2,8 @@
 //!
 //! `reweave-agent` runs one node in a process, and `reweave dev` many. [`host`] has what every Reweave server needs.
 //!
-//! An [`Agent`] is `waiting` until the catalogue holds its cluster, and can then [`join`] with its `registration`. From then on it checks its
-//! `membership`, and its `gate` keeps clients from a catalogue that has lost it.
+//! An [`Agent`] is `waiting` until the catalogue holds its cluster, and can then [`join`] with its `registration`.
+//! From then on it checks its `membership`, and its `gate` keeps clients from a catalogue that has lost it.
 
 mod agent;
 mod gate;

@@ -105,7 +105,7 @@ impl StorageClusterSpec {
         }
     }
 
-    /// An agent would not start with one that it cannot read.
+    /// A size is also the limit of an agent's folders, so it must be a number of bytes.
     pub(crate) fn check_sizes(&self) -> Result<(), Problem> {
         let mut sizes = self.all_pools().map(|pool| &pool.storage.size);
         sizes.try_for_each(|size| parse::<Size>("storage.size", size).map(drop))

@@ -1,7 +1,7 @@
 //! The operator's flags for the pods that it makes.
 
 /// For a cluster whose spec does not say otherwise.
-#[derive(Clone, Default, clap::Args)]
+#[derive(Clone, clap::Args)]
 pub(crate) struct Defaults {
     /// The image of agents
     #[arg(long, value_name = "IMAGE")]

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod};
+use k8s_openapi::api::core::v1::PersistentVolumeClaim;
 use kube::ResourceExt;
 use reweave_control::DiskReport;
 use reweave_types::Size;
@@ -11,11 +11,11 @@ use serde_json::json;
 use super::{
     catalog,
     disks::{LIMITED, UNTRIED},
-    manifest::{agent, metadata::update_kept, pod::names_claim},
+    manifest::{agent, metadata::update_kept},
     observed::{is_bound, is_lost},
     own_disks::{EMPTIED, OwnDisk, State, UNMOUNTABLE, is_emptied},
     plan::{Context, Plan, Step},
-    pods::{is_being_created, is_ready, is_scheduled, running_since},
+    pods::{is_being_created, is_ready, is_scheduled, names_claim, running_since},
     retention,
     roster::{Agent, Roster},
     volumes,
@@ -49,17 +49,13 @@ fn create(Context { cluster, observed, .. }: &Context, agent: &Agent, name: &str
 
 /// A claim goes only once no scheduled pod names it. One that may be serving its chunks is left alone.
 fn replace(agent: &Agent, claim: &PersistentVolumeClaim) -> Vec<Change> {
-    let user = agent.pod.filter(|pod| has_claim(pod, &claim.name_any()));
+    let user = agent.pod.filter(|pod| names_claim(pod, &claim.name_any()));
     let is_silent = agent.report.is_some() && !agent.answers();
     if user.is_some_and(|pod| is_ready(pod) || (running_since(pod).is_some() && !is_silent)) {
         return Vec::new();
     }
     let pod = user.filter(|pod| is_scheduled(pod)).and_then(Change::delete);
     Change::delete(claim).into_iter().chain(pod).collect()
-}
-
-fn has_claim(pod: &Pod, name: &str) -> bool {
-    pod.spec.as_ref().is_some_and(|spec| names_claim(spec, name))
 }
 
 fn update(context: &Context, agent: &Agent, disk: &OwnDisk, claim: &PersistentVolumeClaim) -> Option<Change> {
@@ -116,7 +112,7 @@ fn note_mount_failures(context: &Context, agent: &Agent) -> Vec<Change> {
     let mounted = agent
         .disks
         .iter()
-        .filter(|disk| disk.is_mounted() && has_claim(pod, &disk.name));
+        .filter(|disk| disk.is_mounted() && names_claim(pod, &disk.name));
     let claims = Vec::from_iter(mounted.filter_map(|disk| disk.claim));
     if claims.iter().all(|claim| failure(claim).is_some()) {
         return Vec::new();

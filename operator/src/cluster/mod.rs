@@ -33,4 +33,5 @@ mod volumes;
 
 pub(crate) use deletion::FINALIZER;
 pub(crate) use reconcile::{POD_LABEL, owner, reconcile};
+pub(crate) use secrets::text as secret_text;
 pub(crate) use serving::can_have_name;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use k8s_openapi::{
-    api::core::v1::{ContainerStatus, Pod, PodCondition},
+    api::core::v1::{ContainerStatus, Pod, PodCondition, Volume},
     jiff::Timestamp,
 };
 
@@ -20,6 +20,20 @@ fn containers(pod: &Pod) -> &[ContainerStatus] {
     status
         .and_then(|status| status.container_statuses.as_deref())
         .unwrap_or_default()
+}
+
+fn volumes(pod: &Pod) -> impl Iterator<Item = &Volume> {
+    pod.spec.iter().flat_map(|spec| &spec.volumes).flatten()
+}
+
+pub(super) fn names_claim(pod: &Pod, claim: &str) -> bool {
+    let mut sources = volumes(pod).flat_map(|volume| &volume.persistent_volume_claim);
+    sources.any(|source| source.claim_name == claim)
+}
+
+pub(super) fn names_secret(pod: &Pod, secret: &str) -> bool {
+    let mut sources = volumes(pod).flat_map(|volume| &volume.secret);
+    sources.any(|source| source.secret_name.as_deref() == Some(secret))
 }
 
 fn waiting_reason(pod: &Pod) -> Option<&String> {

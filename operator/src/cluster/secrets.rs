@@ -14,12 +14,10 @@ use reweave_types::RootKey;
 
 use super::{
     authority,
-    manifest::{
-        metadata::{self, is_ours, string_map},
-        pod::names_secret,
-    },
+    manifest::metadata::{self, is_ours, string_map},
     observed::Observed,
     plan::Context,
+    pods::names_secret,
 };
 use crate::{
     api::StorageCluster,
@@ -32,7 +30,7 @@ use crate::{
 /// On the Secrets that CloudNativePG makes, with the name of their cluster.
 const CNPG_CLUSTER: &str = "cnpg.io/cluster";
 
-pub(super) fn text(secret: &Secret, key: &str) -> Result<String, Problem> {
+pub(crate) fn text(secret: &Secret, key: &str) -> Result<String, Problem> {
     let bytes = secret.data.as_ref().and_then(|data| data.get(key));
     match bytes.map(|ByteString(bytes)| str::from_utf8(bytes)) {
         Some(Ok(text)) if !text.is_empty() => Ok(text.into()),
@@ -79,8 +77,7 @@ pub(super) fn peer_secret<'a>(cluster: &StorageCluster, observed: &'a Observed) 
 
 /// Somebody has overwritten the Secret that the pod has its certificate from. It cannot wait for its turn to restart.
 pub(super) fn has_lost_certificate(Context { cluster, observed, .. }: &Context, pod: &Pod) -> bool {
-    let name = peer_secret_name(cluster, observed);
-    pod.spec.as_ref().is_some_and(|spec| !names_secret(spec, &name))
+    !names_secret(pod, &peer_secret_name(cluster, observed))
 }
 
 /// Only a cluster that has met somebody else's Secret under one of its names has this condition.

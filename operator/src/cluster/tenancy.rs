@@ -6,10 +6,10 @@ use reweave_control::Control;
 use reweave_encryption::{KeyFiles, MasterKeys, Vault, VaultInput};
 
 use super::{
-    manifest::{agent, metadata::is_of, pod::names_secret},
+    manifest::{agent, metadata::is_of},
     observed::Observed,
     plan::Plan,
-    pods::{node_of, running_since},
+    pods::{names_secret, node_of, running_since},
     secrets::{named, text},
 };
 use crate::{
@@ -98,12 +98,11 @@ fn serving_agents_have_keys(cluster: &StorageCluster, observed: &Observed) -> bo
     };
     let of_vault = encryption.vault.iter().map(|vault| &vault.secret);
     let mut wanted = encryption.master_key_secret.iter().chain(of_vault);
-    let mounts = |pod: &Pod, name: &String| pod.spec.as_ref().is_some_and(|spec| names_secret(spec, name));
     // One that is being deleted serves on for some seconds. One on a dead machine is not waited for.
     let may_serve = |pod: &&Pod| {
         let machine = node_of(pod).and_then(|name| observed.machines.get(name));
         is_of(*pod, agent::COMPONENT) && running_since(pod).is_some() && machine.is_some_and(|machine| machine.ready)
     };
     let serving = Vec::from_iter(observed.pods.values().filter(may_serve));
-    wanted.all(|name| serving.iter().all(|pod| mounts(pod, name)))
+    wanted.all(|name| serving.iter().all(|pod| names_secret(pod, name)))
 }

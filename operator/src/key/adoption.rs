@@ -25,6 +25,7 @@ use super::{
 use crate::{
     api::{AccessKey, StorageCluster},
     audit,
+    cluster::secret_text,
     operator::Operator,
 };
 
@@ -39,7 +40,7 @@ impl Issuer {
     pub(super) async fn read(client: &Client, cluster: &StorageCluster) -> Result<Self> {
         let secrets = Api::<Secret>::namespaced(client.clone(), cluster.own_namespace());
         let authority = secrets.get_opt(&cluster.child_name("ca")).await?;
-        let key = authority.and_then(|authority| secret::entry(&authority, "tls.key"));
+        let key = authority.and_then(|authority| secret_text(&authority, "tls.key").ok());
         Ok(Self(key.map(|key| hmac::Key::new(hmac::HMAC_SHA256, key.as_bytes()))))
     }
 

@@ -10,6 +10,7 @@ use reweave_types::RootKey;
 
 use crate::{
     api::{AccessKey, StorageCluster},
+    cluster::secret_text,
     problem::{Problem, Reason},
 };
 
@@ -45,14 +46,9 @@ impl Store {
         Ok(Self {
             bucket_endpoint: status.bucket_endpoint.unwrap_or(endpoint.clone()),
             endpoint,
-            authority: certificate.and_then(|secret| entry(&secret, "ca.crt")),
+            authority: certificate.and_then(|secret| secret_text(&secret, "ca.crt").ok()),
         })
     }
-}
-
-pub(super) fn entry(secret: &Secret, name: &str) -> Option<String> {
-    let ByteString(bytes) = secret.data.as_ref()?.get(name)?;
-    String::from_utf8(bytes.clone()).ok().filter(|text| !text.is_empty())
 }
 
 /// A role's hold nothing secret. They only tell an SDK where to get credentials.
@@ -136,7 +132,7 @@ pub(super) fn delivered_pair(key: &AccessKey, secret: &Secret) -> Option<RootKey
     let delivered = |usual: &str| {
         let mut templated = key.spec.secret_template.iter().flat_map(|template| &template.data);
         let renamed = templated.find(|(_, text)| **text == format!("$({usual})"));
-        entry(secret, renamed.map_or(usual, |(name, _)| name))
+        secret_text(secret, renamed.map_or(usual, |(name, _)| name)).ok()
     };
     Some(RootKey {
         access_key: delivered(ID)?,
@@ -164,7 +160,9 @@ mod tests {
 
     fn entries(secret: &Secret) -> Value {
         let names = secret.data.iter().flat_map(BTreeMap::keys);
-        names.map(|name| (name.clone(), entry(secret, name))).collect()
+        names
+            .map(|name| (name.clone(), secret_text(secret, name).ok()))
+            .collect()
     }
 
     #[test]

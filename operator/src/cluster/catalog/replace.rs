@@ -75,10 +75,10 @@ fn needs_replacing(slots: &Slots, slot: &Slot) -> bool {
         return false;
     }
     let deselected = slot.machine().is_some() && slots.current_domain(slot).is_none();
-    let can_move = slots.valid && slots.free_domain(slot).is_some();
+    let can_move = || slots.valid && slots.free_domain(slot).is_some();
     // A member that may yet come back is worth more than one that has nowhere to start.
     let is_worthwhile = || has_room(slots, slot) || slot.machine().is_none() || slot.pod.is_some_and(keeps_crashing);
-    can_move && (deselected || has_failed(slots, slot)) && is_worthwhile()
+    (deselected || has_failed(slots, slot)) && can_move() && is_worthwhile()
 }
 
 fn has_room(slots: &Slots, slot: &Slot) -> bool {

@@ -12,10 +12,10 @@ use crate::{
         manifest::{
             catalog::Stage,
             objects::{pod_revision, workload_revision},
-            pod::{affinity, names_claim},
+            pod::affinity,
         },
         plan::Plan,
-        pods::{is_ready, is_scheduled},
+        pods::{is_ready, is_scheduled, names_claim},
         secrets,
     },
     problem::{Problem, Reason},
@@ -54,7 +54,7 @@ fn update(slots: &Slots, slot: &Slot, revision: &String, may_restart: bool, plan
     let workload = slots.workload(slot, &slot.claim_name, &machines);
     let misdirected = slot
         .pod
-        .is_some_and(|pod| waits_for_other_machines(pod, &workload) || has_other_claim(pod, slot));
+        .is_some_and(|pod| waits_for_other_machines(pod, &workload) || !names_claim(pod, &slot.claim_name));
     plan.change(Change::apply(workload, slot.workload));
 
     let Some(pod) = slot.pod.filter(|pod| pod.metadata.deletion_timestamp.is_none()) else {
@@ -90,12 +90,6 @@ fn machines(slots: &Slots, slot: &Slot) -> Vec<String> {
 fn waits_for_other_machines(pod: &Pod, workload: &StatefulSet) -> bool {
     let own = pod.spec.as_ref().and_then(|spec| spec.affinity.as_ref());
     !is_scheduled(pod) && own != affinity(workload)
-}
-
-fn has_other_claim(pod: &Pod, slot: &Slot) -> bool {
-    pod.spec
-        .as_ref()
-        .is_some_and(|spec| !names_claim(spec, &slot.claim_name))
 }
 
 fn cannot_wait(slots: &Slots, slot: &Slot) -> bool {

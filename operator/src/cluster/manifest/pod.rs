@@ -135,15 +135,6 @@ pub(super) fn claim_volume(name: &str, claim: &str) -> Volume {
     }
 }
 
-pub(crate) fn names_claim(pod: &PodSpec, claim: &str) -> bool {
-    let mut sources = pod
-        .volumes
-        .iter()
-        .flatten()
-        .flat_map(|volume| &volume.persistent_volume_claim);
-    sources.any(|source| source.claim_name == claim)
-}
-
 /// A Secret with a private key, which only the pod's user and group may read.
 pub(super) fn certificate_volume(name: &str, secret: &str) -> Volume {
     Volume {
@@ -155,11 +146,6 @@ pub(super) fn certificate_volume(name: &str, secret: &str) -> Volume {
         }),
         ..Default::default()
     }
-}
-
-pub(crate) fn names_secret(pod: &PodSpec, secret: &str) -> bool {
-    let mut sources = pod.volumes.iter().flatten().flat_map(|volume| &volume.secret);
-    sources.any(|source| source.secret_name.as_deref() == Some(secret))
 }
 
 pub(crate) fn has_argument(pod: &PodSpec, wanted: &str) -> bool {

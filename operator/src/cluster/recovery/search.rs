@@ -16,11 +16,10 @@ use crate::{
         manifest::{
             agent, catalog,
             metadata::{self, string_map, update_kept},
-            pod::names_claim,
         },
         observed::is_bound,
         plan::Context,
-        pods::{is_stuck, is_unschedulable},
+        pods::{is_stuck, is_unschedulable, names_claim},
         retention,
         roster::{Agent, Roster},
         volumes::is_large_enough,
@@ -114,8 +113,7 @@ fn mark(context: &Context, claim: &PersistentVolumeClaim, holds: Holds) -> Optio
 pub(super) fn drop_unmountable(context: &Context, agent: &Agent) -> Vec<Change> {
     let now = context.observed.now;
     let is_up = agent.machine.is_some_and(|machine| machine.ready);
-    let stuck = agent.pod.filter(|pod| is_up && is_stuck(pod, WAIT_FOR_MOUNTS, now));
-    let Some(pod) = stuck.and_then(|pod| pod.spec.as_ref()) else {
+    let Some(pod) = agent.pod.filter(|pod| is_up && is_stuck(pod, WAIT_FOR_MOUNTS, now)) else {
         return Vec::new();
     };
     let found = disks::found(context, &agent.workload_name).into_iter();
@@ -191,9 +189,8 @@ pub(super) fn finish(context: &Context, roster: &Roster, stripes: &StripeCounts)
         // An empty directory may be the mount point of a disk that is missing.
         let has_volumes = disks::own(context, &agent.workload_name).into_iter().all(is_bound);
         let keeps_empty = has_volumes && stripes.degraded + stripes.unreadable > 0;
-        let pod = agent.pod.and_then(|pod| pod.spec.as_ref());
         for claim in disks::found(context, &agent.workload_name) {
-            let is_mounted = pod.is_some_and(|pod| names_claim(pod, &claim.name_any()));
+            let is_mounted = agent.pod.is_some_and(|pod| names_claim(pod, &claim.name_any()));
             let is_kept = is_etcds(claim) || (keeps_empty && disks::holds(claim) == Some(Holds::Nothing));
             if !is_kept && !is_mounted && !is_binding(context, claim) {
                 changes.extend(volumes::give_back(context, claim));

@@ -228,6 +228,9 @@ impl<'a> Planner<'a> {
 
     /// A chunk that leaves a retiring disk stays on its node, for as long as uploads still find room there.
     fn within_node(&self, health: &Health, site: &Site, Wanted { stripe, chunks }: &Wanted) -> Option<StripePlan> {
+        if self.spec.kind != JobKind::Drain {
+            return None;
+        }
         let readable = (*chunks - health.missing(stripe)).iter();
         let mut places = readable.filter_map(|index| {
             let volume = stripe.chunks[index].volume;
@@ -235,7 +238,7 @@ impl<'a> Planner<'a> {
             (health.members.is_retiring(volume) && !self.history.avoids(volume)).then_some((index, node))
         });
         let has_room = |node: NodeId| site.writable[node.0] && health.targets(node, Purpose::Upload).next().is_some();
-        let (index, node) = places.find(|&(_, node)| self.spec.kind == JobKind::Drain && has_room(node))?;
+        let (index, node) = places.find(|&(_, node)| has_room(node))?;
         StripePlan::whole(stripe.clone(), Plan::within_node(0, index, node))
     }
 
