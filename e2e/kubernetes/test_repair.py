@@ -1,5 +1,7 @@
 """Nodes and catalogue members that are lost."""
 
+import time
+
 import pytest
 from store import MAIN, destroy, plain_nodes, revive, reweave, settle
 
@@ -8,10 +10,16 @@ from rig.kubectl import apply, drain, get, is_ready, kubectl, patch, pods, reach
 from rig.processes import eventually
 
 
-def test_a_lost_node_is_rebuilt_unaided_and_then_any_three_more_can_go(objects):
+def test_a_lost_node_is_rebuilt_unaided_once_out_of_maintenance_and_then_any_three_more_can_go(objects):
     lost, *others = plain_nodes()
-    patch(MAIN, repair={"after": "5s"})
+    patch(MAIN, repair={"after": "5s"}, maintenance=[{"nodes": [lost], "until": "2100-01-01T00:00:00Z"}])
+    reaches(MAIN, "InMaintenance")
     destroy(lost)
+    eventually("its being missed", lambda: reweave("status")["stripes"]["degraded"], pause=1)
+    time.sleep(12)
+    assert reweave("status")["stripes"]["degraded"] and not get("repairjobs")
+
+    patch(MAIN, maintenance=None)
     eventually("a RepairJob", lambda: get("repairjobs"), pause=1)
     kubectl("wait", "repairjobs", "--all", "--for=condition=Complete", "--timeout=120s")
     patch(MAIN, repair={"after": "10m"})

@@ -85,3 +85,21 @@ async fn watch_nodes(client: Client, sender: watch::Sender<Arc<Machines>>) {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn an_autoscalers_taint_cordons_a_node_and_no_other_does() {
+        let is_cordoned = |key: &str| {
+            let node = json!({ "spec": { "taints": [{ "key": key, "effect": "NoSchedule" }] } });
+            Machine::new(&serde_json::from_value(node).unwrap()).cordoned
+        };
+        assert!(is_cordoned("karpenter.sh/disrupted"));
+        assert!(is_cordoned("ToBeDeletedByClusterAutoscaler"));
+        assert!(!is_cordoned("DeletionCandidateOfClusterAutoscaler"));
+    }
+}

@@ -97,7 +97,23 @@ fn repair_waits_until_maintenance_ends() {
         sleep(Duration::from_secs(55)).await;
         assert_eq!(world.control.last_status().health, ClusterHealth::Degraded);
         assert!(world.control.jobs().is_empty());
+        assert!(world.control.urgently_missed().is_empty());
         sleep(Duration::from_secs(30)).await;
         assert_eq!(world.control.last_status().stripes.degraded, 0);
+    });
+}
+
+#[test]
+fn a_node_is_urgently_missed_by_stripes_with_no_redundancy_left() {
+    simulate(0, async || {
+        let mut world = World::with_all_nodes("rs-2-1", &[1; 3], 4).await;
+        world.dismiss_referee();
+        let mut objects = Objects::new(&world).await;
+        let mut rng = SmallRng::seed_from_u64(0);
+        objects.put(&world.gateway("gateway0"), 8000, &mut rng).await.unwrap();
+
+        world.cut_power(0);
+        sleep(Duration::from_secs(10)).await;
+        assert_eq!(world.control.urgently_missed(), [world.name(0)].into());
     });
 }

@@ -119,12 +119,15 @@ impl Rollout<'_> {
     fn drain(&self, plan: &mut Plan) {
         let mut returned = Vec::new();
         let mut leaving = Vec::new();
+        let control = self.context.observed.control.as_ref();
         for agent in &self.roster.agents {
             let Some(report) = agent.report else {
                 continue;
             };
             let name = &agent.member.name;
-            if agent.machine.is_none() && !agent.is_in_maintenance && report.chunks > 0 {
+            let is_urgent = control.is_some_and(|control| control.urgently_missed.contains(name));
+            let is_awaited = agent.is_in_maintenance && !is_urgent;
+            if agent.machine.is_none() && !is_awaited && report.chunks > 0 {
                 plan.steps.push(Step::GiveUp(name.clone()));
             }
             if agent.selected && report.draining {

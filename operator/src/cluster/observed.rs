@@ -117,6 +117,8 @@ pub(super) struct ControlState {
     pub(super) locations: Named<Location>,
     /// The nodes of the failure domains without which every stripe can still be read.
     pub(super) spare: BTreeSet<String>,
+    /// Those whose chunks are missing from a stripe that has no redundancy left.
+    pub(super) urgently_missed: BTreeSet<String>,
     pub(super) backups: Progress,
     pub(super) archive: ArchiveStatus,
     /// Why nothing is deleted for now.
@@ -166,6 +168,7 @@ impl ControlState {
             slow: control.slow().into_iter().map(|slow| slow.cause).collect(),
             locations: joined.map(|member| (member.name, member.location)).collect(),
             spare,
+            urgently_missed: control.urgently_missed(),
             backups: control.backup_progress(),
             archive: control.archive(),
             hold: hold.map(|hold| hold.record.cause),

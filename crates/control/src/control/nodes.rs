@@ -26,6 +26,11 @@ impl Control {
         self.parts.nodes.can_spare(groups)
     }
 
+    /// The nodes whose chunks are missing from a stripe that has no redundancy left.
+    pub fn urgently_missed(&self) -> BTreeSet<String> {
+        self.parts.nodes.urgently_missed()
+    }
+
     /// Has these nodes take no more chunks and give away those that they have, or with `false` take chunks again.
     pub async fn set_draining(&self, nodes: &[String], draining: bool) -> Result<(), ControlError> {
         self.parts.nodes.set_draining(nodes, draining).await

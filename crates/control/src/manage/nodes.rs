@@ -18,7 +18,7 @@ use crate::{
     integrity::Losses,
     job::seal_for_drains,
     reclaim::Departures,
-    state::{Findings, Health, Kind, Monitor, StripeCache},
+    state::{Findings, Health, Kind, Monitor, StripeCache, is_exposed},
     term::Term,
 };
 
@@ -55,6 +55,20 @@ impl Nodes {
             departures: departures.clone(),
             reporter: reporter.clone(),
         }
+    }
+
+    pub(crate) fn urgently_missed(&self) -> BTreeSet<String> {
+        let health = self.monitor.health();
+        let mut nodes = BTreeSet::new();
+        for stripe in self.losses.worth_repairing(Kind::Lacking) {
+            let missing = health.missing(&stripe);
+            if is_exposed(&stripe, missing) {
+                let volumes = missing.iter().map(|index| stripe.chunks[index].volume);
+                nodes.extend(volumes.filter_map(|volume| health.members.holder(volume)));
+            }
+        }
+        let topology = &health.members.topology;
+        nodes.into_iter().map(|node| topology.name(node).into()).collect()
     }
 
     pub(crate) fn can_spare(&self, groups: &[Vec<String>]) -> Vec<bool> {

@@ -262,8 +262,7 @@ impl Health {
     fn repair_delay(&self, volume: VolumeId, stripe: &Stripe, missing: ChunkSet, policy: &Policy) -> Option<Duration> {
         let topology = &self.members.topology;
         let holder = self.members.holder(volume);
-        let is_vital = |index| !stripe.code.survives(missing | ChunkSet::of(index));
-        let is_exposed = (stripe.code.all() - missing).iter().any(is_vital);
+        let is_exposed = is_exposed(stripe, missing);
 
         if !is_exposed && holder.is_some_and(|node| self.in_maintenance.contains(topology.name(node))) {
             None
@@ -275,6 +274,12 @@ impl Health {
             Some(policy.repair_after)
         }
     }
+}
+
+/// Whether a stripe that lacks the chunks `missing` could not lose just any other.
+pub(crate) fn is_exposed(stripe: &Stripe, missing: ChunkSet) -> bool {
+    let is_vital = |index| !stripe.code.survives(missing | ChunkSet::of(index));
+    (stripe.code.all() - missing).iter().any(is_vital)
 }
 
 #[cfg(test)]

@@ -27,7 +27,7 @@ pub(crate) use feed::may_follow;
 pub(crate) use file::{ChunkFile, bytes_per_height, chunk_bytes, payload_bytes, stripe_bytes};
 pub(crate) use findings::{Finding, Findings, Flaw};
 pub(crate) use fullness::Fullness;
-pub(crate) use health::{Health, Presence};
+pub(crate) use health::{Health, Presence, is_exposed};
 pub use hold::Held;
 pub(crate) use hold::{end_hold, read_hold};
 pub(crate) use known::CachedStripe;

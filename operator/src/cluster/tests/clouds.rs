@@ -147,6 +147,28 @@ fn maintenance_keeps_a_member_and_a_deleted_node_until_it_ends() {
 }
 
 #[test]
+fn maintenance_does_not_keep_a_deleted_node_that_a_stripe_with_no_redundancy_lacks() {
+    let mut world = running();
+    world.cluster.spec.maintenance = typed(json!([{ "nodes": ["r4n1", "r4n2"], "until": "2100-01-01T00:00:00Z" }]));
+    Arc::make_mut(&mut world.observed.machines).retain(|name, _| name != "r4n1" && name != "r4n2");
+    world.settle(ALL_STEPS, |_| {});
+
+    world.control.urgently_missed.insert("r4n2".into());
+    assert_eq!(world.settle(ALL_STEPS, |_| {}), [Step::GiveUp("r4n2".into())]);
+}
+
+#[test]
+fn disks_that_die_with_their_node_are_not_emptied_for_maintenance() {
+    let mut world = ephemeral();
+    world.cluster.spec.maintenance = typed(json!([{ "nodes": ["r4n1"], "until": "2100-01-01T00:00:00Z" }]));
+    world.machine("r4n1").cordoned = true;
+    world.settle(ALL_STEPS, |world| {
+        assert!(world.control.status.nodes.iter().all(|node| !node.draining));
+    });
+    assert!(may_evict(&world, "r4n1"));
+}
+
+#[test]
 fn a_misspelt_node_or_time_of_maintenance_is_reported() {
     for (node, until, reason) in [
         ("r9n9", "2100-01-01T00:00:00Z", "NoNodes"),

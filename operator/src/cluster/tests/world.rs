@@ -95,6 +95,7 @@ impl World {
             status,
             locations: Default::default(),
             spare: Default::default(),
+            urgently_missed: Default::default(),
             backups: Default::default(),
             archive: typed(json!({ "ageSeconds": 0 })),
             hold: None,
