@@ -61,11 +61,12 @@ BUCKET = resource("Bucket", "field", cluster="field")
 KEY = resource("AccessKey", "field", cluster="field", buckets=[{"name": "field", "rights": "write"}])
 
 
-def offer(node, disk, size="24Mi"):
+def offer(node, disk, size="24Mi", **spec):
     kubernetes.on(node, "mkdir", "-p", f"/var/lib/disks/{disk}")
     if node == BIG:
         kubernetes.on(node, "mount", "-t", "tmpfs", "-o", "size=64m", "tmpfs", f"/var/lib/disks/{disk}")
-    apply(kubernetes.volume(node, disk, "field", size))
+    volume = kubernetes.volume(node, disk, "field", size)
+    apply(volume | {"spec": volume["spec"] | spec})
 
 
 def plain_secret(name, **entries):
@@ -314,6 +315,34 @@ def test_a_disk_retires_without_its_node_and_is_not_missed(objects):
         settle(FIELD)
     status = node_status(BIG)
     assert (status["state"], status["missingChunks"], status["capacityBytes"]) == ("up", 0, 64 << 20)
+
+
+def test_an_added_disk_restarts_its_agent_only_once_the_provisioner_has_made_it(objects):
+    def ordered():
+        """As a provisioner finds its work."""
+        marks = {"volume.kubernetes.io/storage-provisioner": "example.com/made"}
+        marks["volume.kubernetes.io/selected-node"] = BIG
+        return [claim for claim in get("pvc") if marks.items() <= claim["metadata"].get("annotations", {}).items()]
+
+    def set_disks(count):
+        storage = STORAGE | {"storageClassName": "made", "volumesPerNode": count}
+        patch(FIELD, pools=[{"name": "made", "nodeSelector": {"big": "true"}, "storage": storage}])
+
+    apply(kubernetes.storage_class("made") | {"provisioner": "example.com/made"})
+    set_disks(2)
+    settle(FIELD)
+    before = agent(BIG)["metadata"]["uid"]
+
+    set_disks(3)
+    assert "provisioner" in reaches(FIELD, "DisksReady", "VolumeMissing")
+    eventually("the order", ordered, pause=1)
+    (claim,) = ordered()
+    settle(FIELD)
+    assert agent(BIG)["metadata"]["uid"] == before
+
+    reference = {field: claim["metadata"][field] for field in ["namespace", "name", "uid"]}
+    offer(BIG, "d", storageClassName="made", claimRef=reference)
+    eventually("both disks serving", lambda: node_status(BIG)["capacityBytes"] == 2 * 64 << 20, pause=1)
 
 
 def test_the_size_limits_a_folder_and_raising_it_grows_the_claims(objects):

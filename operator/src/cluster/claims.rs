@@ -13,7 +13,7 @@ use super::{
     disks::{LIMITED, UNTRIED},
     manifest::{agent, metadata::update_kept},
     observed::{is_bound, is_lost},
-    own_disks::{EMPTIED, OwnDisk, State, UNMOUNTABLE, is_emptied},
+    own_disks::{EMPTIED, ORDERED, OwnDisk, State, UNMOUNTABLE, is_emptied, is_ordered},
     plan::{Context, Plan, Step},
     pods::{is_being_created, is_ready, is_scheduled, names_claim, running_since},
     retention,
@@ -24,6 +24,8 @@ use crate::change::{Annotations, Change};
 
 /// On an emptied claim whose disk dies with its machine: that machine.
 const DIES_WITH: &str = "reweave.io/dies-with";
+/// Has a provisioner make a claim's volume on that machine, with no pod. It is removed after each try that fails.
+pub(super) const SELECTED_NODE: &str = "volume.kubernetes.io/selected-node";
 
 /// `may_create` says that the agent is to have the claims that it lacks.
 pub(super) fn plan(context: &Context, agent: &Agent, may_create: bool, plan: &mut Plan) {
@@ -31,18 +33,23 @@ pub(super) fn plan(context: &Context, agent: &Agent, may_create: bool, plan: &mu
         match disk.claim {
             Some(claim) if is_lost(claim) => plan.change(replace(agent, claim)),
             Some(claim) => plan.change(update(context, agent, disk, claim)),
-            None if may_create => plan.change([create(context, agent, &disk.name)]),
+            None if may_create => plan.change([create(context, agent, disk)]),
             None => {}
         }
     }
     plan.change(note_mount_failures(context, agent));
 }
 
-fn create(Context { cluster, observed, .. }: &Context, agent: &Agent, name: &str) -> Change {
-    let mut claim = agent::claim(cluster, agent.pool.storage, name);
+fn create(context: &Context, agent: &Agent, disk: &OwnDisk) -> Change {
+    let Context { cluster, observed, .. } = context;
+    let storage = agent.pool.storage;
+    let mut claim = agent::claim(cluster, storage, &disk.name);
     claim.annotations_mut().insert(LIMITED.into(), "true".into());
     if observed.vacancy.is_some() {
         claim.annotations_mut().insert(UNTRIED.into(), "true".into());
+    }
+    if disk.state == State::NoVolume && !volumes::is_static(context, &storage.storage_class_name) {
+        claim.annotations_mut().insert(ORDERED.into(), "true".into());
     }
     Change::create(&claim)
 }
@@ -66,6 +73,7 @@ fn update(context: &Context, agent: &Agent, disk: &OwnDisk, claim: &PersistentVo
             annotate([(EMPTIED, Some("true".into()))].into())
         }
         State::InUse if agent.selected && is_emptied(claim) => annotate([(EMPTIED, None), (DIES_WITH, None)].into()),
+        State::NoVolume if is_ordered(claim) => annotate([(SELECTED_NODE, Some(agent.machine_name.clone()))].into()),
         _ => None,
     }
 }

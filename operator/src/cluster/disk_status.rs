@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::{
     claims::report,
-    own_disks::{OwnDisk, RETIRE, State, UNMOUNTABLE},
+    own_disks::{OwnDisk, RETIRE, State, UNMOUNTABLE, is_ordered},
     plan::Context,
     roster::{Agent, Roster},
     volumes::{self, Wanted},
@@ -18,6 +18,7 @@ pub(super) fn why_not_ready(context: &Context, roster: &Roster) -> Option<Proble
     disks()
         .find_map(|(agent, disk)| failure(context, agent, disk))
         .or_else(|| shortage(context, selected()))
+        .or_else(|| disks().find_map(|(agent, disk)| order(agent, disk)))
         .or_else(|| disks().find_map(|(agent, disk)| retirement(context, agent, disk)))
 }
 
@@ -89,6 +90,18 @@ fn shortage<'a, 'b: 'a>(context: &Context, agents: impl Iterator<Item = &'a Agen
             ". Each member of etcd takes one of that class too, unless spec.catalog.storageClassName names another";
     }
     Some(Problem::new(Reason::VolumeMissing, message))
+}
+
+fn order(agent: &Agent, disk: &OwnDisk) -> Option<Problem> {
+    let is_awaited = disk.state == State::NoVolume && disk.claim.is_some_and(is_ordered);
+    is_awaited.then(|| {
+        let message = format!(
+            "the provisioner has yet to make a volume for claim {} on {}, whose agent goes on without it; if this \
+             lasts, the claim's events say why",
+            disk.name, agent.machine_name
+        );
+        Problem::new(Reason::VolumeMissing, message)
+    })
 }
 
 fn retirement(context: &Context, agent: &Agent, disk: &OwnDisk) -> Option<Problem> {

@@ -20,6 +20,8 @@ pub(super) const RETIRE: &str = "reweave.io/retire";
 pub(super) const EMPTIED: &str = "reweave.io/emptied";
 /// On a claim that kept its pod from starting, with the kubelet's words.
 pub(super) const UNMOUNTABLE: &str = "reweave.io/unmountable";
+/// On a claim whose volume the operator has ordered from a provisioner. No pod names it until that has come.
+pub(super) const ORDERED: &str = "reweave.io/ordered";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum State {
@@ -62,6 +64,20 @@ pub(super) fn is_emptied(claim: &PersistentVolumeClaim) -> bool {
     claim.annotations().contains_key(EMPTIED)
 }
 
+pub(super) fn is_ordered(claim: &PersistentVolumeClaim) -> bool {
+    claim.annotations().contains_key(ORDERED)
+}
+
+fn is_asked_to_retire(claim: &PersistentVolumeClaim) -> bool {
+    claim.annotations().get(RETIRE).is_some_and(|value| value == "true")
+}
+
+/// Where each disk has an agent of its own, that leaves with it.
+pub(super) fn retires_with_its_disk(context: &Context, workload: &str) -> bool {
+    context.cluster.spec.failure_domain == Level::Volume
+        && disks::own(context, workload).into_iter().any(is_asked_to_retire)
+}
+
 /// Those that the pool gives each agent, and those that this one has from before. An agent that is not `selected`
 /// gives up all its disks at once, so none of them retires alone.
 pub(super) fn of<'a>(
@@ -78,8 +94,7 @@ pub(super) fn of<'a>(
     let claims = disks::numbered(context, workload);
     let disk = |number: usize| {
         let claim = claims.get(&number).copied();
-        let is_asked = claim.is_some_and(|claim| claim.annotations().get(RETIRE).is_some_and(|value| value == "true"));
-        let is_unwanted = number >= count || is_asked;
+        let is_unwanted = number >= count || claim.is_some_and(is_asked_to_retire);
         let state = match claim {
             None if is_unwanted => return None,
             Some(claim) if is_unwanted && (is_emptied(claim) || volumes::name_of(claim).is_none()) => State::Retired,
@@ -118,8 +133,17 @@ fn leave_out_those_without_volumes(context: &Context, machine: &str, storage: &S
         size: &storage.size,
         claims: &claims,
     };
-    if let Some(free) = volumes::count_for(context, machine, &wanted) {
-        for disk in all.iter_mut().filter(|disk| is_waiting(disk)).skip(free) {
+    let Some(free) = volumes::count_existing(context, machine, &wanted) else {
+        return;
+    };
+    let is_static = volumes::is_static(context, wanted.class);
+    for (position, disk) in all.iter_mut().filter(|disk| is_waiting(disk)).enumerate() {
+        let has_none = match disk.claim {
+            // Any other is the scheduler's to order, as are those of a new agent that are bound one by one.
+            Some(claim) if !is_static => is_ordered(claim),
+            _ => position >= free,
+        };
+        if has_none {
             disk.state = State::NoVolume;
         }
     }

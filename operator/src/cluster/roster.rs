@@ -113,6 +113,7 @@ impl<'a> Roster<'a> {
 
             let selecting = machine.and_then(|machine| spec.pool_of(machine));
             let selected = match selecting {
+                Some(_) if own_disks::retires_with_its_disk(context, &workload_name) => false,
                 Some(pool) => spec
                     .nodes_on(machine_name, pool.storage)
                     .iter()
@@ -170,7 +171,8 @@ struct Locations {
 }
 
 impl Locations {
-    fn new(Context { cluster, observed, .. }: &Context) -> Self {
+    fn new(context: &Context) -> Self {
+        let Context { cluster, observed, .. } = context;
         let spec = &cluster.spec;
         let mut locations = Self::default();
         for member in observed.workloads.values().filter_map(agent::member) {
@@ -191,7 +193,9 @@ impl Locations {
             };
             let labelled = keys.locate(&machine.labels);
             for node in spec.nodes_on(name, pool.storage) {
-                locations.add_labelled(node, &labelled, spec.level());
+                if !own_disks::retires_with_its_disk(context, &agent::workload_name(cluster, &node)) {
+                    locations.add_labelled(node, &labelled, spec.level());
+                }
             }
         }
         locations

@@ -73,9 +73,25 @@ pub(super) struct Wanted<'a> {
     pub(super) claims: &'a [String],
 }
 
-/// How many volumes the machine has for those claims. `None` if the class makes as many as are asked for.
-pub(super) fn count_for(Context { cluster, observed, .. }: &Context, machine: &str, wanted: &Wanted) -> Option<usize> {
-    observed.classes.get(wanted.class).filter(|class| class.is_static)?;
+pub(super) fn is_static(context: &Context, class: &str) -> bool {
+    let class = context.observed.classes.get(class);
+    class.is_some_and(|class| class.is_static)
+}
+
+/// How many volumes the machine can have for those claims. `None` if the class makes them on demand.
+pub(super) fn count_for(context: &Context, machine: &str, wanted: &Wanted) -> Option<usize> {
+    if !is_static(context, wanted.class) {
+        return None;
+    }
+    count_existing(context, machine, wanted)
+}
+
+/// How many it has now. `None` if it has been deleted.
+pub(super) fn count_existing(
+    Context { cluster, observed, .. }: &Context,
+    machine: &str,
+    wanted: &Wanted,
+) -> Option<usize> {
     let labelled = observed.machines.get(machine)?;
     let is_for_them = |claim: &ObjectReference| {
         claim.namespace == cluster.metadata.namespace

@@ -110,7 +110,8 @@ fn discard(slots: &Slots, slot: &Slot, claim: &PersistentVolumeClaim, plan: &mut
     let is_kept = disks::may_hold_chunks(claim) || slot.annotation(TAKEN_OVER).is_some();
     // Otherwise it has no volume, or one that the member cannot start from and that its successor may need.
     let is_sound = is_bound(claim) && !is_lost(claim) && !slot.pod.is_some_and(keeps_crashing);
-    let can_wait = is_sound && has_room(slots, slot);
+    // The volume that was to spare when the member was removed may have been taken since.
+    let can_wait = is_sound && (slot.machine().is_some() || has_room(slots, slot));
     let next_claim = if is_kept || can_wait {
         unused_claim_name(slots.context, slot.index)
     } else {

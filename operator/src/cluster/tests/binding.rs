@@ -29,7 +29,7 @@ impl Site {
         claim.spec.as_ref()?.volume_name.clone()
     }
 
-    fn bind(&mut self, claim: &str, volume: &str) {
+    pub(super) fn bind(&mut self, claim: &str, volume: &str) {
         let claim = self.world.observed.claims.get_mut(claim).unwrap();
         claim.spec.as_mut().unwrap().volume_name = Some(volume.into());
         claim.status = typed(json!({ "phase": "Bound" }));

@@ -12,8 +12,8 @@ use super::{
     stories::{NONE, members_up},
 };
 use crate::{
-    api::DeletionPolicy,
-    cluster::{disks, manifest::agent, observed::Class, own_disks},
+    api::{DeletionPolicy, Level},
+    cluster::{claims::SELECTED_NODE, disks, manifest::agent, observed::Class, own_disks, plan::Step, volumes},
     report::ConditionType,
 };
 
@@ -156,6 +156,70 @@ fn a_silent_member_is_not_given_up_for_one_that_would_have_no_volume() {
     site.world.machine("r1n1").ready = true;
     site.settle();
     assert_eq!(site.world.problems(), NONE);
+}
+
+#[test]
+fn a_removed_members_claim_stays_though_the_volume_for_the_next_is_gone() {
+    let mut site = site(1, 1);
+    for name in ["r1n1-1", "r2n1-1", "r3n1-1"] {
+        add_disk(&mut site, name);
+    }
+    site.settle();
+    let members = site.world.members.iter();
+    let removed = members.map(|member| member.id).next().unwrap();
+    let claims = site.world.observed.claims.len();
+    site.world.take(&Step::RemoveMember(removed));
+    site.settle();
+
+    assert!(site.disk_of("main-catalog-0").is_some());
+    assert_eq!(site.world.observed.claims.len(), claims + 1);
+    assert!(message(&site, ConditionType::CatalogHealthy).contains("lacks a PersistentVolume"));
+}
+
+#[test]
+fn an_agent_is_not_restarted_for_an_added_disk_until_its_provisioner_has_made_it() {
+    let mut site = Site::new(2);
+    site.settle();
+    site.volumes.retain(|_, volume| volumes::claimant(volume).is_some());
+    let pods = |site: &Site| Vec::from_iter(site.world.observed.pods.values().map(ResourceExt::uid));
+    let before = pods(&site);
+
+    site.world.cluster.spec.storage.volumes_per_node = 2;
+    site.settle();
+    assert_eq!(pods(&site), before);
+    assert!(message(&site, ConditionType::DisksReady).contains("provisioner has yet to make"));
+
+    // So a provisioner says that it has no room.
+    claim(&mut site, "r4n2", 1).annotations_mut().remove(SELECTED_NODE);
+    site.settle();
+    assert_eq!(claim(&mut site, "r4n2", 1).annotations()[SELECTED_NODE], "r4n2");
+    assert_eq!(pods(&site), before);
+
+    add_disk(&mut site, "r4n2-2");
+    let name = claim(&mut site, "r4n2", 1).name_any();
+    site.bind(&name, "r4n2-2");
+    site.settle();
+    assert_eq!((served(&site, "r4n2").len(), served(&site, "r4n1").len()), (2, 1));
+}
+
+#[test]
+fn a_disk_that_is_a_failure_domain_retires_with_its_agent() {
+    let mut site = site(3, 2);
+    site.world.cluster.spec.failure_domain = Level::Volume;
+    site.settle();
+    let has_joined = |site: &Site| ["r1n1-v0", "r1n1-v1"].map(|node| site.world.control.locations.contains_key(node));
+
+    let marks = claim(&mut site, "r1n1-v0", 0).annotations_mut();
+    marks.insert(own_disks::RETIRE.into(), "true".into());
+    site.settle();
+    assert_eq!((has_joined(&site), site.world.problems()), ([false, true], vec![]));
+    assert!(own_disks::is_emptied(claim(&mut site, "r1n1-v0", 0)));
+
+    claim(&mut site, "r1n1-v0", 0)
+        .annotations_mut()
+        .remove(own_disks::RETIRE);
+    site.settle();
+    assert_eq!((has_joined(&site), site.world.problems()), ([true, true], vec![]));
 }
 
 #[test]
