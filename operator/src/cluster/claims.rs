@@ -68,12 +68,16 @@ fn replace(agent: &Agent, claim: &PersistentVolumeClaim) -> Vec<Change> {
 fn update(context: &Context, agent: &Agent, disk: &OwnDisk, claim: &PersistentVolumeClaim) -> Option<Change> {
     let annotate = |annotations: Annotations| update_kept(context.cluster, claim, &annotations);
     let is_empty = |report: &DiskReport| report.is_retiring && report.need.is_none();
+    let is_on_order = is_ordered(claim) && disk.lacks_volume();
     match disk.state {
+        State::NoVolume if is_on_order => annotate([(SELECTED_NODE, Some(agent.machine_name.clone()))].into()),
+        State::Retired if is_on_order => annotate([(SELECTED_NODE, None)].into()),
+        // A volume has been offered by hand. Only the scheduler can bind that, and only if no provisioner is asked.
+        State::InUse if is_on_order && agent.selected => annotate([(SELECTED_NODE, None), (ORDERED, None)].into()),
         State::Retiring if report(context, agent, disk).is_some_and(is_empty) => {
             annotate([(EMPTIED, Some("true".into()))].into())
         }
         State::InUse if agent.selected && is_emptied(claim) => annotate([(EMPTIED, None), (DIES_WITH, None)].into()),
-        State::NoVolume if is_ordered(claim) => annotate([(SELECTED_NODE, Some(agent.machine_name.clone()))].into()),
         _ => None,
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::{
     claims::report,
-    own_disks::{OwnDisk, RETIRE, State, UNMOUNTABLE, is_ordered},
+    own_disks::{OwnDisk, RETIRE, State, UNMOUNTABLE, retires_with_its_disk},
     plan::Context,
     roster::{Agent, Roster},
     volumes::{self, Wanted},
@@ -18,8 +18,9 @@ pub(super) fn why_not_ready(context: &Context, roster: &Roster) -> Option<Proble
     disks()
         .find_map(|(agent, disk)| failure(context, agent, disk))
         .or_else(|| shortage(context, selected()))
-        .or_else(|| disks().find_map(|(agent, disk)| order(agent, disk)))
+        .or_else(|| disks().find_map(|(agent, disk)| absence(agent, disk)))
         .or_else(|| disks().find_map(|(agent, disk)| retirement(context, agent, disk)))
+        .or_else(|| roster.agents.iter().find_map(|agent| departure(context, agent)))
 }
 
 fn failure(context: &Context, agent: &Agent, disk: &OwnDisk) -> Option<Problem> {
@@ -92,15 +93,25 @@ fn shortage<'a, 'b: 'a>(context: &Context, agents: impl Iterator<Item = &'a Agen
     Some(Problem::new(Reason::VolumeMissing, message))
 }
 
-fn order(agent: &Agent, disk: &OwnDisk) -> Option<Problem> {
-    let is_awaited = disk.state == State::NoVolume && disk.claim.is_some_and(is_ordered);
-    is_awaited.then(|| {
+fn absence(agent: &Agent, disk: &OwnDisk) -> Option<Problem> {
+    (disk.state == State::NoVolume).then(|| {
         let message = format!(
-            "the provisioner has yet to make a volume for claim {} on {}, whose agent goes on without it; if this \
-             lasts, the claim's events say why",
+            "claim {} on {} has no volume yet, so its agent goes on without it; if a provisioner is to make one, the \
+             claim's events say why it has not",
             disk.name, agent.machine_name
         );
         Problem::new(Reason::VolumeMissing, message)
+    })
+}
+
+fn departure(context: &Context, agent: &Agent) -> Option<Problem> {
+    retires_with_its_disk(context, &agent.workload_name).then(|| {
+        let message = format!(
+            "{} retires with its disk, unless Accepted says that the code needs it; remove its claim's annotation \
+             {RETIRE} to keep it",
+            agent.member.name
+        );
+        Problem::new(Reason::Retiring, message)
     })
 }
 

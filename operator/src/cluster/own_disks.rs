@@ -2,6 +2,8 @@
 //!
 //! A pod starts only with all its claims. So one that cannot be had is left out, and the agent serves the others.
 
+use std::collections::BTreeMap;
+
 use k8s_openapi::api::core::v1::PersistentVolumeClaim;
 use kube::ResourceExt;
 
@@ -128,22 +130,25 @@ fn leave_out_those_without_volumes(context: &Context, machine: &str, storage: &S
     if claims.is_empty() || !all.iter().any(has_served) {
         return;
     }
-    let wanted = Wanted {
-        class: &storage.storage_class_name,
-        size: &storage.size,
-        claims: &claims,
-    };
-    let Some(free) = volumes::count_existing(context, machine, &wanted) else {
-        return;
-    };
-    let is_static = volumes::is_static(context, wanted.class);
-    for (position, disk) in all.iter_mut().filter(|disk| is_waiting(disk)).enumerate() {
-        let has_none = match disk.claim {
-            // Any other is the scheduler's to order, as are those of a new agent that are bound one by one.
-            Some(claim) if !is_static => is_ordered(claim),
-            _ => position >= free,
+
+    let mut taken = BTreeMap::<&str, usize>::new();
+    for disk in all.iter_mut().filter(|disk| is_waiting(disk)) {
+        // A claim keeps its class when its machine changes pools.
+        let of_pool = (storage.storage_class_name.as_str(), storage.size.as_str());
+        let (class, size) = disk.claim.and_then(volumes::class_and_size).unwrap_or(of_pool);
+        let is_static = volumes::is_static(context, class);
+        // What a provisioner has made is bound with no pod, and is of no use to another claim.
+        let claims = if is_static { &claims[..] } else { &[] };
+        let Some(free) = volumes::count_existing(context, machine, &Wanted { class, size, claims }) else {
+            return;
         };
-        if has_none {
+
+        // A new agent's claims are the scheduler's to order, and are bound one by one.
+        let is_being_made = !is_static && disk.claim.is_some_and(|claim| !is_ordered(claim));
+        let taken = taken.entry(class).or_default();
+        if *taken < free {
+            *taken += 1;
+        } else if !is_being_made {
             disk.state = State::NoVolume;
         }
     }

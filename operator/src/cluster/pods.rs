@@ -50,9 +50,14 @@ pub(super) fn running_since(pod: &Pod) -> Option<Timestamp> {
     Some(state.running.as_ref()?.started_at.as_ref()?.0)
 }
 
-pub(super) fn keeps_crashing(pod: &Pod) -> bool {
+pub(super) fn has_restarted_often(pod: &Pod) -> bool {
     let restarts: i32 = containers(pod).iter().map(|container| container.restart_count).sum();
-    restarts >= 2 && waiting_reason(pod).is_some_and(|reason| reason == CRASH_LOOP)
+    restarts >= 2
+}
+
+/// This does not hold for the moments in which it runs.
+pub(super) fn keeps_crashing(pod: &Pod) -> bool {
+    has_restarted_often(pod) && waiting_reason(pod).is_some_and(|reason| reason == CRASH_LOOP)
 }
 
 /// It has a node, and yet for so long its container has not run, and not for a failed pull. A slow one looks the same.

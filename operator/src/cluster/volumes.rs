@@ -27,6 +27,12 @@ pub(super) fn name_of(claim: &PersistentVolumeClaim) -> Option<&String> {
     claim.spec.as_ref()?.volume_name.as_ref()
 }
 
+pub(super) fn class_and_size(claim: &PersistentVolumeClaim) -> Option<(&str, &str)> {
+    let spec = claim.spec.as_ref()?;
+    let Quantity(size) = spec.resources.as_ref()?.requests.as_ref()?.get("storage")?;
+    Some((spec.storage_class_name.as_ref()?, size))
+}
+
 pub(super) fn requested_bytes(claim: &PersistentVolumeClaim) -> Option<u64> {
     bytes(claim.spec.as_ref()?.resources.as_ref()?.requests.as_ref())
 }

@@ -19,7 +19,7 @@ use crate::{
         manifest::{catalog, metadata::update_kept, objects::pod_revision},
         observed::{is_bound, is_lost},
         plan::{Context, Plan, Step},
-        pods::{changed_at, is_ready, is_scheduled, keeps_crashing},
+        pods::{changed_at, has_restarted_often, is_ready, is_scheduled, keeps_crashing},
         retention::{self, REPLACED, is_replaced},
     },
 };
@@ -110,8 +110,9 @@ fn discard(slots: &Slots, slot: &Slot, claim: &PersistentVolumeClaim, plan: &mut
     let is_kept = disks::may_hold_chunks(claim) || slot.annotation(TAKEN_OVER).is_some();
     // Otherwise it has no volume, or one that the member cannot start from and that its successor may need.
     let is_sound = is_bound(claim) && !is_lost(claim) && !slot.pod.is_some_and(keeps_crashing);
-    // The volume that was to spare when the member was removed may have been taken since.
-    let can_wait = is_sound && (slot.machine().is_some() || has_room(slots, slot));
+    // Such a member was removed for a spare volume, though that may have been taken since.
+    let ran_well = slot.machine().is_some() && !slot.pod.is_some_and(has_restarted_often);
+    let can_wait = is_sound && (ran_well || has_room(slots, slot));
     let next_claim = if is_kept || can_wait {
         unused_claim_name(slots.context, slot.index)
     } else {

@@ -13,12 +13,18 @@ use super::{
 };
 use crate::{
     api::{DeletionPolicy, Level},
-    cluster::{claims::SELECTED_NODE, disks, manifest::agent, observed::Class, own_disks, plan::Step, volumes},
+    cluster::{
+        disks,
+        manifest::agent,
+        observed::{Class, is_lost},
+        own_disks,
+        plan::Step,
+    },
     report::ConditionType,
 };
 
 /// Of a class whose volumes are made by hand.
-fn site(disks: usize, volumes_per_node: u8) -> Site {
+pub(super) fn site(disks: usize, volumes_per_node: u8) -> Site {
     let mut site = Site::new(disks);
     site.world.cluster.spec.storage.volumes_per_node = volumes_per_node;
     site.world.observed.classes.get_mut("local").unwrap().is_static = true;
@@ -29,12 +35,12 @@ fn workload(site: &Site, machine: &str) -> String {
     agent::workload_name(&site.world.cluster, machine)
 }
 
-fn claim<'a>(site: &'a mut Site, machine: &str, number: usize) -> &'a mut PersistentVolumeClaim {
+pub(super) fn claim<'a>(site: &'a mut Site, machine: &str, number: usize) -> &'a mut PersistentVolumeClaim {
     let name = agent::claim_name(&workload(site, machine), number);
     site.world.observed.claims.get_mut(&name).unwrap()
 }
 
-fn served(site: &Site, machine: &str) -> Vec<String> {
+pub(super) fn served(site: &Site, machine: &str) -> Vec<String> {
     let workload = workload(site, machine);
     assert!(site.world.serves(&workload), "{machine} does not serve");
     flag(site.world.observed.pod(&workload).unwrap(), "--volume")
@@ -42,11 +48,11 @@ fn served(site: &Site, machine: &str) -> Vec<String> {
         .collect()
 }
 
-fn message(site: &Site, kind: ConditionType) -> String {
+pub(super) fn message(site: &Site, kind: ConditionType) -> String {
     site.world.plan().finding(kind).unwrap().message.clone()
 }
 
-fn add_disk(site: &mut Site, name: &str) {
+pub(super) fn add_disk(site: &mut Site, name: &str) {
     let before = site.volumes.clone();
     site.disks.insert(name.into(), Disk::default());
     site.offer_disks();
@@ -159,47 +165,24 @@ fn a_silent_member_is_not_given_up_for_one_that_would_have_no_volume() {
 }
 
 #[test]
-fn a_removed_members_claim_stays_though_the_volume_for_the_next_is_gone() {
-    let mut site = site(1, 1);
-    for name in ["r1n1-1", "r2n1-1", "r3n1-1"] {
-        add_disk(&mut site, name);
+fn with_no_volume_for_the_next_a_removed_members_claim_stays_unless_it_crashed() {
+    for (restarts, stays) in [(0, true), (3, false)] {
+        let mut site = site(1, 1);
+        for name in ["r1n1-1", "r2n1-1", "r3n1-1"] {
+            add_disk(&mut site, name);
+        }
+        site.settle();
+        site.take(Step::RemoveMember(site.world.members[0].id));
+        site.world.run_servers();
+        let pod = site.world.observed.pods.get_mut("main-catalog-0-0").unwrap();
+        pod.status.as_mut().unwrap().container_statuses = typed(json!([{ "restartCount": restarts }]));
+
+        for step in site.world.plan().steps {
+            site.take(step);
+        }
+        let claim = site.world.observed.claims.get("main-catalog-0");
+        assert_eq!(claim.is_some_and(|claim| !is_lost(claim)), stays);
     }
-    site.settle();
-    let members = site.world.members.iter();
-    let removed = members.map(|member| member.id).next().unwrap();
-    let claims = site.world.observed.claims.len();
-    site.world.take(&Step::RemoveMember(removed));
-    site.settle();
-
-    assert!(site.disk_of("main-catalog-0").is_some());
-    assert_eq!(site.world.observed.claims.len(), claims + 1);
-    assert!(message(&site, ConditionType::CatalogHealthy).contains("lacks a PersistentVolume"));
-}
-
-#[test]
-fn an_agent_is_not_restarted_for_an_added_disk_until_its_provisioner_has_made_it() {
-    let mut site = Site::new(2);
-    site.settle();
-    site.volumes.retain(|_, volume| volumes::claimant(volume).is_some());
-    let pods = |site: &Site| Vec::from_iter(site.world.observed.pods.values().map(ResourceExt::uid));
-    let before = pods(&site);
-
-    site.world.cluster.spec.storage.volumes_per_node = 2;
-    site.settle();
-    assert_eq!(pods(&site), before);
-    assert!(message(&site, ConditionType::DisksReady).contains("provisioner has yet to make"));
-
-    // So a provisioner says that it has no room.
-    claim(&mut site, "r4n2", 1).annotations_mut().remove(SELECTED_NODE);
-    site.settle();
-    assert_eq!(claim(&mut site, "r4n2", 1).annotations()[SELECTED_NODE], "r4n2");
-    assert_eq!(pods(&site), before);
-
-    add_disk(&mut site, "r4n2-2");
-    let name = claim(&mut site, "r4n2", 1).name_any();
-    site.bind(&name, "r4n2-2");
-    site.settle();
-    assert_eq!((served(&site, "r4n2").len(), served(&site, "r4n1").len()), (2, 1));
 }
 
 #[test]
@@ -211,6 +194,7 @@ fn a_disk_that_is_a_failure_domain_retires_with_its_agent() {
 
     let marks = claim(&mut site, "r1n1-v0", 0).annotations_mut();
     marks.insert(own_disks::RETIRE.into(), "true".into());
+    assert!(message(&site, ConditionType::DisksReady).contains("r1n1-v0 retires"));
     site.settle();
     assert_eq!((has_joined(&site), site.world.problems()), ([false, true], vec![]));
     assert!(own_disks::is_emptied(claim(&mut site, "r1n1-v0", 0)));

@@ -9,6 +9,7 @@ mod kubernetes;
 mod manifests;
 mod mishaps;
 mod moving;
+mod orders;
 mod platforms;
 mod recovery;
 mod site;

@@ -269,7 +269,7 @@ impl Site {
         }
     }
 
-    fn take(&mut self, step: Step) {
+    pub(super) fn take(&mut self, step: Step) {
         match &step {
             Step::Change(change) if change.kind() == "PersistentVolume" => kubernetes::write(&mut self.volumes, change),
             Step::Establish(_) | Step::Recover => {
