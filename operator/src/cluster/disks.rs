@@ -14,6 +14,7 @@ use super::{
     manifest::agent::Mounts,
     observed::{is_bound, is_lost},
     plan::Context,
+    pods,
 };
 use crate::change::digest;
 
@@ -107,7 +108,6 @@ pub(super) fn covers(report: &Waiting, mounts: &Mounts) -> bool {
 
 /// Whether the pod has these claims to look into, and no others.
 pub(super) fn are_mounted(mounts: &Mounts, pod: &Pod) -> bool {
-    let volumes = pod.spec.iter().flat_map(|spec| &spec.volumes).flatten();
-    let names = volumes.map(|volume| &volume.name);
+    let names = pods::volumes(pod).map(|volume| &volume.name);
     names.filter(|name| name.starts_with(FOUND)).eq(mounts.found.keys())
 }

@@ -117,7 +117,7 @@ pub(super) struct ControlState {
     pub(super) locations: Named<Location>,
     /// The nodes of the failure domains without which every stripe can still be read.
     pub(super) spare: BTreeSet<String>,
-    /// Those whose chunks are missing from a stripe that has no redundancy left.
+    /// Those whose chunks are missing from a stripe that has no redundancy left. Only during maintenance.
     pub(super) urgently_missed: BTreeSet<String>,
     pub(super) backups: Progress,
     pub(super) archive: ArchiveStatus,
@@ -132,7 +132,7 @@ pub(super) struct ControlState {
 }
 
 impl ControlState {
-    pub(super) async fn read(control: &Control) -> Option<Self> {
+    pub(super) async fn read(control: &Control, cluster: &StorageCluster) -> Option<Self> {
         let status = control.status().await.ok()?;
         let hold = control.catalog().get::<Hold>(&()).await.ok()?;
         let members = control.members();
@@ -162,13 +162,20 @@ impl ControlState {
             disks.entry(report.node.clone()).or_default().push(report);
         }
 
+        // This judges every degraded stripe, and only maintenance needs it.
+        let urgently_missed = if cluster.spec.maintenance_at(Timestamp::now()).is_empty() {
+            BTreeSet::new()
+        } else {
+            control.urgently_missed()
+        };
+
         let joined = topology.nodes().map(|node| topology.member(node).clone());
         Some(Self {
             status,
             slow: control.slow().into_iter().map(|slow| slow.cause).collect(),
             locations: joined.map(|member| (member.name, member.location)).collect(),
             spare,
-            urgently_missed: control.urgently_missed(),
+            urgently_missed,
             backups: control.backup_progress(),
             archive: control.archive(),
             hold: hold.map(|hold| hold.record.cause),

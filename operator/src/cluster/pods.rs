@@ -22,7 +22,7 @@ fn containers(pod: &Pod) -> &[ContainerStatus] {
         .unwrap_or_default()
 }
 
-fn volumes(pod: &Pod) -> impl Iterator<Item = &Volume> {
+pub(super) fn volumes(pod: &Pod) -> impl Iterator<Item = &Volume> {
     pod.spec.iter().flat_map(|spec| &spec.volumes).flatten()
 }
 

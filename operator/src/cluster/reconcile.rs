@@ -133,7 +133,7 @@ async fn observe(operator: &Operator, cluster: &StorageCluster, host: Option<&Ho
             && vacancy.is_none()
             && let Some(running) = host.control()
         {
-            control = ControlState::read(&running).await;
+            control = ControlState::read(&running, cluster).await;
         }
     }
 
